@@ -1,0 +1,70 @@
+"""Multinomial draws as a chain of conditional binomials, which conserves the count exactly."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxrb.sampling.binomials import rare_side
+from jaxrb.sampling.lanes import decrements, lanewise, positions
+from jaxrb.sampling.noise import Words, bits, unit, words
+from jaxrb.sampling.normal import normal_score
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+
+
+def chain_table(probabilities: AnyArray) -> AnyArray:
+    """For outcomes on axis 0, the chance of each but the last given that no earlier one happened.
+
+    A chance above 1/2 is stored as its complement with the sign bit set, so that neither a rare
+    outcome nor a rare escape from a common one is lost to rounding.
+    """
+    xp = jnp if isinstance(probabilities, jax.Array) else np
+    from_here = xp.cumsum(probabilities[::-1], axis=0)[::-1]
+    here, later = probabilities[:-1], from_here[1:]
+    return xp.where(here > later, -later, here) / xp.where(from_here[:-1] > 0, from_here[:-1], 1)
+
+
+def remainders(
+    pair: Words,
+    counters: Int[Array, "K-1 ..."],
+    n: Int[Array, "..."],
+    table: Float[Array, "K-1 ..."],
+    *,
+    summed_axis: int | None = None,
+) -> Int[Array, "K ..."]:
+    """How many of `n` are left before each of K outcomes, optionally summed over an axis of `n`."""
+
+    def report(left: Array) -> Array:
+        return left if summed_axis is None else left.sum(summed_axis)
+
+    def draw(left: Array, link: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        tail, w, chance = link
+        chance = jax.lax.broadcast_to_rank(chance, left.ndim)
+        count = rare_side(tail, w, left, jnp.abs(chance))
+        # Emit what came in: a value with two consumers would be computed twice.
+        return jnp.where(jnp.signbit(chance), count, left - count), report(left)
+
+    tails = unit(bits(pair, counters))
+    last, earlier = jax.lax.scan(draw, n, (tails, normal_score(tails), table))
+    return jnp.concatenate([earlier, report(last)[None]])
+
+
+@lanewise
+def _draw(pair: Words, n: Int[Array, "..."], table: Float[Array, "K-1 ..."]) -> Int[Array, "K ..."]:
+    counters = positions((len(table), *n.shape[: n.ndim - pair[0].ndim]), pair[0])
+    return decrements(remainders(pair, counters, n, table))
+
+
+def multinomial(
+    key: PRNGKeyArray, n: Int[Array, "*rows"], probabilities: Float[Array, "*#rows K"]
+) -> Int[Array, "*rows K"]:
+    """Split each count in `n` among K outcomes."""
+    n, probabilities = jnp.asarray(n), jnp.asarray(probabilities)
+    rows = jnp.broadcast_shapes(n.shape, probabilities.shape[:-1])
+    table = chain_table(
+        jnp.moveaxis(jax.lax.broadcast_to_rank(probabilities, len(rows) + 1), -1, 0)
+    )
+    return jnp.moveaxis(_draw(words(key), jnp.broadcast_to(n, rows), table), 0, -1)

@@ -1,0 +1,68 @@
+"""Uniform numbers from a keyed integer hash.
+
+A number depends only on the key and a counter, so padding, tiling and skipping impossible
+transitions change no other number. The hash fuses into the kernel that uses it, where `jax.random`
+would cost as much as the binomial it feeds.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float32, Integer, PRNGKeyArray, UInt32
+
+from jaxrb.sampling.lanes import lanewise, positions
+
+Words = tuple[UInt32[Array, "*lanes"], UInt32[Array, "*lanes"]]
+
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def words(key: PRNGKeyArray) -> Words:
+    """The 64 bits of a key that the hash uses."""
+    data = jax.random.key_data(key)
+    return data[0], data[-1]
+
+
+def as_key(pair: Words) -> PRNGKeyArray:
+    """A key that `jax.random` accepts too."""
+    return jax.random.wrap_key_data(jnp.stack(pair), impl="threefry2x32")
+
+
+def branch(pair: Words, number: int) -> Words:
+    """The words of a separate stream. Affine, because it is recomputed for every draw."""
+    first, second = np.random.SeedSequence(number).generate_state(2)
+    return pair[0] * _GOLDEN + first, pair[1] * _GOLDEN + second
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> tuple[PRNGKeyArray, ...]:
+    """Like `jax.random.split`, at almost no cost."""
+    return tuple(as_key(branch(words(key), number)) for number in range(count))
+
+
+def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    # Multipliers from Wellons' hash-prospector search for low-bias 32-bit permutations.
+    x = (x ^ (x >> 16)) * np.uint32(0x21F0AAAD)
+    x = (x ^ (x >> 15)) * np.uint32(0x735A2D97)
+    return x ^ (x >> 15)
+
+
+def bits(pair: Words, counter: Integer[Array, "..."]) -> UInt32[Array, "..."]:
+    """32 random bits for each counter; distinct counters get distinct bits."""
+    first, second = (jax.lax.broadcast_to_rank(word, counter.ndim) for word in pair)
+    return _mix(_mix(counter.astype(jnp.uint32) * _GOLDEN + first) ^ second)
+
+
+def unit(random_bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
+    """Map bits into the open interval (0, 1), in steps of 2^-31 near zero."""
+    whole = (random_bits >> 1).astype(jnp.int32).astype(jnp.float32)
+    return (whole + 0.5) * np.float32(2**-31 * (1 - 2**-24))
+
+
+@lanewise
+def _uniform(pair: Words, *, shape: tuple[int, ...]) -> Float32[Array, "..."]:
+    return unit(bits(pair, positions(shape, pair[0])))
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float32[Array, "..."]:
+    """Uniform numbers strictly between 0 and 1."""
+    return _uniform(words(key), shape=shape)

@@ -1,0 +1,82 @@
+"""The public quantile functions: they check their input and pick their precision."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
+
+from jaxrb.sampling import binomials, hypergeometrics
+
+SINGLE_PRECISION_LIMIT = 10**6
+MAX_COUNT = 2 * 10**9
+
+
+@jax.jit
+def _binomial_kernel(u: Array, n: Array, p: Array) -> Array:
+    return binomials.quantile(
+        *jnp.broadcast_arrays(u.astype(jnp.float32), n.astype(int), p.astype(float))
+    )
+
+
+@jax.jit
+def _hypergeometric_kernel(u: Array, *counts: Array) -> Array:
+    whole = (count.astype(int) for count in counts)
+    return hypergeometrics.quantile(*jnp.broadcast_arrays(u.astype(jnp.float32), *whole))
+
+
+def _require(name: str, value: np.ndarray, holds: np.ndarray, rule: str) -> None:
+    if not holds.all():
+        raise ValueError(
+            f"{name} must be {rule}, not {np.broadcast_to(value, holds.shape)[~holds][0]}"
+        )
+
+
+def _probability(name: str, value: ArrayLike) -> np.ndarray:
+    array = np.asarray(value, float)
+    _require(name, array, (array >= 0) & (array <= 1), "between 0 and 1")
+    return array
+
+
+def _count(name: str, value: ArrayLike) -> np.ndarray:
+    array = np.asarray(value, float)
+    holds = (array >= 0) & (array <= MAX_COUNT) & (array == np.floor(array))
+    _require(name, array, holds, f"a whole number from 0 to {MAX_COUNT:,}")
+    return array.astype(np.int64)
+
+
+def _traced(*values: ArrayLike) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def _evaluate(kernel: Callable[..., Array], size: np.ndarray, *arguments: np.ndarray) -> Array:
+    with jax.enable_x64(bool((size > SINGLE_PRECISION_LIMIT).any())):
+        return kernel(*arguments).astype(jnp.int32)
+
+
+def binomial_quantile(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Int[Array, "..."]:
+    """The smallest k with P(Binomial(n, p) <= k) >= u, to within 5e-5 in probability.
+
+    Broadcasts, and is monotone in `u`. Under `jit` the input is not checked, and `n` above 10^6
+    needs `jax.enable_x64`.
+    """
+    if _traced(u, n, p):
+        return _binomial_kernel(u, n, p)
+    n = _count("n", n)
+    return _evaluate(_binomial_kernel, n, _probability("u", u), n, _probability("p", p))
+
+
+def hypergeometric_quantile(
+    u: ArrayLike, good: ArrayLike, bad: ArrayLike, draws: ArrayLike
+) -> Int[Array, "..."]:
+    """The u-quantile of the good items among `draws` taken without replacement.
+
+    Accuracy, broadcasting and precision are those of `binomial_quantile`.
+    """
+    if _traced(u, good, bad, draws):
+        return _hypergeometric_kernel(u, good, bad, draws)
+    good, bad, draws = _count("good", good), _count("bad", bad), _count("draws", draws)
+    _require("draws", draws, draws <= good + bad, "at most good + bad")
+    return _evaluate(_hypergeometric_kernel, good + bad, _probability("u", u), good, bad, draws)

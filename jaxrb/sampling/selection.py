@@ -1,0 +1,93 @@
+"""Choosing a given number of items: by rank, by position, or by rounding shares."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from jaxrb.sampling.lanes import lanewise, stored
+from jaxrb.sampling.noise import bits, uniform, words
+
+WORD = 32
+
+
+@lanewise
+def _take_lowest(
+    counts: Int[Array, "C ..."], rank: Int[Array, "C ..."], quota: Int[Array, "..."]
+) -> Int[Array, "C ..."]:
+    def below(cut: Array) -> Array:
+        return jnp.where(rank < cut, counts, 0).sum(0)
+
+    def refine(done: Array, cut: Array) -> Array:
+        trial = cut + (top >> done).astype(cut.dtype)
+        return jnp.where(below(trial) <= quota, trial, cut)
+
+    # Bisect for the rank at which the quota runs out: no sort, no gather.
+    depth = (len(counts) - 1).bit_length()
+    top = (1 << depth) // 2
+    cut = jax.lax.fori_loop(0, depth, refine, jnp.zeros(quota.shape, rank.dtype))
+    rest = quota - below(cut)
+    return jnp.where(rank < cut, counts, jnp.where(rank == cut, jnp.clip(rest, 0, counts), 0))
+
+
+def take_lowest(
+    counts: Int[Array, "*cells"], rank: Int[Array, "*cells"], quota: Int[Array, ""]
+) -> Int[Array, "*cells"]:
+    """Take `quota` items, or all there are, emptying the cells in order of `rank`.
+
+    `rank` numbers the cells 0, 1, 2, ... without ties.
+    """
+    taken = _take_lowest(counts.ravel(), rank.ravel(), jnp.asarray(quota, counts.dtype))
+    return taken.reshape(counts.shape)
+
+
+def running_count(marked: Bool[Array, " N"]) -> Int[Array, " N"]:
+    """`cumsum(marked)` for N a multiple of 32, by packing bits: four times as fast on the CPU."""
+    place = jnp.arange(WORD, dtype=jnp.uint32)[None]
+    packed = (marked.reshape(-1, WORD).astype(jnp.uint32) << place).sum(1, dtype=jnp.uint32)
+    in_word = jax.lax.population_count(packed).astype(jnp.int32)
+    before = stored(jnp.cumsum(in_word, dtype=jnp.int32) - in_word)
+    within = jax.lax.population_count(packed[:, None] << (WORD - 1 - place))
+    return (before[:, None] + within.astype(jnp.int32)).ravel()
+
+
+def choose(
+    key: PRNGKeyArray, marked: Bool[Array, " N"], quota: Int[Array, ""]
+) -> Bool[Array, " N"]:
+    """Choose `quota` of the marked items uniformly, or all if there are no more."""
+    last = np.uint32(2**32 - 1)
+    ticket: UInt32[Array, " N"] = stored(
+        jnp.where(marked, bits(words(key), jnp.arange(len(marked))), last)
+    )
+    everything = quota >= marked.sum()
+
+    def refine(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cut, stride, taken = search
+        count = (ticket < cut + stride).sum(dtype=taken.dtype)
+        fits = count <= quota
+        return jnp.where(fits, cut + stride, cut), stride >> 1, jnp.where(fits, count, taken)
+
+    # Tickets are distinct, so some cut has exactly `quota` below it.
+    cut, _, _ = jax.lax.while_loop(
+        lambda search: (search[2] < quota) & (search[1] > 0) & ~everything,
+        refine,
+        (jnp.uint32(0), jnp.uint32(2**31), jnp.zeros_like(quota)),
+    )
+    return jnp.where(everything, marked, ticket < cut)
+
+
+def round_systematically(
+    key: PRNGKeyArray, shares: Float[Array, " C"], limits: Int[Array, " C"], total: Int[Array, ""]
+) -> Int[Array, " C"]:
+    """Round `shares` up or down without bias, to integers within `limits` that sum to `total`.
+
+    The shares should sum to `total`; what floating point leaves over goes to cells with room.
+    """
+    shares = jnp.clip(shares, 0, limits.astype(shares.dtype))
+    whole = jnp.floor(shares)
+    marks = jnp.floor(jnp.cumsum(shares - whole) + uniform(key).astype(shares.dtype))
+    rounded = (whole + jnp.diff(marks, prepend=0)).astype(limits.dtype)
+    rounded = jnp.clip(rounded, 0, limits)
+    missing = total - rounded.sum()
+    room = jnp.where(missing > 0, limits - rounded, rounded)
+    return rounded + jnp.sign(missing) * jnp.clip(abs(missing) - (jnp.cumsum(room) - room), 0, room)
