@@ -1,0 +1,1 @@
+"""Instances: the `Bandit`, its examples and its files."""

@@ -1,0 +1,34 @@
+"""How the library refuses input, and the checks that several entry points share."""
+
+import difflib
+from collections.abc import Collection
+from numbers import Real
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause."""
+
+
+class JaxrbWarning(UserWarning):
+    """The numbers are as asked, but may not mean what they seem to."""
+
+
+def known_name(name: object, names: Collection[str], kind: str) -> str:
+    """Return `name` if it is one of `names`; otherwise refuse it and suggest the nearest."""
+    if isinstance(name, str) and name in names:
+        return name
+    nearest = difflib.get_close_matches(str(name).lower(), list(names), n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    choices = f" Choose from: {', '.join(names)}." if len(names) <= 30 else ""
+    raise InputError(f"Unknown {kind} {name!r}.{hint}{choices}")
+
+
+def whole_number(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int in [low, high]. Floats such as 1e6 count if they are whole."""
+    number = value.item() if hasattr(value, "item") and getattr(value, "size", 0) == 1 else value
+    if isinstance(number, bool) or not isinstance(number, Real) or number % 1 != 0:
+        raise InputError(f"{name} must be a whole number, not {number!r}.")
+    whole = int(number)  # type: ignore[call-overload]
+    if not low <= whole <= high:
+        raise InputError(f"{name} must be between {low:,} and {high:,}, not {whole:,}.")
+    return whole

@@ -1,0 +1,93 @@
+"""Families of instances from Hong, Xie, Chen and Wang."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.validation import MAX_STATES, check_size
+
+_NEGLIGIBLE = 1e-7
+
+
+def random_bandits(
+    count: int,
+    states: int = 10,
+    concentration: float = 0.05,
+    rewards: str = "dirichlet",
+    seed: int = 0,
+    *,
+    start: int = 0,
+) -> Bandit:
+    """Instances `start` to `start + count - 1` of the paper's random family, as one batch.
+
+    Each row of transitions is Dirichlet(`concentration`), with entries under 1e-7 set to zero.
+    Each action's rewards are drawn likewise, or "uniform" on [0, 1]. Alpha is uniform on 0.10,
+    0.11, ..., 0.89. Instance i depends only on the seed and i.
+    """
+    count, states = (
+        whole_number("count", count, 1, 10**9),
+        whole_number("states", states, 1, MAX_STATES),
+    )
+    seed, start = whole_number("seed", seed, 0, 2**63 - 1), whole_number("start", start, 0, 10**12)
+    known_name(rewards, ("dirichlet", "uniform"), "kind of rewards")
+    if not 0 < concentration < np.inf:
+        raise InputError(f"concentration must be a positive number, not {concentration}.")
+    check_size(count, states)
+
+    def sparse_rows(rng: np.random.Generator, *shape: int) -> Float[np.ndarray, "... S"]:
+        rows = rng.dirichlet(np.full(states, concentration), shape)
+        return np.where(rows < _NEGLIGIBLE, 0, rows)
+
+    transitions = np.empty((count, states, 2, states))
+    reward, alpha = np.empty((count, states, 2)), np.empty(count)
+    for i in range(count):
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(start + i,)))
+        alpha[i] = rng.integers(10, 90) / 100
+        transitions[i] = sparse_rows(rng, states, 2)
+        reward[i] = sparse_rows(rng, 2).T if rewards == "dirichlet" else rng.random((states, 2))
+    transitions /= transitions.sum(-1, keepdims=True)
+    return Bandit(transitions, reward, alpha)
+
+
+def non_sa_bandit(
+    required: Sequence[int],
+    first_recurrent: int,
+    successors: Mapping[int, Sequence[int]] | None = None,
+) -> Bandit:
+    """The paper's recipe for instances that defeat the Synchronization Assumption.
+
+    In state s, action `required[s]` leads to s + 1 (from the last state, to `first_recurrent`), or
+    evenly to the states `successors[s]`. The other action leads to state 0. Required actions earn 1
+    from `first_recurrent` on, and alpha is the rate at which an obedient arm pulls. The assumption
+    fails if the recurrent states never spell out the actions that lead to them from state 0;
+    `analyze` tells.
+    """
+    size = whole_number("the number of required actions", len(required), 2, MAX_STATES)
+    actions = [whole_number("a required action", action, 0, 1) for action in required]
+    first = whole_number("first_recurrent", first_recurrent, 1, size - 1)
+    targets = {state: [state + 1] for state in range(size - 1)} | {size - 1: [first]}
+    for state, listed in (successors or {}).items():
+        state = whole_number("a state in successors", state, 0, size - 1)
+        lowest = first if state >= first else 0
+        targets[state] = [
+            whole_number(f"a successor of {state}", s, lowest, size - 1) for s in listed
+        ]
+        if not targets[state]:
+            raise InputError(f"successors[{state}] is empty.")
+
+    transitions, rewards = np.zeros((size, 2, size)), np.zeros((size, 2))
+    for state, action in enumerate(actions):
+        np.add.at(transitions[state, action], targets[state], 1 / len(targets[state]))
+        transitions[state, 1 - action, 0] = 1
+        rewards[state, action] = state >= first
+
+    obedient = transitions[np.arange(size), actions][first:, first:]
+    balance = np.vstack([obedient.T - np.eye(len(obedient)), np.ones(len(obedient))])
+    stationary, _, rank, _ = np.linalg.lstsq(balance, np.eye(len(balance))[-1])
+    alpha = round(float(stationary @ actions[first:]), 12)
+    if rank < len(obedient) or not 0 < alpha < 1:
+        raise InputError("The recurrent states must form one class, which requires both actions.")
+    return Bandit(transitions, rewards, alpha)

@@ -1,0 +1,1 @@
+"""Host mathematics of one arm: the LP, prices, indices and chain structure."""

@@ -1,0 +1,130 @@
+"""Finite Markov chains: classes and period from the graph, and long-run behaviour."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.sparse import csgraph
+
+
+def under_policy(
+    transitions: Float[np.ndarray, "*B S 2 S"], pull: np.ndarray
+) -> Float[np.ndarray, "*B S S"]:
+    """The chain of an arm that pulls with probability `pull[..., s]`."""
+    pull = np.asarray(pull, float)[..., None]
+    return (1 - pull) * transitions[..., 0, :] + pull * transitions[..., 1, :]
+
+
+def _graph(chains: Float[np.ndarray, "B S S"]) -> sparse.csr_array:
+    """All the chains side by side, so that one call to scipy serves the batch."""
+    count, size, _ = chains.shape
+    source, target = np.nonzero(chains.reshape(count * size, size))
+    edges = (source.astype(np.int32), (source // size * size + target).astype(np.int32))
+    return sparse.csr_array((np.ones(len(source)), edges), shape=(count * size,) * 2)
+
+
+def class_leaders(chains: Float[np.ndarray, "B S S"]) -> Int[np.ndarray, "B S"]:
+    """The lowest state of each state's recurrent class, or -1 for a transient state."""
+    graph = _graph(chains)
+    _, component = csgraph.connected_components(graph, connection="strong")
+    source, target = (component[end] for end in graph.nonzero())
+    leader = np.unique(component, return_index=True)[1] % chains.shape[-1]
+    leader[source[source != target]] = -1
+    return leader[component].reshape(chains.shape[:2])
+
+
+def count_classes(leaders: Int[np.ndarray, "B S"]) -> Int[np.ndarray, " B"]:
+    return (leaders == np.arange(leaders.shape[-1])).sum(-1)
+
+
+def structure(
+    chains: Float[np.ndarray, "B S S"],
+) -> tuple[Int[np.ndarray, " B"], Int[np.ndarray, " B"]]:
+    """The number of recurrent classes, and the period (their least common multiple)."""
+    count, size, _ = chains.shape
+    leaders = class_leaders(chains)
+    root = (leaders + size * np.arange(count)[:, None]).ravel()
+    recurrent = leaders.ravel() >= 0
+    roots = np.unique(root[recurrent])
+    graph = _graph(chains)
+    depth = csgraph.dijkstra(graph, indices=roots, min_only=True)
+    source, target = graph.nonzero()
+    source, target = source[recurrent[source]], target[recurrent[source]]
+    periods, period = np.zeros(count * size, int), np.ones(count, int)
+    np.gcd.at(periods, root[source], (depth[source] + 1 - depth[target]).astype(int))
+    np.lcm.at(period, roots // size, periods[roots])
+    return count_classes(leaders), period
+
+
+def stationary(
+    chains: Float[np.ndarray, "B S S"], root: Int[np.ndarray, " B"]
+) -> Float[np.ndarray, "B S"]:
+    """The stationary law of chains in which every state reaches `root`.
+
+    Grassmann, Taksar and Heyman's elimination never subtracts, so a mass of 1e-20 keeps its digits
+    and a transient state gets exactly zero.
+    """
+    count, size, _ = chains.shape
+    batch = np.arange(count)[:, None]
+    order = (np.arange(size) + root[:, None]) % size
+    flow = chains[batch[..., None], order[:, :, None], order[:, None, :]]
+    for last in range(size - 1, 0, -1):
+        flow[:, :last, last] /= np.maximum(flow[:, last, :last].sum(-1, keepdims=True), 1e-150)
+        flow[:, :last, :last] += flow[:, :last, last, None] * flow[:, None, last, :last]
+    mass = np.zeros((count, size))
+    mass[:, 0] = 1
+    for state in range(1, size):
+        mass[:, state] = (mass[:, :state] * flow[:, :state, state]).sum(-1)
+        mass /= mass.sum(-1, keepdims=True)
+    law = np.empty_like(mass)
+    law[batch, order] = mass
+    return law
+
+
+def class_laws(
+    chain: Float[np.ndarray, "S S"],
+) -> tuple[Bool[np.ndarray, "C S"], Float[np.ndarray, "C S"]]:
+    """The members and the stationary law of each recurrent class of one chain."""
+    leaders = class_leaders(chain[None])[0]
+    members = leaders == np.unique(leaders[leaders >= 0])[:, None]
+    laws = np.zeros(members.shape)
+    for law, inside in zip(laws, members, strict=True):
+        law[inside] = stationary(chain[np.ix_(inside, inside)][None], np.zeros(1, int))[0]
+    return members, laws
+
+
+def generator(chains: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"]:
+    """I - P, with the diagonal summed from the exits rather than taken from 1."""
+    identity = np.eye(chains.shape[-1])
+    exits = chains * (1 - identity)
+    return identity * exits.sum(-1, keepdims=True) - exits
+
+
+def limiting_matrix(chain: Float[np.ndarray, "S S"]) -> Float[np.ndarray, "S S"]:
+    """The Cesaro limit of the chain's powers."""
+    members, laws = class_laws(chain)
+    if len(laws) == 1:
+        return np.repeat(laws, len(chain), 0)
+    absorbed, transient = members.T.astype(float), ~members.any(0)
+    within = generator(chain)[np.ix_(transient, transient)]
+    absorbed[transient] = np.linalg.solve(within, chain[transient] @ members.T)
+    return absorbed / absorbed.sum(1, keepdims=True) @ laws
+
+
+def weight_matrix(
+    chain: Float[np.ndarray, "S S"], law: Float[np.ndarray, " S"]
+) -> tuple[Float[np.ndarray, "S S"], float]:
+    """The paper's W, the sum over k of (P - Xi)^k (P - Xi)'^k, and its largest eigenvalue.
+
+    The chain must be an aperiodic unichain. NaN if it mixes too slowly for float64 to tell.
+    """
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+        weights = scipy.linalg.solve_discrete_lyapunov(chain - law, np.eye(len(law)))
+        weights = (weights + weights.T) / 2
+        eigenvalues = np.linalg.eigvalsh(weights)
+        if eigenvalues[0] > 0.9 and eigenvalues[-1] < 1e13:
+            return weights, float(eigenvalues[-1])
+    return np.full(chain.shape, np.nan), np.nan
