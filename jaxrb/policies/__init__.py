@@ -1,0 +1,1 @@
+"""The policy protocol, then one file for each policy."""

@@ -1,0 +1,75 @@
+"""Block-ID: the ID policy on ordered blocks of arms, with ties within a block broken uniformly.
+
+Each block holds a share beta of the arms that remain. That many can always conform once the earlier
+ones have settled, and it gives of order log(N) / beta blocks. The policy has no theorem.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, by_action
+from jaxrb.policies.rectification import fill_classes, spending
+from jaxrb.policies.single_arm import describe_following
+from jaxrb.relaxation.lp import Relaxation
+from jaxrb.sampling import binomial, split, take_uniformly
+
+_SMALLEST_SHARE = 0.05
+
+
+class Blocks(NamedTuple):
+    pull: Float[Array, " S"]
+    later: Float[Array, " G"]  # the fraction of arms in the blocks after each one
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockID(Policy):
+    name = "block-id"
+    capacity: int = 1000
+
+    def _for_size(self, arms: int, states: int) -> Policy:
+        return BlockID(next(capacity for capacity in (10**3, 10**6, 10**9) if arms <= capacity))
+
+    def _prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Blocks, Shaped[np.ndarray, " B"]]:
+        share = np.maximum(np.minimum(bandit.alpha, 1 - bandit.alpha), _SMALLEST_SHARE)
+        blocks = int(np.log(0.4 / self.capacity) / np.log1p(-share.min())) + 1
+        return Blocks._make(
+            (lp.policy, (1 - share[:, None]) ** np.arange(1, blocks + 1))
+        ), lp.status
+
+    def init(self, params: Blocks, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
+        def deal(carry: tuple[Array, Array], later: Array) -> tuple[tuple[Array, Array], Array]:
+            left, key = carry
+            now, key = split(key)
+            block = take_uniformly(now, left, left.sum() - later)
+            return (left - block, key), block
+
+        later = jnp.round(params.later * population.sum().astype(float)).astype(population.dtype)
+        return State(jax.lax.scan(deal, (population, key), later)[1])
+
+    def step(
+        self, params: Blocks, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        sampling_key, tie_key = split(key)
+        blocks = state.population
+        eager = binomial(sampling_key, blocks, params.pull[None])
+        reluctant = blocks - eager
+        # Early blocks are the first to get a wanted pull and the last to get an unwanted one.
+        classes = jnp.concatenate([eager, reluctant[::-1]])
+        wanted, unwanted = jnp.split(
+            fill_classes(tie_key, classes, spending(budget, eager.sum())), 2
+        )
+        follows = by_action(reluctant - unwanted[::-1], wanted)
+        return Decision.pull(blocks, wanted + unwanted[::-1]), describe_following(
+            follows, budget.arms
+        )
+
+
+BLOCK_ID = BlockID()

@@ -1,0 +1,116 @@
+"""The focus-set template (the paper's Algorithm 1), and its two tie-breaks."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.policies.priority import pull_in_order
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, by_action
+from jaxrb.policies.rectification import fill_classes, spending
+from jaxrb.policies.single_arm import SingleArm, describe_following, describe_set, single_arm
+from jaxrb.relaxation.lp import Relaxation
+from jaxrb.sampling import binomial, split
+
+Counts = Int[Array, " S"]
+SetUpdate = Callable[[SingleArm, Counts, Counts], Counts]
+TieBreak = Callable[[SingleArm, Counts, Counts, Budget, PRNGKeyArray], Counts]
+
+
+def uniformly(
+    arm: SingleArm, eager: Counts, reluctant: Counts, budget: Budget, key: PRNGKeyArray
+) -> Counts:
+    """As many arms as possible take their ideal action, chosen uniformly."""
+    return fill_classes(key, jnp.stack([eager, reluctant]), spending(budget, eager.sum())).sum(0)
+
+
+def by_lp_index(
+    arm: SingleArm, eager: Counts, reluctant: Counts, budget: Budget, key: PRNGKeyArray
+) -> Counts:
+    """The LP index policy, whatever the ideal actions."""
+    return pull_in_order(arm.order, eager + reluctant, budget)
+
+
+@dataclasses.dataclass(frozen=True)
+class FocusSet(Policy):
+    """Arms in a focus set have precedence in following the optimal single-armed policy.
+
+    Attributes:
+        update: `(arm, counts, previous) -> focus`. From all arms' counts and those of the previous
+            set (at first empty), the counts of the new set. `arm` is a `SingleArm`.
+        tie_break: `(arm, eager, reluctant, budget, key) -> pulls`. The budget goes to the set's
+            eager arms (ideal action: pull), then to arms outside, then to the set's reluctant
+            arms. This chooses `budget.pulls` among the part where it runs out; if not
+            `budget.exact`, it may choose fewer. Uniform by default.
+        name: for tables and plots.
+        remembers: if False, `previous` is always empty and a step costs half as many draws.
+    """
+
+    update: SetUpdate
+    tie_break: TieBreak = uniformly
+    name: str = "focus-set"
+    remembers: bool = True
+
+    def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
+        return single_arm(bandit, lp)
+
+    def init(self, params: SingleArm, population: Counts, key: PRNGKeyArray) -> State:
+        """Group 0 is outside the set and group 1, if it is remembered, inside."""
+        return State(jnp.stack([population, 0 * population] if self.remembers else [population]))
+
+    def step(
+        self, params: SingleArm, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        sampling_key, tie_key = split(key)
+        counts = state.population.sum(0)
+        focus = self.update(params, counts, state.population[1] if self.remembers else 0 * counts)
+
+        inside = jnp.array([[False], [True]])
+        groups = jnp.where(inside, focus[None], (counts - focus)[None])
+        eager = binomial(sampling_key, groups, params.pull[None])
+        reluctant = groups - eager
+        pulls = self._rectify(params, eager, reluctant, budget, tie_key)
+
+        decision = Decision.pull(groups, pulls)
+        follows = jnp.minimum(decision.actions, by_action(reluctant, eager))
+        if not self.remembers:
+            # A negative count would vanish in the sum; keep it, for the simulator to report.
+            merged = jnp.where(groups.min() < 0, -1, decision.actions.sum(0, keepdims=True))
+            decision, follows = Decision(merged), follows.sum(0, keepdims=True)
+        return decision, describe_set(params, focus, budget.arms) | describe_following(
+            follows, budget.arms
+        )
+
+    def _rectify(
+        self,
+        arm: SingleArm,
+        eager: Int[Array, "2 S"],
+        reluctant: Int[Array, "2 S"],
+        budget: Budget,
+        key: PRNGKeyArray,
+    ) -> Int[Array, "2 S"]:
+        outside = eager[0] + reluctant[0]
+        after_set = budget.pulls - eager[1].sum()
+        after_outside = after_set - outside.sum()
+        too_eager, too_reluctant = after_set <= 0, budget.exact & (after_outside >= 0)
+        in_set = too_eager | too_reluctant
+
+        def by_case(
+            if_too_eager: Array | int, if_too_reluctant: Array | int, otherwise: Array
+        ) -> Array:
+            return jnp.where(
+                too_eager, if_too_eager, jnp.where(too_reluctant, if_too_reluctant, otherwise)
+            )
+
+        tied = by_case(eager[1], 0, eager[0]), by_case(0, reluctant[1], reluctant[0])
+        left = Budget(
+            by_case(budget.pulls, after_outside, after_set), sum(tied).sum(), budget.exact | in_set
+        )
+        chosen = self.tie_break(arm, *tied, left, key)
+        return jnp.where(
+            jnp.array([[False], [True]]),
+            by_case(chosen, eager[1] + chosen, eager[1])[None],
+            by_case(0, outside, chosen)[None],
+        )

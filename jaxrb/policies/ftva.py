@@ -1,0 +1,142 @@
+"""Follow the virtual advice (Hong, Xie, Chen and Wang, 2023).
+
+Each arm has a virtual twin that follows the optimal single-armed policy, and copies its twin's
+action if the budget allows. An arm in its twin's state that takes its twin's action moves with it.
+Such a twin is recorded as virtual state S, "wherever the arm goes", so the policy never has to move
+a real arm. The two forms have one law; each is used where it is cheaper.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.policies.protocol import (
+    MAX_LISTED_ARMS,
+    Budget,
+    Decision,
+    Diagnostics,
+    Policy,
+    PolicyUndefined,
+    State,
+    by_action,
+)
+from jaxrb.policies.rectification import fill_classes, spending
+from jaxrb.policies.single_arm import describe_following
+from jaxrb.relaxation.lp import Relaxation
+from jaxrb.sampling import binomial, multinomial, split
+from jaxrb.sampling.alias import alias_table, bernoulli, categorical
+from jaxrb.sampling.lanes import stored
+from jaxrb.sampling.selection import choose
+
+_MAX_STATES_ON_COUNTS = 64
+
+
+class ArmTables(NamedTuple):
+    pull: Float[Array, " S"]
+    start: UInt32[Array, "1 width"]
+    moves: UInt32[Array, "2*S width"]
+
+
+@dataclasses.dataclass(frozen=True)
+class OnArms(Policy):
+    name = "ftva"
+    per_arm = True
+
+    def _for_size(self, arms: int, states: int) -> Policy:
+        if arms <= min(MAX_LISTED_ARMS, 4 * states**3 + 100):
+            return self
+        if states > _MAX_STATES_ON_COUNTS:
+            raise PolicyUndefined(
+                f"ftva runs more than {MAX_LISTED_ARMS:,} arms only up to {_MAX_STATES_ON_COUNTS} states"
+            )
+        return OnCounts()
+
+    def _for_real_arms(self, arms: int, states: int) -> Policy:
+        return self
+
+    def _prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[ArmTables, Shaped[np.ndarray, " B"]]:
+        rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
+        return ArmTables._make(
+            (lp.policy, alias_table(lp.stationary[:, None]), alias_table(rows))
+        ), lp.status
+
+    def init(self, params: ArmTables, population: Int[Array, " C"], key: PRNGKeyArray) -> State:
+        return State(population, categorical(key, params.start, jnp.zeros_like(population)))
+
+    def step(
+        self, params: ArmTables, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        sampling_key, tie_key, move_key = split(key, 3)
+        real, together = state.population, len(params.pull)
+        present = jnp.arange(len(real)) < budget.arms
+        virtual = jnp.where(state.memory == together, real, state.memory)
+        advice, equal = bernoulli(sampling_key, params.pull, virtual), virtual == real
+
+        # The classes in order: (pull, equal), (pull, unequal), (rest, unequal), (rest, equal).
+        place = jnp.where(advice, jnp.where(equal, 0, 1), jnp.where(equal, 3, 2))
+        place = stored(jnp.where(present, place, 4))
+        ends = jnp.stack([(place <= k).sum() for k in range(3)])
+        pulls = spending(budget, ends[1])
+        divided, taken = (ends <= pulls).sum(), jnp.where(ends <= pulls, ends, 0).max()
+        actions = (place < divided) | choose(tie_key, place == divided, pulls - taken)
+
+        follows = actions == (place < 2)
+        moved = categorical(move_key, params.moves, 2 * virtual + (place < 2).astype(virtual.dtype))
+        decision = Decision(actions, jnp.where(equal & follows, together, moved))
+        return decision, describe_following(present & follows, budget.arms)
+
+
+class CountTables(NamedTuple):
+    pull: Float[Array, " S"]
+    stationary: Float[Array, " S"]
+    transitions: Float[Array, "S 2 S"]
+
+
+@dataclasses.dataclass(frozen=True)
+class OnCounts(Policy):
+    """One group for each virtual state."""
+
+    name = "ftva"
+
+    def prepare(self, bandit: Bandit, lp: Relaxation) -> CountTables:
+        return CountTables._make((lp.policy, lp.stationary, bandit.transitions))
+
+    def init(self, params: CountTables, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
+        return State(jnp.pad(multinomial(key, population, params.stationary).T, ((0, 1), (0, 0))))
+
+    def step(
+        self, params: CountTables, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        sampling_key, tie_key, move_key = split(key, 3)
+        size = len(params.pull)
+        equal = jnp.eye(size, dtype=state.population.dtype)
+        pairs = state.population[:-1] + equal * state.population[-1:]  # [virtual, real]
+        eager = binomial(sampling_key, pairs, params.pull[:, None])
+        reluctant = pairs - eager
+
+        classes = jnp.stack(
+            [eager * equal, eager * (1 - equal), reluctant * (1 - equal), reluctant * equal]
+        )
+        pulls = fill_classes(tie_key, classes.reshape(4, -1), spending(budget, eager.sum()))
+        wanted, unwanted = pulls.reshape(2, 2, size, size).sum(1)
+
+        # [virtual, advice, real, action]
+        cells = jnp.stack(
+            [by_action(reluctant - unwanted, unwanted), by_action(eager - wanted, wanted)], 1
+        )
+        obedient = cells * jnp.eye(2, dtype=cells.dtype)[None, :, None]
+        together = obedient * equal[:, None, :, None]
+        moved = multinomial(move_key, cells - together, params.transitions[:, :, None, None])
+        actions = jnp.concatenate(
+            [jnp.moveaxis(moved.sum((0, 1)), -1, 0), together.sum((0, 1))[None]]
+        )
+        return Decision(actions), {"following": obedient.sum() / budget.arms}
+
+
+FTVA = OnArms()

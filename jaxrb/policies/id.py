@@ -1,0 +1,81 @@
+"""The ID policy: arms take their ideal actions in order of ID, for as long as the budget allows."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.policies.protocol import (
+    MAX_LISTED_ARMS,
+    Budget,
+    Decision,
+    Diagnostics,
+    Policy,
+    PolicyUndefined,
+    State,
+)
+from jaxrb.policies.single_arm import (
+    SingleArm,
+    describe_following,
+    describe_set,
+    distance,
+    single_arm,
+)
+from jaxrb.relaxation.lp import Relaxation
+from jaxrb.sampling.alias import bernoulli
+from jaxrb.sampling.selection import running_count
+
+
+@dataclasses.dataclass(frozen=True)
+class IDPolicy(Policy):
+    name = "id"
+    per_arm = True
+
+    def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
+        return single_arm(bandit, lp)
+
+    def step(
+        self, params: SingleArm, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        ids = jnp.arange(1, len(state.population) + 1)
+        ideal = bernoulli(key, params.pull, state.population)
+        pulls = running_count(ideal)
+        out_of_pulls = pulls > budget.pulls
+        out_of_rests = budget.exact & (ids - pulls > budget.arms - budget.pulls)
+        actions = ~out_of_pulls & (ideal | out_of_rests)
+
+        present = ids <= budget.arms
+        diagnostics = _describe_prefix(params, state.population, budget.arms)
+        diagnostics |= describe_following(present & (actions == ideal), budget.arms)
+        diagnostics["conforming"] = (present & ~out_of_pulls & ~out_of_rests).sum()
+        return Decision(actions), diagnostics
+
+    def _for_size(self, arms: int, states: int) -> Policy:
+        if arms > MAX_LISTED_ARMS:
+            raise PolicyUndefined(f"id runs at most {MAX_LISTED_ARMS:,} arms; use block-id beyond")
+        return self
+
+
+def _describe_prefix(arm: SingleArm, states: Int[Array, " C"], arms: Int[Array, ""]) -> Diagnostics:
+    """The focus set of the paper's analysis: the first N m_d arms."""
+    sizes = jnp.arange(len(states) + 1)
+    prefixes = jnp.cumsum(jax.nn.one_hot(states, len(arm.pull), dtype=states.dtype), axis=0)
+    prefixes = jnp.pad(prefixes, ((1, 0), (0, 0)))
+    envelope = jax.lax.cummax(jax.vmap(partial(distance, arm))(prefixes))
+    pull_norm = jnp.sqrt((arm.pull * jnp.linalg.solve(arm.weights, arm.pull)).sum())
+    size = jnp.where(
+        pull_norm * envelope <= arm.beta * (arms - sizes).astype(float), sizes, 0
+    ).max()
+    described = describe_set(arm, prefixes[size], arms)
+    described |= {"m_d": described["focus_size"], "h_id": envelope[size] / arms.astype(float)}
+    # Without W there is no such set.
+    return {
+        name: jnp.where(jnp.isnan(arm.lambda_w), jnp.nan, x.astype(float))
+        for name, x in described.items()
+    }
+
+
+ID = IDPolicy()

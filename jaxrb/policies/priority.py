@@ -1,0 +1,98 @@
+"""Priority policies: pull the arms in the best states first. A good first file to read."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
+
+from jaxrb.model.bandit import Bandit, state_number
+from jaxrb.model.errors import InputError
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, PolicyUndefined, State
+from jaxrb.relaxation.indices import INDEXABLE, ranks, settled, whittle
+from jaxrb.relaxation.lp import OK, Relaxation
+from jaxrb.sampling import take_lowest
+
+
+class Order(NamedTuple):
+    rank: Int[np.ndarray, "*B S"]  # 0 for the state that is pulled first
+    worth_pulling: Bool[np.ndarray, "*B S"]  # when an at-most budget leaves the choice
+
+
+def lp_order(bandit: Bandit, lp: Relaxation) -> Order:
+    """By LP index. States of negative index may stay passive only when pulls are not scarce."""
+    index = settled(lp.index, bandit.rewards)
+    return Order(ranks(index), (index >= 0) | (lp.price[..., None] > 0))
+
+
+def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int[Array, " S"]:
+    candidates = jnp.where(budget.exact | order.worth_pulling, counts, 0)
+    return take_lowest(candidates, jnp.asarray(order.rank), budget.pulls)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByOrder(Policy):
+    _splits_one_state = True
+
+    def step(
+        self, params: Order, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        counts = state.population[0]
+        return Decision.pull(counts, pull_in_order(params, counts, budget)), {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Priority(ByOrder):
+    """Pull by a fixed order of states, given by number or label, the first having most priority.
+
+    With an at-most budget, states left out of the order are never pulled.
+    """
+
+    # Not compared, so that all orders share one compiled program.
+    order: Sequence[int | str] = dataclasses.field(compare=False)
+
+    @property
+    def name(self) -> str:
+        return "priority:" + ">".join(map(str, self.order))
+
+    def prepare(self, bandit: Bandit, lp: Relaxation) -> Order:
+        listed = [state_number(bandit, state) for state in self.order]
+        if len(set(listed)) < len(listed):
+            raise InputError(f"{self.name} lists a state more than once.")
+        others = sorted(set(range(bandit.num_states)) - set(listed))
+        if others and bandit.budget == "exact":
+            raise PolicyUndefined(
+                f"the order leaves out state {others[0]}, and the budget is exact"
+            )
+        rank = np.argsort(listed + others)
+        return Order(rank, rank < len(listed))
+
+
+@dataclasses.dataclass(frozen=True)
+class LPIndex(ByOrder):
+    name = "lp-index"
+
+    def _prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Order, Shaped[np.ndarray, " B"]]:
+        return lp_order(bandit, lp), lp.status
+
+
+@dataclasses.dataclass(frozen=True)
+class Whittle(ByOrder):
+    name = "whittle"
+
+    def _prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Order, Shaped[np.ndarray, " B"]]:
+        found = whittle(bandit)
+        index = settled(found.index, bandit.rewards)
+        status = np.where(
+            found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status
+        )
+        return Order(ranks(index), index >= 0), status
+
+
+LP_INDEX, WHITTLE = LPIndex(), Whittle()

@@ -1,0 +1,140 @@
+"""What a policy is.
+
+Axes: S states, G groups, C arms in a per-arm array, B instances. Code is written for one run.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import InputError
+from jaxrb.relaxation.lp import OK, Relaxation
+
+MAX_ARMS = 10**9
+MAX_LISTED_ARMS = 10**6
+
+Diagnostics = dict[str, Array]
+
+
+class PolicyUndefined(InputError):
+    """The policy does not exist on this instance, or at this size. The message says why."""
+
+
+class PolicyError(RuntimeError):
+    """A policy broke the protocol."""
+
+
+class Budget(NamedTuple):
+    """This step's budget: pull exactly `pulls` of the `arms`, or at most that if not `exact`."""
+
+    pulls: Int[Array, ""]
+    arms: Int[Array, ""]
+    exact: Bool[Array, ""]
+
+
+class State(NamedTuple):
+    """What a run carries from step to step.
+
+    Attributes:
+        population: how many arms of each group are in each state. For a `per_arm` policy, each
+            arm's state instead; entries from `budget.arms` on are padding.
+        memory: any pytree of arrays that the policy keeps for itself.
+    """
+
+    population: Int[Array, "G S"] | Int[Array, " C"]
+    memory: Any = None
+
+
+class Decision(NamedTuple):
+    """What a policy does in one step.
+
+    Attributes:
+        actions: how many arms of each group and state take each action. Arms may change group here,
+            and stay in that group as they move. For a `per_arm` policy, whether each is pulled.
+        memory: the next `State.memory`.
+    """
+
+    actions: Int[Array, "G S 2"] | Bool[Array, " C"]
+    memory: Any = None
+
+    @classmethod
+    def pull(
+        cls, counts: Int[Array, "*G S"], pulls: Int[Array, "*G S"], memory: Any = None
+    ) -> "Decision":
+        """Pull `pulls` of the arms in `counts`, and rest the others."""
+        return cls(by_action(jnp.atleast_2d(counts - pulls), jnp.atleast_2d(pulls)), memory)
+
+
+def by_action(
+    rest: Shaped[Array, "*cells"], pull: Shaped[Array, "*cells"]
+) -> Shaped[Array, "*cells 2"]:
+    """Stack on a last axis, by selection: unlike a concatenation, that vectorises on the CPU."""
+    is_pull = jax.lax.broadcasted_iota(jnp.int32, (*rest.shape, 2), rest.ndim) == 1
+    return jnp.where(is_pull, pull[..., None], rest[..., None])
+
+
+class Policy:
+    """Subclass this and write `step`; `prepare` and `init` have defaults.
+
+    `init` and `step` must be pure, since they run under `jit` and `vmap`. The policy only chooses
+    actions: the simulator moves the arms, pays the rewards and checks the budget. Make the subclass
+    a frozen dataclass and its compiled program is reused from call to call.
+    """
+
+    per_arm: ClassVar[bool] = False
+    # Hints to the simulator, for the built-in policies.
+    _splits_one_state: ClassVar[bool] = False
+    _needs_float64: ClassVar[bool] = False
+    _calls_host: ClassVar[bool] = False
+
+    def prepare(self, bandit: Bandit, lp: Relaxation) -> Any:
+        """On the host: the arrays that `init` and `step` need for one instance, as a pytree.
+
+        Raise `PolicyUndefined` if the policy does not exist on it.
+        """
+        return None
+
+    def init(
+        self, params: Any, population: Int[Array, " S"] | Int[Array, " C"], key: PRNGKeyArray
+    ) -> State:
+        """The first state, from the initial counts (or each arm's state): one group by default."""
+        return State(population if self.per_arm else population[None])
+
+    def step(
+        self, params: Any, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        """Choose the actions. Diagnostics cost nothing unless a trace asks for them."""
+        raise PolicyError(f"{type(self).__name__} has no step method.")
+
+    def _for_size(self, arms: int, states: int) -> "Policy":
+        """The form of this policy that runs N arms."""
+        if self.per_arm and arms > MAX_LISTED_ARMS:
+            raise PolicyUndefined(f"a per-arm policy runs at most {MAX_LISTED_ARMS:,} arms")
+        return self
+
+    def _for_real_arms(self, arms: int, states: int) -> "Policy":
+        """The form that a controller follows arm by arm."""
+        return self._for_size(arms, states)
+
+    def _prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        """Parameters with a batch axis, and each instance's status."""
+        status = np.full(len(bandit.alpha), OK, object)
+        prepared = {}
+        for i in range(len(status)):
+            try:
+                prepared[i] = self.prepare(bandit[i], lp[i])
+            except PolicyUndefined as reason:
+                status[i] = str(reason)
+        filler = next(iter(prepared.values()), None)
+        every = [prepared.get(i, filler) for i in range(len(status))]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *every), status
+
+
+def name_of(policy: Policy) -> str:
+    return str(getattr(policy, "name", type(policy).__name__))

@@ -1,0 +1,1 @@
+"""The rollout, its tiling over cores and devices, and its statistics. Names no policy."""

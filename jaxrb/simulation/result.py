@@ -1,0 +1,133 @@
+"""What a simulation measured, and its statistics."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+from scipy import special
+
+# The chance that a result whose batches are independent draws the warning.
+_FALSE_ALARM = 1e-3
+COLUMNS = ("policy", "arms", "status", "reward", "reward_ci95", "ratio", "ratio_ci95", "gap")
+
+
+def finite_or_none(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One policy's rewards. Axes: the batch B, arm counts A, replications R, batches K.
+
+    Where `status` is not "ok", it says why, and the numbers are NaN.
+
+    Attributes:
+        policy: its name.
+        arms: the values of N.
+        upper_bound: the LP's value.
+        batch_means: the mean reward of each quarter of each replication, after the burn-in.
+        trace: for each diagnostic asked for, an array (*B, A, R, records, ...), and "step".
+    """
+
+    policy: str
+    arms: tuple[int, ...]
+    upper_bound: Float[np.ndarray, "*B"]
+    status: Shaped[np.ndarray, "*B A"]
+    batch_means: Float[np.ndarray, "*B A R K"]
+    trace: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _batch_lengths: tuple[int, ...] | None = None
+
+    @cached_property
+    def reward(self) -> Float[np.ndarray, "*B A"]:
+        """The mean reward per arm and step."""
+        return np.average(self.batch_means, -1, self._batch_lengths).mean(-1)
+
+    @cached_property
+    def reward_ci95(self) -> Float[np.ndarray, "*B A"]:
+        """The half-width of a 95% batch-means interval; NaN if there is a single batch."""
+        means = self.batch_means.reshape(*self.status.shape, -1)
+        count = means.shape[-1]
+        if count == 1:
+            return np.full(self.status.shape, np.nan)
+        return special.stdtrit(count - 1, 0.975) * means.std(-1, ddof=1) / np.sqrt(count)
+
+    @property
+    def _scale(self) -> Float[np.ndarray, "*B 1"]:
+        return np.where(self.upper_bound > 0, self.upper_bound, np.nan)[..., None]
+
+    @property
+    def ratio(self) -> Float[np.ndarray, "*B A"]:
+        """`reward` over the LP's value; NaN where that is not positive, so see `gap`."""
+        return self.reward / self._scale
+
+    @property
+    def ratio_ci95(self) -> Float[np.ndarray, "*B A"]:
+        return self.reward_ci95 / self._scale
+
+    @property
+    def gap(self) -> Float[np.ndarray, "*B A"]:
+        """The LP's value less `reward`."""
+        return np.asarray(self.upper_bound)[..., None] - self.reward
+
+    @cached_property
+    def replications_disagree(self) -> Bool[np.ndarray, "*B A"]:
+        """Where replications differ by more than their batches explain (an F test).
+
+        The run then remembers its start, and the interval is too narrow.
+        """
+        replications, batches = self.batch_means.shape[-2:]
+        if min(replications, batches) < 2:
+            return np.zeros(self.status.shape, bool)
+        between = batches * self.batch_means.mean(-1).var(-1, ddof=1)
+        within = self.batch_means.var(-1, ddof=1).mean(-1)
+        level = 1 - _FALSE_ALARM / self.status.size
+        critical = special.fdtri(replications - 1, replications * (batches - 1), level)
+        return between > critical * within + (1e-12 * self.reward) ** 2
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One dict for each instance and arm count, with None for NaN."""
+        numbers = {name: getattr(self, name) for name in COLUMNS[3:]}
+        rows = []
+        for where in np.ndindex(self.status.shape):
+            row: dict[str, Any] = {}
+            if len(where) > 1:
+                row["instance"] = int(np.ravel_multi_index(where[:-1], self.status.shape[:-1]))
+            row |= {
+                "policy": self.policy,
+                "arms": self.arms[where[-1]],
+                "status": self.status[where],
+            }
+            rows.append(
+                row | {name: finite_or_none(array[where]) for name, array in numbers.items()}
+            )
+        return rows
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=20):
+            return f"Result({self.policy!r}, arms={list(self.arms)}, ratio={self.ratio}, reward={self.reward})"
+
+
+class Comparison(Mapping[str, Result]):
+    """Several policies' results on the same instances, by name."""
+
+    def __init__(self, results: list[Result]) -> None:
+        self._results = {result.policy: result for result in results}
+
+    def __getitem__(self, policy: str) -> Result:
+        return self._results[policy]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Every result's rows."""
+        return [row for result in self.values() for row in result.rows()]
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self.values()))
