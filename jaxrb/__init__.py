@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("sampling",)
+_MODULES = ("plot", "sampling")
 _NAMES = {
     "model.bandit": ("Bandit",),
     "model.errors": ("InputError", "JaxrbWarning"),
@@ -28,6 +28,10 @@ _NAMES = {
         "State",
     ),
     "simulation.api": ("compare", "simulate"),
+    "simulation.checker": ("check_policy",),
+    "analysis.diagnosis": ("Analysis", "analyze"),
+    "analysis.exact": ("ExactOptimum", "solve_exact"),
+    "analysis.trajectory": ("priority_trajectory",),
     "simulation.result": ("Comparison", "Result"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

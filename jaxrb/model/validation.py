@@ -11,7 +11,7 @@ from jaxrb.model.errors import InputError, JaxrbWarning
 
 MAX_STATES = 1000
 MAX_ENTRIES = 250_000_000
-_REFUSED_ROW_ERROR = 1e-3
+REFUSED_ROW_ERROR = 1e-3 + 1e-12
 _REPORTED_ROW_ERROR = 1e-6
 # Rows this close to 1 are left alone, so that normalising twice changes nothing.
 _ROUNDING = 1e-14
@@ -110,7 +110,7 @@ def checked(
             f"{_entry('transitions', where)} (state {state}, action {where[-1]}) "
             f"sums to {sums[where]:.8g}, not 1."
         )
-        if error.max() > _REFUSED_ROW_ERROR * (1 + 1e-9):
+        if error.max() > REFUSED_ROW_ERROR:
             raise InputError(message)
         warnings.warn(f"{message} Rows were rescaled to sum to 1.", JaxrbWarning, stacklevel=4)
     transitions /= np.where(error > _ROUNDING, sums, 1)[..., None]

@@ -72,6 +72,13 @@ class Result:
         """The LP's value less `reward`."""
         return np.asarray(self.upper_bound)[..., None] - self.reward
 
+    @property
+    def gap_slope(self) -> Float[np.ndarray, "*B"]:
+        """The least-squares slope of log `gap` in log N; NaN unless every gap is positive."""
+        centred = np.log(self.arms) - np.log(self.arms).mean()
+        logs = np.log(np.where(self.gap > 0, self.gap, np.nan))
+        return logs @ centred / (centred @ centred if len(set(self.arms)) > 1 else np.nan)
+
     @cached_property
     def replications_disagree(self) -> Bool[np.ndarray, "*B A"]:
         """Where replications differ by more than their batches explain (an F test).

@@ -73,7 +73,11 @@ class Rollout:
         decision, diagnostics = decide(self.policy, run.params, state, budget, _key(pair, _POLICY))
         visits, faults = audit(state.population, decision.actions, budget, self.size)
         population = move(
-            self.policy, run.tables, state.population, decision.actions, _key(pair, _MOVE)
+            run.tables,
+            state.population,
+            decision.actions,
+            _key(pair, _MOVE),
+            self.policy._splits_one_state,
         )
 
         diagnostics = diagnostics | {"counts": visits.sum(1), "pulls": visits[:, 1]}

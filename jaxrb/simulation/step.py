@@ -126,9 +126,9 @@ def audit(
 
 
 def move(
-    policy: Policy, tables: Any, population: Array, actions: Array, key: PRNGKeyArray
+    tables: Any, population: Array, actions: Array, key: PRNGKeyArray, one_split: bool = False
 ) -> Array:
     """The population after one transition."""
-    if policy.per_arm:
+    if population.ndim == 1:
         return alias.categorical(key, tables, 2 * population + actions.astype(population.dtype))
-    return counts.move(noise.words(key), actions, tables, one_split=policy._splits_one_state)
+    return counts.move(noise.words(key), actions, tables, one_split=one_split)

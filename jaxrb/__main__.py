@@ -1,0 +1,3 @@
+from jaxrb.cli import main
+
+main()

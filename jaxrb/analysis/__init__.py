@@ -1,0 +1,1 @@
+"""The diagnosis of an instance, mean-field dynamics and exact optima."""

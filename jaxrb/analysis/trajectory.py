@@ -1,0 +1,63 @@
+"""The mean-field dynamics of a priority policy: what infinitely many arms would do."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.validation import MAX_ENTRIES
+from jaxrb.policies.priority import ByOrder
+from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
+from jaxrb.policies.registry import resolve
+from jaxrb.relaxation.lp import OK, relax
+from jaxrb.simulation.settings import Initial, initial_law
+
+
+class Trajectory(NamedTuple):
+    """The fraction of arms in each state, and the reward per arm, at each of T steps."""
+
+    distribution: Float[np.ndarray, "*B T S"]
+    reward: Float[np.ndarray, "*B T"]
+
+
+def priority_trajectory(
+    bandit: Bandit,
+    policy: str | Policy = "lp-index",
+    steps: int = 1000,
+    *,
+    initial: Initial = "uniform",
+) -> Trajectory:
+    """Follow a priority policy with N infinite, in float64, to show its cycles and false attractors.
+
+    `initial` is as in `simulate`. In a batch, instances on which the policy is undefined get NaN.
+    """
+    given, chosen = on_host(bandit, "priority_trajectory"), resolve(policy)
+    if not isinstance(chosen, ByOrder):
+        raise InputError(
+            f"{name_of(chosen)} is not a priority policy: use lp-index, whittle or a Priority."
+        )
+    bandit = flattened(given)
+    steps = whole_number("steps", steps, 1, MAX_ENTRIES // bandit.rewards.size)
+    lp = relax(bandit)
+    order, status = chosen._prepare_batch(bandit, lp)
+    if not given.batch_shape and status[0] != OK:
+        raise PolicyUndefined(f"{name_of(chosen)} is undefined here: {status[0]}.")
+
+    best_first = np.argsort(order.rank)
+    eligible = order.worth_pulling | (bandit.budget == "exact")
+    now = np.where((status == OK)[:, None], initial_law(initial, given, lp.stationary, [1]), np.nan)
+    distribution, reward = (
+        np.empty((len(now), steps, bandit.num_states)),
+        np.empty((len(now), steps)),
+    )
+    for step in range(steps):
+        queue = np.take_along_axis(now * eligible, best_first, 1)
+        served = np.clip(bandit.alpha[:, None] - (queue.cumsum(1) - queue), 0, queue)
+        pulled = np.take_along_axis(served, order.rank, 1)
+        cells = np.stack([now - pulled, pulled], -1)
+        distribution[:, step], reward[:, step] = now, (cells * bandit.rewards).sum((1, 2))
+        now = np.einsum("bsa,bsat->bt", cells, bandit.transitions)
+    shape = (*given.batch_shape, steps)
+    return Trajectory(distribution.reshape(*shape, -1), reward.reshape(shape))

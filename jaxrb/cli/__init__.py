@@ -1,0 +1,38 @@
+"""The `jaxrb` command. Commands import the library only when they run, so that help is instant."""
+
+from typing import Annotated
+
+import typer
+
+import jaxrb
+from jaxrb.cli import models, runs
+from jaxrb.cli.terminal import reporting_errors
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (runs.compare, models.analyze, models.exact, models.examples):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(jaxrb.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Simulate, diagnose and control restless bandits."""
+
+
+def main() -> None:
+    with reporting_errors():
+        app(prog_name="jaxrb")

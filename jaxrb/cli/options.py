@@ -1,0 +1,111 @@
+"""The arguments that several commands share, and how they are read."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.text import parse_number
+
+if TYPE_CHECKING:
+    from jaxrb.model.bandit import Bandit
+
+PAPER_POLICIES = "id,set-expansion,set-expansion-lp,ftva,lp-index,whittle"
+
+Instance = Annotated[
+    str, typer.Argument(help="An example's name, or a .json, .csv, .npz or .mat file.")
+]
+Alpha = Annotated[
+    str | None, typer.Option(help="The fraction of arms to pull, such as 0.2, 20% or 1/5.")
+]
+BudgetKind = Annotated[str | None, typer.Option(help="exact or at-most. [default: the instance's]")]
+Pull = Annotated[str | None, typer.Option(help="The action of a CSV model that uses the budget.")]
+Encoding = Annotated[
+    str | None, typer.Option(help="Of text files in a legacy code page, such as cp1251.")
+]
+Policies = Annotated[
+    str,
+    typer.Option(
+        help="Comma-separated: names, orders such as 'priority:2>0>1', or files from train."
+    ),
+]
+Arms = Annotated[str, typer.Option(help="Values of N, as in 100,1000,1e6 or FIRST:LAST:STEP.")]
+Steps = Annotated[int, typer.Option(help="Steps in each replication, the burn-in included.")]
+BurnIn = Annotated[int, typer.Option(help="First steps, left out of the average.")]
+Replications = Annotated[int, typer.Option(help="Independent runs for each policy and N.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
+Initial = Annotated[
+    str,
+    typer.Option(
+        help="uniform, stationary, one state for all arms, or a probability or count for each state."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
+
+
+def number(flag: str, text: str) -> float:
+    try:
+        return parse_number(text.strip())
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def arms_from(text: str) -> list[int]:
+    arms: list[int] = []
+    for item in items(text):
+        if len(item) > 1 and item.startswith("0"):
+            raise InputError(
+                f"--arms {text}: commas separate the values, so write 1000 for a thousand."
+            )
+        parts = [whole_number("arms", number("--arms", part), 1, 10**9) for part in item.split(":")]
+        if len(parts) == 1:
+            arms += parts
+        elif len(parts) == 3 and 0 <= (parts[1] - parts[0]) / parts[2] < 10_000:
+            arms += range(parts[0], parts[1] + 1, parts[2])
+        else:
+            raise InputError(f"--arms: {item!r} is not FIRST:LAST:STEP with at most 10,000 values.")
+    return list(dict.fromkeys(arms))
+
+
+def initial_from(text: str) -> Any:
+    return [number("--initial", item) for item in items(text)] if "," in text else text
+
+
+def overrides(alpha: str | None, budget: str | None) -> dict[str, Any]:
+    given = {"alpha": None if alpha is None else number("--alpha", alpha), "budget": budget}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def open_instance(
+    instance: str, alpha: str | None, budget: str | None, pull: str | None, encoding: str | None
+) -> "Bandit":
+    from jaxrb.model.examples import EXAMPLES, example
+    from jaxrb.model.files import load
+
+    path = Path(instance)
+    if instance in EXAMPLES or not (path.suffix or os.sep in instance or os.path.exists(path)):
+        return example(instance).replace(**overrides(alpha, budget))
+    bandit = load(path, pull=pull, encoding=encoding, **overrides(alpha, budget))
+    if bandit.batch_shape:
+        raise InputError(f"{path} holds a batch of shape {bandit.batch_shape}; use jaxrb sweep.")
+    return bandit.replace(name=bandit.name or path.stem)
+
+
+def keep_compilations() -> None:
+    """Turn on JAX's cache on disk, unless the user has configured it. Only the command does this."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrb"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

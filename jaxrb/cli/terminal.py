@@ -1,0 +1,87 @@
+"""What the commands print: results to standard output, the rest to standard error."""
+
+import contextlib
+import io
+import json
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+from rich.padding import Padding
+from rich.text import Text
+
+from jaxrb.model.errors import InputError
+from jaxrb.model.text import printable
+
+_LOG_SECONDS = 30
+
+
+def tell(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def show(item: Any, style: str = "", indent: int = 0) -> None:
+    """Print a table, or wrapped text that is never read as markup."""
+    if isinstance(item, str):
+        item = Padding(Text(printable(item), style), (0, 0, 0, indent), expand=False)
+    Console(width=None if sys.stdout.isatty() else 110).print(item)
+
+
+def _strict(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        if getattr(value, "ndim", 0) and value.dtype.kind == "f" and (value != value).all():
+            return None
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: _strict(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show_json(document: dict[str, Any]) -> None:
+    """Strict JSON: null for a number that is not finite, and for an array that is all NaN."""
+    print(json.dumps(_strict(document), indent=1, allow_nan=False))
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal; in a log, a line now and then."""
+    console = Console(stderr=True)
+    columns = (*bars.Progress.get_default_columns(), bars.TimeElapsedColumn())
+    with bars.Progress(
+        *columns,
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    ) as bar:
+        task, logged = bar.add_task(description, total=1), 0.0
+
+        def update(fraction: float) -> None:
+            nonlocal logged
+            bar.update(task, completed=fraction)
+            elapsed, remaining = bar.tasks[0].elapsed or 0, bar.tasks[0].time_remaining
+            if not console.is_terminal and remaining and elapsed > logged + _LOG_SECONDS:
+                logged = elapsed
+                tell(f"{description}: {fraction:.0%} done, about {remaining:.0f} s remaining")
+
+        yield update
+
+
+@contextlib.contextmanager
+def reporting_errors() -> Iterator[None]:
+    """Warnings as single lines, and bad input as one message and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+        try:
+            yield
+        except InputError as error:
+            tell(f"Error: {error}")
+            sys.exit(2)

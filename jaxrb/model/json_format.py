@@ -1,0 +1,69 @@
+"""An instance as a JSON object."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model.errors import InputError
+from jaxrb.model.text import keyword, parse_number
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, value in pairs:
+        if keyword(name) in map(keyword, fields):
+            raise InputError(f"the key {name!r} is given twice.")
+        fields[name] = value
+    return fields
+
+
+def _numbers(value: Any, where: str) -> Any:
+    """Nested lists in which strings such as "1/3" have become numbers."""
+    if isinstance(value, list):
+        return [
+            v if type(v) is float else _numbers(v, f"{where}[{i}]") for i, v in enumerate(value)
+        ]
+    if isinstance(value, str):
+        try:
+            return parse_number(value)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+    if type(value) not in (int, float):
+        raise InputError(f"{where} is {json.dumps(value):.40}, not a number.")
+    return value
+
+
+def read(text: str) -> dict[str, Any]:
+    try:
+        fields = json.loads(text, object_pairs_hook=_object)
+        if not isinstance(fields, dict):
+            raise InputError("it must hold one JSON object, with transitions, rewards and alpha.")
+        numeric = ("transitions", "rewards", "alpha", "version", "p0", "p1", "r0", "r1")
+        return {
+            k: _numbers(v, k) if keyword(k) in numeric and v is not None else v
+            for k, v in fields.items()
+        }
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg})."
+        ) from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError("its lists are nested too deeply, or a number is too long.") from None
+
+
+def write(fields: dict[str, Any]) -> str:
+    def lines(value: Any) -> str:
+        if isinstance(value, np.ndarray) and value.ndim > 1:
+            return "[\n" + ",\n".join(f"    {json.dumps(row.tolist())}" for row in value) + "\n  ]"
+        return json.dumps(
+            value.tolist() if isinstance(value, np.ndarray) else value, ensure_ascii=False
+        )
+
+    return (
+        "{\n"
+        + ",\n".join(f'  "{name}": {lines(value)}' for name, value in fields.items())
+        + "\n}\n"
+    )

@@ -1,0 +1,179 @@
+"""Reading files within limits, and writing them so that a crash leaves the old file whole."""
+
+import contextlib
+import io
+import json
+import math
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jaxrb.model.errors import InputError
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 2**27
+MAX_UNPACKED_BYTES = 2**31
+NO_PICKLES = "pickled data is refused, since loading it could run code"
+
+
+@contextlib.contextmanager
+def reading(path: PathLike, limit: int) -> Iterator[Path]:
+    """Check that a file is there and small enough; name it in any error that follows."""
+    file = Path(path)
+    try:
+        if not file.is_file():
+            raise InputError("this is not a file." if file.exists() else "no such file.")
+        if (size := file.stat().st_size) > limit:
+            raise InputError(f"the file has {size >> 20:,} MiB; the limit is {limit >> 20:,} MiB.")
+        with file.open("rb") as stream:
+            head = stream.read(2)
+        if not head:
+            raise InputError("the file is empty.")
+        if head[0] == 0x80 and head[1:] in (b"\x02", b"\x03", b"\x04", b"\x05"):
+            raise InputError(f"{NO_PICKLES}.")
+        yield file
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror or error}.") from None
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A stream whose contents take the place of `path`, all at once, if the block succeeds."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as stream:
+        stream.write(text.encode(errors="backslashreplace"))
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse now, rather than after the work whose result would go there."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder.")
+    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: {target.parent} is not a writable folder.")
+
+
+def make_folder(path: PathLike) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
+    return Path(path)
+
+
+def check_version(found: object, newest: int) -> None:
+    if isinstance(found, bool) or found not in range(1, newest + 1):
+        raise InputError(
+            f"its format version is {found!r:.20}, but this jaxrb reads up to version {newest}. "
+            "If a newer jaxrb wrote it, upgrade."
+        )
+
+
+def npy_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, order and type of the array that `stream` is about to give."""
+    major, _ = np.lib.format.read_magic(stream)
+    reader = (
+        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    )
+    shape, fortran, dtype = reader(stream)
+    if dtype.hasobject:
+        raise InputError(f"it holds Python objects, and {NO_PICKLES}.")
+    return shape, fortran, dtype
+
+
+@contextlib.contextmanager
+def open_npz(file: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            yield archive
+    except InputError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        TokenError,
+    ) as error:
+        raise InputError(f"it is not a whole .npz file ({error}).") from None
+
+
+def read_npz(file: Path) -> dict[str, np.ndarray]:
+    """Every array of an archive, whose headers are checked before anything is unpacked."""
+    with open_npz(file) as archive:
+        size = 0
+        for member in archive.namelist():
+            with archive.open(member) as stream:
+                shape, _, dtype = npy_header(stream)
+            size += math.prod(shape) * max(dtype.itemsize, 8)
+        if size > MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"it unpacks to {size >> 20:,} MiB; the limit is {MAX_UNPACKED_BYTES >> 20:,} MiB."
+            )
+        arrays = {}
+        for member in archive.namelist():
+            with archive.open(member) as stream:
+                arrays[member.removesuffix(".npy")] = np.lib.format.read_array(
+                    stream, allow_pickle=False
+                )
+        return arrays
+
+
+def write_record(
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """An .npz file with a JSON header that says what it is."""
+    text = json.dumps({"format": f"jaxrb {kind}", "version": version, **header})
+    with replacing(path) as stream:
+        np.savez(
+            stream, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays
+        )
+
+
+@contextlib.contextmanager
+def open_record(
+    path: PathLike, kind: str, newest: int
+) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """The header and arrays of `write_record`. A missing entry in the block means a damaged file."""
+    with reading(path, MAX_UNPACKED_BYTES) as file:
+        arrays = read_npz(file)
+        try:
+            header = json.load(io.BytesIO(arrays.pop("header").tobytes()))
+            recognised = header["format"] == f"jaxrb {kind}"
+        except (KeyError, ValueError, TypeError):
+            recognised = False
+        if not recognised:
+            raise InputError(f"it is not a jaxrb {kind} file.")
+        check_version(header.get("version"), newest)
+        try:
+            yield header, arrays
+        except KeyError as error:
+            raise InputError(f"it is damaged: {error} is missing.") from None

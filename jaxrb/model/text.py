@@ -1,0 +1,133 @@
+"""Text as people and spreadsheets save it: encodings, labels and numbers."""
+
+import codecs
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable
+
+from jaxrb.model.errors import InputError, JaxrbWarning
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*(?!(?P=mark))([.,]\d+)?"
+)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """By byte-order mark, else as given, else UTF-16 or UTF-8, else Windows-1252 with a warning."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("it is a workbook or an archive, not text. Save the sheet as CSV.")
+    chosen = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if chosen is None and data[:200].count(0) > len(data[:200]) / 4:
+        chosen = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(chosen or "utf-8")
+    except LookupError:
+        raise InputError(f"unknown encoding {chosen!r}.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        if chosen is not None:
+            raise InputError(f"line {line} is not valid {chosen}.") from None
+        text = data.decode("latin-1").translate(_WINDOWS_1252)
+        warnings.warn(
+            f"Line {line} is not UTF-8, so the file was read as Windows-1252. "
+            "If labels look wrong, give the encoding (--encoding).",
+            JaxrbWarning,
+            stacklevel=2,
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a\x00")
+
+
+# Python's codec refuses five bytes that Windows passes through; other code pages do use them.
+_WINDOWS_1252 = {
+    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)
+}
+
+
+def tidy(text: str) -> str:
+    """Without stray or invisible spaces."""
+    if text.isascii():
+        return " ".join(text.split())
+    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
+
+
+def fold(text: str) -> str:
+    """The form in which two spellings of a label are equal."""
+    return tidy(text).casefold()
+
+
+def keyword(text: str) -> str:
+    """The form in which "Next State", "next_state" and "nextState" are equal."""
+    return re.sub(r"[\s_.:#*-]", "", fold(text))
+
+
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return (
+        f"'{text}"
+        if text.lstrip(" ").startswith(_FORMULA_START) and not _PLAIN.fullmatch(text)
+        else text
+    )
+
+
+def from_cell(text: str) -> str:
+    return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_START) else text
+
+
+def printable(text: str) -> str:
+    """Text with control characters spelled out, so that it cannot steer a terminal."""
+    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that a file's numbers leave no doubt about, if there is just one."""
+    marks = {
+        found[1]
+        for cell in cells
+        if (found := re.search(r"([.,])\d+\D*$", cell))
+        and cell.count(found[1]) == 1
+        and not _EITHER.fullmatch(_bare(cell))
+    }
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _bare(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
+    text = "".join(c for c in text if unicodedata.category(c) != "Sc").strip().removeprefix("'")
+    return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
+
+
+def parse_number(text: str, mark: str | None = ".") -> float:
+    """Read 0.25, 0,25, 25%, 1/4, 1,250.5 or $3. `mark` is the decimal mark, if it is known."""
+    if mark == "." and _PLAIN.fullmatch(text):
+        return float(text)
+    bare = _bare(text).replace("\u2044", "/")
+    if bare.endswith("%") and bare.count("%") == 1:
+        return float(f"{parse_number(bare[:-1], mark):.17f}e-2")
+    if bare.count("/") == 1 and not re.search("[\u00bc-\u00be\u2150-\u215e]", text.strip()[1:]):
+        top, bottom = (parse_number(part, mark) for part in bare.split("/"))
+        if bottom != 0:
+            return top / bottom
+    if either := _EITHER.fullmatch(bare):
+        if either[1] != mark:
+            raise InputError(
+                f"{text!r} is ambiguous: {either[1]!r} may mark decimals or thousands. "
+                "Write it without a thousands separator, or with a fourth decimal."
+            )
+    elif grouped := _GROUPED.fullmatch(bare):
+        bare = bare.replace(grouped["mark"], "")
+    if not _PLAIN.fullmatch(bare := bare.replace(",", ".")):
+        raise InputError(f"{text!r:.40} is not a number.")
+    return float(bare)

@@ -1,0 +1,243 @@
+"""Figures. Each function draws on the matplotlib Axes it is given, or on a new one, and returns it."""
+
+import textwrap
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.model.bandit import Bandit, on_host
+from jaxrb.model.errors import InputError
+from jaxrb.model.text import printable
+from jaxrb.relaxation.lp import solve_lp
+from jaxrb.simulation.result import Result
+
+Results = Result | Iterable[Result] | Mapping[str, Result]
+
+# Mostly Okabe and Ito's colours. Marker and dashes alone tell the policies apart in grey.
+_STYLES: dict[str, tuple[str, str, Any]] = {
+    "id": ("#0072B2", "o", "-"),
+    "set-expansion": ("#009E73", "s", "--"),
+    "set-expansion-lp": ("#D55E00", "D", "-"),
+    "set-optimization": ("#882255", "P", ":"),
+    "block-id": ("#56B4E9", "h", "-."),
+    "ftva": ("#CC79A7", "^", "-."),
+    "lp-index": ("#000000", "v", ":"),
+    "whittle": ("#E69F00", "x", (0, (5, 3))),
+    "random": ("#888888", "+", ":"),
+    "lp-update": ("#332288", "<", "--"),
+    "learned": ("#CC3311", "*", "-"),
+}
+_OTHER_COLOURS = ("#117733", "#999933", "#AA4499", "#44AA99", "#661100", "#6699CC", "#555555")
+
+
+def style(policy: str) -> dict[str, Any]:
+    """The colour, marker and dashes of a policy in every figure, as keywords for `Axes.plot`."""
+    code = zlib.crc32(policy.encode(errors="replace"))
+    other = (_OTHER_COLOURS[code % len(_OTHER_COLOURS)], ">pdX1"[code % 5], (0, (3, 1, 1, 1, 1, 1)))
+    colour, marker, dashes = _STYLES.get(policy, other)
+    return {
+        "color": colour,
+        "marker": marker,
+        "linestyle": dashes,
+        "markerfacecolor": "none",
+        "markersize": 5.5,
+        "linewidth": 1.3,
+    }
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib will neither typeset as mathematics nor hide from a legend."""
+    text = printable(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(layout="constrained")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92")
+    ax.set_axisbelow(True)
+    return ax
+
+
+def _legend(ax: Axes, **placement: Any) -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", handlelength=3, framealpha=0.85, edgecolor="none", **placement)
+    return ax
+
+
+def _defined(results: Results) -> list[Result]:
+    listed = list(
+        results.values()
+        if isinstance(results, Mapping)
+        else [results]
+        if isinstance(results, Result)
+        else results
+    )
+    if any(result.status.ndim > 1 for result in listed):
+        raise InputError("This plot shows one instance, but the results are of a batch.")
+    return [result for result in listed if np.isfinite(result.reward).any()]
+
+
+def _series(
+    ax: Axes, result: Result, values: np.ndarray, widths: np.ndarray, note: str = ""
+) -> None:
+    order = np.argsort(result.arms)
+    arms, looks = np.array(result.arms)[order], style(result.policy)
+    ax.plot(arms, values[order], label=literal(result.policy) + note, **looks)
+    ax.errorbar(
+        arms,
+        values[order],
+        np.nan_to_num(widths[order]),
+        fmt="none",
+        color=looks["color"],
+        capsize=2,
+        linewidth=0.8,
+    )
+
+
+def ratios(results: Results, ax: Axes | None = None) -> Axes:
+    """The ratio to the LP's value against N, with 95% intervals; the reward, if there is no ratio."""
+    shown = _defined(results)
+    relative = all(result.upper_bound > 0 for result in shown)
+    ax = _axes(
+        ax,
+        "number of arms, N",
+        "reward / LP upper bound" if relative else "reward per arm and step",
+    )
+    for result in shown:
+        _series(
+            ax,
+            result,
+            *(
+                (result.ratio, result.ratio_ci95)
+                if relative
+                else (result.reward, result.reward_ci95)
+            ),
+        )
+    ax.axhline(1 if relative else float(shown[0].upper_bound), color="0.45", linewidth=0.8)
+    arms = [count for result in shown for count in result.arms]
+    if arms and max(arms) > 20 * min(arms):
+        ax.set_xscale("log")
+    else:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    return _legend(ax)
+
+
+def gaps(results: Results, ax: Axes | None = None) -> Axes:
+    """The gap to the LP's value against N on log axes, with fitted slopes and the theorem's -1/2."""
+    ax = _axes(ax, "number of arms, N", "LP upper bound - reward")
+    anchors = []
+    for result in _defined(results):
+        slope = result.gap_slope
+        gap = np.where(result.gap > 0, result.gap, np.nan)
+        _series(
+            ax,
+            result,
+            gap,
+            result.reward_ci95,
+            f" (slope {slope:.2f})" if np.isfinite(slope) else "",
+        )
+        anchors += [
+            (count, value) for count, value in zip(result.arms, gap, strict=True) if value > 0
+        ]
+    if anchors:
+        (first, lowest), (last, _) = min(anchors), max(anchors)
+        ax.plot(
+            [first, last],
+            0.5 * lowest * np.sqrt([1, first / last]),
+            color="0.45",
+            linewidth=0.8,
+            label="slope -1/2",
+        )
+        ax.set(xscale="log", yscale="log")
+    return _legend(ax)
+
+
+def ratio_cdf(ratios: Mapping[str, Float[np.ndarray, " B"]], ax: Axes | None = None) -> Axes:
+    """The distribution over instances of each policy's ratio. NaN, an undefined policy, counts as 0."""
+    ax = _axes(ax, "reward / LP upper bound", "share of instances at or below")
+    for place, (name, values) in enumerate(ratios.items()):
+        ordered = np.sort(np.nan_to_num(np.ravel(values)))
+        spacing = (0.12 * place / len(ratios), 0.12)
+        shares = np.arange(len(ordered) + 1) / len(ordered)
+        ax.plot(
+            np.r_[ordered[0], ordered],
+            shares,
+            drawstyle="steps-post",
+            label=literal(name),
+            markevery=spacing,
+            **style(name),
+        )
+    ax.set_ylim(0, 1.02)
+    return _legend(ax, loc="upper left")
+
+
+def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
+    """Phi's spectral radius against the second eigenvalue, for the instances where Phi is defined."""
+    ax = _axes(ax, r"second eigenvalue of $P_{\bar\pi^*}$", r"spectral radius of $\Phi$")
+    x, y, unstable = map(
+        np.ravel, (analysis.second_eigenvalue, analysis.phi_radius, analysis.locally_unstable)
+    )
+    for chosen, colour, marker, label in (
+        (~unstable, "#56B4E9", "o", "locally stable"),
+        (unstable, "#992200", "^", "locally unstable"),
+    ):
+        ax.scatter(
+            x[chosen],
+            y[chosen],
+            3,
+            colour,
+            marker=marker,
+            linewidths=0,
+            label=label,
+            rasterized=True,
+        )
+    ax.add_patch(Rectangle((0, 0), 1, 1, fill=False, linestyle="--", linewidth=0.8))
+    ax.set(xlim=(0, 1.05), ylim=(0, None))
+    return _legend(ax, loc="upper left", markerscale=3)
+
+
+def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
+    """The LP's value against alpha, with the instance's own alpha marked."""
+    bandit = on_host(bandit, "budget_curve")
+    if bandit.batch_shape:
+        raise InputError("This plot shows one instance, not a batch.")
+    alphas = np.union1d(
+        np.linspace(0.005, 0.995, 100 if bandit.num_states <= 100 else 12), bandit.alpha
+    )
+    copies = (
+        np.broadcast_to(x, (len(alphas), *x.shape)) for x in (bandit.transitions, bandit.rewards)
+    )
+    values = solve_lp(Bandit(*copies, alphas, bandit.budget)).value  # type: ignore[misc, arg-type]
+    ax = _axes(ax, "budget, alpha", "LP upper bound per arm and step")
+    ax.plot(alphas, values, color="0.15", linewidth=1.3)
+    ax.plot(
+        bandit.alpha,
+        values[alphas == bandit.alpha],
+        "o",
+        color="#D55E00",
+        label=f"alpha = {bandit.alpha:.4g}",
+    )
+    return _legend(ax)
+
+
+def standalone(draw: Callable[[Axes], Any], title: str | None = None) -> Figure:
+    """A figure with one plot and its legend at the side, made without pyplot's global state."""
+    figure = Figure(figsize=(7.2, 4.2), layout="constrained")
+    ax = figure.subplots()
+    draw(ax)
+    _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set_title(literal(textwrap.shorten(title or "", 70)))
+    return figure
