@@ -39,10 +39,11 @@ class BlockID(Policy):
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Blocks, Shaped[np.ndarray, " B"]]:
         share = np.maximum(np.minimum(bandit.alpha, 1 - bandit.alpha), _SMALLEST_SHARE)
-        blocks = int(np.log(0.4 / self.capacity) / np.log1p(-share.min())) + 1
-        return Blocks._make(
-            (lp.policy, (1 - share[:, None]) ** np.arange(1, blocks + 1))
-        ), lp.status
+        # The budget runs out of order sqrt(N) arms from the end: finer blocks there are wasted.
+        last = 1 / (4 * np.sqrt(self.capacity))
+        blocks = int(np.log(last) / np.log1p(-share.min())) + 2
+        later = (1 - share[:, None]) ** np.arange(1, blocks + 1)
+        return Blocks._make((lp.policy, np.where(later < last, 0, later))), lp.status
 
     def init(self, params: Blocks, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
         def deal(carry: tuple[Array, Array], later: Array) -> tuple[tuple[Array, Array], Array]:

@@ -43,7 +43,8 @@ class FocusSet(Policy):
         tie_break: `(arm, eager, reluctant, budget, key) -> pulls`. The budget goes to the set's
             eager arms (ideal action: pull), then to arms outside, then to the set's reluctant
             arms. This chooses `budget.pulls` among the part where it runs out; if not
-            `budget.exact`, it may choose fewer. Uniform by default.
+            `budget.exact`, it may choose fewer. Uniform by default;
+            `FocusSet.by_lp_index` is the other one built in.
         name: for tables and plots.
         remembers: if False, `previous` is always empty and a step costs half as many draws.
     """
@@ -52,6 +53,8 @@ class FocusSet(Policy):
     tie_break: TieBreak = uniformly
     name: str = "focus-set"
     remembers: bool = True
+
+    by_lp_index = staticmethod(by_lp_index)
 
     def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
         return single_arm(bandit, lp)
@@ -75,13 +78,13 @@ class FocusSet(Policy):
 
         decision = Decision.pull(groups, pulls)
         follows = jnp.minimum(decision.actions, by_action(reluctant, eager))
+        diagnostics = describe_set(params, focus, budget.arms)
+        diagnostics["focus_following"] = follows[1].sum() / budget.arms
         if not self.remembers:
             # A negative count would vanish in the sum; keep it, for the simulator to report.
             merged = jnp.where(groups.min() < 0, -1, decision.actions.sum(0, keepdims=True))
             decision, follows = Decision(merged), follows.sum(0, keepdims=True)
-        return decision, describe_set(params, focus, budget.arms) | describe_following(
-            follows, budget.arms
-        )
+        return decision, diagnostics | describe_following(follows, budget.arms)
 
     def _rectify(
         self,

@@ -30,7 +30,7 @@ from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import binomial, multinomial, split
 from jaxrb.sampling.alias import alias_table, bernoulli, categorical
 from jaxrb.sampling.lanes import stored
-from jaxrb.sampling.selection import choose
+from jaxrb.sampling.selection import choose, count_marked
 
 _MAX_STATES_ON_COUNTS = 64
 
@@ -81,7 +81,7 @@ class OnArms(Policy):
         # The classes in order: (pull, equal), (pull, unequal), (rest, unequal), (rest, equal).
         place = jnp.where(advice, jnp.where(equal, 0, 1), jnp.where(equal, 3, 2))
         place = stored(jnp.where(present, place, 4))
-        ends = jnp.stack([(place <= k).sum() for k in range(3)])
+        ends = jnp.stack([count_marked(place <= k) for k in range(3)])
         pulls = spending(budget, ends[1])
         divided, taken = (ends <= pulls).sum(), jnp.where(ends <= pulls, ends, 0).max()
         actions = (place < divided) | choose(tie_key, place == divided, pulls - taken)

@@ -153,7 +153,10 @@ def polish_degenerate(
         transitions, optimal, used
     ):
         widest = widest_solution(transitions, optimal | used, alpha, binding)
-    unique = (widest is None or not (widest[~used] > 0).any()) and used.all(-1).sum() <= 1
+    # Each randomised state and each further class is a degree of freedom; a binding budget fixes one.
+    _, laws = chains.class_laws(chains.under_policy(transitions, pull_probability(occupancy)))
+    freedom = used.all(-1).sum() + (laws @ occupancy.sum(-1) > 0).sum() - 1
+    unique = freedom <= binding and (widest is None or not widest[~used].any())
     if widest is not None and not _meets_assumption(transitions, occupancy):
         interior = _interior(transitions, optimal | used, widest, alpha, binding)
         occupancy = occupancy if interior is None else interior

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32, Int, PRNGKeyArray
 
-from jaxrb.sampling.lanes import lanewise, positions
+from jaxrb.sampling.lanes import lanewise, positions, stored
 from jaxrb.sampling.noise import Words, bits, unit, words
 from jaxrb.sampling.normal import normal_score, polynomial
 
@@ -83,7 +83,7 @@ def quantile(
 def _draw(pair: Words, n: Int[Array, "..."], p: Float[Array, "..."]) -> Int[Array, "..."]:
     tail = unit(bits(pair, positions(n.shape[: n.ndim - pair[0].ndim], pair[0])))
     count = rare_side(tail, normal_score(tail), n, jnp.minimum(p, 1 - p))
-    return jnp.where(p > 0.5, n - count, count)
+    return stored(jnp.where(p > 0.5, n - count, count))
 
 
 def binomial(

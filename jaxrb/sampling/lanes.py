@@ -71,6 +71,30 @@ def stored(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     return jax.lax.platform_dependent(array, cpu=across_conditional, default=lambda x: x)
 
 
+stored_lanewise = lanewise(stored)
+
+
+@custom_vmap
+def _add_ones(totals: Int[Array, " size"], index: Int[Array, " N"]) -> Int[Array, " size"]:
+    return totals.at[stored(index)].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@_add_ones.def_vmap
+def _add_ones_flat(
+    size: int, batched: list[bool], totals: Array, index: Array
+) -> tuple[Array, bool]:
+    # One flat scatter: a batched one first builds pairs of indices, which costs more than it does.
+    totals = jnp.broadcast_to(totals, (size, totals.shape[-1]))
+    offsets = jnp.arange(size, dtype=index.dtype)[:, None] * totals.shape[-1]
+    flat = (jnp.atleast_2d(index) + offsets).ravel()
+    return _add_ones(totals.ravel(), flat).reshape(totals.shape), True
+
+
+def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
+    """How often each of 0, ..., size - 1 occurs in `index`, which holds nothing else."""
+    return _add_ones(jnp.zeros(size, index.dtype), index)
+
+
 def lookup(table: Shaped[Array, " size"], index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """`table[index]` for indices known to be in range, in a kernel of its own."""
     return stored(

@@ -41,6 +41,11 @@ def take_lowest(
     return taken.reshape(counts.shape)
 
 
+def count_marked(marked: Bool[Array, " N"]) -> Int[Array, ""]:
+    """`marked.sum()` for N a multiple of 32, in a form that XLA fuses with the marking."""
+    return marked.reshape(-1, WORD).sum(1, dtype=jnp.uint32).astype(int).sum()
+
+
 def running_count(marked: Bool[Array, " N"]) -> Int[Array, " N"]:
     """`cumsum(marked)` for N a multiple of 32, by packing bits: four times as fast on the CPU."""
     place = jnp.arange(WORD, dtype=jnp.uint32)[None]
@@ -48,7 +53,7 @@ def running_count(marked: Bool[Array, " N"]) -> Int[Array, " N"]:
     in_word = jax.lax.population_count(packed).astype(jnp.int32)
     before = stored(jnp.cumsum(in_word, dtype=jnp.int32) - in_word)
     within = jax.lax.population_count(packed[:, None] << (WORD - 1 - place))
-    return (before[:, None] + within.astype(jnp.int32)).ravel()
+    return stored(before[:, None] + within.astype(jnp.int32)).ravel()
 
 
 def choose(
@@ -59,11 +64,11 @@ def choose(
     ticket: UInt32[Array, " N"] = stored(
         jnp.where(marked, bits(words(key), jnp.arange(len(marked))), last)
     )
-    everything = quota >= marked.sum()
+    everything = quota >= count_marked(marked)
 
     def refine(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, stride, taken = search
-        count = (ticket < cut + stride).sum(dtype=taken.dtype)
+        count = count_marked(ticket < cut + stride).astype(taken.dtype)
         fits = count <= quota
         return jnp.where(fits, cut + stride, cut), stride >> 1, jnp.where(fits, count, taken)
 

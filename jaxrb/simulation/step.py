@@ -18,6 +18,7 @@ from jaxrb.policies.protocol import (
     name_of,
 )
 from jaxrb.sampling import alias, noise
+from jaxrb.sampling.lanes import histogram, stored, stored_lanewise
 from jaxrb.simulation import counts
 
 
@@ -102,6 +103,8 @@ def decide(
             f"{who} must return a memory like the one it was given, {_outline(state.memory)}, "
             f"not {_outline(memory)}."
         )
+    # The audit and the move both read the actions, and XLA would compute them once for each.
+    actions = stored(actions) if policy.per_arm else stored_lanewise(actions)
     return Decision(actions, memory), diagnostics
 
 
@@ -112,9 +115,7 @@ def audit(
     if population.ndim == 1:
         cells = 2 * population + actions.astype(population.dtype)
         cells = jnp.where(jnp.arange(len(cells)) < budget.arms, cells, 2 * size)
-        taken = jnp.zeros(2 * size + 1, cells.dtype)
-        taken = taken.at[cells].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
-        taken, negative, lost = taken[:-1].reshape(size, 2), False, False
+        taken, negative, lost = histogram(cells, 2 * size + 1)[:-1].reshape(size, 2), False, False
     else:
         taken, negative, lost = counts.tally(population, actions)
     pulls = taken[:, 1].sum()

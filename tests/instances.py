@@ -1,0 +1,89 @@
+"""Instances and helpers that several test files use."""
+
+import contextlib
+import io
+import json
+import sys
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import jaxrb
+from jaxrb.cli import main
+
+DEVICE_POLICIES = [
+    "id",
+    "set-expansion",
+    "set-expansion-lp",
+    "set-optimization",
+    "block-id",
+    "ftva",
+    "lp-index",
+    "whittle",
+    "random",
+]
+THREE = jaxrb.example("three-state")
+
+
+@st.composite
+def bandits(draw, sizes=(1, 2, 3, 4, 5), budgets=("exact", "at-most")):
+    """Small whole weights make ties, kinks, absorbing states and several classes common."""
+    size = draw(st.sampled_from(sizes))
+    weights = draw(
+        arrays(
+            int, (size, 2, size), elements=st.sampled_from([0, 0, 0, 1, 1, 3]), fill=st.nothing()
+        )
+    )
+    sure = draw(arrays(int, (size, 2), elements=st.integers(0, size - 1), fill=st.nothing()))
+    weights = weights + np.eye(size)[sure]
+    rewards = draw(arrays(int, (size, 2), elements=st.integers(-2, 2)))
+    alpha = draw(st.sampled_from([0.5, 0.25, 0.29, 1 / 3, 0.05, 0.9]))
+    return jaxrb.Bandit(
+        weights / weights.sum(-1, keepdims=True), rewards, alpha, draw(st.sampled_from(budgets))
+    )
+
+
+def stack(*instances):
+    fields = ([getattr(b, name) for b in instances] for name in ("transitions", "rewards", "alpha"))
+    return jaxrb.Bandit(*map(np.stack, fields), instances[0].budget)
+
+
+def sparse_bandit(size, width=3, seed=0):
+    rng = np.random.default_rng(seed)
+    transitions = np.zeros((size, 2, size))
+    for row in transitions.reshape(-1, size):
+        row[rng.choice(size, width, replace=False)] = rng.dirichlet(np.ones(width))
+    return jaxrb.Bandit(transitions, rng.random((size, 2)), 0.4)
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+
+        def refuse(constant):
+            raise AssertionError(f"{constant} is not strict JSON")
+
+        return json.loads(self.out, parse_constant=refuse)
+
+
+def command(*words):
+    """Run `jaxrb ...` in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch.object(sys, "argv", ["jaxrb", *map(str, words)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            main()
+        except SystemExit as stop:
+            return Finished(stop.code or 0, out.getvalue(), err.getvalue())
+    raise AssertionError("the command did not exit")
