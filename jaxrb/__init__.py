@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("plot", "sampling")
+_MODULES = ("diff", "plot", "sampling")
 _NAMES = {
     "model.bandit": ("Bandit",),
     "model.errors": ("InputError", "JaxrbWarning"),
@@ -32,6 +32,13 @@ _NAMES = {
     "analysis.diagnosis": ("Analysis", "analyze"),
     "analysis.exact": ("ExactOptimum", "solve_exact"),
     "analysis.trajectory": ("priority_trajectory",),
+    "control.controller": ("Controller",),
+    "learning.training": ("train",),
+    "policies.learned": ("Learned",),
+    "policies.lp_update": ("LPUpdate",),
+    "sweep.results": ("Sweep", "load_sweep"),
+    "sweep.running": ("run_sweep",),
+    "sweep.sources": ("RandomFamily",),
     "simulation.result": ("Comparison", "Result"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

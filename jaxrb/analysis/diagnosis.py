@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxrb.analysis import words
 from jaxrb.analysis.synchronization import synchronization
 from jaxrb.model.bandit import Bandit, flattened, on_host
 from jaxrb.relaxation import chains
@@ -71,6 +72,10 @@ class Analysis:
     def __getitem__(self, index: Any) -> "Analysis":
         """Index the batch axes."""
         return Analysis(**{name: array[index] for name, array in vars(self).items()})
+
+    def _repr_html_(self) -> str | None:
+        labels = [str(state) for state in range(self.stationary.shape[-1])]
+        return None if np.ndim(self.status) else words.as_html(self, labels)
 
 
 def _phi(

@@ -16,6 +16,7 @@ from scipy import special
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
 from jaxrb.model.bandit import Bandit, flattened, on_host
 from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.model.sheets import Sheet, number
 from jaxrb.relaxation.lp import relax, unit_rewards
 from jaxrb.simulation.engine import Progress, part_of
 from jaxrb.simulation.settings import Initial, arm_counts, initial_law
@@ -41,6 +42,23 @@ class ExactOptimum:
     arms: tuple[int, ...]
     optimal_reward: Float[np.ndarray, "*B A"]
     upper_bound: Float[np.ndarray, "*B"]
+
+    def _repr_html_(self) -> str | None:
+        return None if np.ndim(self.upper_bound) else exact_sheet(self).as_html()
+
+
+def exact_sheet(exact: ExactOptimum) -> Sheet:
+    bound = float(exact.upper_bound)
+    rows = [
+        [
+            f"{arms:,}",
+            number(reward, 8),
+            number(reward / bound if bound > 0 else None, 6),
+            number(bound - reward),
+        ]
+        for arms, reward in zip(exact.arms, exact.optimal_reward, strict=True)
+    ]
+    return Sheet(["N", "optimal reward", "ratio to the LP", "gap to the LP"], rows)
 
 
 class _Split(NamedTuple):

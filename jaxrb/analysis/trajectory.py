@@ -1,9 +1,7 @@
 """The mean-field dynamics of a priority policy: what infinitely many arms would do."""
 
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxrb.model.bandit import Bandit, flattened, on_host
 from jaxrb.model.errors import InputError, whole_number
@@ -12,14 +10,8 @@ from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
 from jaxrb.policies.registry import resolve
 from jaxrb.relaxation.lp import OK, relax
+from jaxrb.simulation.result import Trajectory
 from jaxrb.simulation.settings import Initial, initial_law
-
-
-class Trajectory(NamedTuple):
-    """The fraction of arms in each state, and the reward per arm, at each of T steps."""
-
-    distribution: Float[np.ndarray, "*B T S"]
-    reward: Float[np.ndarray, "*B T"]
 
 
 def priority_trajectory(

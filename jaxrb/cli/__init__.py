@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import models, runs
+from jaxrb.cli import live, models, runs, sweeps
 from jaxrb.cli.terminal import reporting_errors
 
 app = typer.Typer(
@@ -14,7 +14,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (runs.compare, models.analyze, models.exact, models.examples):
+for command in (
+    runs.compare,
+    models.analyze,
+    models.exact,
+    runs.report,
+    runs.train,
+    sweeps.sweep,
+    live.act,
+    models.examples,
+):
     app.command()(command)
 
 

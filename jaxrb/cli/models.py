@@ -20,14 +20,15 @@ def analyze(
     json: opt.Json = False,
 ) -> None:
     """Say which policies have a guarantee on an instance, and why."""
-    from jaxrb.reporting import sheets, words
+    from jaxrb.analysis import words
+    from jaxrb.model.bandit import state_labels
 
     bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     analysis = jaxrb.analyze(bandit)
     if json:
         return show_json(vars(analysis))
     show(words.headline(bandit), "bold")
-    show(sheets.state_sheet(bandit, analysis).for_terminal())
+    show(words.state_sheet(state_labels(bandit), analysis))
     for heading, text in words.findings(analysis):
         show(heading, "bold")
         show(text, indent=2)
@@ -44,7 +45,9 @@ def exact(
     json: opt.Json = False,
 ) -> None:
     """Find the true optimum, for few states and arms."""
-    from jaxrb.reporting import sheets, words
+    from jaxrb.analysis import words
+    from jaxrb.analysis.exact import exact_sheet
+    from jaxrb.model import sheets
 
     bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     with progress_bar("Solving") as progress:
@@ -58,7 +61,7 @@ def exact(
         ]
         return show_json({"upper_bound": found.upper_bound, "rows": rows})
     show(words.headline(bandit), "bold")
-    show(sheets.exact_sheet(found).for_terminal())
+    show(exact_sheet(found))
     show(f"LP upper bound: {sheets.number(found.upper_bound, 8)}")
 
 
@@ -71,7 +74,7 @@ def examples(
 ) -> None:
     """List the examples, or write one to a file to start from."""
     from jaxrb.model.examples import EXAMPLES
-    from jaxrb.reporting.sheets import Sheet
+    from jaxrb.model.sheets import Sheet
 
     if name is not None:
         bandit, out = jaxrb.example(name), out or Path(f"{name}.csv")
@@ -92,4 +95,4 @@ def examples(
     if json:
         return show_json({"rows": rows})
     cells = [list(map(str, row.values())) for row in rows]
-    show(Sheet(list(rows[0]), cells, ("name", "description")).for_terminal())
+    show(Sheet(list(rows[0]), cells, ("name", "description")))

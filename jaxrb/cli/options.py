@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import jaxrb
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.text import parse_number
 
@@ -54,6 +55,18 @@ def number(flag: str, text: str) -> float:
 
 def items(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def policies_from(text: str) -> list[Any]:
+    return [
+        jaxrb.Learned.load(item) if item.lower().endswith(".npz") else item for item in items(text)
+    ]
+
+
+def check_ending(out: Path, *endings: str) -> None:
+    """A wrong ending is most likely a slip that would overwrite a model."""
+    if out.suffix.lower() not in endings:
+        raise InputError(f"--out {out}: the name must end in {endings[0]}.")
 
 
 def arms_from(text: str) -> list[int]:

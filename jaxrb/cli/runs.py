@@ -1,5 +1,6 @@
 """Commands that simulate one instance."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +9,7 @@ import typer
 import jaxrb
 from jaxrb.cli import options as opt
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
+from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
     from jaxrb.simulation.result import Comparison
@@ -16,12 +18,10 @@ _DEFAULT_ARMS = "100,200,500,1000"
 
 
 def _write(comparison: "Comparison", title: str, folder: Path) -> None:
-    from jaxrb.model.storage import replacing, write_text
-    from jaxrb.model.tables import csv_text
+    from jaxrb.model.storage import replacing
     from jaxrb.reporting.plots import ratios, standalone
 
-    rows = comparison.rows()
-    write_text(folder / "compare.csv", csv_text([rows[0], *(row.values() for row in rows)]))
+    comparison.to_csv(folder / "compare.csv")
     figure = standalone(lambda ax: ratios(comparison, ax), title)
     for kind in ("png", "pdf"):
         with replacing(folder / f"compare.{kind}") as stream:
@@ -48,11 +48,20 @@ def compare(
     json: opt.Json = False,
 ) -> None:
     """Simulate policies on an instance, and compare them with the LP's upper bound."""
+    from jaxrb.analysis import words
+    from jaxrb.model import sheets
     from jaxrb.model.storage import check_writable, make_folder
-    from jaxrb.reporting import sheets, words
+    from jaxrb.simulation.tabular import result_sheet
 
     bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
-    settings = (opt.items(policies), opt.arms_from(arms), steps, replications, burn_in, seed)
+    settings = (
+        opt.policies_from(policies),
+        opt.arms_from(arms),
+        steps,
+        replications,
+        burn_in,
+        seed,
+    )
     if out is not None:
         check_writable(make_folder(out) / "compare.csv")
     opt.keep_compilations()
@@ -65,9 +74,104 @@ def compare(
         show_json({"upper_bound": bound, "rows": comparison.rows()})
     else:
         show(words.headline(bandit), "bold")
-        show(sheets.result_sheet(comparison.rows()).for_terminal())
+        show(result_sheet(comparison.rows()))
         show(
             f"Reward per arm and step, with 95% intervals. The LP's upper bound is {sheets.number(bound, 6)}."
         )
     if out is not None:
         _write(comparison, bandit.name, out)
+
+
+def report(
+    instance: opt.Instance,
+    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("report.html"),
+    policies: opt.Policies = opt.PAPER_POLICIES + ",random",
+    arms: opt.Arms = _DEFAULT_ARMS,
+    steps: opt.Steps = 10_000,
+    burn_in: Annotated[int | None, typer.Option(help="[default: a tenth of the steps]")] = None,
+    replications: opt.Replications = 5,
+    seed: opt.Seed = 0,
+    initial: opt.Initial = "uniform",
+    alpha: opt.Alpha = None,
+    budget: opt.BudgetKind = None,
+    pull: opt.Pull = None,
+    encoding: opt.Encoding = None,
+    json: opt.Json = False,
+) -> None:
+    """Write one HTML page with a diagnosis, a comparison and a recommended policy."""
+    from jaxrb.analysis.words import recommendation
+    from jaxrb.model.storage import check_writable, write_text
+    from jaxrb.reporting.page import page
+
+    opt.check_ending(out, ".html", ".htm")
+    check_writable(out)
+    opt.keep_compilations()
+    burn_in = steps // 10 if burn_in is None else burn_in
+    settings = (
+        opt.policies_from(policies),
+        opt.arms_from(arms),
+        steps,
+        replications,
+        burn_in,
+        seed,
+    )
+    with warnings.catch_warnings(record=True) as caught, progress_bar("Simulating") as progress:
+        bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
+        comparison = jaxrb.compare(
+            bandit, *settings, initial=opt.initial_from(initial), progress=progress
+        )
+    cautions = [str(warning.message) for warning in caught]
+    for caution in cautions:
+        tell(f"Warning: {caution}")
+    analysis = jaxrb.analyze(bandit)
+    method = (
+        f"{replications} replications of {steps:,} steps, less a burn-in of {burn_in:,}. "
+        f"Initial states: {initial}. Seed {seed}, jaxrb {jaxrb.__version__}."
+    )
+    write_text(out, page(bandit, analysis, comparison, cautions, method))
+    policy, reason = recommendation(bandit, analysis, comparison)
+    tell(f"Wrote {out}")
+    if json:
+        return show_json({"path": str(out), "recommended": policy, "reason": reason})
+    show(f"Recommended: {policy}. {reason}")
+
+
+def train(
+    instance: opt.Instance,
+    out: Annotated[Path, typer.Option(help="The file to write, which --policies takes.")] = Path(
+        "learned.npz"
+    ),
+    arms: Annotated[str, typer.Option(help="The N to train for.")] = "100",
+    iterations: Annotated[
+        int | None, typer.Option(help="Gradient steps; the default needs no tuning.")
+    ] = None,
+    seed: opt.Seed = 0,
+    alpha: opt.Alpha = None,
+    budget: opt.BudgetKind = None,
+    pull: opt.Pull = None,
+    encoding: opt.Encoding = None,
+    json: opt.Json = False,
+) -> None:
+    """Train the learned policy for an instance and N, and save it."""
+    from jaxrb.model.storage import check_writable
+    from jaxrb.simulation.tabular import result_sheet
+
+    bandit, counts = opt.open_instance(instance, alpha, budget, pull, encoding), opt.arms_from(arms)
+    if len(counts) != 1:
+        raise InputError("--arms: a policy is trained for one N.")
+    opt.check_ending(out, ".npz")
+    if out.resolve() == Path(instance).resolve():
+        raise InputError(f"--out would overwrite the instance, {instance}.")
+    check_writable(out)
+    opt.keep_compilations()
+    length = {} if iterations is None else {"iterations": iterations}
+    with progress_bar("Training") as progress:
+        policy = jaxrb.train(bandit, counts[0], seed=seed, progress=progress, **length)
+    policy.save(out)
+    tell(f"Wrote {out}")
+    result = jaxrb.simulate(bandit, policy, counts, 5500, 8, 500, seed)
+    if json:
+        return show_json(
+            {"path": str(out), "upper_bound": result.upper_bound, "rows": result.rows()}
+        )
+    show(result_sheet(result.rows()))

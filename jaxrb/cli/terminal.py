@@ -7,15 +7,20 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from rich import box
 from rich import progress as bars
 from rich.console import Console
 from rich.padding import Padding
+from rich.table import Table
 from rich.text import Text
 
 from jaxrb.model.errors import InputError
 from jaxrb.model.text import printable
+
+if TYPE_CHECKING:
+    from jaxrb.model.sheets import Sheet
 
 _LOG_SECONDS = 30
 
@@ -24,10 +29,23 @@ def tell(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
+def _table(sheet: "Sheet") -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for title in sheet.header:
+        is_text = title in sheet.text_columns
+        justify: Any = "left" if is_text else "right"
+        table.add_column(Text(title), justify=justify, no_wrap=not is_text, overflow="fold")
+    for row in sheet.rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    return table
+
+
 def show(item: Any, style: str = "", indent: int = 0) -> None:
     """Print a table, or wrapped text that is never read as markup."""
     if isinstance(item, str):
         item = Padding(Text(printable(item), style), (0, 0, 0, indent), expand=False)
+    else:
+        item = _table(item)
     Console(width=None if sys.stdout.isatty() else 110).print(item)
 
 

@@ -1,9 +1,11 @@
 """Named instances, built from their definitions."""
 
+import inspect
 from collections.abc import Callable
 
 import numpy as np
 
+from jaxrb.model import applications
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import known_name
 from jaxrb.model.generators import non_sa_bandit
@@ -63,7 +65,7 @@ def _two_classes() -> Bandit:
     return Bandit.from_matrices([[1, 0], [1, 0]], [[0, 1], [0, 1]], [1, 0], [0, 1], 0.5)
 
 
-EXAMPLES: dict[str, Callable[[], Bandit]] = {
+EXAMPLES: dict[str, Callable[..., Bandit]] = {
     "three-state": _three_state,
     "eight-state": _eight_state,
     "non-sa-8": _non_sa_8,
@@ -71,9 +73,15 @@ EXAMPLES: dict[str, Callable[[], Bandit]] = {
     "two-state": _two_state,
     "periodic": _periodic,
     "two-classes": _two_classes,
+    "maintenance": applications.maintenance,
+    "age-of-information": applications.age_of_information,
+    "adherence": applications.adherence,
 }
 
 
-def example(name: str) -> Bandit:
-    """A named instance; `jaxrb examples` lists them."""
-    return EXAMPLES[known_name(name, EXAMPLES, "example")]().replace(name=name)
+def example(name: str, **parameters: float) -> Bandit:
+    """A named instance; `jaxrb examples` lists them. The applied models take parameters."""
+    build = EXAMPLES[known_name(name, EXAMPLES, "example")]
+    for parameter in parameters:
+        known_name(parameter, inspect.signature(build).parameters, f"parameter of {name}")
+    return build(**parameters).replace(name=name)

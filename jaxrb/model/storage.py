@@ -14,6 +14,7 @@ from pathlib import Path
 from tokenize import TokenError
 from typing import Any, BinaryIO
 
+import filelock
 import numpy as np
 
 from jaxrb.model.errors import InputError
@@ -66,6 +67,12 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
+def remove_drafts(folder: Path) -> None:
+    """Delete what `replacing` was writing when its process was killed."""
+    for draft in folder.glob(f".{'[0-9a-f]' * 32}.tmp"):
+        draft.unlink(missing_ok=True)
+
+
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as stream:
         stream.write(text.encode(errors="backslashreplace"))
@@ -86,6 +93,22 @@ def make_folder(path: PathLike) -> Path:
     except OSError as error:
         raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
     return Path(path)
+
+
+@contextlib.contextmanager
+def exclusively(lock_file: Path, what: str) -> Iterator[None]:
+    """Refuse if another process is at the same work. The system frees the lock if this one dies."""
+    lock = filelock.FileLock(lock_file, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{what} is in use by another run.") from None
+    except OSError as error:
+        raise InputError(f"Cannot lock {what}: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def check_version(found: object, newest: int) -> None:
@@ -126,11 +149,11 @@ def open_npz(file: Path) -> Iterator[zipfile.ZipFile]:
         raise InputError(f"it is not a whole .npz file ({error}).") from None
 
 
-def read_npz(file: Path) -> dict[str, np.ndarray]:
+def read_npz(file: Path, skip: str | None = None) -> dict[str, np.ndarray]:
     """Every array of an archive, whose headers are checked before anything is unpacked."""
     with open_npz(file) as archive:
-        size = 0
-        for member in archive.namelist():
+        size, members = 0, [name for name in archive.namelist() if name != skip]
+        for member in members:
             with archive.open(member) as stream:
                 shape, _, dtype = npy_header(stream)
             size += math.prod(shape) * max(dtype.itemsize, 8)
@@ -139,7 +162,7 @@ def read_npz(file: Path) -> dict[str, np.ndarray]:
                 f"it unpacks to {size >> 20:,} MiB; the limit is {MAX_UNPACKED_BYTES >> 20:,} MiB."
             )
         arrays = {}
-        for member in archive.namelist():
+        for member in members:
             with archive.open(member) as stream:
                 arrays[member.removesuffix(".npy")] = np.lib.format.read_array(
                     stream, allow_pickle=False

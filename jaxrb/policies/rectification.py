@@ -1,10 +1,10 @@
 """Fitting the arms' ideal actions to the budget."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrb.policies.protocol import Budget
-from jaxrb.sampling import take_uniformly
+from jaxrb.sampling import round_systematically, take_uniformly, uniform
 
 
 def spending(budget: Budget, ideal_pulls: Int[Array, ""]) -> Int[Array, ""]:
@@ -23,3 +23,12 @@ def fill_classes(
         key, jnp.where(divided[:, None], classes, 0).sum(0), jnp.where(divided, left, 0).sum()
     )
     return jnp.where(whole[:, None], classes, jnp.where(divided[:, None], part[None], 0))
+
+
+def round_to_budget(
+    key: PRNGKeyArray, pulls: Float[Array, " S"], counts: Int[Array, " S"], budget: Budget
+) -> Int[Array, " S"]:
+    """Whole numbers of pulls that meet the budget, with the mean of the fractional ones."""
+    # Rounding the cells and their total with the same uniform makes the two agree.
+    wanted = jnp.floor(pulls.sum() + uniform(key).astype(pulls.dtype)).astype(counts.dtype)
+    return round_systematically(key, pulls, counts, spending(budget, jnp.maximum(wanted, 0)))

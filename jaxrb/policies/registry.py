@@ -3,7 +3,7 @@
 import importlib
 
 from jaxrb.model.errors import InputError, known_name
-from jaxrb.policies.protocol import Policy
+from jaxrb.policies.protocol import Policy, name_of
 
 # Loaded on first use: training pulls in optax, and needs the simulator that this room precedes.
 POLICIES = {
@@ -16,6 +16,8 @@ POLICIES = {
     "lp-index": "policies.priority:LP_INDEX",
     "whittle": "policies.priority:WHITTLE",
     "random": "policies.random:RANDOM",
+    "lp-update": "policies.lp_update:LP_UPDATE",
+    "learned": "learning.training:TRAIN_FIRST",
 }
 DEFAULT_POLICIES = ("id", "set-expansion", "set-expansion-lp", "ftva", "lp-index", "whittle")
 _PRIORITY = "priority:"
@@ -33,3 +35,7 @@ def resolve(policy: str | Policy) -> Policy:
         return Priority([state.strip() for state in policy.removeprefix(_PRIORITY).split(">")])
     module, _, attribute = POLICIES[known_name(policy, POLICIES, "policy")].partition(":")
     return getattr(importlib.import_module(f"jaxrb.{module}"), attribute)
+
+
+def is_built_in(policy: Policy) -> bool:
+    return name_of(policy) in POLICIES and resolve(name_of(policy)) is policy

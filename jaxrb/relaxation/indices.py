@@ -22,7 +22,7 @@ class Whittle(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def whittle(bandit: Bandit, discount: float | None = None) -> Whittle:
+def whittle(bandit: Bandit, discount: Float[np.ndarray, "B 1 1 1"] | None = None) -> Whittle:
     """Raise the price from minus infinity, turning states passive one by one.
 
     After Gast, Gaujal and Khun, "Testing indexability and computing Whittle and Gittins index in

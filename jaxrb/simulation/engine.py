@@ -19,7 +19,7 @@ from jaxrb.simulation.tiling import group_arm_counts
 Progress = Callable[[float], None]
 
 
-def part_of(progress: Progress | None, done: int, parts: int) -> Progress | None:
+def part_of(progress: Progress | None, done: int, parts: float) -> Progress | None:
     """The progress of one of several equal parts."""
     return None if progress is None else lambda fraction: progress((done + fraction) / parts)
 
@@ -73,7 +73,6 @@ def evaluate(
     trace = {name: shaped(array) for name, array in totals.traces.items()}
     if trace:
         trace["step"] = np.arange(0, settings.steps, settings.trace_every)
-    lengths = tuple(end - begin for begin, end in settings.batches)
     return Result(
         name_of(policy),
         settings.arms,
@@ -81,7 +80,7 @@ def evaluate(
         shaped(status),
         shaped(totals.reward),
         trace,
-        lengths,
+        settings.batch_lengths,
     )
 
 

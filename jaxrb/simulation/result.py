@@ -3,23 +3,28 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 from scipy import special
+
+from jaxrb.simulation.tabular import Tabular
 
 # The chance that a result whose batches are independent draws the warning.
 _FALSE_ALARM = 1e-3
-COLUMNS = ("policy", "arms", "status", "reward", "reward_ci95", "ratio", "ratio_ci95", "gap")
+_NUMBERS = ("reward", "reward_ci95", "ratio", "ratio_ci95", "gap")
 
 
-def finite_or_none(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
+class Trajectory(NamedTuple):
+    """The fraction of arms in each state, and the reward per arm, at each of T steps."""
+
+    distribution: Float[np.ndarray | Array, "*B T S"]
+    reward: Float[np.ndarray | Array, "*B T"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Tabular):
     """One policy's rewards. Axes: the batch B, arm counts A, replications R, batches K.
 
     Where `status` is not "ok", it says why, and the numbers are NaN.
@@ -94,30 +99,19 @@ class Result:
         critical = special.fdtri(replications - 1, replications * (batches - 1), level)
         return between > critical * within + (1e-12 * self.reward) ** 2
 
-    def rows(self) -> list[dict[str, Any]]:
-        """One dict for each instance and arm count, with None for NaN."""
-        numbers = {name: getattr(self, name) for name in COLUMNS[3:]}
-        rows = []
-        for where in np.ndindex(self.status.shape):
-            row: dict[str, Any] = {}
-            if len(where) > 1:
-                row["instance"] = int(np.ravel_multi_index(where[:-1], self.status.shape[:-1]))
-            row |= {
-                "policy": self.policy,
-                "arms": self.arms[where[-1]],
-                "status": self.status[where],
-            }
-            rows.append(
-                row | {name: finite_or_none(array[where]) for name, array in numbers.items()}
-            )
-        return rows
+    def _columns(self) -> Iterator[dict[str, np.ndarray]]:
+        instance, column = np.divmod(np.arange(self.status.size), len(self.arms))
+        columns = {"instance": instance} if self.status.ndim > 1 else {}
+        columns["policy"] = np.broadcast_to(np.array(self.policy, object), column.shape)
+        columns |= {"arms": np.array(self.arms)[column], "status": self.status.ravel()}
+        yield columns | {name: getattr(self, name).ravel() for name in _NUMBERS}
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=20):
             return f"Result({self.policy!r}, arms={list(self.arms)}, ratio={self.ratio}, reward={self.reward})"
 
 
-class Comparison(Mapping[str, Result]):
+class Comparison(Mapping[str, Result], Tabular):
     """Several policies' results on the same instances, by name."""
 
     def __init__(self, results: list[Result]) -> None:
@@ -132,9 +126,9 @@ class Comparison(Mapping[str, Result]):
     def __len__(self) -> int:
         return len(self._results)
 
-    def rows(self) -> list[dict[str, Any]]:
-        """Every result's rows."""
-        return [row for result in self.values() for row in result.rows()]
+    def _columns(self) -> Iterator[dict[str, np.ndarray]]:
+        for result in self.values():
+            yield from result._columns()
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self.values()))

@@ -79,6 +79,10 @@ class Settings:
             itertools.pairwise(self.burn_in + measured * k // count for k in range(count + 1))
         )
 
+    @property
+    def batch_lengths(self) -> tuple[int, ...]:
+        return tuple(end - begin for begin, end in self.batches)
+
 
 def initial_law(
     initial: Initial, bandit: Bandit, stationary: Float[np.ndarray, "B S"], arms: Sequence[int]

@@ -10,6 +10,7 @@ from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.sampling.selection import WORD
 
 _VECTOR = 8
+_HOST_RUNS = 4  # a host solver takes the runs one by one
 # Elements in one kernel: on a CPU few enough for its cache, elsewhere enough to fill the device.
 _CPU_ELEMENTS, _CPU_ARMS, _ACCELERATOR_ELEMENTS = 2048, 16_384, 2**22
 _CPU_BYTES, _UNKNOWN_DEVICE_BYTES = 2**27, 2**32
@@ -77,6 +78,7 @@ def tile_width(
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
         wanted, memory = _ACCELERATOR_ELEMENTS // elements, limit // 4
+    wanted = min(wanted, _HOST_RUNS) if group.policy._calls_host else wanted
     widest = max(min(wanted, memory // run_bytes), step)
 
     # Equal tiles, the same number for each worker.

@@ -1,12 +1,19 @@
 """An instance's diagnosis in plain words. It says only what a theorem supports."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.sheets import Sheet, escape, number
 from jaxrb.relaxation.lp import OK, assumption_failure
-from jaxrb.reporting.sheets import number
 from jaxrb.simulation.result import Comparison
+
+if TYPE_CHECKING:
+    from jaxrb.analysis.diagnosis import Analysis
 
 Finding = tuple[str, str]  # a heading and a paragraph
 
@@ -148,3 +155,14 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
     if safest:
         text += f" The best policy with a guarantee is {safest}, which earned {number(scores[best][0] - scores[safest][0], 2)} less per arm and step."
     return best, text
+
+
+def state_sheet(labels: Sequence[str], analysis: Analysis) -> Sheet:
+    columns = (analysis.stationary, analysis.policy, analysis.lp_index, analysis.whittle_index)
+    rows = [[label, *map(number, values)] for label, *values in zip(labels, *columns, strict=True)]
+    return Sheet(["state", "share of arms", "chance of a pull", "LP index", "Whittle index"], rows)
+
+
+def as_html(found: Analysis, labels: Sequence[str]) -> str:
+    items = (f"<dt>{escape(head)}</dt><dd>{escape(text)}</dd>" for head, text in findings(found))
+    return f"<dl>{''.join(items)}</dl>{state_sheet(labels, found).as_html()}"

@@ -1,0 +1,135 @@
+"""The sweep command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxrb
+from jaxrb.cli import options as opt
+from jaxrb.cli.terminal import progress_bar, show, show_json, tell
+from jaxrb.model.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxrb.sweep.results import Sweep
+
+
+def _join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    if len({value is None for value in (coordinator, processes, process_id)}) > 1:
+        raise InputError("Give --coordinator, --processes and --process-id together.")
+    if processes is not None and process_id not in range(processes):
+        raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
+    # Processes exchange no arrays, so they need no sockets beyond the coordinator's.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, coordinator_bind_address=coordinator
+        )
+    except ValueError as error:
+        raise InputError(
+            f"No cluster was found ({error}) Give --coordinator, --processes and --process-id."
+        ) from None
+
+
+def _summary(results: "Sweep") -> list[dict[str, Any]]:
+    import numpy as np
+
+    rows = []
+    for name, result in results.items():
+        for arms, ratios, status in zip(result.arms, result.ratio.T, result.status.T, strict=True):
+            ratios, ran = ratios[np.isfinite(ratios)], int((status == "ok").sum())
+            row: dict[str, Any] = {
+                "policy": name,
+                "arms": arms,
+                "ran": ran,
+                "undefined": len(status) - ran,
+            }
+            for key, statistic in (
+                ("mean_ratio", np.mean),
+                ("median_ratio", np.median),
+                ("lowest_ratio", np.min),
+            ):
+                row[key] = statistic(ratios) if len(ratios) else None
+            rows.append(row)
+    return rows
+
+
+def sweep(
+    source: Annotated[
+        str, typer.Argument(help="'random', a stacked .npz file, or a folder of instance files.")
+    ],
+    out: Annotated[
+        Path, typer.Option(help="The folder for the results. The same command resumes it.")
+    ],
+    count: Annotated[int, typer.Option(help="random: how many instances.")] = 1000,
+    states: Annotated[int, typer.Option(help="random: their number of states.")] = 10,
+    concentration: Annotated[float, typer.Option(help="random: the Dirichlet parameter.")] = 0.05,
+    rewards: Annotated[str, typer.Option(help="random: dirichlet or uniform.")] = "dirichlet",
+    instance_seed: Annotated[int, typer.Option(help="random: the seed of the instances.")] = 0,
+    policies: opt.Policies = "set-expansion-lp,lp-index,whittle",
+    arms: opt.Arms = "500",
+    steps: opt.Steps = 20_000,
+    burn_in: opt.BurnIn = 0,
+    replications: opt.Replications = 1,
+    seed: opt.Seed = 0,
+    initial: opt.Initial = "uniform",
+    alpha: opt.Alpha = None,
+    budget: opt.BudgetKind = None,
+    pull: opt.Pull = None,
+    encoding: opt.Encoding = None,
+    part_size: Annotated[int | None, typer.Option(help="Instances in each saved part.")] = None,
+    distributed: Annotated[
+        bool,
+        typer.Option("--distributed", help="Share the work among a SLURM or MPI job's processes."),
+    ] = False,
+    coordinator: Annotated[
+        str | None, typer.Option(help="Without SLURM: HOST:PORT of process 0.")
+    ] = None,
+    processes: Annotated[
+        int | None, typer.Option(help="Without SLURM: how many processes.")
+    ] = None,
+    process_id: Annotated[
+        int | None, typer.Option(help="Without SLURM: this one's number.")
+    ] = None,
+    json: opt.Json = False,
+) -> None:
+    """Run policies on many instances, saving as it goes."""
+    import jax
+
+    from jaxrb.model.sheets import Sheet, number
+
+    if distributed or (coordinator, processes, process_id) != (None, None, None):
+        _join_cluster(coordinator, processes, process_id)
+    opt.keep_compilations()
+    family = jaxrb.RandomFamily(count, states, concentration, rewards, instance_seed)
+    if source != "random" and family != jaxrb.RandomFamily(1000):
+        raise InputError(
+            "--count, --states, --concentration, --rewards and --instance-seed go with 'random'."
+        )
+    if source != "random" and not Path(source).exists():
+        raise InputError(f"{source!r} is neither 'random' nor a file or folder.")
+    with progress_bar("Sweeping") as progress:
+        results = jaxrb.run_sweep(
+            family if source == "random" else source,
+            out,
+            *(opt.policies_from(policies), opt.arms_from(arms), steps, replications, burn_in, seed),
+            initial=opt.initial_from(initial),
+            **opt.overrides(alpha, budget),
+            pull=pull,
+            encoding=encoding,
+            part_size=part_size,
+            progress=progress,
+        )
+    if jax.process_index() > 0:
+        return
+    results.to_csv(out / "results.csv")
+    tell(f"Wrote {out / 'results.csv'}")
+    rows = _summary(results)
+    if json:
+        return show_json({"instances": len(results.names), "rows": rows})
+    cells = [
+        [str(v) if isinstance(v, str | int) else number(v) for v in row.values()] for row in rows
+    ]
+    show(Sheet([key.replace("_", " ") for key in rows[0]], cells))

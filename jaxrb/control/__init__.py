@@ -1,0 +1,1 @@
+"""Live decisions for real arms."""

@@ -1,0 +1,93 @@
+"""Gradient descent for the learned policy, through short windows of the Gaussian approximation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxrb.learning.dynamics import gaussian_step, occupancy, unit_noise
+from jaxrb.policies.learned import Network
+from jaxrb.policies.soft import pull_shares
+from jaxrb.sampling import split
+
+POPULATIONS, WINDOW = 32, 24
+_RESTART_CHANCE = 0.015
+_LEARNING_RATE = optax.warmup_cosine_decay_schedule(0.003, 0.03, 50, 1000, 0.001)  # by thousandths
+_OPTIMIZER = optax.chain(
+    optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99)
+)
+
+
+class Task(NamedTuple):
+    transitions: Float[Array, "S 2 S"]
+    costs: Float[Array, "S 2"]  # reduced costs, scaled to at most 1
+    idle_cost: Float[Array, ""]  # of budget left unspent
+    alpha: Float[Array, ""]
+    exact: Bool[Array, ""]
+    arms: Float[Array, ""]
+
+
+class Descent(NamedTuple):
+    network: Network
+    moments: Any
+    populations: Float[Array, "E S"]
+
+
+def begin(network: Network) -> Descent:
+    return Descent(network, _OPTIMIZER.init(network), jnp.tile(network.centre, (POPULATIONS, 1)))
+
+
+def _loss(
+    network: Network, task: Task, populations: Float[Array, "E S"], key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    def step(distribution: Array, noise: Array) -> tuple[Array, Array]:
+        shares = pull_shares(
+            network.scores(distribution, task.arms), distribution, task.alpha, task.exact
+        )
+        cells = occupancy(distribution, shares)
+        cost = (cells * task.costs).sum() + task.idle_cost * (task.alpha - cells[:, 1].sum())
+        return gaussian_step(task.transitions, cells, task.arms, noise), cost
+
+    noise = unit_noise(key, task.transitions, (WINDOW, POPULATIONS))
+    populations, costs = jax.lax.scan(jax.vmap(step), populations, noise)
+    costs = jnp.maximum(costs.mean(0), 0)
+    # The logarithm keeps a population fresh from a bad start from drowning out the settled ones.
+    typical = jnp.median(jax.lax.stop_gradient(costs)) + 1e-3 / task.arms
+    return jnp.log(costs + typical).mean(), populations
+
+
+def _restarted(populations: Float[Array, "E S"], key: PRNGKeyArray) -> Float[Array, "E S"]:
+    """A few populations start again, from anywhere between uniform and all in one state."""
+    chance, sharpness, direction = jnp.split(
+        jax.random.normal(key, (POPULATIONS, populations.shape[1] + 2)), [1, 2], 1
+    )
+    fresh = jax.nn.softmax(direction * jnp.exp(1.5 + 1.5 * sharpness))
+    broken = ~jnp.isfinite(populations).all(1, keepdims=True)
+    return jnp.where(
+        (jax.scipy.special.ndtr(chance) < _RESTART_CHANCE) | broken, fresh, populations
+    )
+
+
+def descend(
+    task: Task, descent: Descent, key: PRNGKeyArray, iterations: Int[Array, " 3"]
+) -> Descent:
+    """Take the iterations from `iterations[0]` up to `iterations[1]`, of `iterations[2]` in all."""
+    first, last, total = iterations
+
+    def iterate(iteration: Array, descent: Descent) -> Descent:
+        restart_key, noise_key = split(jax.random.fold_in(key, iteration))
+        populations = _restarted(descent.populations, restart_key)
+        gradient, populations = jax.grad(_loss, has_aux=True)(
+            descent.network, task, populations, noise_key
+        )
+        direction, moments = _OPTIMIZER.update(gradient, descent.moments)
+        rate = _LEARNING_RATE(1000 * (iteration / total))
+        return Descent(
+            jax.tree.map(lambda w, d: w - rate * d, descent.network, direction),
+            moments,
+            populations,
+        )
+
+    return jax.lax.fori_loop(first, last, iterate, descent)

@@ -1,0 +1,177 @@
+"""Differentiable runs of a policy that is given by a score for each state.
+
+`score(params, distribution)` returns S numbers. A share sigmoid(score - t) of each state's arms is
+pulled, with t set to meet the budget. All three functions take one instance; use `vmap` for more.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrb.learning.bridge import as_arrays, refusing_derivative
+from jaxrb.learning.dynamics import (
+    checkpointed_scan,
+    gaussian_step,
+    mean_step,
+    occupancy,
+    unit_noise,
+)
+from jaxrb.model.bandit import Bandit, is_traced
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.policies.protocol import MAX_ARMS, Budget, by_action
+from jaxrb.policies.rectification import fill_classes, spending
+from jaxrb.policies.soft import pull_shares
+from jaxrb.sampling import binomial, multinomial, split, uniform
+from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
+from jaxrb.simulation.result import Trajectory
+
+Score = Callable[[Any, Float[Array, " S"]], Float[Array, " S"]]
+_MAX_STEPS = 10**7
+
+
+class _Problem:
+    def __init__(self, bandit: Bandit, score: Score, params: Any, initial: Any) -> None:
+        weights, self.rewards, self.alpha = as_arrays(bandit)
+        if self.alpha.ndim:
+            raise InputError("This takes one instance; map it over a batch with jax.vmap.")
+        self.transitions = weights / weights.sum(-1, keepdims=True)
+        self.score, self.params, self.exact = score, params, bandit.budget == "exact"
+        size = bandit.num_states
+        initial = np.full(size, 1 / size) if initial is None else initial
+        if np.shape(initial) != (size,) or not (
+            is_traced(initial) or (np.min(initial) >= 0 and abs(np.sum(initial) - 1) < 1e-5)
+        ):
+            raise InputError(f"initial must be a distribution over the {size} states.")
+        self.initial = jnp.asarray(initial, float)
+
+    def shares(self, distribution: Float[Array, " S"]) -> Float[Array, " S"]:
+        scores = jnp.asarray(self.score(self.params, distribution), float)
+        if scores.shape != distribution.shape:
+            raise InputError(f"score must return shape {distribution.shape}, not {scores.shape}.")
+        return pull_shares(scores, distribution, self.alpha, self.exact)
+
+    def follow(self, move: Callable[[Array, Array], Array], steps: int) -> Trajectory:
+        def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
+            cells = occupancy(distribution, self.shares(distribution))
+            return move(cells, time), Trajectory(distribution, (cells * self.rewards).sum())
+
+        return checkpointed_scan(step, self.initial, whole_number("steps", steps, 1, _MAX_STEPS))
+
+
+def mean_field(
+    bandit: Bandit, score: Score, params: Any, steps: int, *, initial: Any = None
+) -> Trajectory:
+    """The run of infinitely many arms, from the distribution `initial` (by default uniform).
+
+    Derivatives in the model, `params` and `initial` are exact for that limit.
+    """
+    problem = _Problem(bandit, score, params, initial)
+    return problem.follow(lambda cells, _: mean_step(problem.transitions, cells), steps)
+
+
+def gaussian(
+    bandit: Bandit,
+    score: Score,
+    params: Any,
+    steps: int,
+    arms: int,
+    key: PRNGKeyArray,
+    *,
+    initial: Any = None,
+) -> Trajectory:
+    """`mean_field` with Gaussian noise that has the covariance of the moves of N `arms`.
+
+    Derivatives are exact for the sampled path, and so approximate for the real N arms.
+    """
+    problem = _Problem(bandit, score, params, initial)
+    count = arms if is_traced(arms) else float(whole_number("arms", arms, 1, MAX_ARMS))
+    return problem.follow(
+        lambda cells, time: gaussian_step(
+            problem.transitions,
+            cells,
+            count,
+            unit_noise(jax.random.fold_in(key, time), problem.transitions),
+        ),
+        steps,
+    )
+
+
+_fixed_alpha = refusing_derivative(
+    "sampled_reward has no derivative in alpha, since the budget is a whole number of arms. "
+    "Use mean_field, gaussian or lp_value for that, or hold alpha with jax.lax.stop_gradient."
+)
+
+
+def _log_likelihood(counts: Array, chances: Array) -> Float[Array, ""]:
+    return (counts.astype(chances.dtype) * jnp.log(jnp.maximum(chances, 1e-30))).sum()
+
+
+def sampled_reward(
+    bandit: Bandit,
+    score: Score,
+    params: Any,
+    steps: int,
+    arms: int,
+    key: PRNGKeyArray,
+    *,
+    replications: int = 64,
+    decay: float = 1.0,
+    initial: Any = None,
+) -> Float[Array, ""]:
+    """The mean reward of N real arms over `steps`, with a likelihood-ratio gradient.
+
+    Each arm asks for a pull with its state's share as the chance, and the budget is then met by
+    overruling uniformly chosen arms. The baseline is the other replications' reward at the same
+    step. With `decay` 1, the first derivatives in `params`, rewards, and the positive entries of
+    transitions and `initial` are unbiased. Below 1, credit fades by that factor each step, which
+    trades a bias for much less variance in long runs.
+    """
+    problem = _Problem(bandit, score, params, initial)
+    arms, steps = (
+        whole_number("arms", arms, 1, SINGLE_PRECISION_LIMIT),
+        whole_number("steps", steps, 1, _MAX_STEPS),
+    )
+    replications = whole_number("replications", replications, 2, 10**6)
+    if not 0 <= decay <= 1:
+        raise InputError(f"decay must be between 0 and 1, not {decay}.")
+    mean = _fixed_alpha(problem.alpha) * arms
+    mean = jnp.where(
+        jnp.abs(mean - jnp.round(mean)) <= 2 * jnp.finfo(mean.dtype).eps * mean,
+        jnp.round(mean),
+        mean,
+    )
+    held = jax.lax.stop_gradient
+
+    def advance(counts: Array, key: PRNGKeyArray) -> tuple[Array, Array, Array, Array]:
+        budget_key, asking_key, tie_key, move_key = split(key, 4)
+        pulls = jnp.floor(mean) + problem.exact * (uniform(budget_key) < mean % 1)
+        budget = Budget(pulls.astype(counts.dtype), jnp.array(arms), jnp.array(problem.exact))
+        shares = jnp.clip(problem.shares(counts / arms), 0, 1)
+        eager = binomial(asking_key, counts, held(shares))
+        pulled = fill_classes(
+            tie_key, jnp.stack([eager, counts - eager]), spending(budget, eager.sum())
+        ).sum(0)
+        cells = by_action(counts - pulled, pulled)
+        flows = multinomial(move_key, cells, held(problem.transitions))
+        asked = _log_likelihood(eager, shares) + _log_likelihood(counts - eager, 1 - shares)
+        reward = (cells * problem.rewards).sum() / arms
+        return flows.sum((0, 1)), reward, asked, _log_likelihood(flows, problem.transitions)
+
+    def keys(time: Array | int) -> PRNGKeyArray:
+        return jax.random.split(jax.random.fold_in(key, time), replications)
+
+    def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
+        counts, credit = carry
+        counts, reward, asked, moved = jax.vmap(advance)(counts, keys(time + 1))
+        # Worth zero, with the gradient of the log-likelihood of everything that led to this reward.
+        credit += asked - held(asked)
+        advantage = held(reward - reward.mean()) * replications / (replications - 1)
+        return (counts, decay * credit + moved - held(moved)), (reward + advantage * credit).mean()
+
+    counts = jax.vmap(lambda key: multinomial(key, jnp.array(arms), held(problem.initial)))(keys(0))
+    began = jax.vmap(_log_likelihood, (0, None))(counts, problem.initial / problem.initial.sum())
+    return checkpointed_scan(step, (counts, began - held(began)), steps).mean()

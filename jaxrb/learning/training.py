@@ -1,0 +1,198 @@
+"""`train`: descend on the Gaussian approximation, then let the exact simulator choose."""
+
+import dataclasses
+import itertools
+import math
+import operator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Shaped
+from scipy import special
+
+from jaxrb.learning import descent
+from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.policies.learned import ByNetwork, Learned, Network
+from jaxrb.policies.priority import lp_order
+from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
+from jaxrb.relaxation.costs import reduced_costs
+from jaxrb.relaxation.lp import OK, Relaxation, relax
+from jaxrb.simulation.engine import Progress, evaluate, part_of
+from jaxrb.simulation.runner import narrowed
+from jaxrb.simulation.settings import Settings
+from jaxrb.simulation.step import allowance
+from jaxrb.simulation.tiling import dispatchers
+
+MAX_STATES = 200
+ITERATIONS = 1600
+_UNITS = 32
+_CHECKPOINTS = (0.1, 0.3, 0.6, 0.85, 1.0)
+_MAX_BAD_STARTS = 12
+_ACCELERATOR_BYTES = 2**30
+
+_descend = jax.jit(jax.vmap(descent.descend, (0, 0, None, None)))
+_begin = jax.jit(jax.vmap(descent.begin))
+
+
+def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network]:
+    """Networks that ignore the counts: the single-armed policy softened, and the LP index policy."""
+    count, size = lp.index.shape
+    costs = reduced_costs(bandit, lp)
+    index = (costs[..., 0] - costs[..., 1]) / np.maximum(costs.max((1, 2)), 1e-300)[:, None]
+    pull = np.clip(np.where(lp.stationary > 0, lp.policy, lp.index > 0), 0.01, 0.99)
+    hidden = np.random.default_rng(seed).normal(0, size**-0.5, (size, _UNITS))
+    zeros = np.zeros((count, _UNITS)), np.zeros((count, _UNITS, size))
+    soft = Network._make(
+        (lp.stationary, np.tile(hidden, (count, 1, 1)), *zeros, special.logit(pull) + 3 * index)
+    )
+    order = lp_order(bandit, lp)
+    strict = 20.0 * (order.worth_pulling.sum(-1, keepdims=True) - 0.5 - order.rank)
+    return narrowed((soft, soft._replace(output_bias=strict)), False)  # type: ignore[arg-type]
+
+
+def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
+    costs, allowed = reduced_costs(bandit, lp), allowance(bandit.alpha, arms, bandit.budget)
+    idle = lp.price * ~allowed.exact
+    scale = np.maximum(np.maximum(costs.max((1, 2)), idle), 1e-300)
+    alpha = (allowed.whole + allowed.fraction) / arms
+    fields = (
+        bandit.transitions,
+        costs / scale[:, None, None],
+        idle / scale,
+        alpha,
+        allowed.exact,
+        1.0 * allowed.arms,
+    )
+    return narrowed(descent.Task._make(fields), False)
+
+
+def _checkpoints(
+    task: descent.Task, start: Network, iterations: int, seed: int, progress: Progress | None
+) -> list[Network]:
+    """Train each instance by itself: on a CPU one to a core, elsewhere many at once."""
+    count, size = start.centre.shape
+    devices = jax.local_devices()[:1]
+    noise_bytes = 16 * descent.WINDOW * descent.POPULATIONS * 2 * size**2
+    width = (
+        1 if devices[0].platform == "cpu" else max(1, min(count, _ACCELERATOR_BYTES // noise_bytes))
+    )
+    tiles = [slice(first, first + width) for first in range(0, count, width)]
+    key = jax.random.wrap_key_data(
+        np.random.SeedSequence(seed).generate_state(2), impl="threefry2x32"
+    )
+    ends = [0, *(math.ceil(iterations * share) for share in _CHECKPOINTS)]
+
+    def advance(tile: slice, state: Any, first: int, last: int) -> Any:
+        with jax.enable_x64(False):
+            own_task, own_start = jax.tree.map(lambda x: x[tile], (task, start))
+            state = _descend(
+                own_task, state or _begin(own_start), key, np.int32([first, last, iterations])
+            )
+            return jax.device_get(state)
+
+    states, kept = [advance(tile, None, 0, 0) for tile in tiles], []
+    pool = ThreadPoolExecutor(dispatchers(devices))
+    try:
+        for first, last in itertools.pairwise(ends):
+            running = [
+                pool.submit(advance, *pair, first, last) for pair in zip(tiles, states, strict=True)
+            ]
+            for done, future in enumerate(running):
+                states[done] = future.result()
+                if progress is not None:
+                    progress((first + (last - first) * (done + 1) / len(tiles)) / iterations)
+            kept.append(
+                jax.tree.map(lambda *x: np.concatenate(x), *(state.network for state in states))
+            )
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return kept
+
+
+def _judge(
+    bandit: Bandit, lp: Relaxation, candidates: Network, arms: int, seed: int
+) -> Float[np.ndarray, " K"]:
+    """One instance's K candidates in exact simulation, from uniform states and from all in one."""
+    size, count = bandit.num_states, len(candidates.centre)
+    crowded = np.unique(np.linspace(0, size - 1, _MAX_BAD_STARTS).round().astype(int))
+    laws = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
+    if np.isfinite(lp.index).all():  # the same ranking as by reward, with far less noise
+        pulling = np.array([0, lp.price[0]]) * (bandit.budget == "at-most")
+        bandit = bandit.replace(rewards=pulling - reduced_costs(bandit, lp))
+    copies = np.zeros(count * len(laws), int)
+    policy = Learned(jax.tree.map(lambda x: np.repeat(x, len(laws), 0), candidates), arms)
+    # Seeds from the top of the range, so that what is later reported comes from other runs.
+    settings = Settings((arms,), 2000, 2, 400, 2**63 - 1 - seed % 2**32, np.tile(laws, (count, 1)))
+    return evaluate(bandit[copies], lp[copies], policy, settings).reward.reshape(count, -1).mean(1)
+
+
+def _fit(
+    bandit: Bandit, lp: Relaxation, arms: int, iterations: int, seed: int, progress: Progress | None
+) -> Network:
+    soft, strict = _starts(bandit, lp, seed)
+    trained = _checkpoints(
+        _task(bandit, lp, arms), soft, iterations, seed, part_of(progress, 0, 1.2)
+    )
+    stacked = jax.tree.map(lambda *x: np.stack(x, 1), *trained[::-1], soft, strict)
+    best = []
+    for i in range(len(lp.value)):
+        candidates = jax.tree.map(operator.itemgetter(i), stacked)
+        finite = np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in candidates], 0)
+        scores = _judge(
+            bandit[i : i + 1], lp[i : i + 1], jax.tree.map(np.nan_to_num, candidates), arms, seed
+        )
+        best.append(np.where(finite, scores, -np.inf).argmax())
+        if progress is not None:
+            progress((1 + 0.2 * (i + 1) / len(lp.value)) / 1.2)
+    return jax.tree.map(lambda x: x[np.arange(len(best)), best], stacked)
+
+
+def train(
+    bandit: Bandit,
+    arms: int,
+    *,
+    iterations: int = ITERATIONS,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Learned:
+    """Train a policy for N `arms`, for one instance or for each of a batch.
+
+    The result is the best, in exact simulation from good and bad starts, of the checkpoints, the
+    untrained start, and the LP index policy. No theorem stands behind it.
+    """
+    bandit = flattened(on_host(bandit, "train"))
+    arms, seed = whole_number("arms", arms, 1, MAX_ARMS), whole_number("seed", seed, 0, 2**63 - 1)
+    iterations = whole_number("iterations", iterations, 1, 10**7)
+    TRAIN_FIRST._for_size(arms, bandit.num_states)
+    lp = relax(bandit)
+    if len(failed := np.flatnonzero(lp.status != OK)):
+        raise InputError(f"Instance {failed[0]} cannot be trained: {lp.status[failed[0]]}.")
+    return Learned(_fit(bandit, lp, arms, iterations, seed, progress), arms)
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainFirst(ByNetwork):
+    """`learned` by name: train for each N, with the defaults."""
+
+    arms: int = 0
+
+    def _for_size(self, arms: int, states: int) -> Policy:
+        if states > MAX_STATES:
+            raise PolicyUndefined(f"learned trains on at most {MAX_STATES} states")
+        return TrainFirst(arms)
+
+    def _for_real_arms(self, arms: int, states: int) -> Policy:
+        raise InputError(
+            "Train the policy once, with jaxrb train or jaxrb.train, and give that in place of 'learned'."
+        )
+
+    def _prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
+        return _fit(bandit, lp, self.arms, ITERATIONS, 0, None), lp.status
+
+
+TRAIN_FIRST = TrainFirst()

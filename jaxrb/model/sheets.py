@@ -1,0 +1,49 @@
+"""Rows of text, and how numbers are written in them, for terminals, pages and notebooks."""
+
+import html
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.model.text import printable
+
+MAX_DISPLAYED_ROWS = 100
+
+
+class Sheet(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: tuple[str, ...] = ("policy", "state", "note")
+
+    def as_html(self) -> str:
+        sides = ["left" if title in self.text_columns else "right" for title in self.header]
+
+        def line(tag: str, cells: list[str]) -> str:
+            pairs = zip(sides, map(escape, cells), strict=True)
+            return (
+                "<tr>"
+                + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in pairs)
+                + "</tr>"
+            )
+
+        body = "\n".join(line("td", row) for row in self.rows)
+        return f"<table><thead>{line('th', self.header)}</thead><tbody>\n{body}\n</tbody></table>"
+
+
+def escape(text: str) -> str:
+    """For a page, or a notebook that would otherwise typeset what lies between dollar signs."""
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    return "-" if value is None or np.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def with_interval(value: float | None, width: float | None, scale: float = 1) -> str:
+    """Enough decimals to show the interval, and at least four digits of `scale`."""
+    if value is None:
+        return "-"
+    finest = min(scale * 1e-4, max(width or np.inf, scale * 1e-9))
+    decimals = max(-int(np.floor(np.log10(finest))), 0)
+    style = f".{decimals}f" if decimals < 15 and scale < 1e12 else ".4g"
+    return f"{value:{style}}" + ("" if width is None else f" ± {width:{style}}")

@@ -1,0 +1,111 @@
+"""The learned policy: a small network scores the states from the counts. It has no theorem."""
+
+import dataclasses
+import warnings
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+
+from jaxrb.model import storage
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
+from jaxrb.policies.rectification import round_to_budget
+from jaxrb.policies.single_arm import FULL_PRECISION
+from jaxrb.policies.soft import pull_shares
+from jaxrb.relaxation.lp import Relaxation
+
+VERSION = 1
+
+
+class Network(NamedTuple):
+    """One hidden layer of H units. `centre` is the LP's state distribution, and is not trained."""
+
+    centre: Float[Array, "*B S"]
+    hidden: Float[Array, "*B S H"]
+    hidden_bias: Float[Array, "*B H"]
+    output: Float[Array, "*B H S"]
+    output_bias: Float[Array, "*B S"]
+
+    def scores(
+        self, distribution: Float[Array, " S"], arms: Float[Array, ""]
+    ) -> Float[Array, " S"]:
+        # Fluctuations are of order 1 at any N, and a start far away is still in range.
+        features = jnp.arcsinh(jnp.sqrt(arms) * (distribution - jax.lax.stop_gradient(self.centre)))
+        units = jnp.tanh(
+            jnp.dot(features, self.hidden, precision=FULL_PRECISION) + self.hidden_bias
+        )
+        return jnp.dot(units, self.output, precision=FULL_PRECISION) + self.output_bias
+
+
+@dataclasses.dataclass(frozen=True)
+class ByNetwork(Policy):
+    name = "learned"
+
+    def step(
+        self, params: Network, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        counts, arms = state.population[0], budget.arms.astype(float)
+        distribution = counts.astype(float) / arms
+        shares = pull_shares(
+            params.scores(distribution, arms),
+            distribution,
+            budget.pulls.astype(float) / arms,
+            budget.exact,
+        )
+        return Decision.pull(
+            counts, round_to_budget(key, shares * counts.astype(float), counts, budget)
+        ), {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Learned(ByNetwork):
+    """What `train` returns: a policy for one instance, or for each of a batch.
+
+    Attributes:
+        arms: the N it was trained for. It runs at any N.
+    """
+
+    # Not compared, so that all trained policies share one compiled program.
+    _network: Network = dataclasses.field(compare=False, repr=False)
+    arms: int = dataclasses.field(compare=False)
+
+    def _prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
+        count, (trained, size) = len(lp.value), self._network.centre.shape
+        if size != bandit.num_states or trained not in (1, count):
+            raise InputError(
+                f"The policy was trained for {trained} instance(s) of {size} states, "
+                f"not {count} of {bandit.num_states}."
+            )
+        if not np.allclose(self._network.centre, lp.stationary, atol=1e-4):
+            message = "The learned policy was trained on another model or budget; train it again for this one."
+            warnings.warn(message, JaxrbWarning, stacklevel=2)
+        return jax.tree.map(
+            lambda x: np.broadcast_to(x, (count, *x.shape[1:])), self._network
+        ), lp.status
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a versioned .npz file."""
+        storage.write_record(
+            path, "learned policy", VERSION, {"arms": self.arms}, self._network._asdict()
+        )
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> Self:
+        with storage.open_record(path, "learned policy", VERSION) as (header, arrays):
+            network = Network._make(arrays[name] for name in Network._fields)
+            count, size, units = (*network.hidden.shape, 0, 0, 0)[:3]
+            shapes = [(size,), (size, units), (units,), (units, size), (size,)]
+            for name, array, shape in zip(Network._fields, network, shapes, strict=True):
+                if (
+                    array.shape != (count, *shape)
+                    or array.dtype.kind != "f"
+                    or not np.isfinite(array).all()
+                ):
+                    raise InputError(f"it is damaged: {name} has the wrong shape or is not finite.")
+            return cls(network, header["arms"])

@@ -1,0 +1,44 @@
+"""From a score for each state to pulls that meet the budget, differentiably."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrb.sampling.lanes import lanewise
+
+_BISECTIONS = 18
+# The threshold is sought this far beyond the scores, where the sigmoid is 0 or 1 in float32.
+_SATURATED = 17.0
+
+
+@lanewise
+def _threshold(
+    scores: Float[Array, " S"], distribution: Float[Array, " S"], alpha: Float[Array, ""]
+) -> Float[Array, ""]:
+    bottom = scores.min(0) - _SATURATED
+    span = scores.max(0) + _SATURATED - bottom
+
+    def halve(done: Array, low: Array) -> Array:
+        middle = low + span / (2 << done).astype(low.dtype)
+        return jnp.where(
+            (distribution * jax.nn.sigmoid(scores - middle[None])).sum(0) > alpha, middle, low
+        )
+
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, bottom) + span / (2 << _BISECTIONS)
+
+
+def pull_shares(
+    scores: Float[Array, " S"],
+    distribution: Float[Array, " S"],
+    alpha: Float[Array, ""],
+    exact: Bool[Array, ""] | bool,
+) -> Float[Array, " S"]:
+    """sigmoid(scores - t), with t set so that a share alpha is pulled; t >= 0 if at most alpha."""
+    threshold = _threshold(*jax.lax.stop_gradient((scores, distribution, alpha)))
+    binding = exact | (threshold > 0)
+    shares = jax.nn.sigmoid(scores - jnp.where(binding, threshold, 0))
+    # One Newton step in t takes up what bisection left over, and its derivative is the implicit one.
+    slopes = jax.lax.stop_gradient(shares * (1 - shares)) + 1e-6
+    shift = (alpha - (distribution * shares).sum()) / (distribution * slopes).sum()
+    # Where every share is saturated the derivative is 0 / 0; the floor under the slopes bounds it.
+    return shares + jnp.where(binding, shift, 0) * slopes

@@ -1,0 +1,1 @@
+"""Large resumable runs, kept in a folder."""

@@ -1,0 +1,123 @@
+"""A sweep's folder: a manifest, and one atomically written file for each part."""
+
+import hashlib
+import importlib.metadata
+import json
+import platform
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model import storage
+from jaxrb.model.errors import InputError, JaxrbWarning
+
+VERSION = 1
+MANIFEST = "manifest.json"
+_LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
+
+PartData = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+
+def identity(value: Any) -> Any:
+    """A setting, a policy object included, as JSON that is the same in every process."""
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, list | tuple | range):
+        return [identity(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): identity(item) for name, item in value.items()}
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return array.tolist() if array.size <= 1000 else hashlib.sha256(array.tobytes()).hexdigest()
+    if hasattr(value, "__qualname__"):
+        return value.__qualname__
+    return [type(value).__qualname__, identity(getattr(value, "__dict__", None))]
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    with storage.reading(folder / MANIFEST, storage.MAX_TEXT_BYTES) as file:
+        try:
+            manifest = json.loads(file.read_bytes())
+            if manifest["format"] == "jaxrb sweep":
+                storage.check_version(manifest["version"], VERSION)
+                if {"settings", "libraries", "count", "part_size"} <= manifest.keys():
+                    return manifest
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+            pass
+        raise InputError("it is not the manifest of a jaxrb sweep.")
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    storage.write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+
+
+def check_usable(folder: Path) -> None:
+    if (
+        folder.is_dir()
+        and any(p.name[0] != "." for p in folder.iterdir())
+        and not (folder / MANIFEST).exists()
+    ):
+        raise InputError(f"{folder} holds other files and no sweep. Choose an empty folder.")
+
+
+def begin(
+    folder: Path, settings: dict[str, Any], count: int | None, part_size: int
+) -> dict[str, Any]:
+    """The folder's manifest: a new one, or the one there if its settings are the same."""
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    libraries |= {"python": platform.python_version()}
+    if not (folder / MANIFEST).exists():
+        fields = {
+            "settings": settings,
+            "count": count,
+            "part_size": part_size,
+            "libraries": libraries,
+        }
+        write_manifest(folder, {"format": "jaxrb sweep", "version": VERSION, **fields})
+    manifest = read_manifest(folder)
+    for name, value in settings.items():
+        if (stored := manifest["settings"].get(name)) != value:
+            raise InputError(
+                f"{folder} holds a sweep with other settings: {name} was {stored!r:.150}, "
+                f"and is now {value!r:.150}. Choose another folder."
+            )
+    if changed := [
+        name for name in libraries if libraries[name] != manifest["libraries"].get(name)
+    ]:
+        message = f"This sweep was begun with another version of {', '.join(changed)}: new parts may differ by chance from an unbroken run's."
+        warnings.warn(message, JaxrbWarning, stacklevel=3)
+    return manifest
+
+
+def _part_path(folder: Path, number: int) -> Path:
+    return folder / f"part-{number:06}.npz"
+
+
+def write_part(
+    folder: Path, number: int, header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> None:
+    storage.write_record(
+        _part_path(folder, number), "sweep part", VERSION, header | {"number": number}, arrays
+    )
+
+
+def read_part(folder: Path, number: int, manifest: dict[str, Any]) -> PartData | None:
+    """None if the part is missing, fails its checksums, or belongs elsewhere."""
+    try:
+        with storage.open_record(_part_path(folder, number), "sweep part", VERSION) as (
+            header,
+            arrays,
+        ):
+            belongs = header["number"] == number and header["settings"] == manifest["settings"]
+            return (header, arrays) if belongs else None
+    except InputError:
+        return None
+
+
+def parts_begun(folder: Path) -> int:
+    """One more than the highest number of a part."""
+    return max(
+        (int(path.stem[5:]) + 1 for path in folder.glob(f"part-{'[0-9]' * 6}.npz")), default=0
+    )

@@ -1,0 +1,92 @@
+"""Reading a sweep back."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.model.storage import PathLike
+from jaxrb.simulation.result import Comparison, Result
+from jaxrb.simulation.settings import Settings
+from jaxrb.sweep.folder import parts_begun, read_manifest, read_part
+
+NOT_RUN = "not run yet"
+
+
+class Sweep(Comparison):
+    """Each policy's `Result` over the I instances of a sweep, by name.
+
+    Attributes:
+        names: each instance's file name or own name, or "".
+        upper_bound: each instance's LP value.
+        assumption_holds: whether each meets Assumption 1.
+        manifest: the settings and library versions.
+    """
+
+    def __init__(
+        self,
+        results: list[Result],
+        names: Shaped[np.ndarray, " I"],
+        assumption_holds: Bool[np.ndarray, " I"],
+        manifest: dict[str, Any],
+    ) -> None:
+        super().__init__(results)
+        self.names, self.assumption_holds, self.manifest = names, assumption_holds, manifest
+        self.upper_bound: Float[np.ndarray, " I"] = results[0].upper_bound
+
+    def _columns(self) -> Iterator[dict[str, np.ndarray]]:
+        for columns in super()._columns():
+            instance = columns["instance"]
+            yield (
+                {"instance": instance, "name": self.names[instance]}
+                | columns
+                | {
+                    "upper_bound": self.upper_bound[instance],
+                    "assumption_holds": self.assumption_holds[instance],
+                }
+            )
+
+
+def load_sweep(folder: PathLike) -> Sweep:
+    """The results in a sweep's folder. What has not run yet is marked so, with a warning."""
+    folder = Path(folder)
+    manifest = read_manifest(folder)
+    stored, size = manifest["settings"], manifest["part_size"]
+    settings = Settings(
+        *(stored[name] for name in ("arms", "steps", "replications", "burn_in", "seed"))
+    )
+    count = manifest["count"] or size * parts_begun(folder)
+    if not count:
+        raise InputError(f"{folder} holds no results yet.")
+
+    shape = (len(stored["policies"]), count, len(settings.arms))
+    means = np.full((*shape, settings.replications, len(settings.batches)), np.nan)
+    status, names = np.empty(shape, object), np.full(count, "", object)
+    status[:] = NOT_RUN
+    bound, holds, missing = np.full(count, np.nan), np.zeros(count, bool), 0
+    for number in range(math.ceil(count / size)):
+        if (part := read_part(folder, number, manifest)) is None:
+            missing += 1
+            continue
+        header, arrays = part
+        rows = slice(number * size, number * size + len(header["names"]))
+        names[rows], bound[rows], holds[rows] = (
+            header["names"],
+            arrays["upper_bound"],
+            arrays["assumption_holds"],
+        )
+        means[:, rows] = arrays["batch_means"]
+        status[:, rows] = np.array(header["statuses"], object)[arrays["status"]]
+    if missing or manifest["count"] is None:
+        message = f"The sweep in {folder} is unfinished or has damaged parts. Run it again to complete it."
+        warnings.warn(message, JaxrbWarning, stacklevel=2)
+    results = [
+        Result(name, settings.arms, bound, status[p], means[p], {}, settings.batch_lengths)
+        for p, name in enumerate(stored["policies"])
+    ]
+    return Sweep(results, names, holds, manifest)

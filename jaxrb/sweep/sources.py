@@ -1,0 +1,228 @@
+"""Where a sweep's instances come from. Only one part of them is in memory at a time."""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import json
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrb.model import files, storage
+from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.generators import random_bandits
+from jaxrb.model.validation import check_shapes
+
+
+class Entry(NamedTuple):
+    name: str
+    bandit: Bandit | str  # or why it could not be read
+
+
+# Makes a part's entries when called, so that finished parts cost nothing.
+Part = Callable[[], list[Entry]]
+
+
+class Source(NamedTuple):
+    description: dict[str, Any]  # equal for equal instances
+    count: int | None  # None for an iterable
+    states: int  # typical, for sizing the parts
+    parts: Callable[[int], Iterator[Part]]
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomFamily:
+    """The arguments of `random_bandits`, for a sweep to generate its instances part by part."""
+
+    count: int
+    states: int = 10
+    concentration: float = 0.05
+    rewards: str = "dirichlet"
+    seed: int = 0
+
+
+def digest(entries: Iterable[Entry]) -> str:
+    hashed = hashlib.sha256()
+    for _, bandit in entries:
+        if isinstance(bandit, Bandit):
+            for array in (bandit.transitions, bandit.rewards, bandit.alpha):
+                hashed.update(array.tobytes())
+            hashed.update(bandit.budget.encode())
+    return hashed.hexdigest()
+
+
+def _file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError:
+        return "unreadable"
+
+
+def _entries(batch: Bandit) -> Iterator[Entry]:
+    flat = flattened(batch)
+    name = "" if batch.batch_shape else batch.name or ""
+    return (Entry(name, flat[i]) for i in range(len(flat.alpha)))
+
+
+def _in_ranges(count: int, make: Callable[[range], list[Entry]]) -> Callable[[int], Iterator[Part]]:
+    return lambda size: (
+        functools.partial(make, range(count)[k : k + size]) for k in range(0, count, size)
+    )
+
+
+def _in_chunks(entries: Iterator[Entry], size: int) -> Iterator[Part]:
+    while chunk := list(itertools.islice(entries, size)):
+        yield chunk.copy
+
+
+def _family(family: RandomFamily, changes: dict[str, Any]) -> Source:
+    count, settings = whole_number("count", family.count, 1, 10**8), dataclasses.astuple(family)[1:]
+
+    def make(numbers: range) -> list[Entry]:
+        return list(
+            _entries(
+                random_bandits(len(numbers), *settings, start=numbers.start).replace(**changes)
+            )
+        )
+
+    described = json.loads(json.dumps(vars(family), default=float))
+    # The digest shows if another NumPy draws other instances from the same seed.
+    described["first"] = digest(make(range(1)))
+    return Source(described, count, family.states, _in_ranges(count, make))
+
+
+def _folder(folder: Path, options: dict[str, Any]) -> Source:
+    paths = sorted(
+        p for p in folder.iterdir() if p.suffix.lower() in files.SUFFIXES and p.name[0] != "."
+    )
+    if not paths:
+        raise InputError(f"{folder} holds no instance files ({', '.join(files.SUFFIXES)}).")
+
+    def read(path: Path) -> Entry:
+        try:
+            bandit = files.load(path, **options)
+        except InputError as error:
+            return Entry(path.name, str(error).removeprefix(f"{path}: "))
+        return Entry(
+            path.name,
+            "the file holds a batch; sweep it by itself" if bandit.batch_shape else bandit,
+        )
+
+    listing = json.dumps([(path.name, _file_digest(path)) for path in paths])
+    described = {"files": len(paths), "sha256": hashlib.sha256(listing.encode()).hexdigest()}
+    readable = (bandit.num_states for _, bandit in map(read, paths) if isinstance(bandit, Bandit))
+    states = next(readable, None)
+    if states is None:
+        raise InputError(
+            f"No file in {folder} is an instance. {paths[0].name}: {read(paths[0]).bandit}"
+        )
+    return Source(
+        described,
+        len(paths),
+        states,
+        _in_ranges(len(paths), lambda numbers: [read(paths[i]) for i in numbers]),
+    )
+
+
+def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
+    """Stream the transitions of a stacked .npz file; None if they are not laid out for that."""
+    with storage.reading(path, 2**62), storage.open_npz(path) as archive:
+        if "transitions.npy" not in archive.namelist():
+            return None
+        with archive.open("transitions.npy") as stream:
+            shape, fortran, dtype = storage.npy_header(stream)
+        fields = files.from_arrays(storage.read_npz(path, skip="transitions.npy"))
+        if fortran or len(shape) < 4 or "rewards" not in fields or 0 in shape:
+            return None
+        count, one = math.prod(shape[:-3]), shape[-3:]
+        rewards, alpha = (
+            fields["rewards"],
+            np.asarray(changes.get("alpha", fields.get("alpha", np.nan))),
+        )
+        if rewards.shape != shape[:-1] or alpha.shape not in ((), shape[:-3]):
+            raise InputError(
+                f"rewards {rewards.shape} or alpha {alpha.shape} does not fit transitions {shape}."
+            )
+        rewards, alpha = (
+            rewards.reshape(count, *shape[-3:-1]),
+            np.broadcast_to(alpha.ravel(), count),
+        )
+        check_shapes(np.broadcast_to(0, one), rewards[0], 0)
+        # What is wrong with the file as a whole is refused; what is wrong with an instance, marked.
+        blank = {"transitions": np.full(one, 1 / one[0]), "rewards": np.zeros(one[:2])}
+        template = files.build(
+            fields | blank | ({"alpha": 0.5} if "alpha" in fields else {}), **changes
+        )
+
+    def entries() -> Iterator[Entry]:
+        with (
+            storage.reading(path, 2**62),
+            storage.open_npz(path) as archive,
+            archive.open("transitions.npy") as stream,
+        ):
+            storage.npy_header(stream)
+            for i in range(count):
+                transitions = np.frombuffer(
+                    stream.read(math.prod(one) * dtype.itemsize), dtype
+                ).reshape(one)
+                try:
+                    yield Entry(
+                        "",
+                        template.replace(
+                            transitions=transitions, rewards=rewards[i], alpha=alpha[i]
+                        ),
+                    )
+                except InputError as error:
+                    yield Entry("", str(error))
+
+    return Source(
+        {"sha256": _file_digest(path)}, count, one[0], lambda size: _in_chunks(entries(), size)
+    )
+
+
+def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]) -> Source:
+    """`changes` override each instance's alpha or budget; `reading` goes to `load`."""
+    if isinstance(instances, RandomFamily):
+        return _family(instances, changes)
+    if isinstance(instances, str | os.PathLike):
+        path = Path(instances)
+        if path.is_dir():
+            return _folder(path, changes | reading)
+        if path.suffix.lower() == ".npz" and (stacked := _stack(path, changes)):
+            return stacked
+        instances = files.load(path, **changes, **reading)
+    if isinstance(instances, Bandit):
+        batch = on_host(instances, "run_sweep").replace(**changes)
+        described = {"sha256": digest([Entry("", batch)])}
+        return Source(
+            described,
+            batch.alpha.size,
+            batch.num_states,
+            lambda size: _in_chunks(_entries(batch), size),
+        )
+    if not isinstance(instances, Iterable):
+        raise InputError(
+            "instances must be a Bandit, a RandomFamily, a path, or an iterable of Bandits."
+        )
+    stream = (
+        entry
+        for item in instances
+        for entry in _entries(on_host(item, "run_sweep").replace(**changes))
+    )
+    first = next(stream, None)
+    if first is None or not isinstance(first.bandit, Bandit):
+        raise InputError("instances is empty. Is it a generator that was already used?")
+    whole = itertools.chain([first], stream)
+    return Source(
+        {"first": digest([first])},
+        None,
+        first.bandit.num_states,
+        lambda size: _in_chunks(whole, size),
+    )
