@@ -1,6 +1,5 @@
 """The mean-field dynamics of a priority policy: what infinitely many arms would do."""
 
-
 import numpy as np
 
 from jaxrb.model.bandit import Bandit, flattened, on_host

@@ -18,7 +18,7 @@ from jaxrb.model.errors import InputError, whole_number
 from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
-from jaxrb.relaxation.costs import reduced_costs
+from jaxrb.relaxation.costs import reduced_costs, step_costs
 from jaxrb.relaxation.lp import OK, Relaxation, relax
 from jaxrb.simulation.engine import Progress, evaluate, part_of
 from jaxrb.simulation.runner import narrowed
@@ -120,8 +120,7 @@ def _judge(
     crowded = np.unique(np.linspace(0, size - 1, _MAX_BAD_STARTS).round().astype(int))
     laws = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
     if np.isfinite(lp.index).all():  # the same ranking as by reward, with far less noise
-        pulling = np.array([0, lp.price[0]]) * (bandit.budget == "at-most")
-        bandit = bandit.replace(rewards=pulling - reduced_costs(bandit, lp))
+        bandit = bandit.replace(rewards=-step_costs(bandit, lp))
     copies = np.zeros(count * len(laws), int)
     policy = Learned(jax.tree.map(lambda x: np.repeat(x, len(laws), 0), candidates), arms)
     # Seeds from the top of the range, so that what is later reported comes from other runs.

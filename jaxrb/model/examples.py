@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from jaxrb.model import applications
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import known_name
+from jaxrb.model.files import load
 from jaxrb.model.generators import non_sa_bandit
 
 
@@ -65,11 +67,28 @@ def _two_classes() -> Bandit:
     return Bandit.from_matrices([[1, 0], [1, 0]], [[0, 1], [0, 1]], [1, 0], [0, 1], 0.5)
 
 
+def _stored(name: str) -> Bandit:
+    # Kept as numbers, because NumPy does not promise the same draws in every version.
+    return load(Path(__file__).with_name("data") / f"{name}.json")
+
+
+def _unstable_1() -> Bandit:
+    """Both index policies stay under 0.9 (random instance 370 of seed 0)."""
+    return _stored("unstable-1")
+
+
+def _unstable_2() -> Bandit:
+    """Both index policies stay under 0.9 (random instance 620 of seed 0)."""
+    return _stored("unstable-2")
+
+
 EXAMPLES: dict[str, Callable[..., Bandit]] = {
     "three-state": _three_state,
     "eight-state": _eight_state,
     "non-sa-8": _non_sa_8,
     "non-sa-12": _non_sa_12,
+    "unstable-1": _unstable_1,
+    "unstable-2": _unstable_2,
     "two-state": _two_state,
     "periodic": _periodic,
     "two-classes": _two_classes,

@@ -68,7 +68,8 @@ class FocusSet(Policy):
     ) -> tuple[Decision, Diagnostics]:
         sampling_key, tie_key = split(key)
         counts = state.population.sum(0)
-        focus = self.update(params, counts, state.population[1] if self.remembers else 0 * counts)
+        previous = state.population[1] if self.remembers else 0 * counts
+        focus = self.update(params, counts, previous)
 
         inside = jnp.array([[False], [True]])
         groups = jnp.where(inside, focus[None], (counts - focus)[None])
@@ -78,7 +79,7 @@ class FocusSet(Policy):
 
         decision = Decision.pull(groups, pulls)
         follows = jnp.minimum(decision.actions, by_action(reluctant, eager))
-        diagnostics = describe_set(params, focus, budget.arms)
+        diagnostics = describe_set(params, focus, budget.arms) | {"previous_focus": previous}
         diagnostics["focus_following"] = follows[1].sum() / budget.arms
         if not self.remembers:
             # A negative count would vanish in the sum; keep it, for the simulator to report.

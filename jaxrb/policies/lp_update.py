@@ -7,7 +7,7 @@ minimises reduced costs, which is the same as maximising reward with the bias as
 import dataclasses
 import functools
 import threading
-from typing import Any, NamedTuple
+from typing import Any
 
 import highspy
 import jax
@@ -20,24 +20,24 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import whole_number
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
 from jaxrb.policies.rectification import round_to_budget
-from jaxrb.relaxation.costs import reduced_costs
+from jaxrb.relaxation.costs import step_costs
 from jaxrb.relaxation.lp import Relaxation
 
 _MAX_WAITING = 256
 
 
-class Model(NamedTuple):
-    transitions: Float[Array, "S 2 S"]
-    costs: Float[Array, "S 2"]
-    alpha: Float[Array, ""]
-
-
 class _Planner:
     """Rows: each step's mass in each state, then each step's pulls."""
 
-    def __init__(self, model: Any, exact: bool, horizon: int) -> None:
-        size = len(model.costs)
-        flow = model.transitions.reshape(-1, size).astype(float)
+    def __init__(
+        self,
+        flow: Float[np.ndarray, "2*S S"],
+        costs: Float[np.ndarray, " 2*S"],
+        alpha: float,
+        exact: bool,
+        horizon: int,
+    ) -> None:
+        size = flow.shape[1]
         # HiGHS ignores entries this small; the rest must still conserve mass.
         flow[flow < 1e-8] = 0
         flow /= flow.sum(1, keepdims=True)
@@ -47,7 +47,7 @@ class _Planner:
             [mass, sparse.kron(sparse.eye_array(horizon), np.tile([[0, 1]], size))], "csr"
         )
         matrix.eliminate_zeros()
-        upper = np.r_[np.zeros(horizon * size), np.full(horizon, float(model.alpha))]
+        upper = np.r_[np.zeros(horizon * size), np.full(horizon, alpha)]
         columns = np.arange(matrix.shape[1], dtype=np.int32)
 
         self.exact, self.size = exact, size
@@ -56,9 +56,7 @@ class _Planner:
         for option, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():
             self.solver.setOptionValue(option, value)
         self.solver.addVars(len(columns), np.zeros(len(columns)), np.full(len(columns), np.inf))
-        self.solver.changeColsCost(
-            len(columns), columns, np.tile(model.costs.ravel().astype(float), horizon)
-        )
+        self.solver.changeColsCost(len(columns), columns, np.tile(costs, horizon))
         self.solver.addRows(
             len(upper), upper * exact, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
         )
@@ -84,24 +82,34 @@ _waiting: dict[tuple[Any, ...], list[_Planner]] = {}
 _lock = threading.Lock()
 
 
-def _plan(horizon: int, *arguments: Any) -> Float[np.ndarray, " S"]:
-    model, (run, step), counts, budget = jax.tree.map(np.asarray, arguments)
-    owner = (horizon, bool(budget.exact), *(array.tobytes() for array in (*model, run)))
+def _plan_run(
+    horizon: int, model: np.ndarray, now: np.ndarray, ticket: np.ndarray
+) -> Float[np.ndarray, " S"]:
+    *run, step = ticket.tolist()
+    owner, size = (horizon, model.tobytes(), *run), len(now) - 1
     with _lock:
-        planners = _waiting.pop((*owner, int(step)), [])
+        planners = _waiting.pop((*owner, step), [])
         planner = planners.pop() if planners else None
         if planners:
-            _waiting[*owner, int(step)] = planners
-    planner = planner or _Planner(model, bool(budget.exact), horizon)
-    pulls = planner.first_pulls(counts / budget.arms, float(budget.pulls / budget.arms))
+            _waiting[*owner, step] = planners
+    if planner is None:
+        transitions, costs, (alpha, exact) = np.split(model.astype(float), [2 * size**2, -2])
+        planner = _Planner(transitions.reshape(-1, size), costs, alpha, bool(exact), horizon)
+    shares = now[:-1].astype(float)
+    pulls = planner.first_pulls(shares / shares.sum(), float(now[-1]))
     with _lock:
-        _waiting[*owner, int(step) + 1] = [
-            *_waiting.get((*owner, int(step) + 1), [])[-63:],
-            planner,
-        ]
+        _waiting[*owner, step + 1] = [*_waiting.get((*owner, step + 1), [])[-63:], planner]
         if len(_waiting) > _MAX_WAITING:
             del _waiting[next(iter(_waiting))]
-    return pulls.astype(np.float32)
+    return pulls
+
+
+def _plan(horizon: int, *arguments: Any) -> Float[np.ndarray, "*runs S"]:
+    *runs, width = arguments[1].shape
+    rows = zip(*(np.asarray(x).reshape(-1, x.shape[-1]) for x in arguments), strict=True)
+    return np.array([_plan_run(horizon, *row) for row in rows], np.float32).reshape(
+        *runs, width - 1
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,34 +126,33 @@ class LPUpdate(Policy):
     def name(self) -> str:
         return "lp-update" if self.horizon == LPUpdate.horizon else f"lp-update-{self.horizon}"
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> Model:
-        costs = reduced_costs(bandit, lp) - np.array([0, lp.price]) * (bandit.budget == "at-most")
-        return Model._make(
-            (bandit.transitions, costs / (np.ptp(bandit.rewards) or 1), bandit.alpha)
-        )
+    def prepare(self, bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, " numbers"]:
+        """The model in one array, since each argument of a callback costs as much as a pivot."""
+        exact = bandit.budget == "exact"
+        costs = step_costs(bandit, lp) / (np.ptp(bandit.rewards) or 1)
+        return np.r_[bandit.transitions.ravel(), costs.ravel(), bandit.alpha, exact]
 
-    def init(self, params: Model, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
-        return State(population[None], (jax.random.key_data(key), jnp.int32(0)))
+    def init(self, params: Array, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
+        """The memory names the run and counts its steps."""
+        return State(population[None], jnp.append(jax.random.key_data(key), jnp.uint32(0)))
 
     def step(
-        self, params: Model, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Array, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        counts, (run, step) = state.population[0], state.memory
+        counts = state.population[0]
         # A callback's thread does not see this one's precision, so only 32-bit values cross.
-        given = jax.tree.map(
-            lambda x: x.astype({"f": jnp.float32, "i": jnp.int32}.get(x.dtype.kind, x.dtype)),
-            (params, state.memory, counts, budget),
-        )
         planned = jax.pure_callback(
             functools.partial(_plan, self.horizon),
             jax.ShapeDtypeStruct(counts.shape, jnp.float32),
-            *given,
-            vmap_method="sequential",
+            params.astype(jnp.float32),
+            (jnp.append(counts, budget.pulls) / budget.arms).astype(jnp.float32),
+            state.memory,
+            vmap_method="broadcast_all",
         )
         pulls = round_to_budget(
             key, planned.astype(float) * budget.arms.astype(float), counts, budget
         )
-        return Decision.pull(counts, pulls, (run, step + 1)), {}
+        return Decision.pull(counts, pulls, state.memory.at[-1].add(1)), {}
 
 
 LP_UPDATE = LPUpdate()
