@@ -130,7 +130,7 @@ def analyze(bandit: Bandit) -> Analysis:
         policy=lp.policy,
         lp_index=lp.index,
         unique=lp.unique,
-        degenerate=~(lp.occupancy > 0).all(-1).any(-1),
+        degenerate=lp.occupancy.min(-1).max(-1) == 0,
         budget_binds=lp.occupancy[..., 1].sum(-1) > bandit.alpha - 1e-9,
         classes=lp.classes,
         period=lp.period,

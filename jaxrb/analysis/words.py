@@ -85,7 +85,8 @@ def _index_policies(found: Analysis) -> str:
             if found.degenerate
             else "leaves a state without mass"
         )
-        text = f"Not known. Their guarantee needs a global attractor, and the local test does not apply: the LP's solution {why}."
+        text = "Not known. Their guarantee needs a global attractor, and the local test "
+        text += f"does not apply: the LP's solution {why}."
     if found.whittle_status == "indexable":
         return text + " The arm is indexable."
     return text + f" The arm is {found.whittle_status}, so whittle is undefined."
@@ -151,9 +152,11 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
         scores[best][1], scores[safest][1]
     ):
         return safest, f"It is within sampling error of the best, {best}, {at}, and {proof}."
-    text = f"It earned the most {at}. No guarantee is established for it here, so simulate it at your own N and from your own starting states."
+    text = f"It earned the most {at}. No guarantee is established for it here, "
+    text += "so simulate it at your own N and from your own starting states."
     if safest:
-        text += f" The best policy with a guarantee is {safest}, which earned {number(scores[best][0] - scores[safest][0], 2)} less per arm and step."
+        loss = number(scores[best][0] - scores[safest][0], 2)
+        text += f" The best policy with a guarantee, {safest}, earned {loss} less per arm and step."
     return best, text
 
 

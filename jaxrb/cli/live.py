@@ -60,7 +60,7 @@ def act(
                 }
             )
         else:
-            shown = map(printable, pulled) if sys.stdout.isatty() else pulled
+            shown = [printable(str(name)) for name in pulled] if sys.stdout.isatty() else pulled
             print(csv_text([["id"], *([name] for name in shown)]), end="")
         # Only once the answer is out does the step count as taken.
         sys.stdout.flush()

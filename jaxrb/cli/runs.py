@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _DEFAULT_ARMS = "100,200,500,1000"
 
 
-def _write(comparison: "Comparison", title: str, folder: Path) -> None:
+def _write(comparison: "Comparison", title: str | None, folder: Path) -> None:
     from jaxrb.model.storage import replacing
     from jaxrb.reporting.plots import ratios, standalone
 

@@ -135,7 +135,9 @@ class Controller:
                     stored = np.concatenate([stored[kept], np.asarray(leaves[i])[len(kept) :]])
                 leaves[i] = leaf_like(leaves[i], stored)
         counts = np.bincount(groups * size + states, minlength=group_count * size).reshape(-1, size)
-        return State(padded if per_arm else counts, structure.unflatten(leaves)), groups
+        return State._make(
+            (padded if per_arm else counts, jax.tree.unflatten(structure, leaves))
+        ), groups
 
     def _decide(
         self, states: np.ndarray, kept: np.ndarray

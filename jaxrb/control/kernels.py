@@ -53,7 +53,7 @@ def leaf_on_host(leaf: Array) -> np.ndarray:
 
 def leaf_like(fresh: Array, stored: np.ndarray) -> Any:
     return (
-        jax.random.wrap_key_data(stored, impl=jax.random.key_impl(fresh))
+        jax.random.wrap_key_data(jax.numpy.asarray(stored), impl=jax.random.key_impl(fresh))
         if _is_key(fresh)
         else stored.astype(fresh.dtype)
     )

@@ -72,7 +72,7 @@ def lp_value(bandit: Bandit) -> Float[Array, "*B"]:
     return per_instance(functools.partial(_value, bandit.budget), *as_arrays(bandit))
 
 
-def _basis(bandit: Bandit) -> tuple[np.ndarray, ...]:
+def _basis(bandit: Bandit) -> tuple[Any, ...]:
     lp = _solved(bandit)
     neutral = (lp.occupancy > 0).all(-1)
     slack = lp.occupancy[..., 1].sum(-1) < bandit.alpha - 1e-9
@@ -80,7 +80,7 @@ def _basis(bandit: Bandit) -> tuple[np.ndarray, ...]:
     unichain = chains.structure(chains.under_policy(bandit.transitions, pull))[0] == 1
     regular = lp.unique & unichain & (neutral.sum(-1) + slack == 1)
     if not regular.all():
-        message = f"{(~regular).sum()} LP solutions are degenerate or not unique, so their derivatives are NaN."
+        message = f"{(~regular).sum()} LP solutions are degenerate or not unique: NaN derivatives."
         warnings.warn(message, JaxrbWarning, stacklevel=2)
     return lp.occupancy, pull > 0, neutral, np.where(regular, 1, np.nan)
 

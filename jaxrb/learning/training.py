@@ -20,6 +20,7 @@ from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
 from jaxrb.relaxation.costs import reduced_costs, step_costs
 from jaxrb.relaxation.lp import OK, Relaxation, relax
+from jaxrb.sampling.noise import as_key
 from jaxrb.simulation.engine import Progress, evaluate, part_of
 from jaxrb.simulation.runner import narrowed
 from jaxrb.simulation.settings import Settings
@@ -50,7 +51,7 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
     )
     order = lp_order(bandit, lp)
     strict = 20.0 * (order.worth_pulling.sum(-1, keepdims=True) - 0.5 - order.rank)
-    return narrowed((soft, soft._replace(output_bias=strict)), False)  # type: ignore[arg-type]
+    return narrowed((soft, soft._replace(output_bias=strict)), False)
 
 
 def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
@@ -80,16 +81,17 @@ def _checkpoints(
         1 if devices[0].platform == "cpu" else max(1, min(count, _ACCELERATOR_BYTES // noise_bytes))
     )
     tiles = [slice(first, first + width) for first in range(0, count, width)]
-    key = jax.random.wrap_key_data(
-        np.random.SeedSequence(seed).generate_state(2), impl="threefry2x32"
-    )
+    key = as_key(tuple(np.random.SeedSequence(seed).generate_state(2)))
     ends = [0, *(math.ceil(iterations * share) for share in _CHECKPOINTS)]
 
     def advance(tile: slice, state: Any, first: int, last: int) -> Any:
         with jax.enable_x64(False):
             own_task, own_start = jax.tree.map(lambda x: x[tile], (task, start))
             state = _descend(
-                own_task, state or _begin(own_start), key, np.int32([first, last, iterations])
+                own_task,
+                state or _begin(own_start),
+                key,
+                np.array([first, last, iterations], np.int32),
             )
             return jax.device_get(state)
 

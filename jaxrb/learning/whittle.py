@@ -1,4 +1,4 @@
-"""Gradients of Whittle indices. The host finds the order of the states; each index then solves a linear system."""
+"""Gradients of Whittle indices. Given the order of the states, each solves a linear system."""
 
 import functools
 import warnings

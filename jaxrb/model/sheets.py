@@ -35,7 +35,7 @@ def escape(text: str) -> str:
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
-def number(value: float | None, digits: int = 4) -> str:
+def number(value: float | np.ndarray | None, digits: int = 4) -> str:
     return "-" if value is None or np.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 

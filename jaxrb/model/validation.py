@@ -71,7 +71,7 @@ def as_floats(name: str, value: Any) -> Float[np.ndarray, "..."]:
     array = np.asarray(value)
     if array.dtype.kind in "OUSc":
         for where, entry in np.ndenumerate(np.asarray(value, object)):
-            if not isinstance(entry, int | float | np.integer | np.floating) or abs(entry) > 1e300:
+            if not isinstance(entry, int | float | np.integer | np.floating) or entry > 1e300:
                 raise InputError(f"{_entry(name, where)} is {entry!r:.40}, not a real number.")
     return np.array(array, np.float64, order="C")
 

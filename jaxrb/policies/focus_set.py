@@ -110,7 +110,9 @@ class FocusSet(Policy):
 
         tied = by_case(eager[1], 0, eager[0]), by_case(0, reluctant[1], reluctant[0])
         left = Budget(
-            by_case(budget.pulls, after_outside, after_set), sum(tied).sum(), budget.exact | in_set
+            by_case(budget.pulls, after_outside, after_set),
+            (tied[0] + tied[1]).sum(),
+            budget.exact | in_set,
         )
         chosen = self.tie_break(arm, *tied, left, key)
         return jnp.where(

@@ -83,7 +83,7 @@ class Learned(ByNetwork):
                 f"not {count} of {bandit.num_states}."
             )
         if not np.allclose(self._network.centre, lp.stationary, atol=1e-4):
-            message = "The learned policy was trained on another model or budget; train it again for this one."
+            message = "The learned policy was trained on another model or budget; train it again."
             warnings.warn(message, JaxrbWarning, stacklevel=2)
         return jax.tree.map(
             lambda x: np.broadcast_to(x, (count, *x.shape[1:])), self._network

@@ -53,8 +53,8 @@ class _Planner:
         self.exact, self.size = exact, size
         self.changing = np.r_[np.arange(size), horizon * size].astype(np.int32)
         self.solver = highspy.Highs()
-        for option, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():
-            self.solver.setOptionValue(option, value)
+        self.solver.setOptionValue("output_flag", False)
+        self.solver.setOptionValue("solver", "simplex")
         self.solver.addVars(len(columns), np.zeros(len(columns)), np.full(len(columns), np.inf))
         self.solver.changeColsCost(len(columns), columns, np.tile(costs, horizon))
         self.solver.addRows(

@@ -34,7 +34,7 @@ class _Iterate(NamedTuple):
     excess: Vector
     duals: tuple[Array, ...]
     done: Bool[Array, "..."]
-    count: Array
+    iteration: Array
 
 
 def _solve_positive_definite(matrix: Float[Array, "S S ..."], side: Vector) -> Vector:
@@ -138,7 +138,7 @@ def best_set(arm: SingleArm, counts: Counts) -> Float[Array, " S"]:
 
         dropped, excess = advance(now[:2], (step, excess_step), fastest_fall(margin, change))
         duals = advance(now.duals, dual_step, fastest_fall(now.duals, dual_step))
-        return _Iterate(dropped, excess, duals, done, now.count + 1)
+        return _Iterate(dropped, excess, duals, done, now.iteration + 1)
 
     # Dropping the same share of every state is strictly feasible.
     kept_share = (arms / (arms + 2 * unit))[None]
@@ -146,7 +146,7 @@ def best_set(arm: SingleArm, counts: Counts) -> Float[Array, " S"]:
     excess = jnp.maximum(deviation(mu, cap - dropped), 0) + beta * kept_share / (2 * size)
     duals = tuple(lipschitz / (4 * size) / m for m in margins(dropped, excess, cap))
     final = jax.lax.while_loop(
-        lambda now: ~now.done.all() & (now.count < _MAX_ITERATIONS),
+        lambda now: ~now.done.all() & (now.iteration < _MAX_ITERATIONS),
         iterate,
         _Iterate(dropped, excess, duals, jnp.zeros(arms.shape, bool), jnp.array(0)),
     )

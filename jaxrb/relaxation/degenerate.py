@@ -144,7 +144,7 @@ def polish_degenerate(
     occupancy, price = _vertex_and_price(hull, alpha, exact)
     priced = hull.solve(price)
     best = priced.gain >= priced.gain.max() - TIE
-    optimal = best[:, None] & np.stack([priced.index <= 0, priced.index >= 0], -1)
+    optimal = best[:, None] & np.stack([priced.advantage <= 0, priced.advantage >= 0], -1)
     used, binding = occupancy > 0, exact or price > 0
 
     # At a vertex, only a further optimal pair that some solution can use makes it not unique.
@@ -160,7 +160,7 @@ def polish_degenerate(
     if widest is not None and not _meets_assumption(transitions, occupancy):
         interior = _interior(transitions, optimal | used, widest, alpha, binding)
         occupancy = occupancy if interior is None else interior
-    return Polished(occupancy, np.array(price), priced.index, np.array(unique))
+    return Polished(occupancy, np.array(price), priced.advantage, np.array(unique))
 
 
 def _has_unused_class(

@@ -1,6 +1,6 @@
 """Whittle indices, and the priority order that an index gives."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -15,7 +15,8 @@ INDEXABLE, NON_INDEXABLE, MULTICHAIN = "indexable", "non-indexable", "multichain
 _SAME_PRICE = 1e-9
 
 
-class Whittle(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Whittle:
     index: Float[np.ndarray, "B S"]  # NaN unless indexable
     status: Shaped[np.ndarray, " B"]
     turn: Int[np.ndarray, "B S"]  # the order in which the states turn passive

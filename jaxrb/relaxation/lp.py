@@ -132,7 +132,7 @@ def solve_lp(bandit: Bandit) -> Relaxation:
     return unflatten(lp, bandit.batch_shape)
 
 
-def assumption_failure(classes: int, period: int) -> str | None:
+def assumption_failure(classes: int | np.ndarray, period: int | np.ndarray) -> str | None:
     """Which part of the paper's Assumption 1 fails, in words."""
     parts = [f"has {classes} recurrent classes (not a unichain)"] * int(classes > 1)
     parts += [f"has period {period} (not aperiodic)"] * int(period > 1)

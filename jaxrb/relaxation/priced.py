@@ -18,7 +18,7 @@ class SolverError(ArithmeticError):
 class Priced(NamedTuple):
     pull: Bool[np.ndarray, " S"]
     gain: Float[np.ndarray, " S"]
-    index: Float[np.ndarray, " S"]  # Q(s, 1) - Q(s, 0) as the discount vanishes
+    advantage: Float[np.ndarray, " S"]  # Q(s, 1) - Q(s, 0) as the discount vanishes
 
 
 def solve_priced(

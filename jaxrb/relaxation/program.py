@@ -57,7 +57,9 @@ def _solve_together(
     budget = pulled @ y == alpha if exact else pulled @ y <= alpha
     constraints = [budget, balance @ y == np.tile(np.eye(size)[-1], count)]
     if _solved(cp.Problem(cp.Maximize(rewards.ravel() @ y), constraints)):
-        return Guess(np.reshape(y.value, rewards.shape), np.reshape(budget.dual_value, count))
+        return Guess(
+            np.asarray(y.value).reshape(rewards.shape), np.reshape(budget.dual_value, count)
+        )
     if count == 1:
         return Guess(np.full(rewards.shape, np.nan), np.full(1, np.nan))
     return solve_vertices(transitions, rewards, alpha, exact, together=(count + 1) // 2)
@@ -96,5 +98,6 @@ def widest_solution(
     if not _solved(cp.Problem(cp.Maximize(cp.sum(cp.minimum(y, 1))), constraints)):
         return None
     occupancy = np.zeros(allowed.shape)
-    occupancy[allowed] = np.where(np.asarray(y.value) > 0.5, y.value, 0)
+    found = np.asarray(y.value)
+    occupancy[allowed] = np.where(found > 0.5, found, 0)
     return occupancy / occupancy.sum() if occupancy.any() else None

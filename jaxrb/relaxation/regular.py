@@ -18,7 +18,7 @@ _IMPROVEMENTS = 8
 class Polished(NamedTuple):
     occupancy: Float[np.ndarray, "*B S 2"]
     price: Float[np.ndarray, "*B"]
-    index: Float[np.ndarray, "*B S"]
+    advantage: Float[np.ndarray, "*B S"]
     unique: Bool[np.ndarray, "*B"]
 
 

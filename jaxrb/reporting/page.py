@@ -34,7 +34,8 @@ td[style*=right] { white-space: nowrap; }
 def _image(draw: Callable[[Axes], Any], description: str) -> str:
     stream = io.BytesIO()
     plots.standalone(draw).savefig(stream, format="png", dpi=150)
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}">'
+    data = base64.b64encode(stream.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{data}">'
 
 
 def page(

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from matplotlib import ticker
@@ -217,10 +218,8 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     alphas = np.union1d(
         np.linspace(0.005, 0.995, 100 if bandit.num_states <= 100 else 12), bandit.alpha
     )
-    copies = (
-        np.broadcast_to(x, (len(alphas), *x.shape)) for x in (bandit.transitions, bandit.rewards)
-    )
-    values = solve_lp(Bandit(*copies, alphas, bandit.budget)).value  # type: ignore[misc, arg-type]
+    copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
+    values = solve_lp(copies.replace(alpha=alphas)).value
     ax = _axes(ax, "budget, alpha", "LP upper bound per arm and step")
     ax.plot(alphas, values, color="0.15", linewidth=1.3)
     ax.plot(

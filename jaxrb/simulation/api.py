@@ -21,7 +21,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, JaxrbWarning, stacklevel=5)
 
 
-def _where(marked: np.ndarray) -> str:
+def _where(marked: Any) -> str:
     if len(marked) == 1:
         return ""
     return f" on {marked.sum()} of {len(marked)} instances (first: {marked.argmax()})"

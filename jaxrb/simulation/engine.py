@@ -58,7 +58,7 @@ def evaluate(
     usable = (bandit, lp) if len(solved) == count else (bandit[solved], lp[solved])
     for group in group_arm_counts(forms, settings.arms, column_work):
         params, defined = group.policy._prepare_batch(*usable)
-        status[np.ix_(solved, group.columns)] = defined[:, None]
+        status[solved[:, None], group.columns] = defined[:, None]
         if (defined == OK).any():
             # Number the parameters like the instances.
             params = params if len(solved) == count else _renumbered(params, solved, count)

@@ -108,7 +108,7 @@ class Result(Tabular):
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=20):
-            return f"Result({self.policy!r}, arms={list(self.arms)}, ratio={self.ratio}, reward={self.reward})"
+            return f"Result({self.policy!r}, arms={self.arms}, ratio={self.ratio}, reward={self.reward})"
 
 
 class Comparison(Mapping[str, Result], Tabular):

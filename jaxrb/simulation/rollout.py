@@ -6,7 +6,7 @@ the runs on their first axis.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -56,7 +56,7 @@ class Rollout:
 
     policy: Policy
     size: int
-    traced: tuple[str, ...] | bool = False
+    traced: Sequence[str] | bool = False
 
     def start(self, run: Run, population: Array) -> tuple[State, Array]:
         """The first states, and the faults of `init`."""

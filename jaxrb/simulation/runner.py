@@ -118,7 +118,7 @@ class Runner:
             jax.tree.map(lambda leaf: leaf[instance], self.params),
             jax.tree.map(lambda leaf: leaf[copies], tables),
             allowance(self.bandit.alpha[instance], arms, self.bandit.budget),
-            (seeds[:, 0], seeds[:, 1]),
+            tuple(seeds.T),
         )
         return narrowed((run, populations), self.group.float64)
 

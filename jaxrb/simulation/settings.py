@@ -36,7 +36,7 @@ class Settings:
     burn_in: int
     seed: int
     initial: Initial = "uniform"
-    trace: tuple[str, ...] | bool = False
+    trace: Sequence[str] | bool = False
     trace_every: int = 1
     tile: int | None = None
     devices: Sequence[Any] | None = None

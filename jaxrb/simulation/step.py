@@ -112,6 +112,8 @@ def audit(
     population: Array, actions: Array, budget: Budget, size: int
 ) -> tuple[Int[Array, "S 2"], Int[Array, ""]]:
     """Arms by state and action, and the `Fault`s of the decision."""
+    negative: Array | bool
+    lost: Array | bool
     if population.ndim == 1:
         cells = 2 * population + actions.astype(population.dtype)
         cells = jnp.where(jnp.arange(len(cells)) < budget.arms, cells, 2 * size)

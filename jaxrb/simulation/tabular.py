@@ -64,7 +64,7 @@ def result_sheet(rows: Iterable[dict[str, Any]]) -> Sheet:
     """From `Result.rows`. The gap stands in for the ratio where there is none."""
     rows = list(rows)
     scale = max((abs(row["reward"] or 0) for row in rows), default=0) or 1
-    columns = {
+    columns: dict[str, list[str]] = {
         name: [str(row[name]) for row in rows] for name in ("instance", "policy") if name in rows[0]
     }
     columns["N"] = [f"{row['arms']:,}" for row in rows]

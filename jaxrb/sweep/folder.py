@@ -86,7 +86,8 @@ def begin(
     if changed := [
         name for name in libraries if libraries[name] != manifest["libraries"].get(name)
     ]:
-        message = f"This sweep was begun with another version of {', '.join(changed)}: new parts may differ by chance from an unbroken run's."
+        message = f"This sweep was begun with another version of {', '.join(changed)}: "
+        message += "new parts may differ by chance from an unbroken run's."
         warnings.warn(message, JaxrbWarning, stacklevel=3)
     return manifest
 

@@ -29,7 +29,8 @@ class Entry(NamedTuple):
 Part = Callable[[], list[Entry]]
 
 
-class Source(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Source:
     description: dict[str, Any]  # equal for equal instances
     count: int | None  # None for an iterable
     states: int  # typical, for sizing the parts

@@ -1,0 +1,1 @@
+"""jaxrb beside the fastest things a user could write without it."""

@@ -1,0 +1,68 @@
+from . import diff, plot, sampling
+from .analysis.diagnosis import Analysis, analyze
+from .analysis.exact import ExactOptimum, solve_exact
+from .analysis.trajectory import priority_trajectory
+from .control.controller import Controller
+from .learning.training import train
+from .model.bandit import Bandit
+from .model.errors import InputError, JaxrbWarning
+from .model.examples import example
+from .model.files import load, save
+from .model.generators import non_sa_bandit, random_bandits
+from .policies.focus_set import FocusSet
+from .policies.learned import Learned
+from .policies.lp_update import LPUpdate
+from .policies.priority import Priority
+from .policies.protocol import Budget, Decision, Policy, PolicyError, PolicyUndefined, State
+from .policies.single_arm import SingleArm
+from .relaxation.lp import Relaxation, solve_lp
+from .simulation.api import compare, simulate
+from .simulation.checker import check_policy
+from .simulation.result import Comparison, Result
+from .sweep.results import Sweep, load_sweep
+from .sweep.running import run_sweep
+from .sweep.sources import RandomFamily
+
+__version__: str
+__all__ = [
+    "Analysis",
+    "Bandit",
+    "Budget",
+    "Comparison",
+    "Controller",
+    "Decision",
+    "ExactOptimum",
+    "FocusSet",
+    "InputError",
+    "JaxrbWarning",
+    "LPUpdate",
+    "Learned",
+    "Policy",
+    "PolicyError",
+    "PolicyUndefined",
+    "Priority",
+    "RandomFamily",
+    "Relaxation",
+    "Result",
+    "SingleArm",
+    "State",
+    "Sweep",
+    "analyze",
+    "check_policy",
+    "compare",
+    "diff",
+    "example",
+    "load",
+    "load_sweep",
+    "non_sa_bandit",
+    "plot",
+    "priority_trajectory",
+    "random_bandits",
+    "run_sweep",
+    "sampling",
+    "save",
+    "simulate",
+    "solve_exact",
+    "solve_lp",
+    "train",
+]

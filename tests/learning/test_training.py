@@ -1,0 +1,91 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import jaxrb
+from jaxrb.policies.lp_update import _Planner
+from jaxrb.relaxation.costs import step_costs
+from tests.instances import THREE, command, stack
+
+
+def test_the_command_trains_to_the_true_optimum_and_compare_takes_the_file(tmp_path):
+    path = tmp_path / "policy.npz"
+    assert (
+        command("train", "three-state", "--arms", 20, "--iterations", 500, "--out", path).status
+        == 0
+    )
+    rows = command(
+        "compare", "three-state", "--policies", f"{path},lp-index", "--arms", 20, "--json"
+    ).json["rows"]
+    optimum = jaxrb.solve_exact(THREE, 20).optimal_reward[0]
+    assert rows[0]["reward"] == pytest.approx(optimum, rel=0.002)
+    assert rows[1]["reward"] < 0.99 * optimum
+
+    policy = jaxrb.Learned.load(path)
+    jaxrb.check_policy(policy, THREE, [1, 33], 5)
+    assert len(jaxrb.Controller(THREE, policy).act(range(20), [2] * 20)) == 8
+    with pytest.warns(jaxrb.JaxrbWarning, match="another model"):
+        jaxrb.simulate(THREE.replace(alpha=0.7), policy, 20, 10)
+    with pytest.raises(jaxrb.InputError, match="of 3 states"):
+        jaxrb.simulate(jaxrb.example("two-state"), policy)
+    jaxrb.save(THREE, path)
+    with pytest.raises(jaxrb.InputError, match="not a jaxrb learned policy"):
+        jaxrb.Learned.load(path)
+
+
+def test_a_batch_with_at_most_budgets_binding_and_slack():
+    batch = stack(
+        THREE.replace(budget="at-most"), THREE.replace(alpha=0.9, rewards=THREE.rewards - [0, 0.25])
+    )
+    ratio = jaxrb.simulate(batch, jaxrb.train(batch, 100, iterations=300), 100, 5000).ratio
+    assert ratio[0] > 0.98
+    assert ratio[1] == pytest.approx(1, abs=0.004)
+
+
+def test_it_escapes_from_every_start_where_the_index_policy_is_trapped():
+    eight = jaxrb.example("eight-state")
+    policy = jaxrb.train(eight, 100, iterations=400)
+    for state in range(8):
+        assert jaxrb.simulate(eight, policy, 100, 3000, 4, 1000, initial=state).ratio[0] > 0.9
+
+
+def test_it_falls_back_on_the_lp_index_when_training_gains_nothing():
+    barely_trained = jaxrb.train(THREE.replace(alpha=0.2), 100, iterations=1)
+    ours, index = jaxrb.compare(
+        THREE.replace(alpha=0.2), [barely_trained, "lp-index"], 100, 5000
+    ).values()
+    assert ours.ratio[0] > index.ratio[0] - 0.002
+
+
+@pytest.mark.parametrize("budget", ["exact", "at-most"])
+def test_lp_update_plans_as_cvxpy_does_with_the_bias_as_terminal_value(budget):
+    bandit, horizon = jaxrb.random_bandits(1, 5, 0.5, seed=2)[0].replace(budget=budget), 4
+    lp = jaxrb.solve_lp(bandit)
+    chain = np.einsum("sa,sat->st", np.c_[1 - lp.policy, lp.policy], bandit.transitions)
+    charged = (np.c_[1 - lp.policy, lp.policy] * (bandit.rewards - [0, lp.price])).sum(1)
+    bias = np.linalg.solve(np.eye(5) - chain + lp.stationary, charged)
+    flow = bandit.transitions.reshape(10, 5)
+    planner = _Planner(
+        flow.copy(), step_costs(bandit, lp).ravel(), bandit.alpha, budget == "exact", horizon
+    )
+    for start in np.random.default_rng(0).dirichlet(np.ones(5), 5):
+        y = cp.Variable((horizon, 10), nonneg=True)
+        mass, pulls = y[:, ::2] + y[:, 1::2], cp.sum(y[:, 1::2], 1)
+        constraints = [
+            mass[0] == start,
+            mass[1:] == y[:-1] @ flow,
+            pulls == bandit.alpha if budget == "exact" else pulls <= bandit.alpha,
+        ]
+        cp.Problem(
+            cp.Maximize(cp.sum(y @ bandit.rewards.ravel()) + y[-1] @ flow @ bias), constraints
+        ).solve(cp.HIGHS)
+        np.testing.assert_allclose(
+            planner.first_pulls(start, bandit.alpha), y.value[0, 1::2], atol=1e-6
+        )
+
+
+def test_lp_update_is_repeatable_and_pure():
+    first, second = (jaxrb.simulate(THREE, jaxrb.LPUpdate(10), 101, 300, runs) for runs in (3, 5))
+    np.testing.assert_array_equal(first.batch_means, second.batch_means[:, :3])
+    assert second.ratio[0] > 0.975
+    jaxrb.check_policy("lp-update", arms=7, steps=3)

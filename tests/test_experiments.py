@@ -1,0 +1,30 @@
+import pytest
+
+from experiments import __main__ as everything
+from experiments import choose_alpha, learned_family
+from experiments.bench import suite
+from experiments.common import Study
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+
+
+def test_the_reproduction_runs_in_quick_mode(tmp_path):
+    everything.main(Study(tmp_path, quick=True))
+    assert (
+        "| periodic: the optimum against the LP | 1/2 against 1 | 0.500000 against 1 | agrees |"
+        in (tmp_path / "claims.md").read_text(encoding="utf-8")
+    )
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == 9
+
+
+@pytest.mark.parametrize(
+    ("script", "output"),
+    [
+        (choose_alpha, "choose_alpha.png"),
+        (learned_family, "learned_family.png"),
+        (suite, "bench.csv"),
+    ],
+)
+def test_the_other_scripts_run_in_quick_mode(script, output, tmp_path):
+    script.main(Study(tmp_path, quick=True))
+    assert (tmp_path / output).stat().st_size > 0
