@@ -132,7 +132,7 @@ def rankings(study: Study) -> Iterator[Row]:
         )
     for first, second, paper in (
         ("id", "set-expansion", "often"),
-        ("set-expansion", "set-optimization", "no worse"),
+        ("set-expansion", "set-optimization", "or tied"),
     ):
         scores = np.concatenate([margins(instance, [first], [second]) for instance in rows])
         yield (
@@ -219,6 +219,12 @@ def the_rest(study: Study) -> Iterator[Row]:
             ours,
             verdict(max(slopes.values()) < -0.45),
         )
+
+        if "block-id" in curves:
+            excess = np.array(curves["block-id"]["gap"]) / curves["id"]["gap"]
+            error = np.hypot(curves["block-id"]["ci95"], curves["id"]["ci95"]) / curves["id"]["gap"]
+            ours = f"{excess.min():.2f} to {excess.max():.2f}, each within ± {error.max():.2f}"
+            yield f"{instance}: block-id's gap over id's, at each N", "", ours, "new"
 
     indices = study.read("index_cdfs")
     for kind, data in study.read("recovery").items():

@@ -71,6 +71,7 @@ def one_legend(figure: Figure, columns: int = 4, **looks: Any) -> None:
         entries |= dict(zip(labels, handles, strict=True))
         if legend := ax.get_legend():
             legend.remove()
+    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)
     figure.legend(
         entries.values(),
         entries,

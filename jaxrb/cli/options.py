@@ -1,5 +1,6 @@
 """The arguments that several commands share, and how they are read."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -58,9 +59,15 @@ def items(text: str) -> list[str]:
 
 
 def policies_from(text: str) -> list[Any]:
-    return [
-        jaxrb.Learned.load(item) if item.lower().endswith(".npz") else item for item in items(text)
-    ]
+    """Names as they are, and trained policies loaded. Several of those go by their file names."""
+    names = items(text)
+    files = [name for name in names if name.lower().endswith(".npz")]
+    several = len(files) + names.count("learned") > 1
+    loaded = {
+        file: dataclasses.replace(jaxrb.Learned.load(file), name=file if several else "learned")
+        for file in files
+    }
+    return [loaded.get(name, name) for name in names]
 
 
 def check_ending(out: Path, *endings: str) -> None:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable
+from decimal import Decimal
 
 from jaxrb.model.errors import InputError, JaxrbWarning
 
@@ -113,10 +114,13 @@ def parse_number(text: str, mark: str | None = ".") -> float:
     """Read 0.25, 0,25, 25%, 1/4, 1,250.5 or $3. `mark` is the decimal mark, if it is known."""
     if mark == "." and _PLAIN.fullmatch(text):
         return float(text)
+    # Normalising would turn 1½ into 11/2, and 2² into 22.
+    if len(text.strip()) > 1 and any(unicodedata.category(c) == "No" for c in text):
+        raise InputError(f"{text!r:.40} is not a number.")
     bare = _bare(text).replace("\u2044", "/")
     if bare.endswith("%") and bare.count("%") == 1:
-        return float(f"{parse_number(bare[:-1], mark):.17f}e-2")
-    if bare.count("/") == 1 and not re.search("[\u00bc-\u00be\u2150-\u215e]", text.strip()[1:]):
+        return float(Decimal(repr(parse_number(bare[:-1], mark))) / 100)
+    if bare.count("/") == 1:
         top, bottom = (parse_number(part, mark) for part in bare.split("/"))
         if bottom != 0:
             return top / bottom

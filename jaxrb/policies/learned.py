@@ -67,11 +67,13 @@ class Learned(ByNetwork):
 
     Attributes:
         arms: the N it was trained for. It runs at any N.
+        name: for tables; change it with `dataclasses.replace` to compare several.
     """
 
     # Not compared, so that all trained policies share one compiled program.
     _network: Network = dataclasses.field(compare=False, repr=False)
     arms: int = dataclasses.field(compare=False)
+    name: str = dataclasses.field(default="learned", compare=False)
 
     def _prepare_batch(
         self, bandit: Bandit, lp: Relaxation

@@ -100,9 +100,12 @@ def relax(bandit: Bandit) -> Relaxation:
 
     policy = pull_probability(occupancy)
     classes, period = chains.structure(chains.under_policy(transitions, policy))
-    solved = status == OK
+    solved, earned = status == OK, occupancy * bandit.rewards
+    # Gains and costs that cancel must give 0, or a ratio would divide by rounding noise.
+    value = earned.sum((1, 2))
+    value[np.abs(value) < 1e-13 * np.abs(earned).sum((1, 2))] = 0
     return Relaxation(
-        value=(occupancy * bandit.rewards).sum((1, 2)),
+        value=value,
         occupancy=occupancy,
         stationary=occupancy.sum(-1),
         policy=np.where(solved[:, None], policy, np.nan),

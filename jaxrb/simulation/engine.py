@@ -62,9 +62,11 @@ def evaluate(
         if (defined == OK).any():
             # Number the parameters like the instances.
             params = params if len(solved) == count else _renumbered(params, solved, count)
-            Runner(bandit, group, params, solved[defined == OK], initial, settings).run(
-                totals, report
-            )
+            ready = solved[defined == OK]
+            try:
+                Runner(bandit, group, params, ready, initial, settings).run(totals, report)
+            except PolicyUndefined as reason:
+                status[ready[:, None], group.columns] = str(reason)
     report(column_work * len(settings.arms) - done)
 
     def shaped(array: np.ndarray) -> np.ndarray:

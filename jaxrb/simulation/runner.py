@@ -132,7 +132,7 @@ class Runner:
         working = 16 * elements
         if not self.group.capacity:
             draws = sum(rows * width for rows, width in self.bands) or 2 * self.bandit.num_states**2
-            working = 8 * draws * state.population.shape[1]
+            working = 3 * draws * state.population.shape[1]
             elements *= 1 if self.group.policy._splits_one_state else 2
         run_bytes = 8 * working + 2 * sum(leaf.nbytes for leaf in jax.tree.leaves(run))
         return tiling.tile_width(
@@ -164,9 +164,8 @@ class Runner:
         runs = np.arange(first, min(first + len(run.seed[0]), self.runs))
         place, every = self._locate(runs), settings.trace_every
         # A chunk's visits must fit its integers, and its records their buffer.
-        longest = (2**62 if self.group.float64 else 2**31 - 1) // settings.arms[
-            self.group.columns[0]
-        ]
+        most_arms = max(settings.arms[column] for column in self.group.columns)
+        longest = (2**62 if self.group.float64 else 2**31 - 1) // most_arms
         longest = min(longest, RECORDS_PER_CHUNK * every) if settings.trace else longest
         length = 8.0
         for batch, (now, end) in enumerate([(0, settings.burn_in), *settings.batches], -1):

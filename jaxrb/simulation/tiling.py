@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxrb.policies.protocol import Policy
+from jaxrb.policies.protocol import Policy, PolicyUndefined
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.sampling.selection import WORD
 
@@ -13,7 +13,7 @@ _VECTOR = 8
 _HOST_RUNS = 4  # a host solver takes the runs one by one
 # Elements in one kernel: on a CPU few enough for its cache, elsewhere enough to fill the device.
 _CPU_ELEMENTS, _CPU_ARMS, _ACCELERATOR_ELEMENTS = 2048, 16_384, 2**22
-_CPU_BYTES, _UNKNOWN_DEVICE_BYTES = 2**27, 2**32
+_CPU_BYTES, _UNKNOWN_DEVICE_BYTES, _MAX_TILE_BYTES = 2**26, 2**32, 2**33
 # Simulating this many arm-steps of padding takes about as long as compiling another program.
 _PADDING_WORTH_A_PROGRAM = 3 * 10**8
 
@@ -79,6 +79,10 @@ def tile_width(
         limit = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
         wanted, memory = _ACCELERATOR_ELEMENTS // elements, limit // 4
     wanted = min(wanted, _HOST_RUNS) if group.policy._calls_host else wanted
+    if step * run_bytes > _MAX_TILE_BYTES:
+        raise PolicyUndefined(
+            f"a step would take about {step * run_bytes >> 30} GiB; the limit is {_MAX_TILE_BYTES >> 30}"
+        )
     widest = max(min(wanted, memory // run_bytes), step)
 
     # Equal tiles, the same number for each worker.

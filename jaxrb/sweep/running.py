@@ -18,7 +18,7 @@ from jaxrb.policies.registry import DEFAULT_POLICIES, is_built_in
 from jaxrb.relaxation.lp import OK, relax
 from jaxrb.simulation.api import distinct_policies
 from jaxrb.simulation.engine import Progress, evaluate, part_of
-from jaxrb.simulation.settings import Initial, Settings
+from jaxrb.simulation.settings import Initial, Settings, initial_law
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.results import Sweep, load_sweep
 from jaxrb.sweep.sources import Entry, Source, digest, open_source
@@ -79,7 +79,9 @@ def _default_part_size(source: Source, settings: Settings) -> int:
     runs = _CPU_RUNS_PER_PART if jax.default_backend() == "cpu" else _ACCELERATOR_RUNS_PER_PART
     by_runs = runs * jax.local_device_count() // (len(settings.arms) * settings.replications)
     by_hosts = -(-(source.count or 10**9) // jax.process_count())
-    return max(1, min(by_runs, by_hosts, _PROBABILITIES_PER_PART // (2 * source.states**2)))
+    return max(
+        1, min(by_runs, by_hosts, _PROBABILITIES_PER_PART // (2 * source.sample.num_states**2))
+    )
 
 
 def _run_share(
@@ -163,6 +165,9 @@ def run_sweep(
         10**6,
     )
     settings.check_runs(min(size, source.count or size))
+    # A slip in these would otherwise be marked on every instance, in a folder tied to it.
+    sample = source.sample
+    initial_law(initial, sample, np.empty((1, sample.num_states)), settings.arms)
     described = {
         "policies": [name_of(policy) for policy in chosen],
         # A built-in policy is known by its name alone, whatever a later version keeps inside it.

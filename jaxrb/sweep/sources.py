@@ -33,7 +33,7 @@ Part = Callable[[], list[Entry]]
 class Source:
     description: dict[str, Any]  # equal for equal instances
     count: int | None  # None for an iterable
-    states: int  # typical, for sizing the parts
+    sample: Bandit  # for sizing the parts and checking the settings
     parts: Callable[[int], Iterator[Part]]
 
 
@@ -96,7 +96,7 @@ def _family(family: RandomFamily, changes: dict[str, Any]) -> Source:
     described = json.loads(json.dumps(vars(family), default=float))
     # The digest shows if another NumPy draws other instances from the same seed.
     described["first"] = digest(make(range(1)))
-    return Source(described, count, family.states, _in_ranges(count, make))
+    return Source(described, count, random_bandits(1, *settings)[0], _in_ranges(count, make))
 
 
 def _folder(folder: Path, options: dict[str, Any]) -> Source:
@@ -118,16 +118,16 @@ def _folder(folder: Path, options: dict[str, Any]) -> Source:
 
     listing = json.dumps([(path.name, _file_digest(path)) for path in paths])
     described = {"files": len(paths), "sha256": hashlib.sha256(listing.encode()).hexdigest()}
-    readable = (bandit.num_states for _, bandit in map(read, paths) if isinstance(bandit, Bandit))
-    states = next(readable, None)
-    if states is None:
+    readable = (bandit for _, bandit in map(read, paths) if isinstance(bandit, Bandit))
+    sample = next(readable, None)
+    if sample is None:
         raise InputError(
             f"No file in {folder} is an instance. {paths[0].name}: {read(paths[0]).bandit}"
         )
     return Source(
         described,
         len(paths),
-        states,
+        sample,
         _in_ranges(len(paths), lambda numbers: [read(paths[i]) for i in numbers]),
     )
 
@@ -184,7 +184,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
                     yield Entry("", str(error))
 
     return Source(
-        {"sha256": _file_digest(path)}, count, one[0], lambda size: _in_chunks(entries(), size)
+        {"sha256": _file_digest(path)}, count, template, lambda size: _in_chunks(entries(), size)
     )
 
 
@@ -205,7 +205,7 @@ def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]
         return Source(
             described,
             batch.alpha.size,
-            batch.num_states,
+            flattened(batch)[0],
             lambda size: _in_chunks(_entries(batch), size),
         )
     if not isinstance(instances, Iterable):
@@ -224,6 +224,6 @@ def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]
     return Source(
         {"first": digest([first])},
         None,
-        first.bandit.num_states,
+        first.bandit,
         lambda size: _in_chunks(whole, size),
     )

@@ -46,7 +46,7 @@ def test_compare_keeps_going_past_an_undefined_policy(tmp_path):
     assert "multichain" in rows[0]["status"]
     with (tmp_path / "new" / "compare.csv").open() as stream:
         assert [row["ratio"] for row in csv.DictReader(stream)] == [
-            str(row["ratio"] or "") for row in rows
+            "" if row["ratio"] is None else str(row["ratio"]) for row in rows
         ]
     assert (tmp_path / "new" / "compare.png").read_bytes().startswith(b"\x89PNG")
 

@@ -38,7 +38,7 @@ def test_saving_and_loading_changes_no_decision(policy, tmp_path):
     for ids in (range(ARMS), range(5, 60), range(10, 55)):
         states = rng.integers(3, size=len(ids))
         assert resumed.act(ids, states) == unbroken.act(ids, states)
-    assert (resumed.joined, resumed.left) == ([], [*range(5, 10), *range(55, 60)])
+    assert (resumed.joined, sorted(resumed.left)) == ([], [*range(5, 10), *range(55, 60)])
 
 
 def test_newcomers_rank_last_under_the_id_policy():

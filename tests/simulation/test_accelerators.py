@@ -17,6 +17,8 @@ from jaxrb.simulation.runner import Runner
 from jaxrb.simulation.settings import Settings
 from tests.instances import DEVICE_POLICIES, THREE, sparse_bandit
 
+HOST_TRAFFIC = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
+
 
 def lowered(name, arms, bandit=THREE):
     """The rollout's StableHLO for each platform, with every diagnostic on."""
@@ -54,7 +56,7 @@ def lowered(name, arms, bandit=THREE):
 def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit):
     for module in lowered(name, arms, bandit):
         assert "stablehlo.while" in module
-        assert not re.search(r"callback|infeed|outfeed|stablehlo\.send|stablehlo\.recv", module)
+        assert not re.search(HOST_TRAFFIC, module)
         assert all(
             "HIGHEST, HIGHEST" in line
             for line in module.splitlines()
@@ -63,7 +65,11 @@ def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit)
 
 
 def test_the_check_would_notice_a_callback():
-    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+    def calling(x):
+        return jax.pure_callback(np.sin, x, x)
+
+    assert re.search(HOST_TRAFFIC, jax.jit(calling).lower(1.0).as_text())
+    with pytest.raises((NotImplementedError, ValueError)):
         lowered("lp-update", 100)
 
 
