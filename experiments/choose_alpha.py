@@ -50,7 +50,7 @@ def main(study: Study) -> None:
     right.plot(alphas, bound, "--", color="0.4", label="LP bound")
     right.plot(alphas, simulated, "o-", color="#0072B2", markersize=4, label="exact simulation")
     right.axvline(path[-1], color="#D55E00", label=f"chosen by gradient: {path[-1]:.3f}")
-    right.set(xlabel="alpha", ylabel="net reward per machine and step")
+    right.set(xlabel="alpha", ylabel="net reward per machine", xticks=[0.05, 0.1, 0.15, 0.2])
     one_legend(figure)
     best = alphas[simulated.argmax()]
     study.write(

@@ -29,11 +29,9 @@ def verdict(holds: bool) -> str:
 
 def share(claim: str, paper: tuple[float, int], marked: np.ndarray) -> Row:
     """Two shares agree if they are within the sampling error of both studies."""
-    (theirs, size), ours, count = (
-        paper,
-        np.mean(marked) if len(marked) else np.nan,
-        max(len(marked), 1),
-    )
+    (theirs, size) = paper
+    ours = np.mean(marked) if len(marked) else np.nan
+    count = max(len(marked), 1)
     error = 1.96 * np.sqrt(ours * (1 - ours) / count)
     both = np.hypot(error, 1.96 * np.sqrt(theirs * (1 - theirs) / size))
     return (
@@ -228,7 +226,8 @@ def the_rest(study: Study) -> Iterator[Row]:
 
     indices = study.read("index_cdfs")
     for kind, data in study.read("recovery").items():
-        before, after = 1 - better_index(indices[kind]), 1 - np.array(data["set-expansion-lp"])
+        before = 1 - better_index(indices[kind])
+        after = 1 - np.array(data["set-expansion-lp"])
         for which, chosen in (
             ("all unstable", np.ones(len(before), bool)),
             ("those under 0.9", before > 0.1),

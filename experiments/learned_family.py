@@ -20,6 +20,17 @@ def step_seconds(bandits: jaxrb.Bandit, policy: object, steps: int) -> float:
     return (times[2] - times[1]) / (steps - steps // 5) / len(bandits.alpha)
 
 
+def draw(study: Study) -> None:
+    ratios = {name: np.array(x, float) for name, x in study.read("learned_family")["ratio"].items()}
+    figure, (whole, top) = panels(
+        [f"{len(ratios['learned'])} instances, N = {ARMS}", "the same, from 0.9"]
+    )
+    jaxrb.plot.ratio_cdf(ratios, whole)
+    jaxrb.plot.ratio_cdf(ratios, top).set_xlim(0.9, 1.005)
+    one_legend(figure)
+    study.save("learned_family", figure)
+
+
 def main(study: Study) -> None:
     pool = jaxrb.random_bandits(study.size(1000, 30), seed=SEED)
     bandits = pool[jaxrb.analyze(pool).locally_unstable][: study.size(100, 2)]
@@ -45,18 +56,11 @@ def main(study: Study) -> None:
         if name != "learned"
     }
     best_or_tied = int((~np.any(list(beaten.values()), 0)).sum())
-    figure, (whole, top) = panels(
-        [f"{len(bandits.alpha)} instances, N = {ARMS}", "the best policies"]
-    )
-    jaxrb.plot.ratio_cdf(ratios, whole)
-    leaders = sorted(ratios, key=lambda name: -np.nan_to_num(ratios[name]).mean())[:4]
-    jaxrb.plot.ratio_cdf({name: ratios[name] for name in leaders}, top).set_xlim(0.85, 1.02)
-    one_legend(figure)
     study.write(
         "learned_family",
         {"ratio": ratios, "ci95": widths, "beats_learned": beaten, "seconds": seconds},
     )
-    study.save("learned_family", figure)
+    draw(study)
 
     print(
         "| Policy | Mean ratio | Median | Lowest | Undefined | Beats `learned` |\n|---|--:|--:|--:|--:|--:|"

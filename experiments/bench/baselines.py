@@ -51,10 +51,8 @@ def jax_multinomial(bandits: jaxrb.Bandit, arms: int) -> Stepper:
         return jax.lax.fori_loop(0, steps, step, counts)
 
     inputs = [jnp.asarray(x, float) for x in (bandits.transitions, *_start(bandits, arms))]
-    keys, run = (
-        jax.random.split(jax.random.key(0), len(bandits.alpha)),
-        jax.jit(jax.vmap(one, (0, 0, 0, 0, None))),
-    )
+    keys = jax.random.split(jax.random.key(0), len(bandits.alpha))
+    run = jax.jit(jax.vmap(one, (0, 0, 0, 0, None)))
     return lambda steps: run(*inputs, keys, steps).block_until_ready()
 
 

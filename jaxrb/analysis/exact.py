@@ -146,10 +146,8 @@ def _start(law: np.ndarray, arms: int) -> Float[np.ndarray, " X"]:
 def _optimum(bandit: Bandit, arms: int, law: np.ndarray, progress: Progress | None) -> float:
     (rewards,), (spread,) = unit_rewards(bandit.rewards[None])
     splits = _splits(bandit.transitions, rewards, arms, _pull_counts(bandit, arms))
-    fraction, start = (
-        float(allowance(bandit.alpha, arms, bandit.budget).fraction),
-        _start(law, arms),
-    )
+    fraction = float(allowance(bandit.alpha, arms, bandit.budget).fraction)
+    start = _start(law, arms)
     value, gain = np.zeros(len(start)), np.full(len(start), np.inf)
     for _ in range(min(_MAX_SWEEPS, int(_MAX_OPERATIONS / _check_size(bandit, arms)))):
         best = [split.backup(value) for split in splits]

@@ -39,10 +39,8 @@ def priority_trajectory(
     best_first = np.argsort(order.rank)
     eligible = order.worth_pulling | (bandit.budget == "exact")
     now = np.where((status == OK)[:, None], initial_law(initial, given, lp.stationary, [1]), np.nan)
-    distribution, reward = (
-        np.empty((len(now), steps, bandit.num_states)),
-        np.empty((len(now), steps)),
-    )
+    distribution = np.empty((len(now), steps, bandit.num_states))
+    reward = np.empty((len(now), steps))
     for step in range(steps):
         queue = np.take_along_axis(now * eligible, best_first, 1)
         served = np.clip(bandit.alpha[:, None] - (queue.cumsum(1) - queue), 0, queue)

@@ -35,10 +35,8 @@ def act(
     from jaxrb.model.tables import csv_text
     from jaxrb.model.text import printable
 
-    bandit, chosen = (
-        opt.open_instance(model, alpha, budget, pull, encoding),
-        opt.policies_from(policy),
-    )
+    bandit = opt.open_instance(model, alpha, budget, pull, encoding)
+    chosen = opt.policies_from(policy)
     if len(chosen) != 1:
         raise InputError("--policy takes one policy.")
     ids, present = read_roster(states, bandit, encoding)

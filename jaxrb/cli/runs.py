@@ -156,7 +156,8 @@ def train(
     from jaxrb.model.storage import check_writable
     from jaxrb.simulation.tabular import result_sheet
 
-    bandit, counts = opt.open_instance(instance, alpha, budget, pull, encoding), opt.arms_from(arms)
+    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
+    counts = opt.arms_from(arms)
     if len(counts) != 1:
         raise InputError("--arms: a policy is trained for one N.")
     opt.check_ending(out, ".npz")

@@ -135,9 +135,8 @@ class Controller:
                     stored = np.concatenate([stored[kept], np.asarray(leaves[i])[len(kept) :]])
                 leaves[i] = leaf_like(leaves[i], stored)
         counts = np.bincount(groups * size + states, minlength=group_count * size).reshape(-1, size)
-        return State._make(
-            (padded if per_arm else counts, jax.tree.unflatten(structure, leaves))
-        ), groups
+        population: Any = padded if per_arm else counts
+        return State(population, jax.tree.unflatten(structure, leaves)), groups
 
     def _decide(
         self, states: np.ndarray, kept: np.ndarray
@@ -154,10 +153,8 @@ class Controller:
             decision, follows, faults = kernels.step(state, allowed, _words(rng))
         if faults:
             raise PolicyError(f"Policy {name_of(form)!r} {Fault(int(faults)).describe()}.")
-        actions, leaves = (
-            np.asarray(decision.actions),
-            list(map(leaf_on_host, jax.tree.leaves(decision.memory))),
-        )
+        actions = np.asarray(decision.actions)
+        leaves = list(map(leaf_on_host, jax.tree.leaves(decision.memory)))
         obedient = np.zeros_like(actions) if follows is None else np.asarray(follows)
         if form.per_arm:
             pulled, following = actions[:arms], obedient[:arms]
@@ -185,14 +182,13 @@ class Controller:
             now = np.array([place.pop(name, -1) for name in known], np.int64)
             kept = np.flatnonzero(now >= 0)
             order = np.concatenate([now[kept], np.array(list(place.values()), np.int64)])
-            joined, left = list(place) if known else [], [known[i] for i in np.flatnonzero(now < 0)]
+            joined = list(place) if known else []
+            left = [known[i] for i in np.flatnonzero(now < 0)]
         pulled, following, memory = self._decide(present[order], kept)
 
-        self._memory, self.joined, self.left = (
-            memory._replace(ids=[ids[i] for i in order.tolist()]),
-            joined,
-            left,
-        )
+        self._memory = memory._replace(ids=[ids[i] for i in order.tolist()])
+        self.joined = joined
+        self.left = left
         self.following = None if following is None else following[np.argsort(order)]
         return [ids[i] for i in np.sort(order[pulled]).tolist()]
 

@@ -131,10 +131,8 @@ def sampled_reward(
     trades a bias for much less variance in long runs.
     """
     problem = _Problem(bandit, score, params, initial)
-    arms, steps = (
-        whole_number("arms", arms, 1, SINGLE_PRECISION_LIMIT),
-        whole_number("steps", steps, 1, _MAX_STEPS),
-    )
+    arms = whole_number("arms", arms, 1, SINGLE_PRECISION_LIMIT)
+    steps = whole_number("steps", steps, 1, _MAX_STEPS)
     replications = whole_number("replications", replications, 2, 10**6)
     if not 0 <= decay <= 1:
         raise InputError(f"decay must be between 0 and 1, not {decay}.")

@@ -165,7 +165,8 @@ def train(
     untrained start, and the LP index policy. No theorem stands behind it.
     """
     bandit = flattened(on_host(bandit, "train"))
-    arms, seed = whole_number("arms", arms, 1, MAX_ARMS), whole_number("seed", seed, 0, 2**63 - 1)
+    arms = whole_number("arms", arms, 1, MAX_ARMS)
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
     iterations = whole_number("iterations", iterations, 1, 10**7)
     TRAIN_FIRST._for_size(arms, bandit.num_states)
     lp = relax(bandit)

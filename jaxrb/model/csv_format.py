@@ -52,7 +52,8 @@ def _settings(preamble: list[Row], delimiter: str) -> dict[str, Any]:
     for line, cells in preamble:
         name, *values = [cell for cell in cells if cell]
         name, *inline = re.split("[:=]", name, maxsplit=1)
-        value, name = delimiter.join(filter(None, [*map(tidy, inline), *values])), keyword(name)
+        value = delimiter.join(filter(None, [*map(tidy, inline), *values]))
+        name = keyword(name)
         if name in _SETTINGS and value:
             with _on_line(line):
                 if name in settings:
@@ -116,10 +117,8 @@ def read(text: str, pull: str | None) -> dict[str, Any]:
                 raise InputError(
                     f"the next state {target!r} has no rows of its own. Is it misspelt?"
                 )
-            cell, to = (
-                (position[fold(state)], action_order.index(fold(action))),
-                position[fold(target)],
-            )
+            cell = (position[fold(state)], action_order.index(fold(action)))
+            to = position[fold(target)]
             if lines[cell].setdefault(to, line) != line:
                 raise InputError(
                     f"{state!r}, {action!r}, {target!r} is already given on line {lines[cell][to]}."

@@ -27,11 +27,10 @@ def random_bandits(
     Each action's rewards are drawn likewise, or "uniform" on [0, 1]. Alpha is uniform on 0.10,
     0.11, ..., 0.89. Instance i depends only on the seed and i.
     """
-    count, states = (
-        whole_number("count", count, 1, 10**9),
-        whole_number("states", states, 1, MAX_STATES),
-    )
-    seed, start = whole_number("seed", seed, 0, 2**63 - 1), whole_number("start", start, 0, 10**12)
+    count = whole_number("count", count, 1, 10**9)
+    states = whole_number("states", states, 1, MAX_STATES)
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
+    start = whole_number("start", start, 0, 10**12)
     known_name(rewards, ("dirichlet", "uniform"), "kind of rewards")
     if not 0 < concentration < np.inf:
         raise InputError(f"concentration must be a positive number, not {concentration}.")

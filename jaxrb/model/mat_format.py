@@ -56,7 +56,8 @@ def read(file: Path) -> dict[str, Any]:
     # MATLAB has no scalars or vectors, and drops trailing axes of length 1.
     fields: dict[str, Any] = {}
     for name, value in variables.items():
-        word, value = keyword(name), value.toarray() if scipy.sparse.issparse(value) else value
+        word = keyword(name)
+        value = value.toarray() if scipy.sparse.issparse(value) else value
         if name.startswith("__"):
             continue
         if word in ("name", "budget"):

@@ -120,7 +120,7 @@ def parse_number(text: str, mark: str | None = ".") -> float:
     bare = _bare(text).replace("\u2044", "/")
     if bare.endswith("%") and bare.count("%") == 1:
         return float(Decimal(repr(parse_number(bare[:-1], mark))) / 100)
-    if bare.count("/") == 1:
+    if re.fullmatch(r"[^/]*\d\s*/\s*\d[\d.,]*", bare):
         top, bottom = (parse_number(part, mark) for part in bare.split("/"))
         if bottom != 0:
             return top / bottom

@@ -92,7 +92,8 @@ def _vertex_and_price(hull: _Hull, alpha: float, exact: bool) -> tuple[Occupancy
     )
     if surplus.max() > -1e-13:
         point = int(surplus.argmax())
-        occupancy, slopes = hull.points[point], [hull.slope_beside(point, side) for side in (-1, 1)]
+        occupancy = hull.points[point]
+        slopes = [hull.slope_beside(point, side) for side in (-1, 1)]
     if not exact and slopes[0] < -TIE:
         hull.add(hull.solve(0).pull)
         affordable = hull.rates <= alpha

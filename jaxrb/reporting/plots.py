@@ -187,7 +187,7 @@ def ratio_cdf(ratios: Mapping[str, Float[np.ndarray, " B"]], ax: Axes | None = N
 
 def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
     """Phi's spectral radius against the second eigenvalue, for the instances where Phi is defined."""
-    ax = _axes(ax, "second eigenvalue", r"spectral radius of $\Phi$")
+    ax = _axes(ax, r"second eigenvalue of $P_{\bar\pi^*}$", r"spectral radius of $\Phi$")
     x, y, unstable = map(
         np.ravel, (analysis.second_eigenvalue, analysis.phi_radius, analysis.locally_unstable)
     )

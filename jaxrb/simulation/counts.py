@@ -7,7 +7,6 @@ destination, so the dense and the sparse layout give the same numbers.
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -108,9 +107,9 @@ def _move_one_split(
     state, pulled = positions((size,), pair[0]), pulls > 0
     both = pulled & (rests > 0)
 
-    def with_extra(rows: Array, extra: Array, axis: int = 0) -> Array:
-        extra = jnp.where(jax.lax.broadcast_to_rank(both, extra.ndim), extra, 0)
-        return jnp.concatenate([rows, extra.sum(axis, keepdims=True, dtype=rows.dtype)], axis)
+    def with_extra(rows: Array, of_split_state: Array) -> Array:
+        extra = jnp.where(both, of_split_state, 0).sum(0, keepdims=True, dtype=rows.dtype)
+        return jnp.concatenate([rows, extra])
 
     counts = with_extra(jnp.where(pulled, pulls, rests), rests)
     cells = with_extra(2 * state + pulled.astype(state.dtype), 2 * state)

@@ -46,7 +46,9 @@ def evaluate(
         except PolicyUndefined as reason:
             status[solved, column] = str(reason)
 
-    column_work, done, lock = count * settings.replications * settings.steps, 0.0, threading.Lock()
+    column_work = count * settings.replications * settings.steps
+    done = 0.0
+    lock = threading.Lock()
 
     def report(run_steps: float) -> None:
         nonlocal done

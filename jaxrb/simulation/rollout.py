@@ -18,6 +18,7 @@ from jaxtyping import Array, Int
 from jaxrb.model.errors import known_name
 from jaxrb.policies.protocol import Diagnostics, Policy, State, name_of
 from jaxrb.sampling import noise
+from jaxrb.simulation.counts import Bands
 from jaxrb.simulation.step import Allowance, Fault, audit, decide, first_state, move
 
 RECORDS_PER_CHUNK = 256
@@ -56,7 +57,9 @@ class Rollout:
 
     policy: Policy
     size: int
-    traced: Sequence[str] | bool = False
+    traced: Sequence[str] | bool
+    # Implied by the shapes too; named here so that the cache below bounds the programs kept.
+    bands: Bands
 
     def start(self, run: Run, population: Array) -> tuple[State, Array]:
         """The first states, and the faults of `init`."""
@@ -131,7 +134,8 @@ class Programs(NamedTuple):
 def _build(rollout: Rollout, devices: tuple[Any, ...]) -> Programs:
     if len(devices) == 1:
         # Fresh closures, since `jit` would remember a bound method by its object's equality.
-        start, advance = functools.partial(rollout.start), functools.partial(rollout.advance)
+        start = functools.partial(rollout.start)
+        advance = functools.partial(rollout.advance)
         return Programs(
             jax.jit(start), jax.jit(advance), jax.sharding.SingleDeviceSharding(devices[0])
         )
@@ -150,7 +154,7 @@ def _build(rollout: Rollout, devices: tuple[Any, ...]) -> Programs:
     )
 
 
-_cached = functools.lru_cache(maxsize=128)(_build)
+_cached = functools.lru_cache(maxsize=48)(_build)
 
 
 def is_frozen(policy: Policy) -> bool:

@@ -73,14 +73,20 @@ class Runner:
         initial: np.ndarray,
         settings: Settings,
     ) -> None:
-        self.bandit, self.group, self.params, self.instances = bandit, group, params, instances
+        self.bandit = bandit
+        self.group = group
+        self.params = params
+        self.instances = instances
         self.initial, self.settings = initial, settings
         self.runs = len(instances) * len(group.columns) * settings.replications
         self.devices = tuple(settings.devices or jax.local_devices())
-        self.programs = programs(
-            Rollout(group.policy, bandit.num_states, settings.trace), self.devices
+        self.bands = (
+            ()
+            if group.capacity
+            else counts.choose_bands(bandit.transitions, group.policy._splits_one_state)
         )
-        self.bands = counts.choose_bands(bandit.transitions, group.policy._splits_one_state)
+        rollout = Rollout(group.policy, bandit.num_states, settings.trace, self.bands)
+        self.programs = programs(rollout, self.devices)
         self.stopped = threading.Event()
 
     def _locate(self, runs: Int[np.ndarray, " T"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -171,7 +177,8 @@ class Runner:
         for batch, (now, end) in enumerate([(0, settings.burn_in), *settings.batches], -1):
             visits = np.zeros((len(runs), self.bandit.num_states, 2), np.int64)
             while now < end and not self.stopped.is_set():
-                until, clock = min(now + min(int(length), longest), end), time.perf_counter()
+                until = min(now + min(int(length), longest), end)
+                clock = time.perf_counter()
                 state, chunk = self.programs.advance(run, state, self._times(now, until))
                 chunk = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], chunk)
                 self._check(runs, chunk.faults, f"between steps {now} and {until - 1}")

@@ -117,7 +117,9 @@ def audit(
     if population.ndim == 1:
         cells = 2 * population + actions.astype(population.dtype)
         cells = jnp.where(jnp.arange(len(cells)) < budget.arms, cells, 2 * size)
-        taken, negative, lost = histogram(cells, 2 * size + 1)[:-1].reshape(size, 2), False, False
+        taken = histogram(cells, 2 * size + 1)[:-1].reshape(size, 2)
+        negative = False
+        lost = False
     else:
         taken, negative, lost = counts.tally(population, actions)
     pulls = taken[:, 1].sum()

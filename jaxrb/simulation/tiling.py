@@ -73,7 +73,8 @@ def tile_width(
     device = devices[0]
     step = 1 if group.capacity or group.policy._calls_host else _VECTOR
     if device.platform == "cpu":
-        wanted, memory = (_CPU_ARMS if group.capacity else _CPU_ELEMENTS) // elements, _CPU_BYTES
+        wanted = (_CPU_ARMS if group.capacity else _CPU_ELEMENTS) // elements
+        memory = _CPU_BYTES
         wanted = wanted if group.capacity else min(max(wanted, 32), 256)
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)

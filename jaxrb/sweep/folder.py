@@ -97,10 +97,18 @@ def _part_path(folder: Path, number: int) -> Path:
 
 
 def write_part(
-    folder: Path, number: int, header: dict[str, Any], arrays: dict[str, np.ndarray]
+    folder: Path,
+    number: int,
+    manifest: dict[str, Any],
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
 ) -> None:
     storage.write_record(
-        _part_path(folder, number), "sweep part", VERSION, header | {"number": number}, arrays
+        _part_path(folder, number),
+        "sweep part",
+        VERSION,
+        header | {"number": number, "settings": manifest["settings"]},
+        arrays,
     )
 
 
@@ -115,6 +123,10 @@ def read_part(folder: Path, number: int, manifest: dict[str, Any]) -> PartData |
             return (header, arrays) if belongs else None
     except InputError:
         return None
+
+
+def part_count(manifest: dict[str, Any]) -> int:
+    return -(-manifest["count"] // manifest["part_size"])
 
 
 def parts_begun(folder: Path) -> int:

@@ -75,11 +75,9 @@ def load_sweep(folder: PathLike) -> Sweep:
             continue
         header, arrays = part
         rows = slice(number * size, number * size + len(header["names"]))
-        names[rows], bound[rows], holds[rows] = (
-            header["names"],
-            arrays["upper_bound"],
-            arrays["assumption_holds"],
-        )
+        names[rows] = header["names"]
+        bound[rows] = arrays["upper_bound"]
+        holds[rows] = arrays["assumption_holds"]
         means[:, rows] = arrays["batch_means"]
         status[:, rows] = np.array(header["statuses"], object)[arrays["status"]]
     if missing or manifest["count"] is None:

@@ -1,9 +1,9 @@
 """Running a sweep: part after part, on one host or shared among several."""
 
+import itertools
 import time
 import warnings
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,68 +11,22 @@ import jax
 import numpy as np
 
 from jaxrb.model import storage
-from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, JaxrbWarning, whole_number
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.registry import DEFAULT_POLICIES, is_built_in
-from jaxrb.relaxation.lp import OK, relax
+from jaxrb.relaxation.lp import OK
 from jaxrb.simulation.api import distinct_policies
-from jaxrb.simulation.engine import Progress, evaluate, part_of
+from jaxrb.simulation.engine import Progress, part_of
 from jaxrb.simulation.settings import Initial, Settings, initial_law
 from jaxrb.sweep import folder as layout
+from jaxrb.sweep.part import run_part
 from jaxrb.sweep.results import Sweep, load_sweep
 from jaxrb.sweep.sources import Entry, Source, digest, open_source
 
 _CPU_RUNS_PER_PART, _ACCELERATOR_RUNS_PER_PART = 1024, 65_536
 _PROBABILITIES_PER_PART = 10**7
 
-
-def _run_part(
-    entries: list[Entry], policies: list[Policy], settings: Settings, progress: Progress | None
-) -> layout.PartData:
-    shape = (len(policies), len(entries), len(settings.arms))
-    means = np.full((*shape, settings.replications, len(settings.batches)), np.nan)
-    status, bound, holds = (
-        np.empty(shape, object),
-        np.full(len(entries), np.nan),
-        np.zeros(len(entries), bool),
-    )
-    alike: dict[tuple[Any, ...], dict[int, Bandit]] = defaultdict(dict)
-    for row, (_, bandit) in enumerate(entries):
-        if isinstance(bandit, Bandit):
-            alike[bandit.num_states, bandit.budget, bandit.states][row] = bandit
-        else:
-            status[:, row] = bandit
-
-    for done, members in enumerate(alike.values()):
-        rows = list(members)
-        stacked = {
-            name: np.stack([getattr(b, name) for b in members.values()])
-            for name in ("transitions", "rewards", "alpha")
-        }
-        batch = members[rows[0]].replace(**stacked)
-        lp = relax(batch)
-        bound[rows], holds[rows] = lp.value, (lp.classes == 1) & (lp.period == 1)
-        for p, policy in enumerate(policies):
-            share = part_of(progress, done * len(policies) + p, len(alike) * len(policies))
-            try:
-                result = evaluate(batch, lp, policy, settings, share)
-                means[p, rows], status[p, rows] = result.batch_means, result.status
-            except InputError as error:  # such as an order or a start that names no state of these
-                status[p, rows] = str(error)
-
-    statuses, codes = np.unique(status, return_inverse=True)
-    header = {
-        "names": [name for name, _ in entries],
-        "statuses": statuses.tolist(),
-        "sha256": digest(entries),
-    }
-    return header, {
-        "upper_bound": bound,
-        "assumption_holds": holds,
-        "batch_means": means,
-        "status": codes.reshape(shape),
-    }
+Work = tuple[int, list[Entry], Progress | None]  # a part's number, instances and progress
 
 
 def _default_part_size(source: Source, settings: Settings) -> int:
@@ -84,42 +38,45 @@ def _default_part_size(source: Source, settings: Settings) -> int:
     )
 
 
-def _run_share(
-    folder: Path,
-    manifest: dict[str, Any],
-    source: Source,
-    policies: list[Policy],
-    settings: Settings,
-    progress: Progress | None,
-) -> int:
-    """Run this process's missing parts, and return the number of instances."""
-    size, rank, ranks = manifest["part_size"], jax.process_index(), jax.process_count()
-    # An iterable can only be told from another by looking at each part as it comes.
-    blind, seen, done = source.count is None, 0, 0
-    numbers = range(rank, -(-(source.count or 0) // size), ranks)
-    missing = {number for number in numbers if layout.read_part(folder, number, manifest) is None}
+def _is_ours(number: int) -> bool:
+    return number % jax.process_count() == jax.process_index()
+
+
+def _missing_parts(
+    folder: Path, manifest: dict[str, Any], source: Source, progress: Progress | None
+) -> Iterator[Work]:
+    numbers = filter(_is_ours, range(layout.part_count(manifest)))
+    missing = [number for number in numbers if layout.read_part(folder, number, manifest) is None]
+    turn = {number: done for done, number in enumerate(missing)}
+    for number, make in enumerate(source.parts(manifest["part_size"]) if missing else ()):
+        if number in turn:
+            yield number, make(), part_of(progress, turn[number], len(missing))
+
+
+def _missing_parts_of_iterable(
+    folder: Path, manifest: dict[str, Any], source: Source
+) -> Iterator[Work]:
+    """An iterable can be told from another, and counted, only as it comes."""
     other = InputError(f"{folder} holds a sweep of other instances. Choose another folder.")
-    for number, make in enumerate(source.parts(size) if blind or missing else ()):
-        if blind:
-            seen, stored = seen + len(make()), layout.read_part(folder, number, manifest)
-            if seen > (manifest["count"] or seen) or (
-                stored and stored[0]["sha256"] != digest(make())
-            ):
-                raise other
-            if stored or number % ranks != rank:
-                continue
-        elif number not in missing:
-            continue
-        header, arrays = _run_part(
-            make(), policies, settings, None if blind else part_of(progress, done, len(missing))
-        )
-        layout.write_part(folder, number, header | {"settings": manifest["settings"]}, arrays)
-        done += 1
-    if blind and (
-        seen != (manifest["count"] or seen) or layout.parts_begun(folder) > -(-seen // size)
-    ):
+    seen, known = 0, manifest["count"]
+    for number, make in enumerate(source.parts(manifest["part_size"])):
+        entries, stored = make(), layout.read_part(folder, number, manifest)
+        seen += len(entries)
+        if (known and seen > known) or (stored and stored[0]["sha256"] != digest(entries)):
+            raise other
+        if stored is None and _is_ours(number):
+            yield number, entries, None
+    manifest["count"] = seen
+    if known not in (None, seen) or layout.parts_begun(folder) > layout.part_count(manifest):
         raise other
-    return source.count or seen
+    layout.write_manifest(folder, manifest)
+
+
+def _await_other_processes(folder: Path, manifest: dict[str, Any]) -> None:
+    # If one of them dies, jax.distributed ends this one too.
+    for number in itertools.filterfalse(_is_ours, range(layout.part_count(manifest))):
+        while layout.read_part(folder, number, manifest) is None:
+            time.sleep(0.5)
 
 
 def run_sweep(
@@ -158,12 +115,8 @@ def run_sweep(
         name: value for name, value in (("alpha", alpha), ("budget", budget)) if value is not None
     }
     source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
-    size = whole_number(
-        "part_size",
-        _default_part_size(source, settings) if part_size is None else part_size,
-        1,
-        10**6,
-    )
+    size = _default_part_size(source, settings) if part_size is None else part_size
+    size = whole_number("part_size", size, 1, 10**6)
     settings.check_runs(min(size, source.count or size))
     # A slip in these would otherwise be marked on every instance, in a folder tied to it.
     sample = source.sample
@@ -187,15 +140,13 @@ def run_sweep(
         manifest = layout.begin(folder, layout.identity(described), source.count, size)
         if jax.process_count() == 1:
             storage.remove_drafts(folder)
-        manifest["count"] = _run_share(folder, manifest, source, chosen, settings, progress)
         if source.count is None:
-            layout.write_manifest(folder, manifest)
-        # If another process dies, jax.distributed ends this one.
-        for number in range(
-            -(-manifest["count"] // manifest["part_size"]) * (jax.process_count() > 1)
-        ):
-            while layout.read_part(folder, number, manifest) is None:
-                time.sleep(0.5)
+            work = _missing_parts_of_iterable(folder, manifest, source)
+        else:
+            work = _missing_parts(folder, manifest, source, progress)
+        for number, entries, share in work:
+            layout.write_part(folder, number, manifest, *run_part(entries, chosen, settings, share))
+        _await_other_processes(folder, manifest)
 
     sweep = load_sweep(folder)
     for name, result in sweep.items():

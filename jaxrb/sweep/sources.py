@@ -84,7 +84,8 @@ def _in_chunks(entries: Iterator[Entry], size: int) -> Iterator[Part]:
 
 
 def _family(family: RandomFamily, changes: dict[str, Any]) -> Source:
-    count, settings = whole_number("count", family.count, 1, 10**8), dataclasses.astuple(family)[1:]
+    count = whole_number("count", family.count, 1, 10**8)
+    settings = dataclasses.astuple(family)[1:]
 
     def make(numbers: range) -> list[Entry]:
         return list(
@@ -143,18 +144,14 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
         if fortran or len(shape) < 4 or "rewards" not in fields or 0 in shape:
             return None
         count, one = math.prod(shape[:-3]), shape[-3:]
-        rewards, alpha = (
-            fields["rewards"],
-            np.asarray(changes.get("alpha", fields.get("alpha", np.nan))),
-        )
+        rewards = fields["rewards"]
+        alpha = np.asarray(changes.get("alpha", fields.get("alpha", np.nan)))
         if rewards.shape != shape[:-1] or alpha.shape not in ((), shape[:-3]):
             raise InputError(
                 f"rewards {rewards.shape} or alpha {alpha.shape} does not fit transitions {shape}."
             )
-        rewards, alpha = (
-            rewards.reshape(count, *shape[-3:-1]),
-            np.broadcast_to(alpha.ravel(), count),
-        )
+        rewards = rewards.reshape(count, *shape[-3:-1])
+        alpha = np.broadcast_to(alpha.ravel(), count)
         check_shapes(np.broadcast_to(0, one), rewards[0], 0)
         # What is wrong with the file as a whole is refused; what is wrong with an instance, marked.
         blank = {"transitions": np.full(one, 1 / one[0]), "rewards": np.zeros(one[:2])}

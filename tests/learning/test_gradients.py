@@ -96,7 +96,8 @@ def test_the_gaussian_step_has_the_covariance_of_real_arms():
         return diff.gaussian(DENSE, lambda *_: jnp.zeros(4), None, 2, 400, key).distribution[1]
 
     samples = jax.jit(jax.vmap(after_one_step))(jax.random.split(jax.random.key(0), 20_000))
-    rows, mass = DENSE.transitions.reshape(8, 4), np.tile([1 - DENSE.alpha, DENSE.alpha], 4) / 4
+    rows = DENSE.transitions.reshape(8, 4)
+    mass = np.tile([1 - DENSE.alpha, DENSE.alpha], 4) / 4
     expected = np.diag(mass @ rows) - rows.T * mass @ rows
     np.testing.assert_allclose(400 * np.cov(samples.T), expected, atol=0.008)
 

@@ -17,7 +17,8 @@ def optimal_pulls(bandit, prices):
     laws = np.linalg.matrix_power(
         (bandit.transitions[states, policies] + np.eye(len(states))) / 2, 2**20
     )[:, 0]
-    reward, rate = (laws * bandit.rewards[states, policies]).sum(1), (laws * policies).sum(1)
+    reward = (laws * bandit.rewards[states, policies]).sum(1)
+    rate = (laws * policies).sum(1)
     return policies[(reward - prices[:, None] * rate).argmax(1)]
 
 

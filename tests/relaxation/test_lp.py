@@ -12,7 +12,9 @@ from tests.instances import THREE, bandits, stack
 def scipy_value(bandit, alpha):
     size = bandit.num_states
     balance = (bandit.transitions - np.eye(size)[:, None]).reshape(-1, size).T
-    rows, sides, pulled = [*balance, np.ones(2 * size)], [0] * size + [1], np.tile([0, 1], size)
+    rows = [*balance, np.ones(2 * size)]
+    sides = [0] * size + [1]
+    pulled = np.tile([0, 1], size)
     if bandit.budget == "exact":
         return -linprog(-bandit.rewards.ravel(), A_eq=[*rows, pulled], b_eq=[*sides, alpha]).fun
     return -linprog(-bandit.rewards.ravel(), [pulled], [alpha], rows, sides).fun
@@ -77,7 +79,8 @@ def test_sparse_instances_balance(concentration):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_the_units_of_reward_do_not_matter(scale):
-    lp, scaled = jaxrb.solve_lp(THREE), jaxrb.solve_lp(THREE.replace(rewards=THREE.rewards * scale))
+    lp = jaxrb.solve_lp(THREE)
+    scaled = jaxrb.solve_lp(THREE.replace(rewards=THREE.rewards * scale))
     np.testing.assert_allclose(scaled.index / scale, lp.index, atol=1e-12)
 
 

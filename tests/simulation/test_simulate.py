@@ -53,10 +53,8 @@ def test_seeds_and_replications_differ():
 def test_the_sparse_layout_gives_the_dense_layouts_numbers():
     transitions = sparse_bandit(20).transitions.copy()
     transitions[3, 1] = 1 / 20  # one dense row must not widen the others
-    sparse, dense = (
-        sparse_bandit(20).replace(transitions=transitions),
-        jaxrb.random_bandits(1, 20, 1.0)[0],
-    )
+    sparse = sparse_bandit(20).replace(transitions=transitions)
+    dense = jaxrb.random_bandits(1, 20, 1.0)[0]
     assert counts.choose_bands(transitions[None], True) == ((1, 20), (39, 3))
     alone = jaxrb.simulate(sparse, "lp-index", 500, 200)
     beside_dense = jaxrb.simulate(stack(sparse, dense), "lp-index", 500, 200)

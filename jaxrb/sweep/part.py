@@ -1,0 +1,61 @@
+"""Simulating one part of a sweep, whose instances may differ in size."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import InputError
+from jaxrb.policies.protocol import Policy
+from jaxrb.relaxation.lp import relax
+from jaxrb.simulation.engine import Progress, evaluate, part_of
+from jaxrb.simulation.settings import Settings
+from jaxrb.sweep import folder as layout
+from jaxrb.sweep.sources import Entry, digest
+
+
+def run_part(
+    entries: list[Entry], policies: list[Policy], settings: Settings, progress: Progress | None
+) -> layout.PartData:
+    shape = (len(policies), len(entries), len(settings.arms))
+    means = np.full((*shape, settings.replications, len(settings.batches)), np.nan)
+    status = np.empty(shape, object)
+    bound = np.full(len(entries), np.nan)
+    holds = np.zeros(len(entries), bool)
+    alike: dict[tuple[Any, ...], dict[int, Bandit]] = defaultdict(dict)
+    for row, (_, bandit) in enumerate(entries):
+        if isinstance(bandit, Bandit):
+            alike[bandit.num_states, bandit.budget, bandit.states][row] = bandit
+        else:
+            status[:, row] = bandit
+
+    for done, members in enumerate(alike.values()):
+        rows = list(members)
+        stacked = {
+            name: np.stack([getattr(b, name) for b in members.values()])
+            for name in ("transitions", "rewards", "alpha")
+        }
+        batch = members[rows[0]].replace(**stacked)
+        lp = relax(batch)
+        bound[rows], holds[rows] = lp.value, (lp.classes == 1) & (lp.period == 1)
+        for p, policy in enumerate(policies):
+            share = part_of(progress, done * len(policies) + p, len(alike) * len(policies))
+            try:
+                result = evaluate(batch, lp, policy, settings, share)
+                means[p, rows], status[p, rows] = result.batch_means, result.status
+            except InputError as error:  # such as an order or a start that names no state of these
+                status[p, rows] = str(error)
+
+    statuses, codes = np.unique(status, return_inverse=True)
+    header = {
+        "names": [name for name, _ in entries],
+        "statuses": statuses.tolist(),
+        "sha256": digest(entries),
+    }
+    return header, {
+        "upper_bound": bound,
+        "assumption_holds": holds,
+        "batch_means": means,
+        "status": codes.reshape(shape),
+    }
