@@ -105,8 +105,8 @@ def _ftva(found: Analysis) -> str:
         else "but only after an extremely long time"
     )
     return (
-        "Guaranteed a gap of order 1 / sqrt(N): the Synchronization Assumption holds. An arm that copies "
-        f"another's actions meets it, {wait}."
+        "Guaranteed a gap of order 1 / sqrt(N) with an exact budget: the Synchronization Assumption "
+        f"holds. An arm that copies another's actions meets it, {wait}."
     )
 
 
@@ -137,7 +137,7 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
     }
     if not scores:
         return "none", f"None of the policies is defined at N = {arms[column]:,}."
-    guaranteed = {"ftva"} if found.synchronizes else set()
+    guaranteed = {"ftva"} if found.synchronizes and bandit.budget == "exact" else set()
     if found.unichain and found.aperiodic:
         guaranteed |= {"id", "set-expansion", "set-expansion-lp"}
         guaranteed |= {"set-optimization"} if bandit.budget == "exact" else set()

@@ -95,6 +95,9 @@ def checked(
 ) -> tuple[Float[np.ndarray, "*B S 2 S"], Float[np.ndarray, "*B S 2"], Float[np.ndarray, "*B"]]:
     """Read-only float64 arrays with rows that sum to 1, from arrays of the right shapes."""
     transitions = as_floats("transitions", transitions)
+    if getattr(alpha, "dtype", None) == np.float32:
+        # The decimal that was meant: float32's 0.29 of 100 arms would floor to 28.
+        alpha = np.asarray(alpha).astype(str).astype(float)
     rewards, alpha = as_floats("rewards", rewards), as_floats("alpha", alpha)
     _require("transitions", transitions, np.isfinite(transitions), "a probability")
     _require("transitions", transitions, transitions >= 0, "at least 0")

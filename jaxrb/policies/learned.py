@@ -66,7 +66,7 @@ class Learned(ByNetwork):
     """What `train` returns: a policy for one instance, or for each of a batch.
 
     Attributes:
-        arms: the N it was trained for. It runs at any N.
+        arms: the N it was trained for. It runs at any N, with a warning if that is far off.
         name: for tables; change it with `dataclasses.replace` to compare several.
     """
 
@@ -74,6 +74,12 @@ class Learned(ByNetwork):
     _network: Network = dataclasses.field(compare=False, repr=False)
     arms: int = dataclasses.field(compare=False)
     name: str = dataclasses.field(default="learned", compare=False)
+
+    def _for_size(self, arms: int, states: int) -> Policy:
+        if not self.arms / 10 <= arms <= self.arms * 10:
+            message = f"The learned policy was trained for N={self.arms:,} and may do badly at N={arms:,}."
+            warnings.warn(message, JaxrbWarning, stacklevel=2)
+        return self
 
     def _prepare_batch(
         self, bandit: Bandit, lp: Relaxation

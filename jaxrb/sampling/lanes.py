@@ -23,7 +23,8 @@ def lanewise(kernel: Kernel) -> Kernel:
     def call(*arrays: Any, **static: Any) -> Any:
         @custom_vmap
         def batchable(*arrays: Any) -> Any:
-            return kernel(*arrays, **static)
+            with jax.numpy_rank_promotion("allow"):  # a per-run scalar broadcasts over the cells
+                return kernel(*arrays, **static)
 
         @batchable.def_vmap
         def trailing(size: int, batched: list[Any], *arrays: Any) -> tuple[Any, Any]:

@@ -22,12 +22,14 @@ def test_the_command_trains_to_the_true_optimum_and_compare_takes_the_file(tmp_p
     assert rows[1]["reward"] < 0.99 * optimum
 
     policy = jaxrb.Learned.load(path)
-    jaxrb.check_policy(policy, THREE, [1, 33], 5)
+    jaxrb.check_policy(policy, THREE, [2, 33], 5)
     assert len(jaxrb.Controller(THREE, policy).act(range(20), [2] * 20)) == 8
     with pytest.warns(jaxrb.JaxrbWarning, match="another model"):
         jaxrb.simulate(THREE.replace(alpha=0.7), policy, 20, 10)
+    with pytest.warns(jaxrb.JaxrbWarning, match="trained for N=20"):
+        jaxrb.simulate(THREE, policy, 1000, 10)
     with pytest.raises(jaxrb.InputError, match="of 3 states"):
-        jaxrb.simulate(jaxrb.example("two-state"), policy)
+        jaxrb.simulate(jaxrb.example("two-state"), policy, 20)
     jaxrb.save(THREE, path)
     with pytest.raises(jaxrb.InputError, match="not a jaxrb learned policy"):
         jaxrb.Learned.load(path)

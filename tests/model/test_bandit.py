@@ -92,3 +92,7 @@ def test_the_non_sa_recipe():
     assert found.unichain & found.aperiodic & ~found.synchronizes
     with pytest.raises(jaxrb.InputError, match="both actions"):
         jaxrb.non_sa_bandit([0, 1, 1], 1)
+
+
+def test_a_single_precision_alpha_is_read_as_the_decimal_it_shows():
+    assert jaxrb.Bandit(P, R, jax.numpy.array(0.29)).alpha == 0.29

@@ -197,3 +197,10 @@ def test_bad_settings_are_named(settings, message):
 def test_differentiating_the_simulator_is_an_error_that_points_onward():
     with pytest.raises(TypeError, match=r"jaxrb\.diff"):
         jax.grad(lambda alpha: jaxrb.simulate(THREE.replace(alpha=alpha), "id").reward[0])(0.4)
+
+
+@pytest.mark.parametrize("policy", ["set-expansion", "lp-index"])
+def test_a_users_jax_settings_change_no_number(policy):
+    usual = jaxrb.simulate(THREE, policy, 100, 50).batch_means
+    with jax.enable_x64(), jax.numpy_rank_promotion("raise"):
+        np.testing.assert_array_equal(jaxrb.simulate(THREE, policy, 100, 50).batch_means, usual)
