@@ -128,7 +128,7 @@ class Rollout:
 class Programs(NamedTuple):
     start: Any
     advance: Any
-    sharding: jax.sharding.Sharding
+    placement: Any  # a device or a sharding, for `jax.device_put`
 
 
 def _build(rollout: Rollout, devices: tuple[Any, ...]) -> Programs:
@@ -136,9 +136,7 @@ def _build(rollout: Rollout, devices: tuple[Any, ...]) -> Programs:
         # Fresh closures, since `jit` would remember a bound method by its object's equality.
         start = functools.partial(rollout.start)
         advance = functools.partial(rollout.advance)
-        return Programs(
-            jax.jit(start), jax.jit(advance), jax.sharding.SingleDeviceSharding(devices[0])
-        )
+        return Programs(jax.jit(start), jax.jit(advance), devices[0])
     mesh, runs = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
 
     def spread(function: Callable[..., Any], *specs: PartitionSpec) -> Any:

@@ -148,7 +148,7 @@ class Runner:
     def _start(self, first: int, width: int) -> tuple[Run, Any]:
         # A short last tile repeats its last run, so that it needs no program of its own.
         runs = np.minimum(np.arange(first, first + width), self.runs - 1)
-        run, population = jax.device_put(self.inputs(runs), self.programs.sharding)
+        run, population = jax.device_put(self.inputs(runs), self.programs.placement)
         state, faults = self.programs.start(run, population)
         self._check(runs, np.asarray(faults), "in init")
         return run, state
