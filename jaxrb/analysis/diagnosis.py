@@ -11,7 +11,7 @@ from jaxrb.analysis.synchronization import synchronization
 from jaxrb.model.bandit import Bandit, flattened, on_host
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.indices import whittle
-from jaxrb.relaxation.lp import OK, Relaxation, relax, unflatten
+from jaxrb.relaxation.lp import OK, Relaxation, assumption_holds, relax, unflatten
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9
@@ -104,7 +104,7 @@ def analyze(bandit: Bandit) -> Analysis:
     bandit = flattened(given)
     lp, size = relax(bandit), bandit.num_states
     chain = chains.under_policy(bandit.transitions, lp.policy)
-    assumed = (lp.classes == 1) & (lp.period == 1)
+    assumed = assumption_holds(lp)
 
     w, lambda_w = np.full(chain.shape, np.nan), np.full(len(chain), np.nan)
     synchronizes, meeting = np.zeros(len(chain), bool), np.full(len(chain), np.nan)

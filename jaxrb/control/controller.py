@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.control.assignment import deal, regroup
-from jaxrb.control.kernels import Kernels, leaf_like, leaf_on_host
+from jaxrb.control.kernels import Kernels
 from jaxrb.model import storage
 from jaxrb.model.bandit import Bandit, flattened, on_host, state_labels, state_number
 from jaxrb.model.errors import InputError, JaxrbWarning, whole_number
@@ -19,7 +19,7 @@ from jaxrb.policies.registry import resolve
 from jaxrb.relaxation.lp import OK, assumption_failure, relax
 from jaxrb.simulation import tiling
 from jaxrb.simulation.runner import narrowed
-from jaxrb.simulation.step import Fault, allowance
+from jaxrb.simulation.step import Fault, allowance, leaf_like, leaf_on_host
 
 VERSION = 1
 MAX_REAL_ARMS = 10**7

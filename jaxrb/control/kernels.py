@@ -41,19 +41,3 @@ class Kernels:
             return jax.tree.leaves(self.start.eval_shape(population, np.zeros(2, np.uint32)).memory)
 
         return [few.shape != many.shape for few, many in zip(shapes(32), shapes(64), strict=True)]
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def leaf_on_host(leaf: Array) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-
-
-def leaf_like(fresh: Array, stored: np.ndarray) -> Any:
-    return (
-        jax.random.wrap_key_data(jax.numpy.asarray(stored), impl=jax.random.key_impl(fresh))
-        if _is_key(fresh)
-        else stored.astype(fresh.dtype)
-    )

@@ -13,7 +13,7 @@ from jaxrb.learning.bridge import as_arrays, per_instance, solve_on_host
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import JaxrbWarning
 from jaxrb.relaxation import chains
-from jaxrb.relaxation.lp import OK, Relaxation, relax
+from jaxrb.relaxation.lp import OK, Relaxation, completed_policy, relax
 
 
 def _solved(bandit: Bandit) -> Relaxation:
@@ -25,14 +25,9 @@ def _solved(bandit: Bandit) -> Relaxation:
     return lp
 
 
-def _best_actions(lp: Relaxation) -> Float[np.ndarray, "B S"]:
-    """The LP's policy, completed optimally on the states without mass."""
-    return np.where(lp.stationary > 0, lp.policy, lp.index > 0)
-
-
 def _duals(bandit: Bandit) -> tuple[np.ndarray, ...]:
     lp = _solved(bandit)
-    pull = _best_actions(lp)
+    pull = completed_policy(lp)
     rewards = (1 - pull) * bandit.rewards[..., 0] + pull * (
         bandit.rewards[..., 1] - lp.price[:, None]
     )
@@ -76,7 +71,7 @@ def _basis(bandit: Bandit) -> tuple[Any, ...]:
     lp = _solved(bandit)
     neutral = (lp.occupancy > 0).all(-1)
     slack = lp.occupancy[..., 1].sum(-1) < bandit.alpha - 1e-9
-    pull = _best_actions(lp)
+    pull = completed_policy(lp)
     unichain = chains.structure(chains.under_policy(bandit.transitions, pull))[0] == 1
     regular = lp.unique & unichain & (neutral.sum(-1) + slack == 1)
     if not regular.all():

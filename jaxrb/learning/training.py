@@ -19,7 +19,7 @@ from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
 from jaxrb.relaxation.costs import reduced_costs, step_costs
-from jaxrb.relaxation.lp import OK, Relaxation, relax
+from jaxrb.relaxation.lp import OK, Relaxation, completed_policy, relax
 from jaxrb.sampling.noise import as_key
 from jaxrb.simulation.engine import Progress, evaluate, part_of
 from jaxrb.simulation.runner import narrowed
@@ -43,7 +43,7 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
     count, size = lp.index.shape
     costs = reduced_costs(bandit, lp)
     index = (costs[..., 0] - costs[..., 1]) / np.maximum(costs.max((1, 2)), 1e-300)[:, None]
-    pull = np.clip(np.where(lp.stationary > 0, lp.policy, lp.index > 0), 0.01, 0.99)
+    pull = np.clip(completed_policy(lp), 0.01, 0.99)
     hidden = np.random.default_rng(seed).normal(0, size**-0.5, (size, _UNITS))
     zeros = np.zeros((count, _UNITS)), np.zeros((count, _UNITS, size))
     soft = Network._make(

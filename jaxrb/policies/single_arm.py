@@ -11,7 +11,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.policies.priority import Order, lp_order
 from jaxrb.policies.protocol import Diagnostics
 from jaxrb.relaxation import chains
-from jaxrb.relaxation.lp import Relaxation
+from jaxrb.relaxation.lp import Relaxation, assumption_holds
 
 # Accelerators round matrix products to 8 or 11 bits by default, which would lose arms.
 FULL_PRECISION = jax.lax.Precision.HIGHEST
@@ -39,7 +39,7 @@ class SingleArm(NamedTuple):
 
 def single_arm(bandit: Bandit, lp: Relaxation) -> SingleArm:
     weights, lambda_w = np.full((bandit.num_states,) * 2, np.nan), np.nan
-    if lp.classes == lp.period == 1:
+    if assumption_holds(lp):
         chain = chains.under_policy(bandit.transitions, lp.policy)
         weights, lambda_w = chains.weight_matrix(chain, lp.stationary)
     beta = np.minimum(bandit.alpha, 1 - bandit.alpha)

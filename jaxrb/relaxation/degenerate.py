@@ -44,6 +44,15 @@ class _Hull:
     def solve(self, price: float) -> Priced:
         return solve_priced(self.transitions, self.rewards, price, self.pull)
 
+    def grow(self, price: float) -> bool:
+        """Add the best policy's classes at this price, if they beat every known point there."""
+        known = (self.values - price * self.rates).max()
+        priced = self.solve(price)
+        if priced.gain.max() <= known + 1e-13 * (1 + abs(price)):
+            return False
+        self.add(priced.pull)
+        return True
+
     def bridge(self, left: float, right: float) -> tuple[int, int, float]:
         """The highest chord from a point with rate <= left to one with rate >= right; its slope.
 
@@ -56,11 +65,8 @@ class _Hull:
             heights = values[lows, None] + slopes * ((left + right) / 2 - rates[lows, None])
             best = np.unravel_index(np.argmax(heights >= heights.max() - 1e-15), heights.shape)
             low, high, price = int(lows[best[0]]), int(highs[best[1]]), float(slopes[best])
-            known = (values - price * rates).max()
-            priced = self.solve(price)
-            if priced.gain.max() <= known + 1e-13 * (1 + abs(price)):
+            if not self.grow(price):
                 return low, high, price
-            self.add(priced.pull)
         raise SolverError("the search for the price did not end")
 
     def slope_beside(self, point: int, side: int) -> float:
@@ -69,12 +75,8 @@ class _Hull:
             run, rise = self.rates - self.rates[point], self.values - self.values[point]
             beyond = side * run > TIE
             price = float(side * (side * rise[beyond] / run[beyond]).max())
-            priced = self.solve(price)
-            if priced.gain.max() <= (self.values - price * self.rates).max() + 1e-13 * (
-                1 + abs(price)
-            ):
+            if not self.grow(price):
                 return price
-            self.add(priced.pull)
         raise SolverError("the search for the price did not end")
 
 

@@ -135,6 +135,16 @@ def solve_lp(bandit: Bandit) -> Relaxation:
     return unflatten(lp, bandit.batch_shape)
 
 
+def completed_policy(lp: Relaxation) -> Float[np.ndarray, "*B S"]:
+    """The LP's policy, with the better action on the states without mass."""
+    return np.where(lp.stationary > 0, lp.policy, lp.index > 0)
+
+
+def assumption_holds(lp: Relaxation) -> Bool[np.ndarray, "*B"]:
+    """The paper's Assumption 1. False where the LP was not solved."""
+    return (lp.classes == 1) & (lp.period == 1)
+
+
 def assumption_failure(classes: int | np.ndarray, period: int | np.ndarray) -> str | None:
     """Which part of the paper's Assumption 1 fails, in words."""
     parts = [f"has {classes} recurrent classes (not a unichain)"] * int(classes > 1)

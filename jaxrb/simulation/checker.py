@@ -18,7 +18,16 @@ from jaxrb.sampling.alias import alias_table
 from jaxrb.simulation import counts, tiling
 from jaxrb.simulation.runner import narrowed
 from jaxrb.simulation.settings import arm_counts
-from jaxrb.simulation.step import Allowance, Fault, allowance, audit, decide, first_state, move
+from jaxrb.simulation.step import (
+    Allowance,
+    Fault,
+    allowance,
+    audit,
+    decide,
+    first_state,
+    leaf_on_host,
+    move,
+)
 
 _TRACING_ERRORS = (
     jax.errors.JAXTypeError,
@@ -44,8 +53,7 @@ def _blaming(who: str) -> Iterator[None]:
 
 def _same(first: Any, second: Any) -> bool:
     def close(one: Any, other: Any) -> bool:
-        if jax.dtypes.issubdtype(one.dtype, jax.dtypes.prng_key):
-            one, other = jax.random.key_data(one), jax.random.key_data(other)
+        one, other = leaf_on_host(one), leaf_on_host(other)
         tolerance = 1e-4 if one.dtype.kind == "f" else 0
         return np.allclose(one, other, tolerance, tolerance, equal_nan=True)
 
@@ -64,7 +72,7 @@ class _Trial:
                 ("step", lambda *given: decide(*given)[0]),
             )
         }
-        self.name = name_of(policy)
+        self.policy, self.name = policy, name_of(policy)
 
     def call(self, method: str, *arguments: Any) -> Any:
         who = f"{self.name}.{method}"
@@ -82,8 +90,9 @@ class _Trial:
         return answer
 
 
-def _check_runs(trial: _Trial, policy: Policy, bandit: Bandit, arms: int, steps: int) -> bool:
+def _check_runs(trial: _Trial, bandit: Bandit, arms: int, steps: int) -> bool:
     """Run from three starts. False if the policy is undefined here."""
+    policy = trial.policy
     with _blaming(f"{trial.name}.prepare"):
         params, status = policy._prepare_batch(bandit, relax(bandit))
     if status[0] != OK:
@@ -148,16 +157,16 @@ def check_policy(
         else [bandit]
     )
     batches = [flattened(on_host(each, "check_policy")) for each in given]
-    trials: dict[int, _Trial] = {}
+    trial = None
     ran = False
     for count in arm_counts(arms):
         form = chosen._for_size(count, batches[0].num_states)
-        trial = trials.get(id(form)) or _Trial(form)
-        trials = {id(form): trial}
+        if trial is None or trial.policy is not form:
+            trial = _Trial(form)
         with jax.enable_x64(tiling.needs_float64(form, count)):
             for batch in batches:
                 for i in range(len(batch.alpha)):
-                    ran |= _check_runs(trial, form, batch[i : i + 1], count, steps)
+                    ran |= _check_runs(trial, batch[i : i + 1], count, steps)
     if not ran:
         raise PolicyUndefined(
             f"{name_of(chosen)} is undefined on the instance, so nothing was checked."

@@ -137,3 +137,21 @@ def move(
     if population.ndim == 1:
         return alias.categorical(key, tables, 2 * population + actions.astype(population.dtype))
     return counts.move(noise.words(key), actions, tables, one_split=one_split)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def leaf_on_host(leaf: Array) -> np.ndarray:
+    """An array of a policy's memory as NumPy; a random key as its words."""
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def leaf_like(fresh: Array, kept: np.ndarray) -> Any:
+    """Undo `leaf_on_host`, to the type of `fresh`."""
+    return (
+        jax.random.wrap_key_data(jnp.asarray(kept), impl=jax.random.key_impl(fresh))
+        if _is_key(fresh)
+        else kept.astype(fresh.dtype)
+    )

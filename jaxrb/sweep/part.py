@@ -8,7 +8,7 @@ import numpy as np
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError
 from jaxrb.policies.protocol import Policy
-from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.lp import assumption_holds, relax
 from jaxrb.simulation.engine import Progress, evaluate, part_of
 from jaxrb.simulation.settings import Settings
 from jaxrb.sweep import folder as layout
@@ -38,7 +38,7 @@ def run_part(
         }
         batch = members[rows[0]].replace(**stacked)
         lp = relax(batch)
-        bound[rows], holds[rows] = lp.value, (lp.classes == 1) & (lp.period == 1)
+        bound[rows], holds[rows] = lp.value, assumption_holds(lp)
         for p, policy in enumerate(policies):
             share = part_of(progress, done * len(policies) + p, len(alike) * len(policies))
             try:
