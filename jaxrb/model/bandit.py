@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxrb.model import validation
 from jaxrb.model.errors import InputError, known_name, whole_number
@@ -43,7 +43,7 @@ class Bandit:
 
     Attributes:
         transitions: P[state, action, next state]. Action 1 pulls the arm.
-        rewards: r[state, action].
+        rewards: r[state, action]. A reward of -inf forbids that action in that state.
         alpha: the fraction of arms to pull, strictly between 0 and 1.
         budget: "exact" or "at-most".
         name, states, actions: optional labels.
@@ -166,6 +166,20 @@ def flattened(bandit: Bandit) -> Bandit:
     """The same instances on exactly one batch axis."""
     rank = len(bandit.batch_shape)
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[rank:]), bandit)
+
+
+def allowed_actions(bandit: Bandit) -> Bool[Any, "*B S 2"]:
+    return bandit.rewards != -np.inf
+
+
+def finite_rewards(bandit: Bandit) -> Float[np.ndarray, "*B S 2"]:
+    """With 0 for a forbidden action, which is never taken."""
+    return np.where(allowed_actions(bandit), bandit.rewards, 0)
+
+
+def beta(bandit: Bandit) -> Float[np.ndarray, "*B"]:
+    """The paper's min(alpha, 1 - alpha): the share of arms that can always have their way."""
+    return np.minimum(bandit.alpha, 1 - bandit.alpha)
 
 
 def state_labels(bandit: Bandit) -> tuple[str, ...]:

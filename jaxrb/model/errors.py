@@ -1,8 +1,15 @@
 """How the library refuses input, and the checks that several entry points share."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Collection
 from numbers import Real
+from pathlib import Path
+from typing import Any
+
+OK = "ok"
+_PACKAGE = str(Path(__file__).parent.parent)
 
 
 class InputError(ValueError):
@@ -11,6 +18,22 @@ class InputError(ValueError):
 
 class JaxrbWarning(UserWarning):
     """The numbers are as asked, but may not mean what they seem to."""
+
+
+def warn(message: str) -> None:
+    """A `JaxrbWarning`, attributed to the first line outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxrbWarning, stacklevel=level)
+
+
+def warn_of_failures(what: str, status: Any) -> None:
+    """Where an array of statuses is not "ok", the numbers are NaN."""
+    if len(reasons := status[status != OK]):
+        warn(
+            f"{what} has {len(reasons):,} NaN results; see status. First: {reasons[0].rstrip('.')}."
+        )
 
 
 def known_name(name: object, names: Collection[str], kind: str) -> str:

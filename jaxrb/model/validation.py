@@ -90,6 +90,18 @@ def _require(name: str, array: np.ndarray, holds: Bool[np.ndarray, "..."], rule:
         raise InputError(f"{_entry(name, where)} is {array[where]:g}, but must be {rule}.")
 
 
+def is_valid(transitions: Any, rewards: Any, alpha: Any) -> Bool[Any, "*B"]:
+    """The checks of `checked` as data, for traced arrays too. Rows may have any positive sum."""
+    sums = transitions.sum(-1)
+    rows = (
+        (transitions >= 0).all(-1)
+        & (sums > 0)
+        & (sums < np.inf)
+        & (rewards < np.inf).all(axis=-1)[..., None]
+    )
+    return rows.all((-2, -1)) & (rewards > -np.inf).any(-1).all(-1) & (alpha > 0) & (alpha < 1)
+
+
 def checked(
     transitions: Any, rewards: Any, alpha: Any, labels: tuple[str, ...] | None
 ) -> tuple[Float[np.ndarray, "*B S 2 S"], Float[np.ndarray, "*B S 2"], Float[np.ndarray, "*B"]]:
@@ -101,7 +113,12 @@ def checked(
     rewards, alpha = as_floats("rewards", rewards), as_floats("alpha", alpha)
     _require("transitions", transitions, np.isfinite(transitions), "a probability")
     _require("transitions", transitions, transitions >= 0, "at least 0")
-    _require("rewards", rewards, np.abs(rewards) < 1e100, "finite, and below 1e100 in size")
+    forbidden = rewards == -np.inf
+    rule = "below 1e100 in size, or -inf to forbid the action"
+    _require("rewards", rewards, forbidden | (np.abs(rewards) < 1e100), rule)
+    _require(
+        "rewards", rewards, ~forbidden.all(-1, keepdims=True) | ~forbidden, "finite for one action"
+    )
     _require("alpha", alpha, (alpha > 0) & (alpha < 1), "strictly between 0 and 1")
 
     sums = transitions.sum(-1)

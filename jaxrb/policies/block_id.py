@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.bandit import Bandit, beta
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.single_arm import describe_following
@@ -38,7 +38,7 @@ class BlockID(Policy):
     def _prepare_batch(
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Blocks, Shaped[np.ndarray, " B"]]:
-        share = np.maximum(np.minimum(bandit.alpha, 1 - bandit.alpha), _SMALLEST_SHARE)
+        share = np.maximum(beta(bandit), _SMALLEST_SHARE)
         # The budget runs out of order sqrt(N) arms from the end: finer blocks there are wasted.
         last = 1 / (4 * np.sqrt(self.capacity))
         blocks = int(np.log(last) / np.log1p(-share.min())) + 2

@@ -20,7 +20,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import whole_number
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
 from jaxrb.policies.rectification import round_to_budget
-from jaxrb.relaxation.costs import step_costs
+from jaxrb.relaxation.costs import step_costs, usual_cost
 from jaxrb.relaxation.lp import Relaxation
 
 _MAX_WAITING = 256
@@ -129,7 +129,7 @@ class LPUpdate(Policy):
     def prepare(self, bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, " numbers"]:
         """The model in one array, since each argument of a callback costs as much as a pivot."""
         exact = bandit.budget == "exact"
-        costs = step_costs(bandit, lp) / (np.ptp(bandit.rewards) or 1)
+        costs = step_costs(bandit, lp) / usual_cost(bandit, lp)
         return np.r_[bandit.transitions.ravel(), costs.ravel(), bandit.alpha, exact]
 
     def init(self, params: Array, population: Int[Array, " S"], key: PRNGKeyArray) -> State:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit, state_number
-from jaxrb.model.errors import InputError
+from jaxrb.model.bandit import Bandit, allowed_actions, state_number
+from jaxrb.model.errors import OK, InputError
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, PolicyUndefined, State
-from jaxrb.relaxation.indices import INDEXABLE, ranks, settled, whittle
-from jaxrb.relaxation.lp import OK, Relaxation
+from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle
+from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_lowest
 
 
@@ -21,10 +21,18 @@ class Order(NamedTuple):
     worth_pulling: Bool[np.ndarray, "*B S"]  # when an at-most budget leaves the choice
 
 
+def order_by(
+    bandit: Bandit, index: Float[np.ndarray, "*B S"], worth_pulling: Bool[np.ndarray, "*B S"]
+) -> Order:
+    """By falling index, but first the states that may not rest, and last those that may not pull."""
+    may_rest, may_pull = np.moveaxis(allowed_actions(bandit), -1, 0)
+    place = ranks(index) + bandit.num_states * (may_rest.astype(int) - may_pull)
+    return Order(np.argsort(np.argsort(place)), may_pull & (worth_pulling | ~may_rest))
+
+
 def lp_order(bandit: Bandit, lp: Relaxation) -> Order:
     """By LP index. States of negative index may stay passive only when pulls are not scarce."""
-    index = settled(lp.index, bandit.rewards)
-    return Order(ranks(index), (index >= 0) | (lp.price[..., None] > 0))
+    return order_by(bandit, lp.index, (lp.index >= 0) | (lp.price[..., None] > 0))
 
 
 def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int[Array, " S"]:
@@ -67,7 +75,7 @@ class Priority(ByOrder):
                 f"the order leaves out state {others[0]}, and the budget is exact"
             )
         rank = np.argsort(listed + others)
-        return Order(rank, rank < len(listed))
+        return order_by(bandit, -1.0 * rank, rank < len(listed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,11 +96,10 @@ class Whittle(ByOrder):
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Order, Shaped[np.ndarray, " B"]]:
         found = whittle(bandit)
-        index = settled(found.index, bandit.rewards)
         status = np.where(
             found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status
         )
-        return Order(ranks(index), index >= 0), status
+        return order_by(bandit, found.index, found.index >= 0), status
 
 
 LP_INDEX, WHITTLE = LPIndex(), Whittle()

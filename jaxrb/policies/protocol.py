@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.errors import InputError
-from jaxrb.relaxation.lp import OK, Relaxation
+from jaxrb.model.errors import OK, InputError
+from jaxrb.relaxation.lp import Relaxation
 
 MAX_ARMS = 10**9
 MAX_LISTED_ARMS = 10**6

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.bandit import Bandit, beta
 from jaxrb.policies.priority import Order, lp_order
 from jaxrb.policies.protocol import Diagnostics
 from jaxrb.relaxation import chains
@@ -42,9 +42,8 @@ def single_arm(bandit: Bandit, lp: Relaxation) -> SingleArm:
     if assumption_holds(lp):
         chain = chains.under_policy(bandit.transitions, lp.policy)
         weights, lambda_w = chains.weight_matrix(chain, lp.stationary)
-    beta = np.minimum(bandit.alpha, 1 - bandit.alpha)
     return SingleArm._make(
-        (lp.policy, lp.stationary, beta, weights, lambda_w, lp_order(bandit, lp))
+        (lp.policy, lp.stationary, beta(bandit), weights, lambda_w, lp_order(bandit, lp))
     )
 
 

@@ -39,6 +39,6 @@ def pull_shares(
     shares = jax.nn.sigmoid(scores - jnp.where(binding, threshold, 0))
     # One Newton step in t takes up what bisection left over, and its derivative is the implicit one.
     slopes = jax.lax.stop_gradient(shares * (1 - shares)) + 1e-6
-    shift = (alpha - (distribution * shares).sum()) / (distribution * slopes).sum()
+    shift = (alpha - (distribution * shares).sum()) / ((distribution * slopes).sum() + 1e-30)
     # Where every share is saturated the derivative is 0 / 0; the floor under the slopes bounds it.
     return shares + jnp.where(binding, shift, 0) * slopes

@@ -62,7 +62,7 @@ def structure(
 def stationary(
     chains: Float[np.ndarray, "B S S"], root: Int[np.ndarray, " B"]
 ) -> Float[np.ndarray, "B S"]:
-    """The stationary law of chains in which every state reaches `root`.
+    """The stationary law of the class of each chain's recurrent state `root`.
 
     Grassmann, Taksar and Heyman's elimination never subtracts, so a mass of 1e-20 keeps its digits
     and a transient state gets exactly zero.
@@ -73,7 +73,8 @@ def stationary(
     flow = chains[batch[..., None], order[:, :, None], order[:, None, :]]
     for last in range(size - 1, 0, -1):
         flow[:, :last, last] /= np.maximum(flow[:, last, :last].sum(-1, keepdims=True), 1e-150)
-        flow[:, :last, :last] += flow[:, :last, last, None] * flow[:, None, last, :last]
+        first = flow[:, :last, last].any(0).argmax()  # on a long chain, few states lead here
+        flow[:, first:last, :last] += flow[:, first:last, last, None] * flow[:, None, last, :last]
     mass = np.zeros((count, size))
     mass[:, 0] = 1
     for state in range(1, size):
@@ -84,16 +85,50 @@ def stationary(
     return law
 
 
-def class_laws(
-    chain: Float[np.ndarray, "S S"],
-) -> tuple[Bool[np.ndarray, "C S"], Float[np.ndarray, "C S"]]:
-    """The members and the stationary law of each recurrent class of one chain."""
-    leaders = class_leaders(chain[None])[0]
-    members = leaders == np.unique(leaders[leaders >= 0])[:, None]
-    laws = np.zeros(members.shape)
-    for law, inside in zip(laws, members, strict=True):
-        law[inside] = stationary(chain[np.ix_(inside, inside)][None], np.zeros(1, int))[0]
-    return members, laws
+def end_components(
+    transitions: Float[np.ndarray, "S 2 S"], allowed: Bool[np.ndarray, "S 2"]
+) -> list[Bool[np.ndarray, "S 2"]]:
+    """The largest sets of `allowed` state-action pairs in which an arm can wander for ever."""
+    size = len(allowed)
+    state, action, target = np.nonzero(transitions)
+    kept = allowed.copy()
+    while True:
+        live = kept[state, action]
+        graph = sparse.csr_array((np.ones(live.sum()), (state[live], target[live])), (size, size))
+        _, component = csgraph.connected_components(graph, connection="strong")
+        leaving = live & (component[state] != component[target])
+        if not leaving.any():
+            return [kept & (component == c)[:, None] for c in np.unique(component[kept.any(-1)])]
+        kept[state[leaving], action[leaving]] = False
+
+
+def dead_ends(
+    transitions: Float[np.ndarray, "B S 2 S"], allowed: Bool[np.ndarray, "B S 2"]
+) -> Bool[np.ndarray, "B S"]:
+    """The absorbing states of arms that end in one of them whatever is done; none for other arms."""
+    leaves = (transitions > 0) & ~np.eye(transitions.shape[-1], dtype=bool)[:, None]
+    absorbing = ~(leaves.any(-1) & allowed).any(-1)
+    for i in np.flatnonzero(absorbing.any(-1)):
+        if end_components(transitions[i], allowed[i] & ~absorbing[i, :, None]):
+            absorbing[i] = False
+    return absorbing & (transitions.shape[-1] > 1)
+
+
+def mixing_time(
+    chains: Float[np.ndarray, "B S S"], laws: Float[np.ndarray, "B S"], longest: float
+) -> Float[np.ndarray, " B"]:
+    """The first power of 2 by which every start is within 1/4 of `laws` in total variation.
+
+    Infinite if that is beyond `longest`.
+    """
+    times, live, steps = np.full(len(chains), np.inf), np.arange(len(chains)), 1
+    while len(live) and steps <= longest:
+        mixed = np.abs(chains - laws[live, None]).sum(-1).max(-1) <= 0.5
+        times[live[mixed]], live, chains = steps, live[~mixed], chains[~mixed]
+        chains, steps = chains @ chains, 2 * steps
+        chains[chains < 1e-100] = 0  # denormal numbers would slow every product
+        chains /= chains.sum(-1, keepdims=True)
+    return times
 
 
 def generator(chains: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"]:
@@ -101,17 +136,6 @@ def generator(chains: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"
     identity = np.eye(chains.shape[-1])
     exits = chains * (1 - identity)
     return identity * exits.sum(-1, keepdims=True) - exits
-
-
-def limiting_matrix(chain: Float[np.ndarray, "S S"]) -> Float[np.ndarray, "S S"]:
-    """The Cesaro limit of the chain's powers."""
-    members, laws = class_laws(chain)
-    if len(laws) == 1:
-        return np.repeat(laws, len(chain), 0)
-    absorbed, transient = members.T.astype(float), ~members.any(0)
-    within = generator(chain)[np.ix_(transient, transient)]
-    absorbed[transient] = np.linalg.solve(within, chain[transient] @ members.T)
-    return absorbed / absorbed.sum(1, keepdims=True) @ laws
 
 
 def weight_matrix(

@@ -3,19 +3,30 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.bandit import Bandit, finite_rewards
 from jaxrb.relaxation.lp import Relaxation
+
+_WORST = 1e4
 
 
 def reduced_costs(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B S 2"]:
     """Costs whose long-run mean is a policy's gap to the LP, less the price of unspent budget.
 
-    They are zero on the LP's solution, so they vary far less than the rewards. An infinite index
-    counts as a hundred times the largest finite cost.
+    They are zero on the LP's solution, so they vary far less than the rewards. For planning and
+    training, a cost is cut off at `_WORST` times the usual one, so that it hides no other.
     """
-    finite = np.abs(np.where(np.isfinite(lp.index), lp.index, 0)).max(-1)
-    cap = 100 * np.maximum(finite, np.ptp(bandit.rewards, axis=(-2, -1)))[..., None, None]
-    return np.clip(np.stack([lp.index, -lp.index], -1), 0, cap)
+    costs = np.stack([lp.index, -lp.index], -1)
+    return np.clip(costs, 0, _WORST * usual_cost(bandit, lp)[..., None, None])
+
+
+def usual_cost(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B"]:
+    """What is at stake in a step, from the rewards that the LP earns, its price and the least index."""
+    earned = (
+        lp.occupancy * np.abs(finite_rewards(bandit) - np.asarray(lp.value)[..., None, None])
+    ).sum((-2, -1))
+    smallest = np.where(lp.index != 0, np.abs(lp.index), np.inf).min(-1)
+    usual = earned + np.abs(lp.price) + np.where(smallest < np.inf, smallest, 0)
+    return np.where(usual > 0, usual, 1)
 
 
 def step_costs(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B S 2"]:

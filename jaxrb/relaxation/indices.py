@@ -1,82 +1,183 @@
-"""Whittle indices, and the priority order that an index gives."""
+"""Whittle indices, as the limit of the discounted ones, and the order that an index gives."""
 
+import contextlib
 import dataclasses
+import functools
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.bandit import Bandit, allowed_actions
 from jaxrb.relaxation import chains
-from jaxrb.relaxation.lp import unit_rewards
-from jaxrb.relaxation.priced import TIE
-from jaxrb.relaxation.regular import advantage_line
+from jaxrb.relaxation.lp import in_parts
+from jaxrb.relaxation.precise import escalate
+from jaxrb.relaxation.priced import ACCURACY, Arms, FloatArms, SolverError
+from jaxrb.relaxation.records import Record, joined, overwrite
 
 INDEXABLE, NON_INDEXABLE, MULTICHAIN = "indexable", "non-indexable", "multichain"
-_SAME_PRICE = 1e-9
+UNCERTIFIED = "uncertified"
+_SAME_INDEX = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
-class Whittle:
+class Whittle(Record):
     index: Float[np.ndarray, "B S"]  # NaN unless indexable
+    error: Float[np.ndarray, "B S"]  # the certificate: the true index is within this of `index`
     status: Shaped[np.ndarray, " B"]
-    turn: Int[np.ndarray, "B S"]  # the order in which the states turn passive
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def whittle(bandit: Bandit, discount: Float[np.ndarray, "B 1 1 1"] | None = None) -> Whittle:
-    """Raise the price from minus infinity, turning states passive one by one.
+def _raise_the_price(arms: Arms) -> Whittle:
+    """Follow the optimal policy as the price rises from minus infinity.
 
     After Gast, Gaujal and Khun, "Testing indexability and computing Whittle and Gittins index in
-    subcubic time". The bandit has one batch axis.
+    subcubic time". The price jumps from just past one crossing to just past the next, and a policy
+    counts only once every state's advantage there has the right sign by more than its error. So a
+    state that turns passive has its index in the window between the crossing and that price.
     """
-    transitions = bandit.transitions
-    rewards, spread = unit_rewards(bandit.rewards)
-    count, size, _ = rewards.shape
-    if discount is not None:
-        # Restarting with probability 1 - discount gives the discounted problem's advantages.
-        transitions = discount * transitions + (1 - discount) / size
-    index, turn = np.full((count, size), np.inf), np.full((count, size), size)
-    status, price = np.full(count, INDEXABLE, object), np.full(count, -np.inf)
-    live = np.arange(count)
-    for step in range(size + 1):
-        leaders = chains.class_leaders(chains.under_policy(transitions[live], turn[live] == size))
-        status[live[chains.count_classes(leaders) > 1]] = MULTICHAIN
-        live = live[status[live] == INDEXABLE]
-        if step == size or not len(live):
-            break
-        pull, previous = turn[live] == size, price[live]
-        intercept, slope = advantage_line(transitions[live], rewards[live], pull)
-        crossing = np.where(pull & (slope > TIE), intercept / slope, np.inf)
-        # A state that is indifferent at every price from here on turns passive at once.
-        indifferent = pull & (np.abs(slope) <= TIE) & (np.abs(intercept) <= TIE)
-        crossing = np.maximum(np.where(indifferent, -np.inf, crossing), previous[:, None])
-        state, price[live] = crossing.argmin(-1), crossing.min(-1)
+    pull = arms.permitted(True)
+    count, size = pull.shape
+    index = np.where(pull, np.inf, -np.inf).astype(arms.grain.dtype)
+    errors, status = np.zeros_like(index), np.full(count, UNCERTIFIED, object)
+    settled, begun = pull.copy(), np.zeros(count, bool)
+    mark, window = 0 * arms.grain, 0 * arms.grain
+    live, some = np.arange(count), arms
+    for _ in range(20 * size + 100):
+        lines, sign = some.evaluate(pull[live]), np.where(pull[live], 1, -1)
 
-        now = price[live, None]
-        regret = np.where(
-            np.isfinite(now),
-            intercept - now * slope > _SAME_PRICE * (1 + np.abs(intercept)),
-            slope < -TIE,
+        def margins() -> tuple[np.ndarray, np.ndarray]:
+            price = np.where(begun[live], mark[live] + window[live], -1)  # noqa: B023
+            advantage, error = lines.at(price, 0, begun[live].astype(int))  # noqa: B023
+            return some.free & (sign * advantage < -error), ~some.free | (sign * advantage > error)  # noqa: B023
+
+        (intercept, slope), (blur, slope_blur) = (np.moveaxis(x, -1, 0) for x in lines[1:])
+        approaching = some.free & (sign * slope > slope_blur)
+        crossing = np.where(approaching, intercept / np.where(approaching, slope, 1), np.inf)
+
+        beaten, sure = margins()
+        proven = sure.all(-1)
+        done = live[proven]
+        status[done[(pull[done] & ~settled[done] & begun[done, None]).any(-1)]] = NON_INDEXABLE
+        errors[done] = np.where(settled[done] & ~pull[done], window[done, None], errors[done])
+        settled[done] = pull[done]
+        # In float64, a slope within its error may hide one more crossing.
+        ended = proven & ~approaching.any(-1)
+        clear = (~some.free | (sign * slope < -slope_blur)).all(-1)
+        status[live[ended & clear & (status[live] == UNCERTIFIED)]] = INDEXABLE
+
+        if len(onward := np.flatnonzero(proven & ~ended)):
+            rows, first = live[onward], (onward, crossing[onward].argmin(-1))
+            error = (blur[first] + abs(crossing[first]) * slope_blur[first]) / abs(slope[first])
+            floor = 4 * error + some.resolution * arms.grain[rows]
+            mark[rows], begun[rows] = crossing[first], True
+            window[rows] = floor + some.resolution * abs(mark[rows])
+        window[live[~proven & ~beaten.any(-1)]] *= 16
+        beaten, _ = margins()
+
+        lowest, highest = mark[live, None], (mark + window)[live, None]
+        own = np.where(
+            begun[live, None], np.minimum(np.maximum(crossing, lowest), highest), -np.inf
         )
-        status[live[(regret & ~pull).any(-1)]] = NON_INDEXABLE
-        status[live[np.isnan(slope).any(-1)]] = MULTICHAIN  # to the precision of float64
-        going = (status[live] == INDEXABLE) & (price[live] < np.inf)
-        live, state = live[going], state[going]
-        index[live, state], turn[live, state] = price[live], step
-        if not len(live):
+        index[live] = np.where(
+            beaten & settled[live], np.where(pull[live], own, np.inf), index[live]
+        )
+        pull[live] ^= beaten
+        narrow = window[live] <= ACCURACY * (abs(mark[live]) + some.grain)
+        going = ~ended & (status[live] == UNCERTIFIED) & narrow & (begun[live] | beaten.any(-1))
+        if not going.any():
             break
-    index[status != INDEXABLE] = np.nan
-    return Whittle(index * spread[:, None], status, turn)
+        live, some = live[going], some[np.flatnonzero(going)]
+
+    index, certain = arms.in_the_limit(np.where(abs(index) <= errors, 0, index))
+    status[~certain & (status == INDEXABLE)] = UNCERTIFIED
+    index, errors = index.astype(float), errors.astype(float)
+    return Whittle(
+        index, errors + np.spacing(np.abs(np.nan_to_num(index, posinf=0, neginf=0))), status
+    )
 
 
-def settled(
-    index: Float[np.ndarray, "*B S"], rewards: Float[np.ndarray, "*B S 2"]
-) -> Float[np.ndarray, "*B S"]:
-    """An index in units of the rewards' range, with rounding noise removed so that ties are ties."""
-    spread = np.ptp(rewards, axis=(-2, -1))[..., None]
-    return np.round(index / np.where(spread > 0, spread, 1), 9)
+def _certified(arms: Arms) -> Whittle:
+    found = _raise_the_price(arms)
+    if found.status[0] == UNCERTIFIED:
+        raise SolverError("an index is lost in rounding")
+    return found
+
+
+def _has_several_classes(bandit: Bandit, index: Float[np.ndarray, " S"]) -> bool:
+    """Whether the optimal policy at some finite price has."""
+    prices = [-np.inf, *np.unique(index[np.isfinite(index)])]
+    return bool(((index == -np.inf) & allowed_actions(bandit).all(-1)).any()) or any(
+        chains.structure(chains.under_policy(bandit.transitions, index > price)[None])[0] > 1
+        for price in prices
+    )
+
+
+def _whittle_part(bandit: Bandit, discount: Float[np.ndarray, " B"]) -> Whittle:
+    with np.errstate(all="ignore"):
+        found = _raise_the_price(FloatArms(bandit, discount))
+    for i in np.flatnonzero(found.status == UNCERTIFIED):
+        solve = functools.partial(
+            escalate, bandit[i : i + 1], _certified, discount[i], floats=False
+        )
+        try:
+            overwrite(found, [i], solve())
+        except SolverError as error:
+            found.status[i] = f"{UNCERTIFIED} ({error})"
+    diverges = (np.isinf(found.index) & allowed_actions(bandit).all(-1)).any(-1)
+    for i in np.flatnonzero(diverges & (found.status == INDEXABLE)):
+        if _has_several_classes(bandit[i], found.index[i]):
+            found.status[i] = MULTICHAIN
+    found.index[found.status != INDEXABLE] = found.error[found.status != INDEXABLE] = np.nan
+    return found
+
+
+def whittle(bandit: Bandit, discount: Float[np.ndarray, " B"] | float = 1.0) -> Whittle:
+    """The indices of a bandit with one batch axis."""
+    parts = list(in_parts(bandit))
+    ends = np.cumsum([len(part.alpha) for part in parts])
+    discounts = np.split(np.broadcast_to(discount, bandit.alpha.shape), ends[:-1])
+    return joined(list(map(_whittle_part, parts, discounts)))
+
+
+def _sensitivity(index: Float[np.ndarray, " S"], arm: Arms) -> tuple[np.ndarray, ...]:
+    size, place = len(index), ranks(index)
+    weights, values = np.zeros((size, size, 2)), np.zeros((size, size))
+    for state in np.argsort(-place):
+        if np.isinf(index[state]):
+            continue
+        pull = (place <= place[state])[None]
+        lines = arm.evaluate(pull)
+        (intercept, slope), (blur, slope_blur) = lines.advantage[0, state], lines.error[0, state]
+        price = intercept / slope
+        doubt = abs(price - index[state]) + (blur + abs(price) * slope_blur) / abs(slope)
+        bias = lines.bias[0] @ np.array([1, -price])
+        values[state] = bias - bias[state]
+        weights[state, np.arange(size), pull[0].astype(int)] = arm.influence(pull, state)[0] / slope
+        weights[state, state] += np.array([-1 / slope, 1 / slope], float)
+        largest = max(np.abs(weights[state]).max(), np.abs(values[state]).max())
+        if not (doubt <= 10 * ACCURACY * (abs(price) + arm.grain[0]) and largest < 1e30):
+            if isinstance(arm, FloatArms):
+                raise SolverError("a derivative is lost in rounding")
+            weights[state] = values[state] = np.nan
+    return weights, values
+
+
+def sensitivities(
+    bandit: Bandit, discount: Float[np.ndarray, " B"], index: Float[np.ndarray, "B S"]
+) -> tuple[Float[np.ndarray, "B S S 2"], Float[np.ndarray, "B S S"]]:
+    """w and h such that index[s] moves by the sum of w[s] (dr + d(discount P) h[s]); or NaN."""
+    count, size = index.shape
+    weights, values = np.full((count, size, size, 2), np.nan), np.full((count, size, size), np.nan)
+    for i in np.flatnonzero(~np.isnan(index).any(-1)):
+        with contextlib.suppress(SolverError):
+            solve = functools.partial(_sensitivity, index[i])
+            weights[i], values[i] = escalate(bandit[i : i + 1], solve, discount[i])
+    return weights, values
 
 
 def ranks(index: Float[np.ndarray, "*B S"]) -> Int[np.ndarray, "*B S"]:
-    """Each state's place in order of falling index, ties going to the lower state."""
-    return np.argsort(np.argsort(-index, axis=-1, kind="stable"), axis=-1)
+    """Each state's place in order of falling index, ties to ten digits going to the lower state."""
+    order = np.argsort(-index, axis=-1, kind="stable")
+    falling = np.take_along_axis(index, order, -1)
+    before = np.concatenate([falling[..., :1], falling[..., :-1]], -1)
+    level = np.cumsum(~np.isclose(falling, before, rtol=_SAME_INDEX, atol=0), -1)
+    return np.argsort(np.take_along_axis(order, np.lexsort((order, level)), -1), axis=-1)

@@ -1,38 +1,46 @@
-"""The LP relaxation: the budget need only hold on average."""
+"""The LP relaxation: the budget need only hold on average.
+
+Every instance takes one path: cvxpy names a vertex, `hull` recomputes and improves it, and
+`certificate` judges the result. What fails goes through the last two again in more digits.
+"""
 
 import dataclasses
-import warnings
-from typing import Any, Self
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import JaxrbWarning
-from jaxrb.relaxation import chains
-from jaxrb.relaxation.degenerate import polish_degenerate, pull_probability
-from jaxrb.relaxation.priced import SolverError
-from jaxrb.relaxation.program import solve_vertices
-from jaxrb.relaxation.regular import polish_regular
+from jaxrb.model.bandit import Bandit, finite_rewards, flattened, on_host
+from jaxrb.model.errors import OK, InputError, warn_of_failures
+from jaxrb.relaxation import chains, face, hull
+from jaxrb.relaxation.certificate import Certificate, certify
+from jaxrb.relaxation.precise import escalate
+from jaxrb.relaxation.priced import Arms, FloatArms, SolverError
+from jaxrb.relaxation.program import guess_policies
+from jaxrb.relaxation.records import Record, joined, overwrite, unflatten
 
-OK = "ok"
-_MAX_RESIDUAL = 1e-9
+INFEASIBLE = "the budget cannot be met"
+_ENTRIES_AT_ONCE = 2**18
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Relaxation:
+class Relaxation(Record):
     """The LP's solution for each instance of a batch.
 
     Attributes:
-        value: the optimal value, which bounds every policy's reward per arm and step.
+        value: the optimal value, which bounds every policy's long-run reward per arm and step.
         occupancy: the optimal state-action frequencies, y*.
         stationary: their state distribution, mu*.
-        policy: the probability that the optimal single-armed policy pulls; 1/2 where mu* is 0.
+        policy: the probability that the optimal single-armed policy pulls. Where mu* is 0 it is the
+            paper's 1/2, a convention: `index` says which action is better there.
         price: the slope of the value in alpha; at a kink, the midpoint of its two slopes.
-        index: the LP index, Q(s, 1) - Q(s, 0) for an arm charged `price` a pull. Infinite where
-            the action decides which of two classes with different gains the arm ends in.
+        index: the LP index, Q(s, 1) - Q(s, 0) for an arm charged `price` a pull. Infinite where an
+            action is forbidden, or decides which of two classes with different gains the arm ends in.
+        bias: that arm's relative values, with mean 0 under mu*; -inf where the best gain is lost.
         unique: whether y* is the only optimal solution.
         classes, period: of the chain under `policy`. Assumption 1 is that both are 1.
+        certificate: the proof that the solution is optimal.
         status: "ok", or why the instance has NaN for numbers.
     """
 
@@ -42,96 +50,115 @@ class Relaxation:
     policy: Float[np.ndarray, "*B S"]
     price: Float[np.ndarray, "*B"]
     index: Float[np.ndarray, "*B S"]
+    bias: Float[np.ndarray, "*B S"]
     unique: Bool[np.ndarray, "*B"]
     classes: Int[np.ndarray, "*B"]
     period: Int[np.ndarray, "*B"]
+    certificate: Certificate
     status: Shaped[np.ndarray, "*B"]
 
-    def __getitem__(self, index: Any) -> Self:
-        """Index the batch axes."""
-        return type(self)(**{name: array[index] for name, array in vars(self).items()})
+
+def _judged(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) -> Relaxation:
+    """The solution in one arithmetic, with a status from its certificate."""
+    exact = bandit.budget == "exact"
+    optimum = hull.solve(arms, bandit.alpha, exact, guesses)
+    occupancy, price, bias, index, _, accurate, feasible = optimum
+
+    mixes = (occupancy > 0).all(-1)
+    unique = ((index == 0) == mixes).all(-1) & (mixes.sum(-1) <= (exact | (price > 0)))
+    unique &= not arms.handles_several_classes
+    if len(unique) == 1 and not unique[0] and accurate[0] and feasible[0]:
+        occupancy, unique[0], components = face.examine(
+            arms, optimum, arms.numbers(bandit.alpha), exact
+        )
+        accurate &= components == 1 or arms.handles_several_classes
+
+    certificate = certify(bandit, arms, occupancy, price, bias)
+    failures = np.where(accurate, certificate.failures(), "its price or index is lost in rounding")
+    status = np.where(failures == "", OK, "the LP could not be certified: " + failures)
+    for i in np.flatnonzero(accurate & ~feasible):
+        nearest = float(hull.rate(occupancy)[i])
+        status[i] = (
+            f"{INFEASIBLE}: with its forbidden actions, an arm is pulled at "
+            f"{'most' if nearest < bandit.alpha[i] else 'least'} {100 * nearest:.6g}% of the time in "
+            f"the long run, and alpha is {100 * bandit.alpha[i]:.6g}%"
+        )
+
+    earned, mass = occupancy * arms.numbers(finite_rewards(bandit)), occupancy.sum(-1)
+    # Gains and costs that cancel must give 0, or a ratio would divide by rounding noise.
+    value = earned.sum((1, 2))
+    value = np.where(abs(value) < 100 * arms.rounding * abs(earned).sum((1, 2)), 0, value)
+    bias = bias - (mass * bias).sum(-1, keepdims=True)
+    bias = np.where(bias > -arms.infinite, bias, -np.inf)
+    policy = face.pull_probability(occupancy, arms.allowed)
+    numbers = (x.astype(float) for x in (value, occupancy, mass, policy, price, index, bias))
+    structure = chains.structure(chains.under_policy(bandit.transitions, policy))
+    return Relaxation(*numbers, unique, *structure, certificate, status)  # type: ignore[call-arg]
 
 
-def unflatten(record: Any, batch_shape: tuple[int, ...]) -> Any:
-    """Give every field of a dataclass the batch's shape; one instance gets scalars."""
-    fields = {k: v.reshape((*batch_shape, *v.shape[1:]))[()] for k, v in vars(record).items()}
-    return type(record)(**fields)
+def _blank(lp: Relaxation, row: int, reason: str) -> None:
+    for field in (lp.value, lp.occupancy, lp.stationary, lp.policy, lp.price, lp.index, lp.bias):
+        field[row] = np.nan
+    lp.unique[row], lp.classes[row], lp.period[row], lp.status[row] = False, 0, 0, reason
 
 
-def unit_rewards(
-    rewards: Float[np.ndarray, "B S 2"],
-) -> tuple[Float[np.ndarray, "B S 2"], Float[np.ndarray, " B"]]:
-    """Rewards moved into [0, 1], so that tolerances do not depend on their units; and their range."""
-    spread = np.ptp(rewards, axis=(1, 2))
-    spread = np.where(spread > 0, spread, 1)
-    return (rewards - rewards.min((1, 2), keepdims=True)) / spread[:, None, None], spread
+def _certified(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) -> Relaxation:
+    lp = _judged(bandit, guesses, arms)
+    if lp.status[0] != OK and not lp.status[0].startswith(INFEASIBLE):
+        raise SolverError(lp.status[0])
+    return lp
 
 
-def _residual(bandit: Bandit, occupancy: Float[np.ndarray, "B S 2"]) -> Float[np.ndarray, " B"]:
-    balance = np.einsum("bsa,bsat->bt", occupancy, bandit.transitions) - occupancy.sum(-1)
-    overspent = occupancy[..., 1].sum(-1) - bandit.alpha
-    budget = np.abs(overspent) if bandit.budget == "exact" else overspent
-    return np.max([np.abs(balance).max(-1), budget, np.abs(occupancy.sum((1, 2)) - 1)], axis=0)
+def in_parts(bandit: Bandit) -> Iterator[Bandit]:
+    """A flat batch in pieces that fit a cache; large instances one by one."""
+    size = bandit.num_states
+    count = max(_ENTRIES_AT_ONCE // size**2, 1) if size <= 100 else 1
+    return (bandit[first : first + count] for first in range(0, len(bandit.alpha), count))
+
+
+def _relax_part(bandit: Bandit) -> Relaxation:
+    guesses = guess_policies(bandit)
+    with np.errstate(all="ignore"):  # what float64 cannot do fills with NaN, and fails
+        lp = _judged(bandit, guesses, FloatArms(bandit))
+    several = len(lp.value) > 1
+    for i in np.flatnonzero((lp.status != OK) | (several & ~lp.unique)):
+        # Alone, so that ties fall the same way in any batch.
+        one = bandit[i : i + 1]
+        solve = functools.partial(_certified, one, guess_policies(one) if several else guesses)
+        try:
+            if not lp.status[i].startswith(INFEASIBLE):
+                overwrite(lp, [i], escalate(one, solve, floats=several))
+        except SolverError as error:
+            lp.status[i] = str(error)
+        if lp.status[i] != OK:
+            _blank(lp, i, lp.status[i])
+    return lp
 
 
 def relax(bandit: Bandit) -> Relaxation:
     """Solve a checked bandit with one batch axis. Failures are marked, not raised."""
-    transitions, alpha, exact = bandit.transitions, bandit.alpha, bandit.budget == "exact"
-    rewards, spread = unit_rewards(bandit.rewards)
-    guess = solve_vertices(transitions, rewards, alpha, exact)
-    polished = polish_regular(transitions, rewards, alpha, exact, guess.occupancy)
-    status = np.full(len(alpha), OK, object)
-    for i in np.flatnonzero(~polished.unique):
-        try:
-            single = polish_degenerate(transitions[i], rewards[i], alpha[i], exact)
-        except (SolverError, np.linalg.LinAlgError) as error:
-            status[i] = f"the LP is too ill-conditioned to solve: {error}"
-            continue
-        for field, value in zip(polished, single, strict=True):
-            field[i] = value
+    return joined([_relax_part(part) for part in in_parts(bandit)])
 
-    occupancy, price, index, unique = polished
-    for array in (occupancy, price, index):
-        array[status != OK] = np.nan
-    residual = _residual(bandit, occupancy)
-    for i in np.flatnonzero((status == OK) & ~(residual < _MAX_RESIDUAL)):
-        status[i] = f"the LP's solution misses its constraints by {residual[i]:.1e}"
-        occupancy[i] = price[i] = index[i] = np.nan
 
-    policy = pull_probability(occupancy)
-    classes, period = chains.structure(chains.under_policy(transitions, policy))
-    solved, earned = status == OK, occupancy * bandit.rewards
-    # Gains and costs that cancel must give 0, or a ratio would divide by rounding noise.
-    value = earned.sum((1, 2))
-    value[np.abs(value) < 1e-13 * np.abs(earned).sum((1, 2))] = 0
-    return Relaxation(
-        value=value,
-        occupancy=occupancy,
-        stationary=occupancy.sum(-1),
-        policy=np.where(solved[:, None], policy, np.nan),
-        price=price * spread,
-        index=index * spread[:, None],
-        unique=unique & solved,
-        classes=classes * solved,
-        period=period * solved,
-        status=status,
-    )
+def relax_or_refuse(bandit: Bandit) -> Relaxation:
+    """`relax` for any batch, flattened. One instance whose budget cannot be met is an error."""
+    lp = relax(flattened(bandit))
+    if not bandit.batch_shape and (reason := lp.status[0]).startswith(INFEASIBLE):
+        raise InputError(f"{reason[0].upper()}{reason[1:]}.")
+    return lp
 
 
 def solve_lp(bandit: Bandit) -> Relaxation:
     """Maximise the reward of one arm that pulls a fraction alpha of the time.
 
-    A single instance that cannot be solved raises `ArithmeticError`; in a batch it is marked in
-    `status`, with a warning.
+    A single instance whose solution cannot be certified raises `ArithmeticError`, and one whose
+    budget cannot be met `InputError`. In a batch they are marked in `status`, with a warning.
     """
     bandit = on_host(bandit, "solve_lp")
-    lp = relax(flattened(bandit))
-    failures = lp.status[lp.status != OK]
-    if len(failures) and not bandit.batch_shape:
-        raise SolverError(failures[0])
-    if len(failures):
-        message = f"{len(failures)} instances have NaN results; see status. First: {failures[0]}."
-        warnings.warn(message, JaxrbWarning, stacklevel=2)
+    lp = relax_or_refuse(bandit)
+    if not bandit.batch_shape and lp.status[0] != OK:
+        raise SolverError(lp.status[0])
+    warn_of_failures("The LP", lp.status)
     return unflatten(lp, bandit.batch_shape)
 
 

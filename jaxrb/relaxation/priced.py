@@ -1,77 +1,249 @@
-"""The one-arm MDP that is charged a price for each pull, with no assumption on its classes."""
+"""One arm that is charged a price for each pull, and the arithmetic in which it is solved.
 
-from typing import NamedTuple
+The LP and the Whittle indices are each written once, on top of `Arms`. `FloatArms` does a batch in
+float64 and knows its own error; `precise.PreciseArm` does one instance in as many digits as it takes.
+"""
+
+import abc
+import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrb.relaxation.chains import class_laws, generator, limiting_matrix, under_policy
+from jaxrb.model.bandit import Bandit, allowed_actions, finite_rewards
+from jaxrb.relaxation import chains
 
-# Differences below this, with rewards scaled to a range of 1, are ties.
-TIE = 1e-10
+# A price or an index is accepted if its error bound is under this share of it.
+ACCURACY = 1e-7
+_UPDATES_BETWEEN_INVERSIONS = 64
+_MOST_LEAPS = 40  # after these, plain policy iteration, which is sure to end
 
 
 class SolverError(ArithmeticError):
-    """An instance is too ill-conditioned to solve in float64."""
+    """An instance could not be solved to a certified accuracy."""
 
 
-class Priced(NamedTuple):
-    pull: Bool[np.ndarray, " S"]
-    gain: Float[np.ndarray, " S"]
-    advantage: Float[np.ndarray, " S"]  # Q(s, 1) - Q(s, 0) as the discount vanishes
+class Lines(NamedTuple):
+    """A policy's values. The last axis holds the part due to rewards, then that due to pulls."""
+
+    bias: Shaped[np.ndarray, "B S 2"]
+    advantage: Shaped[np.ndarray, "B S 2"]  # Q(s, 1) - Q(s, 0) is [0] - price * [1]
+    error: Shaped[np.ndarray, "B S 2"]  # a bound on that of `advantage`
+
+    def at(
+        self, price: Shaped[np.ndarray, " B"], price_error: Any = 0, reward_weight: Any = 1
+    ) -> tuple[Shaped[np.ndarray, "B S"], Shaped[np.ndarray, "B S"]]:
+        """The advantage of pulling and its error. Without the rewards, the price is infinite."""
+        price, blur, weight = (np.reshape(x, (-1, 1)) for x in (price, price_error, reward_weight))
+        intercept, slope = self.advantage[..., 0], self.advantage[..., 1]
+        error = weight * self.error[..., 0] + abs(price) * self.error[..., 1] + blur * abs(slope)
+        return weight * intercept - price * slope, error
 
 
-def solve_priced(
-    transitions: Float[np.ndarray, "S 2 S"],
-    rewards: Float[np.ndarray, "S 2"],
-    price: float,
-    pull: Bool[np.ndarray, " S"],
-) -> Priced:
-    """Bias-optimal policy iteration from `pull` (Puterman, Markov Decision Processes, chapter 10).
+class Arms(abc.ABC):
+    """B arms of S states.
 
-    Actions are compared on the first three terms of the discounted value's Laurent series in turn.
+    Attributes:
+        rewards: less a constant, and 0 where the action is not `allowed`.
+        grain: the smallest difference between two rewards; the scale of a quantity that is zero.
+        bits: the precision of the arithmetic.
+        rounding: the relative error of a sum.
+        resolution: the relative difference under which two numbers are a tie.
+        infinite: the size from which a number diverges as the discount goes to 1.
+        tells_infinity: whether no finite limit can be that large.
     """
-    charged = rewards - [0, price]
-    effect = transitions[:, 1] - transitions[:, 0]
-    seen = set()
-    while True:
-        seen.add(pull.tobytes())
-        chain = under_policy(transitions, pull)
-        limit = limiting_matrix(chain)
-        reward = np.where(pull, charged[:, 1], charged[:, 0])
-        gain = limit @ reward
-        system = generator(chain) + limit
-        bias = np.linalg.solve(system, reward - gain)
-        third = np.linalg.solve(system, -bias)
 
-        terms = np.stack(
-            [effect @ gain, charged[:, 1] - charged[:, 0] + effect @ bias, effect @ third]
+    transitions: Float[np.ndarray, "B S 2 S"]
+    rewards: Shaped[np.ndarray, "B S 2"]
+    allowed: Bool[np.ndarray, "B S 2"]
+    grain: Shaped[np.ndarray, " B"]
+    bits: int
+    rounding: Any
+    resolution: Any = 1e-12
+    infinite: Any = np.inf
+    tells_infinity = True
+    handles_several_classes: bool
+
+    def __init__(self, bandit: Bandit) -> None:
+        self.transitions, self.allowed = bandit.transitions, allowed_actions(bandit)
+        # A forbidden action's reward is given a value that is there already.
+        sizes = np.abs(bandit.rewards).reshape(len(self.allowed), -1)
+        smallest = bandit.rewards.reshape(sizes.shape)[np.arange(len(sizes)), sizes.argmin(1)]
+        rewards = np.where(self.allowed, finite_rewards(bandit), smallest[:, None, None])
+        gaps = np.diff(np.sort(rewards.reshape(sizes.shape)))
+        grain = np.where(gaps > 0, gaps, np.inf).min(1)
+        self.grain = self.numbers(np.where(grain < np.inf, grain, 1))
+        self.rewards = self.numbers(rewards) - self.numbers(smallest)[:, None, None]
+
+    @abc.abstractmethod
+    def __getitem__(self, rows: Int[np.ndarray, " R"]) -> Self:
+        """Some of the arms, in order."""
+
+    @abc.abstractmethod
+    def numbers(self, array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+        """Input in this arithmetic."""
+
+    @abc.abstractmethod
+    def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> Lines:
+        """The values of the policy that pulls in these states."""
+
+    @abc.abstractmethod
+    def influence(self, pull: Bool[np.ndarray, "B S"], state: int) -> Shaped[np.ndarray, "B S"]:
+        """The derivative of one state's advantage in each state's reward, through the bias."""
+
+    @abc.abstractmethod
+    def best_class(
+        self, pull: Shaped[np.ndarray, "B S"], worth: Shaped[np.ndarray, "B S 2"]
+    ) -> Shaped[np.ndarray, "B S 2"]:
+        """The occupancy of the policy's recurrent class that is worth most."""
+
+    @property
+    def free(self) -> Bool[np.ndarray, "B S"]:
+        """The states that have a choice."""
+        return self.allowed.all(-1)
+
+    def in_the_limit(
+        self, index: Shaped[np.ndarray, "B S"]
+    ) -> tuple[Shaped[np.ndarray, "B S"], Bool[np.ndarray, " B"]]:
+        """With infinity where it diverges or there is no choice; and whether that is certain."""
+        finite = self.free & (abs(index) < self.infinite)
+        limit = np.where(finite, index, np.where(self.permitted(index > 0), np.inf, -np.inf))
+        return limit, self.tells_infinity | (finite == self.free).all(-1)
+
+    def permitted(self, pull: Bool[np.ndarray, "B S"] | bool) -> Bool[np.ndarray, "B S"]:
+        return np.where(self.free, pull, self.allowed[..., 1])
+
+
+def _invert_each(matrices: Float[np.ndarray, "B S S"]) -> Float[np.ndarray, "B S S"]:
+    """NaN for a singular matrix, in place of an error for the batch."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([_invert_each(half) for half in np.array_split(matrices, 2)])
+
+
+class _Inverted(NamedTuple):
+    pull: Bool[np.ndarray, "B S"]
+    system: Float[np.ndarray, "B S S"]
+    inverse: Float[np.ndarray, "B S S"]
+    influence: Float[np.ndarray, "B S S"]
+    updates: int
+
+
+class FloatArms(Arms):
+    """Float64, with errors bounded from residuals. They are huge for a policy of several classes."""
+
+    bits, rounding, handles_several_classes = 53, 4 * np.finfo(float).eps, False
+
+    def __init__(self, bandit: Bandit, discount: Float[np.ndarray, " B"] | float = 1.0) -> None:
+        super().__init__(bandit)
+        factor = np.reshape(discount, (-1, 1, 1, 1))
+        rows = factor * chains.generator(bandit.transitions.swapaxes(1, 2))
+        self._effect = rows[:, 0] - rows[:, 1]
+        self._rows = rows + (1 - factor) * np.eye(bandit.num_states)
+        # The bias is pinned to 0 in state 0, and the gain takes its place.
+        self._rows[..., 0], self._effect[..., 0] = 1, 0
+        self._last: _Inverted | None = None
+
+    def __getitem__(self, rows: Int[np.ndarray, " R"]) -> Self:
+        if len(rows) == len(self.grain):
+            return self
+        some = copy.copy(self)
+        arrays = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        vars(some).update(arrays, _last=None)
+        return some
+
+    def numbers(self, array: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return np.array(array, float)
+
+    def _updated(self, pull: Bool[np.ndarray, "B S"]) -> _Inverted | None:
+        """Sherman and Morrison's formula, where one arm has changed in one state."""
+        last = self._last
+        if last is None or len(pull) > 1 or last.updates == _UPDATES_BETWEEN_INVERSIONS:
+            return None
+        changed = np.flatnonzero(pull != last.pull)
+        if len(changed) != 1:
+            return None if len(changed) else last
+        (state,), action = changed, int(pull[0, changed[0]])
+        change = (1 - 2 * action) * last.influence[0, state]
+        if not 1e-3 < abs(pivot := 1 + change[state]) < 1e3:
+            return None
+        last.system[0, state] = self._rows[0, action, state]
+        for (matrix,) in (last.inverse, last.influence):
+            matrix -= np.outer(matrix[:, state] / pivot, change)
+        return last._replace(pull=pull.copy(), updates=last.updates + 1)
+
+    def _inverted(self, pull: Bool[np.ndarray, "B S"]) -> _Inverted:
+        self._last = self._updated(pull)
+        if self._last is None:
+            system = np.where(pull[..., None], self._rows[:, 1], self._rows[:, 0])
+            inverse = _invert_each(system)
+            self._last = _Inverted(pull.copy(), system, inverse, self._effect @ inverse, 0)
+        return self._last
+
+    def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> Lines:
+        _, system, inverse, influence, _ = self._inverted(pull)
+        earned = np.stack([np.where(pull, self.rewards[..., 1], self.rewards[..., 0]), pull], -1)
+        bias = inverse @ earned
+        bias += inverse @ (earned - system @ bias)
+        residual = abs(earned - system @ bias) + self.rounding * (abs(system) @ abs(bias))
+        at_once = np.stack([self.rewards[..., 1] - self.rewards[..., 0], np.ones(pull.shape)], -1)
+        error = abs(influence) @ residual
+        error += self.rounding * (abs(self._effect) @ abs(bias) + abs(at_once))
+        bias[:, 0] = 0
+        return Lines(bias, at_once + self._effect @ bias, error)
+
+    def influence(self, pull: Bool[np.ndarray, "B S"], state: int) -> Float[np.ndarray, "B S"]:
+        return self._inverted(pull).influence[:, state].copy()
+
+    def best_class(
+        self, pull: Shaped[np.ndarray, "B S"], worth: Float[np.ndarray, "B S 2"]
+    ) -> Float[np.ndarray, "B S 2"]:
+        """Any class will do: with several, `evaluate` already says that this arithmetic has failed."""
+        chain = chains.under_policy(self.transitions, pull)
+        law = chains.stationary(chain, chains.class_leaders(chain).max(-1))
+        return law[..., None] * np.stack([1.0 - pull, pull], -1)
+
+
+class _Leaps:
+    """On a long chain, policy iteration may move a threshold one state a turn. This doubles its pace."""
+
+    def __init__(self) -> None:
+        self.edge, self.length, self.left = -2, 1, _MOST_LEAPS
+
+    def extend(self, pull: Bool[np.ndarray, " S"], changed: Bool[np.ndarray, " S"]) -> np.ndarray:
+        state = int(changed.argmax())
+        creeping = (
+            changed.sum() == 1 and abs(state - self.edge) == 1 and pull[state] == pull[self.edge]
         )
-        size = 1 + abs(price)
-        noise = [
-            1e-13 * size * np.abs(effect).sum(1),
-            TIE * size + 1e-13 * np.abs(effect) @ np.abs(bias),
-            1e-7 * (size + np.abs(effect) @ np.abs(third)),
-        ]
-        terms[np.abs(terms) <= noise] = 0
-        improved = pull
-        for depth in (1, 2, 3):
-            # Later terms are looked at only once the earlier ones offer nothing anywhere.
-            decides = ~terms[: depth - 1].any(0) & (terms[depth - 1] != 0)
-            improved = np.where(decides, terms[depth - 1] > 0, pull)
-            if (improved != pull).any():
-                break
-        if improved.tobytes() in seen:
-            return Priced(
-                pull, gain, np.where(terms[0] == 0, terms[1], np.copysign(np.inf, terms[0]))
-            )
-        pull = improved
+        self.length = 2 * self.length if creeping and self.left else 1
+        self.left -= self.length > 1
+        self.edge = int(np.clip(state + (state - self.edge) * (self.length - 1), 0, len(pull) - 1))
+        pull[min(state, self.edge) : max(state, self.edge) + 1] = pull[state]
+        return pull
 
 
-def class_occupancies(
-    transitions: Float[np.ndarray, "S 2 S"], pull: np.ndarray
-) -> Float[np.ndarray, "C S 2"]:
-    """The stationary state-action law of each recurrent class of a policy."""
-    _, laws = class_laws(under_policy(transitions, pull))
-    pull = np.asarray(pull, float)
-    return laws[..., None] * np.stack([1 - pull, pull], -1)
+def optimal_policy(
+    arms: Arms,
+    pull: Bool[np.ndarray, "B S"],
+    price: Shaped[np.ndarray, " B"],
+    price_error: Shaped[np.ndarray, " B"],
+    reward_weight: int = 1,
+) -> tuple[Bool[np.ndarray, "B S"], Lines]:
+    """Policy iteration from `pull`. An action gives way only to one that is better beyond doubt."""
+    pull, lines = pull.copy(), arms.evaluate(pull)
+    leaps = _Leaps()
+    for _ in range(4 * pull.shape[1] + 2 * _MOST_LEAPS):
+        advantage, error = lines.at(price, price_error, reward_weight)
+        beaten = arms.free & (np.where(pull, -advantage, advantage) > error)
+        if not len(rows := np.flatnonzero(beaten.any(-1))):
+            break
+        pull ^= beaten
+        if len(pull) == 1:
+            pull = arms.permitted(leaps.extend(pull[0], beaten[0]))
+        for old, new in zip(lines, arms[rows].evaluate(pull[rows]), strict=True):
+            old[rows] = new
+    return pull, lines

@@ -1,103 +1,71 @@
-"""The LP relaxation as cvxpy problems."""
+"""The LP relaxation as a cvxpy problem. Its answer, good to a tolerance, only names a vertex."""
 
 import warnings
-from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
+from jaxrb.model.bandit import Bandit, allowed_actions, finite_rewards
+
 # One problem holds about this many matrix entries: enough to hide cvxpy's overhead, few enough that
 # the simplex method stays linear in the number of instances.
 _ENTRIES_PER_PROBLEM = 12_000
+_LARGEST_COST = 1e5
 
 
-class Guess(NamedTuple):
-    """A solver's answer, good to its tolerance. NaN where it gave up."""
-
-    occupancy: Float[np.ndarray, "B S 2"]
-    price: Float[np.ndarray, " B"]
-
-
-def _net_inflow(transitions: Float[np.ndarray, "*B S 2 S"]) -> Float[np.ndarray, "*B S 2*S"]:
-    size = transitions.shape[-1]
-    flow = transitions - np.eye(size)[:, None]
-    return flow.reshape(*transitions.shape[:-3], 2 * size, size).swapaxes(-1, -2)
+def _objective(bandit: Bandit) -> Float[np.ndarray, "B 2*S"]:
+    """Rewards of order 1. A few huge ones are cut short, so that the solver still sees the rest."""
+    rewards = finite_rewards(bandit).reshape(len(bandit.alpha), -1)
+    rewards = rewards - np.median(rewards, 1, keepdims=True)
+    usual = np.quantile(np.abs(rewards), 0.8, 1, method="lower", keepdims=True)
+    largest = np.abs(rewards).max(1, keepdims=True)
+    scale = np.minimum(largest, np.where(usual > 0, 1e4 * usual, np.inf))
+    return np.clip(rewards / np.where(scale > 0, scale, 1), -_LARGEST_COST, _LARGEST_COST)
 
 
-def _solved(problem: Any) -> bool:
+def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
+    """One block-diagonal problem for the whole batch. Zeros where the solver gives up."""
     import cvxpy as cp
 
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # every answer is verified afterwards
-            problem.solve(solver=cp.HIGHS, highs_options={"solver": "simplex", "presolve": "off"})
-    except (cp.SolverError, ValueError):
-        return False
-    return problem.status == cp.OPTIMAL
-
-
-def _solve_together(
-    transitions: Float[np.ndarray, "B S 2 S"],
-    rewards: Float[np.ndarray, "B S 2"],
-    alpha: Float[np.ndarray, " B"],
-    exact: bool,
-) -> Guess:
-    import cvxpy as cp
-
-    count, size = rewards.shape[:2]
-    rows = _net_inflow(transitions).copy()
+    count, size, _ = shape = bandit.rewards.shape
+    rows = (bandit.transitions - np.eye(size)[:, None]).reshape(count, -1, size).swapaxes(1, 2)
     rows[:, -1] = 1  # one balance row is implied by the others; the total mass takes its place
     instance, row, column = np.nonzero(rows)
     place = (instance * size + row, instance * 2 * size + column)
-    balance = sparse.csr_array((rows[instance, row, column], place), (count * size, rewards.size))
+    balance = sparse.csr_array(
+        (rows[instance, row, column], place), (count * size, 2 * count * size)
+    )
     pulled = sparse.kron(sparse.eye_array(count), np.tile([[0.0, 1.0]], size), format="csr")
 
-    y = cp.Variable(rewards.size, bounds=[0, None])
-    budget = pulled @ y == alpha if exact else pulled @ y <= alpha
-    constraints = [budget, balance @ y == np.tile(np.eye(size)[-1], count)]
-    if _solved(cp.Problem(cp.Maximize(rewards.ravel() @ y), constraints)):
-        return Guess(
-            np.asarray(y.value).reshape(rewards.shape), np.reshape(budget.dual_value, count)
-        )
+    y = cp.Variable(
+        2 * count * size, bounds=[0, np.where(allowed_actions(bandit), np.inf, 0).ravel()]
+    )
+    budget = pulled @ y == bandit.alpha if bandit.budget == "exact" else pulled @ y <= bandit.alpha
+    problem = cp.Problem(
+        cp.Maximize(_objective(bandit).ravel() @ y),
+        [budget, balance @ y == np.tile(np.eye(size)[-1], count)],
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):  # every answer is verified afterwards
+            problem.solve(solver=cp.HIGHS, highs_options={"solver": "simplex", "presolve": "off"})
+    except (cp.SolverError, ValueError):
+        pass
+    if problem.status == cp.OPTIMAL:
+        return np.reshape(np.asarray(y.value), shape)
     if count == 1:
-        return Guess(np.full(rewards.shape, np.nan), np.full(1, np.nan))
-    return solve_vertices(transitions, rewards, alpha, exact, together=(count + 1) // 2)
+        return np.zeros(shape)
+    return np.concatenate([_vertices(bandit[: count // 2]), _vertices(bandit[count // 2 :])])
 
 
-def solve_vertices(
-    transitions: Float[np.ndarray, "B S 2 S"],
-    rewards: Float[np.ndarray, "B S 2"],
-    alpha: Float[np.ndarray, " B"],
-    exact: bool,
-    together: int | None = None,
-) -> Guess:
-    """An optimal vertex of each instance, many at a time in block-diagonal problems."""
-    together = together or max(1, _ENTRIES_PER_PROBLEM // transitions[0].size)
-    blocks = [slice(start, start + together) for start in range(0, len(alpha), together)]
-    guesses = [_solve_together(transitions[b], rewards[b], alpha[b], exact) for b in blocks]
-    return Guess(*map(np.concatenate, zip(*guesses, strict=True)))
-
-
-def widest_solution(
-    transitions: Float[np.ndarray, "S 2 S"],
-    allowed: Bool[np.ndarray, "S 2"],
-    alpha: float,
-    binding: bool,
-) -> Float[np.ndarray, "S 2"] | None:
-    """A feasible occupancy that uses as many of the `allowed` state-action pairs as any can."""
-    import cvxpy as cp
-
-    # Without the total mass the constraints are a cone, so every usable pair can reach 1 at once.
-    y = cp.Variable(int(allowed.sum()), nonneg=True)
-    overspent = (np.nonzero(allowed)[1] - alpha) @ y
-    constraints = [
-        _net_inflow(transitions)[:, allowed.ravel()] @ y == 0,
-        overspent == 0 if binding else overspent <= 0,
-    ]
-    if not _solved(cp.Problem(cp.Maximize(cp.sum(cp.minimum(y, 1))), constraints)):
-        return None
-    occupancy = np.zeros(allowed.shape)
-    found = np.asarray(y.value)
-    occupancy[allowed] = np.where(found > 0.5, found, 0)
-    return occupancy / occupancy.sum() if occupancy.any() else None
+def guess_policies(bandit: Bandit) -> tuple[Bool[np.ndarray, "B S"], Bool[np.ndarray, "B S"]]:
+    """The two deterministic policies that each instance's vertex mixes."""
+    together, size = max(1, _ENTRIES_PER_PROBLEM // bandit.transitions[0].size), bandit.num_states
+    starts = range(0, len(bandit.alpha), together)
+    vertex = np.concatenate([_vertices(bandit[start : start + together]) for start in starts])
+    mostly = vertex[..., 1] > vertex[..., 0]
+    mixes = (np.arange(size) == vertex.min(-1).argmax(-1)[:, None]) & (vertex.min(-1) > 0)
+    # The solver sees no mass far along a chain, where the last action that it did see is a fair guess.
+    seen = np.maximum.accumulate(np.where(vertex.sum(-1) > 1e-9, np.arange(size), 0), -1)
+    mostly = np.take_along_axis(mostly, seen, -1)
+    return mostly & ~mixes, mostly | mixes

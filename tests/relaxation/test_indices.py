@@ -47,10 +47,24 @@ def test_published_indices():
     )
 
 
-@pytest.mark.parametrize("name", ["eight-state", "non-sa-8", "two-classes"])
-def test_a_multichain_arm_has_no_index(name):
-    found = whittle(flattened(jaxrb.example(name)))
-    assert found.status[0] == "multichain"
+def test_indices_are_limits_where_policies_have_several_classes():
+    # Computed apart from jaxrb, in 500 digits.
+    np.testing.assert_allclose(
+        whittle(flattened(jaxrb.example("non-sa-12"))).index[0],
+        [2, -2.5, 2, -4, 2, 2, 7 / 3, 3, 5, -3, -1.5, -2.1],
+    )
+
+
+# Resting keeps an arm where it is, and one pull takes it for ever from state 0 to the better 1.
+ONE_WAY = jaxrb.Bandit.from_matrices(np.eye(3), np.eye(3)[[1, 1, 2]], [0, 1, 0], [0, 1, 0], 0.5)
+
+
+@pytest.mark.parametrize(
+    ("bandit", "status"), [(jaxrb.example("eight-state"), "non-indexable"), (ONE_WAY, "multichain")]
+)
+def test_arms_without_indices(bandit, status):
+    found = whittle(flattened(bandit))
+    assert found.status[0] == status
     assert np.isnan(found.index).all()
 
 

@@ -101,10 +101,10 @@ def test_the_interior_of_the_face_is_used_when_the_vertex_fails_assumption_1():
 
 
 def test_a_failure_is_marked_and_spoils_no_other_instance(monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise SolverError("made to fail")
 
-    monkeypatch.setattr(lp_module, "polish_degenerate", fail)
+    monkeypatch.setattr(lp_module, "escalate", fail)
     batch = stack(THREE.replace(rewards=np.zeros((3, 2))), THREE)
     with pytest.warns(jaxrb.JaxrbWarning, match="made to fail"):
         result = jaxrb.simulate(batch, "lp-index", 50, 100)
@@ -112,4 +112,4 @@ def test_a_failure_is_marked_and_spoils_no_other_instance(monkeypatch):
     assert np.isnan(result.reward[0, 0])
     assert result.reward[1] == jaxrb.simulate(THREE, "lp-index", 50, 100).reward
     with pytest.raises(ArithmeticError, match="made to fail"):
-        jaxrb.solve_lp(batch[0])
+        jaxrb.solve_lp(jaxrb.example("two-classes"))
