@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrb.model.bandit import Bandit, flattened
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError
+from jaxrb.model.validation import is_valid
 
 
 def as_arrays(bandit: Bandit) -> tuple[Array, Array, Array]:
@@ -39,8 +40,8 @@ def solve_on_host(
 ) -> tuple[Array, ...]:
     """`solve(flat batch, *further arrays)` for one instance; under `vmap`, one call for them all.
 
-    Rows of transitions are taken as weights and rescaled to sum to 1. Numbers cross as bytes,
-    because the callback's thread may not share this one's `jax.enable_x64`.
+    Rows of transitions are taken as weights and rescaled to sum to 1, and what is no model gives NaN.
+    Numbers cross as bytes, because the callback's thread may not share this one's `jax.enable_x64`.
     """
     dtype = arrays[0].dtype
 
@@ -48,12 +49,19 @@ def solve_on_host(
         weights, rewards, alpha, *others = (
             np.array(x, order="C").view(dtype)[..., 0].astype(float) for x in raw
         )
-        bandit = Bandit(weights / weights.sum(-1, keepdims=True), rewards, alpha, budget)
-        results = solve(flattened(bandit), *(other.ravel() for other in others))
-        return [
-            np.array(result, dtype, order="C").reshape(*alpha.shape, *shape, 1).view(np.uint8)
-            for result, shape in zip(results, shapes, strict=True)
-        ]
+        rank = alpha.ndim
+        weights, rewards = (x.reshape(-1, *x.shape[rank:]) for x in (weights, rewards))
+        with np.errstate(all="ignore"):
+            rows = weights / weights.sum(-1, keepdims=True)
+        valid = is_valid(rows, rewards, alpha.ravel())
+        results = [np.full((alpha.size, *shape), np.nan, dtype) for shape in shapes]
+        if valid.any():
+            bandit = Bandit(rows[valid], rewards[valid], alpha.ravel()[valid], budget)
+            solved = solve(bandit, *(other.ravel()[valid] for other in others))
+            for result, numbers in zip(results, solved, strict=True):
+                with np.errstate(over="ignore"):
+                    result[valid] = numbers
+        return [x.reshape(*alpha.shape, *x.shape[1:], 1).view(np.uint8) for x in results]
 
     raw = jax.pure_callback(
         call,

@@ -1,7 +1,8 @@
 """Differentiable runs of a policy that is given by a score for each state.
 
 `score(params, distribution)` returns S numbers. A share sigmoid(score - t) of each state's arms is
-pulled, with t set to meet the budget. All three functions take one instance; use `vmap` for more.
+pulled, with t set to meet the budget; a state with a forbidden action takes the other. All three
+functions take one instance; use `vmap` for more. A budget that cannot be met gives NaN.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from jaxrb.learning.dynamics import (
 )
 from jaxrb.model.bandit import Bandit, is_traced
 from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.validation import is_valid
 from jaxrb.policies.protocol import MAX_ARMS, Budget, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.soft import pull_shares
@@ -39,6 +41,10 @@ class _Problem:
         if self.alpha.ndim:
             raise InputError("This takes one instance; map it over a batch with jax.vmap.")
         self.transitions = weights / weights.sum(-1, keepdims=True)
+        # Traced input cannot be refused, so a model that is none gives NaN, in derivatives too.
+        self.validity = jnp.where(is_valid(weights, self.rewards, self.alpha), 1, jnp.nan)
+        self.allowed = self.rewards != -jnp.inf
+        self.rewards = jnp.where(self.allowed, self.rewards, 0) * self.validity
         self.score, self.params, self.exact = score, params, bandit.budget == "exact"
         size = bandit.num_states
         initial = np.full(size, 1 / size) if initial is None else initial
@@ -52,7 +58,17 @@ class _Problem:
         scores = jnp.asarray(self.score(self.params, distribution), float)
         if scores.shape != distribution.shape:
             raise InputError(f"score must return shape {distribution.shape}, not {scores.shape}.")
-        return pull_shares(scores, distribution, self.alpha, self.exact)
+        may_rest, may_pull = self.allowed.T
+        free, forced = (
+            jnp.where(may_rest & may_pull, distribution, 0),
+            jnp.where(may_rest, 0, distribution).sum(),
+        )
+        shares = pull_shares(scores, free, self.alpha - forced, self.exact)
+        meets = (forced <= self.alpha + 1e-6) & (
+            (forced + free.sum() >= self.alpha - 1e-6) | (not self.exact)
+        )
+        shares = jnp.where(may_rest & may_pull, shares, may_pull.astype(shares.dtype))
+        return shares * jnp.where(meets, self.validity, jnp.nan)
 
     def follow(self, move: Callable[[Array, Array], Array], steps: int) -> Trajectory:
         def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
@@ -146,17 +162,21 @@ def sampled_reward(
 
     def advance(counts: Array, key: PRNGKeyArray) -> tuple[Array, Array, Array, Array]:
         budget_key, asking_key, tie_key, move_key = split(key, 4)
-        pulls = jnp.floor(mean) + problem.exact * (uniform(budget_key) < mean % 1)
-        budget = Budget(pulls.astype(counts.dtype), jnp.array(arms), jnp.array(problem.exact))
-        shares = jnp.clip(problem.shares(counts / arms), 0, 1)
+        extra = problem.exact & (uniform(budget_key).astype(mean.dtype) < mean % 1)
+        pulls = jnp.floor(mean).astype(counts.dtype) + extra.astype(counts.dtype)
+        shares = jnp.clip(problem.shares(counts.astype(mean.dtype) / arms), 0, 1)
         eager = binomial(asking_key, counts, held(shares))
-        pulled = fill_classes(
-            tie_key, jnp.stack([eager, counts - eager]), spending(budget, eager.sum())
-        ).sum(0)
+        forced = jnp.where(problem.allowed[:, 0], 0, counts)
+        willing = jnp.where(problem.allowed.all(1)[None], jnp.stack([eager, counts - eager]), 0)
+        budget = Budget(pulls - forced.sum(), jnp.array(arms), jnp.array(problem.exact))
+        pulled = forced + fill_classes(tie_key, willing, spending(budget, willing[0].sum())).sum(0)
         cells = by_action(counts - pulled, pulled)
         flows = multinomial(move_key, cells, held(problem.transitions))
         asked = _log_likelihood(eager, shares) + _log_likelihood(counts - eager, 1 - shares)
-        reward = (cells * problem.rewards).sum() / arms
+        meets = jnp.where(problem.exact, pulled.sum() == pulls, pulled.sum() <= pulls)
+        reward = jnp.where(
+            meets, (cells.astype(mean.dtype) * problem.rewards).sum() / arms, jnp.nan
+        )
         return flows.sum((0, 1)), reward, asked, _log_likelihood(flows, problem.transitions)
 
     def keys(time: Array | int) -> PRNGKeyArray:

@@ -14,12 +14,12 @@ from scipy import special
 
 from jaxrb.learning import descent
 from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
 from jaxrb.relaxation.costs import reduced_costs, step_costs
-from jaxrb.relaxation.lp import OK, Relaxation, completed_policy, relax
+from jaxrb.relaxation.lp import Relaxation, completed_policy, relax
 from jaxrb.sampling.noise import as_key
 from jaxrb.simulation.engine import Progress, evaluate, part_of
 from jaxrb.simulation.runner import narrowed

@@ -1,7 +1,6 @@
-"""Gradients of Whittle indices. Given the order of the states, each solves a linear system."""
+"""Gradients of Whittle indices, each from the equation that makes its state indifferent."""
 
-import functools
-import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxrb.learning.bridge import as_arrays, per_instance, solve_on_host
 from jaxrb.model.bandit import Bandit, is_traced
-from jaxrb.model.errors import InputError, JaxrbWarning
-from jaxrb.relaxation.indices import INDEXABLE, whittle
+from jaxrb.model.errors import InputError, warn
+from jaxrb.policies.single_arm import FULL_PRECISION
+from jaxrb.relaxation.indices import INDEXABLE, sensitivities, whittle
 
 
 def _check(discount: Float[np.ndarray, "..."]) -> None:
@@ -19,63 +19,48 @@ def _check(discount: Float[np.ndarray, "..."]) -> None:
         raise InputError(f"discount must be between 0 and 1, not {discount}.")
 
 
-def _indices_and_order(
-    bandit: Bandit, discount: Float[np.ndarray, " B"]
-) -> tuple[np.ndarray, np.ndarray]:
+def _solved(bandit: Bandit, discount: Float[np.ndarray, " B"]) -> tuple[np.ndarray]:
     _check(discount)
-    found = whittle(bandit, discount[:, None, None, None])
+    found = whittle(bandit, discount)
     if len(others := found.status[found.status != INDEXABLE]):
-        message = f"{len(others)} arms have NaN for Whittle indices. The first is {others[0]}."
-        warnings.warn(message, JaxrbWarning, stacklevel=2)
-    return found.index, found.turn
+        warn(f"{len(others)} arms have NaN for Whittle indices. The first is {others[0]}.")
+    return (found.index,)
 
 
-def _on_host(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+def _with_sensitivities(
+    bandit: Bandit, discount: Float[np.ndarray, " B"]
+) -> tuple[np.ndarray, ...]:
+    (index,) = _solved(bandit, discount)
+    weights, values = sensitivities(bandit, discount, index)
+    if lost := (np.isnan(weights).any((2, 3)) & ~np.isnan(index)).sum():
+        warn(
+            f"{lost} Whittle indices have NaN derivatives: they lie in a tie, or change too abruptly."
+        )
+    return index, weights, values
+
+
+def _on_host(solve: Any, arrays: tuple[Array, ...], *shapes: tuple[int, ...]) -> tuple[Array, ...]:
     transitions, rewards, discount = arrays
     given = (transitions, rewards, jnp.full_like(discount, 0.5), discount)
-    return solve_on_host(_indices_and_order, "exact", given, [rewards.shape[:1]] * 2)
+    return solve_on_host(solve, "exact", given, [rewards.shape[:1], *shapes])
 
 
 @jax.custom_jvp
 def _indices(*arrays: Array) -> Float[Array, " S"]:
-    return _on_host(arrays)[0]
-
-
-def _indifference_prices(
-    turn: Array, finite: Array, transitions: Array, rewards: Array, discount: Array
-) -> Float[Array, " S"]:
-    """For each state, the price that makes it indifferent while the later ones still pull."""
-    size = len(turn)
-    transitions = (
-        discount * transitions / transitions.sum(-1, keepdims=True) + (1 - discount) / size
-    )
-
-    def price(state: Array) -> Array:
-        pull = turn >= turn[state]
-        chain = jnp.where(pull[:, None], transitions[:, 1], transitions[:, 0])
-        system = (jnp.eye(size, dtype=chain.dtype) - chain).at[:, 0].set(1)
-        earned = jnp.stack(
-            [jnp.where(pull, rewards[:, 1], rewards[:, 0]), pull.astype(chain.dtype)], -1
-        )
-        future = (transitions[state, 1] - transitions[state, 0])[1:] @ jnp.linalg.solve(
-            system, earned
-        )[1:]
-        index = (rewards[state, 1] - rewards[state, 0] + future[0]) / jnp.where(
-            finite[state], 1 + future[1], 1
-        )
-        return index * finite[state]
-
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(price)(jnp.arange(size))
+    return _on_host(_solved, arrays)[0]
 
 
 @_indices.defjvp
 def _at_fixed_order(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    index, turn = _on_host(arrays)
-    _, tangent = jax.jvp(
-        functools.partial(_indifference_prices, turn, jnp.isfinite(index)), arrays, tangents
-    )
-    return index, tangent * jnp.where(jnp.isnan(index), jnp.nan, 1)
+    size = len(arrays[1])
+    index, weights, values = _on_host(_with_sensitivities, arrays, (size, size, 2), (size, size))
+
+    def linear_part(transitions: Array, rewards: Array, discount: Array) -> Array:
+        rows = discount * transitions / transitions.sum(-1, keepdims=True)
+        worth = rewards[None] + jnp.einsum("tau,su->sta", rows, values, precision=FULL_PRECISION)
+        return (weights * worth).sum((1, 2))
+
+    return index, jax.jvp(linear_part, arrays, tangents)[1]
 
 
 def whittle_index(bandit: Bandit, discount: float | Array = 1.0) -> Float[Array, "*B S"]:

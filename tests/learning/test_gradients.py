@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxrb
 from jaxrb import diff
+from tests import textbook
 from tests.instances import THREE
 
 DENSE = jaxrb.random_bandits(1, 4, 1.0, "uniform", seed=3)[0]
@@ -43,6 +44,46 @@ def test_derivatives_through_the_host(function, bandit):
     assert_matches_differences(function, bandit)
 
 
+def test_derivatives_on_an_ill_conditioned_arm():
+    queue = textbook.queue(40, 0.2, 0.5, 0.3)
+    # Both are linear in the cost of a job, and the bound is -10.25: 25% of queues are abandoned.
+    for function, value in ((diff.lp_value, -10.25), (lambda b: diff.whittle_index(b)[1], 97.5)):
+        slope = jax.grad(lambda cost, f=function: f(queue.replace(rewards=cost * queue.rewards)))
+        assert slope(1.0) == pytest.approx(value, rel=1e-4)
+    assert_matches_differences(
+        lambda x: diff.whittle_index(queue.replace(transitions=queue.transitions * (1 + x)))[:6],
+        np.zeros((40, 2, 40)),
+        1e-4,
+    )
+
+
+@pytest.mark.parametrize("alpha", [0.0, 1.2])
+def test_a_traced_alpha_out_of_range_gives_nan(alpha):
+    def everything(alpha):
+        bandit, key = DENSE.replace(alpha=alpha), jax.random.key(0)
+        return (
+            diff.lp_value(bandit),
+            diff.lp_occupancy(bandit)[0, 0],
+            diff.mean_field(bandit, score, PARAMS, 2).reward[0],
+            diff.sampled_reward(bandit, score, PARAMS, 2, 10, key, replications=2),
+        )
+
+    found = np.array(jax.jit(jax.vmap(everything))(jnp.array([alpha, 0.5])))
+    assert np.isnan(found).T.tolist() == [[True] * 4, [False] * 4]
+
+
+def test_differentiable_runs_obey_forbidden_actions_under_strict_promotion():
+    bandit = DENSE.replace(
+        rewards=np.where(np.arange(8).reshape(4, 2) == 1, -np.inf, [0, 1]), alpha=0.25
+    )
+    with jax.numpy_dtype_promotion("strict"):
+        sampled = diff.sampled_reward(
+            bandit, score, PARAMS, 3, 400, jax.random.key(0), replications=2
+        )
+    assert sampled == pytest.approx(0.25)
+    np.testing.assert_allclose(diff.mean_field(bandit, score, PARAMS, 3).reward, 0.25, rtol=1e-5)
+
+
 def test_the_discounted_index_makes_its_state_indifferent():
     assert_matches_differences(lambda x: diff.whittle_index(*x), (DENSE, np.array(0.8)))
     for state, price in enumerate(np.asarray(diff.whittle_index(DENSE, 0.8))):
@@ -66,8 +107,8 @@ def test_at_a_kink():
     assert jax.grad(diff.lp_value)(kinked).alpha == pytest.approx(0.25)
     with pytest.warns(jaxrb.JaxrbWarning, match="degenerate"):
         assert np.isnan(jax.grad(lambda b: diff.lp_occupancy(b)[5, 1])(kinked).alpha)
-    with pytest.warns(jaxrb.JaxrbWarning, match="multichain"):
-        assert np.isnan(diff.whittle_index(kinked)).all()
+    with pytest.warns(jaxrb.JaxrbWarning, match="non-indexable"):
+        assert np.isnan(diff.whittle_index(jaxrb.example("eight-state"))).all()
     with pytest.raises(TypeError, match="first derivatives"):
         jax.hessian(lambda alpha: diff.lp_value(THREE.replace(alpha=alpha)))(0.4)
 
