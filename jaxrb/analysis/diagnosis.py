@@ -1,41 +1,51 @@
 """Every quantity that the paper defines for an instance."""
 
 import dataclasses
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrb.analysis import words
 from jaxrb.analysis.synchronization import synchronization
-from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.model.bandit import Bandit, allowed_actions, beta, flattened, on_host
+from jaxrb.model.errors import OK
 from jaxrb.relaxation import chains
+from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import whittle
-from jaxrb.relaxation.lp import OK, Relaxation, assumption_holds, relax, unflatten
+from jaxrb.relaxation.lp import Relaxation, assumption_holds, relax_or_refuse
+from jaxrb.relaxation.records import Record, unflatten
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9
+_LONGEST_MIXING = 1e12
+_FEW_STATES, _MANY_STATES = 12, 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Analysis:
-    """The diagnosis of each instance of a batch. Numbers are NaN where undefined.
+class Analysis(Record):
+    """The diagnosis of each instance of a batch. Numbers are NaN where undefined or in doubt.
 
     Attributes:
-        status, upper_bound, price, stationary, policy, lp_index: as in `Relaxation`.
+        status, upper_bound, price, stationary, policy, lp_index, certificate: as in `Relaxation`.
         unique: whether the LP has only one optimal solution.
         degenerate: whether no state has mass under both actions.
         budget_binds: whether the solution spends the whole budget.
         classes, period, unichain, aperiodic: of the optimal single-armed policy's chain, from its
             graph. Assumption 1 is `unichain & aperiodic`.
         second_eigenvalue: the second largest modulus among that chain's eigenvalues.
+        mixing_time: the first power of 2 steps by which an arm that follows that policy is within
+            1/4 of `stationary` in total variation, from any state. Infinite if beyond 10^12.
+        absorbing: the states that no arm leaves, if every arm ends in one of them whatever is done.
         w, lambda_w: the matrix W and its largest eigenvalue, under Assumption 1.
         phi, phi_radius: the linear mean-field dynamics of every LP-priority policy near the optimum,
             and its spectral radius. Defined when the solution is unique and not degenerate, and
             gives every state mass.
         locally_unstable: whether `phi_radius` exceeds 1. False where it is undefined.
-        whittle_status: "indexable", "non-indexable" or "multichain".
-        whittle_index: defined when the arm is indexable.
+        whittle_status: "indexable", "non-indexable", "multichain" if an index diverges, or
+            "uncertified" with the reason.
+        whittle_index, whittle_error: defined when the arm is indexable. The true index is proven to
+            be within the error.
         synchronizes: whether the Synchronization Assumption holds.
         synchronization_time: its expected time from the worst pair of states.
         gap_constant_id, gap_constant_set_expansion, gap_constant_set_optimization: the C of the
@@ -48,6 +58,7 @@ class Analysis:
     stationary: Float[np.ndarray, "*B S"]
     policy: Float[np.ndarray, "*B S"]
     lp_index: Float[np.ndarray, "*B S"]
+    certificate: Certificate
     unique: Bool[np.ndarray, "*B"]
     degenerate: Bool[np.ndarray, "*B"]
     budget_binds: Bool[np.ndarray, "*B"]
@@ -56,6 +67,8 @@ class Analysis:
     unichain: Bool[np.ndarray, "*B"]
     aperiodic: Bool[np.ndarray, "*B"]
     second_eigenvalue: Float[np.ndarray, "*B"]
+    mixing_time: Float[np.ndarray, "*B"]
+    absorbing: Bool[np.ndarray, "*B S"]
     w: Float[np.ndarray, "*B S S"]
     lambda_w: Float[np.ndarray, "*B"]
     phi: Float[np.ndarray, "*B S S"]
@@ -63,15 +76,12 @@ class Analysis:
     locally_unstable: Bool[np.ndarray, "*B"]
     whittle_status: Shaped[np.ndarray, "*B"]
     whittle_index: Float[np.ndarray, "*B S"]
+    whittle_error: Float[np.ndarray, "*B S"]
     synchronizes: Bool[np.ndarray, "*B"]
     synchronization_time: Float[np.ndarray, "*B"]
     gap_constant_id: Float[np.ndarray, "*B"]
     gap_constant_set_expansion: Float[np.ndarray, "*B"]
     gap_constant_set_optimization: Float[np.ndarray, "*B"]
-
-    def __getitem__(self, index: Any) -> "Analysis":
-        """Index the batch axes."""
-        return Analysis(**{name: array[index] for name, array in vars(self).items()})
 
     def _repr_html_(self) -> str | None:
         labels = [str(state) for state in range(self.stationary.shape[-1])]
@@ -93,35 +103,71 @@ def _phi(
     return np.where(defined[:, None, None], phi, np.nan)
 
 
-def _spectral_radius(matrices: Float[np.ndarray, "B S S"]) -> Float[np.ndarray, " B"]:
-    radius = np.abs(np.linalg.eigvals(np.nan_to_num(matrices))).max(-1)
-    return np.where(np.isnan(matrices).any((1, 2)), np.nan, radius)
+def _spectral_radius(
+    matrices: Float[np.ndarray, "B S S"], stationary: Float[np.ndarray, "B S"]
+) -> Float[np.ndarray, " B"]:
+    """NaN where undefined, or where rounding would move it, as it does on long chains with a drift."""
+
+    def radius(matrices: np.ndarray) -> np.ndarray:
+        return np.abs(np.linalg.eigvals(matrices)).max(-1)
+
+    found, size = np.full(len(matrices), np.nan), matrices.shape[-1]
+    rows = np.flatnonzero(~np.isnan(matrices).any((1, 2)))
+    if size <= _FEW_STATES:
+        found[rows] = radius(matrices[rows])
+        return found
+    # This similarity makes a reversible chain symmetric, and its eigenvalues stable.
+    lightest = np.where(stationary > 0, stationary, 1).min(-1, keepdims=True)
+    root = np.sqrt(np.maximum(stationary, lightest))
+    nudge = 1e-14 * np.random.default_rng(0).standard_normal((size, size))
+    for scale in (root, np.ones_like(root)):
+        similar = matrices[rows] * scale[rows, :, None] / scale[rows, None]
+        plain, nudged = (
+            radius(similar),
+            radius(similar + nudge * np.abs(similar).max((1, 2), keepdims=True)),
+        )
+        stable = np.abs(plain - nudged) < 1e-4
+        found[rows[stable]], rows = plain[stable], rows[~stable]
+        if size > _MANY_STATES:
+            break
+    return found
 
 
 def analyze(bandit: Bandit) -> Analysis:
     """Diagnose an instance or a batch."""
     given = on_host(bandit, "analyze")
     bandit = flattened(given)
-    lp, size = relax(bandit), bandit.num_states
+    lp, size = relax_or_refuse(given), bandit.num_states
     chain = chains.under_policy(bandit.transitions, lp.policy)
     assumed = assumption_holds(lp)
 
     w, lambda_w = np.full(chain.shape, np.nan), np.full(len(chain), np.nan)
     synchronizes, meeting = np.zeros(len(chain), bool), np.full(len(chain), np.nan)
-    for i in np.flatnonzero(lp.status == OK):
-        synchronizes[i], meeting[i] = synchronization(bandit.transitions[i], lp.policy[i])
-        if assumed[i]:
-            w[i], lambda_w[i] = chains.weight_matrix(chain[i], lp.stationary[i])
+    solved, mixing = lp.status == OK, np.where(lp.status == OK, np.inf, np.nan)
 
-    # Taking mu* from each row replaces one eigenvalue 1 by 0 and keeps the others.
-    second = np.where(
-        (lp.classes > 1) | (lp.period > 1), 1, _spectral_radius(chain - lp.stationary[:, None])
-    )
-    phi = _phi(bandit, lp, chain)
-    radius, indices = _spectral_radius(phi), whittle(bandit)
-    beta = np.minimum(bandit.alpha, 1 - bandit.alpha)
-    largest = np.abs(bandit.rewards).max((1, 2)) * (1 if bandit.budget == "exact" else np.nan)
-    set_constant = 256 * largest * (lambda_w * size / beta) ** 2
+    def synchronize() -> None:
+        for i in np.flatnonzero(solved):
+            synchronizes[i], meeting[i] = synchronization(bandit.transitions[i], lp.policy[i])
+
+    with ThreadPoolExecutor(1) as pool:  # on a long chain this is half the work, in compiled code
+        pending = pool.submit(synchronize)
+        indices = whittle(bandit)
+        mixing[assumed] = chains.mixing_time(
+            chain[assumed], lp.stationary[assumed], _LONGEST_MIXING
+        )
+        for i in np.flatnonzero(mixing < np.inf):
+            w[i], lambda_w[i] = chains.weight_matrix(chain[i], lp.stationary[i])
+        # Taking mu* from each row replaces one eigenvalue 1 by 0 and keeps the others.
+        second, mixes = np.where(solved, 1, np.nan), mixing < np.inf
+        second[mixes] = _spectral_radius(
+            (chain - lp.stationary[:, None])[mixes], lp.stationary[mixes]
+        )
+        phi = _phi(bandit, lp, chain)
+        radius = _spectral_radius(phi, lp.stationary)
+        pending.result()
+    largest = np.abs(bandit.rewards).max((1, 2))
+    largest = np.where((bandit.budget == "exact") & (largest < np.inf), largest, np.nan)
+    set_constant = 256 * largest * (lambda_w * size / beta(bandit)) ** 2
     analysis = Analysis(
         status=lp.status,
         upper_bound=lp.value,
@@ -129,14 +175,17 @@ def analyze(bandit: Bandit) -> Analysis:
         stationary=lp.stationary,
         policy=lp.policy,
         lp_index=lp.index,
+        certificate=lp.certificate,
         unique=lp.unique,
         degenerate=lp.occupancy.min(-1).max(-1) == 0,
-        budget_binds=lp.occupancy[..., 1].sum(-1) > bandit.alpha - 1e-9,
+        budget_binds=lp.occupancy[..., 1].sum(-1) > bandit.alpha * (1 - 1e-9),
         classes=lp.classes,
         period=lp.period,
         unichain=lp.classes == 1,
         aperiodic=lp.period == 1,
         second_eigenvalue=second,
+        mixing_time=mixing,
+        absorbing=chains.dead_ends(bandit.transitions, allowed_actions(bandit)),
         w=w,
         lambda_w=lambda_w,
         phi=phi,
@@ -144,9 +193,10 @@ def analyze(bandit: Bandit) -> Analysis:
         locally_unstable=radius > 1 + _ON_THE_CIRCLE,
         whittle_status=indices.status,
         whittle_index=indices.index,
+        whittle_error=indices.error,
         synchronizes=synchronizes,
         synchronization_time=np.where(synchronizes, meeting, np.nan),
-        gap_constant_id=684 * largest * lambda_w**2.5 * size**1.5 / beta**3,
+        gap_constant_id=684 * largest * lambda_w**2.5 * size**1.5 / beta(bandit) ** 3,
         gap_constant_set_expansion=set_constant,
         gap_constant_set_optimization=set_constant.copy(),
     )

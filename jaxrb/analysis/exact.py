@@ -6,7 +6,6 @@ side's next-count law and V[i, j] is the value of their sum.
 
 import dataclasses
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +13,12 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
-from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.model.bandit import Bandit, allowed_actions, flattened, on_host
+from jaxrb.model.errors import InputError, warn
 from jaxrb.model.sheets import Sheet, number
-from jaxrb.relaxation.lp import relax, unit_rewards
+from jaxrb.relaxation.costs import usual_cost
+from jaxrb.relaxation.lp import Relaxation, relax_or_refuse
+from jaxrb.relaxation.precise import depth
 from jaxrb.simulation.engine import Progress, part_of
 from jaxrb.simulation.settings import Initial, arm_counts, initial_law
 from jaxrb.simulation.step import allowance
@@ -27,6 +28,8 @@ MAX_OPERATIONS_PER_SWEEP = 3 * 10**11
 _MAX_OPERATIONS, _MAX_SWEEPS = 3 * 10**13, 200_000
 _DAMPING = 0.8  # below 1, so that periodic chains converge
 _TOLERANCE = 1e-9
+# Gains that settle apart are taken at their word unless some passage is rarer than 2^-this.
+_RARE_BITS = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +65,7 @@ def exact_sheet(exact: ExactOptimum) -> Sheet:
 
 
 class _Split(NamedTuple):
-    """All the ways to pull one number of arms."""
+    """All the ways to pull one number of arms. A forbidden way earns minus infinity."""
 
     pulled: Float[np.ndarray, "I I"]
     resting: Float[np.ndarray, "J J"]
@@ -70,12 +73,13 @@ class _Split(NamedTuple):
     pulled_reward: Float[np.ndarray, "I 1"]
     resting_reward: Float[np.ndarray, " J"]
 
-    def backup(self, value: Float[np.ndarray, " X"]) -> Float[np.ndarray, " X"]:
-        worth = (
-            self.pulled @ value[self.number] @ self.resting.T
-            + self.pulled_reward
-            + self.resting_reward
-        )
+    def expected(self, value: Float[np.ndarray, " X"]) -> Float[np.ndarray, "I J"]:
+        return self.pulled @ value[self.number] @ self.resting.T
+
+    def backup(
+        self, value: Float[np.ndarray, " X"], risk: Float[np.ndarray, "I J"] | float
+    ) -> Float[np.ndarray, " X"]:
+        worth = self.expected(value) + self.pulled_reward + (self.resting_reward + risk)
         best = np.full(len(value), -np.inf)
         np.maximum.at(best, self.number.ravel(), worth.ravel())
         return best
@@ -113,6 +117,12 @@ def _check_size(bandit: Bandit, arms: int) -> float:
     return operations
 
 
+def _earned(
+    counts: Int[np.ndarray, "I S"], rewards: Float[np.ndarray, " S"]
+) -> Float[np.ndarray, " I"]:
+    return (counts * np.where(counts > 0, rewards, 0)).sum(1)
+
+
 def _splits(
     transitions: Float[np.ndarray, "S 2 S"],
     rewards: Float[np.ndarray, "S 2"],
@@ -130,7 +140,10 @@ def _splits(
     for k, law in zip(range(arms, -1, -1), resting, strict=False):
         if k in options:
             active, passive = vectors(k, size), vectors(arms - k, size)
-            earned = active @ rewards[:, 1:] / arms, passive @ rewards[:, 0] / arms
+            earned = (
+                _earned(active, rewards[:, 1])[:, None] / arms,
+                _earned(passive, rewards[:, 0]) / arms,
+            )
             splits.append(_Split(pulled[k], law, number_of_sum(active, passive), *earned))
     return splits[::-1]
 
@@ -143,36 +156,58 @@ def _start(law: np.ndarray, arms: int) -> Float[np.ndarray, " X"]:
     return special.softmax(logs)
 
 
-def _optimum(bandit: Bandit, arms: int, law: np.ndarray, progress: Progress | None) -> float:
-    (rewards,), (spread,) = unit_rewards(bandit.rewards[None])
-    splits = _splits(bandit.transitions, rewards, arms, _pull_counts(bandit, arms))
+def _optimum(
+    bandit: Bandit, lp: Relaxation, arms: int, law: np.ndarray, progress: Progress | None
+) -> float:
+    # Rewards and values are measured from the LP's, so that a far-off penalty costs no digits.
+    centre, scale = np.nan_to_num(lp.value), np.nan_to_num(usual_cost(bandit, lp), nan=1)
+    splits = _splits(bandit.transitions, bandit.rewards - centre, arms, _pull_counts(bandit, arms))
     fraction = float(allowance(bandit.alpha, arms, bandit.budget).fraction)
-    start = _start(law, arms)
-    value, gain = np.zeros(len(start)), np.full(len(start), np.inf)
-    for _ in range(min(_MAX_SWEEPS, int(_MAX_OPERATIONS / _check_size(bandit, arms)))):
-        best = [split.backup(value) for split in splits]
-        # The policy sees how a fractional budget was rounded before it acts.
-        improved = (
-            (1 - fraction) * best[0] + fraction * best[-1]
-            if bandit.budget == "exact"
-            else np.max(best, 0)
+    start, counts = _start(law, arms), vectors(arms, bandit.num_states)
+    risks: list[Any] = [0.0] * len(splits)
+
+    def improve(value: Float[np.ndarray, " X"]) -> Float[np.ndarray, " X"]:
+        best = [split.backup(value, risk) for split, risk in zip(splits, risks, strict=True)]
+        if bandit.budget == "exact" and fraction:
+            # The policy sees how a fractional budget was rounded before it acts.
+            return (1 - fraction) * best[0] + fraction * best[1]
+        return np.max(best, 0)
+
+    value, stuck = np.zeros(len(start)), np.zeros(len(start), bool)
+    while not allowed_actions(bandit).all() and ((now := improve(value) == -np.inf) != stuck).any():
+        stuck = now
+        risks = [np.where(split.expected(1.0 * stuck) > 0, -np.inf, 0) for split in splits]
+    if start[stuck].any():
+        raise InputError(
+            f"With N={arms}, the budget cannot be met: from the counts "
+            f"{counts[(start * stuck).argmax()].tolist()}, the arms are or may end up in states whose "
+            "forbidden actions leave no way to meet it."
         )
-        gain, previous = improved - value, gain
-        value += _DAMPING * gain
-        value -= value.mean()
+
+    usual = np.where(
+        stuck, np.inf, np.abs(counts - arms * np.nan_to_num(lp.stationary)).sum(1)
+    ).argmin()
+    gain = np.full(len(start), np.inf)
+    for _ in range(min(_MAX_SWEEPS, int(_MAX_OPERATIONS / _check_size(bandit, arms)))):
+        gain, previous = np.where(stuck, 0, improve(value) - value), gain
+        value += _DAMPING * (gain - gain[usual]) * ~stuck
         # The gains bracket the optimum. Where it depends on the start they stay apart, but settle.
-        width = np.ptp(gain)
-        if (
-            width < _TOLERANCE
-            or np.abs(gain - previous).max() < 1e-13 + 1e-15 * np.abs(value).max()
-        ):
+        noise = np.where(stuck, np.inf, 1e-13 * scale + 4e-15 * np.abs(value))
+        width = (gain - noise).max() - (gain + noise).min()
+        if width < _TOLERANCE * scale:
+            return float(centre + gain[usual])
+        if (np.abs(gain - previous) < noise).all():
+            if depth(bandit.transitions) < _RARE_BITS:
+                return float(centre + start @ gain)
             break
         if progress is not None:
-            progress(float(np.clip(np.log(width) / np.log(_TOLERANCE), 0, 1)))
-    else:
-        message = f"N={arms}: the arm mixes slowly, and the optimum is certain only to {width * spread:.1e}."
-        warnings.warn(message, JaxrbWarning, stacklevel=3)
-    return float(start @ gain * spread + bandit.rewards.min())
+            progress(float(np.clip(np.log(width / scale) / np.log(_TOLERANCE), 0, 1)))
+    low, high = centre + gain[~stuck].min(), centre + gain[~stuck].max()
+    warn(
+        f"N={arms}: the arm mixes slowly or never, so the optimum is only known to lie between "
+        f"{low:.6g} and {high:.6g}. The figure given is for the time before it has mixed."
+    )
+    return float(centre + start @ gain)
 
 
 def solve_exact(
@@ -187,10 +222,10 @@ def solve_exact(
     cases = [(i, count) for i in range(len(bandit.alpha)) for count in counts]
     for i, count in cases:
         _check_size(bandit[i], count)
-    lp = relax(bandit)
+    lp = relax_or_refuse(given)
     laws = initial_law(initial, given, lp.stationary, counts)
     optima = [
-        _optimum(bandit[i], count, laws[i], part_of(progress, done, len(cases)))
+        _optimum(bandit[i], lp[i], count, laws[i], part_of(progress, done, len(cases)))
         for done, (i, count) in enumerate(cases)
     ]
     shape = given.batch_shape

@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.validation import MAX_ENTRIES
 from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
 from jaxrb.policies.registry import resolve
-from jaxrb.relaxation.lp import OK, relax
+from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.result import Trajectory
 from jaxrb.simulation.settings import Initial, initial_law
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import OK
 from jaxrb.model.sheets import Sheet, escape, number
-from jaxrb.relaxation.lp import OK, assumption_failure
+from jaxrb.relaxation.lp import assumption_failure
 from jaxrb.simulation.result import Comparison
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """What the commands print: results to standard output, the rest to standard error."""
 
 import contextlib
+import dataclasses
 import io
 import json
 import math
@@ -54,6 +55,8 @@ def _strict(value: Any) -> Any:
         if getattr(value, "ndim", 0) and value.dtype.kind == "f" and (value != value).all():
             return None
         value = value.tolist()
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
     if isinstance(value, dict):
         return {name: _strict(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

@@ -13,10 +13,10 @@ from jaxrb.control.assignment import deal, regroup
 from jaxrb.control.kernels import Kernels
 from jaxrb.model import storage
 from jaxrb.model.bandit import Bandit, flattened, on_host, state_labels, state_number
-from jaxrb.model.errors import InputError, JaxrbWarning, whole_number
+from jaxrb.model.errors import OK, InputError, JaxrbWarning, whole_number
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, State, name_of
 from jaxrb.policies.registry import resolve
-from jaxrb.relaxation.lp import OK, assumption_failure, relax
+from jaxrb.relaxation.lp import assumption_failure, relax
 from jaxrb.simulation import tiling
 from jaxrb.simulation.runner import narrowed
 from jaxrb.simulation.step import Fault, allowance, leaf_like, leaf_on_host

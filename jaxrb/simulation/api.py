@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
 from jaxrb.policies.registry import DEFAULT_POLICIES, resolve
-from jaxrb.relaxation.lp import OK, Relaxation, assumption_failure, relax
+from jaxrb.relaxation.lp import Relaxation, assumption_failure, relax
 from jaxrb.simulation.engine import Progress, evaluate, part_of
 from jaxrb.simulation.result import Comparison, Result
 from jaxrb.simulation.settings import Initial, Settings

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jaxrb.model.bandit import BUDGETS, Bandit, flattened, on_host
-from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.examples import example
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, name_of
 from jaxrb.policies.registry import resolve
-from jaxrb.relaxation.lp import OK, relax
+from jaxrb.relaxation.lp import relax
 from jaxrb.sampling.alias import alias_table
 from jaxrb.simulation import counts, tiling
 from jaxrb.simulation.runner import narrowed

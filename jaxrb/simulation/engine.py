@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxrb.model.bandit import Bandit, flattened
+from jaxrb.model.errors import OK
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
-from jaxrb.relaxation.lp import OK, Relaxation
+from jaxrb.relaxation.lp import Relaxation
 from jaxrb.simulation.result import Result
 from jaxrb.simulation.runner import Runner, Totals
 from jaxrb.simulation.settings import Settings, initial_law

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.model.errors import OK
 from jaxrb.model.sheets import MAX_DISPLAYED_ROWS, Sheet, with_interval
 from jaxrb.model.storage import PathLike, replacing
 from jaxrb.model.tables import csv_text
-from jaxrb.relaxation.lp import OK
 
 _ROWS_AT_ONCE = 10_000
 

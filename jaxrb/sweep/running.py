@@ -11,10 +11,9 @@ import jax
 import numpy as np
 
 from jaxrb.model import storage
-from jaxrb.model.errors import InputError, JaxrbWarning, whole_number
+from jaxrb.model.errors import OK, InputError, JaxrbWarning, whole_number
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.registry import DEFAULT_POLICIES, is_built_in
-from jaxrb.relaxation.lp import OK
 from jaxrb.simulation.api import distinct_policies
 from jaxrb.simulation.engine import Progress, part_of
 from jaxrb.simulation.settings import Initial, Settings, initial_law

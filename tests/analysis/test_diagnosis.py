@@ -3,6 +3,7 @@ import pytest
 
 import jaxrb
 from jaxrb.analysis import synchronization
+from tests import textbook
 from tests.instances import THREE, sparse_bandit
 
 BATCH = jaxrb.random_bandits(40, seed=2)
@@ -106,3 +107,16 @@ def test_the_counterexamples(name, flags):
     assert (found.unichain, found.aperiodic, found.synchronizes) == flags
     assert np.isnan(found.phi_radius)
     assert np.isfinite(found.lambda_w) == (flags[0] and flags[1])
+
+
+def test_the_second_eigenvalue_of_a_long_queue():
+    found = jaxrb.analyze(textbook.queue(200, 0.2, 0.5, 0.5))
+    assert found.second_eigenvalue == pytest.approx(0.3 + 2 * 0.1**0.5 * np.cos(np.pi / 200))
+    assert 2 * 200 / 0.3 > found.mixing_time > 200 / 0.3
+
+
+def test_absorbing_states_count_only_if_no_policy_escapes_them():
+    lost = [[[0.9, 0.1], [0.99, 0.01]], [[0, 1], [0, 1]]]
+    assert jaxrb.analyze(jaxrb.Bandit(lost, np.eye(2), 0.5)).absorbing.tolist() == [False, True]
+    lost[0][1] = [1, 0]
+    assert not jaxrb.analyze(jaxrb.Bandit(lost, np.eye(2), 0.5)).absorbing.any()

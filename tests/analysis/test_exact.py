@@ -64,3 +64,26 @@ def test_no_policy_beats_it_and_it_does_not_beat_the_lp():
         < found.optimal_reward[0]
         < found.upper_bound
     )
+
+
+@pytest.mark.parametrize("penalty", [-1e13, -np.inf])
+def test_a_penalty_or_a_ban_hides_no_other_reward(penalty):
+    def banned(reward):
+        rewards = np.where([[0, 1], [0, 0], [0, 0]], reward, THREE.rewards)
+        return THREE.replace(rewards=rewards, budget="at-most", alpha=0.5)
+
+    found = jaxrb.solve_exact(banned(penalty), 4).optimal_reward[0]
+    assert found == pytest.approx(brute_force(banned(-100), 4), abs=1e-9)
+
+
+def test_an_exact_budget_that_forbidden_actions_may_defeat_is_refused():
+    bandit = THREE.replace(rewards=np.where([[0, 1], [0, 0], [0, 0]], -np.inf, THREE.rewards))
+    with pytest.raises(jaxrb.InputError, match="budget cannot be met"):
+        jaxrb.solve_exact(bandit, 5)
+
+
+def test_an_optimum_that_no_iteration_reaches_is_said_to_be_in_doubt():
+    with pytest.warns(jaxrb.JaxrbWarning, match="only known to lie between"):
+        jaxrb.solve_exact(
+            jaxrb.Bandit([[[1, 1e-20]] * 2, [[1e-18, 1]] * 2], [[1, 1], [0, 0]], 0.5), 2
+        )
