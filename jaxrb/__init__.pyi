@@ -3,11 +3,11 @@ from .analysis.diagnosis import Analysis, analyze
 from .analysis.exact import ExactOptimum, solve_exact
 from .analysis.trajectory import priority_trajectory
 from .control.controller import Controller
+from .files.instances import load, save
 from .learning.training import train
 from .model.bandit import Bandit
 from .model.errors import InputError, JaxrbWarning
 from .model.examples import example
-from .model.files import load, save
 from .model.generators import non_sa_bandit, random_bandits
 from .policies.focus_set import FocusSet
 from .policies.learned import Learned

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrb.analysis import words
 from jaxrb.analysis.synchronization import synchronization
 from jaxrb.model.bandit import Bandit, allowed_actions, beta, flattened, on_host
+from jaxrb.model.display import Displayed
 from jaxrb.model.errors import OK
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.certificate import Certificate
@@ -23,7 +23,7 @@ _FEW_STATES, _MANY_STATES = 12, 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Analysis(Record):
+class Analysis(Record, Displayed):
     """The diagnosis of each instance of a batch. Numbers are NaN where undefined or in doubt.
 
     Attributes:
@@ -37,6 +37,7 @@ class Analysis(Record):
         mixing_time: the first power of 2 steps by which an arm that follows that policy is within
             1/4 of `stationary` in total variation, from any state. Infinite if beyond 10^12.
         absorbing: the states that no arm leaves, if every arm ends in one of them whatever is done.
+        forbids: whether some action is forbidden, which no guarantee covers.
         w, lambda_w: the matrix W and its largest eigenvalue, under Assumption 1.
         phi, phi_radius: the linear mean-field dynamics of every LP-priority policy near the optimum,
             and its spectral radius. Defined when the solution is unique and not degenerate, and
@@ -69,6 +70,7 @@ class Analysis(Record):
     second_eigenvalue: Float[np.ndarray, "*B"]
     mixing_time: Float[np.ndarray, "*B"]
     absorbing: Bool[np.ndarray, "*B S"]
+    forbids: Bool[np.ndarray, "*B"]
     w: Float[np.ndarray, "*B S S"]
     lambda_w: Float[np.ndarray, "*B"]
     phi: Float[np.ndarray, "*B S S"]
@@ -82,10 +84,6 @@ class Analysis(Record):
     gap_constant_id: Float[np.ndarray, "*B"]
     gap_constant_set_expansion: Float[np.ndarray, "*B"]
     gap_constant_set_optimization: Float[np.ndarray, "*B"]
-
-    def _repr_html_(self) -> str | None:
-        labels = [str(state) for state in range(self.stationary.shape[-1])]
-        return None if np.ndim(self.status) else words.as_html(self, labels)
 
 
 def _phi(
@@ -186,6 +184,7 @@ def analyze(bandit: Bandit) -> Analysis:
         second_eigenvalue=second,
         mixing_time=mixing,
         absorbing=chains.dead_ends(bandit.transitions, allowed_actions(bandit)),
+        forbids=~allowed_actions(bandit).all((1, 2)),
         w=w,
         lambda_w=lambda_w,
         phi=phi,

@@ -14,8 +14,8 @@ from scipy import special
 
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
 from jaxrb.model.bandit import Bandit, allowed_actions, flattened, on_host
+from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.sheets import Sheet, number
 from jaxrb.relaxation.costs import usual_cost
 from jaxrb.relaxation.lp import Relaxation, relax_or_refuse
 from jaxrb.relaxation.precise import depth
@@ -33,7 +33,7 @@ _RARE_BITS = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ExactOptimum:
+class ExactOptimum(Displayed):
     """The best long-run reward per arm and step that any policy attains, for each of A arm counts.
 
     Attributes:
@@ -45,23 +45,6 @@ class ExactOptimum:
     arms: tuple[int, ...]
     optimal_reward: Float[np.ndarray, "*B A"]
     upper_bound: Float[np.ndarray, "*B"]
-
-    def _repr_html_(self) -> str | None:
-        return None if np.ndim(self.upper_bound) else exact_sheet(self).as_html()
-
-
-def exact_sheet(exact: ExactOptimum) -> Sheet:
-    bound = float(exact.upper_bound)
-    rows = [
-        [
-            f"{arms:,}",
-            number(reward, 8),
-            number(reward / bound if bound > 0 else None, 6),
-            number(bound - reward),
-        ]
-        for arms, reward in zip(exact.arms, exact.optimal_reward, strict=True)
-    ]
-    return Sheet(["N", "optimal reward", "ratio to the LP", "gap to the LP"], rows)
 
 
 class _Split(NamedTuple):

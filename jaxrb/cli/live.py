@@ -30,10 +30,10 @@ def act(
     json: opt.Json = False,
 ) -> None:
     """Print the ids of the arms to pull now."""
-    from jaxrb.control.roster import read_roster
-    from jaxrb.model.storage import check_writable, exclusively
-    from jaxrb.model.tables import csv_text
-    from jaxrb.model.text import printable
+    from jaxrb.files.roster import read_roster
+    from jaxrb.files.storage import check_writable, exclusively
+    from jaxrb.files.tables import csv_text
+    from jaxrb.files.text import printable
 
     bandit = opt.open_instance(model, alpha, budget, pull, encoding)
     chosen = opt.policies_from(policy)

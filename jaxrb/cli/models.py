@@ -20,16 +20,17 @@ def analyze(
     json: opt.Json = False,
 ) -> None:
     """Say which policies have a guarantee on an instance, and why."""
-    from jaxrb.analysis import words
     from jaxrb.model.bandit import state_labels
+    from jaxrb.reporting import words
+    from jaxrb.reporting.tables import state_sheet
 
     bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     analysis = jaxrb.analyze(bandit)
     if json:
         return show_json(vars(analysis))
     show(words.headline(bandit), "bold")
-    show(words.state_sheet(state_labels(bandit), analysis))
-    for heading, text in words.findings(analysis):
+    show(state_sheet(state_labels(bandit), analysis))
+    for heading, text in words.findings(analysis, state_labels(bandit)):
         show(heading, "bold")
         show(text, indent=2)
 
@@ -45,9 +46,8 @@ def exact(
     json: opt.Json = False,
 ) -> None:
     """Find the true optimum, for few states and arms."""
-    from jaxrb.analysis import words
-    from jaxrb.analysis.exact import exact_sheet
-    from jaxrb.model import sheets
+    from jaxrb.reporting import sheets, words
+    from jaxrb.reporting.tables import exact_sheet
 
     bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     with progress_bar("Solving") as progress:
@@ -74,7 +74,7 @@ def examples(
 ) -> None:
     """List the examples, or write one to a file to start from."""
     from jaxrb.model.examples import EXAMPLES
-    from jaxrb.model.sheets import Sheet
+    from jaxrb.reporting.sheets import Sheet
 
     if name is not None:
         bandit, out = jaxrb.example(name), out or Path(f"{name}.csv")

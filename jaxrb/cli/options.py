@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxrb
+from jaxrb.files.text import parse_number
 from jaxrb.model.errors import InputError, whole_number
-from jaxrb.model.text import parse_number
 
 if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
@@ -105,8 +105,8 @@ def overrides(alpha: str | None, budget: str | None) -> dict[str, Any]:
 def open_instance(
     instance: str, alpha: str | None, budget: str | None, pull: str | None, encoding: str | None
 ) -> "Bandit":
+    from jaxrb.files.instances import load
     from jaxrb.model.examples import EXAMPLES, example
-    from jaxrb.model.files import load
 
     path = Path(instance)
     if instance in EXAMPLES or not (path.suffix or os.sep in instance or os.path.exists(path)):

@@ -18,7 +18,7 @@ _DEFAULT_ARMS = "100,200,500,1000"
 
 
 def _write(comparison: "Comparison", title: str | None, folder: Path) -> None:
-    from jaxrb.model.storage import replacing
+    from jaxrb.files.storage import replacing
     from jaxrb.reporting.plots import ratios, standalone
 
     comparison.to_csv(folder / "compare.csv")
@@ -48,10 +48,9 @@ def compare(
     json: opt.Json = False,
 ) -> None:
     """Simulate policies on an instance, and compare them with the LP's upper bound."""
-    from jaxrb.analysis import words
-    from jaxrb.model import sheets
-    from jaxrb.model.storage import check_writable, make_folder
-    from jaxrb.simulation.tabular import result_sheet
+    from jaxrb.files.storage import check_writable, make_folder
+    from jaxrb.reporting import sheets, words
+    from jaxrb.reporting.tables import result_sheet
 
     bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     settings = (
@@ -99,9 +98,9 @@ def report(
     json: opt.Json = False,
 ) -> None:
     """Write one HTML page with a diagnosis, a comparison and a recommended policy."""
-    from jaxrb.analysis.words import recommendation
-    from jaxrb.model.storage import check_writable, write_text
+    from jaxrb.files.storage import check_writable, write_text
     from jaxrb.reporting.page import page
+    from jaxrb.reporting.words import recommendation
 
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)
@@ -153,8 +152,8 @@ def train(
     json: opt.Json = False,
 ) -> None:
     """Train the learned policy for an instance and N, and save it."""
-    from jaxrb.model.storage import check_writable
-    from jaxrb.simulation.tabular import result_sheet
+    from jaxrb.files.storage import check_writable
+    from jaxrb.reporting.tables import result_sheet
 
     bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     counts = opt.arms_from(arms)

@@ -98,7 +98,7 @@ def sweep(
     """Run policies on many instances, saving as it goes."""
     import jax
 
-    from jaxrb.model.sheets import Sheet, number
+    from jaxrb.reporting.sheets import Sheet, number
 
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         _join_cluster(coordinator, processes, process_id)

@@ -17,11 +17,11 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
+from jaxrb.files.text import printable
 from jaxrb.model.errors import InputError
-from jaxrb.model.text import printable
 
 if TYPE_CHECKING:
-    from jaxrb.model.sheets import Sheet
+    from jaxrb.reporting.sheets import Sheet
 
 _LOG_SECONDS = 30
 

@@ -1,6 +1,5 @@
 """A policy applied to real arms, one step at a time, by the simulator's own policy code."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
@@ -11,12 +10,13 @@ from jaxtyping import Bool, Int
 
 from jaxrb.control.assignment import deal, regroup
 from jaxrb.control.kernels import Kernels
-from jaxrb.model import storage
+from jaxrb.files import storage
 from jaxrb.model.bandit import Bandit, flattened, on_host, state_labels, state_number
-from jaxrb.model.errors import OK, InputError, JaxrbWarning, whole_number
+from jaxrb.model.errors import OK, InputError, warn, whole_number
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, State, name_of
 from jaxrb.policies.registry import resolve
-from jaxrb.relaxation.lp import assumption_failure, relax
+from jaxrb.relaxation.cautions import warn_of_instances
+from jaxrb.relaxation.lp import relax
 from jaxrb.simulation import tiling
 from jaxrb.simulation.runner import narrowed
 from jaxrb.simulation.step import Fault, allowance, leaf_like, leaf_on_host
@@ -71,8 +71,7 @@ class Controller:
         self._lp = relax(flattened(self._bandit))
         if self._lp.status[0] != OK:
             raise PolicyUndefined(f"No policy can run: {self._lp.status[0]}.")
-        if failure := assumption_failure(self._lp.classes[0], self._lp.period[0]):
-            warnings.warn(f"Assumption 1 fails: {failure}.", JaxrbWarning, stacklevel=2)
+        warn_of_instances(flattened(self._bandit), self._lp)
         self._memory = _Memory(0, [], np.zeros(0, np.int64), 1, [])
         self._compiled: dict[bool, Kernels] = {}
         self.joined: list[Id] = []
@@ -127,7 +126,7 @@ class Controller:
             message = (
                 "The policy keeps another kind of memory for this N or model, and starts afresh."
             )
-            warnings.warn(message, JaxrbWarning, stacklevel=4)
+            warn(message)
         elif old.steps:
             groups[: len(kept)] = old.groups[kept]
             for i, stored in enumerate(old.leaves):

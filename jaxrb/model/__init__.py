@@ -1,1 +1,1 @@
-"""Instances: the `Bandit`, its examples and its files."""
+"""The model alone: the `Bandit`, its checks and its examples."""

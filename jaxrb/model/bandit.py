@@ -42,7 +42,8 @@ class Bandit:
     A pytree. Concrete values are checked and kept as read-only float64 NumPy arrays.
 
     Attributes:
-        transitions: P[state, action, next state]. Action 1 pulls the arm.
+        transitions: P[state, action, next state]. Action 1 pulls the arm. It may be given as a
+            scipy sparse array, or as a sparse matrix for each action.
         rewards: r[state, action]. A reward of -inf forbids that action in that state.
         alpha: the fraction of arms to pull, strictly between 0 and 1.
         budget: "exact" or "at-most".
@@ -71,6 +72,7 @@ class Bandit:
         known_name(budget, BUDGETS, "budget")
         if not isinstance(name, str | None):
             raise InputError(f"name must be text, not {name!r:.60}.")
+        transitions, rewards = validation.dense(transitions), validation.dense(rewards)
         arrays: tuple[Any, ...] = (transitions, rewards, alpha)
         traced = is_traced(arrays)
         if traced:
@@ -89,7 +91,8 @@ class Bandit:
     def from_matrices(
         cls, P0: Any, P1: Any, r0: Any, r1: Any, alpha: Any, budget: str = "exact", **labels: Any
     ) -> Self:
-        """Build from each action's (S, S) transition matrix and (S,) rewards."""
+        """Build from each action's (S, S) transition matrix, dense or sparse, and (S,) rewards."""
+        P0, P1, r0, r1 = map(validation.dense, (P0, P1, r0, r1))
         xp: Any = jnp if is_traced((P0, P1, r0, r1)) else np
         shape = validation.shape_of("P0", P0)
         if len(shape) < 2 or shape[-1] != shape[-2]:
@@ -145,7 +148,7 @@ class Bandit:
         return bandit
 
 
-def on_host(bandit: Bandit, caller: str) -> Bandit:
+def on_host(bandit: Bandit, caller: str, **changes: Any) -> Bandit:
     """A checked float64 bandit, whatever JAX transformations have done to its leaves."""
     if not isinstance(bandit, Bandit):
         raise InputError(
@@ -159,13 +162,19 @@ def on_host(bandit: Bandit, caller: str) -> Bandit:
             "jaxrb.diff: lp_value, lp_occupancy, whittle_index, mean_field, gaussian or "
             "sampled_reward."
         )
-    return bandit.replace()
+    return bandit.replace(**changes)
 
 
 def flattened(bandit: Bandit) -> Bandit:
     """The same instances on exactly one batch axis."""
     rank = len(bandit.batch_shape)
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[rank:]), bandit)
+
+
+def stacked(bandits: Sequence[Bandit]) -> Bandit:
+    """Checked instances of one size and budget, as a batch with the first one's labels."""
+    leaves = zip(*map(jax.tree.leaves, bandits), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(bandits[0]), map(np.stack, leaves))
 
 
 def allowed_actions(bandit: Bandit) -> Bool[Any, "*B S 2"]:

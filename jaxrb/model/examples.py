@@ -1,6 +1,7 @@
 """Named instances, built from their definitions."""
 
 import inspect
+import json
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,7 +10,6 @@ import numpy as np
 from jaxrb.model import applications
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import known_name
-from jaxrb.model.files import load
 from jaxrb.model.generators import non_sa_bandit
 
 
@@ -69,7 +69,8 @@ def _two_classes() -> Bandit:
 
 def _stored(name: str) -> Bandit:
     # Kept as numbers, because NumPy does not promise the same draws in every version.
-    return load(Path(__file__).with_name("data") / f"{name}.json")
+    fields = json.loads((Path(__file__).with_name("data") / f"{name}.json").read_bytes())
+    return Bandit(fields["transitions"], fields["rewards"], fields["alpha"])
 
 
 def _unstable_1() -> Bandit:

@@ -1,13 +1,12 @@
 """Checks on the arrays of a bandit, in messages that name the entry."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.model.errors import InputError, warn
 
 MAX_STATES = 1000
 MAX_ENTRIES = 250_000_000
@@ -26,6 +25,20 @@ def check_size(instances: int, states: int) -> None:
             f"{instances:,} instances of {states} states hold more than the limit of "
             f"{MAX_ENTRIES:,} probabilities. Use jaxrb.run_sweep, which takes them in parts."
         )
+
+
+def dense(value: Any) -> Any:
+    """A scipy sparse array as NumPy's, and a sparse matrix for each action as (S, 2, S)."""
+    if isinstance(value, list | tuple) and any(hasattr(item, "toarray") for item in value):
+        matrices = [dense(item) for item in value]
+        if len({np.shape(matrix) for matrix in matrices}) > 1:
+            raise InputError("The actions' sparse matrices differ in shape.")
+        by_action = len(matrices) == 2 and np.shape(matrices[0]) == np.shape(matrices[0])[::-1]
+        return np.stack(matrices, int(by_action))
+    if not hasattr(value, "toarray"):
+        return value
+    check_size(math.prod(value.shape[:-3]), max(value.shape[-3:]))
+    return value.toarray()
 
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
@@ -121,6 +134,9 @@ def checked(
     )
     _require("alpha", alpha, (alpha > 0) & (alpha < 1), "strictly between 0 and 1")
 
+    # Where a forbidden action would lead need not be said.
+    *row, _ = unsaid = np.nonzero(forbidden & ~transitions.any(-1))
+    transitions[*unsaid, row[-1]] = 1
     sums = transitions.sum(-1)
     error = np.abs(sums - 1)
     if error.max() > _REPORTED_ROW_ERROR:
@@ -132,7 +148,7 @@ def checked(
         )
         if error.max() > REFUSED_ROW_ERROR:
             raise InputError(message)
-        warnings.warn(f"{message} Rows were rescaled to sum to 1.", JaxrbWarning, stacklevel=4)
+        warn(f"{message} Rows were rescaled to sum to 1.")
     transitions /= np.where(error > _ROUNDING, sums, 1)[..., None]
     transitions += 0.0  # -0.0 becomes 0.0: the samplers read sign bits
     alpha = np.broadcast_to(alpha, transitions.shape[:-3]).copy()

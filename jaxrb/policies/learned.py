@@ -1,7 +1,6 @@
 """The learned policy: a small network scores the states from the counts. It has no theorem."""
 
 import dataclasses
-import warnings
 from typing import NamedTuple, Self
 
 import jax
@@ -9,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from jaxrb.model import storage
+from jaxrb.files import storage
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.model.errors import InputError, warn
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
 from jaxrb.policies.rectification import round_to_budget
 from jaxrb.policies.single_arm import FULL_PRECISION
@@ -78,7 +77,7 @@ class Learned(ByNetwork):
     def _for_size(self, arms: int, states: int) -> Policy:
         if not self.arms / 10 <= arms <= self.arms * 10:
             message = f"The learned policy was trained for N={self.arms:,} and may do badly at N={arms:,}."
-            warnings.warn(message, JaxrbWarning, stacklevel=2)
+            warn(message)
         return self
 
     def _prepare_batch(
@@ -92,7 +91,7 @@ class Learned(ByNetwork):
             )
         if not np.allclose(self._network.centre, lp.stationary, atol=1e-4):
             message = "The learned policy was trained on another model or budget; train it again."
-            warnings.warn(message, JaxrbWarning, stacklevel=2)
+            warn(message)
         return jax.tree.map(
             lambda x: np.broadcast_to(x, (count, *x.shape[1:])), self._network
         ), lp.status

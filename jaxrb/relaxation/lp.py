@@ -170,10 +170,3 @@ def completed_policy(lp: Relaxation) -> Float[np.ndarray, "*B S"]:
 def assumption_holds(lp: Relaxation) -> Bool[np.ndarray, "*B"]:
     """The paper's Assumption 1. False where the LP was not solved."""
     return (lp.classes == 1) & (lp.period == 1)
-
-
-def assumption_failure(classes: int | np.ndarray, period: int | np.ndarray) -> str | None:
-    """Which part of the paper's Assumption 1 fails, in words."""
-    parts = [f"has {classes} recurrent classes (not a unichain)"] * int(classes > 1)
-    parts += [f"has period {period} (not aperiodic)"] * int(period > 1)
-    return f"the optimal single-armed policy's chain {' and '.join(parts)}" if parts else None

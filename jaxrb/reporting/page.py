@@ -8,14 +8,14 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from jaxrb.analysis import words
 from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit, state_labels
-from jaxrb.model.sheets import escape
-from jaxrb.model.text import printable
-from jaxrb.reporting import plots
+from jaxrb.reporting import plots, words
+from jaxrb.reporting.notebook import diagnosis_html
+from jaxrb.reporting.sheets import escape
+from jaxrb.reporting.tables import result_sheet
 from jaxrb.simulation.result import Comparison
-from jaxrb.simulation.tabular import result_sheet
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 50rem;
@@ -56,7 +56,7 @@ def page(
 <section><h2>Diagnosis</h2>
 <p>An arm is one machine, patient or job, and N is their number.{pull}
 A higher index means that a pull is worth more in that state.</p>
-{words.as_html(analysis, state_labels(bandit))}</section>
+{diagnosis_html(analysis, state_labels(bandit))}</section>
 <section><h2>Comparison</h2>
 {_image(lambda ax: plots.ratios(comparison, ax), "Each policy against the number of arms")}
 {result_sheet(comparison.rows()).as_html()}

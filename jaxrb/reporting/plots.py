@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit, on_host
 from jaxrb.model.errors import InputError
-from jaxrb.model.text import printable
-from jaxrb.relaxation.lp import solve_lp
+from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.result import Result
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
@@ -219,7 +219,7 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
         np.linspace(0.005, 0.995, 100 if bandit.num_states <= 100 else 12), bandit.alpha
     )
     copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
-    values = solve_lp(copies.replace(alpha=alphas)).value
+    values = relax(copies.replace(alpha=alphas)).value  # NaN where the budget cannot be met
     ax = _axes(ax, "budget, alpha", "LP upper bound per arm and step")
     ax.plot(alphas, values, color="0.15", linewidth=1.3)
     ax.plot(

@@ -1,53 +1,49 @@
 """`simulate` and `compare`: checked input in, results and warnings out."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import OK, InputError, JaxrbWarning
+from jaxrb.model.errors import OK, InputError, warn, warn_of_failures
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
 from jaxrb.policies.registry import DEFAULT_POLICIES, resolve
-from jaxrb.relaxation.lp import Relaxation, assumption_failure, relax
+from jaxrb.relaxation.cautions import warn_of_instances, where
+from jaxrb.relaxation.lp import Relaxation, relax_or_refuse
 from jaxrb.simulation.engine import Progress, evaluate, part_of
 from jaxrb.simulation.result import Comparison, Result
 from jaxrb.simulation.settings import Initial, Settings
+from jaxrb.simulation.step import warn_of_no_pulls
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, JaxrbWarning, stacklevel=5)
-
-
-def _where(marked: Any) -> str:
-    if len(marked) == 1:
-        return ""
-    return f" on {marked.sum()} of {len(marked)} instances (first: {marked.argmax()})"
-
-
-def _warn_of_instances(lp: Relaxation) -> None:
-    fails = (lp.classes > 1) | (lp.period > 1)
-    if fails.any():
-        reason = assumption_failure(lp.classes[fails][0], lp.period[fails][0])
-        _warn(
-            f"Assumption 1 fails{_where(fails)}: {reason}. No policy is sure to approach the LP's value."
-        )
+def _warn_of_settings(bandit: Bandit, lp: Relaxation, settings: Settings) -> None:
+    warn_of_instances(bandit, lp, settings.steps)
+    for arms in settings.arms:
+        warn_of_no_pulls(bandit, arms)
     if (lp.value <= 0).any():
-        _warn(
-            f"The LP's value is not positive{_where(lp.value <= 0)}, so there is no ratio: see the gap."
+        warn(
+            f"The LP's value is not positive{where(lp.value <= 0)}, so there is no ratio: see the gap."
         )
 
 
 def _warn_of_mixing(result: Result) -> None:
-    disagree = result.replications_disagree.reshape(-1, len(result.arms))
-    if disagree.any():
-        arms = ", ".join(str(count) for count in np.array(result.arms)[disagree.any(0)])
-        _warn(
-            f"{result.policy}: at N = {arms}{_where(disagree.any(1))}, the replications disagree more than "
-            "their batches explain, so the interval is too narrow. Use more steps or replications."
-        )
+    for marked, problem in (
+        (
+            result.above_bound,
+            "the reward is above the LP's bound by more than its error, so the arms have not mixed. "
+            "Use more steps and a burn-in.",
+        ),
+        (
+            result.replications_disagree,
+            "the replications disagree more than their batches explain, so the interval is too "
+            "narrow. Use more steps or replications.",
+        ),
+    ):
+        if (marked := marked.reshape(-1, len(result.arms))).any():
+            arms = ", ".join(str(count) for count in np.array(result.arms)[marked.any(0)])
+            warn(f"{result.policy}: at N = {arms}{where(marked.any(1))}, {problem}")
 
 
 def distinct_policies(policies: str | Policy | Sequence[str | Policy]) -> list[Policy]:
@@ -65,8 +61,8 @@ def _run(
     bandit: Bandit, policies: list[Policy], settings: Settings, progress: Progress | None
 ) -> list[Result]:
     settings.check_runs(math.prod(bandit.batch_shape))
-    lp = relax(flattened(bandit))
-    _warn_of_instances(lp)
+    lp = relax_or_refuse(bandit)
+    _warn_of_settings(flattened(bandit), lp, settings)
     results = []
     for done, policy in enumerate(policies):
         results.append(
@@ -126,11 +122,7 @@ def simulate(
     reasons = result.status[result.status != OK]
     if len(reasons) == result.status.size and not bandit.batch_shape:
         raise PolicyUndefined(f"{result.policy} is undefined here: {reasons[0]}.")
-    if len(reasons):
-        message = (
-            f"{result.policy} has {len(reasons)} NaN results; see status. First: {reasons[0]}."
-        )
-        warnings.warn(message, JaxrbWarning, stacklevel=2)
+    warn_of_failures(result.policy, result.status)
     return result
 
 

@@ -99,6 +99,16 @@ class Result(Tabular):
         critical = special.fdtri(replications - 1, replications * (batches - 1), level)
         return between > critical * within + (1e-12 * self.reward) ** 2
 
+    @property
+    def above_bound(self) -> Bool[np.ndarray, "*B A"]:
+        """Where the reward exceeds the LP's value beyond chance, as only an unmixed run can."""
+        count = self.batch_means.shape[-1] * self.batch_means.shape[-2]
+        levels = np.array([0.975, 1 - _FALSE_ALARM / self.status.size])
+        usual, strict = special.stdtrit(max(count - 1, 1), levels)
+        # With few batches the strict level would pass anything.
+        margin = min(strict / usual, 4) * self.reward_ci95
+        return -self.gap > margin + 1e-9 * np.abs(self.reward)
+
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
         instance, column = np.divmod(np.arange(self.status.size), len(self.arms))
         columns = {"instance": instance} if self.status.ndim > 1 else {}

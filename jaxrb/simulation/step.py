@@ -1,6 +1,7 @@
 """One step of one run: the policy decides, the decision is audited, the arms move."""
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import warn
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -17,6 +20,7 @@ from jaxrb.policies.protocol import (
     State,
     name_of,
 )
+from jaxrb.relaxation.cautions import where
 from jaxrb.sampling import alias, noise
 from jaxrb.sampling.lanes import histogram, stored, stored_lanewise
 from jaxrb.simulation import counts
@@ -55,6 +59,16 @@ def allowance(alpha: Any, arms: Any, budget: str) -> Allowance:
     mean = np.where(np.abs(mean - np.rint(mean)) <= 1e-14 * arms, np.rint(mean), mean)
     whole, exact = np.floor(mean).astype(np.int64), budget == "exact"
     return Allowance._make(np.broadcast_arrays(whole, (mean - whole) * exact, arms, exact))
+
+
+def warn_of_no_pulls(bandit: Bandit, arms: int) -> None:
+    allowed = allowance(np.ravel(bandit.alpha), arms, bandit.budget)
+    if (none := allowed.whole + allowed.fraction == 0).any():
+        share = np.ravel(bandit.alpha)[none][0]
+        warn(
+            f"At most {100 * share:.4g}% of {arms:,} arms is no pull at all{where(none)}, so every "
+            f"policy does nothing. One pull needs {math.ceil(1 / share - 1e-9):,} arms."
+        )
 
 
 def _outline(tree: Any) -> Any:

@@ -4,14 +4,13 @@ import hashlib
 import importlib.metadata
 import json
 import platform
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrb.model import storage
-from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.files import storage
+from jaxrb.model.errors import InputError, warn
 
 VERSION = 1
 MANIFEST = "manifest.json"
@@ -88,7 +87,7 @@ def begin(
     ]:
         message = f"This sweep was begun with another version of {', '.join(changed)}: "
         message += "new parts may differ by chance from an unbroken run's."
-        warnings.warn(message, JaxrbWarning, stacklevel=3)
+        warn(message)
     return manifest
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.bandit import Bandit, stacked
 from jaxrb.model.errors import InputError
 from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation.lp import assumption_holds, relax
@@ -32,11 +32,7 @@ def run_part(
 
     for done, members in enumerate(alike.values()):
         rows = list(members)
-        stacked = {
-            name: np.stack([getattr(b, name) for b in members.values()])
-            for name in ("transitions", "rewards", "alpha")
-        }
-        batch = members[rows[0]].replace(**stacked)
+        batch = stacked(list(members.values()))
         lp = relax(batch)
         bound[rows], holds[rows] = lp.value, assumption_holds(lp)
         for p, policy in enumerate(policies):

@@ -1,7 +1,6 @@
 """Reading a sweep back."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxrb.model.errors import InputError, JaxrbWarning
-from jaxrb.model.storage import PathLike
+from jaxrb.files.storage import PathLike
+from jaxrb.model.errors import InputError, warn
 from jaxrb.simulation.result import Comparison, Result
 from jaxrb.simulation.settings import Settings
 from jaxrb.sweep.folder import parts_begun, read_manifest, read_part
@@ -82,7 +81,7 @@ def load_sweep(folder: PathLike) -> Sweep:
         status[:, rows] = np.array(header["statuses"], object)[arrays["status"]]
     if missing or manifest["count"] is None:
         message = f"The sweep in {folder} is unfinished or has damaged parts. Run it again to complete it."
-        warnings.warn(message, JaxrbWarning, stacklevel=2)
+        warn(message)
     results = [
         Result(name, settings.arms, bound, status[p], means[p], {}, settings.batch_lengths)
         for p, name in enumerate(stored["policies"])

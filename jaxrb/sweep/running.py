@@ -2,7 +2,6 @@
 
 import itertools
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.model import storage
-from jaxrb.model.errors import OK, InputError, JaxrbWarning, whole_number
+from jaxrb.files import storage
+from jaxrb.model.errors import InputError, warn_of_failures, whole_number
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.registry import DEFAULT_POLICIES, is_built_in
 from jaxrb.simulation.api import distinct_policies
@@ -149,7 +148,5 @@ def run_sweep(
 
     sweep = load_sweep(folder)
     for name, result in sweep.items():
-        if len(reasons := result.status[result.status != OK]):
-            message = f"{name} has {len(reasons):,} NaN results; see status. First: {reasons[0]}"
-            warnings.warn(message, JaxrbWarning, stacklevel=2)
+        warn_of_failures(name, result.status)
     return sweep

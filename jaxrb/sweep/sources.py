@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.model import files, storage
+from jaxrb.files import instances as files
+from jaxrb.files import storage
 from jaxrb.model.bandit import Bandit, flattened, on_host
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.generators import random_bandits
@@ -197,7 +198,7 @@ def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]
             return stacked
         instances = files.load(path, **changes, **reading)
     if isinstance(instances, Bandit):
-        batch = on_host(instances, "run_sweep").replace(**changes)
+        batch = on_host(instances, "run_sweep", **changes)
         described = {"sha256": digest([Entry("", batch)])}
         return Source(
             described,
@@ -210,9 +211,7 @@ def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]
             "instances must be a Bandit, a RandomFamily, a path, or an iterable of Bandits."
         )
     stream = (
-        entry
-        for item in instances
-        for entry in _entries(on_host(item, "run_sweep").replace(**changes))
+        entry for item in instances for entry in _entries(on_host(item, "run_sweep", **changes))
     )
     first = next(stream, None)
     if first is None or not isinstance(first.bandit, Bandit):

@@ -3,8 +3,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxrb
-from jaxrb.analysis.words import recommendation
 from jaxrb.policies.registry import POLICIES
+from jaxrb.reporting.words import recommendation
 from tests.instances import THREE
 
 

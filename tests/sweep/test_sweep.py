@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.storage import exclusively
+from jaxrb.files.storage import exclusively
 from tests.instances import THREE, command
 
 POLICIES = ["lp-index", "whittle"]

@@ -1,16 +1,15 @@
 """`load` and `save`: instances as JSON, CSV, .npz or MATLAB files."""
 
 import difflib
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrb.model import csv_format, json_format, mat_format, storage
+from jaxrb.files import csv_format, json_format, mat_format, storage
+from jaxrb.files.text import decode, keyword
 from jaxrb.model.bandit import Bandit, on_host
-from jaxrb.model.errors import InputError, JaxrbWarning
-from jaxrb.model.text import decode, keyword
+from jaxrb.model.errors import InputError, warn
 
 VERSION = 1
 _TABLES = (".csv", ".tsv", ".txt")
@@ -38,7 +37,7 @@ def build(found: dict[str, Any], alpha: Any = None, budget: str | None = None) -
     for name in sorted(fields.keys() - {*_FIELDS, *_MATRICES}):
         if nearest := difflib.get_close_matches(name, set(_FIELDS) - fields.keys(), 1, 0.75):
             raise InputError(f"unknown entry {name!r}. Did you mean {nearest[0]!r}?")
-        warnings.warn(f"The entry {name!r} was ignored.", JaxrbWarning, stacklevel=3)
+        warn(f"The entry {name!r} was ignored.")
 
     alpha = fields.get("alpha") if alpha is None else alpha
     if alpha is None:

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from jaxrb.files.storage import MAX_UNPACKED_BYTES
+from jaxrb.files.text import keyword
 from jaxrb.model.errors import InputError
-from jaxrb.model.storage import MAX_UNPACKED_BYTES
-from jaxrb.model.text import keyword
 
 _HEADER_BYTES, _COMPRESSED = 128, 15
 

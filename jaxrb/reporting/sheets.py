@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.model.text import printable
-
-MAX_DISPLAYED_ROWS = 100
+from jaxrb.files.text import printable
 
 
 class Sheet(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.files.text import keyword, parse_number
 from jaxrb.model.errors import InputError
-from jaxrb.model.text import keyword, parse_number
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

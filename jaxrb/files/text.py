@@ -3,11 +3,10 @@
 import codecs
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from decimal import Decimal
 
-from jaxrb.model.errors import InputError, JaxrbWarning
+from jaxrb.model.errors import InputError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,11 +40,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         if chosen is not None:
             raise InputError(f"line {line} is not valid {chosen}.") from None
         text = data.decode("latin-1").translate(_WINDOWS_1252)
-        warnings.warn(
+        warn(
             f"Line {line} is not UTF-8, so the file was read as Windows-1252. "
-            "If labels look wrong, give the encoding (--encoding).",
-            JaxrbWarning,
-            stacklevel=2,
+            "If labels look wrong, give the encoding (--encoding)."
         )
     return text.lstrip("\ufeff").rstrip("\x1a\x00")
 

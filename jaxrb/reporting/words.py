@@ -1,20 +1,23 @@
-"""An instance's diagnosis in plain words. It says only what a theorem supports."""
-
-from __future__ import annotations
+"""An instance's diagnosis in plain words. It says only what a theorem or a measurement supports."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.model.bandit import Bandit, state_labels
 from jaxrb.model.errors import OK
-from jaxrb.model.sheets import Sheet, escape, number
-from jaxrb.relaxation.lp import assumption_failure
+from jaxrb.relaxation.cautions import assumption_failure, dead_end
+from jaxrb.reporting.sheets import number
 from jaxrb.simulation.result import Comparison
 
-if TYPE_CHECKING:
-    from jaxrb.analysis.diagnosis import Analysis
+# An arm that takes longer than this to settle shows its long run in no ordinary simulation.
+_SLOW_MIXING = 10**5
+_NOT_COVERED = "No guarantee: the proofs do not cover forbidden actions."
+_COIN_TOSS = (
+    "In states with no share of the arms these policies toss a coin, as the paper defines them, which "
+    "can cost much at a real N: compare them with lp-index."
+)
 
 Finding = tuple[str, str]  # a heading and a paragraph
 
@@ -28,11 +31,17 @@ def headline(bandit: Bandit) -> str:
 
 
 def _relaxation(found: Analysis) -> str:
-    text = f"No policy earns more than {number(found.upper_bound, 6)} per arm and step, the LP's value. "
+    text = (
+        f"In the long run no policy earns more than {number(found.upper_bound, 6)} per arm and step, "
+        "the LP's value. "
+    )
     if found.budget_binds:
-        text += f"At the margin a pull is worth {number(found.price)}. "
+        text += f"With very many arms, one more pull a step is worth {number(found.price)}. "
     else:
-        text += "The budget is slack, so more of it is worth nothing. "
+        text += (
+            "On average the budget is not used up, so more of it would not raise this bound. With few "
+            "arms it may still run short on some steps, and more can then earn more. "
+        )
     text += "The solution is unique" if found.unique else "The solution is not unique"
     return text + (
         " and degenerate: no state mixes the two actions."
@@ -44,25 +53,44 @@ def _relaxation(found: Analysis) -> str:
 def _assumption(found: Analysis) -> str:
     if failure := assumption_failure(found.classes, found.period):
         return f"Fails: {failure}."
+    if found.mixing_time > _SLOW_MIXING:
+        steps = f"about {found.mixing_time:.0e}" if found.mixing_time < np.inf else "over 1e+12"
+        return (
+            "Holds only formally: an arm that follows the optimal single-armed policy needs "
+            f"{steps} steps to forget its start. A shorter run does not show the long run, and may "
+            "earn more or far less than the bound."
+        )
     return (
         "Holds: an arm that follows the optimal single-armed policy has one recurrent class and is "
-        f"aperiodic. Its second eigenvalue is {number(found.second_eigenvalue)} and lambda_W is "
-        f"{number(found.lambda_w)}; the smaller they are, the faster it settles."
+        f"aperiodic. It forgets its start within about {found.mixing_time:,.0f} steps (second "
+        f"eigenvalue {number(found.second_eigenvalue)}, lambda_W {number(found.lambda_w)})."
     )
 
 
 def _focus_sets(found: Analysis) -> str:
     if not (found.unichain and found.aperiodic):
         return "No guarantee, since Assumption 1 fails. Even the best policy may stay below the LP's value."
-    text = "Guaranteed: under Assumption 1 the gap to the LP's value is at most C / sqrt(N), from any start."
-    if np.isfinite(found.gap_constant_id):
-        return text + (
+    if found.forbids:
+        return _NOT_COVERED
+    text = (
+        "Guaranteed: under Assumption 1 the long-run gap to the LP's value is at most C / sqrt(N)."
+    )
+    if found.mixing_time > _SLOW_MIXING:
+        text += (
+            " Here that says nothing of any real N or length of run, as the arm settles so slowly."
+        )
+    elif np.isfinite(found.gap_constant_id):
+        text += (
             f" The proofs give C = {number(found.gap_constant_id, 3)} for id and "
             f"{number(found.gap_constant_set_expansion, 3)} for the others, far above the usual gap."
         )
-    return text + " With an at-most budget, the paper proves this for id and set-expansion." * bool(
-        np.isfinite(found.lambda_w)
-    )
+    elif np.isfinite(found.lambda_w):
+        text += " With an at-most budget, the paper proves this for id and set-expansion."
+    return text + " " + _COIN_TOSS if _tosses_coins(found) else text
+
+
+def _tosses_coins(found: Analysis) -> bool:
+    return bool(((found.stationary == 0) & (found.policy == 0.5) & (found.lp_index != 0)).any())
 
 
 def _index_policies(found: Analysis) -> str:
@@ -84,6 +112,8 @@ def _index_policies(found: Analysis) -> str:
             if not found.unique
             else "is degenerate"
             if found.degenerate
+            else "gives an unreliable radius"
+            if (found.stationary > 0).all()
             else "leaves a state without mass"
         )
         text = "Not known. Their guarantee needs a global attractor, and the local test "
@@ -99,6 +129,8 @@ def _ftva(found: Analysis) -> str:
             "No guarantee: the Synchronization Assumption fails. From some pair of states, an arm that "
             "copies another's actions never meets it."
         )
+    if found.forbids:
+        return _NOT_COVERED
     time = found.synchronization_time
     wait = (
         f"within {number(time)} steps on average"
@@ -106,15 +138,19 @@ def _ftva(found: Analysis) -> str:
         else "but only after an extremely long time"
     )
     return (
-        "Guaranteed a gap of order 1 / sqrt(N) with an exact budget: the Synchronization Assumption "
+        "Guaranteed a long-run gap of order 1 / sqrt(N) with an exact budget: the Synchronization Assumption "
         f"holds. An arm that copies another's actions meets it, {wait}."
     )
 
 
-def findings(found: Analysis) -> list[Finding]:
+def findings(found: Analysis, labels: Sequence[str]) -> list[Finding]:
     if found.status != OK:
         return [("Upper bound", f"None: {found.status}.")]
+    warning = [("Every arm gets stuck", dead_end(found.absorbing, labels))] * bool(
+        found.absorbing.any()
+    )
     return [
+        *warning,
         ("Upper bound", _relaxation(found)),
         ("Assumption 1", _assumption(found)),
         ("id, set-expansion, set-expansion-lp, set-optimization", _focus_sets(found)),
@@ -127,8 +163,17 @@ def findings(found: Analysis) -> list[Finding]:
     ]
 
 
+def _guaranteed(bandit: Bandit, found: Analysis) -> set[str]:
+    if found.forbids or found.mixing_time > _SLOW_MIXING:
+        return set()
+    exact = {"set-optimization", *["ftva"] * bool(found.synchronizes)}
+    return {"id", "set-expansion", "set-expansion-lp", *(exact if bandit.budget == "exact" else ())}
+
+
 def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> Finding:
-    """The best policy at the largest N or, if it is within sampling error, one with a guarantee."""
+    """The policy that earned most at the largest N. A guarantee only decides a tie."""
+    if found.absorbing.any():
+        return "none", dead_end(found.absorbing, state_labels(bandit))
     arms = next(iter(comparison.values())).arms
     column = int(np.argmax(arms))
     scores = {
@@ -136,37 +181,22 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
         for name, result in comparison.items()
         if result.status[column] == OK
     }
+    at = f"at N = {arms[column]:,}"
     if not scores:
-        return "none", f"None of the policies is defined at N = {arms[column]:,}."
-    guaranteed = {"ftva"} if found.synchronizes and bandit.budget == "exact" else set()
-    if found.unichain and found.aperiodic:
-        guaranteed |= {"id", "set-expansion", "set-expansion-lp"}
-        guaranteed |= {"set-optimization"} if bandit.budget == "exact" else set()
+        return "none", f"None of the policies can run {at}."
 
     best, *_ = ranked = sorted(scores, key=lambda name: -scores[name][0])
-    safest = next((name for name in ranked if name in guaranteed), None)
-    at = f"at N = {arms[column]:,}"
+    safest = next((name for name in ranked if name in _guaranteed(bandit, found)), None)
     proof = "its gap to the upper bound is proven to shrink like 1 / sqrt(N) on this instance"
     if safest == best:
         return best, f"It earned the most {at}, and {proof}."
-    if safest and scores[best][0] - scores[safest][0] <= np.hypot(
-        scores[best][1], scores[safest][1]
-    ):
+    loss = scores[best][0] - scores[safest][0] if safest else np.inf
+    if safest and not _tosses_coins(found) and loss <= np.hypot(scores[best][1], scores[safest][1]):
         return safest, f"It is within sampling error of the best, {best}, {at}, and {proof}."
     text = f"It earned the most {at}. No guarantee is established for it here, "
     text += "so simulate it at your own N and from your own starting states."
+    if found.mixing_time > _SLOW_MIXING:
+        text += " The arms settle slowly or never, so this holds for runs of this length only."
     if safest:
-        loss = number(scores[best][0] - scores[safest][0], 2)
-        text += f" The best policy with a guarantee, {safest}, earned {loss} less per arm and step."
+        text += f" The best policy with a guarantee, {safest}, earned {number(loss, 2)} less per arm and step."
     return best, text
-
-
-def state_sheet(labels: Sequence[str], analysis: Analysis) -> Sheet:
-    columns = (analysis.stationary, analysis.policy, analysis.lp_index, analysis.whittle_index)
-    rows = [[label, *map(number, values)] for label, *values in zip(labels, *columns, strict=True)]
-    return Sheet(["state", "share of arms", "chance of a pull", "LP index", "Whittle index"], rows)
-
-
-def as_html(found: Analysis, labels: Sequence[str]) -> str:
-    items = (f"<dt>{escape(head)}</dt><dd>{escape(text)}</dd>" for head, text in findings(found))
-    return f"<dl>{''.join(items)}</dl>{state_sheet(labels, found).as_html()}"

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.files.tables import Row, csv_text, read_table
+from jaxrb.files.text import decimal_mark, fold, keyword, parse_number, tidy
 from jaxrb.model.bandit import Bandit, state_labels
 from jaxrb.model.errors import InputError
-from jaxrb.model.tables import Row, csv_text, read_table
-from jaxrb.model.text import decimal_mark, fold, keyword, parse_number, tidy
 from jaxrb.model.validation import REFUSED_ROW_ERROR, check_size
 
 _COLUMNS = {

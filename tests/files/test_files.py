@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrb
-from jaxrb.model import storage
+from jaxrb.files import storage
+from jaxrb.files.text import fold, parse_number, tidy
 from jaxrb.model.examples import EXAMPLES
-from jaxrb.model.text import fold, parse_number, tidy
 from tests.instances import THREE, bandits
 
 SUFFIXES = [".json", ".csv", ".npz", ".mat"]
@@ -231,7 +231,7 @@ def test_limits_are_checked_before_reading(folder, monkeypatch):
     with (folder / "huge.csv").open("wb") as stream:
         stream.truncate(storage.MAX_TEXT_BYTES + 2**20)
     scipy.io.savemat(folder / "huge.mat", {"transitions": np.zeros(10**6)}, do_compression=True)
-    monkeypatch.setattr("jaxrb.model.mat_format.MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr("jaxrb.files.mat_format.MAX_UNPACKED_BYTES", 2**20)
     for name in ("huge.npz", "huge.csv", "huge.mat"):
         with pytest.raises(jaxrb.InputError, match="the limit is"):
             jaxrb.load(folder / name)

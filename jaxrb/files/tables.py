@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxrb.files.text import as_cell, from_cell, keyword, tidy
 from jaxrb.model.errors import InputError
-from jaxrb.model.text import as_cell, from_cell, keyword, tidy
 
 _DELIMITERS = ",;\t|"
 _MAX_PREAMBLE = 100

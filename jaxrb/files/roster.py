@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxrb.model import storage
+from jaxrb.files import storage
+from jaxrb.files.tables import read_table
+from jaxrb.files.text import decode, fold
 from jaxrb.model.bandit import Bandit, state_labels, state_number
 from jaxrb.model.errors import InputError
-from jaxrb.model.tables import read_table
-from jaxrb.model.text import decode, fold
 
 _COLUMNS = {"id": ("arm", "arm id", "name"), "state": ("current state", "status")}
 

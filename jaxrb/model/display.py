@@ -1,0 +1,9 @@
+"""How results show themselves in a notebook."""
+
+
+class Displayed:
+    def _repr_html_(self) -> str | None:
+        # Jupyter asks the object itself, so this is the one import from a later room.
+        from jaxrb.reporting.notebook import as_html
+
+        return as_html(self)
