@@ -1,43 +1,45 @@
 """`load` and `save`: instances as JSON, CSV, .npz or MATLAB files."""
 
-import difflib
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxrb.files import csv_format, json_format, mat_format, storage
+from jaxrb.files.fields import FIELDS, LABELS, MATRICES, by_field, recognised
 from jaxrb.files.text import decode, keyword
-from jaxrb.model.bandit import Bandit, on_host
-from jaxrb.model.errors import InputError, warn
+from jaxrb.model.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxrb.model.bandit import Bandit
 
 VERSION = 1
 _TABLES = (".csv", ".tsv", ".txt")
 SUFFIXES = (".json", ".npz", ".mat", *_TABLES)
-_MATRICES = ("p0", "p1", "r0", "r1")
-_LABELS = ("name", "states", "actions")
-_FIELDS = ("version", *_LABELS, "alpha", "budget", "rewards", "transitions")
 
 
-def from_arrays(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The fields of an .npz file, with text and scalars as Python's own."""
-    plain = ("version", "budget", *_LABELS)
+def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, Any]:
+    """The fields of an .npz file, with text and scalars as Python's own. No other array is unpacked."""
+    with storage.open_npz(file) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist()]
+    fields = {name: field for field, name in recognised(names).items()}
+    arrays = storage.read_npz(file, {*skip, *(name for name in names if name not in fields)})
     return {
-        name: (a.astype(str) if a.dtype.kind == "S" else a).tolist()
-        if keyword(name) in plain
+        fields[name]: (a.astype(str) if a.dtype.kind == "S" else a).tolist()
+        if fields[name] in ("version", "budget", *LABELS)
         else a
         for name, a in arrays.items()
     }
 
 
-def build(found: dict[str, Any], alpha: Any = None, budget: str | None = None) -> Bandit:
+def build(found: dict[str, Any], alpha: Any = None, budget: str | None = None) -> "Bandit":
     """A bandit from what a file holds, with `alpha` and `budget` overriding it."""
-    fields = {keyword(name): value for name, value in found.items() if value is not None}
+    # Imported here, so that a file's faults are found without waiting for JAX.
+    from jaxrb.model.bandit import Bandit
+
+    fields = by_field(found)
     storage.check_version(fields.get("version", VERSION), VERSION)
-    for name in sorted(fields.keys() - {*_FIELDS, *_MATRICES}):
-        if nearest := difflib.get_close_matches(name, set(_FIELDS) - fields.keys(), 1, 0.75):
-            raise InputError(f"unknown entry {name!r}. Did you mean {nearest[0]!r}?")
-        warn(f"The entry {name!r} was ignored.")
 
     alpha = fields.get("alpha") if alpha is None else alpha
     if alpha is None:
@@ -46,11 +48,11 @@ def build(found: dict[str, Any], alpha: Any = None, budget: str | None = None) -
         )
     kind = budget or fields.get("budget", "exact")
     kind = {"exact": "exact", "atmost": "at-most"}.get(keyword(str(kind)), kind)
-    labels = {name: fields.get(name) for name in _LABELS}
-    by_matrix = any(name in fields for name in _MATRICES)
-    if by_matrix and "transitions" in fields:
-        raise InputError("it has both transitions and P0, P1, r0, r1. Keep one or the other.")
-    needed = _MATRICES if by_matrix else ("transitions", "rewards")
+    labels = {name: fields.get(name) for name in LABELS}
+    by_matrix = any(name in fields for name in MATRICES)
+    if by_matrix and (twice := [name for name in ("transitions", "rewards") if name in fields]):
+        raise InputError(f"it has both {twice[0]} and P0, P1, r0, r1. Keep one or the other.")
+    needed = MATRICES if by_matrix else ("transitions", "rewards")
     if missing := [name for name in needed if name not in fields]:
         raise InputError(f"{missing[0]} is missing.")
     make: Any = Bandit.from_matrices if by_matrix else Bandit
@@ -74,7 +76,7 @@ def load(
     budget: str | None = None,
     pull: str | None = None,
     encoding: str | None = None,
-) -> Bandit:
+) -> "Bandit":
     """Read an instance or a batch; the name's ending gives the format.
 
     Args:
@@ -93,20 +95,20 @@ def load(
                 "only a CSV file takes a pull action; in other formats it is action 1."
             )
         if binary:
-            fields = (
-                mat_format.read(file) if suffix == ".mat" else from_arrays(storage.read_npz(file))
-            )
+            fields = mat_format.read(file) if suffix == ".mat" else read_npz(file)
         else:
             text = decode(file.read_bytes(), encoding)
             fields = json_format.read(text) if suffix == ".json" else csv_format.read(text, pull)
         return build(fields, alpha, budget)
 
 
-def save(bandit: Bandit, path: storage.PathLike) -> None:
+def save(bandit: "Bandit", path: storage.PathLike) -> None:
     """Write an instance or a batch, replacing the file only once it is whole."""
+    from jaxrb.model.bandit import on_host
+
     bandit, suffix = on_host(bandit, "save"), _suffix(path)
     values = vars(bandit) | {"version": VERSION}
-    fields = {name: values[name] for name in _FIELDS if values[name] is not None}
+    fields = {name: values[name] for name in FIELDS if values[name] is not None}
     if suffix in (".npz", ".mat"):
         with storage.replacing(path) as stream:
             if suffix == ".mat":

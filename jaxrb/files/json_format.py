@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.files.text import keyword, parse_number
+from jaxrb.files.text import keyword, parse_reward
 from jaxrb.model.errors import InputError
 
 
@@ -26,7 +26,7 @@ def _numbers(value: Any, where: str) -> Any:
         ]
     if isinstance(value, str):
         try:
-            return parse_number(value)
+            return parse_reward(value)
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
     if type(value) not in (int, float):
@@ -55,9 +55,12 @@ def read(text: str) -> dict[str, Any]:
 
 
 def write(fields: dict[str, Any]) -> str:
+    def numbers(row: np.ndarray) -> str:
+        return json.dumps(row.tolist()).replace("-Infinity", '"-inf"')  # JSON has no such number
+
     def lines(value: Any) -> str:
         if isinstance(value, np.ndarray) and value.ndim > 1:
-            return "[\n" + ",\n".join(f"    {json.dumps(row.tolist())}" for row in value) + "\n  ]"
+            return "[\n" + ",\n".join(f"    {numbers(row)}" for row in value) + "\n  ]"
         return json.dumps(
             value.tolist() if isinstance(value, np.ndarray) else value, ensure_ascii=False
         )

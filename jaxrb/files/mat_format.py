@@ -1,43 +1,97 @@
 """An instance as MATLAB variables."""
 
+import io
 import math
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 
+from jaxrb.files.fields import LABELS, recognised
 from jaxrb.files.storage import MAX_UNPACKED_BYTES
-from jaxrb.files.text import keyword
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, warn
+from jaxrb.model.validation import dense
 
 _HEADER_BYTES, _COMPRESSED = 128, 15
+# Classes of array. A string or a table is opaque: only MATLAB can read it.
+_STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 2, 3, 5, 16, 17
 
 
-def _check_unpacked_size(file: Path) -> None:
-    """A compressed variable states its full size in its first eight bytes."""
-    with file.open("rb") as stream:
-        header = stream.read(_HEADER_BYTES)
-        if header.startswith(b"MATLAB 7.3"):
-            raise InputError("MATLAB 7.3 files are not supported. Save with save(..., '-v7').")
-        if header[-2:] not in (b"IM", b"MI"):
-            raise InputError("it is not a MATLAB file of version 5 to 7.")
-        tag, total = struct.Struct("<II" if header.endswith(b"IM") else ">II"), 0
-        while start := stream.read(tag.size):
-            kind, size = tag.unpack(start)
-            following = stream.tell() + size
-            if kind == _COMPRESSED:
-                _, size = tag.unpack(zlib.decompressobj().decompress(stream.read(1024), tag.size))
-            total += size
-            stream.seek(following)
-    total = max(total, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)))
-    if total > MAX_UNPACKED_BYTES:
+class _Variable(NamedTuple):
+    name: str
+    kind: int
+    unpacked_bytes: int
+    start: int
+    end: int
+
+
+def _parts(head: bytes, tag: struct.Struct) -> Iterator[bytes]:
+    """The elements at the start of an array: its flags, its shape unless it is opaque, its name."""
+    place = tag.size
+    while True:
+        kind, size = tag.unpack_from(head, place)
+        if small := kind >> 16:  # four bytes or fewer share the tag's eight
+            yield head[place + 4 : place + 4 + small]
+            place += 8
+        else:
+            yield head[place + 8 : place + 8 + size]
+            place += 8 + -(-size // 8) * 8
+
+
+def _variables(stream: BinaryIO, order: str) -> Iterator[_Variable]:
+    """From the variables' first bytes alone, so that a workspace's other contents cost nothing."""
+    tag = struct.Struct(f"{order}II")
+    while head := stream.read(tag.size):
+        start, (kind, size) = stream.tell() - tag.size, tag.unpack(head)
+        following = stream.read(min(size, 4096))
+        head = (
+            zlib.decompressobj().decompress(following, 1024)
+            if kind == _COMPRESSED
+            else head + following
+        )
+        parts = _parts(head, tag)
+        kind, cells = struct.unpack_from(f"{order}I", next(parts))[0] & 0xFF, 0
+        if kind != _OPAQUE:
+            cells = math.prod(np.frombuffer(next(parts), f"{order}i4").tolist())
+        unpacked = max(tag.unpack_from(head)[1], 8 * cells * (kind != _SPARSE))
+        yield _Variable(
+            next(parts).decode("latin-1"), kind, unpacked, start, stream.seek(start + 8 + size)
+        )
+
+
+def _load_fields(stream: BinaryIO) -> dict[str, Any]:
+    import scipy.io
+
+    header = stream.read(_HEADER_BYTES)
+    if header.startswith(b"MATLAB 7.3"):
+        raise InputError("MATLAB 7.3 files are not supported. Save with save(..., '-v7').")
+    if header[-2:] not in (b"IM", b"MI"):
+        raise InputError("it is not a MATLAB file of version 5 to 7.")
+    named = {
+        v.name: v for v in _variables(stream, "<" if header.endswith(b"IM") else ">") if v.name
+    }
+    wanted = {field: named[name] for field, name in recognised(named).items()}
+    for field, variable in list(wanted.items()):
+        if variable.kind in (_STRUCT, _OBJECT, _FUNCTION, _OPAQUE):
+            problem = f"{variable.name!r} is a string, table, struct or object"
+            advice = "Convert it with char, cellstr or table2array."
+            if field not in LABELS:
+                raise InputError(f"{problem}, which cannot be read. {advice}")
+            warn(f"{problem}, and was ignored. {advice}")
+            del wanted[field]
+    if (total := sum(v.unpacked_bytes for v in wanted.values())) > MAX_UNPACKED_BYTES:
         raise InputError(
             f"it unpacks to {total >> 20:,} MiB; the limit is {MAX_UNPACKED_BYTES >> 20:,} MiB."
         )
+    fields = {}
+    for field, variable in wanted.items():
+        stream.seek(variable.start)
+        alone = io.BytesIO(header + stream.read(variable.end - variable.start))
+        fields[field] = dense(scipy.io.loadmat(alone)[variable.name])
+    return fields
 
 
 def _text(value: np.ndarray) -> str:
@@ -46,40 +100,37 @@ def _text(value: np.ndarray) -> str:
 
 def read(file: Path) -> dict[str, Any]:
     try:
-        _check_unpacked_size(file)
-        variables = scipy.io.loadmat(file)
-    except InputError:
+        with file.open("rb") as stream:
+            fields = _load_fields(stream)
+    except (InputError, Warning):
         raise
     except Exception as error:  # scipy raises many kinds on a damaged file
         raise InputError(f"it is not a whole MATLAB file ({error}).") from None
 
     # MATLAB has no scalars or vectors, and drops trailing axes of length 1.
-    fields: dict[str, Any] = {}
-    for name, value in variables.items():
-        word = keyword(name)
-        value = value.toarray() if scipy.sparse.issparse(value) else value
-        if name.startswith("__"):
-            continue
-        if word in ("name", "budget"):
-            value = _text(value)
-        elif word in ("states", "actions"):
-            value = [_text(v) if value.dtype == object else str(v).rstrip() for v in value.ravel()]
-        elif word in ("r0", "r1") and 1 in value.shape:
-            value = value.ravel()
-        elif word == "transitions" and value.shape == (1, 2):
-            value = value[..., None]
-        fields[word] = value
-    if "alpha" in fields and "transitions" in fields:
-        batch = fields["transitions"].shape[:-3]
-        if fields["alpha"].size == math.prod(batch):
-            fields["alpha"] = fields["alpha"].reshape(batch)
-    for word in ("alpha", "version"):
-        if word in fields and fields[word].size == 1:
-            fields[word] = fields[word].item()
+    if "transitions" in fields and fields["transitions"].shape == (1, 2):
+        fields["transitions"] = fields["transitions"][..., None]
+    rewards = (
+        fields["p0"].shape[:-1] if "p0" in fields else np.shape(fields.get("transitions"))[:-2]
+    )
+    shapes = {"r0": rewards, "r1": rewards, "alpha": rewards[:-1], "version": ()}
+    for field, value in fields.items():
+        if field in ("name", "budget"):
+            fields[field] = _text(value)
+        elif field in ("states", "actions"):
+            fields[field] = [
+                _text(v) if value.dtype == object else str(v).rstrip() for v in value.ravel()
+            ]
+        elif field in ("alpha", "version") and value.size == 1:
+            fields[field] = value.item()
+        elif field in shapes and value.squeeze().shape == tuple(n for n in shapes[field] if n > 1):
+            fields[field] = value.reshape(shapes[field])
     return fields
 
 
 def write(stream: BinaryIO, fields: dict[str, Any]) -> None:
+    import scipy.io
+
     cells = {
         name: np.array(value, object) for name, value in fields.items() if isinstance(value, tuple)
     }

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxrb.files import storage
-from jaxrb.files.tables import read_table
+from jaxrb.files.tables import read_table, warn_of_unread
 from jaxrb.files.text import decode, fold
 from jaxrb.model.bandit import Bandit, state_labels, state_number
 from jaxrb.model.errors import InputError
@@ -21,8 +21,9 @@ def read_roster(
     numbers = {label: number for number, label in enumerate(labels)}
     lines: dict[str, int] = {}
     with storage.reading(path, storage.MAX_TEXT_BYTES) as file:
-        rows = read_table(decode(file.read_bytes(), encoding), _COLUMNS).rows
-        for line, (name, state) in rows:
+        table = read_table(decode(file.read_bytes(), encoding), _COLUMNS)
+        warn_of_unread(table)
+        for line, (name, state) in table.rows:
             if lines.setdefault(name, line) != line:
                 raise InputError(f"line {line}: the id {name!r} is already on line {lines[name]}.")
             if state not in numbers:
@@ -35,4 +36,4 @@ def read_roster(
                     )
                 except InputError as error:
                     raise InputError(f"line {line}: {error}") from None
-    return list(lines), np.array([numbers[state] for _, (_, state) in rows])
+    return list(lines), np.array([numbers[state] for _, (_, state) in table.rows])

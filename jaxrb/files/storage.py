@@ -1,6 +1,7 @@
 """Reading files within limits, and writing them so that a crash leaves the old file whole."""
 
 import contextlib
+import errno
 import io
 import json
 import math
@@ -9,12 +10,11 @@ import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, BinaryIO
 
-import filelock
 import numpy as np
 
 from jaxrb.model.errors import InputError
@@ -22,6 +22,8 @@ from jaxrb.model.errors import InputError
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 2**27
 MAX_UNPACKED_BYTES = 2**31
+LEASE_SECONDS = 20.0
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 NO_PICKLES = "pickled data is refused, since loading it could run code"
 
 
@@ -95,13 +97,28 @@ def make_folder(path: PathLike) -> Path:
     return Path(path)
 
 
+def _acquired(lock_file: Path) -> Any:
+    import filelock
+
+    try:
+        (lock := filelock.FileLock(lock_file, fallback_to_soft=False)).acquire(timeout=0)
+    except filelock.Timeout:
+        raise
+    except (OSError, NotImplementedError) as error:
+        if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+            raise
+        # Some cluster file systems have no locks. A lease lapses when its holder stops renewing it.
+        lock = filelock.SoftFileLease(f"{lock_file}.lease", lease_duration=LEASE_SECONDS)
+        lock.acquire(timeout=1.5 * LEASE_SECONDS)
+    return lock
+
+
 @contextlib.contextmanager
 def exclusively(lock_file: Path, what: str) -> Iterator[None]:
-    """Refuse if another process is at the same work. The system frees the lock if this one dies."""
-    lock = filelock.FileLock(lock_file, timeout=0)
+    """Refuse if another process is at the same work. The lock does not outlive a killed process."""
     try:
-        lock.acquire()
-    except filelock.Timeout:
+        lock = _acquired(lock_file)
+    except TimeoutError:
         raise InputError(f"{what} is in use by another run.") from None
     except OSError as error:
         raise InputError(f"Cannot lock {what}: {error.strerror}.") from None
@@ -149,10 +166,13 @@ def open_npz(file: Path) -> Iterator[zipfile.ZipFile]:
         raise InputError(f"it is not a whole .npz file ({error}).") from None
 
 
-def read_npz(file: Path, skip: str | None = None) -> dict[str, np.ndarray]:
-    """Every array of an archive, whose headers are checked before anything is unpacked."""
+def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, np.ndarray]:
+    """The arrays of an archive, whose headers are checked before anything is unpacked."""
     with open_npz(file) as archive:
-        size, members = 0, [name for name in archive.namelist() if name != skip]
+        size, members = (
+            0,
+            [name for name in archive.namelist() if name.removesuffix(".npy") not in skip],
+        )
         for member in members:
             with archive.open(member) as stream:
                 shape, _, dtype = npy_header(stream)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxrb.files.text import as_cell, from_cell, keyword, tidy
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, warn
 
 _DELIMITERS = ",;\t|"
 _MAX_PREAMBLE = 100
@@ -20,6 +20,7 @@ class Table(NamedTuple):
     preamble: list[Row]  # what stands above the header
     rows: list[Row]  # cells in the order of the columns asked for
     delimiter: str
+    unread: list[str]  # the titles of the other columns that hold anything
 
 
 def _rows(lines: Sequence[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
@@ -69,7 +70,8 @@ def read_table(text: str, columns: Mapping[str, Sequence[str]]) -> Table:
             raise InputError(f"line {header_line}: the header has {problem} {name!r}.")
 
     width = max(place for place, cell in enumerate(header) if cell) + 1
-    rows = []
+    others = set(range(width)) - {place for (place,) in found.values()}
+    rows, filled_others = [], set()
     for line, cells in _rows(lines[header_line:], delimiter, header_line + 1):
         if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
             continue
@@ -81,12 +83,20 @@ def read_table(text: str, columns: Mapping[str, Sequence[str]]) -> Table:
         if not all(picked):
             raise InputError(f"line {line}: {list(columns)[picked.index('')]} is missing.")
         rows.append((line, picked))
+        filled_others |= {place for place in others if place < len(cells) and cells[place]}
     if not rows:
         raise InputError(f"there are no rows below the header on line {header_line}.")
     above = [
         row for n in range(header_line - 1) for row in _rows(lines[n : n + 1], delimiter, n + 1)
     ]
-    return Table(above, rows, delimiter)
+    unread = [header[place] or f"number {place + 1}" for place in sorted(filled_others)]
+    return Table(above, rows, delimiter, unread)
+
+
+def warn_of_unread(table: Table) -> None:
+    if table.unread:
+        names = ", ".join(f"{title!r:.40}" for title in table.unread[:20])
+        warn(f"Ignored the column{'s' * (len(table.unread) > 1)} {names}.")
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

@@ -1,6 +1,7 @@
 """Text as people and spreadsheets save it: encodings, labels and numbers."""
 
 import codecs
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -17,9 +18,15 @@ _MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
-_GROUPED = re.compile(
-    r"[+-]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*(?!(?P=mark))([.,]\d+)?"
+_GROUPED = re.compile(  # in threes, or as in India
+    r"[+-]?[1-9](\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*|\d?(?P<lakh>,)(\d\d,)+\d{3})"
+    r"(?P<decimals>[.,]\d+)?"
 )
+_CURRENCY = re.compile(
+    r"(?<![A-Za-z])((R|US|CA?|AU?|NZ|HK)\$|(USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|BRL|MXN|SEK|NOK|DKK"
+    r"|PLN|CZK|ZAR|KES|NGN|zł|Kč|kr\.?|Rs\.?)(?![A-Za-z]))"
+)
+_FORBIDDEN = ("-inf", "-infinity", "-∞", "forbidden")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -89,26 +96,49 @@ def printable(text: str) -> str:
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark that a file's numbers leave no doubt about, if there is just one."""
-    marks = {
-        found[1]
-        for cell in cells
-        if (found := re.search(r"([.,])\d+\D*$", cell))
-        and cell.count(found[1]) == 1
-        and not _EITHER.fullmatch(_bare(cell))
-    }
-    return marks.pop() if len(marks) == 1 else None
+def currency(text: str) -> str:
+    """The sign or code of the currency in which an amount is written, if any."""
+    named = _CURRENCY.search(text)
+    return named[0] if named else "".join(c for c in text if unicodedata.category(c) == "Sc")
 
 
 def _bare(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
-    text = "".join(c for c in text if unicodedata.category(c) != "Sc").strip().removeprefix("'")
+    if money := currency(text):
+        text = re.sub(r"^([+-]) +", r"\1", text.replace(money, "", 1).strip())
+        text = "0" if text == "-" else text  # as accountants write it
+    text = text.strip().removeprefix("'")
     return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
 
 
-def parse_number(text: str, mark: str | None = ".") -> float:
-    """Read 0.25, 0,25, 25%, 1/4, 1,250.5 or $3. `mark` is the decimal mark, if it is known."""
+def _separator(bare: str) -> str | None:
+    """What parts the thousands of a number that has such parts."""
+    found = _GROUPED.fullmatch(bare)
+    mark = found and (found["mark"] or found["lakh"])
+    return None if not found or (found["decimals"] or "")[:1] == mark else mark
+
+
+def decimal_mark(amounts: Iterable[str], chances: Iterable[str] = ()) -> str | None:
+    """The decimal mark that a file's numbers leave no doubt about, if there is just one."""
+    marks = {found[0] for cell in chances if (found := re.search("[.,]", cell))}
+    for bare in map(_bare, amounts):
+        if _EITHER.fullmatch(bare):
+            continue
+        if thousands := {".": ",", ",": "."}.get(_separator(bare) or ""):
+            marks.add(thousands)
+        elif (found := re.search(r"([.,])\d+\D*$|([.,])\d+e", bare, re.I)) and bare.count(
+            found[0][0]
+        ) == 1:
+            marks.add(found[0][0])
+    return marks.pop() if len(marks) == 1 else None
+
+
+def parse_number(text: str, mark: str | None = ".", *, settled: bool = False) -> float:
+    """Read 0.25, 0,25, 25%, 1/4, 1,250.5 or $3.
+
+    `mark` is the decimal mark, if one is expected. If other numbers have `settled` it, the other
+    mark parts thousands.
+    """
     if mark == "." and _PLAIN.fullmatch(text):
         return float(text)
     # Normalising would turn 1½ into 11/2, and 2² into 22.
@@ -116,19 +146,28 @@ def parse_number(text: str, mark: str | None = ".") -> float:
         raise InputError(f"{text!r:.40} is not a number.")
     bare = _bare(text).replace("\u2044", "/")
     if bare.endswith("%") and bare.count("%") == 1:
-        return float(Decimal(repr(parse_number(bare[:-1], mark))) / 100)
+        return float(Decimal(repr(parse_number(bare[:-1], mark, settled=settled))) / 100)
     if re.fullmatch(r"[^/]*\d\s*/\s*\d[\d.,]*", bare):
-        top, bottom = (parse_number(part, mark) for part in bare.split("/"))
+        top, bottom = (parse_number(part, mark, settled=settled) for part in bare.split("/"))
         if bottom != 0:
             return top / bottom
-    if either := _EITHER.fullmatch(bare):
-        if either[1] != mark:
-            raise InputError(
-                f"{text!r} is ambiguous: {either[1]!r} may mark decimals or thousands. "
-                "Write it without a thousands separator, or with a fourth decimal."
-            )
-    elif grouped := _GROUPED.fullmatch(bare):
-        bare = bare.replace(grouped["mark"], "")
+    either = _EITHER.fullmatch(bare)
+    if either and not settled and (either[1] != mark or currency(text)):
+        raise InputError(
+            f"{text!r} is ambiguous: {either[1]!r} may mark decimals or thousands. "
+            "Write it without a thousands separator, or with a fourth decimal."
+        )
+    if (separator := _separator(bare)) and not (either and separator == mark):
+        bare = bare.replace(separator, "")
     if not _PLAIN.fullmatch(bare := bare.replace(",", ".")):
         raise InputError(f"{text!r:.40} is not a number.")
     return float(bare)
+
+
+def parse_reward(text: str, mark: str | None = ".", *, settled: bool = False) -> float:
+    """A number, or minus infinity for a forbidden action."""
+    if fold(text).replace("\u2212", "-") in _FORBIDDEN:
+        return -math.inf
+    if math.isinf(reward := parse_number(text, mark, settled=settled)):
+        raise InputError(f"the reward {text!r:.40} is too large.")
+    return reward

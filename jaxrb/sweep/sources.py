@@ -16,7 +16,7 @@ import numpy as np
 from jaxrb.files import instances as files
 from jaxrb.files import storage
 from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.generators import random_bandits
 from jaxrb.model.validation import check_shapes
 
@@ -47,6 +47,9 @@ class RandomFamily:
     concentration: float = 0.05
     rewards: str = "dirichlet"
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", seed_number(self.seed))
 
 
 def digest(entries: Iterable[Entry]) -> str:
@@ -141,7 +144,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
             return None
         with archive.open("transitions.npy") as stream:
             shape, fortran, dtype = storage.npy_header(stream)
-        fields = files.from_arrays(storage.read_npz(path, skip="transitions.npy"))
+        fields = files.read_npz(path, skip=["transitions"])
         if fortran or len(shape) < 4 or "rewards" not in fields or 0 in shape:
             return None
         count, one = math.prod(shape[:-3]), shape[-3:]

@@ -1,12 +1,17 @@
+import errno
 import json
 import pickle
+import socket
+import struct
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 import jaxrb
 from jaxrb.files import storage
@@ -129,7 +134,18 @@ def test_a_damaged_file_loads_or_is_refused_but_never_crashes(folder, suffix, pl
         ("0.75", "75", "line 2.*Is a % missing"),
         ("0.75", "0,75", "line 2 has more cells"),
         ("0.75", "3-Apr", "line 2.*not a number"),
-        ("1.5", '"1,500"', "line 2.*ambiguous"),
+        (
+            "reward\n",
+            "reward,Cost ($)\nusé,fix,usé,0,0,5\n",
+            r"column 'Cost \(\$\)' beside the rewards",
+        ),
+        (
+            HEADER,
+            f"budjet,at-most\n{HEADER}",
+            "line 1: unknown setting 'budjet'. Did you mean 'budget'",
+        ),
+        ("1.5\nbon,wait,usé,0.25,-0.5", "$1\nbon,wait,usé,0.25,2 €", "several currencies"),
+        ("1.5", "-inf", "line 2.*forbidden on some rows only"),
         ("1.5", "", "line 2: reward is missing"),
         ("wait,usé,0.25", "wait,use,0.25", "line 3.*'use' has no rows"),
         ("usé,fix", "usé,mend", r"exactly two actions.*'mend' \(line 6\)"),
@@ -141,6 +157,134 @@ def test_a_damaged_file_loads_or_is_refused_but_never_crashes(folder, suffix, pl
 def test_what_is_wrong_with_a_table_comes_with_its_line(folder, old, new, message):
     with pytest.raises(jaxrb.InputError, match=message):
         from_text(folder, "\n".join([HEADER, *ROWS]).replace(old, new), alpha=0.5)
+
+
+@pytest.mark.parametrize(
+    ("chance", "amount", "value"),
+    [
+        ("0.5", "-$3,125", -3125),
+        ("0.5", "$ (3,125)", -3125),
+        ("0,5", "1.250 €", 1250),
+        ("0,5", "EUR -1.250", -1250),
+        ("0,5", "1,250 €", 1.25),
+        ("1/2", "₹1,25,000", 125000),
+        ("1/2", "R$ 1.250,50", 1250.5),
+        ("0.5", "$ -", 0),
+        ("0.5", "forbidden", -np.inf),
+        ("1/2", "1.250 €", None),
+        ("1/2", "1,250", None),
+    ],
+)
+@pytest.mark.parametrize("delimiter", ",;")
+def test_money_is_read_when_the_other_numbers_settle_it(folder, delimiter, chance, amount, value):
+    rows = [
+        [s, a, t, chance, amount if s == a == "1" else "0"]
+        for s in "01"
+        for a in "01"
+        for t in "01"
+    ]
+    text = "\n".join(delimiter.join(f'"{c}"' for c in row) for row in [HEADER.split(","), *rows])
+    if value is None:
+        with pytest.raises(jaxrb.InputError, match=r"line 8.*ambiguous"):
+            from_text(folder, text, alpha=0.5)
+    else:
+        assert from_text(folder, text, alpha=0.5).rewards[1, 1] == value
+
+
+@pytest.mark.parametrize(
+    ("lines", "named"),
+    [
+        (["capacity,12", HEADER, *ROWS], "line 1, 'capacity'"),
+        (["discount: 0.9", HEADER, *ROWS], "'discount'"),
+        (["budget,", HEADER, *ROWS], "'budget'"),
+        ([f"{HEADER},notes", f"{ROWS[0]},new", *ROWS[1:]], "column 'notes'"),
+    ],
+)
+def test_what_is_ignored_is_named(folder, lines, named):
+    with pytest.warns(jaxrb.JaxrbWarning, match=f"Ignored.*{named}"):
+        from_text(folder, "\n".join(lines), alpha=0.5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_titles_and_comments_draw_no_warning(folder):
+    lines = [
+        "Budget plan 2031",
+        "# by: me",
+        "budget at most",
+        "alpha 25%",
+        f"{HEADER},unused",
+        *ROWS,
+    ]
+    bandit = from_text(folder, "\n".join(lines))
+    assert (bandit.alpha, bandit.budget) == (0.25, "at-most")
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_forbidden_action_round_trips(suffix, folder):
+    bandit = THREE.replace(rewards=np.where(np.eye(3, 2), -np.inf, THREE.rewards))
+    jaxrb.save(bandit, folder / f"banned{suffix}")
+    assert_same(bandit, jaxrb.load(folder / f"banned{suffix}"))
+    assert b"Infinity" not in (folder / f"banned{suffix}").read_bytes()
+
+
+MATRICES = {"P0": THREE.transitions[:, 0], "P1": THREE.transitions[:, 1], "alpha": 0.4}
+MATRICES |= {"r0": THREE.rewards[:, 0], "r1": THREE.rewards[:, 1]}
+
+
+@pytest.mark.parametrize("extra", ["R0", "rewards"])
+def test_entries_that_clash_are_refused(folder, extra):
+    np.savez(folder / "twins.npz", **MATRICES, **{extra: np.ones(3)})
+    scipy.io.savemat(folder / "twins.mat", MATRICES | {extra: np.ones(3)})
+    for name in ("twins.npz", "twins.mat"):
+        with pytest.raises(jaxrb.InputError, match=extra):
+            jaxrb.load(folder / name)
+
+
+def matlab_string(name):
+    """A variable of MATLAB's opaque class, in which it saves strings and tables."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    texts = b"".join(element(1, text) for text in (name.encode(), b"MCOS", b"string"))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts + element(14, b""))
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_matlab_workspace(folder, compressed):
+    others = {"network": sparse.eye_array(10**5, format="csc"), "state": {"a": 1}, "note": "text"}
+    variables = MATRICES | others | {"P0": sparse.csc_array(MATRICES["P0"])}
+    scipy.io.savemat(folder / "space.mat", variables, do_compression=compressed)
+    with (folder / "space.mat").open("ab") as stream:
+        stream.write(matlab_string("title") + matlab_string("states"))
+    with pytest.warns(jaxrb.JaxrbWarning) as caught:
+        assert_same(THREE.replace(name=None), jaxrb.load(folder / "space.mat"))
+    assert "'network', 'state', 'note', 'title'" in str(caught[0].message)
+    assert "'states' is a string" in str(caught[1].message)
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (1, 3)])
+def test_a_matlab_batch_with_a_vector_of_alphas(folder, shape):
+    batch = {name: np.stack([value] * 3) for name, value in MATRICES.items()}
+    scipy.io.savemat(folder / "batch.mat", batch | {"alpha": np.reshape([0.1, 0.2, 0.3], shape)})
+    assert jaxrb.load(folder / "batch.mat").alpha.tolist() == [0.1, 0.2, 0.3]
+
+
+def test_without_flock_a_dead_hosts_lock_lapses_and_a_live_one_holds(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    monkeypatch.setattr(storage, "LEASE_SECONDS", 0.5)
+    with storage.exclusively(tmp_path / "lock", "it"):
+        left_behind = (tmp_path / "lock.lease").read_bytes()
+        with ThreadPoolExecutor(1) as pool, pytest.raises(jaxrb.InputError, match="in use"):
+            pool.submit(storage.exclusively(tmp_path / "lock", "it").__enter__).result()
+    (tmp_path / "lock.lease").write_bytes(
+        left_behind.replace(socket.gethostname().encode(), b"other")
+    )
+    with storage.exclusively(tmp_path / "lock", "it"):
+        assert (tmp_path / "lock.lease").read_bytes() != left_behind
 
 
 def test_options_supply_what_the_table_lacks(folder):

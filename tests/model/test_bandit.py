@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jaxrb
 from tests.instances import THREE
@@ -51,6 +52,24 @@ def test_from_matrices():
     np.testing.assert_array_equal(bandit.transitions, P)
     with pytest.raises(jaxrb.InputError, match=r"r1 must have shape \(3,\)"):
         jaxrb.Bandit.from_matrices(P[:, 0], P[:, 1], R[:, 0], R, 0.4)
+
+
+def test_sparse_matrices():
+    matrices = [sparse.csr_array(P[:, 0]), sparse.csc_matrix(P[:, 1])]
+    for bandit in (
+        jaxrb.Bandit.from_matrices(*matrices, *R.T, 0.4),
+        jaxrb.Bandit(matrices, sparse.csr_array(R), 0.4),
+    ):
+        np.testing.assert_array_equal(bandit.transitions, P)
+    with pytest.raises(jaxrb.InputError, match="limit of 1,000"):
+        jaxrb.Bandit([sparse.eye_array(10**6)] * 2, R, 0.4)
+
+
+def test_a_forbidden_action_needs_no_moves_and_a_state_needs_an_action():
+    bandit = jaxrb.Bandit(changed(P, (1, 1), 0), changed(R, (1, 1), -np.inf), 0.4)
+    assert bandit.transitions[1, 1].tolist() == [0, 1, 0]
+    with pytest.raises(jaxrb.InputError, match=r"rewards\[2, 0\] is -inf.*finite for one action"):
+        jaxrb.Bandit(P, changed(R, 2, -np.inf), 0.4)
 
 
 def test_is_a_pytree_that_can_be_built_under_a_trace():
