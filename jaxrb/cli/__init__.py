@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import live, models, runs, sweeps
+from jaxrb.cli import live, models, runs, signals, sweeps
 from jaxrb.cli.terminal import reporting_errors
 
 app = typer.Typer(
@@ -43,5 +43,5 @@ def overview(
 
 
 def main() -> None:
-    with reporting_errors():
+    with signals.stoppable(), reporting_errors():
         app(prog_name="jaxrb")

@@ -8,6 +8,8 @@ import typer
 
 import jaxrb
 from jaxrb.cli import options as opt
+from jaxrb.cli.cache import keep_compilations
+from jaxrb.cli.signals import stop_if_asked
 from jaxrb.cli.terminal import show_json, tell
 from jaxrb.model.errors import InputError
 
@@ -41,13 +43,14 @@ def act(
         raise InputError("--policy takes one policy.")
     ids, present = read_roster(states, bandit, encoding)
     check_writable(memory)
-    opt.keep_compilations()
+    keep_compilations()
     with exclusively(memory.with_name(f".{memory.name}.lock"), str(memory)):
         if memory.exists():
             controller = jaxrb.Controller.load(memory, bandit, chosen[0])
         else:
             controller = jaxrb.Controller(bandit, chosen[0], seed)
         pulled = controller.act(ids, present)
+        stop_if_asked()
         if json:
             show_json(
                 {
@@ -62,6 +65,7 @@ def act(
             print(csv_text([["id"], *([name] for name in shown)]), end="")
         # Only once the answer is out does the step count as taken.
         sys.stdout.flush()
+        stop_if_asked()
         if not dry_run:
             controller.save(memory)
     for verb, names in (("joined", controller.joined), ("left", controller.left)):

@@ -102,30 +102,21 @@ def overrides(alpha: str | None, budget: str | None) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
+def _is_example(name: str) -> bool:
+    if "." in name or os.sep in name:  # without waiting for JAX
+        return False
+    from jaxrb.model.examples import EXAMPLES
+
+    return name in EXAMPLES
+
+
 def open_instance(
     instance: str, alpha: str | None, budget: str | None, pull: str | None, encoding: str | None
 ) -> "Bandit":
-    from jaxrb.files.instances import load
-    from jaxrb.model.examples import EXAMPLES, example
-
     path = Path(instance)
-    if instance in EXAMPLES or not (path.suffix or os.sep in instance or os.path.exists(path)):
-        return example(instance).replace(**overrides(alpha, budget))
-    bandit = load(path, pull=pull, encoding=encoding, **overrides(alpha, budget))
+    if not (path.suffix or os.sep in instance or os.path.exists(path)) or _is_example(instance):
+        return jaxrb.example(instance).replace(**overrides(alpha, budget))
+    bandit = jaxrb.load(path, pull=pull, encoding=encoding, **overrides(alpha, budget))
     if bandit.batch_shape:
         raise InputError(f"{path} holds a batch of shape {bandit.batch_shape}; use jaxrb sweep.")
     return bandit.replace(name=bandit.name or path.stem)
-
-
-def keep_compilations() -> None:
-    """Turn on JAX's cache on disk, unless the user has configured it. Only the command does this."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrb"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -8,8 +8,9 @@ import typer
 
 import jaxrb
 from jaxrb.cli import options as opt
-from jaxrb.cli.terminal import progress_bar, show, show_json, tell
-from jaxrb.model.errors import InputError
+from jaxrb.cli.cache import keep_compilations
+from jaxrb.cli.terminal import progress_bar, show, show_json, tell, tell_warning
+from jaxrb.model.errors import InputError, JaxrbWarning
 
 if TYPE_CHECKING:
     from jaxrb.simulation.result import Comparison
@@ -63,7 +64,7 @@ def compare(
     )
     if out is not None:
         check_writable(make_folder(out) / "compare.csv")
-    opt.keep_compilations()
+    keep_compilations()
     with progress_bar("Simulating") as progress:
         comparison = jaxrb.compare(
             bandit, *settings, initial=opt.initial_from(initial), progress=progress
@@ -104,7 +105,7 @@ def report(
 
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)
-    opt.keep_compilations()
+    keep_compilations()
     burn_in = steps // 10 if burn_in is None else burn_in
     settings = (
         opt.policies_from(policies),
@@ -119,9 +120,9 @@ def report(
         comparison = jaxrb.compare(
             bandit, *settings, initial=opt.initial_from(initial), progress=progress
         )
-    cautions = [str(warning.message) for warning in caught]
-    for caution in cautions:
-        tell(f"Warning: {caution}")
+    for warning in caught:
+        tell_warning(warning.message)
+    cautions = [str(w.message) for w in caught if issubclass(w.category, JaxrbWarning)]
     analysis = jaxrb.analyze(bandit)
     method = (
         f"{replications} replications of {steps:,} steps, less a burn-in of {burn_in:,}. "
@@ -163,7 +164,7 @@ def train(
     if out.resolve() == Path(instance).resolve():
         raise InputError(f"--out would overwrite the instance, {instance}.")
     check_writable(out)
-    opt.keep_compilations()
+    keep_compilations()
     length = {} if iterations is None else {"iterations": iterations}
     with progress_bar("Training") as progress:
         policy = jaxrb.train(bandit, counts[0], seed=seed, progress=progress, **length)

@@ -7,30 +7,13 @@ import typer
 
 import jaxrb
 from jaxrb.cli import options as opt
+from jaxrb.cli.cache import keep_compilations
+from jaxrb.cli.cluster import join_cluster
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
     from jaxrb.sweep.results import Sweep
-
-
-def _join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    import jax
-
-    if len({value is None for value in (coordinator, processes, process_id)}) > 1:
-        raise InputError("Give --coordinator, --processes and --process-id together.")
-    if processes is not None and process_id not in range(processes):
-        raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
-    # Processes exchange no arrays, so they need no sockets beyond the coordinator's.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    try:
-        jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=coordinator
-        )
-    except ValueError as error:
-        raise InputError(
-            f"No cluster was found ({error}) Give --coordinator, --processes and --process-id."
-        ) from None
 
 
 def _summary(results: "Sweep") -> list[dict[str, Any]]:
@@ -101,8 +84,8 @@ def sweep(
     from jaxrb.reporting.sheets import Sheet, number
 
     if distributed or (coordinator, processes, process_id) != (None, None, None):
-        _join_cluster(coordinator, processes, process_id)
-    opt.keep_compilations()
+        join_cluster(coordinator, processes, process_id)
+    keep_compilations()
     family = jaxrb.RandomFamily(count, states, concentration, rewards, instance_seed)
     if source != "random" and family != jaxrb.RandomFamily(1000):
         raise InputError(

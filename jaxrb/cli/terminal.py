@@ -5,6 +5,7 @@ import dataclasses
 import io
 import json
 import math
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
+from jaxrb.cli import cache, signals
 from jaxrb.files.text import printable
 from jaxrb.model.errors import InputError
 
@@ -85,6 +87,7 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
 
         def update(fraction: float) -> None:
             nonlocal logged
+            signals.stop_if_asked()
             bar.update(task, completed=fraction)
             elapsed, remaining = bar.tasks[0].elapsed or 0, bar.tasks[0].time_remaining
             if not console.is_terminal and remaining and elapsed > logged + _LOG_SECONDS:
@@ -94,15 +97,32 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
         yield update
 
 
+def tell_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not cache.heals(str(message)):
+        tell(f"Warning: {message}")
+
+
 @contextlib.contextmanager
 def reporting_errors() -> Iterator[None]:
-    """Warnings as single lines, and bad input as one message and exit status 2."""
+    """Warnings as single lines, bad input as one message and status 2, failure as status 1."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+        warnings.showwarning = tell_warning
         try:
-            yield
+            try:
+                yield
+            finally:
+                sys.stdout.flush()
         except InputError as error:
             tell(f"Error: {error}")
             sys.exit(2)
+        except OSError as error:
+            if not isinstance(error, BrokenPipeError):
+                tell(
+                    f"Error: cannot write {error.filename or 'the output'}: {error.strerror or error}."
+                )
+            # Python would otherwise try to flush the same output again as it exits.
+            with contextlib.suppress(OSError, ValueError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(1)

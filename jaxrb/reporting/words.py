@@ -198,5 +198,5 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
     if found.mixing_time > _SLOW_MIXING:
         text += " The arms settle slowly or never, so this holds for runs of this length only."
     if safest:
-        text += f" The best policy with a guarantee, {safest}, earned {number(loss, 2)} less per arm and step."
+        text += f" The best policy with a guarantee, {safest}, earned {number(loss, 2)} less."
     return best, text

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -126,14 +127,23 @@ def test_four_devices(tmp_path, unbroken, launch):
     assert_equal(jaxrb.load_sweep(tmp_path), unbroken)
 
 
-def test_two_processes(tmp_path, unbroken, launch):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [
-        launch(words(tmp_path, "--coordinator", address, "--processes", 2, "--process-id", k))
-        for k in (0, 1)
-    ]
+def test_two_processes_stop_on_sigterm_and_resume(tmp_path, unbroken, launch):
+    def start():
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        cluster = ["--coordinator", address, "--processes", 2, "--process-id"]
+        return [launch(words(tmp_path, *cluster, k)) for k in (0, 1)]
+
+    processes = start()
+    while not (tmp_path / ".lock-1").exists():
+        assert processes[1].poll() is None
+        time.sleep(0.005)
+    processes[1].terminate()
+    assert processes[1].wait(60) == 128 + signal.SIGTERM
+    processes[0].terminate()
+    assert processes[0].wait(60) != 0
+    processes = start()
     assert [process.wait(200) for process in processes] == [0, 0]
     assert_equal(jaxrb.load_sweep(tmp_path), unbroken)
 

@@ -1,0 +1,35 @@
+"""Compiled programs on disk. Only the command turns this on."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
+
+
+def keep_compilations() -> None:
+    """Turn on JAX's cache, unless the user has configured it."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrb"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def heals(warning: str) -> bool:
+    """If JAX warns of a damaged entry, remove it: JAX then compiles again, but never overwrites."""
+    if not (found := _UNREADABLE.match(warning)):
+        return False
+    import jax
+
+    # The warning names the program, and not which of its entries.
+    for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{found[1]}*-cache"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
+    return True
