@@ -12,7 +12,7 @@ from jaxrb.control.assignment import deal, regroup
 from jaxrb.control.kernels import Kernels
 from jaxrb.files import storage
 from jaxrb.model.bandit import Bandit, flattened, on_host, state_labels, state_number
-from jaxrb.model.errors import OK, InputError, warn, whole_number
+from jaxrb.model.errors import OK, InputError, seed_number, warn, whole_number
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, State, name_of
 from jaxrb.policies.registry import resolve
 from jaxrb.relaxation.cautions import warn_of_instances
@@ -67,7 +67,7 @@ class Controller:
         self._bandit, self._policy = on_host(bandit, "Controller"), resolve(policy)
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
-        self._seed = whole_number("seed", seed, 0, 2**63 - 1)
+        self._seed = seed_number(seed)
         self._lp = relax(flattened(self._bandit))
         if self._lp.status[0] != OK:
             raise PolicyUndefined(f"No policy can run: {self._lp.status[0]}.")

@@ -14,7 +14,7 @@ from scipy import special
 
 from jaxrb.learning import descent
 from jaxrb.model.bandit import Bandit, flattened, on_host
-from jaxrb.model.errors import OK, InputError, whole_number
+from jaxrb.model.errors import OK, InputError, seed_number, whole_number
 from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
@@ -166,7 +166,7 @@ def train(
     """
     bandit = flattened(on_host(bandit, "train"))
     arms = whole_number("arms", arms, 1, MAX_ARMS)
-    seed = whole_number("seed", seed, 0, 2**63 - 1)
+    seed = seed_number(seed)
     iterations = whole_number("iterations", iterations, 1, 10**7)
     TRAIN_FIRST._for_size(arms, bandit.num_states)
     lp = relax(bandit)

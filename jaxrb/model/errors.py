@@ -46,6 +46,19 @@ def known_name(name: object, names: Collection[str], kind: str) -> str:
     raise InputError(f"Unknown {kind} {name!r}.{hint}{choices}")
 
 
+def seed_number(seed: Any) -> int:
+    """A seed given as a whole number or as a JAX key."""
+    import jax
+
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if seed.shape:
+            raise InputError(f"seed must be one key, not an array of shape {seed.shape}.")
+        seed = jax.random.key_data(seed)
+    if getattr(seed, "dtype", None) == "uint32" and seed.shape in ((2,), (4,)):
+        return int.from_bytes(b"".join(word.to_bytes(4) for word in seed.tolist())) % (2**63 - 25)
+    return whole_number("seed", seed, 0, 2**63 - 1)
+
+
 def whole_number(name: str, value: object, low: int, high: int) -> int:
     """`value` as an int in [low, high]. Floats such as 1e6 count if they are whole."""
     number = value.item() if hasattr(value, "item") and getattr(value, "size", 0) == 1 else value

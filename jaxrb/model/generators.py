@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.errors import InputError, known_name, seed_number, whole_number
 from jaxrb.model.validation import MAX_STATES, check_size
 
 _NEGLIGIBLE = 1e-7
@@ -29,7 +29,7 @@ def random_bandits(
     """
     count = whole_number("count", count, 1, 10**9)
     states = whole_number("states", states, 1, MAX_STATES)
-    seed = whole_number("seed", seed, 0, 2**63 - 1)
+    seed = seed_number(seed)
     start = whole_number("start", start, 0, 10**12)
     known_name(rewards, ("dirichlet", "uniform"), "kind of rewards")
     if not 0 < concentration < np.inf:

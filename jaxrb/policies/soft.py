@@ -19,7 +19,7 @@ def _threshold(
     span = scores.max(0) + _SATURATED - bottom
 
     def halve(done: Array, low: Array) -> Array:
-        middle = low + span / (2 << done).astype(low.dtype)
+        middle = low + span / jnp.asarray(2 << done, low.dtype)
         return jnp.where(
             (distribution * jax.nn.sigmoid(scores - middle[None])).sum(0) > alpha, middle, low
         )

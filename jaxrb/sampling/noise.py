@@ -15,12 +15,25 @@ from jaxrb.sampling.lanes import lanewise, positions
 Words = tuple[UInt32[Array, "*lanes"], UInt32[Array, "*lanes"]]
 
 _GOLDEN = np.uint32(0x9E3779B9)
+_OFFSETS = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # digits of pi
+
+
+def _raw(key: PRNGKeyArray) -> Words:
+    data = jax.random.key_data(key)
+    first, second = data[0], data[1]
+    for place in range(2, len(data), 2):  # some kinds of key have four words
+        first, second = (
+            _mix(first + _GOLDEN) ^ data[place],
+            _mix(second + _GOLDEN) ^ data[place + 1],
+        )
+    return first, second
 
 
 def words(key: PRNGKeyArray) -> Words:
-    """The 64 bits of a key that the hash uses."""
-    data = jax.random.key_data(key)
-    return data[0], data[-1]
+    """The 64 bits that the hash uses, scrambled so that the keys of small seeds are unrelated."""
+    first, second = _raw(key)
+    first = _mix(first ^ _mix(second + _OFFSETS[0]))
+    return first, _mix(second + (first ^ _OFFSETS[1]))
 
 
 def as_key(pair: Words) -> PRNGKeyArray:
@@ -30,13 +43,13 @@ def as_key(pair: Words) -> PRNGKeyArray:
 
 def branch(pair: Words, number: int) -> Words:
     """The words of a separate stream. Affine, because it is recomputed for every draw."""
-    first, second = np.random.SeedSequence(number).generate_state(2)
+    first, second = np.random.SeedSequence(number).generate_state(2) | 1
     return pair[0] * _GOLDEN + first, pair[1] * _GOLDEN + second
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> tuple[PRNGKeyArray, ...]:
     """Like `jax.random.split`, at almost no cost."""
-    return tuple(as_key(branch(words(key), number)) for number in range(count))
+    return tuple(as_key(branch(_raw(key), number)) for number in range(count))
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

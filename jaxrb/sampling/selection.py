@@ -19,7 +19,7 @@ def _take_lowest(
         return jnp.where(rank < cut, counts, 0).sum(0)
 
     def refine(done: Array, cut: Array) -> Array:
-        trial = cut + (top >> done).astype(cut.dtype)
+        trial = cut + jnp.asarray(top >> done, cut.dtype)
         return jnp.where(below(trial) <= quota, trial, cut)
 
     # Bisect for the rank at which the quota runs out: no sort, no gather.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrb.model.bandit import Bandit, state_labels, state_number
-from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.errors import InputError, known_name, seed_number, whole_number
 from jaxrb.model.validation import as_floats
 from jaxrb.policies.protocol import MAX_ARMS
 
@@ -56,7 +56,7 @@ class Settings:
             steps=steps,
             burn_in=burn_in,
             replications=whole_number("replications", self.replications, 1, MAX_RUNS),
-            seed=whole_number("seed", self.seed, 0, 2**63 - 1),
+            seed=seed_number(self.seed),
             trace=trace if isinstance(trace, bool) else tuple(trace),
             trace_every=whole_number("trace_every", self.trace_every, 1, MAX_STEPS),
             tile=None if self.tile is None else whole_number("tile", self.tile, 1, 2**20),

@@ -44,6 +44,27 @@ def test_uniforms_are_independent_across_positions_and_streams():
     assert smallest * len(pairs) > 1e-3
 
 
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_the_keys_of_small_seeds_give_unrelated_streams(kind):
+    keys = jax.vmap(lambda seed: jax.random.key(seed, impl=kind))(jnp.arange(2**14))
+    u = np.asarray(jax.vmap(lambda key: sampling.uniform(key, (8,)))(keys))
+    assert 1e-4 < u[0].min() <= u[0].max() < 1 - 1e-4
+    cells = (u * 16).astype(int)
+    apart = [
+        (cells[:-gap, i], cells[gap:, j]) for gap in (1, 2, 256) for i in (0, 1) for j in (0, 1)
+    ]
+    assert min(stats.chisquare(np.bincount(16 * a + b)).pvalue for a, b in apart) > 1e-4
+
+
+def test_the_samplers_work_without_jit_and_under_strict_promotion():
+    counts, key = jnp.array([3, 4, 5]), KEYS[0]
+    with jax.disable_jit(), jax.numpy_dtype_promotion("strict"):
+        assert sampling.take_lowest(counts, np.array([2, 0, 1]), 6).tolist() == [0, 4, 2]
+        assert sampling.take_uniformly(key, counts, 6).sum() == 6
+        assert sampling.multinomial(key, 7, jnp.array([0.5, 0.5])).sum() == 7
+        assert sampling.round_systematically(key, jnp.array([1.5, 2.5, 2]), counts, 6).sum() == 6
+
+
 def test_a_draw_is_the_same_alone_and_under_nested_vmap():
     def draw(key):
         return sampling.multinomial(key, jnp.array([5, 500]), jnp.array([0.2, 0.7, 0.1]))
