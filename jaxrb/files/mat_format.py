@@ -111,7 +111,7 @@ def read(file: Path) -> dict[str, Any]:
     if "transitions" in fields and fields["transitions"].shape == (1, 2):
         fields["transitions"] = fields["transitions"][..., None]
     rewards = (
-        fields["p0"].shape[:-1] if "p0" in fields else np.shape(fields.get("transitions"))[:-2]
+        fields["p0"].shape[:-1] if "p0" in fields else np.shape(fields.get("transitions", ()))[:-2]
     )
     shapes = {"r0": rewards, "r1": rewards, "alpha": rewards[:-1], "version": ()}
     for field, value in fields.items():

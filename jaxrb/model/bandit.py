@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model import validation
+from jaxrb.model.arrays import Host
 from jaxrb.model.errors import InputError, known_name, whole_number
 
 BUDGETS = ("exact", "at-most")
@@ -52,7 +53,7 @@ class Bandit:
 
     transitions: Float[np.ndarray, "*B S 2 S"]
     rewards: Float[np.ndarray, "*B S 2"]
-    alpha: Float[np.ndarray, "*B"]
+    alpha: Float[Host, "*B"]
     budget: str
     name: str | None
     states: tuple[str, ...] | None
@@ -186,7 +187,7 @@ def finite_rewards(bandit: Bandit) -> Float[np.ndarray, "*B S 2"]:
     return np.where(allowed_actions(bandit), bandit.rewards, 0)
 
 
-def beta(bandit: Bandit) -> Float[np.ndarray, "*B"]:
+def beta(bandit: Bandit) -> Float[Host, "*B"]:
     """The paper's min(alpha, 1 - alpha): the share of arms that can always have their way."""
     return np.minimum(bandit.alpha, 1 - bandit.alpha)
 

@@ -1,6 +1,7 @@
 """Families of instances from Hong, Xie, Chen and Wang."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +18,7 @@ def random_bandits(
     states: int = 10,
     concentration: float = 0.05,
     rewards: str = "dirichlet",
-    seed: int = 0,
+    seed: Any = 0,
     *,
     start: int = 0,
 ) -> Bandit:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxrb.model.arrays import Host
 from jaxrb.model.errors import InputError, warn
 
 MAX_STATES = 1000
@@ -79,7 +80,7 @@ def check_shapes(transitions: Any, rewards: Any, alpha: Any) -> None:
         raise InputError(f"alpha must be {wanted}, not of shape {found}.")
 
 
-def as_floats(name: str, value: Any) -> Float[np.ndarray, "..."]:
+def as_floats(name: str, value: Any) -> Float[Host, "..."]:
     """A float64 copy, refusing text, complex numbers and missing values."""
     array = np.asarray(value)
     if array.dtype.kind in "OUSc":
@@ -93,11 +94,11 @@ def _entry(name: str, where: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, where))}]" if where else name
 
 
-def _first(marked: Bool[np.ndarray, "..."]) -> tuple[int, ...]:
+def _first(marked: Bool[Host, "..."]) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(marked.argmax(), marked.shape))
 
 
-def _require(name: str, array: np.ndarray, holds: Bool[np.ndarray, "..."], rule: str) -> None:
+def _require(name: str, array: np.ndarray, holds: Bool[Host, "..."], rule: str) -> None:
     if not holds.all():
         where = _first(~holds)
         raise InputError(f"{_entry(name, where)} is {array[where]:g}, but must be {rule}.")
@@ -117,7 +118,7 @@ def is_valid(transitions: Any, rewards: Any, alpha: Any) -> Bool[Any, "*B"]:
 
 def checked(
     transitions: Any, rewards: Any, alpha: Any, labels: tuple[str, ...] | None
-) -> tuple[Float[np.ndarray, "*B S 2 S"], Float[np.ndarray, "*B S 2"], Float[np.ndarray, "*B"]]:
+) -> tuple[Float[np.ndarray, "*B S 2 S"], Float[np.ndarray, "*B S 2"], Float[Host, "*B"]]:
     """Read-only float64 arrays with rows that sum to 1, from arrays of the right shapes."""
     transitions = as_floats("transitions", transitions)
     if getattr(alpha, "dtype", None) == np.float32:

@@ -1,27 +1,36 @@
 """Warnings of instances whose long-run numbers would mislead."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
+from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit, allowed_actions, state_labels
 from jaxrb.model.errors import warn
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.lp import Relaxation, assumption_holds
 
 
-def where(marked: Bool[np.ndarray, " B"]) -> str:
+def where(marked: Bool[Any, " B"]) -> str:
     if len(marked) == 1:
         return ""
     return f" on {marked.sum():,} of {len(marked):,} instances (first: {marked.argmax()})"
 
 
-def assumption_failure(classes: int | np.ndarray, period: int | np.ndarray) -> str | None:
+def assumption_failure(classes: Host, period: Host) -> str | None:
     """Which part of the paper's Assumption 1 fails, in words."""
     parts = [f"has {classes} recurrent classes (not a unichain)"] * int(classes > 1)
     parts += [f"has period {period} (not aperiodic)"] * int(period > 1)
     return f"the optimal single-armed policy's chain {' and '.join(parts)}" if parts else None
+
+
+def tosses_a_coin(
+    stationary: np.ndarray, policy: np.ndarray, index: np.ndarray
+) -> Bool[np.ndarray, "*B S"]:
+    """The states without mass in which the paper's 1/2 stands where one action is better."""
+    return (stationary == 0) & (policy == 0.5) & (index != 0)
 
 
 def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: str = "") -> str:

@@ -9,6 +9,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit, allowed_actions, finite_rewards
 from jaxrb.relaxation.priced import Arms
 from jaxrb.relaxation.records import Record
@@ -29,11 +30,11 @@ class Certificate(Record):
         bits: the precision in which the answer was found and checked; 53 is float64.
     """
 
-    balance: Float[np.ndarray, "*B"]
-    budget: Float[np.ndarray, "*B"]
-    dual_feasibility: Float[np.ndarray, "*B"]
-    duality_gap: Float[np.ndarray, "*B"]
-    bits: Int[np.ndarray, "*B"]
+    balance: Float[Host, "*B"]
+    budget: Float[Host, "*B"]
+    dual_feasibility: Float[Host, "*B"]
+    duality_gap: Float[Host, "*B"]
+    bits: Int[Host, "*B"]
 
     def failures(self) -> Shaped[np.ndarray, " B"]:
         """For each instance, the first condition that fails, or an empty string."""

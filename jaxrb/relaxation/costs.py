@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit, finite_rewards
 from jaxrb.relaxation.lp import Relaxation
 
@@ -19,7 +20,7 @@ def reduced_costs(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B S 2"]
     return np.clip(costs, 0, _WORST * usual_cost(bandit, lp)[..., None, None])
 
 
-def usual_cost(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B"]:
+def usual_cost(bandit: Bandit, lp: Relaxation) -> Float[Host, "*B"]:
     """What is at stake in a step, from the rewards that the LP earns, its price and the least index."""
     earned = (
         lp.occupancy * np.abs(finite_rewards(bandit) - np.asarray(lp.value)[..., None, None])

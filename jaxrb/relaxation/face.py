@@ -28,7 +28,7 @@ def _inside(
     arm: Arms, pairs: Bool[np.ndarray, "S 2"], alpha: hull.Numbers, binding: bool
 ) -> hull.Occupancy | None:
     """An occupancy that meets the budget and uses all the pairs of one end component."""
-    member = pairs.any(-1, keepdims=True)
+    member = pairs[:, :1] | pairs[:, 1:]
     confined = copy.copy(arm)
     confined.allowed = np.where(member, pairs, arm.allowed)
     evenly = confined.allowed[..., 1] / confined.allowed.sum(-1)
@@ -50,7 +50,7 @@ def examine(
     The optimal solutions are the occupancies on the end components of the optimal actions that have
     the best gain. The bias is unique only if those actions have a single end component.
     """
-    (index,), (bias,), occupancy = optimum.index, optimum.bias, optimum.occupancy
+    (index,), (bias,), occupancy = optimum.advantage, optimum.bias, optimum.occupancy
     every = chains.end_components(arm.transitions[0], np.stack([index <= 0, index >= 0], -1))
     best = bias > bias[occupancy[0].sum(-1).argmax()] - arm.infinite
     components = [pairs for pairs in every if best[pairs.any(-1)].all()]

@@ -27,7 +27,7 @@ class Optimum(NamedTuple):
     occupancy: Occupancy
     price: Numbers
     bias: Shaped[np.ndarray, "B S"]
-    index: Shaped[np.ndarray, "B S"]  # exactly 0 at a tie
+    advantage: Shaped[np.ndarray, "B S"]  # exactly 0 at a tie
     at_kink: Bool[np.ndarray, " B"]
     accurate: Bool[np.ndarray, " B"]
     feasible: Bool[np.ndarray, " B"]

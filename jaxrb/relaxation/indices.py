@@ -5,8 +5,9 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
+from jaxrb.model.arrays import Status
 from jaxrb.model.bandit import Bandit, allowed_actions
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.lp import in_parts
@@ -21,9 +22,9 @@ _SAME_INDEX = 1e-10
 
 @dataclasses.dataclass(frozen=True)
 class Whittle(Record):
-    index: Float[np.ndarray, "B S"]  # NaN unless indexable
-    error: Float[np.ndarray, "B S"]  # the certificate: the true index is within this of `index`
-    status: Shaped[np.ndarray, " B"]
+    index: Float[np.ndarray, "*B S"]  # NaN unless indexable
+    error: Float[np.ndarray, "*B S"]  # the certificate: the true index is within this of `index`
+    status: Status
 
 
 def _raise_the_price(arms: Arms) -> Whittle:
@@ -141,7 +142,7 @@ def whittle(bandit: Bandit, discount: Float[np.ndarray, " B"] | float = 1.0) -> 
 def _sensitivity(index: Float[np.ndarray, " S"], arm: Arms) -> tuple[np.ndarray, ...]:
     size, place = len(index), ranks(index)
     weights, values = np.zeros((size, size, 2)), np.zeros((size, size))
-    for state in np.argsort(-place):
+    for state in np.argsort(-place).tolist():
         if np.isinf(index[state]):
             continue
         pull = (place <= place[state])[None]

@@ -7,10 +7,12 @@ Every instance takes one path: cvxpy names a vertex, `hull` recomputes and impro
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
+from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit, finite_rewards, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.relaxation import chains, face, hull
@@ -44,18 +46,18 @@ class Relaxation(Record):
         status: "ok", or why the instance has NaN for numbers.
     """
 
-    value: Float[np.ndarray, "*B"]
+    value: Float[Host, "*B"]
     occupancy: Float[np.ndarray, "*B S 2"]
     stationary: Float[np.ndarray, "*B S"]
     policy: Float[np.ndarray, "*B S"]
-    price: Float[np.ndarray, "*B"]
+    price: Float[Host, "*B"]
     index: Float[np.ndarray, "*B S"]
     bias: Float[np.ndarray, "*B S"]
-    unique: Bool[np.ndarray, "*B"]
-    classes: Int[np.ndarray, "*B"]
-    period: Int[np.ndarray, "*B"]
+    unique: Bool[Host, "*B"]
+    classes: Int[Host, "*B"]
+    period: Int[Host, "*B"]
     certificate: Certificate
-    status: Shaped[np.ndarray, "*B"]
+    status: Status
 
 
 def _judged(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) -> Relaxation:
@@ -91,15 +93,15 @@ def _judged(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) 
     bias = bias - (mass * bias).sum(-1, keepdims=True)
     bias = np.where(bias > -arms.infinite, bias, -np.inf)
     policy = face.pull_probability(occupancy, arms.allowed)
-    numbers = (x.astype(float) for x in (value, occupancy, mass, policy, price, index, bias))
+    numbers: Any = (x.astype(float) for x in (value, occupancy, mass, policy, price, index, bias))
     structure = chains.structure(chains.under_policy(bandit.transitions, policy))
     return Relaxation(*numbers, unique, *structure, certificate, status)  # type: ignore[call-arg]
 
 
-def _blank(lp: Relaxation, row: int, reason: str) -> None:
+def _blank(lp: Relaxation, row: int) -> None:
     for field in (lp.value, lp.occupancy, lp.stationary, lp.policy, lp.price, lp.index, lp.bias):
         field[row] = np.nan
-    lp.unique[row], lp.classes[row], lp.period[row], lp.status[row] = False, 0, 0, reason
+    lp.unique[row], lp.classes[row], lp.period[row] = False, 0, 0
 
 
 def _certified(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) -> Relaxation:
@@ -131,7 +133,7 @@ def _relax_part(bandit: Bandit) -> Relaxation:
         except SolverError as error:
             lp.status[i] = str(error)
         if lp.status[i] != OK:
-            _blank(lp, i, lp.status[i])
+            _blank(lp, int(i))
     return lp
 
 
@@ -167,6 +169,6 @@ def completed_policy(lp: Relaxation) -> Float[np.ndarray, "*B S"]:
     return np.where(lp.stationary > 0, lp.policy, lp.index > 0)
 
 
-def assumption_holds(lp: Relaxation) -> Bool[np.ndarray, "*B"]:
+def assumption_holds(lp: Relaxation) -> Bool[Host, "*B"]:
     """The paper's Assumption 1. False where the LP was not solved."""
     return (lp.classes == 1) & (lp.period == 1)

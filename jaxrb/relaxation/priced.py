@@ -17,7 +17,6 @@ from jaxrb.relaxation import chains
 # A price or an index is accepted if its error bound is under this share of it.
 ACCURACY = 1e-7
 _UPDATES_BETWEEN_INVERSIONS = 64
-_MOST_LEAPS = 40  # after these, plain policy iteration, which is sure to end
 
 
 class SolverError(ArithmeticError):
@@ -101,7 +100,7 @@ class Arms(abc.ABC):
     @property
     def free(self) -> Bool[np.ndarray, "B S"]:
         """The states that have a choice."""
-        return self.allowed.all(-1)
+        return self.allowed[..., 0] & self.allowed[..., 1]
 
     def in_the_limit(
         self, index: Shaped[np.ndarray, "B S"]
@@ -212,15 +211,14 @@ class _Leaps:
     """On a long chain, policy iteration may move a threshold one state a turn. This doubles its pace."""
 
     def __init__(self) -> None:
-        self.edge, self.length, self.left = -2, 1, _MOST_LEAPS
+        self.edge, self.length = -2, 1
 
     def extend(self, pull: Bool[np.ndarray, " S"], changed: Bool[np.ndarray, " S"]) -> np.ndarray:
         state = int(changed.argmax())
         creeping = (
             changed.sum() == 1 and abs(state - self.edge) == 1 and pull[state] == pull[self.edge]
         )
-        self.length = 2 * self.length if creeping and self.left else 1
-        self.left -= self.length > 1
+        self.length = 2 * self.length if creeping else 1
         self.edge = int(np.clip(state + (state - self.edge) * (self.length - 1), 0, len(pull) - 1))
         pull[min(state, self.edge) : max(state, self.edge) + 1] = pull[state]
         return pull
@@ -236,14 +234,15 @@ def optimal_policy(
     """Policy iteration from `pull`. An action gives way only to one that is better beyond doubt."""
     pull, lines = pull.copy(), arms.evaluate(pull)
     leaps = _Leaps()
-    for _ in range(4 * pull.shape[1] + 2 * _MOST_LEAPS):
+    for turn in range(6 * pull.shape[1] + 20):
         advantage, error = lines.at(price, price_error, reward_weight)
         beaten = arms.free & (np.where(pull, -advantage, advantage) > error)
         if not len(rows := np.flatnonzero(beaten.any(-1))):
             break
         pull ^= beaten
-        if len(pull) == 1:
-            pull = arms.permitted(leaps.extend(pull[0], beaten[0]))
+        # A leap may do harm, so they are for the first turns only: the rest is sure to end.
+        if len(pull) == 1 and turn < pull.shape[1] // 8:
+            pull = arms.permitted(leaps.extend(pull[0], beaten[0])[None])
         for old, new in zip(lines, arms[rows].evaluate(pull[rows]), strict=True):
             old[rows] = new
     return pull, lines

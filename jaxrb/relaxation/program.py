@@ -14,7 +14,7 @@ _ENTRIES_PER_PROBLEM = 12_000
 _LARGEST_COST = 1e5
 
 
-def _objective(bandit: Bandit) -> Float[np.ndarray, "B 2*S"]:
+def _objective(bandit: Bandit) -> Float[np.ndarray, "B pairs"]:
     """Rewards of order 1. A few huge ones are cut short, so that the solver still sees the rest."""
     rewards = finite_rewards(bandit).reshape(len(bandit.alpha), -1)
     rewards = rewards - np.median(rewards, 1, keepdims=True)
