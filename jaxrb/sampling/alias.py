@@ -1,51 +1,90 @@
 """One draw for each arm, by table look-up (Walker's alias method)."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrb.sampling.lanes import lookup, stored
-from jaxrb.sampling.noise import bits, unit, words
+from jaxrb.sampling.lanes import FEW_ENTRIES, array_module, lookup, stored
+from jaxrb.sampling.noise import Words, bits, unit, words
 
 
-def alias_table(probabilities: Float[np.ndarray, "*rows K"]) -> UInt32[np.ndarray, "*rows width"]:
+def _search(ordered: UInt32[Any, "rows K"], values: UInt32[Any, "rows K"], side: Any) -> Any:
+    """`searchsorted` in each row."""
+    if isinstance(ordered, jax.Array):
+        return jax.vmap(lambda row, sought: jnp.searchsorted(row, sought, side, method="sort"))(
+            ordered, values
+        )
+    row = np.arange(len(ordered))[:, None]
+    return (
+        np.searchsorted((ordered + (row << 32)).ravel(), values + (row << 32), side)
+        - row * values.shape[1]
+    )
+
+
+def alias_table(probabilities: Float[Any, "*rows K"]) -> UInt32[Any, "*rows width"]:
     """Pack each column's threshold (high bits) and alias (low bits) into one word.
 
     The width is a power of two. Probabilities are rounded to multiples of 2^-32; zeros stay zero.
+    Light columns are topped up in order from heavy ones, and a heavy column that gives too much is
+    topped up from the next. Running sums say who gives to whom, so it takes no loop and can be traced.
     """
-    *rows, outcomes = probabilities.shape
+    xp, (*rows, outcomes) = array_module(probabilities), probabilities.shape
     shift = max(outcomes - 1, 1).bit_length()
-    width, full = 1 << shift, 1 << (32 - shift)
-    mass = np.zeros((int(np.prod(rows)), width), np.int64)
-    mass[:, :outcomes] = np.rint(probabilities.reshape(-1, outcomes) * 2.0**32)
-    row = np.arange(len(mass))
-    mass[row, mass.argmax(1)] += 2**32 - mass.sum(1)
+    width, full = 1 << shift, np.uint32(1 << (32 - shift))
+    chances = xp.pad(
+        xp.nan_to_num(probabilities).reshape(-1, outcomes), ((0, 0), (0, width - outcomes))
+    )
+    column = xp.arange(width, dtype=np.uint32)[None]
+    # The heaviest column takes up the rounding. Its own mass may not fit a word, but its surplus does.
+    heaviest = column == chances.argmax(1)[:, None].astype(np.uint32)
+    mass = xp.where(
+        heaviest, full, xp.floor(xp.where(heaviest, 0, chances) * 2.0**32).astype(np.uint32)
+    )
+    deficit, surplus = full - xp.minimum(mass, full), xp.maximum(mass, full) - full
+    needed, offered = (xp.cumsum(x, 1, dtype=np.uint32) for x in (deficit, surplus))
+    total = needed[:, -1:]
+    offered = xp.minimum(offered, total) + xp.where(
+        xp.cumsum(heaviest, 1) > 0, total - xp.minimum(offered[:, -1:], total), 0
+    ).astype(np.uint32)
 
-    # Sweep the light columns in order, topping each up from the current heavy one; a heavy column
-    # that runs low is topped up next, from the following heavy one.
-    order = np.argsort(mass, axis=1, kind="stable")
-    light, heavy = np.zeros_like(row), np.full_like(row, width - 1)
-    table = np.zeros_like(mass)
-    for _ in range(width - 1):
-        spent = mass[row, order[row, heavy]] < full
-        column = order[row, np.where(spent, heavy, light)]
-        light, heavy = light + ~spent, heavy - spent
-        donor, own = order[row, heavy], mass[row, column]
-        table[row, column] = np.where(own < full, own << shift | donor, column)
-        mass[row, donor] -= full - own
-    table[row, order[row, heavy]] = order[row, heavy]
-    return table.astype(np.uint32).reshape(*rows, width)
+    heavy = heaviest | (surplus > 0)
+    reached = xp.take_along_axis(needed, xp.minimum(_search(needed, offered, "left"), width - 1), 1)
+    own = full - xp.where(heavy, xp.where(offered > 0, reached - offered, 0), deficit).astype(
+        np.uint32
+    )
+    donor = _search(offered, xp.where(heavy, offered, needed - deficit), "right").astype(np.uint32)
+    return xp.where(own < full, own << np.uint32(shift) | donor, column).reshape(*rows, width)
+
+
+def outcome(
+    entry: UInt32[Array, "..."], noise: UInt32[Array, "..."], width: int
+) -> Int[Array, "..."]:
+    """From the table's entry in the column that the noise's low bits name."""
+    low = np.uint32(width - 1)
+    return (jnp.where((noise | low) < (entry & ~low), noise, entry) & low).astype(jnp.int32)
+
+
+def draw(
+    pair: Words, table: UInt32[Array, "rows width"], rows: Int[Array, " N"]
+) -> Int[Array, " N"]:
+    width = table.shape[-1]
+    noise = bits(pair, jnp.arange(len(rows)))
+    noise = stored(noise) if table.size > FEW_ENTRIES else noise
+    entry = lookup(
+        table.ravel(),
+        rows.astype(jnp.int32) * width + (noise & np.uint32(width - 1)).astype(jnp.int32),
+    )
+    return outcome(entry, noise, width).astype(rows.dtype)
 
 
 def categorical(
     key: PRNGKeyArray, table: UInt32[Array, "rows width"], rows: Int[Array, " N"]
 ) -> Int[Array, " N"]:
     """One draw for each entry of `rows`, from that row of an alias table."""
-    width = table.shape[-1]
-    low = np.uint32(width - 1)
-    noise = stored(bits(words(key), jnp.arange(len(rows))))
-    entry = lookup(table.ravel(), rows.astype(jnp.int32) * width + (noise & low).astype(jnp.int32))
-    return (jnp.where((noise | low) < (entry & ~low), noise, entry) & low).astype(rows.dtype)
+    return draw(words(key), table, rows)
 
 
 def bernoulli(

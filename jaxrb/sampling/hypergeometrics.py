@@ -1,10 +1,12 @@
 """Draws without replacement, by an inverse CDF with fixed work."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float32, Int, PRNGKeyArray
 
-from jaxrb.sampling.lanes import decrements, lanewise
+from jaxrb.sampling.lanes import decrements, lanewise, short_scan
 from jaxrb.sampling.noise import uniform
 from jaxrb.sampling.normal import normal_score
 
@@ -32,42 +34,67 @@ def _by_summation(
     return sum(((partial < level).astype(jnp.float32) for partial in totals), start)
 
 
-def quantile(
-    u: Float32[Array, "..."],
-    good: Int[Array, "..."],
-    bad: Int[Array, "..."],
-    draws: Int[Array, "..."],
-) -> Int[Array, "..."]:
-    """The u-quantile of the number of good items drawn, unchecked. All have one shape."""
-    total = good + bad
-    # By symmetry, count the rarer kind on the smaller side: the support then starts at 0.
-    swap_kind, swap_side = good > bad, draws > total - draws
-    rare, side = jnp.minimum(good, bad), jnp.minimum(draws, total - draws)
-    u = jnp.clip(jnp.where(swap_kind ^ swap_side, 1 - u, u), 2.0**-24, 1 - 2.0**-24)
+class _Urn(NamedTuple):
+    """All that does not depend on the number of draws, so that a chain can work it out at once."""
 
-    real = jnp.float64 if total.dtype == jnp.int64 else jnp.float32
-    precise_mean = rare.astype(real) * (side.astype(real) / jnp.maximum(total, 1).astype(real))
-    whole = jnp.floor(precise_mean)
+    u: Float32[Array, "..."]
+    w: Float32[Array, "..."]
+    good: Int[Array, "..."]
+    total: Int[Array, "..."]
+    variance: Float32[Array, "..."]  # each is to be scaled by what depends on the draws
+    skew: Float32[Array, "..."]
+    kurtosis: Float32[Array, "..."]
+    kurtosis_rest: Float32[Array, "..."]
+    kurtosis_slope: Float32[Array, "..."]
+
+
+def _urn(u: Float32[Array, "..."], good: Int[Array, "..."], total: Int[Array, "..."]) -> _Urn:
     size = jnp.maximum(total, 4).astype(jnp.float32)
-    p, f = rare.astype(jnp.float32) / size, side.astype(jnp.float32) / size
-    mean = precise_mean.astype(jnp.float32)
-    variance = mean * (1 - p) * (1 - f) * (size / (size - 1))
+    p = jnp.minimum(good, total - good).astype(jnp.float32) / size
+    u, fourth = jnp.clip(u, 2.0**-24, 1 - 2.0**-24), 1 / ((size - 2) * (size - 3))
+    return _Urn(
+        u,
+        -normal_score(u),
+        good,
+        total,
+        (1 - p) * (size / (size - 1)),
+        (1 - 2 * p) * (size / (size - 2)),
+        size * size * fourth,
+        1 + 1 / size - 6 * p * (1 - p),
+        6 * (5 * size - 6) * fourth,
+    )
 
-    start = jnp.maximum(jnp.floor(mean - 4.8 * jnp.sqrt(variance)), 0)
+
+def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
+    total, real = urn.total, jnp.float64 if urn.total.dtype == jnp.int64 else jnp.float32
+    # By symmetry, count the rarer kind on the smaller side: the support then starts at 0.
+    swap_kind, swap_side = urn.good > total - urn.good, draws > total - draws
+    rare, side = jnp.minimum(urn.good, total - urn.good), jnp.minimum(draws, total - draws)
+    swapped = swap_kind ^ swap_side
+
+    share = side.astype(real) / jnp.maximum(total, 1).astype(real)
+    precise_mean = rare.astype(real) * share
+    whole, f, mean = (
+        jnp.floor(precise_mean),
+        share.astype(jnp.float32),
+        precise_mean.astype(jnp.float32),
+    )
+    variance = mean * (1 - f) * urn.variance
+    # With Sheppard's correction for the rounding to integers. One root serves both methods.
+    spread = jnp.maximum(variance - 1 / 12, 1)
+    inverse = jax.lax.rsqrt(spread)
+    deviation = spread * inverse
+
+    start = jnp.maximum(jnp.floor(mean - 4.8 * deviation), 0)
     counts = (x.astype(jnp.float32) for x in (rare, side, total - rare - side))
-    small = _by_summation(u, start, *counts)
+    small = _by_summation(jnp.where(swapped, 1 - urn.u, urn.u), start, *counts)
 
-    # Cornish-Fisher, with Sheppard's correction to the variance for the rounding to integers.
-    w = -normal_score(u)
-    w2 = w * w
-    skew = (1 - 2 * p) * (1 - 2 * f) * (size / (size - 2))  # third cumulant over the variance
-    kurtosis = (  # fourth cumulant over the variance
-        (1 + 1 / size - 6 * p * (1 - p) - 6 * f * (1 - f)) * size * size
-        + 6 * (5 * size - 6) * variance
-    ) / ((size - 2) * (size - 3))
-    deviation = jnp.sqrt(jnp.maximum(variance, 1) - 1 / 12)
-    offset = deviation * w + skew * (w2 - 1) / 6 + (precise_mean - whole).astype(jnp.float32)
-    offset += w * (kurtosis * (w2 - 3) / 24 - skew * skew * (2 * w2 - 5) / 36) / deviation
+    # Cornish-Fisher. `skew` and `kurtosis` are the third and fourth cumulants over the variance.
+    w = jnp.where(swapped, -urn.w, urn.w)
+    w2, skew = w * w, urn.skew * (1 - 2 * f)
+    kurtosis = urn.kurtosis * (urn.kurtosis_rest - 6 * f * (1 - f)) + urn.kurtosis_slope * variance
+    offset = deviation * w + skew * (w2 - 1) * (1 / 6) + (precise_mean - whole).astype(jnp.float32)
+    offset += w * (kurtosis * (w2 - 3) * (1 / 24) - skew * skew * (2 * w2 - 5) * (1 / 36)) * inverse
     large = whole.astype(total.dtype) + jnp.floor(offset + 0.5).astype(total.dtype)
 
     count = jnp.where(variance < SMALL_VARIANCE, small.astype(total.dtype), large)
@@ -76,24 +103,31 @@ def quantile(
     return jnp.where(swap_kind, draws - count, count)
 
 
+def quantile(
+    u: Float32[Array, "..."],
+    good: Int[Array, "..."],
+    bad: Int[Array, "..."],
+    draws: Int[Array, "..."],
+) -> Int[Array, "..."]:
+    """The u-quantile of the number of good items drawn, unchecked. All have one shape."""
+    return _taken(_urn(u, good, good + bad), draws)
+
+
 @lanewise
 def _chain(
     u: Float32[Array, "C ..."], counts: Int[Array, "C ..."], draws: Int[Array, "..."]
 ) -> Int[Array, "C ..."]:
-    def draw(
-        left: tuple[Array, Array], cell: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], Array]:
-        (items, wanted), (u, count) = left, cell
-        taken = quantile(u, count, items - count, wanted)
+    def draw(wanted: Array, urn: _Urn) -> tuple[Array, Array]:
         # Emit what came in: a value with two consumers would be computed twice.
-        return (items - count, wanted - taken), wanted
+        return wanted - _taken(urn, wanted), wanted
 
-    _, wanted = jax.lax.scan(draw, (counts.sum(0), draws), (u, counts))
-    return decrements(wanted)
+    from_here = jax.lax.cumsum(counts, reverse=True)
+    last, wanted = short_scan(draw, draws, _urn(u[:-1], counts[:-1], from_here[:-1]))
+    return decrements(jnp.concatenate([wanted, last[None]]))
 
 
 def take_uniformly(
-    key: PRNGKeyArray, counts: Int[Array, "*cells"], draws: Int[Array, ""]
+    key: PRNGKeyArray, counts: Int[Array, "*cells"], draws: Int[Array, ""] | int
 ) -> Int[Array, "*cells"]:
     """How many of `draws` items, chosen uniformly without replacement, come from each cell.
 

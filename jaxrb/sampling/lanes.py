@@ -1,15 +1,42 @@
 """Batching with the runs on the last axis, where the CPU's vector units want them."""
 
-from collections.abc import Callable
-from functools import wraps
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, Shaped
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+_UNROLLED, FEW_ENTRIES, _FEW_BINS = 16, 24, 10
+
+
+_expected_lanes: ContextVar[int | None] = ContextVar("expected_lanes", default=None)
+
+
+@contextlib.contextmanager
+def expecting_lanes(size: int) -> Iterator[None]:
+    """Halve the tracing under a `vmap` of this size. It changes no result.
+
+    JAX traces a kernel for one run before it batches it. Here that run is taken from a batch of
+    copies, so that the one trace serves both.
+    """
+    token = _expected_lanes.set(size)
+    try:
+        yield
+    finally:
+        _expected_lanes.reset(token)
+
+
+def _to_back(array: Array, has_batch: bool, size: int) -> Array:
+    if has_batch:
+        return jnp.moveaxis(array, 0, -1)
+    return jax.lax.broadcast_in_dim(array, (*jnp.shape(array), size), range(jnp.ndim(array)))
 
 
 def lanewise(kernel: Kernel) -> Kernel:
@@ -19,29 +46,54 @@ def lanewise(kernel: Kernel) -> Kernel:
     for one run and broadcasts over any trailing "lanes". Keyword arguments are static.
     """
 
-    @wraps(kernel)
-    def call(*arrays: Any, **static: Any) -> Any:
+    @cache
+    def traced_once(static: tuple[Any, ...]) -> Callable[..., Any]:
+        return jax.jit(partial(kernel, **dict(static)), inline=True)
+
+    def batchable(function: Callable[..., Any], expected: int | None) -> Callable[..., Any]:
         @custom_vmap
-        def batchable(*arrays: Any) -> Any:
+        def alone(*arrays: Any) -> Any:
             with jax.numpy_rank_promotion("allow"):  # a per-run scalar broadcasts over the cells
-                return kernel(*arrays, **static)
+                if expected is None:
+                    return function(*arrays)
+                copies = jax.tree.map(lambda array: _to_back(array, False, expected), arrays)
+                return jax.tree.map(lambda array: array[..., 0], function(*copies))
 
-        @batchable.def_vmap
+        @alone.def_vmap
         def trailing(size: int, batched: list[Any], *arrays: Any) -> tuple[Any, Any]:
-            def to_back(array: Array, has_batch: bool) -> Array:
-                if has_batch:
-                    return jnp.moveaxis(array, 0, -1)
-                return jnp.broadcast_to(jnp.expand_dims(array, -1), (*jnp.shape(array), size))
-
-            result = call(*jax.tree.map(to_back, list(arrays), batched), **static)
+            moved = jax.tree.map(partial(_to_back, size=size), list(arrays), batched)
+            result = batchable(function, None)(*moved)
             return (
                 jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), result),
                 jax.tree.map(lambda _: True, result),
             )
 
-        return batchable(*arrays)
+        return alone
+
+    @wraps(kernel)
+    def call(*arrays: Any, **static: Any) -> Any:
+        return batchable(traced_once(tuple(static.items())), _expected_lanes.get())(*arrays)
 
     return cast(Kernel, call)
+
+
+def array_module(*values: Any) -> Any:
+    """JAX's NumPy if any value is JAX's; else NumPy, which keeps float64 and compiles nothing."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def short_scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any
+) -> tuple[Any, Any]:
+    """`lax.scan`, unrolled on accelerators, where a loop launches several kernels at every turn."""
+    shared = jax.jit(step, inline=True)
+
+    def scan(unroll: int, carry: Any, inputs: Any) -> tuple[Any, Any]:
+        return jax.lax.scan(shared, carry, inputs, unroll=unroll)
+
+    return jax.lax.platform_dependent(
+        carry, inputs, cpu=partial(scan, 1), default=partial(scan, _UNROLLED)
+    )
 
 
 def positions(shape: tuple[int, ...], lanes: Shaped[Array, "..."]) -> Int[Array, "..."]:
@@ -93,11 +145,30 @@ def _add_ones_flat(
 
 def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
     """How often each of 0, ..., size - 1 occurs in `index`, which holds nothing else."""
+    if (
+        size <= _FEW_BINS and len(index) % 32 == 0
+    ):  # five six-bit counters to a word, 32 items at a time
+        rows, bins = index.reshape(-1, 32).astype(jnp.int32), jnp.arange(size)
+        words = [
+            jnp.where((rows >= 5) == bool(word), 1 << 6 * (rows - 5 * word), 0).sum(1)
+            for word in range(2)
+        ]
+        packed = jnp.where((bins < 5)[:, None], words[0][None], words[1][None])
+        return ((packed >> (6 * (bins % 5))[:, None].astype(packed.dtype)) & 63).sum(
+            1, dtype=index.dtype
+        )
     return _add_ones(jnp.zeros(size, index.dtype), index)
 
 
 def lookup(table: Shaped[Array, " size"], index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """`table[index]` for indices known to be in range, in a kernel of its own."""
+    if len(table) <= FEW_ENTRIES:  # selection runs on the vector units, and a gather does not
+        found = jnp.broadcast_to(table[0], index.shape)
+        for place in range(1, len(table)):
+            found = jax.lax.select(
+                index == place, jax.lax.broadcast(table[place], index.shape), found
+            )
+        return found
     return stored(
         table.at[stored(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )

@@ -1,6 +1,6 @@
 """Multinomial draws as a chain of conditional binomials, which conserves the count exactly."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrb.sampling.binomials import rare_side
-from jaxrb.sampling.lanes import decrements, lanewise, positions
+from jaxrb.sampling.lanes import array_module, decrements, lanewise, positions, short_scan
 from jaxrb.sampling.noise import Words, bits, unit, words
 from jaxrb.sampling.normal import normal_score
 
@@ -21,7 +21,7 @@ def chain_table(probabilities: AnyArray) -> AnyArray:
     A chance above 1/2 is stored as its complement with the sign bit set, so that neither a rare
     outcome nor a rare escape from a common one is lost to rounding.
     """
-    xp = jnp if isinstance(probabilities, jax.Array) else np
+    xp = array_module(probabilities)
     from_here = xp.cumsum(probabilities[::-1], axis=0)[::-1]
     here, later = probabilities[:-1], from_here[1:]
     return xp.where(here > later, -later, here) / xp.where(from_here[:-1] > 0, from_here[:-1], 1)
@@ -29,12 +29,12 @@ def chain_table(probabilities: AnyArray) -> AnyArray:
 
 def remainders(
     pair: Words,
-    counters: Int[Array, "K-1 ..."],
+    counters: Int[Array, "links ..."],
     n: Int[Array, "..."],
-    table: Float[Array, "K-1 ..."],
+    table: Float[Array, "links ..."],
     *,
     summed_axis: int | None = None,
-) -> Int[Array, "K ..."]:
+) -> Int[Array, "links+1 ..."]:
     """How many of `n` are left before each of K outcomes, optionally summed over an axis of `n`."""
 
     def report(left: Array) -> Array:
@@ -48,20 +48,22 @@ def remainders(
         return jnp.where(jnp.signbit(chance), count, left - count), report(left)
 
     tails = unit(bits(pair, counters))
-    last, earlier = jax.lax.scan(draw, n, (tails, normal_score(tails), table))
+    last, earlier = short_scan(draw, n, (tails, normal_score(tails), table))
     return jnp.concatenate([earlier, report(last)[None]])
 
 
 @lanewise
-def _draw(pair: Words, n: Int[Array, "..."], table: Float[Array, "K-1 ..."]) -> Int[Array, "K ..."]:
+def _draw(
+    pair: Words, n: Int[Array, "..."], table: Float[Array, "links ..."]
+) -> Int[Array, "links+1 ..."]:
     counters = positions((len(table), *n.shape[: n.ndim - pair[0].ndim]), pair[0])
     return decrements(remainders(pair, counters, n, table))
 
 
 def multinomial(
-    key: PRNGKeyArray, n: Int[Array, "*rows"], probabilities: Float[Array, "*#rows K"]
-) -> Int[Array, "*rows K"]:
-    """Split each count in `n` among K outcomes."""
+    key: PRNGKeyArray, n: Int[Array, "..."] | int, probabilities: Float[Any, "... K"]
+) -> Int[Array, "... K"]:
+    """Split each count in `n` among K outcomes. The leading axes broadcast."""
     n, probabilities = jnp.asarray(n), jnp.asarray(probabilities)
     rows = jnp.broadcast_shapes(n.shape, probabilities.shape[:-1])
     table = chain_table(

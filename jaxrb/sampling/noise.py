@@ -5,6 +5,8 @@ transitions change no other number. The hash fuses into the kernel that uses it,
 would cost as much as the binomial it feeds.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jaxtyping import Array, Float32, Integer, PRNGKeyArray, UInt32
 
 from jaxrb.sampling.lanes import lanewise, positions
 
-Words = tuple[UInt32[Array, "*lanes"], UInt32[Array, "*lanes"]]
+Words = tuple[UInt32[Any, "*lanes"], UInt32[Any, "*lanes"]]
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _OFFSETS = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # digits of pi

@@ -27,7 +27,7 @@ def _hypergeometric_kernel(u: Array, *counts: Array) -> Array:
     return hypergeometrics.quantile(*jnp.broadcast_arrays(u.astype(jnp.float32), *whole))
 
 
-def _require(name: str, value: np.ndarray, holds: np.ndarray, rule: str) -> None:
+def _require(name: str, value: np.ndarray, holds: np.ndarray | np.bool_, rule: str) -> None:
     if not holds.all():
         raise ValueError(
             f"{name} must be {rule}, not {np.broadcast_to(value, holds.shape)[~holds][0]}"
@@ -51,7 +51,9 @@ def _traced(*values: ArrayLike) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
-def _evaluate(kernel: Callable[..., Array], size: np.ndarray, *arguments: np.ndarray) -> Array:
+def _evaluate(
+    kernel: Callable[..., Array], size: np.ndarray | np.integer, *arguments: np.ndarray
+) -> Array:
     with jax.enable_x64(bool((size > SINGLE_PRECISION_LIMIT).any())):
         return kernel(*arguments).astype(jnp.int32)
 

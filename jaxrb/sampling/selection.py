@@ -1,37 +1,43 @@
 """Choosing a given number of items: by rank, by position, or by rounding shares."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrb.sampling.lanes import lanewise, stored
+from jaxrb.sampling.lanes import lanewise, short_scan, stored
 from jaxrb.sampling.noise import bits, uniform, words
 
 WORD = 32
+# Up to this many cells, comparing every pair in one kernel is cheaper than a search.
+PAIRWISE = 16
 
 
 @lanewise
 def _take_lowest(
     counts: Int[Array, "C ..."], rank: Int[Array, "C ..."], quota: Int[Array, "..."]
 ) -> Int[Array, "C ..."]:
+    if len(counts) <= PAIRWISE:
+        before = jnp.where(rank[:, None] < rank[None], counts[:, None], 0).sum(0)
+        return jnp.clip(quota - before, 0, counts)
+
     def below(cut: Array) -> Array:
         return jnp.where(rank < cut, counts, 0).sum(0)
 
-    def refine(done: Array, cut: Array) -> Array:
-        trial = cut + jnp.asarray(top >> done, cut.dtype)
-        return jnp.where(below(trial) <= quota, trial, cut)
+    def refine(cut: Array, stride: Array) -> tuple[Array, None]:
+        return jnp.where(below(cut + stride) <= quota, cut + stride, cut), None
 
     # Bisect for the rank at which the quota runs out: no sort, no gather.
-    depth = (len(counts) - 1).bit_length()
-    top = (1 << depth) // 2
-    cut = jax.lax.fori_loop(0, depth, refine, jnp.zeros(quota.shape, rank.dtype))
+    strides = 2 ** np.arange((len(counts) - 1).bit_length(), dtype=rank.dtype)[::-1]
+    cut, _ = short_scan(refine, jnp.zeros(quota.shape, rank.dtype), strides)
     rest = quota - below(cut)
     return jnp.where(rank < cut, counts, jnp.where(rank == cut, jnp.clip(rest, 0, counts), 0))
 
 
 def take_lowest(
-    counts: Int[Array, "*cells"], rank: Int[Array, "*cells"], quota: Int[Array, ""]
+    counts: Int[Array, "*cells"], rank: Int[Any, "*cells"], quota: Int[Any, ""] | int
 ) -> Int[Array, "*cells"]:
     """Take `quota` items, or all there are, emptying the cells in order of `rank`.
 
@@ -64,25 +70,47 @@ def choose(
     ticket: UInt32[Array, " N"] = stored(
         jnp.where(marked, bits(words(key), jnp.arange(len(marked))), last)
     )
-    everything = quota >= count_marked(marked)
+    total = count_marked(marked)
+    everything = quota >= total
 
-    def refine(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cut, stride, taken = search
-        count = count_marked(ticket < cut + stride).astype(taken.dtype)
-        fits = count <= quota
-        return jnp.where(fits, cut + stride, cut), stride >> 1, jnp.where(fits, count, taken)
+    def narrow(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        """Tickets are uniform, so the counts at the two ends say where to look next."""
+        low, below, high, above = search
+        share = (quota - below).astype(jnp.float32) / jnp.maximum(above - below, 1).astype(
+            jnp.float32
+        )
+        cut = low + jnp.clip(
+            ((high - low).astype(jnp.float32) * share).astype(jnp.uint32), 1, high - low
+        )
+        count = count_marked(ticket < cut).astype(below.dtype)
+        beyond = count > quota
+        return (
+            jnp.where(beyond, low, cut),
+            jnp.where(beyond, below, count),
+            jnp.where(beyond, cut, high),
+            jnp.where(beyond, count, above),
+        )
 
-    # Tickets are distinct, so some cut has exactly `quota` below it.
-    cut, _, _ = jax.lax.while_loop(
-        lambda search: (search[2] < quota) & (search[1] > 0) & ~everything,
-        refine,
-        (jnp.uint32(0), jnp.uint32(2**31), jnp.zeros_like(quota)),
+    def by_search() -> Array:
+        return jax.lax.while_loop(
+            lambda search: (search[1] < quota) & ~everything,
+            narrow,
+            (jnp.uint32(0), jnp.zeros_like(quota), jnp.uint32(last), total.astype(quota.dtype)),
+        )[0]
+
+    # Tickets are distinct, so some cut has exactly `quota` below it. A sort is slow on the CPU, and
+    # elsewhere a loop that stops early waits for the host.
+    cut = jax.lax.platform_dependent(
+        cpu=by_search, default=lambda: jnp.sort(ticket).at[quota].get(mode="clip")
     )
     return jnp.where(everything, marked, ticket < cut)
 
 
 def round_systematically(
-    key: PRNGKeyArray, shares: Float[Array, " C"], limits: Int[Array, " C"], total: Int[Array, ""]
+    key: PRNGKeyArray,
+    shares: Float[Array, " C"],
+    limits: Int[Array, " C"],
+    total: Int[Array, ""] | int,
 ) -> Int[Array, " C"]:
     """Round `shares` up or down without bias, to integers within `limits` that sum to `total`.
 
