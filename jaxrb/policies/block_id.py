@@ -13,13 +13,28 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.bandit import Bandit, beta
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, by_action
+from jaxrb.policies.protocol import (
+    MAX_ARMS,
+    Budget,
+    Decision,
+    Diagnostics,
+    Policy,
+    State,
+    Traits,
+    by_action,
+)
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.single_arm import describe_following
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import binomial, split, take_uniformly
 
 _SMALLEST_SHARE = 0.05
+_CAPACITIES = (10**3, 10**6, MAX_ARMS)
+
+
+def _last_block(capacity: int) -> float:
+    """The budget runs out of order sqrt(N) arms from the end: finer blocks there are wasted."""
+    return 1 / (4 * capacity**0.5)
 
 
 class Blocks(NamedTuple):
@@ -30,20 +45,20 @@ class Blocks(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class BlockID(Policy):
     name = "block-id"
-    capacity: int = 1000
+    traits = Traits(groups=10, float64=False)
+    capacity: int = MAX_ARMS
 
-    def _for_size(self, arms: int, states: int) -> Policy:
-        return BlockID(next(capacity for capacity in (10**3, 10**6, 10**9) if arms <= capacity))
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        return BlockID(next(capacity for capacity in _CAPACITIES if arms <= capacity))
 
-    def _prepare_batch(
+    def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Blocks, Shaped[np.ndarray, " B"]]:
         share = np.maximum(beta(bandit), _SMALLEST_SHARE)
-        # The budget runs out of order sqrt(N) arms from the end: finer blocks there are wasted.
-        last = 1 / (4 * np.sqrt(self.capacity))
-        blocks = int(np.log(last) / np.log1p(-share.min())) + 2
-        later = (1 - share[:, None]) ** np.arange(1, blocks + 1)
-        return Blocks._make((lp.policy, np.where(later < last, 0, later))), lp.status
+        blocks = int(np.log(_last_block(self.capacity)) / np.log1p(-share.min())) + 2
+        return Blocks._make(
+            (lp.policy, (1 - share[:, None]) ** np.arange(1, blocks + 1))
+        ), lp.status
 
     def init(self, params: Blocks, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
         def deal(carry: tuple[Array, Array], later: Array) -> tuple[tuple[Array, Array], Array]:
@@ -52,7 +67,10 @@ class BlockID(Policy):
             block = take_uniformly(now, left, left.sum() - later)
             return (left - block, key), block
 
-        later = jnp.round(params.later * population.sum().astype(float)).astype(population.dtype)
+        arms = population.sum()
+        last = jnp.select([arms <= most for most in _CAPACITIES], [*map(_last_block, _CAPACITIES)])
+        later = jnp.where(params.later < last, 0, params.later).at[-1].set(0)
+        later = jnp.round(later * arms.astype(float)).astype(population.dtype)
         return State(jax.lax.scan(deal, (population, key), later)[1])
 
     def step(

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.priority import pull_in_order
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, by_action
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.single_arm import SingleArm, describe_following, describe_set, single_arm
 from jaxrb.relaxation.lp import Relaxation
@@ -55,6 +55,10 @@ class FocusSet(Policy):
     remembers: bool = True
 
     by_lp_index = staticmethod(by_lp_index)
+
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return Traits(groups=1 + self.remembers)
 
     def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
         return single_arm(bandit, lp)

@@ -7,7 +7,7 @@ a real arm. The two forms have one law; each is used where it is cheaper.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from jaxrb.policies.protocol import (
     Policy,
     PolicyUndefined,
     State,
+    Traits,
     by_action,
 )
 from jaxrb.policies.rectification import fill_classes, spending
@@ -35,19 +36,34 @@ from jaxrb.sampling.selection import choose, count_marked
 _MAX_STATES_ON_COUNTS = 64
 
 
-class ArmTables(NamedTuple):
-    pull: Float[Array, " S"]
-    start: UInt32[Array, "1 width"]
-    moves: UInt32[Array, "2*S width"]
+class Twins(NamedTuple):
+    """Both forms take the same parameters, so that they can be prepared before N is known."""
+
+    pull: Float[Any, "*B S"]
+    stationary: Float[Any, "*B S"]
+    transitions: Float[Any, "*B S 2 S"]
+    start: UInt32[Any, "*B 1 width"]
+    moves: UInt32[Any, "*B 2*S width"]
+
+
+class _FTVA(Policy):
+    name = "ftva"
+    traits = Traits(float64=False)
+
+    def prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Twins, Shaped[np.ndarray, " B"]]:
+        rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
+        tables = alias_table(lp.stationary[:, None]), alias_table(rows)
+        return Twins(lp.policy, lp.stationary, bandit.transitions, *tables), lp.status
 
 
 @dataclasses.dataclass(frozen=True)
-class OnArms(Policy):
-    name = "ftva"
+class OnArms(_FTVA):
     per_arm = True
 
-    def _for_size(self, arms: int, states: int) -> Policy:
-        if arms <= min(MAX_LISTED_ARMS, 4 * states**3 + 100):
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        if real or arms <= min(MAX_LISTED_ARMS, 4 * states**3 - 20):
             return self
         if states > _MAX_STATES_ON_COUNTS:
             raise PolicyUndefined(
@@ -55,22 +71,11 @@ class OnArms(Policy):
             )
         return OnCounts()
 
-    def _for_real_arms(self, arms: int, states: int) -> Policy:
-        return self
-
-    def _prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
-    ) -> tuple[ArmTables, Shaped[np.ndarray, " B"]]:
-        rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
-        return ArmTables._make(
-            (lp.policy, alias_table(lp.stationary[:, None]), alias_table(rows))
-        ), lp.status
-
-    def init(self, params: ArmTables, population: Int[Array, " C"], key: PRNGKeyArray) -> State:
+    def init(self, params: Twins, population: Int[Array, " N"], key: PRNGKeyArray) -> State:
         return State(population, categorical(key, params.start, jnp.zeros_like(population)))
 
     def step(
-        self, params: ArmTables, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         sampling_key, tie_key, move_key = split(key, 3)
         real, together = state.population, len(params.pull)
@@ -92,26 +97,17 @@ class OnArms(Policy):
         return decision, describe_following(present & follows, budget.arms)
 
 
-class CountTables(NamedTuple):
-    pull: Float[Array, " S"]
-    stationary: Float[Array, " S"]
-    transitions: Float[Array, "S 2 S"]
-
-
 @dataclasses.dataclass(frozen=True)
-class OnCounts(Policy):
+class OnCounts(_FTVA):
     """One group for each virtual state."""
 
-    name = "ftva"
+    traits = Traits(groups=4, float64=False)
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> CountTables:
-        return CountTables._make((lp.policy, lp.stationary, bandit.transitions))
-
-    def init(self, params: CountTables, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
+    def init(self, params: Twins, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
         return State(jnp.pad(multinomial(key, population, params.stationary).T, ((0, 1), (0, 0))))
 
     def step(
-        self, params: CountTables, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         sampling_key, tie_key, move_key = split(key, 3)
         size = len(params.pull)

@@ -16,6 +16,7 @@ from jaxrb.policies.protocol import (
     Policy,
     PolicyUndefined,
     State,
+    Traits,
 )
 from jaxrb.policies.single_arm import (
     SingleArm,
@@ -33,6 +34,7 @@ from jaxrb.sampling.selection import running_count
 class IDPolicy(Policy):
     name = "id"
     per_arm = True
+    traits = Traits(float64=False)
 
     def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
         return single_arm(bandit, lp)
@@ -53,7 +55,7 @@ class IDPolicy(Policy):
         diagnostics["conforming"] = (present & ~out_of_pulls & ~out_of_rests).sum()
         return Decision(actions), diagnostics
 
-    def _for_size(self, arms: int, states: int) -> Policy:
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if arms > MAX_LISTED_ARMS:
             raise PolicyUndefined(f"id runs at most {MAX_LISTED_ARMS:,} arms; use block-id beyond")
         return self

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 from jaxrb.files import storage
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, warn
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.rectification import round_to_budget
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.policies.soft import pull_shares
@@ -43,6 +43,7 @@ class Network(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class ByNetwork(Policy):
     name = "learned"
+    traits = Traits(float64=False)
 
     def step(
         self, params: Network, state: State, budget: Budget, key: PRNGKeyArray
@@ -74,13 +75,13 @@ class Learned(ByNetwork):
     arms: int = dataclasses.field(compare=False)
     name: str = dataclasses.field(default="learned", compare=False)
 
-    def _for_size(self, arms: int, states: int) -> Policy:
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if not self.arms / 10 <= arms <= self.arms * 10:
             message = f"The learned policy was trained for N={self.arms:,} and may do badly at N={arms:,}."
             warn(message)
         return self
 
-    def _prepare_batch(
+    def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
         count, (trained, size) = len(lp.value), self._network.centre.shape

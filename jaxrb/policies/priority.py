@@ -1,8 +1,8 @@
 """Priority policies: pull the arms in the best states first. A good first file to read."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +10,23 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.bandit import Bandit, allowed_actions, state_number
 from jaxrb.model.errors import OK, InputError
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, PolicyUndefined, State
+from jaxrb.policies.protocol import (
+    Budget,
+    Decision,
+    Diagnostics,
+    Policy,
+    PolicyUndefined,
+    State,
+    Traits,
+)
 from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_lowest
 
 
 class Order(NamedTuple):
-    rank: Int[np.ndarray, "*B S"]  # 0 for the state that is pulled first
-    worth_pulling: Bool[np.ndarray, "*B S"]  # when an at-most budget leaves the choice
+    rank: Int[Any, "*B S"]  # 0 for the state that is pulled first
+    worth_pulling: Bool[Any, "*B S"]  # when an at-most budget leaves the choice
 
 
 def order_by(
@@ -42,7 +50,7 @@ def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int
 
 @dataclasses.dataclass(frozen=True)
 class ByOrder(Policy):
-    _splits_one_state = True
+    traits = Traits(splits_one_state=True, float64=False)
 
     def step(
         self, params: Order, state: State, budget: Budget, key: PRNGKeyArray
@@ -78,28 +86,26 @@ class Priority(ByOrder):
         return order_by(bandit, -1.0 * rank, rank < len(listed))
 
 
-@dataclasses.dataclass(frozen=True)
-class LPIndex(ByOrder):
-    name = "lp-index"
+def _by_lp(bandit: Bandit, lp: Relaxation) -> tuple[Order, Shaped[np.ndarray, " B"]]:
+    return lp_order(bandit, lp), lp.status
 
-    def _prepare_batch(
+
+def _by_whittle(bandit: Bandit, lp: Relaxation) -> tuple[Order, Shaped[np.ndarray, " B"]]:
+    found = whittle(bandit)
+    status = np.where(found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status)
+    return order_by(bandit, found.index, found.index >= 0), status
+
+
+@dataclasses.dataclass(frozen=True)
+class ByIndex(ByOrder):
+    # Not compared, so that the index policies share one compiled program.
+    name: str = dataclasses.field(compare=False)
+    orders: Callable[..., Any] = dataclasses.field(compare=False)
+
+    def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Order, Shaped[np.ndarray, " B"]]:
-        return lp_order(bandit, lp), lp.status
+        return self.orders(bandit, lp)
 
 
-@dataclasses.dataclass(frozen=True)
-class Whittle(ByOrder):
-    name = "whittle"
-
-    def _prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
-    ) -> tuple[Order, Shaped[np.ndarray, " B"]]:
-        found = whittle(bandit)
-        status = np.where(
-            found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status
-        )
-        return order_by(bandit, found.index, found.index >= 0), status
-
-
-LP_INDEX, WHITTLE = LPIndex(), Whittle()
+LP_INDEX, WHITTLE = ByIndex("lp-index", _by_lp), ByIndex("whittle", _by_whittle)

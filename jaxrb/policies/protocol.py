@@ -1,9 +1,9 @@
 """What a policy is.
 
-Axes: S states, G groups, C arms in a per-arm array, B instances. Code is written for one run.
+Axes: S states, G groups, A actions, N arms in a per-arm array, B instances. Code is written for one run.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,52 @@ class PolicyError(RuntimeError):
     """A policy broke the protocol."""
 
 
-class Budget(NamedTuple):
-    """This step's budget: pull exactly `pulls` of the `arms`, or at most that if not `exact`."""
+class _Budget(NamedTuple):
+    pulls: Any
+    arms: Int[Any, "..."]
+    exact: Bool[Any, "..."]
 
-    pulls: Int[Array, ""]
-    arms: Int[Array, ""]
-    exact: Bool[Array, ""]
+
+@jax.tree_util.register_pytree_node_class
+class Budget(_Budget):
+    """This step's budget: pull exactly `pulls` of the `arms`, or at most that if not `exact`.
+
+    It unpacks to those three. It also has `step`, the number of this step, counted from 0.
+    """
+
+    step: Any = 0
+
+    def __new__(cls, pulls: Any, arms: Any, exact: Any, step: Any = 0) -> Self:
+        budget = tuple.__new__(cls, (pulls, arms, exact))
+        budget.step = step
+        return budget
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | {"step": self.step} | changes)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self.step), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+        return cls(*leaves)
+
+
+class Traits(NamedTuple):
+    """What a policy tells the engine, so that it can be run well. The defaults are always safe.
+
+    Attributes:
+        splits_one_state: there is one group, and at most one state has arms under both actions.
+            Moving them then takes half the draws.
+        groups: about how many it keeps, for the choice of a mover.
+        float64: whether it computes in 64 bits. None follows JAX's setting.
+        calls_host: it has a callback, which takes the runs one by one, so small tiles are best.
+    """
+
+    splits_one_state: bool = False
+    groups: int = 1
+    float64: bool | None = None
+    calls_host: bool = False
 
 
 class State(NamedTuple):
@@ -45,7 +85,7 @@ class State(NamedTuple):
         memory: any pytree of arrays that the policy keeps for itself.
     """
 
-    population: Int[Array, "G S"] | Int[Array, " C"]
+    population: Int[Array, "G S"] | Int[Array, " N"]
     memory: Any = None
 
 
@@ -58,7 +98,7 @@ class Decision(NamedTuple):
         memory: the next `State.memory`.
     """
 
-    actions: Int[Array, "G S 2"] | Bool[Array, " C"]
+    actions: Int[Array, "G S A"] | Shaped[Array, " N"]
     memory: Any = None
 
     @classmethod
@@ -78,7 +118,7 @@ def by_action(
 
 
 class Policy:
-    """Subclass this and write `step`; `prepare` and `init` have defaults.
+    """Subclass this and write `step`; everything else has a default.
 
     `init` and `step` must be pure, since they run under `jit` and `vmap`. The policy only chooses
     actions: the simulator moves the arms, pays the rewards and checks the budget. Make the subclass
@@ -86,10 +126,7 @@ class Policy:
     """
 
     per_arm: ClassVar[bool] = False
-    # Hints to the simulator, for the built-in policies.
-    _splits_one_state: ClassVar[bool] = False
-    _needs_float64: ClassVar[bool] = False
-    _calls_host: ClassVar[bool] = False
+    traits: ClassVar[Traits] = Traits()
 
     def prepare(self, bandit: Bandit, lp: Relaxation) -> Any:
         """On the host: the arrays that `init` and `step` need for one instance, as a pytree.
@@ -99,7 +136,7 @@ class Policy:
         return None
 
     def init(
-        self, params: Any, population: Int[Array, " S"] | Int[Array, " C"], key: PRNGKeyArray
+        self, params: Any, population: Int[Array, " S"] | Int[Array, " N"], key: PRNGKeyArray
     ) -> State:
         """The first state, from the initial counts (or each arm's state): one group by default."""
         return State(population if self.per_arm else population[None])
@@ -110,20 +147,20 @@ class Policy:
         """Choose the actions. Diagnostics cost nothing unless a trace asks for them."""
         raise PolicyError(f"{type(self).__name__} has no step method.")
 
-    def _for_size(self, arms: int, states: int) -> "Policy":
-        """The form of this policy that runs N arms."""
+    def for_size(self, arms: int, states: int, real: bool = False) -> "Policy":
+        """The form of this policy that runs N arms; `real` if they are a controller's.
+
+        Raise `PolicyUndefined` if there is none.
+        """
         if self.per_arm and arms > MAX_LISTED_ARMS:
             raise PolicyUndefined(f"a per-arm policy runs at most {MAX_LISTED_ARMS:,} arms")
         return self
 
-    def _for_real_arms(self, arms: int, states: int) -> "Policy":
-        """The form that a controller follows arm by arm."""
-        return self._for_size(arms, states)
+    def prepare_batch(self, bandit: Bandit, lp: Relaxation) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        """`prepare` for a batch with one axis, and each instance's status: "ok", or why not.
 
-    def _prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
-    ) -> tuple[Any, Shaped[np.ndarray, " B"]]:
-        """Parameters with a batch axis, and each instance's status."""
+        Override it where NumPy can do all the instances at once.
+        """
         status = np.full(len(bandit.alpha), OK, object)
         prepared = {}
         for i in range(len(status)):
@@ -138,3 +175,13 @@ class Policy:
 
 def name_of(policy: Policy) -> str:
     return str(getattr(policy, "name", type(policy).__name__))
+
+
+def is_frozen(policy: Policy) -> bool:
+    """Whether equal policies must behave alike, so that they can share a program."""
+    settings = vars(type(policy)).get("__dataclass_params__")
+    try:
+        hash(policy)
+    except TypeError:
+        return False
+    return settings is not None and settings.frozen

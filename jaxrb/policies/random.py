@@ -1,22 +1,35 @@
 """Spend the whole budget on arms chosen uniformly: the baseline that uses no model."""
 
 import dataclasses
+from typing import Any
 
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray, Shaped
 
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
+from jaxrb.model.bandit import Bandit, allowed_actions
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
+from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_uniformly
 
 
 @dataclasses.dataclass(frozen=True)
 class Random(Policy):
     name = "random"
+    traits = Traits(float64=False)
+
+    def prepare_batch(self, bandit: Bandit, lp: Relaxation) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        return allowed_actions(bandit), lp.status
 
     def step(
-        self, params: None, state: State, budget: Budget, key: PRNGKeyArray
+        self, allowed: Bool[Array, "S 2"], state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         counts = state.population[0]
-        return Decision.pull(counts, take_uniformly(key, counts, budget.pulls)), {}
+        forced = jnp.where(allowed[:, 0], 0, counts)
+        chosen = take_uniformly(
+            key, jnp.where(allowed.all(1), counts, 0), budget.pulls - forced.sum()
+        )
+        return Decision.pull(counts, forced + chosen), {}
 
 
 RANDOM = Random()

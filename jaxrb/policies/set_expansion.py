@@ -1,43 +1,59 @@
 """The set-expansion policy: grow the focus set while it has slack, else shrink it."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.policies.focus_set import Counts, FocusSet, by_lp_index
+from jaxrb.policies.protocol import Traits
 from jaxrb.policies.single_arm import SingleArm, slack
 from jaxrb.sampling.lanes import lanewise
 
+# Up to this many states, trying every piece at once is cheaper than Newton's method.
+_ALL_PIECES = 24
+
 
 @lanewise
-def largest_set(arm: SingleArm, counts: Counts, previous: Counts) -> Float[Array, " S"]:
+def largest_set(
+    arm: SingleArm, counts: Int[Array, "S *lanes"], previous: Int[Array, "S *lanes"]
+) -> Float[Array, "S *lanes"]:
     """A solution of the paper's set-update LP, in arms, before rounding.
 
     The set lies in a box, low <= z <= high, and a size m is feasible exactly when
-    max(sum (low - m mu)+, sum (m mu - high)+) <= beta (N - m). The left side is convex and piecewise
-    linear, so Newton's method from above ends on the largest such m.
+    max(sum (low - m mu)+, sum (m mu - high)+) <= beta (N - m). Each sum is convex and piecewise linear
+    in m, so each of its pieces bounds m from above, and the least of these bounds is the size.
     """
     mu, beta = arm.stationary, arm.beta
     expanding = (slack(arm, previous, counts.sum(0)) > 0)[None]
     low = jnp.where(expanding, previous, 0).astype(mu.dtype)
     high = jnp.where(expanding, counts, previous).astype(mu.dtype)
-    arms, smallest = counts.sum(0).astype(mu.dtype), low.sum(0)
+    arms = counts.sum(0).astype(mu.dtype)
+
+    def bound(over: Bool[Array, "S K ..."], under: Bool[Array, "S K ..."]) -> Array:
+        """The least from K pieces of each sum, given by the states whose terms are positive."""
+
+        def total(states: Array, values: Array) -> Array:
+            return jnp.where(states, values[:, None], 0).sum(0)
+
+        room, rise = beta * arms + _noise(arms), beta - total(over, mu)
+        by_surplus = jnp.where(rise > 0, (room - total(over, low)) / jnp.maximum(rise, 1e-9), arms)
+        by_deficit = (room + total(under, high)) / (beta + total(under, mu))
+        return jnp.clip(jnp.minimum(by_surplus, by_deficit).min(0), low.sum(0), high.sum(0))
 
     def newton(size: Array) -> Array:
-        over, under = low - size[None] * mu, size[None] * mu - high
-        surplus, deficit = jnp.maximum(over, 0).sum(0), jnp.maximum(under, 0).sum(0)
-        tilt = jnp.where(
-            (surplus > deficit)[None], jnp.where(over > 0, -mu, 0), jnp.where(under > 0, mu, 0)
-        )
-        violation = jnp.maximum(surplus, deficit) - beta * (arms - size)
-        lower = jnp.maximum(size - violation / jnp.maximum(beta + tilt.sum(0), 1e-9), smallest)
-        return jnp.where(violation > _noise(arms), lower, size)
+        return jnp.minimum(size, bound((low > size * mu)[:, None], (high < size * mu)[:, None]))
 
-    size, _ = jax.lax.while_loop(
-        lambda sizes: (sizes[0] < sizes[1]).any(),
-        lambda sizes: (newton(sizes[0]), sizes[0]),
-        (high.sum(0), jnp.full_like(arms, jnp.inf)),
-    )
+    if len(mu) <= _ALL_PIECES:
+        leaves, joins = (edge / jnp.maximum(mu, 1e-20) for edge in (low, high))
+        size = bound(leaves[:, None] >= leaves[None], joins[:, None] <= joins[None])
+    else:
+        size, _ = jax.lax.while_loop(
+            lambda sizes: (sizes[0] < sizes[1]).any(),
+            lambda sizes: (newton(sizes[0]), sizes[0]),
+            (high.sum(0), jnp.full_like(arms, jnp.inf)),
+        )
 
     # Of the sets of that size, take the one nearest to m mu, spread in proportion to the room left.
     nearest = jnp.clip(size[None] * mu, low, high)
@@ -55,5 +71,10 @@ def expand_or_shrink(arm: SingleArm, counts: Counts, previous: Counts) -> Counts
     return jnp.floor(focus + _noise(counts.sum().astype(focus.dtype))).astype(counts.dtype)
 
 
-SET_EXPANSION = FocusSet(expand_or_shrink, name="set-expansion")
-SET_EXPANSION_LP = FocusSet(expand_or_shrink, by_lp_index, name="set-expansion-lp")
+@dataclasses.dataclass(frozen=True)
+class SetExpansion(FocusSet):
+    traits = Traits(groups=2, float64=False)
+
+
+SET_EXPANSION = SetExpansion(expand_or_shrink, name="set-expansion")
+SET_EXPANSION_LP = SetExpansion(expand_or_shrink, by_lp_index, name="set-expansion-lp")

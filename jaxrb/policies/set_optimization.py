@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.focus_set import Counts, FocusSet
-from jaxrb.policies.protocol import PolicyUndefined
+from jaxrb.policies.protocol import PolicyUndefined, Traits
 from jaxrb.policies.single_arm import SingleArm, deviation, single_arm, slack
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling.lanes import lanewise, positions
@@ -51,7 +51,7 @@ def _solve_positive_definite(matrix: Float[Array, "S S ..."], side: Vector) -> V
 
 
 @lanewise
-def best_set(arm: SingleArm, counts: Counts) -> Float[Array, " S"]:
+def best_set(arm: SingleArm, counts: Int[Array, "S ..."]) -> Vector:
     """A solution of the paper's subproblem, in arms, before rounding."""
     mu, beta, size = arm.stationary, arm.beta[None], len(counts)
     lipschitz = 2 * jnp.sqrt(arm.lambda_w)[None]
@@ -156,13 +156,13 @@ def best_set(arm: SingleArm, counts: Counts) -> Float[Array, " S"]:
     return focus * (arm.beta * arms / (arm.beta * arms + shortfall))[None]
 
 
-def optimise(arm: SingleArm, counts: Counts, previous: Counts) -> Counts:
+def optimise(arm: SingleArm, counts: Counts, previous: Counts | None) -> Counts:
     return jnp.floor(best_set(arm, counts) + _ROUNDING).astype(counts.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class SetOptimization(FocusSet):
-    _needs_float64 = True
+    traits = Traits(float64=True)
 
     def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
         arm = single_arm(bandit, lp)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxrb.model.bandit import Bandit, beta
 from jaxrb.policies.priority import Order, lp_order
@@ -47,13 +47,13 @@ def single_arm(bandit: Bandit, lp: Relaxation) -> SingleArm:
     )
 
 
-def deviation(stationary: Float[Array, " S"], counts: Array) -> Float[Array, " S"]:
+def deviation(stationary: Float[Array, "S ..."], counts: Array) -> Float[Array, "S ..."]:
     """N (x(D) - m(D) mu*), for the set D with these counts."""
     counts = counts.astype(stationary.dtype)
     return counts - counts.sum(0) * stationary
 
 
-def slack(arm: SingleArm, counts: Array, arms: Int[Array, ""]) -> Float[Array, ""]:
+def slack(arm: SingleArm, counts: Array, arms: Shaped[Array, "*lanes"]) -> Float[Array, "*lanes"]:
     """N times the paper's slack: how much further the set could stray with all of it conforming."""
     outside = (arms - counts.sum(0)).astype(arm.beta.dtype)
     return arm.beta * outside - jnp.abs(deviation(arm.stationary, counts)).sum(0) / 2

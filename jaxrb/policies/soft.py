@@ -13,8 +13,10 @@ _SATURATED = 17.0
 
 @lanewise
 def _threshold(
-    scores: Float[Array, " S"], distribution: Float[Array, " S"], alpha: Float[Array, ""]
-) -> Float[Array, ""]:
+    scores: Float[Array, "S *lanes"],
+    distribution: Float[Array, "S *lanes"],
+    alpha: Float[Array, "*lanes"],
+) -> Float[Array, "*lanes"]:
     bottom = scores.min(0) - _SATURATED
     span = scores.max(0) + _SATURATED - bottom
 
