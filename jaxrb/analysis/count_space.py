@@ -18,7 +18,7 @@ def _tails(counts: Int[np.ndarray, "... S"]) -> Int[np.ndarray, "... S-1"]:
 
 
 @functools.lru_cache(maxsize=8)
-def _offsets(arms: int, size: int) -> Int[np.ndarray, "S-1 arms+1"]:
+def _offsets(arms: int, size: int) -> Int[np.ndarray, "{size}-1 {arms}+1"]:
     table = [[math.comb(tail + k, k + 1) for tail in range(arms + 1)] for k in range(size - 1)]
     return np.array(table, np.int64).reshape(size - 1, arms + 1)
 

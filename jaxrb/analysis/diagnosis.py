@@ -1,12 +1,13 @@
 """Every quantity that the paper defines for an instance."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
+import itertools
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from jaxrb.analysis.synchronization import synchronization
+from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit, allowed_actions, beta, flattened, on_host
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import OK
@@ -15,6 +16,7 @@ from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import whittle
 from jaxrb.relaxation.lp import Relaxation, assumption_holds, relax_or_refuse
 from jaxrb.relaxation.records import Record, unflatten
+from jaxrb.simulation.crew import Crew
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9
@@ -53,37 +55,37 @@ class Analysis(Record, Displayed):
             paper's bound C / sqrt(N) on each policy's gap. Given for an exact budget only.
     """
 
-    status: Shaped[np.ndarray, "*B"]
-    upper_bound: Float[np.ndarray, "*B"]
-    price: Float[np.ndarray, "*B"]
+    status: Status
+    upper_bound: Float[Host, "*B"]
+    price: Float[Host, "*B"]
     stationary: Float[np.ndarray, "*B S"]
     policy: Float[np.ndarray, "*B S"]
     lp_index: Float[np.ndarray, "*B S"]
     certificate: Certificate
-    unique: Bool[np.ndarray, "*B"]
-    degenerate: Bool[np.ndarray, "*B"]
-    budget_binds: Bool[np.ndarray, "*B"]
-    classes: Int[np.ndarray, "*B"]
-    period: Int[np.ndarray, "*B"]
-    unichain: Bool[np.ndarray, "*B"]
-    aperiodic: Bool[np.ndarray, "*B"]
-    second_eigenvalue: Float[np.ndarray, "*B"]
-    mixing_time: Float[np.ndarray, "*B"]
+    unique: Bool[Host, "*B"]
+    degenerate: Bool[Host, "*B"]
+    budget_binds: Bool[Host, "*B"]
+    classes: Int[Host, "*B"]
+    period: Int[Host, "*B"]
+    unichain: Bool[Host, "*B"]
+    aperiodic: Bool[Host, "*B"]
+    second_eigenvalue: Float[Host, "*B"]
+    mixing_time: Float[Host, "*B"]
     absorbing: Bool[np.ndarray, "*B S"]
-    forbids: Bool[np.ndarray, "*B"]
+    forbids: Bool[Host, "*B"]
     w: Float[np.ndarray, "*B S S"]
-    lambda_w: Float[np.ndarray, "*B"]
+    lambda_w: Float[Host, "*B"]
     phi: Float[np.ndarray, "*B S S"]
-    phi_radius: Float[np.ndarray, "*B"]
-    locally_unstable: Bool[np.ndarray, "*B"]
-    whittle_status: Shaped[np.ndarray, "*B"]
+    phi_radius: Float[Host, "*B"]
+    locally_unstable: Bool[Host, "*B"]
+    whittle_status: Status
     whittle_index: Float[np.ndarray, "*B S"]
     whittle_error: Float[np.ndarray, "*B S"]
-    synchronizes: Bool[np.ndarray, "*B"]
-    synchronization_time: Float[np.ndarray, "*B"]
-    gap_constant_id: Float[np.ndarray, "*B"]
-    gap_constant_set_expansion: Float[np.ndarray, "*B"]
-    gap_constant_set_optimization: Float[np.ndarray, "*B"]
+    synchronizes: Bool[Host, "*B"]
+    synchronization_time: Float[Host, "*B"]
+    gap_constant_id: Float[Host, "*B"]
+    gap_constant_set_expansion: Float[Host, "*B"]
+    gap_constant_set_optimization: Float[Host, "*B"]
 
 
 def _phi(
@@ -144,11 +146,11 @@ def analyze(bandit: Bandit) -> Analysis:
     solved, mixing = lp.status == OK, np.where(lp.status == OK, np.inf, np.nan)
 
     def synchronize() -> None:
-        for i in np.flatnonzero(solved):
+        for i in itertools.takewhile(lambda _: not crew.stopped.is_set(), np.flatnonzero(solved)):
             synchronizes[i], meeting[i] = synchronization(bandit.transitions[i], lp.policy[i])
 
-    with ThreadPoolExecutor(1) as pool:  # on a long chain this is half the work, in compiled code
-        pending = pool.submit(synchronize)
+    with Crew(1) as crew:  # on a long chain this is half the work, in compiled code
+        crew.submit(synchronize)
         indices = whittle(bandit)
         mixing[assumed] = chains.mixing_time(
             chain[assumed], lp.stationary[assumed], _LONGEST_MIXING
@@ -162,7 +164,7 @@ def analyze(bandit: Bandit) -> Analysis:
         )
         phi = _phi(bandit, lp, chain)
         radius = _spectral_radius(phi, lp.stationary)
-        pending.result()
+        crew.finish()
     largest = np.abs(bandit.rewards).max((1, 2))
     largest = np.where((bandit.budget == "exact") & (largest < np.inf), largest, np.nan)
     set_constant = 256 * largest * (lambda_w * size / beta(bandit)) ** 2

@@ -13,15 +13,17 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
+from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit, allowed_actions, flattened, on_host
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.form import form_of
 from jaxrb.relaxation.costs import usual_cost
 from jaxrb.relaxation.lp import Relaxation, relax_or_refuse
 from jaxrb.relaxation.precise import depth
-from jaxrb.simulation.engine import Progress, part_of
+from jaxrb.simulation.allowance import allowance
+from jaxrb.simulation.evaluation import Progress, part_of
 from jaxrb.simulation.settings import Initial, arm_counts, initial_law
-from jaxrb.simulation.step import allowance
 
 MAX_BYTES = 6 * 2**30
 MAX_OPERATIONS_PER_SWEEP = 3 * 10**11
@@ -44,7 +46,7 @@ class ExactOptimum(Displayed):
 
     arms: tuple[int, ...]
     optimal_reward: Float[np.ndarray, "*B A"]
-    upper_bound: Float[np.ndarray, "*B"]
+    upper_bound: Float[Host, "*B"]
 
 
 class _Split(NamedTuple):
@@ -69,7 +71,7 @@ class _Split(NamedTuple):
 
 
 def _pull_counts(bandit: Bandit, arms: int) -> range:
-    whole, fraction, *_ = allowance(bandit.alpha, arms, bandit.budget)
+    whole, fraction, *_ = allowance(form_of(bandit), arms)
     return range(int(whole) if bandit.budget == "exact" else 0, int(whole) + 1 + int(fraction > 0))
 
 
@@ -145,7 +147,7 @@ def _optimum(
     # Rewards and values are measured from the LP's, so that a far-off penalty costs no digits.
     centre, scale = np.nan_to_num(lp.value), np.nan_to_num(usual_cost(bandit, lp), nan=1)
     splits = _splits(bandit.transitions, bandit.rewards - centre, arms, _pull_counts(bandit, arms))
-    fraction = float(allowance(bandit.alpha, arms, bandit.budget).fraction)
+    fraction = float(allowance(form_of(bandit), arms).fraction)
     start, counts = _start(law, arms), vectors(arms, bandit.num_states)
     risks: list[Any] = [0.0] * len(splits)
 

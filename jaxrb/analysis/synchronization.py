@@ -75,7 +75,7 @@ def _meeting_times(
         return times - apart * _step_back(leader, follower, times.reshape(size, size)).ravel()
 
     # A long chain defeats Krylov methods, but is banded and so factorises well.
-    moves = follower.any(0)
+    moves = follower.sum(0) > 0
     along = csgraph.reverse_cuthill_mckee(sparse.csr_array(moves | moves.T), symmetric_mode=True)
     band = int(np.abs(np.subtract(*np.nonzero(moves[np.ix_(along, along)]))).max())
     banded = chain is not None and band <= _WIDEST_BAND

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxrb.interface.registry import resolve
 from jaxrb.model.bandit import Bandit, flattened, on_host
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.validation import MAX_ENTRIES
 from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
-from jaxrb.policies.registry import resolve
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.result import Trajectory
 from jaxrb.simulation.settings import Initial, initial_law
@@ -32,7 +32,7 @@ def priority_trajectory(
     bandit = flattened(given)
     steps = whole_number("steps", steps, 1, MAX_ENTRIES // bandit.rewards.size)
     lp = relax(bandit)
-    order, status = chosen._prepare_batch(bandit, lp)
+    order, status = chosen.prepare_batch(bandit, lp)
     if not given.batch_shape and status[0] != OK:
         raise PolicyUndefined(f"{name_of(chosen)} is undefined here: {status[0]}.")
 

@@ -76,7 +76,7 @@ def refusing_derivative(message: str) -> Callable[[Array], Array]:
     """The identity, but an error to differentiate: for where JAX would silently give zero."""
 
     @jax.custom_jvp
-    def guard(array: Array) -> Array:
+    def guard(array: Any) -> Any:
         return array
 
     @guard.defjvp

@@ -1,10 +1,10 @@
 """Gradient descent for the learned policy, through short windows of the Gaussian approximation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrb.learning.dynamics import gaussian_step, occupancy, unit_noise
@@ -14,10 +14,17 @@ from jaxrb.sampling import split
 
 POPULATIONS, WINDOW = 32, 24
 _RESTART_CHANCE = 0.015
-_LEARNING_RATE = optax.warmup_cosine_decay_schedule(0.003, 0.03, 50, 1000, 0.001)  # by thousandths
-_OPTIMIZER = optax.chain(
-    optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99)
-)
+
+
+@functools.cache
+def _optimizer() -> tuple[Any, Any]:
+    """Adam, and its learning rate by thousandths of the way. Optax is slow to import."""
+    import optax
+
+    adam = optax.chain(
+        optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99)
+    )
+    return adam, optax.warmup_cosine_decay_schedule(0.003, 0.03, 50, 1000, 0.001)
 
 
 class Task(NamedTuple):
@@ -36,7 +43,9 @@ class Descent(NamedTuple):
 
 
 def begin(network: Network) -> Descent:
-    return Descent(network, _OPTIMIZER.init(network), jnp.tile(network.centre, (POPULATIONS, 1)))
+    return Descent(
+        network, _optimizer()[0].init(network), jnp.tile(network.centre, (POPULATIONS, 1))
+    )
 
 
 def _loss(
@@ -74,7 +83,7 @@ def descend(
     task: Task, descent: Descent, key: PRNGKeyArray, iterations: Int[Array, " 3"]
 ) -> Descent:
     """Take the iterations from `iterations[0]` up to `iterations[1]`, of `iterations[2]` in all."""
-    first, last, total = iterations
+    (first, last, total), (adam, learning_rate) = iterations, _optimizer()
 
     def iterate(iteration: Array, descent: Descent) -> Descent:
         restart_key, noise_key = split(jax.random.fold_in(key, iteration))
@@ -82,8 +91,8 @@ def descend(
         gradient, populations = jax.grad(_loss, has_aux=True)(
             descent.network, task, populations, noise_key
         )
-        direction, moments = _OPTIMIZER.update(gradient, descent.moments)
-        rate = _LEARNING_RATE(1000 * (iteration / total))
+        direction, moments = adam.update(gradient, descent.moments)
+        rate = learning_rate(1000 * (iteration / total))
         return Descent(
             jax.tree.map(lambda w, d: w - rate * d, descent.network, direction),
             moments,

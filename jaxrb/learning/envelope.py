@@ -63,7 +63,7 @@ def lp_value(bandit: Bandit) -> Float[Array, "*B"]:
 
 def _basis(precision: float, bandit: Bandit) -> tuple[Any, ...]:
     lp = _solved(bandit)
-    neutral = (lp.occupancy > 0).all(-1)
+    neutral = lp.occupancy.min(-1) > 0
     slack = lp.occupancy[..., 1].sum(-1) < bandit.alpha * (1 - 1e-9)
     pull = completed_policy(lp)
     unichain = chains.structure(chains.under_policy(bandit.transitions, pull))[0] == 1
@@ -79,7 +79,7 @@ def _basis(precision: float, bandit: Bandit) -> tuple[Any, ...]:
     return lp.occupancy, pull > 0, neutral, np.where(regular, 1, np.nan)
 
 
-def _system(xp: Any, pull: Any, neutral: Any, transitions: Any) -> Float[Any, "S+1 S+1"]:
+def _system(xp: Any, pull: Any, neutral: Any, transitions: Any) -> Float[Any, "unknowns unknowns"]:
     """The basis's equations. Unknowns: each state's mass, and the neutral state's resting part."""
     chain = xp.where(pull[:, None] > 0, transitions[:, 1], transitions[:, 0])
     diverted = (neutral[:, None] * (transitions[:, 0] - transitions[:, 1])).sum(0)
@@ -111,7 +111,7 @@ def _along_the_basis(
 ) -> tuple[Array, Array]:
     shape = arrays[1].shape
     occupancy, pull, neutral, defined = solve_on_host(
-        functools.partial(_basis, jnp.finfo(arrays[0].dtype).eps),
+        functools.partial(_basis, float(jnp.finfo(arrays[0].dtype).eps)),
         budget,
         arrays,
         [shape, shape[:1], shape[:1], ()],

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from jaxrb.learning.bridge import as_arrays, refusing_derivative
 from jaxrb.learning.dynamics import (
@@ -179,7 +179,7 @@ def sampled_reward(
         )
         return flows.sum((0, 1)), reward, asked, _log_likelihood(flows, problem.transitions)
 
-    def keys(time: Array | int) -> PRNGKeyArray:
+    def keys(time: Array | int) -> Shaped[PRNGKeyArray, " R"]:
         return jax.random.split(jax.random.fold_in(key, time), replications)
 
     def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 import operator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,17 +14,17 @@ from scipy import special
 from jaxrb.learning import descent
 from jaxrb.model.bandit import Bandit, flattened, on_host
 from jaxrb.model.errors import OK, InputError, seed_number, whole_number
+from jaxrb.model.form import form_of
 from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
 from jaxrb.relaxation.costs import reduced_costs, step_costs
 from jaxrb.relaxation.lp import Relaxation, completed_policy, relax
 from jaxrb.sampling.noise import as_key
-from jaxrb.simulation.engine import Progress, evaluate, part_of
-from jaxrb.simulation.runner import narrowed
+from jaxrb.simulation.allowance import allowance, narrowed
+from jaxrb.simulation.crew import Crew, dispatchers, usual_devices
+from jaxrb.simulation.evaluation import Progress, evaluate, part_of
 from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.step import allowance
-from jaxrb.simulation.tiling import dispatchers
 
 MAX_STATES = 200
 ITERATIONS = 1600
@@ -55,7 +54,7 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
 
 
 def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
-    costs, allowed = reduced_costs(bandit, lp), allowance(bandit.alpha, arms, bandit.budget)
+    costs, allowed = reduced_costs(bandit, lp), allowance(form_of(bandit), arms)
     idle = lp.price * ~allowed.exact
     scale = np.maximum(np.maximum(costs.max((1, 2)), idle), 1e-300)
     alpha = (allowed.whole + allowed.fraction) / arms
@@ -75,7 +74,7 @@ def _checkpoints(
 ) -> list[Network]:
     """Train each instance by itself: on a CPU one to a core, elsewhere many at once."""
     count, size = start.centre.shape
-    devices = jax.local_devices()[:1]
+    devices = usual_devices()[:1]
     noise_bytes = 16 * descent.WINDOW * descent.POPULATIONS * 2 * size**2
     width = (
         1 if devices[0].platform == "cpu" else max(1, min(count, _ACCELERATOR_BYTES // noise_bytes))
@@ -96,21 +95,18 @@ def _checkpoints(
             return jax.device_get(state)
 
     states, kept = [advance(tile, None, 0, 0) for tile in tiles], []
-    pool = ThreadPoolExecutor(dispatchers(devices))
-    try:
+    with Crew(dispatchers(devices)) as crew:
         for first, last in itertools.pairwise(ends):
             running = [
-                pool.submit(advance, *pair, first, last) for pair in zip(tiles, states, strict=True)
+                crew.submit(advance, *pair, first, last) for pair in zip(tiles, states, strict=True)
             ]
             for done, future in enumerate(running):
-                states[done] = future.result()
+                states[done] = crew.result(future)
                 if progress is not None:
                     progress((first + (last - first) * (done + 1) / len(tiles)) / iterations)
             kept.append(
                 jax.tree.map(lambda *x: np.concatenate(x), *(state.network for state in states))
             )
-    finally:
-        pool.shutdown(cancel_futures=True)
     return kept
 
 
@@ -127,7 +123,11 @@ def _judge(
     policy = Learned(jax.tree.map(lambda x: np.repeat(x, len(laws), 0), candidates), arms)
     # Seeds from the top of the range, so that what is later reported comes from other runs.
     settings = Settings((arms,), 2000, 2, 400, 2**63 - 1 - seed % 2**32, np.tile(laws, (count, 1)))
-    return evaluate(bandit[copies], lp[copies], policy, settings).reward.reshape(count, -1).mean(1)
+    return (
+        evaluate(bandit[copies], lp[copies], {"": policy}, settings)[0]
+        .reward.reshape(count, -1)
+        .mean(1)
+    )
 
 
 def _fit(
@@ -145,7 +145,7 @@ def _fit(
         scores = _judge(
             bandit[i : i + 1], lp[i : i + 1], jax.tree.map(np.nan_to_num, candidates), arms, seed
         )
-        best.append(np.where(finite, scores, -np.inf).argmax())
+        best.append(np.where(finite & ~np.isnan(scores), scores, -np.inf).argmax())
         if progress is not None:
             progress((1 + 0.2 * (i + 1) / len(lp.value)) / 1.2)
     return jax.tree.map(lambda x: x[np.arange(len(best)), best], stacked)
@@ -156,7 +156,7 @@ def train(
     arms: int,
     *,
     iterations: int = ITERATIONS,
-    seed: int = 0,
+    seed: Any = 0,
     progress: Progress | None = None,
 ) -> Learned:
     """Train a policy for N `arms`, for one instance or for each of a batch.
@@ -168,7 +168,7 @@ def train(
     arms = whole_number("arms", arms, 1, MAX_ARMS)
     seed = seed_number(seed)
     iterations = whole_number("iterations", iterations, 1, 10**7)
-    TRAIN_FIRST._for_size(arms, bandit.num_states)
+    TRAIN_FIRST.for_size(arms, bandit.num_states)
     lp = relax(bandit)
     if len(failed := np.flatnonzero(lp.status != OK)):
         raise InputError(f"Instance {failed[0]} cannot be trained: {lp.status[failed[0]]}.")
@@ -181,19 +181,22 @@ class TrainFirst(ByNetwork):
 
     arms: int = 0
 
-    def _for_size(self, arms: int, states: int) -> Policy:
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        if real:
+            raise InputError(
+                "Train the policy once, with jaxrb train or jaxrb.train, and give that in place of 'learned'."
+            )
         if states > MAX_STATES:
             raise PolicyUndefined(f"learned trains on at most {MAX_STATES} states")
         return TrainFirst(arms)
 
-    def _for_real_arms(self, arms: int, states: int) -> Policy:
-        raise InputError(
-            "Train the policy once, with jaxrb train or jaxrb.train, and give that in place of 'learned'."
-        )
-
-    def _prepare_batch(
+    def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
+        if not self.arms:
+            raise InputError(
+                "learned is trained for one N: give arms, or a policy from jaxrb.train."
+            )
         return _fit(bandit, lp, self.arms, ITERATIONS, 0, None), lp.status
 
 

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrb.learning.bridge import as_arrays, per_instance, solve_on_host
+from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit, is_traced
 from jaxrb.model.errors import InputError, warn
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.relaxation.indices import INDEXABLE, sensitivities, whittle
 
 
-def _check(discount: Float[np.ndarray, "..."]) -> None:
+def _check(discount: Float[Host, "..."]) -> None:
     if not ((discount >= 0) & (discount <= 1)).all():
         raise InputError(f"discount must be between 0 and 1, not {discount}.")
 

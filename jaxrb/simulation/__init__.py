@@ -1,1 +1,1 @@
-"""The rollout, its tiling over cores and devices, and its statistics. Names no policy."""
+"""Movers, the step, tiles over cores and devices, and statistics. Names no policy."""

@@ -1,43 +1,43 @@
-"""Moving a population that is kept as counts.
+"""The kernels that move a population of counts, for `movers`.
 
-A "cell" is a state and an action, numbered 2 s + a. Every draw is numbered by its group, cell and
-destination, so the dense and the sparse layout give the same numbers.
+A "cell" is a place and an action, numbered A c + a. In a chain of binomials every draw is numbered
+by its group, cell and destination, so the dense and the sparse layout give the same numbers.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
-from jaxrb.sampling.lanes import decrements, lanewise, positions
+from jaxrb.sampling import alias
+from jaxrb.sampling.lanes import decrements, lanewise, lookup, positions, stored
 from jaxrb.sampling.multinomials import chain_table, remainders
-from jaxrb.sampling.noise import Words
+from jaxrb.sampling.noise import Words, bits
 
 # A draw in the sparse layout also pays for a scatter.
-_SPARSE_COST = 1.4
+SPARSE_COST = 1.4
+_CELLS_IN_A_KERNEL = 64
 
 
 class Rows(NamedTuple):
     """Some cells' transitions, with only K destinations each."""
 
-    cells: Int[Array, " R"]
-    destinations: Int[Array, "K R"]
-    table: Float[Array, "K-1 R"]
+    cells: Int[Any, "*B R"]
+    destinations: Int[Any, "*B K R"]
+    table: Float[Any, "*B K-1 R"]
 
 
-# The chain table of all cells, or rows in bands of similar width.
-Tables = Float[Array, "S-1 2*S"] | tuple[Rows, ...]
 Bands = tuple[tuple[int, int], ...]
 
 
-def choose_bands(transitions: Float[np.ndarray, "B S 2 S"], one_split: bool) -> Bands:
+def choose_bands(rows: Float[np.ndarray, "B cells S"], dense_draws: int) -> Bands:
     """(rows, destinations) for up to three bands that hold every instance; none if dense is best."""
-    count, size = transitions.shape[:2]
-    widths = -np.sort(-np.count_nonzero(transitions, -1).reshape(count, -1))
-    widths = widths.max(0)
-    starts = [0, *(np.flatnonzero(np.diff(widths)) + 1)]
+    widths = (-np.sort(-np.count_nonzero(rows, -1))).max(0)
+    starts = [0, *(np.flatnonzero(np.diff(widths)) + 1).tolist()]
 
     def bands(cuts: list[int]) -> Bands:
         edges = [*sorted(set(cuts)), len(widths)]
@@ -46,25 +46,20 @@ def choose_bands(transitions: Float[np.ndarray, "B S 2 S"], one_split: bool) -> 
         )
 
     def cost(cuts: list[int]) -> int:
-        return sum(rows * width for rows, width in bands(cuts))
+        return sum(count * width for count, width in bands(cuts))
 
     cuts = [0]
     for _ in range(2):  # each band is compiled apart, so it must earn its place
         best = min(([*cuts, start] for start in starts), key=cost)
         cuts = best if cost(best) < 0.7 * cost(cuts) else cuts
-    dense = (size + 1 if one_split else 2 * size) * (size - 1)
-    return bands(cuts) if _SPARSE_COST * cost(cuts) < dense else ()
+    return bands(cuts) if SPARSE_COST * cost(cuts) < dense_draws else ()
 
 
-def tables(transitions: Float[np.ndarray, "B S 2 S"], bands: Bands) -> Any:
-    """`Tables` for each instance, on the host."""
-    rows = transitions.reshape(len(transitions), -1, transitions.shape[-1])
+def dense_table(rows: Float[Any, "B R K"]) -> Float[Any, "B K-1 R"]:
+    return chain_table(rows.transpose(2, 0, 1)).swapaxes(0, 1)
 
-    def table(probabilities: Float[np.ndarray, "B R K"]) -> Float[np.ndarray, "B K-1 R"]:
-        return chain_table(probabilities.transpose(2, 0, 1)).swapaxes(0, 1)
 
-    if not bands:
-        return table(rows)
+def sparse_tables(rows: Float[np.ndarray, "B cells S"], bands: Bands) -> tuple[Rows, ...]:
     widest_first = np.argsort(-np.count_nonzero(rows, -1), axis=1, kind="stable")
     result = []
     for count, width in bands:
@@ -72,35 +67,40 @@ def tables(transitions: Float[np.ndarray, "B S 2 S"], bands: Bands) -> Any:
         band = np.take_along_axis(rows, cells[..., None], 1)
         destinations = np.argsort(band == 0, axis=-1, kind="stable")[..., :width]
         packed = np.take_along_axis(band, destinations, -1)
-        result.append(Rows._make((cells, destinations.swapaxes(1, 2), table(packed))))
+        result.append(Rows(cells, destinations.swapaxes(1, 2), dense_table(packed)))
     return tuple(result)
 
 
 def _counters(
-    pair: Words,
-    groups: int,
-    size: int,
-    cells: Int[Array, "R ..."],
-    destinations: Int[Array, "K #R ..."],
+    pair: Words, groups: int, total: int, size: int, cells: Array, destinations: Array
 ) -> Int[Array, "K G R ..."]:
-    rows = positions((groups, 1), pair[0]) * 2 * size + cells[None].astype(jnp.int32)
+    rows = positions((groups, 1), pair[0]) * total + cells[None].astype(jnp.int32)
     return rows[None] * size + destinations[:, None].astype(jnp.int32)
 
 
-def _move_dense(
-    pair: Words,
-    counts: Int[Array, "G R ..."],
-    cells: Int[Array, "R ..."],
-    table: Float[Array, "S-1 R ..."],
-) -> Int[Array, "G S ..."]:
-    size = len(table) + 1
-    counters = _counters(pair, len(counts), size, cells, positions((size - 1, 1), pair[0]))
-    return decrements(remainders(pair, counters, counts, table, summed_axis=1)).swapaxes(0, 1)
+@lanewise
+def move_dense(
+    pair: Words, actions: Int[Array, "G C A ..."], table: Float[Array, "links cells ..."]
+) -> Int[Array, "G C ..."]:
+    size, (groups, places, _, *lanes) = len(table) + 1, actions.shape
+    by_type = (places // size, table.shape[1] * size // places)
+    counters = positions((groups, *by_type), pair[0])[None] * size + positions(
+        (size - 1, 1, 1, 1), pair[0]
+    )
+    left = remainders(
+        pair,
+        counters,
+        actions.reshape(groups, *by_type, *lanes),
+        table.reshape(size - 1, *by_type, *lanes),
+        summed_axis=2,
+    )
+    return jnp.moveaxis(decrements(left), 0, 2).reshape(groups, places, *lanes)
 
 
-def _move_one_split(
+@lanewise
+def move_one_split(
     pair: Words, actions: Int[Array, "1 S 2 ..."], table: Float[Array, "S-1 2*S ..."]
-) -> Array:
+) -> Int[Array, "1 S ..."]:
     """At most one state has arms under both actions, so S + 1 rows are enough."""
     rests, pulls = actions[0, :, 0], actions[0, :, 1]
     size = len(rests)
@@ -114,43 +114,96 @@ def _move_one_split(
     counts = with_extra(jnp.where(pulled, pulls, rests), rests)
     cells = with_extra(2 * state + pulled.astype(state.dtype), 2 * state)
     chosen = jnp.take_along_axis(table, cells[None], 1, mode="promise_in_bounds")
-    return _move_dense(pair, counts[None], cells, chosen)
+    counters = _counters(pair, 1, 2 * size, size, cells, positions((size - 1, 1), pair[0]))
+    return decrements(remainders(pair, counters, counts[None], chosen, summed_axis=1)).swapaxes(
+        0, 1
+    )
 
 
-def _move_sparse(pair: Words, counts: Int[Array, "G 2*S ..."], bands: tuple[Rows, ...]) -> Array:
-    groups, size, lanes = len(counts), counts.shape[1] // 2, pair[0].shape
-    width = pair[0].size
-    lane = jnp.arange(width, dtype=jnp.int32).reshape(1, 1, 1, *lanes)
-    arrived = jnp.zeros(groups * size * width, counts.dtype)
-    for cells, destinations, table in bands:
-        rows = jnp.take_along_axis(counts, cells[None], 1, mode="promise_in_bounds")
-        counters = _counters(pair, groups, size, cells, destinations[:-1])
-        moved = decrements(remainders(pair, counters, rows, table))
-        place = positions((1, groups, 1), pair[0]) * size + destinations[:, None].astype(jnp.int32)
-        arrived = arrived.at[place * width + lane].add(
-            moved, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-    return arrived.reshape(groups, size, *lanes)
+def _deposit(arrived: Int[Array, " size"], place: Array, amount: Any, lanes: Array) -> Array:
+    """Add at these places of an array that is flat, with the runs last."""
+    lane = jnp.arange(lanes.size, dtype=jnp.int32).reshape(lanes.shape)
+    flat = stored(place.astype(jnp.int32) * lanes.size + lane).ravel()
+    return arrived.at[flat].add(amount, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @lanewise
-def move(
-    pair: Words, actions: Int[Array, "G S 2"], tables: Tables, *, one_split: bool
-) -> Int[Array, "G S"]:
-    """Each group's counts after one transition."""
-    counts = actions.reshape(len(actions), -1, *actions.shape[3:])
-    if isinstance(tables, tuple):
-        return _move_sparse(pair, counts, tables)
-    if one_split:
-        return _move_one_split(pair, actions, tables)
-    return _move_dense(pair, counts, positions(counts.shape[1:2], pair[0]), tables)
+def move_sparse(
+    pair: Words, actions: Int[Array, "G C A ..."], bands: tuple[Rows, ...], *, size: int
+) -> Int[Array, "G C ..."]:
+    groups, places, choices, *lanes = actions.shape
+    counts = actions.reshape(groups, -1, *lanes)
+    arrived = jnp.zeros(actions.size // choices, counts.dtype)
+    for cells, destinations, table in bands:
+        rows = jnp.take_along_axis(counts, cells[None], 1, mode="promise_in_bounds")
+        counters = _counters(pair, groups, places * choices, size, cells, destinations[:-1])
+        moved = decrements(remainders(pair, counters, rows, table))
+        home = cells // (size * choices) * size if places > size else 0
+        place = positions((1, groups, 1), pair[0]) * places + (home + destinations)[:, None].astype(
+            jnp.int32
+        )
+        arrived = _deposit(arrived, place, moved.ravel(), pair[0])
+    return arrived.reshape(groups, places, *lanes)
+
+
+def _cell_of_each_arm(
+    counts: Int[Array, "cells ..."], arm: Int[Array, "N ..."]
+) -> Int[Array, "N ..."]:
+    """With the arms lined up by cell. Those beyond the last get the number of cells."""
+
+    def count_off(line: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], None]:
+        place, beyond = line
+        for count in some:
+            place = place - count
+            beyond = beyond + (place >> 31)
+        return (place, beyond), None
+
+    cells, lanes = len(counts), counts.shape[1:]
+    kernels = -(-cells // _CELLS_IN_A_KERNEL)
+    each = -(-cells // kernels)
+    padded = jnp.pad(
+        counts.astype(jnp.int32), [(0, kernels * each - cells)] + [(0, 0)] * len(lanes)
+    )
+    start = jnp.broadcast_to(arm, (len(arm), *lanes))
+    line = (start, jnp.full_like(start, kernels * each))
+    (_, cell), _ = jax.lax.scan(
+        count_off, line, stored(padded).reshape(kernels, each, *lanes), unroll=4
+    )
+    return jnp.minimum(cell, cells)
+
+
+@lanewise
+def move_by_arms(
+    pair: Words,
+    actions: Int[Array, "G C A ..."],
+    table: UInt32[Array, "cells width ..."],
+    *,
+    size: int,
+    capacity: int,
+) -> Int[Array, "G C ..."]:
+    """One draw for each arm. Arms within a cell are alike, so they need no identities."""
+    groups, places, choices, *lanes = actions.shape
+    rows, width = table.shape[:2]
+    arm = positions((capacity,), pair[0])
+    cell = stored(_cell_of_each_arm(actions.reshape(-1, *lanes), arm))
+    noise = bits(pair, arm)
+    column = jax.lax.rem(cell, jnp.int32(rows)) * width + (noise & np.uint32(width - 1)).astype(
+        jnp.int32
+    )
+    lane = jnp.arange(pair[0].size, dtype=jnp.int32).reshape(lanes)
+    state = alias.outcome(lookup(table.ravel(), column * pair[0].size + lane), noise, width)
+    # Padding lands in a block of its own, past the last group.
+    place = jax.lax.div(cell, jnp.int32(size * choices)) * size + state
+    arrived = jnp.zeros((groups * places + size) * pair[0].size, actions.dtype)
+    arrived = _deposit(arrived, place, 1, pair[0])[: actions.size // choices]
+    return arrived.reshape(groups, places, *lanes)
 
 
 @lanewise
 def tally(
-    population: Int[Array, "G S"], actions: Int[Array, "G S 2"]
-) -> tuple[Int[Array, "S 2"], Array, Array]:
-    """Arms by state and action; whether a count is negative; whether arms appeared or vanished."""
-    taken = actions.sum(0)
-    lost = jnp.abs(taken[:, 0] + taken[:, 1] - population.sum(0)).max(0) > 0
-    return taken, jnp.minimum(actions[:, :, 0], actions[:, :, 1]).min(0).min(0) < 0, lost
+    population: Int[Array, "G C ..."], actions: Int[Array, "G C A ..."]
+) -> tuple[Int[Array, "C A ..."], Array, Array]:
+    """Arms by place and action; whether a count is negative; whether arms appeared or vanished."""
+    taken, each = actions.sum(0), [actions[:, :, a] for a in range(actions.shape[2])]
+    lost = jnp.abs((sum(each) - population).sum(0)).max(0) > 0
+    return taken, functools.reduce(jnp.minimum, each).min(0).min(0) < 0, lost

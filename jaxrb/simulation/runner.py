@@ -1,223 +1,192 @@
 """Sending a group of runs through its program, tile by tile and chunk by chunk."""
 
+import functools
 import math
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.errors import InputError
-from jaxrb.policies.protocol import PolicyError, name_of
-from jaxrb.sampling.alias import alias_table
-from jaxrb.simulation import counts, tiling
-from jaxrb.simulation.rollout import RECORDS_PER_CHUNK, Rollout, Run, programs
+from jaxrb.model.form import Form
+from jaxrb.policies.protocol import PolicyUndefined
+from jaxrb.simulation import tiling
+from jaxrb.simulation.allowance import allowance, narrowed
+from jaxrb.simulation.crew import Crew
+from jaxrb.simulation.ledger import Ledger
+from jaxrb.simulation.plan import Plan, forbids, rules_of
+from jaxrb.simulation.programs import programs
 from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.step import Fault, allowance
+from jaxrb.simulation.step import Engine, Fault, Outcome, Run
 
-MAX_TRACE_BYTES = 2**31
-_CHUNK_SECONDS = 0.25
+_CHUNK_SECONDS, _HOST_ELEMENTS = 0.25, 64
+_MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
+# Run-steps of padding lanes that take about as long as compiling a narrower program.
+_LANES_WORTH_A_PROGRAM = 10**6
 
-
-class Totals:
-    """Where the tiles put what they measure. Axes: instance, arm count, replication."""
-
-    def __init__(self, instances: int, settings: Settings) -> None:
-        self.shape = (instances, len(settings.arms), settings.replications)
-        self.records = math.ceil(settings.steps / settings.trace_every)
-        self.reward = np.full((*self.shape, len(settings.batches)), np.nan)
-        self.traces: dict[str, np.ndarray] = {}
-
-    def reserve_traces(self, shapes: dict[str, tuple[int, ...]]) -> None:
-        full = {name: (*self.shape, self.records, *shape) for name, shape in shapes.items()}
-        size = 8 * sum(map(math.prod, full.values()))
-        if size > MAX_TRACE_BYTES:
-            raise InputError(
-                f"The trace would take {size / 2**30:.1f} GiB; the limit is {MAX_TRACE_BYTES >> 30}. "
-                "Raise trace_every, or trace fewer diagnostics or runs."
-            )
-        for name, shape in full.items():
-            if name not in self.traces:
-                self.traces[name] = np.full(shape, np.nan)
-            elif self.traces[name].shape != shape:
-                raise InputError(
-                    f"The shape of {name!r} depends on N: trace one arm count at a time."
-                )
+Runs = Int[np.ndarray, "T 3"]  # an instance, a position in `arms` and a replication
 
 
-def narrowed(tree: Any, float64: bool) -> Any:
-    """Host arrays in the program's precision."""
-    kinds = {"f": np.float64, "i": np.int64} if float64 else {"f": np.float32, "i": np.int32}
-
-    def narrow(leaf: Any) -> np.ndarray:
-        array = np.asarray(leaf)
-        return array.astype(kinds.get(array.dtype.kind, array.dtype), copy=False)
-
-    return jax.tree.map(narrow, tree)
+def _bytes(tree: Any) -> int:
+    return sum(8 * math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
 class Runner:
-    """The runs of one `Group`: its instances x its arm counts x the replications."""
+    """The runs of one `Group`. They write what they measure in the ledger."""
 
     def __init__(
-        self,
-        bandit: Bandit,
-        group: tiling.Group,
-        params: Any,
-        instances: Int[np.ndarray, " I"],
-        initial: np.ndarray,
-        settings: Settings,
+        self, form: Form, group: tiling.Group, plan: Plan, initial: np.ndarray, ledger: Ledger
     ) -> None:
-        self.bandit = bandit
-        self.group = group
-        self.params = params
-        self.instances = instances
-        self.initial, self.settings = initial, settings
-        self.runs = len(instances) * len(group.columns) * settings.replications
-        self.devices = tuple(settings.devices or jax.local_devices())
-        self.bands = (
-            ()
-            if group.capacity
-            else counts.choose_bands(bandit.transitions, group.policy._splits_one_state)
-        )
-        rollout = Rollout(group.policy, bandit.num_states, settings.trace, self.bands)
-        self.programs = programs(rollout, self.devices)
-        self.stopped = threading.Event()
+        self.form, self.group, self.plan = form, group, plan
+        self.initial, self.ledger, self.settings = initial, ledger, ledger.settings
+        self.engine = Engine(group.policy, group.mover, self.settings.trace)
+        self.overruled, self.width = forbids(form), 0
 
-    def _locate(self, runs: Int[np.ndarray, " T"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The instance, the column of `arms` and the replication of each run."""
-        shape = (len(self.instances), len(self.group.columns), self.settings.replications)
-        instance, column, replication = np.unravel_index(runs, shape)
-        return self.instances[instance], np.array(self.group.columns)[column], replication
-
-    def _begin(self, instance: int, arms: int, replication: int) -> tuple[np.ndarray, np.ndarray]:
+    def _begin(self, instance: int, column: int, replication: int) -> tuple[np.ndarray, np.ndarray]:
         """A run's seed and first population. The seed ignores the instance and its neighbours."""
+        arms, law = self.settings.arms[column], self.initial[instance]
         entropy = np.random.SeedSequence(self.settings.seed, spawn_key=(arms, replication))
         rng = np.random.default_rng(entropy)
-        seed, law = rng.integers(2**32, size=2, dtype=np.uint32), self.initial[instance]
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
         first = law if law.dtype.kind == "i" else rng.multinomial(arms, law / law.sum())
-        if self.group.capacity:
-            listed = np.zeros(self.group.capacity, np.int32)
-            listed[:arms] = rng.permutation(np.repeat(np.arange(len(first), dtype=np.int32), first))
-            return seed, listed
-        return seed, first
+        return seed, self.group.mover.populate(first, lambda: rng.permutation(arms))
 
-    def inputs(self, runs: Int[np.ndarray, " T"]) -> tuple[Run, np.ndarray]:
+    def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
         """The arguments of `start`, on the host."""
-        instance, column, replication = self._locate(runs)
-        arms = np.array(self.settings.arms)[column]
-        begun = map(self._begin, instance.tolist(), arms.tolist(), replication.tolist())
-        seeds, populations = map(np.stack, zip(*begun, strict=True))
-
+        instance, arms = runs[:, 0], np.array(self.settings.arms)[runs[:, 1]]
+        seeds, populations = map(
+            np.stack, zip(*(self._begin(*run) for run in runs.tolist()), strict=True)
+        )
         distinct, copies = np.unique(instance, return_inverse=True)
-        transitions = self.bandit.transitions[distinct]
-        if self.group.capacity:
-            tables = alias_table(transitions.reshape(len(distinct), -1, self.bandit.num_states))
-        else:
-            tables = narrowed(counts.tables(transitions, self.bands), self.group.float64)
+        tables = narrowed(
+            self.group.mover.tables(self.form.transitions[distinct]), self.group.float64
+        )
+        form = jax.tree.map(lambda leaf: leaf[instance], self.form._replace(transitions=None))
+        params, rank, _ = self.plan.take(instance)
         run = Run(
-            jax.tree.map(lambda leaf: leaf[instance], self.params),
+            params,
             jax.tree.map(lambda leaf: leaf[copies], tables),
-            allowance(self.bandit.alpha[instance], arms, self.bandit.budget),
+            allowance(form, arms),
             tuple(seeds.T),
+            rules_of(form, rank, self.overruled),
         )
         return narrowed((run, populations), self.group.float64)
 
-    def _times(self, begin: int, end: int) -> Int[np.ndarray, " 3"]:
+    @functools.cached_property
+    def _needs(self) -> tuple[int, int, int]:
+        """One run's elements in a kernel and bytes in memory, and the records that a chunk keeps."""
+        run, population = jax.tree.map(
+            lambda x: x[0], self.inputs(np.c_[self.group.cells[:1], [0]])
+        )
+        state, _ = jax.eval_shape(self.engine.start, run, population)
+        elements, working = self.group.mover.work(state.population.shape)
+        slots = recorded = 0
+        if self.settings.trace:
+            records = jax.eval_shape(self.engine.step, run, state, run.seed, run.allowance.arms)[
+                1
+            ].records
+            self.ledger.reserve_traces({name: record.shape for name, record in records.items()})
+            recorded = _bytes(records)
+            slots = int(np.clip(_RECORD_BYTES_IN_A_RUN // recorded, 1, _MAX_SLOTS))
+        return elements, 8 * working + _bytes((run, state)) + 2 * (slots + 1) * recorded, slots
+
+    def launch(
+        self,
+        crew: Crew,
+        workers: int,
+        cells: np.ndarray,
+        settings: Settings,
+        report: Callable[[float], None],
+    ) -> None:
+        """As a task of the crew: compile, and then submit the cells' tiles, of `settings.steps`."""
+        count, devices = settings.replications, settings.devices
+        runs = np.c_[np.repeat(cells, count, 0), np.tile(np.arange(count), len(cells))]
+        with jax.enable_x64(self.group.float64):
+            elements, run_bytes, slots = self._needs
+            in_lanes = self.group.mover.runs_axis == -1
+            if self.group.policy.traits.calls_host:  # it takes the runs one by one, in Python
+                elements, in_lanes = max(elements, _HOST_ELEMENTS), False
+            try:
+                width = tiling.tile_width(
+                    len(runs), elements, run_bytes, in_lanes, workers, devices, settings.tile
+                )
+            except PolicyUndefined as reason:
+                self.ledger.status[*cells.T] = str(reason)
+                return
+            if self.width and (self.width - width) * settings.steps <= _LANES_WORTH_A_PROGRAM:
+                width = self.width
+            self.width = width
+            tile = _Tile(self, programs(self.engine, slots, devices), settings, crew, report)
+            first = tile.start(runs[:width], width)
+            tile.programs.advance(
+                *first, tile.times(0, 0)
+            )  # once, before the threads race to compile
+        for place in range(0, len(runs), width):
+            crew.submit(tile.finish, runs[place : place + width], width, None if place else first)
+
+
+class _Tile:
+    def __init__(
+        self,
+        runner: Runner,
+        compiled: Any,
+        settings: Settings,
+        crew: Crew,
+        report: Callable[[float], None],
+    ) -> None:
+        self.runner, self.programs, self.settings = runner, compiled, settings
+        self.stopped, self.report = crew.stopped, report
+
+    def times(self, begin: int, end: int) -> Int[np.ndarray, " 3"]:
         return np.array([begin, end, self.settings.trace_every], np.int32)
 
-    def _width(self) -> int:
-        run, population = self.inputs(np.zeros(len(self.devices), int))
-        state, _ = self.programs.start.eval_shape(run, population)
-        elements = state.population.size // len(self.devices)
-        working = 16 * elements
-        if not self.group.capacity:
-            draws = sum(rows * width for rows, width in self.bands) or 2 * self.bandit.num_states**2
-            working = 3 * draws * state.population.shape[1]
-            elements *= 1 if self.group.policy._splits_one_state else 2
-        run_bytes = 8 * working + 2 * sum(leaf.nbytes for leaf in jax.tree.leaves(run))
-        return tiling.tile_width(
-            self.group, self.runs, elements, run_bytes, self.devices, self.settings.tile
-        )
-
-    def _start(self, first: int, width: int) -> tuple[Run, Any]:
-        # A short last tile repeats its last run, so that it needs no program of its own.
-        runs = np.minimum(np.arange(first, first + width), self.runs - 1)
-        run, population = jax.device_put(self.inputs(runs), self.programs.placement)
+    def start(self, runs: Runs, width: int) -> tuple[Run, Any]:
+        # A short tile repeats its last run, so that it needs no program of its own.
+        padded = runs[np.minimum(np.arange(width), len(runs) - 1)]
+        run, population = jax.device_put(self.runner.inputs(padded), self.programs.placement)
         state, faults = self.programs.start(run, population)
-        self._check(runs, np.asarray(faults), "in init")
+        self._check(runs, np.asarray(faults)[: len(runs)], "in init")
         return run, state
 
-    def _check(self, runs: Int[np.ndarray, " T"], faults: Int[np.ndarray, " T"], when: str) -> None:
-        if faults.any():
-            lane = np.flatnonzero(faults)[0]
-            instance, column, _ = self._locate(runs[lane])
-            where = f" on instance {instance}" if len(self.bandit.alpha) > 1 else ""
-            raise PolicyError(
-                f"Policy {name_of(self.group.policy)!r} {Fault(int(faults[lane])).describe()} {when}, "
-                f"with N={self.settings.arms[column]}{where}. jaxrb.check_policy shows an example."
+    def _check(self, runs: Runs, faults: Int[np.ndarray, " T"], when: str) -> None:
+        """A policy's fault is an error. A budget that cannot be met is marked, for that cell alone."""
+        status = self.runner.ledger.status
+        for lane in np.flatnonzero(faults):
+            instance, column, _ = runs[lane]
+            place = f"{when}, with N={self.settings.arms[column]}" + f" on instance {instance}" * (
+                len(status) > 1
             )
+            error = Fault(int(faults[lane])).error(self.runner.group.policy, place)
+            if not isinstance(error, PolicyUndefined):
+                raise error
+            status[instance, column] = str(error).replace(place, "on some step")
 
-    def _finish(
-        self, first: int, run: Run, state: Any, totals: Totals, report: Callable[[float], None]
-    ) -> None:
-        settings = self.settings
-        runs = np.arange(first, min(first + len(run.seed[0]), self.runs))
-        place, every = self._locate(runs), settings.trace_every
+    def finish(self, runs: Runs, width: int, begun: tuple[Run, Any] | None) -> None:
+        settings, group, ledger = self.settings, self.runner.group, self.runner.ledger
         # A chunk's visits must fit its integers, and its records their buffer.
-        most_arms = max(settings.arms[column] for column in self.group.columns)
-        longest = (2**62 if self.group.float64 else 2**31 - 1) // most_arms
-        longest = min(longest, RECORDS_PER_CHUNK * every) if settings.trace else longest
+        longest = (2**62 if group.float64 else 2**31 - 1) // max(
+            settings.arms[c] for c in runs[:, 1]
+        )
+        if settings.trace:
+            longest = min(longest, self.runner._needs[2] * settings.trace_every)
         length = 8.0
-        for batch, (now, end) in enumerate([(0, settings.burn_in), *settings.batches], -1):
-            visits = np.zeros((len(runs), self.bandit.num_states, 2), np.int64)
-            while now < end and not self.stopped.is_set():
-                until = min(now + min(int(length), longest), end)
-                clock = time.perf_counter()
-                state, chunk = self.programs.advance(run, state, self._times(now, until))
-                chunk = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], chunk)
-                self._check(runs, chunk.faults, f"between steps {now} and {until - 1}")
-                visits += chunk.visits
-                low, high = -(-now // every), -(-until // every)
-                for name, records in chunk.records.items():
-                    totals.traces[name][(*place, slice(low, high))] = records[:, : high - low]
-                report(len(runs) * (until - now))
-                length = max((until - now) * _CHUNK_SECONDS / (time.perf_counter() - clock), 1)
-                now = until
-            if batch >= 0 and not self.stopped.is_set():
-                totals.reward[(*place, batch)] = _mean_reward(visits, self.bandit.rewards[place[0]])
-
-    def run(self, totals: Totals, report: Callable[[float], None]) -> None:
-        """Fill in `totals`, telling `report` of each run-step done."""
-        with jax.enable_x64(self.group.float64):
-            width = self._width()
-            # Compile here, once, before the threads race to.
-            ready = {0: self._start(0, width)}
-            _, chunk = self.programs.advance(*ready[0], self._times(0, 0))
-        totals.reserve_traces({name: records.shape[2:] for name, records in chunk.records.items()})
-
-        def work(first: int) -> None:
-            with jax.enable_x64(self.group.float64):  # the setting is local to a thread
-                self._finish(
-                    first, *(ready.pop(first, None) or self._start(first, width)), totals, report
-                )
-
-        pool = ThreadPoolExecutor(tiling.dispatchers(self.devices))
-        try:
-            tiles = [pool.submit(work, first) for first in range(0, self.runs, width)]
-            for tile in wait(tiles, return_when=FIRST_EXCEPTION).done:
-                tile.result()
-        finally:
-            self.stopped.set()
-            pool.shutdown(cancel_futures=True)
-
-
-def _mean_reward(
-    visits: Int[np.ndarray, "T S 2"], rewards: Float[np.ndarray, "T S 2"]
-) -> Float[np.ndarray, " T"]:
-    return (visits * rewards).reshape(len(visits), -1).sum(1) / visits.sum((1, 2))
+        with jax.enable_x64(group.float64):
+            run, state = begun or self.start(runs, width)
+            for batch, (now, end) in enumerate([(0, settings.burn_in), *settings.batches], -1):
+                visits: Any = 0
+                while now < end:
+                    if self.stopped.is_set():
+                        return
+                    until, clock = min(now + min(int(length), longest), end), time.perf_counter()
+                    state, sums = self.programs.advance(run, state, self.times(now, until))
+                    chunk = Outcome(*jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], sums))
+                    self._check(runs, chunk.faults, f"between steps {now} and {until - 1}")
+                    visits += chunk.visits.astype(np.int64)
+                    ledger.record(runs, now, until, chunk.records)
+                    self.report(len(runs) * (until - now))
+                    length = max((until - now) * _CHUNK_SECONDS / (time.perf_counter() - clock), 1)
+                    now = until
+                if batch >= 0:
+                    ledger.pay(runs, batch, visits)

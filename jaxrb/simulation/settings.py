@@ -12,10 +12,12 @@ from jaxrb.model.bandit import Bandit, state_labels, state_number
 from jaxrb.model.errors import InputError, known_name, seed_number, whole_number
 from jaxrb.model.validation import as_floats
 from jaxrb.policies.protocol import MAX_ARMS
+from jaxrb.simulation.crew import usual_devices
 
 MAX_STEPS = 2 * 10**9
 MAX_RUNS = 20_000_000
-BATCHES = 4
+BATCHES, _BATCHES_IN_ALL = 4, 20
+DEFAULT_STEPS, DEFAULT_CAP = 20_000, 2_000_000
 
 Initial = str | int | Sequence[float] | np.ndarray
 
@@ -30,19 +32,35 @@ def arm_counts(arms: Any) -> tuple[int, ...]:
 class Settings:
     """See `simulate`."""
 
-    arms: tuple[int, ...]
-    steps: int
+    arms: Any  # becomes a tuple
+    steps: Any  # None for the default
     replications: int
     burn_in: int
-    seed: int
+    seed: Any  # becomes a whole number
     initial: Initial = "uniform"
     trace: Sequence[str] | bool = False
     trace_every: int = 1
     tile: int | None = None
-    devices: Sequence[Any] | None = None
+    devices: Any = None
+    reduce_variance: bool | None = None
+    precision: float | None = None
 
     def __post_init__(self) -> None:
-        steps = whole_number("steps", self.steps, 1, MAX_STEPS)
+        precision = self.precision
+        if precision is not None:
+            if (
+                np.ndim(precision)
+                or not 1e-9 <= (precision := float(as_floats("precision", precision))) < 1
+            ):
+                raise InputError(
+                    f"precision must be a number from 1e-9 to 1, not {self.precision!r}."
+                )
+            if self.trace:
+                raise InputError(
+                    "A trace needs a fixed number of steps, so it cannot go with precision."
+                )
+        usual = DEFAULT_STEPS if precision is None else DEFAULT_CAP
+        steps = whole_number("steps", usual if self.steps is None else self.steps, 1, MAX_STEPS)
         burn_in = whole_number("burn_in", self.burn_in, 0, MAX_STEPS)
         if burn_in >= steps:
             raise InputError(
@@ -54,6 +72,11 @@ class Settings:
         vars(self).update(
             arms=arm_counts(self.arms),
             steps=steps,
+            precision=precision,
+            reduce_variance=bool(
+                precision if self.reduce_variance is None else self.reduce_variance
+            ),
+            devices=usual_devices() if self.devices is None else tuple(self.devices),
             burn_in=burn_in,
             replications=whole_number("replications", self.replications, 1, MAX_RUNS),
             seed=seed_number(self.seed),
@@ -74,7 +97,13 @@ class Settings:
     def batches(self) -> list[tuple[int, int]]:
         """The stretches of steps whose mean rewards give the confidence interval."""
         measured = self.steps - self.burn_in
-        count = min(BATCHES, measured)
+        # A regression, or a width that decides when to stop, needs more than one replication's four.
+        wanted = (
+            -(-_BATCHES_IN_ALL // self.replications)
+            if self.reduce_variance or self.precision
+            else 0
+        )
+        count = min(max(BATCHES, wanted), measured)
         return list(
             itertools.pairwise(self.burn_in + measured * k // count for k in range(count + 1))
         )

@@ -1,35 +1,41 @@
-"""One step of one run: the policy decides, the decision is audited, the arms move."""
+"""One step of one run: the policy decides, the decision is audited, a mover moves.
 
+Rollouts, tiles, the checker and the controller are all made of an `Engine`'s methods.
+"""
+
+import dataclasses
 import enum
-import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.errors import warn
+from jaxrb.model.errors import known_name
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
     Diagnostics,
     Policy,
     PolicyError,
+    PolicyUndefined,
     State,
     name_of,
 )
-from jaxrb.relaxation.cautions import where
-from jaxrb.sampling import alias, noise
-from jaxrb.sampling.lanes import histogram, stored, stored_lanewise
-from jaxrb.simulation import counts
+from jaxrb.sampling import noise
+from jaxrb.simulation.allowance import Allowance
+from jaxrb.simulation.movers import Mover, Switch
+
+_INIT, _SECOND_WORD, _BUDGET, _POLICY, _MOVE = range(10, 15)
 
 
 class Fault(enum.IntFlag):
     NEGATIVE = 1
     NOT_CONSERVED = 2
     BUDGET = 4
+    CANNOT_MEET = 8
 
     def describe(self) -> str:
         texts = {
@@ -39,118 +45,161 @@ class Fault(enum.IntFlag):
         }
         return " and ".join(text for fault, text in texts.items() if fault in self)
 
-
-class Allowance(NamedTuple):
-    """The budget of every step: `whole` pulls, and one more with probability `fraction`."""
-
-    whole: Int[Array, "*B"]
-    fraction: Float[Array, "*B"]
-    arms: Int[Array, "*B"]
-    exact: Bool[Array, "*B"]
-
-    def draw(self, key: PRNGKeyArray) -> Budget:
-        extra = noise.uniform(key) < self.fraction.astype(jnp.float32)
-        return Budget(self.whole + extra.astype(self.whole.dtype), self.arms, self.exact)
-
-
-def allowance(alpha: Any, arms: Any, budget: str) -> Allowance:
-    """Round alpha N at random if the budget is exact, keeping its mean; down if it is at-most."""
-    mean = np.asarray(alpha, float) * arms
-    mean = np.where(np.abs(mean - np.rint(mean)) <= 1e-14 * arms, np.rint(mean), mean)
-    whole, exact = np.floor(mean).astype(np.int64), budget == "exact"
-    return Allowance._make(np.broadcast_arrays(whole, (mean - whole) * exact, arms, exact))
-
-
-def warn_of_no_pulls(bandit: Bandit, arms: int) -> None:
-    allowed = allowance(np.ravel(bandit.alpha), arms, bandit.budget)
-    if (none := allowed.whole + allowed.fraction == 0).any():
-        share = np.ravel(bandit.alpha)[none][0]
-        warn(
-            f"At most {100 * share:.4g}% of {arms:,} arms is no pull at all{where(none)}, so every "
-            f"policy does nothing. One pull needs {math.ceil(1 / share - 1e-9):,} arms."
+    def error(self, policy: Policy, when: str) -> Exception:
+        if self == Fault.CANNOT_MEET:
+            return PolicyUndefined(
+                f"the budget cannot be met {when}: too many arms are in states with a forbidden action"
+            )
+        return PolicyError(
+            f"Policy {name_of(policy)!r} {self.describe()} {when}. jaxrb.check_policy shows an example."
         )
+
+
+class Rules(NamedTuple):
+    """For a model that forbids some actions. Arms of low `rank` are the first to get a spare pull."""
+
+    allowed: Bool[Any, "*B C A"]
+    rank: Int[Any, "*B C"]
+
+
+class Run(NamedTuple):
+    """What stays fixed during a run."""
+
+    params: Any
+    tables: Any
+    allowance: Allowance
+    seed: Any  # two words
+    rules: Rules | None
+
+
+class Outcome(NamedTuple):
+    """What a step reports. Rewards follow from `visits`, which are whole numbers, so no sum drifts."""
+
+    visits: Int[Any, "..."]
+    faults: Int[Any, "..."]
+    records: Diagnostics
 
 
 def _outline(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", tree)
 
 
-def first_state(policy: Policy, params: Any, population: Array, key: PRNGKeyArray) -> State:
-    """`policy.init`, with the shapes of its answer checked as it is traced."""
-    state = policy.init(params, population, key)
-    who = f"{name_of(policy)}.init"
-    if not isinstance(state, State):
-        raise PolicyError(f"{who} must return a jaxrb.State, not {type(state).__name__}.")
-    shape = jnp.shape(state.population)
-    fits = (shape if policy.per_arm else shape[1:]) == population.shape
-    if not fits or jnp.result_type(state.population) != population.dtype:
-        groups = "" if policy.per_arm else "groups, "
-        raise PolicyError(
-            f"{who} must return a population of {population.dtype}[{groups}{len(population)}], "
-            f"not {_outline(state.population)}."
+def _flags(raised: dict[Fault, Any]) -> Int[Array, ""]:
+    return sum((jnp.where(flag, int(fault), 0) for fault, flag in raised.items()), jnp.array(0))
+
+
+def _key(pair: noise.Words, purpose: int) -> PRNGKeyArray:
+    return noise.as_key(noise.branch(pair, purpose))
+
+
+def step_words(seed: noise.Words, time: Int[Array, ""] | int) -> noise.Words:
+    """A step's random words depend on the run's seed and the time alone."""
+    times = jnp.broadcast_to(time, seed[0].shape)
+    return noise.bits(seed, times), noise.bits(noise.branch(seed, _SECOND_WORD), times)
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """What a compiled program depends on, apart from array shapes. `traced` names diagnostics."""
+
+    policy: Policy
+    mover: Mover
+    traced: Sequence[str] | bool = False
+
+    def start(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
+        """`policy.init`, with the shapes of its answer checked as it is traced; and its faults."""
+        state = self.policy.init(run.params, population, _key(run.seed, _INIT))
+        who = f"{name_of(self.policy)}.init"
+        if not isinstance(state, State):
+            raise PolicyError(f"{who} must return a jaxrb.State, not {type(state).__name__}.")
+        state = jax.tree.map(jnp.asarray, state)
+        usual = Policy.init(self.policy, None, population, _key(run.seed, _INIT)).population
+        kept = (
+            self.mover.ungrouped(state.population) if state.population.ndim == usual.ndim else None
         )
-    return jax.tree.map(jnp.asarray, state)
+        if kept is None or kept.shape != population.shape or state.population.dtype != usual.dtype:
+            raise PolicyError(
+                f"{who} must return a population of {usual.dtype}"
+                f"[{'groups, ' * (usual.ndim - 1)}{len(population)}], not {_outline(state.population)}."
+            )
+        return state, _flags({Fault.NOT_CONSERVED: (kept != population).any()})
 
+    def _ask(
+        self, run: Run, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        """`policy.step`, with the shapes of its answer checked as it is traced."""
+        answer = self.policy.step(run.params, state, budget, key)
+        who = f"{name_of(self.policy)}.step"
+        if not (
+            isinstance(answer, tuple)
+            and len(answer) == 2
+            and isinstance(answer[0], Decision)
+            and isinstance(answer[1], dict)
+        ):
+            raise PolicyError(f"{who} must return a jaxrb.Decision and a dict of diagnostics.")
+        (actions, memory), diagnostics = answer
+        actions, wanted = self.mover.as_actions(actions, state.population)
+        if _outline(actions) != wanted:
+            raise PolicyError(
+                f"{who} must return actions of shape {wanted}, not {_outline(actions)}."
+            )
+        if _outline(memory) != _outline(state.memory):
+            raise PolicyError(
+                f"{who} must return a memory like the one it was given, {_outline(state.memory)}, "
+                f"not {_outline(memory)}."
+            )
+        return Decision(self.mover.stored(actions), memory), diagnostics
 
-def decide(
-    policy: Policy, params: Any, state: State, budget: Budget, key: PRNGKeyArray
-) -> tuple[Decision, Diagnostics]:
-    """`policy.step`, with the shapes of its answer checked as it is traced."""
-    answer = policy.step(params, state, budget, key)
-    who = f"{name_of(policy)}.step"
-    if not (
-        isinstance(answer, tuple)
-        and len(answer) == 2
-        and isinstance(answer[0], Decision)
-        and isinstance(answer[1], dict)
-    ):
-        raise PolicyError(f"{who} must return a jaxrb.Decision and a dict of diagnostics.")
-    (actions, memory), diagnostics = answer
-    shape, dtype = state.population.shape, state.population.dtype
-    if not policy.per_arm and jnp.issubdtype(jnp.result_type(actions), jnp.integer):
-        actions = jnp.asarray(actions, dtype)
-    wanted = f"bool{list(shape)}" if policy.per_arm else f"{dtype}{[*shape, 2]}"
-    if _outline(actions) != wanted:
-        raise PolicyError(f"{who} must return actions of shape {wanted}, not {_outline(actions)}.")
-    if _outline(memory) != _outline(state.memory):
-        raise PolicyError(
-            f"{who} must return a memory like the one it was given, {_outline(state.memory)}, "
-            f"not {_outline(memory)}."
+    def _overrule(
+        self, rules: Rules, population: Array, actions: Array, visits: Array, budget: Budget
+    ) -> Array:
+        """Take forbidden actions back, and switch other arms so that as much is spent as before."""
+        pulled, rested = ~rules.allowed[:, 0], ~rules.allowed[:, 1]
+        pulls = jnp.where(rested, 0, jnp.where(pulled, visits.sum(1), visits[:, 1])).sum()
+        extra = jnp.where(budget.exact, budget.pulls - pulls, jnp.minimum(budget.pulls - pulls, 0))
+        rule = Switch(pulled, rested, extra, rules.rank)
+        return self.mover.stored(self.mover.switch(population, actions, budget.arms, rule))
+
+    def decide(
+        self, run: Run, state: State, pair: noise.Words, time: Any
+    ) -> tuple[Decision, Outcome]:
+        """The audited decision. The outcome records every diagnostic, and the budget."""
+        budget = run.allowance.draw(_key(pair, _BUDGET), time)
+        (actions, memory), records = self._ask(run, state, budget, _key(pair, _POLICY))
+        visits, negative, lost = self.mover.tally(state.population, actions, budget.arms)
+        broken = run.allowance.broken_by(visits, budget)
+        faults = _flags({Fault.NEGATIVE: negative, Fault.NOT_CONSERVED: lost, Fault.BUDGET: broken})
+        if run.rules is not None:
+            asked, actions = (
+                actions,
+                self._overrule(run.rules, state.population, actions, visits, budget),
+            )
+            visits = self.mover.tally(state.population, actions, budget.arms)[0]
+            unmet = (faults == 0) & run.allowance.broken_by(visits, budget)
+            faults |= _flags({Fault.CANNOT_MEET: unmet})
+            if "follows" in records:
+                records = records | {
+                    "follows": self.mover.still_following(records["follows"], asked, actions)
+                }
+        records = records | {"counts": visits.sum(1), "pulls": visits[:, 1:].sum(1)}
+        return Decision(actions, memory), Outcome(visits, faults, records)
+
+    def budget(self, run: Run, pair: noise.Words) -> Budget:
+        """The one that `decide` hands to the policy."""
+        return run.allowance.draw(_key(jax.tree.map(jnp.asarray, pair), _BUDGET))
+
+    def step(self, run: Run, state: State, pair: noise.Words, time: Any) -> tuple[State, Outcome]:
+        (actions, memory), outcome = self.decide(run, state, pair, time)
+        population = self.mover.move(
+            run.tables, state.population, actions, noise.branch(pair, _MOVE)
         )
-    # The audit and the move both read the actions, and XLA would compute them once for each.
-    actions = stored(actions) if policy.per_arm else stored_lanewise(actions)
-    return Decision(actions, memory), diagnostics
-
-
-def audit(
-    population: Array, actions: Array, budget: Budget, size: int
-) -> tuple[Int[Array, "S 2"], Int[Array, ""]]:
-    """Arms by state and action, and the `Fault`s of the decision."""
-    negative: Array | bool
-    lost: Array | bool
-    if population.ndim == 1:
-        cells = 2 * population + actions.astype(population.dtype)
-        cells = jnp.where(jnp.arange(len(cells)) < budget.arms, cells, 2 * size)
-        taken = histogram(cells, 2 * size + 1)[:-1].reshape(size, 2)
-        negative = False
-        lost = False
-    else:
-        taken, negative, lost = counts.tally(population, actions)
-    pulls = taken[:, 1].sum()
-    broken = jnp.where(budget.exact, pulls != budget.pulls, pulls > budget.pulls)
-    flags = {Fault.NEGATIVE: negative, Fault.NOT_CONSERVED: lost, Fault.BUDGET: broken}
-    return taken, sum(
-        (jnp.where(flag, int(fault), 0) for fault, flag in flags.items()), jnp.array(0)
-    )
-
-
-def move(
-    tables: Any, population: Array, actions: Array, key: PRNGKeyArray, one_split: bool = False
-) -> Array:
-    """The population after one transition."""
-    if population.ndim == 1:
-        return alias.categorical(key, tables, 2 * population + actions.astype(population.dtype))
-    return counts.move(noise.words(key), actions, tables, one_split=one_split)
+        if self.traced is True:
+            names = [name for name in outcome.records if name != "follows"]
+        else:
+            kind = f"{name_of(self.policy)} diagnostic"
+            names = [known_name(name, outcome.records, kind) for name in self.traced or ()]
+        records = {name: jnp.asarray(outcome.records[name]) for name in names}
+        return State(population, memory), outcome._replace(records=records)
 
 
 def _is_key(leaf: Any) -> bool:

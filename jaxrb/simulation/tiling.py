@@ -1,92 +1,86 @@
-"""Which arm counts share a program, and how many runs go through it at once."""
+"""Which runs share a program, and how many go through it at once."""
 
+import dataclasses
 import math
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Int
+
+from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy, PolicyUndefined
-from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
-from jaxrb.sampling.selection import WORD
+from jaxrb.simulation.movers import Mover, choose_movers
+from jaxrb.simulation.plan import forbids, needs_float64
 
 _VECTOR = 8
-_HOST_RUNS = 4  # a host solver takes the runs one by one
 # Elements in one kernel: on a CPU few enough for its cache, elsewhere enough to fill the device.
-_CPU_ELEMENTS, _CPU_ARMS, _ACCELERATOR_ELEMENTS = 2048, 16_384, 2**22
+_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2048, 2**22
 _CPU_BYTES, _UNKNOWN_DEVICE_BYTES, _MAX_TILE_BYTES = 2**26, 2**32, 2**33
-# Simulating this many arm-steps of padding takes about as long as compiling another program.
-_PADDING_WORTH_A_PROGRAM = 3 * 10**8
+# Simulating this many arm-steps of padding takes about as long as loading or, to a factor of three,
+# compiling another program.
+_PADDING_WORTH_A_PROGRAM = 7 * 10**7
 
 
 class Group(NamedTuple):
-    """Arm counts, by position in `arms`, that run in one program."""
+    """Cells, each an instance and a position in `arms`, that run in one program."""
 
     policy: Policy
+    mover: Mover
     float64: bool
-    capacity: int  # the length of a per-arm population; 0 for counts
-    columns: list[int]
+    cells: Int[np.ndarray, "cells 2"]
 
 
-def whole_words(arms: int) -> int:
-    return -(-arms // WORD) * WORD
-
-
-def needs_float64(policy: Policy, arms: int) -> bool:
-    return policy._needs_float64 or (arms > SINGLE_PRECISION_LIMIT and not policy.per_arm)
-
-
-def group_arm_counts(forms: dict[int, Policy], arms: Sequence[int], run_steps: int) -> list[Group]:
-    """`forms` holds the policy for each column; `run_steps` is the work that each column needs."""
+def group_cells(
+    forms: dict[int, Policy], form: Form, arms: Sequence[int], steps: int
+) -> list[Group]:
+    """`forms` holds the policy for each position in `arms`; `steps` is the work in each cell."""
     groups: list[Group] = []
     for column in sorted(forms, key=lambda column: -arms[column]):
-        policy, count = forms[column], arms[column]
-        float64 = needs_float64(policy, count)
-        last = groups[-1] if groups else None
-        if (
-            last is not None
-            and (last.policy is policy or last.policy == policy)
-            and last.float64 == float64
-            and (last.capacity - whole_words(count)) * run_steps < _PADDING_WORTH_A_PROGRAM
-        ):
-            last.columns.append(column)
-        else:
-            groups.append(Group(policy, float64, whole_words(count) * policy.per_arm, [column]))
+        policy, float64 = forms[column], needs_float64(forms[column], arms[column])
+        for mover, rows in choose_movers(policy, form.transitions, arms[column], forbids(form)):
+            cells = np.c_[rows, np.full(len(rows), column)]
+            for place, group in enumerate(groups):
+                padding = (group.mover.capacity - mover.capacity) * len(rows) * steps
+                if (
+                    (group.policy is policy or group.policy == policy)
+                    and group.float64 == float64
+                    and group.mover == dataclasses.replace(mover, capacity=group.mover.capacity)
+                    and padding < _PADDING_WORTH_A_PROGRAM
+                ):
+                    groups[place] = group._replace(cells=np.r_[group.cells, cells])
+                    break
+            else:
+                groups.append(Group(policy, mover, float64, cells))
     return groups
 
 
-def dispatchers(devices: Sequence[Any]) -> int:
-    """Threads that send tiles. XLA's own threading does little for kernels as small as ours."""
-    if len(devices) > 1 or devices[0].platform != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def tile_width(
-    group: Group,
     runs: int,
     elements: int,
     run_bytes: int,
+    in_lanes: bool,
+    workers: int,
     devices: Sequence[Any],
     requested: int | None,
 ) -> int:
     """Runs in a tile, over all devices, given what one run has in a kernel and needs in memory."""
-    device = devices[0]
-    step = 1 if group.capacity or group.policy._calls_host else _VECTOR
+    device, workers = devices[0], workers * len(devices)
     if device.platform == "cpu":
-        wanted = (_CPU_ARMS if group.capacity else _CPU_ELEMENTS) // elements
-        memory = _CPU_BYTES
-        wanted = wanted if group.capacity else min(max(wanted, 32), 256)
+        wanted, memory = _CPU_ELEMENTS // max(elements, 1), _CPU_BYTES
+        wanted = min(max(wanted, 32), 256) if in_lanes else wanted
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
-        wanted, memory = _ACCELERATOR_ELEMENTS // elements, limit // 4
-    wanted = min(wanted, _HOST_RUNS) if group.policy._calls_host else wanted
-    if step * run_bytes > _MAX_TILE_BYTES:
+        wanted, memory = _ACCELERATOR_ELEMENTS // max(elements, 1), limit // 4
+    if run_bytes > _MAX_TILE_BYTES // _VECTOR:
         raise PolicyUndefined(
-            f"a step would take about {step * run_bytes >> 30} GiB; the limit is {_MAX_TILE_BYTES >> 30}"
+            f"a step of one run would take about {run_bytes >> 20:,} MiB; "
+            f"the limit is {_MAX_TILE_BYTES // _VECTOR >> 20:,}"
         )
-    widest = max(min(wanted, memory // run_bytes), step)
+    widest = max(min(wanted, memory // run_bytes), 1)
+    # A run alone needs no lanes; a few runs fill a vector with copies rather than go one by one.
+    step = _VECTOR if in_lanes and runs > workers and widest >= _VECTOR else 1
 
     # Equal tiles, the same number for each worker.
-    workers = dispatchers(devices) * len(devices)
     even = math.ceil(runs / (workers * math.ceil(runs / (workers * widest))))
     return math.ceil((requested or even) / step) * step * len(devices)

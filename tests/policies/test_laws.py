@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import jaxrb
 from jaxrb.policies import block_id, ftva, set_optimization
 from jaxrb.policies.single_arm import single_arm
 from jaxrb.sampling import round_systematically
+from jaxrb.simulation import movers
 from tests.instances import DEVICE_POLICIES, THREE, bandits, stack
 from tests.policies.per_arm import PerArm, expansion_update
 
@@ -25,15 +27,16 @@ CASES = {
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 
 
-def traced(bandit, policy, arms, steps, runs, initial="uniform"):
-    """Always the same tile and trace, so that each policy compiles once."""
-    return jaxrb.simulate(
-        bandit, policy, arms, steps, runs, initial=initial, trace=["counts", "pulls"], tile=64
-    )
+def traced(bandit, policy, arms, steps, runs, initial="uniform", by_arms=False):
+    """Always the same tile and trace, so that each policy compiles once for each mover."""
+    with mock.patch.object(movers, "_ARM_COST", -1e9 if by_arms else 1e9):
+        return jaxrb.simulate(
+            bandit, policy, arms, steps, runs, initial=initial, trace=["counts", "pulls"], tile=128
+        )
 
 
-def simulated(bandit, policy):
-    trace = traced(bandit, policy, ARMS, STEPS, 8 * RUNS, START).trace
+def simulated(bandit, policy, by_arms=False):
+    trace = traced(bandit, policy, ARMS, STEPS, 8 * RUNS, START, by_arms).trace
     return np.concatenate([trace["counts"][0], trace["pulls"][0]], -1)
 
 
@@ -81,6 +84,11 @@ def test_agrees_in_law_with_the_pseudocode(name, case):
     assert same_law(simulated(CASES[case], name), reference(case, name))
 
 
+@pytest.mark.parametrize("name", ["lp-index", "set-expansion-lp", "block-id"])
+def test_moving_a_count_policys_arms_one_by_one_keeps_its_law(name):
+    assert same_law(simulated(THREE, name, by_arms=True), reference("exact", name))
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_ftva_on_counts_has_the_same_law(case):
     assert same_law(simulated(CASES[case], ftva.OnCounts()), reference(case, "ftva"))
@@ -88,10 +96,10 @@ def test_ftva_on_counts_has_the_same_law(case):
 
 def test_block_id_with_one_arm_in_a_block_is_id():
     class Singletons(block_id.BlockID):
-        def _for_size(self, arms, states):
+        def for_size(self, arms, states, real=False):
             return self
 
-        def _prepare_batch(self, bandit, lp):
+        def prepare_batch(self, bandit, lp):
             return block_id.Blocks(lp.policy, np.arange(ARMS)[None, ::-1] / ARMS), lp.status
 
     assert same_law(simulated(THREE, Singletons()), reference("exact", "id"))

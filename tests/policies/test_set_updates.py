@@ -9,7 +9,7 @@ import jaxrb
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.policies.set_optimization import best_set
 from jaxrb.policies.single_arm import single_arm
-from jaxrb.simulation.runner import narrowed
+from jaxrb.simulation.allowance import narrowed
 from tests.policies.per_arm import slack
 
 RANDOM = jaxrb.random_bandits(8, states=8, seed=5)

@@ -1,5 +1,6 @@
 """What can be checked for a GPU or TPU without having one."""
 
+import functools
 import re
 import types
 
@@ -8,11 +9,14 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.interface.registry import resolve
 from jaxrb.learning.training import _starts
 from jaxrb.model.bandit import flattened
-from jaxrb.policies.registry import resolve
+from jaxrb.model.form import form_of
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation import tiling
+from jaxrb.simulation import programs, tiling
+from jaxrb.simulation.ledger import Ledger
+from jaxrb.simulation.plan import make_plan
 from jaxrb.simulation.runner import Runner
 from jaxrb.simulation.settings import Settings
 from tests.instances import DEVICE_POLICIES, THREE, sparse_bandit
@@ -20,29 +24,41 @@ from tests.instances import DEVICE_POLICIES, THREE, sparse_bandit
 HOST_TRAFFIC = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
 
 
-def lowered(name, arms, bandit=THREE):
-    """The rollout's StableHLO for each platform, with every diagnostic on."""
+def tile(name, arms, bandit=THREE):
+    """A runner for eight runs with every diagnostic on, and their inputs."""
     bandit = flattened(bandit)
-    lp = relax(bandit)
+    lp, form = relax(bandit), form_of(bandit)
     policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
-    (group,) = tiling.group_arm_counts({0: policy._for_size(arms, bandit.num_states)}, [arms], 1)
-    params, _ = group.policy._prepare_batch(bandit, lp)
-    runner = Runner(
-        bandit,
-        group,
-        params,
-        np.zeros(1, int),
-        lp.stationary,
-        Settings([arms], 10, 8, 0, 0, trace=True),
-    )
-    with jax.enable_x64(group.float64):
-        run, population = runner.inputs(np.arange(8))
-        state, _ = runner.programs.start.eval_shape(run, population)
-        times = np.int32([0, 10, 1])
-        exports = (
-            jax.export.export(runner.programs.advance, platforms=[p]) for p in ("cuda", "tpu")
+    (group,) = tiling.group_cells({0: policy.for_size(arms, bandit.num_states)}, form, [arms], 1)
+    ledger = Ledger(form, Settings([arms], 10, 8, 0, 0, trace=True), None)
+    runner = Runner(form, group, make_plan(group.policy, bandit, lp), lp.stationary, ledger)
+    return runner, *runner.inputs(np.c_[np.zeros((8, 2), int), :8])
+
+
+def lowered(*case):
+    """The StableHLO of an accelerator's program, for each platform."""
+    runner, run, population = tile(*case)
+    with jax.enable_x64(runner.group.float64):
+        state, _ = jax.eval_shape(
+            functools.partial(programs._start, runner.engine), run, population
         )
-        return [export(run, state, times).mlir_module() for export in exports]
+        advance = jax.jit(functools.partial(programs._advance, runner.engine, 16, True))
+        exports = (jax.export.export(advance, platforms=[p]) for p in ("cuda", "tpu"))
+        return [export(run, state, np.int32([0, 10, 1])).mlir_module() for export in exports]
+
+
+def test_an_accelerators_blocks_of_steps_change_no_number():
+    runner, *inputs = tile("lp-index", 100)
+    run, population = jax.device_put(inputs)
+    state, _ = programs._start(runner.engine, run, population)
+    plain, in_blocks = (
+        jax.jit(functools.partial(programs._advance, runner.engine, 16, blocks))(
+            run, state, np.int32([3, 150, 10])
+        )
+        for blocks in (False, True)
+    )
+    jax.tree.map(np.testing.assert_array_equal, plain, in_blocks)
+    assert plain[1][0].sum() == 8 * 147 * 100
 
 
 @pytest.mark.parametrize(
@@ -51,6 +67,7 @@ def lowered(name, arms, bandit=THREE):
         *((name, 100, THREE) for name in [*DEVICE_POLICIES, "learned"]),
         ("ftva", 10**9, THREE),
         ("lp-index", 100, sparse_bandit(30)),
+        ("lp-index", 10**4, sparse_bandit(30)),
     ],
 )
 def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit):
@@ -78,9 +95,7 @@ def test_tiles_follow_the_back_end_and_its_memory():
         device = types.SimpleNamespace(
             platform=platform, memory_stats=lambda: {"bytes_limit": limit}
         )
-        return tiling.tile_width(
-            tiling.Group(resolve("lp-index"), False, 0, [0]), 10**6, 10, 20_000, [device], None
-        )
+        return tiling.tile_width(10**6, 10, 20_000, True, 1, [device], None)
 
     assert width("cpu", 0) <= 256 < width("gpu", 2**30) < width("gpu", 2**35)
     assert width("gpu", 2**30) * 20_000 < 2**29

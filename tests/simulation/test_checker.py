@@ -41,6 +41,7 @@ BROKEN = BROKEN_RUNS | {
 }
 
 
+@pytest.mark.unchecked
 @pytest.mark.parametrize("message", BROKEN)
 def test_the_checker_says_what_is_wrong(message):
     with pytest.raises(jaxrb.PolicyError, match=message):

@@ -55,9 +55,9 @@ def test_the_sparse_layout_gives_the_dense_layouts_numbers():
     transitions[3, 1] = 1 / 20  # one dense row must not widen the others
     sparse = sparse_bandit(20).replace(transitions=transitions)
     dense = jaxrb.random_bandits(1, 20, 1.0)[0]
-    assert counts.choose_bands(transitions[None], True) == ((1, 20), (39, 3))
-    alone = jaxrb.simulate(sparse, "lp-index", 500, 200)
-    beside_dense = jaxrb.simulate(stack(sparse, dense), "lp-index", 500, 200)
+    assert counts.choose_bands(transitions.reshape(1, 40, 20), 21 * 19) == ((1, 20), (39, 3))
+    alone = jaxrb.simulate(sparse, "lp-index", 5000, 200)
+    beside_dense = jaxrb.simulate(stack(sparse, dense), "lp-index", 5000, 200)
     np.testing.assert_array_equal(alone.batch_means, beside_dense.batch_means[0])
 
 
@@ -69,11 +69,11 @@ def test_one_compilation_serves_every_instance_arm_count_and_length():
             return super().step(*arguments)
 
     traces = []
-    jaxrb.simulate(THREE, Counting(), [10, 1000], 50, 2)
+    jaxrb.simulate(THREE, Counting(), [100, 1000], 50, 2)
     jaxrb.simulate(
         THREE.replace(alpha=0.2, budget="at-most"),
         Counting(),
-        [7, 10**6],
+        [70, 10**6],
         999,
         2,
         burn_in=5,
@@ -98,6 +98,7 @@ def test_an_edited_policy_is_compiled_again():
     assert jaxrb.simulate(THREE, policy, 100, 200).reward < 0.7 * before
 
 
+@pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 def test_initial_states():
     def first(initial):
         return (
@@ -189,6 +190,7 @@ def test_progress_rises_to_one():
         ({"trace": True, "steps": 10**9}, "Raise trace_every"),
     ],
 )
+@pytest.mark.unchecked
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(jaxrb.InputError, match=message):
         jaxrb.simulate(THREE, **{"policy": "lp-index", **settings})

@@ -1,0 +1,83 @@
+"""Worker threads that see their caller's JAX settings, and can be interrupted."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from typing import Any, Self
+
+import jax
+
+# What a `with` block sets for its own thread only.
+_SETTINGS: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.debug_nans,
+    jax.debug_infs,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+    jax.log_compiles,
+    jax.check_tracer_leaks,
+)
+_POLL_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait that has no limit
+
+
+def usual_devices() -> tuple[Any, ...]:
+    """JAX's default device if one is set, else all local ones."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def dispatchers(devices: Sequence[Any]) -> int:
+    """Threads that send tiles. XLA's own threading does little for kernels as small as ours."""
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Crew:
+    """Tasks may submit more. Long ones should look at `stopped` now and then."""
+
+    def __init__(self, threads: int) -> None:
+        self.stopped = threading.Event()
+        self._pool = ThreadPoolExecutor(threads)
+        self._futures: list[Future] = []
+        self._settings = [(setting, setting.value) for setting in _SETTINGS]
+        self._settings.append((jax.disable_jit, jax.config.values["jax_disable_jit"]))
+
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
+        def with_settings() -> Any:
+            with contextlib.ExitStack() as stack:
+                for setting, value in self._settings:
+                    stack.enter_context(setting(value))
+                return task(*arguments)
+
+        self._futures.append(future := self._pool.submit(with_settings))
+        return future
+
+    def result(self, future: Future) -> Any:
+        while not wait([future], _POLL_SECONDS).done:
+            pass
+        return future.result()
+
+    def finish(self) -> None:
+        """Wait for every task, or raise the first error."""
+        while self._futures:
+            watched = self._futures[:256]
+            done, pending = wait(watched, _POLL_SECONDS, FIRST_EXCEPTION)
+            self._futures[: len(watched)] = [future for future in watched if future in pending]
+            for future in done:
+                future.result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.stopped.set()
+        self._pool.shutdown(cancel_futures=True)

@@ -1,0 +1,136 @@
+"""The compiled programs that start a tile of runs and advance it by a chunk of steps.
+
+Everything that differs between runs is traced, N and the number of steps included. Arguments have
+the runs on their first axis.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int
+
+from jaxrb.policies.protocol import State, is_frozen
+from jaxrb.sampling.lanes import expecting_lanes
+from jaxrb.simulation import archive
+from jaxrb.simulation.step import Engine, Outcome, Run, step_words
+
+# An accelerator waits for the host at every turn of a loop whose length is traced.
+_STEPS_BETWEEN_WAITS = 64
+_ARMS_WORTH_THREADS = 2**17
+
+
+# The tiles keep the cores busy already, so XLA need not split their kernels.
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Where the processor has wide vectors, they run a fifth faster.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+# The older emitters compile twice as fast, but gather slowly.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go."""
+    for options in (_ONE_CORE | _WIDE | _QUICK, _ONE_CORE | _WIDE, _ONE_CORE):
+        with contextlib.suppress(Exception):
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+            return options
+    return {}
+
+
+def _cpu_options(engine: Engine) -> dict[str, Any]:
+    arms = engine.mover.capacity
+    unwanted = [*(_QUICK if arms else ()), *(_ONE_CORE if arms >= _ARMS_WORTH_THREADS else ())]
+    return {name: value for name, value in _known_options().items() if name not in unwanted}
+
+
+def _start(engine: Engine, run: Run, population: Array) -> tuple[Any, Array]:
+    with expecting_lanes(len(population)):
+        state, faults = jax.vmap(engine.start)(run, population)
+    return tuple(state), faults
+
+
+def _repeat(
+    body: Callable[[Array, Any], Any], begin: Array, end: Array, carry: Any, blocks: bool
+) -> Any:
+    if not blocks:
+        return jax.lax.fori_loop(begin, end, body, carry)
+
+    def block(number: Array, carry: Any) -> Any:
+        first = begin + number * _STEPS_BETWEEN_WAITS
+        return jax.lax.fori_loop(0, _STEPS_BETWEEN_WAITS, lambda k, c: body(first + k, c), carry)
+
+    whole = (end - begin) // _STEPS_BETWEEN_WAITS
+    carry = jax.lax.fori_loop(jnp.zeros_like(whole), whole, block, carry)
+    return jax.lax.fori_loop(begin + whole * _STEPS_BETWEEN_WAITS, end, body, carry)
+
+
+def _advance(
+    engine: Engine, slots: int, blocks: bool, run: Run, state: Any, times: Int[Array, " 3"]
+) -> tuple[Any, Any]:
+    """Run steps `times[0]` to `times[1] - 1`, recording at the multiples of `times[2]`."""
+    begin, end, every = times
+    axis = engine.mover.runs_axis
+    run, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), (run, State(*state)))
+    step = jax.vmap(engine.step, in_axes=(axis, axis, axis, None), out_axes=axis)
+    step = jax.jit(expecting_lanes(len(run.seed[0]))(step))
+
+    def body(time: Array, carry: tuple[State, Outcome, Any]) -> tuple[State, Outcome, Any]:
+        state, total, pair = carry  # carried, or every kernel would compute the words again
+        state, new = step(run, state, pair, time.astype(int))
+        slot = jnp.where(time % every == 0, (time - begin) // every, slots)
+        records = jax.tree.map(lambda kept, x: kept.at[slot].set(x), total.records, new.records)
+        total = Outcome(total.visits + new.visits, total.faults | new.faults, records)
+        return state, total, step_words(run.seed, time + 1)
+
+    pair = step_words(run.seed, begin)
+    empty = jax.tree.map(jnp.zeros_like, step.eval_shape(run, state, pair, begin.astype(int))[1])
+    buffers = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype), empty.records)
+    state, total, _ = _repeat(
+        body, begin, end, (state, empty._replace(records=buffers), pair), blocks
+    )
+    records = jax.tree.map(lambda x: jnp.moveaxis(x, axis or 1, 0), total.records)
+    state, sums = jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), (tuple(state), total[:2]))
+    return state, (*sums, records)
+
+
+class Programs(NamedTuple):
+    start: Any
+    advance: Any
+    placement: Any  # a device or a sharding, for `jax.device_put`
+
+
+def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
+    on_cpu = devices[0].platform == "cpu"
+    jit = functools.partial(jax.jit, compiler_options=_cpu_options(engine) if on_cpu else None)
+    start = functools.partial(_start, engine)
+    advance = functools.partial(_advance, engine, slots, not on_cpu)
+    if len(devices) == 1:
+        kept = [jit(archive.kept(function, devices[0].platform)) for function in (start, advance)]
+        return Programs(kept[0], kept[1], devices[0])
+    mesh, runs = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
+
+    def spread(function: Callable[..., Any], *specs: PartitionSpec) -> Any:
+        # Each device loops on its own runs, and none waits for another.
+        return jit(
+            jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=runs, check_vma=False)
+        )
+
+    return Programs(
+        spread(start, runs, runs),
+        spread(advance, runs, runs, PartitionSpec()),
+        NamedSharding(mesh, runs),
+    )
+
+
+_cached = functools.lru_cache(maxsize=48)(_build)
+
+
+def programs(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
+    """With room for `slots` records a chunk. A policy that may have been edited gets new ones."""
+    return (_cached if is_frozen(engine.policy) else _build)(engine, slots, devices)
