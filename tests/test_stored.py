@@ -40,3 +40,15 @@ def test_a_sweep():
     sweep = jaxrb.load_sweep(FIRST / "sweep")
     np.testing.assert_allclose(sweep["lp-index"].reward, [[0.445206578], [0.446538038]])
     np.testing.assert_allclose(sweep.upper_bound, [0.434961099, 0.457052437])
+
+
+def test_results():
+    results = jaxrb.Comparison.load(FIRST / "results.npz")
+    assert results.difference("index", "blind").ahead.tolist() == ["index"]
+    np.testing.assert_allclose(results["index"].reward, [0.1167735151])
+
+
+def test_a_sweep_to_a_precision():
+    result = jaxrb.load_sweep(FIRST.with_name("2") / "sweep")["lp-index"]
+    np.testing.assert_allclose(result.reward, [[0.4342976657], [0.4569114065]])
+    assert result.steps.tolist() == [[1000], [1000]]

@@ -6,14 +6,28 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 from scipy import special
 
+from jaxrb.files.storage import PathLike
+from jaxrb.model.arrays import Host
+from jaxrb.model.errors import InputError, known_name
+from jaxrb.simulation import stored
+from jaxrb.simulation.control_variate import regress
 from jaxrb.simulation.tabular import Tabular
 
 # The chance that a result whose batches are independent draws the warning.
 _FALSE_ALARM = 1e-3
 _NUMBERS = ("reward", "reward_ci95", "ratio", "ratio_ci95", "gap")
+
+
+def half_width(means: Float[np.ndarray, "*cells R K"]) -> Float[np.ndarray, "*cells"]:
+    """Of Student's 95% interval on all the batch means."""
+    count = means.shape[-2] * means.shape[-1]
+    if count == 1:
+        return np.full(means.shape[:-2], np.nan)
+    spread = means.reshape(*means.shape[:-2], count).std(-1, ddof=1)
+    return special.stdtrit(count - 1, 0.975) * spread / np.sqrt(count)
 
 
 class Trajectory(NamedTuple):
@@ -33,31 +47,46 @@ class Result(Tabular):
         policy: its name.
         arms: the values of N.
         upper_bound: the LP's value.
-        batch_means: the mean reward of each quarter of each replication, after the burn-in.
+        batch_means: the mean reward of each batch of each replication, after the burn-in.
         trace: for each diagnostic asked for, an array (*B, A, R, records, ...), and "step".
+        steps: the length of each replication, which `precision` chooses.
     """
 
     policy: str
     arms: tuple[int, ...]
-    upper_bound: Float[np.ndarray, "*B"]
+    upper_bound: Float[Host, "*B"]
     status: Shaped[np.ndarray, "*B A"]
     batch_means: Float[np.ndarray, "*B A R K"]
     trace: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     _batch_lengths: tuple[int, ...] | None = None
+    steps: Int[np.ndarray, "*B A"] | None = None
+    _controls: Float[np.ndarray, "*B A R K"] | None = None
+    _floor: Float[np.ndarray, "*B A"] | None = None
+
+    @cached_property
+    def _estimate(self) -> tuple[Float[np.ndarray, "*B A R K"], Float[np.ndarray, "*B A"]]:
+        """The batch means, less the control variate where it helps; and the interval's half-width."""
+        plain = half_width(self.batch_means)
+        if self._controls is None or self._floor is None:
+            return self.batch_means, plain
+        slope, width = regress(
+            *(x.reshape(*self.status.shape, -1) for x in (self.batch_means, self._controls))
+        )
+        width = np.hypot(width, self._floor)
+        helps = width < plain
+        with np.errstate(invalid="ignore"):
+            noise = np.where(helps[..., None, None], slope[..., None, None] * self._controls, 0)
+        return self.batch_means - noise, np.where(helps, width, plain)
 
     @cached_property
     def reward(self) -> Float[np.ndarray, "*B A"]:
         """The mean reward per arm and step."""
-        return np.average(self.batch_means, -1, self._batch_lengths).mean(-1)
+        return np.average(self._estimate[0], -1, self._batch_lengths).mean(-1)
 
-    @cached_property
+    @property
     def reward_ci95(self) -> Float[np.ndarray, "*B A"]:
         """The half-width of a 95% batch-means interval; NaN if there is a single batch."""
-        means = self.batch_means.reshape(*self.status.shape, -1)
-        count = means.shape[-1]
-        if count == 1:
-            return np.full(self.status.shape, np.nan)
-        return special.stdtrit(count - 1, 0.975) * means.std(-1, ddof=1) / np.sqrt(count)
+        return self._estimate[1]
 
     @property
     def _scale(self) -> Float[np.ndarray, "*B 1"]:
@@ -78,7 +107,7 @@ class Result(Tabular):
         return np.asarray(self.upper_bound)[..., None] - self.reward
 
     @property
-    def gap_slope(self) -> Float[np.ndarray, "*B"]:
+    def gap_slope(self) -> Float[Host, "*B"]:
         """The least-squares slope of log `gap` in log N; NaN unless every gap is positive."""
         centred = np.log(self.arms) - np.log(self.arms).mean()
         logs = np.log(np.where(self.gap > 0, self.gap, np.nan))
@@ -100,6 +129,22 @@ class Result(Tabular):
         return between > critical * within + (1e-12 * self.reward) ** 2
 
     @property
+    def drifts(self) -> Bool[np.ndarray, "*B A"]:
+        """Where the runs' first halves differ from their second beyond chance, as after a short burn-in."""
+        means = self._estimate[0]
+        half, count = means.shape[-1] // 2, means.shape[-2] * (means.shape[-1] // 2)
+        if count < 2:
+            return np.zeros(self.status.shape, bool)
+        early, late = (
+            x.reshape(*self.status.shape, -1) for x in (means[..., :half], means[..., -half:])
+        )
+        error = np.sqrt((early.var(-1, ddof=1) + late.var(-1, ddof=1)) / count)
+        critical = special.stdtrit(2 * count - 2, 1 - _FALSE_ALARM / 2)
+        return np.abs(early.mean(-1) - late.mean(-1)) > critical * error + 1e-12 * np.abs(
+            self.reward
+        )
+
+    @property
     def above_bound(self) -> Bool[np.ndarray, "*B A"]:
         """Where the reward exceeds the LP's value beyond chance, as only an unmixed run can."""
         count = self.batch_means.shape[-1] * self.batch_means.shape[-2]
@@ -116,9 +161,35 @@ class Result(Tabular):
         columns |= {"arms": np.array(self.arms)[column], "status": self.status.ravel()}
         yield columns | {name: getattr(self, name).ravel() for name in _NUMBERS}
 
+    def save(self, path: PathLike) -> None:
+        """Write a versioned .npz file, with the trace."""
+        stored.write(path, [self])
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Result":
+        first, *others = stored.read(path, Result)
+        if others:
+            raise InputError(
+                f"{path} holds {1 + len(others)} policies' results: use Comparison.load."
+            )
+        return first
+
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=20):
             return f"Result({self.policy!r}, arms={self.arms}, ratio={self.ratio}, reward={self.reward})"
+
+
+class Difference(NamedTuple):
+    """One policy's reward less another's, on the same random numbers.
+
+    Attributes:
+        reward, reward_ci95: the difference per arm and step, and its interval's half-width.
+        ahead: the name of the policy that earns more, or "" where the runs cannot tell.
+    """
+
+    reward: Float[np.ndarray, "*B A"]
+    reward_ci95: Float[np.ndarray, "*B A"]
+    ahead: Shaped[np.ndarray, "*B A"]
 
 
 class Comparison(Mapping[str, Result], Tabular):
@@ -135,6 +206,29 @@ class Comparison(Mapping[str, Result], Tabular):
 
     def __len__(self) -> int:
         return len(self._results)
+
+    def difference(self, first: str, second: str) -> Difference:
+        """`first` less `second`, with an interval from the paired batches."""
+        one, other = (self[known_name(name, self, "policy")] for name in (first, second))
+        mean, width = one.reward - other.reward, half_width(one._estimate[0] - other._estimate[0])
+        for result in (one, other):
+            # What a regression adds to a policy's own interval is not in its batch means.
+            width = np.sqrt(
+                width**2
+                + np.maximum(result.reward_ci95**2 - half_width(result._estimate[0]) ** 2, 0)
+            )
+        clear = np.abs(mean) > width + 1e-12 * np.abs(one.reward)
+        return Difference(
+            mean, width, np.where(clear, np.where(mean > 0, first, second), "").astype(object)
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned .npz file."""
+        stored.write(path, list(self.values()))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Comparison":
+        return Comparison(stored.read(path, Result))
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
         for result in self.values():

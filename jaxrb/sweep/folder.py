@@ -12,7 +12,9 @@ import numpy as np
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError, warn
 
-VERSION = 1
+VERSION = 2
+# A sweep that uses none of these is still written as version 1.
+NEWER_SETTINGS = ("reduce_variance", "precision")
 MANIFEST = "manifest.json"
 _LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
 
@@ -68,16 +70,17 @@ def begin(
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     libraries |= {"python": platform.python_version()}
     if not (folder / MANIFEST).exists():
+        version = VERSION if settings.keys() & NEWER_SETTINGS else 1
         fields = {
             "settings": settings,
             "count": count,
             "part_size": part_size,
             "libraries": libraries,
         }
-        write_manifest(folder, {"format": "jaxrb sweep", "version": VERSION, **fields})
+        write_manifest(folder, {"format": "jaxrb sweep", "version": version, **fields})
     manifest = read_manifest(folder)
-    for name, value in settings.items():
-        if (stored := manifest["settings"].get(name)) != value:
+    for name in [*settings, *NEWER_SETTINGS]:
+        if (stored := manifest["settings"].get(name)) != (value := settings.get(name)):
             raise InputError(
                 f"{folder} holds a sweep with other settings: {name} was {stored!r:.150}, "
                 f"and is now {value!r:.150}. Choose another folder."
@@ -105,7 +108,7 @@ def write_part(
     storage.write_record(
         _part_path(folder, number),
         "sweep part",
-        VERSION,
+        manifest["version"],
         header | {"number": number, "settings": manifest["settings"]},
         arrays,
     )

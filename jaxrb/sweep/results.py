@@ -12,7 +12,8 @@ from jaxrb.files.storage import PathLike
 from jaxrb.model.errors import InputError, warn
 from jaxrb.simulation.result import Comparison, Result
 from jaxrb.simulation.settings import Settings
-from jaxrb.sweep.folder import parts_begun, read_manifest, read_part
+from jaxrb.sweep.folder import NEWER_SETTINGS, parts_begun, read_manifest, read_part
+from jaxrb.sweep.part import EXTRAS
 
 NOT_RUN = "not run yet"
 
@@ -57,7 +58,8 @@ def load_sweep(folder: PathLike) -> Sweep:
     manifest = read_manifest(folder)
     stored, size = manifest["settings"], manifest["part_size"]
     settings = Settings(
-        *(stored[name] for name in ("arms", "steps", "replications", "burn_in", "seed"))
+        *(stored[name] for name in ("arms", "steps", "replications", "burn_in", "seed")),
+        **{name: stored.get(name) for name in NEWER_SETTINGS},
     )
     count = manifest["count"] or size * parts_begun(folder)
     if not count:
@@ -68,6 +70,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     status, names = np.empty(shape, object), np.full(count, "", object)
     status[:] = NOT_RUN
     bound, holds, missing = np.full(count, np.nan), np.zeros(count, bool), 0
+    extras = {"steps": np.full(shape, settings.steps)}
     for number in range(math.ceil(count / size)):
         if (part := read_part(folder, number, manifest)) is None:
             missing += 1
@@ -75,6 +78,9 @@ def load_sweep(folder: PathLike) -> Sweep:
         header, arrays = part
         rows = slice(number * size, number * size + len(header["names"]))
         names[rows] = header["names"]
+        for name in EXTRAS.keys() & arrays.keys():
+            blank = np.zeros((*shape, *arrays[name].shape[3:]), arrays[name].dtype)
+            extras.setdefault(EXTRAS[name], blank)[:, rows] = arrays[name]
         bound[rows] = arrays["upper_bound"]
         holds[rows] = arrays["assumption_holds"]
         means[:, rows] = arrays["batch_means"]
@@ -82,8 +88,18 @@ def load_sweep(folder: PathLike) -> Sweep:
     if missing or manifest["count"] is None:
         message = f"The sweep in {folder} is unfinished or has damaged parts. Run it again to complete it."
         warn(message)
+    lengths = None if settings.precision else settings.batch_lengths
     results = [
-        Result(name, settings.arms, bound, status[p], means[p], {}, settings.batch_lengths)
+        Result(
+            name,
+            settings.arms,
+            bound,
+            status[p],
+            means[p],
+            {},
+            lengths,
+            **{k: x[p] for k, x in extras.items()},
+        )
         for p, name in enumerate(stored["policies"])
     ]
     return Sweep(results, names, holds, manifest)

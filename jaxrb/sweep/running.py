@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,10 @@ import jax
 import numpy as np
 
 from jaxrb.files import storage
+from jaxrb.interface.registry import DEFAULT_POLICIES, Policies, by_name, is_built_in
+from jaxrb.interface.simulating import warn_of_results
 from jaxrb.model.errors import InputError, warn_of_failures, whole_number
-from jaxrb.policies.protocol import Policy, name_of
-from jaxrb.policies.registry import DEFAULT_POLICIES, is_built_in
-from jaxrb.simulation.api import distinct_policies
-from jaxrb.simulation.engine import Progress, part_of
+from jaxrb.simulation.evaluation import Progress, part_of
 from jaxrb.simulation.settings import Initial, Settings, initial_law
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.part import run_part
@@ -80,14 +79,16 @@ def _await_other_processes(folder: Path, manifest: dict[str, Any]) -> None:
 def run_sweep(
     instances: Any,
     folder: storage.PathLike,
-    policies: Sequence[str | Policy] = DEFAULT_POLICIES,
+    policies: Policies = DEFAULT_POLICIES,
     arms: Any = (100, 1000),
-    steps: int = 20_000,
+    steps: int | None = None,
     replications: int = 5,
     burn_in: int = 0,
-    seed: int = 0,
+    seed: Any = 0,
     *,
     initial: Initial = "uniform",
+    reduce_variance: bool | None = None,
+    precision: float | None = None,
     alpha: float | None = None,
     budget: str | None = None,
     pull: str | None = None,
@@ -107,8 +108,17 @@ def run_sweep(
         part_size: instances in each saved part. A sweep that has begun keeps its own.
         progress: called with the fraction done of what was left; never for an iterable.
     """
-    settings = Settings(arms, steps, replications, burn_in, seed, initial)
-    chosen, folder = distinct_policies(policies), Path(folder)
+    settings = Settings(
+        arms,
+        steps,
+        replications,
+        burn_in,
+        seed,
+        initial,
+        reduce_variance=reduce_variance,
+        precision=precision,
+    )
+    chosen, folder = by_name(policies), Path(folder)
     changes = {
         name: value for name, value in (("alpha", alpha), ("budget", budget)) if value is not None
     }
@@ -120,15 +130,19 @@ def run_sweep(
     sample = source.sample
     initial_law(initial, sample, np.empty((1, sample.num_states)), settings.arms)
     described = {
-        "policies": [name_of(policy) for policy in chosen],
+        "policies": list(chosen),
         # A built-in policy is known by its name alone, whatever a later version keeps inside it.
-        "policy_objects": [policy for policy in chosen if not is_built_in(policy)],
+        "policy_objects": [
+            policy for name, policy in chosen.items() if not is_built_in(name, policy)
+        ],
         **{
             name: vars(settings)[name]
             for name in ("arms", "steps", "replications", "burn_in", "seed", "initial")
         },
         **{"instances": source.description, "alpha": alpha, "budget": budget, "pull": pull},
     }
+    if settings.reduce_variance or settings.precision:
+        described |= {name: vars(settings)[name] for name in layout.NEWER_SETTINGS}
 
     layout.check_usable(folder)
     storage.make_folder(folder)
@@ -149,4 +163,5 @@ def run_sweep(
     sweep = load_sweep(folder)
     for name, result in sweep.items():
         warn_of_failures(name, result.status)
+        warn_of_results(result, settings)
     return sweep

@@ -46,7 +46,7 @@ class RandomFamily:
     states: int = 10
     concentration: float = 0.05
     rewards: str = "dirichlet"
-    seed: int = 0
+    seed: Any = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", seed_number(self.seed))

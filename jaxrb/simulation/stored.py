@@ -1,0 +1,67 @@
+"""Results in a file."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrb.files import storage
+from jaxrb.model.errors import InputError
+
+VERSION = 1
+_ARRAYS = ("upper_bound", "batch_means", "steps", "_controls", "_floor")
+
+
+def write(path: storage.PathLike, results: Sequence[Any]) -> None:
+    described: list[dict[str, Any]] = []
+    arrays: dict[str, Any] = {}
+    for number, result in enumerate(results):
+        statuses, codes = np.unique(result.status, return_inverse=True)
+        described.append(
+            {
+                "policy": result.policy,
+                "arms": result.arms,
+                "batch_lengths": result._batch_lengths,
+                "statuses": statuses.tolist(),
+                "traces": list(result.trace),
+            }
+        )
+        own = {name.lstrip("_"): getattr(result, name) for name in _ARRAYS}
+        own |= {"status": codes.reshape(result.status.shape)}
+        own |= {f"trace_{k}": values for k, values in enumerate(result.trace.values())}
+        arrays |= {f"{number}_{name}": array for name, array in own.items() if array is not None}
+    if 8 * sum(array.size for array in arrays.values()) > storage.MAX_UNPACKED_BYTES:
+        raise InputError(f"{path} would be too large to load again. Save fewer results or traces.")
+    storage.write_record(path, "results", VERSION, {"results": described}, arrays)
+
+
+def read(path: storage.PathLike, make: Callable[..., Any]) -> list[Any]:
+    results = []
+    with storage.open_record(path, "results", VERSION) as (header, arrays):
+        for number, described in enumerate(header["results"]):
+            means, codes, lengths = (
+                arrays[f"{number}_batch_means"],
+                arrays[f"{number}_status"],
+                described["batch_lengths"],
+            )
+            if (
+                means.shape[:-2] != codes.shape
+                or not np.isin(codes, range(len(described["statuses"]))).all()
+            ):
+                raise InputError("it is damaged: its arrays do not fit together.")
+            results.append(
+                make(
+                    described["policy"],
+                    tuple(described["arms"]),
+                    arrays[f"{number}_upper_bound"][()],
+                    np.array(described["statuses"], object)[codes],
+                    means,
+                    {
+                        name: arrays[f"{number}_trace_{k}"]
+                        for k, name in enumerate(described["traces"])
+                    },
+                    lengths and tuple(lengths),
+                    *(arrays.get(f"{number}_{name.lstrip('_')}") for name in _ARRAYS[2:]),
+                )
+            )
+    return results
