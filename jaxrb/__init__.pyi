@@ -4,6 +4,10 @@ from .analysis.exact import ExactOptimum, solve_exact
 from .analysis.trajectory import priority_trajectory
 from .control.controller import Controller
 from .files.instances import load, save
+from .interface.checker import check_policy
+from .interface.environment import Environment
+from .interface.pure import Rollout, prepare, rollout
+from .interface.simulating import compare, simulate
 from .learning.training import train
 from .model.bandit import Bandit
 from .model.errors import InputError, JaxrbWarning
@@ -13,12 +17,11 @@ from .policies.focus_set import FocusSet
 from .policies.learned import Learned
 from .policies.lp_update import LPUpdate
 from .policies.priority import Priority
-from .policies.protocol import Budget, Decision, Policy, PolicyError, PolicyUndefined, State
+from .policies.protocol import Budget, Decision, Policy, PolicyError, PolicyUndefined, State, Traits
 from .policies.single_arm import SingleArm
+from .relaxation.certificate import Certificate
 from .relaxation.lp import Relaxation, solve_lp
-from .simulation.api import compare, simulate
-from .simulation.checker import check_policy
-from .simulation.result import Comparison, Result
+from .simulation.result import Comparison, Difference, Result
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
 from .sweep.sources import RandomFamily
@@ -28,9 +31,12 @@ __all__ = [
     "Analysis",
     "Bandit",
     "Budget",
+    "Certificate",
     "Comparison",
     "Controller",
     "Decision",
+    "Difference",
+    "Environment",
     "ExactOptimum",
     "FocusSet",
     "InputError",
@@ -44,9 +50,11 @@ __all__ = [
     "RandomFamily",
     "Relaxation",
     "Result",
+    "Rollout",
     "SingleArm",
     "State",
     "Sweep",
+    "Traits",
     "analyze",
     "check_policy",
     "compare",
@@ -56,8 +64,10 @@ __all__ = [
     "load_sweep",
     "non_sa_bandit",
     "plot",
+    "prepare",
     "priority_trajectory",
     "random_bandits",
+    "rollout",
     "run_sweep",
     "sampling",
     "save",

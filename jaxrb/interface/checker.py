@@ -1,0 +1,175 @@
+"""`check_policy`: tells the author of a policy what is wrong with it."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrb.interface.registry import resolve
+from jaxrb.model.bandit import BUDGETS, Bandit, flattened, on_host
+from jaxrb.model.errors import OK, InputError, whole_number
+from jaxrb.model.examples import example
+from jaxrb.model.form import form_of
+from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, name_of
+from jaxrb.relaxation.lp import relax
+from jaxrb.simulation.allowance import allowance, narrowed
+from jaxrb.simulation.movers import choose_movers
+from jaxrb.simulation.plan import forbids, make_plan, needs_float64, rules_of
+from jaxrb.simulation.settings import arm_counts
+from jaxrb.simulation.step import Engine, Fault, Run, leaf_on_host
+
+_TRACING_ERRORS = (
+    jax.errors.JAXTypeError,
+    jax.errors.JAXIndexError,
+    jax.errors.UnexpectedTracerError,
+)
+
+
+@contextlib.contextmanager
+def _blaming(who: str) -> Iterator[None]:
+    try:
+        yield
+    except (PolicyError, InputError):
+        raise
+    except _TRACING_ERRORS as error:
+        raise PolicyError(
+            f"{who} does not work under jit: it uses a traced array where Python or NumPy needs a "
+            f"value. Use jax.numpy, and jnp.where in place of if. ({str(error).splitlines()[0]})"
+        ) from error
+    except Exception as error:
+        raise PolicyError(f"{who} raised {type(error).__name__}: {error}") from error
+
+
+def _same(first: Any, second: Any) -> bool:
+    def close(one: Any, other: Any) -> bool:
+        one, other = leaf_on_host(one), leaf_on_host(other)
+        tolerance = 1e-4 if one.dtype.kind == "f" else 0
+        return np.allclose(one, other, tolerance, tolerance, equal_nan=True)
+
+    return all(map(close, jax.tree.leaves(first), jax.tree.leaves(second)))
+
+
+class _Trial:
+    """An engine's functions, each traced twice and once more under vmap, to compare."""
+
+    def __init__(self, engine: Engine) -> None:
+        def decide(*given: Any) -> tuple[Any, ...]:
+            decision, outcome = engine.decide(*given)
+            return decision, outcome.visits, outcome.faults
+
+        self.versions = {
+            name: [jax.jit(functools.partial(function)) for _ in range(2)]
+            + [jax.jit(jax.vmap(function))]
+            for name, function in (("init", engine.start), ("step", decide))
+        }
+        self.engine, self.name = engine, name_of(engine.policy)
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        who = f"{self.name}.{method}"
+        once, again, batched = self.versions[method]
+        with _blaming(who):
+            answer, repeat = once(*arguments), again(*arguments)
+            pair = batched(*jax.tree.map(lambda x: jax.numpy.stack([x, x]), arguments))
+        if not _same(answer, repeat):
+            raise PolicyError(
+                f"{who} is not pure: the same arguments gave different answers. Take randomness from "
+                "`key`, and keep what changes in `memory`."
+            )
+        if not _same(answer, jax.tree.map(lambda x: x[1], pair)):
+            raise PolicyError(f"{who} is not pure: it gives another answer under vmap.")
+        return answer
+
+
+@jax.jit(static_argnums=0)
+def _move(mover: Any, *given: Any) -> Any:
+    return mover.move(*given)
+
+
+def _check_runs(
+    trial: _Trial, run: Run, first: np.ndarray, steps: int, rng: np.random.Generator
+) -> None:
+    engine, arms = trial.engine, int(run.allowance.arms)
+    state, faults = trial.call("init", run, first)
+    if faults:
+        raise PolicyError(
+            f"{trial.name}.init did not conserve the arms: {first} became {state.population}."
+        )
+    for step in range(steps):
+        pair, move_pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
+        (actions, memory), taken, faults = trial.call(
+            "step", run, state, pair, np.asarray(step, first.dtype)
+        )
+        if faults == Fault.CANNOT_MEET:  # no fault of the policy's
+            return
+        problem = Fault(int(faults)).describe()
+        if engine.policy.traits.splits_one_state and (np.min(taken, 1) > 0).sum() > 1:
+            problem = problem or "split more than one state, against its traits"
+        if problem:
+            budget = engine.budget(run, pair)
+            raise PolicyError(
+                f"{trial.name}.step {problem}. With N={arms} and a budget of "
+                f"{'exactly' if budget.exact else 'at most'} {budget.pulls}, from the population "
+                f"{state.population.tolist()}, it pulled {taken[:, 1].tolist()} and rested "
+                f"{taken[:, 0].tolist()} in each state."
+            )
+        if any(np.isnan(x).any() for x in jax.tree.leaves(memory) if x.dtype in ("f4", "f8")):
+            raise PolicyError(f"{trial.name}.step put NaN in its memory.")
+        population = _move(engine.mover, run.tables, state.population, actions, move_pair)
+        state = state._replace(population=population, memory=memory)
+
+
+def _check_instance(
+    trials: list[_Trial], policy: Policy, bandit: Bandit, arms: int, steps: int
+) -> bool:
+    """Run a batch of one from three starts. False if the policy is undefined here."""
+    with _blaming(f"{name_of(policy)}.prepare"):
+        plan = make_plan(policy, bandit, relax(bandit))
+    if plan.status[0] != OK:
+        return False
+    form, float64, rng = form_of(bandit), needs_float64(policy, arms), np.random.default_rng(arms)
+    # Without N, the mover is one that serves every N, and is compiled once.
+    ((mover, _),) = choose_movers(policy, form.transitions, arms if policy.per_arm else None, True)
+    if not trials or trials[-1].engine.policy is not policy or trials[-1].engine.mover != mover:
+        trials[:] = [_Trial(Engine(policy, mover))]
+    rules = rules_of(form, plan.rank, forbids(form))
+    fixed = Run(plan.params, mover.tables(form.transitions), allowance(form, arms), None, rules)
+    run = narrowed(jax.tree.map(lambda x: x[0], fixed), float64)
+    size = bandit.num_states
+    with jax.enable_x64(float64):
+        for law in (np.full(size, 1 / size), *np.eye(size)[[0, -1]]):
+            first = mover.populate(rng.multinomial(arms, law), lambda: rng.permutation(arms))
+            seed = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
+            _check_runs(trials[-1], run._replace(seed=seed), narrowed(first, float64), steps, rng)
+    return True
+
+
+def check_policy(
+    policy: str | Policy, bandit: Bandit | None = None, arms: Any = (1, 7, 30), steps: int = 20
+) -> None:
+    """Raise `PolicyError`, with an example, if a policy breaks the protocol.
+
+    Checks shapes and types, the budget, the conservation of arms, and purity under `jit` and `vmap`,
+    over short runs from spread-out and from concentrated starts. The default instance is
+    `three-state`, with each kind of budget.
+    """
+    chosen, steps = resolve(policy), whole_number("steps", steps, 1, 10**5)
+    given = (
+        [example("three-state").replace(budget=kind) for kind in BUDGETS]
+        if bandit is None
+        else [bandit]
+    )
+    batches = [flattened(on_host(each, "check_policy")) for each in given]
+    trials: list[_Trial] = []
+    ran = False
+    for count in arm_counts(arms):
+        form = chosen.for_size(count, batches[0].num_states)
+        for batch in batches:
+            for i in range(len(batch.alpha)):
+                ran |= _check_instance(trials, form, batch[i : i + 1], count, steps)
+    if not ran:
+        raise PolicyUndefined(
+            f"{name_of(chosen)} is undefined on the instance, so nothing was checked."
+        )

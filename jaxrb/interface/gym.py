@@ -1,0 +1,73 @@
+"""An `Environment` behind Gymnasium's interface."""
+
+from typing import Any
+
+import gymnasium
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.sampling.noise import as_key
+
+
+@jax.jit
+def _reset(environment: Any, words: Array) -> Array:
+    return environment.reset(as_key((words[0], words[1])))
+
+
+@jax.jit
+def _step(environment: Any, words: Array, counts: Array, scores: Array) -> tuple[Array, ...]:
+    key = as_key((words[0], words[1]))
+    pulls = environment.allocate(key, counts, scores)
+    return (*environment.step(key, counts, pulls), pulls)
+
+
+class PopulationEnv(gymnasium.Env):
+    """An episode ends, with no reward, only if forbidden actions leave no way to meet the budget."""
+
+    def __init__(self, environment: Any, max_steps: int | None) -> None:
+        size = environment.bandit.num_states
+        self.observation_space = gymnasium.spaces.Box(0, 1, (size,), np.float32)
+        self.action_space = gymnasium.spaces.Box(-1, 1, (size,), np.float32)
+        self._environment, self._steps = jax.device_put(environment), 0
+        self._max_steps = (
+            np.inf if max_steps is None else whole_number("max_steps", max_steps, 1, 10**12)
+        )
+        self._counts: np.ndarray | None = None
+
+    def _words(self) -> np.ndarray:
+        return self.np_random.integers(2**32, size=2, dtype=np.uint32)
+
+    def _observe(self, counts: Any, **info: Any) -> tuple[Float[np.ndarray, " S"], dict[str, Any]]:
+        self._counts = np.asarray(counts)
+        return (self._counts / self._counts.sum()).astype(np.float32), {
+            "counts": self._counts.copy(),
+            **info,
+        }
+
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._steps = 0
+        return self._observe(_reset(self._environment, self._words()))
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._counts is None:
+            raise gymnasium.error.ResetNeeded("Call reset before step.")
+        scores = np.asarray(action, np.float32)
+        if scores.shape != self._counts.shape:
+            raise InputError(f"An action is a score for each of the {len(self._counts)} states.")
+        counts, reward, pulls = jax.device_get(
+            _step(self._environment, self._words(), self._counts, scores)
+        )
+        self._steps += 1
+        shares, info = self._observe(counts, pulls=pulls.copy())
+        return (
+            shares,
+            float(np.nan_to_num(reward)),
+            bool(np.isnan(reward)),
+            self._steps >= self._max_steps,
+            info,
+        )

@@ -1,0 +1,68 @@
+"""Policies by name."""
+
+from collections.abc import Mapping, Sequence
+
+from jaxrb.learning.training import TRAIN_FIRST
+from jaxrb.model.errors import InputError, known_name
+from jaxrb.policies.block_id import BLOCK_ID
+from jaxrb.policies.ftva import FTVA
+from jaxrb.policies.id import ID
+from jaxrb.policies.lp_update import LP_UPDATE
+from jaxrb.policies.priority import LP_INDEX, WHITTLE, Priority
+from jaxrb.policies.protocol import Policy, name_of
+from jaxrb.policies.random import RANDOM
+from jaxrb.policies.set_expansion import SET_EXPANSION, SET_EXPANSION_LP
+from jaxrb.policies.set_optimization import SET_OPTIMIZATION
+
+POLICIES: dict[str, Policy] = {
+    name_of(policy): policy
+    for policy in (
+        ID,
+        SET_EXPANSION,
+        SET_EXPANSION_LP,
+        SET_OPTIMIZATION,
+        BLOCK_ID,
+        FTVA,
+        LP_INDEX,
+        WHITTLE,
+        RANDOM,
+        LP_UPDATE,
+        TRAIN_FIRST,
+    )
+}
+DEFAULT_POLICIES = ("id", "set-expansion", "set-expansion-lp", "ftva", "lp-index", "whittle")
+_PRIORITY = "priority:"
+
+Policies = str | Policy | Sequence[str | Policy] | Mapping[str, str | Policy]
+
+
+def resolve(policy: str | Policy) -> Policy:
+    """A policy object, from itself, from its name, or from an order such as "priority:2>0>1"."""
+    if isinstance(policy, Policy):
+        return policy
+    if isinstance(policy, type) and issubclass(policy, Policy):
+        raise InputError(f"Pass an instance, {policy.__name__}(), rather than the class.")
+    if isinstance(policy, str) and policy.startswith(_PRIORITY):
+        return Priority([state.strip() for state in policy.removeprefix(_PRIORITY).split(">")])
+    return POLICIES[known_name(policy, POLICIES, "policy")]
+
+
+def by_name(policies: Policies) -> dict[str, Policy]:
+    """Each policy under its own name, or under its key in a mapping."""
+    if isinstance(policies, Mapping):
+        named = [(str(name), resolve(policy)) for name, policy in policies.items()]
+    else:
+        listed = [policies] if isinstance(policies, str | Policy) else policies
+        named = [(name_of(policy), policy) for policy in map(resolve, listed)]
+    names = [name for name, _ in named]
+    if not names:
+        raise InputError("No policy was given.")
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"Two policies are named {max(names, key=names.count)!r}. Give them names in a dict."
+        )
+    return dict(named)
+
+
+def is_built_in(name: str, policy: Policy) -> bool:
+    return POLICIES.get(name) is policy
