@@ -1,7 +1,13 @@
-"""Turning a count policy's decision into one for each arm. Arms in a cell are interchangeable."""
+"""Real arms as a policy's population, and its decision as an action for each of them."""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
+
+from jaxrb.simulation.movers import Arms, Mover
+
+PerArm = Int[np.ndarray, " N"]
 
 
 def deal(
@@ -29,3 +35,57 @@ def regroup(
     groups = groups.copy()
     groups[moving] = deal(rng, states[moving], (wanted - staying.reshape(wanted.shape)).T)
     return groups
+
+
+class Assignment(NamedTuple):
+    actions: PerArm
+    following: Bool[np.ndarray, " N"]
+    groups: PerArm
+
+
+class Counted:
+    """For a policy that sees counts. Arms in a cell are interchangeable, so chance decides among them."""
+
+    def __init__(self, mover: Mover, states: PerArm, rng: np.random.Generator) -> None:
+        self.mover, self.states, self.rng = mover, states, rng
+
+    def first(self) -> np.ndarray:
+        return np.bincount(self.states, minlength=self.mover.places)
+
+    def groups_in(self, population: np.ndarray) -> tuple[PerArm, int]:
+        return deal(self.rng, self.states, population.T), len(population)
+
+    def population(self, groups: PerArm, count: int) -> np.ndarray:
+        size = self.mover.places
+        return np.bincount(groups * size + self.states, minlength=count * size).reshape(count, size)
+
+    def assign(self, groups: PerArm, actions: np.ndarray, obedient: np.ndarray) -> Assignment:
+        groups = regroup(self.rng, groups, self.states, actions.sum(-1))
+        quotas = np.concatenate([actions - obedient, obedient], -1).reshape(
+            -1, 2 * self.mover.choices
+        )
+        labels = deal(self.rng, groups * self.mover.places + self.states, quotas)
+        return Assignment(labels % self.mover.choices, labels >= self.mover.choices, groups)
+
+
+class Listed(Counted):
+    """For a policy that sees each arm, in order of seniority."""
+
+    def first(self) -> np.ndarray:
+        return np.pad(self.states, (0, self.mover.capacity - len(self.states)))
+
+    def groups_in(self, population: np.ndarray) -> tuple[PerArm, int]:
+        return np.zeros_like(self.states), 1
+
+    def population(self, groups: PerArm, count: int) -> np.ndarray:
+        return self.first()
+
+    def assign(self, groups: PerArm, actions: np.ndarray, obedient: np.ndarray) -> Assignment:
+        return Assignment(
+            actions[: len(groups)].astype(int), obedient[: len(groups)].astype(bool), groups
+        )
+
+
+def world(mover: Mover, states: PerArm, rng: np.random.Generator) -> Counted:
+    """The real arms, in the shape in which `mover` would hold them."""
+    return (Listed if isinstance(mover, Arms) else Counted)(mover, states, rng)

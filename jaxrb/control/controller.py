@@ -1,5 +1,6 @@
 """A policy applied to real arms, one step at a time, by the simulator's own policy code."""
 
+import functools
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
@@ -8,18 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrb.control.assignment import deal, regroup
-from jaxrb.control.kernels import Kernels
+from jaxrb.control.assignment import Assignment, Counted, world
 from jaxrb.files import storage
+from jaxrb.interface.registry import resolve
+from jaxrb.interface.simulating import warn_of_no_pulls
 from jaxrb.model.bandit import Bandit, flattened, on_host, state_labels, state_number
 from jaxrb.model.errors import OK, InputError, seed_number, warn, whole_number
-from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, State, name_of
-from jaxrb.policies.registry import resolve
-from jaxrb.relaxation.cautions import warn_of_instances
+from jaxrb.model.form import form_of
+from jaxrb.policies.protocol import Policy, PolicyUndefined, State, name_of
+from jaxrb.relaxation.cautions import tosses_a_coin, warn_of_instances
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation import tiling
-from jaxrb.simulation.runner import narrowed
-from jaxrb.simulation.step import Fault, allowance, leaf_like, leaf_on_host
+from jaxrb.simulation.allowance import allowance, narrowed
+from jaxrb.simulation.movers import choose_movers
+from jaxrb.simulation.plan import Plan, forbids, make_plan, needs_float64, rules_of
+from jaxrb.simulation.step import Engine, Fault, Run, leaf_like, leaf_on_host
 
 VERSION = 1
 MAX_REAL_ARMS = 10**7
@@ -36,7 +39,30 @@ class _Memory(NamedTuple):
     leaves: list[np.ndarray]  # of the policy's own memory
 
 
-def _plain_ids(ids: Iterable[Id]) -> list[Id]:
+class _Compiled:
+    """The engine's first state and its decision. The world does the moving."""
+
+    def __init__(self, engine: Engine, plan: Plan) -> None:
+        def decide(*given: Any) -> tuple[Any, ...]:
+            decision, outcome = engine.decide(*given)
+            return decision, outcome.records.get("follows"), outcome.faults
+
+        self.engine, self.plan = engine, plan
+        self._grows: list[bool] | None = None
+        self.start, self.decide = jax.jit(functools.partial(engine.start)), jax.jit(decide)
+
+    def grows_with_arms(self, run: Run, first: np.ndarray) -> list[bool]:
+        """Which arrays of the policy's memory have a row for each arm."""
+        if self._grows is None:
+            longer = np.pad(first, (0, self.engine.mover.capacity))
+            few, many = (
+                jax.tree.leaves(self.start.eval_shape(run, x)[0].memory) for x in (first, longer)
+            )
+            self._grows = [one.shape != other.shape for one, other in zip(few, many, strict=True)]
+        return self._grows
+
+
+def _plain_ids(ids: Iterable[Any]) -> list[Id]:
     listed = ids.tolist() if hasattr(ids, "tolist") else list(ids)
     if not set(map(type, listed)) <= {str, int}:
         listed = [name.item() if isinstance(name, np.generic) else name for name in listed]
@@ -63,7 +89,7 @@ class Controller:
             took its ideal action; otherwise None.
     """
 
-    def __init__(self, bandit: Bandit, policy: str | Policy, seed: int = 0) -> None:
+    def __init__(self, bandit: Bandit, policy: str | Policy, seed: Any = 0) -> None:
         self._bandit, self._policy = on_host(bandit, "Controller"), resolve(policy)
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
@@ -73,7 +99,8 @@ class Controller:
             raise PolicyUndefined(f"No policy can run: {self._lp.status[0]}.")
         warn_of_instances(flattened(self._bandit), self._lp)
         self._memory = _Memory(0, [], np.zeros(0, np.int64), 1, [])
-        self._compiled: dict[bool, Kernels] = {}
+        self._compiled: _Compiled | None = None
+        self._compiled_for = 0
         self.joined: list[Id] = []
         self.left: list[Id] = []
         self.following: Bool[np.ndarray, " N"] | None = None
@@ -83,15 +110,24 @@ class Controller:
         """How many decisions have been made."""
         return self._memory.steps
 
-    def _kernels(self, form: Policy, float64: bool) -> Kernels:
-        known = self._compiled.get(float64)
-        if known is None or not (known.form is form or known.form == form):
-            params, status = form._prepare_batch(flattened(self._bandit), self._lp)
-            if status[0] != OK:
-                raise PolicyUndefined(f"{name_of(form)} is undefined here: {status[0]}.")
-            params = narrowed(jax.tree.map(lambda leaf: leaf[0], params), float64)
-            self._compiled[float64] = Kernels(form, params, self._bandit.num_states)
-        return self._compiled[float64]
+    def _compile(self, arms: int) -> _Compiled:
+        bandit, known = flattened(self._bandit), self._compiled
+        if known is not None and arms == self._compiled_for:
+            return known
+        policy = self._policy.for_size(arms, bandit.num_states, real=True)
+        # Nothing is moved, so a count policy takes the mover that is the same for every N.
+        ((mover, _),) = choose_movers(policy, bandit.transitions, arms if policy.per_arm else None)
+        same = known is not None and (
+            known.engine.policy is policy or known.engine.policy == policy
+        )
+        if known is None or not same or known.engine.mover != mover:
+            plan = known.plan if known and same else make_plan(policy, bandit, self._lp).take(0)
+            if plan.status != OK:
+                raise PolicyUndefined(f"{name_of(policy)} is undefined here: {plan.status}.")
+            known = self._compiled = _Compiled(Engine(policy, mover), plan)
+        self._compiled_for = arms
+        warn_of_no_pulls(bandit, arms)
+        return known
 
     def _state_numbers(self, states: Any, ids: list[Id]) -> Int[np.ndarray, " N"]:
         given = np.asarray(states)
@@ -108,65 +144,67 @@ class Controller:
         return np.array(numbers)[copies]
 
     def _recall(
-        self, kernels: Kernels, states: np.ndarray, kept: np.ndarray, rng: np.random.Generator
-    ) -> tuple[State, np.ndarray]:
-        """The policy's state and each arm's group: as at a first step, but for the arms `kept`."""
-        old, size, per_arm = self._memory, self._bandit.num_states, kernels.form.per_arm
-        groups = np.zeros(len(states), np.int64)
-        padded = np.pad(states, (0, tiling.whole_words(len(states)) - len(states)))
-        fresh = kernels.start(
-            padded if per_arm else np.bincount(states, minlength=size), _words(rng)
-        )
+        self, compiled: _Compiled, run: Run, arms: Counted, kept: np.ndarray, float64: bool
+    ) -> tuple[State, np.ndarray, int]:
+        """The policy's state, each arm's group and their number: as at a first step, but for `kept`."""
+        old, first = self._memory, narrowed(arms.first(), float64)
+        fresh, _ = compiled.start(run, first)
         leaves, structure = jax.tree.flatten(fresh.memory)
-        group_count = 1 if per_arm else len(fresh.population)
-        if not per_arm and (len(kept) < len(states) or group_count != old.group_count):
-            groups = deal(rng, states, np.asarray(fresh.population).T)
-
-        if old.steps and (group_count, len(leaves)) != (old.group_count, len(old.leaves)):
-            message = (
-                "The policy keeps another kind of memory for this N or model, and starts afresh."
-            )
-            warn(message)
+        groups, group_count = arms.groups_in(np.asarray(fresh.population))
+        if old.steps and (
+            group_count != old.group_count or len(leaves) not in (0, len(old.leaves))
+        ):
+            warn("The policy keeps another kind of memory for this N or model, and starts afresh.")
         elif old.steps:
             groups[: len(kept)] = old.groups[kept]
-            for i, stored in enumerate(old.leaves):
-                if per_arm and kernels.per_arm_leaves[i]:
-                    stored = np.concatenate([stored[kept], np.asarray(leaves[i])[len(kept) :]])
+            for i, by_arm in enumerate(compiled.grows_with_arms(run, first) if leaves else ()):
+                stored = old.leaves[i]
+                if by_arm:
+                    stored = np.concatenate([stored[kept], leaf_on_host(leaves[i])[len(kept) :]])
                 leaves[i] = leaf_like(leaves[i], stored)
-        counts = np.bincount(groups * size + states, minlength=group_count * size).reshape(-1, size)
-        population: Any = padded if per_arm else counts
-        return State(population, jax.tree.unflatten(structure, leaves)), groups
+        population = narrowed(arms.population(groups, group_count), float64)
+        return State(population, jax.tree.unflatten(structure, leaves)), groups, group_count
 
-    def _decide(
-        self, states: np.ndarray, kept: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None, _Memory]:
-        """Pulls, who follows, and the next memory, for arms in order of seniority."""
-        arms, size = len(states), self._bandit.num_states
-        form = self._policy._for_real_arms(arms, size)
-        float64 = tiling.needs_float64(form, arms)
-        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(self.steps,)))
-        with jax.enable_x64(float64):
-            kernels = self._kernels(form, float64)
-            state, groups = self._recall(kernels, states, kept, rng)
-            allowed = narrowed(allowance(self._bandit.alpha, arms, self._bandit.budget), float64)
-            decision, follows, faults = kernels.step(state, allowed, _words(rng))
-        if faults:
-            raise PolicyError(f"Policy {name_of(form)!r} {Fault(int(faults)).describe()}.")
-        actions = np.asarray(decision.actions)
-        leaves = list(map(leaf_on_host, jax.tree.leaves(decision.memory)))
-        obedient = np.zeros_like(actions) if follows is None else np.asarray(follows)
-        if form.per_arm:
-            pulled, following = actions[:arms], obedient[:arms]
-        else:
-            groups = regroup(rng, groups, states, actions.sum(-1))
-            quotas = np.concatenate([actions - obedient, obedient], -1).reshape(-1, 4)
-            following, pulled = np.array(
-                np.divmod(deal(rng, groups * size + states, quotas), 2), bool
+    def _warn_of_coin_tosses(self, states: np.ndarray) -> None:
+        (tossed,) = tosses_a_coin(self._lp.stationary, self._lp.policy, self._lp.index)
+        if len(affected := states[tossed[states]]):
+            warn(
+                f"{name_of(self._policy)} tosses a coin for arms in the state "
+                f"{state_labels(self._bandit)[affected[0]]!r}, which the LP never visits. lp-index does "
+                "not; jaxrb report measures which is better."
             )
-        memory = _Memory(self.steps + 1, [], groups, 1 if form.per_arm else len(actions), leaves)
-        return pulled, None if follows is None else following, memory
 
-    def act(self, ids: Iterable[Id], states: Any) -> list[Id]:
+    def _decide(self, states: np.ndarray, kept: np.ndarray) -> tuple[Assignment, bool, _Memory]:
+        """For arms in order of seniority: their actions, whether `following` is known, the next memory."""
+        compiled, form = self._compile(len(states)), form_of(self._bandit)
+        policy, (params, rank, _) = compiled.engine.policy, compiled.plan
+        float64 = needs_float64(policy, len(states))
+        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(self.steps,)))
+        seed, pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
+        run = Run(
+            params, None, allowance(form, len(states)), seed, rules_of(form, rank, forbids(form))
+        )
+        run, step = narrowed((run, self.steps), float64)
+        arms = world(compiled.engine.mover, states, rng)
+        with jax.enable_x64(float64):
+            state, groups, group_count = self._recall(compiled, run, arms, kept, float64)
+            decision, follows, faults = compiled.decide(run, state, pair, step)
+        if faults:
+            raise Fault(int(faults)).error(policy, "on these arms")
+        if follows is not None:
+            self._warn_of_coin_tosses(states)
+        actions = np.asarray(decision.actions)
+        assigned = arms.assign(
+            groups, actions, np.zeros_like(actions) if follows is None else np.asarray(follows)
+        )
+        leaves = list(map(leaf_on_host, jax.tree.leaves(decision.memory)))
+        return (
+            assigned,
+            follows is not None,
+            _Memory(self.steps + 1, [], assigned.groups, group_count, leaves),
+        )
+
+    def act(self, ids: Iterable[Any], states: Any) -> list[Id]:
         """The ids to pull now, in the order given. A call that fails changes nothing.
 
         `states` holds each arm's present state, by number or by label.
@@ -183,13 +221,13 @@ class Controller:
             order = np.concatenate([now[kept], np.array(list(place.values()), np.int64)])
             joined = list(place) if known else []
             left = [known[i] for i in np.flatnonzero(now < 0)]
-        pulled, following, memory = self._decide(present[order], kept)
+        (actions, following, _), knows_following, memory = self._decide(present[order], kept)
 
         self._memory = memory._replace(ids=[ids[i] for i in order.tolist()])
         self.joined = joined
         self.left = left
-        self.following = None if following is None else following[np.argsort(order)]
-        return [ids[i] for i in np.sort(order[pulled]).tolist()]
+        self.following = following[np.argsort(order)] if knows_following else None
+        return [ids[i] for i in np.sort(order[actions > 0]).tolist()]
 
     def _identity(self) -> dict[str, Any]:
         return {"policy": name_of(self._policy), "states": list(state_labels(self._bandit))}
@@ -223,7 +261,3 @@ class Controller:
                 header["steps"], header["ids"], arrays["groups"], header["group_count"], leaves
             )
         return controller
-
-
-def _words(rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(2**32, size=2, dtype=np.uint32)
