@@ -1,11 +1,13 @@
 """The `jaxrb` command. Commands import the library only when they run, so that help is instant."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
 
 import jaxrb
-from jaxrb.cli import live, models, runs, signals, sweeps
+from jaxrb.cli import cache, live, models, runs, signals, sweeps
 from jaxrb.cli.terminal import reporting_errors
 
 app = typer.Typer(
@@ -36,12 +38,16 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def overview(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+        bool | None, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
     """Simulate, diagnose and control restless bandits."""
 
 
 def main() -> None:
+    # Imports and tracing make millions of objects that last; looking them over takes seconds.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    cache.fuse_small_loops()
     with signals.stoppable(), reporting_errors():
         app(prog_name="jaxrb")

@@ -3,14 +3,25 @@
 import contextlib
 import os
 import re
+import sys
 from pathlib import Path
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
 
+def fuse_small_loops() -> None:
+    """XLA takes this option only from the environment, which the library leaves alone."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags and "jax" not in sys.modules:
+        option = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+        os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
+
+
 def keep_compilations() -> None:
     """Turn on JAX's cache, unless the user has configured it."""
     import jax
+
+    from jaxrb.simulation import archive
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
@@ -19,7 +30,9 @@ def keep_compilations() -> None:
         except (OSError, RuntimeError):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if place := jax.config.values["jax_compilation_cache_dir"]:
+        archive.folder = Path(place)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.01)
 
 
 def heals(warning: str) -> bool:
@@ -29,7 +42,7 @@ def heals(warning: str) -> bool:
     import jax
 
     # The warning names the program, and not which of its entries.
-    for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{found[1]}*-cache"):
+    for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{found[1]}*-cache"):
         with contextlib.suppress(OSError):
             entry.unlink()
     return True

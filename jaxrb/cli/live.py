@@ -32,12 +32,12 @@ def act(
     json: opt.Json = False,
 ) -> None:
     """Print the ids of the arms to pull now."""
+    bandit = opt.open_instance(model, alpha, budget, pull, encoding)
     from jaxrb.files.roster import read_roster
     from jaxrb.files.storage import check_writable, exclusively
     from jaxrb.files.tables import csv_text
     from jaxrb.files.text import printable
 
-    bandit = opt.open_instance(model, alpha, budget, pull, encoding)
     chosen = opt.policies_from(policy)
     if len(chosen) != 1:
         raise InputError("--policy takes one policy.")

@@ -20,19 +20,19 @@ def analyze(
     json: opt.Json = False,
 ) -> None:
     """Say which policies have a guarantee on an instance, and why."""
+    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     from jaxrb.model.bandit import state_labels
     from jaxrb.reporting import words
     from jaxrb.reporting.tables import state_sheet
 
-    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     analysis = jaxrb.analyze(bandit)
     if json:
         return show_json(vars(analysis))
     show(words.headline(bandit), "bold")
-    show(state_sheet(state_labels(bandit), analysis))
     for heading, text in words.findings(analysis, state_labels(bandit)):
         show(heading, "bold")
         show(text, indent=2)
+    show(state_sheet(state_labels(bandit), analysis))
 
 
 def exact(
@@ -46,10 +46,10 @@ def exact(
     json: opt.Json = False,
 ) -> None:
     """Find the true optimum, for few states and arms."""
+    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     from jaxrb.reporting import sheets, words
     from jaxrb.reporting.tables import exact_sheet
 
-    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     with progress_bar("Solving") as progress:
         found = jaxrb.solve_exact(
             bandit, opt.arms_from(arms), initial=opt.initial_from(initial), progress=progress

@@ -34,7 +34,22 @@ Policies = Annotated[
     ),
 ]
 Arms = Annotated[str, typer.Option(help="Values of N, as in 100,1000,1e6 or FIRST:LAST:STEP.")]
-Steps = Annotated[int, typer.Option(help="Steps in each replication, the burn-in included.")]
+Steps = Annotated[
+    int | None,
+    typer.Option(
+        help="Steps in each replication, the burn-in included; with --precision, the cap."
+    ),
+]
+Precision = Annotated[
+    float | None, typer.Option(help="Run until each ratio's 95% half-width is this small.")
+]
+ReduceVariance = Annotated[
+    bool | None,
+    typer.Option(
+        "--reduce-variance/--plain-mean",
+        help="Use the LP's reduced costs as a control variate. [default: only with --precision]",
+    ),
+]
 BurnIn = Annotated[int, typer.Option(help="First steps, left out of the average.")]
 Replications = Annotated[int, typer.Option(help="Independent runs for each policy and N.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]

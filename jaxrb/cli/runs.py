@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxrb.simulation.result import Comparison
 
 _DEFAULT_ARMS = "100,200,500,1000"
+_REPORT_STEPS = 10_000
 
 
 def _write(comparison: "Comparison", title: str | None, folder: Path) -> None:
@@ -34,11 +35,13 @@ def compare(
     instance: opt.Instance,
     policies: opt.Policies = opt.PAPER_POLICIES,
     arms: opt.Arms = _DEFAULT_ARMS,
-    steps: opt.Steps = 20_000,
+    steps: opt.Steps = None,
     burn_in: opt.BurnIn = 0,
     replications: opt.Replications = 5,
     seed: opt.Seed = 0,
     initial: opt.Initial = "uniform",
+    precision: opt.Precision = None,
+    reduce_variance: opt.ReduceVariance = None,
     alpha: opt.Alpha = None,
     budget: opt.BudgetKind = None,
     pull: opt.Pull = None,
@@ -49,11 +52,12 @@ def compare(
     json: opt.Json = False,
 ) -> None:
     """Simulate policies on an instance, and compare them with the LP's upper bound."""
+    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
+    # Only now, so that a slip in the file is refused without waiting for these.
     from jaxrb.files.storage import check_writable, make_folder
     from jaxrb.reporting import sheets, words
-    from jaxrb.reporting.tables import result_sheet
+    from jaxrb.reporting.tables import leads, result_sheet
 
-    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     settings = (
         opt.policies_from(policies),
         opt.arms_from(arms),
@@ -67,17 +71,26 @@ def compare(
     keep_compilations()
     with progress_bar("Simulating") as progress:
         comparison = jaxrb.compare(
-            bandit, *settings, initial=opt.initial_from(initial), progress=progress
+            bandit,
+            *settings,
+            initial=opt.initial_from(initial),
+            precision=precision,
+            reduce_variance=reduce_variance,
+            progress=progress,
         )
     bound = next(iter(comparison.values())).upper_bound
     if json:
-        show_json({"upper_bound": bound, "rows": comparison.rows()})
+        show_json(
+            {"upper_bound": bound, "rows": comparison.rows(), "differences": leads(comparison)}
+        )
     else:
         show(words.headline(bandit), "bold")
         show(result_sheet(comparison.rows()))
         show(
             f"Reward per arm and step, with 95% intervals. The LP's upper bound is {sheets.number(bound, 6)}."
         )
+        for sentence in words.verdicts(bandit, comparison):
+            show(sentence)
     if out is not None:
         _write(comparison, bandit.name, out)
 
@@ -87,11 +100,13 @@ def report(
     out: Annotated[Path, typer.Option(help="The page to write.")] = Path("report.html"),
     policies: opt.Policies = opt.PAPER_POLICIES + ",random",
     arms: opt.Arms = _DEFAULT_ARMS,
-    steps: opt.Steps = 10_000,
+    steps: opt.Steps = None,
     burn_in: Annotated[int | None, typer.Option(help="[default: a tenth of the steps]")] = None,
     replications: opt.Replications = 5,
     seed: opt.Seed = 0,
     initial: opt.Initial = "uniform",
+    precision: opt.Precision = None,
+    reduce_variance: opt.ReduceVariance = None,
     alpha: opt.Alpha = None,
     budget: opt.BudgetKind = None,
     pull: opt.Pull = None,
@@ -106,7 +121,12 @@ def report(
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)
     keep_compilations()
-    burn_in = steps // 10 if burn_in is None else burn_in
+    if precision is None:
+        steps = _REPORT_STEPS if steps is None else steps
+        burn_in = steps // 10 if burn_in is None else burn_in
+        length = f"of {steps:,} steps, less a burn-in of {burn_in:,}"
+    else:
+        burn_in, length = burn_in or 0, f"long enough for a ratio within {precision:g}"
     settings = (
         opt.policies_from(policies),
         opt.arms_from(arms),
@@ -118,14 +138,19 @@ def report(
     with warnings.catch_warnings(record=True) as caught, progress_bar("Simulating") as progress:
         bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
         comparison = jaxrb.compare(
-            bandit, *settings, initial=opt.initial_from(initial), progress=progress
+            bandit,
+            *settings,
+            initial=opt.initial_from(initial),
+            precision=precision,
+            reduce_variance=reduce_variance,
+            progress=progress,
         )
     for warning in caught:
         tell_warning(warning.message)
     cautions = [str(w.message) for w in caught if issubclass(w.category, JaxrbWarning)]
     analysis = jaxrb.analyze(bandit)
     method = (
-        f"{replications} replications of {steps:,} steps, less a burn-in of {burn_in:,}. "
+        f"{replications} replications {length}. "
         f"Initial states: {initial}. Seed {seed}, jaxrb {jaxrb.__version__}."
     )
     write_text(out, page(bandit, analysis, comparison, cautions, method))
@@ -153,10 +178,10 @@ def train(
     json: opt.Json = False,
 ) -> None:
     """Train the learned policy for an instance and N, and save it."""
+    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     from jaxrb.files.storage import check_writable
     from jaxrb.reporting.tables import result_sheet
 
-    bandit = opt.open_instance(instance, alpha, budget, pull, encoding)
     counts = opt.arms_from(arms)
     if len(counts) != 1:
         raise InputError("--arms: a policy is trained for one N.")

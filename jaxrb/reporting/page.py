@@ -60,6 +60,7 @@ A higher index means that a pull is worth more in that state.</p>
 <section><h2>Comparison</h2>
 {_image(lambda ax: plots.ratios(comparison, ax), "Each policy against the number of arms")}
 {result_sheet(comparison.rows()).as_html()}
+{"".join(f"<p>{escape(text)}</p>" for text in words.verdicts(bandit, comparison))}
 <p>Reward per arm and step, with 95% intervals. {escape(method)}</p></section>
 <section><h2>What the budget is worth</h2>
 <p>The most that any policy could earn per arm and step, for each fraction of arms pulled.</p>

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -166,7 +165,7 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
     return _legend(ax)
 
 
-def ratio_cdf(ratios: Mapping[str, Float[np.ndarray, " B"]], ax: Axes | None = None) -> Axes:
+def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
     """The distribution over instances of each policy's ratio. NaN, an undefined policy, counts as 0."""
     ax = _axes(ax, "reward / LP upper bound", "share of instances at or below")
     for place, (name, values) in enumerate(ratios.items()):

@@ -7,6 +7,7 @@ from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.model.errors import OK
 from jaxrb.reporting.sheets import Sheet, number, with_interval
+from jaxrb.simulation.result import Comparison
 
 
 def result_sheet(rows: Iterable[dict[str, Any]]) -> Sheet:
@@ -59,3 +60,29 @@ def state_sheet(labels: Sequence[str], found: Analysis) -> Sheet:
         for label, mass, chance, index, whittle in columns
     ]
     return Sheet(["state", "share of arms", "best action", "LP index", "Whittle index"], rows)
+
+
+def ranked(comparison: Comparison, column: int) -> list[str]:
+    """One instance's policies that ran at this position in `arms`, the best first."""
+    ran = [name for name, result in comparison.items() if result.status[column] == OK]
+    return sorted(ran, key=lambda name: -comparison[name].reward[column])
+
+
+def leads(comparison: Comparison) -> list[dict[str, Any]]:
+    """For each N, the best policy's paired lead over each other, the smallest first."""
+    rows = []
+    for column, arms in enumerate(next(iter(comparison.values())).arms):
+        order = ranked(comparison, column)
+        for other in order[1:]:
+            lead, width, ahead = (x[column] for x in comparison.difference(order[0], other))
+            rows.append(
+                {
+                    "arms": arms,
+                    "policy": order[0],
+                    "versus": other,
+                    "lead": lead,
+                    "lead_ci95": width,
+                    "clear": bool(ahead),
+                }
+            )
+    return rows

@@ -1,14 +1,17 @@
 """An instance's diagnosis in plain words. It says only what a theorem or a measurement supports."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.model.bandit import Bandit, state_labels
+from jaxrb.model.bandit import Bandit, allowed_actions, state_labels
 from jaxrb.model.errors import OK
-from jaxrb.relaxation.cautions import assumption_failure, dead_end
+from jaxrb.relaxation.cautions import assumption_failure, dead_end, tosses_a_coin
+from jaxrb.relaxation.chains import dead_ends
 from jaxrb.reporting.sheets import number
+from jaxrb.reporting.tables import leads, ranked
 from jaxrb.simulation.result import Comparison
 
 # An arm that takes longer than this to settle shows its long run in no ordinary simulation.
@@ -90,7 +93,7 @@ def _focus_sets(found: Analysis) -> str:
 
 
 def _tosses_coins(found: Analysis) -> bool:
-    return bool(((found.stationary == 0) & (found.policy == 0.5) & (found.lp_index != 0)).any())
+    return bool(tosses_a_coin(found.stationary, found.policy, found.lp_index).any())
 
 
 def _index_policies(found: Analysis) -> str:
@@ -176,22 +179,17 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
         return "none", dead_end(found.absorbing, state_labels(bandit))
     arms = next(iter(comparison.values())).arms
     column = int(np.argmax(arms))
-    scores = {
-        name: (result.reward[column], np.nan_to_num(result.reward_ci95[column]))
-        for name, result in comparison.items()
-        if result.status[column] == OK
-    }
-    at = f"at N = {arms[column]:,}"
-    if not scores:
+    at, order = f"at N = {arms[column]:,}", ranked(comparison, column)
+    if not order:
         return "none", f"None of the policies can run {at}."
 
-    best, *_ = ranked = sorted(scores, key=lambda name: -scores[name][0])
-    safest = next((name for name in ranked if name in _guaranteed(bandit, found)), None)
+    best = order[0]
+    safest = next((name for name in order if name in _guaranteed(bandit, found)), None)
     proof = "its gap to the upper bound is proven to shrink like 1 / sqrt(N) on this instance"
     if safest == best:
         return best, f"It earned the most {at}, and {proof}."
-    loss = scores[best][0] - scores[safest][0] if safest else np.inf
-    if safest and not _tosses_coins(found) and loss <= np.hypot(scores[best][1], scores[safest][1]):
+    loss, _, ahead = (x[column] for x in comparison.difference(best, safest or best))
+    if safest and not _tosses_coins(found) and not ahead:
         return safest, f"It is within sampling error of the best, {best}, {at}, and {proof}."
     text = f"It earned the most {at}. No guarantee is established for it here, "
     text += "so simulate it at your own N and from your own starting states."
@@ -200,3 +198,17 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
     if safest:
         text += f" The best policy with a guarantee, {safest}, earned {number(loss, 2)} less."
     return best, text
+
+
+def verdicts(bandit: Bandit, comparison: Comparison) -> Iterator[str]:
+    """For each N: which policy is ahead on the same random numbers, or that the runs cannot tell."""
+    if dead_ends(bandit.transitions[None], allowed_actions(bandit)[None]).any():
+        yield "Every arm gets stuck, so what differences there are come from the start alone."
+        return
+    for arms, group in itertools.groupby(leads(comparison), lambda row: row["arms"]):
+        nearest, *_ = rows = list(group)
+        if tied := [row["versus"] for row in rows if not row["clear"]]:
+            text = f"the runs cannot tell {nearest['policy']} from {', '.join(tied)}"
+        else:
+            text = f"{nearest['policy']} is ahead of {nearest['versus']}"
+        yield f"N = {arms:,}: {text} (lead {number(nearest['lead'], 3)} ± {number(nearest['lead_ci95'], 2)})."

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxrb
-from jaxrb.policies.registry import POLICIES
+from jaxrb.interface.registry import POLICIES
 from jaxrb.reporting.words import recommendation
 from tests.instances import THREE
 
@@ -34,7 +34,7 @@ def test_plots_show_the_results():
 )
 def test_a_guarantee_decides_only_a_tie(index_reward, chosen):
     comparison = jaxrb.Comparison(
-        [result("id", [0.9, 0.99]), result("lp-index", [0.95, index_reward])]
+        [result("id", [0.9, 0.99]), result("lp-index", [0.95, index_reward], -1e-4)]
     )
     assert recommendation(THREE, jaxrb.analyze(THREE), comparison)[0] == chosen
 
