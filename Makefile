@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint reproduce learned figures bench
+.PHONY: run test quick lint floors reproduce learned figures bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
@@ -9,11 +9,22 @@ run: .venv/.library
 test: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
+quick: .venv/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+floors: .venv/.dev
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
+	$(BIN)/uv pip install --quiet --python .venv-floors --resolution lowest-direct -e '.[gymnasium,pandas]'
+	$(BIN)/uv pip install --quiet --python .venv-floors beartype hypothesis nbclient pytest pytest-xdist
+	.venv-floors/bin/pytest -q -n auto --maxprocesses 4 -m "not slow"
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/mkdocs build --strict --quiet
 
 reproduce: .venv/.library
 	$(BIN)/python -m experiments

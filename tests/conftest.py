@@ -4,7 +4,11 @@ import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from jaxtyping import config as jaxtyping_config
 
+from tests import typechecker
+
+typechecker.install()
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -15,6 +19,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 matplotlib.use("Agg")
 
+SLOW = (
+    *("/control/", "/learning/", "/sweep/", "test_experiments", "test_manual", "test_process"),
+    *("test_laws", "test_lemmas", "no_policy_takes", "neither_tiles"),
+)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
@@ -23,4 +32,16 @@ def shared_compilations(tmp_path_factory):
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def annotations_checked(request):
+    typechecker.calls.clear()
+    jaxtyping_config.update("jaxtyping_disable", "unchecked" in request.keywords)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in SLOW):
+            item.add_marker(pytest.mark.slow)

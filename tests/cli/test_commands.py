@@ -7,7 +7,7 @@ import pytest
 
 import jaxrb
 from jaxrb.cli.options import PAPER_POLICIES
-from jaxrb.policies.registry import DEFAULT_POLICIES
+from jaxrb.interface.registry import DEFAULT_POLICIES
 from tests.instances import THREE, command
 
 QUICK = ["--arms", "10:20:10", "--steps", 100, "--replications", 2]
