@@ -165,9 +165,8 @@ def rankings(study: Study) -> Iterator[Row]:
         ("non-sa-8", "multichain"),
         ("non-sa-12", "multichain"),
     ):
-        ours = next(
-            (r["status"].split()[-1] for r in rows[instance] if r["policy"] == "whittle"), "not run"
-        )
+        statuses = [r["status"] for r in rows[instance] if r["policy"] == "whittle"] or ["not run"]
+        ours = "it has indices, in the limit" if statuses[0] == "ok" else statuses[0].split()[-1]
         yield f"{instance}: why whittle is undefined", paper, ours, verdict(ours == paper)
     small, large = (curve(name, "ftva") for name in ("non-sa-8", "non-sa-12"))
     widest = max(small[1].max(), large[1].max())

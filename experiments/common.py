@@ -90,10 +90,11 @@ def ratio_figure(study: Study, name: str, instances: list[str], ftva_steps: int 
     figure, axes = panels(instances * 2)
     data = {}
     for instance, whole, top in zip(instances, axes, axes[len(instances) :], strict=False):
-        results = []
-        for policy in policies:
-            steps = study.size(ftva_steps if policy == "ftva" else 20_000, 200)
-            results += jaxrb.compare(jaxrb.example(instance), [policy], arms, steps).values()
+        bandit, steps = jaxrb.example(instance), study.size(20_000, 200)
+        longer = ["ftva"] * (ftva_steps > 20_000 and not study.quick)
+        found = dict(jaxrb.compare(bandit, [p for p in policies if p not in longer], arms, steps))
+        found |= {policy: jaxrb.simulate(bandit, policy, arms, ftva_steps) for policy in longer}
+        results = [found[policy] for policy in policies]
         data[instance] = [row for result in results for row in result.rows()]
         jaxrb.plot.ratios(results, whole)
         # Differences among the best are invisible beside a policy that fails.

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 import jaxrb
+from experiments.bench import answers, launches
 from experiments.bench.timing import baseline_seconds, jaxrb_seconds
 from experiments.common import Study
 
@@ -231,7 +232,7 @@ def in_new_process(function: object, *arguments: object) -> object:
 
 def print_targets(seconds: float) -> None:
     print(f"JAX {jax.__version__} on {jax.local_devices()}\n")
-    for line in targets(seconds):
+    for line in itertools.chain(answers.table(), targets(seconds), launches.table()):
         print(line, flush=True)
 
 
