@@ -1,7 +1,7 @@
 """`simulate` and `compare`: checked input in, results and warnings out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -42,32 +42,42 @@ def _warn_of_settings(bandit: Bandit, lp: Relaxation, settings: Settings) -> Non
         )
 
 
-def warn_of_results(result: Result, settings: Settings) -> None:
-    unfinished = (
-        shortfall(result, settings.precision) > 1
-        if settings.precision
-        else np.zeros(result.status.shape, bool)
-    )
-    for marked, problem in (
-        (
-            unfinished,
+def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, str]]:
+    """Where each kind of doubt holds, and what to do about it."""
+    if settings.precision:
+        yield (
+            shortfall(result, settings.precision) > 1,
             f"the precision {settings.precision} was not reached, or the runs had not settled, "
             f"at the cap of {settings.steps:,} steps. Raise steps or replications.",
-        ),
-        (
-            result.above_bound,
-            "the reward is above the LP's bound by more than its error, so the arms have not mixed. "
-            "Use more steps and a burn-in.",
-        ),
-        (
-            result.replications_disagree,
-            "the replications disagree more than their batches explain, so the interval is too "
-            "narrow. Use more steps or replications.",
-        ),
-    ):
-        if (marked := marked.reshape(-1, len(result.arms))).any():
-            arms = ", ".join(str(count) for count in np.array(result.arms)[marked.any(0)])
-            warn(f"{result.policy}: at N = {arms}{where(marked.any(1))}, {problem}")
+        )
+    yield (
+        result.above_bound,
+        "the reward is above the LP's bound by more than its error, so the arms have not mixed. "
+        "Use more steps and a burn-in.",
+    )
+    yield (
+        result.drifts & ~result.above_bound,
+        "the first steps differ from the rest, so the start shows in the result. Use a longer "
+        "burn-in (--burn-in), or let precision (--precision) choose one.",
+    )
+    yield (
+        result.replications_disagree,
+        "the replications disagree more than their batches explain, so the interval is too "
+        "narrow. Use more steps or replications.",
+    )
+
+
+def warn_of_results(results: Iterable[Result], settings: Settings) -> None:
+    """Policies in the same doubt share a warning."""
+    policies: dict[str, list[str]] = {}
+    for result in results:
+        for marked, problem in _doubts(result, settings):
+            if (marked := marked.reshape(-1, len(result.arms))).any():
+                arms = ", ".join(str(count) for count in np.array(result.arms)[marked.any(0)])
+                doubt = f"at N = {arms}{where(marked.any(1))}, {problem}"
+                policies.setdefault(doubt, []).append(result.policy)
+    for doubt, names in policies.items():
+        warn(f"{', '.join(names)}: {doubt}")
 
 
 def _belief(bandit: Bandit, believed: Bandit) -> tuple[Bandit, Belief]:
@@ -103,8 +113,7 @@ def _run(
     lp = relax_or_refuse(bandit)
     _warn_of_settings(flattened(bandit), lp, settings)
     results = evaluate(bandit, lp, policies, settings, progress, belief)
-    for result in results:
-        warn_of_results(result, settings)
+    warn_of_results(results, settings)
     return results
 
 

@@ -130,19 +130,20 @@ class Result(Tabular):
 
     @property
     def drifts(self) -> Bool[np.ndarray, "*B A"]:
-        """Where the runs' first halves differ from their second beyond chance, as after a short burn-in."""
-        means = self._estimate[0]
-        half, count = means.shape[-1] // 2, means.shape[-2] * (means.shape[-1] // 2)
-        if count < 2:
-            return np.zeros(self.status.shape, bool)
-        early, late = (
-            x.reshape(*self.status.shape, -1) for x in (means[..., :half], means[..., -half:])
-        )
-        error = np.sqrt((early.var(-1, ddof=1) + late.var(-1, ddof=1)) / count)
-        critical = special.stdtrit(2 * count - 2, 1 - _FALSE_ALARM / 2)
-        return np.abs(early.mean(-1) - late.mean(-1)) > critical * error + 1e-12 * np.abs(
-            self.reward
-        )
+        """Where the first batch, or the first half, differs from the rest beyond chance.
+
+        The start then shows in the mean, and a longer burn-in is needed.
+        """
+        means, found = self._estimate[0], np.zeros(self.status.shape, bool)
+        for cut in {1, means.shape[-1] // 2} - {0}:
+            early, late = (x.reshape(*self.status.shape, -1) for x in np.split(means, [cut], -1))
+            if (count := late.shape[-1]) > 2:
+                # The early batches' own spread would hide what is sought.
+                error = late.std(-1, ddof=1) * np.sqrt(1 / early.shape[-1] + 1 / count)
+                critical = special.stdtrit(count - 1, 1 - _FALSE_ALARM / 4 / self.status.size)
+                shift = np.abs(early.mean(-1) - late.mean(-1))
+                found |= shift > critical * error + 1e-12 * np.abs(self.reward)
+        return found
 
     @property
     def above_bound(self) -> Bool[np.ndarray, "*B A"]:

@@ -163,5 +163,5 @@ def run_sweep(
     sweep = load_sweep(folder)
     for name, result in sweep.items():
         warn_of_failures(name, result.status)
-        warn_of_results(result, settings)
+    warn_of_results(sweep.values(), settings)
     return sweep

@@ -62,6 +62,7 @@ STICKY = jaxrb.Bandit(
     [
         (LOST, "^Whatever is done, every arm ends in the state 'gone'"),
         (STICKY, "^The arm mixes slowly.*above the LP's bound"),
+        (textbook.sensor(2.0 ** np.arange(40), 0.9, 0.3), "the start shows in the result"),
         (textbook.queue(25, 0.1, 0.8, 0.1), "^The arm mixes slowly"),
         (
             THREE.replace(alpha=0.008, budget="at-most"),
