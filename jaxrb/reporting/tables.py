@@ -13,16 +13,23 @@ from jaxrb.simulation.result import Comparison
 def result_sheet(rows: Iterable[dict[str, Any]]) -> Sheet:
     """From `Result.rows`. The gap stands in for the ratio where there is none."""
     rows = list(rows)
-    scale = max((abs(row["reward"] or 0) for row in rows), default=0) or 1
+    sizes = [abs(row["reward"] or 0) for row in rows]
+    # Rows share their decimals, unless a ruinous policy would round the others away.
+    scales = [min(max(sizes), 100 * size or max(sizes)) or 1 for size in sizes]
+
+    def with_intervals(name: str) -> list[str]:
+        pairs = zip(rows, scales, strict=True)
+        return [with_interval(row[name], row["reward_ci95"], scale) for row, scale in pairs]
+
     columns: dict[str, list[str]] = {
         name: [str(row[name]) for row in rows] for name in ("instance", "policy") if name in rows[0]
     }
     columns["N"] = [f"{row['arms']:,}" for row in rows]
-    columns["reward"] = [with_interval(row["reward"], row["reward_ci95"], scale) for row in rows]
+    columns["reward"] = with_intervals("reward")
     if any(row["ratio"] is not None for row in rows):
         columns["ratio"] = [with_interval(row["ratio"], row["ratio_ci95"]) for row in rows]
     if any(row["ratio"] is None and row["gap"] is not None for row in rows):
-        columns["gap"] = [with_interval(row["gap"], row["reward_ci95"], scale) for row in rows]
+        columns["gap"] = with_intervals("gap")
     if any(row["status"] != OK for row in rows):
         columns["note"] = ["" if row["status"] == OK else row["status"] for row in rows]
     return Sheet(list(columns), list(map(list, zip(*columns.values(), strict=True))))

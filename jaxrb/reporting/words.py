@@ -115,7 +115,7 @@ def _index_policies(found: Analysis) -> str:
             if not found.unique
             else "is degenerate"
             if found.degenerate
-            else "gives an unreliable radius"
+            else "makes Phi's eigenvalues too sensitive to compute"
             if (found.stationary > 0).all()
             else "leaves a state without mass"
         )
@@ -134,6 +134,8 @@ def _ftva(found: Analysis) -> str:
         )
     if found.forbids:
         return _NOT_COVERED
+    if found.mixing_time > _SLOW_MIXING and found.unichain and found.aperiodic:
+        return "The Synchronization Assumption holds, but here its guarantee says nothing of any real run."
     time = found.synchronization_time
     wait = (
         f"within {number(time)} steps on average"
@@ -206,9 +208,15 @@ def verdicts(bandit: Bandit, comparison: Comparison) -> Iterator[str]:
         yield "Every arm gets stuck, so what differences there are come from the start alone."
         return
     for arms, group in itertools.groupby(leads(comparison), lambda row: row["arms"]):
-        nearest, *_ = rows = list(group)
+        rows = list(group)
+        best = rows[0]["policy"]
+        if twins := [row["versus"] for row in rows if row["lead"] == row["lead_ci95"] == 0]:
+            yield f"N = {arms:,}: {', '.join(twins)} earned just what {best} did, in every batch."
+        if not (rows := [row for row in rows if row["versus"] not in twins]):
+            continue
         if tied := [row["versus"] for row in rows if not row["clear"]]:
-            text = f"the runs cannot tell {nearest['policy']} from {', '.join(tied)}"
+            text = f"the runs cannot tell {best} from {', '.join(tied)}"
         else:
-            text = f"{nearest['policy']} is ahead of {nearest['versus']}"
-        yield f"N = {arms:,}: {text} (lead {number(nearest['lead'], 3)} ± {number(nearest['lead_ci95'], 2)})."
+            text = f"{best} is ahead of {rows[0]['versus']}"
+        lead = f"{number(rows[0]['lead'], 3)} ± {number(rows[0]['lead_ci95'], 2)}"
+        yield f"N = {arms:,}: {text} (lead {lead})."

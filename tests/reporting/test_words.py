@@ -95,3 +95,19 @@ def test_nothing_is_recommended_where_every_arm_is_lost(tmp_path):
     } == {1}
     shown = command("analyze", tmp_path / "lost.csv").out
     assert shown.index("'gone'") < shown.index("share of arms")
+
+
+def test_verdicts_tell_twins_from_rivals():
+    comparison = jaxrb.compare(THREE, ["lp-index", "whittle", "random"], 50, 1000)
+    assert np.array_equal(comparison["lp-index"].batch_means, comparison["whittle"].batch_means)
+    twins, lead = words.verdicts(THREE, comparison)
+    assert "whittle earned just what lp-index did" in twins
+    assert "lp-index is ahead of random" in lead
+
+
+def test_a_ruinous_policy_does_not_round_the_others_away():
+    row = {"arms": 10, "ratio": None, "gap": None, "status": "ok"}
+    sheet = tables.result_sheet(
+        [row | {"reward": -4.139, "reward_ci95": 0.003}, row | {"reward": -3e8, "reward_ci95": 7e6}]
+    )
+    assert sheet.rows[0][1] == "-4.139 ± 0.003"
