@@ -81,7 +81,8 @@ def load(
 
     Args:
         path: a .json, .csv, .npz or .mat file.
-        alpha, budget: supply or override the file's.
+        alpha: supplies or overrides the file's.
+        budget: likewise.
         pull: in a CSV file, the action that uses the budget, if the names leave it open.
         encoding: of a text file that is neither UTF-8 nor UTF-16.
     """

@@ -180,7 +180,8 @@ def rollout(
 
     Args:
         params: from `prepare`, which may have been given another model to plan on.
-        initial, trace: as in `simulate`. A traced `initial` holds probabilities, or integer counts.
+        initial: as in `simulate`. If traced, it holds probabilities, or integer counts.
+        trace: as in `simulate`.
     """
     bandit, chosen = one_instance(bandit, "rollout"), resolve(policy)
     steps = whole_number("steps", steps, 1, MAX_STEPS)

@@ -104,7 +104,7 @@ def run_sweep(
     Args:
         instances: a batched `Bandit`, a `RandomFamily`, the path of a stacked .npz file or of a
             folder of instance files, or an iterable of bandits.
-        alpha, budget, pull, encoding: as in `load`, for every instance.
+        alpha: as in `load`, for every instance; so are `budget`, `pull` and `encoding`.
         part_size: instances in each saved part. A sweep that has begun keeps its own.
         progress: called with the fraction done of what was left; never for an iterable.
     """
