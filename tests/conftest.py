@@ -22,6 +22,8 @@ matplotlib.use("Agg")
 SLOW = (
     *("/control/", "/learning/", "/sweep/", "test_experiments", "test_manual", "test_process"),
     *("test_laws", "test_lemmas", "no_policy_takes", "neither_tiles"),
+    *("test_pure", "test_statistics", "test_checker", "test_accelerators", "test_words"),
+    *("test_set_updates", "degenerate_instances"),
 )
 
 

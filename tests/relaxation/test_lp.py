@@ -7,6 +7,7 @@ import jaxrb
 from jaxrb.relaxation import lp as lp_module
 from jaxrb.relaxation.priced import SolverError
 from tests.instances import THREE, bandits, stack
+from tests.relaxation import rational
 
 
 def scipy_value(bandit, alpha):
@@ -71,9 +72,8 @@ def test_sparse_instances_balance(concentration):
     assert (lp.status == "ok").all()
     assert residual(batch, lp) < 1e-12
     np.testing.assert_allclose(lp.occupancy[..., 1].sum(-1), batch.alpha, atol=1e-9)
-    np.testing.assert_allclose(
-        lp.value[:30], [scipy_value(batch[i], batch.alpha[i]) for i in range(30)], atol=1e-5
-    )
+    exact = [float(rational.lp_value(batch[i])) for i in range(12)]
+    np.testing.assert_allclose(lp.value[:12], exact, rtol=1e-8, atol=1e-12)
     np.testing.assert_array_equal(jaxrb.solve_lp(batch[777]).occupancy, lp.occupancy[777])
 
 
