@@ -116,8 +116,10 @@ def unstable_ratios(study: Study, rewards: str, policies: list[str]) -> dict[str
     """Ratios at N=500 on the family's locally unstable instances, and those instances' numbers."""
     bandits, analysis = family(study.size(10_000, 60), 0.05, rewards)
     numbers = np.flatnonzero(analysis.locally_unstable)
+    # With the control variate, 4,000 steps give narrower intervals than the paper's 20,000 without.
+    steps, burn_in = study.size((4200, 200), (200, 0))
     results = jaxrb.compare(
-        bandits[numbers], policies, 500, study.size(20_000, 200), replications=1
+        bandits[numbers], policies, 500, steps, 1, burn_in, reduce_variance=True
     )
     return {"instance": numbers} | {name: result.ratio[:, 0] for name, result in results.items()}
 
