@@ -18,14 +18,7 @@ def main(study: Study) -> None:
     data = {}
     for name, ax in zip(INSTANCES, axes, strict=True):
         results = jaxrb.compare(
-            jaxrb.example(name),
-            policies,
-            arms,
-            study.size(800, 300),
-            2,
-            200,
-            initial="stationary",
-            reduce_variance=True,
+            jaxrb.example(name), policies, arms, study.size(1700, 300), 2, 200, initial="stationary"
         )
         jaxrb.plot.gaps(results, ax)
         ax.legend(fontsize="x-small", loc="lower left", frameon=False, handlelength=3)
