@@ -7,7 +7,7 @@ run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 quick: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
@@ -48,5 +48,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile -e '.[dev]'
 	touch $@ .venv/.library

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -18,6 +19,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 matplotlib.use("Agg")
+# Tracing makes many objects that live long, and each collection would visit them all.
+gc.set_threshold(200_000)
 
 SLOW = (
     *("/control/", "/learning/", "/sweep/", "test_experiments", "test_manual", "test_process"),
@@ -47,3 +50,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(part in item.nodeid for part in SLOW):
             item.add_marker(pytest.mark.slow)
+    # The slow files go first, so that no worker is left with one at the end.
+    slow_files = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in slow_files)
