@@ -1,1 +1,1 @@
-"""The model alone: the `Bandit`, its checks and its examples."""
+"""The model alone: `Bandit` and `Fleet`, their objectives, checks and examples."""

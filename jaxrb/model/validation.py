@@ -1,45 +1,78 @@
-"""Checks on the arrays of a bandit, in messages that name the entry."""
+"""Checks on the arrays of a model, in messages that name the entry."""
 
 import math
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.errors import InputError, warn
+from jaxrb.model.errors import InputError, known_name, warn
+from jaxrb.model.limits import REFUSED_ROW_ERROR, check_size
+from jaxrb.sampling.lanes import array_module
 
-MAX_STATES = 1000
-MAX_ENTRIES = 250_000_000
-REFUSED_ROW_ERROR = 1e-3 + 1e-12
 _REPORTED_ROW_ERROR = 1e-6
 # Rows this close to 1 are left alone, so that normalising twice changes nothing.
 _ROUNDING = 1e-14
 
 
-def check_size(instances: int, states: int) -> None:
-    """Refuse a model past the limits, before anything is allocated for it."""
-    if states > MAX_STATES:
-        raise InputError(f"{states:,} states is more than the limit of {MAX_STATES:,}.")
-    if instances * 2 * states**2 > MAX_ENTRIES:
-        raise InputError(
-            f"{instances:,} instances of {states} states hold more than the limit of "
-            f"{MAX_ENTRIES:,} probabilities. Use jaxrb.run_sweep, which takes them in parts."
+class Names(NamedTuple):
+    """The labels for messages. `types` is True for a fleet that has none."""
+
+    states: tuple[str, ...] | None = None
+    actions: tuple[str, ...] | None = None
+    types: tuple[str, ...] | bool = False
+
+    def of(self, where: tuple[int, ...], extra: int = 0) -> str:
+        """For an index that has `extra` axes after the action's, or stops that many before it."""
+        axes = [("type", self.types)] * bool(self.types) + [
+            ("state", self.states),
+            ("action", self.actions),
+        ]
+        axes, where = axes[: len(axes) + min(extra, 0)], where[: len(where) - max(extra, 0)]
+        pairs = zip(axes, where[-len(axes) :], strict=True)
+        return ", ".join(
+            f"{kind} {own[i]!r}" if isinstance(own, tuple) else f"{kind} {i}"
+            for (kind, own), i in pairs
         )
 
 
-def dense(value: Any) -> Any:
-    """A scipy sparse array as NumPy's, and a sparse matrix for each action as (S, 2, S)."""
-    if isinstance(value, list | tuple) and any(hasattr(item, "toarray") for item in value):
-        matrices = [dense(item) for item in value]
-        if len({np.shape(matrix) for matrix in matrices}) > 1:
-            raise InputError("The actions' sparse matrices differ in shape.")
-        by_action = len(matrices) == 2 and np.shape(matrices[0]) == np.shape(matrices[0])[::-1]
-        return np.stack(matrices, int(by_action))
-    if not hasattr(value, "toarray"):
-        return value
-    check_size(math.prod(value.shape[:-3]), max(value.shape[-3:]))
-    return value.toarray()
+def is_traced(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def check_name(name: Any) -> None:
+    if not isinstance(name, str | None):
+        raise InputError(f"name must be text, not {name!r:.60}.")
+
+
+def check_given(**fields: Any) -> None:
+    if missing := [name for name, value in fields.items() if value is None]:
+        raise InputError(f"{missing[0]} is missing.")
+
+
+def labels(kind: str, given: Sequence[Any] | None, count: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    if isinstance(given, str | dict) or not hasattr(given, "__len__") or len(given) != count:
+        raise InputError(f"{kind} must be a list of {count} labels, not {given!r:.60}.")
+    texts = tuple(map(str, given))
+    if len(set(texts)) < count:
+        raise InputError(
+            f"{kind} has the label {Counter(texts).most_common(1)[0][0]!r} more than once."
+        )
+    return texts
+
+
+def frozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    return value
 
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
@@ -49,24 +82,25 @@ def shape_of(name: str, value: Any) -> tuple[int, ...]:
         raise InputError(f"{name} is ragged: its rows differ in length.") from None
 
 
-def check_shapes(transitions: Any, rewards: Any, alpha: Any) -> None:
-    shape = shape_of("transitions", transitions)
+def check_shapes(moves: Any, rewards: Any, name: str = "transitions") -> None:
+    shape = shape_of(name, moves)
     if len(shape) < 3 or shape[-2] != 2 or shape[-3] != shape[-1]:
         hint = ""
         if len(shape) >= 3 and shape[-3] == 2 and shape[-2] == shape[-1]:
             hint = (
-                " It looks like (2, S, S): transpose it with np.swapaxes(transitions, -3, -2),"
+                f" It looks like (2, S, S): transpose it with np.swapaxes({name}, -3, -2),"
                 " or use Bandit.from_matrices."
             )
         elif len(shape) >= 3 and shape[-1] == 2 and shape[-3] == shape[-2]:
-            hint = " It looks like (S, S, 2): transpose it with np.swapaxes(transitions, -2, -1)."
+            hint = f" It looks like (S, S, 2): transpose it with np.swapaxes({name}, -2, -1)."
+        elif len(shape) >= 3 and shape[-3] == shape[-1]:
+            hint = " For more than two actions, use a Fleet."
         raise InputError(
-            "transitions must have shape (S, 2, S), as [state, action, next state], "
-            f"not {shape}.{hint}"
+            f"{name} must have shape (S, 2, S), as [state, action, next state], not {shape}.{hint}"
         )
     batch, states = shape[:-3], shape[-1]
     if 0 in shape:
-        raise InputError(f"transitions is empty: its shape is {shape}.")
+        raise InputError(f"{name} is empty: its shape is {shape}.")
     check_size(math.prod(batch), states)
     found = shape_of("rewards", rewards)
     if found != shape[:-1]:
@@ -74,10 +108,6 @@ def check_shapes(transitions: Any, rewards: Any, alpha: Any) -> None:
         raise InputError(
             f"rewards must have shape {shape[:-1]}, as [state, action], not {found}.{hint}"
         )
-    found = shape_of("alpha", alpha)
-    if found not in ((), batch):
-        wanted = f"a number or have the batch's shape {batch}" if batch else "a number"
-        raise InputError(f"alpha must be {wanted}, not of shape {found}.")
 
 
 def as_floats(name: str, value: Any) -> Float[Host, "..."]:
@@ -98,42 +128,110 @@ def _first(marked: Bool[Host, "..."]) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(marked.argmax(), marked.shape))
 
 
-def _require(name: str, array: np.ndarray, holds: Bool[Host, "..."], rule: str) -> None:
+def require(
+    name: str,
+    array: Any,
+    holds: Bool[Host, "..."],
+    rule: str,
+    names: Names | None = None,
+    extra: int = 0,
+) -> None:
     if not holds.all():
         where = _first(~holds)
-        raise InputError(f"{_entry(name, where)} is {array[where]:g}, but must be {rule}.")
+        place = f" ({names.of(where, extra)})" if names and (names.types or names.states) else ""
+        raise InputError(f"{_entry(name, where)} is {array[where]:g}{place}, but must be {rule}.")
 
 
-def is_valid(transitions: Any, rewards: Any, alpha: Any) -> Bool[Any, "*B"]:
-    """The checks of `checked` as data, for traced arrays too. Rows may have any positive sum."""
-    sums = transitions.sum(-1)
-    rows = (
-        (transitions >= 0).all(-1)
-        & (sums > 0)
-        & (sums < np.inf)
-        & (rewards < np.inf).all(axis=-1)[..., None]
-    )
-    return rows.all((-2, -1)) & (rewards > -np.inf).any(-1).all(-1) & (alpha > 0) & (alpha < 1)
-
-
-def checked(
-    transitions: Any, rewards: Any, alpha: Any, labels: tuple[str, ...] | None
-) -> tuple[Float[np.ndarray, "*B S 2 S"], Float[np.ndarray, "*B S 2"], Float[Host, "*B"]]:
-    """Read-only float64 arrays with rows that sum to 1, from arrays of the right shapes."""
-    transitions = as_floats("transitions", transitions)
-    if getattr(alpha, "dtype", None) == np.float32:
+def numbers(name: str, value: Any) -> Any:
+    """A float64 copy; or JAX's array, if it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    shape_of(name, value)
+    if getattr(value, "dtype", None) == np.float32 and np.size(value) < 10**6:
         # The decimal that was meant: float32's 0.29 of 100 arms would floor to 28.
-        alpha = np.asarray(alpha).astype(str).astype(float)
-    rewards, alpha = as_floats("rewards", rewards), as_floats("alpha", alpha)
-    _require("transitions", transitions, np.isfinite(transitions), "a probability")
-    _require("transitions", transitions, transitions >= 0, "at least 0")
+        value = np.asarray(value).astype(str).astype(float)
+    return as_floats(name, value)
+
+
+def spread(name: str, array: Any, shape: tuple[int, ...]) -> Any:
+    """Repeated over the leading axes that were left out."""
+    if not array.ndim or array.shape != shape[len(shape) - array.ndim :]:
+        raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
+    return array_module(array).broadcast_to(array, shape).copy()
+
+
+def scheduled(
+    name: str, value: Any, batch: tuple[int, ...], horizon: int | None, own: tuple[int, ...]
+) -> Any:
+    """A budget with the batch's axes, then an axis of steps if it changes, then its `own`."""
+    array = numbers(name, value)
+    array = array.reshape(own) if not array.ndim else array
+    lead, xp = array.shape[: array.ndim - len(own)], array_module(array)
+    if batch == lead == (horizon,) != (1,):
+        raise InputError(
+            f"{name} could be by instance or by step, as there are {horizon} of each. Give it both axes: "
+            f"{(horizon, 1, *own)} or {(1, horizon, *own)}."
+        )
+    if horizon and lead == (*batch, 1):
+        array, lead = array.reshape(*batch, *own, 1)[..., 0], batch
+    if lead in ((), batch):
+        return xp.broadcast_to(array, (*batch, *own)).copy()
+    if lead[-1] == horizon and lead[:-1] in ((), batch, (1,) * len(batch)):
+        return xp.broadcast_to(array, (*batch, horizon, *own)).copy()
+    wanted = "a list with one number for each budget" if own else "a number"
+    wanted += f" or have the batch's shape {(*batch, *own)}" * bool(batch)
+    steps = (
+        f"one for each of the {horizon} steps"
+        if horizon
+        else "one for each step only with a horizon"
+    )
+    raise InputError(f"{name} must be {wanted}, not of shape {array.shape}. There may be {steps}.")
+
+
+def initial_shares(initial: Any, shape: tuple[int, ...], names: Names) -> Any:
+    """From shares, whole numbers of arms, or the label of the state in which all arms start."""
+    if initial is None:
+        return None
+    if isinstance(initial, str):
+        states = names.states or tuple(map(str, range(shape[-1])))
+        initial = np.eye(shape[-1])[states.index(known_name(initial, states, "initial state"))]
+    shares = spread("initial", numbers("initial", initial), shape)
+    if not isinstance(shares, np.ndarray):
+        return shares
+    require("initial", shares, (shares >= 0) & (shares < np.inf), "at least 0", names, -1)
+    totals = shares.sum(-1, keepdims=True)
+    counts = (shares % 1 == 0).all(-1, keepdims=True) & (totals > 0)
+    if (wrong := ~counts & (abs(totals - 1) > REFUSED_ROW_ERROR)).any():
+        raise InputError(
+            f"initial sums to {totals[wrong][0]:.6g}. Give shares that sum to 1, or whole numbers of arms."
+        )
+    return shares / np.where(abs(totals - 1) > _ROUNDING, totals, 1)
+
+
+def check_alpha(alpha: Float[Host, "..."], by_step: bool) -> None:
+    if by_step:
+        require("alpha", alpha, (alpha >= 0) & (alpha <= 1), "from 0 to 1")
+    else:
+        require("alpha", alpha, (alpha > 0) & (alpha < 1), "strictly between 0 and 1")
+
+
+def checked_arms(
+    transitions: Any, rewards: Any, names: Names
+) -> tuple[Float[np.ndarray, "*B S A S"], Float[np.ndarray, "*B S A"]]:
+    """Float64 copies with rows that sum to 1, from arrays of the right shapes."""
+    transitions, rewards = as_floats("transitions", transitions), as_floats("rewards", rewards)
+    require("transitions", transitions, np.isfinite(transitions), "a probability", names, 1)
+    require("transitions", transitions, transitions >= 0, "at least 0", names, 1)
     forbidden = rewards == -np.inf
     rule = "below 1e100 in size, or -inf to forbid the action"
-    _require("rewards", rewards, forbidden | (np.abs(rewards) < 1e100), rule)
-    _require(
-        "rewards", rewards, ~forbidden.all(-1, keepdims=True) | ~forbidden, "finite for one action"
+    require("rewards", rewards, forbidden | (np.abs(rewards) < 1e100), rule, names)
+    require(
+        "rewards",
+        rewards,
+        ~forbidden.all(-1, keepdims=True) | ~forbidden,
+        "finite for one action",
+        names,
     )
-    _require("alpha", alpha, (alpha > 0) & (alpha < 1), "strictly between 0 and 1")
 
     # Where a forbidden action would lead need not be said.
     *row, _ = unsaid = np.nonzero(forbidden & ~transitions.any(-1))
@@ -142,17 +240,12 @@ def checked(
     error = np.abs(sums - 1)
     if error.max() > _REPORTED_ROW_ERROR:
         where = _first(error == error.max())
-        state = repr(labels[where[-2]]) if labels else where[-2]
         message = (
-            f"{_entry('transitions', where)} (state {state}, action {where[-1]}) "
-            f"sums to {sums[where]:.8g}, not 1."
+            f"{_entry('transitions', where)} ({names.of(where)}) sums to {sums[where]:.8g}, not 1."
         )
         if error.max() > REFUSED_ROW_ERROR:
             raise InputError(message)
         warn(f"{message} Rows were rescaled to sum to 1.")
     transitions /= np.where(error > _ROUNDING, sums, 1)[..., None]
     transitions += 0.0  # -0.0 becomes 0.0: the samplers read sign bits
-    alpha = np.broadcast_to(alpha, transitions.shape[:-3]).copy()
-    for array in (transitions, rewards, alpha):
-        array.flags.writeable = False
-    return transitions, rewards, alpha
+    return transitions, rewards

@@ -29,7 +29,7 @@ def changed(array, where, value):
         ((P, [[0, 1], [0, "x"], [1, 2]], 0.4), r"rewards\[1, 1\] is 'x'"),
         ((P, R, 1), "alpha is 1, but"),
         ((P, R, 0), "alpha is 0, but"),
-        ((P, R, None), "alpha is None"),
+        ((P, R, None), "alpha is missing"),
         ((P, R, [0.1, 0.2]), "alpha must be a number"),
         ((P, R, 0.4, "atmost"), "Did you mean 'at-most'"),
         ((np.broadcast_to(0.0, (10**5, 2, 10**5)), R, 0.4), "limit of 1,000"),

@@ -1,0 +1,41 @@
+"""Rates of moves in continuous time, and the chain that has the same long run."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.model import validation
+from jaxrb.sampling.lanes import array_module
+
+
+def _diagonal(rates: Float[Any, "*B S A S"]) -> Any:
+    size = rates.shape[-1]
+    return np.eye(size, dtype=bool).reshape(*(1,) * (rates.ndim - 3), size, 1, size)
+
+
+def off_diagonal(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B S A S"]:
+    return array_module(rates).where(_diagonal(rates), 0, rates)
+
+
+def tick_rate(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B"]:
+    """A power of 2, so that dividing by it is exact; and so fast that the chain is aperiodic."""
+    xp, fastest = array_module(rates), rates.sum(-1).max((-2, -1))
+    return xp.ldexp(xp.ones_like(fastest), xp.frexp(fastest)[1] + 1)
+
+
+def uniformised(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B S A S"]:
+    """The arm as seen at the ticks of a Poisson clock. Its LP and indices are those of the rates."""
+    moves = rates / tick_rate(rates)[..., None, None, None]
+    return array_module(rates).where(_diagonal(rates), 1 - moves.sum(-1, keepdims=True), moves)
+
+
+def checked(given: Any, names: validation.Names) -> Float[np.ndarray, "*B S A S"]:
+    """With a diagonal of zeros."""
+    rates = validation.as_floats("rates", given)
+    moves = off_diagonal(rates) + 0.0
+    validation.require("rates", moves, (moves >= 0) & (moves < 1e100), "a rate, from 0", names, 1)
+    exits = moves.sum(-1, keepdims=True)
+    fits = ~_diagonal(rates) | (rates == 0) | (abs(rates + exits) <= 1e-3 * exits)
+    validation.require("rates", rates, fits, "0 or minus the sum of its row", names, 1)
+    return moves

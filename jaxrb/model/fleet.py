@@ -1,0 +1,291 @@
+"""The model of arms that differ, with several actions and budgets: a weakly coupled MDP."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxrb.model import limits, objective, validation
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, allowed_actions, flattened, on_host, require
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.validation import is_traced
+
+
+def _check_shapes(transitions: Any, rewards: Any) -> tuple[int, ...]:
+    shape = validation.shape_of("transitions", transitions)
+    if len(shape) < 4 or shape[-3] != shape[-1] or 0 in shape:
+        swapped = len(shape) >= 4 and shape[-2] == shape[-1]
+        raise InputError(
+            "transitions must have shape (T, S, A, S), as [type, state, action, next state], "
+            f"not {shape}.{' It looks like (T, A, S, S): swap axes -3 and -2.' * swapped}"
+        )
+    whole_number("the number of actions", shape[-2], 2, limits.MAX_ACTIONS)
+    limits.check_size(int(np.prod(shape[:-3])), shape[-1], shape[-2])
+    if (found := validation.shape_of("rewards", rewards)) != shape[:-1]:
+        raise InputError(
+            f"rewards must have shape {shape[:-1]}, as [type, state, action], not {found}."
+        )
+    return shape[:-1]
+
+
+def _check_costs(costs: np.ndarray, rewards: np.ndarray, names: validation.Names) -> None:
+    validation.require("costs", costs, (costs >= 0) & (costs < 1e15), "from 0 to 1e15", names, 1)
+    acts = np.arange(rewards.shape[-1]) > 0
+    validation.require(
+        "costs", costs, acts[:, None] | (costs == 0), "0: action 0 is free", names, 1
+    )
+    rule = "finite: action 0 is what an arm does when the budgets run out"
+    validation.require("rewards", rewards, acts | (rewards > -np.inf), rule, names)
+
+
+def _checked_weights(weights: np.ndarray, names: validation.Names) -> Float[np.ndarray, "*B T"]:
+    validation.require(
+        "weights", weights, (weights >= 0) & (weights < np.inf), "at least 0", names, -2
+    )
+    totals = weights.sum(-1, keepdims=True)
+    counts = (weights % 1 == 0).all(-1, keepdims=True) & (totals > 0)
+    if (wrong := ~counts & (abs(totals - 1) > limits.REFUSED_ROW_ERROR)).any():
+        raise InputError(
+            f"weights sum to {totals[wrong][0]:.6g}. Give shares that sum to 1, or whole numbers of arms."
+        )
+    return weights / np.where(abs(totals - 1) > 1e-12, totals, 1)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Fleet(Model):
+    """N arms of T types, with S states, A actions and K budgets; or a batch of such. A pytree.
+
+    Each step, the arms' costs of kind k sum to at most `budgets[k]` N.
+
+    Attributes:
+        transitions: P[type, state, action, next state].
+        rewards: r[type, state, action]; -inf forbids any action but 0.
+        costs: c[type, state, action, budget], not negative; action 0 costs nothing. Leading axes
+            may be left out, and so may the last if there is one budget.
+        budgets: for each arm and step. With a horizon there may be a row for each step.
+        weights: the types' shares of the arms, equal by default. Whole numbers become shares.
+        horizon, discount: as in `Bandit`.
+        initial: each type's share of arms in each state at step 0, or one row for all types.
+        name, types, states, actions, resources: optional labels; the last are the budgets'.
+    """
+
+    transitions: Float[np.ndarray, "*B T S A S"]
+    rewards: Float[np.ndarray, "*B T S A"]
+    costs: Float[np.ndarray, "*B T S A K"]
+    budgets: Float[np.ndarray, "... K"]
+    weights: Float[np.ndarray, "*B T"]
+    name: str | None
+    types: tuple[str, ...] | None
+    states: tuple[str, ...] | None
+    actions: tuple[str, ...] | None
+    resources: tuple[str, ...] | None
+    horizon: int | None
+    discount: float | None
+    initial: Float[np.ndarray, "*B T S"] | None
+
+    budget = "at-most"
+    _ARRAYS = ("transitions", "rewards", "costs", "budgets", "weights", "initial")
+    _SETTINGS = ("name", "types", "states", "actions", "resources", "horizon", "discount")
+    _BUDGET, _REWARD_AXES = ("budgets", 1), 3
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        costs: Any,
+        budgets: Any,
+        weights: Any = None,
+        *,
+        name: str | None = None,
+        types: Sequence[str] | None = None,
+        states: Sequence[str] | None = None,
+        actions: Sequence[str] | None = None,
+        resources: Sequence[str] | None = None,
+        horizon: Any = None,
+        discount: Any = None,
+        initial: Any = None,
+        rates: Any = None,
+    ) -> None:
+        if rates is not None:
+            raise InputError("A fleet runs in discrete time: it takes transitions, not rates.")
+        validation.check_name(name)
+        validation.check_given(costs=costs, budgets=budgets)
+        horizon, discount = objective.checked(horizon, discount, False)
+        if traced := is_traced((transitions, rewards, costs, budgets, weights, initial)):
+            transitions, rewards, costs, budgets = map(
+                jnp.asarray, (transitions, rewards, costs, budgets)
+            )
+        *batch, count, size, choices = shape = _check_shapes(transitions, rewards)
+        kinds = (validation.shape_of("budgets", budgets) or (1,))[-1]
+        whole_number("the number of budgets", kinds, 1, limits.MAX_BUDGETS)
+        types = validation.labels("types", types, count)
+        states, actions = (
+            validation.labels("states", states, size),
+            validation.labels("actions", actions, choices),
+        )
+        resources = validation.labels("resources", resources, kinds)
+        names = validation.Names(states, actions, types or True)
+
+        costs = validation.numbers("costs", costs)
+        costs = costs[..., None] if kinds == 1 and costs.shape[-1:] == (choices,) else costs
+        if costs.shape[-2:] != (choices, kinds):
+            raise InputError(
+                f"costs must have shape {(*shape, kinds)}, as [type, state, action, budget], not "
+                f"{costs.shape}."
+            )
+        costs = validation.spread("costs", costs, (*shape, kinds))
+        budgets = validation.scheduled("budgets", budgets, tuple(batch), horizon, (kinds,))
+        weights = (
+            np.full(count, 1 / count) if weights is None else validation.numbers("weights", weights)
+        )
+        weights = validation.spread("weights", weights, (*batch, count))
+        initial = validation.initial_shares(initial, shape[:-1], names)
+        if not traced:
+            transitions, rewards = validation.checked_arms(transitions, rewards, names)
+            _check_costs(costs, rewards, names)
+            validation.require(
+                "budgets", budgets, (budgets >= 0) & (budgets < 1e15), "from 0 to 1e15"
+            )
+            weights = _checked_weights(weights, names)
+        values = (transitions, rewards, costs, budgets, weights, initial)
+        values += (name, types, states, actions, resources, horizon, discount)  # type: ignore[assignment]
+        vars(self).update(
+            zip(self._ARRAYS + self._SETTINGS, map(validation.frozen, values), strict=True)
+        )
+
+    @classmethod
+    def from_bandits(
+        cls, bandits: Any, alpha: Any = None, weights: Any = None, **keywords: Any
+    ) -> Self:
+        """A type for each `Bandit` of a list, a dict or a batch. At most alpha N arms are pulled.
+
+        `alpha`, the horizon and the discount default to the bandits' own, if they agree. States are
+        matched by label if every bandit has labels, and else by number. A type is padded with the
+        states that it lacks, which its arms never enter.
+        """
+        if isinstance(bandits, dict):
+            keywords, bandits = {"types": list(bandits)} | keywords, list(bandits.values())
+        elif isinstance(bandits, Bandit):
+            flat = flattened(on_host(bandits, "from_bandits"))
+            bandits = [flat[i] for i in range(len(flat.rewards))]
+        listed = [on_host(bandit, "from_bandits") for bandit in bandits]
+        if not listed or any(bandit.batch_shape for bandit in listed):
+            raise InputError("from_bandits takes one batch, or a list of single instances.")
+        for bandit in listed:
+            require(bandit, "from_bandits", "horizon", "discount")
+
+        def agreed(field: str) -> Any:
+            if len({str(np.asarray(getattr(bandit, field)).tolist()) for bandit in listed}) > 1:
+                raise InputError(f"The bandits differ in {field}: give the fleet's.")
+            return getattr(listed[0], field)
+
+        labelled = all(bandit.states for bandit in listed)
+        owned = [bandit.states if labelled else range(bandit.num_states) for bandit in listed]
+        place = {label: i for i, label in enumerate(dict.fromkeys(x for own in owned for x in own))}
+        limits.check_size(len(listed), len(place))
+        transitions = np.zeros((len(listed), len(place), 2, len(place)))
+        rewards, initial = np.zeros(transitions.shape[:-1]), np.zeros(transitions.shape[:2])
+        for t, (bandit, own) in enumerate(zip(listed, owned, strict=True)):
+            rows = [place[label] for label in own]
+            transitions[t][np.ix_(rows, [0, 1], rows)], rewards[t, rows] = (
+                bandit.transitions,
+                bandit.rewards,
+            )
+            initial[t, rows] = 1 / len(rows) if bandit.initial is None else bandit.initial
+
+        names = [bandit.name for bandit in listed]
+        defaults: dict[str, Any] = {
+            name: agreed(name) for name in ("horizon", "discount") if name not in keywords
+        } | {
+            "types": names if all(names) and len(set(names)) == len(names) else None,
+            "states": list(place) if labelled else None,
+            "actions": listed[0].actions
+            if len({bandit.actions for bandit in listed}) == 1
+            else None,
+            "initial": initial if any(bandit.initial is not None for bandit in listed) else None,
+        }
+        budgets = validation.numbers("alpha", agreed("alpha") if alpha is None else alpha)[
+            ..., None
+        ]
+        return cls(*padded(transitions, rewards), [0, 1], budgets, weights, **defaults | keywords)
+
+    @classmethod
+    def from_arms(
+        cls,
+        transitions: Any,
+        rewards: Any,
+        totals: Any,
+        costs: Any = None,
+        *,
+        ids: Any = None,
+        **keywords: Any,
+    ) -> Self:
+        """A model for each of N arms, on the first axis, with `totals` to spend each step in all.
+
+        By default there is one budget, of which every action but 0 takes a unit. The `ids` become the
+        types' labels. Run it with that N.
+        """
+        *_, count, _, choices = _check_shapes(transitions, rewards)
+        costs = 1.0 * (np.arange(choices) > 0) if costs is None else costs
+        budgets = validation.numbers("totals", totals) / count
+        return cls(transitions, rewards, costs, budgets, types=ids, **keywords)
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed. With one budget, `alpha` sets it."""
+        if changes.pop("budget", self.budget) != self.budget:
+            raise InputError("A fleet's budgets are at-most: they cannot be exact.")
+        if "alpha" in changes:
+            if self.num_budgets > 1:
+                raise InputError(
+                    f"This fleet has {self.num_budgets} budgets: give budgets, not alpha."
+                )
+            changes["budgets"] = validation.numbers("alpha", changes.pop("alpha"))[..., None]
+        return super().replace(**changes)
+
+    @property
+    def num_types(self) -> int:
+        return self.rewards.shape[-3]
+
+    @property
+    def num_budgets(self) -> int:
+        return self.costs.shape[-1]
+
+    def __repr__(self) -> str:
+        if not hasattr(self.rewards, "shape"):
+            return self._described()
+        sizes = (f"{axis}={size}" for axis, size in zip("TSAK", self.costs.shape[-4:], strict=True))
+        return self._described(*sizes, *[f"batch={self.batch_shape}"] * bool(self.batch_shape))
+
+
+def padded(
+    transitions: Float[np.ndarray, "T S A S"], rewards: Float[np.ndarray, "T S A"]
+) -> tuple[Float[np.ndarray, "T S A S"], Float[np.ndarray, "T S A"]]:
+    """States without any move become padding: only action 0, which leads to one of the type's own."""
+    own = transitions.any((-2, -1))
+    types, states = np.nonzero(~own)
+    transitions, rewards = transitions.copy(), rewards.copy()
+    transitions[types, states, :, own.argmax(-1)[types]] = 1
+    rewards[types, states] = np.where(np.arange(rewards.shape[-1]) > 0, -np.inf, 0)
+    return transitions, rewards
+
+
+def own_states(model: Model) -> Bool[np.ndarray, "... S"]:
+    """All but a fleet's padding: states that nothing enters, with only action 0 and no reward."""
+    entered = (model.transitions > 0).any((-3, -2))
+    chooses = allowed_actions(model)[..., 1:].any(-1)
+    return entered | chooses | (model.rewards[..., 0] != 0) | (not isinstance(model, Fleet))
+
+
+def type_labels(fleet: Fleet) -> tuple[str, ...]:
+    return fleet.types or tuple(map(str, range(fleet.num_types)))
+
+
+def resource_labels(fleet: Fleet) -> tuple[str, ...]:
+    numbered = (f"budget {k}" for k in range(fleet.num_budgets))
+    return fleet.resources or (tuple(numbered) if fleet.num_budgets > 1 else ("the budget",))
