@@ -1,10 +1,15 @@
 """Standard models from applications. The default numbers are illustrations, not data."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, whole_number
-from jaxrb.model.validation import MAX_STATES
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.limits import MAX_STATES
+
+_PATIENT_STATES = ("adherent", "lapsed", "dropped out")
 
 
 def _check_chances(**chances: float) -> None:
@@ -56,6 +61,16 @@ def age_of_information(states: int = 10, success: float = 0.7, alpha: float = 0.
     return Bandit.from_matrices(older, sending, -ages, -ages, alpha, "at-most", **labels)
 
 
+def _patient(lapse: float, dropout: float, recovery: float, help_given: float) -> list[list[float]]:
+    slips, leaves = lapse * (1 - help_given), dropout * (1 - help_given)
+    returns = recovery + (1 - recovery) * help_given
+    return [
+        [1 - slips, slips, 0],
+        [returns, (1 - returns) * (1 - leaves), (1 - returns) * leaves],
+        [returns / 10, 0, 1 - returns / 10],
+    ]
+
+
 def adherence(
     lapse: float = 0.1,
     dropout: float = 0.15,
@@ -69,17 +84,120 @@ def adherence(
     of the lapsed who would not recover alone. Those who have left are ten times harder to win back.
     """
     _check_chances(lapse=lapse, dropout=dropout, recovery=recovery, effect=effect)
-
-    def chain(help_given: float) -> list[list[float]]:
-        slips, leaves = lapse * (1 - help_given), dropout * (1 - help_given)
-        returns = recovery + (1 - recovery) * help_given
-        return [
-            [1 - slips, slips, 0],
-            [returns, (1 - returns) * (1 - leaves), (1 - returns) * leaves],
-            [returns / 10, 0, 1 - returns / 10],
-        ]
-
-    labels = {"states": ["adherent", "lapsed", "dropped out"], "actions": ["wait", "call"]}
+    chains = (_patient(lapse, dropout, recovery, help_given) for help_given in (0, effect))
+    labels = {"states": _PATIENT_STATES, "actions": ["wait", "call"]}
     return Bandit.from_matrices(
-        chain(0), chain(effect), [1, 0, 0], [1, 0, 0], alpha, "at-most", **labels
+        next(chains), next(chains), [1, 0, 0], [1, 0, 0], alpha, "at-most", **labels
+    )
+
+
+def outreach(calls: float = 0.12, visits: float = 0.03) -> Fleet:
+    """Three kinds of patient, who can be called or visited; nurses' time and the car are limited.
+
+    `calls` is the nurses' time for each patient and day, in calls. A visit takes two calls' worth of
+    it, and one of the car's `visits`.
+    """
+    kinds = {  # lapse, dropout, recovery; then the effects of a call and of a visit
+        "steady": ((0.03, 0.05, 0.4), (0.3, 0.4)),
+        "forgetful": ((0.2, 0.1, 0.2), (0.6, 0.65)),
+        "hard to reach": ((0.15, 0.25, 0.1), (0.1, 0.7)),
+    }
+    transitions = np.array(
+        [
+            [_patient(*chances, effect) for effect in (0, *effects)]
+            for chances, effects in kinds.values()
+        ]
+    ).swapaxes(1, 2)
+    return Fleet(
+        transitions,
+        np.broadcast_to([[1], [0], [0]], transitions.shape[:-1]),
+        [[0, 0], [1, 0], [2, 1]],
+        [calls, visits],
+        [0.5, 0.3, 0.2],
+        types=list(kinds),
+        states=_PATIENT_STATES,
+        actions=["wait", "call", "visit"],
+        resources=["nurse time", "car"],
+    )
+
+
+def plant(crew: float = 0.12, parts: float = 0.1) -> Fleet:
+    """Three kinds of machine, which can be serviced or replaced; the crew and parts are limited.
+
+    A service takes off a level of wear, unless the machine is broken. Either stops it for a step.
+    """
+    kinds = {  # wear, failure, output; the parts for a replacement
+        "press": (0.25, 0.15, 3.0, 4),
+        "lathe": (0.15, 0.1, 1.5, 2),
+        "pump": (0.1, 0.2, 1.0, 1),
+    }
+    size, to = 4, np.eye(4)
+    transitions, rewards, costs = (
+        np.zeros((3, size, 3, size)),
+        np.zeros((3, size, 3)),
+        np.zeros((3, size, 3, 2)),
+    )
+    for t, (wear, failure, output, spares) in enumerate(kinds.values()):
+        machine = maintenance(size, wear, failure)
+        transitions[t] = np.stack([machine.transitions[:, 0], to[[0, 0, 1, 3]], to[[0] * size]], 1)
+        rewards[t, :, 0], costs[t] = output * machine.rewards[:, 0], [[0, 0], [1, 0], [2, spares]]
+    rewards[:, -1, 1] = -np.inf
+    labels: dict[str, Any] = {
+        "types": list(kinds),
+        "states": machine.states,
+        "resources": ["crew", "parts"],
+    }
+    return Fleet(
+        transitions,
+        rewards,
+        costs,
+        [crew, parts],
+        [0.2, 0.3, 0.5],
+        actions=["run", "service", "replace"],
+        **labels,
+    )
+
+
+def bernoulli(horizon: int = 15, alpha: float = 1 / 3) -> Bandit:
+    """Coins of unknown bias, with a uniform prior; a toss earns 1 for heads (Zhang and Frazier).
+
+    A state is a coin's wins and losses so far, and its reward the posterior mean.
+    """
+    horizon = whole_number("horizon", horizon, 1, 44)
+    records = [(wins, tosses - wins) for tosses in range(horizon) for wins in range(tosses, -1, -1)]
+    place = {record: state for state, record in enumerate(records)}
+    tossing, chance = (
+        np.zeros((len(records),) * 2),
+        np.array([(w + 1) / (w + lost + 2) for w, lost in records]),
+    )
+    for state, (wins, losses) in enumerate(records):
+        # Where the last step's toss leads does not matter.
+        tossing[state, place.get((wins + 1, losses), state)] += chance[state]
+        tossing[state, place.get((wins, losses + 1), state)] += 1 - chance[state]
+    labels: dict[str, Any] = {
+        "states": [f"won {wins} lost {losses}" for wins, losses in records],
+        "actions": ["leave", "toss"],
+    }
+    stay = np.eye(len(records))
+    return Bandit.from_matrices(
+        stay, tossing, 0 * chance, chance, alpha, horizon=horizon, initial=stay[0], **labels
+    )
+
+
+def repair_shop(
+    states: int = 4, wear: float = 0.5, repair: float = 2.0, alpha: float = 0.2
+) -> Bandit:
+    """Machines in continuous time: they wear at one rate, and are restored at another while attended."""
+    size = whole_number("states", states, 2, MAX_STATES)
+    rates, output = np.zeros((size, 2, size)), np.linspace(1, 0, size)
+    rates[:, 0], rates[1:, 1, 0] = wear * np.eye(size, k=1), repair
+    machine = maintenance(size)
+    return Bandit(
+        None,
+        np.c_[output, 0 * output],
+        alpha,
+        "at-most",
+        rates=rates,
+        states=machine.states,
+        actions=machine.actions,
     )

@@ -4,11 +4,13 @@ import inspect
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxrb.model import applications
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
 from jaxrb.model.errors import known_name
 from jaxrb.model.generators import non_sa_bandit
 
@@ -83,7 +85,7 @@ def _unstable_2() -> Bandit:
     return _stored("unstable-2")
 
 
-EXAMPLES: dict[str, Callable[..., Bandit]] = {
+EXAMPLES: dict[str, Callable[..., Model]] = {
     "three-state": _three_state,
     "eight-state": _eight_state,
     "non-sa-8": _non_sa_8,
@@ -96,10 +98,14 @@ EXAMPLES: dict[str, Callable[..., Bandit]] = {
     "maintenance": applications.maintenance,
     "age-of-information": applications.age_of_information,
     "adherence": applications.adherence,
+    "outreach": applications.outreach,
+    "plant": applications.plant,
+    "bernoulli": applications.bernoulli,
+    "repair-shop": applications.repair_shop,
 }
 
 
-def example(name: str, **parameters: float) -> Bandit:
+def example(name: str, **parameters: float) -> Any:
     """A named instance; `jaxrb examples` lists them. The applied models take parameters."""
     build = EXAMPLES[known_name(name, EXAMPLES, "example")]
     for parameter in parameters:

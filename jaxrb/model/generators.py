@@ -1,4 +1,4 @@
-"""Families of instances from Hong, Xie, Chen and Wang."""
+"""Families of instances."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,9 +8,15 @@ from jaxtyping import Float
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, known_name, seed_number, whole_number
-from jaxrb.model.validation import MAX_STATES, check_size
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.limits import MAX_ACTIONS, MAX_BUDGETS, MAX_STATES, check_size
 
 _NEGLIGIBLE = 1e-7
+
+
+def _check_concentration(concentration: float) -> None:
+    if not 0 < concentration < np.inf:
+        raise InputError(f"concentration must be a positive number, not {concentration}.")
 
 
 def random_bandits(
@@ -33,8 +39,7 @@ def random_bandits(
     seed = seed_number(seed)
     start = whole_number("start", start, 0, 10**12)
     known_name(rewards, ("dirichlet", "uniform"), "kind of rewards")
-    if not 0 < concentration < np.inf:
-        raise InputError(f"concentration must be a positive number, not {concentration}.")
+    _check_concentration(concentration)
     check_size(count, states)
 
     def sparse_rows(rng: np.random.Generator, *shape: int) -> Float[np.ndarray, "... S"]:
@@ -52,12 +57,53 @@ def random_bandits(
     return Bandit(transitions, reward, alpha)
 
 
+def random_fleets(
+    count: int | None = None,
+    types: int = 100,
+    states: int = 3,
+    actions: int = 3,
+    budgets: int = 2,
+    concentration: float = 1.0,
+    seed: Any = 0,
+) -> Fleet:
+    """A batch of `count` fleets with equal shares, or one fleet if it is None.
+
+    Each row of transitions is Dirichlet(`concentration`). Rewards, and the costs of every action but
+    0, are uniform on [0, 1]; each budget is uniform on [0.1, 0.2]. Fleet i depends only on the seed and
+    i, and its first types do not depend on how many follow.
+    """
+    seed, number = seed_number(seed), 1 if count is None else whole_number("count", count, 1, 10**9)
+    types, states = (
+        whole_number("types", types, 1, 10**8),
+        whole_number("states", states, 1, MAX_STATES),
+    )
+    actions = whole_number("actions", actions, 2, MAX_ACTIONS)
+    budgets = whole_number("budgets", budgets, 1, MAX_BUDGETS)
+    _check_concentration(concentration)
+    check_size(number * types, states, actions)
+
+    def draw(i: int) -> tuple[np.ndarray, ...]:
+        moves, rewards, costs, limits = np.random.default_rng(
+            np.random.SeedSequence(seed, spawn_key=(i,))
+        ).spawn(4)
+        shape = (types, states, actions)
+        return (
+            moves.dirichlet(np.full(states, concentration), shape),
+            rewards.random(shape),
+            costs.random((*shape, budgets)) * (np.arange(actions) > 0)[:, None],
+            limits.uniform(0.1, 0.2, budgets),
+        )
+
+    fleets = Fleet(*map(np.stack, zip(*map(draw, range(number)), strict=True)))
+    return fleets[0] if count is None else fleets
+
+
 def non_sa_bandit(
     required: Sequence[int],
     first_recurrent: int,
     successors: Mapping[int, Sequence[int]] | None = None,
 ) -> Bandit:
-    """The paper's recipe for instances that defeat the Synchronization Assumption.
+    """Hong, Xie, Chen and Wang's recipe for instances that defeat the Synchronization Assumption.
 
     In state s, action `required[s]` leads to s + 1 (from the last state, to `first_recurrent`), or
     evenly to the states `successors[s]`. The other action leads to state 0. Required actions earn 1
