@@ -86,8 +86,8 @@ def stationary(
 
 
 def end_components(
-    transitions: Float[np.ndarray, "S 2 S"], allowed: Bool[np.ndarray, "S 2"]
-) -> list[Bool[np.ndarray, "S 2"]]:
+    transitions: Float[np.ndarray, "S A S"], allowed: Bool[np.ndarray, "S A"]
+) -> list[Bool[np.ndarray, "S A"]]:
     """The largest sets of `allowed` state-action pairs in which an arm can wander for ever."""
     size = len(allowed)
     state, action, target = np.nonzero(transitions)
@@ -103,7 +103,7 @@ def end_components(
 
 
 def dead_ends(
-    transitions: Float[np.ndarray, "B S 2 S"], allowed: Bool[np.ndarray, "B S 2"]
+    transitions: Float[np.ndarray, "B S A S"], allowed: Bool[np.ndarray, "B S A"]
 ) -> Bool[np.ndarray, "B S"]:
     """The absorbing states of arms that end in one of them whatever is done; none for other arms."""
     leaves = (transitions > 0) & ~np.eye(transitions.shape[-1], dtype=bool)[:, None]

@@ -3,20 +3,23 @@
 import contextlib
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrb.model.arrays import Status
-from jaxrb.model.bandit import Bandit, allowed_actions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import allowed_actions
+from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.lp import in_parts
 from jaxrb.relaxation.precise import escalate
 from jaxrb.relaxation.priced import ACCURACY, Arms, FloatArms, SolverError
-from jaxrb.relaxation.records import Record, joined, overwrite
+from jaxrb.relaxation.records import Record, joined, overwrite, unflatten
 
 INDEXABLE, NON_INDEXABLE, MULTICHAIN = "indexable", "non-indexable", "multichain"
-UNCERTIFIED = "uncertified"
+UNCERTIFIED, FREE = "uncertified", "free to pull in some state"
 _SAME_INDEX = 1e-10
 
 
@@ -112,12 +115,14 @@ def _has_several_classes(bandit: Bandit, index: Float[np.ndarray, " S"]) -> bool
     )
 
 
-def _whittle_part(bandit: Bandit, discount: Float[np.ndarray, " B"]) -> Whittle:
+def _whittle_part(
+    bandit: Bandit, discount: Float[np.ndarray, " B"], charges: Float[np.ndarray, "B S"]
+) -> Whittle:
     with np.errstate(all="ignore"):
-        found = _raise_the_price(FloatArms(bandit, discount))
+        found = _raise_the_price(FloatArms(bandit, discount, charges))
     for i in np.flatnonzero(found.status == UNCERTIFIED):
         solve = functools.partial(
-            escalate, bandit[i : i + 1], _certified, discount[i], floats=False
+            escalate, bandit[i : i + 1], _certified, discount[i], floats=False, charges=charges[i]
         )
         try:
             overwrite(found, [i], solve())
@@ -131,12 +136,25 @@ def _whittle_part(bandit: Bandit, discount: Float[np.ndarray, " B"]) -> Whittle:
     return found
 
 
-def whittle(bandit: Bandit, discount: Float[np.ndarray, " B"] | float = 1.0) -> Whittle:
-    """The indices of a bandit with one batch axis."""
-    parts = list(in_parts(bandit))
-    ends = np.cumsum([len(part.alpha) for part in parts])
-    discounts = np.split(np.broadcast_to(discount, bandit.alpha.shape), ends[:-1])
-    return joined(list(map(_whittle_part, parts, discounts)))
+def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle:
+    """The indices of a bandit with one batch axis, by default under its own discount."""
+    parts, shape = list(in_parts(bandit)), bandit.rewards.shape
+    cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
+    discounts = np.broadcast_to(bandit.discount or 1.0 if discount is None else discount, shape[0])
+    by_part = np.split(discounts, cuts), np.split(np.broadcast_to(charges, shape[:2]), cuts)
+    return joined(list(map(_whittle_part, parts, *by_part)))
+
+
+def whittle_of_types(fleet: Fleet) -> Whittle:
+    """For a flat batch with two actions and one budget: each type's indices, for a unit of cost."""
+    size, charges = fleet.num_states, fleet.costs[..., 1, 0].reshape(-1, fleet.num_states)
+    arms = Bandit(
+        fleet.transitions.reshape(-1, size, 2, size), fleet.rewards.reshape(-1, size, 2), 0.5
+    )
+    free = ((charges == 0) & allowed_actions(arms)[..., 1]).any(-1)
+    found = whittle(arms, fleet.discount, np.where(charges > 0, charges, 1))
+    found.status[free], found.index[free], found.error[free] = FREE, np.nan, np.nan
+    return unflatten(found, fleet.rewards.shape[:2])
 
 
 def _sensitivity(index: Float[np.ndarray, " S"], arm: Arms) -> tuple[np.ndarray, ...]:

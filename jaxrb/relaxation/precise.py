@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from scipy.sparse import csgraph
 
-from jaxrb.model.bandit import Bandit, finite_rewards
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import finite_rewards
 from jaxrb.relaxation.elimination import Elimination, Exits, sparse_order
 from jaxrb.relaxation.priced import Arms, FloatArms, Lines, SolverError
 
@@ -34,12 +35,28 @@ def _meant(number: float) -> Any:
     return gmpy2.mpq(simple if abs(float(simple) - number) <= 4e-16 * abs(number) else number)
 
 
-def depth(transitions: Float[np.ndarray, "S 2 S"]) -> int:
+def _as_meant(array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+    distinct, copies = np.unique(array, return_inverse=True)
+    meant = np.array([gmpy2.mpfr(_meant(float(x))) for x in distinct], object)
+    return meant[copies].reshape(np.shape(array))
+
+
+def exits_of(transitions: Float[np.ndarray, "S A S"]) -> list[list[Exits]]:
+    """For each state and action, in the precision of the current context."""
+    exits: list[list[Exits]] = [[{} for _ in rows] for rows in transitions]
+    moves = transitions * (1 - np.eye(len(transitions))[:, None])
+    chances = _as_meant(moves[moves > 0])
+    for (state, action, target), chance in zip(np.argwhere(moves).tolist(), chances, strict=True):
+        exits[state][action][target] = chance
+    return exits
+
+
+def depth(transitions: Float[np.ndarray, "S A S"]) -> int:
     """About the bits of the rarest passage between two states, under any policy."""
     with np.errstate(divide="ignore"):
         bits = -np.log2(transitions * (1 - np.eye(len(transitions))[:, None]))
     through_all = np.where(bits < np.inf, bits, 0).max((1, 2)).sum()
-    # Where moves that both actions make connect everything, the shortest way is the measure.
+    # Where moves that every action makes connect everything, the shortest way is the measure.
     common = csgraph.csgraph_from_dense(bits.max(1) + 1, null_value=np.inf)
     around = sum(csgraph.dijkstra(graph, indices=0).max() for graph in (common, common.T))
     return math.ceil(min(through_all, around, _MAX_DEPTH))
@@ -50,7 +67,7 @@ class PreciseArm(Arms):
 
     handles_several_classes = True
 
-    def __init__(self, bandit: Bandit, discount: float, attempt: int) -> None:
+    def __init__(self, bandit: Bandit, discount: float, attempt: int, charges: Any = 1.0) -> None:
         (transitions,), rewards = bandit.transitions, np.unique(finite_rewards(bandit))
         rare, largest = depth(transitions), np.abs(rewards).max() or 1
         spread = math.ceil(math.log2(largest) - math.log2(np.diff(rewards).min(initial=largest)))
@@ -61,7 +78,7 @@ class PreciseArm(Arms):
         self.tells_infinity = headroom >= rare + 64
         if attempt:
             self.resolution = gmpy2.exp2(-rare - spread - 64)
-        super().__init__(bandit)
+        super().__init__(bandit, charges)
 
         self.rounding = gmpy2.exp2(16 - self.bits)
         self.infinite = largest * gmpy2.exp2(headroom)
@@ -74,12 +91,7 @@ class PreciseArm(Arms):
         self._cost, self._work = products * max(self.bits / 1000, 0.5) ** 1.5, 0.0
         self._spend(4)
 
-        self._exits: list[tuple[Exits, Exits]] = [({}, {}) for _ in transitions]
-        moves = transitions * (1 - np.eye(len(transitions))[:, None])
-        for (state, action, target), chance in zip(
-            np.argwhere(moves).tolist(), self.numbers(moves[moves > 0]), strict=True
-        ):
-            self._exits[state][action][target] = chance
+        self._exits = exits_of(transitions)
         self._effects = [
             [
                 (t, pull.get(t, 0) - rest.get(t, 0))
@@ -89,16 +101,18 @@ class PreciseArm(Arms):
             for rest, pull in self._exits
         ]
         # No value is above the largest reward, or one pull, over the leak.
-        errors = self.rounding * (1 + 1 / self._leak) * np.array([2 * largest, 1], object)
+        errors = (
+            self.rounding
+            * (1 + 1 / self._leak)
+            * np.array([2 * largest, self.charges.max()], object)
+        )
         self._errors = [gmpy2.mpfr(error, 32) for error in errors]  # short, so cheap to multiply
 
     def __getitem__(self, rows: Int[np.ndarray, " R"]) -> Self:
         return self
 
     def numbers(self, array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
-        distinct, copies = np.unique(array, return_inverse=True)
-        meant = np.array([gmpy2.mpfr(_meant(float(x))) for x in distinct], object)
-        return meant[copies].reshape(np.shape(array))
+        return _as_meant(array)
 
     def _spend(self, evaluations: int = 1) -> None:
         self._work += evaluations * self._cost
@@ -122,7 +136,10 @@ class PreciseArm(Arms):
 
     def evaluate(self, pull: Bool[np.ndarray, "1 S"]) -> Lines:
         factors, (rest_reward, pull_reward) = self._eliminated(pull, self._leak), self.rewards[0].T
-        earned = np.where(pull[0], pull_reward, rest_reward).tolist(), pull[0].astype(int).tolist()
+        earned = (
+            np.where(pull[0], pull_reward, rest_reward).tolist(),
+            (pull * self.charges)[0].tolist(),
+        )
         values = [factors.values(column) for column in earned]
         advantage = np.array(
             [
@@ -132,7 +149,7 @@ class PreciseArm(Arms):
             object,
         )
         advantage[:, 0] += pull_reward - rest_reward
-        advantage[:, 1] += gmpy2.mpfr(1)
+        advantage[:, 1] += self.charges[0]
         bias = np.array(values, object).T[None] * self._undiscount
         return Lines(bias, advantage[None], np.tile(np.array(self._errors), (*pull.shape, 1)))
 
@@ -157,15 +174,20 @@ class PreciseArm(Arms):
 
 
 def escalate(
-    bandit: Bandit, solve: Callable[[Arms], Answer], discount: float = 1.0, *, floats: bool = True
+    bandit: Bandit,
+    solve: Callable[[Arms], Answer],
+    discount: float = 1.0,
+    *,
+    floats: bool = True,
+    charges: Any = 1.0,
 ) -> Answer:
     """`solve` for a batch of one: in float64, then in more digits while it raises `SolverError`."""
     with np.errstate(all="ignore"):
         if floats:
             with contextlib.suppress(SolverError):
-                return solve(FloatArms(bandit, discount))
+                return solve(FloatArms(bandit, discount, charges))
         for attempt in range(_ATTEMPTS - 1):
             with gmpy2.context(), contextlib.suppress(SolverError):
-                return solve(PreciseArm(bandit, discount, attempt))
+                return solve(PreciseArm(bandit, discount, attempt, charges))
         with gmpy2.context():
-            return solve(PreciseArm(bandit, discount, _ATTEMPTS - 1))
+            return solve(PreciseArm(bandit, discount, _ATTEMPTS - 1, charges))

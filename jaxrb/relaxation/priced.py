@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrb.model.bandit import Bandit, allowed_actions, finite_rewards
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import allowed_actions, finite_rewards
 from jaxrb.relaxation import chains
 
 # A price or an index is accepted if its error bound is under this share of it.
@@ -45,6 +46,7 @@ class Arms(abc.ABC):
 
     Attributes:
         rewards: less a constant, and 0 where the action is not `allowed`.
+        charges: the units of budget that a pull takes in each state. Only a fleet's are not 1.
         grain: the smallest difference between two rewards; the scale of a quantity that is zero.
         bits: the precision of the arithmetic.
         rounding: the relative error of a sum.
@@ -64,7 +66,8 @@ class Arms(abc.ABC):
     tells_infinity = True
     handles_several_classes: bool
 
-    def __init__(self, bandit: Bandit) -> None:
+    def __init__(self, bandit: Bandit, charges: Any) -> None:
+        self.charges = self.numbers(np.broadcast_to(charges, bandit.rewards.shape[:-1]))
         self.transitions, self.allowed = bandit.transitions, allowed_actions(bandit)
         # A forbidden action's reward is given a value that is there already.
         sizes = np.abs(bandit.rewards).reshape(len(self.allowed), -1)
@@ -114,14 +117,14 @@ class Arms(abc.ABC):
         return np.where(self.free, pull, self.allowed[..., 1])
 
 
-def _invert_each(matrices: Float[np.ndarray, "B S S"]) -> Float[np.ndarray, "B S S"]:
+def invert_each(matrices: Float[np.ndarray, "B S S"]) -> Float[np.ndarray, "B S S"]:
     """NaN for a singular matrix, in place of an error for the batch."""
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full(matrices.shape, np.nan)
-        return np.concatenate([_invert_each(half) for half in np.array_split(matrices, 2)])
+        return np.concatenate([invert_each(half) for half in np.array_split(matrices, 2)])
 
 
 class _Inverted(NamedTuple):
@@ -137,8 +140,10 @@ class FloatArms(Arms):
 
     bits, rounding, handles_several_classes = 53, 4 * np.finfo(float).eps, False
 
-    def __init__(self, bandit: Bandit, discount: Float[np.ndarray, " B"] | float = 1.0) -> None:
-        super().__init__(bandit)
+    def __init__(
+        self, bandit: Bandit, discount: Float[np.ndarray, " B"] | float = 1.0, charges: Any = 1.0
+    ) -> None:
+        super().__init__(bandit, charges)
         factor = np.reshape(discount, (-1, 1, 1, 1))
         rows = factor * chains.generator(bandit.transitions.swapaxes(1, 2))
         self._effect = rows[:, 0] - rows[:, 1]
@@ -179,17 +184,19 @@ class FloatArms(Arms):
         self._last = self._updated(pull)
         if self._last is None:
             system = np.where(pull[..., None], self._rows[:, 1], self._rows[:, 0])
-            inverse = _invert_each(system)
+            inverse = invert_each(system)
             self._last = _Inverted(pull.copy(), system, inverse, self._effect @ inverse, 0)
         return self._last
 
     def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> Lines:
         _, system, inverse, influence, _ = self._inverted(pull)
-        earned = np.stack([np.where(pull, self.rewards[..., 1], self.rewards[..., 0]), pull], -1)
+        earned = np.stack(
+            [np.where(pull, self.rewards[..., 1], self.rewards[..., 0]), pull * self.charges], -1
+        )
         bias = inverse @ earned
         bias += inverse @ (earned - system @ bias)
         residual = abs(earned - system @ bias) + self.rounding * (abs(system) @ abs(bias))
-        at_once = np.stack([self.rewards[..., 1] - self.rewards[..., 0], np.ones(pull.shape)], -1)
+        at_once = np.stack([self.rewards[..., 1] - self.rewards[..., 0], self.charges], -1)
         error = abs(influence) @ residual
         error += self.rounding * (abs(self._effect) @ abs(bias) + abs(at_once))
         bias[:, 0] = 0

@@ -1,0 +1,153 @@
+"""A fleet's LP for the long-run average, by column generation (Dantzig and Wolfe).
+
+Only the budgets tie the types together. The types are put in a few dozen groups, and a column is a
+policy for each type of one group. A small master LP mixes the columns and sets the prices, at which
+the types propose new ones. The work is linear in the number of types.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize, sparse
+
+from jaxrb.model.base import finite_rewards
+from jaxrb.model.fleet import Fleet
+from jaxrb.relaxation.certificate import TOLERANCE, Certificate
+from jaxrb.relaxation.priced import SolverError
+from jaxrb.relaxation.priced_types import PricedTypes, Values
+from jaxrb.relaxation.solutions import UNCERTIFIED, FleetRelaxation, concluded, failed, usual_reward
+
+_GROUPS, _MAX_ROUNDS = 48, 500
+_TIGHT = {
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "presolve": False,
+}
+
+
+class _Master:
+    """Columns by round and group: reward and spending, in units of one average type."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        count = fleet.num_types
+        self.fleet, self.groups = fleet, min(count, _GROUPS)
+        self.group = np.arange(count) % self.groups
+        self._sum = sparse.csr_array((count * fleet.weights, (self.group, np.arange(count))))
+        self.usual = usual_reward(fleet.rewards)
+        self.units = np.where(fleet.costs.any((0, 1, 2)), fleet.costs.max((0, 1, 2)), 1)
+        self._columns = np.zeros((0, self.groups, 1 + fleet.num_budgets))
+        self._new = np.zeros((0, self.groups), bool)
+        self._proposals: list[tuple[np.ndarray, np.ndarray]] = []
+        self._mixture = np.zeros((0, self.groups))
+
+    def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
+        """Keep the columns that beat their group's others at these prices. False if there is none."""
+        column, mix = np.nan_to_num(self._sum @ types.totals), np.r_[1, -prices]
+        best = (self._columns @ mix).max(0, initial=-np.inf)
+        new = column @ mix > best + 1e-14 * (abs(column) @ abs(mix))
+        if new.any():
+            self._columns, self._new = (
+                np.r_[self._columns, column[None]],
+                np.r_[self._new, new[None]],
+            )
+            self._proposals.append((types.policy.copy(), types.law.copy()))
+        return bool(new.any())
+
+    def prices(self) -> Float[np.ndarray, " K"]:
+        # Measured from each group's latest column, the differences keep their digits.
+        latest = self._columns[
+            len(self._new) - 1 - self._new[::-1].argmax(0), np.arange(self.groups)
+        ]
+        columns = ((self._columns - latest) / np.r_[self.usual, self.units])[self._new]
+        left = (self.fleet.num_types * self.fleet.budgets - latest[:, 1:].sum(0)) / self.units
+        membership = sparse.csr_array(
+            (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
+        )
+        for method in ("highs-ds", "highs-ipm"):
+            found = optimize.linprog(
+                -np.clip(columns[:, 0], -1e15, 1e15),
+                columns[:, 1:].T,
+                left,
+                membership,
+                np.ones(self.groups),
+                method=method,
+                options=_TIGHT,
+            )
+            if found.status == 0:
+                break
+        else:
+            raise SolverError(f"its master problem failed ({found.message})")
+        self._mixture = np.zeros(self._new.shape)
+        self._mixture[self._new] = np.where(found.x > 1e-15, found.x, 0)
+        return np.maximum(-found.ineqlin.marginals, 0) * self.usual / self.units
+
+    def occupancy(self) -> Float[np.ndarray, "T S A"]:
+        occupancy, states = np.zeros(self.fleet.rewards.shape), np.arange(self.fleet.num_states)
+        for shares, (policy, law) in zip(
+            self._mixture / self._mixture.sum(0), self._proposals, strict=False
+        ):
+            rows = np.flatnonzero(shares[self.group])
+            occupancy[rows[:, None], states, policy[rows]] += (
+                shares[self.group[rows], None] * law[rows]
+            )
+        return occupancy
+
+
+def _imbalance(fleet: Fleet, occupancy: Float[np.ndarray, "T S A"]) -> float:
+    flows = np.einsum("tsa,tsau->tsu", occupancy, fleet.transitions) * (
+        1 - np.eye(fleet.num_states)
+    )
+    inflow, outflow = flows.sum(1), flows.sum(2)
+    # A flow below this may have underflowed on one side.
+    return float((abs(inflow - outflow) / (inflow + outflow + 1e-280)).max())
+
+
+def _judged(
+    master: _Master, types: PricedTypes, prices: np.ndarray, values: Values
+) -> FleetRelaxation:
+    fleet, occupancy = master.fleet, master.occupancy()
+    weighted = occupancy * fleet.weights[:, None, None]
+    earned, spending = weighted * finite_rewards(fleet), np.tensordot(weighted, fleet.costs, 3)
+    scale = max(abs(earned).sum(), 1e-3 * master.usual)
+    dual = fleet.weights @ types.totals @ np.r_[1, -prices] + prices @ fleet.budgets
+    overspent = ((spending - fleet.budgets) / (fleet.budgets + 1e-4 * master.units)).max()
+    checks = (
+        _imbalance(fleet, occupancy),
+        max(overspent, abs(occupancy.sum((1, 2)) - 1).max()),
+        np.maximum(values.excess, 0).max() / scale,
+        abs(dual - earned.sum()) / scale,
+        types.bits,
+    )
+    return concluded(
+        fleet,
+        0.0 if abs(earned.sum()) < 1e-13 * scale else earned.sum(),
+        occupancy,
+        prices,
+        spending,
+        values.losses,
+        values.bias,
+        values.losses <= np.where(occupancy > 1e-7, 1e-6, 1e-10) * master.usual,
+        Certificate(*(np.array([check]) for check in checks)),
+    )
+
+
+@np.errstate(
+    all="ignore"
+)  # what float64 cannot do fills with NaN, and is done again in more digits
+def solve(fleet: Fleet) -> FleetRelaxation:
+    """One instance, as a batch of one."""
+    types, master, prices = PricedTypes(fleet), _Master(fleet), np.zeros(fleet.num_budgets)
+    try:
+        types.rest()
+        master.offer(types, prices)  # it spends nothing, so the master is always feasible
+        for rounds in range(_MAX_ROUNDS):
+            types.charge(prices)
+            if master.offer(types, prices) or not rounds:
+                prices = master.prices()
+                continue
+            values = types.values(prices)
+            scale = max(fleet.weights @ abs(types.totals[:, 0]), 1e-3 * master.usual)
+            if not types.escalate(~(values.excess < TOLERANCE / 10 * scale)):
+                return _judged(master, types, prices, values)
+        raise SolverError("its prices did not settle")
+    except SolverError as error:
+        return failed(fleet, f"{UNCERTIFIED}{error}")
