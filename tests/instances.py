@@ -26,6 +26,11 @@ DEVICE_POLICIES = [
     "random",
 ]
 THREE = jaxrb.example("three-state")
+JUMPING = jaxrb.Bandit(
+    rates=[[[0, 0.2, 3], [0, 1, 0.1]], [[1, 0, 0.3], [0.1, 0, 2]], [[0.4, 0.2, 0], [2, 1.5, 0]]],
+    rewards=[[0.7, 0.3], [0.2, 0.9], [0, 0.1]],
+    alpha=0.5,
+)
 
 
 @st.composite

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.bandit import Bandit, allowed_actions, state_labels
-from jaxrb.model.errors import warn
+from jaxrb.model.base import allowed_actions, state_labels
+from jaxrb.model.continuous import tick_rate
+from jaxrb.model.errors import OK, warn
+from jaxrb.model.fleet import Fleet, own_states, type_labels
 from jaxrb.relaxation import chains
-from jaxrb.relaxation.lp import Relaxation, assumption_holds
+from jaxrb.relaxation.lp import assumption_holds
 
 
 def where(marked: Bool[Any, " B"]) -> str:
@@ -43,8 +45,49 @@ def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: st
     return text + "If arms are replaced, add a move back to a first state."
 
 
-def warn_of_instances(bandit: Bandit, lp: Relaxation, steps: int | None = None) -> None:
+def type_structure(fleet: Fleet, lp: Any) -> tuple[Int[np.ndarray, "B T"], Int[np.ndarray, "B T"]]:
+    """The classes and the period of each type's chain under its optimal policy; 0 if there is none."""
+    chain = (np.nan_to_num(lp.policy)[..., None] * fleet.transitions).sum(-2)
+    classes, period = chains.structure(chain.reshape(-1, *chain.shape[-2:]))
+    solved = (lp.status == OK)[:, None]
+    return classes.reshape(chain.shape[:2]) * solved, period.reshape(chain.shape[:2]) * solved
+
+
+def _warn_of_types(fleet: Fleet, lp: Any) -> None:
+    (classes, period), cells = type_structure(fleet, lp), fleet.transitions.shape[2:]
+    stuck = chains.dead_ends(
+        fleet.transitions.reshape(-1, *cells), allowed_actions(fleet).reshape(-1, *cells[:2])
+    )
+    stuck &= own_states(fleet).reshape(stuck.shape).sum(-1, keepdims=True) > 1
+    labels, states = type_labels(fleet), state_labels(fleet)
+    if len(rows := np.flatnonzero(stuck.any(-1))):
+        place = (
+            f" for the type {labels[rows[0] % len(labels)]!r}"
+            + f" (and {len(rows) - 1:,} more)" * (len(rows) > 1)
+        )
+        warn(dead_end(stuck[rows[0]], states, place))
+    elif (fails := ((classes > 1) | (period > 1)) & (fleet.weights > 0)).any():
+        i, t = np.argwhere(fails)[0]
+        warn(
+            f"Assumption 1 fails for {fails[i].sum():,} of the types{where(fails.any(-1))}. For "
+            f"{labels[t]!r}, "
+            f"{assumption_failure(classes[i, t], period[i, t])}. No policy is sure to approach the "
+            "LP's value."
+        )
+
+
+def warn_of_instances(bandit: Any, lp: Any, steps: int | None = None) -> None:
     """For a flat batch that will run so many steps, the gravest first."""
+    if bandit.length:
+        if (cut := lp.truncation_error > 1e-6 * np.maximum(abs(lp.value), 1)).any():
+            warn(
+                f"The steps after the first {bandit.length:,} are left out{where(cut)}, and with such large "
+                f"rewards they could be worth {lp.truncation_error[cut][0]:.2g}. Give a longer "
+                "horizon beside the discount."
+            )
+        return
+    if isinstance(bandit, Fleet):
+        return _warn_of_types(bandit, lp)
     absorbing = chains.dead_ends(bandit.transitions, allowed_actions(bandit))
     if (stuck := absorbing.any(-1)).any():
         warn(dead_end(absorbing[stuck.argmax()], state_labels(bandit), where(stuck)))
@@ -58,7 +101,8 @@ def warn_of_instances(bandit: Bandit, lp: Relaxation, steps: int | None = None) 
     slow = assumption_holds(lp) & ~stuck
     chain = chains.under_policy(bandit.transitions[slow], lp.policy[slow])
     # The time is found to a factor of 2, and a run of a few steps is not after the long run.
-    slow[slow] = chains.mixing_time(chain, lp.stationary[slow], 2 * max(steps, 1000)) == np.inf
+    ticks = steps * (1 if bandit.rates is None else float(tick_rate(bandit.rates).max()))
+    slow[slow] = chains.mixing_time(chain, lp.stationary[slow], 2 * max(ticks, 1000)) == np.inf
     if slow.any():
         warn(
             f"The arm mixes slowly{where(slow)}: under the optimal single-armed policy it has not "

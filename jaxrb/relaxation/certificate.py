@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.bandit import Bandit, allowed_actions, finite_rewards
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import allowed_actions, finite_rewards
 from jaxrb.relaxation.priced import Arms
 from jaxrb.relaxation.records import Record
 

@@ -1,36 +1,72 @@
-"""What each action loses against the LP's solution."""
+"""What each action loses against the LP's solution, in one shape for every kind of model."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model.arrays import Host
-from jaxrb.model.bandit import Bandit, finite_rewards
-from jaxrb.relaxation.lp import Relaxation
+from jaxrb.model.base import Model
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.form import form_of, priced
 
 _WORST = 1e4
 
 
-def reduced_costs(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B S 2"]:
-    """Costs whose long-run mean is a policy's gap to the LP, less the price of unspent budget.
+class Stakes(NamedTuple):
+    """For a flat batch, by place. H is 1 for the long-run average.
 
-    They are zero on the LP's solution, so they vary far less than the rewards. For planning and
-    training, a cost is cut off at `_WORST` times the usual one, so that it hides no other.
+    Attributes:
+        losses: the reduced costs. Their mean is a policy's gap to the LP, less the price of unspent
+            budget. They are zero on the LP's solution, so they vary far less than the rewards.
+        occupancy: as shares of all the arms.
+        usual: what is at stake in a step, from the rewards that the LP earns, its prices and the
+            least loss.
     """
-    costs = np.stack([lp.index, -lp.index], -1)
-    return np.clip(costs, 0, _WORST * usual_cost(bandit, lp)[..., None, None])
+
+    losses: Float[np.ndarray, "B H C A"]
+    occupancy: Float[np.ndarray, "B H C A"]
+    policy: Float[np.ndarray, "B H C A"]
+    prices: Float[np.ndarray, "B H K"]
+    costs: Float[np.ndarray, "B C A K"]
+    budgets: Float[np.ndarray, "B H K"]
+    usual: Float[np.ndarray, " B"]
+
+    @property
+    def capped(self) -> Float[np.ndarray, "B H C A"]:
+        """For planning and training: cut off far above the usual loss, so that none hides the others."""
+        return np.minimum(self.losses, _WORST * self.usual[:, None, None, None])
+
+    @property
+    def charges(self) -> Float[np.ndarray, "B H C A"]:
+        return np.einsum("bhk,bcak->bhca", self.prices, self.costs)
+
+    def step_costs(self, exact: bool) -> Float[np.ndarray, "B H C A"]:
+        """Costs whose sum is minus the reward, up to a constant, for either kind of budget."""
+        return self.capped if exact else self.capped - self.charges
 
 
-def usual_cost(bandit: Bandit, lp: Relaxation) -> Float[Host, "*B"]:
-    """What is at stake in a step, from the rewards that the LP earns, its price and the least index."""
-    earned = (
-        lp.occupancy * np.abs(finite_rewards(bandit) - np.asarray(lp.value)[..., None, None])
-    ).sum((-2, -1))
-    smallest = np.where(lp.index != 0, np.abs(lp.index), np.inf).min(-1)
-    usual = earned + np.abs(lp.price) + np.where(smallest < np.inf, smallest, 0)
-    return np.where(usual > 0, usual, 1)
+def stakes_of(model: Model, lp: Any) -> Stakes:
+    form = priced(form_of(model))
+    assert form.costs is not None
+    count, steps, kinds = len(form.rewards), model.length or 1, form.costs.shape[-1]
+    if isinstance(model, Fleet):
+        arrays = lp.reduced_costs, lp.occupancy, lp.policy
+    else:
+        both = np.stack([lp.index, -lp.index], -1), np.stack([1 - lp.policy, lp.policy], -1)
+        arrays = np.maximum(both[0], 0), lp.occupancy, both[1]
+    losses, occupancy, policy = (x.reshape(count, steps, *form.rewards.shape[1:]) for x in arrays)
+    occupancy = occupancy * np.repeat(form.weights, model.num_states, -1)[:, None, :, None]
+    prices = np.reshape(lp.prices if isinstance(model, Fleet) else lp.price, (count, steps, kinds))
 
-
-def step_costs(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B S 2"]:
-    """Costs whose long-run mean is minus the reward, up to a constant, for either kind of budget."""
-    refund = np.asarray(lp.price)[..., None, None] * np.array([0, bandit.budget == "at-most"])
-    return reduced_costs(bandit, lp) - refund
+    rewards, shares = np.where(form.rewards > -np.inf, form.rewards, 0), occupancy.mean(1)
+    spread = (shares * abs(rewards - (shares * rewards).sum((1, 2), keepdims=True))).sum((1, 2))
+    least = np.where(losses > 0, losses, np.inf).min((1, 2, 3))
+    usual = (
+        spread
+        + (abs(prices).mean(1) * form.costs.max((1, 2))).sum(-1)
+        + np.where(least < np.inf, least, 0)
+    )
+    budgets = np.broadcast_to(form.budgets.reshape(count, -1, kinds), prices.shape)
+    return Stakes(
+        losses, occupancy, policy, prices, form.costs, budgets, np.where(usual > 0, usual, 1)
+    )

@@ -10,53 +10,54 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from jaxrb.relaxation.timed import constraints, flow_matrix
+
 _FEASIBLE = -1e-9
 # A start is tried on each piece's few nearest walls, and on all the walls of those that pass.
 _NEAR_WALLS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
+# With more places than this, a start hardly ever falls in a piece that is known.
+_MAX_PLACES_FOR_PIECES = 128
 
 
 class _Piece(NamedTuple):
-    """Linear in the shares, the first step's budget, and 1."""
+    """Linear in the shares, the first step's budgets, and 1."""
 
-    walls: Float[np.ndarray, "rows S+2"]  # not negative within the piece
-    pulls: Float[np.ndarray, "S S+2"]
+    walls: Float[np.ndarray, "rows inputs"]  # not negative within the piece
+    first_step: Float[np.ndarray, "cells inputs"]
     basis: Any
 
 
 class Planner:
-    """Rows: each step's mass in each state, then each step's pulls. For one thread at a time."""
+    """Rows: each step's mass in each place, then each step's spending. For one thread at a time."""
 
     def __init__(
         self,
-        flow: Float[np.ndarray, "pairs S"],
-        costs: Float[np.ndarray, " pairs"],
-        alpha: float,
+        transitions: Float[np.ndarray, "C A S"],
+        spends: Float[np.ndarray, "C A K"],
+        costs: Float[np.ndarray, "H C A"],
+        budgets: Float[np.ndarray, "H K"],
         exact: bool,
-        horizon: int,
     ) -> None:
         import highspy
 
-        size = flow.shape[1]
+        (horizon, places, _), kinds = costs.shape, budgets.shape[1]
         # HiGHS ignores entries this small; the rest must still conserve mass.
-        flow = np.where(flow < 1e-8, 0, flow)
-        flow /= flow.sum(1, keepdims=True)
-        mass = sparse.kron(sparse.eye_array(horizon * size), [[1, 1]])
-        mass -= sparse.kron(sparse.eye_array(horizon, k=-1), sparse.csr_array(flow.T))
-        matrix = sparse.vstack(
-            [mass, sparse.kron(sparse.eye_array(horizon), np.tile([[0, 1]], size))], "csr"
-        )
+        transitions = np.where(transitions < 1e-8, 0, transitions)
+        flow = flow_matrix(transitions / transitions.sum(-1, keepdims=True))
+        matrix = sparse.vstack(constraints(flow, spends.reshape(-1, kinds), horizon), "csr")
         matrix.eliminate_zeros()
-        upper = np.r_[np.zeros(horizon * size), np.full(horizon, alpha)]
+        upper = np.r_[np.zeros(horizon * places), budgets.ravel()]
         columns = np.arange(matrix.shape[1], dtype=np.int32)
         # With ties broken for good, a plan does not depend on which were made before it.
-        costs = np.tile(costs, horizon) + 1e-5 * np.random.default_rng(0).random(len(columns))
+        costs = costs.ravel() + 1e-5 * np.random.default_rng(0).random(len(columns))
 
-        self._size, self._optimal = size, highspy.HighsModelStatus.kOptimal
-        self._equal = (np.arange(len(upper)) < horizon * size) | exact
-        self._changing = np.r_[np.arange(size), horizon * size]
-        self._sides = np.zeros((size + 2, len(upper)))
-        self._sides[np.arange(size + 1), self._changing] = 1
-        self._sides[-1, horizon * size + 1 :] = alpha
+        self._places, self._cells = places, flow.shape[1]
+        self._optimal = highspy.HighsModelStatus.kOptimal
+        self._equal = (np.arange(len(upper)) < horizon * places) | exact
+        self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)].astype(
+            np.int32
+        )
+        self._later = np.where(np.isin(np.arange(len(upper)), self._changing), 0, upper)
         solver: Any = highspy.Highs()
         self._solver = solver
         for option in {
@@ -72,9 +73,11 @@ class Planner:
             len(upper), lower, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
         )
 
-        self._room = int(np.clip(_MAX_PIECE_BYTES // self._sides.nbytes, 16, _MAX_PIECES))
+        inputs = len(self._changing) + 1
+        room = int(np.clip(_MAX_PIECE_BYTES // (8 * inputs * len(upper)), 16, _MAX_PIECES))
+        self._room = room * (places <= _MAX_PLACES_FOR_PIECES)
         self._pieces: list[_Piece] = []
-        self._near = np.zeros((0, _NEAR_WALLS, size + 2))
+        self._near = np.zeros((0, _NEAR_WALLS, inputs))
         self._last_used: list[int] = []
         self._asked, self._credit = 0, 8.0
 
@@ -92,21 +95,24 @@ class Planner:
             solver.clearSolver()
         else:
             raise ArithmeticError(
-                f"lp-update: HiGHS could not plan from {start[:-2]}: {status.name}"
+                f"lp-update: HiGHS could not plan from the shares {start[: self._places]}: {status.name}"
             )
 
     def _present_piece(self) -> _Piece:
         solver = self._solver
         basic = solver.getBasicVariables()[1]  # a row r counts as -1 - r
-        values = np.array([solver.getBasisSolve(side)[1] for side in self._sides]).T
-        first = (basic >= 0) & (basic < 2 * self._size) & (basic % 2 == 1)
-        pulls = np.zeros((self._size, self._size + 2))
-        pulls[basic[first] // 2] = values[first]
+        sides = np.r_[np.arange(len(self._later)) == self._changing[:, None], self._later[None]]
+        values = np.array([solver.getBasisSolve(side)[1] for side in sides]).T
+        first = (basic >= 0) & (basic < self._cells)
+        first_step = np.zeros((self._cells, len(sides)))
+        first_step[basic[first]] = values[first]
         pinned = (basic < 0) & self._equal[np.maximum(-1 - basic, 0)]
-        return _Piece(np.r_[values, -values[pinned]], pulls, solver.getBasis())
+        return _Piece(np.r_[values, -values[pinned]], first_step, solver.getBasis())
 
     def _keep(self, piece: _Piece, start: Float[np.ndarray, " inputs"]) -> None:
-        distance = np.maximum(piece.walls @ start, 1e-9) / (np.ptp(piece.walls[:, :-2], 1) + 1e-12)
+        distance = np.maximum(piece.walls @ start, 1e-9) / (
+            np.ptp(piece.walls[:, : self._places], 1) + 1e-12
+        )
         near = np.resize(piece.walls[np.argsort(distance)], (_NEAR_WALLS, len(start)))
         if len(self._pieces) < self._room:
             self._pieces.append(piece)
@@ -120,11 +126,10 @@ class Planner:
                 self._asked,
             )
 
-    def first_pulls(
-        self, shares: Float[np.ndarray, " S"], budget: float
-    ) -> Float[np.ndarray, " S"]:
-        start = np.empty(self._size + 2)
-        start[:-2], start[-2:] = shares, (budget, 1)
+    def first_step(self, now: Float[np.ndarray, " known"]) -> Float[np.ndarray, " cells"]:
+        """The occupancy of the first step, from each place's share and that step's budgets."""
+        start = np.empty(len(now) + 1)
+        start[:-1], start[-1] = now, 1
         self._asked += 1
         margins = (self._near.reshape(-1, len(start)) @ start).reshape(-1, _NEAR_WALLS).min(1)
         nearest, best = int(margins.argmax()) if len(margins) else None, -np.inf
@@ -132,13 +137,13 @@ class Planner:
             piece = self._pieces[number]
             if (margin := (piece.walls @ start).min()) > _FEASIBLE:
                 self._last_used[number], self._credit = self._asked, self._credit + 1
-                return piece.pulls @ start
+                return piece.first_step @ start
             if margin > best:
                 nearest, best = number, margin
         self._solve(start, None if nearest is None else self._pieces[nearest])
         # Reading a piece out costs about as much as a solve, so it must be earned by earlier hits.
         self._credit += 0.2
-        if self._credit >= 1:
+        if self._credit >= 1 and self._room:
             self._credit -= 1
             self._keep(self._present_piece(), start)
-        return np.array(self._solver.getSolution().col_value[1 : 2 * self._size : 2])
+        return np.array(self._solver.getSolution().col_value[: self._cells])

@@ -1,7 +1,8 @@
 """The LP relaxation: the budget need only hold on average.
 
-Every instance takes one path: cvxpy names a vertex, `hull` recomputes and improves it, and
-`certificate` judges the result. What fails goes through the last two again in more digits.
+A `Bandit` with a long-run average takes one path: cvxpy names a vertex, `hull` recomputes and
+improves it, and `certificate` judges the result. What fails goes through the last two again in more
+digits. Fleets go to `decomposition`, and horizons and discounts to `timed`.
 """
 
 import dataclasses
@@ -13,16 +14,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.arrays import Host, Status
-from jaxrb.model.bandit import Bandit, finite_rewards, flattened, on_host
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, finite_rewards, flattened, on_host
+from jaxrb.model.continuous import tick_rate
 from jaxrb.model.errors import OK, InputError, warn_of_failures
-from jaxrb.relaxation import chains, face, hull
+from jaxrb.relaxation import chains, decomposition, face, hull, timed
 from jaxrb.relaxation.certificate import Certificate, certify
 from jaxrb.relaxation.precise import escalate
 from jaxrb.relaxation.priced import Arms, FloatArms, SolverError
 from jaxrb.relaxation.program import guess_policies
 from jaxrb.relaxation.records import Record, joined, overwrite, unflatten
+from jaxrb.relaxation.solutions import INFEASIBLE, UNCERTIFIED, of_one_type
 
-INFEASIBLE = "the budget cannot be met"
 _ENTRIES_AT_ONCE = 2**18
 
 
@@ -77,7 +80,7 @@ def _judged(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) 
 
     certificate = certify(bandit, arms, occupancy, price, bias)
     failures = np.where(accurate, certificate.failures(), "its price or index is lost in rounding")
-    status = np.where(failures == "", OK, "the LP could not be certified: " + failures)
+    status = np.where(failures == "", OK, UNCERTIFIED + failures)
     for i in np.flatnonzero(accurate & ~feasible):
         nearest = float(hull.rate(occupancy)[i])
         status[i] = (
@@ -134,24 +137,35 @@ def _relax_part(bandit: Bandit) -> Relaxation:
             lp.status[i] = str(error)
         if lp.status[i] != OK:
             _blank(lp, int(i))
+    if bandit.rates is not None:
+        lp.bias[:] /= tick_rate(bandit.rates)[:, None]
     return lp
 
 
-def relax(bandit: Bandit) -> Relaxation:
-    """Solve a checked bandit with one batch axis. Failures are marked, not raised."""
-    return joined([_relax_part(part) for part in in_parts(bandit)])
+def relax(model: Model) -> Any:
+    """Solve a checked model with one batch axis. Failures are marked, not raised."""
+    if isinstance(model, Bandit) and not model.length:
+        return joined([_relax_part(part) for part in in_parts(model)])
+    solve: Any = timed.solve if model.length else decomposition.solve
+    if model.length:
+        timed.check_size(model)
+    lp = joined([solve(model[i]) for i in range(len(model.rewards))])
+    return of_one_type(lp) if isinstance(model, Bandit) else lp
 
 
-def relax_or_refuse(bandit: Bandit) -> Relaxation:
+def relax_or_refuse(model: Model) -> Any:
     """`relax` for any batch, flattened. One instance whose budget cannot be met is an error."""
-    lp = relax(flattened(bandit))
-    if not bandit.batch_shape and (reason := lp.status[0]).startswith(INFEASIBLE):
+    lp = relax(flattened(model))
+    if not model.batch_shape and (reason := lp.status[0]).startswith(INFEASIBLE):
         raise InputError(f"{reason[0].upper()}{reason[1:]}.")
     return lp
 
 
-def solve_lp(bandit: Bandit) -> Relaxation:
-    """Maximise the reward of one arm that pulls a fraction alpha of the time.
+def solve_lp(bandit: Model) -> Any:
+    """Maximise the reward when the budget need only hold on average over the arms' chances.
+
+    The answer is a `Relaxation`; for a `Fleet`, a `FleetRelaxation`; and for a `Bandit` with a
+    horizon or a discount, a `TimedRelaxation`.
 
     A single instance whose solution cannot be certified raises `ArithmeticError`, and one whose
     budget cannot be met `InputError`. In a batch they are marked in `status`, with a warning.

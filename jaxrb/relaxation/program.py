@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
-from jaxrb.model.bandit import Bandit, allowed_actions, finite_rewards
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import allowed_actions, finite_rewards
 
 # One problem holds about this many matrix entries: enough to hide cvxpy's overhead, few enough that
 # the simplex method stays linear in the number of instances.

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrb
-from jaxrb.model.bandit import flattened
+from jaxrb.model.base import flattened
 from jaxrb.relaxation import precise
 from jaxrb.relaxation.certificate import TOLERANCE, certify
 from jaxrb.relaxation.indices import whittle

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.bandit import flattened
+from jaxrb.model.base import flattened
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.indices import ranks, whittle
 from tests.instances import THREE
