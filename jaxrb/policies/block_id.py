@@ -45,6 +45,7 @@ class Blocks(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class BlockID(Policy):
     name = "block-id"
+    serves = ()
     traits = Traits(groups=10, float64=False)
     capacity: int = MAX_ARMS
 

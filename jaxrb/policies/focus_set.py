@@ -55,6 +55,7 @@ class FocusSet(Policy):
     remembers: bool = True
 
     by_lp_index = staticmethod(by_lp_index)
+    serves = ()
 
     @property
     def traits(self) -> Traits:  # type: ignore[override]

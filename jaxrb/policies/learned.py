@@ -43,6 +43,7 @@ class Network(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class ByNetwork(Policy):
     name = "learned"
+    serves = ()
     traits = Traits(float64=False)
 
     def step(

@@ -1,6 +1,7 @@
 """What a policy is.
 
-Axes: S states, G groups, A actions, N arms in a per-arm array, B instances. Code is written for one run.
+Axes: S states, G groups, A actions, N arms in a per-arm array, B instances. In a fleet, S counts the
+*places*: state s of type t is place t S + s. Code is written for one run.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, unserved
 from jaxrb.model.errors import OK, InputError
-from jaxrb.relaxation.lp import Relaxation
 
 MAX_ARMS = 10**9
 MAX_LISTED_ARMS = 10**6
@@ -39,6 +39,7 @@ class Budget(_Budget):
     """This step's budget: pull exactly `pulls` of the `arms`, or at most that if not `exact`.
 
     It unpacks to those three. It also has `step`, the number of this step, counted from 0.
+    In a fleet, `pulls` is what may be spent of each budget.
     """
 
     step: Any = 0
@@ -94,7 +95,8 @@ class Decision(NamedTuple):
 
     Attributes:
         actions: how many arms of each group and state take each action. Arms may change group here,
-            and stay in that group as they move. For a `per_arm` policy, whether each is pulled.
+            and stay in that group as they move. For a `per_arm` policy, whether each is pulled;
+            in a fleet, the number of its action.
         memory: the next `State.memory`.
     """
 
@@ -117,6 +119,13 @@ def by_action(
     return jnp.where(is_pull, pull[..., None], rest[..., None])
 
 
+def at_step(array: Shaped[Any, "H ..."], step: Any) -> Shaped[Any, "..."]:
+    """This step's row; past the end, the last."""
+    if len(array) == 1:
+        return array[0]
+    return jax.lax.dynamic_index_in_dim(jnp.asarray(array), step, keepdims=False)
+
+
 class Policy:
     """Subclass this and write `step`; everything else has a default.
 
@@ -127,8 +136,10 @@ class Policy:
 
     per_arm: ClassVar[bool] = False
     traits: ClassVar[Traits] = Traits()
+    # What it can run on, besides identical arms and a long-run average in discrete time.
+    serves: ClassVar[tuple[str, ...]] = ("fleet", "horizon", "discount", "rates")
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> Any:
+    def prepare(self, bandit: Any, lp: Any) -> Any:
         """On the host: the arrays that `init` and `step` need for one instance, as a pytree.
 
         Raise `PolicyUndefined` if the policy does not exist on it.
@@ -147,6 +158,21 @@ class Policy:
         """Choose the actions. Diagnostics cost nothing unless a trace asks for them."""
         raise PolicyError(f"{type(self).__name__} has no step method.")
 
+    def for_model(self, model: Model) -> "Policy":
+        """The form of this policy for a model of this kind and shape; its numbers may be traced.
+
+        Raise `PolicyUndefined` if there is none. By default, `serves` decides.
+        """
+        if reason := unserved(model, self.serves):
+            raise PolicyUndefined(f"it {reason}")
+        return self
+
+    def line_up(
+        self, params: Any, population: Int[Array, " N"], arms: Int[Array, ""]
+    ) -> Int[Array, " N"] | None:
+        """For a `per_arm` policy: an order to put the arms in before `init`, with the padding last."""
+        return None
+
     def for_size(self, arms: int, states: int, real: bool = False) -> "Policy":
         """The form of this policy that runs N arms; `real` if they are a controller's.
 
@@ -156,12 +182,12 @@ class Policy:
             raise PolicyUndefined(f"a per-arm policy runs at most {MAX_LISTED_ARMS:,} arms")
         return self
 
-    def prepare_batch(self, bandit: Bandit, lp: Relaxation) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
         """`prepare` for a batch with one axis, and each instance's status: "ok", or why not.
 
         Override it where NumPy can do all the instances at once.
         """
-        status = np.full(len(bandit.alpha), OK, object)
+        status = np.full(len(bandit.rewards), OK, object)
         prepared = {}
         for i in range(len(status)):
             try:
@@ -175,6 +201,10 @@ class Policy:
 
 def name_of(policy: Policy) -> str:
     return str(getattr(policy, "name", type(policy).__name__))
+
+
+def is_same(one: Policy, other: Policy) -> bool:
+    return one is other or one == other
 
 
 def is_frozen(policy: Policy) -> bool:

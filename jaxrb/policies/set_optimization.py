@@ -20,6 +20,7 @@ from jaxrb.policies.protocol import PolicyUndefined, Traits
 from jaxrb.policies.single_arm import SingleArm, deviation, single_arm, slack
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling.lanes import lanewise, positions
+from jaxrb.sampling.linear import solve_positive_definite
 
 _MAX_ITERATIONS = 60
 _TOLERANCE = 3e-4  # on the paper's objective; ten times that, relative to the arms left out
@@ -35,19 +36,6 @@ class _Iterate(NamedTuple):
     duals: tuple[Array, ...]
     done: Bool[Array, "..."]
     iteration: Array
-
-
-def _solve_positive_definite(matrix: Float[Array, "S S ..."], side: Vector) -> Vector:
-    """Gauss-Jordan elimination across the lanes, where LAPACK would take them one by one."""
-    row = positions(side.shape[:1], side[0])
-
-    def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, side = system
-        pivot_row = matrix[k]
-        factor = (matrix[:, k] - (row == k).astype(side.dtype)) / pivot_row[k][None]
-        return matrix - factor[:, None] * pivot_row[None], side - factor * side[k][None]
-
-    return jax.lax.fori_loop(0, len(side), eliminate, (matrix, side))[1]
 
 
 @lanewise
@@ -113,7 +101,8 @@ def best_set(arm: SingleArm, counts: Int[Array, "S ..."]) -> Vector:
         along = (inner * mu[:, None]).sum(0)
         along -= total(along * mu) / 2
         matrix = inner - along[None] - along[:, None] + identity * (low + high)[None]
-        step = _solve_positive_definite(matrix + (joint * coupling)[None] * coupling[:, None], side)
+        matrix += (joint * coupling)[None] * coupling[:, None]
+        step = solve_positive_definite(matrix, side[:, None])[:, 0]
         relief = joint * (total(coupling * step) - total(give * on_excess))
         excess_step = give * (on_excess - above * deviation(mu, step) + relief)
 

@@ -16,6 +16,7 @@ from jaxrb.sampling.lanes import lanewise, positions
 
 Words = tuple[UInt32[Any, "*lanes"], UInt32[Any, "*lanes"]]
 
+_SECOND_WORD = 11
 _GOLDEN = np.uint32(0x9E3779B9)
 _OFFSETS = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # digits of pi
 
@@ -81,3 +82,9 @@ def _uniform(pair: Words, *, shape: tuple[int, ...]) -> Float32[Array, "..."]:
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float32[Array, "..."]:
     """Uniform numbers strictly between 0 and 1."""
     return _uniform(words(key), shape=shape)
+
+
+def step_words(seed: Words, time: Integer[Array, ""] | int) -> Words:
+    """A step's random words depend on the run's seed and the time alone."""
+    times = jnp.broadcast_to(time, seed[0].shape)
+    return bits(seed, times), bits(branch(seed, _SECOND_WORD), times)

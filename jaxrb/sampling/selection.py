@@ -62,6 +62,23 @@ def running_count(marked: Bool[Array, " N"]) -> Int[Array, " N"]:
     return stored(before[:, None] + within.astype(jnp.int32)).ravel()
 
 
+def fitting_prefix(
+    costs: Float[Array, "K N"], limits: Float[Array, " K"]
+) -> tuple[Int[Array, ""], Float[Array, " K"]]:
+    """How many of the first items fit every limit, and what they leave. Only one block is summed up."""
+    blocks = jnp.pad(costs, ((0, 0), (0, -costs.shape[1] % WORD))).reshape(len(costs), -1, WORD)
+
+    def within(parts: Array, room: Array) -> tuple[Array, Array]:
+        ends = jnp.cumsum(parts, 1)
+        number = jnp.arange(parts.shape[1])
+        count = jnp.where((ends > room[:, None]).any(0), number, len(number)).min()
+        return count, room - jnp.where((number == count - 1)[None], ends, 0).sum(1)
+
+    whole, left = within(blocks.sum(2), limits)
+    more, rest = within(jax.lax.dynamic_index_in_dim(blocks, whole, 1, keepdims=False), left)
+    return jnp.minimum(whole * WORD + more, costs.shape[1]), rest
+
+
 def choose(
     key: PRNGKeyArray, marked: Bool[Array, " N"], quota: Int[Array, ""]
 ) -> Bool[Array, " N"]:

@@ -1,0 +1,21 @@
+"""Small linear systems, one for each run."""
+
+import jax
+from jaxtyping import Array, Float
+
+from jaxrb.sampling.lanes import positions
+
+
+def solve_positive_definite(
+    matrix: Float[Array, "S S *lanes"], sides: Float[Array, "S R *lanes"]
+) -> Float[Array, "S R *lanes"]:
+    """Gauss-Jordan elimination across the lanes, where LAPACK would take them one by one."""
+    row = positions(sides.shape[:1], sides[0, 0])
+
+    def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, sides = system
+        pivot_row = matrix[k]
+        factor = ((matrix[:, k] - (row == k).astype(sides.dtype)) / pivot_row[k][None])[:, None]
+        return matrix - factor * pivot_row[None], sides - factor * sides[k][None]
+
+    return jax.lax.fori_loop(0, len(sides), eliminate, (matrix, sides), unroll=len(sides) <= 3)[1]
