@@ -1,4 +1,4 @@
-"""LP-update (Gast and Narasimha, 2025): plan the mean field over a horizon, and take its first step.
+"""LP-update (Gast and Narasimha, 2025): plan the mean field over some steps, and take the first.
 
 The plan is an LP that is solved on the host. It minimises reduced costs, which is the same as
 maximising reward with the bias as terminal value.
@@ -6,56 +6,96 @@ maximising reward with the bias as terminal value.
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
 from jaxrb.model.errors import whole_number
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.form import form_of
+from jaxrb.policies.fleet_rules import costs_by_kind, values_of
+from jaxrb.policies.knapsack import Items, whole_actions
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.policies.rectification import round_to_budget
-from jaxrb.relaxation.costs import step_costs, usual_cost
+from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lookahead import Planner
-from jaxrb.relaxation.lp import Relaxation
+
+# By default: the steps planned with a horizon, the weight at which a discounted plan ends, and the
+# variables in a fleet's plan.
+_WHOLE_HORIZON, _LAST_WEIGHT, _FLEET_VARIABLES = 100, 0.01, 2000
 
 
-@functools.lru_cache(maxsize=128)
-def _idle_planners(horizon: int, model: bytes) -> list[Planner]:
+class _Layout(NamedTuple):
+    """The model crosses to the host as one array, since each argument of a callback costs a pivot."""
+
+    places: int
+    choices: int
+    size: int
+    kinds: int
+    window: int  # the steps in a plan
+    steps: int  # those that have costs and budgets of their own
+    slides: bool  # whether the plan begins at the present step, or always at the first
+
+
+@functools.lru_cache(maxsize=256)
+def _idle_planners(layout: _Layout, step: int, model: bytes) -> list[Planner]:
     return []
 
 
-def _plan_run(
-    horizon: int, now: Float[np.ndarray, " shares"], model: Float[np.ndarray, " numbers"]
-) -> np.ndarray:
-    idle, size = _idle_planners(horizon, model.tobytes()), len(now) - 1
-    try:
-        planner = idle.pop()
-    except IndexError:
-        transitions, costs, (alpha, exact) = np.split(model.astype(float), [2 * size**2, -2])
-        planner = Planner(transitions.reshape(-1, size), costs, alpha, bool(exact), horizon)
-    pulls = planner.first_pulls(now[:-1], now[-1])
-    idle.append(planner)
-    return pulls
-
-
-def _plan(horizon: int, inputs: Any, size: int) -> Float[np.ndarray, "*runs S"]:
-    rows = np.asarray(inputs).reshape(-1, inputs.shape[-1])
-    counts = rows[:, : size + 1].astype(float)
-    shares = counts / counts[:, :-1].sum(1, keepdims=True)
-    pulls = [
-        _plan_run(horizon, now, row[size + 1 :]) for row, now in zip(rows, shares, strict=True)
+def _planner(layout: _Layout, step: int, model: Float[np.ndarray, " numbers"]) -> Planner:
+    places, choices, size, kinds, window, steps, slides = layout
+    shapes = [
+        (places, choices, size),
+        (places, choices, kinds),
+        (steps, places, choices),
+        (steps, kinds),
     ]
-    return np.array(pulls, np.float32).reshape(*inputs.shape[:-1], size)
+    *parts, (discount, exact) = np.split(model.astype(float), np.cumsum([*map(math.prod, shapes)]))
+    transitions, spends, costs, budgets = map(np.reshape, parts, shapes)
+    ahead = (
+        np.arange(step, min(step + window, steps))
+        if slides
+        else np.minimum(np.arange(window), steps - 1)
+    )
+    weights = discount ** np.arange(len(ahead))
+    return Planner(
+        transitions, spends, weights[:, None, None] * costs[ahead], budgets[ahead], bool(exact)
+    )
+
+
+def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
+    """Each run's input is its counts, its budgets, the step and the model."""
+    rows, known = np.asarray(inputs).reshape(-1, inputs.shape[-1]), layout.places + layout.kinds
+    now = rows[:, :known].astype(float)
+    now /= now[:, : layout.places].sum(1, keepdims=True)
+    plans = []
+    for row, shares in zip(rows, now, strict=True):
+        step, model = min(int(row[known]), layout.steps - 1) * layout.slides, row[known + 1 :]
+        idle = _idle_planners(layout, step, model.tobytes())
+        try:
+            planner = idle.pop()
+        except IndexError:
+            planner = _planner(layout, step, model)
+        plans.append(planner.first_step(shares))
+        idle.append(planner)
+    return np.array(plans, np.float32).reshape(*inputs.shape[:-1], layout.places, layout.choices)
 
 
 @dataclasses.dataclass(frozen=True)
 class LPUpdate(Policy):
-    """Model-predictive control that looks `horizon` steps ahead."""
+    """Model-predictive control that looks `horizon` steps ahead.
+
+    The default suits itself to the model: with a horizon it plans the steps that remain, up to 100;
+    with a discount, until the weight is 1%; and on a large fleet, as few as 2.
+    """
 
     horizon: int = 30
+    serves = ("fleet", "horizon", "discount")
     traits = Traits(float64=False, calls_host=True)
 
     def __post_init__(self) -> None:
@@ -65,27 +105,71 @@ class LPUpdate(Policy):
     def name(self) -> str:
         return "lp-update" if self.horizon == LPUpdate.horizon else f"lp-update-{self.horizon}"
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, " numbers"]:
-        """The model in one array, since each argument of a callback costs as much as a pivot."""
-        exact = bandit.budget == "exact"
-        costs = step_costs(bandit, lp) / usual_cost(bandit, lp)
-        return np.r_[bandit.transitions.ravel(), costs.ravel(), bandit.alpha, exact]
+    def for_model(self, model: Model) -> Policy:
+        super().for_model(model)
+        (places, choices), window = form_of(model).rewards.shape[-2:], self.horizon
+        if window == LPUpdate.horizon:
+            if model.length:
+                fading = (
+                    math.ceil(math.log(_LAST_WEIGHT, model.discount))
+                    if model.discount
+                    else math.inf
+                )
+                window = int(min(model.length, fading, _WHOLE_HORIZON))
+            if isinstance(model, Fleet):
+                window = min(window, max(_FLEET_VARIABLES // (places * choices), 2))
+        kinds = model.num_budgets if isinstance(model, Fleet) else 1
+        steps = model.horizon or min(model.length or 1, window)
+        return _Planning(
+            self.name,
+            _Layout(places, choices, model.num_states, kinds, window, steps, bool(model.horizon)),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Planning(Policy):
+    name: str
+    layout: _Layout
+    traits = LPUpdate.traits
+
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        stakes, exact, steps = stakes_of(bandit, lp), bandit.budget == "exact", self.layout.steps
+        costs = stakes.step_costs(exact)[:, :steps] / stakes.usual[:, None, None, None]
+        ends = np.tile([bandit.discount or 1, exact], (len(costs), 1))
+        parts = (bandit.transitions, stakes.costs, costs, stakes.budgets[:, :steps], ends)
+        model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)
+        return (
+            model,
+            (costs_by_kind(bandit), values_of(bandit, stakes))
+            if isinstance(bandit, Fleet)
+            else None,
+        ), lp.status
 
     def step(
-        self, params: Array, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Any, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        counts = state.population[0]
+        counts, (model, of_fleet) = state.population[0], params
         # A callback's thread does not see this one's precision, so only 32-bit values cross.
-        planned = jax.pure_callback(
-            functools.partial(_plan, self.horizon, size=len(counts)),
-            jax.ShapeDtypeStruct(counts.shape, jnp.float32),
-            jnp.concatenate([x.astype(jnp.float32) for x in (counts, budget.pulls[None], params)]),
+        planned: Array = jax.pure_callback(
+            functools.partial(_plan, self.layout),
+            jax.ShapeDtypeStruct(self.layout[:2], jnp.float32),
+            jnp.concatenate(
+                [
+                    jnp.asarray(x, jnp.float32).ravel()
+                    for x in (counts, budget.pulls, budget.step, model)
+                ]
+            ),
             vmap_method="broadcast_all",
-        )
-        pulls = round_to_budget(
-            key, planned.astype(float) * budget.arms.astype(float), counts, budget
-        )
-        return Decision.pull(counts, pulls), {}
+        ).astype(float)
+        if of_fleet is None:
+            return Decision.pull(
+                counts,
+                round_to_budget(key, planned[:, 1] * budget.arms.astype(float), counts, budget),
+            ), {}
+        costs, values = of_fleet
+        items = Items(counts, costs, budget.pulls)
+        gains = values.gains(items, at_step(values.worth, budget.step), budget.step)
+        return Decision(whole_actions(key, items, jnp.maximum(planned.T, 0), gains).T[None]), {}
 
 
 LP_UPDATE = LPUpdate()

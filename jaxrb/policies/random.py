@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit, allowed_actions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, allowed_actions
+from jaxrb.model.fleet import Fleet
+from jaxrb.policies.fleet_rules import AtRandom
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_uniformly
 
 
@@ -18,7 +20,10 @@ class Random(Policy):
     name = "random"
     traits = Traits(float64=False)
 
-    def prepare_batch(self, bandit: Bandit, lp: Relaxation) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def for_model(self, model: Model) -> Policy:
+        return AtRandom() if isinstance(model, Fleet) else self
+
+    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
         return allowed_actions(bandit), lp.status
 
     def step(

@@ -1,0 +1,105 @@
+"""The ID policy with reassignment (Zhang, Hong and Wang, 2025), for fleets.
+
+Each arm draws an ideal action from its type's optimal policy. The longest prefix of IDs that fits every
+budget takes them, and the other arms take action 0.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
+
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
+from jaxrb.policies.single_arm import describe_following
+from jaxrb.relaxation.costs import stakes_of
+from jaxrb.sampling.alias import alias_table, categorical
+from jaxrb.sampling.lanes import lookup
+from jaxrb.sampling.selection import fitting_prefix
+
+_NEIGHBOURS = 32
+
+
+class Ideals(NamedTuple):
+    policy: UInt32[Any, "*B H C width"]
+    costs: Float[Any, "*B K cells"]
+    kind: Int[Any, "*B C"]
+    spenders: Bool[
+        Any, "*B K C"
+    ]  # whose type spends a quarter of an arm's share of an active budget
+    stretch: Float[Any, "*B"]  # the paper's d: so many IDs hold a spender of each budget
+
+
+def _taking_turns(kinds: Int[Array, " N"], arms: Int[Array, ""]) -> Int[Array, " N"]:
+    """An order in which each type is spread evenly, from a start of its own. Padding comes last."""
+    number = jnp.arange(len(kinds))
+    kinds, order = jax.lax.sort_key_val(
+        jnp.where(number < arms, kinds, jnp.iinfo(kinds.dtype).max), number
+    )
+    first, end = (
+        jnp.searchsorted(kinds, kinds, side).astype(number.dtype) for side in ("left", "right")
+    )
+    # Neighbouring types start together, so that their tables are read in order.
+    start = ((kinds // _NEIGHBOURS).astype(jnp.uint32) * np.uint32(0x9E3779B9) >> 8).astype(
+        float
+    ) / 2**24
+    turn = ((number - first).astype(float) + start) / (end - first).astype(float)
+    return order[jnp.argsort(jnp.where(number < arms, turn, 2))]
+
+
+@dataclasses.dataclass(frozen=True)
+class FleetID(Policy):
+    name = "id"
+    per_arm = True
+    traits = Traits(float64=False)
+
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Ideals, Shaped[np.ndarray, " B"]]:
+        stakes, (count, *_, kinds) = stakes_of(bandit, lp), bandit.costs.shape
+        occupancy = lp.occupancy.mean(1) if bandit.length else lp.occupancy
+        budgets = np.maximum(stakes.budgets.mean(1), 1e-300)[..., None]
+        usage = np.einsum("btsa,btsak->bkt", occupancy, bandit.costs) / budgets
+        usage *= (usage * bandit.weights[:, None]).sum(-1, keepdims=True) >= 0.5
+        spenders = np.repeat(usage >= 0.25, bandit.num_states, -1)
+        stretch = np.ceil(np.maximum(4 * usage.max((1, 2)) - 1, 1) * kinds)
+        costs = stakes.costs.reshape(count, -1, kinds).swapaxes(1, 2)
+        kind = np.broadcast_to(
+            np.arange(spenders.shape[-1]) // bandit.num_states, spenders[:, 0].shape
+        )
+        return Ideals(alias_table(stakes.policy), costs, kind, spenders, stretch), lp.status
+
+    def line_up(
+        self, params: Ideals, population: Int[Array, " N"], arms: Int[Array, ""]
+    ) -> Int[Array, " N"]:
+        """Each stretch of IDs starts with a spender of each active budget. Otherwise types take turns.
+
+        The paper orders the other arms at random, which would set each replication apart for good.
+        """
+        order = _taking_turns(params.kind[population], arms)
+        population = population[order]
+        stretches = jnp.floor(arms.astype(float) / params.stretch)
+        rest, stretch = jnp.arange(len(population)) < arms, jnp.full(population.shape, jnp.inf)
+        for spenders in params.spenders:
+            candidates = rest & spenders[population]
+            number = jnp.cumsum(candidates).astype(float) - 1
+            chosen = candidates & (number < stretches)
+            rest, stretch = rest & ~chosen, jnp.where(chosen, number, stretch)
+        among_rest = (jnp.cumsum(rest).astype(float) - 0.5) / jnp.maximum(rest.sum(), 1).astype(
+            float
+        )
+        return order[jnp.argsort(jnp.where(rest, among_rest * stretches, stretch))]
+
+    def step(
+        self, params: Ideals, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        places, ids = state.population, jnp.arange(len(state.population))
+        table = at_step(params.policy, budget.step)
+        ideal = categorical(key, table, places)
+        cells = places * (params.costs.shape[1] // len(table)) + ideal
+        prefix, _ = fitting_prefix(
+            jnp.stack([lookup(costs, cells) for costs in params.costs]), budget.pulls
+        )
+        actions = jnp.where(ids < prefix, ideal, 0)
+        diagnostics = describe_following((ids < budget.arms) & (actions == ideal), budget.arms)
+        return Decision(actions), diagnostics | {"conforming": jnp.minimum(prefix, budget.arms)}

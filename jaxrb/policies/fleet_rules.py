@@ -1,0 +1,192 @@
+"""lp-index, whittle and random on a fleet. Each gives shares of actions, which `knapsack` makes whole.
+
+With more arms than places they see counts, and otherwise arms.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+
+from jaxrb.model.errors import OK
+from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.form import form_of
+from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares, whole_actions
+from jaxrb.policies.protocol import (
+    MAX_LISTED_ARMS,
+    Budget,
+    Decision,
+    Diagnostics,
+    Policy,
+    State,
+    Traits,
+    at_step,
+)
+from jaxrb.relaxation.costs import Stakes, stakes_of
+from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle_of_types
+from jaxrb.sampling import split, uniform
+from jaxrb.sampling.lanes import stored
+
+_WORST_LOSS, _LEAST_LEANING = 1e5, 1e-3
+
+
+def costs_by_kind(fleet: Fleet) -> Float[np.ndarray, "B K A C"]:
+    return np.transpose(form_of(fleet).costs, (0, 3, 2, 1))  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True)
+class OnItems(Policy):
+    """`params` are the costs, and the policy's own arrays."""
+
+    listed: bool = False
+    traits = Traits(float64=False)
+
+    @property
+    def per_arm(self) -> bool:  # type: ignore[override]
+        return self.listed
+
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        return dataclasses.replace(self, listed=arms <= min(states, MAX_LISTED_ARMS))
+
+    def choose(
+        self, own: Any, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+    ) -> Int[Array, "A I"]:
+        """`of_items` takes an array with the places last, and gives it for the items."""
+        raise NotImplementedError
+
+    def step(
+        self, params: Any, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        (costs, own), population = params, state.population
+
+        def of_items(array: Array) -> Array:
+            return (
+                stored(array.at[..., population].get(mode="promise_in_bounds"))
+                if self.listed
+                else array
+            )
+
+        present = (jnp.arange(len(population)) < budget.arms).astype(population.dtype)
+        items = Items(present if self.listed else population[0], of_items(costs), budget.pulls)
+        actions = self.choose(own, items, of_items, budget.step, key)
+        return Decision(
+            actions.argmax(0).astype(population.dtype) if self.listed else actions.T[None]
+        ), {}
+
+
+class Values(NamedTuple):
+    """Each step's Q-values less their costs at the LP's prices, in units of a usual loss."""
+
+    worth: Float[Any, "*B H A C"]
+    leaning: Float[Any, "*B H A C"]
+    prices: Float[Any, "*B H K"]  # of a unit of each cost
+    units: Float[Any, "*B K"]
+
+    def gains(self, items: Items, worth: Float[Array, "A I"], step: Any) -> Float[Array, "A I"]:
+        prices = at_step(self.prices, step) / self.units
+        return jnp.where(
+            worth > FORBIDDEN, worth + (prices[:, None, None] * items.costs).sum(0), FORBIDDEN
+        )
+
+
+def values_of(fleet: Fleet, stakes: Stakes) -> Values:
+    def usual(losses: np.ndarray, occupancy: np.ndarray) -> float:
+        seen = losses[(losses > 0) & (losses < np.inf) & occupancy.any(-1, keepdims=True)]
+        return float(np.quantile(seen, 0.3, method="lower")) if len(seen) else np.inf
+
+    scale = np.minimum([*map(usual, stakes.losses, stakes.occupancy)], stakes.usual)
+    costs, allowed = stakes.costs, form_of(fleet).rewards[:, None] > -np.inf
+    units = np.where(
+        costs.any((1, 2)), costs.sum((1, 2)) / np.maximum((costs > 0).sum((1, 2)), 1), 1
+    )
+    scale = np.maximum(scale, 1e-3 * (stakes.prices * units[:, None]).max((1, 2)))[:, None, None]
+    worth = np.where(allowed, -np.minimum(stakes.losses / scale[..., None], _WORST_LOSS), FORBIDDEN)
+    leaning = np.log(stakes.policy + _LEAST_LEANING)
+    return Values(
+        worth.swapaxes(2, 3), leaning.swapaxes(2, 3), stakes.prices * units[:, None] / scale, units
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class ByValues(OnItems):
+    """Maximise the sum of the LP's Q-values within this step's budgets."""
+
+    name = "lp-index"
+
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        return (costs_by_kind(bandit), values_of(bandit, stakes_of(bandit, lp))), lp.status
+
+    def choose(
+        self, own: Values, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+    ) -> Int[Array, "A I"]:
+        worth, leaning = (of_items(at_step(x, step)) for x in (own.worth, own.leaning))
+        shares = best_shares(items, worth, leaning, at_step(own.prices, step), own.units)
+        return whole_actions(key, items, shares, own.gains(items, worth, step))
+
+
+@dataclasses.dataclass(frozen=True)
+class ByWhittle(OnItems):
+    """Pull in order of Whittle index for a unit of cost, while it is not negative."""
+
+    name = "whittle"
+
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        found, status = whittle_of_types(bandit), np.full(len(lp.value), OK, object)
+        for i, t in np.argwhere(found.status != INDEXABLE)[::-1]:
+            status[i] = f"no Whittle index: type {type_labels(bandit)[t]!r} is {found.status[i, t]}"
+        index, costs = (
+            np.clip(found.index.reshape(len(status), -1), -1e20, 1e20),
+            costs_by_kind(bandit),
+        )
+        gains = np.where(index >= 0, index * costs[:, 0, 1], FORBIDDEN)
+        return (costs, (ranks(index), np.stack([0 * gains, gains], 1))), status
+
+    def choose(
+        self, own: Any, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+    ) -> Int[Array, "A I"]:
+        (rank, gains), (limit,) = map(of_items, own), items.limits
+        asked = jnp.where(
+            gains[1] > FORBIDDEN, items.costs[0, 1] * items.counts.astype(gains.dtype), 0
+        )
+
+        def refine(power: Array, cut: Array) -> Array:
+            further = cut + (2 ** (depth - 1) >> power).astype(cut.dtype)
+            return jnp.where(jnp.where(rank < further, asked, 0).sum() <= limit, further, cut)
+
+        depth = len(own[0]).bit_length()
+        cut = jax.lax.fori_loop(0, depth, refine, jnp.zeros((), rank.dtype))
+        before, within = (jnp.where(part, asked, 0).sum() for part in (rank < cut, rank == cut))
+        share = jnp.where(
+            rank == cut,
+            (limit - before) / jnp.maximum(within, 1e-30),
+            (rank < cut).astype(gains.dtype),
+        )
+        return whole_actions(key, items, jnp.stack([1 - share, share]), gains)
+
+
+@dataclasses.dataclass(frozen=True)
+class AtRandom(OnItems):
+    """Every arm has the same chance of some action but 0, as high as the tightest budget allows."""
+
+    name = "random"
+
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        return (costs_by_kind(bandit), form_of(bandit).rewards.swapaxes(1, 2) > -np.inf), lp.status
+
+    def choose(
+        self, own: Any, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+    ) -> Int[Array, "A I"]:
+        (rounding_key, lot_key), allowed = split(key), of_items(own)
+        acting = (jnp.arange(len(allowed)) > 0)[:, None]
+        options = (allowed & acting).astype(items.costs.dtype)
+        shares = options / jnp.maximum(options.sum(0, keepdims=True), 1)
+        asked = items.spent(shares * items.counts.astype(shares.dtype)[None])
+        shares *= jnp.minimum(jnp.where(asked > 0, items.limits / asked, 1).min(), 1)
+        shares = jnp.where(acting, shares, 1 - shares.sum(0, keepdims=True))
+        lots = jnp.where(acting, uniform(lot_key, items.counts.shape).astype(shares.dtype)[None], 0)
+        return whole_actions(
+            rounding_key, items, shares, jnp.where(allowed, lots, FORBIDDEN), filling=False
+        )

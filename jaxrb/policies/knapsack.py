@@ -1,0 +1,188 @@
+"""One step's choice of actions under several budgets, on the device.
+
+An *item* is some arms in one place: a place's count, or a single arm. Items are on the last axis.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxrb.sampling import uniform
+from jaxrb.sampling.linear import solve_positive_definite
+from jaxrb.sampling.selection import fitting_prefix
+
+FORBIDDEN = -1e30
+# Temperatures, in units of a usual loss; and the longest step of the prices, in temperatures.
+_HOT, _COLD, _COOLING, _WARMING, _STRIDE = 0.1, 1e-3, 0.25, 1.6, 4.0
+_MAX_ITERATIONS = 100
+
+
+class Items(NamedTuple):
+    counts: Int[Array, " I"]
+    costs: Float[Array, "K A I"]
+    limits: Float[Array, " K"]
+
+    def spent(self, actions: Array) -> Float[Array, " K"]:
+        return (self.costs * actions.astype(self.costs.dtype)[None]).sum(1).sum(1)
+
+
+class _Search(NamedTuple):
+    shift: Float[Array, " K"]  # of the prices
+    last_step: Float[Array, " K"]
+    temperature: Float[Array, ""]
+    stride: Float[Array, ""]
+    iteration: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def best_shares(
+    items: Items,
+    worth: Float[Array, "A I"],
+    leaning: Float[Array, "A I"],
+    prices: Float[Array, " K"],
+    units: Float[Array, " K"],
+) -> Float[Array, "A I"]:
+    """The share of each item's arms that takes each action, in the LP that maximises their gains.
+
+    `worth` is an action's gain less its costs at `prices`, for which costs are counted in `units`.
+    Each item takes a softmax of its actions at the prices, which Newton's method moves until the
+    budgets hold, as the temperature falls. Ties are split in proportion to exp(`leaning`).
+    """
+    arms = jnp.maximum(items.counts.sum(), 1).astype(worth.dtype)
+    mass, costs = items.counts.astype(worth.dtype) / arms, items.costs / units[:, None, None]
+    limits, identity = items.limits / units / arms, jnp.eye(len(prices), dtype=worth.dtype)
+
+    def at(search: _Search) -> tuple[Array, Array]:
+        net = worth - (search.shift[:, None, None] * costs).sum(0)
+        net = jnp.maximum(net - net.max(0, keepdims=True), -60 * search.temperature)
+        odds = jnp.where(worth > FORBIDDEN, jnp.exp(net / search.temperature + leaning), 0)
+        return odds / odds.sum(0, keepdims=True), net
+
+    def improve(search: _Search) -> _Search:
+        (shares, net), heat = at(search), search.temperature
+        mean = (shares[None] * costs).sum(1)
+        centred = costs - mean[:, None]
+        weighted = centred * (shares * mass[None])[None]
+        excess = (mean * mass[None]).sum(1) - limits
+        free = (excess > 0) | (search.shift > -prices)
+        excess = jnp.where(free, excess, 0)
+        moments = (weighted[:, None] * jnp.concatenate([centred, net[None]])[None]).sum(2).sum(2)
+        miss, negligible = jnp.sqrt((excess**2).sum()), 0.005 / arms + 1e-6
+        damping = (miss + negligible) / search.stride  # it bounds the step where spending is flat
+        system = jnp.where(free[:, None] & free[None], moments[:, :-1], 0) + damping * identity
+        sides = jnp.stack([heat * excess, jnp.where(free, moments[:, -1], 0)], 1)
+        correction, drift = solve_positive_definite(system, sides).T
+
+        length, turn = jnp.sqrt((correction**2).sum()) / heat, (correction * search.last_step).sum()
+        long, cold = length > 0.3 * search.stride, heat <= _COLD
+        # Long steps that swing back are halved, as in a bisection; those that go on grow, and then warm.
+        stride = search.stride * jnp.where(long & (turn < 0), 0.5, 1.3)
+        stuck = (length > 0.6 * _STRIDE) & (turn > 0)
+        factor = jnp.where(
+            ~cold & (~long & (length < 0.7) | (miss < negligible)),
+            _COOLING,
+            jnp.where(stuck, _WARMING, 1.0),
+        )
+        # The prices that keep the split items as they are lie on a line in the temperature.
+        step = factor * correction + (1 - factor) * jnp.clip(drift, -16 * heat, 16 * heat)
+        shift = jnp.maximum(search.shift + step, -prices)
+        done = cold & ((length < 0.03 * search.stride) | (miss < negligible))
+        return _Search(
+            shift,
+            correction,
+            factor * heat,
+            jnp.minimum(stride, _STRIDE),
+            search.iteration + 1,
+            done,
+        )
+
+    heat, stride = jnp.array([_HOT, _STRIDE], worth.dtype)
+    first = _Search(0 * prices, 0 * prices, heat, stride, jnp.array(0), jnp.array(False))
+    return at(
+        jax.lax.while_loop(lambda s: ~s.done & (s.iteration < _MAX_ITERATIONS), improve, first)
+    )[0]
+
+
+def _rounded(
+    key: PRNGKeyArray, shares: Float[Array, "A I"], counts: Int[Array, " I"]
+) -> Int[Array, "A I"]:
+    """Without bias, and systematically, so that alike items share an action in the right proportion."""
+    left, taken, offsets = counts, [], uniform(key, shares.shape[:1]).astype(shares.dtype)
+    for action in range(len(shares) - 1, 0, -1):
+        wanted = (
+            left.astype(shares.dtype)
+            * shares[action]
+            / jnp.maximum(shares[: action + 1].sum(0), 1e-30)
+        )
+        part = wanted - jnp.floor(wanted)
+        marks = jnp.floor(jnp.cumsum(part) + offsets[action])
+        extra = (jnp.diff(marks, prepend=0) > 0) & (part > 0)
+        taken.append(
+            jnp.minimum(jnp.floor(wanted).astype(left.dtype) + extra.astype(left.dtype), left)
+        )
+        left = left - taken[-1]
+    return jnp.stack([left, *taken[::-1]])
+
+
+def _mended(
+    items: Items, gains: Float[Array, "A I"], filling: bool, actions: Int[Array, "A I"]
+) -> Int[Array, "A I"]:
+    """Move some arms of one item to another action: to mend an overspend, or else to use what is left."""
+    slack = (items.limits - items.spent(actions))[:, None, None]
+    short, over = jnp.maximum(-slack, 0), (slack < 0).any()
+    strain = (jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs).sum(0)
+    number = jax.lax.broadcasted_iota(jnp.int32, actions.shape, 0)
+    source = number == jnp.where(actions > 0, jnp.where(over, strain, -gains), -jnp.inf).argmax(0)[
+        None
+    ].astype(jnp.int32)
+
+    def of_source(array: Array) -> Array:
+        return jnp.where(jax.lax.broadcast_to_rank(source, array.ndim), array, 0).sum(
+            -2, keepdims=True
+        )
+
+    gain, change = gains - of_source(gains), items.costs - of_source(items.costs)
+    room = jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf).min(0)
+    needed = jnp.where(change < 0, jnp.ceil(short / -change), 0).max(0)
+    amount = jnp.minimum(
+        jnp.where(over, jnp.minimum(needed, room), room), of_source(actions).astype(room.dtype)
+    )
+    relief = jnp.minimum(amount[None] * -change / jnp.maximum(short, 1e-30), 1)
+    relief = jnp.where(slack < 0, relief, 0).sum(0)
+    useful = (amount > 0) & (gains > FORBIDDEN) & (over | (filling & (gain > 0)))
+    score = jnp.where(
+        useful, amount * gain / jnp.where(over, jnp.maximum(relief, 1e-20), 1), -jnp.inf
+    )
+    best = (jnp.arange(score.size) == score.argmax()).reshape(score.shape) & useful
+    moved = jnp.where(best, amount, 0).astype(actions.dtype)
+    return actions + moved - jnp.where(source, moved.sum(0, keepdims=True), 0)
+
+
+def whole_actions(
+    key: PRNGKeyArray,
+    items: Items,
+    shares: Float[Array, "A I"],
+    gains: Float[Any, "A I"],
+    filling: bool = True,
+) -> Int[Array, "A I"]:
+    """Whole numbers of arms near these shares, which never break a budget.
+
+    If rounding overspends, the arms that lose least give way. With `filling`, what is left then goes to
+    the best actions that still fit.
+    """
+    actions = _rounded(key, jnp.where(gains > FORBIDDEN, shares, 0), items.counts)
+    rounds = (1 + filling) * len(items.limits) + 1
+    actions = jax.lax.fori_loop(0, rounds, lambda _, x: _mended(items, gains, filling, x), actions)
+
+    # Should that not do, the last items take action 0, and the one at the cut keeps what fits.
+    each = (items.costs * actions.astype(gains.dtype)[None]).sum(1)
+    cut, left = fitting_prefix(each, items.limits)
+    place = jnp.arange(len(items.counts))
+    fits = jnp.where(each > 0, left[:, None] / each, 1).min(0)
+    kept = jnp.floor(actions[1:].astype(gains.dtype) * jnp.clip(fits, 0, 1)[None]).astype(
+        actions.dtype
+    )
+    acting = jnp.where((place < cut)[None], actions[1:], jnp.where((place == cut)[None], kept, 0))
+    return jnp.concatenate([(items.counts - acting.sum(0))[None], acting])
