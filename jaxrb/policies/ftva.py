@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
+from jaxrb.model.form import form_of
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
     Budget,
@@ -48,14 +50,18 @@ class Twins(NamedTuple):
 
 class _FTVA(Policy):
     name = "ftva"
+    serves = ("rates",)
     traits = Traits(float64=False)
+
+    def for_model(self, model: Model) -> Policy:
+        return super().for_model(model) if model.rates is None else InContinuousTime()
 
     def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
     ) -> tuple[Twins, Shaped[np.ndarray, " B"]]:
         rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
         tables = alias_table(lp.stationary[:, None]), alias_table(rows)
-        return Twins(lp.policy, lp.stationary, bandit.transitions, *tables), lp.status
+        return Twins(lp.policy, lp.stationary, form_of(bandit).transitions, *tables), lp.status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,10 +112,11 @@ class OnCounts(_FTVA):
     def init(self, params: Twins, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
         return State(jnp.pad(multinomial(key, population, params.stationary).T, ((0, 1), (0, 0))))
 
-    def step(
+    def _advised(
         self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
-    ) -> tuple[Decision, Diagnostics]:
-        sampling_key, tie_key, move_key = split(key, 3)
+    ) -> tuple[Array, Array, Diagnostics]:
+        """The arms that part from their twins and those that do not, by [virtual, advice, real, action]."""
+        sampling_key, tie_key = split(key)
         size = len(params.pull)
         equal = jnp.eye(size, dtype=state.population.dtype)
         pairs = state.population[:-1] + equal * state.population[-1:]  # [virtual, real]
@@ -122,17 +129,54 @@ class OnCounts(_FTVA):
         pulls = fill_classes(tie_key, classes.reshape(4, -1), spending(budget, eager.sum()))
         wanted, unwanted = pulls.reshape(2, 2, size, size).sum(1)
 
-        # [virtual, advice, real, action]
         cells = jnp.stack(
             [by_action(reluctant - unwanted, unwanted), by_action(eager - wanted, wanted)], 1
         )
         obedient = cells * jnp.eye(2, dtype=cells.dtype)[None, :, None]
         together = obedient * equal[:, None, :, None]
-        moved = multinomial(move_key, cells - together, params.transitions[:, :, None, None])
+        return cells - together, together, {"following": obedient.sum() / budget.arms}
+
+    def step(
+        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        apart, together, diagnostics = self._advised(params, state, budget, key)
+        moved = multinomial(split(key, 3)[2], apart, params.transitions[:, :, None, None])
         actions = jnp.concatenate(
             [jnp.moveaxis(moved.sum((0, 1)), -1, 0), together.sum((0, 1))[None]]
         )
-        return Decision(actions), {"following": obedient.sum() / budget.arms}
+        return Decision(actions), diagnostics
+
+
+@dataclasses.dataclass(frozen=True)
+class InContinuousTime(OnCounts):
+    """FTVA-CT. A twin that has parted from its arm jumps at its own rates, which changes the arm's group."""
+
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        if real:
+            raise PolicyUndefined(
+                "in continuous time its twins jump between your calls, which it cannot time"
+            )
+        if states > _MAX_STATES_ON_COUNTS:
+            raise PolicyUndefined(
+                f"in continuous time ftva runs up to {_MAX_STATES_ON_COUNTS} states"
+            )
+        return self
+
+    def step(
+        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        apart, together, diagnostics = self._advised(params, state, budget, key)
+        actions = jnp.concatenate([apart.sum(1), together.sum((0, 1))[None]])
+        rates, exits = params.transitions, params.transitions.sum(-1)
+        jumps = (apart.sum(3).astype(rates.dtype)[..., None] * rates[:, :, None]).sum(1)
+
+        # Empty events top the total rate up to a bound that the advice does not change. Otherwise advice
+        # that hastens the next event would be held for less time, and the twins would not follow pi*.
+        pairs = (apart + together).sum((1, 3)).astype(rates.dtype)
+        bound = ((pairs.sum(0) + pairs.sum(1)) * exits.max(1)).sum()
+        idle = bound - jumps.sum() - (actions.sum(0).astype(rates.dtype) * exits).sum()
+        regrouping = jnp.pad(jumps, ((0, 1), (0, 0), (0, 1))).at[0, 0, 0].set(idle)
+        return Decision(actions), diagnostics | {"regrouping": regrouping}
 
 
 FTVA = OnArms()

@@ -2,12 +2,17 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
+from jaxrb.model.fleet import Fleet
+from jaxrb.policies.fleet_id import FleetID
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
     Budget,
@@ -17,6 +22,7 @@ from jaxrb.policies.protocol import (
     PolicyUndefined,
     State,
     Traits,
+    at_step,
 )
 from jaxrb.policies.single_arm import (
     SingleArm,
@@ -30,10 +36,45 @@ from jaxrb.sampling.alias import bernoulli
 from jaxrb.sampling.selection import running_count
 
 
+def _in_order(
+    pull: Float[Array, " S"], states: Int[Array, " N"], budget: Budget, key: PRNGKeyArray
+) -> tuple[Decision, Diagnostics]:
+    ids = jnp.arange(1, len(states) + 1)
+    ideal = bernoulli(key, pull, states)
+    pulls = running_count(ideal)
+    out_of_pulls = pulls > budget.pulls
+    out_of_rests = budget.exact & (ids - pulls > budget.arms - budget.pulls)
+    actions = ~out_of_pulls & (ideal | out_of_rests)
+
+    present = ids <= budget.arms
+    diagnostics = describe_following(present & (actions == ideal), budget.arms)
+    return Decision(actions), diagnostics | {
+        "conforming": (present & ~out_of_pulls & ~out_of_rests).sum()
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class TimedID(Policy):
+    """With each step's own ideal actions."""
+
+    name = "id"
+    per_arm = True
+    traits = Traits(float64=False)
+
+    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+        return lp.policy, lp.status
+
+    def step(
+        self, params: Array, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        return _in_order(at_step(params, budget.step), state.population, budget, key)
+
+
 @dataclasses.dataclass(frozen=True)
 class IDPolicy(Policy):
     name = "id"
     per_arm = True
+    serves = ("fleet", "horizon", "discount")
     traits = Traits(float64=False)
 
     def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
@@ -42,18 +83,17 @@ class IDPolicy(Policy):
     def step(
         self, params: SingleArm, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        ids = jnp.arange(1, len(state.population) + 1)
-        ideal = bernoulli(key, params.pull, state.population)
-        pulls = running_count(ideal)
-        out_of_pulls = pulls > budget.pulls
-        out_of_rests = budget.exact & (ids - pulls > budget.arms - budget.pulls)
-        actions = ~out_of_pulls & (ideal | out_of_rests)
+        decision, diagnostics = _in_order(params.pull, state.population, budget, key)
+        return decision, _describe_prefix(params, state.population, budget.arms) | diagnostics
 
-        present = ids <= budget.arms
-        diagnostics = _describe_prefix(params, state.population, budget.arms)
-        diagnostics |= describe_following(present & (actions == ideal), budget.arms)
-        diagnostics["conforming"] = (present & ~out_of_pulls & ~out_of_rests).sum()
-        return Decision(actions), diagnostics
+    def for_model(self, model: Model) -> Policy:
+        return (
+            FleetID()
+            if isinstance(model, Fleet)
+            else TimedID()
+            if model.length
+            else super().for_model(model)
+        )
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if arms > MAX_LISTED_ARMS:

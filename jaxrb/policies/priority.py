@@ -1,15 +1,18 @@
 """Priority policies: pull the arms in the best states first. A good first file to read."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit, allowed_actions, state_number
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, allowed_actions, state_number, unserved
 from jaxrb.model.errors import OK, InputError
+from jaxrb.model.fleet import Fleet
+from jaxrb.policies.fleet_rules import ByValues, ByWhittle
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -19,6 +22,7 @@ from jaxrb.policies.protocol import (
     State,
     Traits,
 )
+from jaxrb.policies.water_filling import WaterFilling
 from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_lowest
@@ -50,6 +54,7 @@ def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int
 
 @dataclasses.dataclass(frozen=True)
 class ByOrder(Policy):
+    serves = ("horizon", "discount", "rates")
     traits = Traits(splits_one_state=True, float64=False)
 
     def step(
@@ -73,7 +78,7 @@ class Priority(ByOrder):
     def name(self) -> str:
         return "priority:" + ">".join(map(str, self.order))
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> Order:
+    def prepare(self, bandit: Bandit, lp: Any) -> Order:
         listed = [state_number(bandit, state) for state in self.order]
         if len(set(listed)) < len(listed):
             raise InputError(f"{self.name} lists a state more than once.")
@@ -86,26 +91,30 @@ class Priority(ByOrder):
         return order_by(bandit, -1.0 * rank, rank < len(listed))
 
 
-def _by_lp(bandit: Bandit, lp: Relaxation) -> tuple[Order, Shaped[np.ndarray, " B"]]:
-    return lp_order(bandit, lp), lp.status
-
-
-def _by_whittle(bandit: Bandit, lp: Relaxation) -> tuple[Order, Shaped[np.ndarray, " B"]]:
-    found = whittle(bandit)
-    status = np.where(found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status)
-    return order_by(bandit, found.index, found.index >= 0), status
-
-
 @dataclasses.dataclass(frozen=True)
 class ByIndex(ByOrder):
     # Not compared, so that the index policies share one compiled program.
     name: str = dataclasses.field(compare=False)
-    orders: Callable[..., Any] = dataclasses.field(compare=False)
 
-    def prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
-    ) -> tuple[Order, Shaped[np.ndarray, " B"]]:
-        return self.orders(bandit, lp)
+    def for_model(self, model: Model) -> Policy:
+        if self.name == "lp-index":
+            return (
+                ByValues() if isinstance(model, Fleet) else WaterFilling() if model.length else self
+            )
+        if reason := unserved(model, ("fleet", "discount", "rates")):
+            raise PolicyUndefined(f"it {reason}")
+        if isinstance(model, Fleet) and (model.num_actions, model.num_budgets) != (2, 1):
+            raise PolicyUndefined("it needs two actions and one budget")
+        return ByWhittle() if isinstance(model, Fleet) else self
+
+    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[Order, Shaped[np.ndarray, " B"]]:
+        if self.name == "lp-index":
+            return lp_order(bandit, lp), lp.status
+        found = whittle(bandit)
+        status = np.where(
+            found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status
+        )
+        return order_by(bandit, found.index, found.index >= 0), status
 
 
-LP_INDEX, WHITTLE = ByIndex("lp-index", _by_lp), ByIndex("whittle", _by_whittle)
+LP_INDEX, WHITTLE = ByIndex("lp-index"), ByIndex("whittle")

@@ -1,0 +1,49 @@
+"""lp-index with a horizon or a discount: each step's own indices, with ties filled as the LP fills them.
+
+Several states can have index zero at once, and then no fixed order is asymptotically optimal (Gast,
+Gaujal and Yan, "LP-based policies for restless bandits").
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
+
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
+from jaxrb.sampling import take_lowest
+
+
+class Levels(NamedTuple):
+    """Each state's arms are in two tiers: those up to its level, and the others."""
+
+    level: Float[Any, "*B H S"]  # as a share of all the arms
+    rank: Int[Any, "*B H 2 S"]
+    worth_pulling: Bool[Any, "*B H S"]  # when an at-most budget has pulls to spare
+
+
+@dataclasses.dataclass(frozen=True)
+class WaterFilling(Policy):
+    name = "lp-index"
+    traits = Traits(float64=False)
+
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Levels, Shaped[np.ndarray, " B"]]:
+        always = (lp.index > 0) | (lp.policy == 1)
+        level = np.where(always, 1, np.where(lp.index == 0, lp.occupancy[..., 1], 0))
+        order = np.lexsort((-lp.policy, -lp.index))
+        rank = np.argsort(order)[..., None, :] + bandit.num_states * np.arange(2)[:, None]
+        return Levels(level, rank, lp.index + lp.price[..., None] > 0), lp.status
+
+    def step(
+        self, params: Levels, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        counts, (level, rank, worth_pulling) = (
+            state.population[0],
+            (at_step(x, budget.step) for x in params),
+        )
+        first = jnp.minimum(
+            counts, jnp.round(level * budget.arms.astype(level.dtype)).astype(counts.dtype)
+        )
+        tiers = jnp.stack([first, jnp.where(budget.exact | worth_pulling, counts - first, 0)])
+        return Decision.pull(counts, take_lowest(tiers, rank, budget.pulls).sum(0)), {}
