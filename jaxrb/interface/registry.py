@@ -3,16 +3,19 @@
 from collections.abc import Mapping, Sequence
 
 from jaxrb.learning.training import TRAIN_FIRST
+from jaxrb.model.base import Model, features
 from jaxrb.model.errors import InputError, known_name
+from jaxrb.policies.align_and_steer import ALIGN_AND_STEER, ALIGN_AND_STEER_LINEAR
 from jaxrb.policies.block_id import BLOCK_ID
 from jaxrb.policies.ftva import FTVA
 from jaxrb.policies.id import ID
 from jaxrb.policies.lp_update import LP_UPDATE
 from jaxrb.policies.priority import LP_INDEX, WHITTLE, Priority
-from jaxrb.policies.protocol import Policy, name_of
+from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
 from jaxrb.policies.random import RANDOM
 from jaxrb.policies.set_expansion import SET_EXPANSION, SET_EXPANSION_LP
 from jaxrb.policies.set_optimization import SET_OPTIMIZATION
+from jaxrb.policies.two_set import TWO_SET
 
 POLICIES: dict[str, Policy] = {
     name_of(policy): policy
@@ -22,6 +25,9 @@ POLICIES: dict[str, Policy] = {
         SET_EXPANSION_LP,
         SET_OPTIMIZATION,
         BLOCK_ID,
+        TWO_SET,
+        ALIGN_AND_STEER,
+        ALIGN_AND_STEER_LINEAR,
         FTVA,
         LP_INDEX,
         WHITTLE,
@@ -34,6 +40,21 @@ DEFAULT_POLICIES = ("id", "set-expansion", "set-expansion-lp", "ftva", "lp-index
 _PRIORITY = "priority:"
 
 Policies = str | Policy | Sequence[str | Policy] | Mapping[str, str | Policy]
+
+
+def default_policies(model: Model) -> tuple[str, ...]:
+    """The paper's on its own kind of model; elsewhere those that apply and need no host."""
+    if not features(model):
+        return DEFAULT_POLICIES
+
+    def applies(name: str) -> bool:
+        try:
+            POLICIES[name].for_model(model)
+        except PolicyUndefined:
+            return False
+        return True
+
+    return tuple(filter(applies, ("lp-index", "whittle", "id", "random")))
 
 
 def resolve(policy: str | Policy) -> Policy:

@@ -13,7 +13,7 @@ import jaxrb
 from jaxrb.policies import block_id, ftva, set_optimization
 from jaxrb.policies.single_arm import single_arm
 from jaxrb.sampling import round_systematically
-from jaxrb.simulation import movers
+from jaxrb.simulation import choice
 from tests.instances import DEVICE_POLICIES, THREE, bandits, stack
 from tests.policies.per_arm import PerArm, expansion_update
 
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 
 def traced(bandit, policy, arms, steps, runs, initial="uniform", by_arms=False):
     """Always the same tile and trace, so that each policy compiles once for each mover."""
-    with mock.patch.object(movers, "_ARM_COST", -1e9 if by_arms else 1e9):
+    with mock.patch.object(choice, "_ARM_COST", -1e9 if by_arms else 1e9):
         return jaxrb.simulate(
             bandit, policy, arms, steps, runs, initial=initial, trace=["counts", "pulls"], tile=128
         )

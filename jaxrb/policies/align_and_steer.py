@@ -1,0 +1,69 @@
+"""Align and steer (Yan, 2024).
+
+The largest part of the population that is a multiple of mu* takes the LP's actions, and so stays one.
+The rest is steered towards mu*, with its share of the budget.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, Shaped
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
+from jaxrb.policies.rectification import round_to_budget
+from jaxrb.relaxation.lp import Relaxation, completed_policy
+
+
+class Course(NamedTuple):
+    stationary: Float[Any, "*B S"]
+    pull: Float[Any, "*B S"]
+    steering: Float[Any, "*B S"]  # the share of each state's other arms that asks for a pull
+
+
+@dataclasses.dataclass(frozen=True)
+class AlignAndSteer(Policy):
+    """`linear` steering pulls the same share of every state; the other kind follows pi*, rectified."""
+
+    linear: bool = dataclasses.field(default=False, compare=False)
+    serves = ()
+    traits = Traits(float64=False)
+
+    @property
+    def name(self) -> str:
+        return "align-and-steer" + "-linear" * self.linear
+
+    def prepare_batch(
+        self, bandit: Bandit, lp: Relaxation
+    ) -> tuple[Course, Shaped[np.ndarray, " B"]]:
+        evenly = np.broadcast_to(lp.occupancy[..., 1].sum(-1, keepdims=True), lp.policy.shape)
+        return Course(
+            lp.stationary, lp.policy, evenly if self.linear else completed_policy(lp)
+        ), lp.status
+
+    def step(
+        self, params: Course, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        counts, mu = state.population[0], params.stationary
+        present = counts.astype(mu.dtype)
+        size = jnp.where(mu > 0, present / mu, jnp.inf).min()
+        aligned = size * mu
+        rest = jnp.maximum(present - aligned, 0)
+
+        eager, reluctant = rest * params.steering, rest * (1 - params.steering)
+        left = budget.pulls.astype(mu.dtype) - (aligned * params.pull).sum()
+        wanted = jnp.clip(left / jnp.maximum(eager.sum(), 1e-9), 0, 1)
+        unwanted = jnp.where(
+            budget.exact,
+            jnp.clip((left - eager.sum()) / jnp.maximum(reluctant.sum(), 1e-9), 0, 1),
+            0,
+        )
+        pulls = round_to_budget(
+            key, aligned * params.pull + wanted * eager + unwanted * reluctant, counts, budget
+        )
+        return Decision.pull(counts, pulls), {"aligned": size / budget.arms.astype(mu.dtype)}
+
+
+ALIGN_AND_STEER, ALIGN_AND_STEER_LINEAR = AlignAndSteer(), AlignAndSteer(linear=True)
