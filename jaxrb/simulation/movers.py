@@ -6,6 +6,7 @@ every entry of the matrix, or arm by arm; the law is the same. Code is written f
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -13,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrb.policies.protocol import Policy, by_action
+from jaxrb.policies.protocol import Decision, State, by_action
 from jaxrb.sampling import alias, noise, take_lowest
 from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
-from jaxrb.sampling.selection import WORD, count_marked, running_count
+from jaxrb.sampling.selection import count_marked, running_count
 from jaxrb.simulation import counts
+from jaxrb.simulation.allowance import Allowance
 
-# Nanoseconds on one core: a binomial draw; moving an arm; and passing an arm by one cell.
-_DRAW_COST, _ARM_COST, _LINE_COST = 10.0, 5.5, 0.08
+# From a state and random words, a decision and its outcome.
+Decide = Callable[[State, noise.Words], tuple[Decision, Any]]
+_MOVE = 14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +66,24 @@ class Mover(abc.ABC):
     @abc.abstractmethod
     def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
         """The population after one transition."""
+
+    def spent(
+        self, allowance: Allowance, population: Array, actions: Array, visits: Int[Array, "C A"]
+    ) -> Array:
+        return allowance.spent(visits)
+
+    def advance(
+        self, tables: Any, decide: Decide, state: State, pair: noise.Words
+    ) -> tuple[State, Any]:
+        """The state after one step, and the outcome of its decision."""
+        (actions, memory), outcome = decide(state, pair)
+        return State(
+            self.move(tables, state.population, actions, noise.branch(pair, _MOVE)), memory
+        ), outcome
+
+    @abc.abstractmethod
+    def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
+        """`actions`, with action 0 in place of those that are not allowed."""
 
     @abc.abstractmethod
     def switch(self, population: Array, actions: Array, arms: Array, rule: "Switch") -> Array:
@@ -117,6 +138,10 @@ class Counts(Mover):
 
     def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
         return counts.move_by_arms(pair, actions, tables, size=self.size, capacity=self.capacity)
+
+    def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
+        kept = jnp.where(allowed[None], actions, 0)
+        return kept.at[..., 0].add((actions - kept).sum(-1))
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:
         """The first groups give way first, as those outside a focus set should."""
@@ -173,19 +198,21 @@ class Chains(Counts):
 class Arms(Mover):
     """Each arm's place, in order of ID. Entries from N on are padding."""
 
+    numbered: bool = False  # whether actions are numbers, as in a fleet, or booleans
     runs_axis = 0
 
     def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
         order, xp = shuffle(), array_module(first)
-        return xp.pad(
-            xp.searchsorted(xp.cumsum(first), order, side="right"), (0, self.capacity - len(order))
-        )
+        places = xp.searchsorted(xp.cumsum(first), order, side="right")
+        return xp.pad(places, (0, self.capacity - len(order)))
 
     def ungrouped(self, population: Array) -> Array:
         return population
 
     def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
-        return given, f"{'bool' if self.choices == 2 else population.dtype}{list(population.shape)}"
+        if self.numbered and jnp.result_type(given).kind in ("iub" if self.choices == 2 else "iu"):
+            given = jnp.asarray(given, population.dtype)
+        return given, f"{population.dtype if self.numbered else 'bool'}{list(population.shape)}"
 
     def stored(self, actions: Array) -> Array:
         return stored(actions)
@@ -200,12 +227,36 @@ class Arms(Mover):
     ) -> tuple[Int[Array, "C A"], Any, Any]:
         total, present = self.places * self.choices, jnp.arange(len(population)) < arms
         taken = histogram(jnp.where(present, self._cells(population, actions), total), total + 1)
-        unknown = self.choices > 2 and (present & ((actions < 0) | (actions >= self.choices))).any()
+        unknown = self.numbered and (present & ((actions < 0) | (actions >= self.choices))).any()
         return taken[:-1].reshape(self.places, self.choices), False, unknown
+
+    def spent(
+        self, allowance: Allowance, population: Array, actions: Array, visits: Int[Array, "C A"]
+    ) -> Array:
+        if allowance.costs is None or visits.size < self.capacity:
+            return allowance.spent(visits)
+        present, cells = (
+            jnp.arange(len(population)) < allowance.arms,
+            self._cells(population, actions),
+        )
+        return jnp.stack(
+            [jnp.where(present, lookup(costs, cells), 0).sum() for costs in allowance.costs]
+        )
 
     def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
         state = alias.draw(pair, tables, self._cells(population, actions))
-        return state if self.places == self.size else population // self.size * self.size + state
+        if self.places == self.size:
+            return state
+        return (
+            population - jax.lax.rem(population, jnp.asarray(self.size, population.dtype)) + state
+        )
+
+    def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
+        return jnp.where(
+            lookup(allowed.ravel(), self._cells(population, actions)),
+            actions,
+            jnp.zeros_like(actions),
+        )
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:
         """The last IDs give way first."""
@@ -220,39 +271,7 @@ class Arms(Mover):
         return follows & (before == after)
 
     def work(self, population: tuple[int, ...]) -> tuple[int, int]:
-        return self.capacity // 8, 16 * self.capacity + 4 * self.places * self.choices
-
-
-def _rounded_up(arms: int, multiple: int) -> int:
-    return -(-arms // multiple) * multiple
-
-
-def choose_movers(
-    policy: Policy, transitions: Float[Any, "B C A S"], arms: int | None, overruled: bool = False
-) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
-    """The cheapest mover for each instance, by its own numbers alone. `arms` is None if traced."""
-    count, places, choices, size = transitions.shape
-    every, traits, known = (
-        np.arange(count),
-        policy.traits,
-        not isinstance(transitions, jax.core.Tracer),
-    )
-    if policy.per_arm:
-        assert arms is not None
-        return [(Arms(places, choices, size, _rounded_up(arms, WORD)), every)]
-    one_split = traits.splits_one_state and not overruled and (places, choices) == (size, 2)
-    chains = Chains(places, choices, size, one_split=one_split)
-    draws = np.full(count, float(chains.draws))
-    if known:
-        sparse = counts.SPARSE_COST * np.count_nonzero(np.asarray(transitions), (1, 2, 3))
-        draws = np.where(2 * sparse < draws, sparse, draws)
-    each = _ARM_COST + _LINE_COST * traits.groups * places * choices
-    by_arms = (arms or np.inf) * each < _DRAW_COST * traits.groups * draws
-    chosen: list[tuple[Mover, np.ndarray]] = []
-    if arms and by_arms.any():
-        chosen.append((Counts(places, choices, size, _rounded_up(arms, 8)), every[by_arms]))
-    if not by_arms.all():
-        chosen.append(
-            (chains.packed(np.asarray(transitions)[~by_arms]) if known else chains, every[~by_arms])
-        )
-    return chosen
+        # Runs with large tables would push one another out of the cache.
+        return max(
+            self.capacity // 8, self.places * self.choices // 16
+        ), 16 * self.capacity + 4 * self.places * self.choices

@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
 from jaxrb.model.errors import OK
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation.indices import ranks
-from jaxrb.relaxation.lp import Relaxation
-from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.simulation.step import Rules
 
 
@@ -20,14 +19,14 @@ class Plan(NamedTuple):
     """For each of B instances. Where `status` is not "ok", `params` are another instance's."""
 
     params: Any
-    rank: Int[np.ndarray, "B C"]  # by LP index, for `Rules`
+    rank: Int[np.ndarray, "B C"] | None  # by LP index, for `Rules`
     status: Shaped[np.ndarray, " B"]
 
     def take(self, rows: Any) -> "Plan":
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
 
-def make_plan(policy: Policy, bandit: Bandit, lp: Relaxation) -> Plan:
+def make_plan(policy: Policy, bandit: Model, lp: Any) -> Plan:
     """For a flat batch."""
     solved, status = np.flatnonzero(lp.status == OK), lp.status.copy()
     params = None
@@ -37,7 +36,9 @@ def make_plan(policy: Policy, bandit: Bandit, lp: Relaxation) -> Plan:
         params, status[solved] = policy.prepare_batch(bandit[solved], lp[solved])
         nearest = np.minimum(np.searchsorted(solved, np.arange(len(status))), len(solved) - 1)
         params = jax.tree.map(lambda leaf: leaf[nearest], params)
-    return Plan(params, ranks(lp.index), status)
+    if isinstance(bandit, Fleet):
+        return Plan(params, None, status)
+    return Plan(params, ranks(lp.index[:, 0] if bandit.length else lp.index), status)
 
 
 def forbids(form: Form) -> bool:
@@ -46,10 +47,3 @@ def forbids(form: Form) -> bool:
 
 def rules_of(form: Form, rank: Any, overruled: bool) -> Rules | None:
     return Rules(form.rewards != -np.inf, rank) if overruled else None
-
-
-def needs_float64(policy: Policy, arms: int) -> bool:
-    """Counts beyond a million do; otherwise it is the policy's choice, or else JAX's setting."""
-    wanted = policy.traits.float64
-    large = arms > SINGLE_PRECISION_LIMIT and not policy.per_arm
-    return large or (bool(jax.enable_x64.value) if wanted is None else wanted)

@@ -17,8 +17,9 @@ from jaxtyping import Array, Int
 
 from jaxrb.policies.protocol import State, is_frozen
 from jaxrb.sampling.lanes import expecting_lanes
+from jaxrb.sampling.noise import step_words
 from jaxrb.simulation import archive
-from jaxrb.simulation.step import Engine, Outcome, Run, step_words
+from jaxrb.simulation.step import Engine, Outcome, Run
 
 # An accelerator waits for the host at every turn of a loop whose length is traced.
 _STEPS_BETWEEN_WAITS = 64
@@ -77,7 +78,12 @@ def _advance(
     begin, end, every = times
     axis = engine.mover.runs_axis
     run, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), (run, State(*state)))
-    step = jax.vmap(engine.step, in_axes=(axis, axis, axis, None), out_axes=axis)
+
+    def weighted_step(run: Run, state: State, pair: Any, time: Array) -> tuple[State, Outcome]:
+        state, outcome = engine.step(run, state, pair, time)
+        return state, outcome._replace(visits=run.allowance.discounted(outcome.visits, time))
+
+    step = jax.vmap(weighted_step, in_axes=(axis, axis, axis, None), out_axes=axis)
     step = jax.jit(expecting_lanes(len(run.seed[0]))(step))
 
     def body(time: Array, carry: tuple[State, Outcome, Any]) -> tuple[State, Outcome, Any]:

@@ -5,6 +5,7 @@ Rollouts, tiles, the checker and the controller are all made of an `Engine`'s me
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ from jaxrb.sampling import noise
 from jaxrb.simulation.allowance import Allowance
 from jaxrb.simulation.movers import Mover, Switch
 
-_INIT, _SECOND_WORD, _BUDGET, _POLICY, _MOVE = range(10, 15)
+_INIT, _BUDGET, _POLICY = 10, 12, 13
 
 
 class Fault(enum.IntFlag):
@@ -40,7 +41,10 @@ class Fault(enum.IntFlag):
     def describe(self) -> str:
         texts = {
             Fault.NEGATIVE: "gave an action to a negative number of arms (or pulled more than a state holds)",
-            Fault.NOT_CONSERVED: "did not conserve the arms: each state's actions must add up to its count",
+            Fault.NOT_CONSERVED: (
+                "did not conserve the arms: each state's actions must add up to its count, and be "
+                "actions of the model"
+            ),
             Fault.BUDGET: "broke the budget",
         }
         return " and ".join(text for fault, text in texts.items() if fault in self)
@@ -59,7 +63,7 @@ class Rules(NamedTuple):
     """For a model that forbids some actions. Arms of low `rank` are the first to get a spare pull."""
 
     allowed: Bool[Any, "*B C A"]
-    rank: Int[Any, "*B C"]
+    rank: Int[Any, "*B C"] | None
 
 
 class Run(NamedTuple):
@@ -73,9 +77,9 @@ class Run(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a step reports. Rewards follow from `visits`, which are whole numbers, so no sum drifts."""
+    """What a step reports. Rewards follow from `visits`: whole numbers, whose sums do not drift, or times."""
 
-    visits: Int[Any, "..."]
+    visits: Any
     faults: Int[Any, "..."]
     records: Diagnostics
 
@@ -92,12 +96,6 @@ def _key(pair: noise.Words, purpose: int) -> PRNGKeyArray:
     return noise.as_key(noise.branch(pair, purpose))
 
 
-def step_words(seed: noise.Words, time: Int[Array, ""] | int) -> noise.Words:
-    """A step's random words depend on the run's seed and the time alone."""
-    times = jnp.broadcast_to(time, seed[0].shape)
-    return noise.bits(seed, times), noise.bits(noise.branch(seed, _SECOND_WORD), times)
-
-
 @dataclasses.dataclass(frozen=True)
 class Engine:
     """What a compiled program depends on, apart from array shapes. `traced` names diagnostics."""
@@ -107,6 +105,15 @@ class Engine:
     traced: Sequence[str] | bool = False
 
     def start(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
+        """`init`, with the arms in the order that the policy asks for."""
+        order = (
+            self.policy.line_up(run.params, population, run.allowance.arms)
+            if self.policy.per_arm
+            else None
+        )
+        return self.init(run, population if order is None else population[order])
+
+    def init(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
         """`policy.init`, with the shapes of its answer checked as it is traced; and its faults."""
         state = self.policy.init(run.params, population, _key(run.seed, _INIT))
         who = f"{name_of(self.policy)}.init"
@@ -151,55 +158,57 @@ class Engine:
         return Decision(self.mover.stored(actions), memory), diagnostics
 
     def _overrule(
-        self, rules: Rules, population: Array, actions: Array, visits: Array, budget: Budget
+        self, run: Run, population: Array, actions: Array, visits: Array, budget: Budget
     ) -> Array:
-        """Take forbidden actions back, and switch other arms so that as much is spent as before."""
+        """Take forbidden actions back. With pulls, switch other arms so that as much is spent as before."""
+        rules: Any = run.rules
+        if run.allowance.costs is not None:
+            return self.mover.stored(self.mover.forbid(population, actions, rules.allowed))
         pulled, rested = ~rules.allowed[:, 0], ~rules.allowed[:, 1]
         pulls = jnp.where(rested, 0, jnp.where(pulled, visits.sum(1), visits[:, 1])).sum()
         extra = jnp.where(budget.exact, budget.pulls - pulls, jnp.minimum(budget.pulls - pulls, 0))
         rule = Switch(pulled, rested, extra, rules.rank)
         return self.mover.stored(self.mover.switch(population, actions, budget.arms, rule))
 
+    def budget(self, run: Run, pair: noise.Words, time: Any) -> Budget:
+        return run.allowance.draw(_key(pair, _BUDGET), time)
+
     def decide(
-        self, run: Run, state: State, pair: noise.Words, time: Any
+        self, run: Run, budget: Budget, state: State, pair: noise.Words
     ) -> tuple[Decision, Outcome]:
-        """The audited decision. The outcome records every diagnostic, and the budget."""
-        budget = run.allowance.draw(_key(pair, _BUDGET), time)
+        """The audited decision. The outcome records every diagnostic."""
         (actions, memory), records = self._ask(run, state, budget, _key(pair, _POLICY))
         visits, negative, lost = self.mover.tally(state.population, actions, budget.arms)
-        broken = run.allowance.broken_by(visits, budget)
+        spent = self.mover.spent(run.allowance, state.population, actions, visits)
+        broken = run.allowance.broken_by(spent, budget)
         faults = _flags({Fault.NEGATIVE: negative, Fault.NOT_CONSERVED: lost, Fault.BUDGET: broken})
         if run.rules is not None:
-            asked, actions = (
-                actions,
-                self._overrule(run.rules, state.population, actions, visits, budget),
-            )
+            asked, actions = actions, self._overrule(run, state.population, actions, visits, budget)
             visits = self.mover.tally(state.population, actions, budget.arms)[0]
-            unmet = (faults == 0) & run.allowance.broken_by(visits, budget)
+            spent = self.mover.spent(run.allowance, state.population, actions, visits)
+            unmet = (faults == 0) & run.allowance.broken_by(spent, budget)
             faults |= _flags({Fault.CANNOT_MEET: unmet})
             if "follows" in records:
                 records = records | {
                     "follows": self.mover.still_following(records["follows"], asked, actions)
                 }
-        records = records | {"counts": visits.sum(1), "pulls": visits[:, 1:].sum(1)}
+        by_state = visits
+        if run.allowance.costs is not None:
+            by_state = visits.reshape(-1, self.mover.size, self.mover.choices)
+            records = records | {"actions": by_state, "spent": spent}
+        records = records | {"counts": by_state.sum(-1), "pulls": by_state[..., 1:].sum(-1)}
         return Decision(actions, memory), Outcome(visits, faults, records)
 
-    def budget(self, run: Run, pair: noise.Words) -> Budget:
-        """The one that `decide` hands to the policy."""
-        return run.allowance.draw(_key(jax.tree.map(jnp.asarray, pair), _BUDGET))
-
     def step(self, run: Run, state: State, pair: noise.Words, time: Any) -> tuple[State, Outcome]:
-        (actions, memory), outcome = self.decide(run, state, pair, time)
-        population = self.mover.move(
-            run.tables, state.population, actions, noise.branch(pair, _MOVE)
-        )
+        decide = functools.partial(self.decide, run, self.budget(run, pair, time))
+        state, outcome = self.mover.advance(run.tables, decide, state, pair)
         if self.traced is True:
-            names = [name for name in outcome.records if name != "follows"]
+            names = [name for name in outcome.records if name not in ("follows", "regrouping")]
         else:
             kind = f"{name_of(self.policy)} diagnostic"
             names = [known_name(name, outcome.records, kind) for name in self.traced or ()]
         records = {name: jnp.asarray(outcome.records[name]) for name in names}
-        return State(population, memory), outcome._replace(records=records)
+        return state, outcome._replace(records=records)
 
 
 def _is_key(leaf: Any) -> bool:

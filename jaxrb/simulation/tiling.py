@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxrb.model.form import Form
-from jaxrb.policies.protocol import Policy, PolicyUndefined
-from jaxrb.simulation.movers import Mover, choose_movers
-from jaxrb.simulation.plan import forbids, needs_float64
+from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
+from jaxrb.simulation.choice import choose_movers, needs_float64
+from jaxrb.simulation.movers import Mover
+from jaxrb.simulation.plan import forbids
 
 _VECTOR = 8
 # Elements in one kernel: on a CPU few enough for its cache, elsewhere enough to fill the device.
@@ -37,13 +38,13 @@ def group_cells(
     """`forms` holds the policy for each position in `arms`; `steps` is the work in each cell."""
     groups: list[Group] = []
     for column in sorted(forms, key=lambda column: -arms[column]):
-        policy, float64 = forms[column], needs_float64(forms[column], arms[column])
-        for mover, rows in choose_movers(policy, form.transitions, arms[column], forbids(form)):
+        policy, float64 = forms[column], needs_float64(forms[column], arms[column], form)
+        for mover, rows in choose_movers(policy, form, arms[column], forbids(form)):
             cells = np.c_[rows, np.full(len(rows), column)]
             for place, group in enumerate(groups):
                 padding = (group.mover.capacity - mover.capacity) * len(rows) * steps
                 if (
-                    (group.policy is policy or group.policy == policy)
+                    is_same(group.policy, policy)
                     and group.float64 == float64
                     and group.mover == dataclasses.replace(mover, capacity=group.mover.capacity)
                     and padding < _PADDING_WORTH_A_PROGRAM

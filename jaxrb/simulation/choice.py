@@ -1,0 +1,92 @@
+"""Which form of a policy runs, on which mover, in what precision."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxrb.model.base import Model
+from jaxrb.model.form import Form, form_of
+from jaxrb.policies.protocol import Policy, PolicyUndefined
+from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
+from jaxrb.sampling.selection import WORD
+from jaxrb.simulation import counts
+from jaxrb.simulation.jumps import Jumps
+from jaxrb.simulation.movers import Arms, Chains, Counts, Mover
+
+# Nanoseconds on one core: a binomial draw; moving an arm; and passing an arm by one cell.
+_DRAW_COST, _ARM_COST, _LINE_COST = 10.0, 5.5, 0.08
+# In a unit of time: the jumps that a 32-bit clock can tell apart, and those that a step may take.
+_JUMPS_IN_32_BITS, MAX_JUMPS = 10**5, 10**7
+
+
+def _jumps(form: Form, arms: int) -> float:
+    known = form.fastest is not None and not isinstance(form.fastest, jax.core.Tracer)
+    return arms * float(np.max(form.fastest)) if known else 0.0  # type: ignore[arg-type]
+
+
+def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = False) -> Policy:
+    """Its form for this model and, if that is known, this N. Raises `PolicyUndefined` if there is none."""
+    policy, form = policy.for_model(model), form_of(model)
+    if arms is not None:
+        policy = policy.for_size(arms, form.rewards.shape[-2], real)
+    if form.fastest is not None and not real:
+        if policy.per_arm:
+            raise PolicyUndefined(
+                "continuous time runs on counts, and this policy keeps a list of arms"
+            )
+        if (jumps := _jumps(form, arms or 0)) > MAX_JUMPS:
+            raise PolicyUndefined(
+                f"{arms:,} arms may jump {jumps:.2g} times in a unit of time, and the limit is "
+                f"{MAX_JUMPS:.0e}: use fewer arms, or a shorter unit"
+            )
+    return policy
+
+
+def needs_float64(policy: Policy, arms: int, form: Form | None = None) -> bool:
+    """Counts beyond a million do; otherwise it is the policy's choice, or else JAX's setting."""
+    wanted = policy.traits.float64
+    large = arms > SINGLE_PRECISION_LIMIT and not policy.per_arm
+    large |= form is not None and _jumps(form, arms) > _JUMPS_IN_32_BITS
+    return large or (bool(jax.enable_x64.value) if wanted is None else wanted)
+
+
+def _rounded_up(arms: int, multiple: int) -> int:
+    return -(-arms // multiple) * multiple
+
+
+def choose_movers(
+    policy: Policy, form: Form, arms: int | None, overruled: bool = False
+) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
+    """The cheapest mover for each instance, by its own numbers alone. `arms` is None if traced."""
+    transitions: Any = form.transitions.reshape(-1, *form.transitions.shape[-3:])
+    count, places, choices, size = transitions.shape
+    every, traits, known = (
+        np.arange(count),
+        policy.traits,
+        not isinstance(transitions, jax.core.Tracer),
+    )
+    if policy.per_arm:
+        assert arms is not None
+        return [
+            (Arms(places, choices, size, _rounded_up(arms, WORD), form.costs is not None), every)
+        ]
+    if form.fastest is not None:
+        return [(Jumps(places, choices, size), every)]
+    one_split = traits.splits_one_state and not overruled and (places, choices) == (size, 2)
+    chains = Chains(places, choices, size, one_split=one_split)
+    draws = np.full(count, float(chains.draws))
+    if known:
+        sparse = counts.SPARSE_COST * np.count_nonzero(np.asarray(transitions), (1, 2, 3))
+        draws = np.where(2 * sparse < draws, sparse, draws)
+    each = _ARM_COST + _LINE_COST * traits.groups * places * choices
+    by_arms = (arms or np.inf) * each < _DRAW_COST * traits.groups * draws
+    chosen: list[tuple[Mover, np.ndarray]] = []
+    if arms and by_arms.any():
+        chosen.append((Counts(places, choices, size, _rounded_up(arms, 8)), every[by_arms]))
+    if not by_arms.all():
+        chosen.append(
+            (chains.packed(np.asarray(transitions)[~by_arms]) if known else chains, every[~by_arms])
+        )
+    return chosen

@@ -1,0 +1,113 @@
+"""The mover of continuous time: a step is a unit of time, in which arms jump one at a time.
+
+Each cell has an exponential clock at its arms' total rate, and the first to ring moves one of them
+(Gillespie's method). The policy then decides afresh. Nothing is discretised, and the cost grows with N.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxrb.policies.protocol import State
+from jaxrb.sampling import alias, noise
+from jaxrb.sampling.lanes import array_module, lanewise, positions
+from jaxrb.simulation.movers import Counts, Decide
+
+_DESTINATION = 20
+
+
+@lanewise
+def _race(pair: noise.Words, rates: Float[Array, "clocks ..."]) -> tuple[Array, Int[Array, "..."]]:
+    """The time until the first clock rings, and its number."""
+    clock = positions(rates.shape[:1], pair[0])
+    draws = -jnp.log1p(-noise.unit(noise.bits(pair, clock))).astype(rates.dtype)
+    waits = jnp.where(rates > 0, draws / rates, jnp.inf)
+    wait = waits.min(0)
+    return wait, jnp.where(waits <= wait[None], clock, len(rates) - 1).min(0)
+
+
+def _one(shape: tuple[int, ...], number: Array) -> Int[Array, "..."]:
+    return (positions(shape, number) == number).astype(int)
+
+
+@dataclasses.dataclass(frozen=True)
+class Jumps(Counts):
+    def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
+        exits = transitions.sum(-1)
+        return exits, super().tables(
+            transitions / array_module(exits).where(exits > 0, exits, 1)[..., None]
+        )
+
+    def _jump(
+        self, tables: Any, actions: Array, others: Array, pair: noise.Words
+    ) -> tuple[Array, Array, Array]:
+        """The population if a cell's clock rings first; the wait; and which of the `others` does, if not."""
+        exits, destinations = tables
+        wait, winner = _race(
+            pair, jnp.concatenate([(actions.astype(exits.dtype) * exits[None]).ravel(), others])
+        )
+        cell = jax.lax.rem(winner, jnp.int32(exits.size))
+        (target,) = alias.draw(noise.branch(pair, _DESTINATION), destinations, cell[None])
+        shape, group = actions.shape[:2], winner // exits.size
+        change = _one(shape, group * self.places + target) - _one(shape, winner // self.choices)
+        return actions.sum(-1) + change, wait, winner - actions.size
+
+    def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
+        """One tick of a clock that is as fast as all the arms could be: at most one of them jumps."""
+        rates = actions.astype(tables[0].dtype) * tables[0][None]
+        idle = actions.sum().astype(rates.dtype) * tables[0].max() - rates.sum()
+        moved, wait, other = self._jump(tables, actions, idle[None], pair)
+        return jnp.where((other < 0) & (wait < jnp.inf), moved, actions.sum(-1))
+
+    def advance(
+        self, tables: Any, decide: Decide, state: State, pair: noise.Words
+    ) -> tuple[State, Any]:
+        """Visits are the time that arms spend in each cell; records are of the first decision."""
+
+        def event(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            state, left, number, words, visits, faults = carry
+            (actions, memory), outcome = decide(state, words)
+            regrouping = outcome.records.get("regrouping")
+            others = (
+                jnp.zeros(0, left.dtype)
+                if regrouping is None
+                else regrouping.ravel().astype(left.dtype)
+            )
+            moved, wait, other = self._jump(
+                tables, actions, others, noise.branch(words, _DESTINATION + 1)
+            )
+            stayed = actions.sum(-1)
+            if regrouping is not None:
+                source, group = jnp.divmod(other, len(stayed))
+                change = _one(stayed.shape, group * self.places + source % self.places) - _one(
+                    stayed.shape, source
+                )
+                moved = jnp.where(other < 0, moved, stayed + change)
+            return (
+                State(jnp.where(wait < left, moved, stayed), memory),
+                jnp.where(outcome.faults > 0, 0, left - wait),
+                number + 1,
+                noise.step_words(pair, number + 1),
+                visits + jnp.minimum(wait, left) * outcome.visits.astype(left.dtype),
+                faults | outcome.faults,
+            )
+
+        words = noise.step_words(pair, 0)
+        first = decide(state, words)[1]
+        start = (
+            state,
+            jnp.ones((), float),
+            jnp.array(0),
+            words,
+            jnp.zeros(first.visits.shape),
+            jnp.zeros_like(first.faults),
+        )
+        state, *_, visits, faults = jax.lax.while_loop(lambda carry: carry[1] > 0, event, start)
+        return state, first._replace(visits=visits, faults=faults)
+
+    def work(self, population: tuple[int, ...]) -> tuple[int, int]:
+        cells = population[0] * self.places * self.choices
+        return cells, 16 * cells * population[0]

@@ -1,0 +1,91 @@
+"""Where the arms begin."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from jaxrb.model.base import AnyModel, Model, flattened, state_labels, state_number
+from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.population import apportion, first_shares, spread_over_states, uniform_shares
+from jaxrb.model.validation import as_floats
+
+Initial = str | int | Sequence[Any] | np.ndarray | None
+
+
+def initial_law(
+    initial: Initial,
+    model: Model,
+    stationary: Float[np.ndarray, "B ... S"] | None,
+    arms: Sequence[int],
+) -> Shaped[Any, "B ... S"]:
+    """Each instance's distribution of first states, by type in a fleet; or, as integers, its first counts."""
+    flat, size = flattened(model), model.num_states
+    shape = flat.rewards.shape[:-1]
+    if initial is None:
+        return first_shares(flat)
+    if isinstance(initial, str):
+        known_name(initial, ("uniform", "stationary", *state_labels(model)), "initial state")
+        if initial == "stationary" and model.length:
+            raise InputError(
+                "A model with a horizon or a discount has no stationary distribution to start from."
+            )
+        if initial in ("uniform", "stationary"):
+            return (
+                stationary
+                if initial == "stationary" and stationary is not None
+                else uniform_shares(flat)
+            )
+    if np.ndim(initial) == 0:
+        return np.broadcast_to(np.eye(size)[state_number(model, initial)], shape)
+    given = as_floats("initial", initial)
+    if given.shape not in ((size,), shape[1:], model.rewards.shape[:-1]):
+        raise InputError(
+            f"initial must have one entry for each of the {size} states, not shape {given.shape}."
+        )
+    if not (np.isfinite(given) & (given >= 0)).all():
+        raise InputError("initial has a negative or NaN entry.")
+    given = np.broadcast_to(given, model.rewards.shape[:-1]).reshape(shape)
+    totals = given.sum(-1, keepdims=True)
+    if np.allclose(totals, 1, atol=1e-6):
+        return given / totals
+    if isinstance(model, Fleet):
+        raise InputError(
+            f"A fleet's initial is a distribution for each type, but one sums to {totals.max():g}."
+        )
+    if (given % 1 == 0).all() and (totals == np.array(arms)).all():
+        return given.astype(np.int64)
+    raise InputError(
+        "initial must be probabilities that sum to 1, or whole counts that sum to the number of arms "
+        f"({', '.join(map(str, arms))}); it sums to {totals[0, 0]:g}."
+    )
+
+
+def with_start(model: AnyModel, initial: Initial, arms: Sequence[int]) -> AnyModel:
+    """A total depends on the start, and so does its bound: there, `initial` is part of the model."""
+    if initial is None or not model.length:
+        return model
+    return model.replace(
+        initial=initial_law(initial, model, None, arms).reshape(model.rewards.shape[:-1])
+    )
+
+
+def is_drawn(initial: Any, model: Model) -> bool:
+    """Whether arms draw their first states. A model's own start is rounded instead."""
+    return not model.length and (initial is not None or model.initial is None)
+
+
+class Start(NamedTuple):
+    """`law` holds the counts themselves if it is of integers."""
+
+    law: Shaped[Any, "*runs T S"]
+    members: Int[Any, "*runs T"]
+
+
+def start_at(law: Any, drawn: bool, weights: Float[Any, "*runs T"], arms: Any) -> Start:
+    law, members = law.reshape(*weights.shape, -1), apportion(weights, arms)
+    return Start(
+        law if drawn or law.dtype.kind in "iu" else spread_over_states(law, members), members
+    )
