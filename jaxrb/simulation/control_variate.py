@@ -4,15 +4,15 @@ In the long run an action's reward plus its reduced cost averages to the LP's va
 policy. Their difference is noise that the reward shares, and a regression takes it out.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from jaxrb.model.bandit import Bandit, finite_rewards
-from jaxrb.relaxation.lp import Relaxation
+from jaxrb.model.base import Model, finite_rewards
+from jaxrb.model.form import by_place
+from jaxrb.relaxation.costs import stakes_of
 
 # If the control's mean is this many standard errors from zero, the run has not mixed.
 _UNMIXED = 5.0
@@ -22,17 +22,18 @@ class Control(NamedTuple):
     values: Float[np.ndarray, "B C A"]  # with a long-run mean of zero
     rare_loss: Float[np.ndarray, " B"]  # the usual cost of overruling an arm
 
-    def floor(self, arms: Sequence[int], steps: Int[np.ndarray, "B A"]) -> Float[np.ndarray, "B A"]:
+    def floor(self, arms: int, steps: Int[np.ndarray, " B"]) -> Float[np.ndarray, " B"]:
         """What three steps of shortage would cost: no run can rule out so few (the rule of three)."""
-        return 3 * self.rare_loss[:, None] / np.sqrt(arms) / steps
+        return 3 * self.rare_loss / np.sqrt(arms) / steps
 
 
-def control_of(bandit: Bandit, lp: Relaxation) -> Control:
-    costs = np.maximum(np.stack([lp.index, -lp.index], -1), 0)
-    unspent = (bandit.budget == "at-most") * lp.price[:, None] * (bandit.alpha[:, None] - [0, 1])
-    values = finite_rewards(bandit) + costs + unspent[:, None] - lp.value[:, None, None]
-    sizes = np.where(np.isfinite(lp.index), np.abs(lp.index), 0)
-    return Control(values, (lp.stationary * sizes).sum(-1) + np.abs(lp.price))
+def control_of(model: Model, lp: Any) -> Control:
+    stakes, rewards = stakes_of(model, lp), by_place(model, finite_rewards(model))
+    losses, prices, budgets = stakes.losses[:, 0], stakes.prices[:, 0], stakes.budgets[:, 0]
+    unspent = (prices * budgets).sum(-1)[:, None, None] - stakes.charges[:, 0]
+    values = rewards + losses + (model.budget == "at-most") * unspent - lp.value[:, None, None]
+    overruled = np.where(losses < np.inf, losses, 0).max(-1) * stakes.occupancy[:, 0].sum(-1)
+    return Control(values, overruled.sum(-1) + (abs(prices) * stakes.costs.max((1, 2))).sum(-1))
 
 
 @np.errstate(all="ignore")

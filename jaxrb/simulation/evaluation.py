@@ -1,24 +1,27 @@
 """From a solved batch and some policies to their `Result`s, with failures as data."""
 
 import threading
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit, flattened
+from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK
 from jaxrb.model.form import form_of
-from jaxrb.policies.protocol import Policy, PolicyUndefined
-from jaxrb.relaxation.lp import Relaxation
+from jaxrb.model.population import as_run, first_shares
+from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
+from jaxrb.relaxation.lp import relax
 from jaxrb.simulation import precision
+from jaxrb.simulation.choice import policy_for
 from jaxrb.simulation.control_variate import control_of
 from jaxrb.simulation.crew import Crew, dispatchers
 from jaxrb.simulation.ledger import Ledger
 from jaxrb.simulation.plan import Plan, make_plan
 from jaxrb.simulation.result import Result
 from jaxrb.simulation.runner import Runner
-from jaxrb.simulation.settings import Settings, initial_law
+from jaxrb.simulation.settings import Settings
+from jaxrb.simulation.start import initial_law
 from jaxrb.simulation.tiling import group_cells
 
 # Told the fraction of the work that is done.
@@ -28,9 +31,39 @@ Progress = Callable[[float], None]
 class Belief(NamedTuple):
     """The flat batch that policies are prepared on, its LP, and its row for each true instance."""
 
-    bandit: Bandit
-    lp: Relaxation
+    model: Model
+    lp: Any
     rows: np.ndarray
+
+
+class _Variant(NamedTuple):
+    """A flat batch as it runs at some positions in `arms`, where its shares are whole numbers of arms."""
+
+    model: Model
+    lp: Any
+    belief: Belief
+    columns: list[int]
+
+
+def _variants(model: Model, lp: Any, belief: Belief | None, arms: Sequence[int]) -> list[_Variant]:
+    found: dict[bytes, _Variant] = {}
+    for column, count in enumerate(arms):
+        ran = as_run(model, count)
+        key = (
+            b""
+            if ran is model
+            else np.r_[form_of(ran).weights.ravel(), first_shares(ran).ravel()].tobytes()
+        )
+        if key not in found:
+            own = lp if ran is model else relax(ran)
+            planned = belief or Belief(ran, own, np.arange(len(lp.value)))
+            if belief and key:
+                planned = belief._replace(
+                    model=(believed := as_run(belief.model, count)), lp=relax(believed)
+                )
+            found[key] = _Variant(ran, own, planned, [])
+        found[key].columns.append(column)
+    return list(found.values())
 
 
 def part_of(progress: Progress | None, done: float, parts: float) -> Progress | None:
@@ -38,29 +71,26 @@ def part_of(progress: Progress | None, done: float, parts: float) -> Progress | 
     return None if progress is None else lambda fraction: progress((done + fraction) / parts)
 
 
-def _runners(
-    bandit: Bandit, belief: Belief, policy: Policy, initial: np.ndarray, ledger: Ledger
-) -> list[Runner]:
-    settings, form, forms = ledger.settings, form_of(bandit), {}
-    for column, arms in enumerate(settings.arms):
+def _runners(variant: _Variant, policy: Policy, law: np.ndarray, ledger: Ledger) -> list[Runner]:
+    settings, form, belief, forms = ledger.settings, form_of(variant.model), variant.belief, {}
+    for column in variant.columns:
+        ledger.status[:, column] = variant.lp.status
         try:
-            forms[column] = policy.for_size(arms, bandit.num_states)
+            forms[column] = policy_for(policy, variant.model, settings.arms[column])
         except PolicyUndefined as reason:
             ledger.status[ledger.status[:, column] == OK, column] = str(reason)
 
     plans: list[tuple[Policy, Plan]] = []
     runners = []
     for group in group_cells(forms, form, settings.arms, settings.replications * settings.steps):
-        plan = next(
-            (p for known, p in plans if known is group.policy or known == group.policy), None
-        )
+        plan = next((p for known, p in plans if is_same(known, group.policy)), None)
         if plan is None:
-            plan = make_plan(group.policy, belief.bandit, belief.lp).take(belief.rows)
+            plan = make_plan(group.policy, belief.model, belief.lp).take(belief.rows)
             plans.append((group.policy, plan))
         cells = group.cells[ledger.status[*group.cells.T] == OK]
         ledger.status[*cells.T] = plan.status[cells[:, 0]]
         if len(cells := cells[ledger.status[*cells.T] == OK]):
-            runners.append(Runner(form, group._replace(cells=cells), plan, initial, ledger))
+            runners.append(Runner(form, group._replace(cells=cells), plan, law, ledger))
     return runners
 
 
@@ -91,27 +121,34 @@ def _run_round(
 
 
 def evaluate(
-    bandit: Bandit,
-    lp: Relaxation,
+    model: Model,
+    lp: Any,
     policies: Mapping[str, Policy],
     settings: Settings,
     progress: Progress | None = None,
     belief: Belief | None = None,
 ) -> list[Result]:
-    """Simulate a checked bandit, given the LP of its flattened batch."""
-    batch_shape, initial = (
-        bandit.batch_shape,
-        initial_law(settings.initial, bandit, lp.stationary, settings.arms),
-    )
-    bandit = flattened(bandit)
-    belief = belief or Belief(bandit, lp, np.arange(len(lp.value)))
-    control = control_of(bandit, lp) if settings.reduce_variance else None
-    first = precision.pilot(settings)
-    ledgers = {name: Ledger(form_of(bandit), first, control) for name in policies}
+    """Simulate a checked model, given the LP of its flattened batch and settings that suit it.
+
+    A total's start must be in the model.
+    """
+    flat, first = flattened(model), precision.pilot(settings)
+    variants = _variants(flat, lp, belief, settings.arms)
+    at = {column: k for k, variant in enumerate(variants) for column in variant.columns}
+    each = [at[column] for column in range(len(at))]
+    bounds = np.stack([variants[k].lp.value for k in each], 1)
+    controls = [control_of(v.model, v.lp) for v in variants if settings.reduce_variance]
+    ledgers = {
+        name: Ledger(flat, first, bounds, controls and [controls[k] for k in each])
+        for name in policies
+    }
     runners: list[Runner] = []
-    for name, ledger in ledgers.items():
-        ledger.status[:] = lp.status[:, None]
-        runners += _runners(bandit, belief, policies[name], initial, ledger)
+    for variant in variants:
+        law = initial_law(
+            None if model.length else settings.initial, model, variant.lp.stationary, settings.arms
+        )
+        for name, ledger in ledgers.items():
+            runners += _runners(variant, policies[name], law, ledger)
 
     with Crew(dispatchers(settings.devices)) as crew:
         work, reached = [(runner, runner.group.cells, first) for runner in runners], 0.0
@@ -120,7 +157,7 @@ def evaluate(
             share = (1 - reached) / 2 if settings.precision else 1
             _run_round(crew, work, part_of(progress, reached / share, 1 / share))
             reached += share
-            work = list(precision.further_work(runners, lp.value, settings))
+            work = list(precision.further_work(runners, settings))
     if progress is not None:
         progress(1)
-    return [ledger.result(name, lp.value, batch_shape) for name, ledger in ledgers.items()]
+    return [ledger.result(name, model.batch_shape) for name, ledger in ledgers.items()]

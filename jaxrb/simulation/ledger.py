@@ -2,29 +2,44 @@
 
 import math
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
+from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.errors import OK, InputError
-from jaxrb.model.form import Form
+from jaxrb.model.fleet import Fleet, resource_labels, type_labels
+from jaxrb.model.form import by_place
+from jaxrb.model.objective import measure
+from jaxrb.model.population import apportion
 from jaxrb.simulation.control_variate import Control
-from jaxrb.simulation.result import Result
+from jaxrb.simulation.result import ByType, Result
 from jaxrb.simulation.settings import Settings
 
 MAX_TRACE_BYTES = 2**31
 
 
 class Ledger:
-    def __init__(self, form: Form, settings: Settings, control: Control | None) -> None:
-        self.settings, self.control = settings, control
-        self.rewards = np.where(form.rewards == -np.inf, 0, form.rewards)
-        self.shape = (len(self.rewards), len(settings.arms), settings.replications)
-        self.status = np.full(self.shape[:2], OK, object)
-        self.steps = np.full(self.shape[:2], settings.steps)
-        self.means = np.full((*self.shape, len(settings.batches)), np.nan)
-        self.controls = None if control is None else self.means.copy()
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        bounds: Float[np.ndarray, "B A"],
+        controls: Sequence[Control],
+    ) -> None:
+        """`controls` has one for each arm count, or none."""
+        self.model, self.settings, self.bounds, self._controls = model, settings, bounds, controls
+        self._rewards = by_place(model, finite_rewards(model))
+        self._weight = float(np.sum((model.discount or 1) ** np.arange(model.length or 1)))
+        self.shape = (*bounds.shape, settings.replications)
+        self.status = np.full(bounds.shape, OK, object)
+        self.steps = np.full(bounds.shape, settings.steps)
+        self.means = np.zeros((*self.shape, len(settings.batches)))
+        self.controls = self.means.copy() if controls else None
+        if isinstance(model, Fleet):  # each type's weighted arm-steps, reward and spending
+            self._by_type = np.zeros((*bounds.shape, model.num_types, 2 + model.num_budgets))
         self.traces: dict[str, np.ndarray] = {}
         self._lock = threading.Lock()
 
@@ -51,33 +66,89 @@ class Ledger:
         for name, values in records.items():
             self.traces[name][*runs.T, low:high] = values[:, : high - low]
 
+    def clear(self, cells: Int[np.ndarray, "cells 2"]) -> None:
+        self.means[*cells.T] = 0
+        if isinstance(self.model, Fleet):
+            self._by_type[*cells.T] = 0
+
     def pay(
-        self, runs: Int[np.ndarray, "T 3"], batch: int, visits: Int[np.ndarray, "T C A"]
+        self,
+        runs: Int[np.ndarray, "T 3"],
+        batch: int,
+        visits: Shaped[np.ndarray, "T C A"],
+        episodes: int,
     ) -> None:
-        def mean(worth: Float[np.ndarray, "B C A"]) -> Float[np.ndarray, " T"]:
-            earned = visits * np.where(visits > 0, worth[runs[:, 0]], 0)
+        """A replication is the mean of so many `episodes`, which are numbered on from the replications."""
+        instance, column, number = runs.T
+
+        def mean(worth: Float[np.ndarray, "T C A"]) -> Float[np.ndarray, " T"]:
+            earned = visits * np.where(visits > 0, worth, 0)
             return earned.reshape(len(runs), -1).sum(1) / visits.sum((1, 2))
 
-        self.means[*runs.T, batch] = mean(self.rewards)
-        if self.control is not None and self.controls is not None:
-            self.controls[*runs.T, batch] = mean(self.control.values)
+        rewards = self._rewards[instance]
+        if self.controls is not None:
+            values = np.stack(
+                [self._controls[c].values[i] for i, c in zip(instance, column, strict=True)]
+            )
+            self.controls[*runs.T, batch] = mean(values)
+        with self._lock:
+            place = (instance, column, number % self.shape[2], batch)
+            np.add.at(self.means, place, mean(rewards) * (self._weight / episodes))
+            if isinstance(self.model, Fleet):
+                cells = visits.reshape(len(runs), self.model.num_types, -1)
+                spent = (cells[:, :, None] @ self.model.costs[instance].reshape(*cells.shape, -1))[
+                    :, :, 0
+                ]
+                sums = np.dstack(
+                    [cells.sum(-1), (cells * rewards.reshape(cells.shape)).sum(-1), spent]
+                )
+                np.add.at(self._by_type, (instance, column), sums)
 
-    def result(
-        self, name: str, bound: Float[np.ndarray, " B"], batch_shape: tuple[int, ...]
-    ) -> Result:
-        def shaped(array: np.ndarray) -> Any:
-            return array.reshape((*batch_shape, *array.shape[1:]))[()]
+    def _types(self) -> ByType | None:
+        if not isinstance(fleet := self.model, Fleet):
+            return None
+        arms = np.stack(
+            [apportion(fleet.weights, np.full(len(fleet.weights), n)) for n in self.settings.arms],
+            1,
+        )
+        counted = np.where(
+            (self.status == OK)[..., None] & (self._by_type[..., 0] > 0),
+            self._by_type[..., 0],
+            np.nan,
+        )
+        each = self._by_type[..., 1:] / counted[..., None]
+        return ByType(
+            type_labels(fleet),
+            resource_labels(fleet),
+            arms,
+            self._weight * each[..., 0],
+            each[..., 1:],
+        )
 
-        settings = self.settings
+    def result(self, name: str, batch_shape: tuple[int, ...]) -> Result:
+        def shaped(array: Any) -> Any:
+            return (
+                array.reshape((*batch_shape, *array.shape[1:]))[()]
+                if isinstance(array, np.ndarray)
+                else array
+            )
+
+        settings, types = self.settings, self._types()
         for array in (self.means, *self.traces.values()):
             array[self.status != OK] = np.nan
         trace = {name: shaped(array) for name, array in self.traces.items()}
         if trace:
             trace["step"] = np.arange(0, settings.steps, settings.trace_every)
-        controls = floor = None
-        if self.control is not None and self.controls is not None:
-            controls = shaped(self.controls)
-            floor = shaped(self.control.floor(settings.arms, self.steps * settings.replications))
+        floors = [
+            control.floor(arms, steps * settings.replications)
+            for control, arms, steps in zip(
+                self._controls, settings.arms, self.steps.T, strict=False
+            )
+        ]
+        bound = self.bounds[:, np.argmax(settings.arms)]
+        alike = np.array_equal(
+            self.bounds, np.broadcast_to(bound[:, None], self.bounds.shape), equal_nan=True
+        )
         return Result(
             name,
             settings.arms,
@@ -87,6 +158,9 @@ class Ledger:
             trace,
             None if settings.precision else settings.batch_lengths,
             shaped(self.steps),
-            controls,
-            floor,
+            shaped(self.controls),
+            shaped(np.stack(floors, 1)) if floors else None,
+            None if alike else shaped(self.bounds),
+            measure(self.model),
+            types and ByType._make(map(shaped, types)),
         )

@@ -12,6 +12,7 @@ from scipy import special
 from jaxrb.files.storage import PathLike
 from jaxrb.model.arrays import Host
 from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.objective import AVERAGE
 from jaxrb.simulation import stored
 from jaxrb.simulation.control_variate import regress
 from jaxrb.simulation.tabular import Tabular
@@ -37,6 +38,23 @@ class Trajectory(NamedTuple):
     reward: Float[np.ndarray | Array, "*B T"]
 
 
+class ByType(NamedTuple):
+    """Who got what in a fleet, for each arm count. A type without arms has NaN.
+
+    Attributes:
+        types, resources: the labels of the types and of the budgets.
+        arms: how the N arms were apportioned.
+        reward: for each arm of the type, measured as the result's is.
+        spending: of each budget, for each arm of the type and step.
+    """
+
+    types: tuple[str, ...]
+    resources: tuple[str, ...]
+    arms: Int[np.ndarray, "*B A T"]
+    reward: Float[np.ndarray, "*B A T"]
+    spending: Float[np.ndarray, "*B A T K"]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result(Tabular):
     """One policy's rewards. Axes: the batch B, arm counts A, replications R, batches K.
@@ -46,10 +64,13 @@ class Result(Tabular):
     Attributes:
         policy: its name.
         arms: the values of N.
-        upper_bound: the LP's value.
-        batch_means: the mean reward of each batch of each replication, after the burn-in.
+        upper_bound: the LP's value; at the largest N, if `bounds` differ.
+        batch_means: the mean reward of each batch of each replication, after the burn-in; with a
+            horizon or a discount, each replication's total.
         trace: for each diagnostic asked for, an array (*B, A, R, records, ...), and "step".
         steps: the length of each replication, which `precision` chooses.
+        measure: what rewards are counted in, such as "per arm and step".
+        by_type: for a fleet, each type's `arms`, `reward` and `spending`.
     """
 
     policy: str
@@ -62,6 +83,15 @@ class Result(Tabular):
     steps: Int[np.ndarray, "*B A"] | None = None
     _controls: Float[np.ndarray, "*B A R K"] | None = None
     _floor: Float[np.ndarray, "*B A"] | None = None
+    _bounds: Float[np.ndarray, "*B A"] | None = None
+    measure: str = AVERAGE
+    by_type: ByType | None = None
+
+    @property
+    def bounds(self) -> Float[np.ndarray, "*B A"]:
+        """The bound of what ran at each N, once the shares of types and first states were made whole."""
+        usual = np.broadcast_to(np.asarray(self.upper_bound)[..., None], self.status.shape)
+        return usual if self._bounds is None else self._bounds
 
     @cached_property
     def _estimate(self) -> tuple[Float[np.ndarray, "*B A R K"], Float[np.ndarray, "*B A"]]:
@@ -80,7 +110,7 @@ class Result(Tabular):
 
     @cached_property
     def reward(self) -> Float[np.ndarray, "*B A"]:
-        """The mean reward per arm and step."""
+        """The mean reward per arm and step, or as `measure` says."""
         return np.average(self._estimate[0], -1, self._batch_lengths).mean(-1)
 
     @property
@@ -89,12 +119,12 @@ class Result(Tabular):
         return self._estimate[1]
 
     @property
-    def _scale(self) -> Float[np.ndarray, "*B 1"]:
-        return np.where(self.upper_bound > 0, self.upper_bound, np.nan)[..., None]
+    def _scale(self) -> Float[np.ndarray, "*B A"]:
+        return np.where(self.bounds > 0, self.bounds, np.nan)
 
     @property
     def ratio(self) -> Float[np.ndarray, "*B A"]:
-        """`reward` over the LP's value; NaN where that is not positive, so see `gap`."""
+        """`reward` over the LP's value; NaN where that is not positive, so see `gap` and `excess`."""
         return self.reward / self._scale
 
     @property
@@ -104,7 +134,12 @@ class Result(Tabular):
     @property
     def gap(self) -> Float[np.ndarray, "*B A"]:
         """The LP's value less `reward`."""
-        return np.asarray(self.upper_bound)[..., None] - self.reward
+        return self.bounds - self.reward
+
+    @property
+    def excess(self) -> Float[np.ndarray, "*B A"]:
+        """For a model of costs, whose bound is negative: the share by which the cost passes it."""
+        return self.gap / np.where(self.bounds < 0, -self.bounds, np.nan)
 
     @property
     def gap_slope(self) -> Float[Host, "*B"]:
@@ -160,7 +195,9 @@ class Result(Tabular):
         columns = {"instance": instance} if self.status.ndim > 1 else {}
         columns["policy"] = np.broadcast_to(np.array(self.policy, object), column.shape)
         columns |= {"arms": np.array(self.arms)[column], "status": self.status.ravel()}
-        yield columns | {name: getattr(self, name).ravel() for name in _NUMBERS}
+        columns |= {name: getattr(self, name).ravel() for name in _NUMBERS}
+        columns |= {"excess": self.excess.ravel()} if (self.bounds < 0).any() else {}
+        yield columns | ({} if self._bounds is None else {"upper_bound": self._bounds.ravel()})
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, with the trace."""
@@ -168,7 +205,7 @@ class Result(Tabular):
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
-        first, *others = stored.read(path, Result)
+        first, *others = stored.read(path, Result, ByType)
         if others:
             raise InputError(
                 f"{path} holds {1 + len(others)} policies' results: use Comparison.load."
@@ -229,7 +266,7 @@ class Comparison(Mapping[str, Result], Tabular):
 
     @classmethod
     def load(cls, path: PathLike) -> "Comparison":
-        return Comparison(stored.read(path, Result))
+        return Comparison(stored.read(path, Result, ByType))
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
         for result in self.values():

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, UInt32
 
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import PolicyUndefined
@@ -19,6 +19,7 @@ from jaxrb.simulation.ledger import Ledger
 from jaxrb.simulation.plan import Plan, forbids, rules_of
 from jaxrb.simulation.programs import programs
 from jaxrb.simulation.settings import Settings
+from jaxrb.simulation.start import Start, is_drawn, start_at
 from jaxrb.simulation.step import Engine, Fault, Outcome, Run
 
 _CHUNK_SECONDS, _HOST_ELEMENTS = 0.25, 64
@@ -33,46 +34,81 @@ def _bytes(tree: Any) -> int:
     return sum(8 * math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
+def _seeds(
+    seed: int, arms: Int[np.ndarray, " T"], replication: Int[np.ndarray, " T"]
+) -> UInt32[np.ndarray, "T 2"]:
+    """From the seed, N and the replication alone, by SplitMix64."""
+    distinct, copies = np.unique(arms, return_inverse=True)
+    streams = [
+        np.random.SeedSequence(seed, spawn_key=(n,)).generate_state(1, np.uint64)
+        for n in distinct.tolist()
+    ]
+    x = np.concatenate(streams)[copies] + replication.astype(np.uint64) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(multiplier)
+    return np.stack([x >> np.uint64(32), x], 1).astype(np.uint32)
+
+
 class Runner:
     """The runs of one `Group`. They write what they measure in the ledger."""
 
     def __init__(
-        self, form: Form, group: tiling.Group, plan: Plan, initial: np.ndarray, ledger: Ledger
+        self, form: Form, group: tiling.Group, plan: Plan, law: np.ndarray, ledger: Ledger
     ) -> None:
         self.form, self.group, self.plan = form, group, plan
-        self.initial, self.ledger, self.settings = initial, ledger, ledger.settings
+        self.law, self.ledger, self.settings = law, ledger, ledger.settings
         self.engine = Engine(group.policy, group.mover, self.settings.trace)
         self.overruled, self.width = forbids(form), 0
+        self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
 
-    def _begin(self, instance: int, column: int, replication: int) -> tuple[np.ndarray, np.ndarray]:
-        """A run's seed and first population. The seed ignores the instance and its neighbours."""
-        arms, law = self.settings.arms[column], self.initial[instance]
-        entropy = np.random.SeedSequence(self.settings.seed, spawn_key=(arms, replication))
-        rng = np.random.default_rng(entropy)
-        seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        first = law if law.dtype.kind == "i" else rng.multinomial(arms, law / law.sum())
-        return seed, self.group.mover.populate(first, lambda: rng.permutation(arms))
-
-    def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
-        """The arguments of `start`, on the host."""
-        instance, arms = runs[:, 0], np.array(self.settings.arms)[runs[:, 1]]
-        seeds, populations = map(
-            np.stack, zip(*(self._begin(*run) for run in runs.tolist()), strict=True)
+    def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
+        """What a cell's replications share. One tile after another usually asks for the same cells."""
+        instance, column = np.transpose(cells)
+        arms, (distinct, copies) = (
+            np.array(self.settings.arms)[column],
+            np.unique(instance, return_inverse=True),
         )
-        distinct, copies = np.unique(instance, return_inverse=True)
-        tables = narrowed(
-            self.group.mover.tables(self.form.transitions[distinct]), self.group.float64
-        )
+        tables = self.group.mover.tables(self.form.transitions[distinct])
         form = jax.tree.map(lambda leaf: leaf[instance], self.form._replace(transitions=None))
         params, rank, _ = self.plan.take(instance)
+        rules, drawn = (
+            rules_of(form, rank, self.overruled),
+            is_drawn(self.settings.initial, self.ledger.model),
+        )
         run = Run(
             params,
             jax.tree.map(lambda leaf: leaf[copies], tables),
             allowance(form, arms),
-            tuple(seeds.T),
-            rules_of(form, rank, self.overruled),
+            None,
+            rules,
         )
-        return narrowed((run, populations), self.group.float64)
+        return narrowed(run, self.group.float64), start_at(
+            self.law[instance], drawn, form.weights, arms
+        )
+
+    def _population(self, seed: np.ndarray, law: np.ndarray, members: np.ndarray) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        first = (
+            law
+            if law.dtype.kind == "i"
+            else rng.multinomial(members, law / law.sum(-1, keepdims=True))
+        )
+        return self.group.mover.populate(first.ravel(), lambda: rng.permutation(members.sum()))
+
+    def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
+        """The arguments of `start`, on the host."""
+        cells, copies = np.unique(runs[:, :2], axis=0, return_inverse=True)
+        run, start = jax.tree.map(
+            lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
+        )
+        seeds = _seeds(self.settings.seed, run.allowance.arms, runs[:, 2])
+        if start.law.dtype.kind == "i" and not self.group.policy.per_arm:  # nothing to draw
+            populations = start.law.reshape(len(runs), -1)
+        else:
+            populations = np.stack(list(map(self._population, seeds, *start)))
+        return run._replace(seed=tuple(seeds.T)), narrowed(populations, self.group.float64)
 
     @functools.cached_property
     def _needs(self) -> tuple[int, int, int]:
@@ -101,8 +137,14 @@ class Runner:
         report: Callable[[float], None],
     ) -> None:
         """As a task of the crew: compile, and then submit the cells' tiles, of `settings.steps`."""
-        count, devices = settings.replications, settings.devices
-        runs = np.c_[np.repeat(cells, count, 0), np.tile(np.arange(count), len(cells))]
+        count, devices = settings.replications * settings.episodes, settings.devices
+        total = len(cells) * count
+
+        def runs_from(place: int) -> Runs:
+            cell, replication = np.divmod(np.arange(place, min(place + width, total)), count)
+            return np.c_[cells[cell], replication]
+
+        self.ledger.clear(cells)
         with jax.enable_x64(self.group.float64):
             elements, run_bytes, slots = self._needs
             in_lanes = self.group.mover.runs_axis == -1
@@ -110,41 +152,49 @@ class Runner:
                 elements, in_lanes = max(elements, _HOST_ELEMENTS), False
             try:
                 width = tiling.tile_width(
-                    len(runs), elements, run_bytes, in_lanes, workers, devices, settings.tile
+                    total, elements, run_bytes, in_lanes, workers, devices, settings.tile
                 )
             except PolicyUndefined as reason:
                 self.ledger.status[*cells.T] = str(reason)
                 return
-            if self.width and (self.width - width) * settings.steps <= _LANES_WORTH_A_PROGRAM:
+            if (
+                self.width
+                and not settings.episode
+                and (self.width - width) * settings.steps <= _LANES_WORTH_A_PROGRAM
+            ):
                 width = self.width
             self.width = width
-            tile = _Tile(self, programs(self.engine, slots, devices), settings, crew, report)
-            first = tile.start(runs[:width], width)
+            tile = _Tile(self, slots, settings, crew, report)
+            first = tile.start(runs_from(0))
             tile.programs.advance(
                 *first, tile.times(0, 0)
             )  # once, before the threads race to compile
-        for place in range(0, len(runs), width):
-            crew.submit(tile.finish, runs[place : place + width], width, None if place else first)
+        for place in range(0, total, width):
+            crew.submit(
+                lambda place: tile.finish(runs_from(place), None if place else first), place
+            )
 
 
 class _Tile:
     def __init__(
         self,
         runner: Runner,
-        compiled: Any,
+        slots: int,
         settings: Settings,
         crew: Crew,
         report: Callable[[float], None],
     ) -> None:
-        self.runner, self.programs, self.settings = runner, compiled, settings
+        self.runner, self.slots, self.settings, self.width = runner, slots, settings, runner.width
+        self.programs = programs(runner.engine, slots, settings.devices)
+        self.length = 8.0 if runner.form.fastest is None else 1.0  # of a chunk, learnt as tiles run
         self.stopped, self.report = crew.stopped, report
 
     def times(self, begin: int, end: int) -> Int[np.ndarray, " 3"]:
         return np.array([begin, end, self.settings.trace_every], np.int32)
 
-    def start(self, runs: Runs, width: int) -> tuple[Run, Any]:
+    def start(self, runs: Runs) -> tuple[Run, Any]:
         # A short tile repeats its last run, so that it needs no program of its own.
-        padded = runs[np.minimum(np.arange(width), len(runs) - 1)]
+        padded = runs[np.minimum(np.arange(self.width), len(runs) - 1)]
         run, population = jax.device_put(self.runner.inputs(padded), self.programs.placement)
         state, faults = self.programs.start(run, population)
         self._check(runs, np.asarray(faults)[: len(runs)], "in init")
@@ -163,30 +213,36 @@ class _Tile:
                 raise error
             status[instance, column] = str(error).replace(place, "on some step")
 
-    def finish(self, runs: Runs, width: int, begun: tuple[Run, Any] | None) -> None:
+    def finish(self, runs: Runs, begun: tuple[Run, Any] | None) -> None:
         settings, group, ledger = self.settings, self.runner.group, self.runner.ledger
         # A chunk's visits must fit its integers, and its records their buffer.
         longest = (2**62 if group.float64 else 2**31 - 1) // max(
             settings.arms[c] for c in runs[:, 1]
         )
         if settings.trace:
-            longest = min(longest, self.runner._needs[2] * settings.trace_every)
-        length = 8.0
+            longest = min(longest, self.slots * settings.trace_every)
         with jax.enable_x64(group.float64):
-            run, state = begun or self.start(runs, width)
+            run, state = begun or self.start(runs)
             for batch, (now, end) in enumerate([(0, settings.burn_in), *settings.batches], -1):
                 visits: Any = 0
                 while now < end:
                     if self.stopped.is_set():
                         return
-                    until, clock = min(now + min(int(length), longest), end), time.perf_counter()
+                    until, clock = (
+                        min(now + min(int(self.length), longest), end),
+                        time.perf_counter(),
+                    )
                     state, sums = self.programs.advance(run, state, self.times(now, until))
                     chunk = Outcome(*jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], sums))
                     self._check(runs, chunk.faults, f"between steps {now} and {until - 1}")
-                    visits += chunk.visits.astype(np.int64)
+                    visits += chunk.visits.astype(
+                        float if chunk.visits.dtype.kind == "f" else np.int64
+                    )
                     ledger.record(runs, now, until, chunk.records)
                     self.report(len(runs) * (until - now))
-                    length = max((until - now) * _CHUNK_SECONDS / (time.perf_counter() - clock), 1)
+                    self.length = max(
+                        (until - now) * _CHUNK_SECONDS / (time.perf_counter() - clock), 1
+                    )
                     now = until
                 if batch >= 0:
-                    ledger.pay(runs, batch, visits)
+                    ledger.pay(runs, batch, visits, settings.episodes)

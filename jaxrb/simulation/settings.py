@@ -6,20 +6,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from jaxrb.model.bandit import Bandit, state_labels, state_number
-from jaxrb.model.errors import InputError, known_name, seed_number, whole_number
+from jaxrb.model.base import Model
+from jaxrb.model.errors import InputError, seed_number, warn, whole_number
 from jaxrb.model.validation import as_floats
 from jaxrb.policies.protocol import MAX_ARMS
 from jaxrb.simulation.crew import usual_devices
+from jaxrb.simulation.start import Initial
 
 MAX_STEPS = 2 * 10**9
 MAX_RUNS = 20_000_000
 BATCHES, _BATCHES_IN_ALL = 4, 20
 DEFAULT_STEPS, DEFAULT_CAP = 20_000, 2_000_000
 
-Initial = str | int | Sequence[float] | np.ndarray
+# A total is one number from each run, so it takes many; `precision` may run each many times over.
+REPLICATIONS, REPLICATIONS_OF_A_TOTAL, _MAX_EPISODES = 5, 1000, 2**21
+# In continuous time a run is, by default, as long as an arm needs for this many jumps.
+_USUAL_JUMPS = 1000
 
 
 def arm_counts(arms: Any) -> tuple[int, ...]:
@@ -34,19 +37,25 @@ class Settings:
 
     arms: Any  # becomes a tuple
     steps: Any  # None for the default
-    replications: int
+    replications: Any
     burn_in: int
     seed: Any  # becomes a whole number
-    initial: Initial = "uniform"
+    initial: Initial = None
     trace: Sequence[str] | bool = False
     trace_every: int = 1
     tile: int | None = None
     devices: Any = None
     reduce_variance: bool | None = None
     precision: float | None = None
+    episode: int | None = None  # the steps of one run, if its total is the reward
+    unsaid: tuple[str, ...] | None = None  # the settings that were left to their defaults
 
     def __post_init__(self) -> None:
-        precision = self.precision
+        precision, unsaid = self.precision, self.unsaid
+        if unsaid is None:
+            unsaid = tuple(
+                k for k in ("steps", "replications", "reduce_variance") if vars(self)[k] is None
+            )
         if precision is not None:
             if (
                 np.ndim(precision)
@@ -78,12 +87,56 @@ class Settings:
             ),
             devices=usual_devices() if self.devices is None else tuple(self.devices),
             burn_in=burn_in,
-            replications=whole_number("replications", self.replications, 1, MAX_RUNS),
+            replications=whole_number(
+                "replications",
+                REPLICATIONS if self.replications is None else self.replications,
+                1,
+                MAX_RUNS,
+            ),
+            unsaid=unsaid,
             seed=seed_number(self.seed),
             trace=trace if isinstance(trace, bool) else tuple(trace),
             trace_every=whole_number("trace_every", self.trace_every, 1, MAX_STEPS),
             tile=None if self.tile is None else whole_number("tile", self.tile, 1, 2**20),
         )
+
+    def suited_to(self, model: Model) -> "Settings":
+        """With the length that a horizon or a discount settles, and the model's own defaults."""
+        said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
+        if model.rates is not None and "steps" not in said:
+            exits = model.rates.sum(-1).max(-1)
+            steps = _USUAL_JUMPS / np.median(exits[exits > 0]) if exits.any() else 1
+            steps = max(steps, 20, 2 * self.burn_in) * (100 if self.precision else 1)
+            return dataclasses.replace(self, steps=int(min(steps, MAX_STEPS)))
+        if not (length := model.length):
+            return self
+        if self.episode is None:
+            if self.burn_in or ("steps" in said and self.steps != length and not self.precision):
+                warn(
+                    f"The model settles the length of a run, {length:,} steps: steps and burn_in "
+                    "are not used."
+                )
+            if "reduce_variance" in said and self.reduce_variance:
+                warn("The control variate is for long-run averages: a total is the plain mean.")
+        count = self.replications if "replications" in said else REPLICATIONS_OF_A_TOTAL
+        episodes = (
+            int(np.clip(self.steps // length, 1, max(_MAX_EPISODES // count, 1)))
+            if self.precision
+            else 1
+        )
+        return dataclasses.replace(
+            self,
+            steps=episodes * length,
+            replications=count,
+            burn_in=0,
+            reduce_variance=False,
+            episode=length,
+        )
+
+    @property
+    def episodes(self) -> int:
+        """The runs whose mean is one replication."""
+        return self.steps // self.episode if self.episode else 1
 
     def check_runs(self, instances: int) -> None:
         runs = instances * len(self.arms) * self.replications
@@ -96,6 +149,8 @@ class Settings:
     @property
     def batches(self) -> list[tuple[int, int]]:
         """The stretches of steps whose mean rewards give the confidence interval."""
+        if self.episode:
+            return [(0, self.episode)]
         measured = self.steps - self.burn_in
         # A regression, or a width that decides when to stop, needs more than one replication's four.
         wanted = (
@@ -111,33 +166,3 @@ class Settings:
     @property
     def batch_lengths(self) -> tuple[int, ...]:
         return tuple(end - begin for begin, end in self.batches)
-
-
-def initial_law(
-    initial: Initial, bandit: Bandit, stationary: Float[np.ndarray, "B S"], arms: Sequence[int]
-) -> Float[np.ndarray, "B S"] | Int[np.ndarray, "B S"]:
-    """Each instance's distribution of first states or, as integers, its first counts."""
-    size = bandit.num_states
-    if isinstance(initial, str):
-        known_name(initial, ("uniform", "stationary", *state_labels(bandit)), "initial state")
-        if initial in ("uniform", "stationary"):
-            return stationary if initial == "stationary" else np.full(stationary.shape, 1 / size)
-    if np.ndim(initial) == 0:
-        return np.broadcast_to(np.eye(size)[state_number(bandit, initial)], stationary.shape)
-    given = as_floats("initial", initial)
-    if given.shape not in ((size,), (*bandit.batch_shape, size)):
-        raise InputError(
-            f"initial must have one entry for each of the {size} states, not shape {given.shape}."
-        )
-    if not (np.isfinite(given) & (given >= 0)).all():
-        raise InputError("initial has a negative or NaN entry.")
-    given = np.broadcast_to(given.reshape(-1, size), stationary.shape)
-    totals = given.sum(-1, keepdims=True)
-    if np.allclose(totals, 1, atol=1e-6):
-        return given / totals
-    if (given % 1 == 0).all() and (totals == np.array(arms)).all():
-        return given.astype(np.int64)
-    raise InputError(
-        "initial must be probabilities that sum to 1, or whole counts that sum to the number of arms "
-        f"({', '.join(map(str, arms))}); it sums to {totals[0, 0]:g}."
-    )

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
+from jaxrb.model.objective import AVERAGE
 
-VERSION = 1
-_ARRAYS = ("upper_bound", "batch_means", "steps", "_controls", "_floor")
+VERSION = 2
+_ARRAYS = ("upper_bound", "batch_means", "steps", "_controls", "_floor", "_bounds")
+_BY_TYPE = ("arms", "reward", "spending")
 
 
 def write(path: storage.PathLike, results: Sequence[Any]) -> None:
@@ -27,15 +29,23 @@ def write(path: storage.PathLike, results: Sequence[Any]) -> None:
             }
         )
         own = {name.lstrip("_"): getattr(result, name) for name in _ARRAYS}
+        if result.measure != AVERAGE:
+            described[-1]["measure"] = result.measure
+        if result.by_type is not None:
+            described[-1] |= {"types": result.by_type.types, "resources": result.by_type.resources}
+            own |= {f"type_{name}": getattr(result.by_type, name) for name in _BY_TYPE}
         own |= {"status": codes.reshape(result.status.shape)}
         own |= {f"trace_{k}": values for k, values in enumerate(result.trace.values())}
         arrays |= {f"{number}_{name}": array for name, array in own.items() if array is not None}
     if 8 * sum(array.size for array in arrays.values()) > storage.MAX_UNPACKED_BYTES:
         raise InputError(f"{path} would be too large to load again. Save fewer results or traces.")
-    storage.write_record(path, "results", VERSION, {"results": described}, arrays)
+    newer = any(r.measure != AVERAGE or r.by_type or r._bounds is not None for r in results)
+    storage.write_record(path, "results", VERSION if newer else 1, {"results": described}, arrays)
 
 
-def read(path: storage.PathLike, make: Callable[..., Any]) -> list[Any]:
+def read(
+    path: storage.PathLike, make: Callable[..., Any], by_type: Callable[..., Any]
+) -> list[Any]:
     results = []
     with storage.open_record(path, "results", VERSION) as (header, arrays):
         for number, described in enumerate(header["results"]):
@@ -62,6 +72,14 @@ def read(path: storage.PathLike, make: Callable[..., Any]) -> list[Any]:
                     },
                     lengths and tuple(lengths),
                     *(arrays.get(f"{number}_{name.lstrip('_')}") for name in _ARRAYS[2:]),
+                    described.get("measure", AVERAGE),
+                    by_type(
+                        tuple(described["types"]),
+                        tuple(described["resources"]),
+                        *(arrays[f"{number}_type_{name}"] for name in _BY_TYPE),
+                    )
+                    if "types" in described
+                    else None,
                 )
             )
     return results

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.files.grids import csv_text
 from jaxrb.files.storage import PathLike, replacing
-from jaxrb.files.tables import csv_text
 from jaxrb.model.display import Displayed
 
 _ROWS_AT_ONCE = 10_000

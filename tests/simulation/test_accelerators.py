@@ -11,7 +11,7 @@ import pytest
 import jaxrb
 from jaxrb.interface.registry import resolve
 from jaxrb.learning.training import _starts
-from jaxrb.model.bandit import flattened
+from jaxrb.model.base import flattened
 from jaxrb.model.form import form_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation import programs, tiling

@@ -11,11 +11,13 @@ import pytest
 from scipy import stats
 
 import jaxrb
-from jaxrb.model.form import Form
+from jaxrb.model.form import Form, form_of
 from jaxrb.sampling import take_lowest
+from jaxrb.sampling.noise import step_words
 from jaxrb.simulation import movers
 from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.step import Engine, Fault, Run, step_words
+from jaxrb.simulation.choice import choose_movers
+from jaxrb.simulation.step import Engine, Fault, Run
 from tests.instances import DEVICE_POLICIES, THREE, sparse_bandit, stack
 
 TYPES, SIZE, ACTIONS, PLACES = 2, 3, 3, 6
@@ -50,7 +52,7 @@ ENGINES = {
     "dense": Engine(ByPlace(), movers.Chains(*SHAPE)),
     "sparse": Engine(ByPlace(), movers.Chains(*SHAPE, bands=((PLACES * ACTIONS, SIZE),))),
     "by arms": Engine(ByPlace(), movers.Counts(*SHAPE, 16)),
-    "listed": Engine(ByPlaceOnArms(), movers.Arms(*SHAPE, 32)),
+    "listed": Engine(ByPlaceOnArms(), movers.Arms(*SHAPE, 32, True)),
 }
 
 
@@ -82,6 +84,7 @@ def test_every_mover_serves_several_types_actions_and_budgets(name):
     faults, counts = sample([6, 8])  # exactly what the first step spends
     assert not faults.any()
     assert (sample([6, 7.9])[0] == Fault.BUDGET).all()
+    counts = counts.reshape(runs, -1)
     for own in (slice(0, SIZE), slice(SIZE, None)):
         rows = np.repeat(MOVES[np.arange(PLACES), CHOICE][own], FIRST[own], 0)
         exact = {}
@@ -103,7 +106,7 @@ def test_the_mover_follows_each_instances_own_size_and_sparsity():
     batch = stack(sparse_bandit(50), jaxrb.random_bandits(1, 50, 1.0)[0])
 
     def chosen(arms):
-        found = movers.choose_movers(jaxrb.Priority([0]), batch.transitions, arms)
+        found = choose_movers(jaxrb.Priority([0]), form_of(batch), arms)
         return {
             i: (type(mover), bool(getattr(mover, "bands", ())))
             for mover, rows in found

@@ -45,7 +45,7 @@ def test_a_run_depends_on_neither_tiles_nor_neighbours(policy):
 
 def test_seeds_and_replications_differ():
     first, second = (
-        jaxrb.simulate(THREE, "lp-index", 100, 100, seed=seed).batch_means for seed in (0, 1)
+        jaxrb.simulate(THREE, "lp-index", 10**5, 100, seed=seed).batch_means for seed in (0, 1)
     )
     assert len(np.unique([first, second])) == 2 * first.size
 
