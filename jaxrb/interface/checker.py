@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,15 +10,17 @@ import jax
 import numpy as np
 
 from jaxrb.interface.registry import resolve
-from jaxrb.model.bandit import BUDGETS, Bandit, flattened, on_host
+from jaxrb.model.bandit import BUDGETS
+from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.examples import example
 from jaxrb.model.form import form_of
-from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, name_of
+from jaxrb.model.population import apportion
+from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, State, is_same, name_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.movers import choose_movers
-from jaxrb.simulation.plan import forbids, make_plan, needs_float64, rules_of
+from jaxrb.simulation.choice import choose_movers, needs_float64, policy_for
+from jaxrb.simulation.plan import forbids, make_plan, rules_of
 from jaxrb.simulation.settings import arm_counts
 from jaxrb.simulation.step import Engine, Fault, Run, leaf_on_host
 
@@ -56,9 +59,11 @@ class _Trial:
     """An engine's functions, each traced twice and once more under vmap, to compare."""
 
     def __init__(self, engine: Engine) -> None:
-        def decide(*given: Any) -> tuple[Any, ...]:
-            decision, outcome = engine.decide(*given)
-            return decision, outcome.visits, outcome.faults
+        def decide(run: Run, state: State, pair: Any, time: Any) -> tuple[Any, ...]:
+            decision, outcome = engine.decide(
+                run, budget := engine.budget(run, pair, time), state, pair
+            )
+            return decision, outcome.visits, outcome.faults, budget
 
         self.versions = {
             name: [jax.jit(functools.partial(function)) for _ in range(2)]
@@ -99,7 +104,7 @@ def _check_runs(
         )
     for step in range(steps):
         pair, move_pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
-        (actions, memory), taken, faults = trial.call(
+        (actions, memory), taken, faults, budget = trial.call(
             "step", run, state, pair, np.asarray(step, first.dtype)
         )
         if faults == Fault.CANNOT_MEET:  # no fault of the policy's
@@ -108,12 +113,11 @@ def _check_runs(
         if engine.policy.traits.splits_one_state and (np.min(taken, 1) > 0).sum() > 1:
             problem = problem or "split more than one state, against its traits"
         if problem:
-            budget = engine.budget(run, pair)
             raise PolicyError(
                 f"{trial.name}.step {problem}. With N={arms} and a budget of "
                 f"{'exactly' if budget.exact else 'at most'} {budget.pulls}, from the population "
-                f"{state.population.tolist()}, it pulled {taken[:, 1].tolist()} and rested "
-                f"{taken[:, 0].tolist()} in each state."
+                f"{state.population.tolist()!s:.300}, it pulled {taken[:, 1:].squeeze().tolist()!s:.300} and "
+                f"rested {taken[:, 0].tolist()!s:.300} in each state."
             )
         if any(np.isnan(x).any() for x in jax.tree.leaves(memory) if x.dtype in ("f4", "f8")):
             raise PolicyError(f"{trial.name}.step put NaN in its memory.")
@@ -122,32 +126,38 @@ def _check_runs(
 
 
 def _check_instance(
-    trials: list[_Trial], policy: Policy, bandit: Bandit, arms: int, steps: int
+    trials: list[_Trial], policy: Policy, bandit: Model, lp: Any, arms: int, steps: int
 ) -> bool:
     """Run a batch of one from three starts. False if the policy is undefined here."""
     with _blaming(f"{name_of(policy)}.prepare"):
-        plan = make_plan(policy, bandit, relax(bandit))
+        plan = make_plan(policy, bandit, lp)
     if plan.status[0] != OK:
         return False
     form, float64, rng = form_of(bandit), needs_float64(policy, arms), np.random.default_rng(arms)
     # Without N, the mover is one that serves every N, and is compiled once.
-    ((mover, _),) = choose_movers(policy, form.transitions, arms if policy.per_arm else None, True)
-    if not trials or trials[-1].engine.policy is not policy or trials[-1].engine.mover != mover:
+    ((mover, _),) = choose_movers(policy, form, arms if policy.per_arm else None, True)
+    if (
+        not trials
+        or not is_same(trials[-1].engine.policy, policy)
+        or trials[-1].engine.mover != mover
+    ):
         trials[:] = [_Trial(Engine(policy, mover))]
     rules = rules_of(form, plan.rank, forbids(form))
     fixed = Run(plan.params, mover.tables(form.transitions), allowance(form, arms), None, rules)
     run = narrowed(jax.tree.map(lambda x: x[0], fixed), float64)
-    size = bandit.num_states
+    size, members = bandit.num_states, apportion(form.weights[0], arms)
     with jax.enable_x64(float64):
         for law in (np.full(size, 1 / size), *np.eye(size)[[0, -1]]):
-            first = mover.populate(rng.multinomial(arms, law), lambda: rng.permutation(arms))
+            first = mover.populate(
+                rng.multinomial(members, law).ravel(), lambda: rng.permutation(arms)
+            )
             seed = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
             _check_runs(trials[-1], run._replace(seed=seed), narrowed(first, float64), steps, rng)
     return True
 
 
 def check_policy(
-    policy: str | Policy, bandit: Bandit | None = None, arms: Any = (1, 7, 30), steps: int = 20
+    policy: str | Policy, bandit: Model | None = None, arms: Any = (1, 7, 30), steps: int = 20
 ) -> None:
     """Raise `PolicyError`, with an example, if a policy breaks the protocol.
 
@@ -164,11 +174,13 @@ def check_policy(
     batches = [flattened(on_host(each, "check_policy")) for each in given]
     trials: list[_Trial] = []
     ran = False
-    for count in arm_counts(arms):
-        form = chosen.for_size(count, batches[0].num_states)
-        for batch in batches:
-            for i in range(len(batch.alpha)):
-                ran |= _check_instance(trials, form, batch[i : i + 1], count, steps)
+    instances = [batch[i : i + 1] for batch in batches for i in range(len(batch.rewards))]
+    for count, (one, lp) in itertools.product(
+        arm_counts(arms), [(one, relax(one)) for one in instances]
+    ):
+        ran |= _check_instance(
+            trials, policy_for(chosen, one, count), one, lp, count, min(steps, one.horizon or steps)
+        )
     if not ran:
         raise PolicyUndefined(
             f"{name_of(chosen)} is undefined on the instance, so nothing was checked."

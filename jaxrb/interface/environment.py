@@ -9,42 +9,70 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrb.interface import pure
-from jaxrb.model.bandit import Bandit, is_traced
+from jaxrb.model.base import Model, is_scheduled
 from jaxrb.model.errors import InputError
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
+from jaxrb.model.validation import is_traced
+from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares, whole_actions
 from jaxrb.policies.priority import Order, pull_in_order
 from jaxrb.policies.protocol import Budget, Policy, by_action
 from jaxrb.sampling import noise
 from jaxrb.simulation.allowance import Allowance, allowance
-from jaxrb.simulation.movers import Mover, choose_movers
-from jaxrb.simulation.settings import Initial
+from jaxrb.simulation.choice import choose_movers
+from jaxrb.simulation.movers import Mover
+from jaxrb.simulation.start import Initial, Start
+
+_PROBLEMS = (
+    "the counts do not sum to the arms",
+    "a state's actions are negative or do not sum to its count",
+    "that breaks the budget",
+    "an action is forbidden",
+    "the time is outside the horizon",
+)
 
 
-@jax.jit(static_argnums=0)
+@jax.jit(static_argnums=(0, 1))
 def _step(
     mover: Mover,
-    tables: Any,
-    allowed: Allowance,
-    rewards: Array,
+    horizon: int | None,
+    fixed: tuple[Any, ...],
     key: PRNGKeyArray,
     counts: Array,
-    pulls: Array,
+    cells: Array,
+    time: Any,
 ) -> tuple[Array, Array, Array]:
-    cells = by_action(counts - pulls, pulls)
-    most = allowed.whole + (allowed.fraction > 0).astype(int)
+    tables, allowed, members, rewards = fixed
+    allowed, present = allowed.at(time), counts.ravel()
+    # Where an exact budget is not whole, either neighbour will do.
+    rounded_up = (allowed.fraction > 0) & (cells[:, 1].sum() > allowed.whole.sum().astype(int))
+    budget = Budget(
+        allowed.whole + rounded_up.astype(allowed.whole.dtype), allowed.arms, allowed.exact
+    )
     faults = jnp.stack(
         [
-            counts.sum() != allowed.arms,
-            (cells < 0).any(),
-            (pulls.sum() > most) | (allowed.exact & (pulls.sum() < allowed.whole)),
+            (present.reshape(len(members), -1).sum(1) != members).any(),
+            (cells < 0).any() | (cells.sum(1) != present).any(),
+            allowed.broken_by(allowed.spent(cells), budget),
             ((cells > 0) & (rewards == -jnp.inf)).any(),
+            (time < 0) | (time >= (horizon or np.iinfo(np.int32).max)),
         ]
     )
-    moved = mover.move(tables, counts[None], cells[None], noise.words(noise.split(key)[1]))[0]
-    return (
-        jnp.where(faults.any(), counts, moved),
-        pure.reward_of(cells, rewards, allowed.arms),
-        faults,
+    moved = mover.move(tables, present[None], cells[None], noise.words(noise.split(key)[1]))[0]
+    reward = allowed.discounted(pure.reward_of(cells, rewards, allowed.arms), time)
+    return jnp.where(faults.any(), counts, moved.reshape(counts.shape)), reward, faults
+
+
+@jax.jit
+def _best_actions(
+    key: PRNGKeyArray, items: Items, scores: Float[Array, "A C"], allowed: Array
+) -> Int[Array, "A C"]:
+    worth = scores - jnp.where(allowed, scores, -jnp.inf).max(0, keepdims=True)
+    scale = -jnp.where(allowed, worth, 0).mean()
+    worth = jnp.where(allowed, worth / jnp.where(scale > 0, scale, 1), FORBIDDEN)
+    units = jnp.where(items.costs.any((1, 2)), items.costs.mean((1, 2)), 1)
+    return whole_actions(
+        key, items, best_shares(items, worth, jnp.zeros_like(worth), 0 * units, units), worth
     )
 
 
@@ -53,99 +81,148 @@ def _step(
 class Environment:
     """N arms whose state is their counts. Its methods are pure, and it is a pytree.
 
+    In a fleet the counts are by type and state, (T, S), and `pulls` counts the arms that take each
+    action, (T, S, A). A budget that changes, or a discount, needs each step's `time`, from 0. With
+    rates, a step is one tick of a Poisson clock, at which at most one arm jumps.
+
     Attributes:
         bandit: one instance. It may be traced, and so may `arms`.
         arms: N.
     """
 
-    bandit: Bandit
+    bandit: Any
     arms: Any
-    _start: Any
+    _start: Start
     _tables: Any
+    _allowance: Allowance
     _mover: Mover
 
-    def __init__(
-        self, bandit: Bandit, arms: Any = 100, *, initial: Initial | Array = "uniform"
-    ) -> None:
+    _LEAVES = ("bandit", "arms", "_start", "_tables", "_allowance")
+
+    def __init__(self, bandit: Model, arms: Any = 100, *, initial: Initial | Array = None) -> None:
         """`initial` is as in `rollout`."""
         bandit, count = pure.one_instance(bandit, "Environment"), pure.checked_arms(arms, Policy())
-        form = form_of(bandit)
-        ((mover, _),) = choose_movers(Policy(), form.transitions[None], count)
-        start, tables = pure.start_of(initial, bandit, count), pure.tables_of(mover, form)
-        vars(self).update(
-            bandit=bandit, arms=count or arms, _start=start, _tables=tables, _mover=mover
+        form, arms = form_of(bandit), count or arms
+        ((mover, _),) = choose_movers(Policy(), form, count)
+        leaves = (
+            bandit,
+            arms,
+            pure.start_of(initial, bandit, arms),
+            pure.tables_of(mover, form),
+            allowance(form, arms),
         )
+        vars(self).update(zip(self._LEAVES, leaves, strict=True), _mover=mover)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Mover]:
-        return (self.bandit, self.arms, self._start, self._tables), self._mover
+        return tuple(vars(self)[name] for name in self._LEAVES), self._mover
 
     @classmethod
     def tree_unflatten(cls, mover: Mover, leaves: Any) -> "Environment":
         environment = object.__new__(cls)
-        vars(environment).update(
-            zip(("bandit", "arms", "_start", "_tables"), leaves, strict=True), _mover=mover
-        )
+        vars(environment).update(zip(cls._LEAVES, leaves, strict=True), _mover=mover)
         return environment
 
-    def _allowance(self) -> Allowance:
-        return jax.tree.map(jnp.asarray, allowance(form_of(self.bandit), self.arms))
+    def _time(self, time: Any) -> Int[Array, ""]:
+        if time is None and (self.bandit.discount or is_scheduled(self.bandit)):
+            raise InputError(
+                "This model has a discount or a budget that changes: give the step's time."
+            )
+        return jnp.asarray(0 if time is None else time, int)
 
-    def reset(self, key: PRNGKeyArray) -> Int[Array, " S"]:
+    def reset(self, key: PRNGKeyArray) -> Int[Array, "*T S"]:
         """The first counts."""
-        return pure.first_counts(key, self._start, self.arms)
+        return pure.first_counts(key, self._start).reshape(self.bandit.rewards.shape[:-1])
 
-    def budget(self, key: PRNGKeyArray) -> Budget:
+    def budget(self, key: PRNGKeyArray, time: Any = None) -> Budget:
         """A step's budget. If it is exact and alpha N is not whole, the key rounds it at random."""
-        return self._allowance().draw(noise.split(key)[0])
+        return jax.tree.map(jnp.asarray, self._allowance).draw(
+            noise.split(key)[0], self._time(time)
+        )
 
-    def allocate(self, key: PRNGKeyArray, counts: Any, scores: Any) -> Int[Array, " S"]:
-        """Pulls for `step`, in order of falling score. An at-most budget skips scores below 0."""
-        may_rest, may_pull = (jnp.asarray(self.bandit.rewards) != -jnp.inf).T
-        scores = jnp.nan_to_num(jnp.asarray(scores, float))
+    def allocate(
+        self, key: PRNGKeyArray, counts: Any, scores: Any, time: Any = None
+    ) -> Int[Array, "..."]:
+        """Pulls for `step`, in order of falling score. An at-most budget skips scores below 0.
+
+        A fleet has a score for each type, state and action, whose sum over the arms is maximised.
+        """
+        allowed, budget = (
+            jnp.asarray(form_of(self.bandit).rewards) != -jnp.inf,
+            self.budget(key, time),
+        )
+        scores, counts = jnp.nan_to_num(jnp.asarray(scores, float)), jnp.asarray(counts)
+        if scores.shape != (wanted := self._action_shape):
+            raise InputError(f"scores must have shape {wanted}, not {scores.shape}.")
+        if isinstance(self.bandit, Fleet):
+            items = Items(
+                counts.ravel(), jnp.asarray(form_of(self.bandit).costs, float).T, budget.pulls
+            )
+            chosen = _best_actions(
+                noise.split(key)[0], items, scores.reshape(allowed.shape).T, allowed.T
+            )
+            return chosen.T.reshape(wanted)
+        may_rest, may_pull = allowed.T
         scores = jnp.where(may_rest & may_pull, scores, jnp.where(may_pull, jnp.inf, -jnp.inf))
-        order = Order(jnp.argsort(jnp.argsort(-scores)), scores >= 0)
-        return pull_in_order(order, jnp.asarray(counts), self.budget(key))
+        return pull_in_order(Order(jnp.argsort(jnp.argsort(-scores)), scores >= 0), counts, budget)
+
+    @property
+    def _action_shape(self) -> tuple[int, ...]:
+        return self.bandit.rewards.shape[: None if isinstance(self.bandit, Fleet) else -1]
 
     def step(
-        self, key: PRNGKeyArray, counts: Any, pulls: Any
-    ) -> tuple[Int[Array, " S"], Float[Array, ""]]:
-        """The next counts and the reward per arm, after pulling `pulls[s]` arms in each state s.
+        self, key: PRNGKeyArray, counts: Any, pulls: Any, time: Any = None
+    ) -> tuple[Int[Array, "*T S"], Float[Array, ""]]:
+        """The next counts and the reward per arm, discounted, after pulling `pulls[s]` arms in each state s.
 
         Where alpha N is not whole, an exact budget takes either neighbour; `budget` keeps the mean.
         Pulls that break the budget, exceed the counts or are forbidden leave the counts as they
         were and earn NaN. Outside `jit` they raise `InputError`.
         """
-        counts, pulls, size = jnp.asarray(counts), jnp.asarray(pulls), self.bandit.num_states
-        for name, array in (("counts", counts), ("pulls", pulls)):
-            if array.shape != (size,) or array.dtype.kind not in "iu":
+        counts, pulls, form = jnp.asarray(counts), jnp.asarray(pulls), form_of(self.bandit)
+        for name, array, shape in (
+            ("counts", counts, self.bandit.rewards.shape[:-1]),
+            ("pulls", pulls, self._action_shape),
+        ):
+            if array.shape != shape or array.dtype.kind not in "iu":
                 raise InputError(
-                    f"{name} must be {size} integers, not {array.dtype}{list(array.shape)}."
+                    f"{name} must be {' x '.join(map(str, shape))} integers, not "
+                    f"{array.dtype}{list(array.shape)}."
                 )
-        allowed, rewards = self._allowance(), jnp.asarray(self.bandit.rewards, float)
+        counts, pulls, time = counts.astype(int), pulls.astype(int), self._time(time)
+        cells = (
+            pulls.reshape(form.rewards.shape)
+            if isinstance(self.bandit, Fleet)
+            else by_action(counts - pulls, pulls)
+        )
+        fixed = (
+            self._tables,
+            self._allowance,
+            self._start.members,
+            jnp.asarray(form.rewards, float),
+        )
         moved, reward, faults = _step(
-            self._mover, self._tables, allowed, rewards, key, counts.astype(int), pulls.astype(int)
+            self._mover, self.bandit.horizon, fixed, key, counts, cells, time
         )
         if not is_traced(faults) and np.any(faults):
-            kind = "exactly" if allowed.exact else "at most"
-            problems = (
-                f"the counts do not sum to the {self.arms} arms",
-                "a state has fewer arms than pulls, or negative pulls",
-                f"the budget is {kind} {allowed.whole + allowed.fraction:.6g} pulls",
-                "an action is forbidden",
-            )
+            now = self._allowance.at(time)
+            limit = ", ".join(f"{x:.5g}" for x in np.ravel(now.whole + now.fraction))
             raise InputError(
-                f"Cannot pull {pulls.tolist()} of {counts.tolist()}: {problems[np.argmax(faults)]}."
+                f"Cannot pull {pulls.tolist()!s:.200} of {counts.tolist()!s:.200}: "
+                f"{_PROBLEMS[np.argmax(faults)]}. There "
+                f"are {self.arms} arms, and the budget is {'exactly' if now.exact else 'at most'} {limit}."
             )
-        sound = ~faults.any() & pure.is_runnable(form_of(self.bandit), self.arms)
-        return moved, jnp.where(sound, reward, jnp.nan)
+        return moved, jnp.where(
+            ~faults.any() & pure.is_runnable(self.bandit, self.arms), reward, jnp.nan
+        )
 
     def to_gymnasium(self, max_steps: int | None = None) -> Any:
         """A `gymnasium.Env` that observes each state's share of the arms and takes scores to `allocate`.
 
-        Episodes are cut after `max_steps`, if that is given.
+        Episodes are cut after `max_steps`, if that is given. With a horizon or a discount they end with
+        the model's last step, and the share of the steps that have passed is observed too.
         """
         try:
             from jaxrb.interface.gym import PopulationEnv
         except ModuleNotFoundError as error:
             raise ImportError("to_gymnasium needs Gymnasium: pip install gymnasium") from error
-        return PopulationEnv(self, max_steps)
+        return PopulationEnv(self, self._action_shape, max_steps)

@@ -17,19 +17,24 @@ def _reset(environment: Any, words: Array) -> Array:
 
 
 @jax.jit
-def _step(environment: Any, words: Array, counts: Array, scores: Array) -> tuple[Array, ...]:
+def _step(
+    environment: Any, words: Array, counts: Array, scores: Array, time: Array
+) -> tuple[Array, ...]:
     key = as_key((words[0], words[1]))
-    pulls = environment.allocate(key, counts, scores)
-    return (*environment.step(key, counts, pulls), pulls)
+    pulls = environment.allocate(key, counts, scores, time)
+    return (*environment.step(key, counts, pulls, time), pulls)
 
 
 class PopulationEnv(gymnasium.Env):
-    """An episode ends, with no reward, only if forbidden actions leave no way to meet the budget."""
+    """An episode ends with the model's last step, or once forbidden actions bar the budget."""
 
-    def __init__(self, environment: Any, max_steps: int | None) -> None:
-        size = environment.bandit.num_states
-        self.observation_space = gymnasium.spaces.Box(0, 1, (size,), np.float32)
-        self.action_space = gymnasium.spaces.Box(-1, 1, (size,), np.float32)
+    def __init__(
+        self, environment: Any, action_shape: tuple[int, ...], max_steps: int | None
+    ) -> None:
+        self._length = environment.bandit.length
+        observed = environment.bandit.rewards[..., 0].size + bool(self._length)
+        self.observation_space = gymnasium.spaces.Box(0, 1, (observed,), np.float32)
+        self.action_space = gymnasium.spaces.Box(-1, 1, action_shape, np.float32)
         self._environment, self._steps = jax.device_put(environment), 0
         self._max_steps = (
             np.inf if max_steps is None else whole_number("max_steps", max_steps, 1, 10**12)
@@ -41,10 +46,11 @@ class PopulationEnv(gymnasium.Env):
 
     def _observe(self, counts: Any, **info: Any) -> tuple[Float[np.ndarray, " S"], dict[str, Any]]:
         self._counts = np.asarray(counts)
-        return (self._counts / self._counts.sum()).astype(np.float32), {
-            "counts": self._counts.copy(),
-            **info,
-        }
+        shares = np.r_[
+            self._counts.ravel() / self._counts.sum(),
+            [self._steps / self._length] if self._length else [],
+        ]
+        return np.minimum(shares, 1).astype(np.float32), {"counts": self._counts.copy(), **info}
 
     def reset(
         self, *, seed: int | None = None, options: Any = None
@@ -57,17 +63,19 @@ class PopulationEnv(gymnasium.Env):
         if self._counts is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         scores = np.asarray(action, np.float32)
-        if scores.shape != self._counts.shape:
-            raise InputError(f"An action is a score for each of the {len(self._counts)} states.")
+        if scores.shape != self.action_space.shape:
+            raise InputError(
+                f"An action is a score for each state, in shape {self.action_space.shape}."
+            )
         counts, reward, pulls = jax.device_get(
-            _step(self._environment, self._words(), self._counts, scores)
+            _step(self._environment, self._words(), self._counts, scores, self._steps)
         )
         self._steps += 1
         shares, info = self._observe(counts, pulls=pulls.copy())
         return (
             shares,
             float(np.nan_to_num(reward)),
-            bool(np.isnan(reward)),
+            bool(np.isnan(reward)) or self._steps >= (self._length or np.inf),
             self._steps >= self._max_steps,
             info,
         )

@@ -6,23 +6,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.interface.registry import resolve
 from jaxrb.learning.bridge import refusing_derivative
-from jaxrb.model.bandit import Bandit, flattened, is_traced, on_host
+from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
-from jaxrb.model.form import Form, form_of
-from jaxrb.model.validation import is_valid
+from jaxrb.model.form import Form, form_of, is_valid
+from jaxrb.model.population import as_run
+from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined, State, is_frozen, name_of
 from jaxrb.relaxation.lp import relax_or_refuse, solve_lp
 from jaxrb.sampling import multinomial, noise
+from jaxrb.sampling.noise import step_words
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.simulation.allowance import allowance
-from jaxrb.simulation.movers import Mover, choose_movers
-from jaxrb.simulation.plan import forbids, make_plan, needs_float64, rules_of
-from jaxrb.simulation.settings import MAX_STEPS, Initial, initial_law
-from jaxrb.simulation.step import Engine, Fault, Run, step_words
+from jaxrb.simulation.choice import choose_movers, needs_float64, policy_for
+from jaxrb.simulation.movers import Mover
+from jaxrb.simulation.plan import forbids, make_plan, rules_of
+from jaxrb.simulation.settings import MAX_STEPS
+from jaxrb.simulation.start import Initial, Start, initial_law, is_drawn, start_at
+from jaxrb.simulation.step import Engine, Fault, Run
 
 _counted = refusing_derivative(
     "A rollout counts arms in whole numbers, so it has no derivative in the transitions or the "
@@ -31,19 +35,20 @@ _counted = refusing_derivative(
 
 
 class Rollout(NamedTuple):
-    """One run of T steps.
+    """One run of T steps. With rates, a step is a unit of time.
 
     Attributes:
-        reward: per arm, at each step. NaN from the first step at which the policy breaks the
-            budget or loses arms, and throughout if the model or the policy is undefined.
-        counts: the arms in each state as the step begins.
-        pulls: those of them that are pulled.
+        reward: per arm, at each step, discounted if the model is. NaN from the first step at which
+            the policy breaks the budget or loses arms, and throughout if the model or the policy is
+            undefined.
+        counts: the arms in each state as the step begins; in a fleet, by type and state.
+        pulls: those of them that are pulled, or take any action but 0.
         trace: the diagnostics that were asked for, each with the steps on its first axis.
     """
 
     reward: Float[Array, "*B T"]
-    counts: Int[Array, "*B T S"]
-    pulls: Int[Array, "*B T S"]
+    counts: Int[Array, "... S"]
+    pulls: Int[Array, "... S"]
     trace: dict[str, Array]
 
 
@@ -55,26 +60,34 @@ class Guarded(NamedTuple):
     rank: Int[Any, "*B S"] | None
 
 
-def prepare(bandit: Bandit, policy: str | Policy, *, arms: int | None = None) -> Any:
+def _form_of(policy: Policy, model: Model, arms: int | None) -> Policy:
+    try:
+        return policy_for(policy, model, arms)
+    except PolicyUndefined as reason:
+        raise PolicyUndefined(f"{name_of(policy)} is undefined here: {reason}.") from None
+
+
+def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> Any:
     """On the host: a policy's parameters for `rollout`, as a pytree with the bandit's batch axes.
 
     `arms` is the largest N that will be run. `learned` needs it, to train for, and `block-id` is
     faster with it. Where the policy is undefined in a batch, there is a warning, and rollouts give NaN.
     """
     bandit, chosen = on_host(bandit, "prepare"), resolve(policy)
-    if arms is not None:
-        chosen = chosen.for_size(whole_number("arms", arms, 1, MAX_ARMS), bandit.num_states)
+    count = None if arms is None else whole_number("arms", arms, 1, MAX_ARMS)
+    chosen, bandit = _form_of(chosen, bandit, count), as_run(bandit, count) if count else bandit
     params, rank, status = make_plan(chosen, flattened(bandit), relax_or_refuse(bandit))
     if (status != OK).all():
         raise PolicyUndefined(f"{name_of(chosen)} is undefined here: {status[0]}.")
     warn_of_failures(name_of(chosen), status)
     if (overruled := forbids(form_of(bandit))) or (status != OK).any():
-        params = Guarded(params, status == OK, rank if overruled else None)
+        order = np.zeros((len(status), 1), int) if rank is None else rank
+        params = Guarded(params, status == OK, order if overruled else None)
     return jax.tree.map(lambda leaf: leaf.reshape((*bandit.batch_shape, *leaf.shape[1:])), params)
 
 
-def one_instance(bandit: Bandit, caller: str) -> Bandit:
-    if not isinstance(bandit, Bandit) or not is_traced(bandit):
+def one_instance(bandit: Model, caller: str) -> Model:
+    if not isinstance(bandit, Model) or not is_traced(bandit):
         with jax.ensure_compile_time_eval():
             bandit = on_host(bandit, caller)
     if bandit.batch_shape:
@@ -95,55 +108,59 @@ def checked_arms(arms: Any, policy: Policy) -> int | None:
     return count
 
 
-def start_of(initial: Any, bandit: Bandit, arms: int | None) -> Any:
-    """Probabilities, or counts if they are integers."""
+def start_of(initial: Any, model: Model, arms: Any) -> Start:
+    shape = model.rewards.shape[:-1]
     if is_traced(initial):
-        if jnp.shape(initial) != (bandit.num_states,):
+        if jnp.shape(initial) != shape:
             raise InputError(
-                f"A traced initial must have one entry for each of the {bandit.num_states} states."
+                f"A traced initial must have one entry for each state, in shape {shape}."
             )
-        return initial
-    wants_lp = isinstance(initial, str) and initial == "stationary"
-    stationary = solve_lp(bandit).stationary if wants_lp else np.empty(bandit.num_states)
-    total = [arms or (np.sum(initial) if np.ndim(initial) else 1)]
-    return initial_law(initial, bandit, stationary[None], total)[0]
+        law = jnp.asarray(initial)
+    else:
+        wants_lp = isinstance(initial, str) and initial == "stationary" and not model.length
+        total = arms if not is_traced(arms) else np.sum(initial) if np.ndim(initial) else 1
+        law = initial_law(
+            initial, model, solve_lp(model).stationary[None] if wants_lp else None, [total]
+        )[0]
+    return start_at(law, is_drawn(initial, model), form_of(model).weights, arms)
 
 
-def first_counts(key: PRNGKeyArray, start: Any, arms: Any) -> Int[Array, " S"]:
-    start = jnp.asarray(start)
-    return (
-        start.astype(int)
-        if start.dtype.kind in "iu"
-        else multinomial(key, jnp.asarray(arms, int), start)
-    )
+def first_counts(key: PRNGKeyArray, start: Start) -> Int[Array, " C"]:
+    law, members = map(jnp.asarray, start)
+    return (law if law.dtype.kind in "iu" else multinomial(key, members, law)).astype(int).ravel()
 
 
 def tables_of(mover: Mover, form: Form) -> Any:
     rows = _counted(form.transitions) if is_traced(form.transitions) else form.transitions
-    return jax.tree.map(
-        lambda leaf: leaf[0], mover.tables((rows / rows.sum(-1, keepdims=True))[None])
-    )
+    rows = rows / rows.sum(-1, keepdims=True) if form.fastest is None else rows
+    return jax.tree.map(lambda leaf: leaf[0], mover.tables(rows[None]))
 
 
-def is_runnable(form: Form, arms: Any) -> Bool[Any, ""]:
+def is_runnable(model: Model, arms: Any) -> Bool[Any, ""]:
     """What cannot be refused because it is traced gives NaN."""
     most = MAX_ARMS if jax.enable_x64.value else SINGLE_PRECISION_LIMIT
-    return is_valid(form.transitions, form.rewards, form.budgets) & (arms >= 1) & (arms <= most)
+    return is_valid(model) & (arms >= 1) & (arms <= most)
 
 
 def reward_of(
-    visits: Int[Array, "*T C A"], rewards: Float[Any, "C A"], arms: Any
-) -> Float[Array, "*T"]:
-    worth = jnp.where(
-        visits > 0, jax.lax.broadcast_to_rank(jnp.asarray(rewards, float), visits.ndim), 0
-    )
-    return (visits.astype(float) * worth).sum((-2, -1)) / jnp.asarray(arms, float)
+    visits: Shaped[Array, "C A"], rewards: Float[Any, "C A"], arms: Any
+) -> Float[Array, ""]:
+    worth = jnp.where(visits > 0, jnp.asarray(rewards, float), 0)
+    return (visits.astype(float) * worth).sum() / jnp.asarray(arms, float)
 
 
-def _run(engine: Engine, steps: int, listed: int, run: Run, start: Any, key: PRNGKeyArray) -> Any:
+def _run(
+    engine: Engine,
+    steps: int,
+    listed: int,
+    run: Run,
+    start: Start,
+    rewards: Array,
+    key: PRNGKeyArray,
+) -> Any:
     counts_key, order_key, run_key = noise.split(key, 3)
     run = run._replace(seed=noise.words(run_key))
-    first = first_counts(counts_key, start, run.allowance.arms)
+    first = first_counts(counts_key, start)
     population = engine.mover.populate(first, lambda: jax.random.permutation(order_key, listed))
     state, faults = engine.start(run, population.astype(int))
     faults |= jnp.where(first.sum() != run.allowance.arms, int(Fault.NOT_CONSERVED), 0)
@@ -151,26 +168,30 @@ def _run(engine: Engine, steps: int, listed: int, run: Run, start: Any, key: PRN
     def step(carry: tuple[State, Any, Array], _: None) -> tuple[tuple[State, Any, Array], Any]:
         state, pair, time = carry
         state, outcome = engine.step(run, state, pair, time)
-        return (state, step_words(run.seed, time + 1), time + 1), outcome
+        reward = run.allowance.discounted(
+            reward_of(outcome.visits, rewards, run.allowance.arms), time
+        )
+        return (state, step_words(run.seed, time + 1), time + 1), (
+            reward,
+            outcome.faults | faults,
+            outcome.records,
+        )
 
-    _, outcomes = jax.lax.scan(
-        step, (state, step_words(run.seed, 0), jnp.zeros((), int)), length=steps
-    )
-    return outcomes._replace(faults=outcomes.faults | faults)
+    return jax.lax.scan(step, (state, step_words(run.seed, 0), jnp.zeros((), int)), length=steps)[1]
 
 
 _run_compiled = jax.jit(_run, static_argnums=(0, 1, 2))
 
 
 def rollout(
-    bandit: Bandit,
+    bandit: Model,
     policy: str | Policy,
     params: Any,
     key: PRNGKeyArray,
     arms: Any = 100,
-    steps: int = 1000,
+    steps: int | None = None,
     *,
-    initial: Initial | Array = "uniform",
+    initial: Initial | Array = None,
     trace: bool | Sequence[str] = False,
 ) -> Rollout:
     """One run of a policy on one instance, as a pure function. `simulate` takes the same steps.
@@ -180,15 +201,18 @@ def rollout(
 
     Args:
         params: from `prepare`, which may have been given another model to plan on.
+        steps: by default 1,000, or all that count with a horizon or a discount, so that the rewards
+            sum to the total.
         initial: as in `simulate`. If traced, it holds probabilities, or integer counts.
         trace: as in `simulate`.
     """
     bandit, chosen = one_instance(bandit, "rollout"), resolve(policy)
-    steps = whole_number("steps", steps, 1, MAX_STEPS)
+    steps = whole_number(
+        "steps", (bandit.length or 1000) if steps is None else steps, 1, bandit.horizon or MAX_STEPS
+    )
     count = checked_arms(arms, chosen)
-    if count is not None:
-        chosen = chosen.for_size(count, bandit.num_states)
-    elif chosen.per_arm:
+    chosen = _form_of(chosen, bandit, count)
+    if count is None and chosen.per_arm:
         try:
             chosen = chosen.for_size(MAX_ARMS, bandit.num_states)
         except PolicyUndefined:
@@ -200,27 +224,23 @@ def rollout(
     params, defined, rank = params if isinstance(params, Guarded) else (params, True, None)
     if rank is None and not is_traced(form.rewards) and forbids(form):
         rank = np.arange(bandit.num_states)
-    ((mover, _),) = choose_movers(chosen, form.transitions[None], count, rank is not None)
-    engine = Engine(
-        chosen, mover, trace if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
-    )
+    ((mover, _),) = choose_movers(chosen, form, count, rank is not None)
+    asked = () if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
+    engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
     budgets = _counted(form.budgets) if is_traced(form.budgets) else form.budgets
     allowed = allowance(form._replace(budgets=budgets), arms)
     run = Run(params, tables_of(mover, form), allowed, None, rules_of(form, rank, rank is not None))
     listed = count if count and chosen.per_arm else 0
-    visits, faults, records = (_run_compiled if is_frozen(chosen) else _run)(
-        engine,
-        steps,
-        listed,
-        jax.tree.map(jnp.asarray, run),
-        start_of(initial, bandit, count),
-        key,
+    run, start, rewards = jax.tree.map(
+        jnp.asarray, (run, start_of(initial, bandit, arms), form.rewards)
+    )
+    reward, faults, records = (_run_compiled if is_frozen(chosen) else _run)(
+        engine, steps, listed, run, start, rewards, key
     )
 
     if not is_traced(faults) and (wrong := np.flatnonzero(faults)).size:
         raise Fault(int(faults[wrong[0]])).error(chosen, f"at step {wrong[0]}")
     sound = jnp.arange(steps) < jnp.where(faults > 0, jnp.arange(steps), steps).min()
-    reward = jnp.where(
-        sound & defined & is_runnable(form, arms), reward_of(visits, form.rewards, arms), jnp.nan
-    )
-    return Rollout(reward, visits.sum(-1), visits[..., 1], records)
+    reward = jnp.where(sound & defined & is_runnable(bandit, arms), reward, jnp.nan)
+    traces = records if trace is True else {name: records[name] for name in asked}
+    return Rollout(reward, records["counts"], records["pulls"], traces)

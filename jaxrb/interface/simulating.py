@@ -7,39 +7,69 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.interface.registry import DEFAULT_POLICIES, Policies, by_name
-from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.interface.registry import Policies, by_name, default_policies
+from jaxrb.model.base import Model, allowed_actions, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn, warn_of_failures
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
+from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import Policy, PolicyUndefined
 from jaxrb.relaxation.cautions import warn_of_instances, where
-from jaxrb.relaxation.lp import Relaxation, relax_or_refuse
+from jaxrb.relaxation.lp import relax_or_refuse
 from jaxrb.simulation.allowance import allowance
 from jaxrb.simulation.evaluation import Belief, Progress, evaluate
 from jaxrb.simulation.precision import shortfall
 from jaxrb.simulation.result import Comparison, Result
-from jaxrb.simulation.settings import Initial, Settings
+from jaxrb.simulation.settings import Settings
+from jaxrb.simulation.start import Initial, with_start
 
 
-def warn_of_no_pulls(bandit: Bandit, arms: int) -> None:
+def warn_of_no_pulls(model: Any, arms: int) -> None:
     """For a flat batch."""
-    allowed = allowance(form_of(bandit), arms)
-    if (none := allowed.whole + allowed.fraction == 0).any():
-        share = bandit.alpha[none][0]
+    if isinstance(model, Fleet):
+        limits = arms * model.budgets.reshape(len(model.costs), -1, 1, 1, 1, model.num_budgets).max(
+            1
+        )
+        fits = ((model.costs <= limits * (1 + 1e-9)).all(-1) & allowed_actions(model))[..., 1:]
+        if (none := ~fits.any((1, 2, 3))).any():
+            warn(
+                f"With {arms:,} arms no action but 0 fits the budgets{where(none)}, so every "
+                "policy does nothing."
+            )
+        return
+    allowed = allowance(form_of(model), arms)
+    shares = model.alpha.reshape(len(model.alpha), -1).max(1)
+    if (
+        none := ~(allowed.whole + allowed.fraction).reshape(len(shares), -1).any(1) & (shares > 0)
+    ).any():
+        share = shares[none][0]
         warn(
             f"At most {100 * share:.4g}% of {arms:,} arms is no pull at all{where(none)}, so every "
             f"policy does nothing. One pull needs {math.ceil(1 / share - 1e-9):,} arms."
         )
 
 
-def _warn_of_settings(bandit: Bandit, lp: Relaxation, settings: Settings) -> None:
-    warn_of_instances(bandit, lp, settings.steps)
-    for arms in settings.arms:
-        warn_of_no_pulls(bandit, arms)
-    if (lp.value <= 0).any():
+def _warn_of_shares(fleet: Fleet, arms: int) -> None:
+    members = apportion(fleet.weights, np.full(len(fleet.weights), arms))
+    if (rounded := abs(members / arms - fleet.weights).max(-1) > 1e-12).any():
+        first = members[rounded][0]
+        listed = ", ".join(map(str, first[:12])) + ", ..." * (len(first) > 12)
+        absent = f" ({(first == 0).sum():,} of the types have none)" * bool((first == 0).any())
         warn(
-            f"The LP's value is not positive{where(lp.value <= 0)}, so there is no ratio: see the gap."
+            f"The types' shares do not divide N = {arms:,}{where(rounded)}: the arms were apportioned as "
+            f"{listed}{absent}, and the bound at that N is this fleet's."
         )
+
+
+def _warn_of_settings(model: Model, lp: Any, settings: Settings) -> None:
+    warn_of_instances(model, lp, settings.steps)
+    for arms in settings.arms:
+        warn_of_no_pulls(model, arms)
+        if isinstance(model, Fleet):
+            _warn_of_shares(model, arms)
+    of_costs = (lp.value < 0) & (model.rewards <= 0).reshape(len(lp.value), -1).all(1)
+    if (odd := (lp.value <= 0) & ~of_costs).any():
+        warn(f"The LP's value is not positive{where(odd)}, so there is no ratio: see the gap.")
 
 
 def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, str]]:
@@ -50,6 +80,8 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
             f"the precision {settings.precision} was not reached, or the runs had not settled, "
             f"at the cap of {settings.steps:,} steps. Raise steps or replications.",
         )
+    if settings.episode:  # the other doubts are of a long run
+        return
     yield (
         result.above_bound,
         "the reward is above the LP's bound by more than its error, so the arms have not mixed. "
@@ -80,12 +112,28 @@ def warn_of_results(results: Iterable[Result], settings: Settings) -> None:
         warn(f"{', '.join(names)}: {doubt}")
 
 
-def _belief(bandit: Bandit, believed: Bandit) -> tuple[Bandit, Belief]:
+def _kind(model: Model) -> tuple[Any, ...]:
+    sizes = model.costs.shape[-4:] if isinstance(model, Fleet) else ()
+    return sizes, model.horizon, model.discount, model.rates is None
+
+
+def _check_costs(fleet: Fleet, believed: Fleet) -> None:
+    if (believed.costs < fleet.costs * (1 - 1e-9)).any():
+        raise InputError(
+            "believed has lower costs than the true fleet, so a policy would break the budgets."
+        )
+
+
+def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, Belief]:
     """The true instances, broadcast against the believed ones."""
     believed = on_host(believed, "believed")
     if believed.num_states != bandit.num_states:
         raise InputError(
             f"believed has {believed.num_states} states, and the true model {bandit.num_states}."
+        )
+    if _kind(believed) != _kind(bandit):
+        raise InputError(
+            "believed must have the true model's types, actions, budgets and objective."
         )
     if bandit.states and believed.states and bandit.states != believed.states:
         raise InputError("believed must have the true model's states, in the same order.")
@@ -95,20 +143,28 @@ def _belief(bandit: Bandit, believed: Bandit) -> tuple[Bandit, Belief]:
         raise InputError(
             f"believed is a batch of shape {believed.batch_shape}, and the true model {bandit.batch_shape}."
         ) from None
-    rank = len(bandit.batch_shape)
-    rows = np.broadcast_to(np.arange(believed.alpha.size).reshape(believed.batch_shape), shape)
+    believed, rank = with_start(believed, settings.initial, settings.arms), len(bandit.batch_shape)
+    if isinstance(believed, Fleet) and isinstance(bandit, Fleet):
+        _check_costs(bandit, believed)
+    rows = np.broadcast_to(
+        np.arange(math.prod(believed.batch_shape)).reshape(believed.batch_shape), shape
+    )
     bandit = jax.tree.map(lambda x: np.broadcast_to(x, (*shape, *x.shape[rank:])), bandit)
     return bandit, Belief(flattened(believed), relax_or_refuse(believed), rows.ravel())
 
 
 def _run(
-    bandit: Bandit,
+    bandit: Model,
     policies: dict[str, Policy],
     settings: Settings,
     progress: Progress | None,
-    believed: Bandit | None,
+    believed: Model | None,
 ) -> list[Result]:
-    bandit, belief = (bandit, None) if believed is None else _belief(bandit, believed)
+    settings, bandit = (
+        settings.suited_to(bandit),
+        with_start(bandit, settings.initial, settings.arms),
+    )
+    bandit, belief = (bandit, None) if believed is None else _belief(bandit, believed, settings)
     settings.check_runs(math.prod(bandit.batch_shape))
     lp = relax_or_refuse(bandit)
     _warn_of_settings(flattened(bandit), lp, settings)
@@ -118,16 +174,16 @@ def _run(
 
 
 def simulate(
-    bandit: Bandit,
+    bandit: Model,
     policy: str | Policy,
     arms: Any = (100, 1000),
     steps: int | None = None,
-    replications: int = 5,
+    replications: int | None = None,
     burn_in: int = 0,
     seed: Any = 0,
     *,
-    initial: Initial = "uniform",
-    believed: Bandit | None = None,
+    initial: Initial = None,
+    believed: Model | None = None,
     reduce_variance: bool | None = None,
     precision: float | None = None,
     trace: bool | Sequence[str] = False,
@@ -136,22 +192,27 @@ def simulate(
     tile: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Result:
-    """Estimate a policy's long-run reward on each instance, for each number of arms.
+    """Estimate a policy's reward on each instance, for each number of arms.
+
+    The model says which reward: the long-run average for each arm and step, or unit of time; or the
+    total for each arm, with a horizon or a discount.
 
     A run's random numbers depend only on the seed, N and the replication: not on the rest of the
     batch, the tiles or the devices. Instances of a batch therefore share common random numbers.
 
     Args:
-        bandit: one instance or a batch.
+        bandit: a `Bandit` or a `Fleet`; one instance or a batch.
         policy: a name or a `Policy`.
         arms: N, or several values of it.
         steps: the length of each replication, the burn-in included; by default 20,000. With
-            `precision` it is the cap, by default 2,000,000.
-        replications: independent runs for each instance and N.
+            `precision` it is the cap, by default 2,000,000. With rates it is in units of time, by
+            default enough for 1,000 jumps of an arm. A horizon or a discount settles it.
+        replications: independent runs for each instance and N; by default 5, or 1,000 for a total.
         burn_in: the first steps, which are not measured.
         seed: a non-negative integer, or a JAX key.
         initial: "uniform" or "stationary" for independent first states; one state for all arms; or,
-            for each state, a probability or a number of arms.
+            for each state, a probability or a number of arms. By default the model's own, or else
+            uniform. With a horizon or a discount it replaces the model's, and the bound follows.
         believed: a model to prepare the policy on. The arms, the budget and the bound stay the true
             model's. Batches broadcast.
         reduce_variance: use the LP's reduced costs as a control variate. By default, only with
@@ -194,23 +255,25 @@ def simulate(
 
 
 def compare(
-    bandit: Bandit,
-    policies: Policies = DEFAULT_POLICIES,
+    bandit: Model,
+    policies: Policies | None = None,
     arms: Any = (100, 1000),
     steps: int | None = None,
-    replications: int = 5,
+    replications: int | None = None,
     burn_in: int = 0,
     seed: Any = 0,
     *,
-    initial: Initial = "uniform",
-    believed: Bandit | None = None,
+    initial: Initial = None,
+    believed: Model | None = None,
     reduce_variance: bool | None = None,
     precision: float | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """`simulate` for several policies, in a list or under names of your own in a dict.
 
-    They run on the same random numbers. One that is undefined says why in its `status`.
+    They run on the same random numbers. One that is undefined says why in its `status`. By
+    default they are the paper's, or on other kinds of model those of lp-index, whittle, id and random
+    that apply.
     """
     settings = Settings(
         arms,
@@ -222,6 +285,6 @@ def compare(
         reduce_variance=reduce_variance,
         precision=precision,
     )
-    return Comparison(
-        _run(on_host(bandit, "compare"), by_name(policies), settings, progress, believed)
-    )
+    bandit = on_host(bandit, "compare")
+    chosen = by_name(default_policies(bandit) if policies is None else policies)
+    return Comparison(_run(bandit, chosen, settings, progress, believed))
