@@ -44,19 +44,20 @@ def vectors(arms: int, size: int) -> Int[np.ndarray, "I S"]:
 
 
 def next_count_laws(
-    chain: Float[np.ndarray, "S S"], arms: int
-) -> Iterator[Float[np.ndarray, "I I"]]:
+    chain: Float[np.ndarray, "cells S"], arms: int
+) -> Iterator[Float[np.ndarray, "I J"]]:
     """For 0, 1, ..., `arms` arms that move independently: P(next counts j | counts i)."""
-    size = len(chain)
-    one_arm, law = np.eye(size, dtype=int), np.ones((1, 1))
+    law = np.ones((1, 1))
     for count in range(arms):
         yield law
-        grown = number_of_sum(vectors(count, size), one_arm)
+        before, grown = (
+            number_of_sum(vectors(count, k), np.eye(k, dtype=int)) for k in chain.shape
+        )
         # Each larger vector is some smaller one plus an arm: any such pair will do.
-        parent, state = np.divmod(np.unique(grown, return_index=True)[1], size)
+        parent, state = np.divmod(np.unique(before, return_index=True)[1], len(chain))
         inherited = np.ascontiguousarray(law[parent].T)
-        transposed = np.zeros((len(parent), len(parent)))
-        for target in range(size):
+        transposed = np.zeros((how_many(count + 1, chain.shape[1]), len(parent)))
+        for target in range(chain.shape[1]):
             transposed[grown[:, target]] += inherited * chain[state, target]
         law = transposed.T
         law[law < 1e-30] = 0  # denormal numbers would slow every product

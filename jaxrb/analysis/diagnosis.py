@@ -2,16 +2,21 @@
 
 import dataclasses
 import itertools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrb.analysis import plans
 from jaxrb.analysis.synchronization import synchronization
 from jaxrb.model.arrays import Host, Status
-from jaxrb.model.bandit import Bandit, allowed_actions, beta, flattened, on_host
+from jaxrb.model.bandit import Bandit, beta
+from jaxrb.model.base import Model, allowed_actions, flattened, on_host
+from jaxrb.model.continuous import tick_rate
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import OK
-from jaxrb.relaxation import chains
+from jaxrb.model.fleet import Fleet
+from jaxrb.relaxation import chains, local
 from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import whittle
 from jaxrb.relaxation.lp import Relaxation, assumption_holds, relax_or_refuse
@@ -53,6 +58,8 @@ class Analysis(Record, Displayed):
         synchronization_time: its expected time from the worst pair of states.
         gap_constant_id, gap_constant_set_expansion, gap_constant_set_optimization: the C of the
             paper's bound C / sqrt(N) on each policy's gap. Given for an exact budget only.
+        continuous: whether the model has rates. Times are then in its units, `synchronizes` needs only
+            a unichain, and what describes a single step is NaN.
     """
 
     status: Status
@@ -86,21 +93,12 @@ class Analysis(Record, Displayed):
     gap_constant_id: Float[Host, "*B"]
     gap_constant_set_expansion: Float[Host, "*B"]
     gap_constant_set_optimization: Float[Host, "*B"]
+    continuous: Bool[Host, "*B"]
 
 
-def _phi(
-    bandit: Bandit, lp: Relaxation, chain: Float[np.ndarray, "B S S"]
-) -> Float[np.ndarray, "B S S"]:
-    neutral = (lp.occupancy > 0).all(-1)
-    at_neutral = bandit.transitions[np.arange(len(chain)), neutral.argmax(-1)]
-    effect = at_neutral[:, 1] - at_neutral[:, 0]
-    phi = (
-        chain
-        - lp.stationary[:, None]
-        - (lp.policy - bandit.alpha[:, None])[..., None] * effect[:, None]
-    )
-    defined = lp.unique & (lp.stationary > 0).all(-1) & (neutral.sum(-1) == 1)
-    return np.where(defined[:, None, None], phi, np.nan)
+def _phi(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "B S S"]:
+    defined = lp.unique & (lp.stationary > 0).all(-1) & ((lp.occupancy > 0).all(-1).sum(-1) == 1)
+    return np.where(defined[:, None, None], local.phi(bandit, lp), np.nan)
 
 
 def _spectral_radius(
@@ -133,11 +131,43 @@ def _spectral_radius(
     return found
 
 
-def analyze(bandit: Bandit) -> Analysis:
-    """Diagnose an instance or a batch."""
+def _in_continuous_time(found: Analysis, bandit: Bandit) -> Analysis:
+    """From that of the uniformised chain, of which the quantities of one step say nothing."""
+    assert bandit.rates is not None
+    # A deviation follows the linear dynamics Phi - I, at the ticks' rate.
+    unstable = np.linalg.eigvals(np.nan_to_num(found.phi)).real.max(-1) > 1 + _ON_THE_CIRCLE
+    of_a_step = ["second_eigenvalue", "w", "lambda_w", "phi", "phi_radius", "synchronization_time"]
+    of_a_step += [name for name in vars(found) if name.startswith("gap_constant")]
+    return dataclasses.replace(
+        found,
+        mixing_time=found.mixing_time / tick_rate(bandit.rates),
+        locally_unstable=unstable,
+        synchronizes=found.unichain,
+        continuous=~found.continuous,
+        **{name: np.nan * vars(found)[name] for name in of_a_step},
+    )
+
+
+def analyze(bandit: Model) -> Any:
+    """Diagnose an instance or a batch.
+
+    The answer is an `Analysis`; for a `Fleet`, a `FleetAnalysis`; and for a `Bandit` with a horizon or
+    a discount, a `TimedAnalysis`.
+    """
     given = on_host(bandit, "analyze")
-    bandit = flattened(given)
-    lp, size = relax_or_refuse(given), bandit.num_states
+    flat: Any = flattened(given)
+    diagnose: Any = (
+        plans.of_fleet
+        if isinstance(flat, Fleet)
+        else plans.of_steps
+        if flat.length
+        else _of_long_run
+    )
+    return unflatten(diagnose(flat, relax_or_refuse(given)), given.batch_shape)
+
+
+def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
+    size = bandit.num_states
     chain = chains.under_policy(bandit.transitions, lp.policy)
     assumed = assumption_holds(lp)
 
@@ -162,7 +192,7 @@ def analyze(bandit: Bandit) -> Analysis:
         second[mixes] = _spectral_radius(
             (chain - lp.stationary[:, None])[mixes], lp.stationary[mixes]
         )
-        phi = _phi(bandit, lp, chain)
+        phi = _phi(bandit, lp)
         radius = _spectral_radius(phi, lp.stationary)
         crew.finish()
     largest = np.abs(bandit.rewards).max((1, 2))
@@ -200,5 +230,6 @@ def analyze(bandit: Bandit) -> Analysis:
         gap_constant_id=684 * largest * lambda_w**2.5 * size**1.5 / beta(bandit) ** 3,
         gap_constant_set_expansion=set_constant,
         gap_constant_set_optimization=set_constant.copy(),
+        continuous=np.zeros(len(chain), bool),
     )
-    return unflatten(analysis, given.batch_shape)
+    return analysis if bandit.rates is None else _in_continuous_time(analysis, bandit)

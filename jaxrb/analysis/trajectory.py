@@ -3,14 +3,15 @@
 import numpy as np
 
 from jaxrb.interface.registry import resolve
-from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import flattened, on_host, require
 from jaxrb.model.errors import OK, InputError, whole_number
-from jaxrb.model.validation import MAX_ENTRIES
+from jaxrb.model.limits import MAX_ENTRIES
 from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.result import Trajectory
-from jaxrb.simulation.settings import Initial, initial_law
+from jaxrb.simulation.start import Initial, initial_law
 
 
 def priority_trajectory(
@@ -18,13 +19,14 @@ def priority_trajectory(
     policy: str | Policy = "lp-index",
     steps: int = 1000,
     *,
-    initial: Initial = "uniform",
+    initial: Initial = None,
 ) -> Trajectory:
     """Follow a priority policy with N infinite, in float64, to show its cycles and false attractors.
 
     `initial` is as in `simulate`. In a batch, instances on which the policy is undefined get NaN.
     """
     given, chosen = on_host(bandit, "priority_trajectory"), resolve(policy)
+    require(given, "priority_trajectory")
     if not isinstance(chosen, ByOrder):
         raise InputError(
             f"{name_of(chosen)} is not a priority policy: use lp-index, whittle or a Priority."

@@ -1,0 +1,276 @@
+"""One step of dynamic programming over all the ways that N arms can stand, for each kind of model.
+
+A value is for each count vector, and minus infinity where the budget cannot be met from there.
+"""
+
+import abc
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import InputError
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.form import form_of
+from jaxrb.model.population import apportion
+from jaxrb.simulation.allowance import allowance
+
+MAX_BYTES = 6 * 2**30
+MAX_OPERATIONS_PER_SWEEP = 3 * 10**11
+# An operation of plain NumPy takes about as long as this many in a matrix product.
+_ELEMENTWISE = 100
+
+Values = Float[np.ndarray, " X"]
+
+
+def _about(number: int) -> str:
+    return f"{number:,}" if number < 10**9 else f"about 10^{math.log10(number):.0f}"
+
+
+def _earned(
+    counts: Int[np.ndarray, "I S"], rewards: Float[np.ndarray, "... S"]
+) -> Float[np.ndarray, " I"]:
+    return (counts * np.where(counts > 0, rewards, 0)).sum(1)
+
+
+class Backups(abc.ABC):
+    """Making one is quick, and refuses a size that would not fit. The work begins with `improve`."""
+
+    operations: int
+
+    def __init__(self, model: Any, arms: int, centre: float) -> None:
+        """Rewards are measured from `centre`, so that a far-off penalty costs no digits."""
+        self.model, self.arms, self.rewards = model, arms, (model.rewards - centre) / arms
+        form = form_of(model)
+        self.allowance, self.members = allowance(form, arms), apportion(form.weights, arms).tolist()
+        memory, self.operations = self._needs()
+        if memory > MAX_BYTES or self.operations > MAX_OPERATIONS_PER_SWEEP:
+            count = math.prod(how_many(n, model.num_states) for n in self.members)
+            raise InputError(
+                f"S={model.num_states} and N={arms:,} is too large to solve exactly: {_about(count)} count "
+                f"vectors, {_about(memory >> 20)} MiB (limit {MAX_BYTES >> 20:,}) and "
+                f"{_about(self.operations)} operations a sweep (limit "
+                f"{MAX_OPERATIONS_PER_SWEEP:.0e}). Use fewer arms."
+            )
+
+    @abc.abstractmethod
+    def _needs(self) -> tuple[int, int]:
+        """Bytes, and operations in a sweep."""
+
+    @abc.abstractmethod
+    def improve(self, value: Values, step: int = 0) -> Values:
+        """The best reward now plus the expected `value` of what follows."""
+
+    def chances(self, law: np.ndarray) -> Values:
+        """Of each count vector, if each type's arms are drawn from its row; or are these counts."""
+
+        def of_type(row: np.ndarray, arms: int) -> np.ndarray:
+            counts = vectors(arms, len(row))
+            if row.dtype.kind == "i":
+                return (counts == row).all(1).astype(float)
+            return special.softmax(
+                (special.xlogy(counts, row) - special.gammaln(counts + 1)).sum(1)
+            )
+
+        rows = law.reshape(len(self.members), -1)
+        return functools.reduce(
+            np.kron, (of_type(row, n) for row, n in zip(rows, self.members, strict=True))
+        )
+
+
+class _Split(NamedTuple):
+    """All the ways to pull one number of arms. A forbidden way earns minus infinity."""
+
+    pulled: Float[np.ndarray, "I I"]
+    resting: Float[np.ndarray, "J J"]
+    number: Int[np.ndarray, "I J"]
+    pulled_reward: Float[np.ndarray, "I 1"]
+    resting_reward: Float[np.ndarray, " J"]
+
+    def expected(self, value: Values) -> Float[np.ndarray, "I J"]:
+        return self.pulled @ value[self.number] @ self.resting.T
+
+    def backup(self, value: Values) -> Values:
+        stuck = value == -np.inf
+        worth = self.expected(np.where(stuck, 0, value)) + self.pulled_reward + self.resting_reward
+        if stuck.any():
+            worth[self.expected(1.0 * stuck) > 0] = -np.inf
+        best = np.full(len(value), -np.inf)
+        np.maximum.at(best, self.number.ravel(), worth.ravel())
+        return best
+
+
+class OfPulls(Backups):
+    """Pulled and resting arms move independently, so a backup is A V B', with each side's next-count law."""
+
+    def _options(self, step: int) -> range:
+        whole, fraction = (np.atleast_1d(x).take(step, mode="clip") for x in self.allowance[:2])
+        return range(int(whole) if self.allowance.exact else 0, int(whole) + 1 + int(fraction > 0))
+
+    @functools.cached_property
+    def _every_option(self) -> range | list[int]:
+        ranges = set(map(self._options, range(np.size(self.allowance.whole))))
+        return (
+            sorted(set().union(*ranges))
+            if len(ranges) > 1 and self.arms < 10**4
+            else max(ranges, key=lambda r: r[-1])
+        )
+
+    def _needs(self) -> tuple[int, int]:
+        size, options, arms = self.model.num_states, self._every_option, self.arms
+        sampled = options[:: max(len(options) // 200, 1)]
+        sides = [(how_many(k, size), how_many(arms - k, size)) for k in sampled]
+        weight, largest = -(-len(options) // len(sampled)), max(map(max, sides))
+        memory = weight * sum(8 * (i * i + j * j) + 4 * i * j for i, j in sides) + 32 * largest**2
+        # Building the laws passes through every smaller number of arms.
+        building = 2 * arms * largest**2 + 10**5 * arms
+        operations = weight * sum(2 * i * j * (i + j) for i, j in sides)
+        return memory, building if building > MAX_OPERATIONS_PER_SWEEP else operations
+
+    @functools.cached_property
+    def _splits(self) -> dict[int, _Split]:
+        (rest, pull), options, size = (
+            self.model.transitions.swapaxes(0, 1),
+            self._every_option,
+            self.model.num_states,
+        )
+        pulled = {
+            k: law for k, law in enumerate(next_count_laws(pull, options[-1])) if k in options
+        }
+        splits = {}
+        for k, law in zip(
+            range(self.arms, -1, -1), next_count_laws(rest, self.arms - options[0]), strict=False
+        ):
+            if k in options:
+                active, passive = vectors(k, size), vectors(self.arms - k, size)
+                earned = (
+                    _earned(active, self.rewards[:, 1])[:, None],
+                    _earned(passive, self.rewards[:, 0]),
+                )
+                splits[k] = _Split(pulled[k], law, number_of_sum(active, passive), *earned)
+        return splits
+
+    def improve(self, value: Values, step: int = 0) -> Values:
+        best = [self._splits[k].backup(value) for k in self._options(step)]
+        if fraction := np.atleast_1d(self.allowance.fraction).take(step, mode="clip"):
+            # The policy sees how a fractional budget was rounded before it acts.
+            return (1 - fraction) * best[0] + fraction * best[1]
+        return np.max(best, 0)
+
+
+class OfJumps(Backups):
+    """Continuous time, uniformised. One arm jumps at a time, so the best pulls are those that gain most."""
+
+    def _needs(self) -> tuple[int, int]:
+        if self.allowance.fraction:
+            raise InputError(
+                f"With rates and an exact budget, alpha N must be whole to solve exactly, and it is "
+                f"{self.model.alpha * self.arms:.6g}."
+            )
+        entries = how_many(self.arms, self.model.num_states) * self.model.num_states**2
+        return 40 * entries, 100 * _ELEMENTWISE * entries  # it takes a hundred times the sweeps
+
+    @functools.cached_property
+    def _neighbours(self) -> tuple[Int[np.ndarray, "X S"], Int[np.ndarray, "X S S"]]:
+        size = self.model.num_states
+        counts, grown = (
+            vectors(self.arms, size),
+            number_of_sum(vectors(self.arms - 1, size), np.eye(size, dtype=int)),
+        )
+        after = np.tile(np.arange(len(counts))[:, None, None], (1, size, size))
+        after[grown, np.arange(size)] = grown[:, None]
+        return counts, after
+
+    def improve(self, value: Values, step: int = 0) -> Values:
+        (counts, after), rates, stuck = self._neighbours, self.model.rates, value == -np.inf
+        moves, finite = rates / (self.arms * (rates.sum(-1).max() or 1)), np.where(stuck, 0, value)
+        worth = self.rewards + np.einsum(
+            "xst,sat->xsa", finite[after] - finite[:, None, None], moves
+        )
+        if stuck.any():
+            worth[np.einsum("xst,sat->xsa", stuck[after], moves) > 0] = -np.inf
+        with np.errstate(invalid="ignore"):
+            gains = np.nan_to_num(
+                worth[..., 1] - worth[..., 0], nan=0, posinf=np.inf, neginf=-np.inf
+            )
+        order = np.argsort(-gains)
+        queue = np.take_along_axis(counts * (self.allowance.exact | (gains > 0)), order, 1)
+        pulls = np.take_along_axis(
+            np.clip(self.allowance.whole - (queue.cumsum(1) - queue), 0, queue),
+            np.argsort(order),
+            1,
+        )
+        return value + _earned(pulls, worth[..., 1]) + _earned(counts - pulls, worth[..., 0])
+
+
+class _Choices(NamedTuple):
+    """All the ways to give actions to one type's arms, in order of the count vector that they start from."""
+
+    firsts: Int[np.ndarray, " X"]
+    next_law: Float[np.ndarray, "M X"]
+    reward: Float[np.ndarray, " M"]
+    spent: Float[np.ndarray, "M K"]
+
+
+class OfTypes(Backups):
+    """A fleet's types move independently, so a backup contracts one axis of the values for each."""
+
+    def _needs(self) -> tuple[int, int]:
+        size, cells = self.model.num_states, self.model.num_states * self.model.num_actions
+        ways, counts = ([how_many(n, k) for n in self.members if n] for k in (cells, size))
+        joint, own = math.prod(ways), max(m * x for m, x in zip(ways, counts, strict=True))
+        return 40 * joint + 32 * (own + max(ways) * cells), (
+            5 * _ELEMENTWISE + 2 * max(counts)
+        ) * joint
+
+    @functools.cached_property
+    def _types(self) -> list[_Choices]:
+        found, (size, choices) = [], self.rewards.shape[1:]
+        for t, arms in enumerate(self.members):
+            if arms:
+                ways = vectors(arms, size * choices)
+                *_, law = next_count_laws(self.model.transitions[t].reshape(-1, size), arms)
+                origin = number_of_sum(
+                    ways.reshape(-1, size, choices).sum(-1), np.zeros((1, size), int)
+                )[:, 0]
+                order = np.argsort(origin, kind="stable")
+                ways, costs = ways[order], self.model.costs[t].reshape(size * choices, -1)
+                firsts = np.unique(origin[order], return_index=True)[1]
+                found.append(
+                    _Choices(
+                        firsts, law[order], _earned(ways, self.rewards[t].ravel()), ways @ costs
+                    )
+                )
+        return found
+
+    def _rewards_within(self, limits: tuple[float, ...]) -> np.ndarray:
+        if vars(self).get("_limits") != limits:
+            self._limits, self._now = (
+                limits,
+                functools.reduce(np.add.outer, [own.reward for own in self._types]).copy(),
+            )
+            for k, limit in enumerate(limits):
+                spent = functools.reduce(np.add.outer, [own.spent[:, k] for own in self._types])
+                self._now[spent > limit * (1 + 1e-12)] = -np.inf
+        return self._now
+
+    def improve(self, value: Values, step: int = 0) -> Values:
+        worth = value.reshape([len(own.firsts) for own in self._types])
+        for own in self._types:
+            worth = np.tensordot(worth, own.next_law, (0, 1))
+        worth += self._rewards_within(
+            tuple(self.arms * np.atleast_2d(self.model.budgets).take(step, 0, mode="clip"))
+        )
+        for axis, own in enumerate(self._types):
+            worth = np.maximum.reduceat(worth, own.firsts, axis)
+        return worth.ravel()
+
+
+def backups_of(model: Bandit | Fleet, arms: int, centre: float = 0.0) -> Backups:
+    kind = OfTypes if isinstance(model, Fleet) else OfPulls if model.rates is None else OfJumps
+    return kind(model, arms, centre)
