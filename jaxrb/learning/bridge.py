@@ -8,60 +8,62 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, flattened, require, with_arrays
+from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError
-from jaxrb.model.validation import is_valid
+from jaxrb.model.form import is_valid
 
 
-def as_arrays(bandit: Bandit) -> tuple[Array, Array, Array]:
-    if not isinstance(bandit, Bandit):
-        raise InputError(f"A Bandit is needed, not {type(bandit).__name__}.")
-    return (
-        jnp.asarray(bandit.transitions, float),
-        jnp.asarray(bandit.rewards, float),
-        jnp.asarray(bandit.alpha, float),
-    )
+def on_device(model: Any, caller: str, *served: str) -> Any:
+    if not isinstance(model, Model):
+        raise InputError(f"A Bandit is needed, not {type(model).__name__}.")
+    require(model, caller, *served)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
 
 
-def per_instance(
-    function: Callable[..., Any], transitions: Array, rewards: Array, alpha: Array
-) -> Any:
-    """Map a function of one instance's arrays over the batch axes."""
-    for _ in alpha.shape:
+def per_instance(function: Callable[..., Any], model: Model, *others: Array) -> Any:
+    """Map a function of one instance over the batch axes."""
+    for _ in model.batch_shape:
         function = jax.vmap(function)
-    return function(transitions, rewards, alpha)
+    return function(model, *others)
+
+
+@np.errstate(all="ignore")
+def _rescaled(model: Any) -> Any:
+    """Transitions and shares are taken as weights; the diagonal of the rates is not read."""
+    shares = {name: vars(model).get(name) for name in ("transitions", "weights", "initial")}
+    changes = {name: x / x.sum(-1, keepdims=True) for name, x in shares.items() if x is not None}
+    if model.rates is not None:
+        changes |= {"rates": off_diagonal(model.rates), "transitions": np.ones_like(model.rates)}
+    return with_arrays(model, **changes)
 
 
 def solve_on_host(
     solve: Callable[..., Sequence[np.ndarray]],
-    budget: str,
-    arrays: Sequence[Array],
+    model: Model,
     shapes: Sequence[tuple[int, ...]],
+    *others: Array,
 ) -> tuple[Array, ...]:
-    """`solve(flat batch, *further arrays)` for one instance; under `vmap`, one call for them all.
+    """`solve(flat batch, *others)` for one instance; under `vmap`, one call for them all.
 
-    Rows of transitions are taken as weights and rescaled to sum to 1, and what is no model gives NaN.
-    Numbers cross as bytes, because the callback's thread may not share this one's `jax.enable_x64`.
+    What is no model gives NaN. Numbers cross as bytes, because the callback's thread may not share
+    this one's `jax.enable_x64`.
     """
+    arrays, structure = jax.tree.flatten((model, others))
     dtype = arrays[0].dtype
 
     def call(*raw: Any) -> list[np.ndarray]:
-        weights, rewards, alpha, *others = (
-            np.array(x, order="C").view(dtype)[..., 0].astype(float) for x in raw
-        )
-        rank = alpha.ndim
-        weights, rewards = (x.reshape(-1, *x.shape[rank:]) for x in (weights, rewards))
-        with np.errstate(all="ignore"):
-            rows = weights / weights.sum(-1, keepdims=True)
-        valid = is_valid(rows, rewards, alpha.ravel())
-        results = [np.full((alpha.size, *shape), np.nan, dtype) for shape in shapes]
+        numbers = [np.array(x, order="C").view(dtype)[..., 0].astype(float) for x in raw]
+        batch, rest = jax.tree.unflatten(structure, numbers)
+        flat = _rescaled(flattened(batch))
+        valid = is_valid(flat)
+        results = [np.full((len(valid), *shape), np.nan, dtype) for shape in shapes]
         if valid.any():
-            bandit = Bandit(rows[valid], rewards[valid], alpha.ravel()[valid], budget)
-            solved = solve(bandit, *(other.ravel()[valid] for other in others))
-            for result, numbers in zip(results, solved, strict=True):
+            solved = solve(flat[valid].replace(), *(other.ravel()[valid] for other in rest))
+            for result, found in zip(results, solved, strict=True):
                 with np.errstate(over="ignore"):
-                    result[valid] = numbers
-        return [x.reshape(*alpha.shape, *x.shape[1:], 1).view(np.uint8) for x in results]
+                    result[valid] = found
+        return [x.reshape(*batch.batch_shape, *x.shape[1:], 1).view(np.uint8) for x in results]
 
     raw = jax.pure_callback(
         call,

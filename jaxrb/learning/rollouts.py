@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.ode import odeint
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from jaxrb.learning.bridge import as_arrays, refusing_derivative
+from jaxrb.learning.bridge import on_device, refusing_derivative
 from jaxrb.learning.dynamics import (
     checkpointed_scan,
     gaussian_step,
@@ -21,10 +22,12 @@ from jaxrb.learning.dynamics import (
     occupancy,
     unit_noise,
 )
-from jaxrb.model.bandit import Bandit, is_traced
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError, whole_number
-from jaxrb.model.validation import is_valid
-from jaxrb.policies.protocol import MAX_ARMS, Budget, by_action
+from jaxrb.model.form import is_valid
+from jaxrb.model.validation import is_traced
+from jaxrb.policies.protocol import MAX_ARMS, Budget, at_step, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.soft import pull_shares
 from jaxrb.sampling import binomial, multinomial, split, uniform
@@ -37,16 +40,21 @@ _MAX_STEPS = 10**7
 
 class _Problem:
     def __init__(self, bandit: Bandit, score: Score, params: Any, initial: Any) -> None:
-        weights, self.rewards, self.alpha = as_arrays(bandit)
-        if self.alpha.ndim:
+        if bandit.batch_shape:
             raise InputError("This takes one instance; map it over a batch with jax.vmap.")
-        self.transitions = weights / weights.sum(-1, keepdims=True)
+        self.bandit, self.rewards, self.alpha = (
+            bandit,
+            jnp.asarray(bandit.rewards),
+            jnp.asarray(bandit.alpha),
+        )
+        self.transitions = bandit.transitions / bandit.transitions.sum(-1, keepdims=True)
         # Traced input cannot be refused, so a model that is none gives NaN, in derivatives too.
-        self.validity = jnp.where(is_valid(weights, self.rewards, self.alpha), 1, jnp.nan)
+        self.validity = jnp.where(is_valid(bandit), 1, jnp.nan)
         self.allowed = self.rewards != -jnp.inf
         self.rewards = jnp.where(self.allowed, self.rewards, 0) * self.validity
         self.score, self.params, self.exact = score, params, bandit.budget == "exact"
         size = bandit.num_states
+        initial = bandit.initial if initial is None else initial
         initial = np.full(size, 1 / size) if initial is None else initial
         if np.shape(initial) != (size,) or not (
             is_traced(initial) or (np.min(initial) >= 0 and abs(np.sum(initial) - 1) < 1e-5)
@@ -54,7 +62,8 @@ class _Problem:
             raise InputError(f"initial must be a distribution over the {size} states.")
         self.initial = jnp.asarray(initial, float)
 
-    def shares(self, distribution: Float[Array, " S"]) -> Float[Array, " S"]:
+    def shares(self, distribution: Float[Array, " S"], time: Any = 0) -> Float[Array, " S"]:
+        alpha = at_step(jnp.atleast_1d(self.alpha), time)
         scores = jnp.asarray(self.score(self.params, distribution), float)
         if scores.shape != distribution.shape:
             raise InputError(f"score must return shape {distribution.shape}, not {scores.shape}.")
@@ -63,29 +72,66 @@ class _Problem:
             jnp.where(may_rest & may_pull, distribution, 0),
             jnp.where(may_rest, 0, distribution).sum(),
         )
-        shares = pull_shares(scores, free, self.alpha - forced, self.exact)
-        meets = (forced <= self.alpha + 1e-6) & (
-            (forced + free.sum() >= self.alpha - 1e-6) | (not self.exact)
+        shares = pull_shares(scores, free, alpha - forced, self.exact)
+        meets = (forced <= alpha + 1e-6) & (
+            (forced + free.sum() >= alpha - 1e-6) | (not self.exact)
         )
         shares = jnp.where(may_rest & may_pull, shares, may_pull.astype(shares.dtype))
         return shares * jnp.where(meets, self.validity, jnp.nan)
 
-    def follow(self, move: Callable[[Array, Array], Array], steps: int) -> Trajectory:
-        def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
-            cells = occupancy(distribution, self.shares(distribution))
-            return move(cells, time), Trajectory(distribution, (cells * self.rewards).sum())
+    def length(self, steps: int | None) -> int:
+        if steps is None and not self.bandit.length:
+            raise InputError("steps is missing: only a horizon or a discount settles it.")
+        return whole_number(
+            "steps",
+            self.bandit.length if steps is None else steps,
+            1,
+            self.bandit.horizon or _MAX_STEPS,
+        )
 
-        return checkpointed_scan(step, self.initial, whole_number("steps", steps, 1, _MAX_STEPS))
+    def follow(self, move: Callable[[Array, Array], Array], steps: int | None) -> Trajectory:
+        def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
+            cells = occupancy(distribution, self.shares(distribution, time))
+            weight = (self.bandit.discount or 1.0) ** time.astype(cells.dtype)
+            return move(cells, time), Trajectory(
+                distribution, weight * (cells * self.rewards).sum()
+            )
+
+        return checkpointed_scan(step, self.initial, self.length(steps))
+
+    def flow(self, rates: Float[Array, "S 2 S"], steps: int | None) -> Trajectory:
+        """The differential equation of continuous time, with what is earned in each unit of it."""
+
+        def change(now: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+            cells = occupancy(now[0], self.shares(now[0]))
+            return mean_step(rates, cells) - (cells * rates.sum(-1)).sum(-1), (
+                cells * self.rewards
+            ).sum()
+
+        times, tolerance = (
+            jnp.arange(self.length(steps) + 1.0),
+            max(10 * float(jnp.finfo(rates.dtype).eps), 1e-9),
+        )
+        path, earned = odeint(
+            change, (self.initial, times[0]), times, rtol=tolerance, atol=tolerance, mxstep=10**6
+        )
+        return Trajectory(path[:-1], jnp.diff(earned))
 
 
 def mean_field(
-    bandit: Bandit, score: Score, params: Any, steps: int, *, initial: Any = None
+    bandit: Bandit, score: Score, params: Any, steps: int | None = None, *, initial: Any = None
 ) -> Trajectory:
-    """The run of infinitely many arms, from the distribution `initial` (by default uniform).
+    """The run of infinitely many arms, from the distribution `initial`: by default the model's, or uniform.
 
-    Derivatives in the model, `params` and `initial` are exact for that limit.
+    Derivatives in the model, `params` and `initial` are exact for that limit. With a horizon or a
+    discount, the rewards sum to the total. With rates, `steps` are units of time, the equation is solved
+    to a tolerance, and derivatives are in reverse mode only.
     """
-    problem = _Problem(bandit, score, params, initial)
+    problem = _Problem(
+        on_device(bandit, "mean_field", "horizon", "discount", "rates"), score, params, initial
+    )
+    if problem.bandit.rates is not None:
+        return problem.flow(off_diagonal(problem.bandit.rates), steps)
     return problem.follow(lambda cells, _: mean_step(problem.transitions, cells), steps)
 
 
@@ -103,7 +149,7 @@ def gaussian(
 
     Derivatives are exact for the sampled path, and so approximate for the real N arms.
     """
-    problem = _Problem(bandit, score, params, initial)
+    problem = _Problem(on_device(bandit, "gaussian", "horizon", "discount"), score, params, initial)
     count = arms if is_traced(arms) else float(whole_number("arms", arms, 1, MAX_ARMS))
     return problem.follow(
         lambda cells, time: gaussian_step(
@@ -146,7 +192,7 @@ def sampled_reward(
     transitions and `initial` are unbiased. Below 1, credit fades by that factor each step, which
     trades a bias for much less variance in long runs.
     """
-    problem = _Problem(bandit, score, params, initial)
+    problem = _Problem(on_device(bandit, "sampled_reward"), score, params, initial)
     arms = whole_number("arms", arms, 1, SINGLE_PRECISION_LIMIT)
     steps = whole_number("steps", steps, 1, _MAX_STEPS)
     replications = whole_number("replications", replications, 2, 10**6)

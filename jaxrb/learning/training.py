@@ -12,13 +12,14 @@ from jaxtyping import Float, Shaped
 from scipy import special
 
 from jaxrb.learning import descent
-from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import flattened, on_host, require
 from jaxrb.model.errors import OK, InputError, seed_number, whole_number
 from jaxrb.model.form import form_of
 from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
-from jaxrb.relaxation.costs import reduced_costs, step_costs
+from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import Relaxation, completed_policy, relax
 from jaxrb.sampling.noise import as_key
 from jaxrb.simulation.allowance import allowance, narrowed
@@ -40,7 +41,7 @@ _begin = jax.jit(jax.vmap(descent.begin))
 def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network]:
     """Networks that ignore the counts: the single-armed policy softened, and the LP index policy."""
     count, size = lp.index.shape
-    costs = reduced_costs(bandit, lp)
+    costs = stakes_of(bandit, lp).capped[:, 0]
     index = (costs[..., 0] - costs[..., 1]) / np.maximum(costs.max((1, 2)), 1e-300)[:, None]
     pull = np.clip(completed_policy(lp), 0.01, 0.99)
     hidden = np.random.default_rng(seed).normal(0, size**-0.5, (size, _UNITS))
@@ -54,7 +55,7 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
 
 
 def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
-    costs, allowed = reduced_costs(bandit, lp), allowance(form_of(bandit), arms)
+    costs, allowed = stakes_of(bandit, lp).capped[:, 0], allowance(form_of(bandit), arms)
     idle = lp.price * ~allowed.exact
     scale = np.maximum(np.maximum(costs.max((1, 2)), idle), 1e-300)
     alpha = (allowed.whole + allowed.fraction) / arms
@@ -118,7 +119,9 @@ def _judge(
     crowded = np.unique(np.linspace(0, size - 1, _MAX_BAD_STARTS).round().astype(int))
     laws = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
     if np.isfinite(lp.index).all():  # the same ranking as by reward, with far less noise
-        bandit = bandit.replace(rewards=-step_costs(bandit, lp))
+        bandit = bandit.replace(
+            rewards=-stakes_of(bandit, lp).step_costs(bandit.budget == "exact")[:, 0]
+        )
     copies = np.zeros(count * len(laws), int)
     policy = Learned(jax.tree.map(lambda x: np.repeat(x, len(laws), 0), candidates), arms)
     # Seeds from the top of the range, so that what is later reported comes from other runs.
@@ -165,6 +168,7 @@ def train(
     untrained start, and the LP index policy. No theorem stands behind it.
     """
     bandit = flattened(on_host(bandit, "train"))
+    require(bandit, "train")
     arms = whole_number("arms", arms, 1, MAX_ARMS)
     seed = seed_number(seed)
     iterations = whole_number("iterations", iterations, 1, 10**7)

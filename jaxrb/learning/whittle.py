@@ -1,16 +1,17 @@
 """Gradients of Whittle indices, each from the equation that makes its state indifferent."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrb.learning.bridge import as_arrays, per_instance, solve_on_host
+from jaxrb.learning.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.arrays import Host
-from jaxrb.model.bandit import Bandit, is_traced
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import with_arrays
+from jaxrb.model.continuous import off_diagonal, uniformised
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.validation import is_traced
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.relaxation.indices import INDEXABLE, sensitivities, whittle
 
@@ -40,21 +41,20 @@ def _with_sensitivities(
     return index, weights, values
 
 
-def _on_host(solve: Any, arrays: tuple[Array, ...], *shapes: tuple[int, ...]) -> tuple[Array, ...]:
-    transitions, rewards, discount = arrays
-    given = (transitions, rewards, jnp.full_like(discount, 0.5), discount)
-    return solve_on_host(solve, "exact", given, [rewards.shape[:1], *shapes])
-
-
 @jax.custom_jvp
-def _indices(*arrays: Array) -> Float[Array, " S"]:
-    return _on_host(_solved, arrays)[0]
+def _indices(bandit: Bandit, discount: Array) -> Float[Array, " S"]:
+    return solve_on_host(_solved, bandit, [bandit.rewards.shape[:1]], discount)[0]
 
 
 @_indices.defjvp
-def _at_fixed_order(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    size = len(arrays[1])
-    index, weights, values = _on_host(_with_sensitivities, arrays, (size, size, 2), (size, size))
+def _at_fixed_order(
+    given: tuple[Bandit, Array], changes: tuple[Bandit, Array]
+) -> tuple[Array, Array]:
+    size = given[0].num_states
+    index, weights, values = solve_on_host(
+        _with_sensitivities, given[0], [(size,), (size, size, 2), (size, size)], given[1]
+    )
+    arrays, tangents = ((x.transitions, x.rewards, discount) for x, discount in (given, changes))
 
     def linear_part(transitions: Array, rewards: Array, discount: Array) -> Array:
         rows = discount * transitions / transitions.sum(-1, keepdims=True)
@@ -64,16 +64,23 @@ def _at_fixed_order(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
     return index, jax.jvp(linear_part, arrays, tangents)[1]
 
 
-def whittle_index(bandit: Bandit, discount: float | Array = 1.0) -> Float[Array, "*B S"]:
+def whittle_index(bandit: Bandit, discount: float | Array | None = None) -> Float[Array, "*B S"]:
     """Whittle indices, for discounted reward or, with `discount` 1, for average reward.
 
+    The discount is by default the model's own.
     First derivatives in transitions, rewards and discount are exact; where two indices tie they are
     those of one side, and an infinite index has none (zero). An arm without indices gets NaN for
     both, with a warning.
     """
+    bandit = on_device(bandit, "whittle_index", "discount", "rates")
+    if bandit.rates is not None:
+        if discount is not None:
+            raise InputError("A discount counts steps, which a model with rates has not.")
+        bandit = with_arrays(
+            bandit, transitions=uniformised(off_diagonal(bandit.rates)), rates=None
+        )
+    discount = bandit.discount or 1.0 if discount is None else discount
     if not is_traced(discount):
         _check(np.asarray(discount))
-    transitions, rewards, alpha = as_arrays(bandit)
-    return per_instance(
-        _indices, transitions, rewards, jnp.broadcast_to(jnp.asarray(discount, float), alpha.shape)
-    )
+    each = jnp.broadcast_to(jnp.asarray(discount, float), bandit.batch_shape)
+    return per_instance(_indices, with_arrays(bandit, alpha=jnp.full_like(each, 0.5)), each)

@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.relaxation.costs import step_costs
+from jaxrb.model.base import flattened
+from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lookahead import Planner
+from jaxrb.relaxation.lp import relax
 from tests.instances import THREE, command, stack
 
 
@@ -67,9 +69,11 @@ def test_lp_update_plans_as_cvxpy_does_with_the_bias_as_terminal_value(budget):
     charged = (np.c_[1 - lp.policy, lp.policy] * (bandit.rewards - [0, lp.price])).sum(1)
     bias = np.linalg.solve(np.eye(5) - chain + lp.stationary, charged)
     flow = bandit.transitions.reshape(10, 5)
-    planner = Planner(
-        flow, step_costs(bandit, lp).ravel(), float(bandit.alpha), budget == "exact", horizon
+    stakes, exact = stakes_of(flattened(bandit), relax(flattened(bandit))), budget == "exact"
+    costs, budgets = (
+        np.repeat(x[0], horizon, 0) for x in (stakes.step_costs(exact), stakes.budgets)
     )
+    planner = Planner(bandit.transitions, stakes.costs[0], costs, budgets, exact)
     for start in np.random.default_rng(0).dirichlet(np.ones(5), 25):
         y = cp.Variable((horizon, 10), nonneg=True)
         mass, pulls = y[:, ::2] + y[:, 1::2], cp.sum(y[:, 1::2], 1)
@@ -82,7 +86,7 @@ def test_lp_update_plans_as_cvxpy_does_with_the_bias_as_terminal_value(budget):
             cp.Maximize(cp.sum(y @ bandit.rewards.ravel()) + y[-1] @ flow @ bias), constraints
         ).solve(cp.HIGHS)
         np.testing.assert_allclose(
-            planner.first_pulls(start, float(bandit.alpha)), y.value[0, 1::2], atol=1e-6
+            planner.first_step(np.r_[start, bandit.alpha])[1::2], y.value[0, 1::2], atol=1e-6
         )
     assert len(planner._pieces) < 15, "most plans should come from known pieces"
 
