@@ -14,7 +14,16 @@ from jaxrb.model.errors import InputError, warn
 
 VERSION = 2
 # A sweep that uses none of these is still written as version 1.
-NEWER_SETTINGS = ("reduce_variance", "precision")
+NEWER_SETTINGS = (
+    "reduce_variance",
+    "precision",
+    "measure",
+    "episode",
+    "fleets",
+    "budgets",
+    "horizon",
+    "discount",
+)
 MANIFEST = "manifest.json"
 _LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
 

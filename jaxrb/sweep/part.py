@@ -4,54 +4,92 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxrb.model.bandit import Bandit, stacked
+from jaxrb.model.base import Model, stacked
 from jaxrb.model.errors import InputError
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.objective import measure
 from jaxrb.policies.protocol import Policy
+from jaxrb.relaxation.cautions import type_structure
 from jaxrb.relaxation.lp import assumption_holds, relax
 from jaxrb.simulation.evaluation import Progress, evaluate, part_of
 from jaxrb.simulation.precision import pilot
 from jaxrb.simulation.settings import Settings
+from jaxrb.simulation.start import with_start
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.sources import Entry, digest
 
 # The arrays of a part that only some settings need, and the fields of `Result` that they are.
-EXTRAS = {"steps": "steps", "controls": "_controls", "floor": "_floor"}
+EXTRAS = {"steps": "steps", "controls": "_controls", "floor": "_floor", "bounds": "_bounds"}
+
+
+def _kind(model: Model) -> tuple[Any, ...]:
+    """Equal for the instances that make one batch."""
+    shapes = tuple(np.shape(array) for array in model.tree_flatten()[0])
+    return shapes, model.budget, model.states, model.horizon, model.discount
+
+
+def _assumption_holds(batch: Model, lp: Any) -> Bool[np.ndarray, " B"]:
+    if batch.length:
+        return np.zeros(len(lp.value), bool)
+    if isinstance(batch, Fleet):
+        return (np.array(type_structure(batch, lp)) == 1).all((0, 2))
+    return assumption_holds(lp)
 
 
 def run_part(
-    entries: list[Entry], policies: dict[str, Policy], settings: Settings, progress: Progress | None
+    entries: list[Entry],
+    policies: dict[str, Policy],
+    settings: Settings,
+    measured: str,
+    progress: Progress | None,
 ) -> layout.PartData:
     shape = (len(policies), len(entries), len(settings.arms))
     means = np.full((*shape, settings.replications, len(pilot(settings).batches)), np.nan)
     status = np.empty(shape, object)
-    extras: dict[str, np.ndarray] = {"steps": np.zeros(shape, int)} if settings.precision else {}
+    extras: dict[str, np.ndarray] = (
+        {"steps": np.zeros(shape, int)} if settings.precision or settings.episode else {}
+    )
     if settings.reduce_variance:
         extras |= {"controls": means.copy(), "floor": np.full(shape, np.nan)}
     bound = np.full(len(entries), np.nan)
     holds = np.zeros(len(entries), bool)
-    alike: dict[tuple[Any, ...], dict[int, Bandit]] = defaultdict(dict)
-    for row, (_, bandit) in enumerate(entries):
-        if isinstance(bandit, Bandit):
-            alike[bandit.num_states, bandit.budget, bandit.states][row] = bandit
+    bounds = np.full(shape, np.nan)
+    alike: dict[tuple[Any, ...], dict[int, Model]] = defaultdict(dict)
+    for row, (_, model) in enumerate(entries):
+        if not isinstance(model, Model):
+            status[:, row] = model
+        elif measure(model) != measured:
+            status[:, row] = (
+                f"its reward is {measure(model)}, and that of the sweep's first instance {measured}"
+            )
         else:
-            status[:, row] = bandit
+            alike[_kind(model)][row] = model
 
     for done, members in enumerate(alike.values()):
-        rows = list(members)
-        batch = stacked(list(members.values()))
-        lp = relax(batch)
-        bound[rows], holds[rows] = lp.value, assumption_holds(lp)
+        rows, batch = list(members), stacked(list(members.values()))
+        try:
+            batch = with_start(batch, settings.initial, settings.arms)
+            lp, own = relax(batch), settings.suited_to(batch) if batch.length else settings
+        except InputError as error:
+            status[:, rows] = str(error)
+            continue
+        bound[rows], holds[rows] = lp.value, _assumption_holds(batch, lp)
+        bounds[:, rows] = lp.value[:, None]
         for p, (name, policy) in enumerate(policies.items()):
             share = part_of(progress, done * len(policies) + p, len(alike) * len(policies))
             try:
-                (result,) = evaluate(batch, lp, {name: policy}, settings, share)
+                (result,) = evaluate(batch, lp, {name: policy}, own, share)
                 means[p, rows], status[p, rows] = result.batch_means, result.status
+                bounds[:, rows], bound[rows] = result.bounds, result.upper_bound
                 for extra, array in extras.items():
                     array[p, rows] = getattr(result, EXTRAS[extra])
             except InputError as error:  # such as an order or a start that names no state of these
                 status[p, rows] = str(error)
 
+    if (abs(bounds - bound[:, None]) > 0).any():
+        extras["bounds"] = bounds
     statuses, codes = np.unique(status, return_inverse=True)
     header = {
         "names": [name for name, _ in entries],

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxrb.files.storage import PathLike
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.objective import AVERAGE
 from jaxrb.simulation.result import Comparison, Result
 from jaxrb.simulation.settings import Settings
-from jaxrb.sweep.folder import NEWER_SETTINGS, parts_begun, read_manifest, read_part
+from jaxrb.sweep.folder import parts_begun, read_manifest, read_part
 from jaxrb.sweep.part import EXTRAS
 
 NOT_RUN = "not run yet"
@@ -24,7 +25,7 @@ class Sweep(Comparison):
     Attributes:
         names: each instance's file name or own name, or "".
         upper_bound: each instance's LP value.
-        assumption_holds: whether each meets Assumption 1.
+        assumption_holds: whether each meets Assumption 1, in every type; False for a total.
         manifest: the settings and library versions.
     """
 
@@ -46,7 +47,7 @@ class Sweep(Comparison):
                 {"instance": instance, "name": self.names[instance]}
                 | columns
                 | {
-                    "upper_bound": self.upper_bound[instance],
+                    "upper_bound": columns.get("upper_bound", self.upper_bound[instance]),
                     "assumption_holds": self.assumption_holds[instance],
                 }
             )
@@ -59,7 +60,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     stored, size = manifest["settings"], manifest["part_size"]
     settings = Settings(
         *(stored[name] for name in ("arms", "steps", "replications", "burn_in", "seed")),
-        **{name: stored.get(name) for name in NEWER_SETTINGS},
+        **{name: stored.get(name) for name in ("reduce_variance", "precision", "episode")},
     )
     count = manifest["count"] or size * parts_begun(folder)
     if not count:
@@ -79,7 +80,7 @@ def load_sweep(folder: PathLike) -> Sweep:
         rows = slice(number * size, number * size + len(header["names"]))
         names[rows] = header["names"]
         for name in EXTRAS.keys() & arrays.keys():
-            blank = np.zeros((*shape, *arrays[name].shape[3:]), arrays[name].dtype)
+            blank = np.full((*shape, *arrays[name].shape[3:]), np.nan)
             extras.setdefault(EXTRAS[name], blank)[:, rows] = arrays[name]
         bound[rows] = arrays["upper_bound"]
         holds[rows] = arrays["assumption_holds"]
@@ -88,6 +89,8 @@ def load_sweep(folder: PathLike) -> Sweep:
     if missing or manifest["count"] is None:
         message = f"The sweep in {folder} is unfinished or has damaged parts. Run it again to complete it."
         warn(message)
+    if "_bounds" in extras:  # only the parts in which they vary keep them
+        extras["_bounds"] = np.where(np.isnan(extras["_bounds"]), bound[:, None], extras["_bounds"])
     lengths = None if settings.precision else settings.batch_lengths
     results = [
         Result(
@@ -98,6 +101,7 @@ def load_sweep(folder: PathLike) -> Sweep:
             means[p],
             {},
             lengths,
+            measure=stored.get("measure", AVERAGE),
             **{k: x[p] for k, x in extras.items()},
         )
         for p, name in enumerate(stored["policies"])

@@ -7,14 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxrb.files import storage
-from jaxrb.interface.registry import DEFAULT_POLICIES, Policies, by_name, is_built_in
+from jaxrb.interface.registry import (
+    Policies,
+    by_name,
+    default_policies,
+    is_built_in,
+)
 from jaxrb.interface.simulating import warn_of_results
+from jaxrb.model.base import features
 from jaxrb.model.errors import InputError, warn_of_failures, whole_number
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.objective import measure
 from jaxrb.simulation.evaluation import Progress, part_of
-from jaxrb.simulation.settings import Initial, Settings, initial_law
+from jaxrb.simulation.settings import Settings
+from jaxrb.simulation.start import Initial, initial_law
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.part import run_part
 from jaxrb.sweep.results import Sweep, load_sweep
@@ -31,7 +39,13 @@ def _default_part_size(source: Source, settings: Settings) -> int:
     by_runs = runs * jax.local_device_count() // (len(settings.arms) * settings.replications)
     by_hosts = -(-(source.count or 10**9) // jax.process_count())
     return max(
-        1, min(by_runs, by_hosts, _PROBABILITIES_PER_PART // (2 * source.sample.num_states**2))
+        1,
+        min(
+            by_runs,
+            by_hosts,
+            _PROBABILITIES_PER_PART
+            // (source.sample.transitions.size * (source.sample.length or 1)),
+        ),
     )
 
 
@@ -79,18 +93,21 @@ def _await_other_processes(folder: Path, manifest: dict[str, Any]) -> None:
 def run_sweep(
     instances: Any,
     folder: storage.PathLike,
-    policies: Policies = DEFAULT_POLICIES,
+    policies: Policies | None = None,
     arms: Any = (100, 1000),
     steps: int | None = None,
-    replications: int = 5,
+    replications: int | None = None,
     burn_in: int = 0,
     seed: Any = 0,
     *,
-    initial: Initial = "uniform",
+    initial: Initial = None,
     reduce_variance: bool | None = None,
     precision: float | None = None,
-    alpha: float | None = None,
+    alpha: Any = None,
     budget: str | None = None,
+    budgets: Any = None,
+    horizon: int | None = None,
+    discount: float | None = None,
     pull: str | None = None,
     encoding: str | None = None,
     part_size: int | None = None,
@@ -102,9 +119,10 @@ def run_sweep(
     parts, and all must see the same folder.
 
     Args:
-        instances: a batched `Bandit`, a `RandomFamily`, the path of a stacked .npz file or of a
-            folder of instance files, or an iterable of bandits.
-        alpha: as in `load`, for every instance; so are `budget`, `pull` and `encoding`.
+        instances: a batched `Bandit` or `Fleet`, a `RandomFamily`, the path of a stacked .npz file or of a
+            folder of instance files, or an iterable of models. The first sets the kind of reward.
+        alpha: as in `load`, for every instance; so are `budget`, `budgets`, `horizon`, `discount`,
+            `pull` and `encoding`.
         part_size: instances in each saved part. A sweep that has begun keeps its own.
         progress: called with the fraction done of what was left; never for an iterable.
     """
@@ -118,17 +136,26 @@ def run_sweep(
         reduce_variance=reduce_variance,
         precision=precision,
     )
-    chosen, folder = by_name(policies), Path(folder)
+    newer = {"budgets": budgets, "horizon": horizon, "discount": discount}
     changes = {
-        name: value for name, value in (("alpha", alpha), ("budget", budget)) if value is not None
+        name: value
+        for name, value in ({"alpha": alpha, "budget": budget} | newer).items()
+        if value is not None
     }
-    source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
+    source, folder = (
+        open_source(instances, changes, {"pull": pull, "encoding": encoding}),
+        Path(folder),
+    )
+    sample, measured = source.sample, measure(source.sample)
+    chosen, settings = (
+        by_name(default_policies(sample) if policies is None else policies),
+        settings.suited_to(sample),
+    )
     size = _default_part_size(source, settings) if part_size is None else part_size
     size = whole_number("part_size", size, 1, 10**6)
     settings.check_runs(min(size, source.count or size))
     # A slip in these would otherwise be marked on every instance, in a folder tied to it.
-    sample = source.sample
-    initial_law(initial, sample, np.empty((1, sample.num_states)), settings.arms)
+    initial_law(initial, sample, None, settings.arms)
     described = {
         "policies": list(chosen),
         # A built-in policy is known by its name alone, whatever a later version keeps inside it.
@@ -137,12 +164,19 @@ def run_sweep(
         ],
         **{
             name: vars(settings)[name]
-            for name in ("arms", "steps", "replications", "burn_in", "seed", "initial")
+            for name in ("arms", "steps", "replications", "burn_in", "seed")
         },
+        "initial": ("uniform" if sample.initial is None else None) if initial is None else initial,
         **{"instances": source.description, "alpha": alpha, "budget": budget, "pull": pull},
     }
     if settings.reduce_variance or settings.precision:
-        described |= {name: vars(settings)[name] for name in layout.NEWER_SETTINGS}
+        described |= {"reduce_variance": settings.reduce_variance, "precision": settings.precision}
+    if features(sample):
+        described |= newer | {
+            "measure": measured,
+            "episode": settings.episode,
+            "fleets": isinstance(sample, Fleet),
+        }
 
     layout.check_usable(folder)
     storage.make_folder(folder)
@@ -157,7 +191,9 @@ def run_sweep(
         else:
             work = _missing_parts(folder, manifest, source, progress)
         for number, entries, share in work:
-            layout.write_part(folder, number, manifest, *run_part(entries, chosen, settings, share))
+            layout.write_part(
+                folder, number, manifest, *run_part(entries, chosen, settings, measured, share)
+            )
         _await_other_processes(folder, manifest)
 
     sweep = load_sweep(folder)

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrb.files import instances as files
 from jaxrb.files import storage
-from jaxrb.model.bandit import Bandit, flattened, on_host
+from jaxrb.files.fields import NEWER_FIELDS
+from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.generators import random_bandits
 from jaxrb.model.validation import check_shapes
@@ -23,7 +25,7 @@ from jaxrb.model.validation import check_shapes
 
 class Entry(NamedTuple):
     name: str
-    bandit: Bandit | str  # or why it could not be read
+    bandit: Model | str  # or why it could not be read
 
 
 # Makes a part's entries when called, so that finished parts cost nothing.
@@ -34,7 +36,7 @@ Part = Callable[[], list[Entry]]
 class Source:
     description: dict[str, Any]  # equal for equal instances
     count: int | None  # None for an iterable
-    sample: Bandit  # for sizing the parts and checking the settings
+    sample: Model  # for sizing the parts and checking the settings
     parts: Callable[[int], Iterator[Part]]
 
 
@@ -55,10 +57,12 @@ class RandomFamily:
 def digest(entries: Iterable[Entry]) -> str:
     hashed = hashlib.sha256()
     for _, bandit in entries:
-        if isinstance(bandit, Bandit):
-            for array in (bandit.transitions, bandit.rewards, bandit.alpha):
+        if isinstance(bandit, Model):
+            for array in jax.tree.leaves(bandit):
                 hashed.update(array.tobytes())
             hashed.update(bandit.budget.encode())
+            if bandit.length:
+                hashed.update(repr((bandit.horizon, bandit.discount)).encode())
     return hashed.hexdigest()
 
 
@@ -70,10 +74,10 @@ def _file_digest(path: Path) -> str:
         return "unreadable"
 
 
-def _entries(batch: Bandit) -> Iterator[Entry]:
+def _entries(batch: Model) -> Iterator[Entry]:
     flat = flattened(batch)
     name = "" if batch.batch_shape else batch.name or ""
-    return (Entry(name, flat[i]) for i in range(len(flat.alpha)))
+    return (Entry(name, flat[i]) for i in range(len(flat.rewards)))
 
 
 def _in_ranges(count: int, make: Callable[[range], list[Entry]]) -> Callable[[int], Iterator[Part]]:
@@ -101,7 +105,12 @@ def _family(family: RandomFamily, changes: dict[str, Any]) -> Source:
     described = json.loads(json.dumps(vars(family), default=float))
     # The digest shows if another NumPy draws other instances from the same seed.
     described["first"] = digest(make(range(1)))
-    return Source(described, count, random_bandits(1, *settings)[0], _in_ranges(count, make))
+    return Source(
+        described,
+        count,
+        random_bandits(1, *settings)[0].replace(**changes),
+        _in_ranges(count, make),
+    )
 
 
 def _folder(folder: Path, options: dict[str, Any]) -> Source:
@@ -123,7 +132,7 @@ def _folder(folder: Path, options: dict[str, Any]) -> Source:
 
     listing = json.dumps([(path.name, _file_digest(path)) for path in paths])
     described = {"files": len(paths), "sha256": hashlib.sha256(listing.encode()).hexdigest()}
-    readable = (bandit for _, bandit in map(read, paths) if isinstance(bandit, Bandit))
+    readable = (bandit for _, bandit in map(read, paths) if isinstance(bandit, Model))
     sample = next(readable, None)
     if sample is None:
         raise InputError(
@@ -145,7 +154,14 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
         with archive.open("transitions.npy") as stream:
             shape, fortran, dtype = storage.npy_header(stream)
         fields = files.read_npz(path, skip=["transitions"])
-        if fortran or len(shape) < 4 or "rewards" not in fields or 0 in shape:
+        if (
+            fortran
+            or len(shape) < 4
+            or np.ndim(changes.get("alpha", 0))
+            or "rewards" not in fields
+            or 0 in shape
+            or fields.keys() & NEWER_FIELDS
+        ):
             return None
         count, one = math.prod(shape[:-3]), shape[-3:]
         rewards = fields["rewards"]
@@ -156,7 +172,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
             )
         rewards = rewards.reshape(count, *shape[-3:-1])
         alpha = np.broadcast_to(alpha.ravel(), count)
-        check_shapes(np.broadcast_to(0, one), rewards[0], 0)
+        check_shapes(np.broadcast_to(0, one), rewards[0])
         # What is wrong with the file as a whole is refused; what is wrong with an instance, marked.
         blank = {"transitions": np.full(one, 1 / one[0]), "rewards": np.zeros(one[:2])}
         template = files.build(
@@ -190,7 +206,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
 
 
 def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]) -> Source:
-    """`changes` override each instance's alpha or budget; `reading` goes to `load`."""
+    """`changes` override each instance's own fields; `reading` goes to `load`."""
     if isinstance(instances, RandomFamily):
         return _family(instances, changes)
     if isinstance(instances, str | os.PathLike):
@@ -200,24 +216,24 @@ def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]
         if path.suffix.lower() == ".npz" and (stacked := _stack(path, changes)):
             return stacked
         instances = files.load(path, **changes, **reading)
-    if isinstance(instances, Bandit):
+    if isinstance(instances, Model):
         batch = on_host(instances, "run_sweep", **changes)
         described = {"sha256": digest([Entry("", batch)])}
         return Source(
             described,
-            batch.alpha.size,
+            math.prod(batch.batch_shape),
             flattened(batch)[0],
             lambda size: _in_chunks(_entries(batch), size),
         )
     if not isinstance(instances, Iterable):
         raise InputError(
-            "instances must be a Bandit, a RandomFamily, a path, or an iterable of Bandits."
+            "instances must be a Bandit, a Fleet, a RandomFamily, a path, or an iterable of models."
         )
     stream = (
         entry for item in instances for entry in _entries(on_host(item, "run_sweep", **changes))
     )
     first = next(stream, None)
-    if first is None or not isinstance(first.bandit, Bandit):
+    if first is None or not isinstance(first.bandit, Model):
         raise InputError("instances is empty. Is it a generator that was already used?")
     whole = itertools.chain([first], stream)
     return Source(

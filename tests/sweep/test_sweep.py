@@ -198,3 +198,17 @@ def test_bad_instances_are_marked_and_spoil_no_other(tmp_path, unbroken):
     result = jaxrb.run_sweep(tmp_path / "stack.npz", tmp_path / "stacked", **SETTINGS)["lp-index"]
     assert "transitions[1, 0, 0] is nan" in result.status[2, 0]
     np.testing.assert_array_equal(result.reward[3], unbroken["lp-index"].reward[3])
+
+
+def test_a_sweep_follows_its_first_instances_objective(tmp_path):
+    totals = jaxrb.random_bandits(2, 3).replace(horizon=3)
+    with pytest.warns(jaxrb.JaxrbWarning, match="its reward is per arm and step"):
+        sweep = jaxrb.run_sweep(
+            [totals, THREE], tmp_path, ["random"], [6, 7], replications=16, part_size=1
+        )
+    direct, found = (
+        jaxrb.simulate(totals, "random", [6, 7], replications=16),
+        jaxrb.load_sweep(tmp_path)["random"],
+    )
+    np.testing.assert_allclose([found.reward[:2], found.bounds[:2]], [direct.reward, direct.bounds])
+    assert (found.measure, sweep.manifest["version"]) == (direct.measure, 2)
