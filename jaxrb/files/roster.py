@@ -1,39 +1,67 @@
 """The list of real arms and their present states."""
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Int
 
 from jaxrb.files import storage
-from jaxrb.files.tables import read_table, warn_of_unread
-from jaxrb.files.text import decode, fold
-from jaxrb.model.bandit import Bandit, state_labels, state_number
-from jaxrb.model.errors import InputError
+from jaxrb.files.grids import read_grids
+from jaxrb.files.history import ID_NAMES, STATE_NAMES
+from jaxrb.files.preamble import on_line
+from jaxrb.files.tables import other_sheets, read_rows, require_header, warn_of_unread
+from jaxrb.files.text import fold
+from jaxrb.model.base import Model, state_labels
+from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.fleet import Fleet, type_labels
 
-_COLUMNS = {"id": ("arm", "arm id", "name"), "state": ("current state", "status")}
+_COLUMNS = {"id": ID_NAMES, "state": STATE_NAMES, "type": ("group", "kind")}
 
 
-def read_roster(
-    path: storage.PathLike, bandit: Bandit, encoding: str | None
-) -> tuple[list[str], Int[np.ndarray, " N"]]:
-    """Ids and state numbers from a CSV file. States are matched whatever their case."""
-    labels = state_labels(bandit)
-    folded = [fold(label) for label in labels]
-    numbers = {label: number for number, label in enumerate(labels)}
+class Roster(NamedTuple):
+    ids: list[str]
+    states: Int[np.ndarray, " N"]
+    types: Int[np.ndarray, " N"] | None
+
+
+def _numbering(labels: Sequence[str], kind: str) -> Callable[[int, str], int]:
+    """Labels are matched whatever their case, and numbers as a spreadsheet may write them."""
+    known = {label: number for number, label in enumerate(labels)}
+    folded: dict[str, list[int]] = {}
+    for label, number in known.items():
+        folded.setdefault(fold(label), []).append(number)
+
+    def number_of(line: int, text: str) -> int:
+        if text not in known:
+            alike = folded.get(fold(text)) or folded.get(text.removesuffix(".0"), [])
+            with on_line(line):
+                known[text] = alike[0] if len(alike) == 1 else known[known_name(text, labels, kind)]
+        return known[text]
+
+    return number_of
+
+
+def read_roster(path: storage.PathLike, model: Model, encoding: str | None) -> Roster:
+    """From a CSV file or a workbook."""
     lines: dict[str, int] = {}
     with storage.reading(path, storage.MAX_TEXT_BYTES) as file:
-        table = read_table(decode(file.read_bytes(), encoding), _COLUMNS)
-        warn_of_unread(table)
-        for line, (name, state) in table.rows:
+        grids = read_grids(file, encoding)
+        header = require_header(grids, _COLUMNS, ("id", "state"))
+        typed = isinstance(model, Fleet) and "type" in header.found
+        places = {name: header.place(name) for name in ("id", "state", *["type"] * typed)}
+        rows, unread = read_rows(header, places, places)
+        warn_of_unread(unread)
+        warn_of_unread([grid.sheet for grid in other_sheets(grids, header)], "sheet")
+        for line, (name, *_) in rows:
             if lines.setdefault(name, line) != line:
                 raise InputError(f"line {line}: the id {name!r} is already on line {lines[name]}.")
-            if state not in numbers:
-                spelled = fold(state).removesuffix(".0") if bandit.states is None else fold(state)
-                try:
-                    numbers[state] = (
-                        folded.index(spelled)
-                        if folded.count(spelled) == 1
-                        else state_number(bandit, state)
-                    )
-                except InputError as error:
-                    raise InputError(f"line {line}: {error}") from None
-    return list(lines), np.array([numbers[state] for _, (_, state) in table.rows])
+
+        def numbers(column: int, labels: Sequence[str], kind: str) -> np.ndarray:
+            number_of = _numbering(labels, kind)
+            return np.array([number_of(line, cells[column]) for line, cells in rows])
+
+        types = (
+            numbers(2, type_labels(model), "type") if typed and isinstance(model, Fleet) else None
+        )
+        return Roster(list(lines), numbers(1, state_labels(model), "state"), types)

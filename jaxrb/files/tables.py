@@ -1,46 +1,29 @@
-"""CSV tables: finding the header and the delimiter, and writing cells that stay text."""
+"""A table in a grid: finding its header, and reading the columns that are wanted."""
 
-import csv
-import io
-import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-from jaxrb.files.text import as_cell, from_cell, keyword, tidy
+from jaxrb.files.grids import Grid, Row
+from jaxrb.files.text import keyword
 from jaxrb.model.errors import InputError, warn
 
-_DELIMITERS = ",;\t|"
-_MAX_PREAMBLE = 100
-
-Row = tuple[int, list[str]]  # a line number and cells
+Columns = Mapping[str, Sequence[str]]  # each with its other accepted names
+_MONEY = re.compile("(costs?|rewards?|penalty|penalties|profits?|revenues?|payoffs?)")
 
 
-class Table(NamedTuple):
-    preamble: list[Row]  # what stands above the header
-    rows: list[Row]  # cells in the order of the columns asked for
-    delimiter: str
-    unread: list[str]  # the titles of the other columns that hold anything
+def title_word(title: str) -> str:
+    """A unit in brackets is not part of a column's name."""
+    return keyword(re.sub(r"[(\[].*[)\]]$", "", title))
 
 
-def _rows(lines: Sequence[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = first_line
-    try:
-        for cells in reader:
-            if any(cells := [from_cell(tidy(cell)) for cell in cells]):
-                yield line, cells
-            line = first_line + reader.line_num
-    except csv.Error as error:
-        raise InputError(f"line {line}: {error}. Is a quotation mark unclosed?") from None
-
-
-def _match(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
-    """Where each column could be. A unit in brackets is ignored, and a column's own name wins."""
-    words = [keyword(re.sub(r"[(\[].*[)\]]$", "", cell)) for cell in cells]
+def _match(cells: list[str], columns: Columns) -> dict[str, list[int]]:
+    """Where each column could be. A column's own name wins."""
+    words = list(map(title_word, cells))
 
     def places(names: Sequence[str]) -> list[int]:
-        return [place for place, word in enumerate(words) if word in map(keyword, names)]
+        wanted = set(map(keyword, names))
+        return [place for place, word in enumerate(words) if word in wanted]
 
     return {
         name: found
@@ -49,60 +32,92 @@ def _match(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, 
     }
 
 
-def read_table(text: str, columns: Mapping[str, Sequence[str]]) -> Table:
-    """Read the `columns`, each given with its other accepted names. All cells must be filled."""
-    lines = io.StringIO(text, newline=None).readlines()
-    filled = (number for number, line in enumerate(lines) if line.strip(_DELIMITERS + " \n"))
-    candidates = [
-        (_match(cells, columns), line, cells, delimiter)
-        for number in itertools.islice(filled, _MAX_PREAMBLE)
-        for delimiter in _DELIMITERS
-        for line, cells in _rows(lines[number : number + 1], delimiter, number + 1)
-    ]
-    found, header_line, header, delimiter = max(
-        candidates, key=lambda c: len(c[0]), default=({}, 0, [], "")
-    )
-    if not found:
-        raise InputError(f"no line is a header with the columns {', '.join(columns)}.")
-    for name in columns:
-        if len(found.get(name, ())) != 1:
-            problem = "more than one column for" if name in found else "no column"
-            raise InputError(f"line {header_line}: the header has {problem} {name!r}.")
+class Header(NamedTuple):
+    grid: Grid
+    line: int
+    titles: list[str]
+    found: dict[str, list[int]]
 
-    width = max(place for place, cell in enumerate(header) if cell) + 1
-    others = set(range(width)) - {place for (place,) in found.values()}
-    rows, filled_others = [], set()
-    for line, cells in _rows(lines[header_line:], delimiter, header_line + 1):
-        if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
+    def place(self, name: str, advice: str = "") -> int:
+        if len(self.found.get(name, ())) != 1:
+            problem = "more than one column for" if name in self.found else "no column"
+            raise InputError(f"line {self.line}: the header has {problem} {name!r}.{advice}")
+        return self.found[name][0]
+
+    @property
+    def above(self) -> list[Row]:
+        return [row for row in self.grid.head() if row[0] < self.line]
+
+
+def find_header(grids: Sequence[Grid], columns: Columns) -> Header | None:
+    """The first of the lines that name most of the columns."""
+    lines = (
+        Header(grid, line, cells, _match(cells, columns))
+        for grid in grids
+        for line, cells in grid.head()
+    )
+    best = max(lines, key=lambda header: (len(header.found), -header.line), default=None)
+    return best if best and best.found else None
+
+
+def require_header(grids: Sequence[Grid], columns: Columns, needed: Sequence[str]) -> Header:
+    if (header := find_header(grids, columns)) is None:
+        raise InputError(f"no line is a header with the columns {', '.join(needed)}.")
+    return header
+
+
+class Table(NamedTuple):
+    rows: list[Row]  # cells in the order of the columns asked for
+    unread: list[str]  # the titles of the other columns that hold anything
+
+
+def read_rows(header: Header, places: Mapping[str, int | None], filled: Collection[str]) -> Table:
+    """The columns at these `places`, blank where there is none. Those in `filled` may have no blank."""
+    titles, names = header.titles, list(places)
+    width = max(place for place, cell in enumerate(titles) if cell) + 1
+    picks = [width if place is None else place for place in places.values()]
+    silent, needed = set(range(width)) - set(picks), [names.index(name) for name in filled]
+    others, rows, blanks = set(silent), [], [""] * (width + 1)
+    for line, cells in header.grid.after(header.line):
+        if cells == titles or (cells[0].startswith("#") and not any(cells[1:])):
             continue
         if any(cells[width:]):
-            raise InputError(
-                f"line {line} has more cells than the header. Quote any cell that contains {delimiter!r}."
+            advice = (
+                ""
+                if header.grid.sheet
+                else f" Quote any cell that contains {header.grid.delimiter!r}."
             )
-        picked = [cells[place] if place < len(cells) else "" for (place,) in found.values()]
-        if not all(picked):
-            raise InputError(f"line {line}: {list(columns)[picked.index('')]} is missing.")
+            raise InputError(f"line {line} has more cells than the header.{advice}")
+        cells = cells + blanks[len(cells) :]
+        picked = [cells[place] for place in picks]
+        for column in needed:
+            if not picked[column]:
+                raise InputError(f"line {line}: {names[column]} is missing.")
         rows.append((line, picked))
-        filled_others |= {place for place in others if place < len(cells) and cells[place]}
+        if silent:
+            silent = {place for place in silent if not cells[place]}
     if not rows:
-        raise InputError(f"there are no rows below the header on line {header_line}.")
-    above = [
-        row for n in range(header_line - 1) for row in _rows(lines[n : n + 1], delimiter, n + 1)
-    ]
-    unread = [header[place] or f"number {place + 1}" for place in sorted(filled_others)]
-    return Table(above, rows, delimiter, unread)
-
-
-def warn_of_unread(table: Table) -> None:
-    if table.unread:
-        names = ", ".join(f"{title!r:.40}" for title in table.unread[:20])
-        warn(f"Ignored the column{'s' * (len(table.unread) > 1)} {names}.")
-
-
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Rows as CSV. None is an empty cell."""
-    stream = io.StringIO()
-    csv.writer(stream).writerows(
-        [as_cell(c) if isinstance(c, str) else c for c in row] for row in rows
+        raise InputError(f"there are no rows below the header on line {header.line}.")
+    return Table(
+        rows, [titles[place] or f"number {place + 1}" for place in sorted(others - silent)]
     )
-    return stream.getvalue().replace("\r\n", "\n")
+
+
+def warn_of_unread(titles: Sequence[str], kind: str = "column") -> None:
+    if titles:
+        names = ", ".join(f"{title!r:.40}" for title in titles[:20])
+        warn(f"Ignored the {kind}{'s' * (len(titles) > 1)} {names}.")
+
+
+def other_sheets(grids: Sequence[Grid], header: Header) -> Iterator[Grid]:
+    return (grid for grid in grids if grid.sheet != header.grid.sheet)
+
+
+def refuse_other_money(titles: Sequence[str]) -> None:
+    """Rewards are one column: nothing is netted in silence."""
+    for title in titles:
+        if _MONEY.fullmatch(title_word(title)):
+            raise InputError(
+                f"it has a column {title!r} beside the rewards. Put everything in the reward, with "
+                "costs negative, and remove the column; or rename it if it is only a note."
+            )

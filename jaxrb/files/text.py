@@ -34,7 +34,9 @@ _FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "'")
 def decode(data: bytes, encoding: str | None = None) -> str:
     """By byte-order mark, else as given, else UTF-16 or UTF-8, else Windows-1252 with a warning."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("it is a workbook or an archive, not text. Save the sheet as CSV.")
+        raise InputError(
+            "it is a workbook or an archive, not text. A workbook's name must end in .xlsx."
+        )
     chosen = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if chosen is None and data[:200].count(0) > len(data[:200]) / 4:
         chosen = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
@@ -116,6 +118,11 @@ def _separator(bare: str) -> str | None:
     found = _GROUPED.fullmatch(bare)
     mark = found and (found["mark"] or found["lakh"])
     return None if not found or (found["decimals"] or "")[:1] == mark else mark
+
+
+def could_be_thousands(text: str) -> bool:
+    """Whether the mark in a number such as 1.250 could part thousands."""
+    return bool(_EITHER.fullmatch(text))
 
 
 def decimal_mark(amounts: Iterable[str], chances: Iterable[str] = ()) -> str | None:

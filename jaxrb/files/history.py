@@ -1,0 +1,169 @@
+"""A log of past periods: a row for each arm and time, with its state, its action and perhaps a reward."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxrb.files import storage
+from jaxrb.files.grids import Grid, Worksheet, read_grids
+from jaxrb.files.tables import (
+    other_sheets,
+    read_rows,
+    refuse_other_money,
+    require_header,
+    warn_of_unread,
+)
+from jaxrb.files.text import could_be_thousands, keyword, tidy
+from jaxrb.model.errors import InputError, known_name
+
+_THINGS = (
+    "arm",
+    "unit",
+    "patient",
+    "machine",
+    "customer",
+    "member",
+    "asset",
+    "client",
+    "subject",
+    "person",
+)
+ID_NAMES = ("name", *_THINGS, *(f"{thing} id" for thing in _THINGS))
+STATE_NAMES = ("current state", "status", "condition")
+_COLUMNS = {
+    "id": ID_NAMES,
+    "date": (
+        "period",
+        "week",
+        "day",
+        "month",
+        "quarter",
+        "time",
+        "timestamp",
+        "datetime",
+        "step",
+        "t",
+    ),
+    "state": STATE_NAMES,
+    "action": ("decision", "intervention", "treatment"),
+    "reward": ("rewards", "payoff", "profit"),
+    "cost": ("costs",),
+    "year": (),
+}
+
+
+class Column(NamedTuple):
+    """Each distinct cell once, and each row's number among them."""
+
+    texts: list[str]
+    codes: Int[np.ndarray, " rows"]
+
+
+class History(NamedTuple):
+    lines: Int[np.ndarray, " rows"]
+    columns: dict[
+        str, Column
+    ]  # id, date, state, action; and reward or cost, and group, if there are any
+    delimiter: str
+
+
+def _column(cells: Sequence[str]) -> Column:
+    numbers: dict[str, int] = {}
+    codes = np.fromiter(
+        (numbers.setdefault(cell, len(numbers)) for cell in cells), np.int64, len(cells)
+    )
+    return Column(list(numbers), codes)
+
+
+def _as_grid(table: Any) -> Worksheet:
+    """A data frame, or a dict of columns."""
+
+    def text(cell: Any) -> str:
+        if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
+            return ""
+        if isinstance(cell, float):
+            return (
+                str(int(cell)) if cell % 1 == 0 else str(cell) + "0" * could_be_thousands(str(cell))
+            )
+        return tidy(str(cell))
+
+    if not hasattr(table, "keys"):
+        raise InputError(
+            f"A history is a file's path, a data frame or a dict of columns, not {type(table).__name__}."
+        )
+    columns = [list(map(text, table[name])) for name in table]
+    if len(set(map(len, columns))) > 1:
+        raise InputError("The history's columns differ in length.")
+    rows = [list(map(str, table.keys())), *map(list, zip(*columns, strict=True))]
+    return Worksheet(list(enumerate(rows, 1)), "table")
+
+
+def _read(grids: Sequence[Grid], by: str | None, titles: Mapping[str, str]) -> History:
+    wanted: dict[str, Any] = dict(_COLUMNS)
+    for name, title in titles.items():
+        role = known_name(
+            "date" if name in ("period", "time") else name, list(_COLUMNS)[:-1], "column"
+        )
+        del wanted[role]
+        wanted = {
+            role: others for role, others in wanted.items() if keyword(role) != keyword(title)
+        } | {title: ()}
+    roles = {
+        title: "date" if name in ("period", "time") else name for name, title in titles.items()
+    }
+    header = require_header(
+        grids, wanted | ({} if by is None or by in wanted else {by: ()}), list(_COLUMNS)[:4]
+    )
+    group = None if by is None else header.place(by)
+    for title in roles:
+        header.place(title)
+    found = {roles.get(name, name): places for name, places in header.found.items()}
+    if "date" not in found and "year" in found:
+        found["date"] = found.pop("year")
+    header = header._replace(found=found)
+    advice = " Say which it is with --columns, as in id=Machine,date=Week."
+    places: dict[str, int | None] = {
+        name: header.place(name, advice) for name in list(_COLUMNS)[:4]
+    }
+    chosen = [name for name in ("reward", "cost") if name in titles]
+    places |= {
+        name: header.place(name)
+        for name in chosen or [n for n in ("reward", "cost") if n in found][:1]
+    }
+    unit = keyword(header.titles[header.place("date")])
+    places |= (
+        {"year": header.place("year")}
+        if "year" in found and unit in ("week", "month", "quarter")
+        else {}
+    )
+    places |= {} if group is None else {"group": group}
+
+    rows, unread = read_rows(header, places, ())
+    if not chosen and "reward" in places:
+        refuse_other_money(unread)
+    warn_of_unread(unread)
+    warn_of_unread([grid.sheet for grid in other_sheets(grids, header)], "sheet")
+    cells = {name: [row[k] for _, row in rows] for k, name in enumerate(places)}
+    if years := cells.pop("year", None):
+        mark = {"week": "W", "quarter": "Q"}.get(unit, "")
+        cells["date"] = [
+            f"{year}-{mark * part.isdigit()}{part}"
+            for year, part in zip(years, cells["date"], strict=True)
+        ]
+    lines = np.array([line for line, _ in rows])
+    return History(
+        lines, {name: _column(column) for name, column in cells.items()}, header.grid.delimiter
+    )
+
+
+def read_history(
+    source: Any, by: str | None, titles: Mapping[str, str], encoding: str | None
+) -> History:
+    """`titles` names the columns whose own names do not say what they are."""
+    if not isinstance(source, str | PathLike):
+        return _read([_as_grid(source)], by, titles)
+    with storage.reading(source, storage.MAX_TEXT_BYTES) as file:
+        return _read(read_grids(file, encoding), by, titles)
