@@ -8,7 +8,7 @@ import pytest
 import jaxrb
 from tests.instances import THREE
 
-FIRST = Path(__file__).parent / "stored" / "1"
+FIRST, SECOND = (Path(__file__).parent / "stored" / version for version in "12")
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
@@ -49,6 +49,37 @@ def test_results():
 
 
 def test_a_sweep_to_a_precision():
-    result = jaxrb.load_sweep(FIRST.with_name("2") / "sweep")["lp-index"]
+    result = jaxrb.load_sweep(SECOND / "sweep")["lp-index"]
     np.testing.assert_allclose(result.reward, [[0.4342976657], [0.4569114065]])
     assert result.steps.tolist() == [[1000], [1000]]
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_instances_of_version_2(suffix):
+    fleet, rates = (jaxrb.load(SECOND / f"{name}.{suffix}") for name in ("fleet", "rates"))
+    assert (fleet.horizon, fleet.discount, fleet.resources) == (2, 0.5, ("nurse time", "car"))
+    assert (fleet.budgets.tolist(), fleet.weights.tolist()) == (
+        [[0.1, 0.05], [0.2, 0]],
+        [0.5, 0.3, 0.2],
+    )
+    assert (fleet.initial[2].tolist(), fleet.costs[1, 1, 2].tolist()) == ([0.5, 0.5, 0], [2, 1])
+    assert rates.rates[1].tolist() == [[0, 0, 0.5, 0], [2, 0, 0, 0]]
+
+
+def test_a_memory_results_and_a_sweep_of_a_fleet_with_a_horizon():
+    assert (
+        jaxrb.Controller.load(
+            SECOND / "memory.npz", jaxrb.load(SECOND / "fleet.json"), "random"
+        ).remaining
+        == 1
+    )
+    result, swept = (
+        jaxrb.Result.load(SECOND / "results.npz"),
+        jaxrb.load_sweep(SECOND / "fleet-sweep")["random"],
+    )
+    assert (result.measure, result.by_type.arms.tolist()) == (
+        "per arm, in total",
+        [[10, 6, 4], [4, 2, 1]],
+    )
+    np.testing.assert_allclose([swept.reward[0], swept.bounds[0]], [result.reward, result.bounds])
+    np.testing.assert_allclose(result.reward, [0.825, 0.910714286])

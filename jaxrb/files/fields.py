@@ -1,28 +1,65 @@
 """The entries of an instance's file, by name."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from jaxrb.files.text import keyword
 from jaxrb.model.errors import InputError, warn
 
-MATRICES = ("p0", "p1", "r0", "r1")
-LABELS = ("name", "states", "actions")
-FIELDS = ("version", *LABELS, "alpha", "budget", "rewards", "transitions")
+MATRICES, TOOLBOX = ("p0", "p1", "r0", "r1"), ("p", "r")
+LISTS_OF_LABELS = ("states", "actions", "types", "resources")
+LABELS = ("name", *LISTS_OF_LABELS)
+OBJECTIVE = ("horizon", "discount", "initial")
+OF_A_FLEET = ("types", "resources", "budgets", "weights", "costs")
+# A file with any of these is version 2, which the first release refuses rather than misreads.
+NEWER_FIELDS = (*OBJECTIVE, "rates", *OF_A_FLEET)
+# In the order in which they are written.
+FIELDS = (
+    "version",
+    *LABELS,
+    "alpha",
+    "budget",
+    *OBJECTIVE,
+    *OF_A_FLEET[2:],
+    "rewards",
+    "transitions",
+    "rates",
+)
+
+
+def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
+    """The fields that a file with these names can use, and those of them that a slip might hide."""
+    common = {"version", "name", "states", "actions", "alpha", "budget", *OBJECTIVE}
+    common |= {"pulls", "arms"} if "pulls" in present else set()
+    own = {"transitions", "rewards"}
+    if any(name in present for name in MATRICES):
+        return common | own | {*MATRICES}, set()
+    if "p" in present and "transitions" not in present and "rates" not in present:
+        return common | {*TOOLBOX}, set()
+    if (
+        "costs" in present
+        and "rewards" in present
+        and ("budgets" in present or not {"alpha", "pulls"} & {*present})
+    ):
+        return common | own | {"rates", *OF_A_FLEET}, own | {"budgets", "weights"}
+    if "rewards" not in present:
+        common |= {"costs", "cost"}
+    return common | own | {"rates"}, own - ({"transitions"} if "rates" in present else set())
 
 
 def recognised(names: Iterable[str]) -> dict[str, str]:
     """How each field is spelt in a file. A clash or a plain slip is refused, and the rest named."""
+    names = list(names)
+    usable, needed = _of_layout({keyword(name) for name in names})
     spelt: dict[str, str] = {}
     others = []
     for name in names:
-        if (field := keyword(name)) not in (*FIELDS, *MATRICES):
+        if (field := keyword(name)) not in usable:
             others.append(name)
         elif spelt.setdefault(field, name) != name:
             raise InputError(f"{spelt[field]!r} and {name!r} are the same entry, given twice.")
-    by_matrix = any(field in spelt for field in MATRICES)
-    wanted = {"alpha", "budget", *(() if by_matrix else ("transitions", "rewards"))} - spelt.keys()
+    wanted = {"alpha", "budget", "horizon", "discount", *needed} - spelt.keys()
     for name in others:
         if nearest := difflib.get_close_matches(keyword(name), wanted, 1, 0.75):
             raise InputError(f"unknown entry {name!r}. Did you mean {nearest[0]!r}?")

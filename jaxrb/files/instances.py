@@ -1,4 +1,4 @@
-"""`load` and `save`: instances as JSON, CSV, .npz or MATLAB files."""
+"""`load` and `save`: instances as JSON, CSV, Excel, .npz or MATLAB files."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -6,16 +6,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrb.files import csv_format, json_format, mat_format, storage
-from jaxrb.files.fields import FIELDS, LABELS, MATRICES, by_field, recognised
+from jaxrb.files import json_format, mat_format, storage, table_format
+from jaxrb.files.fields import (
+    FIELDS,
+    LABELS,
+    MATRICES,
+    NEWER_FIELDS,
+    OBJECTIVE,
+    TOOLBOX,
+    by_field,
+    recognised,
+)
+from jaxrb.files.grids import TEXTS, WORKBOOKS, read_grids, write_grid
 from jaxrb.files.text import decode, keyword
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.limits import share_of
+from jaxrb.model.toolbox import from_toolbox
 
 if TYPE_CHECKING:
-    from jaxrb.model.bandit import Bandit
+    from jaxrb.model.base import Model
 
-VERSION = 1
-_TABLES = (".csv", ".tsv", ".txt")
+VERSION = 2
+_TABLES = (*TEXTS, *WORKBOOKS)
 SUFFIXES = (".json", ".npz", ".mat", *_TABLES)
 
 
@@ -28,35 +40,96 @@ def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, Any]:
     return {
         fields[name]: (a.astype(str) if a.dtype.kind == "S" else a).tolist()
         if fields[name] in ("version", "budget", *LABELS)
+        or (a.dtype.kind in "SU" and fields[name] == "initial")
         else a
         for name, a in arrays.items()
     }
 
 
-def build(found: dict[str, Any], alpha: Any = None, budget: str | None = None) -> "Bandit":
-    """A bandit from what a file holds, with `alpha` and `budget` overriding it."""
-    # Imported here, so that a file's faults are found without waiting for JAX.
-    from jaxrb.model.bandit import Bandit
-
-    fields = by_field(found)
-    storage.check_version(fields.get("version", VERSION), VERSION)
-
-    alpha = fields.get("alpha") if alpha is None else alpha
-    if alpha is None:
+def _share(fields: dict[str, Any]) -> Any:
+    """Alpha; or from a number of pulls and of arms."""
+    if "pulls" not in fields:
+        return fields.get("alpha")
+    if "alpha" in fields:
+        raise InputError("it has both alpha and pulls. Keep one or the other.")
+    if "arms" not in fields:
         raise InputError(
-            "alpha, the fraction of arms to pull, is missing. Add it, or give --alpha."
+            "a number of pulls needs the number of arms: add arms, or give one N with --arms."
         )
-    kind = budget or fields.get("budget", "exact")
-    kind = {"exact": "exact", "atmost": "at-most"}.get(keyword(str(kind)), kind)
-    labels = {name: fields.get(name) for name in LABELS}
+    return share_of(fields["pulls"], whole_number("arms", fields["arms"], 1, 10**9))
+
+
+def _arms(fields: dict[str, Any]) -> dict[str, Any]:
+    """The moves and the rewards, from whichever layout the file has."""
     by_matrix = any(name in fields for name in MATRICES)
     if by_matrix and (twice := [name for name in ("transitions", "rewards") if name in fields]):
         raise InputError(f"it has both {twice[0]} and P0, P1, r0, r1. Keep one or the other.")
-    needed = MATRICES if by_matrix else ("transitions", "rewards")
+    if "rewards" not in fields and (costs := fields.get("costs", fields.get("cost"))) is not None:
+        from jaxrb.model.validation import numbers
+
+        fields = fields | {"rewards": 0.0 - numbers("costs", costs)}
+    moves = [name for name in ("transitions", "rates") if name in fields] or ["transitions"]
+    needed = MATRICES if by_matrix else TOOLBOX if "p" in fields else (*moves, "rewards")
     if missing := [name for name in needed if name not in fields]:
-        raise InputError(f"{missing[0]} is missing.")
-    make: Any = Bandit.from_matrices if by_matrix else Bandit
-    return make(*(fields[name] for name in needed), alpha, kind, **labels)
+        raise InputError(f"{'R' if missing[0] == 'r' else missing[0]} is missing.")
+    if needed == TOOLBOX:
+        return dict(
+            zip(("transitions", "rewards"), from_toolbox(fields["p"], fields["r"]), strict=True)
+        )
+    return {name.replace("p", "P") if by_matrix else name: fields[name] for name in needed}
+
+
+def build(found: dict[str, Any], **overrides: Any) -> Any:
+    """A model from what a file holds. `overrides` that are not None replace its fields."""
+    fields, given = (
+        by_field(found),
+        {name: value for name, value in overrides.items() if value is not None},
+    )
+    storage.check_version(fields.get("version", VERSION), VERSION)
+    if given.keys() & {"alpha", "pulls", "budgets"}:
+        fields = {
+            name: value
+            for name, value in fields.items()
+            if name not in ("alpha", "pulls", "budgets")
+        }
+    fields |= given
+    arms, alpha = _arms(fields), _share(fields)
+    kind = fields.get("budget")
+    kind = {"exact": "exact", "atmost": "at-most"}.get(keyword(str(kind)), kind)
+    keywords = {name: fields[name] for name in (*LABELS, *OBJECTIVE) if name in fields}
+
+    # Imported here, so that a file's faults are found without waiting for JAX.
+    from jaxrb.model.bandit import Bandit
+    from jaxrb.model.fleet import Fleet
+
+    if "costs" in fields and "rewards" in fields:
+        budgets = fields.get("budgets", [])
+        if not np.size(budgets):
+            if alpha is None:
+                raise InputError(
+                    "budgets is missing: what may be spent for each arm and step. Add it, or give --budgets."
+                )
+            budgets = np.asarray(alpha)[..., None]
+        fleet = Fleet(
+            arms.get("transitions"),
+            arms["rewards"],
+            fields["costs"],
+            budgets,
+            fields.get("weights"),
+            rates=arms.get("rates"),
+            **keywords,
+        )
+        return fleet.replace(budget=kind) if kind else fleet
+    if "budgets" in fields:
+        raise InputError(
+            "budgets are for a fleet, which has costs. For identical arms, give alpha."
+        )
+    if alpha is None:
+        raise InputError(
+            "alpha, the fraction of arms to pull, is missing. Add it, or give --alpha or --pulls."
+        )
+    make: Any = Bandit.from_matrices if "P0" in arms else Bandit
+    return make(**arms, alpha=alpha, budget=kind or "exact", **keywords)
 
 
 def _suffix(path: storage.PathLike) -> str:
@@ -64,7 +137,9 @@ def _suffix(path: storage.PathLike) -> str:
     if suffix in (".pkl", ".pickle"):
         raise InputError(f"{path}: {storage.NO_PICKLES}.")
     if suffix not in SUFFIXES:
-        hint = " Save the sheet as CSV." if suffix in (".xlsx", ".xls", ".ods") else ""
+        hint = (
+            " Save it as .xlsx or CSV." if suffix in (".xls", ".xlsb", ".ods", ".numbers") else ""
+        )
         raise InputError(f"{path}: the name must end in one of {', '.join(SUFFIXES)}.{hint}")
     return suffix
 
@@ -72,19 +147,26 @@ def _suffix(path: storage.PathLike) -> str:
 def load(
     path: storage.PathLike,
     *,
-    alpha: float | None = None,
+    alpha: Any = None,
     budget: str | None = None,
     pull: str | None = None,
     encoding: str | None = None,
-) -> "Bandit":
-    """Read an instance or a batch; the name's ending gives the format.
+    pulls: Any = None,
+    arms: int | None = None,
+    budgets: Any = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+    initial: Any = None,
+) -> Any:
+    """Read a `Bandit` or a `Fleet`, or a batch of them; the name's ending gives the format.
 
     Args:
-        path: a .json, .csv, .npz or .mat file.
-        alpha: supplies or overrides the file's.
-        budget: likewise.
-        pull: in a CSV file, the action that uses the budget, if the names leave it open.
+        path: a .json, .csv, .xlsx, .npz or .mat file.
+        alpha: supplies or overrides the file's. So do `budget`, `budgets`, `horizon`, `discount` and
+            `initial`.
+        pull: in a table, the action that uses the budget, if the names leave it open.
         encoding: of a text file that is neither UTF-8 nor UTF-16.
+        pulls: the budget as a number of pulls among so many `arms`, in place of `alpha`.
     """
     suffix = _suffix(path)
     binary = suffix in (".npz", ".mat")
@@ -93,32 +175,48 @@ def load(
     ) as file:
         if pull is not None and suffix not in _TABLES:
             raise InputError(
-                "only a CSV file takes a pull action; in other formats it is action 1."
+                "only a CSV file or a workbook takes a pull action; in other formats it is action 1."
             )
         if binary:
             fields = mat_format.read(file) if suffix == ".mat" else read_npz(file)
+        elif suffix == ".json":
+            fields = json_format.read(decode(file.read_bytes(), encoding))
         else:
-            text = decode(file.read_bytes(), encoding)
-            fields = json_format.read(text) if suffix == ".json" else csv_format.read(text, pull)
-        return build(fields, alpha, budget)
+            fields = table_format.read(read_grids(file, encoding), pull, budgets is not None)
+        shares = {"alpha": alpha, "pulls": pulls, "arms": arms, "budgets": budgets}
+        return build(
+            fields, budget=budget, horizon=horizon, discount=discount, initial=initial, **shares
+        )
 
 
-def save(bandit: "Bandit", path: storage.PathLike) -> None:
+def write(model: "Model", path: storage.PathLike, seen: np.ndarray | None = None) -> None:
+    """`seen` is for a table: the count behind each entry."""
+    suffix = _suffix(path)
+    values = vars(model) | ({} if model.rates is None else {"transitions": None})
+    fields: dict[str, Any] = {name: values[name] for name in FIELDS if values.get(name) is not None}
+    fields = {"version": VERSION if fields.keys() & NEWER_FIELDS else 1} | fields
+    if suffix in _TABLES:
+        return write_grid(path, table_format.rows_of(fields, seen), "model")
+    if model.horizon and model.batch_shape:
+        # With its axis of steps, so that it cannot be read two ways.
+        name, own = (
+            ("alpha", ()) if "alpha" in fields else ("budgets", fields["budgets"].shape[-1:])
+        )
+        fields[name] = fields[name].reshape(*model.batch_shape, -1, *own)
+    if suffix == ".json":
+        text = json_format.write(fields)
+        if len(text.encode(errors="replace")) > storage.MAX_TEXT_BYTES:
+            raise InputError(f"{path} would be too large to load again. Save it as .npz.")
+        return storage.write_text(path, text)
+    with storage.replacing(path) as stream:
+        if suffix == ".mat":
+            mat_format.write(stream, fields)
+        else:
+            np.savez(stream, allow_pickle=False, **fields)
+
+
+def save(bandit: "Model", path: storage.PathLike) -> None:
     """Write an instance or a batch, replacing the file only once it is whole."""
-    from jaxrb.model.bandit import on_host
+    from jaxrb.model.base import on_host
 
-    bandit, suffix = on_host(bandit, "save"), _suffix(path)
-    values = vars(bandit) | {"version": VERSION}
-    fields = {name: values[name] for name in FIELDS if values[name] is not None}
-    if suffix in (".npz", ".mat"):
-        with storage.replacing(path) as stream:
-            if suffix == ".mat":
-                mat_format.write(stream, fields)
-            else:
-                np.savez(stream, allow_pickle=False, **fields)
-        return
-    text = json_format.write(fields) if suffix == ".json" else csv_format.write(bandit, VERSION)
-    if len(text.encode(errors="replace")) > storage.MAX_TEXT_BYTES:
-        raise InputError(f"{path} would be too large to load again. Save it as .npz.")
-    # Without the mark, Excel reads UTF-8 as a legacy code page.
-    storage.write_text(path, text if suffix == ".json" or text.isascii() else f"\ufeff{text}")
+    write(on_host(bandit, "save"), path)

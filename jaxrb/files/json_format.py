@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.files.fields import FIELDS, LABELS, MATRICES, TOOLBOX, recognised
 from jaxrb.files.text import keyword, parse_reward
 from jaxrb.model.errors import InputError
 
@@ -39,10 +40,14 @@ def read(text: str) -> dict[str, Any]:
         fields = json.loads(text, object_pairs_hook=_object)
         if not isinstance(fields, dict):
             raise InputError("it must hold one JSON object, with transitions, rewards and alpha.")
-        numeric = ("transitions", "rewards", "alpha", "version", "p0", "p1", "r0", "r1")
+        numeric = {*FIELDS, *MATRICES, *TOOLBOX, "cost", "pulls", "arms"} - {*LABELS, "budget"}
+        used = recognised([name for name, value in fields.items() if value is not None])
         return {
-            k: _numbers(v, k) if keyword(k) in numeric and v is not None else v
-            for k, v in fields.items()
+            field: _numbers(value, name)
+            if field in numeric and not (field == "initial" and isinstance(value, str))
+            else value
+            for field, name in used.items()
+            for value in [fields[name]]
         }
     except json.JSONDecodeError as error:
         raise InputError(

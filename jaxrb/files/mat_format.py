@@ -10,10 +10,10 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxrb.files.fields import LABELS, recognised
+from jaxrb.files.fields import LABELS, LISTS_OF_LABELS, recognised
 from jaxrb.files.storage import MAX_UNPACKED_BYTES
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.validation import dense
+from jaxrb.model.limits import dense
 
 _HEADER_BYTES, _COMPRESSED = 128, 15
 # Classes of array. A string or a table is opaque: only MATLAB can read it.
@@ -108,23 +108,46 @@ def read(file: Path) -> dict[str, Any]:
         raise InputError(f"it is not a whole MATLAB file ({error}).") from None
 
     # MATLAB has no scalars or vectors, and drops trailing axes of length 1.
-    if "transitions" in fields and fields["transitions"].shape == (1, 2):
-        fields["transitions"] = fields["transitions"][..., None]
-    rewards = (
-        fields["p0"].shape[:-1] if "p0" in fields else np.shape(fields.get("transitions", ()))[:-2]
+    of_fleet = "costs" in fields and "rewards" in fields
+    moves = next((name for name in ("transitions", "rates") if name in fields), None)
+    if moves and "rewards" in fields and fields[moves].shape == fields["rewards"].shape:
+        fields[moves] = fields[moves][..., None]
+    states = (
+        fields["p0"].shape[:-1] if "p0" in fields else np.shape(fields.get(moves or "", ()))[:-2]
     )
-    shapes = {"r0": rewards, "r1": rewards, "alpha": rewards[:-1], "version": ()}
+    batch = states[: -1 - of_fleet]
+    shapes = {"r0": states, "r1": states, "alpha": batch, "initial": states, "weights": states[:-1]}
+    if of_fleet:
+        fields["costs"] = (
+            fields["costs"][..., None]
+            if fields["costs"].shape == fields["rewards"].shape
+            else fields["costs"]
+        )
+        shapes["budgets"] = (*batch, fields["costs"].shape[-1])
     for field, value in fields.items():
-        if field in ("name", "budget"):
+        if field in ("name", "budget") or (field == "initial" and value.dtype.kind == "U"):
             fields[field] = _text(value)
-        elif field in ("states", "actions"):
+        elif field in LISTS_OF_LABELS:
             fields[field] = [
                 _text(v) if value.dtype == object else str(v).rstrip() for v in value.ravel()
             ]
-        elif field in ("alpha", "version") and value.size == 1:
+        elif (
+            field in ("alpha", "version", "horizon", "discount", "pulls", "arms")
+            and value.size == 1
+        ):
             fields[field] = value.item()
+        elif (
+            field in ("alpha", "budgets")
+            and "horizon" in fields
+            and batch
+            and value.shape[: len(batch)] == batch
+            and value.ndim > len(shapes[field])
+        ):
+            continue  # it has its axis of steps
         elif field in shapes and value.squeeze().shape == tuple(n for n in shapes[field] if n > 1):
             fields[field] = value.reshape(shapes[field])
+        elif field in ("alpha", "pulls", "initial") and value.size == max(value.shape):
+            fields[field] = value.ravel()
     return fields
 
 

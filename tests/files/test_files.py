@@ -19,7 +19,7 @@ from jaxrb.files.text import fold, parse_number, tidy
 from jaxrb.model.examples import EXAMPLES
 from tests.instances import THREE, bandits
 
-SUFFIXES = [".json", ".csv", ".npz", ".mat"]
+SUFFIXES = [".json", ".csv", ".xlsx", ".npz", ".mat"]
 HEADER = "state,action,next state,probability,reward"
 ROWS = [
     "bon,wait,bon,0.75,1.5",
@@ -150,7 +150,7 @@ def test_a_damaged_file_loads_or_is_refused_but_never_crashes(folder, suffix, pl
         ("wait,usé,0.25", "wait,use,0.25", "line 3.*'use' has no rows"),
         ("usé,fix", "usé,mend", r"exactly two actions.*'mend' \(line 6\)"),
         ("wait", "run", "which of .* uses the budget"),
-        ("reward", "cost", "line 1: the header has no column 'reward'"),
+        ("reward", "score", "line 1: the header has no column 'reward'"),
         ("reward", "reward,Reward", "more than one column for 'reward'"),
     ],
 )
@@ -195,7 +195,7 @@ def test_money_is_read_when_the_other_numbers_settle_it(folder, delimiter, chanc
     ("lines", "named"),
     [
         (["capacity,12", HEADER, *ROWS], "line 1, 'capacity'"),
-        (["discount: 0.9", HEADER, *ROWS], "'discount'"),
+        (["interest: 0.9", HEADER, *ROWS], "'interest'"),
         (["budget,", HEADER, *ROWS], "'budget'"),
         ([f"{HEADER},notes", f"{ROWS[0]},new", *ROWS[1:]], "column 'notes'"),
     ],
@@ -328,7 +328,7 @@ def test_what_is_not_surely_a_number_is_refused(text):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"budgte": "at-most"}, "Did you mean 'budget'"),
         ({"Alpha": 0.3}, "given twice"),
         ({"rewards": [[0, None]] * 3}, r"rewards\[0\]\[1\] is null"),

@@ -1,0 +1,273 @@
+"""From a list of moves, as a table or its matrices give them, to a model's fields."""
+
+import functools
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.files.actions import Spellings, first_spellings, listing, order_actions
+from jaxrb.files.preamble import on_line
+from jaxrb.files.text import currency, decimal_mark, fold, keyword, parse_number, parse_reward
+from jaxrb.model.errors import InputError
+from jaxrb.model.limits import MAX_ACTIONS, REFUSED_ROW_ERROR, check_size
+
+
+class Move(NamedTuple):
+    """Cells as they were written. `extras` are the initial share, the type's share, and each cost."""
+
+    line: Any
+    state: str
+    action: str
+    target: str
+    chance: str
+    reward: str
+    kind: str = ""
+    extras: tuple[str, ...] = ("", "")
+
+
+class Layout(NamedTuple):
+    """What the header says of the moves."""
+
+    delimiter: str
+    of_costs: bool = False  # the rewards are written as costs
+    rates: bool = False
+    numbered: bool = False  # states and actions are ids, from 0 or from 1
+    resources: tuple[str, ...] | None = None  # a fleet's columns of costs
+
+
+def _state_order(states: Spellings, numbered: bool) -> list[str]:
+    for first in (0, 1) if numbered else (0,):
+        if set(states) == set(numbers := [str(first + number) for number in range(len(states))]):
+            return numbers
+    return list(states)
+
+
+class _Reader:
+    def __init__(
+        self, moves: list[Move], layout: Layout, settings: dict[str, Any], pull: str | None
+    ) -> None:
+        self.moves, self.layout = moves, layout
+        self.kinds = first_spellings((move.line, move.kind) for move in moves)
+        self.states = first_spellings((move.line, move.state) for move in moves)
+        self.actions = first_spellings((move.line, move.action) for move in moves)
+        count, most = len(self.actions), 2 if layout.resources is None else MAX_ACTIONS
+        if not 2 <= count <= most:
+            advice = " More need a budgets line and a column of costs." * (most == 2 < count)
+            wanted = "exactly two" if most == 2 else f"from 2 to {most}"
+            raise InputError(
+                f"there must be {wanted} actions, but there are {count}: {listing(self.actions)}.{advice}"
+            )
+        check_size(len(self.kinds), len(self.states), count)
+
+        amounts = {move.reward for move in moves}
+        if len(currencies := set(map(currency, amounts)) - {""}) > 1:
+            raise InputError(
+                f"the rewards are in several currencies: {', '.join(sorted(currencies))}."
+            )
+        amounts |= {text for extras in {move.extras for move in moves} for text in extras}
+        chances = {move.chance for move in moves}
+        shown = decimal_mark(amounts | chances) if layout.rates else decimal_mark(amounts, chances)
+        self._style = {
+            "mark": shown or ("." if layout.delimiter == "," else None),
+            "settled": shown is not None,
+        }
+        self.number = functools.cache(functools.partial(parse_number, **self._style))  # type: ignore[arg-type]
+        self.reward, self.fold = functools.cache(self._reward), functools.cache(fold)
+
+        declared, rest = settings.pop("pull", None), settings.pop("rest", None)
+        if (pull or declared) is None and rest is None:
+            rest = "1" if layout.numbered and "0" not in self.actions else self._free_action()
+        self.action_order = order_actions(
+            self.actions, pull or declared, None if pull and count == 2 else rest
+        )
+        self.state_order = _state_order(self.states, layout.numbered)
+
+    def _free_action(self) -> str | None:
+        costly = set()
+        for move in self.moves if self.layout.resources else ():
+            with on_line(move.line):
+                if any(text and self.number(text) for text in move.extras[2:]):
+                    costly.add(self.fold(move.action))
+        free = set(self.actions) - costly
+        return free.pop() if len(free) == 1 else None
+
+    def _reward(self, text: str) -> float:
+        if not self.layout.of_costs:
+            return parse_reward(text, **self._style)  # type: ignore[arg-type]
+        if fold(text) in ("forbidden", "inf", "infinity", "∞"):
+            return -np.inf
+        return 0.0 - self.number(text)
+
+    def _chance(self, move: Move) -> float:
+        if self.layout.rates:
+            return self.number(move.chance)
+        # A probability has no thousands, so any mark in it is a decimal mark.
+        if (
+            not 0
+            <= (chance := parse_number(move.chance.replace(",", ".")))
+            <= 1 + REFUSED_ROW_ERROR
+        ):
+            raise InputError(
+                f"the probability {move.chance!r} is not between 0 and 1. Is a % missing?"
+            )
+        return chance
+
+    def _name(self, cell: tuple[int, ...]) -> str:
+        kind = list(self.kinds.values())[cell[0]][0]
+        state, action = (
+            self.states[self.state_order[cell[1]]][0],
+            self.actions[self.action_order[cell[2]]][0],
+        )
+        return f"type {kind!r}, " * bool(kind) + f"state {state!r} with action {action!r}"
+
+    def arrays(
+        self,
+    ) -> tuple[Float[np.ndarray, "T S A S"], Float[np.ndarray, "T S A"], list[np.ndarray]]:
+        """Transitions, rewards, and each of the extras on its own axes, with NaN where not given."""
+        orders = (self.kinds, self.state_order, self.action_order)
+        kind, state, action = ({label: i for i, label in enumerate(order)} for order in orders)
+        shape, fold = (len(kind), len(state), len(action)), self.fold
+        transitions, earned = np.zeros((2, *shape, len(state)))
+        extras = [
+            np.full(shape[:rank], np.nan)
+            for rank in (2, 1, *[3] * len(self.layout.resources or ()))
+        ]
+        names = (
+            "initial share",
+            "type's share",
+            *(f"cost {name!r}" for name in self.layout.resources or ()),
+        )
+        lines: dict[tuple[int, ...], dict[int, Any]] = defaultdict(dict)
+        for move in self.moves:
+            with on_line(move.line):
+                if (to := state.get(fold(move.target))) is None:
+                    raise InputError(
+                        f"the next state {move.target!r} has no rows of its own. Is it misspelt?"
+                    )
+                cell = (kind[fold(move.kind)], state[fold(move.state)], action[fold(move.action)])
+                if to in lines[cell]:
+                    raise InputError(
+                        f"{move.state!r}, {move.action!r}, {move.target!r} is already given on "
+                        f"line {lines[cell][to]}."
+                    )
+                lines[cell][to] = move.line
+                transitions[*cell, to], earned[*cell, to] = (
+                    self._chance(move),
+                    self.reward(move.reward),
+                )
+                for name, text, array in zip(names, move.extras, extras, strict=True):
+                    if text:
+                        known, value = array[cell[: array.ndim]], self.number(text)
+                        if known == known != value:
+                            raise InputError(
+                                f"the {name} is {text}, but an earlier row gave {known:g}."
+                            )
+                        array[cell[: array.ndim]] = value
+        return transitions, self._rewards(transitions, earned, lines), extras
+
+    def _rewards(
+        self,
+        transitions: np.ndarray,
+        earned: np.ndarray,
+        lines: dict[tuple[int, ...], dict[int, Any]],
+    ) -> np.ndarray:
+        """The mean over each row of transitions, once that is found whole."""
+        rewards, owned = np.zeros(transitions.shape[:-1]), {cell[:2] for cell in lines}
+        for cell in np.ndindex(rewards.shape):
+            if cell[:2] not in owned:  # a state that this type lacks
+                continue
+            if not (given := lines.get(cell)):
+                raise InputError(
+                    f"line {self.states[self.state_order[cell[1]]][1]}: {self._name(cell)} has no rows."
+                )
+            chances, amounts = transitions[cell][list(given)], earned[cell][list(given)]
+            where = ", ".join(map(str, list(dict.fromkeys(given.values()))[:10]))
+            if strays := [
+                to for to in given if (cell[0], to) not in owned and transitions[cell][to]
+            ]:
+                target = self.states[self.state_order[strays[0]]][0]
+                raise InputError(
+                    f"line {where}: {self._name(cell)} leads to {target!r}, for which the type has no rows."
+                )
+            if (forbidden := amounts == -np.inf).any() and not forbidden.all():
+                raise InputError(
+                    f"line {where}: {self._name(cell)} is forbidden on some rows only."
+                )
+            if forbidden.all() or self.layout.rates:
+                if (amounts != amounts[0]).any():
+                    raise InputError(
+                        f"line {where}: with rates, the reward of {self._name(cell)} is for a unit "
+                        "of time, and must be one number."
+                    )
+                rewards[cell] = amounts[0]
+            elif abs((total := chances.sum()) - 1) > REFUSED_ROW_ERROR:
+                raise InputError(
+                    f"line {where}: the probabilities of {self._name(cell)} sum to {total:.6g}, not 1."
+                )
+            else:
+                possible = amounts[chances > 0]
+                rewards[cell] = (
+                    possible[0] if (possible == possible[0]).all() else chances @ amounts / total
+                )
+        return rewards
+
+
+def _budgets(settings: dict[str, Any], resources: tuple[str, ...]) -> None:
+    """From lines that name them, in the order of the columns of costs."""
+    named = {keyword(name): value for name, value in settings.pop("named budgets", {}).items()}
+    if named:
+        if "budgets" in settings or named.keys() != set(map(keyword, resources)):
+            raise InputError(
+                f"the budgets named above the header ({', '.join(named)}) must be those of the "
+                "columns of costs "
+                f"({', '.join(resources) or 'none'}), once each."
+            )
+        settings["budgets"] = np.stack(
+            np.broadcast_arrays(*(named[keyword(name)] for name in resources)), -1
+        )
+
+
+def fields_of(
+    moves: list[Move], layout: Layout, settings: dict[str, Any], pull: str | None
+) -> dict[str, Any]:
+    """The fields of a model, and the file's version if it has one."""
+    fields = dict(settings)
+    layout = layout._replace(rates=keyword(fields.pop("time", "")) == "continuous" or layout.rates)
+    reader = _Reader(moves, layout, fields, pull)
+    transitions, rewards, (initial, shares, *costs) = reader.arrays()
+    if reader.state_order != [str(number) for number in range(len(reader.states))]:
+        fields["states"] = [reader.states[label][0] for label in reader.state_order]
+    if reader.action_order != [str(number) for number in range(len(reader.actions))]:
+        fields["actions"] = [reader.actions[label][0] for label in reader.action_order]
+    if not np.isnan(initial).all():
+        if "initial" in fields:
+            raise InputError("initial is given both above the header and as a column.")
+        fields["initial"] = np.nan_to_num(initial[0] if layout.resources is None else initial)
+    _budgets(fields, layout.resources or ())
+    kind = "rates" if layout.rates else "transitions"
+    if layout.resources is None:
+        return fields | {kind: transitions[0], "rewards": rewards[0]}
+
+    from jaxrb.model.fleet import padded
+
+    labels = [label for label, _ in reader.kinds.values()]
+    if labels not in ([""], [str(number) for number in range(len(labels))]):
+        fields["types"] = labels
+    if np.isnan(shares).any() and not np.isnan(shares).all():
+        raise InputError(
+            f"the type {labels[np.isnan(shares).argmax()]!r} has no share, though others have."
+        )
+    fields["weights"] = None if np.isnan(shares).all() else shares
+    if costs and list(layout.resources) not in (
+        [""],
+        [str(number) for number in range(len(costs))],
+    ):
+        fields["resources"] = list(layout.resources)
+    fields["costs"] = (
+        np.nan_to_num(np.stack(costs, -1)) if costs else 1.0 * (np.arange(len(reader.actions)) > 0)
+    )
+    fields.setdefault("budgets", [])
+    fields[kind], fields["rewards"] = padded(transitions, rewards)
+    return fields

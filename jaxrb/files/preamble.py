@@ -1,0 +1,114 @@
+"""A table's settings: lines such as "alpha,0.4" or "alpha: 0.4", above it or on a sheet of their own."""
+
+import contextlib
+import difflib
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from jaxrb.files.grids import Row
+from jaxrb.files.text import keyword, parse_number, tidy
+from jaxrb.model.errors import InputError, warn
+
+_NUMBERS = ("version", "horizon", "discount", "arms")
+_LISTS = ("alpha", "pulls", "budgets", "initial")
+SETTINGS = ("name", "budget", "pull", "rest", "time", *_NUMBERS, *_LISTS)
+_SPELLINGS = {"discountfactor": "discount", "pullaction": "pull", "restaction": "rest"}
+_SPACED = re.compile(
+    r"((?:alpha|discount|horizon)(?= \d*[.,/]?\d+ ?%?$)|budget(?= exact$| at.?most$)) (.*)",
+    re.IGNORECASE,
+)
+_NAMED_BUDGET = re.compile(r"budget(?: of| for)?[\s_:(-]+(.+?)\)?", re.IGNORECASE)
+
+
+@contextlib.contextmanager
+def on_line(line: int | str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"line {line}: {error}") from None
+
+
+def _misspelt(name: str, value: str, given: Collection[str]) -> str | None:
+    """The setting that was plainly meant: one with a name like this, which takes such a value."""
+    for meant in difflib.get_close_matches(name, set(SETTINGS) - set(given), 1, 0.7):
+        numeric = meant in ("alpha", "horizon", "discount") and value[:1].isdigit()
+        return (
+            meant
+            if numeric or (meant == "budget" and keyword(value) in ("exact", "atmost"))
+            else None
+        )
+    return None
+
+
+def _parts(cells: list[str]) -> tuple[str, list[str]]:
+    written, *values = [cell for cell in cells if cell]
+    if not (values and _NAMED_BUDGET.fullmatch(written)):
+        written, *inline = re.split("[:=]", written, maxsplit=1)
+        values = list(filter(None, [*map(tidy, inline), *values]))
+    if not values and (spaced := _SPACED.fullmatch(written)):
+        written, *values = spaced.groups()
+    return written, values
+
+
+def has_settings(rows: Sequence[Row]) -> bool:
+    return any(
+        keyword(written) in SETTINGS and values
+        for written, values in (_parts(cells) for _, cells in rows)
+    )
+
+
+def _value(name: str, values: list[str], delimiter: str, horizon: Any) -> Any:
+    if name in ("budgets", "initial") or (name in _LISTS and len(values) == horizon != 1):
+        if name == "initial" and len(values) == 1:
+            return values[0]
+        return [parse_number(value.replace(",", ".")) for value in values]
+    if name in _LISTS and (len(values) > 2 or (len(values) == 2 and "." in values[0])):
+        raise InputError(
+            f"{name} has {len(values)} values, which needs a horizon of as many steps."
+        )
+    # A comma that was not quoted may be a decimal mark, or part of a name.
+    return (
+        parse_number(delimiter.join(values))
+        if name in _NUMBERS + _LISTS
+        else delimiter.join(values)
+    )
+
+
+def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
+    """A line of one cell is a title. A fleet's budgets by name are under "named budgets"."""
+    found: dict[str, tuple[int, list[str]]] = {}
+    named, others = {}, []
+    for line, cells in rows:
+        written, values = _parts(cells)
+        name = _SPELLINGS.get(keyword(written), keyword(written))
+        is_note = name == "time" and keyword("".join(values)) not in ("continuous", "discrete")
+        if name in SETTINGS and values and not is_note:
+            if found.setdefault(name, (line, values)) != (line, values):
+                raise InputError(f"line {line}: {name} is given twice.")
+        elif values and values[0][:1].isdigit() and (budget := _NAMED_BUDGET.fullmatch(written)):
+            named[budget[1]] = (line, written, values)
+        elif (
+            (values or name in SETTINGS)
+            and name != "sep"
+            and not written.startswith("#")
+            and keyword("".join(values)) != "value"
+        ):
+            others.append((line, written, delimiter.join(values)))
+    settings: dict[str, Any] = {}
+    for name, (line, values) in sorted(found.items(), key=lambda item: item[0] != "horizon"):
+        with on_line(line):
+            settings[name] = _value(name, values, delimiter, settings.get("horizon"))
+    for name, (line, _, values) in named.items():
+        with on_line(line):
+            settings.setdefault("named budgets", {})[name] = _value(
+                "alpha", values, delimiter, settings.get("horizon")
+            )
+    for line, written, value in others:
+        if meant := _misspelt(keyword(written), value, settings):
+            raise InputError(f"line {line}: unknown setting {written!r}. Did you mean {meant!r}?")
+        warn(
+            f"Ignored line {line}, {written!r:.40}: a setting is one of {', '.join(SETTINGS)}, "
+            "followed by its value."
+        )
+    return settings
