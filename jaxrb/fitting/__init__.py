@@ -1,0 +1,1 @@
+"""A model from a history, and how sure it is."""

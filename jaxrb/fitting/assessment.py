@@ -1,0 +1,133 @@
+"""How sure a fitted model is: plan on the estimate, and run on each draw from the posterior."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from jaxrb.interface.registry import resolve
+from jaxrb.model.base import flattened
+from jaxrb.model.errors import OK, warn
+from jaxrb.model.form import by_place
+from jaxrb.model.population import as_run
+from jaxrb.relaxation.costs import Stakes, stakes_of
+from jaxrb.relaxation.indices import ranks
+from jaxrb.relaxation.lp import relax
+from jaxrb.simulation.evaluation import Belief, Progress, evaluate, part_of
+from jaxrb.simulation.settings import Settings
+
+# The work on each draw: arm-steps, and steps at the least and the most.
+_ARM_STEPS, _STEPS = 200_000, (400, 2500)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Assessment:
+    """Over D draws. The rule is `lp-index`. In a fleet, C counts the states of every type in turn.
+
+    Attributes:
+        arms: the N at which the rule ran.
+        upper_bound: each draw's.
+        reward: what the rule that was planned on the estimate earns on each draw.
+        regret: how much more the draw's own rule earns there.
+        rank: each state's place in the estimate's order of priority, from 0.
+        ranks: the same in each draw.
+        worth_of_data: for each row of the model, about what knowing it exactly would add to the reward.
+        share_of_doubt: each row's share of the variance of the bound.
+    """
+
+    arms: int
+    upper_bound: Float[np.ndarray, " D"]
+    reward: Float[np.ndarray, " D"]
+    regret: Float[np.ndarray, " D"]
+    rank: Int[np.ndarray, " C"]
+    ranks: Int[np.ndarray, "D C"]
+    worth_of_data: Float[np.ndarray, "*T S A"]
+    share_of_doubt: Float[np.ndarray, "*T S A"]
+
+    @property
+    def same_order(self) -> float:
+        """The share of the draws that put the states in the estimate's order."""
+        return float((self.ranks == self.rank).all(1).mean())
+
+
+def _priorities(stakes: Stakes) -> Int[np.ndarray, "B C"]:
+    """By what the best action but 0 gains on it, at the first step."""
+    losses = stakes.losses[:, 0]
+    return ranks(losses[..., 0] - losses[..., 1:].min(-1))
+
+
+def _worth_of_rows(
+    model: Any, lp: Any, stakes: Stakes, moves: np.ndarray, reward_error: np.ndarray
+) -> list[np.ndarray]:
+    """To first order, a row moves its action's value by the error in its reward and its expected bias."""
+    size, steps = model.num_states, model.length or 1
+    bias = np.nan_to_num(lp.bias[0].reshape(steps, -1, size)[steps // 2], neginf=0)
+    values = np.repeat(bias, size, 0)[:, None]
+    rows, moves, reward_error = (
+        by_place(model, x) for x in (model.transitions, moves, reward_error)
+    )
+    spread = (rows * (values - (rows * values).sum(-1, keepdims=True)) ** 2).sum(-1)
+    error = np.sqrt(spread / (moves + 1) + reward_error**2) + 1e-300
+
+    worth = (model.discount or 1) ** np.arange(steps)
+    losses, occupancy = stakes.losses[0], worth[:, None, None] * stakes.occupancy[0]
+    # An action that is not taken must make up its loss; one that is must lose its lead.
+    margin = np.where(losses > 0, losses, np.sort(losses)[..., 1:2]) / error
+    margin = np.minimum(margin, 40)
+    overturned = error * (
+        np.exp(-(margin**2) / 2) / np.sqrt(2 * np.pi) - margin * special.ndtr(-margin)
+    )
+    # Where the LP mixes two actions, only the arms on the smaller side could gain by changing places.
+    mass = np.where(
+        (occupancy > 0).sum(-1, keepdims=True) > 1,
+        np.sort(occupancy)[..., -2:-1],
+        occupancy.sum(-1, keepdims=True),
+    )
+    variance = (occupancy.sum(0) * error) ** 2
+    return [
+        x.reshape(model.rewards.shape)
+        for x in ((mass * overturned).sum(0), variance / (variance.sum() or 1))
+    ]
+
+
+def assess(
+    model: Any,
+    draws: Any,
+    spread: tuple[np.ndarray, np.ndarray],
+    arms: int,
+    seed: Any,
+    progress: Progress | None,
+) -> Assessment:
+    """`spread` holds each row's weight of moves, and the standard error of its reward."""
+    steps = int(np.clip(_ARM_STEPS // max(arms, 1), *_STEPS))
+    settings = (
+        Settings(arms, None, max(steps // model.length, 8), 0, seed)
+        if model.length
+        else Settings(arms, steps, 1, steps // 10, seed, reduce_variance=True)
+    )
+    settings = settings.suited_to(model)
+    model, draws = (as_run(x, settings.arms[0]) for x in (model, draws))
+    estimate, lp = relax(flattened(model)), relax(draws)
+    if not (solved := lp.status == OK).all() or estimate.status[0] != OK:
+        if estimate.status[0] != OK or solved.sum() < 2:
+            raise ArithmeticError(
+                "The fitted model cannot be assessed: "
+                f"{np.r_[estimate.status, lp.status][np.r_[estimate.status, lp.status] != OK][0]}."
+            )
+        warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
+        draws, lp = draws[solved], lp[solved]
+
+    rule, beliefs = (
+        {"": resolve("lp-index")},
+        (Belief(flattened(model), estimate, np.zeros(len(lp.value), int)), None),
+    )
+    planned, own = (
+        evaluate(draws, lp, rule, settings, part_of(progress, done, 2), belief)[0].reward[:, 0]
+        for done, belief in enumerate(beliefs)
+    )
+    stakes = stakes_of(flattened(model), estimate)
+    worth, doubt = _worth_of_rows(model, estimate, stakes, *spread)
+    orders = _priorities(stakes)[0], _priorities(stakes_of(draws, lp))
+    return Assessment(settings.arms[0], lp.value, planned, own - planned, *orders, worth, doubt)

@@ -1,0 +1,45 @@
+"""An invented outreach programme's files, to try `fit` and `act` on. No real person is in them."""
+
+import datetime
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model.applications import adherence
+
+_PATIENTS, _WEEKS, _CALLS, _MISSED = 60, 40, 7, 0.02
+_CLINICS = {"north": adherence(0.06, 0.12, 0.3, 0.35), "south": adherence(0.16, 0.2, 0.15, 0.55)}
+
+
+def _weeks() -> list[list[Any]]:
+    """Calls go by lot, so that their effect can be fitted without bias."""
+    # The old generator, whose draws NumPy promises not to change.
+    rng, rows = np.random.RandomState(3), []
+    clinics, states = [list(_CLINICS)[patient % 2] for patient in range(_PATIENTS)], [0] * _PATIENTS
+    for week in range(_WEEKS + 1):
+        date, called = (
+            datetime.date(2026, 1, 5) + datetime.timedelta(weeks=week),
+            rng.permutation(_PATIENTS)[:_CALLS],
+        )
+        for patient, (clinic, state) in enumerate(zip(clinics, states, strict=True)):
+            model: Any = _CLINICS[clinic]
+            action = int(patient in called)
+            labels = [model.states[state], model.actions[action], int(model.rewards[state, action])]
+            if week == _WEEKS or rng.random_sample() > _MISSED:
+                rows.append([f"P{patient + 1:03}", clinic, date.isoformat(), *labels])
+            states[patient] = rng.choice(3, p=model.transitions[state, action])
+    return rows
+
+
+def history() -> list[list[Any]]:
+    """Not a model, but a log for jaxrb fit: 40 weeks of 60 invented patients."""
+    return [["id", "clinic", "date", "state", "action", "reward"], *_weeks()[:-_PATIENTS]]
+
+
+def today() -> list[list[Any]]:
+    """Not a model, but those patients' present states, for jaxrb act."""
+    return [["id", "state"], *([row[0], row[3]] for row in _weeks()[-_PATIENTS:])]
+
+
+LOGS: dict[str, Callable[[], list[list[Any]]]] = {"history": history, "today": today}

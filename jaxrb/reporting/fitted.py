@@ -1,0 +1,168 @@
+"""A fitted model and its assessment, as tables, sentences and JSON."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxrb.fitting.assessment import Assessment
+from jaxrb.fitting.estimate import FEW_MOVES, Fit
+from jaxrb.model.base import state_labels
+from jaxrb.model.objective import measure
+from jaxrb.reporting.sheets import Sheet, Terms, counted, number, some
+
+BIAS = (
+    "If past actions were chosen on something that the state leaves out, such as who seemed worse, then the "
+    "effect of an action that was fitted from a history is biased, and no amount of the same data mends that."
+)
+_MAX_ROWS, _MAX_COLUMNS, _BEST_ROWS = 60, 8, 3
+
+
+def _row_name(names: dict[str, Any]) -> str:
+    return f"{names['action']!r} in {names['state']!r}" + (
+        f" for {names['type']!r}" if "type" in names else ""
+    )
+
+
+def summary(fit: Fit) -> str:
+    rows = fit.rows
+    text = (
+        f"{rows['rows']:,} rows of {counted(fit.arms, 'arm')} gave "
+        f"{counted(rows['moves'], 'move')}, one every {fit.period.removeprefix('1 ')}. "
+        f"Gaps: {rows['gaps']:,}. Duplicates: {rows['duplicates']:,}. Dropped: {rows['dropped']:,}."
+    )
+    if fit.shrinkage:
+        text += (
+            f" Each row of a type is shrunk toward the pooled model by {fit.shrinkage:.3g} moves."
+        )
+    return text
+
+
+def count_sheet(fit: Fit) -> Sheet:
+    """The first rows, if there are many."""
+    states, terms = (
+        state_labels(fit.model),
+        Terms.of(fit.model.rewards.min(), fit.model.rewards.max()),
+    )
+    shown = states if len(states) <= _MAX_COLUMNS else ()
+    arrays = (
+        x.reshape(-1, *x.shape[fit.model.rewards.ndim :])
+        for x in (fit.counts, fit.model.transitions, fit.model.rewards)
+    )
+    names = fit.row_names()[:_MAX_ROWS]
+    rows = [
+        [
+            *row.values(),
+            f"{int(seen.sum()):,}",
+            *(f"{100 * p:.0f}%" for p in chances[: len(shown)]),
+            number(terms.sign * reward),
+            "no data" if not seen.any() else "little data" * int(seen.sum() < FEW_MOVES),
+        ]
+        for row, seen, chances, reward in zip(names, *arrays, strict=False)
+    ]
+    return Sheet(
+        [*names[0], "moves", *(f"to {state}" for state in shown), terms.noun, "note"], rows
+    )
+
+
+def thin_rows(fit: Fit) -> Iterator[str]:
+    if (hidden := fit.counts[..., 0].size - _MAX_ROWS) > 0:
+        yield f"{hidden:,} more rows are in the model's file, with their counts if it is a table."
+    thin = fit.thin_rows()
+    if none := [_row_name(row) for row in thin if not row["moves"]]:
+        yield f"No data: {some(none)}."
+    if little := [f"{_row_name(row)} ({row['moves']})" for row in thin if row["moves"]]:
+        yield f"Little data, under {FEW_MOVES} moves: {some(little)}."
+
+
+def _interval(values: np.ndarray) -> dict[str, float]:
+    low, median, high = np.nanquantile(values, [0.05, 0.5, 0.95])
+    return {"median": median, "low": low, "high": high}
+
+
+def _places(fit: Fit) -> list[str]:
+    return [
+        repr(row["state"]) + (f" ({row['type']})" if "type" in row else "")
+        for row in fit.row_names()[:: fit.model.num_actions]
+    ]
+
+
+def _wanted_rows(fit: Fit, sure: Assessment) -> list[dict[str, Any]]:
+    worth, doubt, seen = (
+        x.ravel() for x in (sure.worth_of_data, sure.share_of_doubt, fit.counts.sum(-1))
+    )
+    names = fit.row_names()
+    negligible = 1e-4 * np.nanstd(sure.upper_bound)
+    order = np.lexsort((-doubt, -np.where(worth > negligible, worth, 0)))[:_BEST_ROWS]
+    return [
+        names[i] | {"moves": int(seen[i]), "worth": worth[i], "share_of_doubt": doubt[i]}
+        for i in order
+    ]
+
+
+def how_sure(fit: Fit, sure: Assessment) -> Iterator[str]:
+    terms, places, order = (
+        Terms.of(np.median(sure.upper_bound)),
+        _places(fit),
+        np.argsort(sure.rank),
+    )
+
+    def span(values: np.ndarray) -> str:
+        found = _interval(terms.sign * values)
+        return f"{number(found['median'])} ({number(found['low'])} to {number(found['high'])})"
+
+    yield (
+        f"Over {len(sure.reward):,} models that the history could have come from, with 90% of them "
+        "in brackets: the best "
+        f"possible {terms.noun} is {span(sure.upper_bound)} {measure(fit.model)}, and the rule "
+        "planned on the estimate "
+        f"{terms.verb} {span(sure.reward)} with {counted(sure.arms, 'arm')}."
+    )
+    yield (
+        "Knowing the true model would improve that rule by "
+        f"{number(max(np.nanmean(sure.regret), 0), 2)} on average."
+    )
+    if len(order) > 1:
+        text = (
+            f"The order of priority is {some([places[i] for i in order], ' > ')}, as in "
+            f"{sure.same_order:.0%} of the models."
+        )
+        swaps = (sure.ranks[:, order[:-1]] > sure.ranks[:, order[1:]]).mean(0)
+        if swaps[k := int(swaps.argmax())] > 0:
+            text += (
+                f" The least sure step is {places[order[k]]} before {places[order[k + 1]]}, "
+                f"reversed in {swaps[k]:.0%}."
+            )
+        yield text
+    wanted = [
+        f"{_row_name(row)} ({counted(row['moves'], 'move')} so far)"
+        for row in _wanted_rows(fit, sure)
+    ]
+    yield f"More data would help most on {', then '.join(wanted)}."
+
+
+def as_json(fit: Fit, sure: Assessment | None) -> dict[str, Any]:
+    seen = fit.counts.sum(-1).ravel().astype(int)
+    document: dict[str, Any] = {
+        "arms": fit.arms,
+        "period": fit.period,
+        **fit.rows,
+        "shrinkage": fit.shrinkage,
+    }
+    document |= {
+        "counts": [row | {"moves": n} for row, n in zip(fit.row_names(), seen, strict=True)],
+        "thin": fit.thin_rows(),
+    }
+    if sure is None:
+        return document | {"assessment": None}
+    places = [
+        {k: v for k, v in row.items() if k != "action"}
+        for row in fit.row_names()[:: fit.model.num_actions]
+    ]
+    order = [
+        places[i] | {"same_place": (sure.ranks[:, i] == sure.rank[i]).mean()}
+        for i in np.argsort(sure.rank)
+    ]
+    spans = {name: _interval(getattr(sure, name)) for name in ("upper_bound", "reward", "regret")}
+    found = {"draws": len(sure.reward), **spans, "order": order, "same_order": sure.same_order}
+    return document | {"assessment": found | {"more_data": _wanted_rows(fit, sure)}}
