@@ -1,7 +1,6 @@
 """A policy applied to real arms, one step at a time, by the simulator's own policy code."""
 
 import functools
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
@@ -9,24 +8,25 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxrb.control.arms import places_of, plain_ids
 from jaxrb.control.assignment import Assignment, Counted, world
+from jaxrb.control.situation import Id, Situation, Step, allowance_of, solved, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.registry import resolve
 from jaxrb.interface.simulating import warn_of_no_pulls
-from jaxrb.model.bandit import Bandit, flattened, on_host, state_labels, state_number
-from jaxrb.model.errors import OK, InputError, seed_number, warn, whole_number
+from jaxrb.model.base import Model, action_labels, on_host, state_labels
+from jaxrb.model.errors import OK, InputError, seed_number, warn
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
-from jaxrb.policies.protocol import Policy, PolicyUndefined, State, name_of
-from jaxrb.relaxation.cautions import tosses_a_coin, warn_of_instances
-from jaxrb.relaxation.lp import relax
-from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.movers import choose_movers
-from jaxrb.simulation.plan import Plan, forbids, make_plan, needs_float64, rules_of
+from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined, State, is_same, name_of
+from jaxrb.relaxation.cautions import tosses_a_coin
+from jaxrb.relaxation.lp import Relaxation
+from jaxrb.simulation.allowance import narrowed
+from jaxrb.simulation.choice import choose_movers, needs_float64, policy_for
+from jaxrb.simulation.plan import Plan, forbids, make_plan, rules_of
 from jaxrb.simulation.step import Engine, Fault, Run, leaf_like, leaf_on_host
 
-VERSION = 1
-MAX_REAL_ARMS = 10**7
-Id = str | int
+VERSION = 2
 
 
 class _Memory(NamedTuple):
@@ -42,14 +42,16 @@ class _Memory(NamedTuple):
 class _Compiled:
     """The engine's first state and its decision. The world does the moving."""
 
-    def __init__(self, engine: Engine, plan: Plan) -> None:
-        def decide(*given: Any) -> tuple[Any, ...]:
-            decision, outcome = engine.decide(*given)
-            return decision, outcome.records.get("follows"), outcome.faults
+    def __init__(self, engine: Engine) -> None:
+        def decide(run: Run, state: State, pair: Any, time: Any) -> tuple[Any, ...]:
+            decision, outcome = engine.decide(
+                run, budget := engine.budget(run, pair, time), state, pair
+            )
+            return decision, outcome.records.get("follows"), outcome.faults, budget
 
-        self.engine, self.plan = engine, plan
+        self.engine = engine
         self._grows: list[bool] | None = None
-        self.start, self.decide = jax.jit(functools.partial(engine.start)), jax.jit(decide)
+        self.start, self.decide = jax.jit(functools.partial(engine.init)), jax.jit(decide)
 
     def grows_with_arms(self, run: Run, first: np.ndarray) -> list[bool]:
         """Which arrays of the policy's memory have a row for each arm."""
@@ -62,45 +64,40 @@ class _Compiled:
         return self._grows
 
 
-def _plain_ids(ids: Iterable[Any]) -> list[Id]:
-    listed = ids.tolist() if hasattr(ids, "tolist") else list(ids)
-    if not set(map(type, listed)) <= {str, int}:
-        listed = [name.item() if isinstance(name, np.generic) else name for name in listed]
-        for name in listed:
-            if type(name) not in (str, int):
-                raise InputError(f"An arm's id must be text or a whole number, not {name!r}.")
-    whole_number("the number of arms", len(listed), 1, MAX_REAL_ARMS)
-    if len(set(listed)) < len(listed):
-        raise InputError(
-            f"The id {Counter(listed).most_common(1)[0][0]!r} is given more than once."
-        )
-    return listed
+class _Setup(NamedTuple):
+    """What serves as long as the number of arms, their mix of types and the budget stay the same."""
+
+    key: tuple[Any, ...]
+    situation: Situation
+    compiled: _Compiled
+    plan: Plan
+    run: Run
+    float64: bool
 
 
 class Controller:
     """Says which real arms to pull, and remembers what its policy needs.
 
     Arms may come and go between steps: a newcomer ranks after all others and starts as at the first
-    step, and the budget follows the number of arms.
+    step, and the budget follows the number of arms. A fleet is planned for the mix of types that is
+    present. With a horizon, each decision counts as one of its steps.
 
     Attributes:
         joined, left: the ids that appeared and vanished at the last step.
+        actions: the label of each arm's action at the last step, in the order given.
         following: for the paper's policies, whether each arm of the last step, in the order given,
             took its ideal action; otherwise None.
     """
 
-    def __init__(self, bandit: Bandit, policy: str | Policy, seed: Any = 0) -> None:
-        self._bandit, self._policy = on_host(bandit, "Controller"), resolve(policy)
+    def __init__(self, bandit: Model, policy: str | Policy, seed: Any = 0) -> None:
+        self._model, self._policy = on_host(bandit, "Controller"), resolve(policy)
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
         self._seed = seed_number(seed)
-        self._lp = relax(flattened(self._bandit))
-        if self._lp.status[0] != OK:
-            raise PolicyUndefined(f"No policy can run: {self._lp.status[0]}.")
-        warn_of_instances(flattened(self._bandit), self._lp)
+        self._usual = None if isinstance(bandit, Fleet) else solved(self._model)
         self._memory = _Memory(0, [], np.zeros(0, np.int64), 1, [])
-        self._compiled: _Compiled | None = None
-        self._compiled_for = 0
+        self._setup: _Setup | None = None
+        self._last: Step | None = None
         self.joined: list[Id] = []
         self.left: list[Id] = []
         self.following: Bool[np.ndarray, " N"] | None = None
@@ -110,38 +107,58 @@ class Controller:
         """How many decisions have been made."""
         return self._memory.steps
 
-    def _compile(self, arms: int) -> _Compiled:
-        bandit, known = flattened(self._bandit), self._compiled
-        if known is not None and arms == self._compiled_for:
-            return known
-        policy = self._policy.for_size(arms, bandit.num_states, real=True)
-        # Nothing is moved, so a count policy takes the mover that is the same for every N.
-        ((mover, _),) = choose_movers(policy, bandit.transitions, arms if policy.per_arm else None)
-        same = known is not None and (
-            known.engine.policy is policy or known.engine.policy == policy
-        )
-        if known is None or not same or known.engine.mover != mover:
-            plan = known.plan if known and same else make_plan(policy, bandit, self._lp).take(0)
-            if plan.status != OK:
-                raise PolicyUndefined(f"{name_of(policy)} is undefined here: {plan.status}.")
-            known = self._compiled = _Compiled(Engine(policy, mover), plan)
-        self._compiled_for = arms
-        warn_of_no_pulls(bandit, arms)
-        return known
+    @property
+    def remaining(self) -> int | None:
+        """How many are left, if the model has a horizon."""
+        return self._model.horizon and self._model.horizon - self.steps
 
-    def _state_numbers(self, states: Any, ids: list[Id]) -> Int[np.ndarray, " N"]:
-        given = np.asarray(states)
-        given = given.astype(str) if given.dtype == object else given
-        if given.shape != (len(ids),):
-            raise InputError(f"There are {len(ids):,} ids, but states has shape {given.shape}.")
-        distinct, first, copies = np.unique(given, return_index=True, return_inverse=True)
-        numbers = []
-        for state, arm in zip(distinct.tolist(), first, strict=True):
-            try:
-                numbers.append(state_number(self._bandit, state))
-            except InputError as error:
-                raise InputError(f"Arm {ids[arm]!r}: {error}") from None
-        return np.array(numbers)[copies]
+    @property
+    def actions(self) -> list[str]:
+        labels = action_labels(self._model)
+        return (
+            [] if self._last is None else [labels[action] for action in self._last.actions.tolist()]
+        )
+
+    def _set_up(self, places: Int[np.ndarray, " N"], pulls: Any) -> _Setup:
+        model, arms, known = self._model, len(places), self._setup
+        members = np.bincount(places // model.num_states, minlength=getattr(model, "num_types", 1))
+        key = (members.tobytes(), repr(pulls))
+        if known is not None and known.key == key:
+            return known
+        model = model.replace(weights=members) if isinstance(model, Fleet) else model
+        model = model if pulls is None else with_pulls(model, pulls, arms)
+        situation = self._usual if self._usual and model is self._model else solved(model)
+        try:
+            policy = policy_for(self._policy, model, arms, real=True)
+            same = known is not None and is_same(known.compiled.engine.policy, policy)
+            plan = (
+                known.plan
+                if known and same and known.situation is situation
+                else make_plan(policy, *situation).take(0)
+            )
+            if plan.status != OK:
+                raise PolicyUndefined(plan.status)
+        except PolicyUndefined as reason:
+            raise PolicyUndefined(f"{name_of(self._policy)} is undefined here: {reason}.") from None
+        # Nothing is moved, so a count policy takes the mover that is the same for every N.
+        form, float64 = form_of(model), needs_float64(policy, arms)
+        ((mover, _),) = choose_movers(policy, form, arms if policy.per_arm else None)
+        compiled = (
+            known.compiled
+            if known and same and known.compiled.engine.mover == mover
+            else _Compiled(Engine(policy, mover))
+        )
+        if pulls is None:
+            warn_of_no_pulls(situation.model, arms)
+        run = Run(
+            plan.params,
+            None,
+            allowance_of(situation, pulls, arms),
+            None,
+            rules_of(form, plan.rank, forbids(form)),
+        )
+        self._setup = _Setup(key, situation, compiled, plan, narrowed(run, float64), float64)
+        return self._setup
 
     def _recall(
         self, compiled: _Compiled, run: Run, arms: Counted, kept: np.ndarray, float64: bool
@@ -165,34 +182,54 @@ class Controller:
         population = narrowed(arms.population(groups, group_count), float64)
         return State(population, jax.tree.unflatten(structure, leaves)), groups, group_count
 
-    def _warn_of_coin_tosses(self, states: np.ndarray) -> None:
-        (tossed,) = tosses_a_coin(self._lp.stationary, self._lp.policy, self._lp.index)
-        if len(affected := states[tossed[states]]):
+    def _warn_of_coin_tosses(self, lp: Any, states: np.ndarray) -> None:
+        if isinstance(lp, Relaxation) and len(
+            affected := states[tosses_a_coin(lp.stationary, lp.policy, lp.index)[0, states]]
+        ):
             warn(
                 f"{name_of(self._policy)} tosses a coin for arms in the state "
-                f"{state_labels(self._bandit)[affected[0]]!r}, which the LP never visits. lp-index does "
+                f"{state_labels(self._model)[affected[0]]!r}, which the LP never visits. lp-index does "
                 "not; jaxrb report measures which is better."
             )
 
-    def _decide(self, states: np.ndarray, kept: np.ndarray) -> tuple[Assignment, bool, _Memory]:
-        """For arms in order of seniority: their actions, whether `following` is known, the next memory."""
-        compiled, form = self._compile(len(states)), form_of(self._bandit)
-        policy, (params, rank, _) = compiled.engine.policy, compiled.plan
-        float64 = needs_float64(policy, len(states))
-        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(self.steps,)))
-        seed, pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
-        run = Run(
-            params, None, allowance(form, len(states)), seed, rules_of(form, rank, forbids(form))
+    def _lined_up(
+        self, setup: _Setup, places: np.ndarray, rng: np.random.Generator
+    ) -> Int[np.ndarray, " N"]:
+        """The seniority of the first arms: as given, unless the policy has an order of its own."""
+        engine, shuffled = setup.compiled.engine, rng.permutation(len(places))
+        if not engine.policy.per_arm:
+            return np.arange(len(places))
+        with jax.enable_x64(setup.float64):
+            given = (
+                setup.run.params,
+                world(engine.mover, places[shuffled], rng).first(),
+                setup.run.allowance.arms,
+            )
+            order = engine.policy.line_up(*jax.tree.map(jax.numpy.asarray, given))
+        return (
+            np.arange(len(places)) if order is None else shuffled[np.asarray(order)[: len(places)]]
         )
-        run, step = narrowed((run, self.steps), float64)
-        arms = world(compiled.engine.mover, states, rng)
-        with jax.enable_x64(float64):
-            state, groups, group_count = self._recall(compiled, run, arms, kept, float64)
-            decision, follows, faults = compiled.decide(run, state, pair, step)
+
+    def _decide(
+        self, setup: _Setup, places: np.ndarray, kept: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Assignment, bool, Budget, _Memory]:
+        """By seniority: the actions, whether `following` is known, the budget, and the next memory."""
+        compiled, model = setup.compiled, self._model
+        seed, pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
+        # A discount never ends, so its plan is read no further than where its truncation begins to show.
+        time = (
+            min(self.steps, model.length // 2) if model.length and not model.horizon else self.steps
+        )
+        run, arms = setup.run._replace(seed=seed), world(compiled.engine.mover, places, rng)
+        with jax.enable_x64(setup.float64):
+            state, groups, group_count = self._recall(compiled, run, arms, kept, setup.float64)
+            decision, follows, faults, budget = compiled.decide(
+                run, state, pair, narrowed(time, setup.float64)
+            )
         if faults:
-            raise Fault(int(faults)).error(policy, "on these arms")
+            raise Fault(int(faults)).error(compiled.engine.policy, "on these arms")
         if follows is not None:
-            self._warn_of_coin_tosses(states)
+            self._warn_of_coin_tosses(setup.situation.lp, places)
         actions = np.asarray(decision.actions)
         assigned = arms.assign(
             groups, actions, np.zeros_like(actions) if follows is None else np.asarray(follows)
@@ -201,58 +238,106 @@ class Controller:
         return (
             assigned,
             follows is not None,
+            budget,
             _Memory(self.steps + 1, [], assigned.groups, group_count, leaves),
         )
 
-    def act(self, ids: Iterable[Any], states: Any) -> list[Id]:
-        """The ids to pull now, in the order given. A call that fails changes nothing.
+    def act(self, ids: Iterable[Any], states: Any, types: Any = None, *, pulls: Any = None) -> Any:
+        """The ids to pull now, in the order given; for a fleet, a dict of each arm's action by id.
 
-        `states` holds each arm's present state, by number or by label.
+        A call that fails changes nothing.
+
+        Args:
+            states: each arm's present state, by number or by label.
+            types: in a fleet, each arm's type. It may be left out if the types are named as the ids.
+            pulls: this step's budget as a number, in place of the model's; in a fleet, what may be
+                spent of each.
         """
-        ids, known = _plain_ids(ids), self._memory.ids
-        present = self._state_numbers(states, ids)
+        ids, known = plain_ids(ids), self._memory.ids
+        if self.remaining is not None and self.remaining <= 0:
+            raise InputError(
+                f"The horizon of {self._model.horizon:,} steps is over. Start again with a new memory."
+            )
+        places = places_of(self._model, ids, states, types)
+        setup = self._set_up(places, pulls)
+        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(self.steps,)))
         if ids == known:
             kept = order = np.arange(len(ids))
             joined, left = [], []
         else:
             place = {name: i for i, name in enumerate(ids)}
             now = np.array([place.pop(name, -1) for name in known], np.int64)
-            kept = np.flatnonzero(now >= 0)
-            order = np.concatenate([now[kept], np.array(list(place.values()), np.int64)])
+            kept, newcomers = np.flatnonzero(now >= 0), np.array(list(place.values()), np.int64)
+            order = (
+                np.r_[now[kept], newcomers]
+                if len(kept)
+                else self._lined_up(setup, places, rng.spawn(1)[0])
+            )
             joined = list(place) if known else []
             left = [known[i] for i in np.flatnonzero(now < 0)]
-        (actions, following, _), knows_following, memory = self._decide(present[order], kept)
+        (actions, following, _), knows_following, budget, memory = self._decide(
+            setup, places[order], kept, rng
+        )
 
-        self._memory = memory._replace(ids=[ids[i] for i in order.tolist()])
-        self.joined = joined
-        self.left = left
-        self.following = following[np.argsort(order)] if knows_following else None
-        return [ids[i] for i in np.sort(order[actions > 0]).tolist()]
+        given = np.argsort(order)
+        self._memory = memory._replace(
+            ids=ids if ids == known else [ids[i] for i in order.tolist()]
+        )
+        self.joined, self.left, self.following = (
+            joined,
+            left,
+            following[given] if knows_following else None,
+        )
+        policy = setup.compiled.engine.policy
+        self._last = Step(
+            ids,
+            places,
+            actions[given],
+            self.following,
+            budget,
+            policy,
+            setup.plan.params,
+            setup.situation,
+        )
+        if isinstance(self._model, Fleet):
+            return dict(zip(ids, self.actions, strict=True))
+        return [ids[i] for i in np.flatnonzero(actions[given]).tolist()]
+
+    def last_step(self) -> Step:
+        """What `jaxrb.explain` puts in words."""
+        if self._last is None:
+            raise InputError("This controller has not acted since it was made or loaded.")
+        return self._last
 
     def _identity(self) -> dict[str, Any]:
-        return {"policy": name_of(self._policy), "states": list(state_labels(self._bandit))}
+        model = self._model
+        return {
+            "policy": name_of(self._policy),
+            "states": list(state_labels(model)),
+            "horizon": model.horizon,
+        }
 
     def save(self, path: storage.PathLike) -> None:
         """Write the memory, replacing the file only once it is whole."""
         steps, ids, groups, group_count, leaves = self._memory
-        header = self._identity() | {
+        header = {name: value for name, value in self._identity().items() if value is not None} | {
             "seed": self._seed,
             "steps": steps,
             "group_count": group_count,
             "ids": ids,
         }
         arrays = {"groups": groups} | {f"memory_{i}": leaf for i, leaf in enumerate(leaves)}
-        storage.write_record(path, "memory", VERSION, header, arrays)
+        storage.write_record(path, "memory", VERSION if self._model.horizon else 1, header, arrays)
 
     @classmethod
-    def load(cls, path: storage.PathLike, bandit: Bandit, policy: str | Policy) -> Self:
+    def load(cls, path: storage.PathLike, bandit: Model, policy: str | Policy) -> Self:
         """Carry on from `save`. The model's numbers may have changed, but not its states."""
         controller = cls(bandit, policy)
         with storage.open_record(path, "memory", VERSION) as (header, arrays):
             for name, value in controller._identity().items():
-                if header[name] != value:
+                if header.get(name) != value:
                     raise InputError(
-                        f"this memory is for the {name} {header[name]!r:.200}, not {value!r:.200}. "
+                        f"this memory is for the {name} {header.get(name)!r:.200}, not {value!r:.200}. "
                         "Use another file to start afresh."
                     )
             leaves = [arrays[f"memory_{i}"] for i in range(len(arrays) - 1)]

@@ -1,0 +1,77 @@
+"""Real arms' ids, states and types, checked."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxrb.control.situation import Id
+from jaxrb.model.base import Model, state_labels, state_number
+from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.fleet import Fleet, own_states, type_labels
+
+MAX_REAL_ARMS = 10**7
+
+
+def plain_ids(ids: Iterable[Any]) -> list[Id]:
+    listed = ids.tolist() if hasattr(ids, "tolist") else list(ids)
+    if not set(map(type, listed)) <= {str, int}:
+        listed = [name.item() if isinstance(name, np.generic) else name for name in listed]
+        for name in listed:
+            if type(name) not in (str, int):
+                raise InputError(f"An arm's id must be text or a whole number, not {name!r}.")
+    whole_number("the number of arms", len(listed), 1, MAX_REAL_ARMS)
+    if len(set(listed)) < len(listed):
+        raise InputError(
+            f"The id {Counter(listed).most_common(1)[0][0]!r} is given more than once."
+        )
+    return listed
+
+
+def _numbers(
+    name: str, labels: Any, ids: list[Id], number: Callable[[Any], int]
+) -> Int[np.ndarray, " N"]:
+    given = np.asarray(labels)
+    given = given.astype(str) if given.dtype == object else given
+    if given.shape != (len(ids),):
+        raise InputError(f"There are {len(ids):,} ids, but {name} has shape {given.shape}.")
+    distinct, first, copies = np.unique(given, return_index=True, return_inverse=True)
+    found = []
+    for label, arm in zip(distinct.tolist(), first, strict=True):
+        try:
+            found.append(number(label))
+        except InputError as error:
+            raise InputError(f"Arm {ids[arm]!r}: {error}") from None
+    return np.array(found)[copies]
+
+
+def places_of(model: Model, ids: list[Id], states: Any, types: Any) -> Int[np.ndarray, " N"]:
+    states = _numbers("states", states, ids, functools.partial(state_number, model))
+    if not isinstance(model, Fleet):
+        if types is not None:
+            raise InputError("The model has no types: its arms are identical.")
+        return states
+    place = {label: t for t, label in enumerate(type_labels(model))}
+    if types is None and model.num_types > 1 and not all(str(name) in place for name in ids):
+        raise InputError("A fleet needs each arm's type, unless the types are named as the ids.")
+    if types is None:
+        types = [place.get(str(name), 0) for name in ids]
+
+    def number(kind: Any) -> int:
+        return (
+            place[known_name(kind, place, "type")]
+            if isinstance(kind, str)
+            else whole_number("a type", kind, 0, len(place) - 1)
+        )
+
+    types = _numbers("types", types, ids, number)
+    if len(strays := np.flatnonzero(~own_states(model)[types, states])):
+        arm = strays[0]
+        raise InputError(
+            f"Arm {ids[arm]!r}: the type {type_labels(model)[types[arm]]!r} has no state "
+            f"{state_labels(model)[states[arm]]!r}."
+        )
+    return types * model.num_states + states

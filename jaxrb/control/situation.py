@@ -1,0 +1,63 @@
+"""The model as it applies to the arms at hand, and what was decided for them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxrb.model.base import Model, flattened
+from jaxrb.model.errors import OK, InputError, whole_number
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.form import form_of
+from jaxrb.model.validation import numbers
+from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
+from jaxrb.relaxation.cautions import warn_of_instances
+from jaxrb.relaxation.lp import relax
+from jaxrb.simulation.allowance import Allowance, allowance
+
+Id = str | int
+
+
+class Situation(NamedTuple):
+    """A batch of one, with the arms' own mix of types and today's budget; and its LP."""
+
+    model: Any
+    lp: Any
+
+
+class Step(NamedTuple):
+    """A decision, for the arms in the order given."""
+
+    ids: list[Id]
+    places: Int[np.ndarray, " N"]
+    actions: Int[np.ndarray, " N"]
+    following: Bool[np.ndarray, " N"] | None
+    budget: Budget
+    policy: Policy
+    params: Any
+    situation: Situation
+
+
+def with_pulls(model: Any, pulls: Any, arms: int) -> Any:
+    """The model to plan on, for so many pulls. None and all are beyond an alpha, which stays just short."""
+    if isinstance(model, Fleet):
+        return model.replace(budgets=np.atleast_1d(numbers("pulls", pulls)) / arms)
+    pulls = whole_number("pulls", pulls, 0, 10**18)
+    if pulls > arms and model.budget == "exact":
+        raise InputError(f"Exactly {pulls:,} pulls cannot be made with {arms:,} arms.")
+    return model.replace(alpha=np.clip(pulls, 0.5, arms - 0.5) / arms)
+
+
+def solved(model: Model) -> Situation:
+    lp = relax(flat := flattened(model))
+    if lp.status[0] != OK:
+        raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
+    warn_of_instances(flat, lp)
+    return Situation(flat, lp)
+
+
+def allowance_of(situation: Situation, pulls: Any, arms: int) -> Allowance:
+    allowed = allowance(form_of(situation.model[0]), arms)
+    if pulls is None or isinstance(situation.model, Fleet):
+        return allowed
+    return allowed._replace(whole=np.array(min(int(pulls), arms)), fraction=np.array(0.0))

@@ -1,0 +1,166 @@
+"""Why each real arm got its action, in plain words."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrb.control.controller import Controller
+from jaxrb.control.situation import Step
+from jaxrb.model.base import action_labels, state_labels
+from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.form import form_of
+from jaxrb.policies.fleet_rules import AtRandom
+from jaxrb.policies.priority import ByOrder
+from jaxrb.policies.protocol import name_of
+from jaxrb.policies.random import Random
+from jaxrb.relaxation.costs import stakes_of
+from jaxrb.reporting.sheets import counted, number
+
+
+class _Reasons:
+    """Arms in one place that took one action, and followed the plan or not, share a reason."""
+
+    def __init__(self, step: Step) -> None:
+        self.step, (model, lp) = step, step.situation
+        stakes, self.model = stakes_of(model, lp), model
+        now = min(int(step.budget.step), stakes.losses.shape[1] - 1)
+        self.plan, self.visited = stakes.policy[0, now], stakes.occupancy[0, now].any(-1)
+        values = stakes.charges[0, now] - stakes.losses[0, now]
+        with np.errstate(invalid="ignore"):
+            self.gains = values - values[:, :1]  # over action 0, now and later, budgets aside
+        self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
+        self.present = Counter(step.places.tolist())
+        self.taken = Counter(zip(step.places.tolist(), step.actions.tolist(), strict=True))
+
+    def _name(self, place: int) -> str:
+        kind, state = divmod(place, self.model.num_states)
+        typed = isinstance(self.model, Fleet) and self.model.num_types > 1
+        return f"'{state_labels(self.model)[state]}'" + (
+            f" (type '{type_labels(self.model)[kind]}')" if typed else ""
+        )
+
+    def _worth(self, place: int, action: int) -> str:
+        gain, (rest, act) = self.gains[place, action], (self.actions[0], self.actions[action])
+        if not np.isfinite(gain):
+            return ""
+        if (
+            abs(gain) < 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
+            or gain == 0
+        ):
+            return f" Here '{act}' does no better than '{rest}'."
+        return (
+            f" Here '{act}' is worth {number(abs(gain), 3)} {'more' if gain > 0 else 'less'} than "
+            f"'{rest}', counting what follows."
+        )
+
+    def _lot(self, place: int, action: int) -> str:
+        chosen = self.present[place] - self.taken[place, 0]
+        return (
+            f"{chosen:,} of its {counted(self.present[place], 'arm')} "
+            f"{'was' if chosen == 1 else 'were'} drawn by lot, and this one "
+            f"was{' not' * (not action)}"
+        )
+
+    def _by_order(self, place: int, action: int) -> str:
+        order, size = self.step.params, self.model.num_states
+        ranked = (
+            f"The state {self._name(place)} is number {order.rank[place] + 1} of {size} in the "
+            "order of priority"
+        )
+        if not (order.worth_pulling[place] or self.step.budget.exact):
+            return (
+                f"The rule never uses '{self.actions[1]}' in {self._name(place)}, even with budget "
+                "to spare."
+            )
+        if 0 < self.taken[place, 0] < self.present[place]:
+            return f"{ranked}, and the budget ran out there: {self._lot(place, action)}."
+        if action:
+            return f"{ranked}, and the budget covers every arm in it."
+        return (
+            f"{ranked}, and the budget went to arms in higher states."
+            if self.step.actions.any()
+            else "There is no budget to spend."
+        )
+
+    def _by_plan(self, place: int, action: int, following: bool) -> str:
+        share, name = self.plan[place, action], self._name(place)
+        if following and not self.visited[place] and share < 1:
+            return f"The plan never expects an arm in {name}, so a coin was tossed."
+        if following:
+            drawn = (
+                f"to {share:.0%} of the arms in {name}, and this one drew it"
+                if share < 1
+                else f"in {name}"
+            )
+            return f"The plan gives '{self.actions[action]}' {drawn}."
+        if not action:
+            return (
+                f"The plan would have acted on this arm in {name}, but the budget went to arms "
+                "with precedence."
+            )
+        return (
+            f"The plan would have left this arm in {name} alone, but the policy gave it budget "
+            "that others did not take."
+        )
+
+    def _by_choice(self, place: int, action: int) -> str:
+        name, policy = self._name(place), name_of(self.step.policy)
+        aim = (
+            "gains most from this step's budget"
+            if policy in ("lp-index", "lp-update", "whittle")
+            else f"{policy} chose"
+        )
+        if self.taken[place, action] < self.present[place]:
+            share = f"{self.taken[place, action]:,} of the {self.present[place]:,} arms in {name}"
+            return (
+                f"In the choice that {aim}, {share} get '{self.actions[action]}'; they are alike "
+                "to the model."
+            )
+        return f"In the choice that {aim}, {name} gets '{self.actions[action]}'."
+
+    def of(self, place: int, action: int, following: bool | None) -> str:
+        if self.allowed[place].sum() == 1:
+            return f"In {self._name(place)}, '{self.actions[action]}' is the only action allowed."
+        if isinstance(self.step.policy, Random | AtRandom):
+            return (
+                f"{'Drawn' if action else 'Not drawn'} in a lottery that ignores the arms' states."
+            )
+        if isinstance(self.step.policy, ByOrder):
+            text = self._by_order(place, action)
+        else:
+            text = (
+                self._by_choice(place, action)
+                if following is None
+                else self._by_plan(place, action, following)
+            )
+        return text + self._worth(place, action or 1 + int(np.argmax(self.gains[place, 1:])))
+
+
+def explain(controller: Controller) -> list[dict[str, Any]]:
+    """A row for each arm of a controller's last step: `id`, `state`, `action`, `pulled` and `why`.
+
+    In a fleet there is `type` too, and `pulled` means any action but 0.
+    """
+    step = controller.last_step()
+    model, size = step.situation.model, step.situation.model.num_states
+    reason: Callable[..., str] = functools.cache(_Reasons(step).of)
+    states, actions, types = (
+        state_labels(model),
+        action_labels(model),
+        type_labels(model) if isinstance(model, Fleet) else None,
+    )
+    following = [None] * len(step.ids) if step.following is None else step.following.tolist()
+    return [
+        {
+            "id": name,
+            **({"type": types[place // size]} if types else {}),
+            "state": states[place % size],
+        }
+        | {"action": actions[action], "pulled": action > 0, "why": reason(place, action, follows)}
+        for name, place, action, follows in zip(
+            step.ids, step.places.tolist(), step.actions.tolist(), following, strict=True
+        )
+    ]
