@@ -1,32 +1,50 @@
 """Results as HTML, for Jupyter."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
-from jaxrb.reporting import tables, words
-from jaxrb.reporting.sheets import escape
+from jaxrb.fitting.estimate import Fit
+from jaxrb.reporting import findings, fitted, tables, words
+from jaxrb.reporting.sheets import Sheet, escape
+from jaxrb.reporting.words import Finding
+from jaxrb.simulation.result import Result
 from jaxrb.simulation.tabular import Tabular
 
 MAX_ROWS = 100
 
 
-def diagnosis_html(found: Analysis, labels: tuple[str, ...]) -> str:
-    findings = words.findings(found, labels)
-    items = (f"<dt>{escape(head)}</dt><dd>{escape(text)}</dd>" for head, text in findings)
-    return f"<dl>{''.join(items)}</dl>{tables.state_sheet(labels, found).as_html()}"
+def _html(paragraphs: list[Finding], sheets: list[Sheet]) -> str:
+    items = (f"<dt>{escape(head)}</dt><dd>{escape(text)}</dd>" for head, text in paragraphs)
+    return f"<dl>{''.join(items)}</dl>{''.join(sheet.as_html() for sheet in sheets)}"
+
+
+def diagnosis_html(model: Any, found: Any) -> str:
+    return _html(findings.findings(model, found), findings.sheets(model, found))
 
 
 def as_html(result: object) -> str | None:
-    """None for a batch that has no table."""
+    """None for what has no table."""
     if isinstance(result, Tabular):
         rows = result.iterate_rows()
         page = tables.result_sheet(itertools.islice(rows, MAX_ROWS)).as_html()
-        return page + f"<p>The first {MAX_ROWS} rows; see to_frame().</p>" * any(rows)
+        by_type = findings.result_by_type(result) if isinstance(result, Result) else None
+        return (
+            page
+            + f"<p>The first {MAX_ROWS} rows; see to_frame().</p>" * any(rows)
+            + (by_type.as_html() if by_type else "")
+        )
     if isinstance(result, Analysis) and not np.ndim(result.status):
-        return diagnosis_html(result, tuple(map(str, range(len(result.stationary)))))
+        labels = tuple(map(str, range(len(result.stationary))))
+        return _html(words.findings(result, labels), [tables.state_sheet(labels, result)])
     if isinstance(result, ExactOptimum) and not np.ndim(result.upper_bound):
         return tables.exact_sheet(result).as_html()
+    if isinstance(result, Fit):
+        notes = "".join(
+            f"<p>{escape(text)}</p>" for text in (fitted.summary(result), *fitted.thin_rows(result))
+        )
+        return fitted.count_sheet(result).as_html() + notes
     return None

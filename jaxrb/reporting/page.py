@@ -1,69 +1,156 @@
-"""The report: one HTML page that needs no other file, script or network."""
+"""The report: one HTML page that needs no other file, script or network. What to do comes first."""
 
 import base64
 import html
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
-from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.files.text import printable
-from jaxrb.model.bandit import Bandit, state_labels
+from jaxrb.model.base import features
 from jaxrb.reporting import plots, words
+from jaxrb.reporting.advice import Rule, Rung
+from jaxrb.reporting.findings import result_by_type
+from jaxrb.reporting.fitted import BIAS
 from jaxrb.reporting.notebook import diagnosis_html
-from jaxrb.reporting.sheets import escape
-from jaxrb.reporting.tables import result_sheet
+from jaxrb.reporting.sheets import Terms, escape, number
+from jaxrb.reporting.tables import caption, result_sheet
 from jaxrb.simulation.result import Comparison
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 50rem;
-       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
-h1 { font-size: 1.5rem; } h2 { font-size: 1.2rem; margin-top: 2rem; }
+       margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.5rem; margin-bottom: 0; } h2 { font-size: 1.25rem; margin: 1.8rem 0 .5rem; }
+h3 { font-size: 1.05rem; margin: 1.5rem 0 .4rem; }
 img { max-width: 100%; } dt { font-weight: 600; } dd { margin: 0 0 .7rem 1rem; }
-section { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; }
-th, td { padding: .15rem .7rem; border-bottom: 1px solid #ddd; }
+table { display: block; overflow-x: auto; border-collapse: collapse; margin: .8rem 0; overflow-wrap: normal;
+        font-variant-numeric: tabular-nums; font-size: .9rem; }
+th, td { padding: .15rem .6rem; border-bottom: 1px solid #ddd; }
 td[style*=right] { white-space: nowrap; }
-.advice, .caution { padding: .7rem 1rem; border-left: 4px solid #0072b2; background: #eef6fb; }
-.caution { border-color: #d55e00; background: #fdf3ea; }
+pre { white-space: pre-wrap; background: #f3f3f3; padding: .7rem 1rem; user-select: all; }
+.quiet { color: #555; font-size: .9rem; margin-top: .3rem; }
+.advice, .caution { padding: .1rem 1rem; border-left: 4px solid #0072b2; background: #eef6fb; }
+.caution { padding: .7rem 1rem; border-color: #d55e00; background: #fdf3ea; }
+figure { margin: 1rem 0; }
+.rung { display: flex; justify-content: space-between; gap: 1rem; margin-top: .5rem; }
+.rung span:last-child { white-space: nowrap; }
+.track { position: relative; height: 1rem; background: #f3f3f3; }
+.track div { position: absolute; height: 100%; background: #999; min-width: 2px; print-color-adjust: exact; }
+.own { font-weight: 600; } .own + .track div { background: #0072b2; }
 """
+
+
+class Advice(NamedTuple):
+    rule: Rule
+    rungs: list[Rung]
+    worth: list[str]
+    command: str
+
+
+def _paragraphs(texts: Any, kind: str = "") -> str:
+    return "".join(
+        f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
+        for text in texts
+    )
 
 
 def _image(draw: Callable[[Axes], Any], description: str) -> str:
     stream = io.BytesIO()
-    plots.standalone(draw).savefig(stream, format="png", dpi=150)
+    plots.standalone(draw, narrow=True).savefig(stream, format="png", dpi=160)
     data = base64.b64encode(stream.getvalue()).decode()
-    return f'<img alt="{description}" src="data:image/png;base64,{data}">'
+    return f'<img alt="{description}" width="560" src="data:image/png;base64,{data}">'
+
+
+def _bars(rungs: list[Rung], measure: str) -> str:
+    """In HTML rather than an image, so that they can be read at any width. They start from zero."""
+    terms = Terms.of(rungs[-1].estimate.value)
+    values = [terms.sign * rung.estimate.value for rung in rungs]
+    low, span = min(0, *values), (max(0, *values) - min(0, *values)) or 1
+
+    def bar(rung: Rung, value: float) -> str:
+        kind, left, width = (
+            "rung own" if rung.is_recommended else "rung",
+            (min(value, 0) - low) / span,
+            abs(value) / span,
+        )
+        label = f'<div class="{kind}"><span>{escape(rung.label)}</span><span>{number(value)}</span></div>'
+        return (
+            f'{label}<div class="track"><div style="left:{left:.2%};width:{width:.2%}"></div></div>'
+        )
+
+    bars = map(bar, rungs, values)
+    better = "Longer is better." if terms.sign > 0 else "Shorter is better."
+    return (
+        f'<figure>{"".join(bars)}<figcaption class="quiet">{terms.noun.capitalize()} {measure}. '
+        f"{better}</figcaption></figure>"
+    )
+
+
+def _what_to_do(
+    advice: Advice, model: Any, measure: str, recommendation: str, cautions: list[str]
+) -> str:
+    rule, tag = advice.rule, "ol" if advice.rule.ordered else "ul"
+    items = "".join(f"<li>{escape(item)}</li>" for item in rule.items)
+    columns = "id, type and state" if "fleet" in features(model) else "id and state"
+    return f"""<h2>What to do</h2>
+<div class="advice"><p>{escape(rule.lead)}</p><{tag}>{items}</{tag}>
+{_paragraphs(filter(None, [rule.closing]))}</div>
+{_paragraphs([recommendation], "quiet")}{_paragraphs(cautions, "caution")}
+<h2>What it is worth</h2>
+{_bars(advice.rungs, measure)}{_paragraphs(advice.worth)}
+{_paragraphs([f"These figures are only as good as the model. {BIAS}"], "quiet")}
+<h2>Today's list</h2>
+<p>Put each arm's {columns} in today.csv, or a workbook, and run this once a step.
+It writes a row for each arm, with the reason. Add --dry-run to look without taking the step.</p>
+<pre>{html.escape(printable(advice.command))}</pre>"""
 
 
 def page(
-    bandit: Bandit, analysis: Analysis, comparison: Comparison, cautions: list[str], method: str
+    model: Any,
+    analysis: Any,
+    comparison: Comparison,
+    advice: Advice | None,
+    cautions: list[str],
+    method: str,
 ) -> str:
-    policy, reason = words.recommendation(bandit, analysis, comparison)
-    pull = f" A pull is the action “{escape(bandit.actions[1])}”." if bandit.actions else ""
+    policy, reason = words.recommendation(model, analysis, comparison)
+    recommendation, first = (
+        f"Recommended policy: {policy}. {reason}",
+        next(iter(comparison.values())),
+    )
+    if advice is None:
+        opening = f"<h2>What to do</h2>{_paragraphs([recommendation, *cautions], 'caution')}"
+    else:
+        opening = _what_to_do(advice, model, first.measure, recommendation, cautions)
+    by_type = result_by_type(comparison[policy]) if advice else None
+    who = f"<h2>Who gets what</h2>{by_type.as_html()}" if by_type else ""
+    curve = ""
+    if set(features(model)) <= {"rates"}:
+        curve = (
+            "<h3>What the budget is worth</h3><p>The bound, for each fraction of arms pulled.</p>"
+        )
+        curve += _image(lambda ax: plots.budget_curve(model, ax), "The bound against the budget")
+    title, _, description = words.headline(model).rpartition(": ")
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{html.escape(printable(bandit.name or "jaxrb report"))}</title>
+<title>{html.escape(printable(model.name or "jaxrb report"))}</title>
 <style>{_STYLE}</style></head><body>
-<h1>{escape(words.headline(bandit))}</h1>
-<p class="advice"><strong>Recommended policy: {escape(policy)}.</strong> {escape(reason)}</p>
-{"".join(f'<p class="caution">{escape(text)}</p>' for text in cautions)}
-<section><h2>Diagnosis</h2>
-<p>An arm is one machine, patient or job, and N is their number.{pull}
-A higher index means that a pull is worth more in that state.</p>
-{diagnosis_html(analysis, state_labels(bandit))}</section>
-<section><h2>Comparison</h2>
-{_image(lambda ax: plots.ratios(comparison, ax), "Each policy against the number of arms")}
+<h1>{escape(title)}</h1>
+{_paragraphs([f"{description}. An arm is one machine, patient or job."], "quiet")}
+{opening}{who}
+<h2>Theory</h2>
+<h3>The policies compared</h3>
+{_image(lambda ax: plots.ratios(comparison, ax), "Each policy against the bound")}
 {result_sheet(comparison.rows()).as_html()}
-{"".join(f"<p>{escape(text)}</p>" for text in words.verdicts(bandit, comparison))}
-<p>Reward per arm and step, with 95% intervals. {escape(method)}</p></section>
-<section><h2>What the budget is worth</h2>
-<p>The most that any policy could earn per arm and step, for each fraction of arms pulled.</p>
-{_image(lambda ax: plots.budget_curve(bandit, ax), "The upper bound against the budget")}</section>
+{_paragraphs([*words.verdicts(model, comparison), f"{caption(first)} {method}"])}
+<h3>Diagnosis</h3>
+<p>N is the number of arms, and a pull is an action that uses the budget.
+A higher index means that a pull is worth more in that state.</p>
+{diagnosis_html(model, analysis)}{curve}
 </body></html>
 """

@@ -14,9 +14,12 @@ from matplotlib.patches import Rectangle
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.files.text import printable
-from jaxrb.model.bandit import Bandit, on_host
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
 from jaxrb.model.errors import InputError
+from jaxrb.model.objective import measure
 from jaxrb.relaxation.lp import relax
+from jaxrb.reporting.sheets import Terms
 from jaxrb.simulation.result import Result
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
@@ -33,6 +36,8 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "whittle": ("#E69F00", "x", (0, (5, 3))),
     "random": ("#888888", "+", ":"),
     "lp-update": ("#332288", "<", "--"),
+    "two-set": ("#AA3377", "X", "-"),
+    "align-and-steer": ("#228833", ">", "-."),
     "learned": ("#CC3311", "*", "-"),
 }
 _OTHER_COLOURS = ("#117733", "#999933", "#AA4499", "#44AA99", "#661100", "#6699CC", "#555555")
@@ -107,26 +112,52 @@ def _series(
     )
 
 
-def ratios(results: Results, ax: Axes | None = None) -> Axes:
-    """The ratio to the LP's value against N, with 95% intervals; the reward, if there is no ratio."""
-    shown = _defined(results)
-    relative = all(result.upper_bound > 0 for result in shown)
-    ax = _axes(
-        ax,
-        "number of arms, N",
-        "reward / LP upper bound" if relative else "reward per arm and step",
+def _relative(result: Result, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    if kind == "excess":
+        return 100 * result.excess, -100 * result.reward_ci95 / result.bounds
+    return (
+        (result.ratio, result.ratio_ci95)
+        if kind == "ratio"
+        else (result.reward, result.reward_ci95)
     )
-    for result in shown:
-        _series(
-            ax,
-            result,
-            *(
-                (result.ratio, result.ratio_ci95)
-                if relative
-                else (result.reward, result.reward_ci95)
-            ),
+
+
+def _side_by_side(ax: Axes, shown: list[Result], kind: str, bound: float) -> Axes:
+    """For a single N: a row for each policy, the best on top."""
+    shown = sorted(shown, key=lambda result: result.reward[0])
+    for row, result in enumerate(shown):
+        (value,), (width,) = _relative(result, kind)
+        ax.errorbar(
+            value,
+            row,
+            xerr=np.nan_to_num(width),
+            capsize=2,
+            **style(result.policy),
         )
-    ax.axhline(1 if relative else float(shown[0].upper_bound), color="0.45", linewidth=0.8)
+    ax.set_yticks(range(len(shown)), [literal(result.policy) for result in shown])
+    ax.set(ylim=(-0.6, len(shown) - 0.4), ylabel="")
+    ax.axvline(bound, color="0.45", linewidth=0.8)
+    return ax
+
+
+def ratios(results: Results, ax: Axes | None = None) -> Axes:
+    """The ratio to the LP's value against N, with 95% intervals; for a single N, policy by policy.
+
+    For costs it shows the excess over the bound, and without either, the reward.
+    """
+    shown = _defined(results)
+    bounds = np.array([result.upper_bound for result in shown])
+    kind = "ratio" if (bounds > 0).all() else "excess" if (bounds < 0).all() else "reward"
+    label = {"ratio": "reward / LP upper bound", "excess": "cost above the LP's bound, %"}.get(
+        kind
+    ) or f"reward {shown[0].measure}"
+    level = float({"ratio": 1, "excess": 0}.get(kind, bounds.max(initial=0)))
+    if len(sizes := {result.arms for result in shown}) == 1 and len(only := sizes.pop()) == 1:
+        return _side_by_side(_axes(ax, f"{label}, at N = {only[0]:,}", ""), shown, kind, level)
+    ax = _axes(ax, "number of arms, N", label)
+    for result in shown:
+        _series(ax, result, *_relative(result, kind))
+    ax.axhline(level, color="0.45", linewidth=0.8)
     arms = [count for result in shown for count in result.arms]
     if arms and max(arms) > 20 * min(arms):
         ax.set_xscale("log")
@@ -212,14 +243,18 @@ def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
 def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     """The LP's value against alpha, with the instance's own alpha marked."""
     bandit = on_host(bandit, "budget_curve")
-    if bandit.batch_shape:
-        raise InputError("This plot shows one instance, not a batch.")
+    require(bandit, "budget_curve", "horizon", "discount", "rates")
+    if bandit.batch_shape or is_scheduled(bandit):
+        raise InputError("This plot shows one instance, with one alpha.")
     alphas = np.union1d(
-        np.linspace(0.005, 0.995, 100 if bandit.num_states <= 100 else 12), bandit.alpha
+        np.linspace(0.005, 0.995, 100 if bandit.num_states <= 100 and not bandit.length else 12),
+        bandit.alpha,
     )
     copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
-    values = relax(copies.replace(alpha=alphas)).value  # NaN where the budget cannot be met
-    ax = _axes(ax, "budget, alpha", "LP upper bound per arm and step")
+    values = relax(with_arrays(copies, alpha=alphas)).value  # NaN where the budget cannot be met
+    terms = Terms.of(np.nanmax(values), np.nanmax(values))
+    values, side = terms.sign * values, "upper" if terms.sign > 0 else "lower"
+    ax = _axes(ax, "budget, alpha", f"LP {side} bound on the {terms.noun} {measure(bandit)}")
     ax.plot(alphas, values, color="0.15", linewidth=1.3)
     ax.plot(
         bandit.alpha,
@@ -231,11 +266,18 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     return _legend(ax)
 
 
-def standalone(draw: Callable[[Axes], Any], title: str | None = None) -> Figure:
-    """A figure with one plot and its legend at the side, made without pyplot's global state."""
-    figure = Figure(figsize=(7.2, 4.2), layout="constrained")
+def standalone(
+    draw: Callable[[Axes], Any], title: str | None = None, narrow: bool = False
+) -> Figure:
+    """A figure with one plot and its legend beside it, or below; made without pyplot's global state."""
+    figure = Figure(figsize=(4.8, 3.8) if narrow else (7.2, 4.2), layout="constrained")
     ax = figure.subplots()
     draw(ax)
-    _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    _legend(
+        ax,
+        **{"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "ncols": 2}
+        if narrow
+        else {"loc": "upper left", "bbox_to_anchor": (1, 1)},
+    )
     ax.set_title(literal(textwrap.shorten(title or "", 70)))
     return figure

@@ -1,7 +1,8 @@
 """Rows of text, and how numbers are written in them, for terminals, pages and notebooks."""
 
 import html
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxrb.files.text import printable
 class Sheet(NamedTuple):
     header: list[str]
     rows: list[list[str]]
-    text_columns: tuple[str, ...] = ("policy", "state", "note")
+    text_columns: tuple[str, ...] = ("policy", "type", "state", "action", "note")
 
     def as_html(self) -> str:
         sides = ["left" if title in self.text_columns else "right" for title in self.header]
@@ -28,13 +29,37 @@ class Sheet(NamedTuple):
         return f"<table><thead>{line('th', self.header)}</thead><tbody>\n{body}\n</tbody></table>"
 
 
+class Terms(NamedTuple):
+    """A model whose rewards are negative is spoken of in costs."""
+
+    sign: int = 1
+    noun: str = "reward"
+    verb: str = "earns"
+    beyond: str = "earns more than"
+
+    @classmethod
+    def of(cls, lowest: Any, highest: Any = 0) -> "Terms":
+        return cls(-1, "cost", "costs", "costs less than") if lowest < 0 >= highest else cls()
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def some(names: Sequence[str], between: str = ", ", most: int = 10) -> str:
+    return between.join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def escape(text: str) -> str:
     """For a page, or a notebook that would otherwise typeset what lies between dollar signs."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
-def number(value: float | np.ndarray | None, digits: int = 4) -> str:
-    return "-" if value is None or np.isnan(value) else f"{value + 0.0:.{digits}g}"
+def number(value: Any, digits: int = 4) -> str:
+    if value is None or np.isnan(value):
+        return "-"
+    text = f"{value + 0.0:.{digits}g}"
+    return f"{float(text):,.0f}" if "e+" in text and abs(value) < 1e10 else text
 
 
 def with_interval(value: float | None, width: float | None, scale: float = 1) -> str:

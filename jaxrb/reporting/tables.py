@@ -3,61 +3,108 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.model.errors import OK
-from jaxrb.reporting.sheets import Sheet, number, with_interval
-from jaxrb.simulation.result import Comparison
+from jaxrb.reporting.sheets import Sheet, Terms, number, with_interval
+from jaxrb.simulation.result import Comparison, Result
+
+
+def _excess(row: dict[str, Any]) -> str:
+    if row["excess"] is None:
+        return "-"
+    width = row["reward_ci95"] and -100 * row["reward_ci95"] / (row["reward"] + row["gap"])
+    return with_interval(100 * row["excess"], width, 100).replace(" ±", "% ±") + "%"
+
+
+def caption(result: Result) -> str:
+    terms = Terms.of(result.upper_bound)
+    bound = (
+        f"The LP's {'upper' if terms.sign > 0 else 'lower'} bound is "
+        f"{number(terms.sign * result.upper_bound, 6)}"
+    )
+    varies = " at the largest N; it follows the rounding of the arms' shares" * bool(
+        np.ptp(result.bounds) > 0
+    )
+    return f"{terms.noun.capitalize()} {result.measure}, with 95% intervals. {bound}{varies}."
 
 
 def result_sheet(rows: Iterable[dict[str, Any]]) -> Sheet:
-    """From `Result.rows`. The gap stands in for the ratio where there is none."""
+    """From `Result.rows`. Costs are shown as costs, and otherwise the gap stands in for a missing ratio."""
     rows = list(rows)
     sizes = [abs(row["reward"] or 0) for row in rows]
     # Rows share their decimals, unless a ruinous policy would round the others away.
     scales = [min(max(sizes), 100 * size or max(sizes)) or 1 for size in sizes]
 
-    def with_intervals(name: str) -> list[str]:
+    def with_intervals(name: str, sign: int = 1) -> list[str]:
         pairs = zip(rows, scales, strict=True)
-        return [with_interval(row[name], row["reward_ci95"], scale) for row, scale in pairs]
+        return [
+            with_interval(row[name] and sign * row[name], row["reward_ci95"], scale)
+            for row, scale in pairs
+        ]
 
     columns: dict[str, list[str]] = {
         name: [str(row[name]) for row in rows] for name in ("instance", "policy") if name in rows[0]
     }
     columns["N"] = [f"{row['arms']:,}" for row in rows]
-    columns["reward"] = with_intervals("reward")
+    ran = [row for row in rows if row["reward"] is not None]
+    terms = Terms.of(-1 if ran and all(row.get("excess") is not None for row in ran) else 0)
+    columns[terms.noun] = with_intervals("reward", terms.sign)
+    if terms.sign < 0:
+        columns["excess over the bound"] = list(map(_excess, rows))
     if any(row["ratio"] is not None for row in rows):
         columns["ratio"] = [with_interval(row["ratio"], row["ratio_ci95"]) for row in rows]
-    if any(row["ratio"] is None and row["gap"] is not None for row in rows):
+    if terms.sign > 0 and any(row["ratio"] is None for row in ran):
         columns["gap"] = with_intervals("gap")
+    if "upper_bound" in rows[0]:
+        columns["bound"] = [
+            number(row["upper_bound"] and terms.sign * row["upper_bound"], 6) for row in rows
+        ]
     if any(row["status"] != OK for row in rows):
         columns["note"] = ["" if row["status"] == OK else row["status"] for row in rows]
     return Sheet(list(columns), list(map(list, zip(*columns.values(), strict=True))))
 
 
 def exact_sheet(exact: ExactOptimum) -> Sheet:
-    bound = float(exact.upper_bound)
+    terms = Terms.of(exact.upper_bound)
     rows = [
         [
             f"{arms:,}",
-            number(reward, 8),
-            number(reward / bound if bound > 0 else None, 6),
+            number(terms.sign * reward, 8),
+            number(terms.sign * bound, 8),
+            number(reward / bound if bound > 0 else None, 6)
+            if terms.sign > 0
+            else f"{reward / bound - 1:.4%}",
             number(bound - reward),
         ]
-        for arms, reward in zip(exact.arms, exact.optimal_reward, strict=True)
+        for arms, reward, bound in zip(exact.arms, exact.optimal_reward, exact.bounds, strict=True)
     ]
-    return Sheet(["N", "optimal reward", "ratio to the LP", "gap to the LP"], rows)
+    return Sheet(
+        [
+            "N",
+            f"optimal {terms.noun}",
+            "the LP's bound",
+            "ratio" if terms.sign > 0 else "excess",
+            "gap",
+        ],
+        rows,
+    )
 
 
-def state_sheet(labels: Sequence[str], found: Analysis) -> Sheet:
+def state_sheet(
+    labels: Sequence[str], found: Analysis, actions: Sequence[str] = ("rest", "pull")
+) -> Sheet:
     """Where the LP has no mass its policy is a convention, so the index speaks instead."""
+    rest, pull = actions
 
     def action(mass: float, chance: float, index: float) -> str:
         if chance != chance:
             return "-"
         if mass == 0 and chance == 0.5:
-            return "either" if index == 0 else "pull" if index > 0 else "rest"
-        return {0: "rest", 1: "pull"}.get(chance, f"pull {number(100 * chance, 3)}%")  # type: ignore[call-overload]
+            return "either" if index == 0 else pull if index > 0 else rest
+        return {0: rest, 1: pull}.get(chance, (f"{pull} {number(100 * chance, 3)}%"))  # type: ignore[call-overload]
 
     columns = zip(
         labels, found.stationary, found.policy, found.lp_index, found.whittle_index, strict=True

@@ -2,21 +2,23 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.model.bandit import Bandit, allowed_actions, state_labels
+from jaxrb.model.base import allowed_actions, features, is_scheduled, state_labels
 from jaxrb.model.errors import OK
+from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation.cautions import assumption_failure, dead_end, tosses_a_coin
 from jaxrb.relaxation.chains import dead_ends
-from jaxrb.reporting.sheets import number
+from jaxrb.reporting.sheets import Terms, counted, number
 from jaxrb.reporting.tables import leads, ranked
 from jaxrb.simulation.result import Comparison
 
 # An arm that takes longer than this to settle shows its long run in no ordinary simulation.
 _SLOW_MIXING = 10**5
-_NOT_COVERED = "No guarantee: the proofs do not cover forbidden actions."
+NOT_COVERED = "No guarantee: the proofs do not cover forbidden actions."
 _COIN_TOSS = (
     "In states with no share of the arms these policies toss a coin, as the paper defines them, which "
     "can cost much at a real N: compare them with lp-index."
@@ -25,21 +27,43 @@ _COIN_TOSS = (
 Finding = tuple[str, str]  # a heading and a paragraph
 
 
-def headline(bandit: Bandit) -> str:
-    kind = "exactly" if bandit.budget == "exact" else "at most"
+def _budget(model: Any) -> str:
+    if isinstance(model, Fleet):
+        sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
+        limits = (
+            "that change by step"
+            if is_scheduled(model)
+            else f"of {', '.join(map(number, model.budgets))} per arm and step"
+        )
+        return (
+            f"{sizes}, "
+            f"{'a budget' if model.num_budgets == 1 and not is_scheduled(model) else 'budgets'} "
+            f"{limits}"
+        )
+    kind = "exactly" if model.budget == "exact" else "at most"
+    low, high = 100 * model.alpha.min(), 100 * model.alpha.max()
+    share = f"{low:.4g}%" if low == high else f"{low:.4g}% to {high:.4g}%"
     return (
-        f"{bandit.name or 'The instance'}: {bandit.num_states} state{'s' * (bandit.num_states > 1)}, "
-        f"{kind} {100 * bandit.alpha:.6g}% of the arms pulled each step"
+        f"{kind} {share} of the arms pulled "
+        f"{'each step' if model.rates is None else 'at all times, in continuous time'}"
     )
+
+
+def headline(model: Any) -> str:
+    aim = f", over {counted(model.horizon, 'step')}" if model.horizon else ""
+    aim += f", with a discount of {model.discount:.10g}" if model.discount else ""
+    return f"{model.name or 'The instance'}: {counted(model.num_states, 'state')}, {_budget(model)}{aim}"
 
 
 def _relaxation(found: Analysis) -> str:
+    terms, span = Terms.of(found.upper_bound), "unit of time" if found.continuous else "step"
     text = (
-        f"In the long run no policy earns more than {number(found.upper_bound, 6)} per arm and step, "
+        f"In the long run no policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} per "
+        f"arm and {span}, "
         "the LP's value. "
     )
     if found.budget_binds:
-        text += f"With very many arms, one more pull a step is worth {number(found.price)}. "
+        text += f"With very many arms, one more pull is worth {number(found.price)} a {span}. "
     else:
         text += (
             "On average the budget is not used up, so more of it would not raise this bound. With few "
@@ -74,7 +98,7 @@ def _focus_sets(found: Analysis) -> str:
     if not (found.unichain and found.aperiodic):
         return "No guarantee, since Assumption 1 fails. Even the best policy may stay below the LP's value."
     if found.forbids:
-        return _NOT_COVERED
+        return NOT_COVERED
     text = (
         "Guaranteed: under Assumption 1 the long-run gap to the LP's value is at most C / sqrt(N)."
     )
@@ -133,7 +157,7 @@ def _ftva(found: Analysis) -> str:
             "copies another's actions never meets it."
         )
     if found.forbids:
-        return _NOT_COVERED
+        return NOT_COVERED
     if found.mixing_time > _SLOW_MIXING and found.unichain and found.aperiodic:
         return "The Synchronization Assumption holds, but here its guarantee says nothing of any real run."
     time = found.synchronization_time
@@ -148,12 +172,47 @@ def _ftva(found: Analysis) -> str:
     )
 
 
-def findings(found: Analysis, labels: Sequence[str]) -> list[Finding]:
+def _in_continuous_time(found: Analysis) -> list[Finding]:
+    ftva = (
+        "Guaranteed a long-run gap of order 1 / sqrt(N) with an exact budget: in continuous time "
+        "it needs only a "
+        f"unichain. An arm forgets its start within about {number(found.mixing_time, 2)} units of time."
+    )
+    if not found.unichain or found.forbids:
+        ftva = (
+            NOT_COVERED
+            if found.forbids
+            else f"No guarantee: {assumption_failure(found.classes, found.period)}."
+        )
+    index = "Not known: their guarantee needs the optimum to attract every start."
+    if found.locally_unstable:
+        index = "No guarantee: the optimum is locally unstable."
+    return [
+        ("ftva", ftva),
+        ("lp-index, whittle", f"{index} The arm is {found.whittle_status}."),
+        ("The paper's other policies", "They need discrete time."),
+    ]
+
+
+def _two_set(found: Analysis) -> str:
+    if found.unichain and found.aperiodic and found.phi_radius < 1 - 1e-9 and not found.forbids:
+        return "Its assumptions hold, so its gap falls exponentially in N, once N is large enough."
+    if found.degenerate or found.locally_unstable or not (found.unichain and found.aperiodic):
+        return (
+            "Undefined: it needs Assumption 1, exactly one state that mixes the actions, and "
+            "local stability."
+        )
+    return "It needs local stability, which is tested when it runs."
+
+
+def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
     if found.status != OK:
         return [("Upper bound", f"None: {found.status}.")]
     warning = [("Every arm gets stuck", dead_end(found.absorbing, labels))] * bool(
         found.absorbing.any()
     )
+    if found.continuous:
+        return [*warning, ("Upper bound", _relaxation(found)), *_in_continuous_time(found)]
     return [
         *warning,
         ("Upper bound", _relaxation(found)),
@@ -161,23 +220,35 @@ def findings(found: Analysis, labels: Sequence[str]) -> list[Finding]:
         ("id, set-expansion, set-expansion-lp, set-optimization", _focus_sets(found)),
         ("lp-index, whittle", _index_policies(found)),
         ("ftva", _ftva(found)),
+        ("two-set", _two_set(found)),
         (
-            "block-id, learned, lp-update, random",
+            "align-and-steer, block-id, learned, lp-update, random",
             "jaxrb establishes no guarantee for these; simulate them.",
         ),
     ]
 
 
-def _guaranteed(bandit: Bandit, found: Analysis) -> set[str]:
+def _guaranteed(bandit: Any, found: Any) -> set[str]:
+    if isinstance(bandit, Fleet):
+        return (
+            {"id"} if bandit.length or found.assumption_holds[bandit.weights > 0].all() else set()
+        )
+    if bandit.length:
+        return {"lp-index", "lp-update", "id"} if allowed_actions(bandit).all() else set()
+    if found.continuous:
+        return (
+            {"ftva"} if found.unichain and not found.forbids and bandit.budget == "exact" else set()
+        )
     if found.forbids or found.mixing_time > _SLOW_MIXING:
         return set()
     exact = {"set-optimization", *["ftva"] * bool(found.synchronizes)}
     return {"id", "set-expansion", "set-expansion-lp", *(exact if bandit.budget == "exact" else ())}
 
 
-def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> Finding:
+def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     """The policy that earned most at the largest N. A guarantee only decides a tie."""
-    if found.absorbing.any():
+    long_run = isinstance(found, Analysis)
+    if long_run and found.absorbing.any():
         return "none", dead_end(found.absorbing, state_labels(bandit))
     arms = next(iter(comparison.values())).arms
     column = int(np.argmax(arms))
@@ -185,26 +256,30 @@ def recommendation(bandit: Bandit, found: Analysis, comparison: Comparison) -> F
     if not order:
         return "none", f"None of the policies can run {at}."
 
-    best = order[0]
+    best, terms = order[0], Terms.of(found.upper_bound)
+    did_best = "earned the most" if terms.sign > 0 else "cost the least"
     safest = next((name for name in order if name in _guaranteed(bandit, found)), None)
     proof = "its gap to the upper bound is proven to shrink like 1 / sqrt(N) on this instance"
     if safest == best:
-        return best, f"It earned the most {at}, and {proof}."
+        return best, f"It {did_best} {at}, and {proof}."
     loss, _, ahead = (x[column] for x in comparison.difference(best, safest or best))
-    if safest and not _tosses_coins(found) and not ahead:
+    if safest and not (long_run and _tosses_coins(found)) and not ahead:
         return safest, f"It is within sampling error of the best, {best}, {at}, and {proof}."
-    text = f"It earned the most {at}. No guarantee is established for it here, "
+    text = f"It {did_best} {at}. No guarantee is established for it here, "
     text += "so simulate it at your own N and from your own starting states."
-    if found.mixing_time > _SLOW_MIXING:
+    if long_run and found.mixing_time > _SLOW_MIXING:
         text += " The arms settle slowly or never, so this holds for runs of this length only."
     if safest:
-        text += f" The best policy with a guarantee, {safest}, earned {number(loss, 2)} less."
+        text += f" The best policy with a guarantee, {safest}, did {number(loss, 2)} worse."
     return best, text
 
 
-def verdicts(bandit: Bandit, comparison: Comparison) -> Iterator[str]:
+def verdicts(bandit: Any, comparison: Comparison) -> Iterator[str]:
     """For each N: which policy is ahead on the same random numbers, or that the runs cannot tell."""
-    if dead_ends(bandit.transitions[None], allowed_actions(bandit)[None]).any():
+    if (
+        set(features(bandit)) <= {"rates"}
+        and dead_ends(bandit.transitions[None], allowed_actions(bandit)[None]).any()
+    ):
         yield "Every arm gets stuck, so what differences there are come from the start alone."
         return
     for arms, group in itertools.groupby(leads(comparison), lambda row: row["arms"]):

@@ -1,0 +1,254 @@
+"""The diagnosis of any kind of model: its paragraphs and its table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
+from jaxrb.model.base import action_labels, state_labels
+from jaxrb.model.errors import OK
+from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
+from jaxrb.model.objective import measure
+from jaxrb.relaxation.indices import INDEXABLE
+from jaxrb.reporting import words
+from jaxrb.reporting.sheets import Sheet, Terms, counted, number, some
+from jaxrb.reporting.tables import state_sheet
+from jaxrb.reporting.words import Finding
+from jaxrb.simulation.result import Result
+
+_MAX_ROWS = 60
+
+
+def _bound(model: Any, found: Any) -> str:
+    terms = Terms.of(found.upper_bound)
+    text = (
+        f"No policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} {measure(model)}, "
+        "the LP's value."
+    )
+    if found.truncation_error:
+        text += (
+            f" The first {model.length:,} steps are counted; the rest could change it by "
+            f"{found.truncation_error:.1e} at most."
+        )
+    return text
+
+
+def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
+    sentences = []
+    worth = (fleet.discount or 1) ** np.arange(fleet.length or 1)
+    by_step = (
+        np.reshape(x, (len(worth), -1)).T
+        for x in (found.prices, found.spending, found.budget_binds)
+    )
+    for name, prices, spending, binds in zip(resource_labels(fleet), *by_step, strict=True):
+        label = repr(name) if fleet.resources else name
+        if prices.any():
+            span = " at every step, in total" if fleet.length else " a step"
+            sentences.append(
+                f"With very many arms, one more unit of {label}{span} is worth {number(worth @ prices)}."
+            )
+        elif binds.all():
+            sentences.append(
+                f"All of {label} is used, but more of it would add nothing to the bound."
+            )
+        else:
+            sentences.append(
+                f"On average {label} is not used up ({number(spending.mean(), 3)} for each arm), "
+                "so more of it would not raise the bound."
+            )
+    return " ".join(sentences)
+
+
+def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
+    types, present = np.array(list(map(repr, type_labels(fleet)))), fleet.weights > 0
+    paragraphs = [
+        ("Upper bound", _bound(fleet, found)),
+        ("What the budgets are worth", _prices(fleet, found)),
+    ]
+    if len(left_out := types[present & ~(found.type_spending > 1e-9).any(-1)]):
+        paragraphs.append(
+            (
+                "Who is left out",
+                f"The best plan spends nothing on {counted(len(left_out), 'type')}: "
+                f"{some(left_out.tolist())}.",
+            )
+        )
+    if fleet.length:
+        guarantee = (
+            "Over a fixed number of steps, its gap to the LP's value shrinks like 1 / sqrt(N)."
+        )
+    elif len(failing := types[present & ~found.assumption_holds]):
+        guarantee = (
+            f"No guarantee: under its optimal policy, the chain of {some(failing.tolist())} is not "
+            "an aperiodic unichain."
+        )
+    else:
+        guarantee = (
+            "Guaranteed a long-run gap of order 1 / sqrt(N) (Zhang, Hong and Wang): every type's "
+            "optimal policy "
+            "gives an aperiodic unichain."
+        )
+    others = (
+        "jaxrb establishes no guarantee for these on a fleet, though lp-index usually earns most: "
+        "simulate them."
+    )
+    if (
+        fleet.num_actions == 2
+        and fleet.num_budgets == 1
+        and len(odd := np.flatnonzero(found.whittle_status != INDEXABLE))
+    ):
+        others += f" There is no Whittle index: the type {types[odd[0]]} is {found.whittle_status[odd[0]]}."
+    return [*paragraphs, ("id", guarantee), ("lp-index, lp-update, whittle, random", others)]
+
+
+def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
+    worth = (bandit.discount or 1) ** np.arange(bandit.length) @ found.price
+    bound = (
+        f"{_bound(bandit, found)} With very many arms, one more pull at every step is worth "
+        f"{number(worth)} in total."
+    )
+    ties = int((found.split_states[: bandit.horizon or bandit.length // 2] > 1).sum())
+    plan = (
+        "Over a fixed number of steps their gap to the LP's value shrinks like 1 / sqrt(N), or "
+        "faster (Gast, Gaujal and Yan)."
+    )
+    if (bandit.rewards == -np.inf).any():
+        plan = words.NOT_COVERED
+    if ties:
+        plan += (
+            f" On {counted(ties, 'step')} the LP splits several states, so a fixed order of states "
+            "may not do; lp-index follows the LP there."
+        )
+    index = (
+        "The arm is indexable under this discount."
+        if found.whittle_status == INDEXABLE
+        else f"The index is {found.whittle_status}."
+    )
+    if not bandit.horizon and found.whittle_status != INDEXABLE:
+        index = f"Undefined: the arm is {found.whittle_status}."
+    return [
+        ("Upper bound", bound),
+        ("lp-index, lp-update, id", plan),
+        ("whittle", index),
+        ("The paper's other policies", "They need the long-run average reward."),
+    ]
+
+
+def findings(model: Any, found: Any) -> list[Finding]:
+    if isinstance(found, Analysis) or found.status != OK:
+        return words.findings(found, state_labels(model))
+    return _of_fleet(model, found) if isinstance(found, FleetAnalysis) else _of_steps(model, found)
+
+
+def mixture(chances: Sequence[float] | np.ndarray, labels: Sequence[str]) -> str:
+    used = [(label, chance) for label, chance in zip(labels, chances, strict=True) if chance > 1e-6]
+    return (
+        ", ".join(
+            label if len(used) == 1 else f"{label} {100 * chance:.3g}%" for label, chance in used
+        )
+        or "-"
+    )
+
+
+def _limited(header: list[str], rows: list[list[str]], total: int) -> Sheet:
+    more = [[f"and {total - len(rows):,} more", *[""] * (len(header) - 1)]] * (total > len(rows))
+    return Sheet(header, rows + more, ("type", "state", "best action"))
+
+
+def _step_sheet(bandit: Any, found: TimedAnalysis) -> Sheet:
+    states, rows = state_labels(bandit), []
+    steps, visited = np.nonzero(found.distribution[: bandit.horizon or 10] > 1e-9)
+    for step, s in zip(steps[:_MAX_ROWS], visited, strict=False):
+        action = mixture([1 - found.policy[step, s], found.policy[step, s]], action_labels(bandit))
+        rows.append(
+            [
+                str(step),
+                states[s],
+                number(found.distribution[step, s]),
+                action,
+                number(found.lp_index[step, s]),
+                number(found.whittle_index[s]),
+            ]
+        )
+    width = 5 if bandit.horizon else 6
+    header = ["step", "state", "share of arms", "best action", "LP index", "Whittle index"]
+    return _limited(header[:width], [row[:width] for row in rows], len(steps))
+
+
+def _place_sheet(fleet: Fleet, found: FleetAnalysis) -> Sheet:
+    shares, policy = (x[0] if fleet.length else x for x in (found.stationary, found.policy))
+    types, states, places = type_labels(fleet), state_labels(fleet), np.argwhere(own_states(fleet))
+    rows = [
+        [types[t], states[s], number(shares[t, s]), mixture(policy[t, s], action_labels(fleet))]
+        for t, s in places[:_MAX_ROWS]
+    ]
+    return _limited(
+        [
+            "type",
+            "state",
+            "share at step 0" if fleet.length else "share of the type",
+            "best action",
+        ],
+        rows,
+        len(places),
+    )
+
+
+def type_sheet(
+    types: Sequence[str],
+    resources: Sequence[str],
+    first: dict[str, list[str]],
+    reward: np.ndarray,
+    spending: np.ndarray,
+) -> Sheet:
+    """Each type's reward and spending for each of its arms, after the `first` columns."""
+    terms = Terms.of(np.nanmin(reward), np.nanmax(reward))
+    rows = [
+        [
+            types[t],
+            *(column[t] for column in first.values()),
+            number(terms.sign * reward[t]),
+            *(number(x, 3) for x in spending[t].round(12)),
+        ]
+        for t in range(min(len(types), _MAX_ROWS))
+    ]
+    return _limited(
+        ["type", *first, terms.noun, *(f"spent of {name}" for name in resources)], rows, len(types)
+    )
+
+
+def sheets(model: Any, found: Any) -> list[Sheet]:
+    if isinstance(found, Analysis):
+        return [state_sheet(state_labels(model), found, action_labels(model))]
+    if found.status != OK:
+        return []
+    if isinstance(found, TimedAnalysis):
+        return [_step_sheet(model, found)]
+    shares = {"share": [number(weight) for weight in model.weights[:_MAX_ROWS]]}
+    return [
+        type_sheet(
+            type_labels(model),
+            resource_labels(model),
+            shares,
+            found.type_reward,
+            found.type_spending,
+        ),
+        _place_sheet(model, found),
+    ]
+
+
+def result_by_type(result: Result) -> Sheet | None:
+    """For one fleet, at the largest N."""
+    column = int(np.argmax(result.arms))
+    if result.by_type is None or result.status.ndim > 1 or result.status[column] != OK:
+        return None
+    types, resources, arms, reward, spending = result.by_type
+    return type_sheet(
+        types,
+        resources,
+        {"arms": [f"{n:,}" for n in arms[column, :_MAX_ROWS]]},
+        reward[column],
+        spending[column],
+    )
