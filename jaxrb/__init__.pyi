@@ -4,6 +4,8 @@ from .analysis.exact import ExactOptimum, solve_exact
 from .analysis.trajectory import priority_trajectory
 from .control.controller import Controller
 from .files.instances import load, save
+from .fitting.assessment import Assessment
+from .fitting.estimate import Fit, fit
 from .interface.checker import check_policy
 from .interface.environment import Environment
 from .interface.pure import Rollout, prepare, rollout
@@ -12,7 +14,8 @@ from .learning.training import train
 from .model.bandit import Bandit
 from .model.errors import InputError, JaxrbWarning
 from .model.examples import example
-from .model.generators import non_sa_bandit, random_bandits
+from .model.fleet import Fleet
+from .model.generators import non_sa_bandit, random_bandits, random_fleets
 from .policies.focus_set import FocusSet
 from .policies.learned import Learned
 from .policies.lp_update import LPUpdate
@@ -21,6 +24,7 @@ from .policies.protocol import Budget, Decision, Policy, PolicyError, PolicyUnde
 from .policies.single_arm import SingleArm
 from .relaxation.certificate import Certificate
 from .relaxation.lp import Relaxation, solve_lp
+from .reporting.reasons import explain
 from .simulation.result import Comparison, Difference, Result
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
@@ -29,6 +33,7 @@ from .sweep.sources import RandomFamily
 __version__: str
 __all__ = [
     "Analysis",
+    "Assessment",
     "Bandit",
     "Budget",
     "Certificate",
@@ -38,6 +43,8 @@ __all__ = [
     "Difference",
     "Environment",
     "ExactOptimum",
+    "Fit",
+    "Fleet",
     "FocusSet",
     "InputError",
     "JaxrbWarning",
@@ -60,6 +67,8 @@ __all__ = [
     "compare",
     "diff",
     "example",
+    "explain",
+    "fit",
     "load",
     "load_sweep",
     "non_sa_bandit",
@@ -67,6 +76,7 @@ __all__ = [
     "prepare",
     "priority_trajectory",
     "random_bandits",
+    "random_fleets",
     "rollout",
     "run_sweep",
     "sampling",

@@ -26,7 +26,8 @@ SLOW = (
     *("/control/", "/learning/", "/sweep/", "test_experiments", "test_manual", "test_process"),
     *("test_laws", "test_lemmas", "no_policy_takes", "neither_tiles"),
     *("test_pure", "test_statistics", "test_checker", "test_accelerators", "test_words"),
-    *("test_set_updates", "degenerate_instances"),
+    *("test_set_updates", "degenerate_instances", "test_fleets", "test_follow_ups"),
+    *("test_objectives", "test_practice", "the_assessment"),
 )
 
 

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import cache, live, models, runs, signals, sweeps
+from jaxrb.cli import cache, fitting, live, models, report, runs, signals, sweeps
+from jaxrb.cli.flags import with_model_flags
 from jaxrb.cli.terminal import reporting_errors
 
 app = typer.Typer(
@@ -17,16 +18,17 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
+    fitting.fit,
+    report.report,
+    live.act,
     runs.compare,
     models.analyze,
     models.exact,
-    runs.report,
     runs.train,
     sweeps.sweep,
-    live.act,
-    models.examples,
 ):
-    app.command()(command)
+    app.command()(with_model_flags(command))
+app.command()(models.examples)
 
 
 def _show_version(asked: bool) -> None:

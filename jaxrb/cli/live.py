@@ -1,76 +1,147 @@
-"""The act command: today's pulls for real arms."""
+"""The act command: today's actions for real arms, with their reasons."""
 
+import contextlib
+import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxrb
 from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
+from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.signals import stop_if_asked
-from jaxrb.cli.terminal import show_json, tell
+from jaxrb.cli.terminal import show, show_json, tell
 from jaxrb.model.errors import InputError
+
+
+def _usual_policy(model: Any) -> str:
+    from jaxrb.model.base import features
+
+    # A plan for a total starts from the model's first states; lp-update starts from today's.
+    return "lp-update" if model.length else "lp-index" if features(model) else "set-expansion-lp"
+
+
+def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
+    """With a number of pulls the file needs no budget, so one stands in until the arms are counted."""
+    if pulls is None:
+        return flags.open(instance)
+    if flags.alpha or flags.budgets:
+        raise InputError("Give only one of --alpha, --pulls and --budgets.")
+    stand_in = {"budgets": [0.5] * len(pulls)} if isinstance(pulls, list) else {"alpha": 0.5}
+    return dataclasses.replace(flags, pulls=None).open(instance, **stand_in)
+
+
+def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
+    """The arms that get something come first."""
+    ordered = sorted(rows, key=lambda row: not row["pulled"])
+    cells = [
+        [{True: "yes", False: "no"}[v] if isinstance(v, bool) else str(v) for v in row.values()]
+        for row in ordered
+    ]
+    return [list(rows[0]), *cells]
+
+
+def _print(rows: list[dict[str, Any]], why: bool) -> None:
+    from jaxrb.files.grids import csv_text
+    from jaxrb.reporting.sheets import Sheet
+
+    header, *cells = _table(rows)
+    if sys.stdout.isatty():
+        show(Sheet(header, cells, tuple(header)))
+    elif why:
+        print(csv_text([header, *cells]), end="")
+    elif "type" in header:
+        print(csv_text([["id", "action"], *([row["id"], row["action"]] for row in rows)]), end="")
+    else:
+        print(csv_text([["id"], *([row["id"]] for row in rows if row["pulled"])]), end="")
 
 
 def act(
     model: opt.Instance,
-    states: Annotated[Path, typer.Argument(help="A CSV file with the columns id and state.")],
-    memory: Annotated[
-        Path, typer.Option(help="What the policy remembers between calls. Made if absent.")
+    states: Annotated[
+        Path,
+        typer.Argument(help="A CSV file or a workbook of id and state; and type, for a fleet."),
     ],
+    flags: ModelFlags,
+    memory: Annotated[
+        Path | None, typer.Option(help="What the policy remembers between calls. Made if absent.")
+    ] = None,
     policy: Annotated[
-        str, typer.Option(help="A name, an order, or a file from train.")
-    ] = "set-expansion-lp",
+        str | None,
+        typer.Option(
+            help="A name, an order, or a file from train. [default: one that suits the model]"
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="Write every arm's action and reason to a .csv or .xlsx file."),
+    ] = None,
+    why: Annotated[
+        bool, typer.Option("--why", help="Print those rows as CSV, even to a pipe.")
+    ] = False,
     seed: Annotated[int, typer.Option(help="Used when the memory is first made.")] = 0,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Leave the memory as it is.")] = False,
-    alpha: opt.Alpha = None,
-    budget: opt.BudgetKind = None,
-    pull: opt.Pull = None,
-    encoding: opt.Encoding = None,
     json: opt.Json = False,
 ) -> None:
-    """Print the ids of the arms to pull now."""
-    bandit = opt.open_instance(model, alpha, budget, pull, encoding)
+    """Say which arms to pull now, and why. A pipe gets only their ids."""
+    if memory is None and not dry_run:
+        raise InputError("Give a file for --memory, such as memory.npz; or look with --dry-run.")
+    pulls = flags.number_of_pulls
+    arms = _open(model, flags, pulls)
+    from jaxrb.control.situation import with_pulls
+    from jaxrb.files.grids import write_grid
     from jaxrb.files.roster import read_roster
     from jaxrb.files.storage import check_writable, exclusively
-    from jaxrb.files.tables import csv_text
-    from jaxrb.files.text import printable
+    from jaxrb.reporting.sheets import counted, some
 
-    chosen = opt.policies_from(policy)
+    chosen = opt.policies_from(policy or _usual_policy(arms))
     if len(chosen) != 1:
         raise InputError("--policy takes one policy.")
-    ids, present = read_roster(states, bandit, encoding)
-    check_writable(memory)
+    roster = read_roster(states, arms, flags.encoding)
+    arms = arms if pulls is None else with_pulls(arms, pulls, len(roster.ids))
+    if out is not None:
+        opt.check_ending(out, ".csv", ".xlsx")
+        opt.check_apart(out, states, Path(model))
+    for path in filter(None, (memory, out)):
+        check_writable(path)
     keep_compilations()
-    with exclusively(memory.with_name(f".{memory.name}.lock"), str(memory)):
-        if memory.exists():
-            controller = jaxrb.Controller.load(memory, bandit, chosen[0])
+    with (
+        exclusively(memory.with_name(f".{memory.name}.lock"), str(memory))
+        if memory
+        else contextlib.nullcontext()
+    ):
+        if memory is not None and memory.exists():
+            controller = jaxrb.Controller.load(memory, arms, chosen[0])
         else:
-            controller = jaxrb.Controller(bandit, chosen[0], seed)
-        pulled = controller.act(ids, present)
+            controller = jaxrb.Controller(arms, chosen[0], seed)
+        controller.act(*roster, pulls=pulls)
+        rows = jaxrb.explain(controller)
+        pulled = [row["id"] for row in rows if row["pulled"]]
         stop_if_asked()
+        if out is not None:
+            write_grid(out, _table(rows), "today")
         if json:
-            show_json(
-                {
-                    "step": controller.steps,
-                    "pull": pulled,
-                    "joined": controller.joined,
-                    "left": controller.left,
-                }
-            )
+            changes = {
+                "joined": controller.joined,
+                "left": controller.left,
+                "remaining": controller.remaining,
+            }
+            show_json({"step": controller.steps, "pull": pulled, **changes, "arms": rows})
         else:
-            shown = [printable(str(name)) for name in pulled] if sys.stdout.isatty() else pulled
-            print(csv_text([["id"], *([name] for name in shown)]), end="")
+            _print(rows, why)
         # Only once the answer is out does the step count as taken.
         sys.stdout.flush()
         stop_if_asked()
-        if not dry_run:
+        if memory is not None and not dry_run:
             controller.save(memory)
     for verb, names in (("joined", controller.joined), ("left", controller.left)):
         if names:
-            tell(
-                f"{len(names):,} {verb}: {', '.join(map(str, names[:10]))}{', ...' * (len(names) > 10)}"
-            )
-    tell(f"Step {controller.steps}: pull {len(pulled):,} of {len(ids):,} arms.")
+            tell(f"{len(names):,} {verb}: {some(list(map(str, names)))}")
+    left = "" if controller.remaining is None else f" {counted(controller.remaining, 'step')} left."
+    tell(
+        f"Step {controller.steps}{' (a dry run)' * dry_run}: pull {len(pulled):,} of {len(rows):,} "
+        f"arms.{left}" + f" Wrote {out}" * bool(out)
+    )

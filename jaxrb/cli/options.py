@@ -1,9 +1,8 @@
 """The arguments that several commands share, and how they are read."""
 
 import dataclasses
-import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -11,29 +10,19 @@ import jaxrb
 from jaxrb.files.text import parse_number
 from jaxrb.model.errors import InputError, whole_number
 
-if TYPE_CHECKING:
-    from jaxrb.model.bandit import Bandit
-
-PAPER_POLICIES = "id,set-expansion,set-expansion-lp,ftva,lp-index,whittle"
-
 Instance = Annotated[
-    str, typer.Argument(help="An example's name, or a .json, .csv, .npz or .mat file.")
-]
-Alpha = Annotated[
-    str | None, typer.Option(help="The fraction of arms to pull, such as 0.2, 20% or 1/5.")
-]
-BudgetKind = Annotated[str | None, typer.Option(help="exact or at-most. [default: the instance's]")]
-Pull = Annotated[str | None, typer.Option(help="The action of a CSV model that uses the budget.")]
-Encoding = Annotated[
-    str | None, typer.Option(help="Of text files in a legacy code page, such as cp1251.")
+    str, typer.Argument(help="An example's name, or a .json, .csv, .xlsx, .npz or .mat file.")
 ]
 Policies = Annotated[
-    str,
+    str | None,
     typer.Option(
-        help="Comma-separated: names, orders such as 'priority:2>0>1', or files from train."
+        help="Comma-separated: names, orders such as 'priority:2>0>1', or files from train. "
+        "[default: those that suit the model]"
     ),
 ]
-Arms = Annotated[str, typer.Option(help="Values of N, as in 100,1000,1e6 or FIRST:LAST:STEP.")]
+Arms = Annotated[
+    str | None, typer.Option(help="Values of N, as in 100,1000,1e6 or FIRST:LAST:STEP.")
+]
 Steps = Annotated[
     int | None,
     typer.Option(
@@ -51,14 +40,11 @@ ReduceVariance = Annotated[
     ),
 ]
 BurnIn = Annotated[int, typer.Option(help="First steps, left out of the average.")]
-Replications = Annotated[int, typer.Option(help="Independent runs for each policy and N.")]
-Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
-Initial = Annotated[
-    str,
-    typer.Option(
-        help="uniform, stationary, one state for all arms, or a probability or count for each state."
-    ),
+Replications = Annotated[
+    int | None,
+    typer.Option(help="Independent runs for each policy and N. [default: 1,000 for a total]"),
 ]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
 
 
@@ -91,9 +77,25 @@ def check_ending(out: Path, *endings: str) -> None:
         raise InputError(f"--out {out}: the name must end in {endings[0]}.")
 
 
-def arms_from(text: str) -> list[int]:
+def check_apart(out: Path, *inputs: Path) -> None:
+    for given in inputs:
+        if out.resolve() == given.resolve():
+            raise InputError(f"--out would overwrite {given}.")
+
+
+def usual_arms(model: Any) -> list[int]:
+    """Many types of equal shares are most likely a model for each arm."""
+    weights = getattr(model, "weights", ())
+    if len(weights) > 20 and weights.min() == weights.max():  # type: ignore[union-attr]
+        return [len(weights)]
+    return [100, 200, 500, 1000]
+
+
+def arms_from(text: str | None) -> list[int]:
     arms: list[int] = []
-    for item in items(text):
+    if text is not None and not items(text):
+        raise InputError("--arms is empty.")
+    for item in items(text or ""):
         if len(item) > 1 and item.startswith("0"):
             raise InputError(
                 f"--arms {text}: commas separate the values, so write 1000 for a thousand."
@@ -106,32 +108,3 @@ def arms_from(text: str) -> list[int]:
         else:
             raise InputError(f"--arms: {item!r} is not FIRST:LAST:STEP with at most 10,000 values.")
     return list(dict.fromkeys(arms))
-
-
-def initial_from(text: str) -> Any:
-    return [number("--initial", item) for item in items(text)] if "," in text else text
-
-
-def overrides(alpha: str | None, budget: str | None) -> dict[str, Any]:
-    given = {"alpha": None if alpha is None else number("--alpha", alpha), "budget": budget}
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def _is_example(name: str) -> bool:
-    if "." in name or os.sep in name:  # without waiting for JAX
-        return False
-    from jaxrb.model.examples import EXAMPLES
-
-    return name in EXAMPLES
-
-
-def open_instance(
-    instance: str, alpha: str | None, budget: str | None, pull: str | None, encoding: str | None
-) -> "Bandit":
-    path = Path(instance)
-    if not (path.suffix or os.sep in instance or os.path.exists(path)) or _is_example(instance):
-        return jaxrb.example(instance).replace(**overrides(alpha, budget))
-    bandit = jaxrb.load(path, pull=pull, encoding=encoding, **overrides(alpha, budget))
-    if bandit.batch_shape:
-        raise InputError(f"{path} holds a batch of shape {bandit.batch_shape}; use jaxrb sweep.")
-    return bandit.replace(name=bandit.name or path.stem)

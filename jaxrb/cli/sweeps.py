@@ -1,5 +1,6 @@
 """The sweep command."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,11 +10,14 @@ import jaxrb
 from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.cluster import join_cluster
+from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
     from jaxrb.sweep.results import Sweep
+
+_POLICIES = ("set-expansion-lp", "lp-index", "whittle")
 
 
 def _summary(results: "Sweep") -> list[dict[str, Any]]:
@@ -35,6 +39,9 @@ def _summary(results: "Sweep") -> list[dict[str, Any]]:
                 ("lowest_ratio", np.min),
             ):
                 row[key] = statistic(ratios) if len(ratios) else None
+            if (results.upper_bound < 0).any():
+                excess = result.excess[:, result.arms.index(arms)]
+                row["mean_excess"] = np.nanmean(excess) if np.isfinite(excess).any() else None
             rows.append(row)
     return rows
 
@@ -46,24 +53,20 @@ def sweep(
     out: Annotated[
         Path, typer.Option(help="The folder for the results. The same command resumes it.")
     ],
+    flags: ModelFlags,
     count: Annotated[int, typer.Option(help="random: how many instances.")] = 1000,
     states: Annotated[int, typer.Option(help="random: their number of states.")] = 10,
     concentration: Annotated[float, typer.Option(help="random: the Dirichlet parameter.")] = 0.05,
     rewards: Annotated[str, typer.Option(help="random: dirichlet or uniform.")] = "dirichlet",
     instance_seed: Annotated[int, typer.Option(help="random: the seed of the instances.")] = 0,
-    policies: opt.Policies = "set-expansion-lp,lp-index,whittle",
+    policies: opt.Policies = None,
     arms: opt.Arms = "500",
     steps: opt.Steps = None,
     burn_in: opt.BurnIn = 0,
-    replications: opt.Replications = 1,
+    replications: opt.Replications = None,
     seed: opt.Seed = 0,
-    initial: opt.Initial = "uniform",
     precision: opt.Precision = None,
     reduce_variance: opt.ReduceVariance = None,
-    alpha: opt.Alpha = None,
-    budget: opt.BudgetKind = None,
-    pull: opt.Pull = None,
-    encoding: opt.Encoding = None,
     part_size: Annotated[int | None, typer.Option(help="Instances in each saved part.")] = None,
     distributed: Annotated[
         bool,
@@ -83,7 +86,9 @@ def sweep(
     """Run policies on many instances, saving as it goes."""
     import jax
 
+    from jaxrb.model.base import features
     from jaxrb.reporting.sheets import Sheet, number
+    from jaxrb.sweep.sources import open_source
 
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         join_cluster(coordinator, processes, process_id)
@@ -95,17 +100,34 @@ def sweep(
         )
     if source != "random" and not Path(source).exists():
         raise InputError(f"{source!r} is neither 'random' nor a file or folder.")
+    instances, changes = (
+        family if source == "random" else source,
+        flags.changes(opt.arms_from(arms)),
+    )
+    with warnings.catch_warnings(action="ignore"):  # the sweep will give them
+        sample = open_source(
+            instances, changes, {"pull": flags.pull, "encoding": flags.encoding}
+        ).sample
+    usual = None if features(sample) else _POLICIES
+    replications = 1 if replications is None and not sample.length else replications
     with progress_bar("Sweeping") as progress:
         results = jaxrb.run_sweep(
-            family if source == "random" else source,
+            instances,
             out,
-            *(opt.policies_from(policies), opt.arms_from(arms), steps, replications, burn_in, seed),
-            initial=opt.initial_from(initial),
+            *(
+                usual if policies is None else opt.policies_from(policies),
+                opt.arms_from(arms),
+                steps,
+                replications,
+                burn_in,
+                seed,
+            ),
+            initial=flags.start,
             precision=precision,
             reduce_variance=reduce_variance,
-            **opt.overrides(alpha, budget),
-            pull=pull,
-            encoding=encoding,
+            **changes,
+            pull=flags.pull,
+            encoding=flags.encoding,
             part_size=part_size,
             progress=progress,
         )

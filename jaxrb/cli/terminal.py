@@ -37,7 +37,9 @@ def _table(sheet: "Sheet") -> Table:
     for title in sheet.header:
         is_text = title in sheet.text_columns
         justify: Any = "left" if is_text else "right"
-        table.add_column(Text(title), justify=justify, no_wrap=not is_text, overflow="fold")
+        table.add_column(
+            Text(title), justify=justify, no_wrap=not is_text and len(title) < 12, overflow="fold"
+        )
     for row in sheet.rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     return table
@@ -117,6 +119,9 @@ def reporting_errors() -> Iterator[None]:
         except InputError as error:
             tell(f"Error: {error}")
             sys.exit(2)
+        except ArithmeticError as error:
+            tell(f"Error: {error}")
+            sys.exit(1)
         except OSError as error:
             if not isinstance(error, BrokenPipeError):
                 tell(

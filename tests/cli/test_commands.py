@@ -6,8 +6,6 @@ from html.parser import HTMLParser
 import pytest
 
 import jaxrb
-from jaxrb.cli.options import PAPER_POLICIES
-from jaxrb.interface.registry import DEFAULT_POLICIES
 from tests.instances import THREE, command
 
 QUICK = ["--arms", "10:20:10", "--steps", 100, "--replications", 2]
@@ -22,7 +20,6 @@ def test_help_imports_nothing_heavy():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "[]\n"
     )
-    assert tuple(PAPER_POLICIES.split(",")) == DEFAULT_POLICIES
 
 
 def test_compare_keeps_going_past_an_undefined_policy(tmp_path):

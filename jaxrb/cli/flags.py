@@ -1,0 +1,153 @@
+"""The flags that shape a model, which every command that takes one has."""
+
+import dataclasses
+import functools
+import inspect
+import os
+import shlex
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxrb
+from jaxrb.cli.options import items, number
+from jaxrb.model.errors import InputError
+
+
+def _option(text: str) -> Any:
+    return typer.Option(help=text)
+
+
+def _one_or_list(flag: str, text: str) -> Any:
+    """A single comma between digits is a decimal mark, as in 0,4."""
+    is_list = (
+        ";" in text
+        or text.count(",") > 1
+        or ("," in text and (flag == "--pulls" or bool({*"./% "} & {*text[: text.index(",") + 2]})))
+    )
+    parts = text.split(";") if ";" in text else items(text)
+    return [number(flag, part) for part in parts] if is_list else number(flag, text)
+
+
+def _is_example(name: str) -> bool:
+    if "." in name or os.sep in name:  # without waiting for JAX
+        return False
+    from jaxrb.model.examples import EXAMPLES
+
+    return name in EXAMPLES
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelFlags:
+    alpha: Annotated[
+        str | None,
+        _option("The fraction of arms to pull, such as 0.2, 20% or 1/5; or one for each step."),
+    ] = None
+    pulls: Annotated[
+        str | None, _option("The budget as a number of pulls, in place of --alpha.")
+    ] = None
+    budget: Annotated[str | None, _option("exact or at-most. [default: the model's]")] = None
+    budgets: Annotated[str | None, _option("A fleet's, for each arm and step, as in 0.1,0.05.")] = (
+        None
+    )
+    horizon: Annotated[int | None, _option("Maximise the total of so many steps.")] = None
+    discount: Annotated[
+        str | None, _option("Maximise the total, with step t weighted by this to the t.")
+    ] = None
+    initial: Annotated[
+        str | None,
+        _option(
+            "uniform, stationary, one state for all arms, or a share or count for each state. "
+            "[default: the model's]"
+        ),
+    ] = None
+    pull: Annotated[str | None, _option("The action of a table that uses the budget.")] = None
+    encoding: Annotated[
+        str | None, _option("Of text files in a legacy code page, such as cp1251.")
+    ] = None
+
+    @property
+    def start(self) -> Any:
+        text = self.initial
+        return [number("--initial", item) for item in items(text)] if text and "," in text else text
+
+    @property
+    def number_of_pulls(self) -> Any:
+        return None if self.pulls is None else _one_or_list("--pulls", self.pulls)
+
+    def changes(self, arms: Sequence[int] = ()) -> dict[str, Any]:
+        """For `replace` or `load`. A number of pulls needs a single N."""
+        if sum(flag is not None for flag in (self.alpha, self.pulls, self.budgets)) > 1:
+            raise InputError("Give only one of --alpha, --pulls and --budgets.")
+        given = {
+            "alpha": self.alpha and _one_or_list("--alpha", self.alpha),
+            "budget": self.budget,
+            "budgets": self.budgets and [number("--budgets", item) for item in items(self.budgets)],
+            "horizon": self.horizon,
+            "discount": self.discount and number("--discount", self.discount),
+        }
+        if self.pulls is not None:
+            from jaxrb.model.limits import share_of
+
+            if len(arms) != 1:
+                raise InputError(
+                    "--pulls needs the number of arms: give one with --arms, as in --arms 60."
+                )
+            given["alpha"] = share_of(self.number_of_pulls, arms[0])
+        return {name: value for name, value in given.items() if value is not None}
+
+    def open(self, instance: str, arms: Sequence[int] = (), **changes: Any) -> Any:
+        """With a horizon or a discount, `initial` is then part of the model."""
+        path, changes = Path(instance), self.changes(arms) | changes
+        if not (path.suffix or os.sep in instance or os.path.exists(path)) or _is_example(instance):
+            model = jaxrb.example(instance).replace(**changes)
+        else:
+            model = jaxrb.load(
+                path,
+                pull=self.pull,
+                encoding=self.encoding,
+                arms=arms[0] if len(arms) == 1 else None,
+                **changes,
+            )
+            if model.batch_shape:
+                raise InputError(
+                    f"{path} holds a batch of shape {model.batch_shape}; use jaxrb sweep."
+                )
+            model = model.replace(name=model.name or path.stem)
+        if self.initial is None:
+            return model
+        from jaxrb.simulation.start import with_start
+
+        return with_start(model, self.start, arms or [1])
+
+    def as_words(self) -> list[str]:
+        return [
+            word
+            for name, value in vars(self).items()
+            if value is not None
+            for word in (f"--{name}", str(value))
+        ]
+
+
+def shell_line(*words: Any) -> str:
+    return shlex.join(["jaxrb", *map(str, words)])
+
+
+def with_model_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `ModelFlags` in place of a command's parameter `flags`."""
+    own, shared = (inspect.signature(x).parameters for x in (command, ModelFlags))
+    parameters = [
+        p.replace(kind=p.KEYWORD_ONLY)
+        for name in own
+        for p in (shared.values() if name == "flags" else [own[name]])
+    ]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        command(flags=ModelFlags(**{name: given.pop(name) for name in shared}), **given)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

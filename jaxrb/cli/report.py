@@ -1,0 +1,134 @@
+"""The report command."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxrb
+from jaxrb.cli import options as opt
+from jaxrb.cli.cache import keep_compilations
+from jaxrb.cli.flags import ModelFlags, shell_line
+from jaxrb.cli.terminal import progress_bar, show, show_json, tell, tell_warning
+from jaxrb.model.errors import JaxrbWarning
+
+_STEPS = 10_000
+
+
+def _act_command(instance: str, flags: ModelFlags, model: Any, policy: str, arms: int) -> str:
+    """With the budget as a number of pulls where it is one, since that is what changes from day to day."""
+    pulls = arms * (model.budgets if hasattr(model, "budgets") else model.alpha)
+    if pulls.size == 1 and abs(pulls.item() - round(pulls.item())) < 1e-9:
+        flags = dataclasses.replace(flags, alpha=None, budgets=None, pulls=str(round(pulls.item())))
+    elif flags.pulls is not None:
+        flags = dataclasses.replace(
+            flags, pulls=None, alpha=",".join(f"{p / arms:.12f}" for p in pulls.ravel())
+        )
+    flags = flags if model.length else dataclasses.replace(flags, initial=None)
+    return shell_line(
+        "act",
+        instance,
+        "today.csv",
+        "--policy",
+        policy,
+        *flags.as_words(),
+        "--memory",
+        "memory.npz",
+        "--out",
+        "list.xlsx",
+    )
+
+
+def report(
+    instance: opt.Instance,
+    flags: ModelFlags,
+    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("report.html"),
+    policies: opt.Policies = None,
+    arms: Annotated[
+        str | None, typer.Option(help="Your number of arms; or several, the largest being yours.")
+    ] = None,
+    steps: opt.Steps = None,
+    burn_in: Annotated[int | None, typer.Option(help="[default: a tenth of the steps]")] = None,
+    replications: opt.Replications = None,
+    seed: opt.Seed = 0,
+    precision: opt.Precision = None,
+    reduce_variance: opt.ReduceVariance = None,
+    json: opt.Json = False,
+) -> None:
+    """Write one HTML page: what to do, what that is worth, and the theory behind it."""
+    from jaxrb.analysis.baselines import baselines
+    from jaxrb.files.storage import check_writable, write_text
+    from jaxrb.interface.registry import by_name, default_policies
+    from jaxrb.reporting import advice
+    from jaxrb.reporting.page import Advice, page
+    from jaxrb.reporting.words import recommendation
+    from jaxrb.simulation.settings import Settings
+
+    opt.check_ending(out, ".html", ".htm")
+    check_writable(out)
+    keep_compilations()
+    with warnings.catch_warnings(record=True) as caught, progress_bar("Simulating") as progress:
+        model = flags.open(instance, opt.arms_from(arms))
+        counts = opt.arms_from(arms) or opt.usual_arms(model)
+        written = opt.items(policies) if policies else list(default_policies(model))
+        written += ["random"] * ("random" not in written)
+        chosen = by_name(opt.policies_from(",".join(written)))
+        if not model.length and precision is None:
+            usual = (
+                _STEPS if model.rates is None else Settings(1, None, 1, 0, 0).suited_to(model).steps
+            )
+            steps = usual if steps is None else steps
+            burn_in = steps // 10 if burn_in is None else burn_in
+        settings: dict[str, Any] = {
+            "steps": steps,
+            "replications": replications,
+            "burn_in": burn_in or 0,
+            "seed": seed,
+        }
+        settings |= {
+            "initial": flags.start,
+            "precision": precision,
+            "reduce_variance": reduce_variance,
+        }
+        comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
+    for warning in caught:
+        tell_warning(warning.message)
+    cautions = [str(w.message) for w in caught if issubclass(w.category, JaxrbWarning)]
+
+    analysis, yours = jaxrb.analyze(model), max(counts)
+    (name, reason), what_to_do = recommendation(model, analysis, comparison), None
+    if name in comparison:
+        against = baselines(model, chosen[name], yours, **settings)
+        rungs = advice.ladder(comparison, name, counts.index(yours), against)
+        worth = advice.worth(model, rungs, against, yours, comparison[name].measure)
+        command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
+        what_to_do = Advice(
+            advice.rule(model, analysis, chosen[name], yours), rungs, worth, command
+        )
+    length = (
+        f"of {model.length:,} steps"
+        if model.length
+        else f"of {steps or 0:,} steps, less a burn-in of {burn_in or 0:,}"
+    )
+    method = (
+        f"{comparison['random'].batch_means.shape[-2]:,} replications "
+        f"{f'long enough for a ratio within {precision:g}' if precision else length}. Initial states: "
+        f"{flags.initial or ('uniform' if model.initial is None else 'as in the model')}. Seed "
+        f"{seed}, jaxrb {jaxrb.__version__}."
+    )
+    write_text(out, page(model, analysis, comparison, what_to_do, cautions, method))
+    tell(f"Wrote {out}")
+    if json:
+        return show_json(
+            {
+                "path": str(out),
+                "recommended": name,
+                "reason": reason,
+                "command": what_to_do and what_to_do.command,
+            }
+        )
+    show(f"Recommended: {name}. {reason}")
+    for text in what_to_do.worth if what_to_do else ():
+        show(text)
