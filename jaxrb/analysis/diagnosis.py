@@ -1,14 +1,14 @@
 """Every quantity that the paper defines for an instance."""
 
 import dataclasses
-import itertools
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from threadpoolctl import threadpool_limits
 
 from jaxrb.analysis import plans
-from jaxrb.analysis.synchronization import synchronization
+from jaxrb.analysis.synchronization import at_once, synchronization
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit, beta
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host
@@ -176,19 +176,24 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
     solved, mixing = lp.status == OK, np.where(lp.status == OK, np.inf, np.nan)
 
     def synchronize() -> None:
-        for i in itertools.takewhile(lambda _: not crew.stopped.is_set(), np.flatnonzero(solved)):
-            synchronizes[i], meeting[i] = synchronization(bandit.transitions[i], lp.policy[i])
+        rows, width = np.flatnonzero(solved), at_once(size)
+        for some in np.split(rows, range(width, len(rows), width)):
+            if len(some) and not crew.stopped.is_set():
+                synchronizes[some], meeting[some] = synchronization(
+                    bandit.transitions[some], lp.policy[some]
+                )
 
-    with Crew(1) as crew:  # on a long chain this is half the work, in compiled code
-        crew.submit(synchronize)
+    # On small matrices the BLAS's threads only wait for each other, and tenfold on a busy machine.
+    threads = 1 if size <= _MANY_STATES else None
+    with threadpool_limits(threads, "blas"), Crew(1) as crew:
+        crew.submit(synchronize)  # on a long chain this is half the work, in compiled code
         indices = whittle(bandit)
         mixing[assumed] = chains.mixing_time(
             chain[assumed], lp.stationary[assumed], _LONGEST_MIXING
         )
-        for i in np.flatnonzero(mixing < np.inf):
-            w[i], lambda_w[i] = chains.weight_matrix(chain[i], lp.stationary[i])
-        # Taking mu* from each row replaces one eigenvalue 1 by 0 and keeps the others.
         second, mixes = np.where(solved, 1, np.nan), mixing < np.inf
+        w[mixes], lambda_w[mixes] = chains.weight_matrix(chain[mixes], lp.stationary[mixes])
+        # Taking mu* from each row replaces one eigenvalue 1 by 0 and keeps the others.
         second[mixes] = _spectral_radius(
             (chain - lp.stationary[:, None])[mixes], lp.stationary[mixes]
         )

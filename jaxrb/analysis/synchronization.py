@@ -5,22 +5,25 @@ independently. The assumption is that they reach equal states from every pair.
 """
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 _MAX_DENSE_STATES = 32
 _MAX_SPARSE_ENTRIES = 5_000_000
 _WIDEST_BAND = 4
+_ENTRIES_AT_ONCE = 300_000
+
+Moves = Float[np.ndarray, "B 2 S S"]
 
 
 def _step_back(
-    leader: Float[np.ndarray, "2 S S"],
-    follower: Float[np.ndarray, "2 S S"],
-    value: Float[np.ndarray, "S S"],
-) -> Float[np.ndarray, "S S"]:
+    leader: Float[np.ndarray, "*B 2 S S"],
+    follower: Float[np.ndarray, "*B 2 S S"],
+    value: Float[np.ndarray, "*B S S"],
+) -> Float[np.ndarray, "*B S S"]:
     """The expected value of the next pair, without forming the chain on S^2 pairs."""
-    return (leader @ value @ follower.swapaxes(1, 2)).sum(0)
+    return (leader @ value[..., None, :, :] @ follower.swapaxes(-1, -2)).sum(-3)
 
 
 def _pair_chain(
@@ -33,20 +36,18 @@ def _pair_chain(
     return sum(sparse.kron(*pair, format="csr") for pair in pairs)
 
 
-def _all_pairs_meet(
-    leader: Float[np.ndarray, "2 S S"], follower: Float[np.ndarray, "2 S S"]
-) -> bool:
+def _all_pairs_meet(leader: Moves, follower: Moves) -> Bool[np.ndarray, " B"]:
     size = leader.shape[-1]
     leader, follower = ((moves > 0).astype(np.float32) for moves in (leader, follower))
-    if size > _MAX_DENSE_STATES and (chain := _pair_chain(leader, follower)) is not None:
+    if size > _MAX_DENSE_STATES and (chain := _pair_chain(leader[0], follower[0])) is not None:
         # An equal pair can stay equal, but need not reach every other: search from all of them.
         equal = np.arange(size) * (size + 1)
-        return bool(csgraph.dijkstra(chain.T, indices=equal, min_only=True).max() < np.inf)
-    met = frontier = np.eye(size, dtype=bool)
+        return csgraph.dijkstra(chain.T, indices=equal, min_only=True).max(keepdims=True) < np.inf
+    met = frontier = np.tile(np.eye(size, dtype=bool), (len(leader), 1, 1))
     while frontier.any():
         frontier = (_step_back(leader, follower, frontier.astype(np.float32)) > 0) & ~met
         met = met | frontier
-    return bool(met.all())
+    return met.all((1, 2))
 
 
 def _dissected(grid: Int[np.ndarray, "I J"], band: int) -> list[Int[np.ndarray, " _"]]:
@@ -58,15 +59,20 @@ def _dissected(grid: Int[np.ndarray, "I J"], band: int) -> list[Int[np.ndarray, 
     return [*_dissected(first, band), *_dissected(second, band), strip.ravel()]
 
 
-def _meeting_times(
+def _dense_times(leader: Moves, follower: Moves) -> Float[np.ndarray, "B pairs"]:
+    count, size = len(leader), leader.shape[-1]
+    both = leader.reshape(count, 2, -1).swapaxes(1, 2) @ follower.reshape(count, 2, -1)
+    system = -both.reshape(count, *[size] * 4).swapaxes(2, 3).reshape(count, size**2, size**2)
+    system[:, :: size + 1] = 0
+    system += np.eye(size**2)
+    return np.linalg.solve(system, 1 - np.eye(size).ravel())
+
+
+def _sparse_times(
     leader: Float[np.ndarray, "2 S S"], follower: Float[np.ndarray, "2 S S"]
 ) -> Float[np.ndarray, " pairs"]:
     size = leader.shape[-1]
     apart = 1 - np.eye(size).ravel()
-    if size <= _MAX_DENSE_STATES:
-        dense = np.einsum("aij,akl->ikjl", leader, follower).reshape(size**2, size**2)
-        return np.linalg.solve(np.eye(size**2) - apart[:, None] * dense, apart)
-
     chain = _pair_chain(leader, follower)
 
     def apply(times: np.ndarray) -> np.ndarray:
@@ -97,19 +103,32 @@ def _meeting_times(
     return times
 
 
+def _longest_time(leader: Moves, follower: Moves) -> Float[np.ndarray, " B"]:
+    try:
+        small = leader.shape[-1] <= _MAX_DENSE_STATES
+        times = _dense_times(leader, follower) if small else _sparse_times(*leader, *follower)[None]
+    except (np.linalg.LinAlgError, RuntimeError):
+        if len(leader) == 1:
+            return np.full(1, np.nan)
+        return np.concatenate(list(map(_longest_time, leader[:, None], follower[:, None])))
+    return np.where((times.min(1) > -1e-3) & (times.max(1) < 1e13), times.max(1), np.nan)
+
+
+def at_once(size: int) -> int:
+    """How many instances with this many states `synchronization` takes together."""
+    return 1 if size > _MAX_DENSE_STATES else max(1, _ENTRIES_AT_ONCE // size**4)
+
+
 def synchronization(
-    transitions: Float[np.ndarray, "S 2 S"], pull: Float[np.ndarray, " S"]
-) -> tuple[bool, float]:
+    transitions: Float[np.ndarray, "B S 2 S"], pull: Float[np.ndarray, "B S"]
+) -> tuple[Bool[np.ndarray, " B"], Float[np.ndarray, " B"]]:
     """Whether the assumption holds, and the expected time to meet from the worst pair.
 
     The time is infinite if the assumption fails, and NaN if it is too long for float64 to find.
     """
-    follower = np.ascontiguousarray(transitions.swapaxes(0, 1))
-    leader = np.stack([1 - pull, pull])[..., None] * follower
-    if not _all_pairs_meet(leader, follower):
-        return False, np.inf
-    try:
-        times = _meeting_times(leader, follower)
-    except (np.linalg.LinAlgError, RuntimeError):
-        return True, np.nan
-    return True, float(times.max()) if -1e-3 < times.min() <= times.max() < 1e13 else np.nan
+    follower = np.ascontiguousarray(transitions.swapaxes(1, 2))
+    leader = np.stack([1 - pull, pull], 1)[..., None] * follower
+    meet, times = _all_pairs_meet(leader, follower), np.full(len(pull), np.inf)
+    if meet.any():
+        times[meet] = _longest_time(leader[meet], follower[meet])
+    return meet, times

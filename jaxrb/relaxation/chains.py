@@ -1,13 +1,13 @@
 """Finite Markov chains: classes and period from the graph, and long-run behaviour."""
 
-import contextlib
-import warnings
-
 import numpy as np
-import scipy.linalg
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
+
+from jaxrb.model.arrays import Host
+
+_LARGEST_WEIGHT = 1e13
 
 
 def under_policy(
@@ -139,16 +139,24 @@ def generator(chains: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"
 
 
 def weight_matrix(
-    chain: Float[np.ndarray, "S S"], law: Float[np.ndarray, " S"]
-) -> tuple[Float[np.ndarray, "S S"], float]:
+    chain: Float[np.ndarray, "*B S S"], law: Float[np.ndarray, "*B S"]
+) -> tuple[Float[np.ndarray, "*B S S"], Float[Host, "*B"]]:
     """The paper's W, the sum over k of (P - Xi)^k (P - Xi)'^k, and its largest eigenvalue.
 
     The chain must be an aperiodic unichain. NaN if it mixes too slowly for float64 to tell.
     """
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-        weights = scipy.linalg.solve_discrete_lyapunov(chain - law, np.eye(len(law)))
-        weights = (weights + weights.T) / 2
-        eigenvalues = np.linalg.eigvalsh(weights)
-        if eigenvalues[0] > 0.9 and eigenvalues[-1] < 1e13:
-            return weights, float(eigenvalues[-1])
-    return np.full(chain.shape, np.nan), np.nan
+    size = law.shape[-1]
+    power = (chain - law[..., None, :]).reshape(-1, size, size)
+    weights, rows = np.zeros_like(power) + np.eye(size), np.arange(len(power))
+    # Each round doubles the number of terms.
+    while len(rows):
+        weights[rows] += power @ weights[rows] @ power.swapaxes(1, 2)
+        power = power @ power
+        small = np.abs(weights[rows]).max((1, 2)) < _LARGEST_WEIGHT
+        going = small & (np.abs(power).max((1, 2)) * size > 1e-9)
+        weights[rows[~small]] = _LARGEST_WEIGHT * np.eye(size)
+        rows, power = rows[going], power[going]
+    weights = ((weights + weights.swapaxes(1, 2)) / 2).reshape(chain.shape)
+    largest = np.linalg.eigvalsh(weights)[..., -1]
+    known = largest < _LARGEST_WEIGHT
+    return np.where(known[..., None, None], weights, np.nan), np.where(known, largest, np.nan)[()]

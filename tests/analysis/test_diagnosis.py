@@ -87,11 +87,10 @@ def test_the_synchronization_time_matches_simulated_pairs():
 def test_the_solvers_for_large_instances_agree_with_the_dense_one(slow, monkeypatch):
     walk = sum(np.eye(36)[np.clip(np.arange(36) + move, 0, 35)] for move in (-1, 0, 1)) / 3
     transitions = np.stack([walk, walk], 1) if slow else sparse_bandit(36).transitions
-    _, iterative = synchronization.synchronization(transitions, np.full(36, 0.3))
+    arm = transitions[None], np.full((1, 36), 0.3)
+    _, iterative = synchronization.synchronization(*arm)
     monkeypatch.setattr(synchronization, "_MAX_DENSE_STATES", 36)
-    assert iterative == pytest.approx(
-        synchronization.synchronization(transitions, np.full(36, 0.3))[1], rel=1e-6
-    )
+    assert iterative == pytest.approx(synchronization.synchronization(*arm)[1], rel=1e-6)
 
 
 @pytest.mark.parametrize(
