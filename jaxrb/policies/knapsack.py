@@ -3,6 +3,7 @@
 An *item* is some arms in one place: a place's count, or a single arm. Items are on the last axis.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrb.sampling import uniform
+from jaxrb.sampling.lanes import stored
 from jaxrb.sampling.linear import solve_positive_definite
 from jaxrb.sampling.selection import fitting_prefix
 
@@ -17,6 +19,18 @@ FORBIDDEN = -1e30
 # Temperatures, in units of a usual loss; and the longest step of the prices, in temperatures.
 _HOT, _COLD, _COOLING, _WARMING, _STRIDE = 0.1, 1e-3, 0.25, 1.6, 4.0
 _MAX_ITERATIONS = 100
+_REDUCTIONS = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
+_MOST_WRITTEN_OUT = 8
+
+
+def _fold(combine: Any, array: Array, axis: int = 0) -> Array:
+    """Reduce over the actions or budgets. Written out, it fuses, and is severalfold faster on a CPU."""
+    if array.shape[axis] > _MOST_WRITTEN_OUT:
+        return _REDUCTIONS[combine](array, axis)
+    return functools.reduce(combine, jnp.unstack(array, axis=axis))
+
+
+_sum, _max, _min = (functools.partial(_fold, combine) for combine in _REDUCTIONS)
 
 
 class Items(NamedTuple):
@@ -25,7 +39,7 @@ class Items(NamedTuple):
     limits: Float[Array, " K"]
 
     def spent(self, actions: Array) -> Float[Array, " K"]:
-        return (self.costs * actions.astype(self.costs.dtype)[None]).sum(1).sum(1)
+        return _sum(self.costs * actions.astype(self.costs.dtype)[None], 1).sum(1)
 
 
 class _Search(NamedTuple):
@@ -55,20 +69,21 @@ def best_shares(
     limits, identity = items.limits / units / arms, jnp.eye(len(prices), dtype=worth.dtype)
 
     def at(search: _Search) -> tuple[Array, Array]:
-        net = worth - (search.shift[:, None, None] * costs).sum(0)
-        net = jnp.maximum(net - net.max(0, keepdims=True), -60 * search.temperature)
+        net = worth - _sum(search.shift[:, None, None] * costs)
+        net = jnp.maximum(net - _max(net)[None], -60 * search.temperature)
         odds = jnp.where(worth > FORBIDDEN, jnp.exp(net / search.temperature + leaning), 0)
-        return odds / odds.sum(0, keepdims=True), net
+        odds = stored(odds)
+        return stored(odds / _sum(odds)[None]), net
 
     def improve(search: _Search) -> _Search:
         (shares, net), heat = at(search), search.temperature
-        mean = (shares[None] * costs).sum(1)
+        mean = _sum(shares[None] * costs, 1)
         centred = costs - mean[:, None]
         weighted = centred * (shares * mass[None])[None]
         excess = (mean * mass[None]).sum(1) - limits
         free = (excess > 0) | (search.shift > -prices)
         excess = jnp.where(free, excess, 0)
-        moments = (weighted[:, None] * jnp.concatenate([centred, net[None]])[None]).sum(2).sum(2)
+        moments = _sum(weighted[:, None] * jnp.concatenate([centred, net[None]])[None], 2).sum(2)
         miss, negligible = jnp.sqrt((excess**2).sum()), 0.005 / arms + 1e-6
         damping = (miss + negligible) / search.stride  # it bounds the step where spending is flat
         system = jnp.where(free[:, None] & free[None], moments[:, :-1], 0) + damping * identity
@@ -114,7 +129,7 @@ def _rounded(
         wanted = (
             left.astype(shares.dtype)
             * shares[action]
-            / jnp.maximum(shares[: action + 1].sum(0), 1e-30)
+            / jnp.maximum(_sum(shares[: action + 1]), 1e-30)
         )
         part = wanted - jnp.floor(wanted)
         marks = jnp.floor(jnp.cumsum(part) + offsets[action])
@@ -132,32 +147,31 @@ def _mended(
     """Move some arms of one item to another action: to mend an overspend, or else to use what is left."""
     slack = (items.limits - items.spent(actions))[:, None, None]
     short, over = jnp.maximum(-slack, 0), (slack < 0).any()
-    strain = (jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs).sum(0)
+    strain = _sum(jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs)
     number = jax.lax.broadcasted_iota(jnp.int32, actions.shape, 0)
-    source = number == jnp.where(actions > 0, jnp.where(over, strain, -gains), -jnp.inf).argmax(0)[
-        None
-    ].astype(jnp.int32)
+    claim = jnp.where(actions > 0, jnp.where(over, strain, -gains), -jnp.inf)
+    source = number == _min(jnp.where(claim == _max(claim)[None], number, len(actions)))[None]
 
     def of_source(array: Array) -> Array:
-        return jnp.where(jax.lax.broadcast_to_rank(source, array.ndim), array, 0).sum(
-            -2, keepdims=True
-        )
+        chosen = jnp.where(jax.lax.broadcast_to_rank(source, array.ndim), array, 0)
+        return _sum(chosen, -2)[..., None, :]
 
     gain, change = gains - of_source(gains), items.costs - of_source(items.costs)
-    room = jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf).min(0)
-    needed = jnp.where(change < 0, jnp.ceil(short / -change), 0).max(0)
+    room = _min(jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf))
+    needed = _max(jnp.where(change < 0, jnp.ceil(short / -change), 0))
     amount = jnp.minimum(
         jnp.where(over, jnp.minimum(needed, room), room), of_source(actions).astype(room.dtype)
     )
     relief = jnp.minimum(amount[None] * -change / jnp.maximum(short, 1e-30), 1)
-    relief = jnp.where(slack < 0, relief, 0).sum(0)
+    relief = _sum(jnp.where(slack < 0, relief, 0))
     useful = (amount > 0) & (gains > FORBIDDEN) & (over | (filling & (gain > 0)))
     score = jnp.where(
         useful, amount * gain / jnp.where(over, jnp.maximum(relief, 1e-20), 1), -jnp.inf
     )
-    best = (jnp.arange(score.size) == score.argmax()).reshape(score.shape) & useful
+    cell = jnp.arange(score.size).reshape(score.shape)
+    best = (cell == jnp.where(score == score.max(), cell, score.size).min()) & useful
     moved = jnp.where(best, amount, 0).astype(actions.dtype)
-    return actions + moved - jnp.where(source, moved.sum(0, keepdims=True), 0)
+    return actions + moved - jnp.where(source, _sum(moved)[None], 0)
 
 
 def whole_actions(
@@ -177,12 +191,12 @@ def whole_actions(
     actions = jax.lax.fori_loop(0, rounds, lambda _, x: _mended(items, gains, filling, x), actions)
 
     # Should that not do, the last items take action 0, and the one at the cut keeps what fits.
-    each = (items.costs * actions.astype(gains.dtype)[None]).sum(1)
+    each = _sum(items.costs * actions.astype(gains.dtype)[None], 1)
     cut, left = fitting_prefix(each, items.limits)
     place = jnp.arange(len(items.counts))
-    fits = jnp.where(each > 0, left[:, None] / each, 1).min(0)
+    fits = _min(jnp.where(each > 0, left[:, None] / each, 1))
     kept = jnp.floor(actions[1:].astype(gains.dtype) * jnp.clip(fits, 0, 1)[None]).astype(
         actions.dtype
     )
     acting = jnp.where((place < cut)[None], actions[1:], jnp.where((place == cut)[None], kept, 0))
-    return jnp.concatenate([(items.counts - acting.sum(0))[None], acting])
+    return jnp.concatenate([(items.counts - _sum(acting))[None], acting])
