@@ -136,6 +136,9 @@ def write_sheet(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: st
         sheet.column_dimensions[get_column_letter(column + 1)].width = min(widest + 2, 120)
 
     def cell(value: Any) -> Any:
+        if isinstance(value, float):  # openpyxl would drop the last digit
+            (exact := WriteOnlyCell(sheet, repr(value))).data_type = "n"
+            return exact
         if not isinstance(value, str):
             return value
         text = WriteOnlyCell(
