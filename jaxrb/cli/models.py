@@ -50,7 +50,8 @@ def exact(
         )
     if json:
         rows = [
-            {"arms": n, "optimal_reward": r, "upper_bound": bound}
+            {"arms": n, "optimal_reward": r}
+            | ({"upper_bound": bound} if found.bounds.min() < found.bounds.max() else {})
             for n, r, bound in zip(found.arms, found.optimal_reward, found.bounds, strict=True)
         ]
         return show_json({"upper_bound": found.upper_bound, "rows": rows})

@@ -275,7 +275,7 @@ def padded(
     return transitions, rewards
 
 
-def own_states(model: Model) -> Bool[np.ndarray, "... S"]:
+def own_states(model: Model) -> Bool[Any, "... S"]:
     """All but a fleet's padding: states that nothing enters, with only action 0 and no reward."""
     entered = (model.transitions > 0).any((-3, -2))
     chooses = allowed_actions(model)[..., 1:].any(-1)

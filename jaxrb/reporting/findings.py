@@ -76,9 +76,7 @@ def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
             )
         )
     if fleet.length:
-        guarantee = (
-            "Over a fixed number of steps, its gap to the LP's value shrinks like 1 / sqrt(N)."
-        )
+        guarantee = f"Its gap to the LP's value {words.closing(fleet)}."
     elif len(failing := types[present & ~found.assumption_holds]):
         guarantee = (
             f"No guarantee: under its optimal policy, the chain of {some(failing.tolist())} is not "
@@ -110,10 +108,7 @@ def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
         f"{number(worth)} in total."
     )
     ties = int((found.split_states[: bandit.horizon or bandit.length // 2] > 1).sum())
-    plan = (
-        "Over a fixed number of steps their gap to the LP's value shrinks like 1 / sqrt(N), or "
-        "faster (Gast, Gaujal and Yan)."
-    )
+    plan = f"Their gap to the LP's value {words.closing(bandit)} (Gast, Gaujal and Yan)."
     if (bandit.rewards == -np.inf).any():
         plan = words.NOT_COVERED
     if ties:
@@ -130,7 +125,7 @@ def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
         index = f"Undefined: the arm is {found.whittle_status}."
     return [
         ("Upper bound", bound),
-        ("lp-index, lp-update, id", plan),
+        ("lp-index, id", plan),
         ("whittle", index),
         ("The paper's other policies", "They need the long-run average reward."),
     ]

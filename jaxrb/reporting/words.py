@@ -63,7 +63,8 @@ def _relaxation(found: Analysis) -> str:
         "the LP's value. "
     )
     if found.budget_binds:
-        text += f"With very many arms, one more pull is worth {number(found.price)} a {span}. "
+        often = "at all times" if found.continuous else "a step"
+        text += f"With very many arms, one more pull {often} is worth {number(found.price)}. "
     else:
         text += (
             "On average the budget is not used up, so more of it would not raise this bound. With few "
@@ -228,13 +229,19 @@ def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
     ]
 
 
+def closing(model: Any) -> str:
+    """How a guaranteed gap closes. No rate is known for a discount that never ends."""
+    endless = model.discount and not model.horizon
+    return "vanishes as N grows" if endless else "shrinks like 1 / sqrt(N)"
+
+
 def _guaranteed(bandit: Any, found: Any) -> set[str]:
     if isinstance(bandit, Fleet):
         return (
             {"id"} if bandit.length or found.assumption_holds[bandit.weights > 0].all() else set()
         )
     if bandit.length:
-        return {"lp-index", "lp-update", "id"} if allowed_actions(bandit).all() else set()
+        return {"lp-index", "id"} if allowed_actions(bandit).all() else set()
     if found.continuous:
         return (
             {"ftva"} if found.unichain and not found.forbids and bandit.budget == "exact" else set()
@@ -259,7 +266,7 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     best, terms = order[0], Terms.of(found.upper_bound)
     did_best = "earned the most" if terms.sign > 0 else "cost the least"
     safest = next((name for name in order if name in _guaranteed(bandit, found)), None)
-    proof = "its gap to the upper bound is proven to shrink like 1 / sqrt(N) on this instance"
+    proof = f"it is proven that its gap to the upper bound {closing(bandit)} on this instance"
     if safest == best:
         return best, f"It {did_best} {at}, and {proof}."
     loss, _, ahead = (x[column] for x in comparison.difference(best, safest or best))
