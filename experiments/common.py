@@ -51,6 +51,7 @@ class Study:
 
     def save(self, name: str, figure: Figure) -> None:
         figure.savefig(self.folder / f"{name}.png", dpi=130)
+        figure.set_layout_engine("none")  # it is laid out already
         figure.savefig(self.folder / f"{name}.pdf", dpi=300)
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxrb
-from experiments.bench import answers, launches
+from experiments.bench import answers, launches, models
 from experiments.bench.timing import baseline_seconds, jaxrb_seconds
 from experiments.common import Study
 
@@ -28,6 +28,7 @@ POLICIES = [
     "block-id",
     "id",
     "ftva",
+    "align-and-steer",
     "learned",
     "lp-update",
 ]
@@ -232,7 +233,9 @@ def in_new_process(function: object, *arguments: object) -> object:
 
 def print_targets(seconds: float) -> None:
     print(f"JAX {jax.__version__} on {jax.local_devices()}\n")
-    for line in itertools.chain(answers.table(), targets(seconds), launches.table()):
+    for line in itertools.chain(
+        answers.table(), targets(seconds), models.table(seconds), launches.table()
+    ):
         print(line, flush=True)
 
 

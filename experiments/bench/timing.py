@@ -1,6 +1,7 @@
 """Timing one step of one run."""
 
 import contextlib
+import math
 import threading
 import time
 from collections import defaultdict
@@ -29,11 +30,15 @@ def baseline_seconds(run: Callable[[int], object], runs: int, seconds: float) ->
 
 
 def jaxrb_seconds(
-    bandits: jaxrb.Bandit, policy: object, arms: int, replications: int, seconds: float
+    bandits: jaxrb.Bandit | jaxrb.Fleet,
+    policy: object,
+    arms: int,
+    replications: int,
+    seconds: float,
 ) -> tuple[float, float]:
     """Seconds for a step of a run, and before the first step, read off an endless run's progress."""
     reports: dict[int, list[tuple[float, float]]] = defaultdict(list)
-    start, last, runs = time.perf_counter(), 0.0, replications * bandits.alpha.size
+    start, last, runs = time.perf_counter(), 0.0, replications * math.prod(bandits.batch_shape)
 
     def watch(fraction: float) -> None:
         nonlocal last
