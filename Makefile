@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test quick lint floors reproduce learned figures bench
+.PHONY: run test quick lint floors reproduce follow-ups learned figures bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
@@ -13,10 +13,9 @@ quick: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
 
 floors: .venv/.dev
-	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
 	$(BIN)/uv pip install --quiet --python .venv-floors --resolution lowest-direct -e '.[gymnasium,pandas]'
-	$(BIN)/uv pip install --quiet --python .venv-floors beartype hypothesis nbclient pytest pytest-xdist
+	$(BIN)/uv pip install --quiet --python .venv-floors beartype hypothesis pytest pytest-xdist
 	.venv-floors/bin/pytest -q -n auto --maxprocesses 4 -m "not slow"
 
 lint: .venv/.dev
@@ -28,6 +27,10 @@ lint: .venv/.dev
 
 reproduce: .venv/.library
 	$(BIN)/python -m experiments
+
+follow-ups: .venv/.library
+	$(BIN)/python -m experiments.fleet_gap
+	$(BIN)/python -m experiments.two_set_gap
 
 learned: .venv/.library
 	$(BIN)/python -m experiments.choose_alpha
@@ -48,5 +51,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile -e '.[dev]'
+	$(BIN)/python -m pip install --quiet uv
+	@# uv is a minute sooner, but does not read pip's settings.
+	$(BIN)/uv pip install --quiet --python .venv -e '.[dev]' || $(BIN)/python -m pip install --quiet -e '.[dev]'
 	touch $@ .venv/.library

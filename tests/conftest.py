@@ -9,6 +9,13 @@ from jaxtyping import config as jaxtyping_config
 
 from tests import typechecker
 
+# For the workers, which start after this: they fill the cores already, and compile more than they run.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1",
+)
 typechecker.install()
 settings.register_profile(
     "seeded",

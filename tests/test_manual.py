@@ -1,12 +1,13 @@
 """The manual's examples and the notebooks run, and the interface page is complete."""
 
+import ast
+import json
 import re
 import shlex
 from pathlib import Path
 
-import nbformat
+import matplotlib.pyplot as plt
 import pytest
-from nbclient import NotebookClient
 
 import jaxrb
 from tests.instances import command
@@ -43,8 +44,18 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
 def test_a_notebook_runs(path):
-    finished = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
-    assert finished.cells[-1].outputs
+    names, shown = {"__name__": "__main__"}, None
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            code = ast.parse("".join(cell["source"]))
+            last = (
+                code.body.pop().value if isinstance(code.body[-1], ast.Expr) else ast.Constant(None)
+            )
+            exec(ast.unparse(code), names)
+            value = eval(ast.unparse(last), names)
+            shown = shown or (value is not None and getattr(value, "_repr_html_", value.__repr__)())
+    plt.close("all")
+    assert shown
 
 
 def test_links_lead_somewhere():

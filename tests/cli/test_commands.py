@@ -48,8 +48,9 @@ def test_compare_keeps_going_past_an_undefined_policy(tmp_path):
     assert (tmp_path / "new" / "compare.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_warnings_go_to_standard_error():
-    finished = command("compare", "age-of-information", "--policies", "lp-index", *QUICK)
+def test_warnings_go_to_standard_error(tmp_path):
+    jaxrb.save(THREE.replace(rewards=THREE.rewards - 0.2), tmp_path / "mixed.json")
+    finished = command("compare", tmp_path / "mixed.json", "--policies", "lp-index", *QUICK)
     assert "Warning: The LP's value is not positive" in finished.err
     assert "gap" in finished.out
     assert "ratio" not in finished.out

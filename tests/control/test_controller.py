@@ -104,11 +104,8 @@ def test_the_daily_command(tmp_path):
         assert (finished.status, finished.out, message in finished.err) == (2, "", True)
     assert act(["new; a"], "--dry-run").status == 0
     assert memory.read_bytes() == before
-    assert act(["new; a", "new; c", "broken; d"], "--json").json == {
-        "step": 2,
-        "pull": ["d"],
-        "joined": ["d"],
-        "left": ["=b"],
-    }
+    answer = act(["new; a", "new; c", "broken; d"], "--json").json
+    assert [row["pulled"] for row in answer.pop("arms")] == [False, False, True]
+    assert answer == {"step": 2, "pull": ["d"], "joined": ["d"], "left": ["=b"], "remaining": None}
     memory.write_bytes(before[:-40])
     assert "not a whole .npz file" in act(["new; a"]).err
