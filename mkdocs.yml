@@ -23,6 +23,9 @@ plugins:
 nav:
   - index.md
   - getting-started.md
+  - fitting.md
+  - fleets.md
+  - objectives.md
   - policies.md
   - precision.md
   - writing-a-policy.md
