@@ -42,12 +42,12 @@ def _all_pairs_meet(leader: Moves, follower: Moves) -> Bool[np.ndarray, " B"]:
     if size > _MAX_DENSE_STATES and (chain := _pair_chain(leader[0], follower[0])) is not None:
         # An equal pair can stay equal, but need not reach every other: search from all of them.
         equal = np.arange(size) * (size + 1)
-        return csgraph.dijkstra(chain.T, indices=equal, min_only=True).max(keepdims=True) < np.inf
+        return np.isfinite([csgraph.dijkstra(chain.T, indices=equal, min_only=True).max()])
     met = frontier = np.tile(np.eye(size, dtype=bool), (len(leader), 1, 1))
     while frontier.any():
         frontier = (_step_back(leader, follower, frontier.astype(np.float32)) > 0) & ~met
         met = met | frontier
-    return met.all((1, 2))
+    return np.asarray(met.all((1, 2)))
 
 
 def _dissected(grid: Int[np.ndarray, "I J"], band: int) -> list[Int[np.ndarray, " _"]]:

@@ -25,7 +25,7 @@ from jaxrb.simulation.start import Initial, Start
 
 _PROBLEMS = (
     "the counts do not sum to the arms",
-    "a state's actions are negative or do not sum to its count",
+    "a number is negative, or a state has fewer arms than pulls (in a fleet: not as many as actions)",
     "that breaks the budget",
     "an action is forbidden",
     "the time is outside the horizon",

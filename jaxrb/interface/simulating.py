@@ -69,7 +69,9 @@ def _warn_of_settings(model: Model, lp: Any, settings: Settings) -> None:
             _warn_of_shares(model, arms)
     of_costs = (lp.value < 0) & (model.rewards <= 0).reshape(len(lp.value), -1).all(1)
     if (odd := (lp.value <= 0) & ~of_costs).any():
-        warn(f"The LP's value is not positive{where(odd)}, so there is no ratio: see the gap.")
+        warn(
+            f"The LP's value is not positive{where(odd)}, so there is no ratio, only the gap to it."
+        )
 
 
 def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, str]]:

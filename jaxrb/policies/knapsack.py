@@ -19,7 +19,7 @@ FORBIDDEN = -1e30
 # Temperatures, in units of a usual loss; and the longest step of the prices, in temperatures.
 _HOT, _COLD, _COOLING, _WARMING, _STRIDE = 0.1, 1e-3, 0.25, 1.6, 4.0
 _MAX_ITERATIONS = 100
-_REDUCTIONS = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
+_REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
 _MOST_WRITTEN_OUT = 8
 
 

@@ -38,7 +38,7 @@ class SingleArm(NamedTuple):
 
 
 def single_arm(bandit: Bandit, lp: Relaxation) -> SingleArm:
-    weights, lambda_w = np.full((bandit.num_states,) * 2, np.nan), np.nan
+    weights, lambda_w = np.full((bandit.num_states,) * 2, np.nan), np.array(np.nan)
     if assumption_holds(lp):
         chain = chains.under_policy(bandit.transitions, lp.policy)
         weights, lambda_w = chains.weight_matrix(chain, lp.stationary)

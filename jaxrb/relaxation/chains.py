@@ -5,8 +5,6 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrb.model.arrays import Host
-
 _LARGEST_WEIGHT = 1e13
 
 
@@ -140,7 +138,7 @@ def generator(chains: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"
 
 def weight_matrix(
     chain: Float[np.ndarray, "*B S S"], law: Float[np.ndarray, "*B S"]
-) -> tuple[Float[np.ndarray, "*B S S"], Float[Host, "*B"]]:
+) -> tuple[Float[np.ndarray, "*B S S"], Float[np.ndarray, "*B"]]:
     """The paper's W, the sum over k of (P - Xi)^k (P - Xi)'^k, and its largest eigenvalue.
 
     The chain must be an aperiodic unichain. NaN if it mixes too slowly for float64 to tell.
@@ -159,4 +157,4 @@ def weight_matrix(
     weights = ((weights + weights.swapaxes(1, 2)) / 2).reshape(chain.shape)
     largest = np.linalg.eigvalsh(weights)[..., -1]
     known = largest < _LARGEST_WEIGHT
-    return np.where(known[..., None, None], weights, np.nan), np.where(known, largest, np.nan)[()]
+    return np.where(known[..., None, None], weights, np.nan), np.where(known, largest, np.nan)

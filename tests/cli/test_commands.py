@@ -52,7 +52,7 @@ def test_warnings_go_to_standard_error(tmp_path):
     jaxrb.save(THREE.replace(rewards=THREE.rewards - 0.2), tmp_path / "mixed.json")
     finished = command("compare", tmp_path / "mixed.json", "--policies", "lp-index", *QUICK)
     assert "Warning: The LP's value is not positive" in finished.err
-    assert "gap" in finished.out
+    assert "excess" in finished.out
     assert "ratio" not in finished.out
 
 

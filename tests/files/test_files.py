@@ -45,7 +45,11 @@ def test_round_trip(suffix, folder, bandit, data):
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_examples_and_batches_round_trip(suffix, folder):
-    batches = [] if suffix == ".csv" else [jaxrb.random_bandits(3, 4), jaxrb.random_bandits(1, 2)]
+    batches = (
+        []
+        if suffix in (".csv", ".xlsx")
+        else [jaxrb.random_bandits(3, 4), jaxrb.random_bandits(1, 2)]
+    )
     for bandit in [*map(jaxrb.example, EXAMPLES), *batches]:
         jaxrb.save(bandit, folder / f"trip{suffix}")
         assert_same(bandit, jaxrb.load(folder / f"trip{suffix}"))

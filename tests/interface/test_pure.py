@@ -104,10 +104,10 @@ def test_the_environment_moves_arms_as_the_pseudocode_does():
 @pytest.mark.parametrize(
     ("bandit", "counts", "pulls", "message"),
     [
-        (THREE, [5, 3, 2], [3, 0, 0], "exactly 4 pulls"),
+        (THREE, [5, 3, 2], [3, 0, 0], "breaks the budget.* exactly 4"),
         (THREE, [5, 3, 2], [0, 4, 0], "fewer arms than pulls"),
         (THREE, [5, 3, 3], [4, 0, 0], "do not sum"),
-        (BANNED, [5, 3, 2], [0, 3, 2], "at most 4 pulls"),
+        (BANNED, [5, 3, 2], [0, 3, 2], "breaks the budget.* at most 4"),
         (BANNED, [5, 3, 2], [1, 0, 0], "forbidden"),
     ],
 )

@@ -29,6 +29,7 @@ def tile(name, arms, bandit=THREE):
     bandit = flattened(bandit)
     lp, form = relax(bandit), form_of(bandit)
     policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
+    policy = policy.for_model(bandit)
     (group,) = tiling.group_cells({0: policy.for_size(arms, bandit.num_states)}, form, [arms], 1)
     ledger = Ledger(bandit, Settings([arms], 10, 8, 0, 0, trace=True), lp.value[:, None], [])
     runner = Runner(form, group, make_plan(group.policy, bandit, lp), lp.stationary, ledger)
