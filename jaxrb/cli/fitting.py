@@ -14,13 +14,6 @@ from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 
-def _pairs(flag: str, text: str) -> dict[str, str]:
-    pairs = [item.rpartition("=") for item in (text.split(";") if ";" in text else opt.items(text))]
-    if not all(name.strip() and value.strip() for name, _, value in pairs):
-        raise InputError(f"{flag} takes pairs such as a=1,b=2; not {text!r}.")
-    return {name.strip(): value.strip() for name, _, value in pairs}
-
-
 def fit(
     history: Annotated[
         Path, typer.Argument(help="A CSV file or a workbook of id, date, state, action and reward.")
@@ -49,9 +42,7 @@ def fit(
     rewards: Annotated[
         str | None, typer.Option(help="Each state's, in place of a column: good=1,broken=0.")
     ] = None,
-    columns: Annotated[
-        str | None, typer.Option(help="Titles that need naming, as in id=Machine,date=Week.")
-    ] = None,
+    columns: opt.Columns = None,
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="For dates such as 03/04/2026.")
     ] = None,
@@ -86,8 +77,8 @@ def fit(
         rest=rest,
         rewards=None
         if rewards is None
-        else {k: opt.number("--rewards", v) for k, v in _pairs("--rewards", rewards).items()},
-        columns=None if columns is None else _pairs("--columns", columns),
+        else {k: opt.number("--rewards", v) for k, v in opt.pairs("--rewards", rewards).items()},
+        columns=None if columns is None else opt.pairs("--columns", columns),
         day_first=day_first,
         encoding=flags.encoding,
         initial=None if flags.initial == "uniform" else flags.start,

@@ -82,6 +82,7 @@ def act(
     why: Annotated[
         bool, typer.Option("--why", help="Print those rows as CSV, even to a pipe.")
     ] = False,
+    columns: opt.Columns = None,
     seed: Annotated[int, typer.Option(help="Used when the memory is first made.")] = 0,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Leave the memory as it is.")] = False,
     json: opt.Json = False,
@@ -100,7 +101,9 @@ def act(
     chosen = opt.policies_from(policy or _usual_policy(arms))
     if len(chosen) != 1:
         raise InputError("--policy takes one policy.")
-    roster = read_roster(states, arms, flags.encoding)
+    roster = read_roster(
+        states, arms, flags.encoding, opt.pairs("--columns", columns) if columns else {}
+    )
     arms = arms if pulls is None else with_pulls(arms, pulls, len(roster.ids))
     if out is not None:
         opt.check_ending(out, ".csv", ".xlsx")

@@ -45,6 +45,9 @@ Replications = Annotated[
     typer.Option(help="Independent runs for each policy and N. [default: 1,000 for a total]"),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
+Columns = Annotated[
+    str | None, typer.Option(help="Titles that need naming, as in id=Machine,state=Wear.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
 
 
@@ -108,3 +111,10 @@ def arms_from(text: str | None) -> list[int]:
         else:
             raise InputError(f"--arms: {item!r} is not FIRST:LAST:STEP with at most 10,000 values.")
     return list(dict.fromkeys(arms))
+
+
+def pairs(flag: str, text: str) -> dict[str, str]:
+    pairs = [item.rpartition("=") for item in (text.split(";") if ";" in text else items(text))]
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise InputError(f"{flag} takes pairs such as a=1,b=2; not {text!r}.")
+    return {name.strip(): value.strip() for name, _, value in pairs}

@@ -56,7 +56,10 @@ def places_of(model: Model, ids: list[Id], states: Any, types: Any) -> Int[np.nd
         return states
     place = {label: t for t, label in enumerate(type_labels(model))}
     if types is None and model.num_types > 1 and not all(str(name) in place for name in ids):
-        raise InputError("A fleet needs each arm's type, unless the types are named as the ids.")
+        raise InputError(
+            "A fleet needs each arm's type, unless the types are named as the ids. In a file it "
+            "is the column 'type', or as in --columns type=Clinic."
+        )
     if types is None:
         types = [place.get(str(name), 0) for name in ids]
 

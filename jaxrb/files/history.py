@@ -10,10 +10,12 @@ from jaxtyping import Int
 from jaxrb.files import storage
 from jaxrb.files.grids import Grid, Worksheet, read_grids
 from jaxrb.files.tables import (
+    NAME_IT,
     other_sheets,
     read_rows,
     refuse_other_money,
     require_header,
+    title_word,
     warn_of_unread,
 )
 from jaxrb.files.text import could_be_thousands, keyword, tidy
@@ -102,31 +104,22 @@ def _as_grid(table: Any) -> Worksheet:
 
 
 def _read(grids: Sequence[Grid], by: str | None, titles: Mapping[str, str]) -> History:
-    wanted: dict[str, Any] = dict(_COLUMNS)
-    for name, title in titles.items():
-        role = known_name(
+    titles = {
+        known_name(
             "date" if name in ("period", "time") else name, list(_COLUMNS)[:-1], "column"
-        )
-        del wanted[role]
-        wanted = {
-            role: others for role, others in wanted.items() if keyword(role) != keyword(title)
-        } | {title: ()}
-    roles = {
-        title: "date" if name in ("period", "time") else name for name, title in titles.items()
+        ): title
+        for name, title in titles.items()
     }
-    header = require_header(
-        grids, wanted | ({} if by is None or by in wanted else {by: ()}), list(_COLUMNS)[:4]
-    )
-    group = None if by is None else header.place(by)
-    for title in roles:
-        header.place(title)
-    found = {roles.get(name, name): places for name, places in header.found.items()}
+    # `by` may name a column by its role, or by a title that has a role too.
+    grouping = {} if by is None or by in _COLUMNS else {by: ()}
+    header = require_header(grids, _COLUMNS | grouping, ("id", "state", "action"), titles)
+    found = header.found
     if "date" not in found and "year" in found:
         found["date"] = found.pop("year")
-    header = header._replace(found=found)
-    advice = " Say which it is with --columns, as in id=Machine,date=Week."
+    roles = {title_word(title): name for name, title in titles.items()}
+    group = None if by is None else header.place(roles.get(title_word(by), by))
     places: dict[str, int | None] = {
-        name: header.place(name, advice) for name in list(_COLUMNS)[:4]
+        name: header.place(name, NAME_IT) for name in list(_COLUMNS)[:4]
     }
     chosen = [name for name in ("reward", "cost") if name in titles]
     places |= {

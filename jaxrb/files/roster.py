@@ -10,7 +10,14 @@ from jaxrb.files import storage
 from jaxrb.files.grids import read_grids
 from jaxrb.files.history import ID_NAMES, STATE_NAMES
 from jaxrb.files.preamble import on_line
-from jaxrb.files.tables import other_sheets, read_rows, require_header, warn_of_unread
+from jaxrb.files.tables import (
+    NAME_IT,
+    Titles,
+    other_sheets,
+    read_rows,
+    require_header,
+    warn_of_unread,
+)
 from jaxrb.files.text import fold
 from jaxrb.model.base import Model, state_labels
 from jaxrb.model.errors import InputError, known_name
@@ -42,14 +49,17 @@ def _numbering(labels: Sequence[str], kind: str) -> Callable[[int, str], int]:
     return number_of
 
 
-def read_roster(path: storage.PathLike, model: Model, encoding: str | None) -> Roster:
+def read_roster(
+    path: storage.PathLike, model: Model, encoding: str | None, titles: Titles
+) -> Roster:
     """From a CSV file or a workbook."""
     lines: dict[str, int] = {}
     with storage.reading(path, storage.MAX_TEXT_BYTES) as file:
         grids = read_grids(file, encoding)
-        header = require_header(grids, _COLUMNS, ("id", "state"))
+        titles = {known_name(name, _COLUMNS, "column"): title for name, title in titles.items()}
+        header = require_header(grids, _COLUMNS, ("id", "state"), titles)
         typed = isinstance(model, Fleet) and "type" in header.found
-        places = {name: header.place(name) for name in ("id", "state", *["type"] * typed)}
+        places = {name: header.place(name, NAME_IT) for name in ("id", "state", *["type"] * typed)}
         rows, unread = read_rows(header, places, places)
         warn_of_unread(unread)
         warn_of_unread([grid.sheet for grid in other_sheets(grids, header)], "sheet")

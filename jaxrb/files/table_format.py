@@ -16,7 +16,6 @@ from jaxrb.files.tables import (
     other_sheets,
     read_rows,
     refuse_other_money,
-    require_header,
     title_word,
     warn_of_unread,
 )
@@ -161,11 +160,12 @@ def read(grids: Sequence[Grid], pull: str | None, budgeted: bool) -> dict[str, A
         return fields_of(
             matrices.moves, Layout(matrices.delimiter, matrices.of_costs), settings, pull
         )
-    needed = [
-        *list(_NEEDED)[:-1],
-        "reward; nor is there a matrix with the states across its top and down its left",
-    ]
-    return _read_rows(grids, header or require_header(grids, _NEEDED, needed), pull, budgeted)
+    if (header := header or find_header(grids, _NEEDED)) is None:
+        raise InputError(
+            f"no line is a header with the columns {', '.join(_NEEDED)}; nor is there a matrix with the "
+            "states across its top and down its left."
+        )
+    return _read_rows(grids, header, pull, budgeted)
 
 
 def _distinct(labels: Sequence[str] | None, count: int) -> Sequence[str]:

@@ -9,6 +9,8 @@ from jaxrb.files.text import keyword
 from jaxrb.model.errors import InputError, warn
 
 Columns = Mapping[str, Sequence[str]]  # each with its other accepted names
+Titles = Mapping[str, str]  # the user's own, for some columns
+NAME_IT = " Say which is which with --columns, as in id=Machine,state=Wear."
 _MONEY = re.compile("(costs?|rewards?|penalty|penalties|profits?|revenues?|payoffs?)")
 
 
@@ -17,18 +19,20 @@ def title_word(title: str) -> str:
     return keyword(re.sub(r"[(\[].*[)\]]$", "", title))
 
 
-def _match(cells: list[str], columns: Columns) -> dict[str, list[int]]:
-    """Where each column could be. A column's own name wins."""
-    words = list(map(title_word, cells))
+def _match(cells: list[str], columns: Columns, titles: Titles) -> dict[str, list[int]]:
+    """Where each column could be. A title that the user gave wins, and then a column's own name."""
+    words, given = list(map(title_word, cells)), set(map(title_word, titles.values()))
 
-    def places(names: Sequence[str]) -> list[int]:
-        wanted = set(map(keyword, names))
+    def places(name: str, names: Sequence[str]) -> list[int]:
+        wanted = (
+            {title_word(titles[name])} if name in titles else set(map(title_word, names)) - given
+        )
         return [place for place, word in enumerate(words) if word in wanted]
 
     return {
         name: found
         for name, others in columns.items()
-        if (found := places([name]) or places(others))
+        if (found := places(name, [name]) or places(name, others))
     }
 
 
@@ -49,10 +53,12 @@ class Header(NamedTuple):
         return [row for row in self.grid.head() if row[0] < self.line]
 
 
-def find_header(grids: Sequence[Grid], columns: Columns) -> Header | None:
+def find_header(
+    grids: Sequence[Grid], columns: Columns, titles: Titles | None = None
+) -> Header | None:
     """The first of the lines that name most of the columns."""
     lines = (
-        Header(grid, line, cells, _match(cells, columns))
+        Header(grid, line, cells, _match(cells, columns, titles or {}))
         for grid in grids
         for line, cells in grid.head()
     )
@@ -60,9 +66,17 @@ def find_header(grids: Sequence[Grid], columns: Columns) -> Header | None:
     return best if best and best.found else None
 
 
-def require_header(grids: Sequence[Grid], columns: Columns, needed: Sequence[str]) -> Header:
-    if (header := find_header(grids, columns)) is None:
-        raise InputError(f"no line is a header with the columns {', '.join(needed)}.")
+def require_header(
+    grids: Sequence[Grid], columns: Columns, needed: Sequence[str], titles: Titles
+) -> Header:
+    if (header := find_header(grids, columns, titles)) is None:
+        raise InputError(f"no line is a header with the columns {', '.join(needed)}.{NAME_IT}")
+    wanted = dict.fromkeys([*needed, *titles])
+    if missing := [repr(titles.get(name, name)) for name in wanted if name not in header.found]:
+        present = ", ".join(f"{title!r:.40}" for title in header.titles[:20] if title)
+        raise InputError(
+            f"line {header.line}: the header has no column {' or '.join(missing)}, only {present}.{NAME_IT}"
+        )
     return header
 
 

@@ -10,6 +10,7 @@ from jaxrb.model.errors import InputError
 
 # A step may be this much longer or shorter than the period: a day in a week, or February.
 _LEEWAY = 0.15
+_MONTH = 365.25 / 12
 
 
 class Timeline(NamedTuple):
@@ -62,6 +63,7 @@ def _timeline(
             "date the right columns?"
         )
     period = _usual(steps[same_arm])
+    period = _MONTH if reading.in_days and 29 <= period <= 31 else period
     late, early = (
         same_arm & beyond
         for beyond in (steps > period * (1 + _LEEWAY), steps < period * (1 - _LEEWAY))

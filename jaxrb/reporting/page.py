@@ -29,6 +29,7 @@ table { display: block; overflow-x: auto; border-collapse: collapse; margin: .8r
         font-variant-numeric: tabular-nums; font-size: .9rem; }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #ddd; }
 td[style*=right] { white-space: nowrap; }
+@media (max-width: 30rem) { th, td { padding: .15rem .25rem; font-size: .8rem; } }
 pre { white-space: pre-wrap; background: #f3f3f3; padding: .7rem 1rem; user-select: all; }
 .quiet { color: #555; font-size: .9rem; margin-top: .3rem; }
 .advice, .caution { padding: .1rem 1rem; border-left: 4px solid #0072b2; background: #eef6fb; }

@@ -178,3 +178,10 @@ def test_the_report_fits_a_phone(report):
         timeout=60,
     )
     assert "<title>overflow 0</title>" in shown.stdout
+
+
+def test_act_takes_the_users_own_titles(tmp_path):
+    (roster := tmp_path / "now.csv").write_text("Pump,id,Wear (mm)\n007,x,broken\n008,y,new\n")
+    words = "act", "maintenance", roster, "--pulls", "1", "--policy", "lp-index", "--dry-run"
+    assert "no column 'state', only 'Pump', 'id', 'Wear (mm)'" in command(*words).err
+    assert command(*words, "--columns", "id=pump,state=Wear (mm)").out == "id\n007\n"
