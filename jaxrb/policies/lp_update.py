@@ -28,6 +28,7 @@ from jaxrb.relaxation.lookahead import Planner
 # By default: the steps planned with a horizon, the weight at which a discounted plan ends, and the
 # variables in a fleet's plan.
 _WHOLE_HORIZON, _LAST_WEIGHT, _FLEET_VARIABLES = 100, 0.01, 2000
+_THRIFT = 1e-5  # of a usual loss, so that nothing is spent for no gain
 
 
 class _Layout(NamedTuple):
@@ -135,6 +136,7 @@ class _Planning(Policy):
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
         stakes, exact, steps = stakes_of(bandit, lp), bandit.budget == "exact", self.layout.steps
         costs = stakes.step_costs(exact)[:, :steps] / stakes.usual[:, None, None, None]
+        costs[..., 1:] += 0 if exact else _THRIFT
         ends = np.tile([bandit.discount or 1, exact], (len(costs), 1))
         parts = (bandit.transitions, stakes.costs, costs, stakes.budgets[:, :steps], ends)
         model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)

@@ -193,4 +193,8 @@ def worth(model: Any, rungs: list[Rung], against: Baselines, arms: int, measure:
                 f"One more {unit} {when} would {change[int(more.value < 0)]} "
                 f"{number(abs(more.value), 3)} ± {number(more.ci95, 2)} {span}, over all the arms."
             )
+            if more.value < 0 and model.budget == "exact":
+                sentences[-1] += (
+                    " The budget is exact; if it need not all be used, give --budget at-most."
+                )
     return sentences

@@ -116,10 +116,12 @@ class _Reasons:
         if self.taken[place, action] < self.present[place]:
             share = f"{self.taken[place, action]:,} of the {self.present[place]:,} arms in {name}"
             return (
-                f"In the choice that {aim}, {share} get '{self.actions[action]}'; they are alike "
+                f"In the choice that {aim}, '{self.actions[action]}' goes to {share}; they are alike "
                 "to the model."
             )
-        return f"In the choice that {aim}, {name} gets '{self.actions[action]}'."
+        passed_over = not action and self.gains[place, 1:].max() > 0
+        elsewhere = ": the budget does not reach it" * bool(passed_over)
+        return f"In the choice that {aim}, {name} gets '{self.actions[action]}'{elsewhere}."
 
     def of(self, place: int, action: int, following: bool | None) -> str:
         if self.allowed[place].sum() == 1:

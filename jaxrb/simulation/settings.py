@@ -23,6 +23,7 @@ DEFAULT_STEPS, DEFAULT_CAP = 20_000, 2_000_000
 REPLICATIONS, REPLICATIONS_OF_A_TOTAL, _MAX_EPISODES = 5, 1000, 2**21
 # In continuous time a run is, by default, as long as an arm needs for this many jumps.
 _USUAL_JUMPS = 1000
+_JUMPS_OF_ALL = 100_000  # few arms are noisy and cheap, so they run for longer
 
 
 def arm_counts(arms: Any) -> tuple[int, ...]:
@@ -105,7 +106,8 @@ class Settings:
         said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
         if model.rates is not None and "steps" not in said:
             exits = model.rates.sum(-1).max(-1)
-            steps = _USUAL_JUMPS / np.median(exits[exits > 0]) if exits.any() else 1
+            jumps = max(_USUAL_JUMPS, _JUMPS_OF_ALL / max(self.arms))
+            steps = jumps / np.median(exits[exits > 0]) if exits.any() else 1
             steps = max(steps, 20, 2 * self.burn_in) * (100 if self.precision else 1)
             return dataclasses.replace(self, steps=int(min(steps, MAX_STEPS)))
         if not (length := model.length):

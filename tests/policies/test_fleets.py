@@ -210,3 +210,8 @@ def test_a_rollout_and_an_environment_of_a_traced_fleet():
     assert env.step(key, counts, actions, 0)[1] == pytest.approx(float(run.reward[0]), rel=1e-3)
     with pytest.raises(jaxrb.InputError, match="breaks the budget"):
         env.step(key, counts, actions, 1)
+
+
+def test_lp_update_spends_nothing_where_it_gains_nothing():
+    last_day = jaxrb.example("outreach").replace(horizon=1, budgets=[1, 1])
+    assert not jaxrb.simulate(last_day, "lp-update", 20, replications=2).by_type.spending.any()
