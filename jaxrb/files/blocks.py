@@ -16,19 +16,8 @@ from jaxrb.files.text import fold, keyword
 from jaxrb.model.errors import InputError
 
 _REWARDS, _COSTS = ("reward", "rewards"), ("cost", "costs")
-_NOTES = (
-    "sum",
-    "total",
-    "rowsum",
-    "check",
-    "note",
-    "notes",
-    "comment",
-    "comments",
-    "profit",
-    "revenue",
-    "penalty",
-)
+_MONEY = _REWARDS + _COSTS
+_NOTES = ("sum", "total", "rowsum", "check", "note", "notes", "profit", "revenue", "penalty")
 _PLAIN_CORNER = re.compile(r"(|(from|current)?(states?)?([/\\→>|]*(to|next)(states?)?)?)")
 _NUMBER = re.compile(r"\W*[A-Z]{0,3}\W*\d|forbidden$|-?inf|-?∞", re.IGNORECASE)
 _ACTION_PREFIX = re.compile(r"action\b\W*", re.IGNORECASE)
@@ -39,6 +28,7 @@ class _Block(NamedTuple):
     title: str
     sheet: str
     across: list[str]
+    notes: list[str]  # those of `across` that are neither states nor money
     rows: list[tuple[Any, list[str]]]  # a line; the label, then a cell for each of `across`
 
 
@@ -69,7 +59,26 @@ class _Cells:
 
     def _is_body(self, row: int, column: int, width: int) -> bool:
         label, *cells = self.rows[row][1][column : column + width + 1] or [""]
-        return bool(label) and any(cells) and all(_NUMBER.match(cell) for cell in cells if cell)
+        return bool(label) and any(map(_NUMBER.match, cells))
+
+    def _below(self, row: int, column: int, count: int) -> list[str]:
+        return [
+            cells[column] for _, cells in self.rows[row + 1 : row + 1 + count] if cells[column:]
+        ]
+
+    def _notes(self, row: int, column: int, across: list[str]) -> list[str]:
+        """Columns of sums and the like, and those of words for which no row is named."""
+        named = set(map(fold, self._below(row, column, len(across)))) & set(map(fold, across))
+
+        def in_words(place: int) -> bool:
+            return not any(map(_NUMBER.match, self._below(row, place, len(named))))
+
+        return [
+            title
+            for place, title in enumerate(across, column + 1)
+            if title_word(title) in _NOTES
+            or (fold(title) not in named and title_word(title) not in _MONEY and in_words(place))
+        ]
 
     def blocks(self, states: set[str] | None) -> Iterator[_Block]:
         """Those with these `states` down the left; by default, with those that are across the top."""
@@ -78,17 +87,18 @@ class _Cells:
                 if not cells[column + 1] or (column and cells[column - 1] and cells[column]):
                     continue
                 across = self._run(row, column)
-                labels = [
-                    title for title in across if title_word(title) not in _REWARDS + _COSTS + _NOTES
-                ]
-                wanted = states or set(map(fold, labels))
-                first = self.rows[row + 1][1][column : column + 1]
-                width = 1 if states else len(labels)
-                if (
-                    len(wanted) < 2
-                    or not first
-                    or fold(first[0]) not in wanted
-                    or not self._is_body(row + 1, column, width)
+                # Any of the first rows will do, so that a misspelt one is named as such.
+                first = set(map(fold, self._below(row, column, min(len(states or across), 3))))
+                if not first & (states or set(map(fold, across))):
+                    continue
+                notes = [] if states else self._notes(row, column, across)
+                wanted = states or {
+                    fold(title)
+                    for title in across
+                    if title not in notes and title_word(title) not in _MONEY
+                }
+                if len(wanted) < 2 or not self._is_body(
+                    row + 1, column, 1 if states else len(across)
                 ):
                     continue
                 title = self._take_title(row - 1, column, len(across) + 1) if row else ""
@@ -105,7 +115,7 @@ class _Cells:
                             self._take(below, column, len(across) + 1),
                         )
                     )
-                yield _Block(corner, title, self.sheet, across, body)
+                yield _Block(corner, title, self.sheet, across, notes, body)
 
     @property
     def left_over(self) -> list[Row]:
@@ -136,11 +146,8 @@ def _amounts(
     block: _Block, actions: list[str], own: str | None
 ) -> Iterator[tuple[str, str, str, bool]]:
     """Each state, action and amount in a block's columns of money, and whether it is a cost."""
-    kinds = {title_word(name) for name in (block.corner, block.title, block.sheet)} & {
-        *_REWARDS,
-        *_COSTS,
-    }
-    money = [k for k, title in enumerate(block.across, 1) if title_word(title) in _REWARDS + _COSTS]
+    kinds = {title_word(name) for name in (block.corner, block.title, block.sheet)} & set(_MONEY)
+    money = [k for k, title in enumerate(block.across, 1) if title_word(title) in _MONEY]
     refuse_other_money([block.across[k - 1] for k in money[1:]])
     columns = [
         (k, action, title_word(block.across[k - 1]))
@@ -197,9 +204,8 @@ def read_blocks(grids: Sequence[Grid]) -> Matrices | None:
 
     moves = []
     for block, action in zip(blocks, actions, strict=True):
-        notes = [title for title in block.across if title_word(title) in _NOTES]
-        refuse_other_money(notes)
-        warn_of_unread(notes)
+        refuse_other_money(block.notes)
+        warn_of_unread(block.notes)
         for line, (state, *cells) in block.rows:
             if not (amount := amounts.get((fold(state), action), "")):
                 raise InputError(f"line {line}: {state!r} with {action!r} has no reward.")
@@ -207,7 +213,7 @@ def read_blocks(grids: Sequence[Grid]) -> Matrices | None:
             moves += [
                 Move(line, state, action, to, cell or "0", amount)
                 for to, cell in pairs
-                if title_word(to) not in _REWARDS + _COSTS + _NOTES
+                if to not in block.notes and title_word(to) not in _MONEY
             ]
     return Matrices(
         moves, signs.pop(), {sheet.sheet: sheet.left_over for sheet in sheets}, group[0].delimiter

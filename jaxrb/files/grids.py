@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrb.files import storage
-from jaxrb.files.text import as_cell, decode, from_cell, tidy
+from jaxrb.files.text import CELLS, as_cell, decode, from_cell, tidy
 from jaxrb.model.errors import InputError
 
 WORKBOOKS, TEXTS = (".xlsx", ".xlsm"), (".csv", ".tsv", ".txt")
@@ -59,7 +59,7 @@ class Text(NamedTuple):
 class Worksheet(NamedTuple):
     rows: list[Row]
     sheet: str
-    delimiter: str = ","
+    delimiter: str = CELLS
 
     def head(self) -> list[Row]:
         return self.rows[:_MAX_PREAMBLE]

@@ -1,5 +1,6 @@
 """A log of past periods: a row for each arm and time, with its state, its action and perhaps a reward."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, NamedTuple
@@ -73,11 +74,8 @@ class History(NamedTuple):
 
 
 def _column(cells: Sequence[str]) -> Column:
-    numbers: dict[str, int] = {}
-    codes = np.fromiter(
-        (numbers.setdefault(cell, len(numbers)) for cell in cells), np.int64, len(cells)
-    )
-    return Column(list(numbers), codes)
+    numbers = dict(zip(dict.fromkeys(cells), itertools.count()))
+    return Column(list(numbers), np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells)))
 
 
 def _as_grid(table: Any) -> Worksheet:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxrb.files.actions import Spellings, first_spellings, listing, order_actions
 from jaxrb.files.preamble import on_line
-from jaxrb.files.text import currency, decimal_mark, fold, keyword, parse_number, parse_reward
+from jaxrb.files.text import currency, fold, keyword, number_style, parse_number, parse_reward
 from jaxrb.model.errors import InputError
 from jaxrb.model.limits import MAX_ACTIONS, REFUSED_ROW_ERROR, check_size
 
@@ -44,10 +44,19 @@ def _state_order(states: Spellings, numbered: bool) -> list[str]:
     return list(states)
 
 
+def _with_whole_ids(move: Move) -> Move:
+    """A data frame writes 1 as 1.0."""
+    ids: Any = {
+        name: getattr(move, name).removesuffix(".0") for name in ("state", "action", "target")
+    }
+    return move._replace(**ids)
+
+
 class _Reader:
     def __init__(
         self, moves: list[Move], layout: Layout, settings: dict[str, Any], pull: str | None
     ) -> None:
+        moves = list(map(_with_whole_ids, moves)) if layout.numbered else moves
         self.moves, self.layout = moves, layout
         self.kinds = first_spellings((move.line, move.kind) for move in moves)
         self.states = first_spellings((move.line, move.state) for move in moves)
@@ -68,12 +77,9 @@ class _Reader:
             )
         amounts |= {text for extras in {move.extras for move in moves} for text in extras}
         chances = {move.chance for move in moves}
-        shown = decimal_mark(amounts | chances) if layout.rates else decimal_mark(amounts, chances)
-        self._style = {
-            "mark": shown or ("." if layout.delimiter == "," else None),
-            "settled": shown is not None,
-        }
-        self.number = functools.cache(functools.partial(parse_number, **self._style))  # type: ignore[arg-type]
+        cells = (amounts | chances, ()) if layout.rates else (amounts, chances)
+        self._style = number_style(layout.delimiter, *cells)
+        self.number = functools.cache(functools.partial(parse_number, **self._style))
         self.reward, self.fold = functools.cache(self._reward), functools.cache(fold)
 
         declared, rest = settings.pop("pull", None), settings.pop("rest", None)
@@ -95,7 +101,7 @@ class _Reader:
 
     def _reward(self, text: str) -> float:
         if not self.layout.of_costs:
-            return parse_reward(text, **self._style)  # type: ignore[arg-type]
+            return parse_reward(text, **self._style)
         if fold(text) in ("forbidden", "inf", "infinity", "∞"):
             return -np.inf
         return 0.0 - self.number(text)
@@ -179,8 +185,10 @@ class _Reader:
             if cell[:2] not in owned:  # a state that this type lacks
                 continue
             if not (given := lines.get(cell)):
+                latest = dict(list(self.states.items())[-6:])
                 raise InputError(
-                    f"line {self.states[self.state_order[cell[1]]][1]}: {self._name(cell)} has no rows."
+                    f"line {self.states[self.state_order[cell[1]]][1]}: {self._name(cell)} has no rows. "
+                    f"Is a state misspelt? The last to appear are {listing(latest)}."
                 )
             chances, amounts = transitions[cell][list(given)], earned[cell][list(given)]
             where = ", ".join(map(str, list(dict.fromkeys(given.values()))[:10]))

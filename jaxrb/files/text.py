@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
+from typing import Any
 
 from jaxrb.model.errors import InputError, warn
 
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+CELLS = ", "  # stands for the delimiter of a worksheet
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED = re.compile(  # in threes, or as in India
     r"[+-]?[1-9](\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*|\d?(?P<lakh>,)(\d\d,)+\d{3})"
@@ -125,7 +127,7 @@ def could_be_thousands(text: str) -> bool:
     return bool(_EITHER.fullmatch(text))
 
 
-def decimal_mark(amounts: Iterable[str], chances: Iterable[str] = ()) -> str | None:
+def _decimal_mark(amounts: Iterable[str], chances: Iterable[str] = ()) -> str | None:
     """The decimal mark that a file's numbers leave no doubt about, if there is just one."""
     marks = {found[0] for cell in chances if (found := re.search("[.,]", cell))}
     for bare in map(_bare, amounts):
@@ -140,13 +142,25 @@ def decimal_mark(amounts: Iterable[str], chances: Iterable[str] = ()) -> str | N
     return marks.pop() if len(marks) == 1 else None
 
 
+def number_style(
+    delimiter: str, amounts: Iterable[str], chances: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The keywords with which `parse_number` reads a file's numbers."""
+    if delimiter == CELLS:  # a stored number has a point in any country, and so settles nothing
+        amounts, chances = (
+            [x for x in cells if not _PLAIN.fullmatch(x)] for cells in (amounts, chances)
+        )
+    shown = _decimal_mark(amounts, chances)
+    return {"mark": shown or ("." if delimiter == "," else None), "settled": shown is not None}
+
+
 def parse_number(text: str, mark: str | None = ".", *, settled: bool = False) -> float:
     """Read 0.25, 0,25, 25%, 1/4, 1,250.5 or $3.
 
     `mark` is the decimal mark, if one is expected. If other numbers have `settled` it, the other
     mark parts thousands.
     """
-    if mark == "." and _PLAIN.fullmatch(text):
+    if _PLAIN.fullmatch(text) and (mark == "." or not _EITHER.fullmatch(text)):
         return float(text)
     # Normalising would turn 1½ into 11/2, and 2² into 22.
     if len(text.strip()) > 1 and any(unicodedata.category(c) == "No" for c in text):

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxrb.files.actions import order_actions
 from jaxrb.files.dates import readings
 from jaxrb.files.history import Column, History
-from jaxrb.files.text import currency, decimal_mark, fold, parse_number
+from jaxrb.files.text import currency, fold, number_style, parse_number
 from jaxrb.fitting.timeline import best_timeline, period_in_words
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import MAX_ACTIONS, check_size
@@ -108,15 +108,11 @@ def _amounts(history: History) -> Float[np.ndarray, " rows"] | None:
     unusual = [text for text in texts if not text.lstrip("-").replace(".", "", 1).isdigit()]
     if len(currencies := set(map(currency, unusual)) - {""}) > 1:
         raise InputError(f"the {name}s are in several currencies: {', '.join(sorted(currencies))}.")
-    shown = decimal_mark([*unusual[:10_000], *texts[:10_000]])
-    mark, values = shown or ("." if history.delimiter == "," else None), np.empty(len(texts))
+    style = number_style(history.delimiter, [*unusual[:10_000], *texts[:10_000]])
+    values = np.empty(len(texts))
     for i, text in enumerate(texts):
         try:
-            values[i] = (
-                np.nan
-                if text.lower() in _MISSING
-                else parse_number(text, mark, settled=shown is not None)
-            )
+            values[i] = np.nan if text.lower() in _MISSING else parse_number(text, **style)
             if abs(values[i]) > 1e99:
                 raise InputError(f"the {name} {text!r:.40} is too large.")
         except InputError as error:
@@ -213,6 +209,9 @@ def tally(history: History, pull: str | None, rest: str | None, day_first: bool 
             "Counted no move after {n} row{s} that the next follows in less than a period": line.rows[
                 :-1
             ][line.early],
+            "Saw no move of {n} id{s} with only one row, new or misspelt": line.rows[
+                np.bincount(arm[line.rows])[arm[line.rows]] == 1
+            ],
             "Left {n} blank reward{s} out of the means": unpaid,
         },
     )

@@ -1,7 +1,9 @@
 """Models as people already have them, and the fields that fleets and objectives add."""
 
+import itertools
 import json
 import re
+import warnings
 import zipfile
 
 import jax
@@ -295,3 +297,27 @@ def test_a_type_column_that_is_only_a_note_leaves_a_bandit(tmp_path):
     (tmp_path / "m.csv").write_text("\n".join(",".join(map(str, line)) for line in lines))
     with pytest.warns(jaxrb.JaxrbWarning, match="Ignored the column 'type'"):
         assert_is_the_machine(jaxrb.load(tmp_path / "m.csv"))
+
+
+def test_a_column_of_words_beside_a_matrix_is_a_note(tmp_path):
+    block = "{},ok,worn,cost,Why\nok,1,0,0,from the manual\nworn,0.5,0.5,9,\n\n"
+    (path := tmp_path / "m.csv").write_text(block.format("wait") + block.format("pull"))
+    with pytest.warns(jaxrb.JaxrbWarning, match="Ignored the column 'Why'"):
+        assert jaxrb.load(path, alpha=0.5).rewards.tolist() == [[0, 0], [-9, -9]]
+    path.write_text(block.format("wait") + block.format("pull").replace("\nok", "\nokk"))
+    with pytest.raises(jaxrb.InputError, match="okk"), warnings.catch_warnings(action="ignore"):
+        jaxrb.load(path, alpha=0.5)
+
+
+@pytest.mark.parametrize(("half", "reward"), [("0,5", 1500), (0.5, None)])
+def test_a_stored_number_does_not_settle_a_typed_one(half, reward, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["idstatefrom", "idaction", "idstateto", "probability", "reward"])
+    for move in itertools.product(("1.0", "2.0"), repeat=3):
+        book.active.append([*move, half if move[0] == "1.0" else 0.5, "1.500"])
+    book.save(path := tmp_path / "m.xlsx")
+    if reward:
+        assert (jaxrb.load(path, alpha=0.5).rewards == reward).all()
+    else:
+        with pytest.raises(jaxrb.InputError, match="ambiguous"):
+            jaxrb.load(path, alpha=0.5)
