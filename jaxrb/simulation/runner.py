@@ -149,6 +149,8 @@ class Runner:
             elements, run_bytes, slots = self._needs
             in_lanes = self.group.mover.runs_axis == -1
             if self.group.policy.traits.calls_host:  # it takes the runs one by one, in Python
+                # Quick calls from two threads would only wait for Python's lock.
+                workers = workers if elements > _HOST_ELEMENTS else 1
                 elements, in_lanes = max(elements, _HOST_ELEMENTS), False
             try:
                 width = tiling.tile_width(
