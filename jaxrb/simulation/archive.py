@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from jaxrb.model.errors import InputError
 
 folder: Path | None = None  # only the command sets this
 _MAX_ENTRIES = 400
+# Tracing holds Python's lock. In turns, one program compiles while the next is traced.
+_TRACING = threading.Lock()
 
 
 @functools.cache
@@ -47,7 +50,8 @@ def _exported(path: Path, function: Callable[..., Any], platform: str, shapes: l
         content = bytearray(path.read_bytes())
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             return jax.export.deserialize(content[32:])
-    content = jax.export.export(jax.jit(function), platforms=[platform])(*shapes).serialize()
+    with _TRACING:
+        content = jax.export.export(jax.jit(function), platforms=[platform])(*shapes).serialize()
     with contextlib.suppress(InputError, OSError):
         with storage.replacing(path) as stream:
             stream.write(hashlib.sha256(content).digest() + content)

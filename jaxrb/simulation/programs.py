@@ -32,12 +32,14 @@ _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 # The older emitters compile twice as fast, but gather slowly.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
+# LLVM's third level takes half as long again for a tenth at most; splitting its work gains nothing.
+_LEVEL = {"xla_backend_optimization_level": 2, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
     """XLA's options come and go."""
-    for options in (_ONE_CORE | _WIDE | _QUICK, _ONE_CORE | _WIDE, _ONE_CORE):
+    for options in (_LEVEL | _ONE_CORE | _WIDE | _QUICK, _LEVEL | _ONE_CORE | _WIDE, _ONE_CORE):
         with contextlib.suppress(Exception):
             jax.jit(lambda: None, compiler_options=options).lower().compile()
             return options
