@@ -5,7 +5,8 @@ from .analysis.trajectory import priority_trajectory
 from .control.controller import Controller
 from .files.instances import load, save
 from .fitting.assessment import Assessment
-from .fitting.estimate import Fit, fit
+from .fitting.estimate import fit
+from .fitting.posterior import Fit
 from .interface.checker import check_policy
 from .interface.environment import Environment
 from .interface.pure import Rollout, prepare, rollout

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.fitting.assessment import Assessment
-from jaxrb.fitting.estimate import FEW_MOVES, Fit
+from jaxrb.fitting.posterior import FEW_MOVES, Fit
 from jaxrb.model.base import state_labels
 from jaxrb.model.objective import measure
 from jaxrb.reporting.sheets import Sheet, Terms, counted, number, some

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
-from jaxrb.fitting.estimate import Fit
+from jaxrb.fitting.posterior import Fit
 from jaxrb.reporting import findings, fitted, tables, words
 from jaxrb.reporting.sheets import Sheet, escape
 from jaxrb.reporting.words import Finding
