@@ -5,6 +5,9 @@ policy for each type of one group. A small master LP mixes the columns and sets 
 the types propose new ones. The work is linear in the number of types.
 """
 
+import itertools
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, sparse
@@ -42,7 +45,7 @@ class _Master:
     def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
         """Keep the columns that beat their group's others at these prices. False if there is none."""
         column, mix = np.nan_to_num(self._sum @ types.totals), np.r_[1, -prices]
-        best = (self._columns @ mix).max(0, initial=-np.inf)
+        best = (self._columns @ mix).max(0, initial=-np.inf, where=self._new)
         new = column @ mix > best + 1e-14 * (abs(column) @ abs(mix))
         if new.any():
             self._columns, self._new = (
@@ -52,30 +55,34 @@ class _Master:
             self._proposals.append((types.policy.copy(), types.law.copy()))
         return bool(new.any())
 
-    def prices(self) -> Float[np.ndarray, " K"]:
-        # Measured from each group's latest column, the differences keep their digits.
-        latest = self._columns[
-            len(self._new) - 1 - self._new[::-1].argmax(0), np.arange(self.groups)
-        ]
-        columns = ((self._columns - latest) / np.r_[self.usual, self.units])[self._new]
-        left = (self.fleet.num_types * self.fleet.budgets - latest[:, 1:].sum(0)) / self.units
+    def _mix(self, origin: Float[np.ndarray, "groups parts"], method: str) -> Any:
+        columns = ((self._columns - origin) / np.r_[self.usual, self.units])[self._new]
+        left = (self.fleet.num_types * self.fleet.budgets - origin[:, 1:].sum(0)) / self.units
         membership = sparse.csr_array(
             (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
         )
-        for method in ("highs-ds", "highs-ipm"):
-            found = optimize.linprog(
-                -np.clip(columns[:, 0], -1e15, 1e15),
-                columns[:, 1:].T,
-                left,
-                membership,
-                np.ones(self.groups),
-                method=method,
-                options=_TIGHT,
-            )
-            if found.status == 0:
+        gains, ones = np.clip(columns[:, 0], -1e15, 1e15), np.ones(self.groups)
+        return optimize.linprog(
+            -gains, columns[:, 1:].T, left, membership, ones, method=method, options=_TIGHT
+        )
+
+    def prices(self) -> Float[np.ndarray, " K"]:
+        # Measured from each group's latest column, the differences keep their digits. From the first,
+        # which spends nothing, no rounding can make a budget of 0 seem out of reach.
+        latest = self._columns[
+            len(self._new) - 1 - self._new[::-1].argmax(0), np.arange(self.groups)
+        ]
+        found, least = None, np.inf
+        for origin, method in itertools.product(
+            (latest, self._columns[0]), ("highs-ds", "highs-ipm")
+        ):
+            answer = self._mix(origin, method)
+            if answer.status == 0 and (miss := abs(answer.con).max()) < least:
+                found, least = answer, miss
+            if least < 1e-12:
                 break
-        else:
-            raise SolverError(f"its master problem failed ({found.message})")
+        if found is None:
+            raise SolverError(f"its master problem failed ({answer.message})")
         self._mixture = np.zeros(self._new.shape)
         self._mixture[self._new] = np.where(found.x > 1e-15, found.x, 0)
         return np.maximum(-found.ineqlin.marginals, 0) * self.usual / self.units

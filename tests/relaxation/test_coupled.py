@@ -42,7 +42,8 @@ def awkward_fleet(seed, **objective):
     "objective", [{}, {"horizon": 4}, {"horizon": 3, "discount": 0.5}], ids=str
 )
 def test_a_fleets_bound_is_cvxpys(objective):
-    for seed in range(1, 12 if objective else 60):
+    # In the last two, a column that was passed over at first is needed later.
+    for seed in range(1, 12) if objective else [*range(1, 60), 1452, 1472]:
         fleet = awkward_fleet(seed, **objective)
         lp = jaxrb.solve_lp(fleet)
         assert lp.value == pytest.approx(brute_force.lp_value(fleet), abs=1e-7), seed
