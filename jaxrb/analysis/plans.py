@@ -47,8 +47,8 @@ class FleetAnalysis(Record):
     """What `analyze` gives for a `Fleet`.
 
     Attributes:
-        status, upper_bound, truncation_error, prices, spending, stationary, policy, reduced_costs,
-            certificate: as in `FleetRelaxation`; by step, with a horizon or a discount.
+        status, upper_bound, truncation_error, certificate: as in `FleetRelaxation`.
+        prices, spending, stationary, policy, reduced_costs: the same; by step, for a total.
         budget_binds: whether the solution spends all of each budget.
         type_reward: (T,). What the solution earns for each arm of a type, measured as the bound is.
         type_spending: (T, K). What it spends on each arm of a type in an average step.
