@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.errors import InputError, known_name, warn
+from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.limits import REFUSED_ROW_ERROR, check_size
 from jaxrb.sampling.lanes import array_module
 
@@ -189,12 +189,14 @@ def scheduled(
 
 
 def initial_shares(initial: Any, shape: tuple[int, ...], names: Names) -> Any:
-    """From shares, whole numbers of arms, or the label of the state in which all arms start."""
+    """From shares, whole numbers of arms, or the label or number of the state in which all arms start."""
     if initial is None:
         return None
     if isinstance(initial, str):
         states = names.states or tuple(map(str, range(shape[-1])))
         initial = np.eye(shape[-1])[states.index(known_name(initial, states, "initial state"))]
+    elif isinstance(initial, int | np.integer):
+        initial = np.eye(shape[-1])[whole_number("the initial state", initial, 0, shape[-1] - 1)]
     shares = spread("initial", numbers("initial", initial), shape)
     if not isinstance(shares, np.ndarray):
         return shares

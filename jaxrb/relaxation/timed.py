@@ -29,16 +29,25 @@ from jaxrb.relaxation.solutions import (
 )
 
 MAX_CELLS, MAX_MOVES = 1_000_000, 10_000_000
-_CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+_CLARABEL = {
+    "solver": "CLARABEL",
+    "tol_gap_abs": 1e-12,
+    "tol_gap_rel": 1e-12,
+    "tol_feas": 1e-12,
+    "direct_solve_method": "qdldl",
+}
 _HIGHS = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
-    "time_limit": 120.0,
+    "time_limit": 30.0,
 }
 # An interior-point method is many times as fast as the simplex method on a long staircase.
+# No one regularisation suits every model: too much leaves a gap, and too little an imbalance.
 _METHODS: tuple[dict[str, Any], ...] = (
-    _CLARABEL | {"direct_solve_method": "qdldl"},
-    _CLARABEL | {"static_regularization_constant": 1e-12, "max_iter": 400},
+    *(
+        _CLARABEL | {"static_regularization_constant": size}
+        for size in (1e-10, 1e-12, 1e-8, 1e-11, 1e-9)
+    ),
     {"solver": "HIGHS", "highs_options": _HIGHS},
 )
 
@@ -137,7 +146,7 @@ class _Program:
                 warnings.catch_warnings(action="ignore"),
                 contextlib.suppress(cp.SolverError, ValueError),
             ):
-                problem.solve(**copy.deepcopy(method))
+                problem.solve(warm_start=False, **copy.deepcopy(method))
             if problem.status == cp.INFEASIBLE and not self.allowed.all():
                 yield None
             elif y.value is not None and budget.dual_value is not None:

@@ -43,7 +43,7 @@ class Terms(NamedTuple):
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' * bool(count != 1)}"
 
 
 def some(names: Sequence[str], between: str = ", ", most: int = 10) -> str:

@@ -152,3 +152,8 @@ def test_rates_balance_by_their_generator():
     np.testing.assert_allclose(
         lp.index, np.diff(rewards + generator @ lp.bias)[:, 0] - lp.price, atol=1e-9
     )
+
+
+def test_a_total_may_start_from_a_state_by_number():
+    value = jaxrb.solve_lp(THREE.replace(horizon=1, initial=2)).value
+    assert value == pytest.approx(THREE.rewards[2] @ [0.6, 0.4])
