@@ -1,6 +1,7 @@
 """Batching with the runs on the last axis, where the CPU's vector units want them."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cache, partial, wraps
@@ -13,7 +14,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, Shaped
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
-_UNROLLED, FEW_ENTRIES, _FEW_BINS = 16, 24, 10
+_UNROLLED, FEW_ENTRIES, _FEW_BINS = 16, 24, 48
 
 
 _expected_lanes: ContextVar[int | None] = ContextVar("expected_lanes", default=None)
@@ -145,30 +146,29 @@ def _add_ones_flat(
 
 def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
     """How often each of 0, ..., size - 1 occurs in `index`, which holds nothing else."""
-    if (
-        size <= _FEW_BINS and len(index) % 32 == 0
-    ):  # five six-bit counters to a word, 32 items at a time
-        rows, bins = index.reshape(-1, 32).astype(jnp.int32), jnp.arange(size)
-        words = [
-            jnp.where((rows >= 5) == bool(word), 1 << 6 * (rows - 5 * word), 0).sum(1)
-            for word in range(2)
-        ]
-        packed = jnp.where((bins < 5)[:, None], words[0][None], words[1][None])
-        return ((packed >> (6 * (bins % 5))[:, None].astype(packed.dtype)) & 63).sum(
-            1, dtype=index.dtype
-        )
-    return _add_ones(jnp.zeros(size, index.dtype), index)
+    if size > _FEW_BINS or len(index) % 32:
+        return _add_ones(jnp.zeros(size, index.dtype), index)
+    # A word holds eight counters of four bits, and counts eight items.
+    first_bins = jnp.arange(0, size, 8, dtype=jnp.uint32)[None, :, None]
+    shifts = 4 * (stored(index).astype(jnp.uint32).reshape(8, 1, -1) - first_bins)
+    words = stored(sum(jnp.where(shift < 32, np.uint32(1) << shift, 0) for shift in shifts))
+    # Sums along a row are slow, so the longest one still adds four counters at once.
+    wider = words[:, None] >> jnp.arange(0, 8, 4, dtype=jnp.uint32)[None, :, None] & 0x0F0F0F0F
+    sums = wider.reshape(len(words), 1, 2, -1, math.gcd(len(index) // 8, 16)).sum(4, dtype=jnp.uint32)
+    counters = stored(sums) >> jnp.arange(0, 32, 8, dtype=jnp.uint32)[None, :, None, None] & 255
+    return counters.sum(3, dtype=index.dtype).ravel()[:size]
 
 
 def lookup(table: Shaped[Array, " size"], index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """`table[index]` for indices known to be in range, in a kernel of its own."""
-    if len(table) <= FEW_ENTRIES:  # selection runs on the vector units, and a gather does not
-        found = jnp.broadcast_to(table[0], index.shape)
-        for place in range(1, len(table)):
-            found = jax.lax.select(
-                index == place, jax.lax.broadcast(table[place], index.shape), found
-            )
-        return found
-    return stored(
-        table.at[stored(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    if len(table) > FEW_ENTRIES:
+        return stored(
+            table.at[stored(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+    # Selection runs on the vector units, and a gather does not. Each bit halves the candidates.
+    left, bit = [jax.lax.broadcast(entry, index.shape) for entry in table], 1
+    while len(left) > 1:
+        odd = index & bit != 0
+        chosen = [jax.lax.select(odd, b, a) for a, b in zip(left[::2], left[1::2], strict=False)]
+        left, bit = chosen + left[2 * len(chosen) :], 2 * bit
+    return left[0]
