@@ -15,6 +15,16 @@ _TERMS = 24
 _MARGIN = 4e-6
 
 
+@jax.jit  # traced once for all the terms; XLA still writes them out
+def _next_term(
+    sums: tuple[Array, Array, Array], scale: Array, odds: Array, one_over_k: float
+) -> tuple[Array, Array, Array]:
+    count, mass, excess = sums
+    count += jax.lax.bitcast_convert_type(excess, jnp.int32) >> 31  # -1 once negative
+    mass *= scale * one_over_k - odds
+    return count, mass, excess - mass
+
+
 def _by_summation(
     tail: Float32[Array, "..."], n: Float32[Array, "..."], p: Float32[Array, "..."]
 ) -> Int[Array, "..."]:
@@ -28,12 +38,10 @@ def _by_summation(
     excess = any_success * (1 - _MARGIN) - tail
     odds = p / (1 - p)
     scale = (n + 1) * odds
-    count = jnp.int32(_TERMS)
+    sums = (jnp.full(excess.shape, _TERMS, jnp.int32), mass, excess)
     for k in range(1, _TERMS + 1):
-        count += jax.lax.bitcast_convert_type(excess, jnp.int32) >> 31  # -1 once negative
-        mass *= scale * (1 / k) - odds
-        excess -= mass
-    return count
+        sums = _next_term(sums, scale, odds, 1 / k)
+    return sums[0]
 
 
 def _by_expansion(

@@ -55,6 +55,7 @@ def split(key: PRNGKeyArray, count: int = 2) -> tuple[PRNGKeyArray, ...]:
     return tuple(as_key(branch(_raw(key), number)) for number in range(count))
 
 
+@jax.jit  # traced once for each shape
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     # Multipliers from Wellons' hash-prospector search for low-bias 32-bit permutations.
     x = (x ^ (x >> 16)) * np.uint32(0x21F0AAAD)
