@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int, UInt32
 
 from jaxrb.model.form import Form
-from jaxrb.policies.protocol import PolicyUndefined
+from jaxrb.policies.protocol import PolicyUndefined, State
 from jaxrb.simulation import tiling
 from jaxrb.simulation.allowance import allowance, narrowed
 from jaxrb.simulation.crew import Crew
@@ -32,6 +32,10 @@ Runs = Int[np.ndarray, "T 3"]  # an instance, a position in `arms` and a replica
 
 def _bytes(tree: Any) -> int:
     return sum(8 * math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def _first_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
 
 
 def _seeds(
@@ -113,10 +117,10 @@ class Runner:
     @functools.cached_property
     def _needs(self) -> tuple[int, int, int]:
         """One run's elements in a kernel and bytes in memory, and the records that a chunk keeps."""
-        run, population = jax.tree.map(
-            lambda x: x[0], self.inputs(np.c_[self.group.cells[:1], [0]])
-        )
-        state, _ = jax.eval_shape(self.engine.start, run, population)
+        run, population = self.inputs(np.c_[self.group.cells[:1], [0]])
+        start = programs(self.engine, 0, self.settings.devices[:1]).start
+        state = State(*jax.tree.map(_first_shape, start.eval_shape(run, population)[0]))
+        run = jax.tree.map(_first_shape, run)
         elements, working = self.group.mover.work(state.population.shape)
         slots = recorded = 0
         if self.settings.trace:
@@ -136,7 +140,7 @@ class Runner:
         settings: Settings,
         report: Callable[[float], None],
     ) -> None:
-        """As a task of the crew: compile, and then submit the cells' tiles, of `settings.steps`."""
+        """Compile, and then give the crew the cells' tiles, of `settings.steps`."""
         count, devices = settings.replications * settings.episodes, settings.devices
         total = len(cells) * count
 
@@ -166,7 +170,7 @@ class Runner:
             ):
                 width = self.width
             self.width = width
-            tile = _Tile(self, slots, settings, crew, report)
+            tile = _Tile(self, width, slots, settings, crew, report)
             first = tile.start(runs_from(0))
             tile.programs.advance(
                 *first, tile.times(0, 0)
@@ -181,12 +185,13 @@ class _Tile:
     def __init__(
         self,
         runner: Runner,
+        width: int,
         slots: int,
         settings: Settings,
         crew: Crew,
         report: Callable[[float], None],
     ) -> None:
-        self.runner, self.slots, self.settings, self.width = runner, slots, settings, runner.width
+        self.runner, self.slots, self.settings, self.width = runner, slots, settings, width
         self.programs = programs(runner.engine, slots, settings.devices)
         self.length = 8.0 if runner.form.fastest is None else 1.0  # of a chunk, learnt as tiles run
         self.stopped, self.report = crew.stopped, report
