@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
+from jaxrb.simulation import archive
 from jaxrb.simulation.choice import choose_movers, needs_float64
 from jaxrb.simulation.movers import Mover
 from jaxrb.simulation.plan import forbids
@@ -18,9 +19,8 @@ _VECTOR = 8
 # Elements in one kernel: on a CPU few enough for its cache, elsewhere enough to fill the device.
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2048, 2**22
 _CPU_BYTES, _UNKNOWN_DEVICE_BYTES, _MAX_TILE_BYTES = 2**26, 2**32, 2**33
-# Simulating this many arm-steps of padding takes about as long as loading or, to a factor of three,
-# compiling another program.
-_PADDING_WORTH_A_PROGRAM = 7 * 10**7
+# Arm-steps of padding that take about as long as compiling another program, and as loading one.
+_PADDING_TO_COMPILE, _PADDING_TO_LOAD = 3 * 10**8, 7 * 10**7
 
 
 class Group(NamedTuple):
@@ -36,6 +36,7 @@ def group_cells(
     forms: dict[int, Policy], form: Form, arms: Sequence[int], steps: int
 ) -> list[Group]:
     """`forms` holds the policy for each position in `arms`; `steps` is the work in each cell."""
+    worth_a_program = _PADDING_TO_COMPILE if archive.folder is None else _PADDING_TO_LOAD
     groups: list[Group] = []
     for column in sorted(forms, key=lambda column: -arms[column]):
         policy, float64 = forms[column], needs_float64(forms[column], arms[column], form)
@@ -47,7 +48,7 @@ def group_cells(
                     is_same(group.policy, policy)
                     and group.float64 == float64
                     and group.mover == dataclasses.replace(mover, capacity=group.mover.capacity)
-                    and padding < _PADDING_WORTH_A_PROGRAM
+                    and padding < worth_a_program
                 ):
                     groups[place] = group._replace(cells=np.r_[group.cells, cells])
                     break
