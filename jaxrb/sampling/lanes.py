@@ -154,7 +154,9 @@ def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
     words = stored(sum(jnp.where(shift < 32, np.uint32(1) << shift, 0) for shift in shifts))
     # Sums along a row are slow, so the longest one still adds four counters at once.
     wider = words[:, None] >> jnp.arange(0, 8, 4, dtype=jnp.uint32)[None, :, None] & 0x0F0F0F0F
-    sums = wider.reshape(len(words), 1, 2, -1, math.gcd(len(index) // 8, 16)).sum(4, dtype=jnp.uint32)
+    sums = wider.reshape(len(words), 1, 2, -1, math.gcd(len(index) // 8, 16)).sum(
+        4, dtype=jnp.uint32
+    )
     counters = stored(sums) >> jnp.arange(0, 32, 8, dtype=jnp.uint32)[None, :, None, None] & 255
     return counters.sum(3, dtype=index.dtype).ravel()[:size]
 

@@ -94,9 +94,7 @@ def _runners(variant: _Variant, policy: Policy, law: np.ndarray, ledger: Ledger)
     return runners
 
 
-def _run_round(
-    crew: Crew, work: list[tuple[Runner, np.ndarray, Settings]], progress: Progress | None
-) -> None:
+def _run_round(work: list[tuple[Runner, np.ndarray, Settings]], progress: Progress | None) -> None:
     """Programs compile while others run."""
     total = sum(len(cells) * settings.replications * settings.steps for _, cells, settings in work)
     done, lock = 0.0, threading.Lock()
@@ -108,16 +106,18 @@ def _run_round(
             if progress is not None:
                 progress(done / total)
 
-    # The policies with most groups take longest, so they go first.
-    for runner, cells, settings in sorted(work, key=lambda job: -job[0].group.policy.traits.groups):
-        # With several programs at hand, wide tiles are better than tiles for every core.
-        workers = (
-            dispatchers(settings.devices)
-            if len(work) < 4
-            else max(dispatchers(settings.devices) // 2, 1)
-        )
-        crew.submit(runner.launch, crew, workers, cells, settings, report)
-    crew.finish()
+    threads = dispatchers(work[0][2].devices)
+    # With several programs at hand, wide tiles are better than tiles for every core.
+    workers = threads if len(work) < 4 else max(threads // 2, 1)
+    # Tracing holds Python's lock and running does not, so each has threads of its own.
+    with Crew(threads) as running, Crew(threads) as compiling:
+        # The policies with most groups take longest, so they go first.
+        for runner, cells, settings in sorted(
+            work, key=lambda job: -job[0].group.policy.traits.groups
+        ):
+            compiling.submit(runner.launch, running, workers, cells, settings, report)
+        compiling.finish()
+        running.finish()
 
 
 def evaluate(
@@ -150,14 +150,13 @@ def evaluate(
         for name, ledger in ledgers.items():
             runners += _runners(variant, policies[name], law, ledger)
 
-    with Crew(dispatchers(settings.devices)) as crew:
-        work, reached = [(runner, runner.group.cells, first) for runner in runners], 0.0
-        while work:
-            # How many rounds a precision takes is not known, so each is a share of what is left.
-            share = (1 - reached) / 2 if settings.precision else 1
-            _run_round(crew, work, part_of(progress, reached / share, 1 / share))
-            reached += share
-            work = list(precision.further_work(runners, settings))
+    work, reached = [(runner, runner.group.cells, first) for runner in runners], 0.0
+    while work:
+        # How many rounds a precision takes is not known, so each is a share of what is left.
+        share = (1 - reached) / 2 if settings.precision else 1
+        _run_round(work, part_of(progress, reached / share, 1 / share))
+        reached += share
+        work = list(precision.further_work(runners, settings))
     if progress is not None:
         progress(1)
     return [ledger.result(name, model.batch_shape) for name, ledger in ledgers.items()]
