@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
 .PHONY: run test quick lint floors reproduce follow-ups learned figures bench
 
@@ -26,7 +27,7 @@ lint: .venv/.dev
 	$(BIN)/mkdocs build --strict
 
 reproduce: .venv/.library
-	$(BIN)/python -m experiments
+	XLA_FLAGS="$(FUSE_LOOPS) $$XLA_FLAGS" $(BIN)/python -m experiments
 
 follow-ups: .venv/.library
 	$(BIN)/python -m experiments.fleet_gap

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import functools
 import json
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ PAPER_POLICIES = (
 )
 SIX_INSTANCES = ("three-state", "eight-state", "unstable-1", "unstable-2", "non-sa-8", "non-sa-12")
 REWARDS = ("dirichlet", "uniform")
+_DRAWING = threading.Lock()  # matplotlib has one parser of formulas for all threads
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,9 +52,10 @@ class Study:
         return json.loads(path.read_text())
 
     def save(self, name: str, figure: Figure) -> None:
-        figure.savefig(self.folder / f"{name}.png", dpi=130)
-        figure.set_layout_engine("none")  # it is laid out already
-        figure.savefig(self.folder / f"{name}.pdf", dpi=300)
+        with _DRAWING:
+            figure.savefig(self.folder / f"{name}.png", dpi=130)
+            figure.set_layout_engine("none")  # it is laid out already
+            figure.savefig(self.folder / f"{name}.pdf", dpi=300)
 
 
 def panels(titles: list[str], columns: int = 2) -> tuple[Figure, list[Axes]]:

@@ -9,7 +9,10 @@ ARMS = 500
 
 
 def following(bandit: jaxrb.Bandit, policy: str, steps: int) -> np.ndarray:
-    """Whether each arm follows at each step. A controller keeps the arms' identities."""
+    """Whether each arm follows at each step. On counts, a controller keeps the arms' identities."""
+    if policy == "id":
+        run = jaxrb.simulate(bandit, policy, ARMS, steps, 1, trace=["follows"])
+        return run.trace["follows"][0, 0, :, :ARMS] > 0
     rng, controller = np.random.default_rng(0), jaxrb.Controller(bandit, policy)
     cdf = bandit.transitions.cumsum(-1)[..., :-1]
     states, history = rng.integers(bandit.num_states, size=ARMS), []
