@@ -41,10 +41,8 @@ def lp_value(model):
             y @ mass == y @ flow,
             y[0] @ np.kron(np.eye(types), np.ones((size * choices, 1))) == 1,
         ]
-    shares, limits = (
-        np.repeat(weights, size * choices),
-        np.broadcast_to(budgets, (steps, costs.shape[-1])),
-    )
+    shares = np.repeat(weights, size * choices)
+    limits = np.broadcast_to(budgets, (steps, costs.shape[-1]))
     spent = y @ (shares[:, None] * costs.reshape(rewards.size, -1))
     rules += [
         spent == limits if model.budget == "exact" else spent <= limits,

@@ -73,10 +73,8 @@ def test_a_memory_results_and_a_sweep_of_a_fleet_with_a_horizon():
         ).remaining
         == 1
     )
-    result, swept = (
-        jaxrb.Result.load(SECOND / "results.npz"),
-        jaxrb.load_sweep(SECOND / "fleet-sweep")["random"],
-    )
+    result = jaxrb.Result.load(SECOND / "results.npz")
+    swept = jaxrb.load_sweep(SECOND / "fleet-sweep")["random"]
     assert (result.measure, result.by_type.arms.tolist()) == (
         "per arm, in total",
         [[10, 6, 4], [4, 2, 1]],

@@ -23,10 +23,8 @@ def _whole_lp_seconds(fleet: jaxrb.Fleet) -> float:
     inflow = sparse.block_diag([rows.reshape(-1, states).T for rows in fleet.transitions])
     balance = sparse.kron(sparse.eye(types * states), np.ones((1, actions))) - inflow
     mass = sparse.kron(sparse.eye(types), np.ones((1, states * actions)))
-    costs, sides = (
-        fleet.costs.reshape(fleet.rewards.size, -1).T,
-        np.r_[np.zeros(types * states), np.ones(types)],
-    )
+    costs = fleet.costs.reshape(fleet.rewards.size, -1).T
+    sides = np.r_[np.zeros(types * states), np.ones(types)]
     start = time.perf_counter()
     optimize.linprog(
         -fleet.rewards.ravel(), costs, types * fleet.budgets, sparse.vstack([balance, mass]), sides
@@ -60,10 +58,8 @@ def table(seconds: float, types: int = 5000) -> Iterator[str]:
         f"{theirs / ours:.0f} |"
     )
     yield f"| The LP of {10 * types:,} types | {_again(lambda: jaxrb.solve_lp(most)):.2f} s | | |"
-    ours, theirs = (
-        jaxrb_seconds(many, "id", types, 16, seconds)[0],
-        baseline_seconds(_numpy_id(many), 1, seconds),
-    )
+    ours = jaxrb_seconds(many, "id", types, 16, seconds)[0]
+    theirs = baseline_seconds(_numpy_id(many), 1, seconds)
     case = f"A step of `id`, {types:,} arms that all differ"
     yield f"| {case} | {ours * 1e6:.0f} µs | NumPy, {theirs * 1e6:.0f} µs | {theirs / ours:.0f} |"
     yield (

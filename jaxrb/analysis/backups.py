@@ -134,11 +134,9 @@ class OfPulls(Backups):
 
     @functools.cached_property
     def _splits(self) -> dict[int, _Split]:
-        (rest, pull), options, size = (
-            self.model.transitions.swapaxes(0, 1),
-            self._every_option,
-            self.model.num_states,
-        )
+        rest, pull = self.model.transitions.swapaxes(0, 1)
+        options = self._every_option
+        size = self.model.num_states
         pulled = {
             k: law for k, law in enumerate(next_count_laws(pull, options[-1])) if k in options
         }
@@ -178,10 +176,8 @@ class OfJumps(Backups):
     @functools.cached_property
     def _neighbours(self) -> tuple[Int[np.ndarray, "X S"], Int[np.ndarray, "X S S"]]:
         size = self.model.num_states
-        counts, grown = (
-            vectors(self.arms, size),
-            number_of_sum(vectors(self.arms - 1, size), np.eye(size, dtype=int)),
-        )
+        counts = vectors(self.arms, size)
+        grown = number_of_sum(vectors(self.arms - 1, size), np.eye(size, dtype=int))
         after = np.tile(np.arange(len(counts))[:, None, None], (1, size, size))
         after[grown, np.arange(size)] = grown[:, None]
         return counts, after
@@ -250,10 +246,8 @@ class OfTypes(Backups):
 
     def _rewards_within(self, limits: tuple[float, ...]) -> np.ndarray:
         if vars(self).get("_limits") != limits:
-            self._limits, self._now = (
-                limits,
-                functools.reduce(np.add.outer, [own.reward for own in self._types]).copy(),
-            )
+            self._limits = limits
+            self._now = functools.reduce(np.add.outer, [own.reward for own in self._types]).copy()
             for k, limit in enumerate(limits):
                 spent = functools.reduce(np.add.outer, [own.spent[:, k] for own in self._types])
                 self._now[spent > limit * (1 + 1e-12)] = -np.inf

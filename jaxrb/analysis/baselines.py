@@ -44,10 +44,8 @@ def baselines(model: Any, policy: Any, arms: int, **settings: Any) -> Baselines:
         idle = run({"budgets": 0 * model.budgets}, "random", "nothing")
         richer = [{"budgets": model.budgets + unit / arms} for unit in np.eye(model.num_budgets)]
     else:
-        idle, richer = (
-            run({"budget": "at-most"}, Priority([]), "nothing"),
-            [{"alpha": model.alpha + 1 / arms}],
-        )
+        idle = run({"budget": "at-most"}, Priority([]), "nothing")
+        richer = [{"alpha": model.alpha + 1 / arms}]
     now, one_more = run({}, policy, "now"), []
     for changes in richer:
         more = run(changes, policy, "more")

@@ -120,10 +120,8 @@ def _spectral_radius(
     nudge = 1e-14 * np.random.default_rng(0).standard_normal((size, size))
     for scale in (root, np.ones_like(root)):
         similar = matrices[rows] * scale[rows, :, None] / scale[rows, None]
-        plain, nudged = (
-            radius(similar),
-            radius(similar + nudge * np.abs(similar).max((1, 2), keepdims=True)),
-        )
+        plain = radius(similar)
+        nudged = radius(similar + nudge * np.abs(similar).max((1, 2), keepdims=True))
         stable = np.abs(plain - nudged) < 1e-4
         found[rows[stable]], rows = plain[stable], rows[~stable]
         if size > _MANY_STATES:

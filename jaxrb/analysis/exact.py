@@ -142,10 +142,8 @@ def solve_exact(
         bounds[:, column] = lp.value
         for i, law in enumerate(laws):
             centre = 0.0 if given.length else float(np.nan_to_num(lp.value[i]))
-            backups, share = (
-                backups_of(ran[i], count, centre),
-                part_of(progress, column * len(laws) + i, optima.size),
-            )
+            backups = backups_of(ran[i], count, centre)
+            share = part_of(progress, column * len(laws) + i, optima.size)
             start = backups.chances(
                 start_at(law, is_drawn(initial, given), form_of(ran[i]).weights, count).law
             )

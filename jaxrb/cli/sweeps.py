@@ -100,10 +100,8 @@ def sweep(
         )
     if source != "random" and not Path(source).exists():
         raise InputError(f"{source!r} is neither 'random' nor a file or folder.")
-    instances, changes = (
-        family if source == "random" else source,
-        flags.changes(opt.arms_from(arms)),
-    )
+    instances = family if source == "random" else source
+    changes = flags.changes(opt.arms_from(arms))
     with warnings.catch_warnings(action="ignore"):  # the sweep will give them
         sample = open_source(
             instances, changes, {"pull": flags.pull, "encoding": flags.encoding}

@@ -283,11 +283,9 @@ class Controller:
         self._memory = memory._replace(
             ids=ids if ids == known else [ids[i] for i in order.tolist()]
         )
-        self.joined, self.left, self.following = (
-            joined,
-            left,
-            following[given] if knows_following else None,
-        )
+        self.joined = joined
+        self.left = left
+        self.following = following[given] if knows_following else None
         policy = setup.compiled.engine.policy
         self._last = Step(
             ids,

@@ -81,10 +81,8 @@ def _arms(fields: dict[str, Any]) -> dict[str, Any]:
 
 def build(found: dict[str, Any], **overrides: Any) -> Any:
     """A model from what a file holds. `overrides` that are not None replace its fields."""
-    fields, given = (
-        by_field(found),
-        {name: value for name, value in overrides.items() if value is not None},
-    )
+    fields = by_field(found)
+    given = {name: value for name, value in overrides.items() if value is not None}
     storage.check_version(fields.get("version", VERSION), VERSION)
     if given.keys() & {"alpha", "pulls", "budgets"}:
         fields = {

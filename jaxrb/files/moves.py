@@ -122,10 +122,8 @@ class _Reader:
 
     def _name(self, cell: tuple[int, ...]) -> str:
         kind = list(self.kinds.values())[cell[0]][0]
-        state, action = (
-            self.states[self.state_order[cell[1]]][0],
-            self.actions[self.action_order[cell[2]]][0],
-        )
+        state = self.states[self.state_order[cell[1]]][0]
+        action = self.actions[self.action_order[cell[2]]][0]
         return f"type {kind!r}, " * bool(kind) + f"state {state!r} with action {action!r}"
 
     def arrays(
@@ -159,10 +157,8 @@ class _Reader:
                         f"line {lines[cell][to]}."
                     )
                 lines[cell][to] = move.line
-                transitions[*cell, to], earned[*cell, to] = (
-                    self._chance(move),
-                    self.reward(move.reward),
-                )
+                transitions[*cell, to] = self._chance(move)
+                earned[*cell, to] = self.reward(move.reward)
                 for name, text, array in zip(names, move.extras, extras, strict=True):
                     if text:
                         known, value = array[cell[: array.ndim]], self.number(text)

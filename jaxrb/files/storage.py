@@ -169,10 +169,8 @@ def open_npz(file: Path) -> Iterator[zipfile.ZipFile]:
 def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, np.ndarray]:
     """The arrays of an archive, whose headers are checked before anything is unpacked."""
     with open_npz(file) as archive:
-        size, members = (
-            0,
-            [name for name in archive.namelist() if name.removesuffix(".npy") not in skip],
-        )
+        size = 0
+        members = [name for name in archive.namelist() if name.removesuffix(".npy") not in skip]
         for member in members:
             with archive.open(member) as stream:
                 shape, _, dtype = npy_header(stream)

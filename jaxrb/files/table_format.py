@@ -74,10 +74,8 @@ def _sorts_the_arms(moves: list[Move]) -> bool:
     )
     if len({move[1:4] for move in moves}) < len(moves):
         return len(kinds) > 1
-    own, whole = (
-        {(m.kind, fold(m.state)) for m in moves},
-        len({(fold(m.kind), fold(m.action)) for m in moves}),
-    )
+    own = {(m.kind, fold(m.state)) for m in moves}
+    whole = len({(fold(m.kind), fold(m.action)) for m in moves})
     return (
         len(kinds) > 1
         and whole == len(kinds) * len(actions)
@@ -94,10 +92,8 @@ def _read_rows(
         {other.sheet: list(other.after(0)) for other in other_sheets(grids, header)},
         grid.delimiter,
     )
-    rates, of_costs = (
-        "rate" in found and "probability" not in found,
-        "cost" in found and "reward" not in found,
-    )
+    rates = "rate" in found and "probability" not in found
+    of_costs = "cost" in found and "reward" not in found
     names = [
         *list(_NEEDED)[:3],
         "rate" if rates else "probability",

@@ -19,10 +19,8 @@ from jaxrb.model.errors import InputError
 
 MAX_UNPACKED_BYTES, MAX_CELLS = 2**29, 2 * 10**7
 _MAX_ROWS = 2**20
-_FORMULA, _MERGED = (
-    re.compile(rb"<(\w+:)?f[ >/]"),
-    re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"'),
-)
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 Rows = list[tuple[int, list[str]]]
 
@@ -90,10 +88,8 @@ def _rows(sheet: Any, formulas: Any) -> dict[int, list[str]]:
 def _read(file: Path) -> dict[str, Rows]:
     sheets = {}
     with file.open("rb") as first, file.open("rb") as second:
-        book, twin = (
-            openpyxl.load_workbook(first, read_only=True, data_only=True, keep_links=False),
-            None,
-        )
+        book = openpyxl.load_workbook(first, read_only=True, data_only=True, keep_links=False)
+        twin = None
         for sheet in book.worksheets:
             has_formulas, merged = _scan(sheet)
             if has_formulas:

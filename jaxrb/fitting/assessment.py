@@ -119,10 +119,8 @@ def assess(
         warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
         draws, lp = draws[solved], lp[solved]
 
-    rule, beliefs = (
-        {"": resolve("lp-index")},
-        (Belief(flattened(model), estimate, np.zeros(len(lp.value), int)), None),
-    )
+    rule = {"": resolve("lp-index")}
+    beliefs = (Belief(flattened(model), estimate, np.zeros(len(lp.value), int)), None)
     planned, own = (
         evaluate(draws, lp, rule, settings, part_of(progress, done, 2), belief)[0].reward[:, 0]
         for done, belief in enumerate(beliefs)

@@ -85,10 +85,8 @@ def _rewards(
         )
     count, total, squares = found.earnings
     with np.errstate(all="ignore"):
-        pooled, of_state = (
-            total.sum(0) / count.sum(0),
-            (total.sum((0, 2)) / count.sum((0, 2)))[:, None],
-        )
+        pooled = total.sum(0) / count.sum(0)
+        of_state = (total.sum((0, 2)) / count.sum((0, 2)))[:, None]
         known = ~np.isnan(pooled)
         for s, a in np.argwhere(~known & found.moves.any((0, 3))):
             warn(

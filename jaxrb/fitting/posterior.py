@@ -65,10 +65,8 @@ class Fit(Displayed):
 
     def draw(self, count: int = 200, seed: Any = 0) -> Any:
         """Models from the posterior, as one batch."""
-        count, rng = (
-            whole_number("count", count, 1, 10**7),
-            np.random.default_rng(seed_number(seed)),
-        )
+        count = whole_number("count", count, 1, 10**7)
+        rng = np.random.default_rng(seed_number(seed))
         check_size(
             count * self.counts.size // math.prod(self.counts.shape[-3:]), *self.counts.shape[-3:-1]
         )

@@ -139,11 +139,9 @@ def tally(history: History, pull: str | None, rest: str | None, day_first: bool 
         -1,
         columns["id"].codes,
     )
-    states, actions, amounts = (
-        _labels(columns["state"]),
-        _actions(history, pull, rest),
-        _amounts(history),
-    )
+    states = _labels(columns["state"])
+    actions = _actions(history, pull, rest)
+    amounts = _amounts(history)
     groups = (
         _labels(columns["group"]) if "group" in columns else _Labels([""], np.zeros(len(arm), int))
     )

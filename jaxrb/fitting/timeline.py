@@ -29,10 +29,8 @@ class Timeline(NamedTuple):
 def _usual(steps: Float[np.ndarray, " _"]) -> float:
     ordered = np.sort(steps)
     tried = np.unique(ordered[:: max(len(ordered) // 1000, 1)])
-    low, high = (
-        np.searchsorted(ordered, tried * (1 - _LEEWAY)),
-        np.searchsorted(ordered, tried * (1 + _LEEWAY), "right"),
-    )
+    low = np.searchsorted(ordered, tried * (1 - _LEEWAY))
+    high = np.searchsorted(ordered, tried * (1 + _LEEWAY), "right")
     best = (high - low).argmax()
     return float(ordered[(low[best] + high[best] - 1) // 2])
 
@@ -50,11 +48,9 @@ def _timeline(
     moment = np.cumsum(~again) - 1
     differs = (content[rows] != content[rows[~again]][moment]).any(1)
     conflicts = np.isin(moment, moment[differs])
-    repeated, conflicting, rows = (
-        rows[again & ~conflicts],
-        rows[conflicts],
-        rows[~again & ~conflicts],
-    )
+    repeated = rows[again & ~conflicts]
+    conflicting = rows[conflicts]
+    rows = rows[~again & ~conflicts]
 
     steps, same_arm = np.diff(times[rows]), np.diff(arm[rows]) == 0
     if not same_arm.any():

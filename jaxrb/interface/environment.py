@@ -146,10 +146,8 @@ class Environment:
 
         A fleet has a score for each type, state and action, whose sum over the arms is maximised.
         """
-        allowed, budget = (
-            jnp.asarray(form_of(self.bandit).rewards) != -jnp.inf,
-            self.budget(key, time),
-        )
+        allowed = jnp.asarray(form_of(self.bandit).rewards) != -jnp.inf
+        budget = self.budget(key, time)
         scores, counts = jnp.nan_to_num(jnp.asarray(scores, float)), jnp.asarray(counts)
         if scores.shape != (wanted := self._action_shape):
             raise InputError(f"scores must have shape {wanted}, not {scores.shape}.")

@@ -35,10 +35,8 @@ def _duals(model: Any) -> tuple[np.ndarray, ...]:
     lp, (count, *_, size, choices) = _solved(model), model.rewards.shape
     stakes, weights = stakes_of(model, lp), form_of(model).weights
     worth = (model.discount or 1) ** np.arange(steps := model.length or 1)
-    occupancy, bias = (
-        lp.occupancy.reshape(count, steps, -1, size, choices),
-        lp.bias.reshape(count, steps, -1, size),
-    )
+    occupancy = lp.occupancy.reshape(count, steps, -1, size, choices)
+    bias = lp.bias.reshape(count, steps, -1, size)
     mass = worth[:, None, None, None] * occupancy * weights[:, None, :, None, None]
     rows = model.transitions.reshape(count, -1, size, choices, size)
 

@@ -42,11 +42,9 @@ class _Problem:
     def __init__(self, bandit: Bandit, score: Score, params: Any, initial: Any) -> None:
         if bandit.batch_shape:
             raise InputError("This takes one instance; map it over a batch with jax.vmap.")
-        self.bandit, self.rewards, self.alpha = (
-            bandit,
-            jnp.asarray(bandit.rewards),
-            jnp.asarray(bandit.alpha),
-        )
+        self.bandit = bandit
+        self.rewards = jnp.asarray(bandit.rewards)
+        self.alpha = jnp.asarray(bandit.alpha)
         self.transitions = bandit.transitions / bandit.transitions.sum(-1, keepdims=True)
         # Traced input cannot be refused, so a model that is none gives NaN, in derivatives too.
         self.validity = jnp.where(is_valid(bandit), 1, jnp.nan)
@@ -68,10 +66,8 @@ class _Problem:
         if scores.shape != distribution.shape:
             raise InputError(f"score must return shape {distribution.shape}, not {scores.shape}.")
         may_rest, may_pull = self.allowed.T
-        free, forced = (
-            jnp.where(may_rest & may_pull, distribution, 0),
-            jnp.where(may_rest, 0, distribution).sum(),
-        )
+        free = jnp.where(may_rest & may_pull, distribution, 0)
+        forced = jnp.where(may_rest, 0, distribution).sum()
         shares = pull_shares(scores, free, alpha - forced, self.exact)
         meets = (forced <= alpha + 1e-6) & (
             (forced + free.sum() >= alpha - 1e-6) | (not self.exact)
@@ -108,10 +104,8 @@ class _Problem:
                 cells * self.rewards
             ).sum()
 
-        times, tolerance = (
-            jnp.arange(self.length(steps) + 1.0),
-            max(10 * float(jnp.finfo(rates.dtype).eps), 1e-9),
-        )
+        times = jnp.arange(self.length(steps) + 1.0)
+        tolerance = max(10 * float(jnp.finfo(rates.dtype).eps), 1e-9)
         path, earned = odeint(
             change, (self.initial, times[0]), times, rtol=tolerance, atol=tolerance, mxstep=10**6
         )

@@ -132,11 +132,9 @@ def plant(crew: float = 0.12, parts: float = 0.1) -> Fleet:
         "pump": (0.1, 0.2, 1.0, 1),
     }
     size, to = 4, np.eye(4)
-    transitions, rewards, costs = (
-        np.zeros((3, size, 3, size)),
-        np.zeros((3, size, 3)),
-        np.zeros((3, size, 3, 2)),
-    )
+    transitions = np.zeros((3, size, 3, size))
+    rewards = np.zeros((3, size, 3))
+    costs = np.zeros((3, size, 3, 2))
     for t, (wear, failure, output, spares) in enumerate(kinds.values()):
         machine = maintenance(size, wear, failure)
         transitions[t] = np.stack([machine.transitions[:, 0], to[[0, 0, 1, 3]], to[[0] * size]], 1)
@@ -166,10 +164,8 @@ def bernoulli(horizon: int = 15, alpha: float = 1 / 3) -> Bandit:
     horizon = whole_number("horizon", horizon, 1, 44)
     records = [(wins, tosses - wins) for tosses in range(horizon) for wins in range(tosses, -1, -1)]
     place = {record: state for state, record in enumerate(records)}
-    tossing, chance = (
-        np.zeros((len(records),) * 2),
-        np.array([(w + 1) / (w + lost + 2) for w, lost in records]),
-    )
+    tossing = np.zeros((len(records),) * 2)
+    chance = np.array([(w + 1) / (w + lost + 2) for w, lost in records])
     for state, (wins, losses) in enumerate(records):
         # Where the last step's toss leads does not matter.
         tossing[state, place.get((wins + 1, losses), state)] += chance[state]

@@ -84,10 +84,8 @@ class Bandit(Model):
             moves, rewards, alpha = map(jnp.asarray, (moves, rewards, alpha))
         validation.check_shapes(moves, rewards, kind)
         *batch, count, _ = np.shape(rewards)
-        states, actions = (
-            validation.labels("states", states, count),
-            validation.labels("actions", actions, 2),
-        )
+        states = validation.labels("states", states, count)
+        actions = validation.labels("actions", actions, 2)
         names = validation.Names(states, actions)
         alpha = validation.scheduled("alpha", alpha, tuple(batch), horizon, ())
         initial = validation.initial_shares(initial, (*batch, count), names)

@@ -125,10 +125,8 @@ class Fleet(Model):
         kinds = (validation.shape_of("budgets", budgets) or (1,))[-1]
         whole_number("the number of budgets", kinds, 1, limits.MAX_BUDGETS)
         types = validation.labels("types", types, count)
-        states, actions = (
-            validation.labels("states", states, size),
-            validation.labels("actions", actions, choices),
-        )
+        states = validation.labels("states", states, size)
+        actions = validation.labels("actions", actions, choices)
         resources = validation.labels("resources", resources, kinds)
         names = validation.Names(states, actions, types or True)
 
@@ -193,10 +191,8 @@ class Fleet(Model):
         rewards, initial = np.zeros(transitions.shape[:-1]), np.zeros(transitions.shape[:2])
         for t, (bandit, own) in enumerate(zip(listed, owned, strict=True)):
             rows = [place[label] for label in own]
-            transitions[t][np.ix_(rows, [0, 1], rows)], rewards[t, rows] = (
-                bandit.transitions,
-                bandit.rewards,
-            )
+            transitions[t][np.ix_(rows, [0, 1], rows)] = bandit.transitions
+            rewards[t, rows] = bandit.rewards
             initial[t, rows] = 1 / len(rows) if bandit.initial is None else bandit.initial
 
         names = [bandit.name for bandit in listed]

@@ -73,10 +73,8 @@ def random_fleets(
     i, and its first types do not depend on how many follow.
     """
     seed, number = seed_number(seed), 1 if count is None else whole_number("count", count, 1, 10**9)
-    types, states = (
-        whole_number("types", types, 1, 10**8),
-        whole_number("states", states, 1, MAX_STATES),
-    )
+    types = whole_number("types", types, 1, 10**8)
+    states = whole_number("states", states, 1, MAX_STATES)
     actions = whole_number("actions", actions, 2, MAX_ACTIONS)
     budgets = whole_number("budgets", budgets, 1, MAX_BUDGETS)
     _check_concentration(concentration)

@@ -18,10 +18,8 @@ def _weeks() -> list[list[Any]]:
     rng, rows = np.random.RandomState(3), []
     clinics, states = [list(_CLINICS)[patient % 2] for patient in range(_PATIENTS)], [0] * _PATIENTS
     for week in range(_WEEKS + 1):
-        date, called = (
-            datetime.date(2026, 1, 5) + datetime.timedelta(weeks=week),
-            rng.permutation(_PATIENTS)[:_CALLS],
-        )
+        date = datetime.date(2026, 1, 5) + datetime.timedelta(weeks=week)
+        called = rng.permutation(_PATIENTS)[:_CALLS]
         for patient, (clinic, state) in enumerate(zip(clinics, states, strict=True)):
             model: Any = _CLINICS[clinic]
             action = int(patient in called)

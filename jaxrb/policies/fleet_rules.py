@@ -137,10 +137,8 @@ class ByWhittle(OnItems):
         found, status = whittle_of_types(bandit), np.full(len(lp.value), OK, object)
         for i, t in np.argwhere(found.status != INDEXABLE)[::-1]:
             status[i] = f"no Whittle index: type {type_labels(bandit)[t]!r} is {found.status[i, t]}"
-        index, costs = (
-            np.clip(found.index.reshape(len(status), -1), -1e20, 1e20),
-            costs_by_kind(bandit),
-        )
+        index = np.clip(found.index.reshape(len(status), -1), -1e20, 1e20)
+        costs = costs_by_kind(bandit)
         gains = np.where(index >= 0, index * costs[:, 0, 1], FORBIDDEN)
         return (costs, (ranks(index), np.stack([0 * gains, gains], 1))), status
 

@@ -200,10 +200,8 @@ class TwoSet(Policy):
         size = jnp.floor(params.beta * outside.sum().astype(float)).astype(counts.dtype)
         staying = jnp.minimum(followed, outside)
         grows = staying.sum() <= size
-        pool, wanted = (
-            jnp.where(grows, outside - staying, staying),
-            jnp.where(grows, size - staying.sum(), size),
-        )
+        pool = jnp.where(grows, outside - staying, staying)
+        wanted = jnp.where(grows, size - staying.sum(), size)
         shares = pool.astype(float) * (wanted / jnp.maximum(pool.sum(), 1))
         followers = jnp.where(grows, staying, 0) + round_systematically(
             set_key, shares, pool, wanted

@@ -38,10 +38,8 @@ class WaterFilling(Policy):
     def step(
         self, params: Levels, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        counts, (level, rank, worth_pulling) = (
-            state.population[0],
-            (at_step(x, budget.step) for x in params),
-        )
+        counts = state.population[0]
+        level, rank, worth_pulling = (at_step(x, budget.step) for x in params)
         first = jnp.minimum(
             counts, jnp.round(level * budget.arms.astype(level.dtype)).astype(counts.dtype)
         )

@@ -58,11 +58,9 @@ def certify(
     allowed, exact = allowed_actions(bandit), bandit.budget == "exact"
     moves = bandit.transitions * (1 - np.eye(size)[:, None])
     pair, target = np.divmod(np.flatnonzero(moves), size)
-    chance, source, target = (
-        numbers(moves[moves > 0]),
-        pair // 2,
-        pair // (2 * size) * size + target,
-    )
+    chance = numbers(moves[moves > 0])
+    source = pair // 2
+    target = pair // (2 * size) * size + target
 
     def total(terms: np.ndarray, places: np.ndarray, like: np.ndarray) -> np.ndarray:
         sums = np.zeros(like.size, like.dtype)

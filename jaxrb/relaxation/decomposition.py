@@ -48,10 +48,8 @@ class _Master:
         best = (self._columns @ mix).max(0, initial=-np.inf, where=self._new)
         new = column @ mix > best + 1e-14 * (abs(column) @ abs(mix))
         if new.any():
-            self._columns, self._new = (
-                np.r_[self._columns, column[None]],
-                np.r_[self._new, new[None]],
-            )
+            self._columns = np.r_[self._columns, column[None]]
+            self._new = np.r_[self._new, new[None]]
             self._proposals.append((types.policy.copy(), types.law.copy()))
         return bool(new.any())
 

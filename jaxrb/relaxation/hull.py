@@ -108,10 +108,8 @@ def _chord(arms: Arms, target: Numbers, low: Occupancy, high: Occupancy, pull: P
             stale = np.flatnonzero(~above & accurate & (wrong & (point > 0)).any((1, 2)))
             if len(stale):
                 mended = np.where(index == 0, point[..., 1] > 0, pull)
-                point[stale], going[stale] = (
-                    some[stale].best_class(mended[stale], worth[stale]),
-                    True,
-                )
+                point[stale] = some[stale].best_class(mended[stale], worth[stale])
+                going[stale] = True
         for field, new in zip(found, (low, high, pull, price, blur / run), strict=True):
             field[live] = new
         if not len(live := live[going & (rate(low) < rate(high))]):

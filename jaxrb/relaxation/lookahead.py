@@ -120,11 +120,9 @@ class Planner:
             self._near = np.r_[self._near, near[None]]
         else:
             oldest = int(np.argmin(self._last_used))
-            self._pieces[oldest], self._near[oldest], self._last_used[oldest] = (
-                piece,
-                near,
-                self._asked,
-            )
+            self._pieces[oldest] = piece
+            self._near[oldest] = near
+            self._last_used[oldest] = self._asked
 
     def first_step(self, now: Float[np.ndarray, " known"]) -> Float[np.ndarray, " cells"]:
         """The occupancy of the first step, from each place's share and that step's budgets."""

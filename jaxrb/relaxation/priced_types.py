@@ -53,10 +53,8 @@ class _PreciseType:
     ) -> tuple[Int[np.ndarray, " S"], Float[np.ndarray, " S"], Values]:
         with gmpy2.context(precision=self.bits):
             leak, states = gmpy2.exp2(-self.patience), np.arange(len(policy))
-            worth, noise = (
-                np.vectorize(gmpy2.mpfr, otypes=[object])(worth),
-                gmpy2.exp2(-self.patience - 64),
-            )
+            worth = np.vectorize(gmpy2.mpfr, otypes=[object])(worth)
+            noise = gmpy2.exp2(-self.patience - 64)
             while True:
                 earned = worth[states, policy]
                 v = self._eliminated(policy, leak).values(earned.tolist())

@@ -98,14 +98,10 @@ class _Program:
         self.model, self.steps, self.discount = model, model.length, model.discount or 1.0
         self.rewards, self.costs, self.exact = form.rewards, form.costs, bool(form.exact)
         self.allowed, self.flow = form.rewards > -np.inf, flow_matrix(form.transitions)
-        self.earned, self.usual = (
-            np.where(self.allowed, form.rewards, 0),
-            usual_reward(form.rewards),
-        )
-        self.weights, self.start = (
-            np.repeat(form.weights, model.num_states),
-            first_shares(model).ravel(),
-        )
+        self.earned = np.where(self.allowed, form.rewards, 0)
+        self.usual = usual_reward(form.rewards)
+        self.weights = np.repeat(form.weights, model.num_states)
+        self.start = first_shares(model).ravel()
         self.budgets = np.broadcast_to(form.budgets, (self.steps, form.costs.shape[-1]))
         self.worth = self.discount ** np.arange(self.steps)
         self.units = np.where(form.costs.any((0, 1)), form.costs.max((0, 1)), 1)

@@ -151,10 +151,8 @@ def ladder(comparison: Comparison, recommended: str, column: int, against: Basel
 
 def worth(model: Any, rungs: list[Rung], against: Baselines, arms: int, measure: str) -> list[str]:
     *others, (_, own, _), (_, bound, _) = rungs
-    terms, span = (
-        Terms.of(bound.value),
-        measure.replace("per arm and", "a").replace("per arm, ", ""),
-    )
+    terms = Terms.of(bound.value)
+    span = measure.replace("per arm and", "a").replace("per arm, ", "")
     text = (
         f"This rule {terms.verb} {number(terms.sign * own.value)} {measure}, or "
         f"{number(terms.sign * own.value * arms)} {span} for all {counted(arms, 'arm')}."

@@ -40,10 +40,8 @@ def summary(fit: Fit) -> str:
 
 def count_sheet(fit: Fit) -> Sheet:
     """The first rows, if there are many."""
-    states, terms = (
-        state_labels(fit.model),
-        Terms.of(fit.model.rewards.min(), fit.model.rewards.max()),
-    )
+    states = state_labels(fit.model)
+    terms = Terms.of(fit.model.rewards.min(), fit.model.rewards.max())
     shown = states if len(states) <= _MAX_COLUMNS else ()
     arrays = (
         x.reshape(-1, *x.shape[fit.model.rewards.ndim :])
@@ -101,11 +99,9 @@ def _wanted_rows(fit: Fit, sure: Assessment) -> list[dict[str, Any]]:
 
 
 def how_sure(fit: Fit, sure: Assessment) -> Iterator[str]:
-    terms, places, order = (
-        Terms.of(np.median(sure.upper_bound)),
-        _places(fit),
-        np.argsort(sure.rank),
-    )
+    terms = Terms.of(np.median(sure.upper_bound))
+    places = _places(fit)
+    order = np.argsort(sure.rank)
 
     def span(values: np.ndarray) -> str:
         found = _interval(terms.sign * values)

@@ -71,11 +71,9 @@ def _bars(rungs: list[Rung], measure: str) -> str:
     low, span = min(0, *values), (max(0, *values) - min(0, *values)) or 1
 
     def bar(rung: Rung, value: float) -> str:
-        kind, left, width = (
-            "rung own" if rung.is_recommended else "rung",
-            (min(value, 0) - low) / span,
-            abs(value) / span,
-        )
+        kind = "rung own" if rung.is_recommended else "rung"
+        left = (min(value, 0) - low) / span
+        width = abs(value) / span
         label = f'<div class="{kind}"><span>{escape(rung.label)}</span><span>{number(value)}</span></div>'
         return (
             f'{label}<div class="track"><div style="left:{left:.2%};width:{width:.2%}"></div></div>'
@@ -117,10 +115,8 @@ def page(
     method: str,
 ) -> str:
     policy, reason = words.recommendation(model, analysis, comparison)
-    recommendation, first = (
-        f"Recommended policy: {policy}. {reason}",
-        next(iter(comparison.values())),
-    )
+    recommendation = f"Recommended policy: {policy}. {reason}"
+    first = next(iter(comparison.values()))
     if advice is None:
         opening = f"<h2>What to do</h2>{_paragraphs([recommendation, *cautions], 'caution')}"
     else:

@@ -149,11 +149,9 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
     step = controller.last_step()
     model, size = step.situation.model, step.situation.model.num_states
     reason: Callable[..., str] = functools.cache(_Reasons(step).of)
-    states, actions, types = (
-        state_labels(model),
-        action_labels(model),
-        type_labels(model) if isinstance(model, Fleet) else None,
-    )
+    states = state_labels(model)
+    actions = action_labels(model)
+    types = type_labels(model) if isinstance(model, Fleet) else None
     following = [None] * len(step.ids) if step.following is None else step.following.tolist()
     return [
         {

@@ -74,11 +74,9 @@ def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
 
     share = side.astype(real) / jnp.maximum(total, 1).astype(real)
     precise_mean = rare.astype(real) * share
-    whole, f, mean = (
-        jnp.floor(precise_mean),
-        share.astype(jnp.float32),
-        precise_mean.astype(jnp.float32),
-    )
+    whole = jnp.floor(precise_mean)
+    f = share.astype(jnp.float32)
+    mean = precise_mean.astype(jnp.float32)
     variance = mean * (1 - f) * urn.variance
     # With Sheppard's correction for the rounding to integers. One root serves both methods.
     spread = jnp.maximum(variance - 1 / 12, 1)

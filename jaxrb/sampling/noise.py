@@ -25,10 +25,8 @@ def _raw(key: PRNGKeyArray) -> Words:
     data = jax.random.key_data(key)
     first, second = data[0], data[1]
     for place in range(2, len(data), 2):  # some kinds of key have four words
-        first, second = (
-            _mix(first + _GOLDEN) ^ data[place],
-            _mix(second + _GOLDEN) ^ data[place + 1],
-        )
+        first = _mix(first + _GOLDEN) ^ data[place]
+        second = _mix(second + _GOLDEN) ^ data[place + 1]
     return first, second
 
 

@@ -62,11 +62,9 @@ def choose_movers(
     """The cheapest mover for each instance, by its own numbers alone. `arms` is None if traced."""
     transitions: Any = form.transitions.reshape(-1, *form.transitions.shape[-3:])
     count, places, choices, size = transitions.shape
-    every, traits, known = (
-        np.arange(count),
-        policy.traits,
-        not isinstance(transitions, jax.core.Tracer),
-    )
+    every = np.arange(count)
+    traits = policy.traits
+    known = not isinstance(transitions, jax.core.Tracer)
     if policy.per_arm:
         assert arms is not None
         return [

@@ -235,10 +235,8 @@ class Arms(Mover):
     ) -> Array:
         if allowance.costs is None or visits.size < self.capacity:
             return allowance.spent(visits)
-        present, cells = (
-            jnp.arange(len(population)) < allowance.arms,
-            self._cells(population, actions),
-        )
+        present = jnp.arange(len(population)) < allowance.arms
+        cells = self._cells(population, actions)
         return jnp.stack(
             [jnp.where(present, lookup(costs, cells), 0).sum() for costs in allowance.costs]
         )

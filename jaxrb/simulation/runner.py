@@ -70,17 +70,13 @@ class Runner:
     def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
         """What a cell's replications share. One tile after another usually asks for the same cells."""
         instance, column = np.transpose(cells)
-        arms, (distinct, copies) = (
-            np.array(self.settings.arms)[column],
-            np.unique(instance, return_inverse=True),
-        )
+        arms = np.array(self.settings.arms)[column]
+        distinct, copies = np.unique(instance, return_inverse=True)
         tables = self.group.mover.tables(self.form.transitions[distinct])
         form = jax.tree.map(lambda leaf: leaf[instance], self.form._replace(transitions=None))
         params, rank, _ = self.plan.take(instance)
-        rules, drawn = (
-            rules_of(form, rank, self.overruled),
-            is_drawn(self.settings.initial, self.ledger.model),
-        )
+        rules = rules_of(form, rank, self.overruled)
+        drawn = is_drawn(self.settings.initial, self.ledger.model)
         run = Run(
             params,
             jax.tree.map(lambda leaf: leaf[copies], tables),
@@ -235,10 +231,8 @@ class _Tile:
                 while now < end:
                     if self.stopped.is_set():
                         return
-                    until, clock = (
-                        min(now + min(int(self.length), longest), end),
-                        time.perf_counter(),
-                    )
+                    until = min(now + min(int(self.length), longest), end)
+                    clock = time.perf_counter()
                     state, sums = self.programs.advance(run, state, self.times(now, until))
                     chunk = Outcome(*jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], sums))
                     self._check(runs, chunk.faults, f"between steps {now} and {until - 1}")

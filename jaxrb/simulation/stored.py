@@ -49,11 +49,9 @@ def read(
     results = []
     with storage.open_record(path, "results", VERSION) as (header, arrays):
         for number, described in enumerate(header["results"]):
-            means, codes, lengths = (
-                arrays[f"{number}_batch_means"],
-                arrays[f"{number}_status"],
-                described["batch_lengths"],
-            )
+            means = arrays[f"{number}_batch_means"]
+            codes = arrays[f"{number}_status"]
+            lengths = described["batch_lengths"]
             if (
                 means.shape[:-2] != codes.shape
                 or not np.isin(codes, range(len(described["statuses"]))).all()

@@ -142,15 +142,11 @@ def run_sweep(
         for name, value in ({"alpha": alpha, "budget": budget} | newer).items()
         if value is not None
     }
-    source, folder = (
-        open_source(instances, changes, {"pull": pull, "encoding": encoding}),
-        Path(folder),
-    )
+    source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
+    folder = Path(folder)
     sample, measured = source.sample, measure(source.sample)
-    chosen, settings = (
-        by_name(default_policies(sample) if policies is None else policies),
-        settings.suited_to(sample),
-    )
+    chosen = by_name(default_policies(sample) if policies is None else policies)
+    settings = settings.suited_to(sample)
     size = _default_part_size(source, settings) if part_size is None else part_size
     size = whole_number("part_size", size, 1, 10**6)
     settings.check_runs(min(size, source.count or size))

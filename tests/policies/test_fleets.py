@@ -27,11 +27,9 @@ def lp_of_knapsack(gains, costs, counts, limits):
 
 def decide(name, fleet, lp, types, states, rng):
     """One step of the pseudocode. The types take turns in order of ID."""
-    costs, limits, arm = (
-        fleet.costs[types, states],
-        fleet.budgets * len(types),
-        np.arange(len(types)),
-    )
+    costs = fleet.costs[types, states]
+    limits = fleet.budgets * len(types)
+    arm = np.arange(len(types))
     if name == "id":
         ideal = (rng.random((len(types), 1)) > lp.policy[types, states].cumsum(1)[:, :-1]).sum(1)
         return ideal * (costs[arm, ideal].cumsum(0) <= limits).all(1)
@@ -57,11 +55,9 @@ def decide(name, fleet, lp, types, states, rng):
 
 
 def plain_run(name, fleet, steps):
-    rng, lp, types = (
-        np.random.default_rng(0),
-        jaxrb.analyze(fleet),
-        np.arange(ARMS) % fleet.num_types,
-    )
+    rng = np.random.default_rng(0)
+    lp = jaxrb.analyze(fleet)
+    types = np.arange(ARMS) % fleet.num_types
     states, losses = rng.integers(3, size=ARMS), []
     for _ in range(steps):
         actions = decide(name, fleet, lp, types, states, rng)
@@ -119,10 +115,8 @@ def solved(key, gains, costs, counts, limits):
 def test_the_knapsack_is_highs_from_prices_that_are_far_off(most, grid):
     """On a coarse `grid` of numbers, ties are everywhere."""
     rng = np.random.default_rng(most + grid)
-    gains, costs = (
-        3 * rng.random((40, 4, 30)),
-        rng.random((40, 3, 4, 30)) * (np.arange(4) > 0)[:, None],
-    )
+    gains = 3 * rng.random((40, 4, 30))
+    costs = rng.random((40, 3, 4, 30)) * (np.arange(4) > 0)[:, None]
     gains, costs = (np.round(x * grid) / grid if grid else x for x in (gains, costs))
     counts = rng.integers(0, most + 1, (40, 30))
     limits = rng.choice([0.02, 0.1, 0.3, 1], (40, 3)) * counts.sum(1, keepdims=True)

@@ -21,10 +21,8 @@ def awkward_fleet(seed, **objective):
     )
     acts = np.arange(choices) > 0
     rewards = np.where(acts & (rng.random(shape) < 0.1), -np.inf, rng.integers(-2, 3, shape))
-    costs, budgets = (
-        rng.integers(0, 3, (*shape, kinds)) * acts[:, None],
-        rng.choice([0, 0.1, 0.25, 2], kinds),
-    )
+    costs = rng.integers(0, 3, (*shape, kinds)) * acts[:, None]
+    budgets = rng.choice([0, 0.1, 0.25, 2], kinds)
     start = np.eye(size)[rng.integers(size, size=types)] if objective else None
     weights = rng.dirichlet(np.ones(types))
     return jaxrb.Fleet(
@@ -140,10 +138,8 @@ def test_a_types_whittle_index_is_the_price_of_a_unit_of_cost_that_makes_it_indi
 
 def test_rates_balance_by_their_generator():
     rng = np.random.default_rng(1)
-    rates, rewards = (
-        rng.exponential(size=(4, 2, 4)) ** 3 * (1 - np.eye(4)[:, None]),
-        rng.random((4, 2)),
-    )
+    rates = rng.exponential(size=(4, 2, 4)) ** 3 * (1 - np.eye(4)[:, None])
+    rewards = rng.random((4, 2))
     generator = rates - rates.sum(-1, keepdims=True) * np.eye(4)[:, None]
     rows = np.vstack([generator.reshape(8, 4).T, np.ones(8), [0, 1] * 4])
     wanted = optimize.linprog(-rewards.ravel(), A_eq=rows, b_eq=[0, 0, 0, 0, 1, 0.3])

@@ -57,10 +57,8 @@ def test_paired_differences_are_narrower_and_say_who_is_ahead():
         slack, {"a": "priority:0>1>2", "same": "priority:0>1>2", "b": "priority:1>0>2"}, 100, 400
     )
     assert results.difference("a", "same").ahead.tolist() == [""]
-    found, means = (
-        results.difference("b", "a"),
-        [results[name].batch_means.ravel() for name in "ba"],
-    )
+    found = results.difference("b", "a")
+    means = [results[name].batch_means.ravel() for name in "ba"]
     assert found.reward[0] == pytest.approx(np.subtract(*means).mean())
     assert found.reward_ci95[0] == pytest.approx(
         2.093 * np.subtract(*means).std(ddof=1) / 20**0.5, rel=1e-3

@@ -206,9 +206,7 @@ def test_a_sweep_follows_its_first_instances_objective(tmp_path):
         sweep = jaxrb.run_sweep(
             [totals, THREE], tmp_path, ["random"], [6, 7], replications=16, part_size=1
         )
-    direct, found = (
-        jaxrb.simulate(totals, "random", [6, 7], replications=16),
-        jaxrb.load_sweep(tmp_path)["random"],
-    )
+    direct = jaxrb.simulate(totals, "random", [6, 7], replications=16)
+    found = jaxrb.load_sweep(tmp_path)["random"]
     np.testing.assert_allclose([found.reward[:2], found.bounds[:2]], [direct.reward, direct.bounds])
     assert (found.measure, sweep.manifest["version"]) == (direct.measure, 2)
