@@ -43,15 +43,10 @@ class _Compiled:
     """The engine's first state and its decision. The world does the moving."""
 
     def __init__(self, engine: Engine) -> None:
-        def decide(run: Run, state: State, pair: Any, time: Any) -> tuple[Any, ...]:
-            decision, outcome = engine.decide(
-                run, budget := engine.budget(run, pair, time), state, pair
-            )
-            return decision, outcome.records.get("follows"), outcome.faults, budget
-
         self.engine = engine
         self._grows: list[bool] | None = None
-        self.start, self.decide = jax.jit(functools.partial(engine.init)), jax.jit(decide)
+        self.start = jax.jit(functools.partial(engine.init))
+        self.decide = jax.jit(functools.partial(engine.decide))
 
     def grows_with_arms(self, run: Run, first: np.ndarray) -> list[bool]:
         """Which arrays of the policy's memory have a row for each arm."""
@@ -223,12 +218,12 @@ class Controller:
         run, arms = setup.run._replace(seed=seed), world(compiled.engine.mover, places, rng)
         with jax.enable_x64(setup.float64):
             state, groups, group_count = self._recall(compiled, run, arms, kept, setup.float64)
-            decision, follows, faults, budget = compiled.decide(
+            decision, (_, faults, records), budget = compiled.decide(
                 run, state, pair, narrowed(time, setup.float64)
             )
         if faults:
             raise Fault(int(faults)).error(compiled.engine.policy, "on these arms")
-        if follows is not None:
+        if (follows := records.get("follows")) is not None:
             self._warn_of_coin_tosses(setup.situation.lp, places)
         actions = np.asarray(decision.actions)
         assigned = arms.assign(

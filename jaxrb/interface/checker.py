@@ -16,7 +16,7 @@ from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.examples import example
 from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
-from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, State, is_same, name_of
+from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.allowance import allowance, narrowed
 from jaxrb.simulation.choice import choose_movers, needs_float64, policy_for
@@ -59,16 +59,10 @@ class _Trial:
     """An engine's functions, each traced twice and once more under vmap, to compare."""
 
     def __init__(self, engine: Engine) -> None:
-        def decide(run: Run, state: State, pair: Any, time: Any) -> tuple[Any, ...]:
-            decision, outcome = engine.decide(
-                run, budget := engine.budget(run, pair, time), state, pair
-            )
-            return decision, outcome.visits, outcome.faults, budget
-
         self.versions = {
             name: [jax.jit(functools.partial(function)) for _ in range(2)]
             + [jax.jit(jax.vmap(function))]
-            for name, function in (("init", engine.start), ("step", decide))
+            for name, function in (("init", engine.start), ("step", engine.decide))
         }
         self.engine, self.name = engine, name_of(engine.policy)
 
@@ -104,7 +98,7 @@ def _check_runs(
         )
     for step in range(steps):
         pair, move_pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
-        (actions, memory), taken, faults, budget = trial.call(
+        (actions, memory), (taken, faults, _), budget = trial.call(
             "step", run, state, pair, np.asarray(step, first.dtype)
         )
         if faults == Fault.CANNOT_MEET:  # no fault of the policy's

@@ -168,14 +168,9 @@ def _run(
     def step(carry: tuple[State, Any, Array], _: None) -> tuple[tuple[State, Any, Array], Any]:
         state, pair, time = carry
         state, outcome = engine.step(run, state, pair, time)
-        reward = run.allowance.discounted(
-            reward_of(outcome.visits, rewards, run.allowance.arms), time
-        )
-        return (state, step_words(run.seed, time + 1), time + 1), (
-            reward,
-            outcome.faults | faults,
-            outcome.records,
-        )
+        reward = reward_of(outcome.visits, rewards, run.allowance.arms)
+        carry = (state, step_words(run.seed, time + 1), time + 1)
+        return carry, (reward, outcome.faults | faults, outcome.records)
 
     return jax.lax.scan(step, (state, step_words(run.seed, 0), jnp.zeros((), int)), length=steps)[1]
 

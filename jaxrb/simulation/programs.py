@@ -80,12 +80,7 @@ def _advance(
     begin, end, every = times
     axis = engine.mover.runs_axis
     run, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), (run, State(*state)))
-
-    def weighted_step(run: Run, state: State, pair: Any, time: Array) -> tuple[State, Outcome]:
-        state, outcome = engine.step(run, state, pair, time)
-        return state, outcome._replace(visits=run.allowance.discounted(outcome.visits, time))
-
-    step = jax.vmap(weighted_step, in_axes=(axis, axis, axis, None), out_axes=axis)
+    step = jax.vmap(engine.step, in_axes=(axis, axis, axis, None), out_axes=axis)
     step = jax.jit(expecting_lanes(len(run.seed[0]))(step))
 
     def body(time: Array, carry: tuple[State, Outcome, Any]) -> tuple[State, Outcome, Any]:

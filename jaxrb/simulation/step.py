@@ -170,13 +170,10 @@ class Engine:
         rule = Switch(pulled, rested, extra, rules.rank)
         return self.mover.stored(self.mover.switch(population, actions, budget.arms, rule))
 
-    def budget(self, run: Run, pair: noise.Words, time: Any) -> Budget:
-        return run.allowance.draw(_key(pair, _BUDGET), time)
-
-    def decide(
+    def _audited(
         self, run: Run, budget: Budget, state: State, pair: noise.Words
     ) -> tuple[Decision, Outcome]:
-        """The audited decision. The outcome records every diagnostic."""
+        """The outcome records every diagnostic."""
         (actions, memory), records = self._ask(run, state, budget, _key(pair, _POLICY))
         visits, negative, lost = self.mover.tally(state.population, actions, budget.arms)
         spent = self.mover.spent(run.allowance, state.population, actions, visits)
@@ -199,8 +196,20 @@ class Engine:
         records = records | {"counts": by_state.sum(-1), "pulls": by_state[..., 1:].sum(-1)}
         return Decision(actions, memory), Outcome(visits, faults, records)
 
+    def decide(
+        self, run: Run, state: State, pair: noise.Words, time: Any
+    ) -> tuple[Decision, Outcome, Budget]:
+        """A step without its move. The only record is `follows`, if the policy gives it."""
+        budget = run.allowance.draw(_key(pair, _BUDGET), time)
+        decision, outcome = self._audited(run, budget, state, pair)
+        follows = {"follows": outcome.records["follows"]} if "follows" in outcome.records else {}
+        return decision, outcome._replace(records=follows), budget
+
     def step(self, run: Run, state: State, pair: noise.Words, time: Any) -> tuple[State, Outcome]:
-        decide = functools.partial(self.decide, run, self.budget(run, pair, time))
+        """Visits are discounted if the model is."""
+        decide = functools.partial(
+            self._audited, run, run.allowance.draw(_key(pair, _BUDGET), time)
+        )
         state, outcome = self.mover.advance(run.tables, decide, state, pair)
         if self.traced is True:
             names = [name for name in outcome.records if name not in ("follows", "regrouping")]
@@ -208,7 +217,9 @@ class Engine:
             kind = f"{name_of(self.policy)} diagnostic"
             names = [known_name(name, outcome.records, kind) for name in self.traced or ()]
         records = {name: jnp.asarray(outcome.records[name]) for name in names}
-        return state, outcome._replace(records=records)
+        return state, Outcome(
+            run.allowance.discounted(outcome.visits, time), outcome.faults, records
+        )
 
 
 def _is_key(leaf: Any) -> bool:
