@@ -8,7 +8,7 @@ from jaxrb.model.base import flattened, on_host, require
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.limits import MAX_ENTRIES
 from jaxrb.policies.priority import ByOrder
-from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
+from jaxrb.policies.protocol import Policy, name_of, undefined_here
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.result import Trajectory
 from jaxrb.simulation.start import Initial, initial_law
@@ -36,7 +36,7 @@ def priority_trajectory(
     lp = relax(bandit)
     order, status = chosen.prepare_batch(bandit, lp)
     if not given.batch_shape and status[0] != OK:
-        raise PolicyUndefined(f"{name_of(chosen)} is undefined here: {status[0]}.")
+        raise undefined_here(name_of(chosen), status[0])
 
     best_first = np.argsort(order.rank)
     eligible = order.worth_pulling | (bandit.budget == "exact")

@@ -18,11 +18,19 @@ from jaxrb.model.base import Model, action_labels, on_host, state_labels
 from jaxrb.model.errors import OK, InputError, seed_number, warn
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
-from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined, State, is_same, name_of
+from jaxrb.policies.protocol import (
+    Budget,
+    Policy,
+    PolicyUndefined,
+    State,
+    is_same,
+    name_of,
+    undefined_here,
+)
 from jaxrb.relaxation.cautions import tosses_a_coin
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.simulation.allowance import narrowed
-from jaxrb.simulation.choice import choose_movers, needs_float64, policy_for
+from jaxrb.simulation.choice import mover_for, needs_float64, policy_for
 from jaxrb.simulation.plan import Plan, forbids, make_plan, rules_of
 from jaxrb.simulation.step import Engine, Fault, Run, leaf_like, leaf_on_host
 
@@ -134,10 +142,10 @@ class Controller:
             if plan.status != OK:
                 raise PolicyUndefined(plan.status)
         except PolicyUndefined as reason:
-            raise PolicyUndefined(f"{name_of(self._policy)} is undefined here: {reason}.") from None
+            raise undefined_here(name_of(self._policy), reason) from None
         # Nothing is moved, so a count policy takes the mover that is the same for every N.
         form, float64 = form_of(model), needs_float64(policy, arms)
-        ((mover, _),) = choose_movers(policy, form, arms if policy.per_arm else None)
+        mover = mover_for(policy, form, arms if policy.per_arm else None)
         compiled = (
             known.compiled
             if known and same and known.compiled.engine.mover == mover

@@ -19,7 +19,7 @@ from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.choice import choose_movers, needs_float64, policy_for
+from jaxrb.simulation.choice import mover_for, needs_float64, policy_for
 from jaxrb.simulation.plan import forbids, make_plan, rules_of
 from jaxrb.simulation.settings import arm_counts
 from jaxrb.simulation.step import Engine, Fault, Run, leaf_on_host
@@ -129,7 +129,7 @@ def _check_instance(
         return False
     form, float64, rng = form_of(bandit), needs_float64(policy, arms), np.random.default_rng(arms)
     # Without N, the mover is one that serves every N, and is compiled once.
-    ((mover, _),) = choose_movers(policy, form, arms if policy.per_arm else None, True)
+    mover = mover_for(policy, form, arms if policy.per_arm else None, True)
     if (
         not trials
         or not is_same(trials[-1].engine.policy, policy)

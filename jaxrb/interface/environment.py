@@ -19,7 +19,7 @@ from jaxrb.policies.priority import Order, pull_in_order
 from jaxrb.policies.protocol import Budget, Policy, by_action
 from jaxrb.sampling import noise
 from jaxrb.simulation.allowance import Allowance, allowance
-from jaxrb.simulation.choice import choose_movers
+from jaxrb.simulation.choice import mover_for
 from jaxrb.simulation.movers import Mover
 from jaxrb.simulation.start import Initial, Start
 
@@ -103,7 +103,7 @@ class Environment:
         """`initial` is as in `rollout`."""
         bandit, count = pure.one_instance(bandit, "Environment"), pure.checked_arms(arms, Policy())
         form, arms = form_of(bandit), count or arms
-        ((mover, _),) = choose_movers(Policy(), form, count)
+        mover = mover_for(Policy(), form, count)
         leaves = (
             bandit,
             arms,

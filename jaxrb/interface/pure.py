@@ -15,13 +15,21 @@ from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.form import Form, form_of, is_valid
 from jaxrb.model.population import as_run
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined, State, is_frozen, name_of
+from jaxrb.policies.protocol import (
+    MAX_ARMS,
+    Policy,
+    PolicyUndefined,
+    State,
+    is_frozen,
+    name_of,
+    undefined_here,
+)
 from jaxrb.relaxation.lp import relax_or_refuse, solve_lp
 from jaxrb.sampling import multinomial, noise
 from jaxrb.sampling.noise import step_words
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.simulation.allowance import allowance
-from jaxrb.simulation.choice import choose_movers, needs_float64, policy_for
+from jaxrb.simulation.choice import mover_for, needs_float64, policy_for
 from jaxrb.simulation.movers import Mover
 from jaxrb.simulation.plan import forbids, make_plan, rules_of
 from jaxrb.simulation.settings import MAX_STEPS
@@ -64,7 +72,7 @@ def _form_of(policy: Policy, model: Model, arms: int | None) -> Policy:
     try:
         return policy_for(policy, model, arms)
     except PolicyUndefined as reason:
-        raise PolicyUndefined(f"{name_of(policy)} is undefined here: {reason}.") from None
+        raise undefined_here(name_of(policy), reason) from None
 
 
 def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> Any:
@@ -78,7 +86,7 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
     chosen, bandit = _form_of(chosen, bandit, count), as_run(bandit, count) if count else bandit
     params, rank, status = make_plan(chosen, flattened(bandit), relax_or_refuse(bandit))
     if (status != OK).all():
-        raise PolicyUndefined(f"{name_of(chosen)} is undefined here: {status[0]}.")
+        raise undefined_here(name_of(chosen), status[0])
     warn_of_failures(name_of(chosen), status)
     if (overruled := forbids(form_of(bandit))) or (status != OK).any():
         order = np.zeros((len(status), 1), int) if rank is None else rank
@@ -219,7 +227,7 @@ def rollout(
     params, defined, rank = params if isinstance(params, Guarded) else (params, True, None)
     if rank is None and not is_traced(form.rewards) and forbids(form):
         rank = np.arange(bandit.num_states)
-    ((mover, _),) = choose_movers(chosen, form, count, rank is not None)
+    mover = mover_for(chosen, form, count, rank is not None)
     asked = () if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
     engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
     budgets = _counted(form.budgets) if is_traced(form.budgets) else form.budgets

@@ -13,7 +13,7 @@ from jaxrb.model.errors import OK, InputError, warn, warn_of_failures
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
-from jaxrb.policies.protocol import Policy, PolicyUndefined
+from jaxrb.policies.protocol import Policy, undefined_here
 from jaxrb.relaxation.cautions import warn_of_instances, where
 from jaxrb.relaxation.lp import relax_or_refuse
 from jaxrb.simulation.allowance import allowance
@@ -251,7 +251,7 @@ def simulate(
     (result,) = _run(bandit, by_name([policy]), settings, progress, believed)
     reasons = result.status[result.status != OK]
     if len(reasons) == result.status.size and result.status.ndim == 1:
-        raise PolicyUndefined(f"{result.policy} is undefined here: {reasons[0]}.")
+        raise undefined_here(result.policy, reasons[0])
     warn_of_failures(result.policy, result.status)
     return result
 

@@ -24,6 +24,10 @@ class PolicyUndefined(InputError):
     """The policy does not exist on this instance, or at this size. The message says why."""
 
 
+def undefined_here(name: str, reason: object) -> PolicyUndefined:
+    return PolicyUndefined(f"{name} is undefined here: {reason}.")
+
+
 class PolicyError(RuntimeError):
     """A policy broke the protocol."""
 

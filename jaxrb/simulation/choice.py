@@ -88,3 +88,8 @@ def choose_movers(
             (chains.packed(np.asarray(transitions)[~by_arms]) if known else chains, every[~by_arms])
         )
     return chosen
+
+
+def mover_for(policy: Policy, form: Form, arms: int | None, overruled: bool = False) -> Mover:
+    """For a single instance."""
+    return choose_movers(policy, form, arms, overruled)[0][0]
