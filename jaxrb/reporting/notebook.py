@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
+from jaxrb.files.rows import Tabular
 from jaxrb.fitting.posterior import Fit
 from jaxrb.reporting import findings, fitted, tables, words
 from jaxrb.reporting.sheets import Sheet, escape
 from jaxrb.reporting.words import Finding
 from jaxrb.simulation.result import Result
-from jaxrb.simulation.tabular import Tabular
 
 MAX_ROWS = 100
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 from scipy import special
 
+from jaxrb.files import result_format
+from jaxrb.files.rows import Tabular
 from jaxrb.files.storage import PathLike
 from jaxrb.model.arrays import Host
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.objective import AVERAGE
-from jaxrb.simulation import stored
 from jaxrb.simulation.control_variate import regress
-from jaxrb.simulation.tabular import Tabular
 
 # The chance that a result whose batches are independent draws the warning.
 _FALSE_ALARM = 1e-3
@@ -201,11 +201,11 @@ class Result(Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, with the trace."""
-        stored.write(path, [self])
+        result_format.write(path, [self])
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
-        first, *others = stored.read(path, Result, ByType)
+        first, *others = result_format.read(path, Result, ByType)
         if others:
             raise InputError(
                 f"{path} holds {1 + len(others)} policies' results: use Comparison.load."
@@ -262,11 +262,11 @@ class Comparison(Mapping[str, Result], Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file."""
-        stored.write(path, list(self.values()))
+        result_format.write(path, list(self.values()))
 
     @classmethod
     def load(cls, path: PathLike) -> "Comparison":
-        return Comparison(stored.read(path, Result, ByType))
+        return Comparison(result_format.read(path, Result, ByType))
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
         for result in self.values():
