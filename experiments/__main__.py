@@ -10,14 +10,10 @@ import jax
 import jaxrb
 from experiments.common import Study, launch
 
-# In a stage, the first row simulates on every core, and the second, which is mostly Python, runs beside
-# it. A stage's scripts share compiled programs, which are then dropped to save memory.
-STAGES = (
-    (("non_gap", "non_sa"), ("eigenvalues",)),
-    (("index_cdfs", "recovery", "hard_instances"), ("persistence",)),
-    (("gap_scaling",), ("small_examples", "mixing")),
-    (("claims",),),
-)
+# The scripts of one group share compiled programs, which are then dropped to save memory.
+GROUPS = (("non_gap", "non_sa"), ("index_cdfs", "recovery", "hard_instances"), ("gap_scaling",))
+# These are mostly Python and use one core, so they run beside the others.
+BESIDE = ("eigenvalues", "persistence", "small_examples", "mixing")
 
 
 def _in_turn(names: tuple[str, ...], study: Study) -> None:
@@ -30,13 +26,13 @@ def _in_turn(names: tuple[str, ...], study: Study) -> None:
 def main(study: Study) -> None:
     # The paper picks instances that mix slowly or not at all.
     with warnings.catch_warnings(action="ignore", category=jaxrb.JaxrbWarning):
-        for first, *others in STAGES:
-            with ThreadPoolExecutor() as pool:
-                beside = [pool.submit(_in_turn, names, study) for names in others]
-                _in_turn(first, study)
-            for future in beside:
-                future.result()
-            jax.clear_caches()
+        with ThreadPoolExecutor(1) as pool:
+            beside = pool.submit(_in_turn, BESIDE, study)
+            for group in GROUPS:
+                _in_turn(group, study)
+                jax.clear_caches()
+        beside.result()
+        _in_turn(("claims",), study)
 
 
 if __name__ == "__main__":
