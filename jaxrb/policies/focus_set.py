@@ -9,10 +9,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.priority import pull_in_order
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, by_action
-from jaxrb.policies.rectification import fill_classes, spending
+from jaxrb.policies.rectification import spending
 from jaxrb.policies.single_arm import SingleArm, describe_following, describe_set, single_arm
 from jaxrb.relaxation.lp import Relaxation
-from jaxrb.sampling import binomial, split
+from jaxrb.sampling import binomial, split, take_uniformly
 
 Counts = Int[Array, " S"]
 SetUpdate = Callable[[SingleArm, Counts, Counts], Counts]
@@ -23,7 +23,10 @@ def uniformly(
     arm: SingleArm, eager: Counts, reluctant: Counts, budget: Budget, key: PRNGKeyArray
 ) -> Counts:
     """As many arms as possible take their ideal action, chosen uniformly."""
-    return fill_classes(key, jnp.stack([eager, reluctant]), spending(budget, eager.sum())).sum(0)
+    pulls = spending(budget, eager.sum())
+    spare = pulls - eager.sum()
+    tied, quota = jnp.where(spare < 0, eager, reluctant), jnp.where(spare < 0, pulls, spare)
+    return jnp.where(spare < 0, 0, eager) + take_uniformly(key, tied, quota)
 
 
 def by_lp_index(

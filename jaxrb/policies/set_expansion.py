@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrb.policies.focus_set import Counts, FocusSet, by_lp_index
 from jaxrb.policies.protocol import Traits
 from jaxrb.policies.single_arm import SingleArm, slack
-from jaxrb.sampling.lanes import lanewise
+from jaxrb.sampling.lanes import lanewise, stored
 
 # Up to this many states, trying every piece at once is cheaper than Newton's method.
 _ALL_PIECES = 24
@@ -31,8 +31,8 @@ def largest_set(
     high = jnp.where(expanding, counts, previous).astype(mu.dtype)
     arms = counts.sum(0).astype(mu.dtype)
 
-    def bound(over: Bool[Array, "S K ..."], under: Bool[Array, "S K ..."]) -> Array:
-        """The least from K pieces of each sum, given by the states whose terms are positive."""
+    def bounds(over: Bool[Array, "S K ..."], under: Bool[Array, "S K ..."]) -> Array:
+        """From K pieces of each sum, given by the states whose terms are positive."""
 
         def total(states: Array, values: Array) -> Array:
             return jnp.where(states, values[:, None], 0).sum(0)
@@ -40,14 +40,14 @@ def largest_set(
         room, rise = beta * arms + _noise(arms), beta - total(over, mu)
         by_surplus = jnp.where(rise > 0, (room - total(over, low)) / jnp.maximum(rise, 1e-9), arms)
         by_deficit = (room + total(under, high)) / (beta + total(under, mu))
-        return jnp.clip(jnp.minimum(by_surplus, by_deficit).min(0), low.sum(0), high.sum(0))
+        return jnp.clip(jnp.minimum(by_surplus, by_deficit), low.sum(0), high.sum(0))
 
     def newton(size: Array) -> Array:
-        return jnp.minimum(size, bound((low > size * mu)[:, None], (high < size * mu)[:, None]))
+        return jnp.minimum(size, bounds((low > size * mu)[:, None], (high < size * mu)[:, None])[0])
 
     if len(mu) <= _ALL_PIECES:
         leaves, joins = (edge / jnp.maximum(mu, 1e-20) for edge in (low, high))
-        size = bound(leaves[:, None] >= leaves[None], joins[:, None] <= joins[None])
+        size = stored(bounds(leaves[:, None] >= leaves[None], joins[:, None] <= joins[None])).min(0)
     else:
         size, _ = jax.lax.while_loop(
             lambda sizes: (sizes[0] < sizes[1]).any(),
