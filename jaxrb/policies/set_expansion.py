@@ -13,6 +13,7 @@ from jaxrb.sampling.lanes import lanewise, stored
 
 # Up to this many states, trying every piece at once is cheaper than Newton's method.
 _ALL_PIECES = 24
+_ALL_PIECES_ON_ACCELERATORS = 128  # there, each of Newton's steps waits for the host
 
 
 @lanewise
@@ -45,15 +46,23 @@ def largest_set(
     def newton(size: Array) -> Array:
         return jnp.minimum(size, bounds((low > size * mu)[:, None], (high < size * mu)[:, None])[0])
 
-    if len(mu) <= _ALL_PIECES:
+    def by_all_pieces() -> Array:
         leaves, joins = (edge / jnp.maximum(mu, 1e-20) for edge in (low, high))
-        size = stored(bounds(leaves[:, None] >= leaves[None], joins[:, None] <= joins[None])).min(0)
-    else:
-        size, _ = jax.lax.while_loop(
+        return stored(bounds(leaves[:, None] >= leaves[None], joins[:, None] <= joins[None])).min(0)
+
+    def by_newton() -> Array:
+        return jax.lax.while_loop(
             lambda sizes: (sizes[0] < sizes[1]).any(),
             lambda sizes: (newton(sizes[0]), sizes[0]),
             (high.sum(0), jnp.full_like(arms, jnp.inf)),
-        )
+        )[0]
+
+    if len(mu) <= _ALL_PIECES:
+        size = by_all_pieces()
+    elif len(mu) <= _ALL_PIECES_ON_ACCELERATORS:
+        size = jax.lax.platform_dependent(cpu=by_newton, default=by_all_pieces)
+    else:
+        size = by_newton()
 
     # Of the sets of that size, take the one nearest to m mu, spread in proportion to the room left.
     nearest = jnp.clip(size[None] * mu, low, high)

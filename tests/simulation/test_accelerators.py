@@ -13,6 +13,7 @@ from jaxrb.interface.registry import resolve
 from jaxrb.learning.training import _starts
 from jaxrb.model.base import flattened
 from jaxrb.model.form import form_of
+from jaxrb.policies.set_expansion import largest_set
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation import programs, tiling
 from jaxrb.simulation.ledger import Ledger
@@ -100,3 +101,13 @@ def test_tiles_follow_the_back_end_and_its_memory():
 
     assert width("cpu", 0) <= 256 < width("gpu", 2**30) < width("gpu", 2**35)
     assert width("gpu", 2**30) * 20_000 < 2**29
+
+
+def test_set_expansion_on_many_states_searches_only_on_the_cpu():
+    bandit = jaxrb.random_bandits(1, 30)[0]
+    arm, counts = jaxrb.prepare(bandit, "set-expansion"), np.full(30, 10)
+    for platform in ("cpu", "cuda"):
+        module = jax.export.export(jax.jit(largest_set), platforms=[platform])(
+            arm, counts, counts // 2
+        )
+        assert ("stablehlo.while" in module.mlir_module()) == (platform == "cpu")
