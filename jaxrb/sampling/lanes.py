@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from functools import cache, partial, wraps
+from functools import cache, partial, reduce, wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -151,7 +151,7 @@ def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
     # A word holds eight counters of four bits, and counts eight items.
     first_bins = jnp.arange(0, size, 8, dtype=jnp.uint32)[None, :, None]
     shifts = 4 * (stored(index).astype(jnp.uint32).reshape(8, 1, -1) - first_bins)
-    words = stored(sum(jnp.where(shift < 32, np.uint32(1) << shift, 0) for shift in shifts))
+    words = stored(reduce(jnp.add, [jnp.where(x < 32, np.uint32(1) << x, 0) for x in shifts]))
     # Sums along a row are slow, so the longest one still adds four counters at once.
     wider = words[:, None] >> jnp.arange(0, 8, 4, dtype=jnp.uint32)[None, :, None] & 0x0F0F0F0F
     sums = wider.reshape(len(words), 1, 2, -1, math.gcd(len(index) // 8, 16)).sum(
