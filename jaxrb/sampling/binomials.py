@@ -17,7 +17,10 @@ _MARGIN = 4e-6
 
 @jax.jit  # traced once for all the terms; XLA still writes them out
 def _next_term(
-    sums: tuple[Array, Array, Array], scale: Array, odds: Array, one_over_k: Float[Array, ""]
+    sums: tuple[Array, Array, Array],
+    scale: Array,
+    odds: Array,
+    one_over_k: Float[Array, ""] | float,
 ) -> tuple[Array, Array, Array]:
     count, mass, excess = sums
     count += jax.lax.bitcast_convert_type(excess, jnp.int32) >> 31  # -1 once negative
