@@ -13,6 +13,9 @@ from jaxrb.cli.flags import ModelFlags, shell_line
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
+# Beyond this, saying how sure the fit is takes longer than reading a million rows.
+_MOST_TYPES_ASSESSED = 500
+
 
 def fit(
     history: Annotated[
@@ -49,7 +52,10 @@ def fit(
     draws: Annotated[
         int | None,
         typer.Option(
-            help="Models to draw, to say how sure the fit is; 0 skips that. [default: up to 200]"
+            help=(
+                "Models to draw, to say how sure the fit is; 0 skips that. [default: up to 200, "
+                "or 0 beyond 500 types]"
+            )
         ),
     ] = None,
     seed: opt.Seed = 0,
@@ -94,7 +100,11 @@ def fit(
         for item in (fitted.summary(found), fitted.count_sheet(found), *fitted.thin_rows(found)):
             show(item)
     sure = None
-    if draws != 0:
+    if draws is None and (types := getattr(found.model, "num_types", 1)) > _MOST_TYPES_ASSESSED:
+        tell(
+            f"With {types:,} types, saying how sure the fit is can take minutes: --draws 20 does it."
+        )
+    elif draws != 0:
         keep_compilations()
         with progress_bar("Drawing models") as progress:
             sure = found.assess(draws=draws, seed=seed, progress=progress)
