@@ -89,7 +89,14 @@ class _Cells:
                 across = self._run(row, column)
                 # Any of the first rows will do, so that a misspelt one is named as such.
                 first = set(map(fold, self._below(row, column, min(len(states or across), 3))))
-                if not first & (states or set(map(fold, across))):
+                if not (shared := first & (states or set(map(fold, across)))):
+                    continue
+                # A row of numbers with a label at its end is no header.
+                if (
+                    _NUMBER.match(cells[column])
+                    and _NUMBER.match(across[0])
+                    and not any(map(_NUMBER.match, shared))
+                ):
                     continue
                 notes = [] if states else self._notes(row, column, across)
                 wanted = states or {

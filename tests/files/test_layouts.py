@@ -321,3 +321,12 @@ def test_a_stored_number_does_not_settle_a_typed_one(half, reward, tmp_path):
     else:
         with pytest.raises(jaxrb.InputError, match="ambiguous"):
             jaxrb.load(path, alpha=0.5)
+
+
+def test_rows_labelled_on_the_right_are_not_taken_for_a_matrix(tmp_path):
+    blocks = (
+        f"good,bad,reward,{name}\n0.9,0.1,1,good\n0.2,0.8,0,bad\n" for name in ("rest", "call")
+    )
+    (path := tmp_path / "right.csv").write_text("\n".join(["alpha,0.3\n", *blocks]))
+    with pytest.raises(jaxrb.InputError, match="across its top and down its left"):
+        jaxrb.load(path)
