@@ -81,7 +81,7 @@ def require_header(
 
 
 class Table(NamedTuple):
-    rows: list[Row]  # cells in the order of the columns asked for
+    rows: list[tuple[int, tuple[str, ...]]]  # cells in the order of the columns asked for
     unread: list[str]  # the titles of the other columns that hold anything
 
 
@@ -103,7 +103,9 @@ def read_rows(header: Header, places: Mapping[str, int | None], filled: Collecti
             )
             raise InputError(f"line {line} has more cells than the header.{advice}")
         cells = cells + blanks[len(cells) :]
-        picked = [cells[place] for place in picks]
+        picked = tuple(
+            map(cells.__getitem__, picks)
+        )  # the garbage collector passes tuples of text by
         for column in needed:
             if not picked[column]:
                 raise InputError(f"line {line}: {names[column]} is missing.")
