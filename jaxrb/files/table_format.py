@@ -156,7 +156,7 @@ def read(grids: Sequence[Grid], pull: str | None, budgeted: bool) -> dict[str, A
         return fields_of(
             matrices.moves, Layout(matrices.delimiter, matrices.of_costs), settings, pull
         )
-    if (header := header or find_header(grids, _NEEDED)) is None or len(header.found) < 2:
+    if header is None or len(header.found) < 2:
         raise InputError(
             f"no line is a header with the columns {', '.join(_NEEDED)}; nor is there a matrix with the "
             "states across its top and down its left."
