@@ -94,7 +94,9 @@ def _runners(variant: _Variant, policy: Policy, law: np.ndarray, ledger: Ledger)
     return runners
 
 
-def _run_round(work: list[tuple[Runner, np.ndarray, Settings]], progress: Progress | None) -> None:
+def _run_round(
+    work: list[tuple[Runner, np.ndarray, Settings]], threads: int, progress: Progress | None
+) -> None:
     """Programs compile while others run."""
     total = sum(len(cells) * settings.replications * settings.steps for _, cells, settings in work)
     done, lock = 0.0, threading.Lock()
@@ -106,7 +108,6 @@ def _run_round(work: list[tuple[Runner, np.ndarray, Settings]], progress: Progre
             if progress is not None:
                 progress(done / total)
 
-    threads = dispatchers(work[0][2].devices)
     # With several programs at hand, wide tiles are better than tiles for every core.
     workers = threads if len(work) < 4 else max(threads // 2, 1)
     # Tracing holds Python's lock and running does not, so each has threads of its own.
@@ -154,7 +155,9 @@ def evaluate(
     while work:
         # How many rounds a precision takes is not known, so each is a share of what is left.
         share = (1 - reached) / 2 if settings.precision else 1
-        _run_round(work, part_of(progress, reached / share, 1 / share))
+        _run_round(
+            work, dispatchers(settings.devices), part_of(progress, reached / share, 1 / share)
+        )
         reached += share
         work = list(precision.further_work(runners, settings))
     if progress is not None:
