@@ -103,9 +103,8 @@ def read_rows(header: Header, places: Mapping[str, int | None], filled: Collecti
             )
             raise InputError(f"line {line} has more cells than the header.{advice}")
         cells = cells + blanks[len(cells) :]
-        picked = tuple(
-            map(cells.__getitem__, picks)
-        )  # the garbage collector passes tuples of text by
+        # The garbage collector stops looking at a tuple of text, but not at a list.
+        picked = tuple(map(cells.__getitem__, picks))
         for column in needed:
             if not picked[column]:
                 raise InputError(f"line {line}: {names[column]} is missing.")

@@ -23,6 +23,7 @@ def uniformly(
     arm: SingleArm, eager: Counts, reluctant: Counts, budget: Budget, key: PRNGKeyArray
 ) -> Counts:
     """As many arms as possible take their ideal action, chosen uniformly."""
+    # `fill_classes` does the same, but stacking the two classes does not vectorise on the CPU.
     pulls = spending(budget, eager.sum())
     spare = pulls - eager.sum()
     tied, quota = jnp.where(spare < 0, eager, reluctant), jnp.where(spare < 0, pulls, spare)

@@ -20,7 +20,7 @@ def _take_lowest(
     counts: Int[Array, "C ..."], rank: Int[Array, "C ..."], quota: Int[Array, "..."]
 ) -> Int[Array, "C ..."]:
     if len(counts) <= PAIRWISE:
-        counts = stored(counts)
+        counts = stored(counts)  # or they would be computed again for every pair
         before = jnp.where(rank[:, None] < rank[None], counts[:, None], 0).sum(0)
         return jnp.clip(quota - before, 0, counts)
 
