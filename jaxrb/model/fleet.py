@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxrb.model import limits, objective, validation
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host, require
-from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.validation import is_traced
 
 
@@ -177,6 +177,11 @@ class Fleet(Model):
             raise InputError("from_bandits takes one batch, or a list of single instances.")
         for bandit in listed:
             require(bandit, "from_bandits", "horizon", "discount")
+        if any(bandit.budget == "exact" for bandit in listed):
+            warn(
+                "The bandits have an exact budget, but a fleet's budget is at-most, so the fleet may "
+                "leave pulls unused. If that is what you want, give the bandits budget='at-most'."
+            )
 
         def agreed(field: str) -> Any:
             if len({str(np.asarray(getattr(bandit, field)).tolist()) for bandit in listed}) > 1:
