@@ -7,7 +7,7 @@ digits. Fleets go to `decomposition`, and horizons and discounts to `timed`.
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,18 +15,21 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, finite_rewards, flattened, on_host
+from jaxrb.model.base import Model, finite_rewards, flattened, is_scheduled, on_host, with_arrays
 from jaxrb.model.continuous import tick_rate
 from jaxrb.model.errors import OK, InputError, warn_of_failures
+from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation import chains, decomposition, face, hull, timed
 from jaxrb.relaxation.certificate import Certificate, certify
 from jaxrb.relaxation.precise import escalate
 from jaxrb.relaxation.priced import Arms, FloatArms, SolverError
 from jaxrb.relaxation.program import guess_policies
 from jaxrb.relaxation.records import Record, joined, overwrite, unflatten
-from jaxrb.relaxation.solutions import INFEASIBLE, UNCERTIFIED, of_one_type
+from jaxrb.relaxation.solutions import INFEASIBLE, UNCERTIFIED, FleetRelaxation, of_one_type
 
 _ENTRIES_AT_ONCE = 2**18
+# A very small budget, as a share of the largest cost.
+_FIRST_UNIT = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -142,6 +145,24 @@ def _relax_part(bandit: Bandit) -> Relaxation:
     return lp
 
 
+def _with_marginal_prices(solve: Callable[[Any], FleetRelaxation], model: Model) -> FleetRelaxation:
+    """Solve one instance, and price each budget that is always 0 at what a first unit would earn.
+
+    The dual of such a budget is not unique. The least one is the price of a very small budget.
+    """
+    lp = solve(model)
+    if not isinstance(model, Fleet) or is_scheduled(model) or lp.status[0] != OK:
+        return lp
+    for kind in np.flatnonzero((model.budgets == 0) & model.costs.any((0, 1, 2))):
+        costs, budgets = model.costs[..., kind], model.budgets.copy()
+        budgets[kind] = _FIRST_UNIT * costs.max()
+        if (richer := solve(with_arrays(model, budgets=budgets))).status[0] == OK:
+            rise = richer.prices[..., kind] - lp.prices[..., kind]
+            lp.prices[..., kind] += rise
+            lp.reduced_costs[:] = np.maximum(lp.reduced_costs + np.multiply.outer(rise, costs), 0)
+    return lp
+
+
 def relax(model: Model) -> Any:
     """Solve a checked model with one batch axis. Failures are marked, not raised."""
     if isinstance(model, Bandit) and not model.length:
@@ -149,7 +170,7 @@ def relax(model: Model) -> Any:
     solve: Any = timed.solve if model.length else decomposition.solve
     if model.length:
         timed.check_size(model)
-    lp = joined([solve(model[i]) for i in range(len(model.rewards))])
+    lp = joined([_with_marginal_prices(solve, model[i]) for i in range(len(model.rewards))])
     return of_one_type(lp) if isinstance(model, Bandit) else lp
 
 

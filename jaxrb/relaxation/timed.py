@@ -105,6 +105,9 @@ class _Program:
         self.budgets = np.broadcast_to(form.budgets, (self.steps, form.costs.shape[-1]))
         self.worth = self.discount ** np.arange(self.steps)
         self.units = np.where(form.costs.any((0, 1)), form.costs.max((0, 1)), 1)
+        self.empty = self.budgets == 0
+        # An action is closed at a step if it needs an empty budget, and the arm may rest instead.
+        self.closed = np.moveaxis((self.costs > 0) @ self.empty.T, -1, 0) & self.allowed[:, :1]
 
     def _reachable(self) -> Bool[np.ndarray, "H C A"]:
         cells = np.empty((self.steps, *self.allowed.shape), bool)
@@ -152,21 +155,48 @@ class _Program:
                 yield occupancy / root[:, None, None], prices / root[:, None]
 
     def _action_values(self, prices: Float[np.ndarray, "H K"]) -> Float[np.ndarray, "H C A"]:
+        """Find the Q-values by backward induction. No arm counts on an action that is closed."""
         values = self.rewards - np.moveaxis(self.costs @ prices.T, -1, 0)
         onward = sparse.csr_array(self.discount * self.flow.T)
         for step in range(self.steps - 2, -1, -1):
-            values[step] += (onward @ values[step + 1].max(-1)).reshape(self.allowed.shape)
+            best = np.where(self.closed[step + 1], -np.inf, values[step + 1]).max(-1)
+            values[step] += (onward @ best).reshape(self.allowed.shape)
         return values
+
+    def _prices_of_empty_budgets(
+        self, occupancy: Float[np.ndarray, "H C A"], advantages: Float[np.ndarray, "H C A"]
+    ) -> Float[np.ndarray, "H K"]:
+        """Return what a first unit of each empty budget would earn at its step, and 0 elsewhere.
+
+        Every high enough price is optimal for a budget of 0. The least of them is the best use of
+        one unit on an arm that is there, by an action that needs no other empty budget.
+        """
+        prices = np.zeros(self.budgets.shape)
+        for step, kind in np.argwhere(self.empty):
+            needs = (self.costs > 0) & self.empty[step]
+            present = (occupancy[step].sum(-1) > 1e-9) & (self.weights > 0)
+            uses = needs[..., kind] & (needs.sum(-1) == 1) & present[:, None] & self.allowed
+            if uses.any():
+                prices[step, kind] = (advantages[step][uses] / self.costs[uses, kind]).max()
+        return prices if self.exact else np.maximum(prices, 0)
 
     def judged(
         self, occupancy: Float[np.ndarray, "H C A"], prices: Float[np.ndarray, "H K"]
     ) -> FleetRelaxation:
-        lost = 1e-11 * self.usual / np.sqrt(self.worth)[:, None] / self.units
-        prices = np.where((abs(prices) if self.exact else prices) > lost, prices, 0)
-        values = self._action_values(prices)
-        bias, weighted = values.max(-1), occupancy * self.weights[:, None]
-        bound = (self.weights * self.start) @ bias[0] + self.worth @ (prices * self.budgets).sum(-1)
+        weighted = occupancy * self.weights[:, None]
         spending = np.einsum("hca,cak->hk", weighted, self.costs)
+        over = (spending - self.budgets) / self.units
+        # An interior-point method leaves a trace of a price on a budget that is not used up, and
+        # that trace would make an action without any effect seem to gain.
+        trace = np.clip(-over, 1e-11, 1e-6) * self.usual / np.sqrt(self.worth)[:, None] / self.units
+        is_real = (abs(prices) if self.exact else prices) > trace
+        prices = np.where(is_real & ~self.empty, prices, 0)
+        values = self._action_values(prices)
+        bias = np.where(self.closed, -np.inf, values).max(-1)
+        first_units = self._prices_of_empty_budgets(occupancy, values - bias[..., None])
+        prices = prices + first_units
+        values -= np.moveaxis(self.costs @ first_units.T, -1, 0)
+        bound = (self.weights * self.start) @ bias[0] + self.worth @ (prices * self.budgets).sum(-1)
         earned, size = (
             self.worth @ (weighted * x).sum((1, 2)) for x in (self.earned, abs(self.earned))
         )
@@ -175,7 +205,6 @@ class _Program:
         arrived = np.r_[
             self.start[None], occupancy[:-1].reshape(-1, self.earned.size) @ self.flow.T
         ]
-        over = (spending - self.budgets) / self.units
         misses = (
             abs(occupancy.sum(-1) - arrived) @ self.weights,
             (abs(over) if self.exact else over).max(-1),
@@ -184,7 +213,7 @@ class _Program:
         checks = (balance, budget, 0.0, abs(bound - earned) / scale, 53)
         certificate = Certificate(*(np.array([check]) for check in checks))
 
-        losses = bias[..., None] - values
+        losses = np.maximum(bias[..., None] - values, 0)
         noise = (1e-10 * self.usual / np.sqrt(self.worth))[:, None, None] + 1e-13 * abs(
             bias[..., None]
         )
