@@ -31,6 +31,17 @@ JUMPING = jaxrb.Bandit(
     rewards=[[0.7, 0.3], [0.2, 0.9], [0, 0.1]],
     alpha=0.5,
 )
+# A call helps the shaky and the bad, and harms those who are fine.
+HARMFUL = jaxrb.Bandit.from_matrices(
+    [[0.8, 0.2, 0], [0.1, 0.6, 0.3], [0.05, 0.05, 0.9]],
+    [[0.4, 0.6, 0], [0.7, 0.3, 0], [0.3, 0.2, 0.5]],
+    [1, 0.5, 0],
+    [1, 0.5, 0],
+    0.2,
+    "at-most",
+    states=["fine", "shaky", "bad"],
+    actions=["wait", "call"],
+)
 
 
 @st.composite

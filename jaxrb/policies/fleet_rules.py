@@ -117,7 +117,12 @@ class ByValues(OnItems):
     name = "lp-index"
 
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
-        return (costs_by_kind(bandit), values_of(bandit, stakes_of(bandit, lp))), lp.status
+        stakes = stakes_of(bandit, lp)
+        values = values_of(bandit, stakes)
+        # An action that gains nothing is ruled out, so that no tie or rounding can choose it.
+        useful = (stakes.gains > 0) | (np.arange(bandit.num_actions) == 0)
+        values = values._replace(worth=np.where(useful.swapaxes(2, 3), values.worth, FORBIDDEN))
+        return (costs_by_kind(bandit), values), lp.status
 
     def choose(
         self, own: Values, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
@@ -129,7 +134,7 @@ class ByValues(OnItems):
 
 @dataclasses.dataclass(frozen=True)
 class ByWhittle(OnItems):
-    """Pull in order of Whittle index for a unit of cost, while it is not negative."""
+    """Pull in order of Whittle index for a unit of cost, while that index is positive."""
 
     name = "whittle"
 
@@ -139,7 +144,7 @@ class ByWhittle(OnItems):
             status[i] = f"no Whittle index: type {type_labels(bandit)[t]!r} is {found.status[i, t]}"
         index = np.clip(found.index.reshape(len(status), -1), -1e20, 1e20)
         costs = costs_by_kind(bandit)
-        gains = np.where(index >= 0, index * costs[:, 0, 1], FORBIDDEN)
+        gains = np.where(index > 0, index * costs[:, 0, 1], FORBIDDEN)
         return (costs, (ranks(index), np.stack([0 * gains, gains], 1))), status
 
     def choose(

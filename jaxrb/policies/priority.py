@@ -23,6 +23,7 @@ from jaxrb.policies.protocol import (
     Traits,
 )
 from jaxrb.policies.water_filling import WaterFilling
+from jaxrb.relaxation.costs import gain_over_resting
 from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_lowest
@@ -43,8 +44,8 @@ def order_by(
 
 
 def lp_order(bandit: Bandit, lp: Relaxation) -> Order:
-    """By LP index. States of negative index may stay passive only when pulls are not scarce."""
-    return order_by(bandit, lp.index, (lp.index >= 0) | (lp.price[..., None] > 0))
+    """Order the states by LP index. An at-most budget goes only to states that gain by a pull."""
+    return order_by(bandit, lp.index, gain_over_resting(lp.index, lp.price[..., None]) > 0)
 
 
 def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int[Array, " S"]:
@@ -114,7 +115,7 @@ class ByIndex(ByOrder):
         status = np.where(
             found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status
         )
-        return order_by(bandit, found.index, found.index >= 0), status
+        return order_by(bandit, found.index, found.index > 0), status
 
 
 LP_INDEX, WHITTLE = ByIndex("lp-index"), ByIndex("whittle")

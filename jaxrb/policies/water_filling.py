@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
+from jaxrb.relaxation.costs import gain_over_resting
 from jaxrb.sampling import take_lowest
 
 
@@ -20,7 +21,7 @@ class Levels(NamedTuple):
 
     level: Float[Any, "*B H S"]  # as a share of all the arms
     rank: Int[Any, "*B H 2 S"]
-    worth_pulling: Bool[Any, "*B H S"]  # when an at-most budget has pulls to spare
+    worth_pulling: Bool[Any, "*B H S"]  # an at-most budget leaves the other states at rest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,9 +32,10 @@ class WaterFilling(Policy):
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Levels, Shaped[np.ndarray, " B"]]:
         always = (lp.index > 0) | (lp.policy == 1)
         level = np.where(always, 1, np.where(lp.index == 0, lp.occupancy[..., 1], 0))
+        gains = gain_over_resting(lp.index, lp.price[..., None]) > 0
         order = np.lexsort((-lp.policy, -lp.index))
         rank = np.argsort(order)[..., None, :] + bandit.num_states * np.arange(2)[:, None]
-        return Levels(level, rank, lp.index + lp.price[..., None] > 0), lp.status
+        return Levels(level, rank, gains), lp.status
 
     def step(
         self, params: Levels, state: State, budget: Budget, key: PRNGKeyArray
@@ -43,5 +45,6 @@ class WaterFilling(Policy):
         first = jnp.minimum(
             counts, jnp.round(level * budget.arms.astype(level.dtype)).astype(counts.dtype)
         )
-        tiers = jnp.stack([first, jnp.where(budget.exact | worth_pulling, counts - first, 0)])
+        eligible = budget.exact | worth_pulling
+        tiers = jnp.where(eligible[None], jnp.stack([first, counts - first]), 0)
         return Decision.pull(counts, take_lowest(tiers, rank, budget.pulls).sum(0)), {}

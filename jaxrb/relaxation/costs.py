@@ -10,6 +10,18 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of, priced
 
 _WORST = 1e4
+# A gain is an index plus a price. Below this share of the price, it is only their rounding error.
+_NEGLIGIBLE_GAIN = 1e-9
+
+
+def gain_over_resting(advantage: Any, charge: Any) -> Float[np.ndarray, "..."]:
+    """Return an action's Q-value less that of resting, with this step's price left out.
+
+    The gain says whether the action helps the arm at all, and so whether it deserves budget that
+    would otherwise go unused. `advantage` is the same difference after paying `charge`.
+    """
+    gain = np.asarray(advantage + charge)
+    return np.where(abs(gain) <= _NEGLIGIBLE_GAIN * abs(charge), 0.0, gain)
 
 
 class Stakes(NamedTuple):
@@ -39,6 +51,14 @@ class Stakes(NamedTuple):
     @property
     def charges(self) -> Float[np.ndarray, "B H C A"]:
         return np.einsum("bhk,bcak->bhca", self.prices, self.costs)
+
+    @property
+    def gains(self) -> Float[np.ndarray, "B H C A"]:
+        """Each action's `gain_over_resting`: infinite where it, or resting, is forbidden."""
+        with np.errstate(invalid="ignore"):
+            advantages = self.losses[..., :1] - self.losses
+        advantages[..., 0] = 0
+        return gain_over_resting(advantages, self.charges)
 
     def step_costs(self, exact: bool) -> Float[np.ndarray, "B H C A"]:
         """Costs whose sum is minus the reward, up to a constant, for either kind of budget."""

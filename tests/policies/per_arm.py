@@ -57,8 +57,8 @@ class PerArm:
 
     def by_index(self, budget, among):
         index = self.index[self.states]
-        choosy = not self.exact and (self.name == "whittle" or self.lp.price == 0)
-        return self.first(budget, among & ~(choosy & (index < 0)), -index)
+        gain = index if self.name == "whittle" else index + self.lp.price
+        return self.first(budget, among & (self.exact | (gain > 1e-12)), -index)
 
     def by_id(self, budget, ideal):
         actions = ideal.copy()
