@@ -1,30 +1,33 @@
-"""A column of dates or periods, as people spell them, as numbers on one line."""
+"""Read one date, with or without a time of day, in the many ways that people write it."""
 
 import contextlib
 import datetime
 import functools
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dateutil import parser
-from jaxtyping import Float
 
-from jaxrb.files.text import fold
-from jaxrb.model.errors import InputError
+Order = Literal["day", "month", "year"]  # the part of a date that is written first
+EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
+# A date without a year is placed in this one, which has a 29 February.
+LEAP_YEAR = 2000
 
-_NUMBER = re.compile(r"([^\W\d]*)[\s_#.]*(-?\d+(?:[.,]\d+)?)")
 _CLOCK = re.compile(
-    r"(?:[ ,]+|t)(?:at )?(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap])?\.?m?\.? "
-    r"?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+    r"(?:[ ,]+|t)(?:at )?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?:(?P<half>[ap])\.?m?\.?)? ?(?:z|utc|gmt)?"
+    r"(?:(?P<sign>[+-])(?P<hours_ahead>\d\d?)(?::?(?P<minutes_ahead>\d\d))?)?$"
 )
-_THREE_NUMBERS = re.compile(r"(?:[^\W\d]+[.,]? )?(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+_WEEKDAY = r"(?:[^\W\d]+[.,]? )?"
+_THREE_NUMBERS = re.compile(_WEEKDAY + r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+_TWO_NUMBERS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})\.?")
+_MONTH_AND_NUMBER = re.compile(r"([^\W\d]+)\.?[- ]'?(\d\d)")
 _PART_OF_YEAR = (
-    re.compile(r"(?:fy)?(?P<year>\d{4})[-/. ]*(?P<unit>w|wk|week|kw|q|m|) ?(?P<part>\d{1,2})"),
-    re.compile(r"(?P<unit>w|wk|week|kw|q|m|) ?(?P<part>\d{1,2})[-/., ]+(?P<year>\d{4})"),
+    re.compile(r"(?:fy)?(?P<year>\d{4})[-/. ]*(?P<unit>w|wk|week|kw|q|m|)[- ]?(?P<part>\d{1,2})"),
+    re.compile(r"(?P<unit>w|wk|week|kw|q|m|)[- ]?(?P<part>\d{1,2})[-/., ]+(?P<year>\d{4})"),
 )
-_EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
+_FULL_YEAR = re.compile(r"(19|20)\d\d")
 _OTHER_MONTHS = (
     "januar janvier janv enero ene janeiro gennaio gen",
     "februar février févr febrero fevereiro fev febbraio",
@@ -52,104 +55,111 @@ class _Words(parser.parserinfo):
 _WORDS = _Words()
 
 
-class Reading(NamedTuple):
-    """NaN for a cell that is no time. `in_days` unless they are plain periods."""
+class Clock(NamedTuple):
+    """A cell cut into its date, its local time of day and its lead on UTC, both in seconds."""
 
-    times: Float[np.ndarray, " cells"]
-    in_days: bool
-    day_first: bool | None = None
+    date: str
+    seconds: float = 0.0
+    utc_offset: float = 0.0
 
 
-def _part_of_year(year: int, unit: str, part: int) -> datetime.date:
+def split_clock(text: str) -> Clock:
+    if ":" not in text or not (found := _CLOCK.search(text)):
+        return Clock(text)
+    hour = int(found["hour"])
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"] == "p")
+    second = float((found["second"] or "0").replace(",", "."))
+    offset = 3600 * int(found["hours_ahead"] or 0) + 60 * int(found["minutes_ahead"] or 0)
+    return Clock(
+        text[: found.start()],
+        3600 * hour + 60 * int(found["minute"]) + second,
+        -offset if found["sign"] == "-" else offset,
+    )
+
+
+def is_month(word: str) -> bool:
+    return bool(_WORDS.month(word))
+
+
+def _year(digits: str) -> int:
+    return int(digits) if len(digits) == 4 else _WORDS.convertyear(int(digits))
+
+
+def _from_three_numbers(first: str, second: str, third: str, order: Order) -> datetime.date:
+    if len(first) == 4 or (order == "year" and len(first) == len(third) == 2):
+        return datetime.date(_year(first), int(second), int(third))
+    month, day = (first, second) if order == "month" else (second, first)
+    return datetime.date(_year(third), int(month), int(day))
+
+
+def _from_digits(digits: str, order: Order) -> datetime.date:
+    """Read a date without separators, whose leading zero a spreadsheet may have dropped."""
+    digits = digits.zfill(8 if len(digits) > 6 else 6)
+    cuts = (4, 6) if order == "year" and len(digits) == 8 else (2, 4)
+    parts = digits[: cuts[0]], digits[cuts[0] : cuts[1]], digits[cuts[1] :]
+    if any(len(part) == 4 and not _FULL_YEAR.fullmatch(part) for part in parts):
+        raise ValueError(digits)
+    if order == "month" and len(digits) == 6 and _FULL_YEAR.fullmatch(digits[2:]):
+        return datetime.date(int(digits[2:]), int(digits[:2]), 1)
+    return _from_three_numbers(*parts, order)
+
+
+def _from_part_of_year(year: int, unit: str, part: int) -> datetime.date:
     if unit in ("", "m", "q"):
         return datetime.date(year, 3 * part - 2 if unit == "q" else part, 1)
     # Some calendars have a week 53, or a week 0, in a year in which ISO's has not.
     return datetime.date.fromisocalendar(year, 1, 1) + datetime.timedelta(weeks=part - 1)
 
 
-@functools.lru_cache(maxsize=2**16)
-def _day(text: str, day_first: bool) -> float:
-    with contextlib.suppress(ValueError, OverflowError):
-        if re.fullmatch(r"[2-7]\d{4}(\.\d+)?", text):
-            return _EXCEL_EPOCH + float(text)
-        if found := _THREE_NUMBERS.fullmatch(text):
-            first, second, last = int(found[1]), int(found[3]), int(found[4])
-            if len(found[1]) == 4:
-                return datetime.date(first, second, last).toordinal()
-            year = last if len(found[4]) == 4 else _WORDS.convertyear(last)
-            return datetime.date(
-                year, *((second, first) if day_first else (first, second))
-            ).toordinal()
-        if re.fullmatch(r"\d{8}|\d{4}-?w\d\d-?\d", text):
-            return datetime.date.fromisoformat(text.upper()).toordinal()
-        for pattern in _PART_OF_YEAR:
-            if found := pattern.fullmatch(text):
-                return _part_of_year(
-                    int(found["year"]), found["unit"], int(found["part"])
-                ).toordinal()
-        if found := re.fullmatch(r"([^\W\d]+)\.?[- ]'?(\d\d)", text):  # as Excel shows a month
-            return datetime.date(
-                _WORDS.convertyear(int(found[2])), _WORDS.month(found[1]) or 0, 1
-            ).toordinal()
-        if any(_WORDS.month(word) for word in re.findall(r"[^\W\d]+", text)):
-            # Without a year, the order of the rows could not be known.
-            one, other = (
-                parser.parse(
-                    text, _WORDS, default=datetime.datetime(y, 1, 1), dayfirst=True, ignoretz=True
-                )
-                for y in (2000, 2004)
-            )
-            return one.toordinal() if one == other else np.nan
-    return np.nan
-
-
-def _split_clock(text: str) -> tuple[str, float]:
-    if ":" not in text or not (clock := _CLOCK.search(text)):
-        return text, 0.0
-    hour = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
-    return text[: clock.start()], (
-        3600 * hour + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
-    ) / 86400
-
-
-def _periods(texts: Sequence[str]) -> Float[np.ndarray, " cells"] | None:
-    """Plain numbers, or "week 3"; None if these are dates."""
-    if 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts[:1000]) <= len(texts[:1000]) - (
-        "" in texts[:1000]
-    ):
-        return None
-    found = [_NUMBER.fullmatch(text) for text in texts]
-    words, digits = ({match[k] for match in found if match} for k in (1, 2))
-    if any(map(_WORDS.month, words)) or all(
-        re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", x) for x in digits
-    ):
-        return None
-    if all(re.fullmatch(r"(19|20)\d\d\.(0[1-9]|1[0-2])", x) for x in digits):
-        return None
-    return np.array([float(match[2].replace(",", ".")) if match else np.nan for match in found])
-
-
-def readings(cells: Sequence[str], day_first: bool | None) -> list[Reading]:
-    """One; or two, if nothing in the cells says whether the day or the month comes first."""
-    texts = list(map(fold, cells))
-    if (periods := _periods(texts)) is not None:
-        return [Reading(periods, False)]
-    dates, clock = zip(*map(_split_clock, texts), strict=True)
-    days = {date: (_day(date, True), _day(date, False)) for date in set(dates)}
-    by_day, by_month = (np.array([days[date] for date in dates]) + np.array(clock)[:, None]).T
-    if np.array_equal(by_day, by_month, equal_nan=True):
-        return [Reading(by_day, True)]
-    both = [Reading(by_day, True, True), Reading(by_month, True, False)]
-    if day_first is not None:
-        return [both[not day_first]]
-    only_day, only_month = (
-        np.flatnonzero(np.isnan(y) & ~np.isnan(x))
-        for x, y in ((by_day, by_month), (by_month, by_day))
-    )
-    if len(only_day) and len(only_month):
-        raise InputError(
-            f"the dates {cells[only_day[0]]!r} and {cells[only_month[0]]!r} put the day in "
-            "different places. Mend them, "
-            "or give --day-first or --month-first to drop the others."
+def _from_words(text: str) -> tuple[datetime.date, bool]:
+    """Read a date whose month is spelt out, and say whether the text gives its year."""
+    if not any(map(is_month, re.findall(r"[^\W\d]+", text))):
+        raise ValueError(text)
+    one, other = (
+        parser.parse(
+            text, _WORDS, default=datetime.datetime(year, 1, 1), dayfirst=True, ignoretz=True
         )
-    return both[:1] if len(only_day) else both[1:] if len(only_month) else both
+        for year in (LEAP_YEAR, LEAP_YEAR + 4)
+    )
+    return one.date(), one == other
+
+
+def _with_year(text: str, order: Order) -> datetime.date:
+    if found := _THREE_NUMBERS.fullmatch(text):
+        return _from_three_numbers(found[1], found[3], found[4], order)
+    if re.fullmatch(r"\d{5,8}", text):
+        return _from_digits(text, order)
+    if re.fullmatch(r"\d{4}-?w\d\d-?\d", text):
+        return datetime.date.fromisoformat(text.upper())
+    for pattern in _PART_OF_YEAR:
+        if found := pattern.fullmatch(text):
+            return _from_part_of_year(int(found["year"]), found["unit"], int(found["part"]))
+    if found := _TWO_NUMBERS.fullmatch(text):
+        year, month = (found[1], found[2]) if order == "year" else (found[2], found[1])
+        if len(year) == 2:
+            return datetime.date(_year(year), int(month), 1)
+    if found := _MONTH_AND_NUMBER.fullmatch(text):  # Excel shows a month as Jan-26.
+        return datetime.date(_year(found[2]), _WORDS.month(found[1]) or 0, 1)
+    date, has_year = _from_words(text)
+    if not has_year:
+        raise ValueError(text)
+    return date
+
+
+def _without_year(text: str, order: Order) -> datetime.date:
+    if found := _TWO_NUMBERS.fullmatch(text):
+        month, day = (found[2], found[1]) if order == "day" else (found[1], found[2])
+        return datetime.date(LEAP_YEAR, int(month), int(day))
+    date, has_year = _from_words(text)
+    if has_year:
+        raise ValueError(text)
+    return date
+
+
+@functools.lru_cache(maxsize=2**16)
+def day_number(text: str, order: Order, has_year: bool) -> float:
+    """Return the ordinal of a lower-case date, or NaN if it is not one when read in this way."""
+    with contextlib.suppress(ValueError, OverflowError):
+        return (_with_year if has_year else _without_year)(text, order).toordinal()
+    return np.nan

@@ -1,20 +1,53 @@
-"""Which rows of a history follow one another by one period."""
+"""Work out which rows of a history follow one another by one period."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.files.dates import Reading
-from jaxrb.model.errors import InputError
+from jaxrb.files.time_column import Reading
+from jaxrb.model.errors import InputError, warn
 
 # A step may be this much longer or shorter than the period: a day in a week, or February.
-_LEEWAY = 0.15
+LEEWAY = 0.15
 _MONTH = 365.25 / 12
+# Rows that are usually at least this many days apart are dated by their day alone.
+_DAILY = 0.7
+
+Times = Float[np.ndarray, " rows"]
+
+
+class Entries(NamedTuple):
+    """What the timeline needs to know of each row of a history.
+
+    Attributes:
+        arm: The number of the row's arm, or -1 if the row cannot be used.
+        date: The number of the row's date among the distinct dates.
+        content: Numbers that are equal for rows that say the same.
+        is_final: Whether the row is in a final state, which may be recorded on any day.
+    """
+
+    arm: Int[np.ndarray, " rows"]
+    date: Int[np.ndarray, " rows"]
+    content: Float[np.ndarray, "rows columns"]
+    is_final: Bool[np.ndarray, " rows"]
 
 
 class Timeline(NamedTuple):
-    """`rows` are in order of arm and time, without duplicates. The masks are for each one but the last."""
+    """A history's usable rows, in order of arm and time.
+
+    Attributes:
+        rows: The rows' numbers, without duplicates.
+        consecutive: Whether each row but the last is followed by its arm's next period.
+        gaps: Whether the arm's next row comes more than a period later.
+        early: Whether the arm's next row comes less than a period later.
+        repeated: The rows that were left out because they repeat another.
+        conflicting: The rows that were left out because another for that time disagrees.
+        times: The time of every row of the history.
+        period: The usual time from one row of an arm to the next.
+        arms: The most arms that were under way at one time.
+    """
 
     rows: Int[np.ndarray, " R"]
     consecutive: Bool[np.ndarray, " R-1"]
@@ -22,89 +55,159 @@ class Timeline(NamedTuple):
     early: Bool[np.ndarray, " R-1"]
     repeated: Int[np.ndarray, " _"]
     conflicting: Int[np.ndarray, " _"]
+    times: Times
     period: float
-    arms: int  # the most that were under way at one time
+    arms: int
+
+    @property
+    def moves(self) -> int:
+        return int(self.consecutive.sum())
+
+    @property
+    def last_rows(self) -> Int[np.ndarray, " ids"]:
+        """The last row of each arm."""
+        return self.rows[np.r_[~(self.consecutive | self.gaps | self.early), True]]
+
+    def pairs(self, marked: Bool[np.ndarray, " _"]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the marked rows, and the row that follows each."""
+        return self.rows[:-1][marked], self.rows[1:][marked]
 
 
-def _usual(steps: Float[np.ndarray, " _"]) -> float:
+def in_order(entries: Entries, times: Times) -> Int[np.ndarray, " R"]:
+    """Sort the usable rows by arm and time, with a final state after any other on its day."""
+    rows = np.flatnonzero(~np.isnan(times) & (entries.arm >= 0))
+    return rows[np.lexsort((entries.is_final[rows], times[rows], entries.arm[rows]))]
+
+
+def _usual_step(steps: Float[np.ndarray, " _"]) -> float:
+    """Return the step that has the most others within the leeway."""
     ordered = np.sort(steps)
     tried = np.unique(ordered[:: max(len(ordered) // 1000, 1)])
-    low = np.searchsorted(ordered, tried * (1 - _LEEWAY))
-    high = np.searchsorted(ordered, tried * (1 + _LEEWAY), "right")
+    low = np.searchsorted(ordered, tried * (1 - LEEWAY))
+    high = np.searchsorted(ordered, tried * (1 + LEEWAY), "right")
     best = (high - low).argmax()
     return float(ordered[(low[best] + high[best] - 1) // 2])
 
 
-def _timeline(
-    reading: Reading, times: np.ndarray, arm: np.ndarray, content: np.ndarray
-) -> Timeline:
-    rows = np.flatnonzero(~np.isnan(times) & (arm >= 0))
-    rows = rows[np.lexsort((times[rows], arm[rows]))]
-    steps = np.diff(times[rows])[np.diff(arm[rows]) == 0]
-    if reading.in_days and steps.any() and np.median(steps[steps > 0]) > 0.7:
-        times = np.floor(times)  # the hour of a daily entry says nothing
-
-    again = np.r_[False, (np.diff(arm[rows]) == 0) & (np.diff(times[rows]) == 0)][: len(rows)]
-    moment = np.cumsum(~again) - 1
-    differs = (content[rows] != content[rows[~again]][moment]).any(1)
+def _timeline(entries: Entries, times: Times, in_days: bool) -> Timeline | None:
+    """Return None if no arm has rows for two different times."""
+    arm, content, is_final = entries.arm, entries.content, entries.is_final
+    rows = in_order(entries, times)
+    is_again = np.zeros(len(rows), bool)
+    is_again[1:] = np.all([x[rows[1:]] == x[rows[:-1]] for x in (arm, times, is_final)], 0)
+    moment = np.cumsum(~is_again) - 1
+    differs = (content[rows] != content[rows[~is_again]][moment]).any(1)
     conflicts = np.isin(moment, moment[differs])
-    repeated = rows[again & ~conflicts]
-    conflicting = rows[conflicts]
-    rows = rows[~again & ~conflicts]
+    repeated, conflicting = rows[is_again & ~conflicts], rows[conflicts]
+    rows = rows[~is_again & ~conflicts]
 
-    steps, same_arm = np.diff(times[rows]), np.diff(arm[rows]) == 0
-    if not same_arm.any():
+    steps, same_arm, ends = np.diff(times[rows]), np.diff(arm[rows]) == 0, is_final[rows[1:]]
+    regular = same_arm & ~ends if (same_arm & ~ends).any() else same_arm & (steps > 0)
+    if not regular.any():
+        return None
+    period = _usual_step(steps[regular])
+    period = _MONTH if in_days and 29 <= period <= 31 else period
+    late = same_arm & (steps > period * (1 + LEEWAY))
+    # A move into a final state counts in the period in which it falls, even if it comes early.
+    early = same_arm & (steps < period * (1 - LEEWAY)) & ~ends
+
+    firsts = np.sort(times[rows][np.r_[True, ~same_arm]])
+    lasts = np.sort(times[rows][np.r_[~same_arm, True]])
+    arms = int((np.arange(1, len(firsts) + 1) - np.searchsorted(lasts, firsts)).max())
+    consecutive = same_arm & ~late & ~early
+    return Timeline(rows, consecutive, late, early, repeated, conflicting, times, period, arms)
+
+
+def _quietest_hour(times: Times) -> float:
+    """Return the middle of the longest part of the day in which nothing was recorded."""
+    hours = np.unique(times[~np.isnan(times)] % 1)
+    pauses = np.diff(hours, append=hours[0] + 1)
+    return float(hours[pauses.argmax()] + pauses.max() / 2)
+
+
+def _clocks(reading: Reading, entries: Entries) -> Iterator[Times]:
+    """Yield the rows' times on each clock that the log may have been kept by."""
+    local = reading.times[entries.date]
+    if not reading.in_days or not (local % 1 > 0).any():
+        yield local
+        return
+    clocks = [local]
+    if reading.utc_offsets is not None:
+        # Rounding to the millisecond makes two spellings of one moment equal.
+        clocks.append(np.round(local - reading.utc_offsets[entries.date], 8))
+    rows = in_order(entries, local)
+    steps = np.diff(local[rows])[np.diff(entries.arm[rows]) == 0]
+    if not steps.any() or np.median(steps[steps > 0]) <= _DAILY:
+        yield from clocks
+        return
+    # The hour of a daily entry says nothing, but a night shift's day does not end at midnight.
+    for times in clocks:
+        yield np.floor(times)
+        yield np.floor(times - _quietest_hour(times))
+
+
+def timeline_of(reading: Reading, entries: Entries) -> Timeline | None:
+    """Return the timeline on the clock that spaces the rows most evenly, if there is any."""
+    found = (_timeline(entries, times, reading.in_days) for times in _clocks(reading, entries))
+    return max(filter(None, found), key=lambda timeline: timeline.moves, default=None)
+
+
+def _is_clearly_better(one: Timeline, other: Timeline) -> bool:
+    uneven = [len(x.conflicting) + int(x.gaps.sum() + x.early.sum()) for x in (one, other)]
+    far_fewer_breaks = one.moves > other.moves and uneven[1] >= 2 * uneven[0] + 2
+    return far_fewer_breaks or other.moves <= 0.95 * one.moves
+
+
+def _link_the_same_rows(one: Timeline, other: Timeline) -> bool:
+    return np.array_equal(one.rows, other.rows) and np.array_equal(
+        one.consecutive, other.consecutive
+    )
+
+
+def _in_words(reading: Reading) -> str:
+    if not reading.in_days:
+        return "as plain numbers"
+    return f"with the {reading.order} first" + ("" if reading.has_year else " and no year")
+
+
+def best_timeline(readings: list[Reading], entries: Entries) -> tuple[Timeline, Reading]:
+    """Choose the reading of the dates that spaces the rows most evenly, or refuse to guess."""
+    found = [(line, reading) for reading in readings if (line := timeline_of(reading, entries))]
+    if not found:
         raise InputError(
             "no arm has rows for two different times, so no move can be seen. Are the id and the "
             "date the right columns?"
         )
-    period = _usual(steps[same_arm])
-    period = _MONTH if reading.in_days and 29 <= period <= 31 else period
-    late, early = (
-        same_arm & beyond
-        for beyond in (steps > period * (1 + _LEEWAY), steps < period * (1 - _LEEWAY))
-    )
-    firsts, lasts = (
-        np.sort(times[rows][ends]) for ends in (np.r_[True, ~same_arm], np.r_[~same_arm, True])
-    )
-    arms = int((np.arange(1, len(firsts) + 1) - np.searchsorted(lasts, firsts)).max())
-    return Timeline(
-        rows, same_arm & ~late & ~early, late, early, repeated, conflicting, period, arms
-    )
-
-
-def best_timeline(
-    readings: list[Reading],
-    when: Int[np.ndarray, " rows"],
-    arm: Int[np.ndarray, " rows"],
-    content: np.ndarray,
-) -> tuple[Timeline, Reading]:
-    """Of two readings of the dates, the one whose spacing is more regular. `when` numbers each row's date."""
+    usual = [line for line, reading in found if not reading.is_unusual]
     found = [
-        (_timeline(reading, reading.times[when], arm, content), reading) for reading in readings
+        (line, reading)
+        for line, reading in found
+        if not reading.is_unusual or all(_is_clearly_better(line, rival) for rival in usual)
     ]
-    found.sort(key=lambda pair: -pair[0].consecutive.sum())
-    (best, _), (other, _) = found[0], found[-1]
-    alike = np.array_equal(best.rows, other.rows) and np.array_equal(
-        best.consecutive, other.consecutive
-    )
-    if not alike and other.consecutive.sum() > 0.95 * best.consecutive.sum():
-        raise InputError(
-            "the dates could have the day or the month first. Say which: --day-first or --month-first."
-        )
-    return found[0]
+    # Of two readings that are as even, days or weeks are likelier than years.
+    found.sort(key=lambda pair: (-pair[0].moves, pair[1].in_days and pair[0].period > 360))
+    (best, chosen), *rivals = found
+    for other, reading in rivals:
+        if not (_link_the_same_rows(best, other) or _is_clearly_better(best, other)):
+            raise InputError(
+                f"the dates could be read {_in_words(chosen)} or {_in_words(reading)}. Write them "
+                "in full, or say which with --day-first, --month-first or --year-first."
+            )
+    if chosen.in_days and (rivals or not chosen.has_year):
+        warn(f"The dates were read {_in_words(chosen)}, which spaces them evenly.")
+    return best, chosen
 
 
 def period_in_words(period: float, in_days: bool) -> str:
     if not in_days:
         return f"{period:g} period{'s' * (period != 1)}"
-    named = {(28, 31): "1 month", (89, 92): "1 quarter", (365, 366): "1 year"}
-    count, unit = (
-        (period, "day")
-        if period >= 1
-        else (24 * period, "hour")
-        if period > 0.04
-        else (1440 * period, "minute")
-    )
-    usual = f"{count:.3g} {unit}{'s' * (round(count, 2) != 1)}"
-    return next((name for (low, high), name in named.items() if low <= period <= high), usual)
+    for low, high, name in ((28, 31, "1 month"), (89, 92, "1 quarter"), (365, 366, "1 year")):
+        if low <= period <= high:
+            return name
+    if period >= 1:
+        count, unit = period, "day"
+    elif period > 0.04:
+        count, unit = 24 * period, "hour"
+    else:
+        count, unit = 1440 * period, "minute"
+    return f"{count:.3g} {unit}{'s' * (round(count, 2) != 1)}"
