@@ -24,6 +24,11 @@ _REST_WORDS = (
 Spellings = dict[str, tuple[str, Any]]  # by folded label: as first written, and its line
 
 
+def means_rest(label: str) -> bool:
+    """Say whether an action's label plainly means that nothing is done."""
+    return keyword(label) in ("0", *_REST_WORDS) or fold(label).startswith(("no ", "not "))
+
+
 def first_spellings(labelled: Iterable[tuple[Any, str]]) -> Spellings:
     written: dict[str, Any] = {}
     for line, label in labelled:

@@ -25,12 +25,13 @@ FIELDS = (
     "rewards",
     "transitions",
     "rates",
+    "seen",
 )
 
 
 def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
     """The fields that a file with these names can use, and those of them that a slip might hide."""
-    common = {"version", "name", "states", "actions", "alpha", "budget", *OBJECTIVE}
+    common = {"version", "name", "states", "actions", "alpha", "budget", "seen", *OBJECTIVE}
     common |= {"pulls", "arms"} if "pulls" in present else set()
     own = {"transitions", "rewards"}
     if any(name in present for name in MATRICES):

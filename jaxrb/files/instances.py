@@ -19,14 +19,14 @@ from jaxrb.files.fields import (
 )
 from jaxrb.files.grids import TEXTS, WORKBOOKS, read_grids, write_grid
 from jaxrb.files.text import decode, keyword
-from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.limits import share_of
 from jaxrb.model.toolbox import from_toolbox
 
 if TYPE_CHECKING:
     from jaxrb.model.base import Model
 
-VERSION = 2
+VERSION = 3
 _TABLES = (*TEXTS, *WORKBOOKS)
 SUFFIXES = (".json", ".npz", ".mat", *_TABLES)
 
@@ -79,6 +79,19 @@ def _arms(fields: dict[str, Any]) -> dict[str, Any]:
     return {name.replace("p", "P") if by_matrix else name: fields[name] for name in needed}
 
 
+def _with_counts(model: "Model", seen: Any) -> "Model":
+    """Attach the moves behind a fitted model's transitions, if the file has them."""
+    from jaxrb.model.evidence import with_moves_seen
+
+    if seen is None:
+        return model
+    try:
+        return with_moves_seen(model, np.array(seen, float).reshape(model.transitions.shape))
+    except (TypeError, ValueError):
+        warn("Ignored the entry 'seen', which should count the moves behind each transition.")
+        return model
+
+
 def build(found: dict[str, Any], **overrides: Any) -> Any:
     """A model from what a file holds. `overrides` that are not None replace its fields."""
     fields = by_field(found)
@@ -117,7 +130,7 @@ def build(found: dict[str, Any], **overrides: Any) -> Any:
             rates=arms.get("rates"),
             **keywords,
         )
-        return fleet.replace(budget=kind) if kind else fleet
+        return _with_counts(fleet.replace(budget=kind) if kind else fleet, fields.get("seen"))
     if "budgets" in fields:
         raise InputError(
             "budgets are for a fleet, which has costs. For identical arms, give alpha."
@@ -127,7 +140,8 @@ def build(found: dict[str, Any], **overrides: Any) -> Any:
             "alpha, the fraction of arms to pull, is missing. Add it, or give --alpha or --pulls."
         )
     make: Any = Bandit.from_matrices if "P0" in arms else Bandit
-    return make(**arms, alpha=alpha, budget=kind or "exact", **keywords)
+    bandit = make(**arms, alpha=alpha, budget=kind or "exact", **keywords)
+    return _with_counts(bandit, fields.get("seen"))
 
 
 def _suffix(path: storage.PathLike) -> str:
@@ -187,14 +201,15 @@ def load(
         )
 
 
-def write(model: "Model", path: storage.PathLike, seen: np.ndarray | None = None) -> None:
-    """`seen` is for a table: the count behind each entry."""
+def _write(model: "Model", path: storage.PathLike) -> None:
     suffix = _suffix(path)
     values = vars(model) | ({} if model.rates is None else {"transitions": None})
     fields: dict[str, Any] = {name: values[name] for name in FIELDS if values.get(name) is not None}
-    fields = {"version": VERSION if fields.keys() & NEWER_FIELDS else 1} | fields
-    if suffix in _TABLES:
-        return write_grid(path, table_format.rows_of(fields, seen), "model")
+    fields = {"version": 2 if fields.keys() & NEWER_FIELDS else 1} | fields
+    if suffix in _TABLES:  # Every version of a table may have a column of counts.
+        return write_grid(path, table_format.rows_of(fields, model._moves_seen), "model")
+    if model._moves_seen is not None:
+        fields |= {"version": 3, "seen": model._moves_seen}
     if model.horizon and model.batch_shape:
         # With its axis of steps, so that it cannot be read two ways.
         name, own = (
@@ -217,4 +232,4 @@ def save(bandit: "Model", path: storage.PathLike) -> None:
     """Write an instance or a batch, replacing the file only once it is whole."""
     from jaxrb.model.base import on_host
 
-    write(on_host(bandit, "save"), path)
+    _write(on_host(bandit, "save"), path)

@@ -40,7 +40,11 @@ def read(text: str) -> dict[str, Any]:
         fields = json.loads(text, object_pairs_hook=_object)
         if not isinstance(fields, dict):
             raise InputError("it must hold one JSON object, with transitions, rewards and alpha.")
-        numeric = {*FIELDS, *MATRICES, *TOOLBOX, "cost", "pulls", "arms"} - {*LABELS, "budget"}
+        numeric = {*FIELDS, *MATRICES, *TOOLBOX, "cost", "pulls", "arms"} - {
+            *LABELS,
+            "budget",
+            "seen",
+        }
         used = recognised([name for name, value in fields.items() if value is not None])
         return {
             field: _numbers(value, name)
@@ -61,7 +65,8 @@ def read(text: str) -> dict[str, Any]:
 
 def write(fields: dict[str, Any]) -> str:
     def numbers(row: np.ndarray) -> str:
-        return json.dumps(row.tolist()).replace("-Infinity", '"-inf"')  # JSON has no such number
+        # JSON has no such numbers.
+        return json.dumps(row.tolist()).replace("-Infinity", '"-inf"').replace("NaN", "null")
 
     def lines(value: Any) -> str:
         if isinstance(value, np.ndarray) and value.ndim > 1:

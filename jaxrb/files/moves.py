@@ -24,6 +24,7 @@ class Move(NamedTuple):
     chance: str
     reward: str
     kind: str = ""
+    seen: str = ""
     extras: tuple[str, ...] = ("", "")
 
 
@@ -58,6 +59,7 @@ class _Reader:
     ) -> None:
         moves = list(map(_with_whole_ids, moves)) if layout.numbered else moves
         self.moves, self.layout = moves, layout
+        self.seen: np.ndarray | None = None
         self.kinds = first_spellings((move.line, move.kind) for move in moves)
         self.states = first_spellings((move.line, move.state) for move in moves)
         self.actions = first_spellings((move.line, move.action) for move in moves)
@@ -134,6 +136,8 @@ class _Reader:
         kind, state, action = ({label: i for i, label in enumerate(order)} for order in orders)
         shape, fold = (len(kind), len(state), len(action)), self.fold
         transitions, earned = np.zeros((2, *shape, len(state)))
+        if any(move.seen for move in self.moves):
+            self.seen = np.full(transitions.shape, np.nan)
         extras = [
             np.full(shape[:rank], np.nan)
             for rank in (2, 1, *[3] * len(self.layout.resources or ()))
@@ -159,6 +163,8 @@ class _Reader:
                 lines[cell][to] = move.line
                 transitions[*cell, to] = self._chance(move)
                 earned[*cell, to] = self.reward(move.reward)
+                if self.seen is not None and move.seen.removesuffix(".0").isdecimal():
+                    self.seen[*cell, to] = float(move.seen)
                 for name, text, array in zip(names, move.extras, extras, strict=True):
                     if text:
                         known, value = array[cell[: array.ndim]], self.number(text)
@@ -250,6 +256,7 @@ def fields_of(
             raise InputError("initial is given both above the header and as a column.")
         fields["initial"] = np.nan_to_num(initial[0] if layout.resources is None else initial)
     _budgets(fields, layout.resources or ())
+    fields["seen"] = reader.seen
     kind = "rates" if layout.rates else "transitions"
     if layout.resources is None:
         return fields | {kind: transitions[0], "rewards": rewards[0]}

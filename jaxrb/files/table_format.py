@@ -29,15 +29,18 @@ _NEEDED = {
     "probability": ("prob", "p", "transition probability"),
     "reward": ("r", "rewards"),
 }
+# `fit` writes the number of moves behind each entry in this column.
+SEEN = "moves seen"
 _OPTIONAL = {
     "rate": ("rates",),
     "cost": ("costs",),
     "type": (),
+    SEEN: (),
     "initial": (),
     "share": ("weight", "arms"),
 }
-# `fit` writes this column for its reader's sake.
-SEEN = "moves seen"
+# More rows than this would pass the limit on a file's size, and take gigabytes to find that out.
+_MAX_ROWS = 4_000_000
 _NAMED_COST = re.compile(
     r"costs?[\s_:.-]+(?!\(|\[)(.+)|costs?\s*[(\[](.+)[)\]]|(.+?)[\s_-]+costs?|costs?(\d+)",
     re.IGNORECASE,
@@ -104,7 +107,9 @@ def _read_rows(
             place for place in found["cost"] if keyword(header.titles[place]) in ("cost", "costs")
         ]
     places: dict[str, int | None] = {name: header.place(name) for name in names}
-    places |= {name: header.place(name) if name in found else None for name in ("type", "initial")}
+    places |= {
+        name: header.place(name) if name in found else None for name in ("type", SEEN, "initial")
+    }
     costs = _cost_columns(header, header.place(names[-1]))
     budgeted |= bool(settings.keys() & {"budgets", "named budgets"}) or (
         bool(costs) and not settings.keys() & {"alpha", "pulls"} and "type" in found
@@ -116,8 +121,8 @@ def _read_rows(
         }
         wanted |= {f"cost {name}": place for name, place in costs.items() if of_fleet}
         table = read_rows(header, wanted, [*names, *["type"] * (of_fleet and "type" in found)])
-        moves = [Move._make((line, *cells[:6], tuple(cells[6:]))) for line, cells in table.rows]
-        return moves, [title for title in table.unread if title != SEEN]
+        moves = [Move._make((line, *cells[:7], tuple(cells[7:]))) for line, cells in table.rows]
+        return moves, table.unread
 
     moves, unread = read(budgeted)
     if "type" in found and not budgeted:
@@ -191,6 +196,8 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
         if name in fields
     ]
     rows[1:1] = [["name", tidy(fields["name"])]] if tidy(fields.get("name", "")) else []
+    if (count := np.count_nonzero(moves)) > _MAX_ROWS:
+        raise InputError(f"A table of {count:,} moves is too large to load again. Save it as .npz.")
     # A state that no move leaves still needs a row, for its reward.
     kind, state, action, target = entry = np.nonzero(
         moves + ~moves.any(-1, keepdims=True) * np.eye(len(states))[:, None]
@@ -219,7 +226,8 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
     if "initial" in fields:
         columns["initial"] = fields["initial"].reshape(len(types), -1)[kind, state]
     if seen is not None:
-        columns[SEEN] = seen.reshape(moves.shape)[entry]
+        counts = seen.reshape(moves.shape)[entry]
+        columns[SEEN] = np.where(np.isnan(counts), None, np.nan_to_num(counts).astype(int))
     rows += [
         ["rest", tidy(actions[0])] if of_fleet else ["pull", tidy(actions[1])],
         [],

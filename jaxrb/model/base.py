@@ -32,6 +32,7 @@ class Model:
     name: str | None
     states: tuple[str, ...] | None
     actions: tuple[str, ...] | None
+    _moves_seen: np.ndarray | None = None  # see `evidence`
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -63,7 +64,10 @@ class Model:
             # Spelt out, so that a batch as long as the horizon is not taken for a schedule.
             name, rank = self._BUDGET[0], len(self.batch_shape)
             fields[name] = fields[name][(slice(None),) * rank + (None,)]
-        return type(self)(**fields | changes)
+        copy = type(self)(**fields | changes)
+        if self._moves_seen is None or changes.keys() & {"transitions", "rates"}:
+            return copy
+        return with_arrays(copy, _moves_seen=self._moves_seen)
 
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes."""
