@@ -49,6 +49,13 @@ def fit(
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="For dates such as 03/04/2026.")
     ] = None,
+    year_first: Annotated[
+        bool, typer.Option("--year-first", help="For dates such as 26-03-04.")
+    ] = False,
+    leavers: Annotated[
+        str | None,
+        typer.Option(help="The final state of the ids whose rows stop early, such as died."),
+    ] = None,
     draws: Annotated[
         int | None,
         typer.Option(
@@ -86,10 +93,13 @@ def fit(
         else {k: opt.number("--rewards", v) for k, v in opt.pairs("--rewards", rewards).items()},
         columns=None if columns is None else opt.pairs("--columns", columns),
         day_first=day_first,
+        year_first=year_first,
+        leavers=leavers,
         encoding=flags.encoding,
         initial=None if flags.initial == "uniform" else flags.start,
         **changes,
     )
+    from jaxrb.fitting.posterior import FEWEST_DRAWS, MAX_ASSESSED_ENTRIES
     from jaxrb.reporting import fitted, words
 
     if out is not None:
@@ -99,11 +109,15 @@ def fit(
         show(words.headline(found.model.replace(name=history.stem)), "bold")
         for item in (fitted.summary(found), fitted.count_sheet(found), *fitted.thin_rows(found)):
             show(item)
+    for advice in fitted.advice_on_settings(found, flags.budget):
+        tell(advice)
     sure = None
     if draws is None and (types := getattr(found.model, "num_types", 1)) > _MOST_TYPES_ASSESSED:
         tell(
             f"With {types:,} types, saying how sure the fit is can take minutes: --draws 20 does it."
         )
+    elif draws is None and FEWEST_DRAWS * found.counts.size > MAX_ASSESSED_ENTRIES:
+        tell("This model is too large to draw copies of, so how sure the fit is was not measured.")
     elif draws != 0:
         keep_compilations()
         with progress_bar("Drawing models") as progress:

@@ -1,7 +1,6 @@
-"""A fitted model with its counts, and the other models that the history could have come from."""
+"""`Fit`: a fitted model, its counts, and the other models that the history could have come from."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -11,110 +10,154 @@ from scipy import special
 
 from jaxrb.files import instances, storage
 from jaxrb.fitting.assessment import Assessment, assess
-from jaxrb.model.base import action_labels, state_labels, with_arrays
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import with_arrays
 from jaxrb.model.display import Displayed
-from jaxrb.model.errors import seed_number, whole_number
-from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.errors import InputError, Seed, seed_number, whole_number
+from jaxrb.model.evidence import FEW_MOVES, moves_by_row, row_labels
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import check_size
 from jaxrb.simulation.evaluation import Progress
 
-# A row with fewer moves than this is named: its chances are uncertain by about a tenth or more.
-FEW_MOVES = 20
+# An assessment holds about twenty arrays of this many numbers, which keeps it within 2 GB.
+MAX_ASSESSED_ENTRIES = 10_000_000
+FEWEST_DRAWS, MOST_DRAWS = 20, 200
+_ENTRIES_AT_ONCE = 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Displayed):
-    """What `fit` returns. With groups, arrays have the types on their first axis.
+    """A model that `fit` estimated, with the data behind it.
+
+    If the arms were sorted into groups, the arrays have the types on their first axis.
 
     Attributes:
-        model: the posterior mean, as a `Bandit` or a `Fleet`.
-        counts: the moves seen, by state, action and next state.
-        arms: the most arms that were under way at one time.
-        period: the usual spacing of the rows, in words.
-        rows: the numbers of `rows` read and `moves` counted, and of `gaps`, `duplicates` and `dropped` rows.
-        shrinkage: with groups, the pooled moves that were added to each of their rows.
+        model: The posterior mean. It remembers its counts, so that advice which rests on few
+            moves can say so.
+        counts: The moves that were seen, by state, action and next state.
+        arms: The most arms that were under way at one time.
+        period: The usual spacing of the rows, in words.
+        rows: The numbers of "rows" read and "moves" counted, and of "gaps", "duplicates" and
+            "dropped" rows.
+        shrinkage: With groups, the pooled moves that were added to each of their rows.
+        final_states: The labels of the states that no arm ever leaves.
+
+    Example:
+        >>> log = {"id": [7] * 5, "week": range(5), "state": [0, 1, 1, 0, 1], "action": [1, 0, 1, 0, 0]}
+        >>> found = jaxrb.fit(log, alpha=0.5, rewards={"0": 0, "1": 1})
+        >>> found.rows["moves"], found.thin_rows()[0]
+        (4, {'state': '0', 'action': '0', 'moves': 1})
+        >>> found.draw(10).batch_shape
+        (10,)
     """
 
-    model: Any
+    model: Bandit | Fleet
     counts: Float[np.ndarray, "*T S A S"]
     arms: int
     period: str
     rows: dict[str, int]
     shrinkage: float | None
-    _posterior: Float[np.ndarray, "*T S A S"]
-    _reward_error: Float[np.ndarray, "*T S A"]
+    final_states: tuple[str, ...]
+    _strengths: Float[np.ndarray, "*T S A"]
+    _reward_errors: Float[np.ndarray, "*T S A"]
 
     def row_names(self) -> list[dict[str, str]]:
-        """The labels of each row of the model, in the order of `counts`."""
-        axes = {"state": state_labels(self.model), "action": action_labels(self.model)}
-        axes = {"type": type_labels(self.model)} | axes if isinstance(self.model, Fleet) else axes
-        return [
-            {name: axes[name][i] for name, i in zip(axes, cell, strict=True)}
-            for cell in np.ndindex(self.counts.shape[:-1])
-        ]
+        """Name the rows of the model, in the order of `counts`.
+
+        Returns:
+            For each row, the labels of its "state" and "action", and in a fleet of its "type".
+        """
+        return [row_labels(self.model, row) for row in np.ndindex(self.counts.shape[:-1])]
 
     def thin_rows(self) -> list[dict[str, Any]]:
-        """The rows with fewer than 20 moves behind them, the fewest first."""
-        rows = [
-            names | {"moves": int(seen)}
-            for names, seen in zip(self.row_names(), self.counts.sum(-1).ravel(), strict=True)
-        ]
-        return sorted(
-            (row for row in rows if int(row["moves"]) < FEW_MOVES), key=lambda row: row["moves"]
-        )
+        """List the rows that were estimated from fewer than 20 moves.
 
-    def draw(self, count: int = 200, seed: Any = 0) -> Any:
-        """Models from the posterior, as one batch."""
+        Returns:
+            The labels of each such row and its number of "moves", the fewest first.
+        """
+        moves = moves_by_row(self.model)
+        rows: list[dict[str, Any]] = [
+            row_labels(self.model, row) | {"moves": int(moves[row])}
+            for row in map(tuple, np.argwhere(moves < FEW_MOVES).tolist())
+        ]
+        return sorted(rows, key=lambda row: row["moves"])
+
+    def draw(self, count: int = 200, seed: Seed = 0) -> Bandit | Fleet:
+        """Draw models from the posterior: Dirichlet rows, and normal rewards.
+
+        Args:
+            count: The number of models.
+            seed: A whole number or a JAX key.
+
+        Returns:
+            One batch of models, for any function that takes a batch.
+
+        Raises:
+            InputError: If so many models would pass the limit on the size of a batch.
+        """
         count = whole_number("count", count, 1, 10**7)
         rng = np.random.default_rng(seed_number(seed))
-        check_size(
-            count * self.counts.size // math.prod(self.counts.shape[-3:]), *self.counts.shape[-3:-1]
-        )
-        # A gamma variate of a small shape underflows; its logarithm does not.
-        shape, known = (count, *self.counts.shape), self._posterior > 0
-        logs = np.log(rng.gamma(self._posterior + 1, size=shape)) - rng.exponential(
-            size=shape
-        ) / np.where(known, self._posterior, 1)
-        rows = special.softmax(np.where(known, logs, -np.inf), -1)
-        rewards = self.model.rewards + self._reward_error * rng.standard_normal(shape[:-1])
+        size, choices = self.model.num_states, self.model.num_actions
+        check_size(count * self.counts.size // (size * size * choices), size, choices)
+        parameters = self.model.transitions * self._strengths[..., None]
+        is_possible = parameters > 0
+        rows = np.empty((count, *parameters.shape))
+        for part in np.array_split(rows, min(count, rows.size // _ENTRIES_AT_ONCE + 1)):
+            # A gamma variate of a small shape underflows, but its logarithm does not.
+            logs = np.log(rng.gamma(parameters + 1, size=part.shape))
+            logs -= rng.exponential(size=part.shape) / np.where(is_possible, parameters, 1)
+            chances = special.softmax(np.where(is_possible, logs, -np.inf), -1)
+            part[:] = np.where(chances > 1e-12, chances, 0)
+        rewards = self.model.rewards + self._reward_errors * rng.standard_normal(rows.shape[:-1])
         copies = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.model)
-        return with_arrays(
-            copies, transitions=np.where(rows > 1e-12, rows, 0), rewards=rewards
-        ).replace()
+        return with_arrays(copies, transitions=rows, rewards=rewards).replace()
 
     def assess(
         self,
         arms: int | None = None,
         draws: int | None = None,
-        seed: Any = 0,
+        seed: Seed = 0,
         *,
         progress: Progress | None = None,
     ) -> Assessment:
-        """How much the answers vary over the posterior, at N `arms`.
+        """Measure how much the answers vary over the posterior.
 
-        By default N is the history's own, with 200 draws, or fewer of a large model.
+        The policy `lp-index` is planned on the estimate and simulated on each drawn model.
+
+        Args:
+            arms: The number of arms to simulate. By default it is the history's own.
+            draws: The number of models to draw: by default 200, or as few as 20 of a large model.
+            seed: A whole number or a JAX key.
+            progress: A function that is called now and then with the fraction done.
+
+        Returns:
+            The bound, the reward and the order of the states in each draw.
+
+        Raises:
+            InputError: If the draws would hold more than 10 million probabilities in all.
+            ArithmeticError: If the LP of the estimate, or of nearly every draw, cannot be certified.
         """
-        usual = int(
-            np.clip(
-                2e5
-                // (
-                    self.counts.size
-                    * (self.model.length or 1)
-                    * (1 + 30 * isinstance(self.model, Fleet))
-                ),
-                20,
-                200,
+        if draws is None:
+            work = self.counts.size * (self.model.length or 1)
+            work *= 31 if isinstance(self.model, Fleet) else 1
+            draws = int(np.clip(200_000 // work, FEWEST_DRAWS, MOST_DRAWS))
+        draws = whole_number("draws", draws, 2, 10**5)
+        if draws * self.counts.size > MAX_ASSESSED_ENTRIES:
+            raise InputError(
+                f"{draws:,} draws of this model hold {draws * self.counts.size:,} probabilities, and "
+                f"an assessment may hold {MAX_ASSESSED_ENTRIES:,}. Use fewer draws, states or types."
             )
-        )
-        models = self.draw(whole_number("draws", usual if draws is None else draws, 2, 10**5), seed)
-        spread = self._posterior.sum(-1), self._reward_error
-        return assess(
-            self.model, models, spread, self.arms if arms is None else arms, seed, progress
-        )
+        spread = self._strengths, self._reward_errors
+        arms = self.arms if arms is None else arms
+        return assess(self.model, self.draw(draws, seed), spread, arms, seed, progress)
 
     def save(self, path: storage.PathLike) -> None:
-        """Write the model. A table also shows the moves behind each entry."""
-        instances.write(self.model, path, self.counts.astype(int))
+        """Write the model with the number of moves behind each entry.
+
+        Args:
+            path: A .csv, .xlsx, .json, .npz or .mat file, which `load` reads.
+        """
+        instances.save(self.model, path)
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, {self.rows['moves']:,} moves, a period of {self.period})"

@@ -42,7 +42,9 @@ def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: st
         text += "The long-run average sees only that state, so it cannot tell policies apart. "
     else:
         text += "The long-run average depends on the start, and the bound ignores that. "
-    return text + "If arms are replaced, add a move back to a first state."
+    return text + (
+        "Give a discount or a horizon; or, if arms are replaced, add a move back to a first state."
+    )
 
 
 def type_structure(fleet: Fleet, lp: Any) -> tuple[Int[np.ndarray, "B T"], Int[np.ndarray, "B T"]]:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxrb.fitting.assessment import Assessment
-from jaxrb.fitting.posterior import FEW_MOVES, Fit
+from jaxrb.fitting.posterior import Fit
 from jaxrb.model.base import state_labels
+from jaxrb.model.evidence import FEW_MOVES, row_in_words
 from jaxrb.model.objective import measure
 from jaxrb.reporting.sheets import Sheet, Terms, counted, number, some
 
@@ -16,12 +17,6 @@ BIAS = (
     "effect of an action that was fitted from a history is biased, and no amount of the same data mends that."
 )
 _MAX_ROWS, _MAX_COLUMNS, _BEST_ROWS = 60, 8, 3
-
-
-def _row_name(names: dict[str, Any]) -> str:
-    return f"{names['action']!r} in {names['state']!r}" + (
-        f" for {names['type']!r}" if "type" in names else ""
-    )
 
 
 def summary(fit: Fit) -> str:
@@ -48,13 +43,19 @@ def count_sheet(fit: Fit) -> Sheet:
         for x in (fit.counts, fit.model.transitions, fit.model.rewards)
     )
     names = fit.row_names()[:_MAX_ROWS]
+
+    def note(state: str, moves: float) -> str:
+        if state in fit.final_states:
+            return "final"
+        return "no data" if not moves else "little data" if moves < FEW_MOVES else ""
+
     rows = [
         [
             *row.values(),
             f"{int(seen.sum()):,}",
             *(f"{100 * p:.0f}%" for p in chances[: len(shown)]),
             number(terms.sign * reward),
-            "no data" if not seen.any() else "little data" * int(seen.sum() < FEW_MOVES),
+            note(row["state"], seen.sum()),
         ]
         for row, seen, chances, reward in zip(names, *arrays, strict=False)
     ]
@@ -67,10 +68,24 @@ def thin_rows(fit: Fit) -> Iterator[str]:
     if (hidden := fit.counts[..., 0].size - _MAX_ROWS) > 0:
         yield f"{hidden:,} more rows are in the model's file, with their counts if it is a table."
     thin = fit.thin_rows()
-    if none := [_row_name(row) for row in thin if not row["moves"]]:
+    if none := [row_in_words(row) for row in thin if not row["moves"]]:
         yield f"No data: {some(none)}."
-    if little := [f"{_row_name(row)} ({row['moves']})" for row in thin if row["moves"]]:
+    if little := [f"{row_in_words(row)} ({row['moves']})" for row in thin if row["moves"]]:
         yield f"Little data, under {FEW_MOVES} moves: {some(little)}."
+
+
+def advice_on_settings(fit: Fit, budget: str | None) -> Iterator[str]:
+    """Point out the defaults that are probably not what the user means."""
+    if fit.final_states and not fit.model.length:
+        yield (
+            f"Arms that reach {fit.final_states[0]!r} never come back, so the long-run average may "
+            "see nothing else. Give --discount or --horizon to count what happens before that."
+        )
+    if budget is None and fit.model.budget == "exact":
+        yield (
+            "The model must use every pull, even where a pull does harm. If pulls may go unused, "
+            "give --budget at-most."
+        )
 
 
 def _interval(values: np.ndarray) -> dict[str, float]:
@@ -131,7 +146,7 @@ def how_sure(fit: Fit, sure: Assessment) -> Iterator[str]:
             )
         yield text
     wanted = [
-        f"{_row_name(row)} ({counted(row['moves'], 'move')} so far)"
+        f"{row_in_words(row)} ({counted(row['moves'], 'move')} so far)"
         for row in _wanted_rows(fit, sure)
     ]
     yield f"More data would help most on {', then '.join(wanted)}."
@@ -144,6 +159,7 @@ def as_json(fit: Fit, sure: Assessment | None) -> dict[str, Any]:
         "period": fit.period,
         **fit.rows,
         "shrinkage": fit.shrinkage,
+        "final_states": fit.final_states,
     }
     document |= {
         "counts": [row | {"moves": n} for row, n in zip(fit.row_names(), seen, strict=True)],
