@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxrb.files.grids import Grid, Row
-from jaxrb.files.moves import Move
+from jaxrb.files.moves import REMAINDER, Move
 from jaxrb.files.preamble import has_settings
 from jaxrb.files.tables import refuse_other_money, title_word, warn_of_unread
 from jaxrb.files.text import fold, keyword
@@ -21,6 +21,10 @@ _NOTES = ("sum", "total", "rowsum", "check", "note", "notes", "profit", "revenue
 _PLAIN_CORNER = re.compile(r"(|(from|current)?(states?)?([/\\→>|]*(to|next)(states?)?)?)")
 _NUMBER = re.compile(r"\W*[A-Z]{0,3}\W*\d|forbidden$|-?inf|-?∞", re.IGNORECASE)
 _ACTION_PREFIX = re.compile(r"action\b\W*", re.IGNORECASE)
+
+
+def _is_entry(cell: str) -> bool:
+    return bool(_NUMBER.match(cell)) or cell in REMAINDER
 
 
 class _Block(NamedTuple):
@@ -59,7 +63,7 @@ class _Cells:
 
     def _is_body(self, row: int, column: int, width: int) -> bool:
         label, *cells = self.rows[row][1][column : column + width + 1] or [""]
-        return bool(label) and any(map(_NUMBER.match, cells))
+        return bool(label) and any(map(_is_entry, cells))
 
     def _below(self, row: int, column: int, count: int) -> list[str]:
         return [
@@ -180,6 +184,10 @@ class Matrices(NamedTuple):
     of_costs: bool
     left_over: dict[str, list[Row]]  # by sheet
     delimiter: str
+
+
+def has_blocks(grids: Sequence[Grid]) -> bool:
+    return any(next(_Cells(grid).blocks(None), None) for grid in grids)
 
 
 def read_blocks(grids: Sequence[Grid]) -> Matrices | None:

@@ -4,17 +4,20 @@ import csv
 import functools
 import io
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrb.files import storage
 from jaxrb.files.text import CELLS, as_cell, decode, from_cell, tidy
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, warn
 
 WORKBOOKS, TEXTS = (".xlsx", ".xlsm"), (".csv", ".tsv", ".txt")
 _DELIMITERS = ",;\t|"
 _MAX_PREAMBLE = 100
+# In many countries a spreadsheet cuts a CSV file at semicolons.
+_NEEDS_QUOTES = re.compile('[,;"\t\r\n]')
 
 Row = tuple[int, list[str]]  # a line number and cells
 
@@ -31,6 +34,7 @@ class Text(NamedTuple):
     lines: list[str]
     delimiter: str
     sheet: str = ""
+    is_hidden: bool = False
 
     def _cut(self, lines: Iterable[str], first_line: int) -> Iterator[Row]:
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
@@ -59,6 +63,7 @@ class Text(NamedTuple):
 class Worksheet(NamedTuple):
     rows: list[Row]
     sheet: str
+    is_hidden: bool = False
     delimiter: str = CELLS
 
     def head(self) -> list[Row]:
@@ -76,24 +81,39 @@ def read_grids(file: Path, encoding: str | None) -> Sequence[Grid]:
     if file.suffix.lower() in WORKBOOKS:
         from jaxrb.files.workbook import read_sheets
 
-        return [Worksheet(rows, name) for name, rows in read_sheets(file).items() if rows]
+        sheets = [sheet for sheet in read_sheets(file) if sheet.rows]
+        for sheet in sheets:
+            for kind, hidden in (("rows", sheet.hidden_rows), ("columns", sheet.hidden_columns)):
+                if hidden and not sheet.is_hidden:
+                    first = ", ".join(map(str, hidden[:5])) + ", ..." * (len(hidden) > 5)
+                    warn(
+                        f"The sheet {sheet.title!r} has hidden {kind} ({first}: {len(hidden):,} in "
+                        "all). They were read like the others; delete them to leave them out."
+                    )
+        return [Worksheet(list(x.rows.items()), x.title, x.is_hidden) for x in sheets]
     lines = io.StringIO(decode(file.read_bytes(), encoding), newline=None).readlines()
     return [Text(lines, delimiter) for delimiter in _DELIMITERS]
 
 
+def _csv_cell(cell: Any, begins_line: bool) -> str:
+    if not isinstance(cell, str):
+        return "" if cell is None else str(cell)
+    text = as_cell(cell, begins_line)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Rows as CSV. None is an empty cell."""
-    stream = io.StringIO()
-    csv.writer(stream).writerows(
-        [as_cell(c) if isinstance(c, str) else c for c in row] for row in rows
+    """Write rows as CSV that no spreadsheet will run as a formula. None is an empty cell."""
+    return "".join(
+        ",".join(_csv_cell(cell, not column) for column, cell in enumerate(row)) + "\n"
+        for row in rows
     )
-    return stream.getvalue().replace("\r\n", "\n")
 
 
 def write_grid(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: str) -> None:
     """As a workbook with one sheet, or as CSV, by the name's ending."""
     if Path(path).suffix.lower() in WORKBOOKS:
-        from jaxrb.files.workbook import write_sheet
+        from jaxrb.files.workbook_writer import write_sheet
 
         return write_sheet(path, rows, title)
     text = csv_text(rows)

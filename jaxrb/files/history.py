@@ -12,15 +12,14 @@ from jaxrb.files import storage
 from jaxrb.files.grids import Grid, Worksheet, read_grids
 from jaxrb.files.tables import (
     NAME_IT,
-    other_sheets,
+    header_and_other_sheets,
     read_rows,
     refuse_other_money,
-    require_header,
     title_word,
     warn_of_unread,
 )
-from jaxrb.files.text import could_be_thousands, keyword, tidy
-from jaxrb.model.errors import InputError, known_name
+from jaxrb.files.text import could_be_thousands, is_error_value, keyword, tidy
+from jaxrb.model.errors import InputError, known_name, warn
 
 _THINGS = (
     "arm",
@@ -78,6 +77,20 @@ def _column(cells: Sequence[str]) -> Column:
     return Column(list(numbers), np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells)))
 
 
+def _without_errors(name: str, column: Column, lines: Int[np.ndarray, " rows"]) -> Column:
+    """Treat a spreadsheet's errors, such as #REF!, as missing cells."""
+    is_error = np.fromiter(map(is_error_value, column.texts), bool)
+    if not len(spoilt := lines[is_error[column.codes]]):
+        return column
+    errors = ", ".join(itertools.compress(column.texts, is_error))
+    warn(
+        f"The {name} is a spreadsheet's error ({errors:.60}) in {len(spoilt):,} of the rows, from "
+        f"line {spoilt[0]}. Those cells count as missing."
+    )
+    missing = "" if name == "id" else "n/a"  # A blank action could be the free one.
+    return column._replace(texts=[missing if is_error_value(x) else x for x in column.texts])
+
+
 def _as_grid(table: Any) -> Worksheet:
     """A data frame, or a dict of columns."""
 
@@ -110,7 +123,9 @@ def _read(grids: Sequence[Grid], by: str | None, titles: Mapping[str, str]) -> H
     }
     # `by` may name a column by its role, or by a title that has a role too.
     grouping = {} if by is None or by in _COLUMNS else {by: ()}
-    header = require_header(grids, _COLUMNS | grouping, ("id", "state", "action"), titles)
+    header, other_sheets = header_and_other_sheets(
+        grids, _COLUMNS | grouping, ("id", "state", "action"), titles
+    )
     found = header.found
     if "date" not in found and "year" in found:
         found["date"] = found.pop("year")
@@ -136,7 +151,7 @@ def _read(grids: Sequence[Grid], by: str | None, titles: Mapping[str, str]) -> H
     if not chosen and "reward" in places:
         refuse_other_money(unread)
     warn_of_unread(unread)
-    warn_of_unread([grid.sheet for grid in other_sheets(grids, header)], "sheet")
+    warn_of_unread(other_sheets, "sheet")
     cells = {name: [row[k] for _, row in rows] for k, name in enumerate(places)}
     if years := cells.pop("year", None):
         mark = {"week": "W", "quarter": "Q"}.get(unit, "")
@@ -145,9 +160,8 @@ def _read(grids: Sequence[Grid], by: str | None, titles: Mapping[str, str]) -> H
             for year, part in zip(years, cells["date"], strict=True)
         ]
     lines = np.array([line for line, _ in rows])
-    return History(
-        lines, {name: _column(column) for name, column in cells.items()}, header.grid.delimiter
-    )
+    columns = {name: _without_errors(name, _column(own), lines) for name, own in cells.items()}
+    return History(lines, columns, header.grid.delimiter)
 
 
 def read_history(

@@ -1,6 +1,7 @@
 """From a list of moves, as a table or its matrices give them, to a model's fields."""
 
 import functools
+import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -9,9 +10,20 @@ from jaxtyping import Float
 
 from jaxrb.files.actions import Spellings, first_spellings, listing, order_actions
 from jaxrb.files.preamble import on_line
-from jaxrb.files.text import currency, fold, keyword, number_style, parse_number, parse_reward
+from jaxrb.files.text import (
+    currency,
+    fold,
+    is_error_value,
+    keyword,
+    number_style,
+    parse_number,
+    parse_reward,
+)
 from jaxrb.model.errors import InputError
 from jaxrb.model.limits import MAX_ACTIONS, REFUSED_ROW_ERROR, check_size
+
+# Health-economics models write these for whatever the other probabilities of a row leave.
+REMAINDER = ("C", "c", "#")
 
 
 class Move(NamedTuple):
@@ -63,6 +75,9 @@ class _Reader:
         self.kinds = first_spellings((move.line, move.kind) for move in moves)
         self.states = first_spellings((move.line, move.state) for move in moves)
         self.actions = first_spellings((move.line, move.action) for move in moves)
+        for text, line in (*self.kinds.values(), *self.states.values(), *self.actions.values()):
+            if is_error_value(text):
+                raise InputError(f"line {line}: {text} is a spreadsheet's error, not a label.")
         count, most = len(self.actions), 2 if layout.resources is None else MAX_ACTIONS
         if not 2 <= count <= most:
             advice = " More need a budgets line and a column of costs." * (most == 2 < count)
@@ -109,6 +124,11 @@ class _Reader:
         return 0.0 - self.number(text)
 
     def _chance(self, move: Move) -> float:
+        """Return NaN for the rest of a row, which is known only once the row is whole."""
+        if move.chance in REMAINDER:
+            if self.layout.rates and self.fold(move.target) != self.fold(move.state):
+                raise InputError(f"among rates, {move.chance!r} can stand only on the diagonal.")
+            return 0.0 if self.layout.rates else np.nan
         if self.layout.rates:
             return self.number(move.chance)
         # A probability has no thousands, so any mark in it is a decimal mark.
@@ -173,7 +193,23 @@ class _Reader:
                                 f"the {name} is {text}, but an earlier row gave {known:g}."
                             )
                         array[cell[: array.ndim]] = value
+        self._fill_remainders(transitions, lines)
         return transitions, self._rewards(transitions, earned, lines), extras
+
+    def _fill_remainders(
+        self,
+        transitions: Float[np.ndarray, "T S A S"],
+        lines: dict[tuple[int, ...], dict[int, Any]],
+    ) -> None:
+        for cell in map(tuple, np.argwhere(np.isnan(transitions).any(-1)).tolist()):
+            first, *others = np.flatnonzero(np.isnan(row := transitions[cell])).tolist()
+            if others:
+                raise InputError(
+                    f"line {lines[cell][others[0]]}: {self._name(cell)} has more than one C or #, "
+                    "each of which stands for the rest of its probability."
+                )
+            left = 1 - math.fsum(np.nan_to_num(row))
+            row[first] = left if left > 1e-15 else 0
 
     def _rewards(
         self,

@@ -13,9 +13,8 @@ from jaxrb.files.preamble import on_line
 from jaxrb.files.tables import (
     NAME_IT,
     Titles,
-    other_sheets,
+    header_and_other_sheets,
     read_rows,
-    require_header,
     warn_of_unread,
 )
 from jaxrb.files.text import fold
@@ -57,12 +56,12 @@ def read_roster(
     with storage.reading(path, storage.MAX_TEXT_BYTES) as file:
         grids = read_grids(file, encoding)
         titles = {known_name(name, _COLUMNS, "column"): title for name, title in titles.items()}
-        header = require_header(grids, _COLUMNS, ("id", "state"), titles)
+        header, other_sheets = header_and_other_sheets(grids, _COLUMNS, ("id", "state"), titles)
         typed = isinstance(model, Fleet) and "type" in header.found
         places = {name: header.place(name, NAME_IT) for name in ("id", "state", *["type"] * typed)}
         rows, unread = read_rows(header, places, places)
         warn_of_unread(unread)
-        warn_of_unread([grid.sheet for grid in other_sheets(grids, header)], "sheet")
+        warn_of_unread(other_sheets, "sheet")
         for line, (name, *_) in rows:
             if lines.setdefault(name, line) != line:
                 raise InputError(f"line {line}: the id {name!r} is already on line {lines[name]}.")

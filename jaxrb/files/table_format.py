@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.files.blocks import read_blocks
+from jaxrb.files.blocks import has_blocks, read_blocks
 from jaxrb.files.grids import Grid, Row
 from jaxrb.files.moves import Layout, Move, fields_of
 from jaxrb.files.preamble import has_settings, read_settings
@@ -14,13 +14,14 @@ from jaxrb.files.tables import (
     Header,
     find_header,
     other_sheets,
+    preferring_visible,
     read_rows,
     refuse_other_money,
     title_word,
     warn_of_unread,
 )
 from jaxrb.files.text import fold, keyword, tidy
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, warn
 
 _NEEDED = {
     "state": ("from", "from state", "current state", "s", "idstatefrom"),
@@ -142,12 +143,33 @@ def _read_rows(
     )
 
 
+def _is_header_of_moves(header: Header | None) -> bool:
+    return header is not None and len(header.found.keys() & _NEEDED.keys()) >= 4
+
+
+def _has_model(grids: Sequence[Grid]) -> bool:
+    if _is_header_of_moves(find_header(grids, _NEEDED | _OPTIONAL)):
+        return True
+    return has_blocks(grids)
+
+
+def _without_hidden_models(grids: Sequence[Grid]) -> Sequence[Grid]:
+    """Prefer the visible sheets, but keep a hidden one that holds the model's only settings."""
+    hidden = [grid for grid in grids if grid.is_hidden]
+    if not hidden or any(has_settings(grid.head()) for grid in grids if not grid.is_hidden):
+        return preferring_visible(grids, _has_model)
+    settings = [grid for grid in hidden if has_settings(grid.head()) and not _has_model([grid])]
+    for grid in settings:
+        warn(f"The settings were read from the hidden sheet {grid.sheet!r}.")
+    others = [grid for grid in grids if grid not in settings]
+    return [*preferring_visible(others, _has_model), *settings]
+
+
 def read(grids: Sequence[Grid], pull: str | None, budgeted: bool) -> dict[str, Any]:
     """The fields of a model. It is a fleet if it is `budgeted` from outside, has budgets, or has types."""
+    grids = _without_hidden_models(grids)
     header = find_header(grids, _NEEDED | _OPTIONAL)
-    if (header is None or len(header.found.keys() & _NEEDED.keys()) < 4) and (
-        matrices := read_blocks(grids)
-    ):
+    if not _is_header_of_moves(header) and (matrices := read_blocks(grids)):
         sheets = dict(matrices.left_over)
         # What is left beside a matrix is named line by line; a sheet without any use, as a whole.
         used = [

@@ -1,11 +1,11 @@
 """A table in a grid: finding its header, and reading the columns that are wanted."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxrb.files.grids import Grid, Row
-from jaxrb.files.text import keyword
+from jaxrb.files.text import is_error_value, keyword
 from jaxrb.model.errors import InputError, warn
 
 Columns = Mapping[str, Sequence[str]]  # each with its other accepted names
@@ -66,7 +66,35 @@ def find_header(
     return best if best and best.found else None
 
 
-def require_header(
+def preferring_visible(
+    grids: Sequence[Grid], has_table: Callable[[Sequence[Grid]], bool]
+) -> Sequence[Grid]:
+    """Leave out a workbook's hidden sheets, unless they alone hold the table that is sought."""
+    if not (hidden := [grid.sheet for grid in grids if grid.is_hidden]):
+        return grids
+    visible = [grid for grid in grids if not grid.is_hidden]
+    if has_table(visible):
+        warn_of_unread(hidden, "hidden sheet")
+        return visible
+    warn(f"No visible sheet holds the table, so the hidden ones were searched: {hidden!s:.200}.")
+    return grids
+
+
+def header_and_other_sheets(
+    grids: Sequence[Grid], columns: Columns, needed: Sequence[str], titles: Titles
+) -> tuple[Header, list[str]]:
+    """Find the header with the `needed` columns, and name the sheets that are not its own."""
+
+    def has_table(some: Sequence[Grid]) -> bool:
+        header = find_header(some, columns, titles)
+        return header is not None and len(header.found.keys() & needed) >= max(len(needed) - 1, 2)
+
+    grids = preferring_visible(grids, has_table)
+    header = _require_header(grids, columns, needed, titles)
+    return header, [grid.sheet for grid in other_sheets(grids, header)]
+
+
+def _require_header(
     grids: Sequence[Grid], columns: Columns, needed: Sequence[str], titles: Titles
 ) -> Header:
     if (header := find_header(grids, columns, titles)) is None:
@@ -108,6 +136,10 @@ def read_rows(header: Header, places: Mapping[str, int | None], filled: Collecti
         for column in needed:
             if not picked[column]:
                 raise InputError(f"line {line}: {names[column]} is missing.")
+            if is_error_value(picked[column]):
+                raise InputError(
+                    f"line {line}: {names[column]} is {picked[column]}, a spreadsheet's error."
+                )
         rows.append((line, picked))
         if silent:
             silent = {place for place in silent if not cells[place]}

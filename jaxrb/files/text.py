@@ -31,6 +31,9 @@ _CURRENCY = re.compile(
 _FORBIDDEN = ("-inf", "-infinity", "-∞", "forbidden")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA_AFTER_A_CUT = re.compile(r"""([;\t\r\n][ "]*)(?=[=+@-])""")
+_GUARD_AFTER_A_CUT = re.compile(r"""([; ][ "]*)'(?=[=+@-])""")
+_ERROR_VALUE = re.compile(r"#[¡¿]?[^\W\d]+(/0)?[!?]|#N/[AD]|#NV|Err:\d{3}")
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
@@ -81,17 +84,29 @@ def keyword(text: str) -> str:
     return re.sub(r"[\s_.:#*-]", "", fold(text))
 
 
-def as_cell(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return (
-        f"'{text}"
-        if text.lstrip(" ").startswith(_FORMULA_START) and not _PLAIN.fullmatch(text)
-        else text
-    )
+def as_cell(text: str, begins_line: bool = True) -> str:
+    """Guard text with apostrophes, so that a spreadsheet will not run it as a formula.
+
+    Where CSV files are cut at semicolons, quotation marks protect only a line's first cell. In the
+    other cells, whatever follows a semicolon needs a guard as well.
+    """
+    if not begins_line:
+        text = _FORMULA_AFTER_A_CUT.sub(r"\1'", text)
+    is_formula = text.lstrip(" ").startswith(_FORMULA_START) and not _PLAIN.fullmatch(text)
+    return f"'{text}" if is_formula else text
 
 
 def from_cell(text: str) -> str:
+    """Take away the guards of `as_cell`."""
+    if "'" not in text:
+        return text
+    text = _GUARD_AFTER_A_CUT.sub(r"\1", text)
     return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_START) else text
+
+
+def is_error_value(text: str) -> bool:
+    """Say whether a cell holds a spreadsheet's error, such as #REF!, in place of a value."""
+    return bool(_ERROR_VALUE.fullmatch(text))
 
 
 def printable(text: str) -> str:

@@ -1,28 +1,34 @@
-"""Excel workbooks, through openpyxl. Every cell is read as the text that a person would type."""
+"""Read Excel workbooks through openpyxl. Every cell becomes the text that a person would type."""
 
+import bisect
 import datetime
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import openpyxl
-from openpyxl.cell import WriteOnlyCell
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-from openpyxl.utils import get_column_letter, range_boundaries
+from openpyxl.cell.read_only import ReadOnlyCell
+from openpyxl.utils import get_column_letter
+from openpyxl.utils.escape import unescape
+from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
-from jaxrb.files import storage
-from jaxrb.files.text import could_be_thousands, printable, tidy
+from jaxrb.files.text import could_be_thousands, tidy
 from jaxrb.model.errors import InputError
 
 MAX_UNPACKED_BYTES, MAX_CELLS = 2**29, 2 * 10**7
-_MAX_ROWS = 2**20
-_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
-_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
-Rows = list[tuple[int, list[str]]]
+
+class SheetText(NamedTuple):
+    """A sheet's rows that hold anything, by their number, and what Excel would not show of it."""
+
+    title: str
+    rows: dict[int, list[str]]
+    is_hidden: bool
+    hidden_rows: list[int]
+    hidden_columns: list[str]
 
 
 def _check_package(file: Path) -> None:
@@ -31,119 +37,125 @@ def _check_package(file: Path) -> None:
             raise InputError(
                 "it has a password, or is in Excel's old format. Save it as a plain .xlsx."
             )
-    with zipfile.ZipFile(file) as archive:  # which never unpacks more than a member's stated size
+    with zipfile.ZipFile(file) as archive:  # It never unpacks more than a member's stated size.
         if (size := sum(member.file_size for member in archive.infolist())) > MAX_UNPACKED_BYTES:
             raise InputError(
                 f"it unpacks to {size >> 20:,} MiB; the limit is {MAX_UNPACKED_BYTES >> 20:,} MiB."
             )
 
 
-def _text(cell: Any) -> str:
+def _awaits_calculation(file: Path) -> bool:
+    """Say whether the program that wrote the workbook left its formulas for Excel to calculate."""
+    with zipfile.ZipFile(file) as archive:
+        names = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        return any(_AWAITS_CALCULATION.search(archive.read(name)) for name in names)
+
+
+def _text(cell: ReadOnlyCell) -> str:
     value = cell.value
-    if value is None or isinstance(value, str):
-        return tidy(value or "")
+    if isinstance(value, str):
+        return tidy(unescape(value))
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
-    if value % 1 == 0 and abs(value) < 1e16:  # an id may be shown with leading zeros
+    if value % 1 == 0 and abs(value) < 1e16:  # An id may be shown with leading zeros.
         return str(int(value)).zfill(len(shown) if set(shown := cell.number_format) == {"0"} else 0)
     return repr(value) + "0" * could_be_thousands(repr(value))
 
 
-def _scan(sheet: Any) -> tuple[bool, list[bytes]]:
-    """Whether it has formulas, and its merged ranges: reading row by row tells neither."""
-    formulas, merged, tail = False, set(), b""
-    with sheet._get_source() as stream:
-        while block := stream.read(2**22):
-            formulas |= bool(_FORMULA.search(tail + block))
-            merged |= set(_MERGED.findall(tail + block))
-            tail = block[-64:]
-    return formulas, sorted(merged)
+def _is_hidden(attributes: dict[str, str]) -> bool:
+    return attributes.get("hidden") in ("1", "true")
 
 
-def _rows(sheet: Any, formulas: Any) -> dict[int, list[str]]:
-    found, cells = {}, 0
-    sheet.reset_dimensions()  # some programs state them wrongly
-    twins = formulas and (formulas.reset_dimensions() or formulas.iter_rows())
-    for number, row in enumerate(sheet.iter_rows(), 1):
-        if (cells := cells + len(row) + 1) > MAX_CELLS or number > _MAX_ROWS:
-            raise InputError(
-                f"the sheet {sheet.title!r} has more than the limit of {MAX_CELLS:,} cells."
+class _SheetParser(WorkSheetParser):
+    """Notes formulas as it reads. openpyxl's public reader would pad each row to its last format."""
+
+    def __init__(self, sheet: Any, source: Any) -> None:
+        book = sheet.parent
+        formats = book._date_formats, book._timedelta_formats
+        super().__init__(source, sheet._shared_strings, True, book.epoch, *formats)
+        self.first_formulas: dict[str, str] = {}  # by saved value: "missing", "zero" or "other"
+
+    def parse_cell(self, element: Any) -> dict[str, Any]:
+        cell = super().parse_cell(element)
+        if element.find(FORMULA_TAG) is not None:
+            is_missing = cell["value"] is None and cell["data_type"] == "n"
+            is_zero = (element.findtext("{*}v") or "") == "0"
+            saved = "missing" if is_missing else "zero" if is_zero else "other"
+            self.first_formulas.setdefault(
+                saved, f"{get_column_letter(cell['column'])}{cell['row']}"
             )
-        for column, (cell, twin) in enumerate(
-            zip(row, next(twins) if twins else (), strict=False), 1
-        ):
-            if twin.data_type == "f" and cell.value is None and cell.data_type == "n":
-                raise InputError(
-                    f"the formula in {sheet.title}!{get_column_letter(column)}{number} has no "
-                    "saved value. Open the "
-                    "workbook in Excel or LibreOffice and save it, or paste the values in its place."
+        return cell
+
+
+class _BookReader:
+    """Reads sheet after sheet, within one limit on the cells of the whole workbook."""
+
+    def __init__(self, awaits_calculation: bool) -> None:
+        self._awaits_calculation, self._cells = awaits_calculation, 0
+
+    def _count(self, cells: int) -> None:
+        self._cells += cells
+        if self._cells > MAX_CELLS:
+            raise InputError(f"it has more than the limit of {MAX_CELLS:,} cells.")
+
+    def _check_formulas(self, title: str, first_formulas: dict[str, str]) -> None:
+        # XlsxWriter saves 0 for a formula whose value it was not told.
+        only_zeros = self._awaits_calculation and "other" not in first_formulas
+        if place := first_formulas.get("missing") or (only_zeros and first_formulas.get("zero")):
+            raise InputError(
+                f"the formula in {title}!{place} has no saved value, since it was never calculated. "
+                "Open the workbook in Excel or LibreOffice, recalculate and save it, or paste the "
+                "values in its place."
+            )
+
+    def _fill_merged(self, rows: dict[int, list[str]], merged: Any) -> None:
+        """A label that is merged down several rows stands for each of them."""
+        numbers = sorted(rows)
+        for span in merged.mergeCell if merged else ():
+            column, top, _, bottom = span.bounds
+            label = rows.get(top, [])[column - 1 : column]
+            below = slice(bisect.bisect(numbers, top), bisect.bisect(numbers, bottom))
+            for cells in map(rows.__getitem__, numbers[below] if label else ()):
+                self._count(max(column - len(cells), 1))
+                cells += [""] * (column - len(cells))
+                cells[column - 1] = label[0]
+
+    def read(self, sheet: Any) -> SheetText:
+        rows, hidden_rows = {}, []
+        with sheet._get_source() as source:
+            parser = _SheetParser(sheet, source)
+            for number, cells in parser.parse():
+                attributes = parser.row_dimensions.pop(str(number), {})
+                filled = (
+                    ReadOnlyCell(sheet, **cell) for cell in cells if cell["value"] is not None
                 )
-        if any(texts := list(map(_text, row))):
-            found[number] = texts
-    return found
+                if texts := {cell.column: text for cell in filled if (text := _text(cell))}:
+                    self._count(width := max(texts))
+                    rows[number] = [texts.get(column, "") for column in range(1, width + 1)]
+                    hidden_rows += [number] * _is_hidden(attributes)
+        is_hidden = sheet.sheet_state != "visible"
+        self._check_formulas(sheet.title, parser.first_formulas)
+        self._fill_merged(rows, parser.merged_cells)
+        width = max(map(len, rows.values()), default=0)
+        hidden_columns = [
+            get_column_letter(column)
+            for span in filter(_is_hidden, parser.column_dimensions.values())
+            for column in range(int(span["min"]), min(int(span.get("max", span["min"])), width) + 1)
+        ]
+        return SheetText(sheet.title, rows, is_hidden, hidden_rows, hidden_columns)
 
 
-def _read(file: Path) -> dict[str, Rows]:
-    sheets = {}
-    with file.open("rb") as first, file.open("rb") as second:
-        book = openpyxl.load_workbook(first, read_only=True, data_only=True, keep_links=False)
-        twin = None
-        for sheet in book.worksheets:
-            has_formulas, merged = _scan(sheet)
-            if has_formulas:
-                twin = twin or openpyxl.load_workbook(second, read_only=True, keep_links=False)
-            rows = _rows(sheet, twin[sheet.title] if twin and has_formulas else None)
-            # A label that is merged down several rows stands for each of them.
-            for column, top, _, bottom in (range_boundaries(span.decode()) for span in merged):
-                label = rows.get(top, [])[column - 1 : column]
-                for number in (
-                    range(top + 1, min(bottom, max(rows, default=0)) + 1) if label else ()
-                ):
-                    if number in rows:
-                        rows[number] += [""] * (column - len(rows[number]))
-                        rows[number][column - 1] = label[0]
-            sheets[sheet.title] = list(rows.items())
-    return sheets
-
-
-def read_sheets(file: Path) -> dict[str, Rows]:
+def read_sheets(file: Path) -> list[SheetText]:
     try:
         _check_package(file)
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # of styles and extensions that it would drop
-            return _read(file)
+        reader = _BookReader(_awaits_calculation(file))
+        # openpyxl warns of the styles and extensions that it would drop on saving.
+        with file.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+            return list(map(reader.read, book.worksheets))
     except InputError:
         raise
-    except Exception as error:  # openpyxl raises many kinds on a damaged file
+    except Exception as error:  # openpyxl raises many kinds on a damaged file.
         raise InputError(f"it is not a whole Excel workbook ({error!s:.100}).") from None
-
-
-def write_sheet(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: str) -> None:
-    """Text stays text, whatever it looks like."""
-    if len(rows) > _MAX_ROWS:
-        raise InputError(f"{path}: a sheet holds at most {_MAX_ROWS:,} rows. Write CSV instead.")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet(title)
-    for column in range(max(map(len, rows))):
-        widest = max(len(str(row[column])) for row in rows[:1000] if column < len(row))
-        sheet.column_dimensions[get_column_letter(column + 1)].width = min(widest + 2, 120)
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, float):  # openpyxl would drop the last digit
-            (exact := WriteOnlyCell(sheet, repr(value))).data_type = "n"
-            return exact
-        if not isinstance(value, str):
-            return value
-        text = WriteOnlyCell(
-            sheet, ILLEGAL_CHARACTERS_RE.sub(lambda found: printable(found[0]), value)
-        )
-        text.data_type, text.number_format = "s", "@"
-        return text
-
-    for row in rows:
-        sheet.append(list(map(cell, row)))
-    with storage.replacing(path) as stream:
-        book.save(stream)

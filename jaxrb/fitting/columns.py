@@ -101,7 +101,7 @@ def actions_of(
     used = np.unique(actions.codes[~is_final & (actions.codes >= 0)]).tolist()
     actions = actions.keeping(used)
     blank = np.array([text in ("", "-") for text in column.texts])[column.codes] & ~is_final
-    share_of_blanks = blank[sources].sum() / max(len(sources), 1)
+    share_of_blanks = int(blank[sources].sum()) / max(len(sources), 1)
     if blank.any() and _blank_is_an_action(actions.names, share_of_blanks, rest):
         named = " and ".join(map(repr, actions.names[:8]))
         warn(f"Beside {named}, a blank action was read as {BLANK_ACTION!r}, which uses no budget.")

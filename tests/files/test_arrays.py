@@ -57,7 +57,7 @@ def test_a_matlab_batch_with_a_vector_of_alphas(folder, shape):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "upgrade"),
+        ({"version": 99}, "upgrade"),
         ({"budgte": "at-most"}, "Did you mean 'budget'"),
         ({"Alpha": 0.3}, "given twice"),
         ({"rewards": [[0, None]] * 3}, r"rewards\[0\]\[1\] is null"),

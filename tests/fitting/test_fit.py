@@ -11,6 +11,7 @@ import jaxrb
 STATES, ACTIONS = ["bad", "fair", "good"], ["wait", "fix"]
 TRUTH = jaxrb.random_bandits(2, 3, 1.0)
 MONDAY = datetime.date(2025, 11, 3)
+MIDNIGHT = datetime.datetime(2026, 10, 25)
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 
 
@@ -64,7 +65,12 @@ def monthly(style, day=1):
 SPELLINGS = [
     str,
     "Week {}".format,
+    "week-{}".format,
+    lambda period: f"t{period - 5}",
+    lambda period: f"day {period - 5}",
     lambda period: 45964 + 7 * period,
+    lambda period: f"{45964.25 + period + 0.1 * (period * 3 % 5):.5f}",
+    lambda period: 1767225600 + 86400 * period + 9000 * (period * 3 % 5),
     *map(
         weekly,
         [
@@ -77,9 +83,33 @@ SPELLINGS = [
             "%a %d-%b-%y",
             "%Y%m%d",
             "%G-W%V",
+            "%G%V",
+            "%y-%m-%d",
+            "%d-%m-%y",
+            "%y/%m/%d",
+            "%b %d",
+            "%d %B",
+            "%d.%m",
+            "%m.%d",
+            "%d/%m",
+            "%d%m%Y",
+            "%m%d%Y",
+            "%d%m%y",
+            "%y%m%d",
         ],
     ),
     *map(monthly, ["%Y-%m", "%m/%Y", "%B %Y", "%b-%y", "%Y%m", "%d/%m/%Y", "%m/%d/%Y"]),
+    *map(monthly, ["%b %y", "%m.%y", "%y-%m", "%m%Y"]),
+    lambda period: int(weekly("%d%m%Y")(period)),
+    # A daily round that is sometimes logged after midnight.
+    lambda period: MIDNIGHT + datetime.timedelta(period, minutes=[-20, 15, 5][period % 3]),
+    # Hourly rows through the night in which the clocks go back.
+    lambda period: (
+        (MIDNIGHT + datetime.timedelta(hours=period - 5))
+        .replace(tzinfo=datetime.UTC)
+        .astimezone(datetime.timezone(datetime.timedelta(hours=2 - (period > 5))))
+        .isoformat()
+    ),
     lambda period: f"{MONDAY + datetime.timedelta(period)} {6 + 7 * period % 12}:30",
     lambda period: (
         f"{datetime.datetime(2026, 1, 1) + datetime.timedelta(hours=6 * period):%Y-%m-%dT%H:%M:%SZ}"
@@ -151,7 +181,7 @@ def test_a_row_without_data_is_named(tmp_path):
         ({"header": "id;date;state;action;score;site"}, "--rewards"),
         ({"header": "id;date;state;action;reward;cost"}, "beside the rewards"),
         ({"header": "who;date;state;action;reward;site"}, "no column 'id'.*--columns"),
-        ({"spell": lambda period: "Jan 5"}, "not a date with a year"),
+        ({"spell": monthly("%B")}, "not a date with a year"),
         ({"spell": lambda period: ["13/01/2026", "01/14/2026"][period % 2]}, "different places"),
         ({"by": "region"}, "no column 'region'"),
     ],
