@@ -99,7 +99,7 @@ def fit(
         initial=None if flags.initial == "uniform" else flags.start,
         **changes,
     )
-    from jaxrb.fitting.posterior import FEWEST_DRAWS, MAX_ASSESSED_ENTRIES
+    from jaxrb.fitting.posterior import MAX_ASSESSED_ENTRIES
     from jaxrb.reporting import fitted, words
 
     if out is not None:
@@ -116,7 +116,7 @@ def fit(
         tell(
             f"With {types:,} types, saying how sure the fit is can take minutes: --draws 20 does it."
         )
-    elif draws is None and FEWEST_DRAWS * found.counts.size > MAX_ASSESSED_ENTRIES:
+    elif draws is None and found.counts.size > MAX_ASSESSED_ENTRIES:
         tell("This model is too large to draw copies of, so how sure the fit is was not measured.")
     elif draws != 0:
         keep_compilations()

@@ -1,14 +1,15 @@
 """How sure a fitted model is: plan on the estimate, and run on each draw from the posterior."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrb.interface.registry import resolve
-from jaxrb.model.base import flattened
+from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.form import by_place
 from jaxrb.model.population import as_run
@@ -52,6 +53,13 @@ class Assessment:
         return float((self.ranks == self.rank).all(1).mean())
 
 
+class _Outcomes(NamedTuple):
+    upper_bound: Float[np.ndarray, " D"]
+    reward: Float[np.ndarray, " D"]
+    regret: Float[np.ndarray, " D"]
+    ranks: Int[np.ndarray, "D C"]
+
+
 def _priorities(stakes: Stakes) -> Int[np.ndarray, "B C"]:
     """By what the best action but 0 gains on it, at the first step."""
     losses = stakes.losses[:, 0]
@@ -92,40 +100,61 @@ def _worth_of_rows(
     ]
 
 
+def _outcomes(
+    estimate: Belief, draws: Model, settings: Settings, progress: Progress | None
+) -> _Outcomes:
+    """Run the estimate's rule and its own on each draw whose LP can be certified."""
+    draws = as_run(draws, settings.arms[0])
+    lp = relax(draws)
+    if not (solved := lp.status == OK).all():
+        warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
+        draws, lp = draws[solved], lp[solved]
+    if not solved.any():
+        return _Outcomes(*np.zeros((3, 0)), np.zeros((0, estimate.model.rewards[..., 0].size), int))
+
+    def reward(belief: Belief | None, done: int) -> Float[np.ndarray, " D"]:
+        rule = {"": resolve("lp-index")}
+        return evaluate(draws, lp, rule, settings, part_of(progress, done, 2), belief)[0].reward[
+            :, 0
+        ]
+
+    planned = reward(estimate._replace(rows=np.zeros(len(lp.value), int)), 0)
+    return _Outcomes(
+        lp.value, planned, reward(None, 1) - planned, _priorities(stakes_of(draws, lp))
+    )
+
+
 def assess(
-    model: Any,
-    draws: Any,
+    model: Model,
+    draws: Sequence[Callable[[], Model]],
     spread: tuple[np.ndarray, np.ndarray],
     arms: int,
     seed: Any,
     progress: Progress | None,
 ) -> Assessment:
-    """`spread` holds each row's weight of moves, and the standard error of its reward."""
-    steps = int(np.clip(_ARM_STEPS // max(arms, 1), *_STEPS))
-    settings = (
-        Settings(arms, None, max(steps // model.length, 8), 0, seed)
-        if model.length
-        else Settings(arms, steps, 1, steps // 10, seed, reduce_variance=True)
-    )
-    settings = settings.suited_to(model)
-    model, draws = (as_run(x, settings.arms[0]) for x in (model, draws))
-    estimate, lp = relax(flattened(model)), relax(draws)
-    if not (solved := lp.status == OK).all() or estimate.status[0] != OK:
-        if estimate.status[0] != OK or solved.sum() < 2:
-            raise ArithmeticError(
-                "The fitted model cannot be assessed: "
-                f"{np.r_[estimate.status, lp.status][np.r_[estimate.status, lp.status] != OK][0]}."
-            )
-        warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
-        draws, lp = draws[solved], lp[solved]
+    """Assess a fitted model on batches of draws, which are made one at a time to bound the memory.
 
-    rule = {"": resolve("lp-index")}
-    beliefs = (Belief(flattened(model), estimate, np.zeros(len(lp.value), int)), None)
-    planned, own = (
-        evaluate(draws, lp, rule, settings, part_of(progress, done, 2), belief)[0].reward[:, 0]
-        for done, belief in enumerate(beliefs)
-    )
-    stakes = stakes_of(flattened(model), estimate)
-    worth, doubt = _worth_of_rows(model, estimate, stakes, *spread)
-    orders = _priorities(stakes)[0], _priorities(stakes_of(draws, lp))
-    return Assessment(settings.arms[0], lp.value, planned, own - planned, *orders, worth, doubt)
+    `spread` holds each row's Dirichlet strength, and the standard error of its reward.
+    """
+    steps = int(np.clip(_ARM_STEPS // max(arms, 1), *_STEPS))
+    if model.length:
+        settings = Settings(arms, None, max(steps // model.length, 8), 0, seed)
+    else:
+        settings = Settings(arms, steps, 1, steps // 10, seed, reduce_variance=True)
+    settings = settings.suited_to(model)
+    model = as_run(model, settings.arms[0])
+    lp = relax(flattened(model))
+    if lp.status[0] != OK:
+        raise ArithmeticError(f"The fitted model cannot be assessed: {lp.status[0]}.")
+    estimate = Belief(flattened(model), lp, np.zeros(1, int))
+    parts = [
+        _outcomes(estimate, draw(), settings, part_of(progress, done, len(draws)))
+        for done, draw in enumerate(draws)
+    ]
+    bounds, rewards, regrets, orders = map(np.concatenate, zip(*parts, strict=True))
+    if len(bounds) < 2:
+        raise ArithmeticError("The fitted model cannot be assessed: too few draws could be solved.")
+    stakes = stakes_of(flattened(model), lp)
+    worth, doubt = _worth_of_rows(model, lp, stakes, *spread)
+    order = _priorities(stakes)[0]
+    return Assessment(settings.arms[0], bounds, rewards, regrets, order, orders, worth, doubt)

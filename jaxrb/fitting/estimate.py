@@ -77,8 +77,13 @@ def _model(
 ) -> Bandit | Fleet:
     """Build a `Bandit` if there is one group and two actions, and otherwise a `Fleet`."""
     is_numbered = counted.states == [str(number) for number in range(len(counted.states))]
-    keywords = {"states": None if is_numbered else counted.states, "actions": counted.actions}
+    keywords: dict[str, Any] = {
+        "states": None if is_numbered else counted.states,
+        "actions": counted.actions,
+    }
     keywords |= objective
+    if counted.is_final.any() and objective.get("initial") is None:
+        keywords["initial"] = ~counted.is_final / (~counted.is_final).sum()  # No arm starts dead.
     is_grouped = posterior.shrinkage is not None
     if not is_grouped and len(counted.actions) == 2:
         return Bandit(posterior.means[0], rewards.means[0], alpha, budget or "exact", **keywords)

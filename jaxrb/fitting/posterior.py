@@ -1,6 +1,7 @@
 """`Fit`: a fitted model, its counts, and the other models that the history could have come from."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -19,10 +20,9 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import check_size
 from jaxrb.simulation.evaluation import Progress
 
-# An assessment holds about twenty arrays of this many numbers, which keeps it within 2 GB.
-MAX_ASSESSED_ENTRIES = 10_000_000
-FEWEST_DRAWS, MOST_DRAWS = 20, 200
-_ENTRIES_AT_ONCE = 2**20
+# An assessment takes this many probabilities at a time, which keeps it within 2 GB.
+MAX_ASSESSED_ENTRIES = 4_000_000
+_FEWEST_DRAWS, _MOST_DRAWS = 20, 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,18 +96,18 @@ class Fit(Displayed):
             InputError: If so many models would pass the limit on the size of a batch.
         """
         count = whole_number("count", count, 1, 10**7)
-        rng = np.random.default_rng(seed_number(seed))
+        return self._draw(count, np.random.default_rng(seed_number(seed)))
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Bandit | Fleet:
         size, choices = self.model.num_states, self.model.num_actions
         check_size(count * self.counts.size // (size * size * choices), size, choices)
         parameters = self.model.transitions * self._strengths[..., None]
         is_possible = parameters > 0
-        rows = np.empty((count, *parameters.shape))
-        for part in np.array_split(rows, min(count, rows.size // _ENTRIES_AT_ONCE + 1)):
-            # A gamma variate of a small shape underflows, but its logarithm does not.
-            logs = np.log(rng.gamma(parameters + 1, size=part.shape))
-            logs -= rng.exponential(size=part.shape) / np.where(is_possible, parameters, 1)
-            chances = special.softmax(np.where(is_possible, logs, -np.inf), -1)
-            part[:] = np.where(chances > 1e-12, chances, 0)
+        # A gamma variate of a small shape underflows, but its logarithm does not.
+        logs = np.log(rng.gamma(parameters + 1, size=(count, *parameters.shape)))
+        logs -= rng.exponential(size=logs.shape) / np.where(is_possible, parameters, 1)
+        rows = special.softmax(np.where(is_possible, logs, -np.inf), -1)
+        rows[rows <= 1e-12] = 0
         rewards = self.model.rewards + self._reward_errors * rng.standard_normal(rows.shape[:-1])
         copies = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.model)
         return with_arrays(copies, transitions=rows, rewards=rewards).replace()
@@ -134,22 +134,27 @@ class Fit(Displayed):
             The bound, the reward and the order of the states in each draw.
 
         Raises:
-            InputError: If the draws would hold more than 10 million probabilities in all.
+            InputError: If the model has more than 4 million probabilities.
             ArithmeticError: If the LP of the estimate, or of nearly every draw, cannot be certified.
         """
         if draws is None:
             work = self.counts.size * (self.model.length or 1)
             work *= 31 if isinstance(self.model, Fleet) else 1
-            draws = int(np.clip(200_000 // work, FEWEST_DRAWS, MOST_DRAWS))
+            draws = int(np.clip(200_000 // work, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = whole_number("draws", draws, 2, 10**5)
-        if draws * self.counts.size > MAX_ASSESSED_ENTRIES:
+        if not (at_once := MAX_ASSESSED_ENTRIES // self.counts.size):
             raise InputError(
-                f"{draws:,} draws of this model hold {draws * self.counts.size:,} probabilities, and "
-                f"an assessment may hold {MAX_ASSESSED_ENTRIES:,}. Use fewer draws, states or types."
+                f"This model has {self.counts.size:,} probabilities, and one that is assessed may "
+                f"have {MAX_ASSESSED_ENTRIES:,}. Use fewer states or types."
             )
+        rng = np.random.default_rng(seed_number(seed))
+        parts = [
+            functools.partial(self._draw, min(at_once, draws - first), rng)
+            for first in range(0, draws, at_once)
+        ]
         spread = self._strengths, self._reward_errors
         arms = self.arms if arms is None else arms
-        return assess(self.model, self.draw(draws, seed), spread, arms, seed, progress)
+        return assess(self.model, parts, spread, arms, seed, progress)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the model with the number of moves behind each entry.

@@ -141,5 +141,5 @@ def test_a_fit_or_an_assessment_that_would_not_fit_in_memory_is_refused():
     log |= {"state": np.arange(6000) % 1000, "action": np.arange(6000) // 7 % 2}
     with pytest.raises(jaxrb.InputError, match="120 types of 1,000 states"):
         fit_and_listen(log, by="id")
-    with pytest.raises(jaxrb.InputError, match="an assessment may hold"):
-        fit_and_listen(log)[0].assess()
+    with pytest.raises(jaxrb.InputError, match="one that is assessed"):
+        fit_and_listen(log | {"site": log["id"] % 3}, by="site")[0].assess()
