@@ -1,17 +1,38 @@
 """The mean-field dynamics of a priority policy: what infinitely many arms would do."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb.interface.registry import resolve
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import flattened, on_host, require
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.limits import MAX_ENTRIES
-from jaxrb.policies.priority import ByOrder
+from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of, undefined_here
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.result import Trajectory
 from jaxrb.simulation.start import Initial, initial_law
+
+
+def follow_order(
+    bandit: Bandit, order: Order, start: Float[np.ndarray, "runs S"], steps: int
+) -> Trajectory:
+    """Run the mean field of a flat batch. A batch of one may be run from several starts."""
+    best_first = np.argsort(order.rank)
+    eligible = order.worth_pulling | (bandit.budget == "exact")
+    rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
+    distribution = np.empty((len(start), steps, bandit.num_states))
+    reward, now = np.empty((len(start), steps)), start
+    for step in range(steps):
+        queue = np.take_along_axis(now * eligible, best_first, 1)
+        ahead = queue.cumsum(1) - queue
+        served = np.clip(bandit.alpha[:, None] - ahead, 0, queue)
+        pulled = np.take_along_axis(served, order.rank, 1)
+        occupancy = np.stack([now - pulled, pulled], -1)
+        distribution[:, step], reward[:, step] = now, (occupancy * bandit.rewards).sum((1, 2))
+        now = (occupancy.reshape(len(rows), -1, rows.shape[1]) @ rows).reshape(start.shape)
+    return Trajectory(distribution, reward)
 
 
 def priority_trajectory(
@@ -38,17 +59,8 @@ def priority_trajectory(
     if not given.batch_shape and status[0] != OK:
         raise undefined_here(name_of(chosen), status[0])
 
-    best_first = np.argsort(order.rank)
-    eligible = order.worth_pulling | (bandit.budget == "exact")
-    now = np.where((status == OK)[:, None], initial_law(initial, given, lp.stationary, [1]), np.nan)
-    distribution = np.empty((len(now), steps, bandit.num_states))
-    reward = np.empty((len(now), steps))
-    for step in range(steps):
-        queue = np.take_along_axis(now * eligible, best_first, 1)
-        served = np.clip(bandit.alpha[:, None] - (queue.cumsum(1) - queue), 0, queue)
-        pulled = np.take_along_axis(served, order.rank, 1)
-        cells = np.stack([now - pulled, pulled], -1)
-        distribution[:, step], reward[:, step] = now, (cells * bandit.rewards).sum((1, 2))
-        now = np.einsum("bsa,bsat->bt", cells, bandit.transitions)
+    start = initial_law(initial, given, lp.stationary, [1])
+    start = np.where((status == OK)[:, None], start, np.nan)
+    distribution, reward = follow_order(bandit, order, start, steps)
     shape = (*given.batch_shape, steps)
     return Trajectory(distribution.reshape(*shape, -1), reward.reshape(shape))

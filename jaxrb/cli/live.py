@@ -17,11 +17,20 @@ from jaxrb.cli.terminal import show, show_json, tell
 from jaxrb.model.errors import InputError
 
 
-def _usual_policy(model: Any) -> str:
-    from jaxrb.model.base import features
+def _policy(named: str | None, memory: Path | None, model: Any) -> Any:
+    """Take the policy that was named, or else the memory's, or else one that suits the model."""
+    from jaxrb.analysis.default_policy import default_policy
+    from jaxrb.control.controller import policy_in_memory
 
-    # A plan for a total starts from the model's first states; lp-update starts from today's.
-    return "lp-update" if model.length else "lp-index" if features(model) else "set-expansion-lp"
+    if named is None and memory is not None and memory.exists():
+        named = policy_in_memory(memory)
+        tell(f"Using {named}, the policy in {memory}.")
+    elif named is None:
+        named, reason = default_policy(model)
+        tell(f"Using {named}, since {reason}. --policy names another.")
+    if len(chosen := opt.policies_from(named)) != 1:
+        raise InputError("--policy takes one policy.")
+    return chosen[0]
 
 
 def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
@@ -72,7 +81,7 @@ def act(
     policy: Annotated[
         str | None,
         typer.Option(
-            help="A name, an order, or a file from train. [default: one that suits the model]"
+            help="A name, an order, or a file from train. [default: the memory's, or a good one]"
         ),
     ] = None,
     out: Annotated[
@@ -98,9 +107,6 @@ def act(
     from jaxrb.files.storage import check_writable, exclusively
     from jaxrb.reporting.sheets import counted, some
 
-    chosen = opt.policies_from(policy or _usual_policy(arms))
-    if len(chosen) != 1:
-        raise InputError("--policy takes one policy.")
     roster = read_roster(
         states, arms, flags.encoding, opt.pairs("--columns", columns) if columns else {}
     )
@@ -111,15 +117,16 @@ def act(
     for path in filter(None, (memory, out)):
         check_writable(path)
     keep_compilations()
+    chosen = _policy(policy, memory, arms)
     with (
         exclusively(memory.with_name(f".{memory.name}.lock"), str(memory))
         if memory
         else contextlib.nullcontext()
     ):
         if memory is not None and memory.exists():
-            controller = jaxrb.Controller.load(memory, arms, chosen[0])
+            controller = jaxrb.Controller.load(memory, arms, chosen)
         else:
-            controller = jaxrb.Controller(arms, chosen[0], seed)
+            controller = jaxrb.Controller(arms, chosen, seed)
         controller.act(*roster, pulls=pulls)
         rows = jaxrb.explain(controller)
         pulled = [row["id"] for row in rows if row["pulled"]]

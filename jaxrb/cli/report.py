@@ -12,7 +12,7 @@ from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags, shell_line
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell, tell_warning
-from jaxrb.model.errors import JaxrbWarning
+from jaxrb.model.errors import JaxrbWarning, warn
 
 _STEPS = 10_000
 
@@ -61,6 +61,10 @@ def report(
     from jaxrb.analysis.baselines import baselines
     from jaxrb.files.storage import check_writable, write_text
     from jaxrb.interface.registry import by_name, default_policies
+    from jaxrb.model.base import flattened
+    from jaxrb.model.evidence import doubt_in_words
+    from jaxrb.relaxation.costs import stakes_of
+    from jaxrb.relaxation.lp import relax
     from jaxrb.reporting import advice
     from jaxrb.reporting.page import Advice, page
     from jaxrb.reporting.words import recommendation
@@ -71,6 +75,8 @@ def report(
     keep_compilations()
     with warnings.catch_warnings(record=True) as caught, progress_bar("Simulating") as progress:
         model = flags.open(instance, opt.arms_from(arms))
+        if doubt := doubt_in_words(model):
+            warn(doubt)
         counts = opt.arms_from(arms) or opt.usual_arms(model)
         written = opt.items(policies) if policies else list(default_policies(model))
         written += ["random"] * ("random" not in written)
@@ -104,9 +110,11 @@ def report(
         rungs = advice.ladder(comparison, name, counts.index(yours), against)
         worth = advice.worth(model, rungs, against, yours, comparison[name].measure)
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
-        what_to_do = Advice(
-            advice.rule(model, analysis, chosen[name], yours), rungs, worth, command
-        )
+        first = stakes_of(flattened(model), relax(flattened(model))).at_step(0)
+        what_to_do = Advice(advice.rule(model, first, chosen[name], yours), rungs, worth, command)
+        for harm in advice.harm(model, first, chosen[name]):
+            tell_warning(harm)
+            cautions.append(harm)
     length = (
         f"of {model.length:,} steps"
         if model.length

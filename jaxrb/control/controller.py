@@ -10,12 +10,14 @@ from jaxtyping import Bool, Int
 
 from jaxrb.control.arms import places_of, plain_ids
 from jaxrb.control.assignment import Assignment, Counted, world
+from jaxrb.control.cautions import warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.situation import Id, Situation, Step, allowance_of, solved, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.registry import resolve
 from jaxrb.interface.simulating import warn_of_no_pulls
 from jaxrb.model.base import Model, action_labels, on_host, state_labels
 from jaxrb.model.errors import OK, InputError, seed_number, warn
+from jaxrb.model.evidence import doubt_in_words, moves_by_row
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.policies.protocol import (
@@ -27,8 +29,6 @@ from jaxrb.policies.protocol import (
     name_of,
     undefined_here,
 )
-from jaxrb.relaxation.cautions import tosses_a_coin
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.simulation.allowance import narrowed
 from jaxrb.simulation.choice import mover_for, needs_float64, policy_for
 from jaxrb.simulation.plan import Plan, forbids, make_plan, rules_of
@@ -97,6 +97,8 @@ class Controller:
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
         self._seed = seed_number(seed)
+        if doubt := doubt_in_words(self._model):
+            warn(doubt)
         self._usual = None if isinstance(bandit, Fleet) else solved(self._model)
         self._memory = _Memory(0, [], np.zeros(0, np.int64), 1, [])
         self._setup: _Setup | None = None
@@ -137,7 +139,7 @@ class Controller:
             plan = (
                 known.plan
                 if known and same and known.situation is situation
-                else make_plan(policy, *situation).take(0)
+                else make_plan(policy, situation.model, situation.lp).take(0)
             )
             if plan.status != OK:
                 raise PolicyUndefined(plan.status)
@@ -185,16 +187,6 @@ class Controller:
         population = narrowed(arms.population(groups, group_count), float64)
         return State(population, jax.tree.unflatten(structure, leaves)), groups, group_count
 
-    def _warn_of_coin_tosses(self, lp: Any, states: np.ndarray) -> None:
-        if isinstance(lp, Relaxation) and len(
-            affected := states[tosses_a_coin(lp.stationary, lp.policy, lp.index)[0, states]]
-        ):
-            warn(
-                f"{name_of(self._policy)} tosses a coin for arms in the state "
-                f"{state_labels(self._model)[affected[0]]!r}, which the LP never visits. lp-index does "
-                "not; jaxrb report measures which is better."
-            )
-
     def _lined_up(
         self, setup: _Setup, places: np.ndarray, rng: np.random.Generator
     ) -> Int[np.ndarray, " N"]:
@@ -231,8 +223,7 @@ class Controller:
             )
         if faults:
             raise Fault(int(faults)).error(compiled.engine.policy, "on these arms")
-        if (follows := records.get("follows")) is not None:
-            self._warn_of_coin_tosses(setup.situation.lp, places)
+        follows = records.get("follows")
         actions = np.asarray(decision.actions)
         assigned = arms.assign(
             groups, actions, np.zeros_like(actions) if follows is None else np.asarray(follows)
@@ -283,23 +274,23 @@ class Controller:
         )
 
         given = np.argsort(order)
-        self._memory = memory._replace(
-            ids=ids if ids == known else [ids[i] for i in order.tolist()]
-        )
-        self.joined = joined
-        self.left = left
-        self.following = following[given] if knows_following else None
-        policy = setup.compiled.engine.policy
-        self._last = Step(
+        step = Step(
             ids,
             places,
             actions[given],
-            self.following,
+            following[given] if knows_following else None,
             budget,
-            policy,
+            setup.compiled.engine.policy,
             setup.plan.params,
             setup.situation,
+            moves_by_row(self._model).reshape(-1, self._model.num_actions),
         )
+        warn_of_coin_tosses(step)
+        warn_of_harm(step)
+        self._memory = memory._replace(
+            ids=ids if ids == known else [ids[i] for i in order.tolist()]
+        )
+        self.joined, self.left, self.following, self._last = joined, left, step.following, step
         if isinstance(self._model, Fleet):
             return dict(zip(ids, self.actions, strict=True))
         return [ids[i] for i in np.flatnonzero(actions[given]).tolist()]
@@ -347,3 +338,9 @@ class Controller:
                 header["steps"], header["ids"], arrays["groups"], header["group_count"], leaves
             )
         return controller
+
+
+def policy_in_memory(path: storage.PathLike) -> str:
+    """Return the name of the policy whose memory a file holds."""
+    with storage.open_record(path, "memory", VERSION) as (header, _):
+        return str(header["policy"])

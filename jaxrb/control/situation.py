@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, InputError, whole_number
@@ -12,6 +12,7 @@ from jaxrb.model.form import form_of
 from jaxrb.model.validation import numbers
 from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
 from jaxrb.relaxation.cautions import warn_of_instances
+from jaxrb.relaxation.costs import Stakes, stakes_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation.allowance import Allowance, allowance
 
@@ -23,6 +24,7 @@ class Situation(NamedTuple):
 
     model: Any
     lp: Any
+    stakes: Stakes
 
 
 class Step(NamedTuple):
@@ -36,6 +38,12 @@ class Step(NamedTuple):
     policy: Policy
     params: Any
     situation: Situation
+    moves_seen: Float[np.ndarray, "C A"]  # behind each row of a fitted model; otherwise infinite
+
+    @property
+    def plan(self) -> Stakes:
+        """The LP's solution at this step alone."""
+        return self.situation.stakes.at_step(int(self.budget.step))
 
 
 def with_pulls(model: Any, pulls: Any, arms: int) -> Any:
@@ -53,7 +61,7 @@ def solved(model: Model) -> Situation:
     if lp.status[0] != OK:
         raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
     warn_of_instances(flat, lp)
-    return Situation(flat, lp)
+    return Situation(flat, lp, stakes_of(flat, lp))
 
 
 def allowance_of(situation: Situation, pulls: Any, arms: int) -> Allowance:

@@ -1,5 +1,6 @@
 """Policies by name."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from jaxrb.learning.training import TRAIN_FIRST
@@ -9,7 +10,7 @@ from jaxrb.policies.align_and_steer import ALIGN_AND_STEER, ALIGN_AND_STEER_LINE
 from jaxrb.policies.block_id import BLOCK_ID
 from jaxrb.policies.ftva import FTVA
 from jaxrb.policies.id import ID
-from jaxrb.policies.lp_update import LP_UPDATE
+from jaxrb.policies.lp_update import LP_UPDATE, LPUpdate
 from jaxrb.policies.priority import LP_INDEX, WHITTLE, Priority
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
 from jaxrb.policies.random import RANDOM
@@ -65,6 +66,8 @@ def resolve(policy: str | Policy) -> Policy:
         raise InputError(f"Pass an instance, {policy.__name__}(), rather than the class.")
     if isinstance(policy, str) and policy.startswith(_PRIORITY):
         return Priority([state.strip() for state in policy.removeprefix(_PRIORITY).split(">")])
+    if isinstance(policy, str) and (steps := re.fullmatch(r"lp-update-(\d{1,4})", policy)):
+        return LPUpdate(int(steps[1]))
     return POLICIES[known_name(policy, POLICIES, "policy")]
 
 

@@ -33,6 +33,7 @@ class Stakes(NamedTuple):
         occupancy: as shares of all the arms.
         usual: what is at stake in a step, from the rewards that the LP earns, its prices and the
             least loss.
+        next_values: what it is worth, as seen from each step, to be in a place at the next.
     """
 
     losses: Float[np.ndarray, "B H C A"]
@@ -42,6 +43,7 @@ class Stakes(NamedTuple):
     costs: Float[np.ndarray, "B C A K"]
     budgets: Float[np.ndarray, "B H K"]
     usual: Float[np.ndarray, " B"]
+    next_values: Float[np.ndarray, "B H C"]
 
     @property
     def capped(self) -> Float[np.ndarray, "B H C A"]:
@@ -59,6 +61,12 @@ class Stakes(NamedTuple):
             advantages = self.losses[..., :1] - self.losses
         advantages[..., 0] = 0
         return gain_over_resting(advantages, self.charges)
+
+    def at_step(self, step: int) -> "Stakes":
+        """Keep one step alone; past the end, the last."""
+        now = [min(step, self.losses.shape[1] - 1)]
+        by_step = ("losses", "occupancy", "policy", "prices", "budgets", "next_values")
+        return self._replace(**{name: getattr(self, name)[:, now] for name in by_step})
 
     def step_costs(self, exact: bool) -> Float[np.ndarray, "B H C A"]:
         """Costs whose sum is minus the reward, up to a constant, for either kind of budget."""
@@ -87,6 +95,10 @@ def stakes_of(model: Model, lp: Any) -> Stakes:
         + np.where(least < np.inf, least, 0)
     )
     budgets = np.broadcast_to(form.budgets.reshape(count, -1, kinds), prices.shape)
-    return Stakes(
-        losses, occupancy, policy, prices, form.costs, budgets, np.where(usual > 0, usual, 1)
-    )
+    values = lp.bias.reshape(losses.shape[:-1])
+    if model.length:
+        values = (model.discount or 1) * np.concatenate(
+            [values[:, 1:], np.zeros_like(values[:, :1])], 1
+        )
+    usual = np.where(usual > 0, usual, 1)
+    return Stakes(losses, occupancy, policy, prices, form.costs, budgets, usual, values)

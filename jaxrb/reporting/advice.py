@@ -8,9 +8,11 @@ from jaxrb.analysis.baselines import Baselines, Estimate
 from jaxrb.interface.pure import Guarded, prepare
 from jaxrb.model.base import action_labels, is_scheduled, state_labels
 from jaxrb.model.errors import OK
+from jaxrb.model.evidence import doubt_in_words, row_in_words, row_labels
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
-from jaxrb.policies.priority import ByOrder
+from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of
+from jaxrb.relaxation.costs import Stakes
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.sheets import Terms, counted, number, some
 from jaxrb.simulation.result import Comparison
@@ -56,9 +58,13 @@ def budget_in_words(model: Any, arms: int) -> str:
     )
 
 
-def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
+def _order(model: Any, policy: Policy) -> Order:
     order = prepare(model, policy)
-    order = order.params if isinstance(order, Guarded) else order
+    return order.params if isinstance(order, Guarded) else order
+
+
+def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
+    order = _order(model, policy)
     labels, (rest, pull) = state_labels(model), action_labels(model)
     used = (order.worth_pulling | (model.budget == "exact")) & (model.rewards[:, 1] > -np.inf)
     listed = [f"“{labels[s]}”" for s in np.argsort(order.rank) if used[s]]
@@ -82,9 +88,14 @@ def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
     )
 
 
-def _by_plan(model: Any, found: Any, name: str, arms: int) -> Rule:
+def _by_plan(model: Any, first: Stakes, name: str, arms: int) -> Rule:
     actions, states = action_labels(model), state_labels(model)
-    policy = found.policy[0] if model.length else found.policy
+    best = np.arange(model.num_actions) == first.losses.argmin(-1)[..., None]
+    plan = np.where(first.occupancy.any(-1, keepdims=True), first.policy, best)
+    plan, gains = (x.reshape(model.rewards.shape) for x in (plan, first.gains))
+    # Where the LP is indifferent it may spend a spare budget on nothing, which no policy here does.
+    policy = np.where((gains > 0) | (model.budget == "exact"), plan, 0)
+    policy[..., 0] = 1 - policy[..., 1:].sum(-1)
     if isinstance(model, Fleet):
         places = [
             (f"“{states[s]}”" + f" ({type_labels(model)[t]})" * (model.num_types > 1), policy[t, s])
@@ -92,14 +103,7 @@ def _by_plan(model: Any, found: Any, name: str, arms: int) -> Rule:
         ]
         lead = f"Each step, spend {budget_in_words(model, arms)} on the {arms:,} arms."
     else:
-        mass = found.distribution[0] if model.length else found.stationary
-        chances = np.where(
-            mass > 0, policy, (found.lp_index[0] if model.length else found.lp_index) > 0
-        )
-        places = [
-            (f"“{label}”", np.array([1 - chance, chance]))
-            for label, chance in zip(states, chances, strict=True)
-        ]
+        places = [(f"“{label}”", chances) for label, chances in zip(states, policy, strict=True)]
         lead = f"Each step, choose “{actions[1]}” for {budget_in_words(model, arms)} of the {arms:,} arms."
     acted = [
         f"{place}: {mixture(chances, [f'“{action}”' for action in actions])}"
@@ -122,7 +126,25 @@ def _by_plan(model: Any, found: Any, name: str, arms: int) -> Rule:
     )
 
 
-def rule(model: Any, found: Any, policy: Policy, arms: int) -> Rule:
+def harm(model: Any, first: Stakes, policy: Policy) -> list[str]:
+    """Say where the recommended policy may take an action that is worth less than resting."""
+    gains, exact = first.gains.reshape(model.rewards.shape), model.budget == "exact"
+    is_harmful = (gains < 0) & (gains > -np.inf)
+    if not exact and isinstance(policy.for_model(model), ByOrder):
+        is_harmful &= _order(model, policy).worth_pulling[:, None]
+    elif not exact and name_of(policy) == "lp-index":
+        return []
+    rows = [
+        row_in_words(row_labels(model, row)) for row in map(tuple, np.argwhere(is_harmful).tolist())
+    ]
+    if not rows:
+        return []
+    advice = "If pulls may go unused, give --budget at-most." if exact else "lp-index never does."
+    who = "The budget is exact, so this rule" if exact else "This rule"
+    return [f"{who} may choose {some(rows, most=5)}, which does more harm than good. {advice}"]
+
+
+def rule(model: Any, first: Stakes, policy: Policy, arms: int) -> Rule:
     if isinstance(policy.for_model(model), ByOrder):
         return _by_order(model, policy, arms)
     if name_of(policy) == "random":
@@ -131,7 +153,7 @@ def rule(model: Any, found: Any, policy: Policy, arms: int) -> Rule:
             "did better.",
             [],
         )
-    return _by_plan(model, found, name_of(policy), arms)
+    return _by_plan(model, first, name_of(policy), arms)
 
 
 def ladder(comparison: Comparison, recommended: str, column: int, against: Baselines) -> list[Rung]:
@@ -145,7 +167,7 @@ def ladder(comparison: Comparison, recommended: str, column: int, against: Basel
     return [
         *rungs,
         Rung("This rule", measured(recommended), True),
-        Rung("The bound: no rule does better", bound),
+        Rung("The bound for this model", bound),
     ]
 
 
@@ -163,14 +185,13 @@ def worth(model: Any, rungs: list[Rung], against: Baselines, arms: int, measure:
             f" That is {number(abs(own.value - value) * arms, 3)} {better} than {label.lower()}."
         )
     left = (bound.value - own.value) * arms
-    sentences = [
-        text
-        + (
-            f" No rule could improve on it by more than {number(left, 3)}."
-            if left > own.ci95 * arms
-            else " It is within sampling error of the bound."
-        )
-    ]
+    if doubt_in_words(model):
+        text += " With so little data behind the model, a better rule may well exist."
+    elif left > own.ci95 * arms:
+        text += f" No rule could improve on it by more than {number(left, 3)}."
+    else:
+        text += " It is within sampling error of the bound."
+    sentences = [text]
     units = (
         [f"unit of {name}" for name in resource_labels(model)]
         if isinstance(model, Fleet)
@@ -195,4 +216,11 @@ def worth(model: Any, rungs: list[Rung], against: Baselines, arms: int, measure:
                 sentences[-1] += (
                     " The budget is exact; if it need not all be used, give --budget at-most."
                 )
+    if len(sentences) > 1:
+        sentences.append(
+            f"That is simulated with your {counted(arms, 'arm')}, and is the figure to go by. The "
+            "diagnosis gives the LP's price, which is the same thing for very many arms. The two "
+            "differ because few arms, by chance, need more than the budget on some steps and less "
+            "on others."
+        )
     return sentences

@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,7 +31,8 @@ table { display: block; overflow-x: auto; border-collapse: collapse; margin: .8r
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #ddd; }
 td[style*=right] { white-space: nowrap; }
 @media (max-width: 30rem) { th, td { padding: .15rem .25rem; font-size: .8rem; } }
-pre { white-space: pre-wrap; background: #f3f3f3; padding: .7rem 1rem; user-select: all; }
+pre { white-space: pre-wrap; background: #f3f3f3; padding: .7rem 1rem; user-select: all; overflow-x: auto; }
+pre span { white-space: pre; }
 .quiet { color: #555; font-size: .9rem; margin-top: .3rem; }
 .advice, .caution { padding: .1rem 1rem; border-left: 4px solid #0072b2; background: #eef6fb; }
 .caution { padding: .7rem 1rem; border-color: #d55e00; background: #fdf3ea; }
@@ -87,6 +89,12 @@ def _bars(rungs: list[Rung], measure: str) -> str:
     )
 
 
+def _unbroken(command: str) -> str:
+    """Let a command wrap only before a flag, since a browser would also break at its hyphens."""
+    parts = re.split(" (?=--)", printable(command))
+    return " ".join(f"<span>{html.escape(part)}</span>" for part in parts)
+
+
 def _what_to_do(
     advice: Advice, model: Any, measure: str, recommendation: str, cautions: list[str]
 ) -> str:
@@ -103,7 +111,7 @@ def _what_to_do(
 <h2>Today's list</h2>
 <p>Put each arm's {columns} in today.csv, or a workbook, and run this once a step.
 It writes a row for each arm, with the reason. Add --dry-run to look without taking the step.</p>
-<pre>{html.escape(printable(advice.command))}</pre>"""
+<pre>{_unbroken(advice.command)}</pre>"""
 
 
 def page(

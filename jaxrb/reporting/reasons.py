@@ -10,13 +10,13 @@ import numpy as np
 from jaxrb.control.controller import Controller
 from jaxrb.control.situation import Step
 from jaxrb.model.base import action_labels, state_labels
+from jaxrb.model.evidence import FEW_MOVES, moves_in_words
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
 from jaxrb.policies.fleet_rules import AtRandom
 from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
-from jaxrb.relaxation.costs import stakes_of
 from jaxrb.reporting.sheets import counted, number
 
 
@@ -24,13 +24,11 @@ class _Reasons:
     """Arms in one place that took one action, and followed the plan or not, share a reason."""
 
     def __init__(self, step: Step) -> None:
-        self.step, (model, lp) = step, step.situation
-        stakes, self.model = stakes_of(model, lp), model
-        now = min(int(step.budget.step), stakes.losses.shape[1] - 1)
-        self.plan, self.visited = stakes.policy[0, now], stakes.occupancy[0, now].any(-1)
-        values = stakes.charges[0, now] - stakes.losses[0, now]
-        with np.errstate(invalid="ignore"):
-            self.gains = values - values[:, :1]  # over action 0, now and later, budgets aside
+        model, now = step.situation.model, step.plan
+        self.step, self.model, self.gains = step, model, now.gains[0, 0]
+        self.plan, self.visited = now.policy[0, 0], now.occupancy[0, 0].any(-1)
+        self.next_values = now.next_values[0, 0]
+        self.negligible = 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
         self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
         self.present = Counter(step.places.tolist())
         self.taken = Counter(zip(step.places.tolist(), step.actions.tolist(), strict=True))
@@ -46,15 +44,36 @@ class _Reasons:
         gain, (rest, act) = self.gains[place, action], (self.actions[0], self.actions[action])
         if not np.isfinite(gain):
             return ""
-        if (
-            abs(gain) < 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
-            or gain == 0
-        ):
+        if abs(gain) <= self.negligible:
             return f" Here '{act}' does no better than '{rest}'."
         return (
             f" Here '{act}' is worth {number(abs(gain), 3)} {'more' if gain > 0 else 'less'} than "
             f"'{rest}', counting what follows."
         )
+
+    def _standard_error(self, place: int, action: int) -> float:
+        """Return the error that the sampling of two rows' moves leaves in a gain, to first order."""
+        size = self.model.num_states
+        rows = self.model.transitions.reshape(-1, len(self.actions), size)[place, [0, action]]
+        values = self.next_values.reshape(-1, size)[place // size]
+        values = np.where(np.isfinite(values), values, 0)
+        variances = (rows * (values - (rows @ values)[:, None]) ** 2).sum(-1)
+        return float(np.sqrt((variances / (self.step.moves_seen[place, [0, action]] + 1)).sum()))
+
+    def _doubt(self, place: int, action: int) -> str:
+        moves = self.step.moves_seen[place]
+        thin = [
+            f"{moves_in_words(moves[a])} for '{self.actions[a]}'"
+            for a in (action, 0)
+            if moves[a] < FEW_MOVES
+        ]
+        if thin:
+            return f" That is in doubt: the history has {' and '.join(thin)} here."
+        if moves.min() < np.inf and abs(self.gains[place, action]) < 2 * self._standard_error(
+            place, action
+        ):
+            return " That is in doubt: the history is too short to show which of the two is better."
+        return ""
 
     def _lot(self, place: int, action: int) -> str:
         chosen = self.present[place] - self.taken[place, 0]
@@ -138,7 +157,8 @@ class _Reasons:
                 if following is None
                 else self._by_plan(place, action, following)
             )
-        return text + self._worth(place, action or 1 + int(np.argmax(self.gains[place, 1:])))
+        compared = action or 1 + int(np.argmax(self.gains[place, 1:]))
+        return text + self._worth(place, compared) + self._doubt(place, compared)
 
 
 def explain(controller: Controller) -> list[dict[str, Any]]:

@@ -270,6 +270,8 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     if safest == best:
         return best, f"It {did_best} {at}, and {proof}."
     loss, _, ahead = (x[column] for x in comparison.difference(best, safest or best))
+    # On common random numbers even a lead of no consequence can be significant.
+    ahead = ahead and loss > 0.1 * comparison[best].reward_ci95[column]
     if safest and not (long_run and _tosses_coins(found)) and not ahead:
         return safest, f"It is within sampling error of the best, {best}, {at}, and {proof}."
     text = f"It {did_best} {at}. No guarantee is established for it here, "

@@ -1,0 +1,50 @@
+"""Choose a policy for real arms, when the user names none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.analysis.trajectory import follow_order
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, features, flattened
+from jaxrb.model.errors import OK
+from jaxrb.policies.priority import lp_order
+from jaxrb.relaxation.costs import stakes_of
+from jaxrb.relaxation.lp import relax
+
+_STEPS, _MOST_STARTS = 1000, 8
+# lp-index is given up if its mean field loses this share of what is at stake in a step.
+_TOLERATED_LOSS = 0.005
+# Beyond this many states, one plan of lp-update takes many seconds.
+_MOST_STATES_PLANNED = 100
+
+
+class Choice(NamedTuple):
+    policy: str
+    reason: str
+
+
+def _index_falls_short(bandit: Bandit) -> bool:
+    """Say whether lp-index, with infinitely many arms, cycles or is trapped from some start."""
+    flat, size = flattened(bandit), bandit.num_states
+    lp = relax(flat)
+    if lp.status[0] != OK or not np.isfinite(bandit.rewards).all():
+        return False
+    crowded = np.unique(np.linspace(0, size - 1, _MOST_STARTS).round().astype(int))
+    starts = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
+    rewards = follow_order(flat, lp_order(flat, lp), starts, _STEPS).reward
+    earlier, later = (part.mean(1) for part in np.split(rewards[:, _STEPS // 2 :], 2, 1))
+    shortfall = lp.value - later
+    # A mean field that is still closing the gap is only slow.
+    has_settled = later - earlier < 0.05 * shortfall
+    return bool((has_settled & (shortfall > _TOLERATED_LOSS * stakes_of(flat, lp).usual)).any())
+
+
+def default_policy(model: Model) -> Choice:
+    """Return a policy that does well with a real number of arms, and the reason for it."""
+    if model.length:
+        return Choice("lp-update", "it plans the coming steps from today's states")
+    if features(model) or not isinstance(model, Bandit) or not _index_falls_short(model):
+        return Choice("lp-index", "it gives the budget to the arms that gain most")
+    policy = "lp-update" if model.num_states <= _MOST_STATES_PLANNED else "set-expansion-lp"
+    return Choice(policy, "a fixed order of the states can fall well short on this model")

@@ -1,0 +1,43 @@
+"""Warn of a decision for real arms that harms some of them, or that rests on a coin toss."""
+
+from jaxrb.control.situation import Step
+from jaxrb.model.errors import warn
+from jaxrb.model.evidence import row_in_words, row_labels
+from jaxrb.policies.protocol import name_of
+from jaxrb.relaxation.cautions import tosses_a_coin
+from jaxrb.relaxation.lp import Relaxation
+
+
+def _row_in_words(step: Step, place: int, action: int) -> str:
+    model = step.situation.model
+    return row_in_words(row_labels(model, (*divmod(place, model.num_states), action)))
+
+
+def warn_of_harm(step: Step) -> None:
+    """Warn if an arm gets an action that is worth less to it than resting."""
+    gains = step.plan.gains[0, 0, step.places, step.actions]
+    if gains[worst := int(gains.argmin())] >= 0:
+        return
+    if step.budget.exact:
+        cause = "The budget is exact, so all of it is spent. Give --budget at-most to let pulls go unused."
+    else:
+        cause = f"That is how {name_of(step.policy)} is defined; lp-index never does this."
+    row = _row_in_words(step, int(step.places[worst]), int(step.actions[worst]))
+    warn(
+        f"This list harms some arms: {row} is worth {-gains[worst]:.3g} less than leaving the arm "
+        f"alone. {cause}"
+    )
+
+
+def warn_of_coin_tosses(step: Step) -> None:
+    """Warn if one of the paper's policies meets an arm in a state that the LP never visits."""
+    lp = step.situation.lp
+    if step.following is None or not isinstance(lp, Relaxation):
+        return
+    is_tossed = tosses_a_coin(lp.stationary, lp.policy, lp.index)[0]
+    if len(states := step.places[is_tossed[step.places]]):
+        label = row_labels(step.situation.model, (int(states[0]), 0))["state"]
+        warn(
+            f"{name_of(step.policy)} tosses a coin for arms in the state {label!r}, which the LP "
+            "never visits. lp-index does not; jaxrb report measures which is better."
+        )
