@@ -9,7 +9,7 @@ from jaxrb.files import storage
 from jaxrb.model.errors import InputError
 from jaxrb.model.objective import AVERAGE
 
-VERSION = 2
+VERSION = 3
 _ARRAYS = ("upper_bound", "batch_means", "steps", "_controls", "_floor", "_bounds")
 _BY_TYPE = ("arms", "reward", "spending")
 
@@ -34,13 +34,15 @@ def write(path: storage.PathLike, results: Sequence[Any]) -> None:
         if result.by_type is not None:
             described[-1] |= {"types": result.by_type.types, "resources": result.by_type.resources}
             own |= {f"type_{name}": getattr(result.by_type, name) for name in _BY_TYPE}
+        own |= {"widening": result._widening}
         own |= {"status": codes.reshape(result.status.shape)}
         own |= {f"trace_{k}": values for k, values in enumerate(result.trace.values())}
         arrays |= {f"{number}_{name}": array for name, array in own.items() if array is not None}
     if 8 * sum(array.size for array in arrays.values()) > storage.MAX_UNPACKED_BYTES:
         raise InputError(f"{path} would be too large to load again. Save fewer results or traces.")
     newer = any(r.measure != AVERAGE or r.by_type or r._bounds is not None for r in results)
-    storage.write_record(path, "results", VERSION if newer else 1, {"results": described}, arrays)
+    version = 3 if any(r._widening is not None for r in results) else 2 if newer else 1
+    storage.write_record(path, "results", version, {"results": described}, arrays)
 
 
 def read(
@@ -78,6 +80,7 @@ def read(
                     )
                     if "types" in described
                     else None,
+                    arrays.get(f"{number}_widening"),
                 )
             )
     return results

@@ -82,15 +82,24 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
             f"the precision {settings.precision} was not reached, or the runs had not settled, "
             f"at the cap of {settings.steps:,} steps. Raise steps or replications.",
         )
-    if settings.episode:  # the other doubts are of a long run
+    if result._widening is not None:
+        yield (
+            result._widening > 0.9 * result.reward_ci95,
+            "the runs are too short for the model's rare and costly events, or to forget their "
+            "start, so the interval was widened. More steps, more replications or a burn-in will "
+            "narrow it, and precision (--precision) chooses them.",
+        )
+    too_good = -result.gap > result.reward_ci95 + 1e-9 * np.abs(result.reward)
+    remedy = "more replications" if settings.episode else "more steps and a burn-in"
+    yield (
+        too_good,
+        "the reward is above the LP's bound by more than its interval, so the interval has missed "
+        f"the true value. The run was lucky or too short: use {remedy}.",
+    )
+    if settings.episode:  # The other doubts are of a long run.
         return
     yield (
-        result.above_bound,
-        "the reward is above the LP's bound by more than its error, so the arms have not mixed. "
-        "Use more steps and a burn-in.",
-    )
-    yield (
-        result.drifts & ~result.above_bound,
+        result.drifts & ~too_good,
         "the first steps differ from the rest, so the start shows in the result. Use a longer "
         "burn-in (--burn-in), or let precision (--precision) choose one.",
     )

@@ -4,7 +4,7 @@ In the long run an action's reward plus its reduced cost averages to the LP's va
 policy. Their difference is noise that the reward shares, and a regression takes it out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.form import by_place
-from jaxrb.relaxation.costs import stakes_of
+from jaxrb.relaxation.costs import Stakes
 
 # If the control's mean is this many standard errors from zero, the run has not mixed.
 _UNMIXED = 5.0
@@ -27,11 +27,11 @@ class Control(NamedTuple):
         return 3 * self.rare_loss / np.sqrt(arms) / steps
 
 
-def control_of(model: Model, lp: Any) -> Control:
-    stakes, rewards = stakes_of(model, lp), by_place(model, finite_rewards(model))
+def control_of(model: Model, stakes: Stakes, value: Float[np.ndarray, " B"]) -> Control:
+    rewards = by_place(model, finite_rewards(model))
     losses, prices, budgets = stakes.losses[:, 0], stakes.prices[:, 0], stakes.budgets[:, 0]
     unspent = (prices * budgets).sum(-1)[:, None, None] - stakes.charges[:, 0]
-    values = rewards + losses + (model.budget == "at-most") * unspent - lp.value[:, None, None]
+    values = rewards + losses + (model.budget == "at-most") * unspent - value[:, None, None]
     overruled = np.where(losses < np.inf, losses, 0).max(-1) * stakes.occupancy[:, 0].sum(-1)
     return Control(values, overruled.sum(-1) + (abs(prices) * stakes.costs.max((1, 2))).sum(-1))
 

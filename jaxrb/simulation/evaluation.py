@@ -11,6 +11,7 @@ from jaxrb.model.errors import OK
 from jaxrb.model.form import form_of
 from jaxrb.model.population import as_run, first_shares
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
+from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.simulation import precision
 from jaxrb.simulation.choice import policy_for
@@ -74,7 +75,7 @@ def part_of(progress: Progress | None, done: float, parts: float) -> Progress | 
 def _runners(variant: _Variant, policy: Policy, law: np.ndarray, ledger: Ledger) -> list[Runner]:
     settings, form, belief, forms = ledger.settings, form_of(variant.model), variant.belief, {}
     for column in variant.columns:
-        ledger.status[:, column] = variant.lp.status
+        ledger.status[:, column], ledger.starts[column] = variant.lp.status, law
         try:
             forms[column] = policy_for(policy, variant.model, settings.arms[column])
         except PolicyUndefined as reason:
@@ -138,11 +139,14 @@ def evaluate(
     at = {column: k for k, variant in enumerate(variants) for column in variant.columns}
     each = [at[column] for column in range(len(at))]
     bounds = np.stack([variants[k].lp.value for k in each], 1)
-    controls = [control_of(v.model, v.lp) for v in variants if settings.reduce_variance]
-    ledgers = {
-        name: Ledger(flat, first, bounds, controls and [controls[k] for k in each])
-        for name in policies
-    }
+    stakes = [stakes_of(variant.model, variant.lp) for variant in variants]
+    controls = [
+        control_of(variant.model, own, variant.lp.value)
+        for variant, own in zip(variants, stakes, strict=True)
+        if settings.reduce_variance
+    ]
+    by_column = [stakes[k] for k in each], controls and [controls[k] for k in each]
+    ledgers = {name: Ledger(flat, first, bounds, *by_column) for name in policies}
     runners: list[Runner] = []
     for variant in variants:
         law = initial_law(

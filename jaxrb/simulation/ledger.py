@@ -1,5 +1,6 @@
 """Where one policy's tiles put what they measure. Axes: instance, arm count, replication."""
 
+import dataclasses
 import math
 import threading
 from collections.abc import Sequence
@@ -14,11 +15,15 @@ from jaxrb.model.fleet import Fleet, resource_labels, type_labels
 from jaxrb.model.form import by_place
 from jaxrb.model.objective import measure
 from jaxrb.model.population import apportion
+from jaxrb.relaxation.costs import Stakes
 from jaxrb.simulation.control_variate import Control
+from jaxrb.simulation.rare_events import Exposure, interval_floor
 from jaxrb.simulation.result import ByType, Result
 from jaxrb.simulation.settings import Settings
+from jaxrb.simulation.slow_mixing import memory_of
 
 MAX_TRACE_BYTES = 2**31
+_NEGLIGIBLE_FLOOR = 0.2
 
 
 class Ledger:
@@ -27,9 +32,12 @@ class Ledger:
         model: Model,
         settings: Settings,
         bounds: Float[np.ndarray, "B A"],
+        stakes: Sequence[Stakes],
         controls: Sequence[Control],
     ) -> None:
-        """`controls` has one for each arm count, or none."""
+        """`stakes` has an entry for each arm count, and so has `controls` unless it is empty."""
+        self._stakes = stakes
+        self.starts: dict[int, np.ndarray] = {}  # the law of the first states, for each arm count
         self.model, self.settings, self.bounds, self._controls = model, settings, bounds, controls
         self._rewards = by_place(model, finite_rewards(model))
         self._weight = float(np.sum((model.discount or 1) ** np.arange(model.length or 1)))
@@ -38,8 +46,7 @@ class Ledger:
         self.steps = np.full(bounds.shape, settings.steps)
         self.means = np.zeros((*self.shape, len(settings.batches)))
         self.controls = self.means.copy() if controls else None
-        if isinstance(model, Fleet):  # each type's weighted arm-steps, reward and spending
-            self._by_type = np.zeros((*bounds.shape, model.num_types, 2 + model.num_budgets))
+        self._visits = np.zeros((*bounds.shape, *self._rewards.shape[1:]))
         self.traces: dict[str, np.ndarray] = {}
         self._lock = threading.Lock()
 
@@ -67,9 +74,7 @@ class Ledger:
             self.traces[name][*runs.T, low:high] = values[:, : high - low]
 
     def clear(self, cells: Int[np.ndarray, "cells 2"]) -> None:
-        self.means[*cells.T] = 0
-        if isinstance(self.model, Fleet):
-            self._by_type[*cells.T] = 0
+        self.means[*cells.T] = self._visits[*cells.T] = 0
 
     def pay(
         self,
@@ -94,15 +99,31 @@ class Ledger:
         with self._lock:
             place = (instance, column, number % self.shape[2], batch)
             np.add.at(self.means, place, mean(rewards) * (self._weight / episodes))
-            if isinstance(self.model, Fleet):
-                cells = visits.reshape(len(runs), self.model.num_types, -1)
-                spent = (cells[:, :, None] @ self.model.costs[instance].reshape(*cells.shape, -1))[
-                    :, :, 0
-                ]
-                sums = np.dstack(
-                    [cells.sum(-1), (cells * rewards.reshape(cells.shape)).sum(-1), spent]
-                )
-                np.add.at(self._by_type, (instance, column), sums)
+            # A tile's runs are in order of instance and arm count.
+            firsts = np.flatnonzero(np.diff(instance * self.shape[1] + column, prepend=-1))
+            sums = np.add.reduceat(visits, firsts)
+            np.add.at(self._visits, (instance[firsts], column[firsts]), sums)
+
+    def _widening(
+        self, column: int, half_width: Float[np.ndarray, " B"]
+    ) -> Float[np.ndarray, " B"]:
+        """Return what the model says must be added, in quadrature, to the batch means' half-width."""
+        model, arms, stakes = self.model, self.settings.arms[column], self._stakes[column]
+        visits, lengths = self._visits[:, column], 1.0 * self.steps[:, column]
+        runs = np.full(len(visits), 1.0 * self.settings.replications)
+        if model.length:
+            episodes = lengths / model.length
+            return interval_floor(
+                model, stakes, Exposure(visits, arms, runs * episodes, lengths / episodes)
+            )
+        exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
+        memory = memory_of(model, stakes, exposure, self.starts[column], lengths - exposure.steps)
+        # Correlated batches hide this multiple of the variance; between replications they hide none.
+        batches = self.means.shape[-1]
+        hidden = 2 * memory.correlation_time * batches / np.maximum(exposure.steps, 1)
+        hidden = np.minimum(hidden, batches if self.settings.replications > 1 else np.inf)
+        rare = interval_floor(model, stakes, exposure)
+        return np.sqrt(rare**2 + (2 * memory.start_bias) ** 2 + hidden * half_width**2)
 
     def _types(self) -> ByType | None:
         if not isinstance(fleet := self.model, Fleet):
@@ -111,18 +132,13 @@ class Ledger:
             [apportion(fleet.weights, np.full(len(fleet.weights), n)) for n in self.settings.arms],
             1,
         )
-        counted = np.where(
-            (self.status == OK)[..., None] & (self._by_type[..., 0] > 0),
-            self._by_type[..., 0],
-            np.nan,
-        )
-        each = self._by_type[..., 1:] / counted[..., None]
+        visits = self._visits.reshape(*self.bounds.shape, *fleet.rewards.shape[1:])
+        arm_steps = visits.sum((-2, -1))
+        counted = np.where((self.status == OK)[..., None] & (arm_steps > 0), arm_steps, np.nan)
+        reward = np.einsum("bntsa,btsa->bnt", visits, finite_rewards(fleet)) / counted
+        spending = np.einsum("bntsa,btsak->bntk", visits, fleet.costs) / counted[..., None]
         return ByType(
-            type_labels(fleet),
-            resource_labels(fleet),
-            arms,
-            self._weight * each[..., 0],
-            each[..., 1:],
+            type_labels(fleet), resource_labels(fleet), arms, self._weight * reward, spending
         )
 
     def result(self, name: str, batch_shape: tuple[int, ...]) -> Result:
@@ -149,7 +165,7 @@ class Ledger:
         alike = np.array_equal(
             self.bounds, np.broadcast_to(bound[:, None], self.bounds.shape), equal_nan=True
         )
-        return Result(
+        result = Result(
             name,
             settings.arms,
             shaped(bound),
@@ -164,3 +180,10 @@ class Ledger:
             measure(self.model),
             types and ByType._make(map(shaped, types)),
         )
+        # A floor that would hardly show leaves the interval as Student's, and is not stored.
+        widths = result.reward_ci95.reshape(self.bounds.shape).T
+        floor = shaped(np.stack([self._widening(*pair) for pair in enumerate(widths)], 1))
+        matters = floor > _NEGLIGIBLE_FLOOR * result.reward_ci95 + 1e-12 * abs(result.reward)
+        if not matters.any():
+            return result
+        return dataclasses.replace(result, _widening=np.where(matters, floor, 0))

@@ -86,6 +86,7 @@ class Result(Tabular):
     _bounds: Float[np.ndarray, "*B A"] | None = None
     measure: str = AVERAGE
     by_type: ByType | None = None
+    _widening: Float[np.ndarray, "*B A"] | None = None
 
     @property
     def bounds(self) -> Float[np.ndarray, "*B A"]:
@@ -115,8 +116,13 @@ class Result(Tabular):
 
     @property
     def reward_ci95(self) -> Float[np.ndarray, "*B A"]:
-        """The half-width of a 95% batch-means interval; NaN if there is a single batch."""
-        return self._estimate[1]
+        """The half-width of the reward's 95% interval; NaN if there is a single batch.
+
+        It is Student's interval on the batch means, widened where the model says that the run is
+        too short to show its rare and costly events, or to forget its start.
+        """
+        width = self._estimate[1]
+        return width if self._widening is None else np.hypot(width, self._widening)
 
     @property
     def _scale(self) -> Float[np.ndarray, "*B A"]:

@@ -13,6 +13,8 @@ from jaxrb.files import storage
 from jaxrb.model.errors import InputError, warn
 
 VERSION = 2
+# A part whose intervals are widened by the model has this version.
+PART_VERSION = 3
 # A sweep that uses none of these is still written as version 1.
 NEWER_SETTINGS = (
     "reduce_variance",
@@ -117,7 +119,7 @@ def write_part(
     storage.write_record(
         _part_path(folder, number),
         "sweep part",
-        manifest["version"],
+        PART_VERSION if "widening" in arrays else manifest["version"],
         header | {"number": number, "settings": manifest["settings"]},
         arrays,
     )
@@ -126,7 +128,7 @@ def write_part(
 def read_part(folder: Path, number: int, manifest: dict[str, Any]) -> PartData | None:
     """None if the part is missing, fails its checksums, or belongs elsewhere."""
     try:
-        with storage.open_record(_part_path(folder, number), "sweep part", VERSION) as (
+        with storage.open_record(_part_path(folder, number), "sweep part", PART_VERSION) as (
             header,
             arrays,
         ):

@@ -21,7 +21,13 @@ from jaxrb.sweep import folder as layout
 from jaxrb.sweep.sources import Entry, digest
 
 # The arrays of a part that only some settings need, and the fields of `Result` that they are.
-EXTRAS = {"steps": "steps", "controls": "_controls", "floor": "_floor", "bounds": "_bounds"}
+EXTRAS = {
+    "steps": "steps",
+    "controls": "_controls",
+    "floor": "_floor",
+    "bounds": "_bounds",
+    "widening": "_widening",
+}
 
 
 def _kind(model: Model) -> tuple[Any, ...]:
@@ -55,7 +61,7 @@ def run_part(
         extras |= {"controls": means.copy(), "floor": np.full(shape, np.nan)}
     bound = np.full(len(entries), np.nan)
     holds = np.zeros(len(entries), bool)
-    bounds = np.full(shape, np.nan)
+    bounds, widenings = np.full(shape, np.nan), np.zeros(shape)
     alike: dict[tuple[Any, ...], dict[int, Model]] = defaultdict(dict)
     for row, (_, model) in enumerate(entries):
         if not isinstance(model, Model):
@@ -83,6 +89,8 @@ def run_part(
                 (result,) = evaluate(batch, lp, {name: policy}, own, share)
                 means[p, rows], status[p, rows] = result.batch_means, result.status
                 bounds[:, rows], bound[rows] = result.bounds, result.upper_bound
+                if result._widening is not None:
+                    widenings[p, rows] = result._widening
                 for extra, array in extras.items():
                     array[p, rows] = getattr(result, EXTRAS[extra])
             except InputError as error:  # such as an order or a start that names no state of these
@@ -90,6 +98,8 @@ def run_part(
 
     if (abs(bounds - bound[:, None]) > 0).any():
         extras["bounds"] = bounds
+    if widenings.any():
+        extras["widening"] = widenings
     statuses, codes = np.unique(status, return_inverse=True)
     header = {
         "names": [name for name, _ in entries],

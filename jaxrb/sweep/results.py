@@ -80,7 +80,9 @@ def load_sweep(folder: PathLike) -> Sweep:
         rows = slice(number * size, number * size + len(header["names"]))
         names[rows] = header["names"]
         for name in EXTRAS.keys() & arrays.keys():
-            blank = np.full((*shape, *arrays[name].shape[3:]), np.nan)
+            blank = np.full(
+                (*shape, *arrays[name].shape[3:]), 0.0 if name == "widening" else np.nan
+            )
             extras.setdefault(EXTRAS[name], blank)[:, rows] = arrays[name]
         bound[rows] = arrays["upper_bound"]
         holds[rows] = arrays["assumption_holds"]

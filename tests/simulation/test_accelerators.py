@@ -32,7 +32,7 @@ def tile(name, arms, bandit=THREE):
     policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
     policy = policy.for_model(bandit)
     (group,) = tiling.group_cells({0: policy.for_size(arms, bandit.num_states)}, form, [arms], 1)
-    ledger = Ledger(bandit, Settings([arms], 10, 8, 0, 0, trace=True), lp.value[:, None], [])
+    ledger = Ledger(bandit, Settings([arms], 10, 8, 0, 0, trace=True), lp.value[:, None], [], [])
     runner = Runner(form, group, make_plan(group.policy, bandit, lp), lp.stationary, ledger)
     return runner, *runner.inputs(np.c_[np.zeros((8, 2), int), :8])
 

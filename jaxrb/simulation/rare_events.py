@@ -1,0 +1,131 @@
+"""A floor under every confidence interval, for the costly events that a run may not have met.
+
+A run that has missed a rare and costly event has a small sample variance, and a mean that is too
+good. The model knows how often such events should come and what they cost. There are two kinds: an
+arm makes an unlikely move, or so many arms need the budget at once that some go without.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxrb.model.base import Model, finite_rewards
+from jaxrb.model.continuous import tick_rate
+from jaxrb.model.form import by_place
+from jaxrb.relaxation.costs import Stakes
+
+# Once a run should have met about this many events of some size, its own variance shows them.
+_ENOUGH_EVENTS = 8
+
+
+class Events(NamedTuple):
+    """For each instance, kinds of event: how many a run should meet, and what each one costs."""
+
+    expected: Float[np.ndarray, "B kinds"]
+    costs: Float[np.ndarray, "B kinds"]
+
+
+class Exposure(NamedTuple):
+    """What was simulated on each instance, at one number of arms.
+
+    Attributes:
+        visits: The arm-steps in each place and under each action, discounted if the model is.
+        arms: The number of arms.
+        runs: The number of independent runs.
+        steps: The measured steps of one run.
+    """
+
+    visits: Float[np.ndarray, "B C A"]
+    arms: int
+    runs: Float[np.ndarray, " B"]
+    steps: Float[np.ndarray, " B"]
+
+
+def _unseen_variance(events: Events) -> Float[np.ndarray, " B"]:
+    """Return the Poisson variance of the total cost of the few costliest events.
+
+    Events count less as more of their size or larger are expected, since the run then shows them.
+    If far less than one is expected, the run need only cover their mean.
+    """
+    costliest_first = np.argsort(-events.costs, axis=1)
+    expected, costs = (np.take_along_axis(x, costliest_first, 1) for x in events)
+    at_least_as_costly = expected.cumsum(1)
+    weights = np.minimum(at_least_as_costly, 1) * np.exp(-at_least_as_costly / _ENOUGH_EVENTS)
+    return (weights * expected * np.where(weights * expected > 0, costs, 0) ** 2).sum(1)
+
+
+def ticks_per_step(model: Model) -> Float[np.ndarray, " B"]:
+    return np.ones(len(model.rewards)) if model.rates is None else tick_rate(model.rates)
+
+
+def _moves(model: Model, stakes: Stakes, exposure: Exposure) -> Events:
+    """A move costs the distance of its destination's value from that of the usual destination."""
+    count, size = len(model.rewards), model.num_states
+    rows = model.transitions.reshape(count, -1, size * model.num_actions, size)
+    # No state can be worth more than the whole range of the rewards, for the rest of the run.
+    most = (np.ptp(finite_rewards(model).reshape(count, -1), axis=1) * exposure.steps)[
+        :, None, None, None
+    ]
+    values = np.maximum(stakes.next_values[:, 0], -1e150).reshape(count, -1, 1, size)
+    surprises = np.minimum(abs(values - (rows * values).sum(-1, keepdims=True)), most)
+    attempts = exposure.visits * ticks_per_step(model)[:, None, None]
+    expected = rows * attempts.reshape(*rows.shape[:-1], 1)
+    return Events(expected.reshape(count, -1), surprises.reshape(count, -1))
+
+
+def _shortages(
+    model: Model,
+    stakes: Stakes,
+    exposure: Exposure,
+    costs: Float[np.ndarray, "B C A"],
+    budgets: Float[np.ndarray, "B H"],
+) -> Events:
+    """Find the steps on which the arms that need a budget outnumber the places that it has.
+
+    The arms are taken to be independent and to follow the LP. With the places in order of what an
+    arm loses by going without, the event of kind j is that the first j places do not all fit.
+    """
+    uses = (costs > 0)[:, None]
+    losses = np.where(uses, np.inf, stakes.losses).min(-1)
+    losses = np.where(np.isfinite(losses), losses, 0)  # Where there is no way out, the run fails.
+    demand = np.where(uses, stakes.occupancy, 0)
+    staying = np.einsum("...sas->...sa", model.transitions)
+    leaving = (1 - by_place(model, staying))[:, None] * ticks_per_step(model)[:, None, None, None]
+    neediest_first = np.argsort(-losses, axis=-1)
+    shares, spending, outflow = (
+        np.take_along_axis((demand * x).sum(-1), neediest_first, -1).cumsum(-1)
+        for x in (1, costs[:, None], leaving)
+    )
+    shares, arms = np.clip(shares, 1e-300, 1), exposure.arms
+    room = np.floor(arms * budgets[..., None] * shares / np.maximum(spending, 1e-300) + 1e-9)
+    room = np.minimum(room, arms)
+    chance = np.where(room < arms, special.betainc(room + 1, np.maximum(arms - room, 1), shares), 0)
+
+    # A shortage lasts until the count falls back, and is as deep as the binomial's tail is long.
+    margin = np.maximum(room + 1 - arms * shares, 1)
+    depth = np.minimum((room + 2) / margin, 1 + np.sqrt(arms * shares))
+    duration = depth * shares / np.maximum(outflow * margin, 1e-300)
+    shortest = 1.0 if model.rates is None else 1e-300
+    duration = np.clip(duration, shortest, exposure.steps[:, None, None])
+    steps = exposure.runs * exposure.steps / stakes.losses.shape[1]
+    expected = np.maximum(np.diff(chance, prepend=0), 0) * steps[:, None, None] / duration
+    weights = (model.discount or 1.0) ** np.arange(stakes.losses.shape[1])[:, None]
+    cost = weights * np.take_along_axis(losses, neediest_first, -1) * depth * duration
+    if model.length:
+        expected[:, 0] = 0  # The first states are not drawn.
+    return Events(expected.reshape(len(costs), -1), cost.reshape(len(costs), -1))
+
+
+@np.errstate(all="ignore")
+def interval_floor(model: Model, stakes: Stakes, exposure: Exposure) -> Float[np.ndarray, " B"]:
+    """Return the half-width that the unseen events add to the reward's 95% interval."""
+    kinds = [(stakes.costs[..., k], stakes.budgets[..., k]) for k in range(stakes.costs.shape[-1])]
+    if model.budget == "exact":  # Then the rests are a budget too.
+        kinds.append((1 - stakes.costs[..., 0], 1 - stakes.budgets[..., 0]))
+    variance = _unseen_variance(_moves(model, stakes, exposure))
+    for costs, budgets in kinds:
+        variance += _unseen_variance(_shortages(model, stakes, exposure, costs, budgets))
+    divisor = exposure.arms * exposure.runs * (1 if model.length else exposure.steps)
+    return np.nan_to_num(special.ndtri(0.975) * np.sqrt(variance) / divisor, posinf=np.inf)

@@ -1,0 +1,101 @@
+"""Estimate what a run of finite length gets wrong about the long run.
+
+The mean remembers the start, and neighbouring batch means are correlated. Both effects are read off
+the Markov chain of one arm that takes each action as often as the simulated arms did.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from jaxrb.model.base import Model, finite_rewards
+from jaxrb.relaxation.costs import Stakes
+from jaxrb.simulation.rare_events import Exposure, ticks_per_step
+
+# The chain is followed for this many times the run's length, which stands for the long run.
+_FORESIGHT = 64
+
+
+class Memory(NamedTuple):
+    """How an arm remembers its past.
+
+    Attributes:
+        start_bias: The expected reward over the measured steps, less the long-run reward.
+        correlation_time: The sum of the reward's autocorrelations, in steps.
+    """
+
+    start_bias: Float[np.ndarray, " B"]
+    correlation_time: Float[np.ndarray, " B"]
+
+
+def _running_sums(
+    chains: Float[np.ndarray, "M S S"],
+    rewards: Float[np.ndarray, "M S"],
+    weights: Float[np.ndarray, "M 2 S"],
+    doublings: int,
+) -> Float[np.ndarray, "M 2 times"]:
+    """Weigh each state's expected reward over the first 1, 2, 4, ... steps, less its long-run part."""
+    sums = np.empty((*weights.shape[:2], doublings + 1))
+    totals, live = rewards[..., None], np.arange(len(chains))
+    for k in range(doublings + 1):
+        later = chains @ totals  # The reward of the next 2^k steps.
+        is_done = (np.ptp(chains, axis=1).max(-1) < 1e-9) | (k == doublings)
+        sums[live, :, k] = (weights[live] @ totals)[..., 0]
+        if len(done := live[is_done]):
+            rate = (weights[done] @ later[is_done]) / 2**k
+            sums[done, :, : k + 1] -= rate * 2.0 ** np.arange(k + 1)
+            sums[done, :, k + 1 :] = sums[done, :, k : k + 1]
+            live, chains, totals, later = (x[~is_done] for x in (live, chains, totals, later))
+        if not len(live):
+            break
+        totals, chains = totals + later, chains @ chains
+        chains[chains < 1e-100] = 0  # Denormal numbers would slow every product.
+    return sums
+
+
+@np.errstate(all="ignore")
+def memory_of(
+    model: Model,
+    stakes: Stakes,
+    exposure: Exposure,
+    start: Shaped[np.ndarray, "B ... S"],
+    burn_in: Float[np.ndarray, " B"],
+) -> Memory:
+    """Estimate the memory of a long-run average, for runs from the distribution `start`."""
+    count, size, choices = len(model.rewards), model.num_states, model.num_actions
+    visits = exposure.visits.reshape(-1, size, choices)
+    present = visits.sum(-1)
+    policy = np.where(
+        present[..., None] > 0, visits, np.nan_to_num(stakes.policy).reshape(visits.shape)
+    )
+    policy = np.nan_to_num(policy / policy.sum(-1, keepdims=True))
+    chains = np.einsum("msa,msat->mst", policy, model.transitions.reshape(*visits.shape, size))
+    rewards = (policy * finite_rewards(model).reshape(visits.shape)).sum(-1)
+
+    # Each type counts by its share of the arms, and its reward is measured from its own mean.
+    shares = np.nan_to_num(present.reshape(count, -1) / exposure.visits.sum((1, 2))[:, None])
+    shares = shares.reshape(present.shape)
+    of_type = shares.sum(-1, keepdims=True)
+    rewards -= np.nan_to_num((shares * rewards).sum(-1, keepdims=True) / of_type)
+    start = start.reshape(present.shape)
+    start = np.nan_to_num(of_type * start / start.sum(-1, keepdims=True))
+
+    # A chain that stays put half of the time has no period, and takes two ticks for each step.
+    ticks = 2 * ticks_per_step(model)
+    ends = ticks * (burn_in + np.nan_to_num(exposure.steps))
+    doublings = int(np.ceil(np.log2(_FORESIGHT * max(ends.max(), 1))))
+    weights = np.stack([start, shares * rewards], 1)
+    sums = _running_sums((chains + np.eye(size)) / 2, rewards, weights, doublings)
+    excess, covariance = sums.reshape(count, -1, 2, doublings + 1).sum(1).swapaxes(0, 1)
+
+    def at(time: Float[np.ndarray, " B"], sums: Float[np.ndarray, "B times"]) -> np.ndarray:
+        power = np.log2(np.maximum(time, 1))
+        low = np.floor(power).astype(int)
+        before, after = (sums[np.arange(count), k] for k in (low, low + 1))
+        return (before + (power - low) * (after - before)) * np.minimum(time, 1)
+
+    bias = (at(ends, excess) - at(ticks * burn_in, excess)) / (ticks * exposure.steps)
+    variance = (shares * rewards**2).reshape(count, -1).sum(1)
+    time = (at(ends, covariance) / variance - 2) / ticks
+    return Memory(np.nan_to_num(bias), np.where(np.isfinite(time), np.maximum(time, 0), 0))
