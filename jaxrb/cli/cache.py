@@ -23,6 +23,8 @@ def keep_compilations() -> None:
 
     from jaxrb.simulation import archive
 
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrb"
@@ -30,9 +32,10 @@ def keep_compilations() -> None:
         except (OSError, RuntimeError):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    if place := jax.config.values["jax_compilation_cache_dir"]:
+    if (place := jax.config.values["jax_compilation_cache_dir"]) and "://" not in place:
         archive.folder = Path(place)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.01)
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.01)
 
 
 def heals(warning: str) -> bool:

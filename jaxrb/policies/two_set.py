@@ -142,10 +142,8 @@ def largest_within(cone: Cone, low: Vector, high: Vector) -> Vector:
 def inner_set(cone: Cone, counts: Int[Array, " S"], previous: Int[Array, " S"]) -> Int[Array, " S"]:
     """As much of the previous set as is feasible, and then as many more arms as are."""
     present = counts.astype(cone.eta.dtype)
-    everyone = (
-        jnp.sqrt(jnp.maximum(present @ cone.metric @ present, 0))
-        <= cone.eta * present.sum() - cone.margin
-    )
+    squared_distance = (present[:, None] * cone.metric * present[None]).sum()
+    everyone = jnp.sqrt(jnp.maximum(squared_distance, 0)) <= cone.eta * present.sum() - cone.margin
     kept = largest_within(
         cone, 0 * present, jnp.where(everyone, present, previous.astype(present.dtype))
     )

@@ -1,7 +1,8 @@
-"""Traced programs on disk, so that a later process need not trace them again.
+"""Keep traced programs on disk, so that a later process need not trace them again.
 
-JAX's own cache saves only the compilation. An entry is named by everything that the tracing depends
-on, and begins with its checksum, so one that is stale or damaged is never used.
+JAX's own cache saves only the compilation. An entry here is named by everything that the tracing
+depends on, and begins with its checksum, so one that is stale or damaged is never used. Whatever
+else goes wrong, the program is traced afresh: a fault in the archive costs only time.
 """
 
 import contextlib
@@ -17,11 +18,29 @@ import jax
 
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
+from jaxrb.policies.protocol import PolicyError
 
-folder: Path | None = None  # only the command sets this
+folder: Path | None = None  # Only the command sets this.
 _MAX_ENTRIES = 400
+_CHECKSUM_BYTES = 32
 # Tracing holds Python's lock. In turns, one program compiles while the next is traced.
 _TRACING = threading.Lock()
+_GPU_PLATFORMS = ("cuda", "rocm")
+
+
+def is_open() -> bool:
+    """Say whether programs are being archived. Turning JAX's cache off turns the archive off."""
+    settings = jax.config.values
+    wanted = settings["jax_enable_compilation_cache"] and not settings["jax_disable_jit"]
+    return folder is not None and bool(wanted)
+
+
+def export_platforms(device: Any) -> tuple[str, ...]:
+    """Name a device's platform as `jax.export` does. CUDA and ROCm devices both report "gpu"."""
+    if device.platform != "gpu":
+        return (device.platform,)
+    version = getattr(getattr(device, "client", None), "platform_version", "")
+    return tuple(name for name in _GPU_PLATFORMS if name in version.lower()) or _GPU_PLATFORMS
 
 
 @functools.cache
@@ -31,65 +50,85 @@ def _code_digest() -> str:
 
 
 def _described(value: Any) -> Any:
-    """The same in every process. A `LookupError` for code that is not this package's."""
+    """Describe a static argument in the same way in every process.
+
+    Raises:
+        LookupError: If it holds a user's code, which may change, or calls the host.
+    """
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, tuple | list):
         return [_described(item) for item in value]
     owner = value if hasattr(value, "__qualname__") else type(value)
-    if not owner.__module__.startswith("jaxrb.") or getattr(
-        getattr(value, "traits", None), "calls_host", False
-    ):
+    calls_host = getattr(getattr(value, "traits", None), "calls_host", False)
+    if calls_host or not owner.__module__.startswith("jaxrb."):
         raise LookupError
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     return [owner.__qualname__, *(_described(getattr(value, f.name)) for f in fields if f.compare)]
 
 
-def _exported(path: Path, function: Callable[..., Any], platform: str, shapes: list[Any]) -> Any:
-    with contextlib.suppress(Exception):  # whatever is wrong with the entry, trace again
-        content = bytearray(path.read_bytes())
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return jax.export.deserialize(content[32:])
+def _exported(
+    path: Path, function: Callable[..., Any], platforms: tuple[str, ...], shapes: list[Any]
+) -> jax.export.Exported:
+    with contextlib.suppress(Exception):  # Whatever is wrong with the entry, trace again.
+        stored = bytearray(path.read_bytes())
+        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        if hashlib.sha256(content).digest() == checksum:
+            return jax.export.deserialize(content)
     with _TRACING:
-        content = jax.export.export(jax.jit(function), platforms=[platform])(*shapes).serialize()
+        content = jax.export.export(jax.jit(function), platforms=platforms)(*shapes).serialize()
     with contextlib.suppress(InputError, OSError):
         with storage.replacing(path) as stream:
             stream.write(hashlib.sha256(content).digest() + content)
         by_age = sorted(path.parent.glob("*.traced"), key=lambda entry: entry.stat().st_mtime)
         for entry in by_age[:-_MAX_ENTRIES]:
             entry.unlink()
-    # Read back even now, so that this process and the next compile the very same program.
+    # Read it back even now, so that this process and the next compile the very same program.
     return jax.export.deserialize(content)
 
 
-def kept(function: functools.partial, platform: str) -> Callable[..., Any]:
-    """The same function, for `jit`. Its results must be in plain tuples and dicts."""
+def _through_archive(function: functools.partial, device: Any) -> Callable[..., Any]:
+    """Return the same function, whose results must be in plain tuples and dicts."""
+    described, platforms = _described([function.func, *function.args]), export_platforms(device)
 
     def program(*arguments: Any) -> Any:
-        try:
-            settings = _described([function.func, *function.args])
-        except LookupError:
-            settings = None
-        if folder is None or settings is None:
-            return function(*arguments)
+        assert folder is not None
         leaves, structure = jax.tree.flatten(arguments)
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        name = repr(
-            (
-                settings,
-                structure,
-                shapes,
-                platform,
-                jax.__version__,
-                jax.lib.__version__,
-                _code_digest(),
-            )
-        )
+        versions = jax.__version__, jax.lib.__version__, _code_digest()
+        configuration = sorted(jax.config.values.items())
+        name = repr((described, structure, shapes, platforms, versions, configuration))
         path = folder / f"{hashlib.sha256(name.encode()).hexdigest()[:40]}.traced"
-        exported = _exported(
-            path, lambda *flat: function(*jax.tree.unflatten(structure, flat)), platform, shapes
-        )
-        return exported.call(*leaves)
+
+        def of_leaves(*flat: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, flat))
+
+        return _exported(path, of_leaves, platforms, shapes).call(*leaves)
 
     program.__name__ = function.func.__name__.lstrip("_")
     return program
+
+
+class ArchivedProgram:
+    """A jitted function that is read from the archive if it can be, and otherwise traced."""
+
+    def __init__(self, function: functools.partial, device: Any, jit: Callable[..., Any]) -> None:
+        self._traced, self.archived = jit(function), None
+        with contextlib.suppress(LookupError):
+            self.archived = jit(_through_archive(function, device))
+
+    def _attempt(self, use: Callable[[Any], Any]) -> Any:
+        if (archived := self.archived) is not None and is_open():
+            try:
+                return use(archived)
+            except (InputError, PolicyError):
+                raise
+            except Exception:  # If the fault is not the archive's, tracing will meet it again.
+                self.archived = None
+        return use(self._traced)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._attempt(lambda program: program(*arguments))
+
+    def eval_shape(self, *arguments: Any) -> Any:
+        return self._attempt(lambda program: program.eval_shape(*arguments))

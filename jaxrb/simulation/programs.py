@@ -114,7 +114,7 @@ def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
     start = functools.partial(_start, engine)
     advance = functools.partial(_advance, engine, slots, not on_cpu)
     if len(devices) == 1:
-        kept = [jit(archive.kept(function, devices[0].platform)) for function in (start, advance)]
+        kept = [archive.ArchivedProgram(function, devices[0], jit) for function in (start, advance)]
         return Programs(kept[0], kept[1], devices[0])
     mesh, runs = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
 

@@ -36,7 +36,7 @@ def group_cells(
     forms: dict[int, Policy], form: Form, arms: Sequence[int], steps: int
 ) -> list[Group]:
     """`forms` holds the policy for each position in `arms`; `steps` is the work in each cell."""
-    worth_a_program = _PADDING_TO_COMPILE if archive.folder is None else _PADDING_TO_LOAD
+    worth_a_program = _PADDING_TO_LOAD if archive.is_open() else _PADDING_TO_COMPILE
     groups: list[Group] = []
     for column in sorted(forms, key=lambda column: -arms[column]):
         policy, float64 = forms[column], needs_float64(forms[column], arms[column], form)

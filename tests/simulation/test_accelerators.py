@@ -1,6 +1,8 @@
 """What can be checked for a GPU or TPU without having one."""
 
+import contextlib
 import functools
+import itertools
 import re
 import types
 
@@ -9,44 +11,84 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.interface.registry import resolve
+from jaxrb.interface.registry import POLICIES, resolve
 from jaxrb.learning.training import _starts
 from jaxrb.model.base import flattened
 from jaxrb.model.form import form_of
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation import programs, tiling
+from jaxrb.simulation import archive, programs, tiling
+from jaxrb.simulation.choice import policy_for
 from jaxrb.simulation.ledger import Ledger
 from jaxrb.simulation.plan import make_plan
 from jaxrb.simulation.runner import Runner
 from jaxrb.simulation.settings import Settings
-from tests.instances import DEVICE_POLICIES, THREE, sparse_bandit
+from jaxrb.simulation.start import initial_law
+from tests.instances import JUMPING, THREE, sparse_bandit
 
 HOST_TRAFFIC = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
+FLEET = jaxrb.Fleet.from_bandits([THREE.replace(budget="at-most")] * 2)
+KINDS = {
+    "plain": jaxrb.example("adherence"),
+    "horizon": THREE.replace(horizon=3),
+    "discount": THREE.replace(discount=0.3),
+    "rates": JUMPING,
+    "fleet": FLEET,
+    "fleet with a discount": FLEET.replace(discount=0.3),
+    "several budgets and a horizon": jaxrb.example("plant").replace(horizon=2),
+}
+
+
+class StandIn:
+    """Reports what one of jaxlib's devices does. `lowering` is JAX's own name for its platform."""
+
+    def __init__(self, lowering, platform, version):
+        self.lowering, self.platform = lowering, platform
+        self.client = types.SimpleNamespace(platform=platform, platform_version=version)
+
+
+CUDA = StandIn("cuda", "gpu", "PJRT C API\ncuda 12090")
+ROCM = StandIn("rocm", "gpu", "PJRT C API\nrocm 60342134")
+TPU = StandIn("tpu", "tpu", "PJRT C API\nTFRT TPU v5 lite")
+
+
+def served():
+    """List each policy of the registry that needs no host, with each kind of model that it serves."""
+    for (name, policy), (kind, model) in itertools.product(POLICIES.items(), KINDS.items()):
+        with contextlib.suppress(jaxrb.PolicyUndefined):
+            if not policy.for_model(model).traits.calls_host:
+                yield pytest.param(name, 100, model, id=f"{name}, {kind}")
+
+
+@pytest.fixture(autouse=True)
+def archived(tmp_path, monkeypatch):
+    """Open the archive, as the command does."""
+    monkeypatch.setattr(archive, "folder", tmp_path)
 
 
 def tile(name, arms, bandit=THREE):
-    """A runner for eight runs with every diagnostic on, and their inputs."""
+    """Return a runner for eight runs with every diagnostic on, and their inputs."""
     bandit = flattened(bandit)
     lp, form = relax(bandit), form_of(bandit)
     policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
-    policy = policy.for_model(bandit)
-    (group,) = tiling.group_cells({0: policy.for_size(arms, bandit.num_states)}, form, [arms], 1)
+    (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, form, [arms], 1)
     ledger = Ledger(bandit, Settings([arms], 10, 8, 0, 0, trace=True), lp.value[:, None], [], [])
-    runner = Runner(form, group, make_plan(group.policy, bandit, lp), lp.stationary, ledger)
+    plan = make_plan(group.policy, bandit, lp)
+    assert plan.status[0] == "ok"
+    runner = Runner(form, group, plan, initial_law(None, bandit, None, [arms]), ledger)
     return runner, *runner.inputs(np.c_[np.zeros((8, 2), int), :8])
 
 
-def lowered(*case):
-    """The StableHLO of an accelerator's program, for each platform."""
-    runner, run, population = tile(*case)
+def lowered(name, arms, bandit=THREE, devices=(CUDA, ROCM, TPU)):
+    """Yield the StableHLO of the programs that the command would run on each device."""
+    runner, run, population = tile(name, arms, bandit)
     with jax.enable_x64(runner.group.float64):
-        state, _ = jax.eval_shape(
-            functools.partial(programs._start, runner.engine), run, population
-        )
-        advance = jax.jit(functools.partial(programs._advance, runner.engine, 16, True))
-        exports = (jax.export.export(advance, platforms=[p]) for p in ("cuda", "tpu"))
-        return [export(run, state, np.int32([0, 10, 1])).mlir_module() for export in exports]
+        for device in devices:
+            start, advance, _ = programs._build(runner.engine, 16, (device,))
+            state, _ = start.eval_shape(run, population)
+            calls = (start, (run, population)), (advance, (run, state, np.int32([0, 10, 1])))
+            traces = (program.archived.trace(*arguments) for program, arguments in calls)
+            yield "".join(x.lower(lowering_platforms=(device.lowering,)).as_text() for x in traces)
 
 
 def test_an_accelerators_blocks_of_steps_change_no_number():
@@ -66,8 +108,9 @@ def test_an_accelerators_blocks_of_steps_change_no_number():
 @pytest.mark.parametrize(
     ("name", "arms", "bandit"),
     [
-        *((name, 100, THREE) for name in [*DEVICE_POLICIES, "learned"]),
+        *served(),
         ("ftva", 10**9, THREE),
+        ("lp-index", 4, FLEET),
         ("lp-index", 100, sparse_bandit(30)),
         ("lp-index", 10**4, sparse_bandit(30)),
     ],
@@ -76,11 +119,46 @@ def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit)
     for module in lowered(name, arms, bandit):
         assert "stablehlo.while" in module
         assert not re.search(HOST_TRAFFIC, module)
-        assert all(
-            "HIGHEST, HIGHEST" in line
-            for line in module.splitlines()
-            if "stablehlo.dot_general" in line
-        )
+        products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+        assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+def test_a_gpu_of_unknown_make_gets_a_program_for_either():
+    unknown = [StandIn(lowering, "gpu", "") for lowering in ("cuda", "rocm")]
+    assert all("stablehlo.while" in module for module in lowered("lp-index", 100, devices=unknown))
+
+
+@pytest.mark.parametrize("fault", ["another platform", "no export"])
+def test_a_fault_in_the_archive_costs_only_time(fault, monkeypatch):
+    def reward():
+        programs._cached.cache_clear()
+        return jaxrb.simulate(THREE, "lp-index", 10, 2000).reward
+
+    wanted = reward()
+    if fault == "another platform":
+        monkeypatch.setattr(archive, "export_platforms", lambda device: ("gpu",))
+    else:
+        monkeypatch.setattr(jax.export, "deserialize", None)
+    np.testing.assert_array_equal(reward(), wanted)
+
+
+def test_the_archive_follows_jaxs_configuration(tmp_path):
+    def entries(setting, value):
+        programs._cached.cache_clear()
+        previous = jax.config.values[setting]
+        jax.config.update(setting, value)
+        try:
+            jaxrb.simulate(THREE, "lp-index", 10, 2000)
+        finally:
+            jax.config.update(setting, previous)
+        return len(list(tmp_path.glob("*.traced")))
+
+    assert entries("jax_enable_compilation_cache", False) == 0
+    assert (
+        0
+        < entries("jax_threefry_partitionable", True)
+        < entries("jax_threefry_partitionable", False)
+    )
 
 
 def test_the_check_would_notice_a_callback():
@@ -88,8 +166,6 @@ def test_the_check_would_notice_a_callback():
         return jax.pure_callback(np.sin, x, x)
 
     assert re.search(HOST_TRAFFIC, jax.jit(calling).lower(1.0).as_text())
-    with pytest.raises((NotImplementedError, ValueError)):
-        lowered("lp-update", 100)
 
 
 def test_tiles_follow_the_back_end_and_its_memory():
