@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import cache, fitting, live, models, report, runs, signals, sweeps
+from jaxrb.cli import cache, doctor, fitting, live, models, report, runs, signals, sweeps
 from jaxrb.cli.flags import with_model_flags
 from jaxrb.cli.terminal import reporting_errors
 
@@ -29,6 +29,7 @@ for command in (
 ):
     app.command()(with_model_flags(command))
 app.command()(models.examples)
+app.command()(doctor.doctor)
 
 
 def _show_version(asked: bool) -> None:
