@@ -7,6 +7,7 @@ maximising reward with the bias as terminal value.
 import dataclasses
 import functools
 import math
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,14 @@ _WHOLE_HORIZON, _LAST_WEIGHT, _FLEET_VARIABLES = 100, 0.01, 2000
 _THRIFT = 1e-5  # of a usual loss, so that nothing is spent for no gain
 
 
+class _Default(int):
+    """A number that the user did not ask for, and that may therefore be suited to the model."""
+
+
+_USUAL_HORIZON = _Default(30)
+_MAX_IDLE_PLANNERS = 256
+
+
 class _Layout(NamedTuple):
     """The model crosses to the host as one array, since each argument of a callback costs a pivot."""
 
@@ -43,12 +52,44 @@ class _Layout(NamedTuple):
     slides: bool  # whether the plan begins at the present step, or always at the first
 
 
-@functools.lru_cache(maxsize=256)
-def _idle_planners(layout: _Layout, step: int, model: bytes) -> list[Planner]:
-    return []
+class _IdlePlanners:
+    """The planners that no thread is using, by layout, model and step, the latest last."""
+
+    def __init__(self) -> None:
+        self._planners: dict[tuple[_Layout, bytes, int], list[Planner]] = {}
+        self._lock = threading.Lock()
+
+    def take(self, layout: _Layout, model: bytes, step: int) -> tuple[Planner | None, bool]:
+        """Return a planner if there is one, and whether it is already set to this step.
+
+        A long horizon passes through more steps than are kept, so dropping the oldest would always
+        drop the next one needed. The previous step's planner moves on instead.
+        """
+        with self._lock:
+            is_full = len(self._planners) >= _MAX_IDLE_PLANNERS
+            for source in (step, step - 1) if is_full else (step,):
+                if idle := self._planners.get(key := (layout, model, source)):
+                    planner = idle.pop()
+                    if not idle:
+                        del self._planners[key]
+                    return planner, source == step
+        return None, False
+
+    def put(self, layout: _Layout, model: bytes, step: int, planner: Planner) -> None:
+        with self._lock:
+            self._planners.setdefault((layout, model, step), []).append(planner)
+            # The margin is for the planners that other threads hold at the moment.
+            if len(self._planners) > _MAX_IDLE_PLANNERS + 32:
+                del self._planners[next(iter(self._planners))]
 
 
-def _planner(layout: _Layout, step: int, model: Float[np.ndarray, " numbers"]) -> Planner:
+_IDLE = _IdlePlanners()
+
+
+def _planner(
+    layout: _Layout, step: int, model: Float[np.ndarray, " numbers"], spare: Planner | None
+) -> Planner:
+    """Set a spare planner of the same model to this step, or build one."""
     places, choices, size, kinds, window, steps, slides = layout
     shapes = [
         (places, choices, size),
@@ -64,9 +105,11 @@ def _planner(layout: _Layout, step: int, model: Float[np.ndarray, " numbers"]) -
         else np.minimum(np.arange(window), steps - 1)
     )
     weights = discount ** np.arange(len(ahead))
-    return Planner(
-        transitions, spends, weights[:, None, None] * costs[ahead], budgets[ahead], bool(exact)
-    )
+    costs = weights[:, None, None] * costs[ahead]
+    if spare is None or spare.horizon < len(ahead):
+        return Planner(transitions, spends, costs, budgets[ahead], bool(exact))
+    spare.aim(costs, budgets[ahead])
+    return spare
 
 
 def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
@@ -77,13 +120,11 @@ def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
     plans = []
     for row, shares in zip(rows, now, strict=True):
         step, model = min(int(row[known]), layout.steps - 1) * layout.slides, row[known + 1 :]
-        idle = _idle_planners(layout, step, model.tobytes())
-        try:
-            planner = idle.pop()
-        except IndexError:
-            planner = _planner(layout, step, model)
+        planner, is_ready = _IDLE.take(layout, key := model.tobytes(), step)
+        if planner is None or not is_ready:
+            planner = _planner(layout, step, model, planner)
         plans.append(planner.first_step(shares))
-        idle.append(planner)
+        _IDLE.put(layout, key, step, planner)
     return np.array(plans, np.float32).reshape(*inputs.shape[:-1], layout.places, layout.choices)
 
 
@@ -95,12 +136,13 @@ class LPUpdate(Policy):
     with a discount, until the weight is 1%; and on a large fleet, as few as 2.
     """
 
-    horizon: int = 30
+    horizon: int = _USUAL_HORIZON
     serves = ("fleet", "horizon", "discount")
     traits = Traits(float64=False, calls_host=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "horizon", whole_number("horizon", self.horizon, 1, 1000))
+        if not isinstance(self.horizon, _Default):
+            object.__setattr__(self, "horizon", whole_number("horizon", self.horizon, 1, 1000))
 
     @property
     def name(self) -> str:
@@ -109,7 +151,7 @@ class LPUpdate(Policy):
     def for_model(self, model: Model) -> Policy:
         super().for_model(model)
         (places, choices), window = form_of(model).rewards.shape[-2:], self.horizon
-        if window == LPUpdate.horizon:
+        if isinstance(window, _Default):
             if model.length:
                 fading = (
                     math.ceil(math.log(_LAST_WEIGHT, model.discount))
@@ -123,7 +165,9 @@ class LPUpdate(Policy):
         steps = model.horizon or min(model.length or 1, window)
         return _Planning(
             self.name,
-            _Layout(places, choices, model.num_states, kinds, window, steps, bool(model.horizon)),
+            _Layout(
+                places, choices, model.num_states, kinds, int(window), steps, bool(model.horizon)
+            ),
         )
 
 

@@ -46,38 +46,45 @@ class Planner:
         flow = flow_matrix(transitions / transitions.sum(-1, keepdims=True))
         matrix = sparse.vstack(constraints(flow, spends.reshape(-1, kinds), horizon), "csr")
         matrix.eliminate_zeros()
-        upper = np.r_[np.zeros(horizon * places), budgets.ravel()]
-        columns = np.arange(matrix.shape[1], dtype=np.int32)
-        # With ties broken for good, a plan does not depend on which were made before it.
-        costs = costs.ravel() + 1e-5 * np.random.default_rng(0).random(len(columns))
-
-        self._places, self._cells = places, flow.shape[1]
+        rows, columns = matrix.shape
+        self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
         self._optimal = highspy.HighsModelStatus.kOptimal
-        self._equal = (np.arange(len(upper)) < horizon * places) | exact
-        self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)].astype(
-            np.int32
-        )
-        self._later = np.where(np.isin(np.arange(len(upper)), self._changing), 0, upper)
-        solver: Any = highspy.Highs()
-        self._solver = solver
-        for option in {
-            "output_flag": False,
-            "solver": "simplex",
-            "dual_feasibility_tolerance": 1e-9,
-        }.items():
-            self._solver.setOptionValue(*option)
-        self._solver.addVars(len(columns), np.zeros(len(columns)), np.full(len(columns), np.inf))
-        self._solver.changeColsCost(len(columns), columns, costs)
-        lower = np.where(self._equal, upper, -np.inf)
-        self._solver.addRows(
-            len(upper), lower, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
-        )
+        self._equal = (np.arange(rows) < horizon * places) | exact
+        self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)]
 
+        self._solver: Any = highspy.Highs()
+        options = {"output_flag": False, "solver": "simplex", "dual_feasibility_tolerance": 1e-9}
+        for option in options.items():
+            self._solver.setOptionValue(*option)
+        self._solver.addVars(columns, np.zeros(columns), np.full(columns, np.inf))
+        self._sides = np.zeros(rows)
+        lower = np.where(self._equal, 0, -np.inf)
+        self._solver.addRows(
+            rows, lower, self._sides, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+        )
         inputs = len(self._changing) + 1
-        room = int(np.clip(_MAX_PIECE_BYTES // (8 * inputs * len(upper)), 16, _MAX_PIECES))
+        room = int(np.clip(_MAX_PIECE_BYTES // (8 * inputs * rows), 16, _MAX_PIECES))
         self._room = room * (places <= _MAX_PLACES_FOR_PIECES)
+        self.aim(costs, budgets)
+
+    def aim(self, costs: Float[np.ndarray, "H C A"], budgets: Float[np.ndarray, "H K"]) -> None:
+        """Plan for these costs and budgets from now on. Any further steps of the LP cost nothing."""
+        # With ties broken for good, a plan does not depend on which were made before it.
+        objective = np.zeros(self.horizon * self._cells)
+        objective[: costs.size] = costs.ravel() + 1e-5 * np.random.default_rng(0).random(costs.size)
+        columns = np.arange(len(objective), dtype=np.int32)
+        self._solver.changeColsCost(len(columns), columns, objective)
+        budgets = np.pad(budgets, ((0, self.horizon - len(budgets)), (0, 0)), "edge")
+        sides = np.r_[np.zeros(self.horizon * self._places), budgets.ravel()]
+        for row in np.flatnonzero(sides != self._sides).tolist():
+            self._solver.changeRowBounds(
+                row, sides[row] if self._equal[row] else -np.inf, sides[row]
+            )
+        self._sides, self._later = sides, sides.copy()
+        self._later[self._changing] = 0
+
         self._pieces: list[_Piece] = []
-        self._near = np.zeros((0, _NEAR_WALLS, inputs))
+        self._near = np.zeros((0, _NEAR_WALLS, len(self._changing) + 1))
         self._last_used: list[int] = []
         self._asked, self._credit = 0, 8.0
 
