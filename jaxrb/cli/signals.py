@@ -3,12 +3,17 @@
 import contextlib
 import os
 import signal
+import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# The time that a command has to tidy up, before it is ended wherever it is.
+_GRACE_SECONDS = 1.5
+_SHOW_CURSOR = "\x1b[?25h"
 _received: list[int] = []
 
 
@@ -23,6 +28,40 @@ def stop_if_asked() -> None:
         raise KeyboardInterrupt
 
 
+def _exit_for(number: int) -> NoReturn:
+    # At an ordinary exit, a distributed run would wait minutes for the other processes.
+    with contextlib.suppress(OSError, ValueError):
+        if sys.stderr.isatty():
+            sys.stderr.write(_SHOW_CURSOR)  # A progress bar may have hidden it.
+        sys.stderr.flush()
+    os._exit(128 + number)
+
+
+def _watch(receiver: socket.socket) -> None:
+    """End the process if it is still running shortly after a signal."""
+    while numbers := receiver.recv(1):
+        if numbers[0] in _SIGNALS:
+            time.sleep(_GRACE_SECONDS)
+            _exit_for(numbers[0])
+
+
+@contextlib.contextmanager
+def _watched() -> Iterator[None]:
+    """Hear of signals in a thread, since Python runs no handler until a solver returns."""
+    sender, receiver = socket.socketpair()
+    sender.setblocking(False)
+    previous = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
+    (watcher := threading.Thread(target=_watch, args=(receiver,), daemon=True)).start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(previous)
+        sender.close()
+        if not _received:
+            watcher.join()
+            receiver.close()
+
+
 @contextlib.contextmanager
 def stoppable() -> Iterator[None]:
     """Exit as a shell expects, whatever the interruption has turned into on its way up."""
@@ -33,12 +72,11 @@ def stoppable() -> Iterator[None]:
     handlers, hook = {number: signal.signal(number, _stop) for number in heeded}, sys.unraisablehook
     sys.unraisablehook = lambda event: None if _received else hook(event)
     try:
-        yield
+        with _watched():
+            yield
     finally:
         sys.unraisablehook = hook
         for number, handler in handlers.items():
             signal.signal(number, handler)
         if _received:
-            # At an ordinary exit, a distributed run would wait minutes for the other processes.
-            sys.stderr.flush()
-            os._exit(128 + _received[0])
+            _exit_for(_received[0])

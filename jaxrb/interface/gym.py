@@ -1,10 +1,12 @@
 """An `Environment` behind Gymnasium's interface."""
 
+import os
 from typing import Any
 
 import gymnasium
 import jax
 import numpy as np
+from jax._src import xla_bridge
 from jaxtyping import Array, Float
 
 from jaxrb.model.errors import InputError, whole_number
@@ -25,6 +27,23 @@ def _step(
     return (*environment.step(key, counts, pulls, time), pulls)
 
 
+class _Forks:
+    """Notes whether this process is a fork of one in which JAX was running.
+
+    JAX's threads do not survive a fork, so its first call in such a process would wait for ever.
+    """
+
+    jax_was_running = False
+
+    @classmethod
+    def note(cls) -> None:
+        cls.jax_was_running = bool(xla_bridge._backends)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_Forks.note)
+
+
 class PopulationEnv(gymnasium.Env):
     """An episode ends with the model's last step, or once forbidden actions bar the budget."""
 
@@ -35,7 +54,8 @@ class PopulationEnv(gymnasium.Env):
         observed = environment.bandit.rewards[..., 0].size + bool(self._length)
         self.observation_space = gymnasium.spaces.Box(0, 1, (observed,), np.float32)
         self.action_space = gymnasium.spaces.Box(-1, 1, action_shape, np.float32)
-        self._environment, self._steps = jax.device_put(environment), 0
+        # JAX is not started until `reset`, since AsyncVectorEnv builds one of these before it forks.
+        self._environment, self._steps = environment, 0
         self._max_steps = (
             np.inf if max_steps is None else whole_number("max_steps", max_steps, 1, 10**12)
         )
@@ -56,7 +76,12 @@ class PopulationEnv(gymnasium.Env):
         self, *, seed: int | None = None, options: Any = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        self._steps = 0
+        if _Forks.jax_was_running:
+            raise RuntimeError(
+                "This process was forked from one that had already run JAX, so JAX would hang here. "
+                "Start the workers afresh, as in AsyncVectorEnv(..., context='spawn')."
+            )
+        self._environment, self._steps = jax.device_put(self._environment), 0
         return self._observe(_reset(self._environment, self._words()))
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:

@@ -36,6 +36,7 @@ from jaxrb.simulation.settings import MAX_STEPS
 from jaxrb.simulation.start import Initial, Start, initial_law, is_drawn, start_at
 from jaxrb.simulation.step import Engine, Fault, Run
 
+_MAX_BYTES, _WORKING_BYTES_PER_STEP = 2**30, 16
 _counted = refusing_derivative(
     "A rollout counts arms in whole numbers, so it has no derivative in the transitions or the "
     "budget. Use jaxrb.diff: mean_field, gaussian or sampled_reward."
@@ -157,6 +158,17 @@ def reward_of(
     return (visits.astype(float) * worth).sum() / jnp.asarray(arms, float)
 
 
+def _check_size(steps: int, outputs: Any) -> None:
+    """Refuse a run whose record would not fit in memory, given the shapes of one step's."""
+    recorded = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(outputs))
+    if steps > (most := _MAX_BYTES // (recorded + _WORKING_BYTES_PER_STEP)):
+        raise InputError(
+            f"A rollout keeps every step, and {steps:,} steps of this one would take more than the "
+            f"limit of {_MAX_BYTES >> 30} GiB, which holds {most:,}. jaxrb.simulate runs any number "
+            "of steps in constant memory."
+        )
+
+
 def _run(
     engine: Engine,
     steps: int,
@@ -180,7 +192,10 @@ def _run(
         carry = (state, step_words(run.seed, time + 1), time + 1)
         return carry, (reward, outcome.faults | faults, outcome.records)
 
-    return jax.lax.scan(step, (state, step_words(run.seed, 0), jnp.zeros((), int)), length=steps)[1]
+    carry = (state, step_words(run.seed, 0), jnp.zeros((), int))
+    step = jax.jit(step)  # Then its shapes and the scan need only one trace between them.
+    _check_size(steps, jax.eval_shape(step, carry, None)[1])
+    return jax.lax.scan(step, carry, length=steps)[1]
 
 
 _run_compiled = jax.jit(_run, static_argnums=(0, 1, 2))

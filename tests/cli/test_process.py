@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -92,3 +93,46 @@ def test_a_damaged_cache_heals(tmp_path):
 )
 def test_a_process_gets_its_share_of_the_nodes_gpus(environment, gpus):
     assert own_gpus(dict(pair.split("=") for pair in environment.split())) == gpus
+
+
+# A long call into compiled code, during which Python runs no signal handler.
+STUCK = """
+import hashlib, signal, sys, jaxrb, jaxrb.cli
+def solve(*_):
+    print("solving", flush=True)
+    hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)
+jaxrb.analyze = solve
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jaxrb.cli.main()
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_does_not_wait_for_a_solver(number):
+    words = [sys.executable, "-c", STUCK, "analyze", "two-state"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline() == b"solving\n"
+            time.sleep(0.2)
+            process.send_signal(number)
+            assert process.wait(60) == 128 + number
+        finally:
+            process.kill()
+
+
+FORKING = """
+import sys, gymnasium, jax, jaxrb
+if sys.argv[1] == "used":
+    jax.numpy.ones(2).sum()
+make = lambda: jaxrb.Environment(jaxrb.example("three-state"), 10).to_gymnasium()
+workers = gymnasium.vector.AsyncVectorEnv([make] * 2, context="fork")
+workers.reset(seed=0)
+print(workers.step(workers.action_space.sample())[0].sum().round())
+workers.close()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_forked_gymnasium_workers_run_or_say_why_not():
+    assert run("fresh", program=("-c", FORKING), timeout=120).stdout == "2.0\n"
+    assert "context='spawn'" in run("used", program=("-c", FORKING), timeout=120).stderr

@@ -127,3 +127,9 @@ def test_gymnasium():
     steps = [env.step(np.float32([1, 0.5, -1])) for _ in range(3)]
     assert [step[3] for step in steps] == [False, False, True]
     assert all(step[4]["pulls"][1] > 0 == step[4]["pulls"][[0, 2]].sum() for step in steps)
+
+
+def test_a_rollout_that_would_not_fit_in_memory_is_refused():
+    params = jaxrb.prepare(THREE, "lp-index")
+    with pytest.raises(jaxrb.InputError, match="keeps every step"):
+        jaxrb.rollout(THREE, "lp-index", params, jax.random.key(0), steps=10**9)
