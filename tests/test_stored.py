@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.model.evidence import moves_by_row
 from tests.instances import THREE
 
-FIRST, SECOND = (Path(__file__).parent / "stored" / version for version in "12")
+FIRST, SECOND, THIRD = (Path(__file__).parent / "stored" / version for version in "123")
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
@@ -81,3 +82,18 @@ def test_a_memory_results_and_a_sweep_of_a_fleet_with_a_horizon():
     )
     np.testing.assert_allclose([swept.reward[0], swept.bounds[0]], [result.reward, result.bounds])
     np.testing.assert_allclose(result.reward, [0.825, 0.910714286])
+
+
+@pytest.mark.parametrize("suffix", ["json", "npz", "mat"])
+def test_a_fitted_model_with_its_counts(suffix):
+    model = jaxrb.load(THIRD / f"fitted.{suffix}")
+    assert model.states == ("dead", "ill", "well")
+    assert moves_by_row(model).tolist() == [[np.inf, np.inf], [2, 2], [3, 0]]
+
+
+def test_results_and_a_sweep_with_widened_intervals():
+    for result in (
+        jaxrb.Result.load(THIRD / "results.npz"),
+        jaxrb.load_sweep(THIRD / "sweep")["lp-index"],
+    ):
+        np.testing.assert_allclose(result.reward_ci95, 0.0782108136)
