@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
-.PHONY: run test quick lint floors reproduce follow-ups learned figures bench
+.PHONY: run test quick lint floors reproduce follow-ups coverage learned figures bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
@@ -32,6 +32,9 @@ reproduce: .venv/.library
 follow-ups: .venv/.library
 	$(BIN)/python -m experiments.fleet_gap
 	$(BIN)/python -m experiments.two_set_gap
+
+coverage: .venv/.library
+	$(BIN)/python -m experiments.coverage
 
 learned: .venv/.library
 	$(BIN)/python -m experiments.choose_alpha

@@ -84,7 +84,7 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
         )
     if result._widening is not None:
         yield (
-            result._widening > 0.9 * result.reward_ci95,
+            result._widening > np.maximum(0.9 * result.reward_ci95, 1e-3 * np.abs(result.reward)),
             "the runs are too short for the model's rare and costly events, or to forget their "
             "start, so the interval was widened. More steps, more replications or a burn-in will "
             "narrow it, and precision (--precision) chooses them.",

@@ -54,7 +54,11 @@ def test_paired_differences_are_narrower_and_say_who_is_ahead():
         budget="at-most", alpha=0.75, rewards=THREE.rewards + np.arange(3)[:, None] / 100
     )
     results = jaxrb.compare(
-        slack, {"a": "priority:0>1>2", "same": "priority:0>1>2", "b": "priority:1>0>2"}, 100, 400
+        slack,
+        {"a": "priority:0>1>2", "same": "priority:0>1>2", "b": "priority:1>0>2"},
+        100,
+        2000,
+        burn_in=100,
     )
     assert results.difference("a", "same").ahead.tolist() == [""]
     found = results.difference("b", "a")
