@@ -7,11 +7,11 @@ from .files.instances import load, save
 from .fitting.assessment import Assessment
 from .fitting.estimate import fit
 from .fitting.posterior import Fit
+from .gradients.training import train
 from .interface.checker import check_policy
 from .interface.environment import Environment
 from .interface.pure import Rollout, prepare, rollout
 from .interface.simulating import compare, simulate
-from .learning.training import train
 from .model.bandit import Bandit
 from .model.errors import InputError, JaxrbWarning
 from .model.examples import example
@@ -26,7 +26,7 @@ from .policies.single_arm import SingleArm
 from .relaxation.certificate import Certificate
 from .relaxation.lp import Relaxation, solve_lp
 from .reporting.reasons import explain
-from .simulation.result import Comparison, Difference, Result
+from .results.result import Comparison, Difference, Result
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
 from .sweep.sources import RandomFamily

@@ -13,12 +13,12 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
+from jaxrb.engine.allowance import allowance
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
-from jaxrb.simulation.allowance import allowance
 
 MAX_BYTES = 6 * 2**30
 MAX_OPERATIONS_PER_SWEEP = 3 * 10**11

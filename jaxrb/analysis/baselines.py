@@ -9,7 +9,7 @@ from jaxrb.interface.simulating import compare
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.priority import Priority
-from jaxrb.simulation.result import Comparison, Result
+from jaxrb.results.result import Comparison, Result
 
 
 class Estimate(NamedTuple):

@@ -21,7 +21,7 @@ from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import whittle
 from jaxrb.relaxation.lp import Relaxation, assumption_holds, relax_or_refuse
 from jaxrb.relaxation.records import Record, unflatten
-from jaxrb.simulation.crew import Crew
+from jaxrb.running.threads import Crew
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxrb.analysis.backups import Backups, Values, backups_of
 from jaxrb.analysis.count_space import vectors
+from jaxrb.engine.start import Initial, initial_law, is_drawn, start_at, with_start
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host
 from jaxrb.model.display import Displayed
@@ -18,9 +19,8 @@ from jaxrb.model.population import as_run
 from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import relax_or_refuse
 from jaxrb.relaxation.precise import depth
-from jaxrb.simulation.evaluation import Progress, part_of
-from jaxrb.simulation.settings import arm_counts
-from jaxrb.simulation.start import Initial, initial_law, is_drawn, start_at, with_start
+from jaxrb.results.settings import arm_counts
+from jaxrb.running.evaluation import Progress, part_of
 
 _MAX_OPERATIONS, _MAX_SWEEPS = 3 * 10**13, 200_000
 _DAMPING = 0.8  # below 1, so that periodic chains converge

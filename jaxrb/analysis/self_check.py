@@ -15,8 +15,8 @@ from jaxrb.model.base import Model
 from jaxrb.model.examples import example
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.generators import random_bandits
-from jaxrb.simulation.crew import Crew
-from jaxrb.simulation.evaluation import Progress
+from jaxrb.running.evaluation import Progress
+from jaxrb.running.threads import Crew
 
 _ARMS, _THREADS = 100, 4
 # Two estimates agree if they are within this many 95% half-widths of their difference.

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.engine.start import Initial, initial_law
 from jaxrb.interface.registry import resolve
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import flattened, on_host, require
@@ -11,8 +12,7 @@ from jaxrb.model.limits import MAX_ENTRIES
 from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of, undefined_here
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation.result import Trajectory
-from jaxrb.simulation.start import Initial, initial_law
+from jaxrb.results.result import Trajectory
 
 
 def follow_order(

@@ -21,7 +21,7 @@ def keep_compilations() -> None:
     """Turn on JAX's cache, unless the user has configured it."""
     import jax
 
-    from jaxrb.simulation import archive
+    from jaxrb.running import archive
 
     if not jax.config.values["jax_enable_compilation_cache"]:
         return

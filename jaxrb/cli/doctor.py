@@ -63,7 +63,7 @@ def _as_markdown(report: dict[str, Any]) -> str:
 def doctor(json: opt.Json = False) -> None:
     """Check the default device against known answers, and print a report to paste into an issue."""
     from jaxrb.analysis import self_check
-    from jaxrb.simulation.crew import usual_devices
+    from jaxrb.engine.devices import usual_devices
 
     keep_compilations()
     devices = usual_devices()

@@ -118,7 +118,7 @@ class ModelFlags:
             model = model.replace(name=model.name or path.stem)
         if self.initial is None:
             return model
-        from jaxrb.simulation.start import with_start
+        from jaxrb.engine.start import with_start
 
         return with_start(model, self.start, arms or [1])
 

@@ -68,7 +68,7 @@ def report(
     from jaxrb.reporting import advice
     from jaxrb.reporting.page import Advice, page
     from jaxrb.reporting.words import recommendation
-    from jaxrb.simulation.settings import Settings
+    from jaxrb.results.settings import Settings
 
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)

@@ -13,7 +13,7 @@ from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxrb.simulation.result import Comparison
+    from jaxrb.results.result import Comparison
 
 
 def _write(comparison: "Comparison", title: str | None, folder: Path) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrb.simulation.movers import Arms, Mover
+from jaxrb.engine.movers import Arms, Mover
 
 PerArm = Int[np.ndarray, " N"]
 

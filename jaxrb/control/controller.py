@@ -12,6 +12,10 @@ from jaxrb.control.arms import places_of, plain_ids
 from jaxrb.control.assignment import Assignment, Counted, world
 from jaxrb.control.cautions import warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.situation import Id, Situation, Step, allowance_of, solved, with_pulls
+from jaxrb.engine.allowance import narrowed
+from jaxrb.engine.choice import mover_for, needs_float64, policy_for
+from jaxrb.engine.preparation import Plan, forbids, make_plan, rules_of
+from jaxrb.engine.step import Engine, Fault, Run, leaf_like, leaf_on_host
 from jaxrb.files import storage
 from jaxrb.interface.registry import resolve
 from jaxrb.interface.simulating import warn_of_no_pulls
@@ -29,10 +33,6 @@ from jaxrb.policies.protocol import (
     name_of,
     undefined_here,
 )
-from jaxrb.simulation.allowance import narrowed
-from jaxrb.simulation.choice import mover_for, needs_float64, policy_for
-from jaxrb.simulation.plan import Plan, forbids, make_plan, rules_of
-from jaxrb.simulation.step import Engine, Fault, Run, leaf_like, leaf_on_host
 
 VERSION = 2
 

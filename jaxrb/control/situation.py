@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrb.engine.allowance import Allowance, allowance
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.fleet import Fleet
@@ -14,7 +15,6 @@ from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
 from jaxrb.relaxation.cautions import warn_of_instances
 from jaxrb.relaxation.costs import Stakes, stakes_of
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation.allowance import Allowance, allowance
 
 Id = str | int
 

@@ -16,8 +16,8 @@ from jaxrb.model.population import as_run
 from jaxrb.relaxation.costs import Stakes, stakes_of
 from jaxrb.relaxation.indices import ranks
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation.evaluation import Belief, Progress, evaluate, part_of
-from jaxrb.simulation.settings import Settings
+from jaxrb.results.settings import Settings
+from jaxrb.running.evaluation import Belief, Progress, evaluate, part_of
 
 # The work on each draw: arm-steps, and steps at the least and the most.
 _ARM_STEPS, _STEPS = 200_000, (400, 2500)

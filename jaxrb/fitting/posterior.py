@@ -18,7 +18,7 @@ from jaxrb.model.errors import InputError, Seed, seed_number, whole_number
 from jaxrb.model.evidence import FEW_MOVES, moves_by_row, row_labels
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import check_size
-from jaxrb.simulation.evaluation import Progress
+from jaxrb.running.evaluation import Progress
 
 # An assessment takes this many probabilities at a time, which keeps it within 2 GB.
 MAX_ASSESSED_ENTRIES = 4_000_000

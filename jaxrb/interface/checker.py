@@ -9,6 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrb.engine.allowance import allowance, narrowed
+from jaxrb.engine.choice import mover_for, needs_float64, policy_for
+from jaxrb.engine.preparation import forbids, make_plan, rules_of
+from jaxrb.engine.step import Engine, Fault, Run, leaf_on_host
 from jaxrb.interface.registry import resolve
 from jaxrb.model.bandit import BUDGETS
 from jaxrb.model.base import Model, flattened, on_host
@@ -18,11 +22,7 @@ from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.choice import mover_for, needs_float64, policy_for
-from jaxrb.simulation.plan import forbids, make_plan, rules_of
-from jaxrb.simulation.settings import arm_counts
-from jaxrb.simulation.step import Engine, Fault, Run, leaf_on_host
+from jaxrb.results.settings import arm_counts
 
 _TRACING_ERRORS = (
     jax.errors.JAXTypeError,

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxrb.engine.allowance import Allowance, allowance
+from jaxrb.engine.choice import mover_for
+from jaxrb.engine.movers import Mover
+from jaxrb.engine.start import Initial, Start
 from jaxrb.interface import pure
 from jaxrb.model.base import Model, is_scheduled
 from jaxrb.model.errors import InputError
@@ -18,10 +22,6 @@ from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares, whole_actions
 from jaxrb.policies.priority import Order, pull_in_order
 from jaxrb.policies.protocol import Budget, Policy, by_action
 from jaxrb.sampling import noise
-from jaxrb.simulation.allowance import Allowance, allowance
-from jaxrb.simulation.choice import mover_for
-from jaxrb.simulation.movers import Mover
-from jaxrb.simulation.start import Initial, Start
 
 _PROBLEMS = (
     "the counts do not sum to the arms",

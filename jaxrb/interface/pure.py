@@ -8,8 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
+from jaxrb.engine.allowance import allowance
+from jaxrb.engine.choice import mover_for, needs_float64, policy_for
+from jaxrb.engine.movers import Mover
+from jaxrb.engine.preparation import forbids, make_plan, rules_of
+from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
+from jaxrb.engine.step import Engine, Fault, Run
+from jaxrb.gradients.bridge import refusing_derivative
 from jaxrb.interface.registry import resolve
-from jaxrb.learning.bridge import refusing_derivative
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.form import Form, form_of, is_valid
@@ -25,16 +31,10 @@ from jaxrb.policies.protocol import (
     undefined_here,
 )
 from jaxrb.relaxation.lp import relax_or_refuse, solve_lp
+from jaxrb.results.settings import MAX_STEPS
 from jaxrb.sampling import multinomial, noise
 from jaxrb.sampling.noise import step_words
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
-from jaxrb.simulation.allowance import allowance
-from jaxrb.simulation.choice import mover_for, needs_float64, policy_for
-from jaxrb.simulation.movers import Mover
-from jaxrb.simulation.plan import forbids, make_plan, rules_of
-from jaxrb.simulation.settings import MAX_STEPS
-from jaxrb.simulation.start import Initial, Start, initial_law, is_drawn, start_at
-from jaxrb.simulation.step import Engine, Fault, Run
 
 _MAX_BYTES, _WORKING_BYTES_PER_STEP = 2**30, 16
 _counted = refusing_derivative(

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from jaxrb.learning.training import TRAIN_FIRST
+from jaxrb.gradients.training import TRAIN_FIRST
 from jaxrb.model.base import Model, features
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.policies.align_and_steer import ALIGN_AND_STEER, ALIGN_AND_STEER_LINEAR

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrb.engine.allowance import allowance
+from jaxrb.engine.start import Initial, with_start
 from jaxrb.interface.registry import Policies, by_name, default_policies
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn, warn_of_failures
@@ -16,12 +18,10 @@ from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import Policy, undefined_here
 from jaxrb.relaxation.cautions import warn_of_instances, where
 from jaxrb.relaxation.lp import relax_or_refuse
-from jaxrb.simulation.allowance import allowance
-from jaxrb.simulation.evaluation import Belief, Progress, evaluate
-from jaxrb.simulation.precision import shortfall
-from jaxrb.simulation.result import Comparison, Result
-from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.start import Initial, with_start
+from jaxrb.results.precision import shortfall
+from jaxrb.results.result import Comparison, Result
+from jaxrb.results.settings import Settings
+from jaxrb.running.evaluation import Belief, Progress, evaluate
 
 
 def warn_of_no_pulls(model: Any, arms: int) -> None:

@@ -15,7 +15,7 @@ from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.relaxation.costs import Stakes
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.sheets import Terms, counted, number, some
-from jaxrb.simulation.result import Comparison
+from jaxrb.results.result import Comparison
 
 _MAX_ITEMS = 12
 

@@ -16,7 +16,7 @@ from jaxrb.reporting import words
 from jaxrb.reporting.sheets import Sheet, Terms, counted, number, some
 from jaxrb.reporting.tables import state_sheet
 from jaxrb.reporting.words import Finding
-from jaxrb.simulation.result import Result
+from jaxrb.results.result import Result
 
 _MAX_ROWS = 60
 

@@ -12,7 +12,7 @@ from jaxrb.fitting.posterior import Fit
 from jaxrb.reporting import findings, fitted, tables, words
 from jaxrb.reporting.sheets import Sheet, escape
 from jaxrb.reporting.words import Finding
-from jaxrb.simulation.result import Result
+from jaxrb.results.result import Result
 
 MAX_ROWS = 100
 

@@ -18,7 +18,7 @@ from jaxrb.reporting.fitted import BIAS
 from jaxrb.reporting.notebook import diagnosis_html
 from jaxrb.reporting.sheets import Terms, escape, number
 from jaxrb.reporting.tables import caption, result_sheet
-from jaxrb.simulation.result import Comparison
+from jaxrb.results.result import Comparison
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 50rem;

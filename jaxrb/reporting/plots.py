@@ -20,7 +20,7 @@ from jaxrb.model.errors import InputError
 from jaxrb.model.objective import measure
 from jaxrb.relaxation.lp import relax
 from jaxrb.reporting.sheets import Terms
-from jaxrb.simulation.result import Result
+from jaxrb.results.result import Result
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
 

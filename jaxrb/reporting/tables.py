@@ -9,7 +9,7 @@ from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.model.errors import OK
 from jaxrb.reporting.sheets import Sheet, Terms, number, with_interval
-from jaxrb.simulation.result import Comparison, Result
+from jaxrb.results.result import Comparison, Result
 
 
 def _excess(row: dict[str, Any]) -> str:

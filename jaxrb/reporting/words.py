@@ -14,7 +14,7 @@ from jaxrb.relaxation.cautions import assumption_failure, dead_end, tosses_a_coi
 from jaxrb.relaxation.chains import dead_ends
 from jaxrb.reporting.sheets import Terms, counted, number
 from jaxrb.reporting.tables import leads, ranked
-from jaxrb.simulation.result import Comparison
+from jaxrb.results.result import Comparison
 
 # An arm that takes longer than this to settle shows its long run in no ordinary simulation.
 _SLOW_MIXING = 10**5

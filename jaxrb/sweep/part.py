@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from jaxrb.engine.start import with_start
 from jaxrb.model.base import Model, stacked
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
@@ -13,10 +14,9 @@ from jaxrb.model.objective import measure
 from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation.cautions import type_structure
 from jaxrb.relaxation.lp import assumption_holds, relax
-from jaxrb.simulation.evaluation import Progress, evaluate, part_of
-from jaxrb.simulation.precision import pilot
-from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.start import with_start
+from jaxrb.results.precision import pilot
+from jaxrb.results.settings import Settings
+from jaxrb.running.evaluation import Progress, evaluate, part_of
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.sources import Entry, digest
 

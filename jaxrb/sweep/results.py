@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Shaped
 from jaxrb.files.storage import PathLike
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.objective import AVERAGE
-from jaxrb.simulation.result import Comparison, Result
-from jaxrb.simulation.settings import Settings
+from jaxrb.results.result import Comparison, Result
+from jaxrb.results.settings import Settings
 from jaxrb.sweep.folder import parts_begun, read_manifest, read_part
 from jaxrb.sweep.part import EXTRAS
 

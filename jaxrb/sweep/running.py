@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxrb.engine.start import Initial, initial_law
 from jaxrb.files import storage
 from jaxrb.interface.registry import (
     Policies,
@@ -20,9 +21,8 @@ from jaxrb.model.base import features
 from jaxrb.model.errors import InputError, warn_of_failures, whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.objective import measure
-from jaxrb.simulation.evaluation import Progress, part_of
-from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.start import Initial, initial_law
+from jaxrb.results.settings import Settings
+from jaxrb.running.evaluation import Progress, part_of
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.part import run_part
 from jaxrb.sweep.results import Sweep, load_sweep

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxrb
+from jaxrb.engine import choice
 from jaxrb.policies import block_id, ftva, set_optimization
 from jaxrb.policies.single_arm import single_arm
 from jaxrb.sampling import round_systematically
-from jaxrb.simulation import choice
 from tests.instances import DEVICE_POLICIES, THREE, bandits, stack
 from tests.policies.per_arm import PerArm, expansion_update
 

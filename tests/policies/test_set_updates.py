@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.engine.allowance import narrowed
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.policies.set_optimization import best_set
 from jaxrb.policies.single_arm import single_arm
-from jaxrb.simulation.allowance import narrowed
 from tests.policies.per_arm import slack
 
 RANDOM = jaxrb.random_bandits(8, states=8, seed=5)

@@ -6,15 +6,13 @@ total, a longer run is more episodes in each replication.
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxrb.model.errors import OK
-from jaxrb.simulation.result import Result
-from jaxrb.simulation.runner import Runner
-from jaxrb.simulation.settings import Settings
+from jaxrb.results.result import Result
+from jaxrb.results.settings import Settings
 
 _PILOT_STEPS = 1024
 _BURN_IN_SHARE = 0.1
@@ -23,7 +21,7 @@ _MARGIN = 1.25
 _MOST_GROWTH = 64
 
 
-def _of_length(settings: Settings, steps: int) -> Settings:
+def of_length(settings: Settings, steps: int) -> Settings:
     burn_in = 0 if settings.episode else max(settings.burn_in, int(_BURN_IN_SHARE * steps))
     return dataclasses.replace(settings, steps=steps, burn_in=burn_in)
 
@@ -31,7 +29,7 @@ def _of_length(settings: Settings, steps: int) -> Settings:
 def pilot(settings: Settings) -> Settings:
     if settings.precision is None:
         return settings
-    return _of_length(
+    return of_length(
         settings, settings.episode or min(settings.steps, _PILOT_STEPS + 2 * settings.burn_in)
     )
 
@@ -44,25 +42,10 @@ def shortfall(result: Result, precision: float) -> Float[np.ndarray, "*B A"]:
     return np.where(result.status == OK, np.fmax(factor, 2 * unsettled), 0)
 
 
-def further_work(
-    runners: Sequence[Runner], settings: Settings
-) -> Iterator[tuple[Runner, np.ndarray, Settings]]:
-    """Cells of one length share tiles, so lengths are powers of 2."""
-    if settings.precision is None:
-        return
-    factors = {
-        id(ledger): shortfall(ledger.result("", ledger.shape[:1]), settings.precision)
-        for ledger in {runner.ledger for runner in runners}
-    }
-    for runner in runners:
-        cells = runner.group.cells
-        factor, steps = factors[id(runner.ledger)][*cells.T], runner.ledger.steps[*cells.T]
-        going = (factor > 1) & (steps < settings.steps)
-        wanted = steps[going] * np.clip(_MARGIN * factor[going], 2, _MOST_GROWTH)
-        unit = settings.episode or 1
-        lengths = np.minimum(unit * 2 ** np.ceil(np.log2(wanted / unit)), settings.steps).astype(
-            int
-        )
-        runner.ledger.steps[*cells[going].T] = lengths
-        for length in np.unique(lengths):
-            yield runner, cells[going][lengths == length], _of_length(settings, int(length))
+def longer(
+    steps: Int[np.ndarray, " cells"], factor: Float[np.ndarray, " cells"], settings: Settings
+) -> Int[np.ndarray, " cells"]:
+    """Return the next lengths to try. They are powers of 2, so that many runs can share a tile."""
+    wanted = steps * np.clip(_MARGIN * factor, 2, _MOST_GROWTH)
+    unit = settings.episode or 1
+    return np.minimum(unit * 2 ** np.ceil(np.log2(wanted / unit)), settings.steps).astype(int)

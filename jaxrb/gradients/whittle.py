@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrb.learning.bridge import on_device, per_instance, solve_on_host
+from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import with_arrays

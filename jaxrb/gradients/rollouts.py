@@ -14,8 +14,8 @@ import numpy as np
 from jax.experimental.ode import odeint
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from jaxrb.learning.bridge import on_device, refusing_derivative
-from jaxrb.learning.dynamics import (
+from jaxrb.gradients.bridge import on_device, refusing_derivative
+from jaxrb.gradients.dynamics import (
     checkpointed_scan,
     gaussian_step,
     mean_step,
@@ -30,9 +30,9 @@ from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import MAX_ARMS, Budget, at_step, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.soft import pull_shares
+from jaxrb.results.result import Trajectory
 from jaxrb.sampling import binomial, multinomial, split, uniform
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
-from jaxrb.simulation.result import Trajectory
 
 Score = Callable[[Any, Float[Array, " S"]], Float[Array, " S"]]
 _MAX_STEPS = 10**7

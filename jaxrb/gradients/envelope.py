@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrb.learning.bridge import on_device, per_instance, solve_on_host
+from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, finite_rewards, is_scheduled, with_arrays
 from jaxrb.model.errors import warn, warn_of_failures

@@ -15,11 +15,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
+from jaxrb.engine.step import Engine, Outcome, Run
 from jaxrb.policies.protocol import State, is_frozen
+from jaxrb.running import archive
 from jaxrb.sampling.lanes import expecting_lanes
 from jaxrb.sampling.noise import step_words
-from jaxrb.simulation import archive
-from jaxrb.simulation.step import Engine, Outcome, Run
 
 # An accelerator waits for the host at every turn of a loop whose length is traced.
 _STEPS_BETWEEN_WAITS = 64

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxrb
+from jaxrb.engine import counts
 from jaxrb.sampling import take_lowest
-from jaxrb.simulation import counts
 from tests.instances import THREE, sparse_bandit, stack
 
 BATCH = jaxrb.random_bandits(24, seed=1)

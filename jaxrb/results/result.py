@@ -15,7 +15,7 @@ from jaxrb.files.storage import PathLike
 from jaxrb.model.arrays import Host
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.objective import AVERAGE
-from jaxrb.simulation.control_variate import regress
+from jaxrb.results.control_variate import regress
 
 # The chance that a result whose batches are independent draws the warning.
 _FALSE_ALARM = 1e-3

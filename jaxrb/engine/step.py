@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxrb.engine.allowance import Allowance
+from jaxrb.engine.movers import Mover, Switch
 from jaxrb.model.errors import known_name
 from jaxrb.policies.protocol import (
     Budget,
@@ -26,8 +28,6 @@ from jaxrb.policies.protocol import (
     name_of,
 )
 from jaxrb.sampling import noise
-from jaxrb.simulation.allowance import Allowance
-from jaxrb.simulation.movers import Mover, Switch
 
 _INIT, _BUDGET, _POLICY = 10, 12, 13
 

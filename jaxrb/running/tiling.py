@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxrb.engine.choice import choose_movers, needs_float64
+from jaxrb.engine.movers import Mover
+from jaxrb.engine.preparation import forbids
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
-from jaxrb.simulation import archive
-from jaxrb.simulation.choice import choose_movers, needs_float64
-from jaxrb.simulation.movers import Mover
-from jaxrb.simulation.plan import forbids
+from jaxrb.running import archive
 
 _VECTOR = 8
 # Elements in one kernel: on a CPU few enough for its cache, elsewhere enough to fill the device.

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxrb.engine import counts
+from jaxrb.engine.jumps import Jumps
+from jaxrb.engine.movers import Arms, Chains, Counts, Mover
 from jaxrb.model.base import Model
 from jaxrb.model.form import Form, form_of
 from jaxrb.policies.protocol import Policy, PolicyUndefined
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.sampling.selection import WORD
-from jaxrb.simulation import counts
-from jaxrb.simulation.jumps import Jumps
-from jaxrb.simulation.movers import Arms, Chains, Counts, Mover
 
 # Nanoseconds on one core: a binomial draw; moving an arm; and passing an arm by one cell.
 _DRAW_COST, _ARM_COST, _LINE_COST = 10.0, 5.5, 0.08

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrb.engine import counts
+from jaxrb.engine.allowance import Allowance
 from jaxrb.policies.protocol import Decision, State, by_action
 from jaxrb.sampling import alias, noise, take_lowest
 from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
 from jaxrb.sampling.selection import count_marked, running_count
-from jaxrb.simulation import counts
-from jaxrb.simulation.allowance import Allowance
 
 # From a state and random words, a decision and its outcome.
 Decide = Callable[[State, noise.Words], tuple[Decision, Any]]

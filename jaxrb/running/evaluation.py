@@ -1,11 +1,14 @@
 """From a solved batch and some policies to their `Result`s, with failures as data."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.engine.choice import policy_for
+from jaxrb.engine.preparation import Plan, make_plan
+from jaxrb.engine.start import initial_law
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK
 from jaxrb.model.form import form_of
@@ -13,17 +16,14 @@ from jaxrb.model.population import as_run, first_shares
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation import precision
-from jaxrb.simulation.choice import policy_for
-from jaxrb.simulation.control_variate import control_of
-from jaxrb.simulation.crew import Crew, dispatchers
-from jaxrb.simulation.ledger import Ledger
-from jaxrb.simulation.plan import Plan, make_plan
-from jaxrb.simulation.result import Result
-from jaxrb.simulation.runner import Runner
-from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.start import initial_law
-from jaxrb.simulation.tiling import group_cells
+from jaxrb.results import precision
+from jaxrb.results.control_variate import control_of
+from jaxrb.results.result import Result
+from jaxrb.results.settings import Settings
+from jaxrb.results.sums import Ledger
+from jaxrb.running.runner import Runner
+from jaxrb.running.threads import Crew, dispatchers
+from jaxrb.running.tiling import group_cells
 
 # Told the fraction of the work that is done.
 Progress = Callable[[float], None]
@@ -122,6 +122,26 @@ def _run_round(
         running.finish()
 
 
+def _further_work(
+    runners: Sequence[Runner], settings: Settings
+) -> Iterator[tuple[Runner, np.ndarray, Settings]]:
+    """Yield the cells whose intervals are still too wide, with the longer settings for each."""
+    if settings.precision is None:
+        return
+    factors = {
+        ledger: precision.shortfall(ledger.result("", ledger.shape[:1]), settings.precision)
+        for ledger in {runner.ledger for runner in runners}
+    }
+    for runner in runners:
+        cells = runner.group.cells
+        factor, steps = factors[runner.ledger][*cells.T], runner.ledger.steps[*cells.T]
+        going = (factor > 1) & (steps < settings.steps)
+        lengths = precision.longer(steps[going], factor[going], settings)
+        runner.ledger.steps[*cells[going].T] = lengths
+        for length in np.unique(lengths).tolist():
+            yield runner, cells[going][lengths == length], precision.of_length(settings, length)
+
+
 def evaluate(
     model: Model,
     lp: Any,
@@ -163,7 +183,7 @@ def evaluate(
             work, dispatchers(settings.devices), part_of(progress, reached / share, 1 / share)
         )
         reached += share
-        work = list(precision.further_work(runners, settings))
+        work = list(_further_work(runners, settings))
     if progress is not None:
         progress(1)
     return [ledger.result(name, model.batch_shape) for name, ledger in ledgers.items()]

@@ -11,7 +11,7 @@ from jaxtyping import Float, Shaped
 
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.relaxation.costs import Stakes
-from jaxrb.simulation.rare_events import Exposure, ticks_per_step
+from jaxrb.results.rare_events import Exposure, ticks_per_step
 
 # The chain is followed for this many times the run's length, which stands for the long run.
 _FORESIGHT = 64

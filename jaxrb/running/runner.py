@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Int, UInt32
 
+from jaxrb.engine.allowance import allowance, narrowed
+from jaxrb.engine.preparation import Plan, forbids, rules_of
+from jaxrb.engine.start import Start, is_drawn, start_at
+from jaxrb.engine.step import Engine, Fault, Outcome, Run
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import PolicyUndefined, State
-from jaxrb.simulation import tiling
-from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.crew import Crew
-from jaxrb.simulation.ledger import Ledger
-from jaxrb.simulation.plan import Plan, forbids, rules_of
-from jaxrb.simulation.programs import programs
-from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.start import Start, is_drawn, start_at
-from jaxrb.simulation.step import Engine, Fault, Outcome, Run
+from jaxrb.results.settings import Settings
+from jaxrb.results.sums import Ledger
+from jaxrb.running import tiling
+from jaxrb.running.programs import programs
+from jaxrb.running.threads import Crew
 
 _CHUNK_SECONDS, _HOST_ELEMENTS = 0.25, 64
 _MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22

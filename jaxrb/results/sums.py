@@ -16,11 +16,11 @@ from jaxrb.model.form import by_place
 from jaxrb.model.objective import measure
 from jaxrb.model.population import apportion
 from jaxrb.relaxation.costs import Stakes
-from jaxrb.simulation.control_variate import Control
-from jaxrb.simulation.rare_events import Exposure, interval_floor
-from jaxrb.simulation.result import ByType, Result
-from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.slow_mixing import memory_of
+from jaxrb.results.control_variate import Control
+from jaxrb.results.rare_events import Exposure, interval_floor
+from jaxrb.results.result import ByType, Result
+from jaxrb.results.settings import Settings
+from jaxrb.results.slow_mixing import memory_of
 
 MAX_TRACE_BYTES = 2**31
 _NEGLIGIBLE_FLOOR = 0.2

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrb.learning.dynamics import gaussian_step, occupancy, unit_noise
+from jaxrb.gradients.dynamics import gaussian_step, occupancy, unit_noise
 from jaxrb.policies.learned import Network
 from jaxrb.policies.soft import pull_shares
 from jaxrb.sampling import split

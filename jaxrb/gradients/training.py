@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from scipy import special
 
-from jaxrb.learning import descent
+from jaxrb.engine.allowance import allowance, narrowed
+from jaxrb.engine.devices import usual_devices
+from jaxrb.gradients import descent
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import flattened, on_host, require
 from jaxrb.model.errors import OK, InputError, seed_number, whole_number
@@ -21,11 +23,10 @@ from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
 from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import Relaxation, completed_policy, relax
+from jaxrb.results.settings import Settings
+from jaxrb.running.evaluation import Progress, evaluate, part_of
+from jaxrb.running.threads import Crew, dispatchers
 from jaxrb.sampling.noise import as_key
-from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.crew import Crew, dispatchers, usual_devices
-from jaxrb.simulation.evaluation import Progress, evaluate, part_of
-from jaxrb.simulation.settings import Settings
 
 MAX_STATES = 200
 ITERATIONS = 1600

@@ -11,19 +11,19 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.engine.choice import policy_for
+from jaxrb.engine.preparation import make_plan
+from jaxrb.engine.start import initial_law
+from jaxrb.gradients.training import _starts
 from jaxrb.interface.registry import POLICIES, resolve
-from jaxrb.learning.training import _starts
 from jaxrb.model.base import flattened
 from jaxrb.model.form import form_of
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.relaxation.lp import relax
-from jaxrb.simulation import archive, programs, tiling
-from jaxrb.simulation.choice import policy_for
-from jaxrb.simulation.ledger import Ledger
-from jaxrb.simulation.plan import make_plan
-from jaxrb.simulation.runner import Runner
-from jaxrb.simulation.settings import Settings
-from jaxrb.simulation.start import initial_law
+from jaxrb.results.settings import Settings
+from jaxrb.results.sums import Ledger
+from jaxrb.running import archive, programs, tiling
+from jaxrb.running.runner import Runner
 from tests.instances import JUMPING, THREE, sparse_bandit
 
 HOST_TRAFFIC = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"

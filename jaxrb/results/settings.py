@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.engine.devices import usual_devices
+from jaxrb.engine.start import Initial
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, seed_number, warn, whole_number
 from jaxrb.model.validation import as_floats
 from jaxrb.policies.protocol import MAX_ARMS
-from jaxrb.simulation.crew import usual_devices
-from jaxrb.simulation.start import Initial
 
 MAX_STEPS = 2 * 10**9
 MAX_RUNS = 20_000_000

@@ -26,14 +26,6 @@ _SETTINGS: tuple[Any, ...] = (
 _POLL_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait that has no limit
 
 
-def usual_devices() -> tuple[Any, ...]:
-    """JAX's default device if one is set, else all local ones."""
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
-
-
 def dispatchers(devices: Sequence[Any]) -> int:
     """Threads that send tiles. XLA's own threading does little for kernels as small as ours."""
     if len(devices) > 1 or devices[0].platform != "cpu":

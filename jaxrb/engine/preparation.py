@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Int, Shaped
 
+from jaxrb.engine.step import Rules
 from jaxrb.model.base import Model
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation.indices import ranks
-from jaxrb.simulation.step import Rules
 
 
 class Plan(NamedTuple):

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxrb.engine.movers import Counts, Decide
 from jaxrb.policies.protocol import State
 from jaxrb.sampling import alias, noise
 from jaxrb.sampling.lanes import array_module, lanewise, positions
-from jaxrb.simulation.movers import Counts, Decide
 
 _DESTINATION = 20
 

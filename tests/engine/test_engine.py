@@ -11,13 +11,13 @@ import pytest
 from scipy import stats
 
 import jaxrb
+from jaxrb.engine import movers
+from jaxrb.engine.allowance import allowance, narrowed
+from jaxrb.engine.choice import choose_movers
+from jaxrb.engine.step import Engine, Fault, Run
 from jaxrb.model.form import Form, form_of
 from jaxrb.sampling import take_lowest
 from jaxrb.sampling.noise import step_words
-from jaxrb.simulation import movers
-from jaxrb.simulation.allowance import allowance, narrowed
-from jaxrb.simulation.choice import choose_movers
-from jaxrb.simulation.step import Engine, Fault, Run
 from tests.instances import DEVICE_POLICIES, THREE, sparse_bandit, stack
 
 TYPES, SIZE, ACTIONS, PLACES = 2, 3, 3, 6

@@ -1,0 +1,1 @@
+"""One step of one run, as pure functions: the policy decides, and the arms move."""

@@ -1,0 +1,13 @@
+"""The devices on which runs take place."""
+
+from typing import Any
+
+import jax
+
+
+def usual_devices() -> tuple[Any, ...]:
+    """Return JAX's default device if one is set, and otherwise all the local devices."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)

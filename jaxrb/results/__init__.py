@@ -1,0 +1,1 @@
+"""Turn what the runs visited into rewards, confidence intervals and comparisons."""

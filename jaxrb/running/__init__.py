@@ -1,0 +1,1 @@
+"""Send many runs through compiled programs, on threads and devices."""

@@ -1,1 +1,0 @@
-"""Movers, the step, tiles over cores and devices, and statistics. Names no policy."""
