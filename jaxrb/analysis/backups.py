@@ -97,11 +97,13 @@ class _Split(NamedTuple):
 
     def backup(self, value: Values) -> Values:
         stuck = value == -np.inf
-        worth = self.expected(np.where(stuck, 0, value)) + self.pulled_reward + self.resting_reward
+        q_values = (
+            self.expected(np.where(stuck, 0, value)) + self.pulled_reward + self.resting_reward
+        )
         if stuck.any():
-            worth[self.expected(1.0 * stuck) > 0] = -np.inf
+            q_values[self.expected(1.0 * stuck) > 0] = -np.inf
         best = np.full(len(value), -np.inf)
-        np.maximum.at(best, self.number.ravel(), worth.ravel())
+        np.maximum.at(best, self.number.ravel(), q_values.ravel())
         return best
 
 
@@ -185,14 +187,14 @@ class OfJumps(Backups):
     def improve(self, value: Values, step: int = 0) -> Values:
         (counts, after), rates, stuck = self._neighbours, self.model.rates, value == -np.inf
         moves, finite = rates / (self.arms * (rates.sum(-1).max() or 1)), np.where(stuck, 0, value)
-        worth = self.rewards + np.einsum(
+        q_values = self.rewards + np.einsum(
             "xst,sat->xsa", finite[after] - finite[:, None, None], moves
         )
         if stuck.any():
-            worth[np.einsum("xst,sat->xsa", stuck[after], moves) > 0] = -np.inf
+            q_values[np.einsum("xst,sat->xsa", stuck[after], moves) > 0] = -np.inf
         with np.errstate(invalid="ignore"):
             gains = np.nan_to_num(
-                worth[..., 1] - worth[..., 0], nan=0, posinf=np.inf, neginf=-np.inf
+                q_values[..., 1] - q_values[..., 0], nan=0, posinf=np.inf, neginf=-np.inf
             )
         order = np.argsort(-gains)
         queue = np.take_along_axis(counts * (self.allowance.exact | (gains > 0)), order, 1)
@@ -201,7 +203,7 @@ class OfJumps(Backups):
             np.argsort(order),
             1,
         )
-        return value + _earned(pulls, worth[..., 1]) + _earned(counts - pulls, worth[..., 0])
+        return value + _earned(pulls, q_values[..., 1]) + _earned(counts - pulls, q_values[..., 0])
 
 
 class _Choices(NamedTuple):
@@ -254,15 +256,15 @@ class OfTypes(Backups):
         return self._now
 
     def improve(self, value: Values, step: int = 0) -> Values:
-        worth = value.reshape([len(own.firsts) for own in self._types])
+        q_values = value.reshape([len(own.firsts) for own in self._types])
         for own in self._types:
-            worth = np.tensordot(worth, own.next_law, (0, 1))
-        worth += self._rewards_within(
+            q_values = np.tensordot(q_values, own.next_law, (0, 1))
+        q_values += self._rewards_within(
             tuple(self.arms * np.atleast_2d(self.model.budgets).take(step, 0, mode="clip"))
         )
         for axis, own in enumerate(self._types):
-            worth = np.maximum.reduceat(worth, own.firsts, axis)
-        return worth.ravel()
+            q_values = np.maximum.reduceat(q_values, own.firsts, axis)
+        return q_values.ravel()
 
 
 def backups_of(model: Bandit | Fleet, arms: int, centre: float = 0.0) -> Backups:

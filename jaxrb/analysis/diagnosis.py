@@ -21,7 +21,7 @@ from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import whittle
 from jaxrb.relaxation.lp import Relaxation, assumption_holds, relax_or_refuse
 from jaxrb.relaxation.records import Record, unflatten
-from jaxrb.running.threads import Crew
+from jaxrb.running.threads import ThreadPool
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9
@@ -176,15 +176,15 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
     def synchronize() -> None:
         rows, width = np.flatnonzero(solved), at_once(size)
         for some in np.split(rows, range(width, len(rows), width)):
-            if len(some) and not crew.stopped.is_set():
+            if len(some) and not pool.stopped.is_set():
                 synchronizes[some], meeting[some] = synchronization(
                     bandit.transitions[some], lp.policy[some]
                 )
 
     # On small matrices the BLAS's threads only wait for each other, and tenfold on a busy machine.
     threads = 1 if size <= _MANY_STATES else None
-    with threadpool_limits(threads, "blas"), Crew(1) as crew:
-        crew.submit(synchronize)  # on a long chain this is half the work, in compiled code
+    with threadpool_limits(threads, "blas"), ThreadPool(1) as pool:
+        pool.submit(synchronize)  # on a long chain this is half the work, in compiled code
         indices = whittle(bandit)
         mixing[assumed] = chains.mixing_time(
             chain[assumed], lp.stationary[assumed], _LONGEST_MIXING
@@ -197,7 +197,7 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
         )
         phi = _phi(bandit, lp)
         radius = _spectral_radius(phi, lp.stationary)
-        crew.finish()
+        pool.finish()
     largest = np.abs(bandit.rewards).max((1, 2))
     largest = np.where((bandit.budget == "exact") & (largest < np.inf), largest, np.nan)
     set_constant = 256 * largest * (lambda_w * size / beta(bandit)) ** 2

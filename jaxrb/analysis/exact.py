@@ -15,12 +15,12 @@ from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.form import form_of
 from jaxrb.model.objective import measure
-from jaxrb.model.population import as_run
+from jaxrb.model.population import with_whole_arms
 from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import relax_or_refuse
 from jaxrb.relaxation.precise import depth
 from jaxrb.results.settings import arm_counts
-from jaxrb.running.evaluation import Progress, part_of
+from jaxrb.running.evaluation import Progress, share_of_progress
 
 _MAX_OPERATIONS, _MAX_SWEEPS = 3 * 10**13, 200_000
 _DAMPING = 0.8  # below 1, so that periodic chains converge
@@ -136,14 +136,14 @@ def solve_exact(
                 f"{given.length:,} steps with N={counts[column]:,} would take too long to solve exactly."
             )
     for column, count in enumerate(counts):
-        ran = as_run(given, count)
+        ran = with_whole_arms(given, count)
         lp, ran = relax_or_refuse(ran), flattened(ran)
         laws, scales = initial_law(initial, given, lp.stationary, counts), stakes_of(ran, lp).usual
         bounds[:, column] = lp.value
         for i, law in enumerate(laws):
             centre = 0.0 if given.length else float(np.nan_to_num(lp.value[i]))
             backups = backups_of(ran[i], count, centre)
-            share = part_of(progress, column * len(laws) + i, optima.size)
+            share = share_of_progress(progress, column * len(laws) + i, optima.size)
             start = backups.chances(
                 start_at(law, is_drawn(initial, given), form_of(ran[i]).weights, count).law
             )

@@ -16,7 +16,7 @@ from jaxrb.model.examples import example
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.generators import random_bandits
 from jaxrb.running.evaluation import Progress
-from jaxrb.running.threads import Crew
+from jaxrb.running.threads import ThreadPool
 
 _ARMS, _THREADS = 100, 4
 # Two estimates agree if they are within this many 95% half-widths of their difference.
@@ -108,10 +108,10 @@ def _check(case: Case, device: Any) -> Verdict:
 
 def check(device: Any, progress: Progress) -> list[Verdict]:
     """Run every case. Several compile at once, since compiling is most of the work."""
-    with warnings.catch_warnings(action="ignore"), Crew(_THREADS) as crew:
-        running, verdicts = [crew.submit(_check, case, device) for case in cases()], []
+    with warnings.catch_warnings(action="ignore"), ThreadPool(_THREADS) as pool:
+        running, verdicts = [pool.submit(_check, case, device) for case in cases()], []
         for future in running:
-            verdicts.append(crew.result(future))
+            verdicts.append(pool.result(future))
             progress(len(verdicts) / len(running))
     return verdicts
 

@@ -111,7 +111,7 @@ def fit(
             show(item)
     for advice in fitted.advice_on_settings(found, flags.budget):
         tell(advice)
-    sure = None
+    assessment = None
     if draws is None and (types := getattr(found.model, "num_types", 1)) > _MOST_TYPES_ASSESSED:
         tell(
             f"With {types:,} types, saying how sure the fit is can take minutes: --draws 20 does it."
@@ -121,12 +121,12 @@ def fit(
     elif draws != 0:
         keep_compilations()
         with progress_bar("Drawing models") as progress:
-            sure = found.assess(draws=draws, seed=seed, progress=progress)
+            assessment = found.assess(draws=draws, seed=seed, progress=progress)
     if json:
-        return show_json({"path": out and str(out), **fitted.as_json(found, sure)})
-    if sure is not None:
+        return show_json({"path": out and str(out), **fitted.as_json(found, assessment)})
+    if assessment is not None:
         show("How sure is it?", "bold")
-        for text in fitted.how_sure(found, sure):
+        for text in fitted.how_sure(found, assessment):
             show(text, indent=2)
     show(fitted.BIAS)
     tell(

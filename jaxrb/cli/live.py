@@ -55,11 +55,11 @@ def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
 
 def _print(rows: list[dict[str, Any]], why: bool) -> None:
     from jaxrb.files.grids import csv_text
-    from jaxrb.reporting.sheets import Sheet
+    from jaxrb.reporting.formatting import TextTable
 
     header, *cells = _table(rows)
     if sys.stdout.isatty():
-        show(Sheet(header, cells, tuple(header)))
+        show(TextTable(header, cells, tuple(header)))
     elif why:
         print(csv_text([header, *cells]), end="")
     elif "type" in header:
@@ -105,7 +105,7 @@ def act(
     from jaxrb.files.grids import write_grid
     from jaxrb.files.roster import read_roster
     from jaxrb.files.storage import check_writable, exclusively
-    from jaxrb.reporting.sheets import counted, some
+    from jaxrb.reporting.formatting import counted, some
 
     roster = read_roster(
         states, arms, flags.encoding, opt.pairs("--columns", columns) if columns else {}

@@ -72,7 +72,7 @@ def examples(
     from jaxrb.files.grids import write_grid
     from jaxrb.model.examples import EXAMPLES
     from jaxrb.model.logs import LOGS
-    from jaxrb.reporting.sheets import Sheet
+    from jaxrb.reporting.formatting import TextTable
 
     if name is not None:
         model, out = None if name in LOGS else jaxrb.example(name), out or Path(f"{name}.csv")
@@ -98,4 +98,4 @@ def examples(
         return show_json({"rows": rows})
     cells = [list(map(str, row.values())) for row in rows]
     cells += [[key, "", (build.__doc__ or "").partition("\n")[0]] for key, build in LOGS.items()]
-    show(Sheet(list(rows[0]), cells, ("name", "description")))
+    show(TextTable(list(rows[0]), cells, ("name", "description")))

@@ -107,11 +107,13 @@ def report(
     (name, reason), what_to_do = recommendation(model, analysis, comparison), None
     if name in comparison:
         against = baselines(model, chosen[name], yours, **settings)
-        rungs = advice.ladder(comparison, name, counts.index(yours), against)
-        worth = advice.worth(model, rungs, against, yours, comparison[name].measure)
+        benchmarks = advice.benchmarks_of(comparison, name, counts.index(yours), against)
+        worth = advice.worth(model, benchmarks, against, yours, comparison[name].measure)
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
         first = stakes_of(flattened(model), relax(flattened(model))).at_step(0)
-        what_to_do = Advice(advice.rule(model, first, chosen[name], yours), rungs, worth, command)
+        what_to_do = Advice(
+            advice.rule(model, first, chosen[name], yours), benchmarks, worth, command
+        )
         for harm in advice.harm(model, first, chosen[name]):
             tell_warning(harm)
             cautions.append(harm)

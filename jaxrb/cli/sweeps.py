@@ -87,7 +87,7 @@ def sweep(
     import jax
 
     from jaxrb.model.base import features
-    from jaxrb.reporting.sheets import Sheet, number
+    from jaxrb.reporting.formatting import TextTable, number
     from jaxrb.sweep.sources import open_source
 
     if distributed or (coordinator, processes, process_id) != (None, None, None):
@@ -139,4 +139,4 @@ def sweep(
     cells = [
         [str(v) if isinstance(v, str | int) else number(v) for v in row.values()] for row in rows
     ]
-    show(Sheet([key.replace("_", " ") for key in rows[0]], cells))
+    show(TextTable([key.replace("_", " ") for key in rows[0]], cells))

@@ -23,7 +23,7 @@ from jaxrb.files.text import printable
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxrb.reporting.sheets import Sheet
+    from jaxrb.reporting.formatting import TextTable
 
 _LOG_SECONDS = 30
 
@@ -32,7 +32,7 @@ def tell(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _table(sheet: "Sheet") -> Table:
+def _table(sheet: "TextTable") -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for title in sheet.header:
         is_text = title in sheet.text_columns

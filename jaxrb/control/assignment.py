@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrb.engine.movers import Arms, Mover
+from jaxrb.engine.movers import ArmListMover, Mover
 
 PerArm = Int[np.ndarray, " N"]
 
@@ -43,7 +43,7 @@ class Assignment(NamedTuple):
     groups: PerArm
 
 
-class Counted:
+class CountedArms:
     """For a policy that sees counts. Arms in a cell are interchangeable, so chance decides among them."""
 
     def __init__(self, mover: Mover, states: PerArm, rng: np.random.Generator) -> None:
@@ -68,7 +68,7 @@ class Counted:
         return Assignment(labels % self.mover.choices, labels >= self.mover.choices, groups)
 
 
-class Listed(Counted):
+class ListedArms(CountedArms):
     """For a policy that sees each arm, in order of seniority."""
 
     def first(self) -> np.ndarray:
@@ -86,6 +86,6 @@ class Listed(Counted):
         )
 
 
-def world(mover: Mover, states: PerArm, rng: np.random.Generator) -> Counted:
+def real_population(mover: Mover, states: PerArm, rng: np.random.Generator) -> CountedArms:
     """The real arms, in the shape in which `mover` would hold them."""
-    return (Listed if isinstance(mover, Arms) else Counted)(mover, states, rng)
+    return (ListedArms if isinstance(mover, ArmListMover) else CountedArms)(mover, states, rng)

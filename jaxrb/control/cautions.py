@@ -4,7 +4,7 @@ from jaxrb.control.situation import Step
 from jaxrb.model.errors import warn
 from jaxrb.model.evidence import row_in_words, row_labels
 from jaxrb.policies.protocol import name_of
-from jaxrb.relaxation.cautions import tosses_a_coin
+from jaxrb.relaxation.cautions import coin_toss_states
 from jaxrb.relaxation.lp import Relaxation
 
 
@@ -34,7 +34,7 @@ def warn_of_coin_tosses(step: Step) -> None:
     lp = step.situation.lp
     if step.following is None or not isinstance(lp, Relaxation):
         return
-    is_tossed = tosses_a_coin(lp.stationary, lp.policy, lp.index)[0]
+    is_tossed = coin_toss_states(lp.stationary, lp.policy, lp.index)[0]
     if len(states := step.places[is_tossed[step.places]]):
         label = row_labels(step.situation.model, (int(states[0]), 0))["state"]
         warn(

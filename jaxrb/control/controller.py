@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.control.arms import places_of, plain_ids
-from jaxrb.control.assignment import Assignment, Counted, world
+from jaxrb.control.assignment import Assignment, CountedArms, real_population
 from jaxrb.control.cautions import warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.situation import Id, Situation, Step, allowance_of, solved, with_pulls
-from jaxrb.engine.allowance import narrowed
+from jaxrb.engine.allowance import in_precision
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
-from jaxrb.engine.preparation import Plan, forbids, make_plan, rules_of
+from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids, prepare_policy
 from jaxrb.engine.step import Engine, Fault, Run, leaf_like, leaf_on_host
 from jaxrb.files import storage
 from jaxrb.interface.registry import resolve
@@ -73,7 +73,7 @@ class _Setup(NamedTuple):
     key: tuple[Any, ...]
     situation: Situation
     compiled: _Compiled
-    plan: Plan
+    plan: Preparation
     run: Run
     float64: bool
 
@@ -139,7 +139,7 @@ class Controller:
             plan = (
                 known.plan
                 if known and same and known.situation is situation
-                else make_plan(policy, situation.model, situation.lp).take(0)
+                else prepare_policy(policy, situation.model, situation.lp).take(0)
             )
             if plan.status != OK:
                 raise PolicyUndefined(plan.status)
@@ -160,16 +160,16 @@ class Controller:
             None,
             allowance_of(situation, pulls, arms),
             None,
-            rules_of(form, plan.rank, forbids(form)),
+            forbidden_actions_of(form, plan.rank, forbids(form)),
         )
-        self._setup = _Setup(key, situation, compiled, plan, narrowed(run, float64), float64)
+        self._setup = _Setup(key, situation, compiled, plan, in_precision(run, float64), float64)
         return self._setup
 
     def _recall(
-        self, compiled: _Compiled, run: Run, arms: Counted, kept: np.ndarray, float64: bool
+        self, compiled: _Compiled, run: Run, arms: CountedArms, kept: np.ndarray, float64: bool
     ) -> tuple[State, np.ndarray, int]:
         """The policy's state, each arm's group and their number: as at a first step, but for `kept`."""
-        old, first = self._memory, narrowed(arms.first(), float64)
+        old, first = self._memory, in_precision(arms.first(), float64)
         fresh, _ = compiled.start(run, first)
         leaves, structure = jax.tree.flatten(fresh.memory)
         groups, group_count = arms.groups_in(np.asarray(fresh.population))
@@ -184,7 +184,7 @@ class Controller:
                 if by_arm:
                     stored = np.concatenate([stored[kept], leaf_on_host(leaves[i])[len(kept) :]])
                 leaves[i] = leaf_like(leaves[i], stored)
-        population = narrowed(arms.population(groups, group_count), float64)
+        population = in_precision(arms.population(groups, group_count), float64)
         return State(population, jax.tree.unflatten(structure, leaves)), groups, group_count
 
     def _lined_up(
@@ -197,7 +197,7 @@ class Controller:
         with jax.enable_x64(setup.float64):
             given = (
                 setup.run.params,
-                world(engine.mover, places[shuffled], rng).first(),
+                real_population(engine.mover, places[shuffled], rng).first(),
                 setup.run.allowance.arms,
             )
             order = engine.policy.line_up(*jax.tree.map(jax.numpy.asarray, given))
@@ -215,11 +215,14 @@ class Controller:
         time = (
             min(self.steps, model.length // 2) if model.length and not model.horizon else self.steps
         )
-        run, arms = setup.run._replace(seed=seed), world(compiled.engine.mover, places, rng)
+        run, arms = (
+            setup.run._replace(seed=seed),
+            real_population(compiled.engine.mover, places, rng),
+        )
         with jax.enable_x64(setup.float64):
             state, groups, group_count = self._recall(compiled, run, arms, kept, setup.float64)
             decision, (_, faults, records), budget = compiled.decide(
-                run, state, pair, narrowed(time, setup.float64)
+                run, state, pair, in_precision(time, setup.float64)
             )
         if faults:
             raise Fault(int(faults)).error(compiled.engine.policy, "on these arms")

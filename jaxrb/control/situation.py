@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.engine.allowance import Allowance, allowance
+from jaxrb.engine.allowance import StepBudgets, allowance
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.fleet import Fleet
@@ -64,7 +64,7 @@ def solved(model: Model) -> Situation:
     return Situation(flat, lp, stakes_of(flat, lp))
 
 
-def allowance_of(situation: Situation, pulls: Any, arms: int) -> Allowance:
+def allowance_of(situation: Situation, pulls: Any, arms: int) -> StepBudgets:
     allowed = allowance(form_of(situation.model[0]), arms)
     if pulls is None or isinstance(situation.model, Fleet):
         return allowed

@@ -19,7 +19,7 @@ _MARGIN, _AUDITED = 4e-6, 1e-5
 _COUNTABLE = 50_000
 
 
-class Allowance(NamedTuple):
+class StepBudgets(NamedTuple):
     """A step's budget: `whole`, and one more pull with probability `fraction`; by step if they change."""
 
     whole: Shaped[Any, "..."]
@@ -29,7 +29,7 @@ class Allowance(NamedTuple):
     costs: Float[Any, "*B K cells"] | None
     decay: Float[Any, "*B"] | None
 
-    def at(self, step: Any) -> "Allowance":
+    def at(self, step: Any) -> "StepBudgets":
         if not jnp.ndim(self.fraction):
             return self
         return self._replace(whole=at_step(self.whole, step), fraction=at_step(self.fraction, step))
@@ -78,7 +78,7 @@ def _are_multiples(costs: Float[Any, "*B K cells"], unit: Float[Any, "*B K"]) ->
     ).all(-1)
 
 
-def allowance(form: Form, arms: Any) -> Allowance:
+def allowance(form: Form, arms: Any) -> StepBudgets:
     """Round alpha N at random if the budget is exact, keeping its mean; down if it is at-most."""
     xp = array_module(form.budgets, form.costs, arms)
     budgets, arms = xp.asarray(form.budgets, float), xp.asarray(arms)
@@ -96,12 +96,12 @@ def allowance(form: Form, arms: Any) -> Allowance:
         limit = xp.where(
             (unit > 0) & (units < _COUNTABLE), units * unit * (1 + _MARGIN), mean * (1 - _MARGIN)
         )
-        return Allowance(limit, 0 * mean[..., 0], arms, exact, costs, form.decay)
+        return StepBudgets(limit, 0 * mean[..., 0], arms, exact, costs, form.decay)
     rounding = xp.maximum(
         1e-14 * arms.astype(float)[by_step], 2 * jax.dtypes.finfo(mean.dtype).eps * mean
     )
     mean = xp.where(abs(mean - xp.rint(mean)) <= rounding, xp.rint(mean), mean)
-    return Allowance(
+    return StepBudgets(
         xp.floor(mean).astype(int),
         xp.where(exact[by_step], mean % 1, 0),
         arms,
@@ -111,7 +111,7 @@ def allowance(form: Form, arms: Any) -> Allowance:
     )
 
 
-def narrowed(tree: Any, float64: bool) -> Any:
+def in_precision(tree: Any, float64: bool) -> Any:
     """Host arrays in a program's precision."""
     kinds = {"f": np.float64, "i": np.int64} if float64 else {"f": np.float32, "i": np.int32}
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxrb.engine import counts
-from jaxrb.engine.jumps import Jumps
-from jaxrb.engine.movers import Arms, Chains, Counts, Mover
+from jaxrb.engine.jumps import JumpMover
+from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
 from jaxrb.model.base import Model
 from jaxrb.model.form import Form, form_of
 from jaxrb.policies.protocol import Policy, PolicyUndefined
@@ -68,12 +68,17 @@ def choose_movers(
     if policy.per_arm:
         assert arms is not None
         return [
-            (Arms(places, choices, size, _rounded_up(arms, WORD), form.costs is not None), every)
+            (
+                ArmListMover(
+                    places, choices, size, _rounded_up(arms, WORD), form.costs is not None
+                ),
+                every,
+            )
         ]
     if form.fastest is not None:
-        return [(Jumps(places, choices, size), every)]
+        return [(JumpMover(places, choices, size), every)]
     one_split = traits.splits_one_state and not overruled and (places, choices) == (size, 2)
-    chains = Chains(places, choices, size, one_split=one_split)
+    chains = BinomialChainMover(places, choices, size, one_split=one_split)
     draws = np.full(count, float(chains.draws))
     if known:
         sparse = counts.SPARSE_COST * np.count_nonzero(np.asarray(transitions), (1, 2, 3))
@@ -82,7 +87,7 @@ def choose_movers(
     by_arms = (arms or np.inf) * each < _DRAW_COST * traits.groups * draws
     chosen: list[tuple[Mover, np.ndarray]] = []
     if arms and by_arms.any():
-        chosen.append((Counts(places, choices, size, _rounded_up(arms, 8)), every[by_arms]))
+        chosen.append((CountMover(places, choices, size, _rounded_up(arms, 8)), every[by_arms]))
     if not by_arms.all():
         chosen.append(
             (chains.packed(np.asarray(transitions)[~by_arms]) if known else chains, every[~by_arms])

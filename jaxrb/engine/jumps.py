@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrb.engine.movers import Counts, Decide
+from jaxrb.engine.movers import CountMover, Decide
 from jaxrb.policies.protocol import State
 from jaxrb.sampling import alias, noise
 from jaxrb.sampling.lanes import array_module, lanewise, positions
@@ -34,7 +34,7 @@ def _one(shape: tuple[int, ...], number: Array) -> Int[Array, "..."]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Jumps(Counts):
+class JumpMover(CountMover):
     def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
         exits = transitions.sum(-1)
         return exits, super().tables(

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.engine import counts
-from jaxrb.engine.allowance import Allowance
+from jaxrb.engine.allowance import StepBudgets
 from jaxrb.policies.protocol import Decision, State, by_action
 from jaxrb.sampling import alias, noise, take_lowest
 from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
@@ -68,7 +68,7 @@ class Mover(abc.ABC):
         """The population after one transition."""
 
     def spent(
-        self, allowance: Allowance, population: Array, actions: Array, visits: Int[Array, "C A"]
+        self, allowance: StepBudgets, population: Array, actions: Array, visits: Int[Array, "C A"]
     ) -> Array:
         return allowance.spent(visits)
 
@@ -112,7 +112,7 @@ class Switch:
 
 
 @dataclasses.dataclass(frozen=True)
-class Counts(Mover):
+class CountMover(Mover):
     """Counts by group and place, moved arm by arm."""
 
     runs_axis = -1
@@ -162,7 +162,7 @@ class Counts(Mover):
 
 
 @dataclasses.dataclass(frozen=True)
-class Chains(Counts):
+class BinomialChainMover(CountMover):
     """The same counts, moved by chains of binomials over dense rows or over `bands` of sparse ones."""
 
     one_split: bool = False
@@ -174,7 +174,7 @@ class Chains(Counts):
         rows = self.places + 1 if self.one_split else self.places * self.choices
         return sum(count * width for count, width in self.bands) or rows * (self.size - 1)
 
-    def packed(self, transitions: Float[np.ndarray, "B C A S"]) -> "Chains":
+    def packed(self, transitions: Float[np.ndarray, "B C A S"]) -> "BinomialChainMover":
         rows = transitions.reshape(len(transitions), -1, self.size)
         return dataclasses.replace(self, bands=counts.choose_bands(rows, self.draws))
 
@@ -195,7 +195,7 @@ class Chains(Counts):
 
 
 @dataclasses.dataclass(frozen=True)
-class Arms(Mover):
+class ArmListMover(Mover):
     """Each arm's place, in order of ID. Entries from N on are padding."""
 
     numbered: bool = False  # whether actions are numbers, as in a fleet, or booleans
@@ -231,7 +231,7 @@ class Arms(Mover):
         return taken[:-1].reshape(self.places, self.choices), False, unknown
 
     def spent(
-        self, allowance: Allowance, population: Array, actions: Array, visits: Int[Array, "C A"]
+        self, allowance: StepBudgets, population: Array, actions: Array, visits: Int[Array, "C A"]
     ) -> Array:
         if allowance.costs is None or visits.size < self.capacity:
             return allowance.spent(visits)

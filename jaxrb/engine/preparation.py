@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from jaxrb.engine.step import Rules
+from jaxrb.engine.step import ForbiddenActions
 from jaxrb.model.base import Model
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
@@ -15,18 +15,18 @@ from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation.indices import ranks
 
 
-class Plan(NamedTuple):
+class Preparation(NamedTuple):
     """For each of B instances. Where `status` is not "ok", `params` are another instance's."""
 
     params: Any
-    rank: Int[np.ndarray, "B C"] | None  # by LP index, for `Rules`
+    rank: Int[np.ndarray, "B C"] | None  # by LP index, for `ForbiddenActions`
     status: Shaped[np.ndarray, " B"]
 
-    def take(self, rows: Any) -> "Plan":
+    def take(self, rows: Any) -> "Preparation":
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
 
-def make_plan(policy: Policy, bandit: Model, lp: Any) -> Plan:
+def prepare_policy(policy: Policy, bandit: Model, lp: Any) -> Preparation:
     """For a flat batch."""
     solved, status = np.flatnonzero(lp.status == OK), lp.status.copy()
     params = None
@@ -37,13 +37,13 @@ def make_plan(policy: Policy, bandit: Model, lp: Any) -> Plan:
         nearest = np.minimum(np.searchsorted(solved, np.arange(len(status))), len(solved) - 1)
         params = jax.tree.map(lambda leaf: leaf[nearest], params)
     if isinstance(bandit, Fleet):
-        return Plan(params, None, status)
-    return Plan(params, ranks(lp.index[:, 0] if bandit.length else lp.index), status)
+        return Preparation(params, None, status)
+    return Preparation(params, ranks(lp.index[:, 0] if bandit.length else lp.index), status)
 
 
 def forbids(form: Form) -> bool:
     return bool((np.asarray(form.rewards) == -np.inf).any())
 
 
-def rules_of(form: Form, rank: Any, overruled: bool) -> Rules | None:
-    return Rules(form.rewards != -np.inf, rank) if overruled else None
+def forbidden_actions_of(form: Form, rank: Any, overruled: bool) -> ForbiddenActions | None:
+    return ForbiddenActions(form.rewards != -np.inf, rank) if overruled else None

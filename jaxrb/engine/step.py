@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxrb.engine.allowance import Allowance
+from jaxrb.engine.allowance import StepBudgets
 from jaxrb.engine.movers import Mover, Switch
 from jaxrb.model.errors import known_name
 from jaxrb.policies.protocol import (
@@ -59,7 +59,7 @@ class Fault(enum.IntFlag):
         )
 
 
-class Rules(NamedTuple):
+class ForbiddenActions(NamedTuple):
     """For a model that forbids some actions. Arms of low `rank` are the first to get a spare pull."""
 
     allowed: Bool[Any, "*B C A"]
@@ -71,9 +71,9 @@ class Run(NamedTuple):
 
     params: Any
     tables: Any
-    allowance: Allowance
+    allowance: StepBudgets
     seed: Any  # two words
-    rules: Rules | None
+    rules: ForbiddenActions | None
 
 
 class Outcome(NamedTuple):

@@ -12,12 +12,12 @@ from jaxrb.interface.registry import resolve
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.form import by_place
-from jaxrb.model.population import as_run
+from jaxrb.model.population import with_whole_arms
 from jaxrb.relaxation.costs import Stakes, stakes_of
 from jaxrb.relaxation.indices import ranks
 from jaxrb.relaxation.lp import relax
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Belief, Progress, evaluate, part_of
+from jaxrb.running.evaluation import Belief, Progress, evaluate, share_of_progress
 
 # The work on each draw: arm-steps, and steps at the least and the most.
 _ARM_STEPS, _STEPS = 200_000, (400, 2500)
@@ -104,7 +104,7 @@ def _outcomes(
     estimate: Belief, draws: Model, settings: Settings, progress: Progress | None
 ) -> _Outcomes:
     """Run the estimate's rule and its own on each draw whose LP can be certified."""
-    draws = as_run(draws, settings.arms[0])
+    draws = with_whole_arms(draws, settings.arms[0])
     lp = relax(draws)
     if not (solved := lp.status == OK).all():
         warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
@@ -114,9 +114,9 @@ def _outcomes(
 
     def reward(belief: Belief | None, done: int) -> Float[np.ndarray, " D"]:
         rule = {"": resolve("lp-index")}
-        return evaluate(draws, lp, rule, settings, part_of(progress, done, 2), belief)[0].reward[
-            :, 0
-        ]
+        return evaluate(draws, lp, rule, settings, share_of_progress(progress, done, 2), belief)[
+            0
+        ].reward[:, 0]
 
     planned = reward(estimate._replace(rows=np.zeros(len(lp.value), int)), 0)
     return _Outcomes(
@@ -142,13 +142,13 @@ def assess(
     else:
         settings = Settings(arms, steps, 1, steps // 10, seed, reduce_variance=True)
     settings = settings.suited_to(model)
-    model = as_run(model, settings.arms[0])
+    model = with_whole_arms(model, settings.arms[0])
     lp = relax(flattened(model))
     if lp.status[0] != OK:
         raise ArithmeticError(f"The fitted model cannot be assessed: {lp.status[0]}.")
     estimate = Belief(flattened(model), lp, np.zeros(1, int))
     parts = [
-        _outcomes(estimate, draw(), settings, part_of(progress, done, len(draws)))
+        _outcomes(estimate, draw(), settings, share_of_progress(progress, done, len(draws)))
         for done, draw in enumerate(draws)
     ]
     bounds, rewards, regrets, orders = map(np.concatenate, zip(*parts, strict=True))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from scipy import special
 
-from jaxrb.engine.allowance import allowance, narrowed
+from jaxrb.engine.allowance import allowance, in_precision
 from jaxrb.engine.devices import usual_devices
 from jaxrb.gradients import descent
 from jaxrb.model.bandit import Bandit
@@ -24,8 +24,8 @@ from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
 from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import Relaxation, completed_policy, relax
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Progress, evaluate, part_of
-from jaxrb.running.threads import Crew, dispatchers
+from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
+from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.sampling.noise import as_key
 
 MAX_STATES = 200
@@ -52,7 +52,7 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
     )
     order = lp_order(bandit, lp)
     strict = 20.0 * (order.worth_pulling.sum(-1, keepdims=True) - 0.5 - order.rank)
-    return narrowed((soft, soft._replace(output_bias=strict)), False)
+    return in_precision((soft, soft._replace(output_bias=strict)), False)
 
 
 def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
@@ -68,7 +68,7 @@ def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
         allowed.exact,
         1.0 * allowed.arms,
     )
-    return narrowed(descent.Task._make(fields), False)
+    return in_precision(descent.Task._make(fields), False)
 
 
 def _checkpoints(
@@ -97,13 +97,13 @@ def _checkpoints(
             return jax.device_get(state)
 
     states, kept = [advance(tile, None, 0, 0) for tile in tiles], []
-    with Crew(dispatchers(devices)) as crew:
+    with ThreadPool(dispatch_threads(devices)) as pool:
         for first, last in itertools.pairwise(ends):
             running = [
-                crew.submit(advance, *pair, first, last) for pair in zip(tiles, states, strict=True)
+                pool.submit(advance, *pair, first, last) for pair in zip(tiles, states, strict=True)
             ]
             for done, future in enumerate(running):
-                states[done] = crew.result(future)
+                states[done] = pool.result(future)
                 if progress is not None:
                     progress((first + (last - first) * (done + 1) / len(tiles)) / iterations)
             kept.append(
@@ -139,7 +139,7 @@ def _fit(
 ) -> Network:
     soft, strict = _starts(bandit, lp, seed)
     trained = _checkpoints(
-        _task(bandit, lp, arms), soft, iterations, seed, part_of(progress, 0, 1.2)
+        _task(bandit, lp, arms), soft, iterations, seed, share_of_progress(progress, 0, 1.2)
     )
     stacked = jax.tree.map(lambda *x: np.stack(x, 1), *trained[::-1], soft, strict)
     best = []

@@ -58,8 +58,8 @@ def _at_fixed_order(
 
     def linear_part(transitions: Array, rewards: Array, discount: Array) -> Array:
         rows = discount * transitions / transitions.sum(-1, keepdims=True)
-        worth = rewards[None] + jnp.einsum("tau,su->sta", rows, values, precision=FULL_PRECISION)
-        return (weights * worth).sum((1, 2))
+        q_values = rewards[None] + jnp.einsum("tau,su->sta", rows, values, precision=FULL_PRECISION)
+        return (weights * q_values).sum((1, 2))
 
     return index, jax.jvp(linear_part, arrays, tangents)[1]
 

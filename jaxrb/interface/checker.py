@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.engine.allowance import allowance, narrowed
+from jaxrb.engine.allowance import allowance, in_precision
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
-from jaxrb.engine.preparation import forbids, make_plan, rules_of
+from jaxrb.engine.preparation import forbidden_actions_of, forbids, prepare_policy
 from jaxrb.engine.step import Engine, Fault, Run, leaf_on_host
 from jaxrb.interface.registry import resolve
 from jaxrb.model.bandit import BUDGETS
@@ -124,7 +124,7 @@ def _check_instance(
 ) -> bool:
     """Run a batch of one from three starts. False if the policy is undefined here."""
     with _blaming(f"{name_of(policy)}.prepare"):
-        plan = make_plan(policy, bandit, lp)
+        plan = prepare_policy(policy, bandit, lp)
     if plan.status[0] != OK:
         return False
     form, float64, rng = form_of(bandit), needs_float64(policy, arms), np.random.default_rng(arms)
@@ -136,9 +136,9 @@ def _check_instance(
         or trials[-1].engine.mover != mover
     ):
         trials[:] = [_Trial(Engine(policy, mover))]
-    rules = rules_of(form, plan.rank, forbids(form))
+    rules = forbidden_actions_of(form, plan.rank, forbids(form))
     fixed = Run(plan.params, mover.tables(form.transitions), allowance(form, arms), None, rules)
-    run = narrowed(jax.tree.map(lambda x: x[0], fixed), float64)
+    run = in_precision(jax.tree.map(lambda x: x[0], fixed), float64)
     size, members = bandit.num_states, apportion(form.weights[0], arms)
     with jax.enable_x64(float64):
         for law in (np.full(size, 1 / size), *np.eye(size)[[0, -1]]):
@@ -146,7 +146,9 @@ def _check_instance(
                 rng.multinomial(members, law).ravel(), lambda: rng.permutation(arms)
             )
             seed = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
-            _check_runs(trials[-1], run._replace(seed=seed), narrowed(first, float64), steps, rng)
+            _check_runs(
+                trials[-1], run._replace(seed=seed), in_precision(first, float64), steps, rng
+            )
     return True
 
 

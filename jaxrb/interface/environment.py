@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrb.engine.allowance import Allowance, allowance
+from jaxrb.engine.allowance import StepBudgets, allowance
 from jaxrb.engine.choice import mover_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.start import Initial, Start
@@ -67,12 +67,15 @@ def _step(
 def _best_actions(
     key: PRNGKeyArray, items: Items, scores: Float[Array, "A C"], allowed: Array
 ) -> Int[Array, "A C"]:
-    worth = scores - jnp.where(allowed, scores, -jnp.inf).max(0, keepdims=True)
-    scale = -jnp.where(allowed, worth, 0).mean()
-    worth = jnp.where(allowed, worth / jnp.where(scale > 0, scale, 1), FORBIDDEN)
+    advantages = scores - jnp.where(allowed, scores, -jnp.inf).max(0, keepdims=True)
+    scale = -jnp.where(allowed, advantages, 0).mean()
+    advantages = jnp.where(allowed, advantages / jnp.where(scale > 0, scale, 1), FORBIDDEN)
     units = jnp.where(items.costs.any((1, 2)), items.costs.mean((1, 2)), 1)
     return whole_actions(
-        key, items, best_shares(items, worth, jnp.zeros_like(worth), 0 * units, units), worth
+        key,
+        items,
+        best_shares(items, advantages, jnp.zeros_like(advantages), 0 * units, units),
+        advantages,
     )
 
 
@@ -94,7 +97,7 @@ class Environment:
     arms: Any
     _start: Start
     _tables: Any
-    _allowance: Allowance
+    _allowance: StepBudgets
     _mover: Mover
 
     _LEAVES = ("bandit", "arms", "_start", "_tables", "_allowance")

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 from jaxrb.engine.allowance import allowance
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.movers import Mover
-from jaxrb.engine.preparation import forbids, make_plan, rules_of
+from jaxrb.engine.preparation import forbidden_actions_of, forbids, prepare_policy
 from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine, Fault, Run
 from jaxrb.gradients.bridge import refusing_derivative
@@ -19,7 +19,7 @@ from jaxrb.interface.registry import resolve
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.form import Form, form_of, is_valid
-from jaxrb.model.population import as_run
+from jaxrb.model.population import with_whole_arms
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import (
     MAX_ARMS,
@@ -61,7 +61,7 @@ class Rollout(NamedTuple):
     trace: dict[str, Array]
 
 
-class Guarded(NamedTuple):
+class GuardedParams(NamedTuple):
     """A policy's parameters, on a batch where it is not always defined or actions are forbidden."""
 
     params: Any
@@ -84,14 +84,17 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
     """
     bandit, chosen = on_host(bandit, "prepare"), resolve(policy)
     count = None if arms is None else whole_number("arms", arms, 1, MAX_ARMS)
-    chosen, bandit = _form_of(chosen, bandit, count), as_run(bandit, count) if count else bandit
-    params, rank, status = make_plan(chosen, flattened(bandit), relax_or_refuse(bandit))
+    chosen, bandit = (
+        _form_of(chosen, bandit, count),
+        with_whole_arms(bandit, count) if count else bandit,
+    )
+    params, rank, status = prepare_policy(chosen, flattened(bandit), relax_or_refuse(bandit))
     if (status != OK).all():
         raise undefined_here(name_of(chosen), status[0])
     warn_of_failures(name_of(chosen), status)
     if (overruled := forbids(form_of(bandit))) or (status != OK).any():
         order = np.zeros((len(status), 1), int) if rank is None else rank
-        params = Guarded(params, status == OK, order if overruled else None)
+        params = GuardedParams(params, status == OK, order if overruled else None)
     return jax.tree.map(lambda leaf: leaf.reshape((*bandit.batch_shape, *leaf.shape[1:])), params)
 
 
@@ -154,8 +157,8 @@ def is_runnable(model: Model, arms: Any) -> Bool[Any, ""]:
 def reward_of(
     visits: Shaped[Array, "C A"], rewards: Float[Any, "C A"], arms: Any
 ) -> Float[Array, ""]:
-    worth = jnp.where(visits > 0, jnp.asarray(rewards, float), 0)
-    return (visits.astype(float) * worth).sum() / jnp.asarray(arms, float)
+    rewards_paid = jnp.where(visits > 0, jnp.asarray(rewards, float), 0)
+    return (visits.astype(float) * rewards_paid).sum() / jnp.asarray(arms, float)
 
 
 def _check_size(steps: int, outputs: Any) -> None:
@@ -239,7 +242,7 @@ def rollout(
             ) from None
 
     form, arms = form_of(bandit), count or jnp.asarray(arms, int)
-    params, defined, rank = params if isinstance(params, Guarded) else (params, True, None)
+    params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
     if rank is None and not is_traced(form.rewards) and forbids(form):
         rank = np.arange(bandit.num_states)
     mover = mover_for(chosen, form, count, rank is not None)
@@ -247,7 +250,13 @@ def rollout(
     engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
     budgets = _counted(form.budgets) if is_traced(form.budgets) else form.budgets
     allowed = allowance(form._replace(budgets=budgets), arms)
-    run = Run(params, tables_of(mover, form), allowed, None, rules_of(form, rank, rank is not None))
+    run = Run(
+        params,
+        tables_of(mover, form),
+        allowed,
+        None,
+        forbidden_actions_of(form, rank, rank is not None),
+    )
     listed = count if count and chosen.per_arm else 0
     run, start, rewards = jax.tree.map(
         jnp.asarray, (run, start_of(initial, bandit, arms), form.rewards)

@@ -136,7 +136,7 @@ def features(model: Model) -> list[str]:
     return [name for name, present in found.items() if present]
 
 
-def unserved(model: Model, served: Sequence[str]) -> str | None:
+def unmet_need(model: Model, served: Sequence[str]) -> str | None:
     """What something that serves only these `features` needs of the model, in words."""
     needs = {
         "fleet": "identical arms, and this is a fleet",
@@ -150,7 +150,7 @@ def unserved(model: Model, served: Sequence[str]) -> str | None:
 
 
 def require(model: Model, caller: str, *served: str) -> None:
-    if reason := unserved(model, served):
+    if reason := unmet_need(model, served):
         raise InputError(f"{caller} {reason}.")
 
 

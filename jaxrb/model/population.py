@@ -37,7 +37,7 @@ def first_shares(model: Model) -> Float[Any, "... S"]:
     return uniform_shares(model) if model.initial is None else model.initial
 
 
-def as_run(model: AnyModel, arms: int) -> AnyModel:
+def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
     """The model with the shares that N arms really have. The very same object if they are its own."""
     changes, members = {}, np.full((*model.batch_shape, 1), arms)
     if isinstance(model, Fleet):

@@ -17,7 +17,7 @@ from jaxrb.policies.rectification import round_to_budget
 from jaxrb.relaxation.lp import Relaxation, completed_policy
 
 
-class Course(NamedTuple):
+class Steering(NamedTuple):
     stationary: Float[Any, "*B S"]
     pull: Float[Any, "*B S"]
     steering: Float[Any, "*B S"]  # the share of each state's other arms that asks for a pull
@@ -37,14 +37,14 @@ class AlignAndSteer(Policy):
 
     def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
-    ) -> tuple[Course, Shaped[np.ndarray, " B"]]:
+    ) -> tuple[Steering, Shaped[np.ndarray, " B"]]:
         evenly = np.broadcast_to(lp.occupancy[..., 1].sum(-1, keepdims=True), lp.policy.shape)
-        return Course(
+        return Steering(
             lp.stationary, lp.policy, evenly if self.linear else completed_policy(lp)
         ), lp.status
 
     def step(
-        self, params: Course, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Steering, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         counts, mu = state.population[0], params.stationary
         present = counts.astype(mu.dtype)

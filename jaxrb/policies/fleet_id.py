@@ -22,7 +22,7 @@ from jaxrb.sampling.selection import fitting_prefix
 _NEIGHBOURS = 32
 
 
-class Ideals(NamedTuple):
+class IdealActions(NamedTuple):
     policy: UInt32[Any, "*B H C width"]
     costs: Float[Any, "*B K cells"]
     kind: Int[Any, "*B C"]
@@ -55,7 +55,7 @@ class FleetID(Policy):
     per_arm = True
     traits = Traits(float64=False)
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Ideals, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
         stakes, (count, *_, kinds) = stakes_of(bandit, lp), bandit.costs.shape
         occupancy = lp.occupancy.mean(1) if bandit.length else lp.occupancy
         budgets = np.maximum(stakes.budgets.mean(1), 1e-300)[..., None]
@@ -67,10 +67,10 @@ class FleetID(Policy):
         kind = np.broadcast_to(
             np.arange(spenders.shape[-1]) // bandit.num_states, spenders[:, 0].shape
         )
-        return Ideals(alias_table(stakes.policy), costs, kind, spenders, stretch), lp.status
+        return IdealActions(alias_table(stakes.policy), costs, kind, spenders, stretch), lp.status
 
     def line_up(
-        self, params: Ideals, population: Int[Array, " N"], arms: Int[Array, ""]
+        self, params: IdealActions, population: Int[Array, " N"], arms: Int[Array, ""]
     ) -> Int[Array, " N"]:
         """Each stretch of IDs starts with a spender of each active budget. Otherwise types take turns.
 
@@ -91,7 +91,7 @@ class FleetID(Policy):
         return order[jnp.argsort(jnp.where(rest, among_rest * stretches, stretch))]
 
     def step(
-        self, params: Ideals, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: IdealActions, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         places, ids = state.population, jnp.arange(len(state.population))
         table = at_step(params.policy, budget.step)

@@ -30,7 +30,7 @@ from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle_of_types
 from jaxrb.sampling import split, uniform
 from jaxrb.sampling.lanes import stored
 
-_WORST_LOSS, _LEAST_LEANING = 1e5, 1e-3
+_WORST_LOSS, _LEAST_TIE_WEIGHT = 1e5, 1e-3
 
 
 def costs_by_kind(fleet: Fleet) -> Float[np.ndarray, "B K A C"]:
@@ -77,22 +77,26 @@ class OnItems(Policy):
         ), {}
 
 
-class Values(NamedTuple):
+class ScaledQValues(NamedTuple):
     """Each step's Q-values less their costs at the LP's prices, in units of a usual loss."""
 
-    worth: Float[Any, "*B H A C"]
-    leaning: Float[Any, "*B H A C"]
+    advantages: Float[Any, "*B H A C"]
+    tie_weights: Float[Any, "*B H A C"]
     prices: Float[Any, "*B H K"]  # of a unit of each cost
     units: Float[Any, "*B K"]
 
-    def gains(self, items: Items, worth: Float[Array, "A I"], step: Any) -> Float[Array, "A I"]:
+    def gains(
+        self, items: Items, advantages: Float[Array, "A I"], step: Any
+    ) -> Float[Array, "A I"]:
         prices = at_step(self.prices, step) / self.units
         return jnp.where(
-            worth > FORBIDDEN, worth + (prices[:, None, None] * items.costs).sum(0), FORBIDDEN
+            advantages > FORBIDDEN,
+            advantages + (prices[:, None, None] * items.costs).sum(0),
+            FORBIDDEN,
         )
 
 
-def values_of(fleet: Fleet, stakes: Stakes) -> Values:
+def scaled_q_values(fleet: Fleet, stakes: Stakes) -> ScaledQValues:
     def usual(losses: np.ndarray, occupancy: np.ndarray) -> float:
         seen = losses[(losses > 0) & (losses < np.inf) & occupancy.any(-1, keepdims=True)]
         return float(np.quantile(seen, 0.3, method="lower")) if len(seen) else np.inf
@@ -103,10 +107,15 @@ def values_of(fleet: Fleet, stakes: Stakes) -> Values:
         costs.any((1, 2)), costs.sum((1, 2)) / np.maximum((costs > 0).sum((1, 2)), 1), 1
     )
     scale = np.maximum(scale, 1e-3 * (stakes.prices * units[:, None]).max((1, 2)))[:, None, None]
-    worth = np.where(allowed, -np.minimum(stakes.losses / scale[..., None], _WORST_LOSS), FORBIDDEN)
-    leaning = np.log(stakes.policy + _LEAST_LEANING)
-    return Values(
-        worth.swapaxes(2, 3), leaning.swapaxes(2, 3), stakes.prices * units[:, None] / scale, units
+    advantages = np.where(
+        allowed, -np.minimum(stakes.losses / scale[..., None], _WORST_LOSS), FORBIDDEN
+    )
+    tie_weights = np.log(stakes.policy + _LEAST_TIE_WEIGHT)
+    return ScaledQValues(
+        advantages.swapaxes(2, 3),
+        tie_weights.swapaxes(2, 3),
+        stakes.prices * units[:, None] / scale,
+        units,
     )
 
 
@@ -118,18 +127,22 @@ class ByValues(OnItems):
 
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
         stakes = stakes_of(bandit, lp)
-        values = values_of(bandit, stakes)
+        values = scaled_q_values(bandit, stakes)
         # An action that gains nothing is ruled out, so that no tie or rounding can choose it.
         useful = (stakes.gains > 0) | (np.arange(bandit.num_actions) == 0)
-        values = values._replace(worth=np.where(useful.swapaxes(2, 3), values.worth, FORBIDDEN))
+        values = values._replace(
+            advantages=np.where(useful.swapaxes(2, 3), values.advantages, FORBIDDEN)
+        )
         return (costs_by_kind(bandit), values), lp.status
 
     def choose(
-        self, own: Values, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+        self, own: ScaledQValues, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
-        worth, leaning = (of_items(at_step(x, step)) for x in (own.worth, own.leaning))
-        shares = best_shares(items, worth, leaning, at_step(own.prices, step), own.units)
-        return whole_actions(key, items, shares, own.gains(items, worth, step))
+        advantages, tie_weights = (
+            of_items(at_step(x, step)) for x in (own.advantages, own.tie_weights)
+        )
+        shares = best_shares(items, advantages, tie_weights, at_step(own.prices, step), own.units)
+        return whole_actions(key, items, shares, own.gains(items, advantages, step))
 
 
 @dataclasses.dataclass(frozen=True)

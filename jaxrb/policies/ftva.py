@@ -38,7 +38,7 @@ from jaxrb.sampling.selection import choose, count_marked
 _MAX_STATES_ON_COUNTS = 64
 
 
-class Twins(NamedTuple):
+class VirtualArms(NamedTuple):
     """Both forms take the same parameters, so that they can be prepared before N is known."""
 
     pull: Float[Any, "*B S"]
@@ -58,10 +58,12 @@ class _FTVA(Policy):
 
     def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
-    ) -> tuple[Twins, Shaped[np.ndarray, " B"]]:
+    ) -> tuple[VirtualArms, Shaped[np.ndarray, " B"]]:
         rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
         tables = alias_table(lp.stationary[:, None]), alias_table(rows)
-        return Twins(lp.policy, lp.stationary, form_of(bandit).transitions, *tables), lp.status
+        return VirtualArms(
+            lp.policy, lp.stationary, form_of(bandit).transitions, *tables
+        ), lp.status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,11 +79,11 @@ class OnArms(_FTVA):
             )
         return OnCounts()
 
-    def init(self, params: Twins, population: Int[Array, " N"], key: PRNGKeyArray) -> State:
+    def init(self, params: VirtualArms, population: Int[Array, " N"], key: PRNGKeyArray) -> State:
         return State(population, categorical(key, params.start, jnp.zeros_like(population)))
 
     def step(
-        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: VirtualArms, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         sampling_key, tie_key, move_key = split(key, 3)
         real, together = state.population, len(params.pull)
@@ -109,11 +111,11 @@ class OnCounts(_FTVA):
 
     traits = Traits(groups=4, float64=False)
 
-    def init(self, params: Twins, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
+    def init(self, params: VirtualArms, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
         return State(jnp.pad(multinomial(key, population, params.stationary).T, ((0, 1), (0, 0))))
 
     def _advised(
-        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: VirtualArms, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Array, Array, Diagnostics]:
         """The arms that part from their twins and those that do not, by [virtual, advice, real, action]."""
         sampling_key, tie_key = split(key)
@@ -137,7 +139,7 @@ class OnCounts(_FTVA):
         return cells - together, together, {"following": obedient.sum() / budget.arms}
 
     def step(
-        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: VirtualArms, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         apart, together, diagnostics = self._advised(params, state, budget, key)
         moved = multinomial(split(key, 3)[2], apart, params.transitions[:, :, None, None])
@@ -163,7 +165,7 @@ class InContinuousTime(OnCounts):
         return self
 
     def step(
-        self, params: Twins, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: VirtualArms, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         apart, together, diagnostics = self._advised(params, state, budget, key)
         actions = jnp.concatenate([apart.sum(1), together.sum((0, 1))[None]])

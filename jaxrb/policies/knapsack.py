@@ -53,30 +53,30 @@ class _Search(NamedTuple):
 
 def best_shares(
     items: Items,
-    worth: Float[Array, "A I"],
-    leaning: Float[Array, "A I"],
+    advantages: Float[Array, "A I"],
+    tie_weights: Float[Array, "A I"],
     prices: Float[Array, " K"],
     units: Float[Array, " K"],
 ) -> Float[Array, "A I"]:
     """The share of each item's arms that takes each action, in the LP that maximises their gains.
 
-    `worth` is an action's gain less its costs at `prices`, for which costs are counted in `units`.
+    `advantages` is an action's gain less its costs at `prices`, for which costs are counted in `units`.
     Each item takes a softmax of its actions at the prices, which Newton's method moves until the
-    budgets hold, as the temperature falls. Ties are split in proportion to exp(`leaning`).
+    budgets hold, as the temperature falls. Ties are split in proportion to exp(`tie_weights`).
     """
-    arms = jnp.maximum(items.counts.sum(), 1).astype(worth.dtype)
-    mass, costs = items.counts.astype(worth.dtype) / arms, items.costs / units[:, None, None]
-    limits, identity = items.limits / units / arms, jnp.eye(len(prices), dtype=worth.dtype)
+    arms = jnp.maximum(items.counts.sum(), 1).astype(advantages.dtype)
+    mass, costs = items.counts.astype(advantages.dtype) / arms, items.costs / units[:, None, None]
+    limits, identity = items.limits / units / arms, jnp.eye(len(prices), dtype=advantages.dtype)
 
     def at(search: _Search) -> tuple[Array, Array]:
-        net = worth - _sum(search.shift[:, None, None] * costs)
+        net = advantages - _sum(search.shift[:, None, None] * costs)
         net = jnp.maximum(net - _max(net)[None], -60 * search.temperature)
-        odds = jnp.where(worth > FORBIDDEN, jnp.exp(net / search.temperature + leaning), 0)
+        odds = jnp.where(advantages > FORBIDDEN, jnp.exp(net / search.temperature + tie_weights), 0)
         odds = stored(odds)
         return stored(odds / _sum(odds)[None]), net
 
     def improve(search: _Search) -> _Search:
-        (shares, net), heat = at(search), search.temperature
+        (shares, net), temperature_now = at(search), search.temperature
         mean = _sum(shares[None] * costs, 1)
         centred = costs - mean[:, None]
         weighted = centred * (shares * mass[None])[None]
@@ -87,11 +87,14 @@ def best_shares(
         miss, negligible = jnp.sqrt((excess**2).sum()), 0.005 / arms + 1e-6
         damping = (miss + negligible) / search.stride  # it bounds the step where spending is flat
         system = jnp.where(free[:, None] & free[None], moments[:, :-1], 0) + damping * identity
-        sides = jnp.stack([heat * excess, jnp.where(free, moments[:, -1], 0)], 1)
+        sides = jnp.stack([temperature_now * excess, jnp.where(free, moments[:, -1], 0)], 1)
         correction, drift = solve_positive_definite(system, sides).T
 
-        length, turn = jnp.sqrt((correction**2).sum()) / heat, (correction * search.last_step).sum()
-        long, cold = length > 0.3 * search.stride, heat <= _COLD
+        length, turn = (
+            jnp.sqrt((correction**2).sum()) / temperature_now,
+            (correction * search.last_step).sum(),
+        )
+        long, cold = length > 0.3 * search.stride, temperature_now <= _COLD
         # Long steps that swing back are halved, as in a bisection; those that go on grow, and then warm.
         stride = search.stride * jnp.where(long & (turn < 0), 0.5, 1.3)
         stuck = (length > 0.6 * _STRIDE) & (turn > 0)
@@ -101,20 +104,22 @@ def best_shares(
             jnp.where(stuck, _WARMING, 1.0),
         )
         # The prices that keep the split items as they are lie on a line in the temperature.
-        step = factor * correction + (1 - factor) * jnp.clip(drift, -16 * heat, 16 * heat)
+        step = factor * correction + (1 - factor) * jnp.clip(
+            drift, -16 * temperature_now, 16 * temperature_now
+        )
         shift = jnp.maximum(search.shift + step, -prices)
         done = cold & ((length < 0.03 * search.stride) | (miss < negligible))
         return _Search(
             shift,
             correction,
-            factor * heat,
+            factor * temperature_now,
             jnp.minimum(stride, _STRIDE),
             search.iteration + 1,
             done,
         )
 
-    heat, stride = jnp.array([_HOT, _STRIDE], worth.dtype)
-    first = _Search(0 * prices, 0 * prices, heat, stride, jnp.array(0), jnp.array(False))
+    temperature_now, stride = jnp.array([_HOT, _STRIDE], advantages.dtype)
+    first = _Search(0 * prices, 0 * prices, temperature_now, stride, jnp.array(0), jnp.array(False))
     return at(
         jax.lax.while_loop(lambda s: ~s.done & (s.iteration < _MAX_ITERATIONS), improve, first)
     )[0]

@@ -19,7 +19,7 @@ from jaxrb.model.base import Model
 from jaxrb.model.errors import whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_rules import costs_by_kind, values_of
+from jaxrb.policies.fleet_rules import costs_by_kind, scaled_q_values
 from jaxrb.policies.knapsack import Items, whole_actions
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.policies.rectification import round_to_budget
@@ -186,7 +186,7 @@ class _Planning(Policy):
         model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)
         return (
             model,
-            (costs_by_kind(bandit), values_of(bandit, stakes))
+            (costs_by_kind(bandit), scaled_q_values(bandit, stakes))
             if isinstance(bandit, Fleet)
             else None,
         ), lp.status
@@ -214,7 +214,7 @@ class _Planning(Policy):
             ), {}
         costs, values = of_fleet
         items = Items(counts, costs, budget.pulls)
-        gains = values.gains(items, at_step(values.worth, budget.step), budget.step)
+        gains = values.gains(items, at_step(values.advantages, budget.step), budget.step)
         return Decision(whole_actions(key, items, jnp.maximum(planned.T, 0), gains).T[None]), {}
 
 

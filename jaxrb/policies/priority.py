@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, allowed_actions, state_number, unserved
+from jaxrb.model.base import Model, allowed_actions, state_number, unmet_need
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.fleet_rules import ByValues, ByWhittle
@@ -102,7 +102,7 @@ class ByIndex(ByOrder):
             return (
                 ByValues() if isinstance(model, Fleet) else WaterFilling() if model.length else self
             )
-        if reason := unserved(model, ("fleet", "discount", "rates")):
+        if reason := unmet_need(model, ("fleet", "discount", "rates")):
             raise PolicyUndefined(f"it {reason}")
         if isinstance(model, Fleet) and (model.num_actions, model.num_budgets) != (2, 1):
             raise PolicyUndefined("it needs two actions and one budget")

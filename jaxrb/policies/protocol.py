@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
-from jaxrb.model.base import Model, unserved
+from jaxrb.model.base import Model, unmet_need
 from jaxrb.model.errors import OK, InputError
 
 MAX_ARMS = 10**9
@@ -167,7 +167,7 @@ class Policy:
 
         Raise `PolicyUndefined` if there is none. By default, `serves` decides.
         """
-        if reason := unserved(model, self.serves):
+        if reason := unmet_need(model, self.serves):
             raise PolicyUndefined(f"it {reason}")
         return self
 

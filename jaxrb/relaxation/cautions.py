@@ -28,7 +28,7 @@ def assumption_failure(classes: Host, period: Host) -> str | None:
     return f"the optimal single-armed policy's chain {' and '.join(parts)}" if parts else None
 
 
-def tosses_a_coin(
+def coin_toss_states(
     stationary: np.ndarray, policy: np.ndarray, index: np.ndarray
 ) -> Bool[np.ndarray, "*B S"]:
     """The states without mass in which the paper's 1/2 stands where one action is better."""

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, Shaped
 from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import allowed_actions, finite_rewards
-from jaxrb.relaxation.priced import Arms
+from jaxrb.relaxation.priced import PricedArms
 from jaxrb.relaxation.records import Record
 
 TOLERANCE = 1e-8
@@ -48,7 +48,7 @@ class Certificate(Record):
 
 def certify(
     bandit: Bandit,
-    arithmetic: Arms,
+    arithmetic: PricedArms,
     occupancy: Shaped[np.ndarray, "B S 2"],
     price: Shaped[np.ndarray, " B"],
     bias: Shaped[np.ndarray, "B S"],
@@ -83,7 +83,7 @@ def certify(
     budget = np.maximum(budget, abs(occupancy.sum((1, 2)) - 1).astype(float))
 
     earned = (occupancy * abs(rewards)).sum((1, 2))
-    scale = np.where(earned > 0, earned, arithmetic.grain)
+    scale = np.where(earned > 0, earned, arithmetic.reward_resolution)
     charge = price[:, None, None] * np.array([0, 1])
     gain = (occupancy * (rewards - charge)).sum((1, 2))
     drift = chance * (bias.ravel()[target] - bias.ravel()[source])

@@ -16,8 +16,14 @@ from jaxrb.model.base import finite_rewards
 from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation.certificate import TOLERANCE, Certificate
 from jaxrb.relaxation.priced import SolverError
-from jaxrb.relaxation.priced_types import PricedTypes, Values
-from jaxrb.relaxation.solutions import UNCERTIFIED, FleetRelaxation, concluded, failed, usual_reward
+from jaxrb.relaxation.priced_types import PricedTypes, TypeValues
+from jaxrb.relaxation.solutions import (
+    UNCERTIFIED,
+    FleetRelaxation,
+    concluded,
+    failed,
+    typical_reward_difference,
+)
 
 _GROUPS, _MAX_ROUNDS = 48, 500
 _TIGHT = {
@@ -35,7 +41,7 @@ class _Master:
         self.fleet, self.groups = fleet, min(count, _GROUPS)
         self.group = np.arange(count) % self.groups
         self._sum = sparse.csr_array((count * fleet.weights, (self.group, np.arange(count))))
-        self.usual = usual_reward(fleet.rewards)
+        self.reward_scale = typical_reward_difference(fleet.rewards)
         self.units = np.where(fleet.costs.any((0, 1, 2)), fleet.costs.max((0, 1, 2)), 1)
         self._columns = np.zeros((0, self.groups, 1 + fleet.num_budgets))
         self._new = np.zeros((0, self.groups), bool)
@@ -44,9 +50,9 @@ class _Master:
 
     def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
         """Keep the columns that beat their group's others at these prices. False if there is none."""
-        column, mix = np.nan_to_num(self._sum @ types.totals), np.r_[1, -prices]
-        best = (self._columns @ mix).max(0, initial=-np.inf, where=self._new)
-        new = column @ mix > best + 1e-14 * (abs(column) @ abs(mix))
+        column, coefficients = np.nan_to_num(self._sum @ types.totals), np.r_[1, -prices]
+        best = (self._columns @ coefficients).max(0, initial=-np.inf, where=self._new)
+        new = column @ coefficients > best + 1e-14 * (abs(column) @ abs(coefficients))
         if new.any():
             self._columns = np.r_[self._columns, column[None]]
             self._new = np.r_[self._new, new[None]]
@@ -54,7 +60,7 @@ class _Master:
         return bool(new.any())
 
     def _mix(self, origin: Float[np.ndarray, "groups parts"], method: str) -> Any:
-        columns = ((self._columns - origin) / np.r_[self.usual, self.units])[self._new]
+        columns = ((self._columns - origin) / np.r_[self.reward_scale, self.units])[self._new]
         left = (self.fleet.num_types * self.fleet.budgets - origin[:, 1:].sum(0)) / self.units
         membership = sparse.csr_array(
             (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
@@ -83,7 +89,7 @@ class _Master:
             raise SolverError(f"its master problem failed ({answer.message})")
         self._mixture = np.zeros(self._new.shape)
         self._mixture[self._new] = np.where(found.x > 1e-15, found.x, 0)
-        return np.maximum(-found.ineqlin.marginals, 0) * self.usual / self.units
+        return np.maximum(-found.ineqlin.marginals, 0) * self.reward_scale / self.units
 
     def occupancy(self) -> Float[np.ndarray, "T S A"]:
         occupancy, states = np.zeros(self.fleet.rewards.shape), np.arange(self.fleet.num_states)
@@ -107,12 +113,12 @@ def _imbalance(fleet: Fleet, occupancy: Float[np.ndarray, "T S A"]) -> float:
 
 
 def _judged(
-    master: _Master, types: PricedTypes, prices: np.ndarray, values: Values
+    master: _Master, types: PricedTypes, prices: np.ndarray, values: TypeValues
 ) -> FleetRelaxation:
     fleet, occupancy = master.fleet, master.occupancy()
     weighted = occupancy * fleet.weights[:, None, None]
     earned, spending = weighted * finite_rewards(fleet), np.tensordot(weighted, fleet.costs, 3)
-    scale = max(abs(earned).sum(), 1e-3 * master.usual)
+    scale = max(abs(earned).sum(), 1e-3 * master.reward_scale)
     dual = fleet.weights @ types.totals @ np.r_[1, -prices] + prices @ fleet.budgets
     overspent = ((spending - fleet.budgets) / (fleet.budgets + 1e-4 * master.units)).max()
     checks = (
@@ -130,7 +136,7 @@ def _judged(
         spending,
         values.losses,
         values.bias,
-        values.losses <= np.where(occupancy > 1e-7, 1e-6, 1e-10) * master.usual,
+        values.losses <= np.where(occupancy > 1e-7, 1e-6, 1e-10) * master.reward_scale,
         Certificate(*(np.array([check]) for check in checks)),
     )
 
@@ -150,8 +156,8 @@ def solve(fleet: Fleet) -> FleetRelaxation:
                 prices = master.prices()
                 continue
             values = types.values(prices)
-            scale = max(fleet.weights @ abs(types.totals[:, 0]), 1e-3 * master.usual)
-            if not types.escalate(~(values.excess < TOLERANCE / 10 * scale)):
+            scale = max(fleet.weights @ abs(types.totals[:, 0]), 1e-3 * master.reward_scale)
+            if not types.solve_in_more_digits(~(values.excess < TOLERANCE / 10 * scale)):
                 return _judged(master, types, prices, values)
         raise SolverError("its prices did not settle")
     except SolverError as error:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jaxrb.relaxation import chains, hull
-from jaxrb.relaxation.priced import Arms
+from jaxrb.relaxation.priced import PricedArms
 
 
 def pull_probability(
@@ -18,14 +18,14 @@ def pull_probability(
     return np.where(mass > 0, occupancy[..., 1] / np.where(mass > 0, mass, 1), usual).astype(float)
 
 
-def _meets_assumption(arm: Arms, occupancy: hull.Occupancy) -> bool:
+def _meets_assumption(arm: PricedArms, occupancy: hull.Occupancy) -> bool:
     policy = pull_probability(occupancy, arm.allowed)
     classes, period = chains.structure(chains.under_policy(arm.transitions, policy))
     return bool(classes[0] == period[0] == 1)
 
 
 def _inside(
-    arm: Arms, pairs: Bool[np.ndarray, "S 2"], alpha: hull.Numbers, binding: bool
+    arm: PricedArms, pairs: Bool[np.ndarray, "S 2"], alpha: hull.Numbers, binding: bool
 ) -> hull.Occupancy | None:
     """An occupancy that meets the budget and uses all the pairs of one end component."""
     member = pairs[:, :1] | pairs[:, 1:]
@@ -43,7 +43,7 @@ def _inside(
 
 
 def examine(
-    arm: Arms, optimum: hull.Optimum, alpha: hull.Numbers, exact: bool
+    arm: PricedArms, optimum: hull.Optimum, alpha: hull.Numbers, exact: bool
 ) -> tuple[hull.Occupancy, bool, int]:
     """For a batch of one: the solution to use, whether it is unique, and its end components.
 

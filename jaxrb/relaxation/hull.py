@@ -3,7 +3,7 @@
 Each recurrent class of a deterministic policy is a point (pull rate, reward), and the LP's value is
 the upper hull of those points at alpha. Keep a point on each side, charge their slope as the price,
 and replace one by the priced arm's best class until none lies above the line. A good guess ends this
-in one round. Arrays have one batch axis, and hold either kind of number that `Arms` uses.
+in one round. Arrays have one batch axis, and hold either kind of number that `PricedArms` uses.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxrb.relaxation.priced import ACCURACY, Arms, Lines, optimal_policy
+from jaxrb.relaxation.priced import ACCURACY, PolicyValues, PricedArms, optimal_policy
 
 Occupancy = Shaped[np.ndarray, "B S 2"]
 Numbers = Shaped[np.ndarray, " B"]
@@ -51,20 +51,20 @@ def mixture(one: Occupancy, other: Occupancy, target: Numbers) -> Occupancy:
     return (far * one + near * other) / (near + far)
 
 
-def _earned(occupancy: Occupancy, worth: Shaped[np.ndarray, "B S 2"]) -> Numbers:
-    return (occupancy * worth).sum((1, 2))
+def _earned(occupancy: Occupancy, net_rewards: Shaped[np.ndarray, "B S 2"]) -> Numbers:
+    return (occupancy * net_rewards).sum((1, 2))
 
 
-def _charged(arms: Arms, price: Numbers) -> Shaped[np.ndarray, "B S 2"]:
+def _charged(arms: PricedArms, price: Numbers) -> Shaped[np.ndarray, "B S 2"]:
     return arms.rewards - price[:, None, None] * _PULL
 
 
 def _index(
-    arms: Arms, lines: Lines, price: Numbers, price_error: Numbers
+    arms: PricedArms, policy_values: PolicyValues, price: Numbers, price_error: Numbers
 ) -> tuple[Shaped[np.ndarray, "B S"], Bool[np.ndarray, " B"]]:
     """The advantage of pulling, and whether its digits can be trusted."""
-    advantage, error = lines.at(price, price_error)
-    scale = (abs(price) + arms.grain)[:, None]
+    advantage, error = policy_values.at(price, price_error)
+    scale = (abs(price) + arms.reward_resolution)[:, None]
     accurate = (error <= ACCURACY * (abs(advantage) + scale)).all(-1)
     index, certain = arms.in_the_limit(
         np.where(abs(advantage) <= error + arms.resolution * scale, 0, advantage)
@@ -73,18 +73,20 @@ def _index(
 
 
 def extreme(
-    arms: Arms, side: int, within: Bool[np.ndarray, "S 1"] | bool = True
+    arms: PricedArms, side: int, within: Bool[np.ndarray, "S 1"] | bool = True
 ) -> tuple[Occupancy, Bool[np.ndarray, " B"]]:
     """A class `within` a closed set that pulls least (-1) or most (+1), and whether that is certain."""
-    pull, price = arms.permitted(side > 0), 0 * arms.grain - side
+    pull, price = arms.permitted(side > 0), 0 * arms.reward_resolution - side
     certain = (pull == (side > 0)).all(-1)
     if not certain.all():
-        pull, lines = optimal_policy(arms, pull, price, 0 * price, reward_weight=0)
-        certain |= (lines.error[..., 1] < arms.resolution * 1000).all(-1)
+        pull, policy_values = optimal_policy(arms, pull, price, 0 * price, reward_weight=0)
+        certain |= (policy_values.error[..., 1] < arms.resolution * 1000).all(-1)
     return arms.best_class(pull, 0 * arms.rewards + side * _PULL + 2 * within), certain
 
 
-def _chord(arms: Arms, target: Numbers, low: Occupancy, high: Occupancy, pull: Pulls) -> _Chord:
+def _chord(
+    arms: PricedArms, target: Numbers, low: Occupancy, high: Occupancy, pull: Pulls
+) -> _Chord:
     """The side of the hull over `target`, from points whose rates lie on either side of it."""
     found = _Chord(low.copy(), high.copy(), pull.copy(), 0 * target, 0 * target)
     live = np.arange(len(target))
@@ -92,32 +94,36 @@ def _chord(arms: Arms, target: Numbers, low: Occupancy, high: Occupancy, pull: P
         some, (low, high, pull) = arms[live], (field[live] for field in found[:3])
         run = rate(high) - rate(low)
         price = _earned(high - low, some.rewards) / run
-        blur = _earned(low + high, abs(some.rewards) + abs(price)[:, None, None] * _PULL)
-        blur = blur * some.rounding
-        pull, lines = optimal_policy(some, pull, price, blur / run)
-        worth = _charged(some, price)
-        best = some.best_class(pull, worth)
-        above = _earned(best - low, worth) > blur + some.rounding * _earned(best, abs(worth))
+        rounding_error = _earned(low + high, abs(some.rewards) + abs(price)[:, None, None] * _PULL)
+        rounding_error = rounding_error * some.rounding
+        pull, policy_values = optimal_policy(some, pull, price, rounding_error / run)
+        net_rewards = _charged(some, price)
+        best = some.best_class(pull, net_rewards)
+        above = _earned(best - low, net_rewards) > rounding_error + some.rounding * _earned(
+            best, abs(net_rewards)
+        )
         leftward = rate(best) <= target[live]
 
         # An action can be wrong in a state whose mass is too small to move the point.
-        index, accurate = _index(some, lines, price, blur / run)
+        index, accurate = _index(some, policy_values, price, rounding_error / run)
         wrong, going = np.stack([index > 0, index < 0], -1), above.copy()
         for point, replaced in ((low, above & leftward), (high, above & ~leftward)):
             point[replaced] = best[replaced]
             stale = np.flatnonzero(~above & accurate & (wrong & (point > 0)).any((1, 2)))
             if len(stale):
                 mended = np.where(index == 0, point[..., 1] > 0, pull)
-                point[stale] = some[stale].best_class(mended[stale], worth[stale])
+                point[stale] = some[stale].best_class(mended[stale], net_rewards[stale])
                 going[stale] = True
-        for field, new in zip(found, (low, high, pull, price, blur / run), strict=True):
+        for field, new in zip(found, (low, high, pull, price, rounding_error / run), strict=True):
             field[live] = new
         if not len(live := live[going & (rate(low) < rate(high))]):
             break
     return found
 
 
-def _slopes_beside(arms: Arms, point: Occupancy, pull: Pulls) -> tuple[list[Numbers], Numbers]:
+def _slopes_beside(
+    arms: PricedArms, point: Occupancy, pull: Pulls
+) -> tuple[list[Numbers], Numbers]:
     """The hull's slope left and right of one of its points, NaN where it ends; and their error."""
     slopes, error = [], 0 * rate(point)
     for side in (-1, 1):
@@ -132,7 +138,7 @@ def _slopes_beside(arms: Arms, point: Occupancy, pull: Pulls) -> tuple[list[Numb
 
 
 def _spend_exactly(
-    arms: Arms, alpha: Numbers, exact: bool, guesses: tuple[Pulls, Pulls]
+    arms: PricedArms, alpha: Numbers, exact: bool, guesses: tuple[Pulls, Pulls]
 ) -> tuple[Occupancy, Pulls, Numbers, Numbers, Bool[np.ndarray, " B"], Bool[np.ndarray, " B"]]:
     """The occupancy, a policy, the price and its error, whether at a kink, and whether feasible."""
     pull, price, error = guesses[0].copy(), 0 * alpha, 0 * alpha
@@ -153,7 +159,7 @@ def _spend_exactly(
     miss, rounding = abs(rate(nearest) - alpha), 100 * arms.resolution
     alone = miss <= rounding * np.minimum(alpha, 1 - alpha)
     alone &= miss * abs(price) <= rounding * _earned(
-        nearest, abs(arms.rewards) + arms.grain[:, None, None]
+        nearest, abs(arms.rewards) + arms.reward_resolution[:, None, None]
     )
     occupancy = np.where((between & ~alone)[:, None, None], mixture(low, high, alpha), nearest)
     at_kink = np.zeros(len(alpha), bool)
@@ -165,14 +171,14 @@ def _spend_exactly(
         )
         price[rows] = (left + right) / 2
         at_kink[rows] = left - right > error[rows] + arms.resolution * (
-            abs(left) + arms.grain[rows]
+            abs(left) + arms.reward_resolution[rows]
         )
     error = np.where(between | alone | certain, error, np.inf)
     return occupancy, pull, price, error, at_kink, between | alone
 
 
 def solve(
-    arms: Arms, alpha: Float[np.ndarray, " B"], exact: bool, guesses: tuple[Pulls, Pulls]
+    arms: PricedArms, alpha: Float[np.ndarray, " B"], exact: bool, guesses: tuple[Pulls, Pulls]
 ) -> Optimum:
     """`guesses` are the two policies that the optimum is thought to mix."""
     budget = arms.numbers(alpha)
@@ -182,20 +188,20 @@ def solve(
 
     rows = np.arange(len(alpha))
     if not exact:  # the budget is slack if the best class fits it when pulls are free
-        pull, lines = optimal_policy(arms, pull, price, error)
+        pull, policy_values = optimal_policy(arms, pull, price, error)
         occupancy = arms.best_class(pull, arms.rewards)
         fits = rate(occupancy) < budget * (1 - 100 * arms.resolution)
-        rows = np.flatnonzero(~(fits & _index(arms, lines, price, error)[1]))
+        rows = np.flatnonzero(~(fits & _index(arms, policy_values, price, error)[1]))
     if len(rows):
         spent = _spend_exactly(arms[rows], budget[rows], exact, (first[rows], second[rows]))
         occupancy[rows], pull[rows], price[rows], error[rows], at_kink[rows], feasible[rows] = spent
 
     price = np.where(abs(price) <= error, 0 * price, price)
-    _, lines = optimal_policy(arms, pull, price, error)
-    index, accurate = _index(arms, lines, price, error)
-    accurate = (accurate | ~feasible) & (error <= ACCURACY * (abs(price) + arms.grain))
+    _, policy_values = optimal_policy(arms, pull, price, error)
+    index, accurate = _index(arms, policy_values, price, error)
+    accurate = (accurate | ~feasible) & (error <= ACCURACY * (abs(price) + arms.reward_resolution))
     # Complementary slackness, which the duality gap cannot see in a state of tiny mass.
     accurate &= ~feasible | ~(np.stack([index > 0, index < 0], -1) & (occupancy > 0)).any((1, 2))
     accurate &= feasible | exact | (rate(occupancy) > budget)
-    bias = lines.bias[..., 0] - price[:, None] * lines.bias[..., 1]
+    bias = policy_values.bias[..., 0] - price[:, None] * policy_values.bias[..., 1]
     return Optimum(occupancy, price, bias, index, at_kink, accurate, feasible)

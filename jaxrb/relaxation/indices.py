@@ -14,8 +14,8 @@ from jaxrb.model.base import allowed_actions
 from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.lp import in_parts
-from jaxrb.relaxation.precise import escalate
-from jaxrb.relaxation.priced import ACCURACY, Arms, FloatArms, SolverError
+from jaxrb.relaxation.precise import solve_in_more_digits
+from jaxrb.relaxation.priced import ACCURACY, FloatPricedArms, PricedArms, SolverError
 from jaxrb.relaxation.records import Record, joined, overwrite, unflatten
 
 INDEXABLE, NON_INDEXABLE, MULTICHAIN = "indexable", "non-indexable", "multichain"
@@ -30,7 +30,7 @@ class Whittle(Record):
     status: Status
 
 
-def _raise_the_price(arms: Arms) -> Whittle:
+def _raise_the_price(arms: PricedArms) -> Whittle:
     """Follow the optimal policy as the price rises from minus infinity.
 
     After Gast, Gaujal and Khun, "Testing indexability and computing Whittle and Gittins index in
@@ -40,21 +40,23 @@ def _raise_the_price(arms: Arms) -> Whittle:
     """
     pull = arms.permitted(True)
     count, size = pull.shape
-    index = np.where(pull, np.inf, -np.inf).astype(arms.grain.dtype)
+    index = np.where(pull, np.inf, -np.inf).astype(arms.reward_resolution.dtype)
     errors, status = np.zeros_like(index), np.full(count, UNCERTIFIED, object)
     settled, begun = pull.copy(), np.zeros(count, bool)
-    mark, window = 0 * arms.grain, 0 * arms.grain
+    crossing_price, window = 0 * arms.reward_resolution, 0 * arms.reward_resolution
     live, some = np.arange(count), arms
     for _ in range(20 * size + 100):
-        lines, sign = some.evaluate(pull[live]), np.where(pull[live], 1, -1)
+        policy_values, sign = some.evaluate(pull[live]), np.where(pull[live], 1, -1)
 
         def margins() -> tuple[np.ndarray, np.ndarray]:
-            price = np.where(begun[live], mark[live] + window[live], -1)  # noqa: B023
-            advantage, error = lines.at(price, 0, begun[live].astype(int))  # noqa: B023
+            price = np.where(begun[live], crossing_price[live] + window[live], -1)  # noqa: B023
+            advantage, error = policy_values.at(price, 0, begun[live].astype(int))  # noqa: B023
             return some.free & (sign * advantage < -error), ~some.free | (sign * advantage > error)  # noqa: B023
 
-        (intercept, slope), (blur, slope_blur) = (np.moveaxis(x, -1, 0) for x in lines[1:])
-        approaching = some.free & (sign * slope > slope_blur)
+        (intercept, slope), (intercept_error, slope_error) = (
+            np.moveaxis(x, -1, 0) for x in policy_values[1:]
+        )
+        approaching = some.free & (sign * slope > slope_error)
         crossing = np.where(approaching, intercept / np.where(approaching, slope, 1), np.inf)
 
         beaten, sure = margins()
@@ -65,19 +67,21 @@ def _raise_the_price(arms: Arms) -> Whittle:
         settled[done] = pull[done]
         # In float64, a slope within its error may hide one more crossing.
         ended = proven & ~approaching.any(-1)
-        clear = (~some.free | (sign * slope < -slope_blur)).all(-1)
+        clear = (~some.free | (sign * slope < -slope_error)).all(-1)
         status[live[ended & clear & (status[live] == UNCERTIFIED)]] = INDEXABLE
 
         if len(onward := np.flatnonzero(proven & ~ended)):
             rows, first = live[onward], (onward, crossing[onward].argmin(-1))
-            error = (blur[first] + abs(crossing[first]) * slope_blur[first]) / abs(slope[first])
-            floor = 4 * error + some.resolution * arms.grain[rows]
-            mark[rows], begun[rows] = crossing[first], True
-            window[rows] = floor + some.resolution * abs(mark[rows])
+            error = (intercept_error[first] + abs(crossing[first]) * slope_error[first]) / abs(
+                slope[first]
+            )
+            floor = 4 * error + some.resolution * arms.reward_resolution[rows]
+            crossing_price[rows], begun[rows] = crossing[first], True
+            window[rows] = floor + some.resolution * abs(crossing_price[rows])
         window[live[~proven & ~beaten.any(-1)]] *= 16
         beaten, _ = margins()
 
-        lowest, highest = mark[live, None], (mark + window)[live, None]
+        lowest, highest = crossing_price[live, None], (crossing_price + window)[live, None]
         own = np.where(
             begun[live, None], np.minimum(np.maximum(crossing, lowest), highest), -np.inf
         )
@@ -85,7 +89,7 @@ def _raise_the_price(arms: Arms) -> Whittle:
             beaten & settled[live], np.where(pull[live], own, np.inf), index[live]
         )
         pull[live] ^= beaten
-        narrow = window[live] <= ACCURACY * (abs(mark[live]) + some.grain)
+        narrow = window[live] <= ACCURACY * (abs(crossing_price[live]) + some.reward_resolution)
         going = ~ended & (status[live] == UNCERTIFIED) & narrow & (begun[live] | beaten.any(-1))
         if not going.any():
             break
@@ -99,7 +103,7 @@ def _raise_the_price(arms: Arms) -> Whittle:
     )
 
 
-def _certified(arms: Arms) -> Whittle:
+def _certified(arms: PricedArms) -> Whittle:
     found = _raise_the_price(arms)
     if found.status[0] == UNCERTIFIED:
         raise SolverError("an index is lost in rounding")
@@ -119,10 +123,15 @@ def _whittle_part(
     bandit: Bandit, discount: Float[np.ndarray, " B"], charges: Float[np.ndarray, "B S"]
 ) -> Whittle:
     with np.errstate(all="ignore"):
-        found = _raise_the_price(FloatArms(bandit, discount, charges))
+        found = _raise_the_price(FloatPricedArms(bandit, discount, charges))
     for i in np.flatnonzero(found.status == UNCERTIFIED):
         solve = functools.partial(
-            escalate, bandit[i : i + 1], _certified, discount[i], floats=False, charges=charges[i]
+            solve_in_more_digits,
+            bandit[i : i + 1],
+            _certified,
+            discount[i],
+            floats=False,
+            charges=charges[i],
         )
         try:
             overwrite(found, [i], solve())
@@ -157,24 +166,32 @@ def whittle_of_types(fleet: Fleet) -> Whittle:
     return unflatten(found, fleet.rewards.shape[:2])
 
 
-def _sensitivity(index: Float[np.ndarray, " S"], arm: Arms) -> tuple[np.ndarray, ...]:
+def _sensitivity(index: Float[np.ndarray, " S"], arm: PricedArms) -> tuple[np.ndarray, ...]:
     size, place = len(index), ranks(index)
     weights, values = np.zeros((size, size, 2)), np.zeros((size, size))
     for state in np.argsort(-place).tolist():
         if np.isinf(index[state]):
             continue
         pull = (place <= place[state])[None]
-        lines = arm.evaluate(pull)
-        (intercept, slope), (blur, slope_blur) = lines.advantage[0, state], lines.error[0, state]
+        policy_values = arm.evaluate(pull)
+        (intercept, slope), (intercept_error, slope_error) = (
+            policy_values.advantage[0, state],
+            policy_values.error[0, state],
+        )
         price = intercept / slope
-        doubt = abs(price - index[state]) + (blur + abs(price) * slope_blur) / abs(slope)
-        bias = lines.bias[0] @ np.array([1, -price])
+        error_bound = abs(price - index[state]) + (
+            intercept_error + abs(price) * slope_error
+        ) / abs(slope)
+        bias = policy_values.bias[0] @ np.array([1, -price])
         values[state] = bias - bias[state]
         weights[state, np.arange(size), pull[0].astype(int)] = arm.influence(pull, state)[0] / slope
         weights[state, state] += np.array([-1 / slope, 1 / slope], float)
         largest = max(np.abs(weights[state]).max(), np.abs(values[state]).max())
-        if not (doubt <= 10 * ACCURACY * (abs(price) + arm.grain[0]) and largest < 1e30):
-            if isinstance(arm, FloatArms):
+        if not (
+            error_bound <= 10 * ACCURACY * (abs(price) + arm.reward_resolution[0])
+            and largest < 1e30
+        ):
+            if isinstance(arm, FloatPricedArms):
                 raise SolverError("a derivative is lost in rounding")
             weights[state] = values[state] = np.nan
     return weights, values
@@ -189,7 +206,7 @@ def sensitivities(
     for i in np.flatnonzero(~np.isnan(index).any(-1)):
         with contextlib.suppress(SolverError):
             solve = functools.partial(_sensitivity, index[i])
-            weights[i], values[i] = escalate(bandit[i : i + 1], solve, discount[i])
+            weights[i], values[i] = solve_in_more_digits(bandit[i : i + 1], solve, discount[i])
     return weights, values
 
 

@@ -14,7 +14,7 @@ from jaxrb.relaxation.timed import constraints, flow_matrix
 
 _FEASIBLE = -1e-9
 # A start is tried on each piece's few nearest walls, and on all the walls of those that pass.
-_NEAR_WALLS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
+_NEAR_FACETS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
 # With more places than this, a start hardly ever falls in a piece that is known.
 _MAX_PLACES_FOR_PIECES = 128
 
@@ -22,7 +22,7 @@ _MAX_PLACES_FOR_PIECES = 128
 class _Piece(NamedTuple):
     """Linear in the shares, the first step's budgets, and 1."""
 
-    walls: Float[np.ndarray, "rows inputs"]  # not negative within the piece
+    facets: Float[np.ndarray, "rows inputs"]  # not negative within the piece
     first_step: Float[np.ndarray, "cells inputs"]
     basis: Any
 
@@ -84,7 +84,7 @@ class Planner:
         self._later[self._changing] = 0
 
         self._pieces: list[_Piece] = []
-        self._near = np.zeros((0, _NEAR_WALLS, len(self._changing) + 1))
+        self._near = np.zeros((0, _NEAR_FACETS, len(self._changing) + 1))
         self._last_used: list[int] = []
         self._asked, self._credit = 0, 8.0
 
@@ -117,10 +117,10 @@ class Planner:
         return _Piece(np.r_[values, -values[pinned]], first_step, solver.getBasis())
 
     def _keep(self, piece: _Piece, start: Float[np.ndarray, " inputs"]) -> None:
-        distance = np.maximum(piece.walls @ start, 1e-9) / (
-            np.ptp(piece.walls[:, : self._places], 1) + 1e-12
+        distance = np.maximum(piece.facets @ start, 1e-9) / (
+            np.ptp(piece.facets[:, : self._places], 1) + 1e-12
         )
-        near = np.resize(piece.walls[np.argsort(distance)], (_NEAR_WALLS, len(start)))
+        near = np.resize(piece.facets[np.argsort(distance)], (_NEAR_FACETS, len(start)))
         if len(self._pieces) < self._room:
             self._pieces.append(piece)
             self._last_used.append(self._asked)
@@ -136,11 +136,11 @@ class Planner:
         start = np.empty(len(now) + 1)
         start[:-1], start[-1] = now, 1
         self._asked += 1
-        margins = (self._near.reshape(-1, len(start)) @ start).reshape(-1, _NEAR_WALLS).min(1)
+        margins = (self._near.reshape(-1, len(start)) @ start).reshape(-1, _NEAR_FACETS).min(1)
         nearest, best = int(margins.argmax()) if len(margins) else None, -np.inf
         for number in (margins > _FEASIBLE).nonzero()[0].tolist():
             piece = self._pieces[number]
-            if (margin := (piece.walls @ start).min()) > _FEASIBLE:
+            if (margin := (piece.facets @ start).min()) > _FEASIBLE:
                 self._last_used[number], self._credit = self._asked, self._credit + 1
                 return piece.first_step @ start
             if margin > best:

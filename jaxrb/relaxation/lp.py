@@ -21,8 +21,8 @@ from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation import chains, decomposition, face, hull, timed
 from jaxrb.relaxation.certificate import Certificate, certify
-from jaxrb.relaxation.precise import escalate
-from jaxrb.relaxation.priced import Arms, FloatArms, SolverError
+from jaxrb.relaxation.precise import solve_in_more_digits
+from jaxrb.relaxation.priced import FloatPricedArms, PricedArms, SolverError
 from jaxrb.relaxation.program import guess_policies
 from jaxrb.relaxation.records import Record, joined, overwrite, unflatten
 from jaxrb.relaxation.solutions import INFEASIBLE, UNCERTIFIED, FleetRelaxation, of_one_type
@@ -66,7 +66,7 @@ class Relaxation(Record):
     status: Status
 
 
-def _judged(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) -> Relaxation:
+def _judged(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: PricedArms) -> Relaxation:
     """The solution in one arithmetic, with a status from its certificate."""
     exact = bandit.budget == "exact"
     optimum = hull.solve(arms, bandit.alpha, exact, guesses)
@@ -110,7 +110,9 @@ def _blank(lp: Relaxation, row: int) -> None:
     lp.unique[row], lp.classes[row], lp.period[row] = False, 0, 0
 
 
-def _certified(bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: Arms) -> Relaxation:
+def _certified(
+    bandit: Bandit, guesses: tuple[np.ndarray, np.ndarray], arms: PricedArms
+) -> Relaxation:
     lp = _judged(bandit, guesses, arms)
     if lp.status[0] != OK and not lp.status[0].startswith(INFEASIBLE):
         raise SolverError(lp.status[0])
@@ -127,7 +129,7 @@ def in_parts(bandit: Bandit) -> Iterator[Bandit]:
 def _relax_part(bandit: Bandit) -> Relaxation:
     guesses = guess_policies(bandit)
     with np.errstate(all="ignore"):  # what float64 cannot do fills with NaN, and fails
-        lp = _judged(bandit, guesses, FloatArms(bandit))
+        lp = _judged(bandit, guesses, FloatPricedArms(bandit))
     several = len(lp.value) > 1
     for i in np.flatnonzero((lp.status != OK) | (several & ~lp.unique)):
         # Alone, so that ties fall the same way in any batch.
@@ -135,7 +137,7 @@ def _relax_part(bandit: Bandit) -> Relaxation:
         solve = functools.partial(_certified, one, guess_policies(one) if several else guesses)
         try:
             if not lp.status[i].startswith(INFEASIBLE):
-                overwrite(lp, [i], escalate(one, solve, floats=several))
+                overwrite(lp, [i], solve_in_more_digits(one, solve, floats=several))
         except SolverError as error:
             lp.status[i] = str(error)
         if lp.status[i] != OK:

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import finite_rewards
 from jaxrb.relaxation.elimination import Elimination, Exits, sparse_order
-from jaxrb.relaxation.priced import Arms, FloatArms, Lines, SolverError
+from jaxrb.relaxation.priced import FloatPricedArms, PolicyValues, PricedArms, SolverError
 
 # Products of 1,000 bits, over all the evaluations of one attempt: some minutes.
 MAX_WORK = 4 * 10**8
@@ -62,7 +62,7 @@ def depth(transitions: Float[np.ndarray, "S A S"]) -> int:
     return math.ceil(min(through_all, around, _MAX_DEPTH))
 
 
-class PreciseArm(Arms):
+class PrecisePricedArm(PricedArms):
     """A batch of one, in gmpy2's floats. It sets the precision of the current gmpy2 context."""
 
     handles_several_classes = True
@@ -134,7 +134,7 @@ class PreciseArm(Arms):
         ]
         return Elimination(rows, self._order, leak)
 
-    def evaluate(self, pull: Bool[np.ndarray, "1 S"]) -> Lines:
+    def evaluate(self, pull: Bool[np.ndarray, "1 S"]) -> PolicyValues:
         factors, (rest_reward, pull_reward) = self._eliminated(pull, self._leak), self.rewards[0].T
         earned = (
             np.where(pull[0], pull_reward, rest_reward).tolist(),
@@ -151,7 +151,9 @@ class PreciseArm(Arms):
         advantage[:, 0] += pull_reward - rest_reward
         advantage[:, 1] += self.charges[0]
         bias = np.array(values, object).T[None] * self._undiscount
-        return Lines(bias, advantage[None], np.tile(np.array(self._errors), (*pull.shape, 1)))
+        return PolicyValues(
+            bias, advantage[None], np.tile(np.array(self._errors), (*pull.shape, 1))
+        )
 
     def influence(self, pull: Bool[np.ndarray, "1 S"], state: int) -> Shaped[np.ndarray, "1 S"]:
         start = np.zeros(pull.shape[1], object)
@@ -161,10 +163,10 @@ class PreciseArm(Arms):
         return np.array([self._eliminated(pull, self._leak).visits(start.tolist())], object)
 
     def best_class(
-        self, pull: Shaped[np.ndarray, "1 S"], worth: Shaped[np.ndarray, "1 S 2"]
+        self, pull: Shaped[np.ndarray, "1 S"], net_rewards: Shaped[np.ndarray, "1 S 2"]
     ) -> Shaped[np.ndarray, "1 S 2"]:
         actions = self.numbers(np.stack([1.0 - pull[0], pull[0]], -1))
-        earned = (actions * worth[0]).sum(-1)
+        earned = (actions * net_rewards[0]).sum(-1)
         best = max(
             self._eliminated(pull, 0).classes(),
             key=lambda law: sum(mass * earned[s] for s, mass in law.items()) / sum(law.values()),
@@ -173,9 +175,9 @@ class PreciseArm(Arms):
         return (masses[:, None] / masses.sum() * actions)[None]
 
 
-def escalate(
+def solve_in_more_digits(
     bandit: Bandit,
-    solve: Callable[[Arms], Answer],
+    solve: Callable[[PricedArms], Answer],
     discount: float = 1.0,
     *,
     floats: bool = True,
@@ -185,9 +187,9 @@ def escalate(
     with np.errstate(all="ignore"):
         if floats:
             with contextlib.suppress(SolverError):
-                return solve(FloatArms(bandit, discount, charges))
+                return solve(FloatPricedArms(bandit, discount, charges))
         for attempt in range(_ATTEMPTS - 1):
             with gmpy2.context(), contextlib.suppress(SolverError):
-                return solve(PreciseArm(bandit, discount, attempt, charges))
+                return solve(PrecisePricedArm(bandit, discount, attempt, charges))
         with gmpy2.context():
-            return solve(PreciseArm(bandit, discount, _ATTEMPTS - 1, charges))
+            return solve(PrecisePricedArm(bandit, discount, _ATTEMPTS - 1, charges))

@@ -1,6 +1,6 @@
 """One arm that is charged a price for each pull, and the arithmetic in which it is solved.
 
-The LP and the Whittle indices are each written once, on top of `Arms`. `FloatArms` does a batch in
+The LP and the Whittle indices are each written once, on top of `PricedArms`. `FloatPricedArms` does a batch in
 float64 and knows its own error; `precise.PreciseArm` does one instance in as many digits as it takes.
 """
 
@@ -24,7 +24,7 @@ class SolverError(ArithmeticError):
     """An instance could not be solved to a certified accuracy."""
 
 
-class Lines(NamedTuple):
+class PolicyValues(NamedTuple):
     """A policy's values. The last axis holds the part due to rewards, then that due to pulls."""
 
     bias: Shaped[np.ndarray, "B S 2"]
@@ -35,13 +35,17 @@ class Lines(NamedTuple):
         self, price: Shaped[np.ndarray, " B"], price_error: Any = 0, reward_weight: Any = 1
     ) -> tuple[Shaped[np.ndarray, "B S"], Shaped[np.ndarray, "B S"]]:
         """The advantage of pulling and its error. Without the rewards, the price is infinite."""
-        price, blur, weight = (np.reshape(x, (-1, 1)) for x in (price, price_error, reward_weight))
+        price, uncertainty, weight = (
+            np.reshape(x, (-1, 1)) for x in (price, price_error, reward_weight)
+        )
         intercept, slope = self.advantage[..., 0], self.advantage[..., 1]
-        error = weight * self.error[..., 0] + abs(price) * self.error[..., 1] + blur * abs(slope)
+        error = (
+            weight * self.error[..., 0] + abs(price) * self.error[..., 1] + uncertainty * abs(slope)
+        )
         return weight * intercept - price * slope, error
 
 
-class Arms(abc.ABC):
+class PricedArms(abc.ABC):
     """B arms of S states.
 
     Attributes:
@@ -58,7 +62,7 @@ class Arms(abc.ABC):
     transitions: Float[np.ndarray, "B S 2 S"]
     rewards: Shaped[np.ndarray, "B S 2"]
     allowed: Bool[np.ndarray, "B S 2"]
-    grain: Shaped[np.ndarray, " B"]
+    reward_resolution: Shaped[np.ndarray, " B"]
     bits: int
     rounding: Any
     resolution: Any = 1e-12
@@ -74,8 +78,10 @@ class Arms(abc.ABC):
         smallest = bandit.rewards.reshape(sizes.shape)[np.arange(len(sizes)), sizes.argmin(1)]
         rewards = np.where(self.allowed, finite_rewards(bandit), smallest[:, None, None])
         gaps = np.diff(np.sort(rewards.reshape(sizes.shape)))
-        grain = np.where(gaps > 0, gaps, np.inf).min(1)
-        self.grain = self.numbers(np.where(grain < np.inf, grain, 1))
+        reward_resolution = np.where(gaps > 0, gaps, np.inf).min(1)
+        self.reward_resolution = self.numbers(
+            np.where(reward_resolution < np.inf, reward_resolution, 1)
+        )
         self.rewards = self.numbers(rewards) - self.numbers(smallest)[:, None, None]
 
     @abc.abstractmethod
@@ -87,7 +93,7 @@ class Arms(abc.ABC):
         """Input in this arithmetic."""
 
     @abc.abstractmethod
-    def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> Lines:
+    def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> PolicyValues:
         """The values of the policy that pulls in these states."""
 
     @abc.abstractmethod
@@ -96,7 +102,7 @@ class Arms(abc.ABC):
 
     @abc.abstractmethod
     def best_class(
-        self, pull: Shaped[np.ndarray, "B S"], worth: Shaped[np.ndarray, "B S 2"]
+        self, pull: Shaped[np.ndarray, "B S"], net_rewards: Shaped[np.ndarray, "B S 2"]
     ) -> Shaped[np.ndarray, "B S 2"]:
         """The occupancy of the policy's recurrent class that is worth most."""
 
@@ -135,7 +141,7 @@ class _Inverted(NamedTuple):
     updates: int
 
 
-class FloatArms(Arms):
+class FloatPricedArms(PricedArms):
     """Float64, with errors bounded from residuals. They are huge for a policy of several classes."""
 
     bits, rounding, handles_several_classes = 53, 4 * np.finfo(float).eps, False
@@ -153,7 +159,7 @@ class FloatArms(Arms):
         self._last: _Inverted | None = None
 
     def __getitem__(self, rows: Int[np.ndarray, " R"]) -> Self:
-        if len(rows) == len(self.grain):
+        if len(rows) == len(self.reward_resolution):
             return self
         some = copy.copy(self)
         arrays = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
@@ -188,7 +194,7 @@ class FloatArms(Arms):
             self._last = _Inverted(pull.copy(), system, inverse, self._effect @ inverse, 0)
         return self._last
 
-    def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> Lines:
+    def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> PolicyValues:
         _, system, inverse, influence, _ = self._inverted(pull)
         earned = np.stack(
             [np.where(pull, self.rewards[..., 1], self.rewards[..., 0]), pull * self.charges], -1
@@ -200,13 +206,13 @@ class FloatArms(Arms):
         error = abs(influence) @ residual
         error += self.rounding * (abs(self._effect) @ abs(bias) + abs(at_once))
         bias[:, 0] = 0
-        return Lines(bias, at_once + self._effect @ bias, error)
+        return PolicyValues(bias, at_once + self._effect @ bias, error)
 
     def influence(self, pull: Bool[np.ndarray, "B S"], state: int) -> Float[np.ndarray, "B S"]:
         return self._inverted(pull).influence[:, state].copy()
 
     def best_class(
-        self, pull: Shaped[np.ndarray, "B S"], worth: Float[np.ndarray, "B S 2"]
+        self, pull: Shaped[np.ndarray, "B S"], net_rewards: Float[np.ndarray, "B S 2"]
     ) -> Float[np.ndarray, "B S 2"]:
         """Any class will do: with several, `evaluate` already says that this arithmetic has failed."""
         chain = chains.under_policy(self.transitions, pull)
@@ -232,17 +238,17 @@ class _Leaps:
 
 
 def optimal_policy(
-    arms: Arms,
+    arms: PricedArms,
     pull: Bool[np.ndarray, "B S"],
     price: Shaped[np.ndarray, " B"],
     price_error: Shaped[np.ndarray, " B"],
     reward_weight: int = 1,
-) -> tuple[Bool[np.ndarray, "B S"], Lines]:
+) -> tuple[Bool[np.ndarray, "B S"], PolicyValues]:
     """Policy iteration from `pull`. An action gives way only to one that is better beyond doubt."""
-    pull, lines = pull.copy(), arms.evaluate(pull)
+    pull, policy_values = pull.copy(), arms.evaluate(pull)
     leaps = _Leaps()
     for turn in range(6 * pull.shape[1] + 20):
-        advantage, error = lines.at(price, price_error, reward_weight)
+        advantage, error = policy_values.at(price, price_error, reward_weight)
         beaten = arms.free & (np.where(pull, -advantage, advantage) > error)
         if not len(rows := np.flatnonzero(beaten.any(-1))):
             break
@@ -250,6 +256,6 @@ def optimal_policy(
         # A leap may do harm, so they are for the first turns only: the rest is sure to end.
         if len(pull) == 1 and turn < pull.shape[1] // 8:
             pull = arms.permitted(leaps.extend(pull[0], beaten[0])[None])
-        for old, new in zip(lines, arms[rows].evaluate(pull[rows]), strict=True):
+        for old, new in zip(policy_values, arms[rows].evaluate(pull[rows]), strict=True):
             old[rows] = new
-    return pull, lines
+    return pull, policy_values

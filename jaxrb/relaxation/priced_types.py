@@ -19,10 +19,10 @@ _LEAK = 1e-12
 _ROUNDING = 4 * np.finfo(float).eps
 
 
-class Values(NamedTuple):
+class TypeValues(NamedTuple):
     """Of some types at some prices. No policy's gain passes that of the type's law by more than `excess`."""
 
-    losses: Float[np.ndarray, "*T S A"]
+    reduced_costs: Float[np.ndarray, "*T S A"]
     bias: Float[np.ndarray, "*T S"]
     excess: Float[np.ndarray, "*T"]
 
@@ -49,20 +49,20 @@ class _PreciseType:
         )
 
     def solve(
-        self, worth: Float[np.ndarray, "S A"], policy: Int[np.ndarray, " S"]
-    ) -> tuple[Int[np.ndarray, " S"], Float[np.ndarray, " S"], Values]:
+        self, net_rewards: Float[np.ndarray, "S A"], policy: Int[np.ndarray, " S"]
+    ) -> tuple[Int[np.ndarray, " S"], Float[np.ndarray, " S"], TypeValues]:
         with gmpy2.context(precision=self.bits):
             leak, states = gmpy2.exp2(-self.patience), np.arange(len(policy))
-            worth = np.vectorize(gmpy2.mpfr, otypes=[object])(worth)
+            net_rewards = np.vectorize(gmpy2.mpfr, otypes=[object])(net_rewards)
             noise = gmpy2.exp2(-self.patience - 64)
             while True:
-                earned = worth[states, policy]
+                earned = net_rewards[states, policy]
                 v = self._eliminated(policy, leak).values(earned.tolist())
                 drift = [
                     [sum(p * (v[t] - v[s]) for t, p in row.items()) for row in rows]
                     for s, rows in enumerate(self.exits)
                 ]
-                values = worth + np.array(drift, object)
+                values = net_rewards + np.array(drift, object)
                 beaten = values.max(1) > values[states, policy] + noise * abs(earned).max()
                 if not beaten.any():
                     break
@@ -78,7 +78,7 @@ class _PreciseType:
                 np.array(v) - law @ v,
                 np.array(values.max() - law @ earned),
             )
-            return policy, law.astype(float), Values(*(x.astype(float) for x in found))
+            return policy, law.astype(float), TypeValues(*(x.astype(float) for x in found))
 
 
 class PricedTypes:
@@ -94,10 +94,10 @@ class PricedTypes:
         count, size, _, parts = self._parts.shape
         self.policy, self.law = np.zeros((count, size), np.int8), np.zeros((count, size))
         self.totals = np.zeros((count, parts))  # the law's reward, then its spending
-        self._lines, self._sizes = np.zeros((2, *self._parts.shape))
+        self._q_coefficients, self._sizes = np.zeros((2, *self._parts.shape))
         self._bias, self._several = np.zeros((count, size, parts)), np.ones(count, bool)
         self._precise: dict[int, _PreciseType] = {}
-        self._precise_values: dict[int, Values] = {}
+        self._precise_values: dict[int, TypeValues] = {}
 
     @property
     def bits(self) -> int:
@@ -106,7 +106,9 @@ class PricedTypes:
     def _taken(self, array: np.ndarray, rows: Int[np.ndarray, " R"]) -> np.ndarray:
         return array[rows[:, None], np.arange(array.shape[1]), self.policy[rows]]
 
-    def _evaluate(self, rows: Int[np.ndarray, " R"], mix: Float[np.ndarray, " parts"]) -> None:
+    def _evaluate(
+        self, rows: Int[np.ndarray, " R"], coefficients: Float[np.ndarray, " parts"]
+    ) -> None:
         chain, earned = self._taken(self._transitions, rows), self._taken(self._parts, rows)
         leaders, each = chains.class_leaders(chain), np.arange(len(rows))
         several, root = chains.count_classes(leaders) > 1, leaders.max(-1)
@@ -125,23 +127,24 @@ class PricedTypes:
 
         bias = bias_from(root)
         if several.any():
-            root = np.where(leaders >= 0, np.nan_to_num(bias @ mix), -np.inf).argmax(-1)
+            root = np.where(leaders >= 0, np.nan_to_num(bias @ coefficients), -np.inf).argmax(-1)
             bias = bias_from(root)
         shape = (len(rows), *self._parts.shape[1:])
         drift = self._drift[rows].reshape(len(rows), -1, chain.shape[-1])
-        self._lines[rows] = self._parts[rows] + (drift @ bias).reshape(shape)
+        self._q_coefficients[rows] = self._parts[rows] + (drift @ bias).reshape(shape)
         self._sizes[rows] = abs(self._parts[rows]) + (abs(drift) @ abs(bias)).reshape(shape)
         self._bias[rows], self._several[rows] = bias, several
         self.law[rows] = chains.stationary(chain, root)
         self.totals[rows] = (self.law[rows, None] @ earned)[:, 0]
 
     def _at(
-        self, rows: np.ndarray | slice, mix: Float[np.ndarray, " parts"]
+        self, rows: np.ndarray | slice, coefficients: Float[np.ndarray, " parts"]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The actions' values, and their rounding."""
-        lines, sizes = self._lines[rows], self._sizes[rows]
+        lines, sizes = self._q_coefficients[rows], self._sizes[rows]
         values, noise = (
-            x.reshape(-1, len(mix)) @ by for x, by in ((lines, mix), (sizes, _ROUNDING * abs(mix)))
+            x.reshape(-1, len(coefficients)) @ by
+            for x, by in ((lines, coefficients), (sizes, _ROUNDING * abs(coefficients)))
         )
         return np.where(
             self._allowed[rows], values.reshape(lines.shape[:-1]), -np.inf
@@ -153,13 +156,15 @@ class PricedTypes:
         self._evaluate(np.arange(len(self.law)), np.eye(self.totals.shape[1])[0])
 
     def charge(self, prices: Float[np.ndarray, " K"]) -> None:
-        mix, floats = np.r_[1, -prices], np.ones(len(self.law), bool)
+        coefficients, floats = np.r_[1, -prices], np.ones(len(self.law), bool)
         floats[list(self._precise)] = False
         rows, stale = np.flatnonzero(floats), np.flatnonzero(floats & self._several)
         for _ in range(4 * self.law.shape[1] + 30):
             if len(stale):
-                self._evaluate(stale, mix)
-            values, noise = self._at(slice(None) if len(rows) == len(floats) else rows, mix)
+                self._evaluate(stale, coefficients)
+            values, noise = self._at(
+                slice(None) if len(rows) == len(floats) else rows, coefficients
+            )
             present = self.policy[rows, :, None]
             gains = values - 16 * noise - np.take_along_axis(values + 16 * noise, present, -1)
             beaten = (gains > 0).reshape(len(rows), self._allowed[0].size).any(-1)
@@ -168,18 +173,23 @@ class PricedTypes:
             gains, stale = gains[beaten], rows
             self.policy[rows] = np.where(gains.max(-1) > 0, gains.argmax(-1), self.policy[rows])
         else:
-            self._evaluate(stale, mix)
+            self._evaluate(stale, coefficients)
         for t, kind in self._precise.items():
-            worth = np.where(self._allowed[t], self._parts[t] @ mix, -np.inf)
-            self.policy[t], self.law[t], self._precise_values[t] = kind.solve(worth, self.policy[t])
+            net_rewards = np.where(self._allowed[t], self._parts[t] @ coefficients, -np.inf)
+            self.policy[t], self.law[t], self._precise_values[t] = kind.solve(
+                net_rewards, self.policy[t]
+            )
             self.totals[t] = self.law[t] @ self._taken(self._parts, np.array([t]))[0]
 
-    def values(self, prices: Float[np.ndarray, " K"]) -> Values:
+    def values(self, prices: Float[np.ndarray, " K"]) -> TypeValues:
         """At the prices last charged."""
-        mix = np.r_[1, -prices]
-        values, noise = self._at(slice(None), mix)
-        bias, excess = self._bias @ mix, (values + noise).max((1, 2)) - self.totals @ mix
-        found = Values(
+        coefficients = np.r_[1, -prices]
+        values, noise = self._at(slice(None), coefficients)
+        bias, excess = (
+            self._bias @ coefficients,
+            (values + noise).max((1, 2)) - self.totals @ coefficients,
+        )
+        found = TypeValues(
             values.max(-1, keepdims=True) - values,
             bias - (self.law * bias).sum(-1, keepdims=True),
             excess,
@@ -189,7 +199,7 @@ class PricedTypes:
                 field[t] = new
         return found
 
-    def escalate(self, doubtful: Bool[np.ndarray, " T"]) -> bool:
+    def solve_in_more_digits(self, doubtful: Bool[np.ndarray, " T"]) -> bool:
         """Solve these types in more digits from now on. False if that is nothing new."""
         new = set(np.flatnonzero(doubtful).tolist()) - set(self._precise)
         for t in sorted(new):

@@ -146,7 +146,7 @@ def concluded(
     return _record(arrays, certificate, OK)
 
 
-def usual_reward(rewards: Float[np.ndarray, "..."]) -> float:
+def typical_reward_difference(rewards: Float[np.ndarray, "..."]) -> float:
     """The size of a typical difference of rewards, which a few huge penalties do not change."""
     finite = rewards[np.isfinite(rewards)]
     sizes = np.abs(finite - np.quantile(finite, 0.5, method="higher"))

@@ -25,7 +25,7 @@ from jaxrb.relaxation.solutions import (
     FleetRelaxation,
     concluded,
     failed,
-    usual_reward,
+    typical_reward_difference,
 )
 
 MAX_CELLS, MAX_MOVES = 1_000_000, 10_000_000
@@ -99,7 +99,7 @@ class _Program:
         self.rewards, self.costs, self.exact = form.rewards, form.costs, bool(form.exact)
         self.allowed, self.flow = form.rewards > -np.inf, flow_matrix(form.transitions)
         self.earned = np.where(self.allowed, form.rewards, 0)
-        self.usual = usual_reward(form.rewards)
+        self.usual = typical_reward_difference(form.rewards)
         self.weights = np.repeat(form.weights, model.num_states)
         self.start = first_shares(model).ravel()
         self.budgets = np.broadcast_to(form.budgets, (self.steps, form.costs.shape[-1]))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.analysis.baselines import Baselines, Estimate
-from jaxrb.interface.pure import Guarded, prepare
+from jaxrb.interface.pure import GuardedParams, prepare
 from jaxrb.model.base import action_labels, is_scheduled, state_labels
 from jaxrb.model.errors import OK
 from jaxrb.model.evidence import doubt_in_words, row_in_words, row_labels
@@ -14,7 +14,7 @@ from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.relaxation.costs import Stakes
 from jaxrb.reporting.findings import mixture
-from jaxrb.reporting.sheets import Terms, counted, number, some
+from jaxrb.reporting.formatting import RewardTerms, counted, number, some
 from jaxrb.results.result import Comparison
 
 _MAX_ITEMS = 12
@@ -27,7 +27,7 @@ class Rule(NamedTuple):
     closing: str = ""
 
 
-class Rung(NamedTuple):
+class Benchmark(NamedTuple):
     """One bar of the picture."""
 
     label: str
@@ -60,7 +60,7 @@ def budget_in_words(model: Any, arms: int) -> str:
 
 def _order(model: Any, policy: Policy) -> Order:
     order = prepare(model, policy)
-    return order.params if isinstance(order, Guarded) else order
+    return order.params if isinstance(order, GuardedParams) else order
 
 
 def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
@@ -156,24 +156,28 @@ def rule(model: Any, first: Stakes, policy: Policy, arms: int) -> Rule:
     return _by_plan(model, first, name_of(policy), arms)
 
 
-def ladder(comparison: Comparison, recommended: str, column: int, against: Baselines) -> list[Rung]:
+def benchmarks_of(
+    comparison: Comparison, recommended: str, column: int, against: Baselines
+) -> list[Benchmark]:
     def measured(name: str) -> Estimate:
         return Estimate(comparison[name].reward[column], comparison[name].reward_ci95[column])
 
-    rungs = [Rung("Doing nothing", against.nothing)] if against.nothing else []
+    benchmarks = [Benchmark("Doing nothing", against.nothing)] if against.nothing else []
     if "random" in comparison and comparison["random"].status[column] == OK:
-        rungs.append(Rung("Choosing at random", measured("random")))
+        benchmarks.append(Benchmark("Choosing at random", measured("random")))
     bound = Estimate(comparison[recommended].bounds[column], 0.0)
     return [
-        *rungs,
-        Rung("This rule", measured(recommended), True),
-        Rung("The bound for this model", bound),
+        *benchmarks,
+        Benchmark("This rule", measured(recommended), True),
+        Benchmark("The bound for this model", bound),
     ]
 
 
-def worth(model: Any, rungs: list[Rung], against: Baselines, arms: int, measure: str) -> list[str]:
-    *others, (_, own, _), (_, bound, _) = rungs
-    terms = Terms.of(bound.value)
+def worth(
+    model: Any, benchmarks: list[Benchmark], against: Baselines, arms: int, measure: str
+) -> list[str]:
+    *others, (_, own, _), (_, bound, _) = benchmarks
+    terms = RewardTerms.of(bound.value)
     span = measure.replace("per arm and", "a").replace("per arm, ", "")
     text = (
         f"This rule {terms.verb} {number(terms.sign * own.value)} {measure}, or "

@@ -13,7 +13,7 @@ from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
 from jaxrb.model.objective import measure
 from jaxrb.relaxation.indices import INDEXABLE
 from jaxrb.reporting import words
-from jaxrb.reporting.sheets import Sheet, Terms, counted, number, some
+from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 from jaxrb.reporting.tables import state_sheet
 from jaxrb.reporting.words import Finding
 from jaxrb.results.result import Result
@@ -22,7 +22,7 @@ _MAX_ROWS = 60
 
 
 def _bound(model: Any, found: Any) -> str:
-    terms = Terms.of(found.upper_bound)
+    terms = RewardTerms.of(found.upper_bound)
     text = (
         f"No policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} {measure(model)}, "
         "the LP's value."
@@ -147,12 +147,12 @@ def mixture(chances: Sequence[float] | np.ndarray, labels: Sequence[str]) -> str
     )
 
 
-def _limited(header: list[str], rows: list[list[str]], total: int) -> Sheet:
+def _limited(header: list[str], rows: list[list[str]], total: int) -> TextTable:
     more = [[f"and {total - len(rows):,} more", *[""] * (len(header) - 1)]] * (total > len(rows))
-    return Sheet(header, rows + more, ("type", "state", "best action"))
+    return TextTable(header, rows + more, ("type", "state", "best action"))
 
 
-def _step_sheet(bandit: Any, found: TimedAnalysis) -> Sheet:
+def _step_sheet(bandit: Any, found: TimedAnalysis) -> TextTable:
     states, rows = state_labels(bandit), []
     steps, visited = np.nonzero(found.distribution[: bandit.horizon or 10] > 1e-9)
     for step, s in zip(steps[:_MAX_ROWS], visited, strict=False):
@@ -172,7 +172,7 @@ def _step_sheet(bandit: Any, found: TimedAnalysis) -> Sheet:
     return _limited(header[:width], [row[:width] for row in rows], len(steps))
 
 
-def _place_sheet(fleet: Fleet, found: FleetAnalysis) -> Sheet:
+def _place_sheet(fleet: Fleet, found: FleetAnalysis) -> TextTable:
     shares, policy = (x[0] if fleet.length else x for x in (found.stationary, found.policy))
     types, states, places = type_labels(fleet), state_labels(fleet), np.argwhere(own_states(fleet))
     rows = [
@@ -197,9 +197,9 @@ def type_sheet(
     first: dict[str, list[str]],
     reward: np.ndarray,
     spending: np.ndarray,
-) -> Sheet:
+) -> TextTable:
     """Each type's reward and spending for each of its arms, after the `first` columns."""
-    terms = Terms.of(np.nanmin(reward), np.nanmax(reward))
+    terms = RewardTerms.of(np.nanmin(reward), np.nanmax(reward))
     rows = [
         [
             types[t],
@@ -214,7 +214,7 @@ def type_sheet(
     )
 
 
-def sheets(model: Any, found: Any) -> list[Sheet]:
+def sheets(model: Any, found: Any) -> list[TextTable]:
     if isinstance(found, Analysis):
         return [state_sheet(state_labels(model), found, action_labels(model))]
     if found.status != OK:
@@ -234,7 +234,7 @@ def sheets(model: Any, found: Any) -> list[Sheet]:
     ]
 
 
-def result_by_type(result: Result) -> Sheet | None:
+def result_by_type(result: Result) -> TextTable | None:
     """For one fleet, at the largest N."""
     column = int(np.argmax(result.arms))
     if result.by_type is None or result.status.ndim > 1 or result.status[column] != OK:

@@ -10,7 +10,7 @@ from jaxrb.fitting.posterior import Fit
 from jaxrb.model.base import state_labels
 from jaxrb.model.evidence import FEW_MOVES, row_in_words
 from jaxrb.model.objective import measure
-from jaxrb.reporting.sheets import Sheet, Terms, counted, number, some
+from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 
 BIAS = (
     "If past actions were chosen on something that the state leaves out, such as who seemed worse, then the "
@@ -33,10 +33,10 @@ def summary(fit: Fit) -> str:
     return text
 
 
-def count_sheet(fit: Fit) -> Sheet:
+def count_sheet(fit: Fit) -> TextTable:
     """The first rows, if there are many."""
     states = state_labels(fit.model)
-    terms = Terms.of(fit.model.rewards.min(), fit.model.rewards.max())
+    terms = RewardTerms.of(fit.model.rewards.min(), fit.model.rewards.max())
     shown = states if len(states) <= _MAX_COLUMNS else ()
     arrays = (
         x.reshape(-1, *x.shape[fit.model.rewards.ndim :])
@@ -59,7 +59,7 @@ def count_sheet(fit: Fit) -> Sheet:
         ]
         for row, seen, chances, reward in zip(names, *arrays, strict=False)
     ]
-    return Sheet(
+    return TextTable(
         [*names[0], "moves", *(f"to {state}" for state in shown), terms.noun, "note"], rows
     )
 
@@ -100,12 +100,12 @@ def _places(fit: Fit) -> list[str]:
     ]
 
 
-def _wanted_rows(fit: Fit, sure: Assessment) -> list[dict[str, Any]]:
+def _wanted_rows(fit: Fit, assessment: Assessment) -> list[dict[str, Any]]:
     worth, doubt, seen = (
-        x.ravel() for x in (sure.worth_of_data, sure.share_of_doubt, fit.counts.sum(-1))
+        x.ravel() for x in (assessment.worth_of_data, assessment.share_of_doubt, fit.counts.sum(-1))
     )
     names = fit.row_names()
-    negligible = 1e-4 * np.nanstd(sure.upper_bound)
+    negligible = 1e-4 * np.nanstd(assessment.upper_bound)
     order = np.lexsort((-doubt, -np.where(worth > negligible, worth, 0)))[:_BEST_ROWS]
     return [
         names[i] | {"moves": int(seen[i]), "worth": worth[i], "share_of_doubt": doubt[i]}
@@ -113,32 +113,32 @@ def _wanted_rows(fit: Fit, sure: Assessment) -> list[dict[str, Any]]:
     ]
 
 
-def how_sure(fit: Fit, sure: Assessment) -> Iterator[str]:
-    terms = Terms.of(np.median(sure.upper_bound))
+def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
+    terms = RewardTerms.of(np.median(assessment.upper_bound))
     places = _places(fit)
-    order = np.argsort(sure.rank)
+    order = np.argsort(assessment.rank)
 
     def span(values: np.ndarray) -> str:
         found = _interval(terms.sign * values)
         return f"{number(found['median'])} ({number(found['low'])} to {number(found['high'])})"
 
     yield (
-        f"Over {len(sure.reward):,} models that the history could have come from, with 90% of them "
+        f"Over {len(assessment.reward):,} models that the history could have come from, with 90% of them "
         "in brackets: the best "
-        f"possible {terms.noun} is {span(sure.upper_bound)} {measure(fit.model)}, and the rule "
+        f"possible {terms.noun} is {span(assessment.upper_bound)} {measure(fit.model)}, and the rule "
         "planned on the estimate "
-        f"{terms.verb} {span(sure.reward)} with {counted(sure.arms, 'arm')}."
+        f"{terms.verb} {span(assessment.reward)} with {counted(assessment.arms, 'arm')}."
     )
     yield (
         "Knowing the true model would improve that rule by "
-        f"{number(max(np.nanmean(sure.regret), 0), 2)} on average."
+        f"{number(max(np.nanmean(assessment.regret), 0), 2)} on average."
     )
     if len(order) > 1:
         text = (
             f"The order of priority is {some([places[i] for i in order], ' > ')}, as in "
-            f"{sure.same_order:.0%} of the models."
+            f"{assessment.same_order:.0%} of the models."
         )
-        swaps = (sure.ranks[:, order[:-1]] > sure.ranks[:, order[1:]]).mean(0)
+        swaps = (assessment.ranks[:, order[:-1]] > assessment.ranks[:, order[1:]]).mean(0)
         if swaps[k := int(swaps.argmax())] > 0:
             text += (
                 f" The least sure step is {places[order[k]]} before {places[order[k + 1]]}, "
@@ -147,12 +147,12 @@ def how_sure(fit: Fit, sure: Assessment) -> Iterator[str]:
         yield text
     wanted = [
         f"{row_in_words(row)} ({counted(row['moves'], 'move')} so far)"
-        for row in _wanted_rows(fit, sure)
+        for row in _wanted_rows(fit, assessment)
     ]
     yield f"More data would help most on {', then '.join(wanted)}."
 
 
-def as_json(fit: Fit, sure: Assessment | None) -> dict[str, Any]:
+def as_json(fit: Fit, assessment: Assessment | None) -> dict[str, Any]:
     seen = fit.counts.sum(-1).ravel().astype(int)
     document: dict[str, Any] = {
         "arms": fit.arms,
@@ -165,16 +165,23 @@ def as_json(fit: Fit, sure: Assessment | None) -> dict[str, Any]:
         "counts": [row | {"moves": n} for row, n in zip(fit.row_names(), seen, strict=True)],
         "thin": fit.thin_rows(),
     }
-    if sure is None:
+    if assessment is None:
         return document | {"assessment": None}
     places = [
         {k: v for k, v in row.items() if k != "action"}
         for row in fit.row_names()[:: fit.model.num_actions]
     ]
     order = [
-        places[i] | {"same_place": (sure.ranks[:, i] == sure.rank[i]).mean()}
-        for i in np.argsort(sure.rank)
+        places[i] | {"same_place": (assessment.ranks[:, i] == assessment.rank[i]).mean()}
+        for i in np.argsort(assessment.rank)
     ]
-    spans = {name: _interval(getattr(sure, name)) for name in ("upper_bound", "reward", "regret")}
-    found = {"draws": len(sure.reward), **spans, "order": order, "same_order": sure.same_order}
-    return document | {"assessment": found | {"more_data": _wanted_rows(fit, sure)}}
+    spans = {
+        name: _interval(getattr(assessment, name)) for name in ("upper_bound", "reward", "regret")
+    }
+    found = {
+        "draws": len(assessment.reward),
+        **spans,
+        "order": order,
+        "same_order": assessment.same_order,
+    }
+    return document | {"assessment": found | {"more_data": _wanted_rows(fit, assessment)}}

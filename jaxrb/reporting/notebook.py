@@ -10,14 +10,14 @@ from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.files.rows import Tabular
 from jaxrb.fitting.posterior import Fit
 from jaxrb.reporting import findings, fitted, tables, words
-from jaxrb.reporting.sheets import Sheet, escape
+from jaxrb.reporting.formatting import TextTable, escape
 from jaxrb.reporting.words import Finding
 from jaxrb.results.result import Result
 
 MAX_ROWS = 100
 
 
-def _html(paragraphs: list[Finding], sheets: list[Sheet]) -> str:
+def _html(paragraphs: list[Finding], sheets: list[TextTable]) -> str:
     items = (f"<dt>{escape(head)}</dt><dd>{escape(text)}</dd>" for head, text in paragraphs)
     return f"<dl>{''.join(items)}</dl>{''.join(sheet.as_html() for sheet in sheets)}"
 

@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from jaxrb.files.text import printable
 from jaxrb.model.base import features
 from jaxrb.reporting import plots, words
-from jaxrb.reporting.advice import Rule, Rung
+from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.findings import result_by_type
 from jaxrb.reporting.fitted import BIAS
+from jaxrb.reporting.formatting import RewardTerms, escape, number
 from jaxrb.reporting.notebook import diagnosis_html
-from jaxrb.reporting.sheets import Terms, escape, number
 from jaxrb.reporting.tables import caption, result_sheet
 from jaxrb.results.result import Comparison
 
@@ -47,7 +47,7 @@ figure { margin: 1rem 0; }
 
 class Advice(NamedTuple):
     rule: Rule
-    rungs: list[Rung]
+    benchmarks: list[Benchmark]
     worth: list[str]
     command: str
 
@@ -66,22 +66,22 @@ def _image(draw: Callable[[Axes], Any], description: str) -> str:
     return f'<img alt="{description}" width="560" src="data:image/png;base64,{data}">'
 
 
-def _bars(rungs: list[Rung], measure: str) -> str:
+def _bars(benchmarks: list[Benchmark], measure: str) -> str:
     """In HTML rather than an image, so that they can be read at any width. They start from zero."""
-    terms = Terms.of(rungs[-1].estimate.value)
-    values = [terms.sign * rung.estimate.value for rung in rungs]
+    terms = RewardTerms.of(benchmarks[-1].estimate.value)
+    values = [terms.sign * benchmark.estimate.value for benchmark in benchmarks]
     low, span = min(0, *values), (max(0, *values) - min(0, *values)) or 1
 
-    def bar(rung: Rung, value: float) -> str:
-        kind = "rung own" if rung.is_recommended else "rung"
+    def bar(benchmark: Benchmark, value: float) -> str:
+        kind = "rung own" if benchmark.is_recommended else "rung"
         left = (min(value, 0) - low) / span
         width = abs(value) / span
-        label = f'<div class="{kind}"><span>{escape(rung.label)}</span><span>{number(value)}</span></div>'
+        label = f'<div class="{kind}"><span>{escape(benchmark.label)}</span><span>{number(value)}</span></div>'
         return (
             f'{label}<div class="track"><div style="left:{left:.2%};width:{width:.2%}"></div></div>'
         )
 
-    bars = map(bar, rungs, values)
+    bars = map(bar, benchmarks, values)
     better = "Longer is better." if terms.sign > 0 else "Shorter is better."
     return (
         f'<figure>{"".join(bars)}<figcaption class="quiet">{terms.noun.capitalize()} {measure}. '
@@ -106,7 +106,7 @@ def _what_to_do(
 {_paragraphs(filter(None, [rule.closing]))}</div>
 {_paragraphs([recommendation], "quiet")}{_paragraphs(cautions, "caution")}
 <h2>What it is worth</h2>
-{_bars(advice.rungs, measure)}{_paragraphs(advice.worth)}
+{_bars(advice.benchmarks, measure)}{_paragraphs(advice.worth)}
 {_paragraphs([f"These figures are only as good as the model. {BIAS}"], "quiet")}
 <h2>Today's list</h2>
 <p>Put each arm's {columns} in today.csv, or a workbook, and run this once a step.

@@ -19,7 +19,7 @@ from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
 from jaxrb.model.errors import InputError
 from jaxrb.model.objective import measure
 from jaxrb.relaxation.lp import relax
-from jaxrb.reporting.sheets import Terms
+from jaxrb.reporting.formatting import RewardTerms
 from jaxrb.results.result import Result
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
@@ -252,7 +252,7 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     )
     copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
     values = relax(with_arrays(copies, alpha=alphas)).value  # NaN where the budget cannot be met
-    terms = Terms.of(np.nanmax(values), np.nanmax(values))
+    terms = RewardTerms.of(np.nanmax(values), np.nanmax(values))
     values, side = terms.sign * values, "upper" if terms.sign > 0 else "lower"
     ax = _axes(ax, "budget, alpha", f"LP {side} bound on the {terms.noun} {measure(bandit)}")
     ax.plot(alphas, values, color="0.15", linewidth=1.3)

@@ -17,7 +17,7 @@ from jaxrb.policies.fleet_rules import AtRandom
 from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
-from jaxrb.reporting.sheets import counted, number
+from jaxrb.reporting.formatting import counted, number
 
 
 class _Reasons:

@@ -1,4 +1,4 @@
-"""Each kind of result as a `Sheet`."""
+"""Each kind of result as a `TextTable`."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.model.errors import OK
-from jaxrb.reporting.sheets import Sheet, Terms, number, with_interval
+from jaxrb.reporting.formatting import RewardTerms, TextTable, number, with_interval
 from jaxrb.results.result import Comparison, Result
 
 
@@ -20,7 +20,7 @@ def _excess(row: dict[str, Any]) -> str:
 
 
 def caption(result: Result) -> str:
-    terms = Terms.of(result.upper_bound)
+    terms = RewardTerms.of(result.upper_bound)
     bound = (
         f"The LP's {'upper' if terms.sign > 0 else 'lower'} bound is "
         f"{number(terms.sign * result.upper_bound, 6)}"
@@ -31,7 +31,7 @@ def caption(result: Result) -> str:
     return f"{terms.noun.capitalize()} {result.measure}, with 95% intervals. {bound}{varies}."
 
 
-def result_sheet(rows: Iterable[dict[str, Any]]) -> Sheet:
+def result_sheet(rows: Iterable[dict[str, Any]]) -> TextTable:
     """From `Result.rows`. Costs are shown as costs, and otherwise the gap stands in for a missing ratio."""
     rows = list(rows)
     sizes = [abs(row["reward"] or 0) for row in rows]
@@ -50,7 +50,7 @@ def result_sheet(rows: Iterable[dict[str, Any]]) -> Sheet:
     }
     columns["N"] = [f"{row['arms']:,}" for row in rows]
     ran = [row for row in rows if row["reward"] is not None]
-    terms = Terms.of(-1 if ran and all(row.get("excess") is not None for row in ran) else 0)
+    terms = RewardTerms.of(-1 if ran and all(row.get("excess") is not None for row in ran) else 0)
     columns[terms.noun] = with_intervals("reward", terms.sign)
     if terms.sign < 0:
         columns["excess over the bound"] = list(map(_excess, rows))
@@ -64,11 +64,11 @@ def result_sheet(rows: Iterable[dict[str, Any]]) -> Sheet:
         ]
     if any(row["status"] != OK for row in rows):
         columns["note"] = ["" if row["status"] == OK else row["status"] for row in rows]
-    return Sheet(list(columns), list(map(list, zip(*columns.values(), strict=True))))
+    return TextTable(list(columns), list(map(list, zip(*columns.values(), strict=True))))
 
 
-def exact_sheet(exact: ExactOptimum) -> Sheet:
-    terms = Terms.of(exact.upper_bound)
+def exact_sheet(exact: ExactOptimum) -> TextTable:
+    terms = RewardTerms.of(exact.upper_bound)
     rows = [
         [
             f"{arms:,}",
@@ -81,7 +81,7 @@ def exact_sheet(exact: ExactOptimum) -> Sheet:
         ]
         for arms, reward, bound in zip(exact.arms, exact.optimal_reward, exact.bounds, strict=True)
     ]
-    return Sheet(
+    return TextTable(
         [
             "N",
             f"optimal {terms.noun}",
@@ -95,7 +95,7 @@ def exact_sheet(exact: ExactOptimum) -> Sheet:
 
 def state_sheet(
     labels: Sequence[str], found: Analysis, actions: Sequence[str] = ("rest", "pull")
-) -> Sheet:
+) -> TextTable:
     """Where the LP has no mass its policy is a convention, so the index speaks instead."""
     rest, pull = actions
 
@@ -113,7 +113,7 @@ def state_sheet(
         [label, number(mass), action(mass, chance, index), number(index), number(whittle)]
         for label, mass, chance, index, whittle in columns
     ]
-    return Sheet(["state", "share of arms", "best action", "LP index", "Whittle index"], rows)
+    return TextTable(["state", "share of arms", "best action", "LP index", "Whittle index"], rows)
 
 
 def ranked(comparison: Comparison, column: int) -> list[str]:

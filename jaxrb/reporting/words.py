@@ -10,9 +10,9 @@ from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.model.base import allowed_actions, features, is_scheduled, state_labels
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
-from jaxrb.relaxation.cautions import assumption_failure, dead_end, tosses_a_coin
+from jaxrb.relaxation.cautions import assumption_failure, coin_toss_states, dead_end
 from jaxrb.relaxation.chains import dead_ends
-from jaxrb.reporting.sheets import Terms, counted, number
+from jaxrb.reporting.formatting import RewardTerms, counted, number
 from jaxrb.reporting.tables import leads, ranked
 from jaxrb.results.result import Comparison
 
@@ -56,7 +56,7 @@ def headline(model: Any) -> str:
 
 
 def _relaxation(found: Analysis) -> str:
-    terms, span = Terms.of(found.upper_bound), "unit of time" if found.continuous else "step"
+    terms, span = RewardTerms.of(found.upper_bound), "unit of time" if found.continuous else "step"
     text = (
         f"In the long run no policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} per "
         f"arm and {span}, "
@@ -118,7 +118,7 @@ def _focus_sets(found: Analysis) -> str:
 
 
 def _tosses_coins(found: Analysis) -> bool:
-    return bool(tosses_a_coin(found.stationary, found.policy, found.lp_index).any())
+    return bool(coin_toss_states(found.stationary, found.policy, found.lp_index).any())
 
 
 def _index_policies(found: Analysis) -> str:
@@ -263,7 +263,7 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     if not order:
         return "none", f"None of the policies can run {at}."
 
-    best, terms = order[0], Terms.of(found.upper_bound)
+    best, terms = order[0], RewardTerms.of(found.upper_bound)
     did_best = "earned the most" if terms.sign > 0 else "cost the least"
     safest = next((name for name in order if name in _guaranteed(bandit, found)), None)
     proof = f"it is proven that its gap to the upper bound {closing(bandit)} on this instance"

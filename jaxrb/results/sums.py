@@ -26,7 +26,7 @@ MAX_TRACE_BYTES = 2**31
 _NEGLIGIBLE_FLOOR = 0.2
 
 
-class Ledger:
+class RewardSums:
     def __init__(
         self,
         model: Model,
@@ -86,8 +86,8 @@ class Ledger:
         """A replication is the mean of so many `episodes`, which are numbered on from the replications."""
         instance, column, number = runs.T
 
-        def mean(worth: Float[np.ndarray, "T C A"]) -> Float[np.ndarray, " T"]:
-            earned = visits * np.where(visits > 0, worth, 0)
+        def mean(rewards_paid: Float[np.ndarray, "T C A"]) -> Float[np.ndarray, " T"]:
+            earned = visits * np.where(visits > 0, rewards_paid, 0)
             return earned.reshape(len(runs), -1).sum(1) / visits.sum((1, 2))
 
         rewards = self._rewards[instance]

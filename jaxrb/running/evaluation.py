@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.engine.choice import policy_for
-from jaxrb.engine.preparation import Plan, make_plan
+from jaxrb.engine.preparation import Preparation, prepare_policy
 from jaxrb.engine.start import initial_law
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK
 from jaxrb.model.form import form_of
-from jaxrb.model.population import as_run, first_shares
+from jaxrb.model.population import first_shares, with_whole_arms
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import relax
@@ -20,9 +20,9 @@ from jaxrb.results import precision
 from jaxrb.results.control_variate import control_of
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
-from jaxrb.results.sums import Ledger
+from jaxrb.results.sums import RewardSums
 from jaxrb.running.runner import Runner
-from jaxrb.running.threads import Crew, dispatchers
+from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.running.tiling import group_cells
 
 # Told the fraction of the work that is done.
@@ -49,7 +49,7 @@ class _Variant(NamedTuple):
 def _variants(model: Model, lp: Any, belief: Belief | None, arms: Sequence[int]) -> list[_Variant]:
     found: dict[bytes, _Variant] = {}
     for column, count in enumerate(arms):
-        ran = as_run(model, count)
+        ran = with_whole_arms(model, count)
         key = (
             b""
             if ran is model
@@ -60,38 +60,38 @@ def _variants(model: Model, lp: Any, belief: Belief | None, arms: Sequence[int])
             planned = belief or Belief(ran, own, np.arange(len(lp.value)))
             if belief and key:
                 planned = belief._replace(
-                    model=(believed := as_run(belief.model, count)), lp=relax(believed)
+                    model=(believed := with_whole_arms(belief.model, count)), lp=relax(believed)
                 )
             found[key] = _Variant(ran, own, planned, [])
         found[key].columns.append(column)
     return list(found.values())
 
 
-def part_of(progress: Progress | None, done: float, parts: float) -> Progress | None:
+def share_of_progress(progress: Progress | None, done: float, parts: float) -> Progress | None:
     """The progress of one of several equal parts."""
     return None if progress is None else lambda fraction: progress((done + fraction) / parts)
 
 
-def _runners(variant: _Variant, policy: Policy, law: np.ndarray, ledger: Ledger) -> list[Runner]:
-    settings, form, belief, forms = ledger.settings, form_of(variant.model), variant.belief, {}
+def _runners(variant: _Variant, policy: Policy, law: np.ndarray, sums: RewardSums) -> list[Runner]:
+    settings, form, belief, forms = sums.settings, form_of(variant.model), variant.belief, {}
     for column in variant.columns:
-        ledger.status[:, column], ledger.starts[column] = variant.lp.status, law
+        sums.status[:, column], sums.starts[column] = variant.lp.status, law
         try:
             forms[column] = policy_for(policy, variant.model, settings.arms[column])
         except PolicyUndefined as reason:
-            ledger.status[ledger.status[:, column] == OK, column] = str(reason)
+            sums.status[sums.status[:, column] == OK, column] = str(reason)
 
-    plans: list[tuple[Policy, Plan]] = []
+    plans: list[tuple[Policy, Preparation]] = []
     runners = []
     for group in group_cells(forms, form, settings.arms, settings.replications * settings.steps):
         plan = next((p for known, p in plans if is_same(known, group.policy)), None)
         if plan is None:
-            plan = make_plan(group.policy, belief.model, belief.lp).take(belief.rows)
+            plan = prepare_policy(group.policy, belief.model, belief.lp).take(belief.rows)
             plans.append((group.policy, plan))
-        cells = group.cells[ledger.status[*group.cells.T] == OK]
-        ledger.status[*cells.T] = plan.status[cells[:, 0]]
-        if len(cells := cells[ledger.status[*cells.T] == OK]):
-            runners.append(Runner(form, group._replace(cells=cells), plan, law, ledger))
+        cells = group.cells[sums.status[*group.cells.T] == OK]
+        sums.status[*cells.T] = plan.status[cells[:, 0]]
+        if len(cells := cells[sums.status[*cells.T] == OK]):
+            runners.append(Runner(form, group._replace(cells=cells), plan, law, sums))
     return runners
 
 
@@ -112,7 +112,7 @@ def _run_round(
     # With several programs at hand, wide tiles are better than tiles for every core.
     workers = threads if len(work) < 4 else max(threads // 2, 1)
     # Tracing holds Python's lock and running does not, so each has threads of its own.
-    with Crew(threads) as running, Crew(threads) as compiling:
+    with ThreadPool(threads) as running, ThreadPool(threads) as compiling:
         # The policies with most groups take longest, so they go first.
         for runner, cells, settings in sorted(
             work, key=lambda job: -job[0].group.policy.traits.groups
@@ -129,15 +129,15 @@ def _further_work(
     if settings.precision is None:
         return
     factors = {
-        ledger: precision.shortfall(ledger.result("", ledger.shape[:1]), settings.precision)
-        for ledger in {runner.ledger for runner in runners}
+        sums: precision.shortfall(sums.result("", sums.shape[:1]), settings.precision)
+        for sums in {runner.sums for runner in runners}
     }
     for runner in runners:
         cells = runner.group.cells
-        factor, steps = factors[runner.ledger][*cells.T], runner.ledger.steps[*cells.T]
+        factor, steps = factors[runner.sums][*cells.T], runner.sums.steps[*cells.T]
         going = (factor > 1) & (steps < settings.steps)
         lengths = precision.longer(steps[going], factor[going], settings)
-        runner.ledger.steps[*cells[going].T] = lengths
+        runner.sums.steps[*cells[going].T] = lengths
         for length in np.unique(lengths).tolist():
             yield runner, cells[going][lengths == length], precision.of_length(settings, length)
 
@@ -166,24 +166,26 @@ def evaluate(
         if settings.reduce_variance
     ]
     by_column = [stakes[k] for k in each], controls and [controls[k] for k in each]
-    ledgers = {name: Ledger(flat, first, bounds, *by_column) for name in policies}
+    sums_by_policy = {name: RewardSums(flat, first, bounds, *by_column) for name in policies}
     runners: list[Runner] = []
     for variant in variants:
         law = initial_law(
             None if model.length else settings.initial, model, variant.lp.stationary, settings.arms
         )
-        for name, ledger in ledgers.items():
-            runners += _runners(variant, policies[name], law, ledger)
+        for name, sums in sums_by_policy.items():
+            runners += _runners(variant, policies[name], law, sums)
 
     work, reached = [(runner, runner.group.cells, first) for runner in runners], 0.0
     while work:
         # How many rounds a precision takes is not known, so each is a share of what is left.
         share = (1 - reached) / 2 if settings.precision else 1
         _run_round(
-            work, dispatchers(settings.devices), part_of(progress, reached / share, 1 / share)
+            work,
+            dispatch_threads(settings.devices),
+            share_of_progress(progress, reached / share, 1 / share),
         )
         reached += share
         work = list(_further_work(runners, settings))
     if progress is not None:
         progress(1)
-    return [ledger.result(name, model.batch_shape) for name, ledger in ledgers.items()]
+    return [sums.result(name, model.batch_shape) for name, sums in sums_by_policy.items()]

@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Int, UInt32
 
-from jaxrb.engine.allowance import allowance, narrowed
-from jaxrb.engine.preparation import Plan, forbids, rules_of
+from jaxrb.engine.allowance import allowance, in_precision
+from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
 from jaxrb.engine.start import Start, is_drawn, start_at
 from jaxrb.engine.step import Engine, Fault, Outcome, Run
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import PolicyUndefined, State
 from jaxrb.results.settings import Settings
-from jaxrb.results.sums import Ledger
+from jaxrb.results.sums import RewardSums
 from jaxrb.running import tiling
 from jaxrb.running.programs import programs
-from jaxrb.running.threads import Crew
+from jaxrb.running.threads import ThreadPool
 
 _CHUNK_SECONDS, _HOST_ELEMENTS = 0.25, 64
 _MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
@@ -59,10 +59,10 @@ class Runner:
     """The runs of one `Group`. They write what they measure in the ledger."""
 
     def __init__(
-        self, form: Form, group: tiling.Group, plan: Plan, law: np.ndarray, ledger: Ledger
+        self, form: Form, group: tiling.Group, plan: Preparation, law: np.ndarray, sums: RewardSums
     ) -> None:
         self.form, self.group, self.plan = form, group, plan
-        self.law, self.ledger, self.settings = law, ledger, ledger.settings
+        self.law, self.sums, self.settings = law, sums, sums.settings
         self.engine = Engine(group.policy, group.mover, self.settings.trace)
         self.overruled, self.width = forbids(form), 0
         self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
@@ -75,8 +75,8 @@ class Runner:
         tables = self.group.mover.tables(self.form.transitions[distinct])
         form = jax.tree.map(lambda leaf: leaf[instance], self.form._replace(transitions=None))
         params, rank, _ = self.plan.take(instance)
-        rules = rules_of(form, rank, self.overruled)
-        drawn = is_drawn(self.settings.initial, self.ledger.model)
+        rules = forbidden_actions_of(form, rank, self.overruled)
+        drawn = is_drawn(self.settings.initial, self.sums.model)
         run = Run(
             params,
             jax.tree.map(lambda leaf: leaf[copies], tables),
@@ -84,7 +84,7 @@ class Runner:
             None,
             rules,
         )
-        return narrowed(run, self.group.float64), start_at(
+        return in_precision(run, self.group.float64), start_at(
             self.law[instance], drawn, form.weights, arms
         )
 
@@ -108,7 +108,7 @@ class Runner:
             populations = start.law.reshape(len(runs), -1)
         else:
             populations = np.stack(list(map(self._population, seeds, *start)))
-        return run._replace(seed=tuple(seeds.T)), narrowed(populations, self.group.float64)
+        return run._replace(seed=tuple(seeds.T)), in_precision(populations, self.group.float64)
 
     @functools.cached_property
     def _needs(self) -> tuple[int, int, int]:
@@ -123,14 +123,14 @@ class Runner:
             records = jax.eval_shape(self.engine.step, run, state, run.seed, run.allowance.arms)[
                 1
             ].records
-            self.ledger.reserve_traces({name: record.shape for name, record in records.items()})
+            self.sums.reserve_traces({name: record.shape for name, record in records.items()})
             recorded = _bytes(records)
             slots = int(np.clip(_RECORD_BYTES_IN_A_RUN // recorded, 1, _MAX_SLOTS))
         return elements, 8 * working + _bytes((run, state)) + 2 * (slots + 1) * recorded, slots
 
     def launch(
         self,
-        crew: Crew,
+        pool: ThreadPool,
         workers: int,
         cells: np.ndarray,
         settings: Settings,
@@ -144,7 +144,7 @@ class Runner:
             cell, replication = np.divmod(np.arange(place, min(place + width, total)), count)
             return np.c_[cells[cell], replication]
 
-        self.ledger.clear(cells)
+        self.sums.clear(cells)
         with jax.enable_x64(self.group.float64):
             elements, run_bytes, slots = self._needs
             in_lanes = self.group.mover.runs_axis == -1
@@ -157,7 +157,7 @@ class Runner:
                     total, elements, run_bytes, in_lanes, workers, devices, settings.tile
                 )
             except PolicyUndefined as reason:
-                self.ledger.status[*cells.T] = str(reason)
+                self.sums.status[*cells.T] = str(reason)
                 return
             if (
                 self.width
@@ -166,13 +166,13 @@ class Runner:
             ):
                 width = self.width
             self.width = width
-            tile = _Tile(self, width, slots, settings, crew, report)
+            tile = _Tile(self, width, slots, settings, pool, report)
             first = tile.start(runs_from(0))
             tile.programs.advance(
                 *first, tile.times(0, 0)
             )  # once, before the threads race to compile
         for place in range(0, total, width):
-            crew.submit(
+            pool.submit(
                 lambda place: tile.finish(runs_from(place), None if place else first), place
             )
 
@@ -184,13 +184,13 @@ class _Tile:
         width: int,
         slots: int,
         settings: Settings,
-        crew: Crew,
+        pool: ThreadPool,
         report: Callable[[float], None],
     ) -> None:
         self.runner, self.slots, self.settings, self.width = runner, slots, settings, width
         self.programs = programs(runner.engine, slots, settings.devices)
         self.length = 8.0 if runner.form.fastest is None else 1.0  # of a chunk, learnt as tiles run
-        self.stopped, self.report = crew.stopped, report
+        self.stopped, self.report = pool.stopped, report
 
     def times(self, begin: int, end: int) -> Int[np.ndarray, " 3"]:
         return np.array([begin, end, self.settings.trace_every], np.int32)
@@ -205,7 +205,7 @@ class _Tile:
 
     def _check(self, runs: Runs, faults: Int[np.ndarray, " T"], when: str) -> None:
         """A policy's fault is an error. A budget that cannot be met is marked, for that cell alone."""
-        status = self.runner.ledger.status
+        status = self.runner.sums.status
         for lane in np.flatnonzero(faults):
             instance, column, _ = runs[lane]
             place = f"{when}, with N={self.settings.arms[column]}" + f" on instance {instance}" * (
@@ -217,7 +217,7 @@ class _Tile:
             status[instance, column] = str(error).replace(place, "on some step")
 
     def finish(self, runs: Runs, begun: tuple[Run, Any] | None) -> None:
-        settings, group, ledger = self.settings, self.runner.group, self.runner.ledger
+        settings, group, sums = self.settings, self.runner.group, self.runner.sums
         # A chunk's visits must fit its integers, and its records their buffer.
         longest = (2**62 if group.float64 else 2**31 - 1) // max(
             settings.arms[c] for c in runs[:, 1]
@@ -233,17 +233,19 @@ class _Tile:
                         return
                     until = min(now + min(int(self.length), longest), end)
                     clock = time.perf_counter()
-                    state, sums = self.programs.advance(run, state, self.times(now, until))
-                    chunk = Outcome(*jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], sums))
+                    state, totals = self.programs.advance(run, state, self.times(now, until))
+                    chunk = Outcome(
+                        *jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], totals)
+                    )
                     self._check(runs, chunk.faults, f"between steps {now} and {until - 1}")
                     visits += chunk.visits.astype(
                         float if chunk.visits.dtype.kind == "f" else np.int64
                     )
-                    ledger.record(runs, now, until, chunk.records)
+                    sums.record(runs, now, until, chunk.records)
                     self.report(len(runs) * (until - now))
                     self.length = max(
                         (until - now) * _CHUNK_SECONDS / (time.perf_counter() - clock), 1
                     )
                     now = until
                 if batch >= 0:
-                    ledger.pay(runs, batch, visits, settings.episodes)
+                    sums.pay(runs, batch, visits, settings.episodes)

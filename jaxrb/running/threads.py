@@ -26,14 +26,14 @@ _SETTINGS: tuple[Any, ...] = (
 _POLL_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait that has no limit
 
 
-def dispatchers(devices: Sequence[Any]) -> int:
+def dispatch_threads(devices: Sequence[Any]) -> int:
     """Threads that send tiles. XLA's own threading does little for kernels as small as ours."""
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Crew:
+class ThreadPool:
     """Tasks may submit more. Long ones should look at `stopped` now and then."""
 
     def __init__(self, threads: int) -> None:

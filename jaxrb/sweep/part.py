@@ -16,7 +16,7 @@ from jaxrb.relaxation.cautions import type_structure
 from jaxrb.relaxation.lp import assumption_holds, relax
 from jaxrb.results.precision import pilot
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Progress, evaluate, part_of
+from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.sources import Entry, digest
 
@@ -84,7 +84,9 @@ def run_part(
         bound[rows], holds[rows] = lp.value, _assumption_holds(batch, lp)
         bounds[:, rows] = lp.value[:, None]
         for p, (name, policy) in enumerate(policies.items()):
-            share = part_of(progress, done * len(policies) + p, len(alike) * len(policies))
+            share = share_of_progress(
+                progress, done * len(policies) + p, len(alike) * len(policies)
+            )
             try:
                 (result,) = evaluate(batch, lp, {name: policy}, own, share)
                 means[p, rows], status[p, rows] = result.batch_means, result.status

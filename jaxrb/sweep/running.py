@@ -22,7 +22,7 @@ from jaxrb.model.errors import InputError, warn_of_failures, whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.objective import measure
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Progress, part_of
+from jaxrb.running.evaluation import Progress, share_of_progress
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.part import run_part
 from jaxrb.sweep.results import Sweep, load_sweep
@@ -61,7 +61,7 @@ def _missing_parts(
     turn = {number: done for done, number in enumerate(missing)}
     for number, make in enumerate(source.parts(manifest["part_size"]) if missing else ()):
         if number in turn:
-            yield number, make(), part_of(progress, turn[number], len(missing))
+            yield number, make(), share_of_progress(progress, turn[number], len(missing))
 
 
 def _missing_parts_of_iterable(

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxrb
 from jaxrb.engine import movers
-from jaxrb.engine.allowance import allowance, narrowed
+from jaxrb.engine.allowance import allowance, in_precision
 from jaxrb.engine.choice import choose_movers
 from jaxrb.engine.step import Engine, Fault, Run
 from jaxrb.model.form import Form, form_of
@@ -49,10 +49,12 @@ class ByPlaceOnArms(jaxrb.Policy):
 
 SHAPE = (PLACES, ACTIONS, SIZE)
 ENGINES = {
-    "dense": Engine(ByPlace(), movers.Chains(*SHAPE)),
-    "sparse": Engine(ByPlace(), movers.Chains(*SHAPE, bands=((PLACES * ACTIONS, SIZE),))),
-    "by arms": Engine(ByPlace(), movers.Counts(*SHAPE, 16)),
-    "listed": Engine(ByPlaceOnArms(), movers.Arms(*SHAPE, 32, True)),
+    "dense": Engine(ByPlace(), movers.BinomialChainMover(*SHAPE)),
+    "sparse": Engine(
+        ByPlace(), movers.BinomialChainMover(*SHAPE, bands=((PLACES * ACTIONS, SIZE),))
+    ),
+    "by arms": Engine(ByPlace(), movers.CountMover(*SHAPE, 16)),
+    "listed": Engine(ByPlaceOnArms(), movers.ArmListMover(*SHAPE, 32, True)),
 }
 
 
@@ -77,7 +79,7 @@ def test_every_mover_serves_several_types_actions_and_budgets(name):
         tables = jax.tree.map(lambda x: x[0], engine.mover.tables(MOVES[None]))
         allowed = allowance(Form(MOVES, None, COSTS, np.array(budgets) / 12, False), 12)
         return two_steps(
-            narrowed(Run(None, tables, allowed, None, None), False),
+            in_precision(Run(None, tables, allowed, None, None), False),
             np.arange(runs, dtype=np.uint32),
         )
 
@@ -113,9 +115,9 @@ def test_the_mover_follows_each_instances_own_size_and_sparsity():
             for i in rows
         }
 
-    assert chosen(50) == {0: (movers.Counts, False), 1: (movers.Counts, False)}
-    assert chosen(1000) == {0: (movers.Chains, True), 1: (movers.Counts, False)}
-    assert chosen(10**5)[1] == (movers.Chains, False)
+    assert chosen(50) == {0: (movers.CountMover, False), 1: (movers.CountMover, False)}
+    assert chosen(1000) == {0: (movers.BinomialChainMover, True), 1: (movers.CountMover, False)}
+    assert chosen(10**5)[1] == (movers.BinomialChainMover, False)
 
 
 def banned(places, **changes):

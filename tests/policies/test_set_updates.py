@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.engine.allowance import narrowed
+from jaxrb.engine.allowance import in_precision
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.policies.set_optimization import best_set
 from jaxrb.policies.single_arm import single_arm
@@ -44,7 +44,7 @@ def test_set_expansion_attains_the_lp_optimum(bandit):
             low.value, high.value = (
                 np.array((previous, counts) if expanding else (0 * counts, previous)) / arms
             )
-            found = np.asarray(solve(*narrowed((arm, counts, previous), False)), float) / arms
+            found = np.asarray(solve(*in_precision((arm, counts, previous), False)), float) / arms
             assert found.sum() == pytest.approx(problem.solve(cp.HIGHS), abs=1e-5)
             assert slack(found, 1, mu, beta) > -1e-6
             assert ((low.value <= found) & (found <= high.value)).all()

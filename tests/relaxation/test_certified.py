@@ -13,7 +13,7 @@ from jaxrb.model.base import flattened
 from jaxrb.relaxation import precise
 from jaxrb.relaxation.certificate import TOLERANCE, certify
 from jaxrb.relaxation.indices import whittle
-from jaxrb.relaxation.priced import FloatArms
+from jaxrb.relaxation.priced import FloatPricedArms
 from tests import textbook
 from tests.instances import THREE, bandits
 from tests.relaxation import rational
@@ -126,7 +126,7 @@ def test_forbidden_actions_leave_the_lp(bandit, data):
 def test_a_wrong_answer_fails_its_certificate(spoil, condition):
     lp, batch = jaxrb.solve_lp(THREE), flattened(THREE)
     answer = (np.array([x]) for x in spoil(lp.occupancy, lp.price, lp.bias))
-    assert getattr(certify(batch, FloatArms(batch), *answer), condition) > TOLERANCE
+    assert getattr(certify(batch, FloatPricedArms(batch), *answer), condition) > TOLERANCE
 
 
 def test_the_bias_gives_the_index():

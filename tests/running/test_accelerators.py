@@ -12,7 +12,7 @@ import pytest
 
 import jaxrb
 from jaxrb.engine.choice import policy_for
-from jaxrb.engine.preparation import make_plan
+from jaxrb.engine.preparation import prepare_policy
 from jaxrb.engine.start import initial_law
 from jaxrb.gradients.training import _starts
 from jaxrb.interface.registry import POLICIES, resolve
@@ -21,7 +21,7 @@ from jaxrb.model.form import form_of
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.relaxation.lp import relax
 from jaxrb.results.settings import Settings
-from jaxrb.results.sums import Ledger
+from jaxrb.results.sums import RewardSums
 from jaxrb.running import archive, programs, tiling
 from jaxrb.running.runner import Runner
 from tests.instances import JUMPING, THREE, sparse_bandit
@@ -72,10 +72,10 @@ def tile(name, arms, bandit=THREE):
     lp, form = relax(bandit), form_of(bandit)
     policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
     (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, form, [arms], 1)
-    ledger = Ledger(bandit, Settings([arms], 10, 8, 0, 0, trace=True), lp.value[:, None], [], [])
-    plan = make_plan(group.policy, bandit, lp)
+    sums = RewardSums(bandit, Settings([arms], 10, 8, 0, 0, trace=True), lp.value[:, None], [], [])
+    plan = prepare_policy(group.policy, bandit, lp)
     assert plan.status[0] == "ok"
-    runner = Runner(form, group, plan, initial_law(None, bandit, None, [arms]), ledger)
+    runner = Runner(form, group, plan, initial_law(None, bandit, None, [arms]), sums)
     return runner, *runner.inputs(np.c_[np.zeros((8, 2), int), :8])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrb.files.text import printable
 
 
-class Sheet(NamedTuple):
+class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     text_columns: tuple[str, ...] = ("policy", "type", "state", "action", "note")
@@ -29,7 +29,7 @@ class Sheet(NamedTuple):
         return f"<table><thead>{line('th', self.header)}</thead><tbody>\n{body}\n</tbody></table>"
 
 
-class Terms(NamedTuple):
+class RewardTerms(NamedTuple):
     """A model whose rewards are negative is spoken of in costs."""
 
     sign: int = 1
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     beyond: str = "earns more than"
 
     @classmethod
-    def of(cls, lowest: Any, highest: Any = 0) -> "Terms":
+    def of(cls, lowest: Any, highest: Any = 0) -> "RewardTerms":
         return cls(-1, "cost", "costs", "costs less than") if lowest < 0 >= highest else cls()
 
 
