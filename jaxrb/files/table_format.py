@@ -249,7 +249,9 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
         columns["initial"] = fields["initial"].reshape(len(types), -1)[kind, state]
     if seen is not None:
         counts = seen.reshape(moves.shape)[entry]
-        columns[SEEN] = np.where(np.isnan(counts), None, np.nan_to_num(counts).astype(int))
+        columns[SEEN] = np.where(
+            np.isnan(counts), "", np.nan_to_num(counts).astype(int).astype(object)
+        )
     rows += [
         ["rest", tidy(actions[0])] if of_fleet else ["pull", tidy(actions[1])],
         [],

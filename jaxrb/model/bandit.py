@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model import continuous, limits, objective, toolbox, validation
+from jaxrb.model import continuous, limits, toolbox, validation
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, is_scheduled
 from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
 
 BUDGETS = ("exact", "at-most")
@@ -77,7 +78,8 @@ class Bandit(Model):
         if (transitions is None) == (rates is None):
             raise InputError("Give either transitions or rates.")
         validation.check_given(rewards=rewards, alpha=alpha)
-        horizon, discount = objective.checked(horizon, discount, rates is not None)
+        objective = Objective.checked(horizon, discount, rates is not None)
+        horizon, discount = objective.horizon, objective.discount
         kind = "transitions" if rates is None else "rates"
         moves, rewards = map(limits.dense, (transitions if rates is None else rates, rewards))
         if traced := is_traced((moves, rewards, alpha, initial)):

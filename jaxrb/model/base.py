@@ -1,5 +1,6 @@
 """What `Bandit` and `Fleet` share: labels, an objective, batches, and being a pytree."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -7,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrb.model import objective
 from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
 
 AnyModel = TypeVar("AnyModel", bound="Model")
@@ -49,7 +50,22 @@ class Model:
     @property
     def length(self) -> int | None:
         """The steps that count, with a horizon or a discount; None for the long-run average."""
-        return objective.length(self.horizon, self.discount)
+        return self.objective.length
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.horizon, self.discount, self.rates is not None)
+
+    @property
+    def num_types(self) -> int:
+        """The number of types of arm, T. A `Bandit` has one."""
+        return math.prod(self.rewards.shape[len(self.batch_shape) : -2])
+
+    @property
+    def num_budgets(self) -> int:
+        """The number of budgets, K. A `Bandit` has one."""
+        name, own_axes = self._BUDGET
+        return math.prod(np.shape(vars(self)[name])[np.ndim(vars(self)[name]) - own_axes :])
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed, as in `bandit.replace(alpha=0.2)`."""
@@ -158,6 +174,11 @@ def is_scheduled(model: Model) -> bool:
     """Whether the budget has an axis of steps."""
     name, own = model._BUDGET
     return np.ndim(vars(model)[name]) > len(model.batch_shape) + own
+
+
+def budget_field(model: Model) -> str:
+    """Return the name of the array that holds the model's budgets."""
+    return model._BUDGET[0]
 
 
 def flattened(model: AnyModel) -> AnyModel:

@@ -24,6 +24,11 @@ def tick_rate(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B"]:
     return xp.ldexp(xp.ones_like(fastest), xp.frexp(fastest)[1] + 1)
 
 
+def ticks_per_step(model: Any) -> Float[np.ndarray, "*B"]:
+    """Return how many moves of a model's `transitions` make one step, or one unit of time."""
+    return np.ones(model.batch_shape) if model.rates is None else tick_rate(model.rates)
+
+
 def uniformised(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B S A S"]:
     """The arm as seen at the ticks of a Poisson clock. Its LP and indices are those of the rates."""
     moves = rates / tick_rate(rates)[..., None, None, None]

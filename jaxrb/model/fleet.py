@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrb.model import limits, objective, validation
+from jaxrb.model import limits, validation
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host, require
 from jaxrb.model.errors import InputError, warn, whole_number
+from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
 
 
@@ -116,7 +117,8 @@ class Fleet(Model):
             raise InputError("A fleet runs in discrete time: it takes transitions, not rates.")
         validation.check_name(name)
         validation.check_given(costs=costs, budgets=budgets)
-        horizon, discount = objective.checked(horizon, discount, False)
+        objective = Objective.checked(horizon, discount, False)
+        horizon, discount = objective.horizon, objective.discount
         if traced := is_traced((transitions, rewards, costs, budgets, weights, initial)):
             transitions, rewards, costs, budgets = map(
                 jnp.asarray, (transitions, rewards, costs, budgets)
@@ -249,14 +251,6 @@ class Fleet(Model):
             changes["budgets"] = validation.numbers("alpha", changes.pop("alpha"))[..., None]
         return super().replace(**changes)
 
-    @property
-    def num_types(self) -> int:
-        return self.rewards.shape[-3]
-
-    @property
-    def num_budgets(self) -> int:
-        return self.costs.shape[-1]
-
     def __repr__(self) -> str:
         if not hasattr(self.rewards, "shape"):
             return self._described()
@@ -283,8 +277,8 @@ def own_states(model: Model) -> Bool[Any, "... S"]:
     return entered | chooses | (model.rewards[..., 0] != 0) | (not isinstance(model, Fleet))
 
 
-def type_labels(fleet: Fleet) -> tuple[str, ...]:
-    return fleet.types or tuple(map(str, range(fleet.num_types)))
+def type_labels(model: Model) -> tuple[str, ...]:
+    return getattr(model, "types", None) or tuple(map(str, range(model.num_types)))
 
 
 def resource_labels(fleet: Fleet) -> tuple[str, ...]:

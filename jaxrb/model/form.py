@@ -71,12 +71,9 @@ def form_of(model: Model) -> Form:
     )
 
 
-def priced(form: Form) -> Form:
-    """With a pull's cost and its budget spelt out on an axis of kinds, for host mathematics."""
-    if form.costs is not None:
-        return form
-    costs = np.broadcast_to([[0.0], [1.0]], (*form.rewards.shape, 1))
-    return form._replace(costs=costs, budgets=np.asarray(form.budgets)[..., None])
+def type_shares(model: Model) -> Float[Any, "*B C"]:
+    """Return the share of all the arms that belongs to each place's type."""
+    return np.repeat(form_of(model).weights, model.num_states, -1)
 
 
 def is_valid(model: Model) -> Bool[Any, "*B"]:

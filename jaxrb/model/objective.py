@@ -1,44 +1,147 @@
 """What is maximised: a long-run average, or a total over a horizon or under a discount."""
 
+import dataclasses
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Shaped
 
 from jaxrb.model.errors import InputError, whole_number
 
 MAX_HORIZON = 10**6
 # A discounted run ends once the steps that remain have this share of the weight.
 TAIL = 1e-9
-
 AVERAGE, TOTAL, RATE = "per arm and step", "per arm, in total", "per arm and unit of time"
 
 
-def checked(horizon: Any, discount: Any, continuous: bool) -> tuple[int | None, float | None]:
-    if horizon is not None:
-        horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
-    if discount is not None:
-        try:
-            discount = discount.item() if hasattr(discount, "item") else discount
-        except (TypeError, ValueError):
+def _checked_discount(discount: Any) -> float | None:
+    try:
+        discount = discount.item() if hasattr(discount, "item") else discount
+    except (TypeError, ValueError):
+        raise InputError(
+            "discount sets the length of a run, so it must be one number, and not traced."
+        ) from None
+    if isinstance(discount, bool) or not isinstance(discount, Real) or not 0 < float(discount) <= 1:
+        raise InputError(f"discount must be above 0 and at most 1, not {discount!r:.40}.")
+    return None if discount == 1 else float(discount)
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """How a model adds up its rewards over time.
+
+    Code that is written in terms of `steps` and `step_weights` serves every objective. The long-run
+    average is a single step of weight 1, whose next step is itself.
+
+    Attributes:
+        horizon: The number of steps, if the run ends.
+        discount: The factor by which each step counts less than the one before, if there is one.
+        is_continuous: Whether time is continuous, so that a step is one unit of time.
+    """
+
+    horizon: int | None = None
+    discount: float | None = None
+    is_continuous: bool = False
+
+    @classmethod
+    def checked(cls, horizon: Any, discount: Any, is_continuous: bool) -> Self:
+        """Build an objective from a user's arguments, or refuse them."""
+        horizon = None if horizon is None else whole_number("horizon", horizon, 1, MAX_HORIZON)
+        discount = None if discount is None else _checked_discount(discount)
+        if is_continuous and (horizon or discount):
             raise InputError(
-                "discount sets the length of a run, so it must be one number, and not traced."
-            ) from None
-        if (
-            isinstance(discount, bool)
-            or not isinstance(discount, Real)
-            or not 0 < float(discount) <= 1
-        ):
-            raise InputError(f"discount must be above 0 and at most 1, not {discount!r:.40}.")
-        discount = None if discount == 1 else float(discount)
-    if continuous and (horizon or discount):
-        raise InputError("A horizon or a discount counts steps, which a model with rates has not.")
-    return horizon, discount
+                "A horizon or a discount counts steps, and a model with rates has no steps."
+            )
+        return cls(horizon, discount, is_continuous)
 
+    @property
+    def length(self) -> int | None:
+        """The number of steps that count towards a total, or None for the long-run average."""
+        if self.discount and not self.horizon:
+            return math.ceil(math.log(TAIL) / math.log(self.discount))
+        return self.horizon
 
-def length(horizon: int | None, discount: float | None) -> int | None:
-    return horizon or (math.ceil(math.log(TAIL) / math.log(discount)) if discount else None)
+    @property
+    def is_total(self) -> bool:
+        """Whether there is a horizon or a discount, so that the start matters."""
+        return self.length is not None
 
+    @property
+    def steps(self) -> int:
+        """The number of steps for which the LP has a plan of its own."""
+        return self.length or 1
 
-def measure(model: Any) -> str:
-    """What a reward of this model is counted in."""
-    return TOTAL if model.length else AVERAGE if model.rates is None else RATE
+    @property
+    def step_axis(self) -> tuple[int, ...]:
+        """The axis of steps in the arrays that users see. The long-run average has none."""
+        return (self.steps,) * self.is_total
+
+    @property
+    def discount_factor(self) -> float:
+        return self.discount or 1.0
+
+    @property
+    def step_weights(self) -> Float[np.ndarray, " H"]:
+        """The weight of each step's reward in the objective."""
+        return self.discount_factor ** np.arange(self.steps)
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.step_weights.sum())
+
+    @property
+    def truncated_weight(self) -> float:
+        """The weight of the discounted steps that come after `length`, and are left out."""
+        if self.horizon or not self.discount:
+            return 0.0
+        return self.discount**self.steps / (1 - self.discount)
+
+    @property
+    def reliable_steps(self) -> int:
+        """The steps of the LP's plan that do not yet feel where a discounted run is cut off."""
+        return self.horizon or self.steps // 2 + 1
+
+    @property
+    def measure(self) -> str:
+        """What a reward is counted in, as words that follow its number."""
+        return TOTAL if self.is_total else RATE if self.is_continuous else AVERAGE
+
+    @property
+    def for_all_arms(self) -> str:
+        """What the reward of all the arms together is counted in."""
+        return "in total" if self.is_total else f"a {self.time_unit}"
+
+    @property
+    def time_unit(self) -> str:
+        return "unit of time" if self.is_continuous else "step"
+
+    @property
+    def throughout(self) -> str:
+        """The words for how often the budget applies."""
+        return "at all times" if self.is_continuous else "each step"
+
+    def in_words(self) -> str:
+        """Describe the objective as the end of a sentence. The long-run average needs no words."""
+        over = f", over {self.horizon:,} step{'s' * (self.horizon != 1)}" if self.horizon else ""
+        discounted = f", with a discount of {self.discount:.10g}" if self.discount else ""
+        return over + discounted + ", in continuous time" * self.is_continuous
+
+    def most_steps(self, otherwise: int) -> int:
+        """Return the most steps that a run may have: the horizon, if there is one."""
+        return self.horizon or otherwise
+
+    def steps_left(self, taken: int) -> int | None:
+        return self.horizon and self.horizon - taken
+
+    def planned_step(self, taken: int) -> int:
+        """Return the step number to tell a policy that has been running for so many steps."""
+        return min(taken, self.reliable_steps - 1) if self.is_total else taken
+
+    def next_values(self, values: Shaped[np.ndarray, "B H ..."]) -> Shaped[np.ndarray, "B H ..."]:
+        """From each step's state values, return those of the next step as seen from this one."""
+        if not self.is_total:
+            return values
+        after_the_end = np.zeros_like(values[:, :1])
+        return self.discount_factor * np.concatenate([values[:, 1:], after_the_end], 1)

@@ -1,0 +1,58 @@
+"""The constraints that tie the arms together, in one shape for every kind of model."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from jaxrb.model.base import Model
+from jaxrb.model.form import form_of
+from jaxrb.model.records import Record
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Budgets(Record):
+    """A model's K budgets, for host mathematics. A `Bandit` has one, of which a pull takes a unit.
+
+    Attributes:
+        costs: What each action takes of each budget, in each place.
+        amounts: What may be spent of each budget at each step, for each arm.
+        is_exact: Whether each budget must be spent in full; otherwise it is an upper limit.
+    """
+
+    costs: Float[np.ndarray, "*B C A K"]
+    amounts: Float[np.ndarray, "*B H K"]
+    is_exact: Bool[np.ndarray, "*B K"]
+
+    @property
+    def units(self) -> Float[np.ndarray, "*B K"]:
+        """The largest cost of each kind, as a scale for that budget."""
+        largest = self.costs.max((-3, -2))
+        return np.where(largest > 0, largest, 1)
+
+    def charges(self, prices: Float[np.ndarray, "*B H K"]) -> Float[np.ndarray, "*B H C A"]:
+        """Return what each action pays at these prices."""
+        return np.einsum("...hk,...cak->...hca", prices, self.costs)
+
+    def violation(self, overspent: Shaped[np.ndarray, "*B H K"]) -> Shaped[np.ndarray, "*B H K"]:
+        """Return by how much each budget is broken, given the spending less the amount."""
+        return np.where(self.is_exact[..., None, :], abs(overspent), np.maximum(overspent, 0))
+
+    def nearest_valid(self, prices: Shaped[np.ndarray, "*B H K"]) -> Shaped[np.ndarray, "*B H K"]:
+        """Give prices the sign that duality needs: that of an upper limit cannot be negative."""
+        return np.where(self.is_exact[..., None, :], prices, np.maximum(prices, 0))
+
+    def closed(self, allowed: Bool[np.ndarray, "*B C A"]) -> Bool[np.ndarray, "*B H C A"]:
+        """Mark the actions that need a budget of 0 at some step, where the arm may rest instead."""
+        needs_an_empty_budget = self.charges(1.0 * (self.amounts == 0)) > 0
+        return needs_an_empty_budget & allowed[..., None, :, :1]
+
+
+def budgets_of(model: Model) -> Budgets:
+    form, batch, kinds = form_of(model), model.batch_shape, model.num_budgets
+    costs = form.costs
+    if costs is None:
+        costs = np.broadcast_to([[0.0], [1.0]], (*form.rewards.shape, 1))
+    amounts = np.reshape(form.budgets, (*batch, -1, kinds))
+    amounts = np.broadcast_to(amounts, (*batch, model.objective.steps, kinds))
+    return Budgets(costs, amounts, np.full((*batch, kinds), model.budget == "exact"))
