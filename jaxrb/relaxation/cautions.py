@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.base import allowed_actions, state_labels
-from jaxrb.model.continuous import tick_rate
+from jaxrb.model.base import Model, allowed_actions, state_labels
+from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.fleet import Fleet, own_states, type_labels
+from jaxrb.model.form import form_of
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.lp import assumption_holds
+from jaxrb.relaxation.solution import Solution
 
 
 def where(marked: Bool[Any, " B"]) -> str:
@@ -47,16 +49,32 @@ def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: st
     )
 
 
-def type_structure(fleet: Fleet, lp: Any) -> tuple[Int[np.ndarray, "B T"], Int[np.ndarray, "B T"]]:
-    """The classes and the period of each type's chain under its optimal policy; 0 if there is none."""
-    chain = (np.nan_to_num(lp.policy)[..., None] * fleet.transitions).sum(-2)
-    classes, period = chains.structure(chain.reshape(-1, *chain.shape[-2:]))
-    solved = (lp.status == OK)[:, None]
-    return classes.reshape(chain.shape[:2]) * solved, period.reshape(chain.shape[:2]) * solved
+def type_structure(
+    model: Model, solution: Solution
+) -> tuple[Int[np.ndarray, "B T"], Int[np.ndarray, "B T"]]:
+    """Return the number of classes and the period of each type's chain under its optimal policy.
+
+    Both are 0 where the LP was not solved, or where its policy changes from step to step.
+    """
+    by_type = (len(model.rewards), model.num_types)
+    if model.objective.is_total:
+        return np.zeros(by_type, int), np.zeros(by_type, int)
+    chain = np.einsum(
+        "bca,bcas->bcs", np.nan_to_num(solution.policy[:, 0]), form_of(model).transitions
+    )
+    classes, period = chains.structure(chain.reshape(-1, model.num_states, model.num_states))
+    is_solved = (solution.status == OK)[:, None]
+    return classes.reshape(by_type) * is_solved, period.reshape(by_type) * is_solved
+
+
+def assumption_by_type(model: Model, solution: Solution) -> Bool[np.ndarray, "B T"]:
+    """Say for which types the paper's Assumption 1 holds."""
+    classes, period = type_structure(model, solution)
+    return (classes == 1) & (period == 1)
 
 
 def _warn_of_types(fleet: Fleet, lp: Any) -> None:
-    (classes, period), cells = type_structure(fleet, lp), fleet.transitions.shape[2:]
+    (classes, period), cells = type_structure(fleet, lp.solution), fleet.transitions.shape[2:]
     stuck = chains.dead_ends(
         fleet.transitions.reshape(-1, *cells), allowed_actions(fleet).reshape(-1, *cells[:2])
     )
@@ -103,7 +121,7 @@ def warn_of_instances(bandit: Any, lp: Any, steps: int | None = None) -> None:
     slow = assumption_holds(lp) & ~stuck
     chain = chains.under_policy(bandit.transitions[slow], lp.policy[slow])
     # The time is found to a factor of 2, and a run of a few steps is not after the long run.
-    ticks = steps * (1 if bandit.rates is None else float(tick_rate(bandit.rates).max()))
+    ticks = steps * float(ticks_per_step(bandit).max())
     slow[slow] = chains.mixing_time(chain, lp.stationary[slow], 2 * max(ticks, 1000)) == np.inf
     if slow.any():
         warn(

@@ -1,19 +1,31 @@
-"""A proof that an occupancy solves the LP, from the model and the answer alone.
+"""Prove that an answer solves the LP, from the model and the answer alone.
 
-For any price p and any vector h, no feasible occupancy earns more than
-p alpha + max over (s, a) of r(s, a) - p a + sum_t P(s, a, t) (h(t) - h(s)).
+Charge the arms prices p for what they spend, and let each do as it likes. For valid prices, no
+policy that keeps to the budgets b earns more than p . b plus the best that those free arms can do.
+In the long run, and for any vector h, that best is at most
+
+    max over (s, a) of  r(s, a) - p . c(s, a) + sum over s' of P(s, a, s') (h(s') - h(s)).
+
+With a horizon or a discount, backward induction gives it. An occupancy that is feasible and earns
+this bound is therefore optimal.
 """
 
 import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
+import gmpy2
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import allowed_actions, finite_rewards
-from jaxrb.relaxation.priced import PricedArms
-from jaxrb.relaxation.records import Record
+from jaxrb.model.base import Model, allowed_actions, finite_rewards
+from jaxrb.model.budgets import budgets_of
+from jaxrb.model.form import by_place, form_of, type_shares
+from jaxrb.model.population import first_shares
+from jaxrb.model.records import Record
+from jaxrb.relaxation.induction import backward_induction, flow_matrix
+from jaxrb.relaxation.precise import as_meant
 
 TOLERANCE = 1e-8
 
@@ -23,12 +35,18 @@ class Certificate(Record):
     """How far an answer misses each condition of optimality. It is accepted if all are under 1e-8.
 
     Attributes:
-        balance: a state's inflow less its outflow, over their sum, in the worst state.
-        budget: the pull rate's miss of alpha, over alpha; or the total mass's miss of 1.
-        dual_feasibility: how much any action gains on the solution's own at its price and bias,
-            rounding included, over the mean size of the rewards that the solution earns.
-        duality_gap: the dual's value less the solution's, on the same scale.
-        bits: the precision in which the answer was found and checked; 53 is float64.
+        balance: The worst state's inflow less its outflow, over their sum. With a horizon or a
+            discount, it is the share of the arms that appears or vanishes in an average step.
+        budget: The relative amount by which a budget is broken, or the total mass misses 1.
+        dual_feasibility: How much more than the solution an arm could earn at its prices, rounding
+            included, over the mean size of the rewards that the solution earns.
+        duality_gap: The bound from those prices less the solution's reward, on the same scale.
+        bits: The precision in which the answer was found and checked; 53 is float64.
+
+    Example:
+        >>> certificate = jaxrb.solve_lp(jaxrb.example("three-state")).certificate
+        >>> bool(certificate.duality_gap < 1e-8), int(certificate.bits)
+        (True, 53)
     """
 
     balance: Float[Host, "*B"]
@@ -37,8 +55,17 @@ class Certificate(Record):
     duality_gap: Float[Host, "*B"]
     bits: Int[Host, "*B"]
 
+    @classmethod
+    def blank(cls, count: int) -> Self:
+        balance, budget, dual_feasibility, duality_gap = np.full((4, count), np.nan)
+        return cls(balance, budget, dual_feasibility, duality_gap, np.full(count, 53))
+
     def failures(self) -> Shaped[np.ndarray, " B"]:
-        """For each instance, the first condition that fails, or an empty string."""
+        """Name the first condition that each instance of a flat batch fails.
+
+        Returns:
+            For each instance, the condition in words, or an empty string if all hold.
+        """
         found = np.full(len(self.bits), "", object)
         for name in ("duality_gap", "dual_feasibility", "budget", "balance"):
             for i in np.flatnonzero(~(getattr(self, name) <= TOLERANCE)):
@@ -46,50 +73,157 @@ class Certificate(Record):
         return found
 
 
+class Arithmetic(NamedTuple):
+    """A kind of number: how to convert a model's floats to it, a sum's relative error, and its bits."""
+
+    numbers: Callable[[np.ndarray], np.ndarray] = np.asarray
+    rounding: Any = 4 * np.finfo(float).eps
+    bits: int = 53
+
+
+class Answer(NamedTuple):
+    """What a solver claims of a flat batch, in any one `Arithmetic`.
+
+    Attributes:
+        occupancy: The primal solution, as shares of each type's arms.
+        prices: The duals of the budgets.
+        values: The duals of the flows. They are needed only for a long-run average.
+        precise_values: For the types of a single fleet whose values float64 cannot hold: by type,
+            those values in gmpy2's numbers.
+    """
+
+    occupancy: Shaped[np.ndarray, "B H C A"]
+    prices: Shaped[np.ndarray, "B H K"]
+    values: Shaped[np.ndarray, "B H C"]
+    precise_values: Mapping[int, np.ndarray] = {}
+
+
+class Floors(NamedTuple):
+    """The sizes below which a solver's misses are judged absolutely rather than relatively.
+
+    Attributes:
+        reward: For the duality gap, in units of reward.
+        budget: For the spending, as a share of the largest cost.
+        flow: For the flow of arms through a state.
+    """
+
+    reward: Any = 0.0
+    budget: float = 0.0
+    flow: float = 0.0
+
+
+def _relative(miss: Any, scale: Any) -> np.ndarray:
+    return np.asarray(miss / np.where(scale > 0, scale, 1)).astype(float)
+
+
+class _Moves:
+    """The moves from one state to another of M arms, as lists, since most models are sparse."""
+
+    def __init__(self, transitions: Float[np.ndarray, "M S A S"], arithmetic: Arithmetic) -> None:
+        size, choices = transitions.shape[1:3]
+        between_states = transitions * (1 - np.eye(size)[:, None])
+        self.cell, target = np.divmod(np.flatnonzero(between_states), size)
+        self.source = self.cell // choices
+        self.target = self.source // size * size + target
+        self.chance = arithmetic.numbers(between_states[between_states > 0])
+        self.rounding = arithmetic.rounding
+
+    @staticmethod
+    def _sums(terms: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        sums = np.zeros(shape, terms.dtype)
+        np.add.at(sums.reshape(-1), positions, terms)
+        return sums
+
+    def imbalance(
+        self, occupancy: Shaped[np.ndarray, "M S A"], floor: float
+    ) -> Float[np.ndarray, " M"]:
+        """Return each arm's worst relative difference between a state's inflow and its outflow."""
+        leaving = occupancy.ravel()[self.cell]
+        inflow, outflow = (
+            self._sums(leaving * self.chance, end, occupancy.shape[:-1])
+            for end in (self.target, self.source)
+        )
+        misses = _relative(abs(inflow - outflow), inflow + outflow + floor)
+        if not floor:  # Mass that underflowed would otherwise balance, as 0 against 0.
+            vanishes = (leaving > 0) & ~(occupancy.sum(-1).ravel()[self.target] > 0)
+            misses.ravel()[self.target[vanishes]] = 1
+        return misses.max(-1)
+
+    def best_gain(
+        self, rewards: np.ndarray, charges: np.ndarray, allowed: np.ndarray, values: np.ndarray
+    ) -> Shaped[np.ndarray, " M"]:
+        """Bound each arm's long-run reward less its charges from above, rounding included."""
+        drift = self.chance * (values.ravel()[self.target] - values.ravel()[self.source])
+        sizes = abs(rewards) + abs(charges) + self._sums(abs(drift), self.cell, rewards.shape)
+        gains = rewards - charges + self._sums(drift, self.cell, rewards.shape)
+        return np.where(allowed, gains + self.rounding * sizes, -np.inf).max((1, 2))
+
+
+def _in_the_long_run(
+    model: Model, answer: Answer, charges: np.ndarray, arithmetic: Arithmetic, floors: Floors
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the miss of the balance equations, and the most that free arms can earn."""
+    count, cells = len(model.rewards), (-1, model.num_states, model.num_actions)
+    transitions = model.transitions.reshape(*cells, model.num_states)
+    rewards, allowed = finite_rewards(model).reshape(cells), allowed_actions(model).reshape(cells)
+    moves, charges = _Moves(transitions, arithmetic), charges.reshape(cells)
+    balance = moves.imbalance(answer.occupancy.reshape(cells), floors.flow)
+    values = answer.values.reshape(cells[:2])
+    gains = moves.best_gain(arithmetic.numbers(rewards), charges, allowed, values)
+    for t, precise in answer.precise_values.items():
+        with gmpy2.context(precision=(bits := max(value.precision for value in precise))):
+            own = _Moves(transitions[[t]], Arithmetic(as_meant, gmpy2.exp2(16 - bits), bits))
+            gains[t] = own.best_gain(as_meant(rewards[[t]]), charges[[t]], allowed[[t]], precise)[0]
+    best = (form_of(model).weights * gains.reshape(count, -1)).sum(-1)
+    return balance.reshape(count, -1).max(-1), best
+
+
+def _over_the_steps(model: Model, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same as `_in_the_long_run`, for a horizon or a discount."""
+    weights, (balance, best) = model.objective.step_weights, np.zeros((2, len(model.rewards)))
+    for i, (occupancy, prices) in enumerate(zip(answer.occupancy, answer.prices, strict=True)):
+        instance = model[i]
+        start, shares = first_shares(instance).ravel(), type_shares(instance)
+        flow = flow_matrix(form_of(instance).transitions)
+        arrived = np.r_[start[None], occupancy[:-1].reshape(-1, flow.shape[1]) @ flow.T]
+        balance[i] = weights @ abs(occupancy.sum(-1) - arrived) @ shares / weights.sum()
+        best[i] = (shares * start) @ backward_induction(instance, prices)[1][0]
+    return balance, best
+
+
 def certify(
-    bandit: Bandit,
-    arithmetic: PricedArms,
-    occupancy: Shaped[np.ndarray, "B S 2"],
-    price: Shaped[np.ndarray, " B"],
-    bias: Shaped[np.ndarray, "B S"],
+    model: Model, answer: Answer, floors: Floors, arithmetic: Arithmetic | None = None
 ) -> Certificate:
-    numbers, size = arithmetic.numbers, bandit.num_states
-    rewards, alpha = numbers(finite_rewards(bandit)), numbers(bandit.alpha)
-    allowed, exact = allowed_actions(bandit), bandit.budget == "exact"
-    moves = bandit.transitions * (1 - np.eye(size)[:, None])
-    pair, target = np.divmod(np.flatnonzero(moves), size)
-    chance = numbers(moves[moves > 0])
-    source = pair // 2
-    target = pair // (2 * size) * size + target
+    """Measure how far an answer is from feasible and optimal, for any flat batch."""
+    arithmetic = arithmetic or Arithmetic()
+    budgets, weights = budgets_of(model), model.objective.step_weights
+    occupancy, prices, cells = answer.occupancy, answer.prices, (2, 3)
+    costs, amounts = arithmetic.numbers(budgets.costs), arithmetic.numbers(budgets.amounts)
+    rewards = arithmetic.numbers(by_place(model, finite_rewards(model)))[:, None]
+    charges = (costs[:, None] @ prices[:, :, None, :, None])[..., 0]
+    mass = occupancy * type_shares(model)[:, None, :, None]
 
-    def total(terms: np.ndarray, places: np.ndarray, like: np.ndarray) -> np.ndarray:
-        sums = np.zeros(like.size, like.dtype)
-        np.add.at(sums, places, terms)
-        return sums.reshape(like.shape)
+    def total(by_step: np.ndarray) -> np.ndarray:
+        return (weights * by_step).sum(-1)
 
-    def relative(miss: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return (miss / np.where(scale > 0, scale, 1)).astype(float)
+    spending = mass.reshape(*mass.shape[:2], -1) @ costs.reshape(len(costs), -1, costs.shape[-1])
+    budget_scale = amounts + floors.budget * budgets.units[:, None]
+    overspent = _relative(budgets.violation(spending - amounts), budget_scale).max(-1)
+    budget = total(overspent) / weights.sum()
+    if model.objective.is_total:
+        balance, best = _over_the_steps(model, answer)
+    else:
+        balance, best = _in_the_long_run(model, answer, charges, arithmetic, floors)
+        masses = occupancy.reshape(len(mass), model.num_types, -1).sum(-1)
+        budget = np.maximum(budget, abs(masses - 1).max(-1).astype(float))
+    is_forbidden = ~by_place(model, allowed_actions(model))[:, None]
+    balance[((occupancy < 0) | (is_forbidden & (occupancy > 0))).any((1, 2, 3))] = 1
 
-    flow = occupancy.ravel()[pair] * chance
-    inflow, outflow = total(flow, target, bias), total(flow, source, bias)
-    balance = relative(abs(inflow - outflow), inflow + outflow)
-    # Mass that underflowed would balance, as 0 against 0.
-    lost = (occupancy.ravel()[pair] > 0) & ~(occupancy.sum(-1).ravel()[target] > 0)
-    balance.ravel()[target[lost]] = 1
-    balance[((occupancy < 0) | (~allowed & (occupancy > 0))).any(-1)] = 1
-
-    overspent = occupancy[..., 1].sum(-1) - alpha
-    budget = relative(abs(overspent) if exact else overspent, alpha)
-    budget = np.maximum(budget, abs(occupancy.sum((1, 2)) - 1).astype(float))
-
-    earned = (occupancy * abs(rewards)).sum((1, 2))
-    scale = np.where(earned > 0, earned, arithmetic.reward_resolution)
-    charge = price[:, None, None] * np.array([0, 1])
-    gain = (occupancy * (rewards - charge)).sum((1, 2))
-    drift = chance * (bias.ravel()[target] - bias.ravel()[source])
-    sizes = abs(rewards) + abs(charge) + total(abs(drift), pair, rewards)
-    worth = rewards - charge + total(drift, pair, rewards) + arithmetic.rounding * sizes
-    excess = relative(np.where(allowed, worth, -np.inf).max((1, 2)) - gain, scale)
-    excess = np.where(exact | (price >= 0), np.maximum(excess, 0), 1)
-    gap = relative(abs(gain + price * alpha - (occupancy * rewards).sum((1, 2))), scale)
-    return Certificate(balance.max(-1), budget, excess, gap, np.full(len(alpha), arithmetic.bits))
+    earned, paid = (total((mass * x).sum(cells)) for x in (rewards, charges))
+    scale = np.maximum(total((mass * abs(rewards)).sum(cells)), floors.reward)
+    excess = np.maximum(_relative(best - (earned - paid), scale), 0)
+    excess[(budgets.nearest_valid(prices) != prices).any((1, 2))] = 1
+    bound = best + total((prices * amounts).sum(-1))
+    precise_bits = (values[0].precision for values in answer.precise_values.values())
+    bits = np.full(len(mass), max([arithmetic.bits, *precise_bits]))
+    return Certificate(balance, budget, excess, _relative(abs(bound - earned), scale), bits)

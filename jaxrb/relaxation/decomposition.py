@@ -14,16 +14,10 @@ from scipy import optimize, sparse
 
 from jaxrb.model.base import finite_rewards
 from jaxrb.model.fleet import Fleet
-from jaxrb.relaxation.certificate import TOLERANCE, Certificate
+from jaxrb.relaxation.certificate import TOLERANCE, Answer, Floors, certify
 from jaxrb.relaxation.priced import SolverError
-from jaxrb.relaxation.priced_types import PricedTypes, TypeValues
-from jaxrb.relaxation.solutions import (
-    UNCERTIFIED,
-    FleetRelaxation,
-    concluded,
-    failed,
-    typical_reward_difference,
-)
+from jaxrb.relaxation.priced_types import PricedTypes
+from jaxrb.relaxation.solution import UNCERTIFIED, Solution, concluded, typical_reward_difference
 
 _GROUPS, _MAX_ROUNDS = 48, 500
 _TIGHT = {
@@ -103,62 +97,52 @@ class _Master:
         return occupancy
 
 
-def _imbalance(fleet: Fleet, occupancy: Float[np.ndarray, "T S A"]) -> float:
-    flows = np.einsum("tsa,tsau->tsu", occupancy, fleet.transitions) * (
-        1 - np.eye(fleet.num_states)
-    )
-    inflow, outflow = flows.sum(1), flows.sum(2)
-    # A flow below this may have underflowed on one side.
-    return float((abs(inflow - outflow) / (inflow + outflow + 1e-280)).max())
-
-
 def _judged(
-    master: _Master, types: PricedTypes, prices: np.ndarray, values: TypeValues
-) -> FleetRelaxation:
-    fleet, occupancy = master.fleet, master.occupancy()
-    weighted = occupancy * fleet.weights[:, None, None]
-    earned, spending = weighted * finite_rewards(fleet), np.tensordot(weighted, fleet.costs, 3)
-    scale = max(abs(earned).sum(), 1e-3 * master.reward_scale)
-    dual = fleet.weights @ types.totals @ np.r_[1, -prices] + prices @ fleet.budgets
-    overspent = ((spending - fleet.budgets) / (fleet.budgets + 1e-4 * master.units)).max()
-    checks = (
-        _imbalance(fleet, occupancy),
-        max(overspent, abs(occupancy.sum((1, 2)) - 1).max()),
-        np.maximum(values.excess, 0).max() / scale,
-        abs(dual - earned.sum()) / scale,
-        types.bits,
+    batch: Fleet, master: _Master, types: PricedTypes, prices: Float[np.ndarray, " K"]
+) -> Solution:
+    """Mix the columns into an occupancy, and certify it with the types' values at these prices."""
+    fleet, occupancy, found = master.fleet, master.occupancy(), types.values(prices)
+    mass = occupancy * fleet.weights[:, None, None]
+    earned, spending = mass * finite_rewards(fleet), np.tensordot(mass, fleet.costs, 3)
+    occupancy, reduced_costs = (
+        x.reshape(1, -1, fleet.num_actions) for x in (occupancy, found.reduced_costs)
     )
+    values = found.bias.reshape(1, -1)
+    answer = Answer(occupancy[None], prices[None, None], values[None], types.precise_bias)
+    # A flow below 1e-280 may have underflowed on one side of a state.
+    floors = Floors(reward=1e-3 * master.reward_scale, budget=1e-4, flow=1e-280)
+    is_zero = abs(earned.sum()) < 1e-13 * max(abs(earned).sum(), floors.reward)
     return concluded(
-        fleet,
-        0.0 if abs(earned.sum()) < 1e-13 * scale else earned.sum(),
+        batch,
+        certify(batch, answer, floors),
+        0.0 if is_zero else earned.sum(),
         occupancy,
-        prices,
-        spending,
-        values.losses,
-        values.bias,
-        values.losses <= np.where(occupancy > 1e-7, 1e-6, 1e-10) * master.reward_scale,
-        Certificate(*(np.array([check]) for check in checks)),
+        prices[None],
+        spending[None],
+        reduced_costs,
+        values,
+        reduced_costs <= np.where(occupancy > 1e-7, 1e-6, 1e-10) * master.reward_scale,
     )
 
 
-@np.errstate(
-    all="ignore"
-)  # what float64 cannot do fills with NaN, and is done again in more digits
-def solve(fleet: Fleet) -> FleetRelaxation:
-    """One instance, as a batch of one."""
+# What float64 cannot do becomes NaN, and is then done again in more digits.
+@np.errstate(all="ignore")
+def solve(batch: Fleet) -> Solution:
+    """Solve a batch of one."""
+    fleet = batch[0]
     types, master, prices = PricedTypes(fleet), _Master(fleet), np.zeros(fleet.num_budgets)
     try:
         types.rest()
-        master.offer(types, prices)  # it spends nothing, so the master is always feasible
+        master.offer(types, prices)  # Resting spends nothing, so the master is always feasible.
         for rounds in range(_MAX_ROUNDS):
             types.charge(prices)
             if master.offer(types, prices) or not rounds:
                 prices = master.prices()
                 continue
-            values = types.values(prices)
             scale = max(fleet.weights @ abs(types.totals[:, 0]), 1e-3 * master.reward_scale)
-            if not types.solve_in_more_digits(~(values.excess < TOLERANCE / 10 * scale)):
-                return _judged(master, types, prices, values)
+            is_doubtful = ~(types.values(prices).excess < TOLERANCE / 10 * scale)
+            if not types.solve_in_more_digits(is_doubtful):
+                return _judged(batch, master, types, prices)
         raise SolverError("its prices did not settle")
     except SolverError as error:
-        return failed(fleet, f"{UNCERTIFIED}{error}")
+        return Solution.blank(batch, f"{UNCERTIFIED}{error}")

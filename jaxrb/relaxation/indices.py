@@ -12,11 +12,10 @@ from jaxrb.model.arrays import Status
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import allowed_actions
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.records import Record, joined, overwrite, unflatten
 from jaxrb.relaxation import chains
-from jaxrb.relaxation.lp import in_parts
 from jaxrb.relaxation.precise import solve_in_more_digits
-from jaxrb.relaxation.priced import ACCURACY, FloatPricedArms, PricedArms, SolverError
-from jaxrb.relaxation.records import Record, joined, overwrite, unflatten
+from jaxrb.relaxation.priced import ACCURACY, FloatPricedArms, PricedArms, SolverError, in_parts
 
 INDEXABLE, NON_INDEXABLE, MULTICHAIN = "indexable", "non-indexable", "multichain"
 UNCERTIFIED, FREE = "uncertified", "free to pull in some state"
@@ -149,7 +148,9 @@ def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle
     """The indices of a bandit with one batch axis, by default under its own discount."""
     parts, shape = list(in_parts(bandit)), bandit.rewards.shape
     cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
-    discounts = np.broadcast_to(bandit.discount or 1.0 if discount is None else discount, shape[0])
+    discounts = np.broadcast_to(
+        bandit.objective.discount_factor if discount is None else discount, shape[0]
+    )
     by_part = np.split(discounts, cuts), np.split(np.broadcast_to(charges, shape[:2]), cuts)
     return joined(list(map(_whittle_part, parts, *by_part)))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxrb.relaxation.timed import constraints, flow_matrix
+from jaxrb.relaxation.induction import constraint_matrices, flow_matrix
 
 _FEASIBLE = -1e-9
 # A start is tried on each piece's few nearest walls, and on all the walls of those that pass.
@@ -44,7 +44,7 @@ class Planner:
         # HiGHS ignores entries this small; the rest must still conserve mass.
         transitions = np.where(transitions < 1e-8, 0, transitions)
         flow = flow_matrix(transitions / transitions.sum(-1, keepdims=True))
-        matrix = sparse.vstack(constraints(flow, spends.reshape(-1, kinds), horizon), "csr")
+        matrix = sparse.vstack(constraint_matrices(flow, spends.reshape(-1, kinds), horizon), "csr")
         matrix.eliminate_zeros()
         rows, columns = matrix.shape
         self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
@@ -53,7 +53,11 @@ class Planner:
         self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)]
 
         self._solver: Any = highspy.Highs()
-        options = {"output_flag": False, "solver": "simplex", "dual_feasibility_tolerance": 1e-9}
+        options: dict[str, Any] = {
+            "output_flag": False,
+            "solver": "simplex",
+            "dual_feasibility_tolerance": 1e-9,
+        }
         for option in options.items():
             self._solver.setOptionValue(*option)
         self._solver.addVars(columns, np.zeros(columns), np.full(columns, np.inf))

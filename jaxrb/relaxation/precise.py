@@ -35,7 +35,7 @@ def _meant(number: float) -> Any:
     return gmpy2.mpq(simple if abs(float(simple) - number) <= 4e-16 * abs(number) else number)
 
 
-def _as_meant(array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+def as_meant(array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
     distinct, copies = np.unique(array, return_inverse=True)
     meant = np.array([gmpy2.mpfr(_meant(float(x))) for x in distinct], object)
     return meant[copies].reshape(np.shape(array))
@@ -45,7 +45,7 @@ def exits_of(transitions: Float[np.ndarray, "S A S"]) -> list[list[Exits]]:
     """For each state and action, in the precision of the current context."""
     exits: list[list[Exits]] = [[{} for _ in rows] for rows in transitions]
     moves = transitions * (1 - np.eye(len(transitions))[:, None])
-    chances = _as_meant(moves[moves > 0])
+    chances = as_meant(moves[moves > 0])
     for (state, action, target), chance in zip(np.argwhere(moves).tolist(), chances, strict=True):
         exits[state][action][target] = chance
     return exits
@@ -112,7 +112,7 @@ class PrecisePricedArm(PricedArms):
         return self
 
     def numbers(self, array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
-        return _as_meant(array)
+        return as_meant(array)
 
     def _spend(self, evaluations: int = 1) -> None:
         self._work += evaluations * self._cost

@@ -6,6 +6,7 @@ float64 and knows its own error; `precise.PreciseArm` does one instance in as ma
 
 import abc
 import copy
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxrb.relaxation import chains
 # A price or an index is accepted if its error bound is under this share of it.
 ACCURACY = 1e-7
 _UPDATES_BETWEEN_INVERSIONS = 64
+_ENTRIES_AT_ONCE = 2**18
 
 
 class SolverError(ArithmeticError):
@@ -121,6 +123,13 @@ class PricedArms(abc.ABC):
 
     def permitted(self, pull: Bool[np.ndarray, "B S"] | bool) -> Bool[np.ndarray, "B S"]:
         return np.where(self.free, pull, self.allowed[..., 1])
+
+
+def in_parts(bandit: Bandit) -> Iterator[Bandit]:
+    """Cut a flat batch into pieces that fit a processor's cache. Large instances go one by one."""
+    size = bandit.num_states
+    count = max(_ENTRIES_AT_ONCE // size**2, 1) if size <= 100 else 1
+    return (bandit[first : first + count] for first in range(0, len(bandit.alpha), count))
 
 
 def invert_each(matrices: Float[np.ndarray, "B S S"]) -> Float[np.ndarray, "B S S"]:

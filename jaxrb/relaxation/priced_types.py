@@ -73,9 +73,10 @@ class _PreciseType:
                 for law in self._eliminated(policy, 0).classes()
             ]
             law = max(laws, key=lambda law: law @ earned)
+            self.bias = np.array(v) - law @ v
             found = (
                 values.max(1, keepdims=True) - values,
-                np.array(v) - law @ v,
+                self.bias,
                 np.array(values.max() - law @ earned),
             )
             return policy, law.astype(float), TypeValues(*(x.astype(float) for x in found))
@@ -100,8 +101,9 @@ class PricedTypes:
         self._precise_values: dict[int, TypeValues] = {}
 
     @property
-    def bits(self) -> int:
-        return max((kind.bits for kind in self._precise.values()), default=53)
+    def precise_bias(self) -> dict[int, np.ndarray]:
+        """The values of the types that are solved in more digits, in those digits."""
+        return {t: kind.bias for t, kind in self._precise.items()}
 
     def _taken(self, array: np.ndarray, rows: Int[np.ndarray, " R"]) -> np.ndarray:
         return array[rows[:, None], np.arange(array.shape[1]), self.policy[rows]]

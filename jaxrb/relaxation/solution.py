@@ -1,104 +1,186 @@
-"""What each action loses against the LP's solution, in one shape for every kind of model."""
+"""`Solution`: the LP's answer in one shape for every kind of model.
 
-from typing import Any, NamedTuple
+Its axes are the batch B, the steps H, the places C, the actions A and the budgets K. The long-run
+average has one step. A place is a state of one type: state s of type t is place t S + s.
+"""
+
+import dataclasses
+from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxrb.model.base import Model
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import form_of, priced
+from jaxrb.model.arrays import Host, Status
+from jaxrb.model.base import Model, finite_rewards
+from jaxrb.model.budgets import Budgets, budgets_of
+from jaxrb.model.errors import OK
+from jaxrb.model.form import by_place, type_shares
+from jaxrb.model.records import Record
+from jaxrb.relaxation.certificate import Certificate
 
-_WORST = 1e4
+INFEASIBLE = "the budget cannot be met"
+UNCERTIFIED = "the LP could not be certified: "
+# Planning and training cut reduced costs off at this multiple of the reward scale.
+_LARGEST_REDUCED_COST = 1e4
 # A gain is an index plus a price. Below this share of the price, it is only their rounding error.
 _NEGLIGIBLE_GAIN = 1e-9
 
 
-def gain_over_resting(advantage: Any, charge: Any) -> Float[np.ndarray, "..."]:
-    """Return an action's Q-value less that of resting, with this step's price left out.
-
-    The gain says whether the action helps the arm at all, and so whether it deserves budget that
-    would otherwise go unused. `advantage` is the same difference after paying `charge`.
-    """
-    gain = np.asarray(advantage + charge)
-    return np.where(abs(gain) <= _NEGLIGIBLE_GAIN * abs(charge), 0.0, gain)
-
-
-class Stakes(NamedTuple):
-    """For a flat batch, by place. H is 1 for the long-run average.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution(Record):
+    """An optimal solution of the LP and of its dual. No step's numbers are discounted.
 
     Attributes:
-        losses: the reduced costs. Their mean is a policy's gap to the LP, less the price of unspent
-            budget. They are zero on the LP's solution, so they vary far less than the rewards.
-        occupancy: as shares of all the arms.
-        usual: what is at stake in a step, from the rewards that the LP earns, its prices and the
-            least loss.
-        next_values: what it is worth, as seen from each step, to be in a place at the next.
+        value: The bound on every policy's reward for each arm.
+        occupancy: The share of each type's arms that is in each place and takes each action.
+        policy: The chance of each action in each place.
+        prices: What one more unit of each budget is worth.
+        spending: What is spent of each budget, for each arm.
+        reduced_costs: What each action loses against the best one, at those prices. Their mean is
+            a policy's gap to the LP, less the price of any budget that it leaves unspent.
+        values: The value of each place, for an arm that is charged those prices.
+        unique: Whether the occupancy is known to be the only optimal one.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the numbers are NaN.
+        rewards: The model's rewards, with 0 for a forbidden action.
+        shares: The share of all the arms that belongs to each place's type.
+        budgets: The model's budgets.
     """
 
-    losses: Float[np.ndarray, "B H C A"]
-    occupancy: Float[np.ndarray, "B H C A"]
-    policy: Float[np.ndarray, "B H C A"]
-    prices: Float[np.ndarray, "B H K"]
-    costs: Float[np.ndarray, "B C A K"]
-    budgets: Float[np.ndarray, "B H K"]
-    usual: Float[np.ndarray, " B"]
-    next_values: Float[np.ndarray, "B H C"]
+    value: Float[Host, "*B"]
+    occupancy: Float[np.ndarray, "*B H C A"]
+    policy: Float[np.ndarray, "*B H C A"]
+    prices: Float[np.ndarray, "*B H K"]
+    spending: Float[np.ndarray, "*B H K"]
+    reduced_costs: Float[np.ndarray, "*B H C A"]
+    values: Float[np.ndarray, "*B H C"]
+    unique: Bool[Host, "*B"]
+    certificate: Certificate
+    status: Status
+    rewards: Float[np.ndarray, "*B C A"]
+    shares: Float[np.ndarray, "*B C"]
+    budgets: Budgets
 
-    @property
-    def capped(self) -> Float[np.ndarray, "B H C A"]:
-        """For planning and training: cut off far above the usual loss, so that none hides the others."""
-        return np.minimum(self.losses, _WORST * self.usual[:, None, None, None])
-
-    @property
-    def charges(self) -> Float[np.ndarray, "B H C A"]:
-        return np.einsum("bhk,bcak->bhca", self.prices, self.costs)
-
-    @property
-    def gains(self) -> Float[np.ndarray, "B H C A"]:
-        """Each action's `gain_over_resting`: infinite where it, or resting, is forbidden."""
-        with np.errstate(invalid="ignore"):
-            advantages = self.losses[..., :1] - self.losses
-        advantages[..., 0] = 0
-        return gain_over_resting(advantages, self.charges)
-
-    def at_step(self, step: int) -> "Stakes":
-        """Keep one step alone; past the end, the last."""
-        now = [min(step, self.losses.shape[1] - 1)]
-        by_step = ("losses", "occupancy", "policy", "prices", "budgets", "next_values")
-        return self._replace(**{name: getattr(self, name)[:, now] for name in by_step})
-
-    def step_costs(self, exact: bool) -> Float[np.ndarray, "B H C A"]:
-        """Costs whose sum is minus the reward, up to a constant, for either kind of budget."""
-        return self.capped if exact else self.capped - self.charges
-
-
-def stakes_of(model: Model, lp: Any) -> Stakes:
-    form = priced(form_of(model))
-    assert form.costs is not None
-    count, steps, kinds = len(form.rewards), model.length or 1, form.costs.shape[-1]
-    if isinstance(model, Fleet):
-        arrays = lp.reduced_costs, lp.occupancy, lp.policy
-    else:
-        both = np.stack([lp.index, -lp.index], -1), np.stack([1 - lp.policy, lp.policy], -1)
-        arrays = np.maximum(both[0], 0), lp.occupancy, both[1]
-    losses, occupancy, policy = (x.reshape(count, steps, *form.rewards.shape[1:]) for x in arrays)
-    occupancy = occupancy * np.repeat(form.weights, model.num_states, -1)[:, None, :, None]
-    prices = np.reshape(lp.prices if isinstance(model, Fleet) else lp.price, (count, steps, kinds))
-
-    rewards, shares = np.where(form.rewards > -np.inf, form.rewards, 0), occupancy.mean(1)
-    spread = (shares * abs(rewards - (shares * rewards).sum((1, 2), keepdims=True))).sum((1, 2))
-    least = np.where(losses > 0, losses, np.inf).min((1, 2, 3))
-    usual = (
-        spread
-        + (abs(prices).mean(1) * form.costs.max((1, 2))).sum(-1)
-        + np.where(least < np.inf, least, 0)
-    )
-    budgets = np.broadcast_to(form.budgets.reshape(count, -1, kinds), prices.shape)
-    values = lp.bias.reshape(losses.shape[:-1])
-    if model.length:
-        values = (model.discount or 1) * np.concatenate(
-            [values[:, 1:], np.zeros_like(values[:, :1])], 1
+    @classmethod
+    def blank(cls, model: Model, status: str = OK) -> Self:
+        """Return a solution of NaN for a flat batch, for a solver to fill in."""
+        rewards = by_place(model, finite_rewards(model))
+        by_step = (len(rewards), model.objective.steps)
+        cells, kinds = (*by_step, *rewards.shape[1:]), (*by_step, model.num_budgets)
+        return cls(
+            value=np.full(len(rewards), np.nan),
+            occupancy=np.full(cells, np.nan),
+            policy=np.full(cells, np.nan),
+            prices=np.full(kinds, np.nan),
+            spending=np.full(kinds, np.nan),
+            reduced_costs=np.full(cells, np.nan),
+            values=np.full(cells[:-1], np.nan),
+            unique=np.zeros(len(rewards), bool),
+            certificate=Certificate.blank(len(rewards)),
+            status=np.full(len(rewards), status, object),
+            rewards=rewards,
+            shares=type_shares(model),
+            budgets=budgets_of(model)._map(np.array),
         )
-    usual = np.where(usual > 0, usual, 1)
-    return Stakes(losses, occupancy, policy, prices, form.costs, budgets, usual, values)
+
+    @property
+    def mass(self) -> Float[np.ndarray, "*B H C A"]:
+        """The occupancy as shares of all the arms."""
+        return self.occupancy * self.shares[..., None, :, None]
+
+    @property
+    def charges(self) -> Float[np.ndarray, "*B H C A"]:
+        """What each action pays at the solution's prices."""
+        return self.budgets.charges(self.prices)
+
+    @property
+    def advantages(self) -> Float[np.ndarray, "*B H C A"]:
+        """Each action's Q-value less that of resting, after paying for it. A pull's is the LP index."""
+        with np.errstate(invalid="ignore"):
+            advantages = self.reduced_costs[..., :1] - self.reduced_costs
+        advantages[..., 0] = 0
+        return advantages
+
+    @property
+    def gains(self) -> Float[np.ndarray, "*B H C A"]:
+        """Each action's Q-value less that of resting, with this step's price left out.
+
+        The gain says whether an action helps the arm at all, and so whether it deserves budget that
+        would otherwise go unused. It is infinite where the action, or resting, is forbidden.
+        """
+        charges = self.charges
+        gains = self.advantages + charges
+        return np.where(abs(gains) <= _NEGLIGIBLE_GAIN * abs(charges), 0.0, gains)
+
+    @property
+    def reward_scale(self) -> Float[np.ndarray, "*B"]:
+        """The size of what one step's choice can change, as a unit for tolerances and temperatures."""
+        mass, cells = self.mass.mean(-3), (-2, -1)
+        mean_reward = (mass * self.rewards).sum(cells, keepdims=True)
+        spread = (mass * abs(self.rewards - mean_reward)).sum(cells)
+        highest_charge = (abs(self.prices).mean(-2) * self.budgets.costs.max((-3, -2))).sum(-1)
+        least_loss = np.where(self.reduced_costs > 0, self.reduced_costs, np.inf).min((-3, -2, -1))
+        scale = spread + highest_charge + np.where(least_loss < np.inf, least_loss, 0)
+        return np.where(scale > 0, scale, 1)
+
+    @property
+    def capped_reduced_costs(self) -> Float[np.ndarray, "*B H C A"]:
+        """The reduced costs, cut off far above their usual size so that none hides the others."""
+        cap = _LARGEST_REDUCED_COST * self.reward_scale[..., None, None, None]
+        return np.minimum(self.reduced_costs, cap)
+
+    @property
+    def step_costs(self) -> Float[np.ndarray, "*B H C A"]:
+        """Costs whose sum is a constant less the reward, whether or not all the budget is spent."""
+        optional_prices = np.where(self.budgets.is_exact[..., None, :], 0, self.prices)
+        return self.capped_reduced_costs - self.budgets.charges(optional_prices)
+
+    def at_step(self, step: int) -> Self:
+        """Keep one step of a flat batch. Past the end, keep the last."""
+        now = [min(step, self.prices.shape[1] - 1)]
+        by_step = ("occupancy", "policy", "prices", "spending", "reduced_costs", "values")
+        budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, now])
+        arrays = {name: getattr(self, name)[:, now] for name in by_step}
+        return dataclasses.replace(self, budgets=budgets, **arrays)
+
+
+def concluded(
+    model: Model,
+    certificate: Certificate,
+    value: float,
+    occupancy: Float[np.ndarray, "H C A"],
+    prices: Float[np.ndarray, "H K"],
+    spending: Float[np.ndarray, "H K"],
+    reduced_costs: Float[np.ndarray, "H C A"],
+    values: Float[np.ndarray, "H C"],
+    is_tied: Bool[np.ndarray, "H C A"],
+) -> Solution:
+    """Return the solution of a batch of one, if its certificate holds.
+
+    `is_tied` marks the actions that are as good as the best, to within the solver's accuracy.
+    """
+    if failure := certificate.failures()[0]:
+        return Solution.blank(model, UNCERTIFIED + failure)
+    reduced_costs = np.where(is_tied, 0, reduced_costs)
+    # A mass too small to move the value may have been left on a worse action.
+    used = np.where(is_tied, occupancy, 0)
+    best = np.arange(model.num_actions) == reduced_costs.argmin(-1)[..., None]
+    used = np.where(used.any(-1, keepdims=True), used, best)
+    return dataclasses.replace(
+        Solution.blank(model),
+        value=np.array([value], float),
+        occupancy=occupancy[None],
+        policy=(used / used.sum(-1, keepdims=True))[None],
+        prices=prices[None] + 0.0,
+        spending=spending[None],
+        reduced_costs=reduced_costs[None],
+        values=values[None],
+        certificate=certificate,
+    )
+
+
+def typical_reward_difference(rewards: Float[np.ndarray, "..."]) -> float:
+    """Return the size of a usual difference between rewards, which a few huge penalties do not change."""
+    finite = rewards[np.isfinite(rewards)]
+    sizes = np.abs(finite - np.quantile(finite, 0.5, method="higher"))
+    return float(np.quantile(sizes[sizes > 0], 0.4, method="lower")) if sizes.any() else 1.0

@@ -1,4 +1,4 @@
-"""The LP of a horizon or a discount: an occupancy and a budget row for each step.
+"""Solve the LP of a horizon or a discount, which has an occupancy and budgets for each step.
 
 cvxpy gives the occupancies and the steps' prices. Backward induction at those prices then gives a
 bound that holds whatever the solver did, and the certificate compares the two.
@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import sparse
 
 from jaxrb.model.base import Model
+from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK, InputError
-from jaxrb.model.form import Form, form_of, priced
+from jaxrb.model.form import form_of, type_shares
 from jaxrb.model.population import first_shares
-from jaxrb.relaxation.certificate import Certificate
-from jaxrb.relaxation.solutions import (
+from jaxrb.relaxation.certificate import Answer, Floors, certify
+from jaxrb.relaxation.induction import backward_induction, constraint_matrices, flow_matrix
+from jaxrb.relaxation.solution import (
     INFEASIBLE,
     UNCERTIFIED,
-    FleetRelaxation,
+    Solution,
     concluded,
-    failed,
     typical_reward_difference,
 )
 
@@ -52,10 +52,17 @@ _METHODS: tuple[dict[str, Any], ...] = (
 )
 
 
-def check_size(model: Model) -> None:
-    """For a flat batch."""
-    steps = model.length or 1
-    cells, moves = steps * model.rewards[0].size, steps * np.count_nonzero(model.transitions[0])
+Occupancy = Float[np.ndarray, "H C A"]
+Prices = Float[np.ndarray, "H K"]
+
+
+class _Infeasible(Exception):
+    """Forbidden actions leave no way to meet the budget."""
+
+
+def _check_size(model: Model) -> None:
+    steps = model.objective.steps
+    cells, moves = steps * model.rewards.size, steps * np.count_nonzero(model.transitions)
     if cells > MAX_CELLS or moves > MAX_MOVES:
         raise InputError(
             f"The LP over {steps:,} steps would have {cells:,} variables (limit {MAX_CELLS:,}) and "
@@ -64,82 +71,52 @@ def check_size(model: Model) -> None:
         )
 
 
-def flow_matrix(transitions: Float[np.ndarray, "C A S"]) -> sparse.csr_array:
-    """From each place and action to the next place."""
-    places, choices, size = transitions.shape
-    cell, state = np.nonzero(rows := transitions.reshape(-1, size))
-    return sparse.csr_array(
-        (rows[cell, state], (cell // (choices * size) * size + state, cell)), (places, len(rows))
-    )
-
-
-def constraints(
-    flow: sparse.csr_array, costs: Float[np.ndarray, "cells K"], steps: int
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Each step's mass in each place less its inflow, and each step's spending of each kind."""
-    places, cells = flow.shape
-    mass = sparse.kron(
-        sparse.eye_array(steps * places), np.ones((1, cells // places)), format="csr"
-    )
-    inflow = (
-        sparse.kron(sparse.eye_array(steps, k=-1), flow, format="csr") if steps > 1 else 0 * mass
-    )
-    return mass - inflow, sparse.kron(
-        sparse.eye_array(steps), sparse.csr_array(costs.T), format="csr"
-    )
-
-
 class _Program:
-    """One instance. A variable is a share of its own type's arms."""
+    """The LP of a batch of one. Each variable is a share of its own type's arms."""
 
-    def __init__(self, model: Model) -> None:
-        form: Form = priced(form_of(model))
-        assert form.costs is not None and model.length
-        self.model, self.steps, self.discount = model, model.length, model.discount or 1.0
-        self.rewards, self.costs, self.exact = form.rewards, form.costs, bool(form.exact)
-        self.allowed, self.flow = form.rewards > -np.inf, flow_matrix(form.transitions)
-        self.earned = np.where(self.allowed, form.rewards, 0)
-        self.usual = typical_reward_difference(form.rewards)
-        self.weights = np.repeat(form.weights, model.num_states)
-        self.start = first_shares(model).ravel()
-        self.budgets = np.broadcast_to(form.budgets, (self.steps, form.costs.shape[-1]))
-        self.worth = self.discount ** np.arange(self.steps)
-        self.units = np.where(form.costs.any((0, 1)), form.costs.max((0, 1)), 1)
-        self.empty = self.budgets == 0
-        # An action is closed at a step if it needs an empty budget, and the arm may rest instead.
-        self.closed = np.moveaxis((self.costs > 0) @ self.empty.T, -1, 0) & self.allowed[:, :1]
+    def __init__(self, batch: Model) -> None:
+        self.batch, self.model, self.objective = batch, batch[0], batch.objective
+        form = form_of(self.model)
+        self.budgets, self.flow = budgets_of(self.model), flow_matrix(form.transitions)
+        self.allowed = form.rewards > -np.inf
+        self.rewards = np.where(self.allowed, form.rewards, 0)
+        self.reward_scale = typical_reward_difference(form.rewards)
+        self.shares, self.start = type_shares(self.model), first_shares(self.model).ravel()
+        # Step t's variables are scaled by the square root of its weight, so that late steps stay
+        # above the solver's primal and dual tolerances alike.
+        self.scaling = np.sqrt(self.objective.step_weights)
 
     def _reachable(self) -> Bool[np.ndarray, "H C A"]:
-        cells = np.empty((self.steps, *self.allowed.shape), bool)
+        cells = np.empty((self.objective.steps, *self.allowed.shape), bool)
         present = self.start > 0
-        for step in range(self.steps):
+        for step in range(len(cells)):
             cells[step] = present[:, None] & self.allowed
             present = self.flow @ cells[step].ravel().astype(float) > 0
         return cells
 
-    def attempts(
-        self,
-    ) -> Iterator[tuple[Float[np.ndarray, "H C A"], Float[np.ndarray, "H K"]] | None]:
-        """Occupancies and prices by one method after another; None if there is no solution."""
+    def attempts(self) -> Iterator[tuple[Occupancy, Prices]]:
+        """Yield the occupancies and prices that one method after another finds."""
         import cvxpy as cp
 
-        # Half of the discount goes in the variables, so that late steps stay above both tolerances.
-        root, types = np.sqrt(self.worth), len(self.weights) // self.model.num_states
-        weights, reachable = types * self.weights[:, None], self._reachable()
-        spends = (weights[..., None] * self.costs / self.units).reshape(-1, len(self.units))
-        balance, spending = constraints(np.sqrt(self.discount) * self.flow, spends, self.steps)
+        scaling, units, reachable = self.scaling, self.budgets.units, self._reachable()
+        # Types are weighted so that an average one counts as 1, however many there are.
+        weights = self.model.num_types * self.shares[:, None]
+        costs = (weights[..., None] * self.budgets.costs / units).reshape(-1, len(units))
+        flow = np.sqrt(self.objective.discount_factor) * self.flow
+        balance, spending = constraint_matrices(flow, costs, self.objective.steps)
         rows, columns = np.flatnonzero(reachable.any(-1)), np.flatnonzero(reachable)
-        gains = root[:, None, None] * weights * (self.earned - np.median(self.earned)) / self.usual
-        limits = (types * root[:, None] * self.budgets / self.units).ravel()
+        centred = (self.rewards - np.median(self.rewards)) / self.reward_scale
+        rewards = np.clip(
+            (scaling[:, None, None] * weights * centred).ravel()[columns], -1e15, 1e15
+        )
+        limits = (self.model.num_types * scaling[:, None] * self.budgets.amounts / units).ravel()
+        arriving = np.r_[self.start, np.zeros(balance.shape[0] - len(self.start))]
 
         y = cp.Variable(len(columns), nonneg=True)
         spent = spending[:, columns] @ y
-        budget = spent == limits if self.exact else spent <= limits
-        arriving = np.r_[self.start, np.zeros(balance.shape[0] - len(self.start))]
-        problem = cp.Problem(
-            cp.Maximize(np.clip(gains.ravel()[columns], -1e15, 1e15) @ y),
-            [budget, balance[rows][:, columns] @ y == arriving[rows]],
-        )
+        budget = spent == limits if self.budgets.is_exact.all() else spent <= limits
+        conservation = balance[rows][:, columns] @ y == arriving[rows]
+        problem = cp.Problem(cp.Maximize(rewards @ y), [budget, conservation])
         for method in _METHODS:
             with (
                 warnings.catch_warnings(action="ignore"),
@@ -147,101 +124,89 @@ class _Program:
             ):
                 problem.solve(warm_start=False, **copy.deepcopy(method))
             if problem.status == cp.INFEASIBLE and not self.allowed.all():
-                yield None
-            elif y.value is not None and budget.dual_value is not None:
+                raise _Infeasible
+            if y.value is not None and budget.dual_value is not None:
                 occupancy = np.zeros(reachable.shape)
                 occupancy[reachable] = np.where(y.value > 1e-14, y.value, 0)
-                prices = np.reshape(budget.dual_value, self.budgets.shape) * self.usual / self.units
-                yield occupancy / root[:, None, None], prices / root[:, None]
+                prices = np.reshape(budget.dual_value, self.budgets.amounts.shape)
+                prices = prices * self.reward_scale / units
+                yield occupancy / scaling[:, None, None], prices / scaling[:, None]
 
-    def _action_values(self, prices: Float[np.ndarray, "H K"]) -> Float[np.ndarray, "H C A"]:
-        """Find the Q-values by backward induction. No arm counts on an action that is closed."""
-        values = self.rewards - np.moveaxis(self.costs @ prices.T, -1, 0)
-        onward = sparse.csr_array(self.discount * self.flow.T)
-        for step in range(self.steps - 2, -1, -1):
-            best = np.where(self.closed[step + 1], -np.inf, values[step + 1]).max(-1)
-            values[step] += (onward @ best).reshape(self.allowed.shape)
-        return values
+    def _without_noise(self, prices: Prices, spending: Prices) -> Prices:
+        """Set to 0 the prices that are only the solver's noise, and those of empty budgets.
 
-    def _prices_of_empty_budgets(
-        self, occupancy: Float[np.ndarray, "H C A"], advantages: Float[np.ndarray, "H C A"]
-    ) -> Float[np.ndarray, "H K"]:
+        An interior-point method leaves a trace of a price on a budget that is not used up, and that
+        trace would make an action without any effect seem to gain.
+        """
+        amounts, units = self.budgets.amounts, self.budgets.units
+        slack = np.clip((amounts - spending) / units, 1e-11, 1e-6)
+        noise = slack * self.reward_scale / self.scaling[:, None] / units
+        return np.where(
+            (abs(self.budgets.nearest_valid(prices)) > noise) & (amounts > 0), prices, 0
+        )
+
+    def _prices_of_empty_budgets(self, occupancy: Occupancy, advantages: Occupancy) -> Prices:
         """Return what a first unit of each empty budget would earn at its step, and 0 elsewhere.
 
         Every high enough price is optimal for a budget of 0. The least of them is the best use of
         one unit on an arm that is there, by an action that needs no other empty budget.
         """
-        prices = np.zeros(self.budgets.shape)
-        for step, kind in np.argwhere(self.empty):
-            needs = (self.costs > 0) & self.empty[step]
-            present = (occupancy[step].sum(-1) > 1e-9) & (self.weights > 0)
+        costs, is_empty = self.budgets.costs, self.budgets.amounts == 0
+        prices = np.zeros(is_empty.shape)
+        for step, kind in np.argwhere(is_empty):
+            needs = (costs > 0) & is_empty[step]
+            present = (occupancy[step].sum(-1) > 1e-9) & (self.shares > 0)
             uses = needs[..., kind] & (needs.sum(-1) == 1) & present[:, None] & self.allowed
             if uses.any():
-                prices[step, kind] = (advantages[step][uses] / self.costs[uses, kind]).max()
-        return prices if self.exact else np.maximum(prices, 0)
+                prices[step, kind] = (advantages[step][uses] / costs[uses, kind]).max()
+        return self.budgets.nearest_valid(prices)
 
-    def judged(
-        self, occupancy: Float[np.ndarray, "H C A"], prices: Float[np.ndarray, "H K"]
-    ) -> FleetRelaxation:
-        weighted = occupancy * self.weights[:, None]
-        spending = np.einsum("hca,cak->hk", weighted, self.costs)
-        over = (spending - self.budgets) / self.units
-        # An interior-point method leaves a trace of a price on a budget that is not used up, and
-        # that trace would make an action without any effect seem to gain.
-        trace = np.clip(-over, 1e-11, 1e-6) * self.usual / np.sqrt(self.worth)[:, None] / self.units
-        is_real = (abs(prices) if self.exact else prices) > trace
-        prices = np.where(is_real & ~self.empty, prices, 0)
-        values = self._action_values(prices)
-        bias = np.where(self.closed, -np.inf, values).max(-1)
-        first_units = self._prices_of_empty_budgets(occupancy, values - bias[..., None])
-        prices = prices + first_units
-        values -= np.moveaxis(self.costs @ first_units.T, -1, 0)
-        bound = (self.weights * self.start) @ bias[0] + self.worth @ (prices * self.budgets).sum(-1)
-        earned, size = (
-            self.worth @ (weighted * x).sum((1, 2)) for x in (self.earned, abs(self.earned))
+    def judged(self, occupancy: Occupancy, prices: Prices) -> Solution:
+        """Complete a solver's answer by backward induction, and certify it."""
+        mass, step_weights = occupancy * self.shares[:, None], self.objective.step_weights
+        spending = np.einsum("hca,cak->hk", mass, self.budgets.costs)
+        prices = self._without_noise(prices, spending)
+        q_values, values = backward_induction(self.model, prices)
+        floors = Floors(reward=1e-3 * self.reward_scale, budget=1.0)
+        certificate = certify(
+            self.batch, Answer(occupancy[None], prices[None], values[None]), floors
         )
-        scale = max(size, 1e-3 * self.usual)
+        bound = (self.shares * self.start) @ values[0]
+        bound += step_weights @ (prices * self.budgets.amounts).sum(-1)
+        size = max(step_weights @ (mass * abs(self.rewards)).sum((1, 2)), floors.reward)
 
-        arrived = np.r_[
-            self.start[None], occupancy[:-1].reshape(-1, self.earned.size) @ self.flow.T
-        ]
-        misses = (
-            abs(occupancy.sum(-1) - arrived) @ self.weights,
-            (abs(over) if self.exact else over).max(-1),
+        first_units = self._prices_of_empty_budgets(occupancy, q_values - values[..., None])
+        reduced_costs = np.maximum(
+            values[..., None] - q_values + self.budgets.charges(first_units), 0
         )
-        balance, budget = (self.worth @ np.maximum(miss, 0) / self.worth.sum() for miss in misses)
-        checks = (balance, budget, 0.0, abs(bound - earned) / scale, 53)
-        certificate = Certificate(*(np.array([check]) for check in checks))
-
-        losses = np.maximum(bias[..., None] - values, 0)
-        noise = (1e-10 * self.usual / np.sqrt(self.worth))[:, None, None] + 1e-13 * abs(
-            bias[..., None]
+        noise = 1e-10 * self.reward_scale / self.scaling[:, None, None] + 1e-13 * abs(
+            values[..., None]
         )
-        tied = (losses <= noise) | ((occupancy > 1e-7) & (losses <= 1e4 * noise))
-        tail = 0 if self.model.horizon else self.discount**self.steps / (1 - self.discount)
-        shape = (self.steps, -1, self.model.num_states, self.model.num_actions)
+        is_used = occupancy > 1e-7
+        is_tied = reduced_costs <= np.where(is_used, 1e4 * noise, noise)
         return concluded(
-            self.model,
-            0.0 if abs(bound) < 1e-12 * scale else bound,
-            np.where(tied | (occupancy > 1e-7), occupancy, 0).reshape(shape),
-            prices,
-            spending,
-            losses.reshape(shape),
-            bias.reshape(shape[:-1]),
-            tied.reshape(shape),
+            self.batch,
             certificate,
-            tail * abs(self.earned).max(),
+            0.0 if abs(bound) < 1e-12 * size else bound,
+            np.where(is_tied | is_used, occupancy, 0),
+            prices + first_units,
+            spending,
+            reduced_costs,
+            values,
+            is_tied,
         )
 
 
-def solve(model: Model) -> FleetRelaxation:
-    """One instance, as a batch of one."""
-    program, lp = _Program(model), failed(model, UNCERTIFIED + "the solvers found no solution")
-    for answer in program.attempts():
-        if answer is None:
-            return failed(
-                model, f"{INFEASIBLE}: on some step, forbidden actions leave no way to meet it"
-            )
-        if (lp := program.judged(*answer)).status[0] == OK:
-            break
-    return lp
+def solve(model: Model) -> Solution:
+    """Solve a batch of one."""
+    _check_size(model)
+    program = _Program(model)
+    solution = Solution.blank(model, UNCERTIFIED + "the solvers found no solution")
+    try:
+        for occupancy, prices in program.attempts():
+            if (solution := program.judged(occupancy, prices)).status[0] == OK:
+                break
+    except _Infeasible:
+        reason = f"{INFEASIBLE}: on some step, forbidden actions leave no way to meet it"
+        return Solution.blank(model, reason)
+    return solution

@@ -1,69 +1,82 @@
-"""The LP's solution for fleets, and for horizons and discounts. H is the number of steps."""
+"""The records that `solve_lp` returns. Each shows a `Solution` on the axes of one kind of model."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.base import Model
 from jaxrb.model.errors import OK
-from jaxrb.model.form import form_of, priced
+from jaxrb.model.records import Record
+from jaxrb.relaxation import chains
 from jaxrb.relaxation.certificate import Certificate
-from jaxrb.relaxation.records import Record
-
-INFEASIBLE = "the budget cannot be met"
-UNCERTIFIED = "the LP could not be certified: "
+from jaxrb.relaxation.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FleetRelaxation(Record):
-    """What `solve_lp` gives for a fleet.
-
-    With a horizon or a discount, the arrays have an axis of steps after the batch's, and each step's
-    numbers are not discounted.
+class Relaxation(Record):
+    """The LP's solution for a `Bandit` with a long-run average. Index it as you would the batch.
 
     Attributes:
-        value: the bound on every policy's reward for each arm.
-        occupancy: (T, S, A). The share of each type's arms in each state that take each action.
-        policy: (T, S, A). The chance of each action; the best one, in a state without mass.
-        prices: (K,). What one more unit of each budget is worth. At a kink, one of the valid prices.
-        spending: (K,), for each arm.
-        reduced_costs: (T, S, A). What each action loses against the best, at those prices.
-        bias: (T, S). The values of an arm that is charged those prices.
-        truncation_error: a bound on the discounted reward of the steps that were left out.
-        certificate, status: as in `Relaxation`.
+        value: The optimal value, which bounds every policy's long-run reward per arm and step.
+        occupancy: The optimal frequencies y*(s, a) of states and actions.
+        stationary: Their distribution of states, mu*.
+        policy: The probability that the optimal single-armed policy pulls in each state. Where mu*
+            is 0 it is the paper's 1/2, which is a convention; `index` says which action is better.
+        price: The slope of the value in alpha. At a kink it is the midpoint of the two slopes.
+        index: The LP index, Q(s, 1) - Q(s, 0), of an arm that is charged `price` for each pull. It
+            is infinite where an action is forbidden, or decides between classes of different gain.
+        bias: That arm's relative values, with mean 0 under mu*. They are -inf in the states from
+            which the best gain cannot be reached.
+        unique: Whether y* is the only optimal solution.
+        classes: The number of recurrent classes of the chain under `policy`.
+        period: That chain's period. The paper's Assumption 1 is that both numbers are 1.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the instance has NaN for numbers.
+
+    Example:
+        >>> lp = jaxrb.solve_lp(jaxrb.example("three-state"))
+        >>> lp.policy
+        array([1.   , 0.299, 0.   ])
     """
 
     value: Float[Host, "*B"]
-    occupancy: Float[np.ndarray, "... T S A"]
-    policy: Float[np.ndarray, "... T S A"]
-    prices: Float[np.ndarray, "... K"]
-    spending: Float[np.ndarray, "... K"]
-    reduced_costs: Float[np.ndarray, "... T S A"]
-    bias: Float[np.ndarray, "... T S"]
-    truncation_error: Float[Host, "*B"]
+    occupancy: Float[np.ndarray, "*B S 2"]
+    stationary: Float[np.ndarray, "*B S"]
+    policy: Float[np.ndarray, "*B S"]
+    price: Float[Host, "*B"]
+    index: Float[np.ndarray, "*B S"]
+    bias: Float[np.ndarray, "*B S"]
+    unique: Bool[Host, "*B"]
+    classes: Int[Host, "*B"]
+    period: Int[Host, "*B"]
     certificate: Certificate
     status: Status
-
-    @property
-    def stationary(self) -> Float[np.ndarray, "... T S"]:
-        """Each type's distribution of states."""
-        return self.occupancy.sum(-1)
+    solution: Solution = dataclasses.field(repr=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimedRelaxation(Record):
-    """What `solve_lp` gives for a `Bandit` with a horizon or a discount.
+    """The LP's solution for a `Bandit` with a horizon or a discount.
 
-    The attributes are those of `Relaxation`, for each step and not discounted. `stationary` is the
-    step's distribution of states, and `policy` takes the better action in a state without mass.
+    The arrays have an axis of steps after the batch's, and no step's numbers are discounted.
 
     Attributes:
-        value: the bound on every policy's total reward for each arm.
-        truncation_error: a bound on the discounted reward of the steps that were left out.
+        value: The bound on every policy's total reward for each arm.
+        occupancy: The share of the arms in each state that takes each action, at each step.
+        stationary: Each step's distribution of states.
+        policy: The probability of a pull. In a state without mass it takes the better action.
+        price: What one more pull at that step is worth.
+        index: The LP index, Q(s, 1) - Q(s, 0), of an arm that is charged those prices.
+        bias: That arm's value in each state, from that step on.
+        truncation_error: A bound on the discounted reward of the steps that were left out.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the instance has NaN for numbers.
+
+    Example:
+        >>> jaxrb.solve_lp(jaxrb.example("three-state").replace(horizon=5)).index.shape
+        (5, 3)
     """
 
     value: Float[Host, "*B"]
@@ -76,78 +89,105 @@ class TimedRelaxation(Record):
     truncation_error: Float[Host, "*B"]
     certificate: Certificate
     status: Status
+    solution: Solution = dataclasses.field(repr=False)
 
 
-def of_one_type(lp: FleetRelaxation) -> TimedRelaxation:
-    occupancy, costs = lp.occupancy[:, :, 0], lp.reduced_costs[:, :, 0]
+@dataclasses.dataclass(frozen=True, eq=False)
+class FleetRelaxation(Record):
+    """The LP's solution for a `Fleet` of T types, S states, A actions and K budgets.
+
+    With a horizon or a discount, the arrays have an axis of steps after the batch's, and no step's
+    numbers are discounted.
+
+    Attributes:
+        value: The bound on every policy's reward for each arm.
+        occupancy: The share of each type's arms in each state that takes each action, (T, S, A).
+        policy: The chance of each action, (T, S, A). A state without mass gets the best action.
+        prices: What one more unit of each budget is worth, (K,). At a kink they are one valid choice.
+        spending: What is spent of each budget for each arm, (K,).
+        reduced_costs: What each action loses against the best one at those prices, (T, S, A).
+        bias: The values of an arm that is charged those prices, (T, S).
+        truncation_error: A bound on the discounted reward of the steps that were left out.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the instance has NaN for numbers.
+
+    Example:
+        >>> jaxrb.solve_lp(jaxrb.example("outreach")).spending
+        array([0.12, 0.03])
+    """
+
+    value: Float[Host, "*B"]
+    occupancy: Float[np.ndarray, "... T S A"]
+    policy: Float[np.ndarray, "... T S A"]
+    prices: Float[np.ndarray, "... K"]
+    spending: Float[np.ndarray, "... K"]
+    reduced_costs: Float[np.ndarray, "... T S A"]
+    bias: Float[np.ndarray, "... T S"]
+    truncation_error: Float[Host, "*B"]
+    certificate: Certificate
+    status: Status
+    solution: Solution = dataclasses.field(repr=False)
+
+    @property
+    def stationary(self) -> Float[np.ndarray, "... T S"]:
+        """Each type's distribution of states."""
+        return self.occupancy.sum(-1)
+
+
+AnyRelaxation = Relaxation | TimedRelaxation | FleetRelaxation
+
+
+def _truncation_error(model: Model, solution: Solution) -> Float[np.ndarray, " B"]:
+    error = model.objective.truncated_weight * abs(solution.rewards).max((1, 2))
+    return np.where(solution.status == OK, error, np.nan)
+
+
+def _of_two_actions(solution: Solution) -> tuple[np.ndarray, ...]:
+    """Return the arrays that both records of a `Bandit` have, each with an axis of steps."""
+    return (
+        solution.occupancy,
+        solution.occupancy.sum(-1),
+        solution.policy[..., 1],
+        solution.prices[..., 0],
+        solution.advantages[..., 1],
+        solution.values,
+    )
+
+
+def for_long_run(model: Model, solution: Solution) -> Relaxation:
+    occupancy, stationary, policy, price, index, bias = (x[:, 0] for x in _of_two_actions(solution))
+    classes, period = chains.structure(
+        chains.under_policy(model.transitions, np.nan_to_num(policy))
+    )
+    is_solved = solution.status == OK
+    return Relaxation(
+        *(solution.value, occupancy, stationary, policy, price, index, bias),
+        *(solution.unique, classes * is_solved, period * is_solved),
+        *(solution.certificate, solution.status, solution),
+    )
+
+
+def for_steps(model: Model, solution: Solution) -> TimedRelaxation:
+    occupancy, stationary, policy, price, index, bias = _of_two_actions(solution)
     return TimedRelaxation(
-        lp.value,
-        occupancy,
-        occupancy.sum(-1),
-        lp.policy[:, :, 0, :, 1],
-        lp.prices[..., 0],
-        costs[..., 0] - costs[..., 1],
-        lp.bias[:, :, 0],
-        lp.truncation_error,
-        lp.certificate,
-        lp.status,
+        *(solution.value, occupancy, stationary, policy, price, index, bias),
+        *(_truncation_error(model, solution), solution.certificate, solution.status, solution),
     )
 
 
-def _record(arrays: Iterable[np.ndarray], certificate: Certificate, status: str) -> FleetRelaxation:
-    fields: list[Any] = [*arrays, certificate, np.array([status], object)]
-    return FleetRelaxation(*fields)
-
-
-def failed(model: Model, reason: str) -> FleetRelaxation:
-    """A batch of one, of NaN."""
-    form, steps = priced(form_of(model)), (1, model.length) if model.length else (1,)
-    assert form.costs is not None
-    cells = (*steps, form.weights.shape[-1], model.num_states, model.num_actions)
-    kinds = (*steps, form.costs.shape[-1])
-    arrays = (
-        np.full(shape, np.nan) for shape in (1, cells, cells, kinds, kinds, cells, cells[:-1], 1)
+def for_fleet(model: Model, solution: Solution) -> FleetRelaxation:
+    by_step = (len(solution.value), *model.objective.step_axis)
+    cells = (*by_step, *model.rewards.shape[1:])
+    return FleetRelaxation(
+        solution.value,
+        solution.occupancy.reshape(cells),
+        solution.policy.reshape(cells),
+        solution.prices.reshape(*by_step, -1),
+        solution.spending.reshape(*by_step, -1),
+        solution.reduced_costs.reshape(cells),
+        solution.values.reshape(cells[:-1]),
+        _truncation_error(model, solution),
+        solution.certificate,
+        solution.status,
+        solution,
     )
-    balance, budget, excess, gap = np.full((4, 1), np.nan)
-    certificate = Certificate(balance, budget, excess, gap, np.array([53]))
-    return _record(arrays, certificate, reason)
-
-
-def concluded(
-    model: Model,
-    value: float,
-    occupancy: Float[np.ndarray, "... T S A"],
-    prices: Float[np.ndarray, "... K"],
-    spending: Float[np.ndarray, "... K"],
-    reduced_costs: Float[np.ndarray, "... T S A"],
-    bias: Float[np.ndarray, "... T S"],
-    tied: Bool[np.ndarray, "... T S A"],
-    certificate: Certificate,
-    truncation_error: float = 0.0,
-) -> FleetRelaxation:
-    """A batch of one, if the certificate holds. `tied` marks the actions that are as good as the best."""
-    if failure := certificate.failures()[0]:
-        return failed(model, UNCERTIFIED + failure)
-    reduced_costs = np.where(tied, 0, reduced_costs)
-    # A mass too small to move the value may have been left on a worse action.
-    used = np.where(tied, occupancy, 0)
-    best = np.arange(model.num_actions) == reduced_costs.argmin(-1)[..., None]
-    used = np.where(used.any(-1, keepdims=True), used, best)
-    fields = (
-        value,
-        occupancy,
-        used / used.sum(-1, keepdims=True),
-        prices + 0.0,
-        spending,
-        reduced_costs,
-        bias,
-    )
-    arrays = (np.asarray(field, float)[None] for field in (*fields, truncation_error))
-    return _record(arrays, certificate, OK)
-
-
-def typical_reward_difference(rewards: Float[np.ndarray, "..."]) -> float:
-    """The size of a typical difference of rewards, which a few huge penalties do not change."""
-    finite = rewards[np.isfinite(rewards)]
-    sizes = np.abs(finite - np.quantile(finite, 0.5, method="higher"))
-    return float(np.quantile(sizes[sizes > 0], 0.4, method="lower")) if sizes.any() else 1.0

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import jaxrb
 from jaxrb.model.base import flattened
 from jaxrb.relaxation import precise
-from jaxrb.relaxation.certificate import TOLERANCE, certify
+from jaxrb.relaxation.certificate import TOLERANCE, Answer, Floors, certify
 from jaxrb.relaxation.indices import whittle
-from jaxrb.relaxation.priced import FloatPricedArms
+from jaxrb.relaxation.lp import relax
 from tests import textbook
 from tests.instances import THREE, bandits
 from tests.relaxation import rational
@@ -125,8 +125,26 @@ def test_forbidden_actions_leave_the_lp(bandit, data):
 )
 def test_a_wrong_answer_fails_its_certificate(spoil, condition):
     lp, batch = jaxrb.solve_lp(THREE), flattened(THREE)
-    answer = (np.array([x]) for x in spoil(lp.occupancy, lp.price, lp.bias))
-    assert getattr(certify(batch, FloatPricedArms(batch), *answer), condition) > TOLERANCE
+    occupancy, price, bias = spoil(lp.occupancy, lp.price, lp.bias)
+    answer = Answer(occupancy[None, None], np.full((1, 1, 1), price), bias[None, None])
+    assert getattr(certify(batch, answer, Floors()), condition) > TOLERANCE
+
+
+@pytest.mark.parametrize("objective", [{}, {"horizon": 6}, {"discount": 0.5}], ids=str)
+def test_a_fleets_answer_is_judged_from_the_model_alone(objective):
+    fleet = flattened(jaxrb.example("outreach").replace(**objective))
+    right, poorer = (relax(x).solution for x in (fleet, fleet.replace(budgets=[[0.05, 0.01]])))
+    answer = Answer(right.occupancy, right.prices, right.values)
+
+    def failure(model=fleet, **changes):
+        return certify(model, answer._replace(**changes), Floors(0, 1e-4, 1e-280)).failures()[0]
+
+    assert failure() == ""
+    assert "dual" in failure(occupancy=poorer.occupancy) and "dual" in failure(
+        prices=right.prices / 2
+    )
+    assert "budget" in failure(fleet.replace(budgets=[[0.05, 0.01]]))
+    assert "balance" in failure(fleet.replace(transitions=fleet.transitions[:, ::-1]))
 
 
 def test_the_bias_gives_the_index():
