@@ -20,7 +20,7 @@ from jaxrb.model.errors import InputError
 def _policy(named: str | None, memory: Path | None, model: Any) -> Any:
     """Take the policy that was named, or else the memory's, or else one that suits the model."""
     from jaxrb.analysis.default_policy import default_policy
-    from jaxrb.control.controller import policy_in_memory
+    from jaxrb.control.memory import policy_in_memory
 
     if named is None and memory is not None and memory.exists():
         named = policy_in_memory(memory)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.engine.allowance import StepBudgets, allowance
+from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.fleet import Fleet
@@ -13,8 +13,8 @@ from jaxrb.model.form import form_of
 from jaxrb.model.validation import numbers
 from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
 from jaxrb.relaxation.cautions import warn_of_instances
-from jaxrb.relaxation.costs import Stakes, stakes_of
 from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.solution import Solution
 
 Id = str | int
 
@@ -24,7 +24,6 @@ class Situation(NamedTuple):
 
     model: Any
     lp: Any
-    stakes: Stakes
 
 
 class Step(NamedTuple):
@@ -41,9 +40,9 @@ class Step(NamedTuple):
     moves_seen: Float[np.ndarray, "C A"]  # behind each row of a fitted model; otherwise infinite
 
     @property
-    def plan(self) -> Stakes:
+    def plan(self) -> Solution:
         """The LP's solution at this step alone."""
-        return self.situation.stakes.at_step(int(self.budget.step))
+        return self.situation.lp.solution.at_step(int(self.budget.step))
 
 
 def with_pulls(model: Any, pulls: Any, arms: int) -> Any:
@@ -61,11 +60,11 @@ def solved(model: Model) -> Situation:
     if lp.status[0] != OK:
         raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
     warn_of_instances(flat, lp)
-    return Situation(flat, lp, stakes_of(flat, lp))
+    return Situation(flat, lp)
 
 
-def allowance_of(situation: Situation, pulls: Any, arms: int) -> StepBudgets:
-    allowed = allowance(form_of(situation.model[0]), arms)
+def step_budgets_of(situation: Situation, pulls: Any, arms: int) -> StepBudgets:
+    allowed = step_budgets_for(form_of(situation.model[0]), arms)
     if pulls is None or isinstance(situation.model, Fleet):
         return allowed
     return allowed._replace(whole=np.array(min(int(pulls), arms)), fraction=np.array(0.0))

@@ -1,0 +1,173 @@
+"""Run the engine's decision step on real arms, which do their own moving."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import ArrayLike
+
+from jaxrb.control.assignment import Assignment, CountedArms, real_population
+from jaxrb.control.memory import Memory
+from jaxrb.control.situation import Situation, step_budgets_of
+from jaxrb.engine.choice import mover_for, needs_float64, policy_for
+from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids, prepare_policy
+from jaxrb.engine.step import Engine, Fault, Run, leaf_like, leaf_on_host
+from jaxrb.engine.step_budgets import in_precision
+from jaxrb.model.errors import OK, warn
+from jaxrb.model.form import form_of
+from jaxrb.policies.protocol import (
+    Budget,
+    Policy,
+    PolicyUndefined,
+    State,
+    is_same,
+    name_of,
+    undefined_here,
+)
+
+Places = Int[np.ndarray, " N"]
+
+
+class Decided(NamedTuple):
+    """A decision for the arms in order of seniority, and the memory that it leaves."""
+
+    assignment: Assignment
+    knows_who_follows: bool
+    budget: Budget
+    memory: Memory
+
+
+class _Programs:
+    """An engine's `init` and `decide`, compiled."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.start = jax.jit(functools.partial(engine.init))
+        self.decide = jax.jit(functools.partial(engine.decide))
+        self._has_a_row_per_arm: list[bool] | None = None
+
+    def has_a_row_per_arm(self, run: Run, first: np.ndarray) -> list[bool]:
+        """Say which arrays of the policy's memory grow with the number of arms."""
+        if self._has_a_row_per_arm is None:
+            longer = np.pad(first, (0, self.engine.mover.capacity))
+            few, many = (
+                jax.tree.leaves(self.start.eval_shape(run, x)[0].memory) for x in (first, longer)
+            )
+            self._has_a_row_per_arm = [x.shape != y.shape for x, y in zip(few, many, strict=True)]
+        return self._has_a_row_per_arm
+
+
+class Decider:
+    """A policy that is prepared and compiled for one number of arms, mix of types and budget."""
+
+    policy: Policy
+    situation: Situation
+    preparation: Preparation
+    _programs: _Programs
+
+    def __init__(
+        self,
+        policy: Policy,
+        situation: Situation,
+        arms: int,
+        pulls: ArrayLike | None,
+        last: "Decider | None",
+    ) -> None:
+        """Reuse what still serves of the `last` decider's preparation and programs."""
+        self.situation, model = situation, situation.model[0]
+        try:
+            self.policy = policy_for(policy, model, arms, real=True)
+            last = last if last is not None and is_same(last.policy, self.policy) else None
+            if last is not None and last.situation is situation:
+                self.preparation = last.preparation
+            else:
+                self.preparation = prepare_policy(self.policy, situation.model, situation.lp).take(
+                    0
+                )
+            if self.preparation.status != OK:
+                raise PolicyUndefined(self.preparation.status)
+        except PolicyUndefined as reason:
+            raise undefined_here(name_of(policy), reason) from None
+
+        # Nothing is moved, so a policy on counts takes the mover that is the same for every N.
+        form, self._float64 = form_of(model), needs_float64(self.policy, arms)
+        mover = mover_for(self.policy, form, arms if self.policy.per_arm else None)
+        if last is not None and last._programs.engine.mover == mover:
+            self._programs = last._programs
+        else:
+            self._programs = _Programs(Engine(self.policy, mover))
+        forbidden = forbidden_actions_of(form, self.preparation.rank, forbids(form))
+        run = Run(
+            self.preparation.params, None, step_budgets_of(situation, pulls, arms), None, forbidden
+        )
+        self._run: Run = in_precision(run, self._float64)
+
+    def first_order(self, places: Places, rng: np.random.Generator) -> Int[np.ndarray, " N"]:
+        """Rank the first arms by seniority: as given, unless the policy has an order of its own."""
+        as_given, shuffled = np.arange(len(places)), rng.permutation(len(places))
+        if not self.policy.per_arm:
+            return as_given
+        population = real_population(self._programs.engine.mover, places[shuffled], rng).first()
+        with jax.enable_x64(self._float64):
+            arguments = self._run.params, population, self._run.step_budgets.arms
+            order = self.policy.line_up(*jax.tree.map(jnp.asarray, arguments))
+        return as_given if order is None else shuffled[np.asarray(order)[: len(places)]]
+
+    def _recall(
+        self, run: Run, arms: CountedArms, memory: Memory, kept: Int[np.ndarray, " kept"]
+    ) -> tuple[State, np.ndarray, int]:
+        """Return the policy's state, each arm's group, and the number of groups.
+
+        The arms that were `kept` carry on from the memory, and the others start as at a first step.
+        """
+        first = in_precision(arms.first(), self._float64)
+        fresh, _ = self._programs.start(run, first)
+        leaves, structure = jax.tree.flatten(fresh.memory)
+        groups, group_count = arms.groups_in(np.asarray(fresh.population))
+        fits = group_count == memory.group_count and len(leaves) in (0, len(memory.leaves))
+        if memory.steps and not fits:
+            warn("The policy keeps another kind of memory for this N or model, and starts afresh.")
+        elif memory.steps:
+            groups[: len(kept)] = memory.groups[kept]
+            for i, is_by_arm in enumerate(
+                self._programs.has_a_row_per_arm(run, first) if leaves else ()
+            ):
+                stored = memory.leaves[i]
+                if is_by_arm:
+                    stored = np.concatenate([stored[kept], leaf_on_host(leaves[i])[len(kept) :]])
+                leaves[i] = leaf_like(leaves[i], stored)
+        population = in_precision(arms.population(groups, group_count), self._float64)
+        return State(population, jax.tree.unflatten(structure, leaves)), groups, group_count
+
+    def decide(
+        self,
+        places: Places,
+        memory: Memory,
+        kept: Int[np.ndarray, " kept"],
+        rng: np.random.Generator,
+    ) -> Decided:
+        """Choose an action for each arm. The arms are in order of seniority, the `kept` ones first."""
+        seed, step_words = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
+        step = in_precision(
+            self.situation.model.objective.planned_step(memory.steps), self._float64
+        )
+        run = self._run._replace(seed=seed)
+        arms = real_population(self._programs.engine.mover, places, rng)
+        with jax.enable_x64(self._float64):
+            state, groups, group_count = self._recall(run, arms, memory, kept)
+            decision, outcome, budget = self._programs.decide(run, state, step_words, step)
+        if outcome.faults:
+            raise Fault(int(outcome.faults)).error(self.policy, "on these arms")
+        actions = np.asarray(decision.actions)
+        follows = np.asarray(outcome.records.get("follows", np.zeros_like(actions)))
+        assignment = arms.assign(groups, actions, follows)
+        memory = memory._replace(
+            steps=memory.steps + 1,
+            groups=assignment.groups,
+            group_count=group_count,
+            leaves=list(map(leaf_on_host, jax.tree.leaves(decision.memory))),
+        )
+        return Decided(assignment, "follows" in outcome.records, budget, memory)
