@@ -38,109 +38,133 @@ class _Iterate(NamedTuple):
     iteration: Array
 
 
-@lanewise
-def best_set(arm: SingleArm, counts: Int[Array, "S ..."]) -> Vector:
-    """A solution of the paper's subproblem, in arms, before rounding."""
-    mu, beta, size = arm.stationary, arm.beta[None], len(counts)
-    lipschitz = 2 * jnp.sqrt(arm.lambda_w)[None]
-    present = counts.astype(mu.dtype)
-    arms = present.sum(0)
-    unit = jnp.maximum(jnp.abs(deviation(mu, present)).sum(0) / (2 * arm.beta), 1e-3)
-    cap = jnp.maximum(present / unit[None], _SMALLEST_CAP)
-    tolerance = _TOLERANCE * jnp.minimum(arms / unit, 10)
-    identity = (positions((size, 1), arms) == positions((1, size), arms)).astype(mu.dtype)
+Constraints = tuple[Array, ...]  # One array for each of the five kinds of constraint.
 
-    def total(x: Vector) -> Array:
-        return x.sum(0, keepdims=True)
 
-    def centred(x: Vector) -> Vector:
-        """The adjoint of `deviation`."""
-        return x - total(mu * x)
+def _total(x: Vector) -> Array:
+    return x.sum(0, keepdims=True)
 
-    def margins(dropped: Vector, excess: Vector, cap: Vector) -> tuple[Array, ...]:
-        """The constraints, each kept positive; with `cap` zero, their change along a direction."""
+
+class _Subproblem:
+    """Minimise |deviation|_W + L_W sum(dropped), subject to the five `margins` being positive."""
+
+    def __init__(self, arm: SingleArm, counts: Int[Array, "S ..."]) -> None:
+        self.weights, self.mu, self.beta = arm.weights, arm.stationary, arm.beta[None]
+        self.size, self.lipschitz = len(counts), 2 * jnp.sqrt(arm.lambda_w)[None]
+        self.present = counts.astype(self.mu.dtype)
+        self.arms = self.present.sum(0)
+        distance = jnp.abs(deviation(self.mu, self.present)).sum(0)
+        self.unit = jnp.maximum(distance / (2 * arm.beta), 1e-3)
+        self.cap = jnp.maximum(self.present / self.unit[None], _SMALLEST_CAP)
+        self.tolerance = _TOLERANCE * jnp.minimum(self.arms / self.unit, 10)
+        rows, columns = (positions(shape, self.arms) for shape in ((self.size, 1), (1, self.size)))
+        self.identity = (rows == columns).astype(self.mu.dtype)
+
+    def centred(self, x: Vector) -> Vector:
+        """Apply the adjoint of `deviation`."""
+        return x - _total(self.mu * x)
+
+    def margins(self, dropped: Vector, excess: Vector, cap: Vector) -> Constraints:
+        """Return the constraints' slacks or, if `cap` is zero, their change along a direction."""
         kept = cap - dropped
-        return (
-            dropped,
-            kept,
-            excess - deviation(mu, kept),
-            excess,
-            beta * total(dropped) - total(excess),
-        )
+        above_deviation = excess - deviation(self.mu, kept)
+        return dropped, kept, above_deviation, excess, self.beta * _total(dropped) - _total(excess)
 
-    def pressure(forces: tuple[Array, ...]) -> tuple[Vector, Vector]:
-        """The adjoint of `margins`."""
+    def pressure(self, forces: Constraints) -> tuple[Vector, Vector]:
+        """Apply the adjoint of `margins`, to give the forces on `dropped` and on `excess`."""
         low, high, above, positive, budget = forces
-        return low - high + centred(above) + beta * budget, above + positive - budget
+        return low - high + self.centred(above) + self.beta * budget, above + positive - budget
 
-    def iterate(now: _Iterate) -> _Iterate:
-        margin = margins(now.dropped, now.excess, cap)
-        away = deviation(mu, cap - now.dropped)
-        pulled = (arm.weights * away[:, None]).sum(0)
-        norm = jnp.sqrt(total(pulled * away) + 1e-12)
-        gradient = lipschitz - centred(pulled / norm)
+    def start(self) -> _Iterate:
+        """Drop the same share of every state, which is strictly feasible."""
+        kept_share = (self.arms / (self.arms + 2 * self.unit))[None]
+        dropped = (1 - kept_share) * self.cap
+        excess = jnp.maximum(deviation(self.mu, self.cap - dropped), 0)
+        excess += self.beta * kept_share / (2 * self.size)
+        margins = self.margins(dropped, excess, self.cap)
+        duals = tuple(self.lipschitz / (4 * self.size) / margin for margin in margins)
+        return _Iterate(dropped, excess, duals, jnp.zeros(self.arms.shape, bool), jnp.array(0))
 
-        gap = sum(total(m * d) for m, d in zip(margin, now.duals, strict=True))
-        on_dropped, on_excess = pressure(now.duals)
-        error = gap + total(
-            jnp.abs(gradient - on_dropped) * jnp.minimum(cap, 1) + jnp.abs(on_excess) * beta
-        )
-        done = now.done | (error[0] < tolerance)
-        target = 0.1 * jnp.maximum(gap, 0.1 * error) / (4 * size + 1)
-
-        # Newton's system, with `excess` eliminated.
-        stiffness = tuple(d / m for m, d in zip(margin, now.duals, strict=True))
+    def newton_direction(
+        self, stiffness: Constraints, barrier: Constraints, gradient: Vector, norm: Array
+    ) -> tuple[Vector, Vector]:
+        """Solve Newton's system for the steps of `dropped` and `excess`, by eliminating the latter."""
+        mu, identity = self.mu, self.identity
         low, high, above, positive, budget = stiffness
-        on_dropped, on_excess = pressure(tuple(target / m for m in margin))
+        on_dropped, on_excess = self.pressure(barrier)
         give = 1 / (above + positive)
-        coupling = beta + centred(above * give)
-        joint = 1 / (1 / budget + total(give))
-        side = on_dropped - gradient - centred(above * give * on_excess)
-        side += joint * total(give * on_excess) * coupling
-        inner = arm.weights / norm[None] + identity * (above * positive * give)[None]
+        coupling = self.beta + self.centred(above * give)
+        joint = 1 / (1 / budget + _total(give))
+        side = on_dropped - gradient - self.centred(above * give * on_excess)
+        side += joint * _total(give * on_excess) * coupling
+
+        # The Hessian in the deviation, taken through `deviation` on both sides.
+        inner = self.weights / norm[None] + identity * (above * positive * give)[None]
         along = (inner * mu[:, None]).sum(0)
-        along -= total(along * mu) / 2
+        along -= _total(along * mu) / 2
         matrix = inner - along[None] - along[:, None] + identity * (low + high)[None]
         matrix += (joint * coupling)[None] * coupling[:, None]
+
         step = solve_positive_definite(matrix, side[:, None])[:, 0]
-        relief = joint * (total(coupling * step) - total(give * on_excess))
-        excess_step = give * (on_excess - above * deviation(mu, step) + relief)
+        relief = joint * (_total(coupling * step) - _total(give * on_excess))
+        return step, give * (on_excess - above * deviation(mu, step) + relief)
 
-        change = margins(step, excess_step, 0 * cap)
-        dual_step = tuple(
-            target / m - d - k * c
-            for m, d, k, c in zip(margin, now.duals, stiffness, change, strict=True)
-        )
+    def iterate(self, now: _Iterate) -> _Iterate:
+        margins = self.margins(now.dropped, now.excess, self.cap)
+        away = deviation(self.mu, self.cap - now.dropped)
+        weighted = (self.weights * away[:, None]).sum(0)
+        norm = jnp.sqrt(_total(weighted * away) + 1e-12)
+        gradient = self.lipschitz - self.centred(weighted / norm)
 
-        def advance(
-            values: tuple[Array, ...], steps: tuple[Array, ...], fastest: Array
-        ) -> tuple[Array, ...]:
-            stay = done[None] | ~jnp.isfinite(fastest)
-            return tuple(
-                jnp.where(stay, v, v + s / jnp.maximum(fastest / 0.99, 1))
-                for v, s in zip(values, steps, strict=True)
+        gap = sum(_total(margin * dual) for margin, dual in zip(margins, now.duals, strict=True))
+        on_dropped, on_excess = self.pressure(now.duals)
+        residuals = jnp.abs(gradient - on_dropped) * jnp.minimum(self.cap, 1)
+        error = gap + _total(residuals + jnp.abs(on_excess) * self.beta)
+        done = now.done | (error[0] < self.tolerance)
+
+        target = 0.1 * jnp.maximum(gap, 0.1 * error) / (4 * self.size + 1)
+        barrier = tuple(target / margin for margin in margins)
+        stiffness = tuple(dual / margin for margin, dual in zip(margins, now.duals, strict=True))
+        steps = self.newton_direction(stiffness, barrier, gradient, norm)
+        changes = self.margins(*steps, 0 * self.cap)
+        dual_steps = tuple(
+            pull - dual - stiff * change
+            for pull, dual, stiff, change in zip(
+                barrier, now.duals, stiffness, changes, strict=True
             )
-
-        def fastest_fall(values: tuple[Array, ...], steps: tuple[Array, ...]) -> Array:
-            falls = [-s / v for v, s in zip(values, steps, strict=True)]
-            return functools.reduce(jnp.maximum, falls).max(0, keepdims=True)
-
-        dropped, excess = advance(now[:2], (step, excess_step), fastest_fall(margin, change))
-        duals = advance(now.duals, dual_step, fastest_fall(now.duals, dual_step))
+        )
+        dropped, excess = _advance(now[:2], steps, _fastest_fall(margins, changes), done)
+        duals = _advance(now.duals, dual_steps, _fastest_fall(now.duals, dual_steps), done)
         return _Iterate(dropped, excess, duals, done, now.iteration + 1)
 
-    # Dropping the same share of every state is strictly feasible.
-    kept_share = (arms / (arms + 2 * unit))[None]
-    dropped = (1 - kept_share) * cap
-    excess = jnp.maximum(deviation(mu, cap - dropped), 0) + beta * kept_share / (2 * size)
-    duals = tuple(lipschitz / (4 * size) / m for m in margins(dropped, excess, cap))
+
+def _fastest_fall(values: Constraints, steps: Constraints) -> Array:
+    """Return the largest share of itself that a full step would take from any value."""
+    falls = [-step / value for value, step in zip(values, steps, strict=True)]
+    return functools.reduce(jnp.maximum, falls).max(0, keepdims=True)
+
+
+def _advance(values: Constraints, steps: Constraints, fall: Array, done: Array) -> Constraints:
+    """Take as much of the step as keeps every value positive."""
+    stay = done[None] | ~jnp.isfinite(fall)
+    return tuple(
+        jnp.where(stay, value, value + step / jnp.maximum(fall / 0.99, 1))
+        for value, step in zip(values, steps, strict=True)
+    )
+
+
+@lanewise
+def best_set(arm: SingleArm, counts: Int[Array, "S ..."]) -> Vector:
+    """Solve the paper's subproblem for the focus set, in arms and before rounding."""
+    problem = _Subproblem(arm, counts)
     final = jax.lax.while_loop(
         lambda now: ~now.done.all() & (now.iteration < _MAX_ITERATIONS),
-        iterate,
-        _Iterate(dropped, excess, duals, jnp.zeros(arms.shape, bool), jnp.array(0)),
+        problem.iterate,
+        problem.start(),
     )
-    focus = jnp.clip(present - unit[None] * final.dropped, 0, present)
-    # The slack is linear along the way to the empty set: shrink away what the clipping cost.
+    present, arms = problem.present, problem.arms
+    focus = jnp.clip(present - problem.unit[None] * final.dropped, 0, present)
+    # The slack is linear on the way to the empty set, so shrinking wins back what the clipping cost.
     shortfall = jnp.maximum(-slack(arm, focus, arms), 0)
     return focus * (arm.beta * arms / (arm.beta * arms + shortfall))[None]
 

@@ -4,16 +4,13 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxrb.engine.start import with_start
 from jaxrb.model.base import Model, stacked
 from jaxrb.model.errors import InputError
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.objective import measure
 from jaxrb.policies.protocol import Policy
-from jaxrb.relaxation.cautions import type_structure
-from jaxrb.relaxation.lp import assumption_holds, relax
+from jaxrb.relaxation.cautions import assumption_by_type
+from jaxrb.relaxation.lp import relax
 from jaxrb.results.precision import pilot
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
@@ -33,15 +30,7 @@ EXTRAS = {
 def _kind(model: Model) -> tuple[Any, ...]:
     """Equal for the instances that make one batch."""
     shapes = tuple(np.shape(array) for array in model.tree_flatten()[0])
-    return shapes, model.budget, model.states, model.horizon, model.discount
-
-
-def _assumption_holds(batch: Model, lp: Any) -> Bool[np.ndarray, " B"]:
-    if batch.length:
-        return np.zeros(len(lp.value), bool)
-    if isinstance(batch, Fleet):
-        return (np.array(type_structure(batch, lp)) == 1).all((0, 2))
-    return assumption_holds(lp)
+    return shapes, model.budget, model.states, model.objective
 
 
 def run_part(
@@ -66,9 +55,9 @@ def run_part(
     for row, (_, model) in enumerate(entries):
         if not isinstance(model, Model):
             status[:, row] = model
-        elif measure(model) != measured:
+        elif model.objective.measure != measured:
             status[:, row] = (
-                f"its reward is {measure(model)}, and that of the sweep's first instance {measured}"
+                f"its reward is {model.objective.measure}, and that of the sweep's first instance {measured}"
             )
         else:
             alike[_kind(model)][row] = model
@@ -81,7 +70,7 @@ def run_part(
         except InputError as error:
             status[:, rows] = str(error)
             continue
-        bound[rows], holds[rows] = lp.value, _assumption_holds(batch, lp)
+        bound[rows], holds[rows] = lp.value, assumption_by_type(batch, lp.solution).all(-1)
         bounds[:, rows] = lp.value[:, None]
         for p, (name, policy) in enumerate(policies.items()):
             share = share_of_progress(

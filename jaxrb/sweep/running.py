@@ -10,17 +10,16 @@ import jax
 
 from jaxrb.engine.start import Initial, initial_law
 from jaxrb.files import storage
+from jaxrb.interface.cautions import warn_of_results
 from jaxrb.interface.registry import (
     Policies,
     by_name,
     default_policies,
     is_built_in,
 )
-from jaxrb.interface.simulating import warn_of_results
 from jaxrb.model.base import features
 from jaxrb.model.errors import InputError, warn_of_failures, whole_number
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.objective import measure
+from jaxrb.policies.protocol import Policy
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, share_of_progress
 from jaxrb.sweep import folder as layout
@@ -44,7 +43,7 @@ def _default_part_size(source: Source, settings: Settings) -> int:
             by_runs,
             by_hosts,
             _PROBABILITIES_PER_PART
-            // (source.sample.transitions.size * (source.sample.length or 1)),
+            // (source.sample.transitions.size * (source.sample.objective.steps)),
         ),
     )
 
@@ -88,6 +87,61 @@ def _await_other_processes(folder: Path, manifest: dict[str, Any]) -> None:
     for number in itertools.filterfalse(_is_ours, range(layout.part_count(manifest))):
         while layout.read_part(folder, number, manifest) is None:
             time.sleep(0.5)
+
+
+def _description(
+    source: Source, policies: dict[str, Policy], settings: Settings, overrides: dict[str, Any]
+) -> dict[str, Any]:
+    """Describe a sweep for its manifest, so that only the same sweep can resume it."""
+    sample, initial = source.sample, settings.initial
+    described = {
+        "policies": list(policies),
+        # A built-in policy is known by its name alone, whatever a later version keeps inside it.
+        "policy_objects": [
+            policy for name, policy in policies.items() if not is_built_in(name, policy)
+        ],
+        **{
+            name: vars(settings)[name]
+            for name in ("arms", "steps", "replications", "burn_in", "seed")
+        },
+        "initial": "uniform" if initial is None and sample.initial is None else initial,
+        "instances": source.description,
+        **{name: overrides[name] for name in ("alpha", "budget", "pull")},
+    }
+    if settings.reduce_variance or settings.precision:
+        described |= {"reduce_variance": settings.reduce_variance, "precision": settings.precision}
+    if special := features(sample):
+        described |= {name: overrides[name] for name in ("budgets", "horizon", "discount")}
+        described |= {"measure": sample.objective.measure, "episode": settings.episode}
+        described |= {"fleets": "fleet" in special}
+    return layout.identity(described)
+
+
+def _run_missing_parts(
+    folder: Path,
+    described: dict[str, Any],
+    source: Source,
+    part_size: int,
+    policies: dict[str, Policy],
+    settings: Settings,
+    progress: Progress | None,
+) -> None:
+    layout.check_usable(folder)
+    storage.make_folder(folder)
+    with storage.exclusively(folder / f".lock-{jax.process_index()}", str(folder)):
+        while jax.process_index() > 0 and not (folder / layout.MANIFEST).exists():
+            time.sleep(0.1)
+        manifest = layout.begin(folder, described, source.count, part_size)
+        if jax.process_count() == 1:
+            storage.remove_drafts(folder)
+        if source.count is None:
+            work = _missing_parts_of_iterable(folder, manifest, source)
+        else:
+            work = _missing_parts(folder, manifest, source, progress)
+        for number, entries, share in work:
+            part = run_part(entries, policies, settings, source.sample.objective.measure, share)
+            layout.write_part(folder, number, manifest, *part)
+        _await_other_processes(folder, manifest)
 
 
 def run_sweep(
@@ -136,62 +190,21 @@ def run_sweep(
         reduce_variance=reduce_variance,
         precision=precision,
     )
-    newer = {"budgets": budgets, "horizon": horizon, "discount": discount}
-    changes = {
-        name: value
-        for name, value in ({"alpha": alpha, "budget": budget} | newer).items()
-        if value is not None
-    }
+    overrides = dict(
+        alpha=alpha, budget=budget, budgets=budgets, horizon=horizon, discount=discount
+    )
+    changes = {name: value for name, value in overrides.items() if value is not None}
     source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
-    folder = Path(folder)
-    sample, measured = source.sample, measure(source.sample)
-    chosen = by_name(default_policies(sample) if policies is None else policies)
-    settings = settings.suited_to(sample)
+    chosen = by_name(default_policies(source.sample) if policies is None else policies)
+    settings = settings.suited_to(source.sample)
     size = _default_part_size(source, settings) if part_size is None else part_size
     size = whole_number("part_size", size, 1, 10**6)
     settings.check_runs(min(size, source.count or size))
-    # A slip in these would otherwise be marked on every instance, in a folder tied to it.
-    initial_law(initial, sample, None, settings.arms)
-    described = {
-        "policies": list(chosen),
-        # A built-in policy is known by its name alone, whatever a later version keeps inside it.
-        "policy_objects": [
-            policy for name, policy in chosen.items() if not is_built_in(name, policy)
-        ],
-        **{
-            name: vars(settings)[name]
-            for name in ("arms", "steps", "replications", "burn_in", "seed")
-        },
-        "initial": ("uniform" if sample.initial is None else None) if initial is None else initial,
-        **{"instances": source.description, "alpha": alpha, "budget": budget, "pull": pull},
-    }
-    if settings.reduce_variance or settings.precision:
-        described |= {"reduce_variance": settings.reduce_variance, "precision": settings.precision}
-    if features(sample):
-        described |= newer | {
-            "measure": measured,
-            "episode": settings.episode,
-            "fleets": isinstance(sample, Fleet),
-        }
+    # A slip in `initial` would otherwise be marked on every instance, in a folder that is tied to it.
+    initial_law(initial, source.sample, None, settings.arms)
 
-    layout.check_usable(folder)
-    storage.make_folder(folder)
-    with storage.exclusively(folder / f".lock-{jax.process_index()}", str(folder)):
-        while jax.process_index() > 0 and not (folder / layout.MANIFEST).exists():
-            time.sleep(0.1)
-        manifest = layout.begin(folder, layout.identity(described), source.count, size)
-        if jax.process_count() == 1:
-            storage.remove_drafts(folder)
-        if source.count is None:
-            work = _missing_parts_of_iterable(folder, manifest, source)
-        else:
-            work = _missing_parts(folder, manifest, source, progress)
-        for number, entries, share in work:
-            layout.write_part(
-                folder, number, manifest, *run_part(entries, chosen, settings, measured, share)
-            )
-        _await_other_processes(folder, manifest)
-
+    described = _description(source, chosen, settings, overrides | {"pull": pull})
+    _run_missing_parts(Path(folder), described, source, size, chosen, settings, progress)
     sweep = load_sweep(folder)
     for name, result in sweep.items():
         warn_of_failures(name, result.status)
