@@ -19,6 +19,7 @@ _BURN_IN_SHARE = 0.1
 # Aim below the target, since a width that only just passes is more often too small than too large.
 _MARGIN = 1.25
 _MOST_GROWTH = 64
+_TRUSTED_WIDENING = 0.15  # as a share of the width that was asked for
 
 
 def of_length(settings: Settings, steps: int) -> Settings:
@@ -37,7 +38,10 @@ def pilot(settings: Settings) -> Settings:
 def shortfall(result: Result, precision: float) -> Float[np.ndarray, "*B A"]:
     """How many times longer each run should be; at most 1 where it is long enough."""
     bound = np.abs(result.bounds)
-    factor = (result.reward_ci95 / (precision * np.where(bound > 0, bound, 1))) ** 2
+    width = result.reward_ci95
+    if result._widening is not None:  # It is only an estimate, so a run must not stop on its word.
+        width = np.maximum(width, result._widening / _TRUSTED_WIDENING)
+    factor = (width / (precision * np.where(bound > 0, bound, 1))) ** 2
     unsettled = result.replications_disagree | result.above_bound | result.drifts
     return np.where(result.status == OK, np.fmax(factor, 2 * unsettled), 0)
 
