@@ -27,7 +27,7 @@ def as_fleet_arrays(model):
 
 def lp_value(model):
     moves, rewards, costs, budgets, weights, initial = as_fleet_arrays(model)
-    (types, size, choices), steps = rewards.shape, model.length or 1
+    (types, size, choices), steps = rewards.shape, model.objective.steps
     y = cp.Variable((steps, rewards.size), nonneg=True)
     mass = np.kron(np.eye(types * size), np.ones((choices, 1)))
     flow = np.einsum("tu,tsav->tsauv", np.eye(types), moves).reshape(rewards.size, -1)
@@ -48,7 +48,7 @@ def lp_value(model):
         spent == limits if model.budget == "exact" else spent <= limits,
         y @ np.isinf(rewards.ravel()) == 0,
     ]
-    worth = (model.discount or 1) ** np.arange(steps)
+    worth = (model.objective.discount_factor) ** np.arange(steps)
     earned = worth @ y @ (shares * np.nan_to_num(rewards.ravel(), neginf=0))
     return cp.Problem(cp.Maximize(earned), rules).solve(cp.HIGHS)
 
@@ -90,7 +90,7 @@ class ListedArms:
 
     def total(self, first, rule=None):
         def earlier(value, step):
-            return self.backup((self.model.discount or 1) * value, step, rule)
+            return self.backup((self.model.objective.discount_factor) * value, step, rule)
 
         value = functools.reduce(
             earlier, range(self.model.length)[::-1], np.zeros(len(self.states))

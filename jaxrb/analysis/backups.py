@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
-from jaxrb.engine.allowance import allowance
+from jaxrb.engine.step_budgets import step_budgets_for
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
@@ -47,7 +47,10 @@ class Backups(abc.ABC):
         """Rewards are measured from `centre`, so that a far-off penalty costs no digits."""
         self.model, self.arms, self.rewards = model, arms, (model.rewards - centre) / arms
         form = form_of(model)
-        self.allowance, self.members = allowance(form, arms), apportion(form.weights, arms).tolist()
+        self.step_budgets, self.members = (
+            step_budgets_for(form, arms),
+            apportion(form.weights, arms).tolist(),
+        )
         memory, self.operations = self._needs()
         if memory > MAX_BYTES or self.operations > MAX_OPERATIONS_PER_SWEEP:
             count = math.prod(how_many(n, model.num_states) for n in self.members)
@@ -111,12 +114,14 @@ class OfPulls(Backups):
     """Pulled and resting arms move independently, so a backup is A V B', with each side's next-count law."""
 
     def _options(self, step: int) -> range:
-        whole, fraction = (np.atleast_1d(x).take(step, mode="clip") for x in self.allowance[:2])
-        return range(int(whole) if self.allowance.exact else 0, int(whole) + 1 + int(fraction > 0))
+        whole, fraction = (np.atleast_1d(x).take(step, mode="clip") for x in self.step_budgets[:2])
+        return range(
+            int(whole) if self.step_budgets.exact else 0, int(whole) + 1 + int(fraction > 0)
+        )
 
     @functools.cached_property
     def _every_option(self) -> range | list[int]:
-        ranges = set(map(self._options, range(np.size(self.allowance.whole))))
+        ranges = set(map(self._options, range(np.size(self.step_budgets.whole))))
         return (
             sorted(set().union(*ranges))
             if len(ranges) > 1 and self.arms < 10**4
@@ -157,7 +162,7 @@ class OfPulls(Backups):
 
     def improve(self, value: Values, step: int = 0) -> Values:
         best = [self._splits[k].backup(value) for k in self._options(step)]
-        if fraction := np.atleast_1d(self.allowance.fraction).take(step, mode="clip"):
+        if fraction := np.atleast_1d(self.step_budgets.fraction).take(step, mode="clip"):
             # The policy sees how a fractional budget was rounded before it acts.
             return (1 - fraction) * best[0] + fraction * best[1]
         return np.max(best, 0)
@@ -167,7 +172,7 @@ class OfJumps(Backups):
     """Continuous time, uniformised. One arm jumps at a time, so the best pulls are those that gain most."""
 
     def _needs(self) -> tuple[int, int]:
-        if self.allowance.fraction:
+        if self.step_budgets.fraction:
             raise InputError(
                 f"With rates and an exact budget, alpha N must be whole to solve exactly, and it is "
                 f"{self.model.alpha * self.arms:.6g}."
@@ -197,9 +202,9 @@ class OfJumps(Backups):
                 q_values[..., 1] - q_values[..., 0], nan=0, posinf=np.inf, neginf=-np.inf
             )
         order = np.argsort(-gains)
-        queue = np.take_along_axis(counts * (self.allowance.exact | (gains > 0)), order, 1)
+        queue = np.take_along_axis(counts * (self.step_budgets.exact | (gains > 0)), order, 1)
         pulls = np.take_along_axis(
-            np.clip(self.allowance.whole - (queue.cumsum(1) - queue), 0, queue),
+            np.clip(self.step_budgets.whole - (queue.cumsum(1) - queue), 0, queue),
             np.argsort(order),
             1,
         )

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.interface.simulating import compare
+from jaxrb.model.base import budget_field
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.form import form_of
 from jaxrb.policies.priority import Priority
 from jaxrb.results.result import Comparison, Result
 
@@ -42,10 +44,10 @@ def baselines(model: Any, policy: Any, arms: int, **settings: Any) -> Baselines:
 
     if isinstance(model, Fleet):
         idle = run({"budgets": 0 * model.budgets}, "random", "nothing")
-        richer = [{"budgets": model.budgets + unit / arms} for unit in np.eye(model.num_budgets)]
     else:
         idle = run({"budget": "at-most"}, Priority([]), "nothing")
-        richer = [{"alpha": model.alpha + 1 / arms}]
+    amounts, name = form_of(model).budgets, budget_field(model)
+    richer = [{name: amounts + unit.squeeze() / arms} for unit in np.eye(model.num_budgets)]
     now, one_more = run({}, policy, "now"), []
     for changes in richer:
         more = run(changes, policy, "more")

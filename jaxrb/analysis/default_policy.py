@@ -9,8 +9,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, features, flattened
 from jaxrb.model.errors import OK
 from jaxrb.policies.priority import lp_order
-from jaxrb.relaxation.costs import stakes_of
-from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.lp import relax_long_run
 
 _STEPS, _MOST_STARTS = 1000, 8
 # lp-index is given up if its mean field loses this share of what is at stake in a step.
@@ -27,7 +26,7 @@ class Choice(NamedTuple):
 def _index_falls_short(bandit: Bandit) -> bool:
     """Say whether lp-index, with infinitely many arms, cycles or is trapped from some start."""
     flat, size = flattened(bandit), bandit.num_states
-    lp = relax(flat)
+    lp = relax_long_run(flat)
     if lp.status[0] != OK or not np.isfinite(bandit.rewards).all():
         return False
     crowded = np.unique(np.linspace(0, size - 1, _MOST_STARTS).round().astype(int))
@@ -37,7 +36,7 @@ def _index_falls_short(bandit: Bandit) -> bool:
     shortfall = lp.value - later
     # A mean field that is still closing the gap is only slow.
     has_settled = later - earlier < 0.05 * shortfall
-    return bool((has_settled & (shortfall > _TOLERATED_LOSS * stakes_of(flat, lp).usual)).any())
+    return bool((has_settled & (shortfall > _TOLERATED_LOSS * lp.solution.reward_scale)).any())
 
 
 def default_policy(model: Model) -> Choice:

@@ -16,11 +16,11 @@ from jaxrb.model.continuous import tick_rate
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.records import Record, unflatten
 from jaxrb.relaxation import chains, local
 from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import whittle
 from jaxrb.relaxation.lp import Relaxation, assumption_holds, relax_or_refuse
-from jaxrb.relaxation.records import Record, unflatten
 from jaxrb.running.threads import ThreadPool
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.

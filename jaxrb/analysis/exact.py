@@ -8,15 +8,13 @@ from jaxtyping import Float
 
 from jaxrb.analysis.backups import Backups, Values, backups_of
 from jaxrb.analysis.count_space import vectors
-from jaxrb.engine.start import Initial, initial_law, is_drawn, start_at, with_start
+from jaxrb.engine.start import Initial, is_drawn, law_of_runs, start_at, with_start
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.form import form_of
-from jaxrb.model.objective import measure
 from jaxrb.model.population import with_whole_arms
-from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import relax_or_refuse
 from jaxrb.relaxation.precise import depth
 from jaxrb.results.settings import arm_counts
@@ -58,7 +56,7 @@ def _check_start(backups: Backups, start: Values, value: Values) -> None:
 def _best_total(backups: Backups, start: Values, progress: Progress | None) -> float:
     model, value = backups.model, np.zeros(len(start))
     for step in range(model.length - 1, -1, -1):
-        value = backups.improve((model.discount or 1) * value, step)
+        value = backups.improve((model.objective.discount_factor) * value, step)
         if progress is not None:
             progress(1 - step / model.length)
     _check_start(backups, start, value)
@@ -125,11 +123,11 @@ def solve_exact(
     """
     counts = arm_counts(arms)
     given: Any = with_start(on_host(bandit, "solve_exact"), initial, counts)
-    initial, flat = None if given.length else initial, flattened(given)
+    flat = flattened(given)
     optima, bounds = np.zeros((2, len(flat.rewards), len(counts)))
     for i, column in np.ndindex(optima.shape):
         if (
-            backups_of(flat[i], counts[column]).operations * (given.length or 1)
+            backups_of(flat[i], counts[column]).operations * (given.objective.steps)
             > 10 * _MAX_OPERATIONS
         ):
             raise InputError(
@@ -138,10 +136,10 @@ def solve_exact(
     for column, count in enumerate(counts):
         ran = with_whole_arms(given, count)
         lp, ran = relax_or_refuse(ran), flattened(ran)
-        laws, scales = initial_law(initial, given, lp.stationary, counts), stakes_of(ran, lp).usual
+        laws, scales = law_of_runs(initial, given, lp.stationary, counts), lp.solution.reward_scale
         bounds[:, column] = lp.value
         for i, law in enumerate(laws):
-            centre = 0.0 if given.length else float(np.nan_to_num(lp.value[i]))
+            centre = float(np.nan_to_num(lp.value[i])) * (not given.objective.is_total)
             backups = backups_of(ran[i], count, centre)
             share = share_of_progress(progress, column * len(laws) + i, optima.size)
             start = backups.chances(
@@ -155,4 +153,6 @@ def solve_exact(
                     backups, start, usual, centre, float(scales[i]), share
                 )
     optima, bounds = (x.reshape(*given.batch_shape, -1) for x in (optima, bounds))
-    return ExactOptimum(counts, optima, bounds[..., np.argmax(counts)][()], bounds, measure(given))
+    return ExactOptimum(
+        counts, optima, bounds[..., np.argmax(counts)][()], bounds, given.objective.measure
+    )

@@ -10,10 +10,10 @@ from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import finite_rewards
 from jaxrb.model.fleet import Fleet
-from jaxrb.relaxation.cautions import type_structure
+from jaxrb.model.records import Record
+from jaxrb.relaxation.cautions import assumption_by_type
 from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import Whittle, whittle, whittle_of_types
-from jaxrb.relaxation.records import Record
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,13 +100,6 @@ def of_steps(bandit: Bandit, lp: Any) -> TimedAnalysis:
     )
 
 
-def assumption_by_type(fleet: Fleet, lp: Any) -> Bool[np.ndarray, "B T"]:
-    if fleet.length:
-        return np.zeros(fleet.weights.shape, bool)
-    classes, period = type_structure(fleet, lp)
-    return (classes == 1) & (period == 1)
-
-
 def of_fleet(fleet: Fleet, lp: Any) -> FleetAnalysis:
     """For a flat batch."""
     if fleet.horizon or (fleet.num_actions, fleet.num_budgets) != (2, 1):
@@ -115,13 +108,10 @@ def of_fleet(fleet: Fleet, lp: Any) -> FleetAnalysis:
         )
     else:
         indices = whittle_of_types(fleet)
-    worth = (fleet.discount or 1) ** np.arange(fleet.length or 1)
-    visits = np.einsum(
-        "h,bhtsa->btsa",
-        worth,
-        lp.occupancy.reshape(len(lp.value), len(worth), *fleet.rewards.shape[1:]),
-    )
-    budgets = fleet.budgets.reshape(len(lp.value), *(-1,) * bool(fleet.length), fleet.num_budgets)
+    solution, objective = lp.solution, fleet.objective
+    visits = np.einsum("h,bhca->bca", objective.step_weights, solution.occupancy)
+    visits = visits.reshape(fleet.rewards.shape)
+    budgets = solution.budgets.amounts.reshape(lp.spending.shape)
     return FleetAnalysis(
         status=lp.status,
         upper_bound=lp.value,
@@ -133,8 +123,8 @@ def of_fleet(fleet: Fleet, lp: Any) -> FleetAnalysis:
         policy=lp.policy,
         reduced_costs=lp.reduced_costs,
         type_reward=(visits * finite_rewards(fleet)).sum((2, 3)),
-        type_spending=np.einsum("btsa,btsak->btk", visits, fleet.costs) / worth.sum(),
-        assumption_holds=assumption_by_type(fleet, lp),
+        type_spending=np.einsum("btsa,btsak->btk", visits, fleet.costs) / objective.total_weight,
+        assumption_holds=assumption_by_type(fleet, solution),
         certificate=lp.certificate,
         whittle_status=indices.status,
         whittle_index=indices.index,

@@ -11,7 +11,7 @@ from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.limits import MAX_ENTRIES
 from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of, undefined_here
-from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.lp import relax_long_run
 from jaxrb.results.result import Trajectory
 
 
@@ -54,7 +54,7 @@ def priority_trajectory(
         )
     bandit = flattened(given)
     steps = whole_number("steps", steps, 1, MAX_ENTRIES // bandit.rewards.size)
-    lp = relax(bandit)
+    lp = relax_long_run(bandit)
     order, status = chosen.prepare_batch(bandit, lp)
     if not given.batch_shape and status[0] != OK:
         raise undefined_here(name_of(chosen), status[0])

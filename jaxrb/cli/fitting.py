@@ -112,7 +112,7 @@ def fit(
     for advice in fitted.advice_on_settings(found, flags.budget):
         tell(advice)
     assessment = None
-    if draws is None and (types := getattr(found.model, "num_types", 1)) > _MOST_TYPES_ASSESSED:
+    if draws is None and (types := found.model.num_types) > _MOST_TYPES_ASSESSED:
         tell(
             f"With {types:,} types, saying how sure the fit is can take minutes: --draws 20 does it."
         )

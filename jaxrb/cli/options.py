@@ -87,9 +87,11 @@ def check_apart(out: Path, *inputs: Path) -> None:
 
 
 def usual_arms(model: Any) -> list[int]:
-    """Many types of equal shares are most likely a model for each arm."""
-    weights = getattr(model, "weights", ())
-    if len(weights) > 20 and weights.min() == weights.max():  # type: ignore[union-attr]
+    """Return the default values of N. Many types of equal shares are likely a model for each arm."""
+    from jaxrb.model.form import form_of
+
+    weights = form_of(model).weights
+    if len(weights) > 20 and weights.min() == weights.max():
         return [len(weights)]
     return [100, 200, 500, 1000]
 

@@ -19,7 +19,9 @@ _STEPS = 10_000
 
 def _act_command(instance: str, flags: ModelFlags, model: Any, policy: str, arms: int) -> str:
     """With the budget as a number of pulls where it is one, since that is what changes from day to day."""
-    pulls = arms * (model.budgets if hasattr(model, "budgets") else model.alpha)
+    from jaxrb.model.form import form_of
+
+    pulls = arms * form_of(model).budgets
     if pulls.size == 1 and abs(pulls.item() - round(pulls.item())) < 1e-9:
         flags = dataclasses.replace(flags, alpha=None, budgets=None, pulls=str(round(pulls.item())))
     elif flags.pulls is not None:
@@ -63,7 +65,6 @@ def report(
     from jaxrb.interface.registry import by_name, default_policies
     from jaxrb.model.base import flattened
     from jaxrb.model.evidence import doubt_in_words
-    from jaxrb.relaxation.costs import stakes_of
     from jaxrb.relaxation.lp import relax
     from jaxrb.reporting import advice
     from jaxrb.reporting.page import Advice, page
@@ -110,7 +111,7 @@ def report(
         benchmarks = advice.benchmarks_of(comparison, name, counts.index(yours), against)
         worth = advice.worth(model, benchmarks, against, yours, comparison[name].measure)
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
-        first = stakes_of(flattened(model), relax(flattened(model))).at_step(0)
+        first = relax(flattened(model)).solution.at_step(0)
         what_to_do = Advice(
             advice.rule(model, first, chosen[name], yours), benchmarks, worth, command
         )

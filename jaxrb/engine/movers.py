@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.engine import counts
-from jaxrb.engine.allowance import StepBudgets
+from jaxrb.engine.step_budgets import StepBudgets
 from jaxrb.policies.protocol import Decision, State, by_action
 from jaxrb.sampling import alias, noise, take_lowest
 from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
@@ -68,9 +68,13 @@ class Mover(abc.ABC):
         """The population after one transition."""
 
     def spent(
-        self, allowance: StepBudgets, population: Array, actions: Array, visits: Int[Array, "C A"]
+        self,
+        step_budgets: StepBudgets,
+        population: Array,
+        actions: Array,
+        visits: Int[Array, "C A"],
     ) -> Array:
-        return allowance.spent(visits)
+        return step_budgets.spent(visits)
 
     def advance(
         self, tables: Any, decide: Decide, state: State, pair: noise.Words
@@ -231,14 +235,18 @@ class ArmListMover(Mover):
         return taken[:-1].reshape(self.places, self.choices), False, unknown
 
     def spent(
-        self, allowance: StepBudgets, population: Array, actions: Array, visits: Int[Array, "C A"]
+        self,
+        step_budgets: StepBudgets,
+        population: Array,
+        actions: Array,
+        visits: Int[Array, "C A"],
     ) -> Array:
-        if allowance.costs is None or visits.size < self.capacity:
-            return allowance.spent(visits)
-        present = jnp.arange(len(population)) < allowance.arms
+        if step_budgets.costs is None or visits.size < self.capacity:
+            return step_budgets.spent(visits)
+        present = jnp.arange(len(population)) < step_budgets.arms
         cells = self._cells(population, actions)
         return jnp.stack(
-            [jnp.where(present, lookup(costs, cells), 0).sum() for costs in allowance.costs]
+            [jnp.where(present, lookup(costs, cells), 0).sum() for costs in step_budgets.costs]
         )
 
     def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:

@@ -13,6 +13,7 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation.indices import ranks
+from jaxrb.relaxation.views import AnyRelaxation
 
 
 class Preparation(NamedTuple):
@@ -26,19 +27,19 @@ class Preparation(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
 
-def prepare_policy(policy: Policy, bandit: Model, lp: Any) -> Preparation:
-    """For a flat batch."""
+def prepare_policy(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparation:
+    """Prepare a policy on the instances of a flat batch whose LP was solved."""
     solved, status = np.flatnonzero(lp.status == OK), lp.status.copy()
     params = None
     if len(solved) == len(status):
-        params, status[:] = policy.prepare_batch(bandit, lp)
+        params, status[:] = policy.prepare_batch(model, lp)
     elif len(solved):
-        params, status[solved] = policy.prepare_batch(bandit[solved], lp[solved])
+        params, status[solved] = policy.prepare_batch(model[solved], lp[solved])
         nearest = np.minimum(np.searchsorted(solved, np.arange(len(status))), len(solved) - 1)
         params = jax.tree.map(lambda leaf: leaf[nearest], params)
-    if isinstance(bandit, Fleet):
+    if isinstance(model, Fleet):  # A fleet's forbidden actions become action 0, in no order.
         return Preparation(params, None, status)
-    return Preparation(params, ranks(lp.index[:, 0] if bandit.length else lp.index), status)
+    return Preparation(params, ranks(lp.solution.advantages[:, 0, :, 1]), status)
 
 
 def forbids(form: Form) -> bool:

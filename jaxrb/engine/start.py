@@ -72,9 +72,16 @@ def with_start(model: AnyModel, initial: Initial, arms: Sequence[int]) -> AnyMod
     )
 
 
+def law_of_runs(
+    initial: Initial, model: Model, stationary: np.ndarray | None, arms: Sequence[int]
+) -> Shaped[Any, "B ... S"]:
+    """Return `initial_law` for a model that has been through `with_start`."""
+    return initial_law(None if model.objective.is_total else initial, model, stationary, arms)
+
+
 def is_drawn(initial: Any, model: Model) -> bool:
-    """Whether arms draw their first states. A model's own start is rounded instead."""
-    return not model.length and (initial is not None or model.initial is None)
+    """Say whether the arms draw their first states. A model's own start is rounded instead."""
+    return not model.objective.is_total and (initial is not None or model.initial is None)
 
 
 class Start(NamedTuple):

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxrb.engine.allowance import StepBudgets
 from jaxrb.engine.movers import Mover, Switch
+from jaxrb.engine.step_budgets import StepBudgets
 from jaxrb.model.errors import known_name
 from jaxrb.policies.protocol import (
     Budget,
@@ -71,7 +71,7 @@ class Run(NamedTuple):
 
     params: Any
     tables: Any
-    allowance: StepBudgets
+    step_budgets: StepBudgets
     seed: Any  # two words
     rules: ForbiddenActions | None
 
@@ -107,7 +107,7 @@ class Engine:
     def start(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
         """`init`, with the arms in the order that the policy asks for."""
         order = (
-            self.policy.line_up(run.params, population, run.allowance.arms)
+            self.policy.line_up(run.params, population, run.step_budgets.arms)
             if self.policy.per_arm
             else None
         )
@@ -162,7 +162,7 @@ class Engine:
     ) -> Array:
         """Take forbidden actions back. With pulls, switch other arms so that as much is spent as before."""
         rules: Any = run.rules
-        if run.allowance.costs is not None:
+        if run.step_budgets.costs is not None:
             return self.mover.stored(self.mover.forbid(population, actions, rules.allowed))
         pulled, rested = ~rules.allowed[:, 0], ~rules.allowed[:, 1]
         pulls = jnp.where(rested, 0, jnp.where(pulled, visits.sum(1), visits[:, 1])).sum()
@@ -176,21 +176,21 @@ class Engine:
         """The outcome records every diagnostic."""
         (actions, memory), records = self._ask(run, state, budget, _key(pair, _POLICY))
         visits, negative, lost = self.mover.tally(state.population, actions, budget.arms)
-        spent = self.mover.spent(run.allowance, state.population, actions, visits)
-        broken = run.allowance.broken_by(spent, budget)
+        spent = self.mover.spent(run.step_budgets, state.population, actions, visits)
+        broken = run.step_budgets.broken_by(spent, budget)
         faults = _flags({Fault.NEGATIVE: negative, Fault.NOT_CONSERVED: lost, Fault.BUDGET: broken})
         if run.rules is not None:
             asked, actions = actions, self._overrule(run, state.population, actions, visits, budget)
             visits = self.mover.tally(state.population, actions, budget.arms)[0]
-            spent = self.mover.spent(run.allowance, state.population, actions, visits)
-            unmet = (faults == 0) & run.allowance.broken_by(spent, budget)
+            spent = self.mover.spent(run.step_budgets, state.population, actions, visits)
+            unmet = (faults == 0) & run.step_budgets.broken_by(spent, budget)
             faults |= _flags({Fault.CANNOT_MEET: unmet})
             if "follows" in records:
                 records = records | {
                     "follows": self.mover.still_following(records["follows"], asked, actions)
                 }
         by_state = visits
-        if run.allowance.costs is not None:
+        if run.step_budgets.costs is not None:
             by_state = visits.reshape(-1, self.mover.size, self.mover.choices)
             records = records | {"actions": by_state, "spent": spent}
         records = records | {"counts": by_state.sum(-1), "pulls": by_state[..., 1:].sum(-1)}
@@ -200,7 +200,7 @@ class Engine:
         self, run: Run, state: State, pair: noise.Words, time: Any
     ) -> tuple[Decision, Outcome, Budget]:
         """A step without its move. The only record is `follows`, if the policy gives it."""
-        budget = run.allowance.draw(_key(pair, _BUDGET), time)
+        budget = run.step_budgets.draw(_key(pair, _BUDGET), time)
         decision, outcome = self._audited(run, budget, state, pair)
         follows = {"follows": outcome.records["follows"]} if "follows" in outcome.records else {}
         return decision, outcome._replace(records=follows), budget
@@ -208,7 +208,7 @@ class Engine:
     def step(self, run: Run, state: State, pair: noise.Words, time: Any) -> tuple[State, Outcome]:
         """Visits are discounted if the model is."""
         decide = functools.partial(
-            self._audited, run, run.allowance.draw(_key(pair, _BUDGET), time)
+            self._audited, run, run.step_budgets.draw(_key(pair, _BUDGET), time)
         )
         state, outcome = self.mover.advance(run.tables, decide, state, pair)
         if self.traced is True:
@@ -218,7 +218,7 @@ class Engine:
             names = [known_name(name, outcome.records, kind) for name in self.traced or ()]
         records = {name: jnp.asarray(outcome.records[name]) for name in names}
         return state, Outcome(
-            run.allowance.discounted(outcome.visits, time), outcome.faults, records
+            run.step_budgets.discounted(outcome.visits, time), outcome.faults, records
         )
 
 

@@ -78,7 +78,7 @@ def _are_multiples(costs: Float[Any, "*B K cells"], unit: Float[Any, "*B K"]) ->
     ).all(-1)
 
 
-def allowance(form: Form, arms: Any) -> StepBudgets:
+def step_budgets_for(form: Form, arms: Any) -> StepBudgets:
     """Round alpha N at random if the budget is exact, keeping its mean; down if it is at-most."""
     xp = array_module(form.budgets, form.costs, arms)
     budgets, arms = xp.asarray(form.budgets, float), xp.asarray(arms)

@@ -13,9 +13,9 @@ from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.form import by_place
 from jaxrb.model.population import with_whole_arms
-from jaxrb.relaxation.costs import Stakes, stakes_of
 from jaxrb.relaxation.indices import ranks
 from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.solution import Solution
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Belief, Progress, evaluate, share_of_progress
 
@@ -60,18 +60,18 @@ class _Outcomes(NamedTuple):
     ranks: Int[np.ndarray, "D C"]
 
 
-def _priorities(stakes: Stakes) -> Int[np.ndarray, "B C"]:
+def _priorities(solution: Solution) -> Int[np.ndarray, "B C"]:
     """By what the best action but 0 gains on it, at the first step."""
-    losses = stakes.losses[:, 0]
+    losses = solution.reduced_costs[:, 0]
     return ranks(losses[..., 0] - losses[..., 1:].min(-1))
 
 
 def _worth_of_rows(
-    model: Any, lp: Any, stakes: Stakes, moves: np.ndarray, reward_error: np.ndarray
+    model: Model, solution: Solution, moves: np.ndarray, reward_error: np.ndarray
 ) -> list[np.ndarray]:
     """To first order, a row moves its action's value by the error in its reward and its expected bias."""
-    size, steps = model.num_states, model.length or 1
-    bias = np.nan_to_num(lp.bias[0].reshape(steps, -1, size)[steps // 2], neginf=0)
+    size = model.num_states
+    bias = np.nan_to_num(solution.values[0, model.objective.steps // 2].reshape(-1, size), neginf=0)
     values = np.repeat(bias, size, 0)[:, None]
     rows, moves, reward_error = (
         by_place(model, x) for x in (model.transitions, moves, reward_error)
@@ -79,8 +79,8 @@ def _worth_of_rows(
     spread = (rows * (values - (rows * values).sum(-1, keepdims=True)) ** 2).sum(-1)
     error = np.sqrt(spread / (moves + 1) + reward_error**2) + 1e-300
 
-    worth = (model.discount or 1) ** np.arange(steps)
-    losses, occupancy = stakes.losses[0], worth[:, None, None] * stakes.occupancy[0]
+    worth = model.objective.step_weights
+    losses, occupancy = solution.reduced_costs[0], worth[:, None, None] * solution.mass[0]
     # An action that is not taken must make up its loss; one that is must lose its lead.
     margin = np.where(losses > 0, losses, np.sort(losses)[..., 1:2]) / error
     margin = np.minimum(margin, 40)
@@ -110,7 +110,8 @@ def _outcomes(
         warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
         draws, lp = draws[solved], lp[solved]
     if not solved.any():
-        return _Outcomes(*np.zeros((3, 0)), np.zeros((0, estimate.model.rewards[..., 0].size), int))
+        none = np.zeros(0)
+        return _Outcomes(none, none, none, np.zeros((0, estimate.model.rewards[..., 0].size), int))
 
     def reward(belief: Belief | None, done: int) -> Float[np.ndarray, " D"]:
         rule = {"": resolve("lp-index")}
@@ -119,9 +120,7 @@ def _outcomes(
         ].reward[:, 0]
 
     planned = reward(estimate._replace(rows=np.zeros(len(lp.value), int)), 0)
-    return _Outcomes(
-        lp.value, planned, reward(None, 1) - planned, _priorities(stakes_of(draws, lp))
-    )
+    return _Outcomes(lp.value, planned, reward(None, 1) - planned, _priorities(lp.solution))
 
 
 def assess(
@@ -154,7 +153,7 @@ def assess(
     bounds, rewards, regrets, orders = map(np.concatenate, zip(*parts, strict=True))
     if len(bounds) < 2:
         raise ArithmeticError("The fitted model cannot be assessed: too few draws could be solved.")
-    stakes = stakes_of(flattened(model), lp)
-    worth, doubt = _worth_of_rows(model, lp, stakes, *spread)
-    order = _priorities(stakes)[0]
+    solution = lp.solution
+    worth, doubt = _worth_of_rows(model, solution, *spread)
+    order = _priorities(solution)[0]
     return Assessment(settings.arms[0], bounds, rewards, regrets, order, orders, worth, doubt)

@@ -138,8 +138,8 @@ class Fit(Displayed):
             ArithmeticError: If the LP of the estimate, or of nearly every draw, cannot be certified.
         """
         if draws is None:
-            work = self.counts.size * (self.model.length or 1)
-            work *= 31 if isinstance(self.model, Fleet) else 1
+            work = self.counts.size * (self.model.objective.steps)
+            work *= 31 if isinstance(self.model, Fleet) else 1  # A fleet's step solves a knapsack.
             draws = int(np.clip(200_000 // work, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = whole_number("draws", draws, 2, 10**5)
         if not (at_once := MAX_ASSESSED_ENTRIES // self.counts.size):

@@ -10,15 +10,14 @@ from jaxtyping import Array, Float
 
 from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, finite_rewards, is_scheduled, with_arrays
+from jaxrb.model.base import Model, budget_field, is_scheduled, with_arrays
 from jaxrb.model.errors import warn, warn_of_failures
-from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.model.population import first_shares
 from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation import chains
-from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import completed_policy, relax
+from jaxrb.relaxation.solution import Solution
 
 _HUGE = float(np.finfo(np.float32).max)
 
@@ -29,49 +28,56 @@ def _solved(model: Model) -> Any:
     return lp
 
 
-@np.errstate(invalid="ignore")
-def _duals(model: Any) -> tuple[np.ndarray, ...]:
-    """The value, and its slope in each of the model's arrays. Axes: instance, step, type, state, action."""
-    lp, (count, *_, size, choices) = _solved(model), model.rewards.shape
-    stakes, weights = stakes_of(model, lp), form_of(model).weights
-    worth = (model.discount or 1) ** np.arange(steps := model.length or 1)
-    occupancy = lp.occupancy.reshape(count, steps, -1, size, choices)
-    bias = lp.bias.reshape(count, steps, -1, size)
-    mass = worth[:, None, None, None] * occupancy * weights[:, None, :, None, None]
-    rows = model.transitions.reshape(count, -1, size, choices, size)
+def _slopes_in_moves(model: Model, solution: Solution, mass: np.ndarray) -> dict[str, np.ndarray]:
+    """A move's slope is the flow through its row, times the value of its destination."""
+    count, steps, *_, size, _ = mass.shape
+    next_values = model.objective.next_values(solution.values).reshape(count, steps, -1, size)
+    # A leak to where the best gain is lost costs infinitely much, but 0 times that must stay 0.
+    gained = np.einsum("bhtsa,bhtu->btsau", mass, np.maximum(next_values, -_HUGE))
+    # More chance of one move takes chance from the whole row; more rate takes time from staying.
+    name = "transitions" if model.rates is None else "rates"
+    given_up = {
+        "transitions": model.transitions.reshape(gained.shape),
+        "rates": np.eye(size)[:, None],
+    }
+    slopes = np.clip(gained - (gained * given_up[name]).sum(-1, keepdims=True), -_HUGE, _HUGE)
+    return {"transitions": 0 * slopes} | {name: slopes}
 
-    onward = (
-        (model.discount or 1) * np.concatenate([bias[:, 1:], 0 * bias[:, :1]], 1)
-        if model.length
-        else bias
-    )
-    # A leak to where the best gain is lost costs infinitely much; but 0 times that must stay 0.
-    gained = np.einsum("bhtsa,bhtu->btsau", mass, np.maximum(onward, -_HUGE))
-    reference = np.eye(size)[:, None] if model.rates is not None else rows
-    moves = np.clip(gained - (gained * reference).sum(-1, keepdims=True), -_HUGE, _HUGE)
-    prices = worth[:, None] * stakes.prices
-    slopes = {"transitions": moves, "rewards": mass.sum(1)}
-    if model.rates is not None:
-        slopes |= {"transitions": 0 * moves, "rates": moves}
-    slopes["budgets" if isinstance(model, Fleet) else "alpha"] = (
-        prices if is_scheduled(model) else prices.sum(1)
-    )
-    if model.initial is not None:
-        mean = (bias[:, 0] * model.initial.reshape(bias[:, 0].shape)).sum(-1, keepdims=True)
-        slopes["initial"] = (
-            weights[..., None] * (bias[:, 0] - mean) if model.length else 0 * model.initial
-        )
-    if isinstance(model, Fleet):
-        slopes["costs"] = -np.einsum("bhtsa,bhk->btsak", mass, stakes.prices)
-        net = finite_rewards(model)[:, None] - stakes.charges.reshape(occupancy.shape)
-        gains = (
-            (bias[:, 0] * first_shares(model)).sum(-1)
-            if model.length
-            else (occupancy * net).sum((1, 3, 4))
-        )
-        slopes["weights"] = gains - (weights * gains).sum(-1, keepdims=True)
-    shaped = {name: slope.reshape(vars(model)[name].shape) for name, slope in slopes.items()}
-    return lp.value, *jax.tree.leaves(with_arrays(model, **shaped))
+
+def _slopes_in_shares(model: Model, solution: Solution) -> dict[str, np.ndarray]:
+    """The slope in a share of the arms is the value of those arms, less the mean value."""
+    weights = form_of(model).weights
+    by_type = (len(weights), model.num_types, -1)
+    start = first_shares(model).reshape(by_type)
+    if model.objective.is_total:
+        values = solution.values[:, 0].reshape(by_type)
+    else:  # In the long run an arm's first state does not matter.
+        net_rewards = solution.occupancy[:, 0] * (solution.rewards - solution.charges[:, 0])
+        values = np.broadcast_to(net_rewards.reshape(by_type).sum(-1, keepdims=True), start.shape)
+    of_types = (values * start).sum(-1)
+    return {
+        "initial": weights[..., None] * (values - of_types[..., None]) * model.objective.is_total,
+        "weights": of_types - (weights * of_types).sum(-1, keepdims=True),
+    }
+
+
+@np.errstate(invalid="ignore")
+def _duals(model: Model) -> tuple[np.ndarray, ...]:
+    """Return the LP's value, and its slope in each of the model's arrays, by the envelope theorem."""
+    solution, step_weights = _solved(model).solution, model.objective.step_weights
+    mass = step_weights[:, None, None] * solution.mass
+    mass = mass.reshape(*mass.shape[:2], -1, model.num_states, model.num_actions)
+    prices = step_weights[:, None] * solution.prices
+    slopes = {
+        "rewards": mass.sum(1),
+        "costs": -np.einsum("bhtsa,bhk->btsak", mass, solution.prices),
+        budget_field(model): prices if is_scheduled(model) else prices.sum(1),
+        **_slopes_in_moves(model, solution, mass),
+        **_slopes_in_shares(model, solution),
+    }
+    arrays = {name: array for name in slopes if (array := vars(model).get(name)) is not None}
+    shaped = {name: slopes[name].reshape(array.shape) for name, array in arrays.items()}
+    return solution.value, *jax.tree.leaves(with_arrays(model, **shaped))
 
 
 def _value_and_slopes(model: Model) -> tuple[Array, ...]:

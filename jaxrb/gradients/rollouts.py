@@ -82,13 +82,13 @@ class _Problem:
             "steps",
             self.bandit.length if steps is None else steps,
             1,
-            self.bandit.horizon or _MAX_STEPS,
+            self.bandit.objective.most_steps(_MAX_STEPS),
         )
 
     def follow(self, move: Callable[[Array, Array], Array], steps: int | None) -> Trajectory:
         def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
             cells = occupancy(distribution, self.shares(distribution, time))
-            weight = (self.bandit.discount or 1.0) ** time.astype(cells.dtype)
+            weight = self.bandit.objective.discount_factor ** time.astype(cells.dtype)
             return move(cells, time), Trajectory(
                 distribution, weight * (cells * self.rewards).sum()
             )

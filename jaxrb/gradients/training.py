@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from scipy import special
 
-from jaxrb.engine.allowance import allowance, in_precision
 from jaxrb.engine.devices import usual_devices
+from jaxrb.engine.step_budgets import in_precision, step_budgets_for
 from jaxrb.gradients import descent
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import flattened, on_host, require
@@ -21,8 +21,7 @@ from jaxrb.model.form import form_of
 from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
-from jaxrb.relaxation.costs import stakes_of
-from jaxrb.relaxation.lp import Relaxation, completed_policy, relax
+from jaxrb.relaxation.lp import Relaxation, completed_policy, relax_long_run
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
 from jaxrb.running.threads import ThreadPool, dispatch_threads
@@ -42,7 +41,7 @@ _begin = jax.jit(jax.vmap(descent.begin))
 def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network]:
     """Networks that ignore the counts: the single-armed policy softened, and the LP index policy."""
     count, size = lp.index.shape
-    costs = stakes_of(bandit, lp).capped[:, 0]
+    costs = lp.solution.capped_reduced_costs[:, 0]
     index = (costs[..., 0] - costs[..., 1]) / np.maximum(costs.max((1, 2)), 1e-300)[:, None]
     pull = np.clip(completed_policy(lp), 0.01, 0.99)
     hidden = np.random.default_rng(seed).normal(0, size**-0.5, (size, _UNITS))
@@ -56,7 +55,7 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
 
 
 def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
-    costs, allowed = stakes_of(bandit, lp).capped[:, 0], allowance(form_of(bandit), arms)
+    costs, allowed = lp.solution.capped_reduced_costs[:, 0], step_budgets_for(form_of(bandit), arms)
     idle = lp.price * ~allowed.exact
     scale = np.maximum(np.maximum(costs.max((1, 2)), idle), 1e-300)
     alpha = (allowed.whole + allowed.fraction) / arms
@@ -120,9 +119,7 @@ def _judge(
     crowded = np.unique(np.linspace(0, size - 1, _MAX_BAD_STARTS).round().astype(int))
     laws = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
     if np.isfinite(lp.index).all():  # the same ranking as by reward, with far less noise
-        bandit = bandit.replace(
-            rewards=-stakes_of(bandit, lp).step_costs(bandit.budget == "exact")[:, 0]
-        )
+        bandit = bandit.replace(rewards=-lp.solution.step_costs[:, 0])
     copies = np.zeros(count * len(laws), int)
     policy = Learned(jax.tree.map(lambda x: np.repeat(x, len(laws), 0), candidates), arms)
     # Seeds from the top of the range, so that what is later reported comes from other runs.
@@ -174,7 +171,7 @@ def train(
     seed = seed_number(seed)
     iterations = whole_number("iterations", iterations, 1, 10**7)
     TRAIN_FIRST.for_size(arms, bandit.num_states)
-    lp = relax(bandit)
+    lp = relax_long_run(bandit)
     if len(failed := np.flatnonzero(lp.status != OK)):
         raise InputError(f"Instance {failed[0]} cannot be trained: {lp.status[failed[0]]}.")
     return Learned(_fit(bandit, lp, arms, iterations, seed, progress), arms)

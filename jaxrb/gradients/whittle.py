@@ -79,7 +79,7 @@ def whittle_index(bandit: Bandit, discount: float | Array | None = None) -> Floa
         bandit = with_arrays(
             bandit, transitions=uniformised(off_diagonal(bandit.rates)), rates=None
         )
-    discount = bandit.discount or 1.0 if discount is None else discount
+    discount = bandit.objective.discount_factor if discount is None else discount
     if not is_traced(discount):
         _check(np.asarray(discount))
     each = jnp.broadcast_to(jnp.asarray(discount, float), bandit.batch_shape)

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.engine.allowance import allowance, in_precision
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.preparation import forbidden_actions_of, forbids, prepare_policy
 from jaxrb.engine.step import Engine, Fault, Run, leaf_on_host
+from jaxrb.engine.step_budgets import in_precision, step_budgets_for
 from jaxrb.interface.registry import resolve
 from jaxrb.model.bandit import BUDGETS
 from jaxrb.model.base import Model, flattened, on_host
@@ -90,7 +90,7 @@ def _move(mover: Any, *given: Any) -> Any:
 def _check_runs(
     trial: _Trial, run: Run, first: np.ndarray, steps: int, rng: np.random.Generator
 ) -> None:
-    engine, arms = trial.engine, int(run.allowance.arms)
+    engine, arms = trial.engine, int(run.step_budgets.arms)
     state, faults = trial.call("init", run, first)
     if faults:
         raise PolicyError(
@@ -137,7 +137,9 @@ def _check_instance(
     ):
         trials[:] = [_Trial(Engine(policy, mover))]
     rules = forbidden_actions_of(form, plan.rank, forbids(form))
-    fixed = Run(plan.params, mover.tables(form.transitions), allowance(form, arms), None, rules)
+    fixed = Run(
+        plan.params, mover.tables(form.transitions), step_budgets_for(form, arms), None, rules
+    )
     run = in_precision(jax.tree.map(lambda x: x[0], fixed), float64)
     size, members = bandit.num_states, apportion(form.weights[0], arms)
     with jax.enable_x64(float64):
@@ -175,7 +177,12 @@ def check_policy(
         arm_counts(arms), [(one, relax(one)) for one in instances]
     ):
         ran |= _check_instance(
-            trials, policy_for(chosen, one, count), one, lp, count, min(steps, one.horizon or steps)
+            trials,
+            policy_for(chosen, one, count),
+            one,
+            lp,
+            count,
+            min(steps, one.objective.most_steps(steps)),
         )
     if not ran:
         raise PolicyUndefined(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrb.engine.allowance import StepBudgets, allowance
 from jaxrb.engine.choice import mover_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.start import Initial, Start
+from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
 from jaxrb.interface import pure
 from jaxrb.model.base import Model, is_scheduled
 from jaxrb.model.errors import InputError
@@ -97,10 +97,10 @@ class Environment:
     arms: Any
     _start: Start
     _tables: Any
-    _allowance: StepBudgets
+    _step_budgets: StepBudgets
     _mover: Mover
 
-    _LEAVES = ("bandit", "arms", "_start", "_tables", "_allowance")
+    _LEAVES = ("bandit", "arms", "_start", "_tables", "_step_budgets")
 
     def __init__(self, bandit: Model, arms: Any = 100, *, initial: Initial | Array = None) -> None:
         """`initial` is as in `rollout`."""
@@ -112,7 +112,7 @@ class Environment:
             arms,
             pure.start_of(initial, bandit, arms),
             pure.tables_of(mover, form),
-            allowance(form, arms),
+            step_budgets_for(form, arms),
         )
         vars(self).update(zip(self._LEAVES, leaves, strict=True), _mover=mover)
 
@@ -138,7 +138,7 @@ class Environment:
 
     def budget(self, key: PRNGKeyArray, time: Any = None) -> Budget:
         """A step's budget. If it is exact and alpha N is not whole, the key rounds it at random."""
-        return jax.tree.map(jnp.asarray, self._allowance).draw(
+        return jax.tree.map(jnp.asarray, self._step_budgets).draw(
             noise.split(key)[0], self._time(time)
         )
 
@@ -197,7 +197,7 @@ class Environment:
         )
         fixed = (
             self._tables,
-            self._allowance,
+            self._step_budgets,
             self._start.members,
             jnp.asarray(form.rewards, float),
         )
@@ -205,7 +205,7 @@ class Environment:
             self._mover, self.bandit.horizon, fixed, key, counts, cells, time
         )
         if not is_traced(faults) and np.any(faults):
-            now = self._allowance.at(time)
+            now = self._step_budgets.at(time)
             limit = ", ".join(f"{x:.5g}" for x in np.ravel(now.whole + now.fraction))
             raise InputError(
                 f"Cannot pull {pulls.tolist()!s:.200} of {counts.tolist()!s:.200}: "

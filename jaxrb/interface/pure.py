@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxrb.engine.allowance import allowance
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.preparation import forbidden_actions_of, forbids, prepare_policy
 from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine, Fault, Run
+from jaxrb.engine.step_budgets import step_budgets_for
 from jaxrb.gradients.bridge import refusing_derivative
 from jaxrb.interface.registry import resolve
 from jaxrb.model.base import Model, flattened, on_host
@@ -186,12 +186,12 @@ def _run(
     first = first_counts(counts_key, start)
     population = engine.mover.populate(first, lambda: jax.random.permutation(order_key, listed))
     state, faults = engine.start(run, population.astype(int))
-    faults |= jnp.where(first.sum() != run.allowance.arms, int(Fault.NOT_CONSERVED), 0)
+    faults |= jnp.where(first.sum() != run.step_budgets.arms, int(Fault.NOT_CONSERVED), 0)
 
     def step(carry: tuple[State, Any, Array], _: None) -> tuple[tuple[State, Any, Array], Any]:
         state, pair, time = carry
         state, outcome = engine.step(run, state, pair, time)
-        reward = reward_of(outcome.visits, rewards, run.allowance.arms)
+        reward = reward_of(outcome.visits, rewards, run.step_budgets.arms)
         carry = (state, step_words(run.seed, time + 1), time + 1)
         return carry, (reward, outcome.faults | faults, outcome.records)
 
@@ -229,7 +229,10 @@ def rollout(
     """
     bandit, chosen = one_instance(bandit, "rollout"), resolve(policy)
     steps = whole_number(
-        "steps", (bandit.length or 1000) if steps is None else steps, 1, bandit.horizon or MAX_STEPS
+        "steps",
+        (bandit.length or 1000) if steps is None else steps,
+        1,
+        bandit.objective.most_steps(MAX_STEPS),
     )
     count = checked_arms(arms, chosen)
     chosen = _form_of(chosen, bandit, count)
@@ -249,7 +252,7 @@ def rollout(
     asked = () if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
     engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
     budgets = _counted(form.budgets) if is_traced(form.budgets) else form.budgets
-    allowed = allowance(form._replace(budgets=budgets), arms)
+    allowed = step_budgets_for(form._replace(budgets=budgets), arms)
     run = Run(
         params,
         tables_of(mover, form),

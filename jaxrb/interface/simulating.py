@@ -1,138 +1,27 @@
 """`simulate` and `compare`: checked input in, results and warnings out."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrb.engine.allowance import allowance
 from jaxrb.engine.start import Initial, with_start
+from jaxrb.interface.cautions import warn_of_results, warn_of_settings
 from jaxrb.interface.registry import Policies, by_name, default_policies
-from jaxrb.model.base import Model, allowed_actions, flattened, on_host
-from jaxrb.model.errors import OK, InputError, warn, warn_of_failures
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import form_of
-from jaxrb.model.population import apportion
+from jaxrb.model.base import Model, flattened, on_host
+from jaxrb.model.budgets import budgets_of
+from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.policies.protocol import Policy, undefined_here
-from jaxrb.relaxation.cautions import warn_of_instances, where
 from jaxrb.relaxation.lp import relax_or_refuse
-from jaxrb.results.precision import shortfall
 from jaxrb.results.result import Comparison, Result
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Belief, Progress, evaluate
 
 
-def warn_of_no_pulls(model: Any, arms: int) -> None:
-    """For a flat batch."""
-    if isinstance(model, Fleet):
-        limits = arms * model.budgets.reshape(len(model.costs), -1, 1, 1, 1, model.num_budgets).max(
-            1
-        )
-        fits = ((model.costs <= limits * (1 + 1e-9)).all(-1) & allowed_actions(model))[..., 1:]
-        if (none := ~fits.any((1, 2, 3))).any():
-            warn(
-                f"With {arms:,} arms no action but 0 fits the budgets{where(none)}, so every "
-                "policy does nothing."
-            )
-        return
-    allowed = allowance(form_of(model), arms)
-    shares = model.alpha.reshape(len(model.alpha), -1).max(1)
-    if (
-        none := ~(allowed.whole + allowed.fraction).reshape(len(shares), -1).any(1) & (shares > 0)
-    ).any():
-        share = shares[none][0]
-        warn(
-            f"At most {100 * share:.4g}% of {arms:,} arms is no pull at all{where(none)}, so every "
-            f"policy does nothing. One pull needs {math.ceil(1 / share - 1e-9):,} arms."
-        )
-
-
-def _warn_of_shares(fleet: Fleet, arms: int) -> None:
-    members = apportion(fleet.weights, np.full(len(fleet.weights), arms))
-    if (rounded := abs(members / arms - fleet.weights).max(-1) > 1e-12).any():
-        first = members[rounded][0]
-        listed = ", ".join(map(str, first[:12])) + ", ..." * (len(first) > 12)
-        absent = f" ({(first == 0).sum():,} of the types have none)" * bool((first == 0).any())
-        warn(
-            f"The types' shares do not divide N = {arms:,}{where(rounded)}: the arms were apportioned as "
-            f"{listed}{absent}, and the bound at that N is this fleet's."
-        )
-
-
-def _warn_of_settings(model: Model, lp: Any, settings: Settings) -> None:
-    warn_of_instances(model, lp, settings.steps)
-    for arms in settings.arms:
-        warn_of_no_pulls(model, arms)
-        if isinstance(model, Fleet):
-            _warn_of_shares(model, arms)
-    of_costs = (lp.value < 0) & (model.rewards <= 0).reshape(len(lp.value), -1).all(1)
-    if (odd := (lp.value <= 0) & ~of_costs).any():
-        warn(
-            f"The LP's value is not positive{where(odd)}, so there is no ratio, only the gap to it."
-        )
-
-
-def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, str]]:
-    """Where each kind of doubt holds, and what to do about it."""
-    if settings.precision:
-        yield (
-            shortfall(result, settings.precision) > 1,
-            f"the precision {settings.precision} was not reached, or the runs had not settled, "
-            f"at the cap of {settings.steps:,} steps. Raise steps or replications.",
-        )
-    if result._widening is not None:
-        yield (
-            result._widening > np.maximum(0.9 * result.reward_ci95, 1e-3 * np.abs(result.reward)),
-            "the runs are too short for the model's rare and costly events, or to forget their "
-            "start, so the interval was widened. More steps, more replications or a burn-in will "
-            "narrow it, and precision (--precision) chooses them.",
-        )
-    too_good = -result.gap > result.reward_ci95 + 1e-9 * np.abs(result.reward)
-    remedy = "more replications" if settings.episode else "more steps and a burn-in"
-    yield (
-        too_good,
-        "the reward is above the LP's bound by more than its interval, so the interval has missed "
-        f"the true value. The run was lucky or too short: use {remedy}.",
-    )
-    if settings.episode:  # The other doubts are of a long run.
-        return
-    yield (
-        result.drifts & ~too_good,
-        "the first steps differ from the rest, so the start shows in the result. Use a longer "
-        "burn-in (--burn-in), or let precision (--precision) choose one.",
-    )
-    yield (
-        result.replications_disagree,
-        "the replications disagree more than their batches explain, so the interval is too "
-        "narrow. Use more steps or replications.",
-    )
-
-
-def warn_of_results(results: Iterable[Result], settings: Settings) -> None:
-    """Policies in the same doubt share a warning."""
-    policies: dict[str, list[str]] = {}
-    for result in results:
-        for marked, problem in _doubts(result, settings):
-            if (marked := marked.reshape(-1, len(result.arms))).any():
-                arms = ", ".join(str(count) for count in np.array(result.arms)[marked.any(0)])
-                doubt = f"at N = {arms}{where(marked.any(1))}, {problem}"
-                policies.setdefault(doubt, []).append(result.policy)
-    for doubt, names in policies.items():
-        warn(f"{', '.join(names)}: {doubt}")
-
-
-def _kind(model: Model) -> tuple[Any, ...]:
-    sizes = model.costs.shape[-4:] if isinstance(model, Fleet) else ()
-    return sizes, model.horizon, model.discount, model.rates is None
-
-
-def _check_costs(fleet: Fleet, believed: Fleet) -> None:
-    if (believed.costs < fleet.costs * (1 - 1e-9)).any():
-        raise InputError(
-            "believed has lower costs than the true fleet, so a policy would break the budgets."
-        )
+def _kind(model: Model) -> tuple[object, ...]:
+    return type(model), model.num_types, model.num_actions, model.num_budgets, model.objective
 
 
 def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, Belief]:
@@ -155,8 +44,10 @@ def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, 
             f"believed is a batch of shape {believed.batch_shape}, and the true model {bandit.batch_shape}."
         ) from None
     believed, rank = with_start(believed, settings.initial, settings.arms), len(bandit.batch_shape)
-    if isinstance(believed, Fleet) and isinstance(bandit, Fleet):
-        _check_costs(bandit, believed)
+    if (budgets_of(believed).costs < budgets_of(bandit).costs * (1 - 1e-9)).any():
+        raise InputError(
+            "believed has lower costs than the true fleet, so a policy would break the budgets."
+        )
     rows = np.broadcast_to(
         np.arange(math.prod(believed.batch_shape)).reshape(believed.batch_shape), shape
     )
@@ -178,7 +69,7 @@ def _run(
     bandit, belief = (bandit, None) if believed is None else _belief(bandit, believed, settings)
     settings.check_runs(math.prod(bandit.batch_shape))
     lp = relax_or_refuse(bandit)
-    _warn_of_settings(flattened(bandit), lp, settings)
+    warn_of_settings(flattened(bandit), lp, settings)
     results = evaluate(bandit, lp, policies, settings, progress, belief)
     warn_of_results(results, settings)
     return results

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
 
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.policies.single_arm import describe_following
-from jaxrb.relaxation.costs import stakes_of
 from jaxrb.sampling.alias import alias_table, categorical
 from jaxrb.sampling.lanes import lookup
 from jaxrb.sampling.selection import fitting_prefix
@@ -56,18 +55,18 @@ class FleetID(Policy):
     traits = Traits(float64=False)
 
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
-        stakes, (count, *_, kinds) = stakes_of(bandit, lp), bandit.costs.shape
-        occupancy = lp.occupancy.mean(1) if bandit.length else lp.occupancy
-        budgets = np.maximum(stakes.budgets.mean(1), 1e-300)[..., None]
+        solution, (count, *_, kinds) = lp.solution, bandit.costs.shape
+        occupancy = solution.occupancy.mean(1).reshape(bandit.rewards.shape)
+        budgets = np.maximum(solution.budgets.amounts.mean(1), 1e-300)[..., None]
         usage = np.einsum("btsa,btsak->bkt", occupancy, bandit.costs) / budgets
         usage *= (usage * bandit.weights[:, None]).sum(-1, keepdims=True) >= 0.5
         spenders = np.repeat(usage >= 0.25, bandit.num_states, -1)
         stretch = np.ceil(np.maximum(4 * usage.max((1, 2)) - 1, 1) * kinds)
-        costs = stakes.costs.reshape(count, -1, kinds).swapaxes(1, 2)
+        costs = solution.budgets.costs.reshape(count, -1, kinds).swapaxes(1, 2)
         kind = np.broadcast_to(
             np.arange(spenders.shape[-1]) // bandit.num_states, spenders[:, 0].shape
         )
-        return IdealActions(alias_table(stakes.policy), costs, kind, spenders, stretch), lp.status
+        return IdealActions(alias_table(solution.policy), costs, kind, spenders, stretch), lp.status
 
     def line_up(
         self, params: IdealActions, population: Int[Array, " N"], arms: Int[Array, ""]

@@ -25,8 +25,8 @@ from jaxrb.policies.protocol import (
     Traits,
     at_step,
 )
-from jaxrb.relaxation.costs import Stakes, stakes_of
 from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle_of_types
+from jaxrb.relaxation.solution import Solution
 from jaxrb.sampling import split, uniform
 from jaxrb.sampling.lanes import stored
 
@@ -96,25 +96,25 @@ class ScaledQValues(NamedTuple):
         )
 
 
-def scaled_q_values(fleet: Fleet, stakes: Stakes) -> ScaledQValues:
+def scaled_q_values(fleet: Fleet, solution: Solution) -> ScaledQValues:
     def usual(losses: np.ndarray, occupancy: np.ndarray) -> float:
         seen = losses[(losses > 0) & (losses < np.inf) & occupancy.any(-1, keepdims=True)]
         return float(np.quantile(seen, 0.3, method="lower")) if len(seen) else np.inf
 
-    scale = np.minimum([*map(usual, stakes.losses, stakes.occupancy)], stakes.usual)
-    costs, allowed = stakes.costs, form_of(fleet).rewards[:, None] > -np.inf
+    scale = np.minimum([*map(usual, solution.reduced_costs, solution.mass)], solution.reward_scale)
+    costs, allowed = solution.budgets.costs, form_of(fleet).rewards[:, None] > -np.inf
     units = np.where(
         costs.any((1, 2)), costs.sum((1, 2)) / np.maximum((costs > 0).sum((1, 2)), 1), 1
     )
-    scale = np.maximum(scale, 1e-3 * (stakes.prices * units[:, None]).max((1, 2)))[:, None, None]
+    scale = np.maximum(scale, 1e-3 * (solution.prices * units[:, None]).max((1, 2)))[:, None, None]
     advantages = np.where(
-        allowed, -np.minimum(stakes.losses / scale[..., None], _WORST_LOSS), FORBIDDEN
+        allowed, -np.minimum(solution.reduced_costs / scale[..., None], _WORST_LOSS), FORBIDDEN
     )
-    tie_weights = np.log(stakes.policy + _LEAST_TIE_WEIGHT)
+    tie_weights = np.log(solution.policy + _LEAST_TIE_WEIGHT)
     return ScaledQValues(
         advantages.swapaxes(2, 3),
         tie_weights.swapaxes(2, 3),
-        stakes.prices * units[:, None] / scale,
+        solution.prices * units[:, None] / scale,
         units,
     )
 
@@ -126,10 +126,10 @@ class ByValues(OnItems):
     name = "lp-index"
 
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
-        stakes = stakes_of(bandit, lp)
-        values = scaled_q_values(bandit, stakes)
+        solution = lp.solution
+        values = scaled_q_values(bandit, solution)
         # An action that gains nothing is ruled out, so that no tie or rounding can choose it.
-        useful = (stakes.gains > 0) | (np.arange(bandit.num_actions) == 0)
+        useful = (solution.gains > 0) | (np.arange(bandit.num_actions) == 0)
         values = values._replace(
             advantages=np.where(useful.swapaxes(2, 3), values.advantages, FORBIDDEN)
         )

@@ -23,7 +23,6 @@ from jaxrb.policies.fleet_rules import costs_by_kind, scaled_q_values
 from jaxrb.policies.knapsack import Items, whole_actions
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.policies.rectification import round_to_budget
-from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lookahead import Planner
 
 # By default: the steps planned with a horizon, the weight at which a discounted plan ends, and the
@@ -152,21 +151,22 @@ class LPUpdate(Policy):
         super().for_model(model)
         (places, choices), window = form_of(model).rewards.shape[-2:], self.horizon
         if isinstance(window, _Default):
-            if model.length:
-                fading = (
-                    math.ceil(math.log(_LAST_WEIGHT, model.discount))
-                    if model.discount
-                    else math.inf
-                )
-                window = int(min(model.length, fading, _WHOLE_HORIZON))
+            if model.objective.is_total:
+                steps_that_matter = int((model.objective.step_weights > _LAST_WEIGHT).sum())
+                window = min(steps_that_matter, _WHOLE_HORIZON)
             if isinstance(model, Fleet):
                 window = min(window, max(_FLEET_VARIABLES // (places * choices), 2))
-        kinds = model.num_budgets if isinstance(model, Fleet) else 1
-        steps = model.horizon or min(model.length or 1, window)
+        steps = model.objective.most_steps(min(model.objective.steps, window))
         return _Planning(
             self.name,
             _Layout(
-                places, choices, model.num_states, kinds, int(window), steps, bool(model.horizon)
+                places,
+                choices,
+                model.num_states,
+                model.num_budgets,
+                int(window),
+                steps,
+                bool(model.horizon),
             ),
         )
 
@@ -178,15 +178,21 @@ class _Planning(Policy):
     traits = LPUpdate.traits
 
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
-        stakes, exact, steps = stakes_of(bandit, lp), bandit.budget == "exact", self.layout.steps
-        costs = stakes.step_costs(exact)[:, :steps] / stakes.usual[:, None, None, None]
+        solution, exact, steps = lp.solution, bandit.budget == "exact", self.layout.steps
+        costs = solution.step_costs[:, :steps] / solution.reward_scale[:, None, None, None]
         costs[..., 1:] += 0 if exact else _THRIFT
-        ends = np.tile([bandit.discount or 1, exact], (len(costs), 1))
-        parts = (bandit.transitions, stakes.costs, costs, stakes.budgets[:, :steps], ends)
+        ends = np.tile([bandit.objective.discount_factor, exact], (len(costs), 1))
+        parts = (
+            bandit.transitions,
+            solution.budgets.costs,
+            costs,
+            solution.budgets.amounts[:, :steps],
+            ends,
+        )
         model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)
         return (
             model,
-            (costs_by_kind(bandit), scaled_q_values(bandit, stakes))
+            (costs_by_kind(bandit), scaled_q_values(bandit, solution))
             if isinstance(bandit, Fleet)
             else None,
         ), lp.status

@@ -23,7 +23,6 @@ from jaxrb.policies.protocol import (
     Traits,
 )
 from jaxrb.policies.water_filling import WaterFilling
-from jaxrb.relaxation.costs import gain_over_resting
 from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_lowest
@@ -45,7 +44,7 @@ def order_by(
 
 def lp_order(bandit: Bandit, lp: Relaxation) -> Order:
     """Order the states by LP index. An at-most budget goes only to states that gain by a pull."""
-    return order_by(bandit, lp.index, gain_over_resting(lp.index, lp.price[..., None]) > 0)
+    return order_by(bandit, lp.index, lp.solution.gains[..., 0, :, 1] > 0)
 
 
 def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int[Array, " S"]:

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
-from jaxrb.relaxation.costs import gain_over_resting
 from jaxrb.sampling import take_lowest
 
 
@@ -32,7 +31,7 @@ class WaterFilling(Policy):
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Levels, Shaped[np.ndarray, " B"]]:
         always = (lp.index > 0) | (lp.policy == 1)
         level = np.where(always, 1, np.where(lp.index == 0, lp.occupancy[..., 1], 0))
-        gains = gain_over_resting(lp.index, lp.price[..., None]) > 0
+        gains = lp.solution.gains[..., 1] > 0
         order = np.lexsort((-lp.policy, -lp.index))
         rank = np.argsort(order)[..., None, :] + bandit.num_states * np.arange(2)[:, None]
         return Levels(level, rank, gains), lp.status

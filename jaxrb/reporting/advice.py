@@ -12,7 +12,7 @@ from jaxrb.model.evidence import doubt_in_words, row_in_words, row_labels
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
 from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of
-from jaxrb.relaxation.costs import Stakes
+from jaxrb.relaxation.solution import Solution
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.formatting import RewardTerms, counted, number, some
 from jaxrb.results.result import Comparison
@@ -70,7 +70,7 @@ def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
     listed = [f"“{labels[s]}”" for s in np.argsort(order.rank) if used[s]]
     if not listed:
         return Rule(f"Always choose “{rest}”: “{pull}” never pays in this model.", [])
-    when = "At all times" if model.rates is not None else "Each step"
+    when = model.objective.throughout.capitalize()
     never = [f"“{label}”" for label, use in zip(labels, used, strict=True) if not use]
     closing = (
         "Where the budget runs out within a state, draw lots."
@@ -88,10 +88,10 @@ def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
     )
 
 
-def _by_plan(model: Any, first: Stakes, name: str, arms: int) -> Rule:
+def _by_plan(model: Any, first: Solution, name: str, arms: int) -> Rule:
     actions, states = action_labels(model), state_labels(model)
-    best = np.arange(model.num_actions) == first.losses.argmin(-1)[..., None]
-    plan = np.where(first.occupancy.any(-1, keepdims=True), first.policy, best)
+    best = np.arange(model.num_actions) == first.reduced_costs.argmin(-1)[..., None]
+    plan = np.where(first.mass.any(-1, keepdims=True), first.policy, best)
     plan, gains = (x.reshape(model.rewards.shape) for x in (plan, first.gains))
     # Where the LP is indifferent it may spend a spare budget on nothing, which no policy here does.
     policy = np.where((gains > 0) | (model.budget == "exact"), plan, 0)
@@ -126,7 +126,7 @@ def _by_plan(model: Any, first: Stakes, name: str, arms: int) -> Rule:
     )
 
 
-def harm(model: Any, first: Stakes, policy: Policy) -> list[str]:
+def harm(model: Any, first: Solution, policy: Policy) -> list[str]:
     """Say where the recommended policy may take an action that is worth less than resting."""
     gains, exact = first.gains.reshape(model.rewards.shape), model.budget == "exact"
     is_harmful = (gains < 0) & (gains > -np.inf)
@@ -144,7 +144,7 @@ def harm(model: Any, first: Stakes, policy: Policy) -> list[str]:
     return [f"{who} may choose {some(rows, most=5)}, which does more harm than good. {advice}"]
 
 
-def rule(model: Any, first: Stakes, policy: Policy, arms: int) -> Rule:
+def rule(model: Any, first: Solution, policy: Policy, arms: int) -> Rule:
     if isinstance(policy.for_model(model), ByOrder):
         return _by_order(model, policy, arms)
     if name_of(policy) == "random":
@@ -178,7 +178,7 @@ def worth(
 ) -> list[str]:
     *others, (_, own, _), (_, bound, _) = benchmarks
     terms = RewardTerms.of(bound.value)
-    span = measure.replace("per arm and", "a").replace("per arm, ", "")
+    span = model.objective.for_all_arms
     text = (
         f"This rule {terms.verb} {number(terms.sign * own.value)} {measure}, or "
         f"{number(terms.sign * own.value * arms)} {span} for all {counted(arms, 'arm')}."
@@ -204,7 +204,7 @@ def worth(
     for unit, more in zip(units, against.one_more, strict=True):
         if more is None:
             continue
-        when = "at all times" if model.rates is not None else "every step"
+        when = model.objective.throughout
         if abs(more.value) <= more.ci95:
             sentences.append(
                 f"One more {unit} {when} would make no clear difference ({number(more.value, 2)} ± "

@@ -10,7 +10,6 @@ from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.model.base import action_labels, state_labels
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
-from jaxrb.model.objective import measure
 from jaxrb.relaxation.indices import INDEXABLE
 from jaxrb.reporting import words
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
@@ -24,7 +23,7 @@ _MAX_ROWS = 60
 def _bound(model: Any, found: Any) -> str:
     terms = RewardTerms.of(found.upper_bound)
     text = (
-        f"No policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} {measure(model)}, "
+        f"No policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} {model.objective.measure}, "
         "the LP's value."
     )
     if found.truncation_error:
@@ -37,7 +36,7 @@ def _bound(model: Any, found: Any) -> str:
 
 def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
     sentences = []
-    worth = (fleet.discount or 1) ** np.arange(fleet.length or 1)
+    worth = fleet.objective.step_weights
     by_step = (
         np.reshape(x, (len(worth), -1)).T
         for x in (found.prices, found.spending, found.budget_binds)
@@ -45,9 +44,9 @@ def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
     for name, prices, spending, binds in zip(resource_labels(fleet), *by_step, strict=True):
         label = repr(name) if fleet.resources else name
         if prices.any():
-            span = " at every step, in total" if fleet.length else " a step"
             sentences.append(
-                f"With very many arms, one more unit of {label}{span} is worth {number(worth @ prices)}."
+                f"With very many arms, one more unit of {label} each step is worth "
+                f"{number(worth @ prices)} {fleet.objective.for_all_arms}."
             )
         elif binds.all():
             sentences.append(
@@ -102,12 +101,12 @@ def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
 
 
 def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
-    worth = (bandit.discount or 1) ** np.arange(bandit.length) @ found.price
+    worth = bandit.objective.step_weights @ found.price
     bound = (
         f"{_bound(bandit, found)} With very many arms, one more pull at every step is worth "
         f"{number(worth)} in total."
     )
-    ties = int((found.split_states[: bandit.horizon or bandit.length // 2] > 1).sum())
+    ties = int((found.split_states[: bandit.objective.reliable_steps] > 1).sum())
     plan = f"Their gap to the LP's value {words.closing(bandit)} (Gast, Gaujal and Yan)."
     if (bandit.rewards == -np.inf).any():
         plan = words.NOT_COVERED
@@ -173,7 +172,9 @@ def _step_sheet(bandit: Any, found: TimedAnalysis) -> TextTable:
 
 
 def _place_sheet(fleet: Fleet, found: FleetAnalysis) -> TextTable:
-    shares, policy = (x[0] if fleet.length else x for x in (found.stationary, found.policy))
+    shares, policy = (
+        x[(0,) * len(fleet.objective.step_axis)] for x in (found.stationary, found.policy)
+    )
     types, states, places = type_labels(fleet), state_labels(fleet), np.argwhere(own_states(fleet))
     rows = [
         [types[t], states[s], number(shares[t, s]), mixture(policy[t, s], action_labels(fleet))]

@@ -9,7 +9,6 @@ from jaxrb.fitting.assessment import Assessment
 from jaxrb.fitting.posterior import Fit
 from jaxrb.model.base import state_labels
 from jaxrb.model.evidence import FEW_MOVES, row_in_words
-from jaxrb.model.objective import measure
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 
 BIAS = (
@@ -125,7 +124,7 @@ def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
     yield (
         f"Over {len(assessment.reward):,} models that the history could have come from, with 90% of them "
         "in brackets: the best "
-        f"possible {terms.noun} is {span(assessment.upper_bound)} {measure(fit.model)}, and the rule "
+        f"possible {terms.noun} is {span(assessment.upper_bound)} {fit.model.objective.measure}, and the rule "
         "planned on the estimate "
         f"{terms.verb} {span(assessment.reward)} with {counted(assessment.arms, 'arm')}."
     )

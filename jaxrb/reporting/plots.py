@@ -17,7 +17,6 @@ from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
 from jaxrb.model.errors import InputError
-from jaxrb.model.objective import measure
 from jaxrb.relaxation.lp import relax
 from jaxrb.reporting.formatting import RewardTerms
 from jaxrb.results.result import Result
@@ -254,7 +253,9 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     values = relax(with_arrays(copies, alpha=alphas)).value  # NaN where the budget cannot be met
     terms = RewardTerms.of(np.nanmax(values), np.nanmax(values))
     values, side = terms.sign * values, "upper" if terms.sign > 0 else "lower"
-    ax = _axes(ax, "budget, alpha", f"LP {side} bound on the {terms.noun} {measure(bandit)}")
+    ax = _axes(
+        ax, "budget, alpha", f"LP {side} bound on the {terms.noun} {bandit.objective.measure}"
+    )
     ax.plot(alphas, values, color="0.15", linewidth=1.3)
     ax.plot(
         bandit.alpha,

@@ -26,8 +26,9 @@ class _Reasons:
     def __init__(self, step: Step) -> None:
         model, now = step.situation.model, step.plan
         self.step, self.model, self.gains = step, model, now.gains[0, 0]
-        self.plan, self.visited = now.policy[0, 0], now.occupancy[0, 0].any(-1)
-        self.next_values = now.next_values[0, 0]
+        self.plan, self.visited = now.policy[0, 0], now.mass[0, 0].any(-1)
+        next_values = model.objective.next_values(step.situation.lp.solution.values)[0]
+        self.next_values = next_values[min(int(step.budget.step), len(next_values) - 1)]
         self.negligible = 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
         self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
         self.present = Counter(step.places.tolist())
@@ -35,7 +36,7 @@ class _Reasons:
 
     def _name(self, place: int) -> str:
         kind, state = divmod(place, self.model.num_states)
-        typed = isinstance(self.model, Fleet) and self.model.num_types > 1
+        typed = self.model.num_types > 1
         return f"'{state_labels(self.model)[state]}'" + (
             f" (type '{type_labels(self.model)[kind]}')" if typed else ""
         )

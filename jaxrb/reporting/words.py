@@ -10,6 +10,7 @@ from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.model.base import allowed_actions, features, is_scheduled, state_labels
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.objective import Objective
 from jaxrb.relaxation.cautions import assumption_failure, coin_toss_states, dead_end
 from jaxrb.relaxation.chains import dead_ends
 from jaxrb.reporting.formatting import RewardTerms, counted, number
@@ -43,28 +44,26 @@ def _budget(model: Any) -> str:
     kind = "exactly" if model.budget == "exact" else "at most"
     low, high = 100 * model.alpha.min(), 100 * model.alpha.max()
     share = f"{low:.4g}%" if low == high else f"{low:.4g}% to {high:.4g}%"
-    return (
-        f"{kind} {share} of the arms pulled "
-        f"{'each step' if model.rates is None else 'at all times, in continuous time'}"
-    )
+    return f"{kind} {share} of the arms pulled {model.objective.throughout}"
 
 
 def headline(model: Any) -> str:
-    aim = f", over {counted(model.horizon, 'step')}" if model.horizon else ""
-    aim += f", with a discount of {model.discount:.10g}" if model.discount else ""
+    aim = model.objective.in_words()
     return f"{model.name or 'The instance'}: {counted(model.num_states, 'state')}, {_budget(model)}{aim}"
 
 
 def _relaxation(found: Analysis) -> str:
-    terms, span = RewardTerms.of(found.upper_bound), "unit of time" if found.continuous else "step"
+    terms, objective = (
+        RewardTerms.of(found.upper_bound),
+        Objective(is_continuous=bool(found.continuous)),
+    )
     text = (
         f"In the long run no policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} per "
-        f"arm and {span}, "
+        f"arm and {objective.time_unit}, "
         "the LP's value. "
     )
     if found.budget_binds:
-        often = "at all times" if found.continuous else "a step"
-        text += f"With very many arms, one more pull {often} is worth {number(found.price)}. "
+        text += f"With very many arms, one more pull {objective.throughout} is worth {number(found.price)}. "
     else:
         text += (
             "On average the budget is not used up, so more of it would not raise this bound. With few "
@@ -231,8 +230,7 @@ def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
 
 def closing(model: Any) -> str:
     """How a guaranteed gap closes. No rate is known for a discount that never ends."""
-    endless = model.discount and not model.horizon
-    return "vanishes as N grows" if endless else "shrinks like 1 / sqrt(N)"
+    return "vanishes as N grows" if model.objective.truncated_weight else "shrinks like 1 / sqrt(N)"
 
 
 def _guaranteed(bandit: Any, found: Any) -> set[str]:

@@ -10,9 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from jaxrb.model.base import Model, finite_rewards
-from jaxrb.model.form import by_place
-from jaxrb.relaxation.costs import Stakes
+from jaxrb.relaxation.solution import Solution
 
 # If the control's mean is this many standard errors from zero, the run has not mixed.
 _UNMIXED = 5.0
@@ -27,13 +25,20 @@ class Control(NamedTuple):
         return 3 * self.rare_loss / np.sqrt(arms) / steps
 
 
-def control_of(model: Model, stakes: Stakes, value: Float[np.ndarray, " B"]) -> Control:
-    rewards = by_place(model, finite_rewards(model))
-    losses, prices, budgets = stakes.losses[:, 0], stakes.prices[:, 0], stakes.budgets[:, 0]
-    unspent = (prices * budgets).sum(-1)[:, None, None] - stakes.charges[:, 0]
-    values = rewards + losses + (model.budget == "at-most") * unspent - value[:, None, None]
-    overruled = np.where(losses < np.inf, losses, 0).max(-1) * stakes.occupancy[:, 0].sum(-1)
-    return Control(values, overruled.sum(-1) + (abs(prices) * stakes.costs.max((1, 2))).sum(-1))
+def control_of(solution: Solution) -> Control:
+    """Build the control variate of a flat batch with a long-run average."""
+    reduced_costs, prices, budgets = (
+        solution.reduced_costs[:, 0],
+        solution.prices[:, 0],
+        solution.budgets,
+    )
+    optional_prices = np.where(budgets.is_exact, 0, prices)[:, None]
+    price_of_budgets = (optional_prices * budgets.amounts).sum(-1)[..., None]
+    price_of_unspent = price_of_budgets - budgets.charges(optional_prices)[:, 0]
+    values = solution.rewards + reduced_costs + price_of_unspent - solution.value[:, None, None]
+    worst_allowed = np.where(reduced_costs < np.inf, reduced_costs, 0).max(-1)
+    overruling = (worst_allowed * solution.mass[:, 0].sum(-1)).sum(-1)
+    return Control(values, overruling + (abs(prices) * budgets.costs.max((1, 2))).sum(-1))
 
 
 @np.errstate(all="ignore")

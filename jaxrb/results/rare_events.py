@@ -12,9 +12,9 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxrb.model.base import Model, finite_rewards
-from jaxrb.model.continuous import tick_rate
+from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.form import by_place
-from jaxrb.relaxation.costs import Stakes
+from jaxrb.relaxation.solution import Solution
 
 # Once a run should have met about this many events of some size, its own variance shows them.
 _ENOUGH_EVENTS = 8
@@ -56,11 +56,7 @@ def _unseen_variance(events: Events) -> Float[np.ndarray, " B"]:
     return (weights * expected * np.where(weights * expected > 0, costs, 0) ** 2).sum(1)
 
 
-def ticks_per_step(model: Model) -> Float[np.ndarray, " B"]:
-    return np.ones(len(model.rewards)) if model.rates is None else tick_rate(model.rates)
-
-
-def _moves(model: Model, stakes: Stakes, exposure: Exposure) -> Events:
+def _moves(model: Model, solution: Solution, exposure: Exposure) -> Events:
     """A move costs the distance of its destination's value from that of the usual destination."""
     count, size = len(model.rewards), model.num_states
     rows = model.transitions.reshape(count, -1, size * model.num_actions, size)
@@ -68,7 +64,9 @@ def _moves(model: Model, stakes: Stakes, exposure: Exposure) -> Events:
     most = (np.ptp(finite_rewards(model).reshape(count, -1), axis=1) * exposure.steps)[
         :, None, None, None
     ]
-    values = np.maximum(stakes.next_values[:, 0], -1e150).reshape(count, -1, 1, size)
+    values = np.maximum(model.objective.next_values(solution.values)[:, 0], -1e150).reshape(
+        count, -1, 1, size
+    )
     surprises = np.minimum(abs(values - (rows * values).sum(-1, keepdims=True)), most)
     attempts = exposure.visits * ticks_per_step(model)[:, None, None]
     expected = rows * attempts.reshape(*rows.shape[:-1], 1)
@@ -77,7 +75,7 @@ def _moves(model: Model, stakes: Stakes, exposure: Exposure) -> Events:
 
 def _shortages(
     model: Model,
-    stakes: Stakes,
+    solution: Solution,
     exposure: Exposure,
     costs: Float[np.ndarray, "B C A"],
     budgets: Float[np.ndarray, "B H"],
@@ -88,9 +86,9 @@ def _shortages(
     arm loses by going without, the event of kind j is that the first j places do not all fit.
     """
     uses = (costs > 0)[:, None]
-    losses = np.where(uses, np.inf, stakes.losses).min(-1)
+    losses = np.where(uses, np.inf, solution.reduced_costs).min(-1)
     losses = np.where(np.isfinite(losses), losses, 0)  # Where there is no way out, the run fails.
-    demand = np.where(uses, stakes.occupancy, 0)
+    demand = np.where(uses, solution.mass, 0)
     staying = np.einsum("...sas->...sa", model.transitions)
     leaving = (1 - by_place(model, staying))[:, None] * ticks_per_step(model)[:, None, None, None]
     neediest_first = np.argsort(-losses, axis=-1)
@@ -107,11 +105,11 @@ def _shortages(
     margin = np.maximum(room + 1 - arms * shares, 1)
     depth = np.minimum((room + 2) / margin, 1 + np.sqrt(arms * shares))
     duration = depth * shares / np.maximum(outflow * margin, 1e-300)
-    shortest = 1.0 if model.rates is None else 1e-300
+    shortest = 1 / ticks_per_step(model)[:, None, None]
     duration = np.clip(duration, shortest, exposure.steps[:, None, None])
-    steps = exposure.runs * exposure.steps / stakes.losses.shape[1]
+    steps = exposure.runs * exposure.steps / solution.reduced_costs.shape[1]
     expected = np.maximum(np.diff(chance, prepend=0), 0) * steps[:, None, None] / duration
-    weights = (model.discount or 1.0) ** np.arange(stakes.losses.shape[1])[:, None]
+    weights = model.objective.step_weights[:, None]
     cost = weights * np.take_along_axis(losses, neediest_first, -1) * depth * duration
     if model.length:
         expected[:, 0] = 0  # The first states are not drawn.
@@ -119,13 +117,16 @@ def _shortages(
 
 
 @np.errstate(all="ignore")
-def interval_floor(model: Model, stakes: Stakes, exposure: Exposure) -> Float[np.ndarray, " B"]:
+def interval_floor(model: Model, solution: Solution, exposure: Exposure) -> Float[np.ndarray, " B"]:
     """Return the half-width that the unseen events add to the reward's 95% interval."""
-    kinds = [(stakes.costs[..., k], stakes.budgets[..., k]) for k in range(stakes.costs.shape[-1])]
-    if model.budget == "exact":  # Then the rests are a budget too.
-        kinds.append((1 - stakes.costs[..., 0], 1 - stakes.budgets[..., 0]))
-    variance = _unseen_variance(_moves(model, stakes, exposure))
+    kinds = [
+        (solution.budgets.costs[..., k], solution.budgets.amounts[..., k])
+        for k in range(solution.budgets.costs.shape[-1])
+    ]
+    if solution.budgets.is_exact.all():  # Then the rests are a budget too.
+        kinds.append((1 - solution.budgets.costs[..., 0], 1 - solution.budgets.amounts[..., 0]))
+    variance = _unseen_variance(_moves(model, solution, exposure))
     for costs, budgets in kinds:
-        variance += _unseen_variance(_shortages(model, stakes, exposure, costs, budgets))
+        variance += _unseen_variance(_shortages(model, solution, exposure, costs, budgets))
     divisor = exposure.arms * exposure.runs * (1 if model.length else exposure.steps)
     return np.nan_to_num(special.ndtri(0.975) * np.sqrt(variance) / divisor, posinf=np.inf)

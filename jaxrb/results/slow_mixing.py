@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxrb.model.base import Model, finite_rewards
-from jaxrb.relaxation.costs import Stakes
-from jaxrb.results.rare_events import Exposure, ticks_per_step
+from jaxrb.model.continuous import ticks_per_step
+from jaxrb.relaxation.solution import Solution
+from jaxrb.results.rare_events import Exposure
 
 # The chain is followed for this many times the run's length, which stands for the long run.
 _FORESIGHT = 64
@@ -57,7 +58,7 @@ def _running_sums(
 @np.errstate(all="ignore")
 def memory_of(
     model: Model,
-    stakes: Stakes,
+    solution: Solution,
     exposure: Exposure,
     start: Shaped[np.ndarray, "B ... S"],
     burn_in: Float[np.ndarray, " B"],
@@ -67,7 +68,7 @@ def memory_of(
     visits = exposure.visits.reshape(-1, size, choices)
     present = visits.sum(-1)
     policy = np.where(
-        present[..., None] > 0, visits, np.nan_to_num(stakes.policy).reshape(visits.shape)
+        present[..., None] > 0, visits, np.nan_to_num(solution.policy).reshape(visits.shape)
     )
     policy = np.nan_to_num(policy / policy.sum(-1, keepdims=True))
     chains = np.einsum("msa,msat->mst", policy, model.transitions.reshape(*visits.shape, size))

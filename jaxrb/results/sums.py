@@ -12,11 +12,9 @@ from jaxtyping import Float, Int, Shaped
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.fleet import Fleet, resource_labels, type_labels
-from jaxrb.model.form import by_place
-from jaxrb.model.objective import measure
 from jaxrb.model.population import apportion
-from jaxrb.relaxation.costs import Stakes
-from jaxrb.results.control_variate import Control
+from jaxrb.relaxation.solution import Solution
+from jaxrb.results.control_variate import control_of
 from jaxrb.results.rare_events import Exposure, interval_floor
 from jaxrb.results.result import ByType, Result
 from jaxrb.results.settings import Settings
@@ -27,20 +25,15 @@ _NEGLIGIBLE_FLOOR = 0.2
 
 
 class RewardSums:
-    def __init__(
-        self,
-        model: Model,
-        settings: Settings,
-        bounds: Float[np.ndarray, "B A"],
-        stakes: Sequence[Stakes],
-        controls: Sequence[Control],
-    ) -> None:
-        """`stakes` has an entry for each arm count, and so has `controls` unless it is empty."""
-        self._stakes = stakes
-        self.starts: dict[int, np.ndarray] = {}  # the law of the first states, for each arm count
-        self.model, self.settings, self.bounds, self._controls = model, settings, bounds, controls
-        self._rewards = by_place(model, finite_rewards(model))
-        self._weight = float(np.sum((model.discount or 1) ** np.arange(model.length or 1)))
+    """The sums that one policy's runs add to, and the `Result` that they make."""
+
+    def __init__(self, model: Model, settings: Settings, solutions: Sequence[Solution]) -> None:
+        """Prepare for a flat batch, given the LP's solution at each number of arms."""
+        self.model, self.settings, self._solutions = model, settings, solutions
+        self.bounds = bounds = np.stack([solution.value for solution in solutions], 1)
+        self._controls = controls = [control_of(x) for x in solutions if settings.reduce_variance]
+        self.starts: dict[int, np.ndarray] = {}  # The law of the first states, for each arm count.
+        self._rewards, self._weight = solutions[0].rewards, model.objective.total_weight
         self.shape = (*bounds.shape, settings.replications)
         self.status = np.full(bounds.shape, OK, object)
         self.steps = np.full(bounds.shape, settings.steps)
@@ -108,21 +101,21 @@ class RewardSums:
         self, column: int, half_width: Float[np.ndarray, " B"]
     ) -> Float[np.ndarray, " B"]:
         """Return what the model says must be added, in quadrature, to the batch means' half-width."""
-        model, arms, stakes = self.model, self.settings.arms[column], self._stakes[column]
+        model, arms, solution = self.model, self.settings.arms[column], self._solutions[column]
         visits, lengths = self._visits[:, column], 1.0 * self.steps[:, column]
         runs = np.full(len(visits), 1.0 * self.settings.replications)
         if model.length:
             episodes = lengths / model.length
             return interval_floor(
-                model, stakes, Exposure(visits, arms, runs * episodes, lengths / episodes)
+                model, solution, Exposure(visits, arms, runs * episodes, lengths / episodes)
             )
         exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
-        memory = memory_of(model, stakes, exposure, self.starts[column], lengths - exposure.steps)
+        memory = memory_of(model, solution, exposure, self.starts[column], lengths - exposure.steps)
         # Correlated batches hide this multiple of the variance; between replications they hide none.
         batches = self.means.shape[-1]
         hidden = 2 * memory.correlation_time * batches / np.maximum(exposure.steps, 1)
         hidden = np.minimum(hidden, batches if self.settings.replications > 1 else np.inf)
-        rare = interval_floor(model, stakes, exposure)
+        rare = interval_floor(model, solution, exposure)
         return np.sqrt(rare**2 + (2 * memory.start_bias) ** 2 + hidden * half_width**2)
 
     def _types(self) -> ByType | None:
@@ -177,7 +170,7 @@ class RewardSums:
             shaped(self.controls),
             shaped(np.stack(floors, 1)) if floors else None,
             None if alike else shaped(self.bounds),
-            measure(self.model),
+            self.model.objective.measure,
             types and ByType._make(map(shaped, types)),
         )
         # A floor that would hardly show leaves the interval as Student's, and is not stored.

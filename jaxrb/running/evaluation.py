@@ -8,16 +8,14 @@ import numpy as np
 
 from jaxrb.engine.choice import policy_for
 from jaxrb.engine.preparation import Preparation, prepare_policy
-from jaxrb.engine.start import initial_law
+from jaxrb.engine.start import law_of_runs
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK
 from jaxrb.model.form import form_of
 from jaxrb.model.population import first_shares, with_whole_arms
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
-from jaxrb.relaxation.costs import stakes_of
 from jaxrb.relaxation.lp import relax
 from jaxrb.results import precision
-from jaxrb.results.control_variate import control_of
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
 from jaxrb.results.sums import RewardSums
@@ -158,20 +156,11 @@ def evaluate(
     variants = _variants(flat, lp, belief, settings.arms)
     at = {column: k for k, variant in enumerate(variants) for column in variant.columns}
     each = [at[column] for column in range(len(at))]
-    bounds = np.stack([variants[k].lp.value for k in each], 1)
-    stakes = [stakes_of(variant.model, variant.lp) for variant in variants]
-    controls = [
-        control_of(variant.model, own, variant.lp.value)
-        for variant, own in zip(variants, stakes, strict=True)
-        if settings.reduce_variance
-    ]
-    by_column = [stakes[k] for k in each], controls and [controls[k] for k in each]
-    sums_by_policy = {name: RewardSums(flat, first, bounds, *by_column) for name in policies}
+    solutions = [variants[k].lp.solution for k in each]
+    sums_by_policy = {name: RewardSums(flat, first, solutions) for name in policies}
     runners: list[Runner] = []
     for variant in variants:
-        law = initial_law(
-            None if model.length else settings.initial, model, variant.lp.stationary, settings.arms
-        )
+        law = law_of_runs(settings.initial, model, variant.lp.stationary, settings.arms)
         for name, sums in sums_by_policy.items():
             runners += _runners(variant, policies[name], law, sums)
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Int, UInt32
 
-from jaxrb.engine.allowance import allowance, in_precision
 from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
 from jaxrb.engine.start import Start, is_drawn, start_at
 from jaxrb.engine.step import Engine, Fault, Outcome, Run
+from jaxrb.engine.step_budgets import in_precision, step_budgets_for
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import PolicyUndefined, State
 from jaxrb.results.settings import Settings
@@ -80,7 +80,7 @@ class Runner:
         run = Run(
             params,
             jax.tree.map(lambda leaf: leaf[copies], tables),
-            allowance(form, arms),
+            step_budgets_for(form, arms),
             None,
             rules,
         )
@@ -103,7 +103,7 @@ class Runner:
         run, start = jax.tree.map(
             lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
         )
-        seeds = _seeds(self.settings.seed, run.allowance.arms, runs[:, 2])
+        seeds = _seeds(self.settings.seed, run.step_budgets.arms, runs[:, 2])
         if start.law.dtype.kind == "i" and not self.group.policy.per_arm:  # nothing to draw
             populations = start.law.reshape(len(runs), -1)
         else:
@@ -120,7 +120,7 @@ class Runner:
         elements, working = self.group.mover.work(state.population.shape)
         slots = recorded = 0
         if self.settings.trace:
-            records = jax.eval_shape(self.engine.step, run, state, run.seed, run.allowance.arms)[
+            records = jax.eval_shape(self.engine.step, run, state, run.seed, run.step_budgets.arms)[
                 1
             ].records
             self.sums.reserve_traces({name: record.shape for name, record in records.items()})

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.engine.allowance import in_precision
+from jaxrb.engine.step_budgets import in_precision
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.policies.set_optimization import best_set
 from jaxrb.policies.single_arm import single_arm

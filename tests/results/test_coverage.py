@@ -4,7 +4,7 @@ import pytest
 
 import jaxrb
 from experiments.coverage import CASES, outcomes
-from jaxrb.interface.simulating import warn_of_results
+from jaxrb.interface.cautions import warn_of_results
 from jaxrb.results.settings import Settings
 
 pytestmark = pytest.mark.slow

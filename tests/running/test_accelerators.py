@@ -72,7 +72,7 @@ def tile(name, arms, bandit=THREE):
     lp, form = relax(bandit), form_of(bandit)
     policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
     (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, form, [arms], 1)
-    sums = RewardSums(bandit, Settings([arms], 10, 8, 0, 0, trace=True), lp.value[:, None], [], [])
+    sums = RewardSums(bandit, Settings([arms], 10, 8, 0, 0, trace=True), [lp.solution])
     plan = prepare_policy(group.policy, bandit, lp)
     assert plan.status[0] == "ok"
     runner = Runner(form, group, plan, initial_law(None, bandit, None, [arms]), sums)
