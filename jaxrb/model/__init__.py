@@ -1,1 +1,1 @@
-"""The model alone: `Bandit` and `Fleet`, their objectives, checks and examples."""
+"""The models, `Bandit` and `Fleet`, with their objectives, checks and examples."""

@@ -97,7 +97,9 @@ def outreach(calls: float = 0.12, visits: float = 0.03) -> Fleet:
     `calls` is the nurses' time for each patient and day, in calls. A visit takes two calls' worth of
     it, and one of the car's `visits`.
     """
-    kinds = {  # lapse, dropout, recovery; then the effects of a call and of a visit
+    # Each kind has its chances of lapse, dropout and recovery, and the effects of a call and a
+    # visit.
+    kinds = {
         "steady": ((0.03, 0.05, 0.4), (0.3, 0.4)),
         "forgetful": ((0.2, 0.1, 0.2), (0.6, 0.65)),
         "hard to reach": ((0.15, 0.25, 0.1), (0.1, 0.7)),
@@ -126,7 +128,7 @@ def plant(crew: float = 0.12, parts: float = 0.1) -> Fleet:
 
     A service takes off a level of wear, unless the machine is broken. Either stops it for a step.
     """
-    kinds = {  # wear, failure, output; the parts for a replacement
+    kinds = {  # Each kind has its wear, failure and output, and the parts that a replacement takes.
         "press": (0.25, 0.15, 3.0, 4),
         "lathe": (0.15, 0.1, 1.5, 2),
         "pump": (0.1, 0.2, 1.0, 1),

@@ -1,11 +1,12 @@
-"""Kinds of array, for annotations."""
+"""Names for kinds of array, for use in annotations."""
 
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from jaxtyping import Shaped
 
-# NumPy gives a scalar where a batch has no axes. It acts as an array, so only run-time checks care.
+# NumPy gives a scalar where a batch has no axes. Such a scalar acts as an array, so only the run-
+# time type checks need to know of it.
 if TYPE_CHECKING:
     Host: TypeAlias = np.ndarray
     Status: TypeAlias = np.ndarray

@@ -22,24 +22,43 @@ BUDGETS = ("exact", "at-most")
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Bandit(Model):
-    """N identical two-action MDPs, of which alpha N are pulled each step; or a batch of such.
+    """N identical arms, each a Markov decision process with two actions, under a shared budget.
 
-    A pytree. Concrete values are checked and kept as read-only float64 NumPy arrays. The aim is the
-    long-run average reward, unless there is a horizon or a discount.
+    At each step a policy pulls alpha N of the arms (action 1) and rests the others (action 0). An arm
+    in state s under action a earns r(s, a), and moves to s' with probability P(s, a, s'), independently
+    of the other arms. The aim is the long-run average reward per arm, unless there is a horizon or a
+    discount. N is not part of the model: it is given when the model is run.
 
-    Attributes:
-        transitions: P[state, action, next state]. Action 1 pulls the arm. It may be given as a
-            scipy sparse array, or as a sparse matrix for each action.
-        rewards: r[state, action]. A reward of -inf forbids that action in that state.
-        alpha: the fraction of arms to pull, strictly between 0 and 1. With a horizon it may be a
-            list, from 0 to 1 for each step.
-        budget: "exact" or "at-most".
-        horizon: the number of steps.
-        discount: step t, from 0, is weighted by discount^t.
-        initial: the share of arms in each state at step 0, rounded to counts without randomness.
-        rates: for continuous time, in place of `transitions`, which then holds the uniformised
-            chain. The diagonal is 0, or minus the row's sum. Rewards are for each unit of time.
-        name, states, actions: optional labels.
+    Leading axes on the arrays make a batch of instances, which can be indexed. A `Bandit` is a JAX
+    pytree. Concrete values are checked, and kept as read-only float64 arrays under the arguments'
+    names.
+
+    Args:
+        transitions: P[state, action, next state], of shape (S, 2, S). It may also be a scipy sparse
+            array, or a sparse matrix for each action.
+        rewards: r[state, action], of shape (S, 2). A reward of -inf forbids that action in that state.
+        alpha: The fraction of the arms to pull, strictly between 0 and 1. With a horizon it may be
+            a list with a number from 0 to 1 for each step.
+        budget: "exact" if every pull must be used, or "at-most".
+        name: A name for tables and plots.
+        states: A label for each state.
+        actions: The labels of the two actions, the one that rests first.
+        horizon: The number of steps, if the aim is their total reward.
+        discount: The factor g, if the aim is the total in which step t, from 0, has the weight g^t.
+        initial: The share of the arms in each state at step 0, or one state for all of them. It is
+            rounded to counts without randomness.
+        rates: For continuous time, the rates of the moves, in place of `transitions`, which then
+            holds the uniformised chain. The diagonal is 0, or minus the row's sum. Rewards are then
+            for each unit of time.
+
+    Raises:
+        InputError: If a shape is wrong or an entry is invalid. The message names the entry.
+
+    Example:
+        >>> working = [[0.9, 0.1], [1.0, 0.0]]  # its moves when left alone, and when repaired
+        >>> broken = [[0.0, 1.0], [1.0, 0.0]]
+        >>> jaxrb.Bandit([working, broken], rewards=[[1, 0], [0, 0]], alpha=0.1, budget="at-most")
+        ???
     """
 
     transitions: Float[np.ndarray, "*B S 2 S"]
@@ -119,7 +138,20 @@ class Bandit(Model):
     def from_matrices(
         cls, P0: Any, P1: Any, r0: Any, r1: Any, alpha: Any, budget: str = "exact", **labels: Any
     ) -> Self:
-        """Build from each action's (S, S) transition matrix, dense or sparse, and (S,) rewards."""
+        """Build a bandit from each action's transition matrix and rewards.
+
+        Args:
+            P0: The (S, S) transition matrix of an arm that rests, dense or sparse.
+            P1: The matrix of an arm that is pulled.
+            r0: The (S,) rewards of an arm that rests.
+            r1: The rewards of an arm that is pulled.
+            alpha: The fraction of the arms to pull.
+            budget: "exact" or "at-most".
+            **labels: Any keyword of `Bandit`.
+
+        Returns:
+            The checked model.
+        """
         P0, P1, r0, r1 = map(limits.dense, (P0, P1, r0, r1))
         xp: Any = jnp if is_traced((P0, P1, r0, r1)) else np
         shape = validation.shape_of("P0", P0)
@@ -140,9 +172,17 @@ class Bandit(Model):
 
     @classmethod
     def from_toolbox(cls, P: Any, R: Any, alpha: Any, budget: str = "exact", **labels: Any) -> Self:
-        """Build from the MDP toolboxes' layout, in which the second action pulls.
+        """Build a bandit from the arrays of an MDP toolbox, in which the second action pulls.
 
-        `P` is (A, S, S), (S, S, A), or a list of matrices. `R` is by state, by state and action, or by move.
+        Args:
+            P: The transitions, of shape (A, S, S) or (S, S, A), or a list of matrices.
+            R: The rewards by state, by state and action, or by move.
+            alpha: The fraction of the arms to pull.
+            budget: "exact" or "at-most".
+            **labels: Any keyword of `Bandit`.
+
+        Returns:
+            The checked model.
         """
         return cls(*toolbox.from_toolbox(P, R), alpha, budget, **labels)
 
@@ -155,5 +195,7 @@ class Bandit(Model):
 
 
 def beta(bandit: Bandit) -> Float[Host, "*B"]:
-    """The paper's min(alpha, 1 - alpha): the share of arms that can always have their way."""
+    """Return the paper's min(alpha, 1 - alpha), the share of arms that can always take either
+    action.
+    """
     return np.minimum(bandit.alpha, 1 - bandit.alpha)

@@ -16,11 +16,12 @@ AnyModel = TypeVar("AnyModel", bound="Model")
 
 
 class Model:
-    """A subclass names its arrays and its static settings."""
+    """The base of `Bandit` and `Fleet`. A subclass lists its arrays and its static settings."""
 
     _ARRAYS: ClassVar[tuple[str, ...]]
     _SETTINGS: ClassVar[tuple[str, ...]]
-    _BUDGET: ClassVar[tuple[str, int]]  # the array that holds it, and its own axes
+    # The name of the budget's array, and the number of axes that it has besides the batch's.
+    _BUDGET: ClassVar[tuple[str, int]]
     _REWARD_AXES: ClassVar[int]
 
     transitions: np.ndarray
@@ -33,27 +34,31 @@ class Model:
     name: str | None
     states: tuple[str, ...] | None
     actions: tuple[str, ...] | None
-    _moves_seen: np.ndarray | None = None  # see `evidence`
+    _moves_seen: np.ndarray | None = None  # See the module `evidence`.
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch of instances, which is () for a single one."""
         return tuple(self.rewards.shape[: -self._REWARD_AXES])
 
     @property
     def num_states(self) -> int:
+        """The number of states, S."""
         return self.rewards.shape[-2]
 
     @property
     def num_actions(self) -> int:
+        """The number of actions, A."""
         return self.rewards.shape[-1]
 
     @property
     def length(self) -> int | None:
-        """The steps that count, with a horizon or a discount; None for the long-run average."""
+        """The number of steps that count with a horizon or a discount, and otherwise None."""
         return self.objective.length
 
     @property
     def objective(self) -> Objective:
+        """How the rewards add up over time. Its fields may change from one release to the next."""
         return Objective(self.horizon, self.discount, self.rates is not None)
 
     @property
@@ -68,7 +73,14 @@ class Model:
         return math.prod(np.shape(vars(self)[name])[np.ndim(vars(self)[name]) - own_axes :])
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed, as in `bandit.replace(alpha=0.2)`."""
+        """Copy the model with some fields changed, as in `bandit.replace(alpha=0.2)`.
+
+        Args:
+            **changes: Any arguments of the constructor.
+
+        Returns:
+            A checked copy.
+        """
         fields = {name: vars(self)[name] for name in self._ARRAYS + self._SETTINGS}
         if "budgets" in changes and "budgets" not in fields:
             raise InputError(
@@ -77,7 +89,8 @@ class Model:
         if self.rates is not None or changes.get("rates") is not None:
             fields |= {"rates": None} if "transitions" in changes else {"transitions": None}
         if self.batch_shape and changes.get("horizon", self.horizon) and not is_scheduled(self):
-            # Spelt out, so that a batch as long as the horizon is not taken for a schedule.
+            # The budget gets an explicit axis of steps, so that a batch as long as the horizon is
+            # not taken for a schedule.
             name, rank = self._BUDGET[0], len(self.batch_shape)
             fields[name] = fields[name][(slice(None),) * rank + (None,)]
         copy = type(self)(**fields | changes)
@@ -86,7 +99,7 @@ class Model:
         return with_arrays(copy, _moves_seen=self._moves_seen)
 
     def __getitem__(self, index: Any) -> Self:
-        """Index the batch axes."""
+        """Select instances from a batch, as from a NumPy array."""
         if not self.batch_shape:
             raise TypeError(
                 f"This {type(self).__name__} is a single instance, so it cannot be indexed."
@@ -118,7 +131,7 @@ class Model:
 
 
 def on_host(model: AnyModel, caller: str, **changes: Any) -> AnyModel:
-    """A checked float64 model, whatever JAX transformations have done to its leaves."""
+    """Return a checked float64 copy of a model, whatever JAX has done to its arrays."""
     if not isinstance(model, Model):
         raise InputError(
             f"{caller} needs a Bandit or a Fleet, not {type(model).__name__}. "
@@ -135,14 +148,14 @@ def on_host(model: AnyModel, caller: str, **changes: Any) -> AnyModel:
 
 
 def with_arrays(model: AnyModel, **arrays: Any) -> AnyModel:
-    """A copy with some fields changed, and nothing checked."""
+    """Return a copy of a model with some fields changed, and check nothing."""
     copy = object.__new__(type(model))
     vars(copy).update(vars(model), **arrays)
     return copy
 
 
 def features(model: Model) -> list[str]:
-    """How it departs from identical arms and a long-run average in discrete time."""
+    """List how a model departs from identical arms with a long-run average in discrete time."""
     found = {
         "fleet": model.rewards.ndim - len(model.batch_shape) > 2,
         "horizon": model.horizon,
@@ -153,7 +166,7 @@ def features(model: Model) -> list[str]:
 
 
 def unmet_need(model: Model, served: Sequence[str]) -> str | None:
-    """What something that serves only these `features` needs of the model, in words."""
+    """Say in words why a model does not suit code that handles only the `served` features."""
     needs = {
         "fleet": "identical arms, and this is a fleet",
         "horizon": "the long-run average reward, and the model has a horizon",
@@ -166,12 +179,13 @@ def unmet_need(model: Model, served: Sequence[str]) -> str | None:
 
 
 def require(model: Model, caller: str, *served: str) -> None:
+    """Refuse a model that has any feature but the `served` ones."""
     if reason := unmet_need(model, served):
         raise InputError(f"{caller} {reason}.")
 
 
 def is_scheduled(model: Model) -> bool:
-    """Whether the budget has an axis of steps."""
+    """Say whether the budget changes from step to step."""
     name, own = model._BUDGET
     return np.ndim(vars(model)[name]) > len(model.batch_shape) + own
 
@@ -182,13 +196,13 @@ def budget_field(model: Model) -> str:
 
 
 def flattened(model: AnyModel) -> AnyModel:
-    """The same instances on exactly one batch axis."""
+    """Return the same instances on exactly one batch axis, which this package calls a flat batch."""
     rank = len(model.batch_shape)
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[rank:]), model)
 
 
 def stacked(models: Sequence[AnyModel]) -> AnyModel:
-    """Checked instances of one shape and objective, as a batch with the first one's labels."""
+    """Stack checked instances of one shape and objective into a batch with the first one's labels."""
     leaves = zip(*map(jax.tree.leaves, models), strict=True)
     return jax.tree.unflatten(jax.tree.structure(models[0]), map(np.stack, leaves))
 
@@ -198,7 +212,7 @@ def allowed_actions(model: Model) -> Bool[Any, "*B S A"]:
 
 
 def finite_rewards(model: Model) -> Float[np.ndarray, "*B S A"]:
-    """With 0 for a forbidden action, which is never taken."""
+    """Return the rewards with 0 in place of -inf, since a forbidden action is never taken."""
     return np.where(allowed_actions(model), model.rewards, 0)
 
 
@@ -212,7 +226,7 @@ def action_labels(model: Model) -> tuple[str, ...]:
 
 
 def state_number(model: Model, state: object) -> int:
-    """The position of a state given by label or by number."""
+    """Return the position of a state that is given by its label or its number."""
     if isinstance(state, str):
         labels = state_labels(model)
         return labels.index(known_name(state, labels, "state"))

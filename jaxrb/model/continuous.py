@@ -1,4 +1,4 @@
-"""Rates of moves in continuous time, and the chain that has the same long run."""
+"""Rates of moves in continuous time, and the discrete chain that has the same long run."""
 
 from typing import Any
 
@@ -19,7 +19,11 @@ def off_diagonal(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B S A S"]:
 
 
 def tick_rate(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B"]:
-    """A power of 2, so that dividing by it is exact; and so fast that the chain is aperiodic."""
+    """Return the rate of the Poisson clock by which the arm is uniformised.
+
+    It is a power of 2, so that dividing by it is exact. It is also at least twice the fastest rate of
+    leaving a state, so that the uniformised chain is aperiodic.
+    """
     xp, fastest = array_module(rates), rates.sum(-1).max((-2, -1))
     return xp.ldexp(xp.ones_like(fastest), xp.frexp(fastest)[1] + 1)
 
@@ -30,13 +34,13 @@ def ticks_per_step(model: Any) -> Float[np.ndarray, "*B"]:
 
 
 def uniformised(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B S A S"]:
-    """The arm as seen at the ticks of a Poisson clock. Its LP and indices are those of the rates."""
+    """Return the chain seen at the clock's ticks, which has the same LP and indices as the rates."""
     moves = rates / tick_rate(rates)[..., None, None, None]
     return array_module(rates).where(_diagonal(rates), 1 - moves.sum(-1, keepdims=True), moves)
 
 
 def checked(given: Any, names: validation.Names) -> Float[np.ndarray, "*B S A S"]:
-    """With a diagonal of zeros."""
+    """Check a user's rates, and return them with a diagonal of zeros."""
     rates = validation.as_floats("rates", given)
     moves = off_diagonal(rates) + 0.0
     validation.require("rates", moves, (moves >= 0) & (moves < 1e100), "a rate, from 0", names, 1)

@@ -19,15 +19,31 @@ _PACKAGE = str(Path(__file__).parent.parent)
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause."""
+    """A `ValueError` for input that cannot be used. Its message names the cause.
+
+    Example:
+        >>> try:
+        ...     jaxrb.example("three-state").replace(alpha=2)
+        ... except jaxrb.InputError as error:
+        ...     print(error)
+        ???
+    """
 
 
 class JaxrbWarning(UserWarning):
-    """The numbers are as asked, but may not mean what they seem to."""
+    """A warning that the numbers are as asked, but may not mean what they seem to.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fleet = jaxrb.Fleet.from_bandits([jaxrb.example("three-state")])
+        >>> caught[0].category is jaxrb.JaxrbWarning
+        ???
+    """
 
 
 def warn(message: str) -> None:
-    """A `JaxrbWarning`, attributed to the first line outside the package."""
+    """Issue a `JaxrbWarning` that points at the caller's first line outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -35,7 +51,7 @@ def warn(message: str) -> None:
 
 
 def warn_of_failures(what: str, status: Any) -> None:
-    """Where an array of statuses is not "ok", the numbers are NaN."""
+    """Warn that some results are NaN, if any of their statuses is not "ok"."""
     if len(reasons := status[status != OK]):
         warn(
             f"{what} has {len(reasons):,} NaN results; see status. First: {reasons[0].rstrip('.')}."
@@ -53,7 +69,7 @@ def known_name(name: object, names: Collection[str], kind: str) -> str:
 
 
 def seed_number(seed: Any) -> int:
-    """A seed given as a whole number or as a JAX key."""
+    """Turn a seed that is a whole number or a JAX key into a whole number."""
     import jax
 
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
@@ -66,7 +82,7 @@ def seed_number(seed: Any) -> int:
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
-    """`value` as an int in [low, high]. Floats such as 1e6 count if they are whole."""
+    """Return `value` as an int from `low` to `high`, or refuse it. A float such as 1e6 will do."""
     number = value.item() if hasattr(value, "item") and getattr(value, "size", 0) == 1 else value
     if isinstance(number, bool) or not isinstance(number, Real) or number % 1 != 0:
         raise InputError(f"{name} must be a whole number, not {number!r}.")

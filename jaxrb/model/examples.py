@@ -70,7 +70,7 @@ def _two_classes() -> Bandit:
 
 
 def _stored(name: str) -> Bandit:
-    # Kept as numbers, because NumPy does not promise the same draws in every version.
+    # The instance is stored, because NumPy does not promise the same draws in every version.
     fields = json.loads((Path(__file__).with_name("data") / f"{name}.json").read_bytes())
     return Bandit(fields["transitions"], fields["rewards"], fields["alpha"])
 
@@ -106,7 +106,24 @@ EXAMPLES: dict[str, Callable[..., Model]] = {
 
 
 def example(name: str, **parameters: float) -> Any:
-    """A named instance; `jaxrb examples` lists them. The applied models take parameters."""
+    """Build a named instance. The command `jaxrb examples` lists them all.
+
+    Args:
+        name: One of the paper's instances, such as "three-state", or an application, such as
+            "maintenance", "adherence" or the fleet "outreach".
+        **parameters: For an application, the numbers to change. The defaults are illustrations, not
+            data.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If the name or a parameter is unknown.
+
+    Example:
+        >>> jaxrb.example("maintenance", states=4, alpha=0.2).states
+        ???
+    """
     build = EXAMPLES[known_name(name, EXAMPLES, "example")]
     for parameter in parameters:
         known_name(parameter, inspect.signature(build).parameters, f"parameter of {name}")

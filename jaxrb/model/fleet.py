@@ -60,20 +60,43 @@ def _checked_weights(weights: np.ndarray, names: validation.Names) -> Float[np.n
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Fleet(Model):
-    """N arms of T types, with S states, A actions and K budgets; or a batch of such. A pytree.
+    """N arms of T types, with S states, A actions and K budgets: a weakly coupled MDP.
 
-    Each step, the arms' costs of kind k sum to at most `budgets[k]` N.
+    An arm of type t in state s under action a earns r(t, s, a), uses c(t, s, a, k) of budget k, and
+    moves
+    to s' with probability P(t, s, a, s'). At each step, the arms together may use at most
+    `budgets[k]` N
+    of budget k. Action 0 is free and always allowed.
 
-    Attributes:
+    Leading axes on the arrays make a batch. A `Fleet` is a JAX pytree, and keeps its arguments as
+    attributes, like a `Bandit`.
+
+    Args:
         transitions: P[type, state, action, next state].
-        rewards: r[type, state, action]; -inf forbids any action but 0.
-        costs: c[type, state, action, budget], not negative; action 0 costs nothing. Leading axes
-            may be left out, and so may the last if there is one budget.
-        budgets: for each arm and step. With a horizon there may be a row for each step.
-        weights: the types' shares of the arms, equal by default. Whole numbers become shares.
-        horizon, discount: as in `Bandit`.
-        initial: each type's share of arms in each state at step 0, or one row for all types.
-        name, types, states, actions, resources: optional labels; the last are the budgets'.
+        rewards: r[type, state, action]. A reward of -inf forbids any action but 0.
+        costs: c[type, state, action, budget], which may not be negative. Leading axes may be left
+            out, and so may the last if there is one budget.
+        budgets: The amount of each budget for each arm and step. With a horizon there may be a row
+            for each step.
+        weights: The types' shares of the arms, or their numbers of arms. By default they are equal.
+        name: A name for tables and plots.
+        types: A label for each type.
+        states: A label for each state.
+        actions: A label for each action.
+        resources: A label for each budget.
+        horizon: The number of steps, as in `Bandit`.
+        discount: The discount factor, as in `Bandit`.
+        initial: Each type's share of arms in each state at step 0, or one row for all the types.
+        rates: Refused, since a fleet runs in discrete time.
+
+    Raises:
+        InputError: If a shape is wrong or an entry is invalid. The message names the entry.
+
+    Example:
+        >>> fragile, sturdy = ([[[1 - p, p], [1, 0]], [[0, 1], [1, 0]]] for p in (0.3, 0.05))
+        >>> rewards = [[[1, 0], [0, 0]]] * 2
+        >>> jaxrb.Fleet([fragile, sturdy], rewards, costs=[0, 1], budgets=[0.1], weights=[1, 3])
+        ???
     """
 
     transitions: Float[np.ndarray, "*B T S A S"]
@@ -163,11 +186,25 @@ class Fleet(Model):
     def from_bandits(
         cls, bandits: Any, alpha: Any = None, weights: Any = None, **keywords: Any
     ) -> Self:
-        """A type for each `Bandit` of a list, a dict or a batch. At most alpha N arms are pulled.
+        """Join `Bandit`s into a fleet with a type for each, in which at most alpha N arms are
+        pulled.
 
-        `alpha`, the horizon and the discount default to the bandits' own, if they agree. States are
-        matched by label if every bandit has labels, and else by number. A type is padded with the
-        states that it lacks, which its arms never enter.
+        States are matched by label if every bandit has labels, and otherwise by number. A type is
+        padded
+        with the states that it lacks, which its arms never enter. An exact budget draws a warning.
+
+        Args:
+            bandits: A list, a batch, or a dict whose keys name the types.
+            alpha: The fraction of the arms that may be pulled. By default it is the bandits' own.
+            weights: The types' shares of the arms.
+            **keywords: Any keyword of `Fleet`. The horizon and the discount default to the bandits'
+                own.
+
+        Returns:
+            The fleet.
+
+        Raises:
+            InputError: If the bandits differ in something that is not given, or have rates.
         """
         if isinstance(bandits, dict):
             keywords, bandits = {"types": list(bandits)} | keywords, list(bandits.values())
@@ -229,10 +266,19 @@ class Fleet(Model):
         ids: Any = None,
         **keywords: Any,
     ) -> Self:
-        """A model for each of N arms, on the first axis, with `totals` to spend each step in all.
+        """Build a fleet in which each of N arms has a model of its own. Run it with that N.
 
-        By default there is one budget, of which every action but 0 takes a unit. The `ids` become the
-        types' labels. Run it with that N.
+        Args:
+            transitions: P[arm, state, action, next state].
+            rewards: r[arm, state, action].
+            totals: What all the arms together may spend of each budget at each step.
+            costs: As in `Fleet`. By default there is one budget, of which every action but 0 takes
+                a unit.
+            ids: The arms' ids, which become the types' labels.
+            **keywords: Any keyword of `Fleet`.
+
+        Returns:
+            The fleet.
         """
         *_, count, _, choices = _check_shapes(transitions, rewards)
         costs = 1.0 * (np.arange(choices) > 0) if costs is None else costs
@@ -240,7 +286,14 @@ class Fleet(Model):
         return cls(transitions, rewards, costs, budgets, types=ids, **keywords)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed. With one budget, `alpha` sets it."""
+        """Copy the fleet with some fields changed.
+
+        Args:
+            **changes: Any arguments of the constructor. If there is one budget, `alpha` sets it too.
+
+        Returns:
+            A checked copy.
+        """
         if changes.pop("budget", self.budget) != self.budget:
             raise InputError("A fleet's budgets are at-most: they cannot be exact.")
         if "alpha" in changes:
@@ -261,7 +314,7 @@ class Fleet(Model):
 def padded(
     transitions: Float[np.ndarray, "T S A S"], rewards: Float[np.ndarray, "T S A"]
 ) -> tuple[Float[np.ndarray, "T S A S"], Float[np.ndarray, "T S A"]]:
-    """States without any move become padding: only action 0, which leads to one of the type's own."""
+    """Fill in the states that a type lacks. They allow only action 0, which leads to a real state."""
     own = transitions.any((-2, -1))
     types, states = np.nonzero(~own)
     transitions, rewards = transitions.copy(), rewards.copy()
@@ -271,7 +324,7 @@ def padded(
 
 
 def own_states(model: Model) -> Bool[Any, "... S"]:
-    """All but a fleet's padding: states that nothing enters, with only action 0 and no reward."""
+    """Mark the states that are real, and not the padding of a type that lacks them."""
     entered = (model.transitions > 0).any((-3, -2))
     chooses = allowed_actions(model)[..., 1:].any(-1)
     return entered | chooses | (model.rewards[..., 0] != 0) | (not isinstance(model, Fleet))

@@ -1,7 +1,8 @@
 """The one form in which the engine sees every model.
 
-Axes: T types of S states each, numbered type by type as C = T S places; A actions, of which the
-first is free; K budgets. A `Bandit` has one type, two actions and one budget.
+There are T types of S states each. A state of one type is called a place, and state s of type t is
+place t S + s, so that there are C = T S places. There are A actions, of which the first is free, and
+K budgets. A `Bandit` has one type, two actions and one budget.
 """
 
 from typing import Any, NamedTuple
@@ -15,17 +16,19 @@ from jaxrb.model.fleet import Fleet
 
 
 class Form(NamedTuple):
-    """Arrays of NumPy or JAX, with any batch axes in front.
+    """A model's arrays by place, as NumPy's or JAX's, with any batch axes in front.
 
     Attributes:
-        transitions: to the states of the place's own type. In continuous time, the rates.
-        rewards: -inf where the action is forbidden.
-        costs: None if there is one budget, of which action 1 takes a unit. It is then counted in
-            whole numbers, and may be `exact`.
-        budgets: for each arm and step; by step if they change, and then by kind if there are `costs`.
-        weights: the types' shares.
-        decay: the logarithm of the discount, if there is one.
-        fastest: in continuous time, the highest rate at which an arm jumps.
+        transitions: The chances of the next states of the place's own type; in continuous time, the
+            rates.
+        rewards: The rewards, with -inf where an action is forbidden.
+        costs: The actions' costs. None means one budget of pulls, which are counted in whole numbers.
+        budgets: The amounts for each arm. They have an axis of steps if they change, and then an
+            axis of budgets if there are `costs`.
+        exact: Whether every pull must be used.
+        weights: The types' shares of the arms.
+        decay: The logarithm of the discount, if there is one.
+        fastest: In continuous time, the highest rate at which an arm leaves a state.
     """
 
     transitions: Float[Any, "*B C A S"]
@@ -39,7 +42,7 @@ class Form(NamedTuple):
 
 
 def by_place(model: Model, array: Any) -> Any:
-    """With a fleet's axes of types and states, which follow the batch's, made one."""
+    """Merge the axes of types and states of a fleet's array into one axis of places."""
     rank = len(model.batch_shape)
     return (
         array.reshape(*array.shape[:rank], -1, *array.shape[rank + 2 :])
@@ -77,7 +80,10 @@ def type_shares(model: Model) -> Float[Any, "*B C"]:
 
 
 def is_valid(model: Model) -> Bool[Any, "*B"]:
-    """The constructors' checks as data, for traced arrays too. Rows may have any positive sum."""
+    """Say whether each instance would pass its constructor's checks, for traced arrays too.
+
+    Rows of transitions may have any positive sum, since they are rescaled.
+    """
     form, sums = form_of(model), model.transitions.sum(-1)
 
     def throughout(holds: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Families of instances."""
+"""Families of random instances, and the paper's recipe for hard ones."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -28,11 +28,29 @@ def random_bandits(
     *,
     start: int = 0,
 ) -> Bandit:
-    """Instances `start` to `start + count - 1` of the paper's random family, as one batch.
+    """Draw instances from the random family of Hong, Xie, Chen and Wang.
 
-    Each row of transitions is Dirichlet(`concentration`), with entries under 1e-7 set to zero.
-    Each action's rewards are drawn likewise, or "uniform" on [0, 1]. Alpha is uniform on 0.10,
-    0.11, ..., 0.89. Instance i depends only on the seed and i.
+    Each row of transitions is Dirichlet(`concentration`), with the entries under 1e-7 set to zero.
+    Alpha is uniform on 0.10, 0.11, ..., 0.89. Instance i depends only on the seed and on i.
+
+    Args:
+        count: The number of instances.
+        states: Their number of states.
+        concentration: The Dirichlet parameter. Small values make nearly deterministic moves.
+        rewards: "dirichlet" to draw each action's rewards like a row, or "uniform" for uniform on
+            [0, 1].
+        seed: A whole number or a JAX key.
+        start: The number of the first instance, for drawing a family in parts.
+
+    Returns:
+        One batch of instances, with exact budgets.
+
+    Raises:
+        InputError: If an argument is out of range, or the batch would be too large.
+
+    Example:
+        >>> jaxrb.random_bandits(100, states=4).transitions.shape
+        ???
     """
     count = whole_number("count", count, 1, 10**9)
     states = whole_number("states", states, 1, MAX_STATES)
@@ -66,11 +84,30 @@ def random_fleets(
     concentration: float = 1.0,
     seed: Any = 0,
 ) -> Fleet:
-    """A batch of `count` fleets with equal shares, or one fleet if it is None.
+    """Draw fleets whose types have equal shares and random models.
 
-    Each row of transitions is Dirichlet(`concentration`). Rewards, and the costs of every action but
-    0, are uniform on [0, 1]; each budget is uniform on [0.1, 0.2]. Fleet i depends only on the seed and
-    i, and its first types do not depend on how many follow.
+    Each row of transitions is Dirichlet(`concentration`). The rewards, and the costs of every action
+    but 0, are uniform on [0, 1], and each budget is uniform on [0.1, 0.2]. Fleet i depends only on the
+    seed and on i, and its first types do not depend on how many follow.
+
+    Args:
+        count: The number of fleets, or None for a single one.
+        types: The number of types.
+        states: The number of states.
+        actions: The number of actions.
+        budgets: The number of budgets.
+        concentration: The Dirichlet parameter.
+        seed: A whole number or a JAX key.
+
+    Returns:
+        One fleet, or a batch of them.
+
+    Raises:
+        InputError: If an argument is out of range, or the batch would be too large.
+
+    Example:
+        >>> jaxrb.random_fleets(types=1000)
+        ???
     """
     seed, number = seed_number(seed), 1 if count is None else whole_number("count", count, 1, 10**9)
     types = whole_number("types", types, 1, 10**8)
@@ -101,13 +138,29 @@ def non_sa_bandit(
     first_recurrent: int,
     successors: Mapping[int, Sequence[int]] | None = None,
 ) -> Bandit:
-    """Hong, Xie, Chen and Wang's recipe for instances that defeat the Synchronization Assumption.
+    """Build an instance by the paper's recipe against the Synchronization Assumption.
 
-    In state s, action `required[s]` leads to s + 1 (from the last state, to `first_recurrent`), or
-    evenly to the states `successors[s]`. The other action leads to state 0. Required actions earn 1
-    from `first_recurrent` on, and alpha is the rate at which an obedient arm pulls. The assumption
-    fails if the recurrent states never spell out the actions that lead to them from state 0;
-    `analyze` tells.
+    Each state has one required action, which leads onward, while the other leads back to state 0.
+    Required actions earn 1 in the recurrent states, and alpha is the rate at which an arm that always
+    takes them is pulled. The assumption fails if the recurrent states never repeat the sequence of
+    actions that leads to them from state 0; `analyze` tells whether it does.
+
+    Args:
+        required: Each state's required action. From state s it leads to s + 1.
+        first_recurrent: The first recurrent state, to which the last state leads.
+        successors: For the states that do not lead to s + 1, the states that they lead to with
+            equal chances.
+
+    Returns:
+        The instance, with an exact budget.
+
+    Raises:
+        InputError: If the recurrent states are not one class that requires both actions.
+
+    Example:
+        >>> bandit = jaxrb.non_sa_bandit([1, 1, 1, 0], first_recurrent=2)
+        >>> float(bandit.alpha), bool(jaxrb.analyze(bandit).synchronizes)
+        ???
     """
     size = whole_number("the number of required actions", len(required), 2, MAX_STATES)
     actions = [whole_number("a required action", action, 0, 1) for action in required]

@@ -1,4 +1,4 @@
-"""How large a model and its budget may be. File readers ask before JAX has loaded."""
+"""Limits on the size of a model and its budget. This module does not load JAX, so files fail fast."""
 
 import math
 from typing import Any
@@ -24,7 +24,9 @@ def check_size(instances: int, states: int, actions: int = 2) -> None:
 
 
 def dense(value: Any) -> Any:
-    """A scipy sparse array as NumPy's, and a sparse matrix for each action as (S, 2, S)."""
+    """Turn a scipy sparse array into NumPy's, and a sparse matrix for each action into shape (S, 2,
+    S).
+    """
     if isinstance(value, list | tuple) and any(hasattr(item, "toarray") for item in value):
         matrices = [dense(item) for item in value]
         if len({np.shape(matrix) for matrix in matrices}) > 1:
@@ -38,7 +40,7 @@ def dense(value: Any) -> Any:
 
 
 def share_of(pulls: Any, arms: int) -> Any:
-    """Alpha, for a number of pulls or a list of them."""
+    """Return the alpha of a number of pulls among so many arms, or of a list of such numbers."""
     try:
         counts = np.asarray(pulls, float)
     except (TypeError, ValueError):

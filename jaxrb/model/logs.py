@@ -13,8 +13,8 @@ _CLINICS = {"north": adherence(0.06, 0.12, 0.3, 0.35), "south": adherence(0.16, 
 
 
 def _weeks() -> list[list[Any]]:
-    """Calls go by lot, so that their effect can be fitted without bias."""
-    # The old generator, whose draws NumPy promises not to change.
+    """Simulate the programme. Calls go by lot, so that their effect can be fitted without bias."""
+    # NumPy promises not to change the draws of its old generator.
     rng, rows = np.random.RandomState(3), []
     clinics, states = [list(_CLINICS)[patient % 2] for patient in range(_PATIENTS)], [0] * _PATIENTS
     for week in range(_WEEKS + 1):
@@ -31,12 +31,12 @@ def _weeks() -> list[list[Any]]:
 
 
 def history() -> list[list[Any]]:
-    """Not a model, but a log for jaxrb fit: 40 weeks of 60 invented patients."""
+    """A log of 60 invented patients over 40 weeks, for jaxrb fit."""
     return [["id", "clinic", "date", "state", "action", "reward"], *_weeks()[:-_PATIENTS]]
 
 
 def today() -> list[list[Any]]:
-    """Not a model, but those patients' present states, for jaxrb act."""
+    """The present states of those patients, for jaxrb act."""
     return [["id", "state"], *([row[0], row[3]] for row in _weeks()[-_PATIENTS:])]
 
 

@@ -1,4 +1,4 @@
-"""From shares to whole numbers of arms, without randomness."""
+"""Turn shares into whole numbers of arms, without randomness."""
 
 from typing import Any
 
@@ -9,12 +9,12 @@ from jaxrb.model.base import AnyModel, Model
 from jaxrb.model.fleet import Fleet, own_states
 from jaxrb.sampling.lanes import array_module
 
-# Rounding a start by less than this is not worth another LP.
+# Rounding the start by less than this is not worth solving another LP.
 _NEGLIGIBLE = 1e-5
 
 
 def apportion(shares: Float[Any, "*rows K"], total: Any, offset: Any = 0.5) -> Int[Any, "*rows K"]:
-    """Round the running sums, so that every run of neighbours is within one arm of its share."""
+    """Split a total by its shares, so that every run of neighbours is within one arm of its share."""
     xp = array_module(shares, total)
     running = xp.cumsum(shares, -1)
     ends = xp.floor(running / running[..., -1:] * xp.asarray(total, float)[..., None] + offset)
@@ -22,7 +22,10 @@ def apportion(shares: Float[Any, "*rows K"], total: Any, offset: Any = 0.5) -> I
 
 
 def spread_over_states(law: Float[Any, "*B T S"], members: Int[Any, "*B T"]) -> Int[Any, "*B T S"]:
-    """Each type rounds at another point, so that types of one arm do not all start alike."""
+    """Split each type's arms among the states by the type's law.
+
+    Each type rounds at a different point, so that types with a single arm do not all start alike.
+    """
     offsets = (0.5 + 0.6180339887498949 * np.arange(law.shape[-2])) % 1
     offsets = np.clip(offsets, 0.05, 0.95).reshape(*(1,) * (law.ndim - 2), -1, 1)
     return apportion(law, members, offsets)
@@ -34,11 +37,15 @@ def uniform_shares(model: Model) -> Float[Any, "... S"]:
 
 
 def first_shares(model: Model) -> Float[Any, "... S"]:
+    """Return the share of each type's arms that starts in each state."""
     return uniform_shares(model) if model.initial is None else model.initial
 
 
 def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
-    """The model with the shares that N arms really have. The very same object if they are its own."""
+    """Round a model's shares of types and of first states to those that N arms can have.
+
+    If nothing changes, the very same object is returned.
+    """
     changes, members = {}, np.full((*model.batch_shape, 1), arms)
     if isinstance(model, Fleet):
         members = apportion(model.weights, members[..., 0])

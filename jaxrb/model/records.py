@@ -1,4 +1,4 @@
-"""Results whose fields all share the batch's axes."""
+"""Results whose fields all have the batch's axes in front."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -23,12 +23,12 @@ class Record:
 
 
 def unflatten(record: Any, batch_shape: tuple[int, ...]) -> Any:
-    """From one batch axis to the batch's own shape; one instance gets scalars."""
+    """Reshape a record from one batch axis to the batch's own shape. One instance gets scalars."""
     return record._map(lambda array: array.reshape((*batch_shape, *array.shape[1:]))[()])
 
 
 def joined(records: Sequence[Any]) -> Any:
-    """One record, along the first batch axis."""
+    """Concatenate records along their first batch axis."""
     if not isinstance(records[0], Record):
         return np.concatenate(records)
     fields = {name: joined([vars(record)[name] for record in records]) for name in vars(records[0])}
@@ -36,6 +36,7 @@ def joined(records: Sequence[Any]) -> Any:
 
 
 def overwrite(record: Any, rows: Any, new: Any) -> None:
+    """Replace some instances of a record, in place."""
     if not isinstance(record, Record):
         record[rows] = new
         return

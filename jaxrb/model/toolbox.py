@@ -1,4 +1,4 @@
-"""`P` and `R` as the MDP toolboxes of MATLAB, R and Python lay them out."""
+"""Read the arrays `P` and `R` of the MDP toolboxes of MATLAB, R and Python."""
 
 from typing import Any
 
@@ -13,8 +13,9 @@ _LAYOUTS = {"(A, S, S)": (1, 0, 2), "(S, S, A)": (0, 2, 1), "(S, A, S)": (0, 1, 
 
 
 def _array(name: str, value: Any) -> tuple[Float[np.ndarray, "..."], bool]:
-    """With whether it came as a list of a matrix for each action."""
-    if isinstance(value, np.ndarray) and value.dtype.kind == "O":  # MATLAB's cell array
+    """Convert a value to an array, and say whether it came as a list of a matrix for each action."""
+    # This is a cell array of MATLAB's.
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         value = list(value.ravel())
     listed = isinstance(value, list | tuple) and all(
         getattr(item, "ndim", 0) == 2 for item in value
@@ -30,6 +31,7 @@ def _array(name: str, value: Any) -> tuple[Float[np.ndarray, "..."], bool]:
 
 
 def _layout_of(P: Float[np.ndarray, "..."], listed: bool) -> str:
+    """Work out the order of the axes of `P` from its shape or, failing that, from its row sums."""
     names = ["(A, S, S)"] if listed else list(_LAYOUTS)
     readings = {name: P.transpose(_LAYOUTS[name]) for name in names if P.ndim == 3}
     readings = {name: x for name, x in readings.items() if x.shape[0] == x.shape[2]}
@@ -53,7 +55,7 @@ def _layout_of(P: Float[np.ndarray, "..."], listed: bool) -> str:
 
 
 def from_toolbox(P: Any, R: Any) -> tuple[Float[np.ndarray, "S A S"], Float[np.ndarray, "S A"]]:
-    """Transitions and rewards. `R` is by state, by state and action, or by move in the layout of `P`."""
+    """Return the transitions and the rewards. `R` is by state, by state and action, or by move."""
     (P, listed), (R, rewards_listed) = _array("P", P), _array("R", R)
     layout = _layout_of(P, listed)
     transitions = P.transpose(_LAYOUTS[layout])
@@ -67,7 +69,7 @@ def from_toolbox(P: Any, R: Any) -> tuple[Float[np.ndarray, "S A S"], Float[np.n
         layouts = ["(A, S, S)"] if rewards_listed else [layout, *_LAYOUTS]
         for by_move in (R.transpose(_LAYOUTS[name]) for name in layouts):
             if by_move.shape == transitions.shape:
-                with np.errstate(all="ignore"):  # a row that sums to nothing is refused later
+                with np.errstate(all="ignore"):  # A row that sums to 0 is refused later.
                     earned = (transitions * np.where(transitions > 0, by_move, 0)).sum(-1)
                     return transitions, earned / transitions.sum(-1)
     elif R.shape in ((size, choices), (choices, size)):

@@ -1,4 +1,4 @@
-"""Checks on the arrays of a model, in messages that name the entry."""
+"""Check the arrays of a model, with messages that name the entry at fault."""
 
 import math
 from collections import Counter
@@ -21,14 +21,16 @@ _ROUNDING = 1e-14
 
 
 class Names(NamedTuple):
-    """The labels for messages. `types` is True for a fleet that has none."""
+    """The labels with which a message names an entry. `types` is True for a fleet without labels."""
 
     states: tuple[str, ...] | None = None
     actions: tuple[str, ...] | None = None
     types: tuple[str, ...] | bool = False
 
     def of(self, where: tuple[int, ...], extra: int = 0) -> str:
-        """For an index that has `extra` axes after the action's, or stops that many before it."""
+        """Name an entry by its labels. Its index has `extra` axes after the action's; fewer if
+        negative.
+        """
         axes = [("type", self.types)] * bool(self.types) + [
             ("state", self.states),
             ("action", self.actions),
@@ -111,7 +113,7 @@ def check_shapes(moves: Any, rewards: Any, name: str = "transitions") -> None:
 
 
 def as_floats(name: str, value: Any) -> Float[Host, "..."]:
-    """A float64 copy, refusing text, complex numbers and missing values."""
+    """Return a float64 copy, and refuse text, complex numbers and missing values."""
     array = np.asarray(value)
     if array.dtype.kind in "OUSc":
         for where, entry in np.ndenumerate(np.asarray(value, object)):
@@ -136,6 +138,9 @@ def require(
     names: Names | None = None,
     extra: int = 0,
 ) -> None:
+    """Refuse an array unless `holds` is true throughout, and name its first entry that breaks the
+    `rule`.
+    """
     if not holds.all():
         where = _first(~holds)
         place = f" ({names.of(where, extra)})" if names and (names.types or names.states) else ""
@@ -143,18 +148,19 @@ def require(
 
 
 def numbers(name: str, value: Any) -> Any:
-    """A float64 copy; or JAX's array, if it is traced."""
+    """Return a float64 copy of a value, or a JAX array if the value is traced."""
     if is_traced(value):
         return jnp.asarray(value, float)
     shape_of(name, value)
     if getattr(value, "dtype", None) == np.float32 and np.size(value) < 10**6:
-        # The decimal that was meant: float32's 0.29 of 100 arms would floor to 28.
+        # Recover the decimal that was meant, since float32's 0.29 of 100 arms would round down to
+        # 28.
         value = np.asarray(value).astype(str).astype(float)
     return as_floats(name, value)
 
 
 def spread(name: str, array: Any, shape: tuple[int, ...]) -> Any:
-    """Repeated over the leading axes that were left out."""
+    """Repeat an array over the leading axes of `shape` that it leaves out."""
     if not array.ndim or array.shape != shape[len(shape) - array.ndim :]:
         raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
     return array_module(array).broadcast_to(array, shape).copy()
@@ -163,7 +169,7 @@ def spread(name: str, array: Any, shape: tuple[int, ...]) -> Any:
 def scheduled(
     name: str, value: Any, batch: tuple[int, ...], horizon: int | None, own: tuple[int, ...]
 ) -> Any:
-    """A budget with the batch's axes, then an axis of steps if it changes, then its `own`."""
+    """Give a budget the batch's axes, then an axis of steps if it changes, and then its `own` axes."""
     array = numbers(name, value)
     array = array.reshape(own) if not array.ndim else array
     lead, xp = array.shape[: array.ndim - len(own)], array_module(array)
@@ -189,7 +195,7 @@ def scheduled(
 
 
 def initial_shares(initial: Any, shape: tuple[int, ...], names: Names) -> Any:
-    """From shares, whole numbers of arms, or the label or number of the state in which all arms start."""
+    """Turn shares, numbers of arms, or the one state in which all arms start, into shares."""
     if initial is None:
         return None
     if isinstance(initial, str):
@@ -220,7 +226,7 @@ def check_alpha(alpha: Float[Host, "..."], by_step: bool) -> None:
 def checked_arms(
     transitions: Any, rewards: Any, names: Names
 ) -> tuple[Float[np.ndarray, "*B S A S"], Float[np.ndarray, "*B S A"]]:
-    """Float64 copies with rows that sum to 1, from arrays of the right shapes."""
+    """Check transitions and rewards of the right shapes, and return copies whose rows sum to 1."""
     transitions, rewards = as_floats("transitions", transitions), as_floats("rewards", rewards)
     require("transitions", transitions, np.isfinite(transitions), "a probability", names, 1)
     require("transitions", transitions, transitions >= 0, "at least 0", names, 1)
@@ -235,7 +241,7 @@ def checked_arms(
         names,
     )
 
-    # Where a forbidden action would lead need not be said.
+    # The row of a forbidden action may be left empty, and then the arm stays where it is.
     *row, _ = unsaid = np.nonzero(forbidden & ~transitions.any(-1))
     transitions[*unsaid, row[-1]] = 1
     sums = transitions.sum(-1)
@@ -249,5 +255,5 @@ def checked_arms(
             raise InputError(message)
         warn(f"{message} Rows were rescaled to sum to 1.")
     transitions /= np.where(error > _ROUNDING, sums, 1)[..., None]
-    transitions += 0.0  # -0.0 becomes 0.0: the samplers read sign bits
+    transitions += 0.0  # This turns -0.0 into 0.0, since the samplers read sign bits.
     return transitions, rewards
