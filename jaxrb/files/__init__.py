@@ -1,1 +1,1 @@
-"""Readers, writers and stored formats."""
+"""Readers and writers of users' files, and jaxrb's own stored formats."""

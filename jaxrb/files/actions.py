@@ -1,4 +1,4 @@
-"""Which of a file's actions is action 0, the one that uses no budget."""
+"""Work out which of a file's actions is action 0, the one that uses no budget."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -21,7 +21,8 @@ _REST_WORDS = (
     "skip",
 )
 
-Spellings = dict[str, tuple[str, Any]]  # by folded label: as first written, and its line
+# Each folded label maps to its first spelling, and the line of that spelling.
+Spellings = dict[str, tuple[str, Any]]
 
 
 def means_rest(label: str) -> bool:
@@ -30,6 +31,7 @@ def means_rest(label: str) -> bool:
 
 
 def first_spellings(labelled: Iterable[tuple[Any, str]]) -> Spellings:
+    """Collect the distinct labels of (line, label) pairs, whatever their case."""
     written: dict[str, Any] = {}
     for line, label in labelled:
         written.setdefault(label, line)
@@ -44,7 +46,7 @@ def listing(found: Spellings) -> str:
 
 
 def order_actions(found: Spellings, pull: str | None, rest: str | None) -> list[str]:
-    """The folded labels, with the one that rests first."""
+    """Return the folded labels of the actions, with the one that rests first."""
     for kind, label in (("pull", pull), ("rest", rest)):
         if label is not None and fold(label) not in found:
             raise InputError(f"the {kind} action {label!r} is not one of {listing(found)}.")

@@ -1,4 +1,4 @@
-"""A model as matrices: a block of cells for each action, anywhere in a grid.
+"""Read a model that is written as matrices, with a block of cells for each action.
 
 A block has the next states across its top and the states down its left, and may end in a column of
 rewards. Its action is named in its corner, by a title above it, or by its sheet.
@@ -32,12 +32,13 @@ class _Block(NamedTuple):
     title: str
     sheet: str
     across: list[str]
-    notes: list[str]  # those of `across` that are neither states nor money
-    rows: list[tuple[Any, list[str]]]  # a line; the label, then a cell for each of `across`
+    notes: list[str]  # These are the titles of `across` that are neither states nor money.
+    # Each row has its line, and its label followed by a cell for each title.
+    rows: list[tuple[Any, list[str]]]
 
 
 class _Cells:
-    """A grid, from which blocks are taken out."""
+    """A copy of a grid, whose cells are blanked as they are taken into blocks."""
 
     def __init__(self, grid: Grid) -> None:
         self.sheet, self.rows = grid.sheet, [(line, list(cells)) for line, cells in grid.after(0)]
@@ -53,7 +54,7 @@ class _Cells:
         return taken
 
     def _take_title(self, row: int, column: int, width: int) -> str:
-        """A cell by itself, or after the word "action"; but not a setting such as "alpha: 0.4"."""
+        """Take a block's title: a cell by itself or after the word "action", but not a setting."""
         cells = [cell for cell in self.rows[row][1][column : column + width] if cell]
         alone = len(cells) - (len(cells) == 2 and keyword(cells[0]) == "action") == 1
         if not alone or has_settings([(row, self.rows[row][1])]):
@@ -71,7 +72,7 @@ class _Cells:
         ]
 
     def _notes(self, row: int, column: int, across: list[str]) -> list[str]:
-        """Columns of sums and the like, and those of words for which no row is named."""
+        """Find the columns that are not states: sums and the like, and columns of remarks."""
         named = set(map(fold, self._below(row, column, len(across)))) & set(map(fold, across))
 
         def in_words(place: int) -> bool:
@@ -85,13 +86,13 @@ class _Cells:
         ]
 
     def blocks(self, states: set[str] | None) -> Iterator[_Block]:
-        """Those with these `states` down the left; by default, with those that are across the top."""
+        """Yield the blocks with these `states` down the left or, by default, the square matrices."""
         for row in range(len(self.rows) - 1):
             for column in range(len(cells := self.rows[row][1]) - 1):
                 if not cells[column + 1] or (column and cells[column - 1] and cells[column]):
                     continue
                 across = self._run(row, column)
-                # Any of the first rows will do, so that a misspelt one is named as such.
+                # Any of the first rows may match, so that a misspelt label is reported as such.
                 first = set(map(fold, self._below(row, column, min(len(states or across), 3))))
                 if not (shared := first & (states or set(map(fold, across)))):
                     continue
@@ -134,7 +135,7 @@ class _Cells:
 
 
 def _action_names(blocks: list[_Block]) -> list[str]:
-    """By the first kind of name that tells the blocks apart."""
+    """Name the blocks' actions by their corners, sheets or titles, whichever tells them apart."""
     corners = [
         "" if _PLAIN_CORNER.fullmatch(keyword(block.corner)) else block.corner for block in blocks
     ]
@@ -156,7 +157,7 @@ def _action_names(blocks: list[_Block]) -> list[str]:
 def _amounts(
     block: _Block, actions: list[str], own: str | None
 ) -> Iterator[tuple[str, str, str, bool]]:
-    """Each state, action and amount in a block's columns of money, and whether it is a cost."""
+    """Yield each state, action and amount in a block's columns of money, and whether it is a cost."""
     kinds = {title_word(name) for name in (block.corner, block.title, block.sheet)} & set(_MONEY)
     money = [k for k, title in enumerate(block.across, 1) if title_word(title) in _MONEY]
     refuse_other_money([block.across[k - 1] for k in money[1:]])
@@ -182,7 +183,7 @@ def _amounts(
 class Matrices(NamedTuple):
     moves: list[Move]
     of_costs: bool
-    left_over: dict[str, list[Row]]  # by sheet
+    left_over: dict[str, list[Row]]  # The rows that no block used, by sheet.
     delimiter: str
 
 
@@ -191,7 +192,7 @@ def has_blocks(grids: Sequence[Grid]) -> bool:
 
 
 def read_blocks(grids: Sequence[Grid]) -> Matrices | None:
-    """None if there is no matrix."""
+    """Read the matrices of a file, or return None if it has none."""
     for group in [grids] if grids and grids[0].sheet else [[grid] for grid in grids]:
         sheets = list(map(_Cells, group))
         if blocks := [block for sheet in sheets for block in sheet.blocks(None)]:

@@ -1,4 +1,4 @@
-"""The entries of an instance's file, by name."""
+"""The names of the entries that a model's file may have."""
 
 import difflib
 from collections.abc import Collection, Iterable
@@ -14,7 +14,7 @@ OBJECTIVE = ("horizon", "discount", "initial")
 OF_A_FLEET = ("types", "resources", "budgets", "weights", "costs")
 # A file with any of these is version 2, which the first release refuses rather than misreads.
 NEWER_FIELDS = (*OBJECTIVE, "rates", *OF_A_FLEET)
-# In the order in which they are written.
+# The fields are written in this order.
 FIELDS = (
     "version",
     *LABELS,
@@ -30,7 +30,7 @@ FIELDS = (
 
 
 def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
-    """The fields that a file with these names can use, and those of them that a slip might hide."""
+    """Return the fields that a file with these names may use, and those that it must have."""
     common = {"version", "name", "states", "actions", "alpha", "budget", "seen", *OBJECTIVE}
     common |= {"pulls", "arms"} if "pulls" in present else set()
     own = {"transitions", "rewards"}
@@ -50,7 +50,9 @@ def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
 
 
 def recognised(names: Iterable[str]) -> dict[str, str]:
-    """How each field is spelt in a file. A clash or a plain slip is refused, and the rest named."""
+    """Map each field to its spelling in a file. Refuse duplicates and misspellings, and warn of the
+    rest.
+    """
     names = list(names)
     usable, needed = _of_layout({keyword(name) for name in names})
     spelt: dict[str, str] = {}
@@ -71,5 +73,6 @@ def recognised(names: Iterable[str]) -> dict[str, str]:
 
 
 def by_field(found: dict[str, Any]) -> dict[str, Any]:
+    """Key a file's entries by the names of their fields."""
     present = [name for name, value in found.items() if value is not None]
     return {field: found[name] for field, name in recognised(present).items()}

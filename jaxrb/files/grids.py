@@ -1,4 +1,4 @@
-"""Rows of cells, from a text file or a workbook, and back."""
+"""Read and write grids, which are the rows of cells of a text file or a workbook."""
 
 import csv
 import functools
@@ -19,17 +19,17 @@ _MAX_PREAMBLE = 100
 # In many countries a spreadsheet cuts a CSV file at semicolons.
 _NEEDS_QUOTES = re.compile('[,;"\t\r\n]')
 
-Row = tuple[int, list[str]]  # a line number and cells
+Row = tuple[int, list[str]]  # A row is its line number and its cells.
 
 
 @functools.lru_cache(maxsize=2**16)
 def _clean(cell: str) -> str:
-    """Cached, so that a long file's repeated labels are one object."""
+    """Tidy a cell. The cache makes a long file's repeated labels share one object."""
     return from_cell(tidy(cell))
 
 
 class Text(NamedTuple):
-    """A text file, as one of the delimiters would cut it."""
+    """A text file, cut into cells at one of the possible delimiters."""
 
     lines: list[str]
     delimiter: str
@@ -48,7 +48,9 @@ class Text(NamedTuple):
             raise InputError(f"line {line}: {error}. Is a quotation mark unclosed?") from None
 
     def head(self) -> list[Row]:
-        """Line by line, so that a stray quotation mark in a title does no harm."""
+        """Return the first rows. Each line is cut alone, so that a stray quotation mark does no
+        harm.
+        """
         filled = (pair for pair in enumerate(self.lines, 1) if pair[1].strip(_DELIMITERS + " \n"))
         return [
             row
@@ -61,6 +63,8 @@ class Text(NamedTuple):
 
 
 class Worksheet(NamedTuple):
+    """One sheet of a workbook."""
+
     rows: list[Row]
     sheet: str
     is_hidden: bool = False
@@ -77,7 +81,7 @@ Grid = Text | Worksheet
 
 
 def read_grids(file: Path, encoding: str | None) -> Sequence[Grid]:
-    """A workbook's sheets, or the ways to read a text file."""
+    """Return a workbook's sheets, or a text file once for each delimiter that it might use."""
     if file.suffix.lower() in WORKBOOKS:
         from jaxrb.files.workbook import read_sheets
 
@@ -111,7 +115,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def write_grid(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: str) -> None:
-    """As a workbook with one sheet, or as CSV, by the name's ending."""
+    """Write rows as a workbook with one sheet or as CSV, as the ending of the name asks."""
     if Path(path).suffix.lower() in WORKBOOKS:
         from jaxrb.files.workbook_writer import write_sheet
 
@@ -119,5 +123,5 @@ def write_grid(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: str
     text = csv_text(rows)
     if len(text.encode(errors="replace")) > storage.MAX_TEXT_BYTES:
         raise InputError(f"{path} would be too large to load again. Save it as .npz.")
-    # Without the mark, Excel reads UTF-8 as a legacy code page.
+    # Without a byte-order mark, Excel would read UTF-8 as a legacy code page.
     storage.write_text(path, text if text.isascii() else f"\ufeff{text}")

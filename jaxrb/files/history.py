@@ -1,4 +1,4 @@
-"""A log of past periods: a row for each arm and time, with its state, its action and perhaps a reward."""
+"""Read a log of past periods, which has a row for each arm and time."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -58,17 +58,17 @@ _COLUMNS = {
 
 
 class Column(NamedTuple):
-    """Each distinct cell once, and each row's number among them."""
+    """A column as its distinct cells, and each row's number among them."""
 
     texts: list[str]
     codes: Int[np.ndarray, " rows"]
 
 
 class History(NamedTuple):
+    """A log's columns, and the line of each row."""
+
     lines: Int[np.ndarray, " rows"]
-    columns: dict[
-        str, Column
-    ]  # id, date, state, action; and reward or cost, and group, if there are any
+    columns: dict[str, Column]
     delimiter: str
 
 
@@ -92,7 +92,7 @@ def _without_errors(name: str, column: Column, lines: Int[np.ndarray, " rows"]) 
 
 
 def _as_grid(table: Any) -> Worksheet:
-    """A data frame, or a dict of columns."""
+    """Turn a data frame or a dict of columns into a grid of text."""
 
     def text(cell: Any) -> str:
         if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
@@ -167,7 +167,7 @@ def _read(grids: Sequence[Grid], by: str | None, titles: Mapping[str, str]) -> H
 def read_history(
     source: Any, by: str | None, titles: Mapping[str, str], encoding: str | None
 ) -> History:
-    """`titles` names the columns whose own names do not say what they are."""
+    """Read a log. `titles` names the columns whose own titles do not say what they are."""
     if not isinstance(source, str | PathLike):
         return _read([_as_grid(source)], by, titles)
     with storage.reading(source, storage.MAX_TEXT_BYTES) as file:

@@ -1,4 +1,4 @@
-"""`load` and `save`: instances as JSON, CSV, Excel, .npz or MATLAB files."""
+"""`load` and `save`: models in JSON, CSV, Excel, .npz or MATLAB files."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -32,7 +32,7 @@ SUFFIXES = (".json", ".npz", ".mat", *_TABLES)
 
 
 def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, Any]:
-    """The fields of an .npz file, with text and scalars as Python's own. No other array is unpacked."""
+    """Read the fields of an .npz file, with text as Python's own. No other array is unpacked."""
     with storage.open_npz(file) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist()]
     fields = {name: field for field, name in recognised(names).items()}
@@ -47,7 +47,7 @@ def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, Any]:
 
 
 def _share(fields: dict[str, Any]) -> Any:
-    """Alpha; or from a number of pulls and of arms."""
+    """Return a file's alpha, which it may give as a number of pulls and a number of arms."""
     if "pulls" not in fields:
         return fields.get("alpha")
     if "alpha" in fields:
@@ -60,7 +60,7 @@ def _share(fields: dict[str, Any]) -> Any:
 
 
 def _arms(fields: dict[str, Any]) -> dict[str, Any]:
-    """The moves and the rewards, from whichever layout the file has."""
+    """Return the moves and the rewards, from whichever layout the file has."""
     by_matrix = any(name in fields for name in MATRICES)
     if by_matrix and (twice := [name for name in ("transitions", "rewards") if name in fields]):
         raise InputError(f"it has both {twice[0]} and P0, P1, r0, r1. Keep one or the other.")
@@ -93,7 +93,7 @@ def _with_counts(model: "Model", seen: Any) -> "Model":
 
 
 def build(found: dict[str, Any], **overrides: Any) -> Any:
-    """A model from what a file holds. `overrides` that are not None replace its fields."""
+    """Build a model from a file's entries. The `overrides` that are not None replace them."""
     fields = by_field(found)
     given = {name: value for name, value in overrides.items() if value is not None}
     storage.check_version(fields.get("version", VERSION), VERSION)
@@ -109,7 +109,7 @@ def build(found: dict[str, Any], **overrides: Any) -> Any:
     kind = {"exact": "exact", "atmost": "at-most"}.get(keyword(str(kind)), kind)
     keywords = {name: fields[name] for name in (*LABELS, *OBJECTIVE) if name in fields}
 
-    # Imported here, so that a file's faults are found without waiting for JAX.
+    # These are imported here, so that a file's faults are found without waiting for JAX.
     from jaxrb.model.bandit import Bandit
     from jaxrb.model.fleet import Fleet
 
@@ -170,15 +170,35 @@ def load(
     discount: float | None = None,
     initial: Any = None,
 ) -> Any:
-    """Read a `Bandit` or a `Fleet`, or a batch of them; the name's ending gives the format.
+    """Read a `Bandit` or a `Fleet`, or a batch of them, from a file.
+
+    The keywords supply settings that the file lacks, or override those that it has. Anything in the
+    file that is not used is named in a warning.
 
     Args:
-        path: a .json, .csv, .xlsx, .npz or .mat file.
-        alpha: supplies or overrides the file's. So do `budget`, `budgets`, `horizon`, `discount` and
-            `initial`.
-        pull: in a table, the action that uses the budget, if the names leave it open.
-        encoding: of a text file that is neither UTF-8 nor UTF-16.
-        pulls: the budget as a number of pulls among so many `arms`, in place of `alpha`.
+        path: A .json, .csv, .xlsx, .npz or .mat file. Its ending gives the format.
+        alpha: The fraction of the arms to pull.
+        budget: "exact" or "at-most".
+        pull: In a table, the action that uses the budget, if the names leave that open.
+        encoding: The encoding of a text file that is neither UTF-8 nor UTF-16.
+        pulls: The budget as a number of pulls, in place of `alpha`.
+        arms: The number of arms that share `pulls`.
+        budgets: A fleet's budgets, for each arm and step.
+        horizon: The number of steps.
+        discount: The discount factor.
+        initial: The share of the arms in each state at step 0, or one state for all of them.
+
+    Returns:
+        The checked model.
+
+    Raises:
+        InputError: If the file is missing, damaged, ambiguous or not a valid model. The message
+            gives the line or the entry.
+
+    Example:
+        >>> jaxrb.save(jaxrb.example("maintenance"), "machines.xlsx")
+        >>> jaxrb.load("machines.xlsx", pulls=3, arms=20)
+        ???
     """
     suffix = _suffix(path)
     binary = suffix in (".npz", ".mat")
@@ -211,7 +231,7 @@ def _write(model: "Model", path: storage.PathLike) -> None:
     if model._moves_seen is not None:
         fields |= {"version": 3, "seen": model._moves_seen}
     if model.horizon and model.batch_shape:
-        # With its axis of steps, so that it cannot be read two ways.
+        # The budget is written with its axis of steps, so that it cannot be read in two ways.
         name, own = (
             ("alpha", ()) if "alpha" in fields else ("budgets", fields["budgets"].shape[-1:])
         )
@@ -229,7 +249,21 @@ def _write(model: "Model", path: storage.PathLike) -> None:
 
 
 def save(bandit: "Model", path: storage.PathLike) -> None:
-    """Write an instance or a batch, replacing the file only once it is whole."""
+    """Write a model to a file that `load` reads, in this release or any later one.
+
+    Args:
+        bandit: A `Bandit` or a `Fleet`. Only .json, .npz and .mat files can hold a batch.
+        path: A .json, .csv, .xlsx, .npz or .mat file. An old one is replaced only once the new one
+            is whole.
+
+    Raises:
+        InputError: If the file cannot be written, or the format cannot hold this model.
+
+    Example:
+        >>> jaxrb.save(jaxrb.example("outreach"), "outreach.json")
+        >>> jaxrb.load("outreach.json").resources
+        ???
+    """
     from jaxrb.model.base import on_host
 
     _write(on_host(bandit, "save"), path)

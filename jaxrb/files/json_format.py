@@ -1,4 +1,4 @@
-"""An instance as a JSON object."""
+"""Read and write a model as a JSON object."""
 
 import json
 from typing import Any
@@ -20,7 +20,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _numbers(value: Any, where: str) -> Any:
-    """Nested lists in which strings such as "1/3" have become numbers."""
+    """Check nested lists of numbers, and convert strings such as "1/3" among them."""
     if isinstance(value, list):
         return [
             v if type(v) is float else _numbers(v, f"{where}[{i}]") for i, v in enumerate(value)

@@ -1,4 +1,4 @@
-"""An instance as MATLAB variables."""
+"""Read and write a model as MATLAB variables."""
 
 import io
 import math
@@ -16,7 +16,7 @@ from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import dense
 
 _HEADER_BYTES, _COMPRESSED = 128, 15
-# Classes of array. A string or a table is opaque: only MATLAB can read it.
+# These are MATLAB's classes of array. Strings and tables are opaque: only MATLAB can read them.
 _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 2, 3, 5, 16, 17
 
 
@@ -29,11 +29,13 @@ class _Variable(NamedTuple):
 
 
 def _parts(head: bytes, tag: struct.Struct) -> Iterator[bytes]:
-    """The elements at the start of an array: its flags, its shape unless it is opaque, its name."""
+    """Yield the elements that begin an array: its flags, its shape unless it is opaque, and its
+    name.
+    """
     place = tag.size
     while True:
         kind, size = tag.unpack_from(head, place)
-        if small := kind >> 16:  # four bytes or fewer share the tag's eight
+        if small := kind >> 16:  # An element of up to four bytes is packed into its tag.
             yield head[place + 4 : place + 4 + small]
             place += 8
         else:
@@ -42,7 +44,7 @@ def _parts(head: bytes, tag: struct.Struct) -> Iterator[bytes]:
 
 
 def _variables(stream: BinaryIO, order: str) -> Iterator[_Variable]:
-    """From the variables' first bytes alone, so that a workspace's other contents cost nothing."""
+    """List the variables from their first bytes alone, so that a workspace's others cost nothing."""
     tag = struct.Struct(f"{order}II")
     while head := stream.read(tag.size):
         start, (kind, size) = stream.tell() - tag.size, tag.unpack(head)
@@ -104,7 +106,7 @@ def read(file: Path) -> dict[str, Any]:
             fields = _load_fields(stream)
     except (InputError, Warning):
         raise
-    except Exception as error:  # scipy raises many kinds on a damaged file
+    except Exception as error:  # scipy raises many kinds of error on a damaged file.
         raise InputError(f"it is not a whole MATLAB file ({error}).") from None
 
     # MATLAB has no scalars or vectors, and drops trailing axes of length 1.
@@ -143,7 +145,7 @@ def read(file: Path) -> dict[str, Any]:
             and value.shape[: len(batch)] == batch
             and value.ndim > len(shapes[field])
         ):
-            continue  # it has its axis of steps
+            continue  # The budget has an axis of steps, so it keeps its shape.
         elif field in shapes and value.squeeze().shape == tuple(n for n in shapes[field] if n > 1):
             fields[field] = value.reshape(shapes[field])
         elif field in ("alpha", "pulls", "initial") and value.size == max(value.shape):

@@ -1,4 +1,4 @@
-"""From a list of moves, as a table or its matrices give them, to a model's fields."""
+"""Build a model's arrays from a list of moves, as the rows of a table or its matrices give them."""
 
 import functools
 import math
@@ -27,7 +27,9 @@ REMAINDER = ("C", "c", "#")
 
 
 class Move(NamedTuple):
-    """Cells as they were written. `extras` are the initial share, the type's share, and each cost."""
+    """One transition's cells as written. `extras` are the initial share, the type's share and the
+    costs.
+    """
 
     line: Any
     state: str
@@ -41,13 +43,13 @@ class Move(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What the header says of the moves."""
+    """What a table's header says about its moves."""
 
     delimiter: str
-    of_costs: bool = False  # the rewards are written as costs
+    of_costs: bool = False  # The rewards are written as costs.
     rates: bool = False
-    numbered: bool = False  # states and actions are ids, from 0 or from 1
-    resources: tuple[str, ...] | None = None  # a fleet's columns of costs
+    numbered: bool = False  # States and actions are numbers, from 0 or from 1.
+    resources: tuple[str, ...] | None = None  # The names of a fleet's columns of costs.
 
 
 def _state_order(states: Spellings, numbered: bool) -> list[str]:
@@ -58,7 +60,7 @@ def _state_order(states: Spellings, numbered: bool) -> list[str]:
 
 
 def _with_whole_ids(move: Move) -> Move:
-    """A data frame writes 1 as 1.0."""
+    """Drop the ".0" that a data frame writes after a whole number."""
     ids: Any = {
         name: getattr(move, name).removesuffix(".0") for name in ("state", "action", "target")
     }
@@ -66,6 +68,8 @@ def _with_whole_ids(move: Move) -> Move:
 
 
 class _Reader:
+    """Numbers the types, states and actions of some moves, and parses their cells."""
+
     def __init__(
         self, moves: list[Move], layout: Layout, settings: dict[str, Any], pull: str | None
     ) -> None:
@@ -108,6 +112,7 @@ class _Reader:
         self.state_order = _state_order(self.states, layout.numbered)
 
     def _free_action(self) -> str | None:
+        """Return the one action of a fleet that never costs anything, if there is just one."""
         costly = set()
         for move in self.moves if self.layout.resources else ():
             with on_line(move.line):
@@ -151,7 +156,9 @@ class _Reader:
     def arrays(
         self,
     ) -> tuple[Float[np.ndarray, "T S A S"], Float[np.ndarray, "T S A"], list[np.ndarray]]:
-        """Transitions, rewards, and each of the extras on its own axes, with NaN where not given."""
+        """Return the transitions, the rewards, and an array for each extra, with NaN where it is
+        blank.
+        """
         orders = (self.kinds, self.state_order, self.action_order)
         kind, state, action = ({label: i for i, label in enumerate(order)} for order in orders)
         shape, fold = (len(kind), len(state), len(action)), self.fold
@@ -217,10 +224,10 @@ class _Reader:
         earned: np.ndarray,
         lines: dict[tuple[int, ...], dict[int, Any]],
     ) -> np.ndarray:
-        """The mean over each row of transitions, once that is found whole."""
+        """Check that each row of transitions is whole, and average its rewards over the next states."""
         rewards, owned = np.zeros(transitions.shape[:-1]), {cell[:2] for cell in lines}
         for cell in np.ndindex(rewards.shape):
-            if cell[:2] not in owned:  # a state that this type lacks
+            if cell[:2] not in owned:  # This type lacks the state.
                 continue
             if not (given := lines.get(cell)):
                 latest = dict(list(self.states.items())[-6:])
@@ -261,7 +268,7 @@ class _Reader:
 
 
 def _budgets(settings: dict[str, Any], resources: tuple[str, ...]) -> None:
-    """From lines that name them, in the order of the columns of costs."""
+    """Put the budgets that are given by name in the order of the columns of costs."""
     named = {keyword(name): value for name, value in settings.pop("named budgets", {}).items()}
     if named:
         if "budgets" in settings or named.keys() != set(map(keyword, resources)):
@@ -278,7 +285,7 @@ def _budgets(settings: dict[str, Any], resources: tuple[str, ...]) -> None:
 def fields_of(
     moves: list[Move], layout: Layout, settings: dict[str, Any], pull: str | None
 ) -> dict[str, Any]:
-    """The fields of a model, and the file's version if it has one."""
+    """Return the fields of a model, with the file's version if it has one."""
     fields = dict(settings)
     layout = layout._replace(rates=keyword(fields.pop("time", "")) == "continuous" or layout.rates)
     reader = _Reader(moves, layout, fields, pull)

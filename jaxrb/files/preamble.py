@@ -1,4 +1,4 @@
-"""A table's settings: lines such as "alpha,0.4" or "alpha: 0.4", above it or on a sheet of their own."""
+"""Read a table's settings: lines such as "alpha,0.4", above the table or on a sheet of their own."""
 
 import contextlib
 import difflib
@@ -23,6 +23,7 @@ _NAMED_BUDGET = re.compile(r"budget(?: of| for)?[\s_:(-]+(.+?)\)?", re.IGNORECAS
 
 @contextlib.contextmanager
 def on_line(line: int | str) -> Iterator[None]:
+    """Begin the message of any `InputError` with a line number."""
     try:
         yield
     except InputError as error:
@@ -30,7 +31,7 @@ def on_line(line: int | str) -> Iterator[None]:
 
 
 def _misspelt(name: str, value: str, given: Collection[str]) -> str | None:
-    """The setting that was plainly meant: one with a name like this, which takes such a value."""
+    """Return the setting that was plainly meant: one with a similar name that takes such a value."""
     for meant in difflib.get_close_matches(name, set(SETTINGS) - set(given), 1, 0.7):
         numeric = meant in ("alpha", "horizon", "discount") and value[:1].isdigit()
         return (
@@ -42,6 +43,7 @@ def _misspelt(name: str, value: str, given: Collection[str]) -> str | None:
 
 
 def _parts(cells: list[str]) -> tuple[str, list[str]]:
+    """Split a line into the name of a setting and its values."""
     written, *values = [cell for cell in cells if cell]
     if not (values and _NAMED_BUDGET.fullmatch(written)):
         written, *inline = re.split("[:=]", written, maxsplit=1)
@@ -76,7 +78,10 @@ def _value(name: str, values: list[str], delimiter: str, horizon: Any) -> Any:
 
 
 def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
-    """A line of one cell is a title. A fleet's budgets by name are under "named budgets"."""
+    """Read the settings by name. A fleet's named budgets go under the key "named budgets".
+
+    A line with a single cell is taken for a title.
+    """
     found: dict[str, tuple[int, list[str]]] = {}
     named, others = {}, []
     for line, cells in rows:

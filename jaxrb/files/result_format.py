@@ -1,4 +1,4 @@
-"""Results in a file."""
+"""The stored format of simulation results."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,6 +48,7 @@ def write(path: storage.PathLike, results: Sequence[Any]) -> None:
 def read(
     path: storage.PathLike, make: Callable[..., Any], by_type: Callable[..., Any]
 ) -> list[Any]:
+    """Read results. `make` and `by_type` are the classes `Result` and `ByType`, from a higher layer."""
     results = []
     with storage.open_record(path, "results", VERSION) as (header, arrays):
         for number, described in enumerate(header["results"]):

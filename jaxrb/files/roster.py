@@ -1,4 +1,4 @@
-"""The list of real arms and their present states."""
+"""Read today's list of real arms and their present states."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Roster(NamedTuple):
 
 
 def _numbering(labels: Sequence[str], kind: str) -> Callable[[int, str], int]:
-    """Labels are matched whatever their case, and numbers as a spreadsheet may write them."""
+    """Return a function that finds a label's number, whatever its case or a trailing ".0"."""
     known = {label: number for number, label in enumerate(labels)}
     folded: dict[str, list[int]] = {}
     for label, number in known.items():
@@ -51,7 +51,7 @@ def _numbering(labels: Sequence[str], kind: str) -> Callable[[int, str], int]:
 def read_roster(
     path: storage.PathLike, model: Model, encoding: str | None, titles: Titles
 ) -> Roster:
-    """From a CSV file or a workbook."""
+    """Read the arms' ids, states and types from a CSV file or a workbook."""
     lines: dict[str, int] = {}
     with storage.reading(path, storage.MAX_TEXT_BYTES) as file:
         grids = read_grids(file, encoding)

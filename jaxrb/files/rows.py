@@ -1,4 +1,4 @@
-"""Results as rows: for data frames and CSV files."""
+"""Export results as rows, for data frames and CSV files."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,10 +14,10 @@ _ROWS_AT_ONCE = 10_000
 
 
 class Tabular(Displayed):
-    """One row for each policy, instance and arm count."""
+    """The base of the results that have one row for each policy, instance and number of arms."""
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
-        """Each policy's rows, by column."""
+        """Yield the rows of each policy in turn, as a dict of columns."""
         raise NotImplementedError
 
     def _row_blocks(self) -> Iterator[list[dict[str, Any]]]:
@@ -35,14 +35,30 @@ class Tabular(Displayed):
                 ]
 
     def iterate_rows(self) -> Iterator[dict[str, Any]]:
+        """Go through the rows without holding them all.
+
+        Returns:
+            An iterator over the dicts that `rows` lists.
+        """
         return itertools.chain.from_iterable(self._row_blocks())
 
     def rows(self) -> list[dict[str, Any]]:
-        """A dict for each row, with None for NaN."""
+        """List the results.
+
+        Returns:
+            A dict for each policy, instance and number of arms, with None in place of NaN.
+        """
         return list(self.iterate_rows())
 
     def to_frame(self) -> Any:
-        """The rows as a pandas frame."""
+        """Convert the results to a data frame.
+
+        Returns:
+            A pandas frame of the `rows`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+        """
         try:
             import pandas
         except ImportError:
@@ -50,7 +66,11 @@ class Tabular(Displayed):
         return pandas.concat(map(pandas.DataFrame, self._columns()), ignore_index=True)
 
     def to_csv(self, path: PathLike) -> None:
-        """Write the rows, with an empty cell for NaN."""
+        """Export the results as CSV, with an empty cell in place of NaN.
+
+        Args:
+            path: The file to write.
+        """
         with replacing(path) as stream:
             for number, rows in enumerate(self._row_blocks()):
                 lines = [rows[0]] * (number == 0) + [row.values() for row in rows]

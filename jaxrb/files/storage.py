@@ -1,4 +1,4 @@
-"""Reading files within limits, and writing them so that a crash leaves the old file whole."""
+"""Read files within limits, and write them so that a crash leaves the old file whole."""
 
 import contextlib
 import errno
@@ -29,7 +29,7 @@ NO_PICKLES = "pickled data is refused, since loading it could run code"
 
 @contextlib.contextmanager
 def reading(path: PathLike, limit: int) -> Iterator[Path]:
-    """Check that a file is there and small enough; name it in any error that follows."""
+    """Check that a file exists and is small enough, and name it in any error that the block raises."""
     file = Path(path)
     try:
         if not file.is_file():
@@ -51,7 +51,7 @@ def reading(path: PathLike, limit: int) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose contents take the place of `path`, all at once, if the block succeeds."""
+    """Open a stream whose contents replace `path` all at once, if the block succeeds."""
     target = Path(path).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -70,7 +70,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def remove_drafts(folder: Path) -> None:
-    """Delete what `replacing` was writing when its process was killed."""
+    """Delete the temporary files that `replacing` was writing when its process was killed."""
     for draft in folder.glob(f".{'[0-9a-f]' * 32}.tmp"):
         draft.unlink(missing_ok=True)
 
@@ -81,7 +81,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def check_writable(path: PathLike) -> None:
-    """Refuse now, rather than after the work whose result would go there."""
+    """Refuse a path that cannot be written now, rather than after the work is done."""
     target = Path(path)
     if target.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder.")
@@ -115,7 +115,7 @@ def _acquired(lock_file: Path) -> Any:
 
 @contextlib.contextmanager
 def exclusively(lock_file: Path, what: str) -> Iterator[None]:
-    """Refuse if another process is at the same work. The lock does not outlive a killed process."""
+    """Hold a lock, or refuse if another process holds it. A killed process leaves no lock behind."""
     try:
         lock = _acquired(lock_file)
     except TimeoutError:
@@ -137,7 +137,7 @@ def check_version(found: object, newest: int) -> None:
 
 
 def npy_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, order and type of the array that `stream` is about to give."""
+    """Read the shape, order and type of the array that follows in `stream`, and refuse pickles."""
     major, _ = np.lib.format.read_magic(stream)
     reader = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
@@ -167,7 +167,7 @@ def open_npz(file: Path) -> Iterator[zipfile.ZipFile]:
 
 
 def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, np.ndarray]:
-    """The arrays of an archive, whose headers are checked before anything is unpacked."""
+    """Read the arrays of an .npz file, after checking from their headers that they will fit."""
     with open_npz(file) as archive:
         size = 0
         members = [name for name in archive.namelist() if name.removesuffix(".npy") not in skip]
@@ -191,7 +191,7 @@ def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, np.ndarray]:
 def write_record(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """An .npz file with a JSON header that says what it is."""
+    """Write an .npz file with a JSON header that gives its kind and its format's version."""
     text = json.dumps({"format": f"jaxrb {kind}", "version": version, **header})
     with replacing(path) as stream:
         np.savez(
@@ -203,7 +203,7 @@ def write_record(
 def open_record(
     path: PathLike, kind: str, newest: int
 ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-    """The header and arrays of `write_record`. A missing entry in the block means a damaged file."""
+    """Yield the header and arrays of `write_record`. A `KeyError` in the block means damage."""
     with reading(path, MAX_UNPACKED_BYTES) as file:
         arrays = read_npz(file)
         try:

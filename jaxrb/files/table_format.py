@@ -1,4 +1,4 @@
-"""A model in a CSV file or a workbook: one row for each move, or a matrix for each action."""
+"""Read and write a model as a table, with a row for each move or a matrix for each action."""
 
 import re
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def _settings(rows: list[Row], sheets: dict[str, list[Row]], delimiter: str) -> 
 
 
 def _cost_columns(header: Header, objective: int) -> dict[str, int]:
-    """A fleet's, by the name of the budget."""
+    """Find a fleet's columns of costs, by the names of their budgets."""
     columns: dict[str, int] = {}
     for place, title in enumerate(header.titles):
         named = _NAMED_COST.fullmatch(title)
@@ -71,7 +71,7 @@ def _cost_columns(header: Header, objective: int) -> dict[str, int]:
 
 
 def _sorts_the_arms(moves: list[Move]) -> bool:
-    """Whether a column of types does, or is only a note on the rows of one arm."""
+    """Say whether a column of types sorts the arms, or is only a note on the rows of one arm."""
     kinds, actions = (
         {fold(label) for label in set(labels)}
         for labels in ([m.kind for m in moves], [m.action for m in moves])
@@ -103,7 +103,8 @@ def _read_rows(
         "rate" if rates else "probability",
         "cost" if of_costs else "reward",
     ]
-    if of_costs and len(found["cost"]) > 1:  # "cost (crew)" is a budget's, beside the plain one
+    # Beside a plain "cost", a title such as "cost (crew)" belongs to a budget.
+    if of_costs and len(found["cost"]) > 1:
         found["cost"] = [
             place for place in found["cost"] if keyword(header.titles[place]) in ("cost", "costs")
         ]
@@ -166,12 +167,12 @@ def _without_hidden_models(grids: Sequence[Grid]) -> Sequence[Grid]:
 
 
 def read(grids: Sequence[Grid], pull: str | None, budgeted: bool) -> dict[str, Any]:
-    """The fields of a model. It is a fleet if it is `budgeted` from outside, has budgets, or has types."""
+    """Read the fields of a model. It is a fleet if it has budgets or types, or if it is `budgeted`."""
     grids = _without_hidden_models(grids)
     header = find_header(grids, _NEEDED | _OPTIONAL)
     if not _is_header_of_moves(header) and (matrices := read_blocks(grids)):
         sheets = dict(matrices.left_over)
-        # What is left beside a matrix is named line by line; a sheet without any use, as a whole.
+        # Unused lines beside a matrix are named one by one, and an unused sheet as a whole.
         used = [
             name
             for name, rows in sheets.items()
@@ -192,6 +193,7 @@ def read(grids: Sequence[Grid], pull: str | None, budgeted: bool) -> dict[str, A
 
 
 def _distinct(labels: Sequence[str] | None, count: int) -> Sequence[str]:
+    """Return the labels or the numbers of an axis, unless a table could not tell them apart."""
     labels = labels or tuple(map(str, range(count)))
     if len({fold(label) for label in labels} - {""}) < len(labels):
         raise InputError(
@@ -201,7 +203,7 @@ def _distinct(labels: Sequence[str] | None, count: int) -> Sequence[str]:
 
 
 def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequence[Any]]:
-    """A model's settings, then its table. `seen` counts the moves behind each entry."""
+    """Lay out a model's settings and then its moves. `seen` counts the moves behind each entry."""
     of_fleet, rates = "costs" in fields, "rates" in fields
     if fields["rewards"].ndim > 2 + of_fleet:
         raise InputError("A table holds one instance; save a batch as .npz.")

@@ -1,4 +1,4 @@
-"""A table in a grid: finding its header, and reading the columns that are wanted."""
+"""Find a table's header in a grid, and read the columns that are wanted."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -8,19 +8,23 @@ from jaxrb.files.grids import Grid, Row
 from jaxrb.files.text import is_error_value, keyword
 from jaxrb.model.errors import InputError, warn
 
-Columns = Mapping[str, Sequence[str]]  # each with its other accepted names
-Titles = Mapping[str, str]  # the user's own, for some columns
+# Each column's name maps to the other names that are accepted for it.
+Columns = Mapping[str, Sequence[str]]
+Titles = Mapping[str, str]  # Some columns' names map to the titles that the user gave.
 NAME_IT = " Say which is which with --columns, as in id=Machine,state=Wear."
 _MONEY = re.compile("(costs?|rewards?|penalty|penalties|profits?|revenues?|payoffs?)")
 
 
 def title_word(title: str) -> str:
-    """A unit in brackets is not part of a column's name."""
+    """Normalise a column's title, and drop any unit in brackets."""
     return keyword(re.sub(r"[(\[].*[)\]]$", "", title))
 
 
 def _match(cells: list[str], columns: Columns, titles: Titles) -> dict[str, list[int]]:
-    """Where each column could be. A title that the user gave wins, and then a column's own name."""
+    """Find the positions that each column could have.
+
+    A title that the user gave comes first, then the column's own name, and then its other names.
+    """
     words, given = list(map(title_word, cells)), set(map(title_word, titles.values()))
 
     def places(name: str, names: Sequence[str]) -> list[int]:
@@ -37,6 +41,8 @@ def _match(cells: list[str], columns: Columns, titles: Titles) -> dict[str, list
 
 
 class Header(NamedTuple):
+    """A table's line of titles, and the positions that were `found` for each wanted column."""
+
     grid: Grid
     line: int
     titles: list[str]
@@ -56,7 +62,7 @@ class Header(NamedTuple):
 def find_header(
     grids: Sequence[Grid], columns: Columns, titles: Titles | None = None
 ) -> Header | None:
-    """The first of the lines that name most of the columns."""
+    """Find the first of the lines that name the most columns."""
     lines = (
         Header(grid, line, cells, _match(cells, columns, titles or {}))
         for grid in grids
@@ -109,12 +115,12 @@ def _require_header(
 
 
 class Table(NamedTuple):
-    rows: list[tuple[int, tuple[str, ...]]]  # cells in the order of the columns asked for
-    unread: list[str]  # the titles of the other columns that hold anything
+    rows: list[tuple[int, tuple[str, ...]]]  # The cells are in the order of the columns asked for.
+    unread: list[str]  # These are the titles of the other columns that hold anything.
 
 
 def read_rows(header: Header, places: Mapping[str, int | None], filled: Collection[str]) -> Table:
-    """The columns at these `places`, blank where there is none. Those in `filled` may have no blank."""
+    """Read the columns at these `places`. A cell of the columns in `filled` may not be blank."""
     titles, names = header.titles, list(places)
     width = max(place for place, cell in enumerate(titles) if cell) + 1
     picks = [width if place is None else place for place in places.values()]
@@ -131,7 +137,7 @@ def read_rows(header: Header, places: Mapping[str, int | None], filled: Collecti
             )
             raise InputError(f"line {line} has more cells than the header.{advice}")
         cells = cells + blanks[len(cells) :]
-        # The garbage collector stops looking at a tuple of text, but not at a list.
+        # A row is a tuple, because the garbage collector would keep revisiting a list.
         picked = tuple(map(cells.__getitem__, picks))
         for column in needed:
             if not picked[column]:
@@ -161,7 +167,7 @@ def other_sheets(grids: Sequence[Grid], header: Header) -> Iterator[Grid]:
 
 
 def refuse_other_money(titles: Sequence[str]) -> None:
-    """Rewards are one column: nothing is netted in silence."""
+    """Refuse a second column of money, so that nothing is added or ignored in silence."""
     for title in titles:
         if _MONEY.fullmatch(title_word(title)):
             raise InputError(

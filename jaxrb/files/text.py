@@ -1,4 +1,4 @@
-"""Text as people and spreadsheets save it: encodings, labels and numbers."""
+"""Handle text as people and spreadsheets save it: encodings, labels and numbers."""
 
 import codecs
 import math
@@ -18,9 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
-CELLS = ", "  # stands for the delimiter of a worksheet
+CELLS = ", "  # This stands for the delimiter of a worksheet, which has none.
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
-_GROUPED = re.compile(  # in threes, or as in India
+_GROUPED = re.compile(  # Digits are grouped in threes, or in the Indian way.
     r"[+-]?[1-9](\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*|\d?(?P<lakh>,)(\d\d,)+\d{3})"
     r"(?P<decimals>[.,]\d+)?"
 )
@@ -37,7 +37,11 @@ _ERROR_VALUE = re.compile(r"#[¡¿]?[^\W\d]+(/0)?[!?]|#N/[AD]|#NV|Err:\d{3}")
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
-    """By byte-order mark, else as given, else UTF-16 or UTF-8, else Windows-1252 with a warning."""
+    """Decode a file's bytes.
+
+    A byte-order mark settles the encoding, and then the one that was given. Otherwise the text is taken
+    as UTF-16 or UTF-8 or, with a warning, as Windows-1252.
+    """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(
             "it is a workbook or an archive, not text. A workbook's name must end in .xlsx."
@@ -68,19 +72,19 @@ _WINDOWS_1252 = {
 
 
 def tidy(text: str) -> str:
-    """Without stray or invisible spaces."""
+    """Remove stray spaces and invisible characters."""
     if text.isascii():
         return " ".join(text.split())
     return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
 
 
 def fold(text: str) -> str:
-    """The form in which two spellings of a label are equal."""
+    """Normalise a label, so that spellings which differ only in case or spaces are equal."""
     return tidy(text).casefold()
 
 
 def keyword(text: str) -> str:
-    """The form in which "Next State", "next_state" and "nextState" are equal."""
+    """Normalise a name further, so that "Next State", "next_state" and "nextState" are equal."""
     return re.sub(r"[\s_.:#*-]", "", fold(text))
 
 
@@ -110,40 +114,41 @@ def is_error_value(text: str) -> bool:
 
 
 def printable(text: str) -> str:
-    """Text with control characters spelled out, so that it cannot steer a terminal."""
+    """Spell out control characters, so that the text cannot steer a terminal."""
     hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
 
 
 def currency(text: str) -> str:
-    """The sign or code of the currency in which an amount is written, if any."""
+    """Return the sign or code of the currency in which an amount is written, if there is one."""
     named = _CURRENCY.search(text)
     return named[0] if named else "".join(c for c in text if unicodedata.category(c) == "Sc")
 
 
 def _bare(text: str) -> str:
+    """Strip an amount of its currency, and turn an accountant's brackets into a minus sign."""
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
     if money := currency(text):
         text = re.sub(r"^([+-]) +", r"\1", text.replace(money, "", 1).strip())
-        text = "0" if text == "-" else text  # as accountants write it
+        text = "0" if text == "-" else text  # Accountants write 0 as a dash.
     text = text.strip().removeprefix("'")
     return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
 
 
 def _separator(bare: str) -> str | None:
-    """What parts the thousands of a number that has such parts."""
+    """Return the mark that separates a number's thousands, if it has one."""
     found = _GROUPED.fullmatch(bare)
     mark = found and (found["mark"] or found["lakh"])
     return None if not found or (found["decimals"] or "")[:1] == mark else mark
 
 
 def could_be_thousands(text: str) -> bool:
-    """Whether the mark in a number such as 1.250 could part thousands."""
+    """Say whether the mark in a number such as 1.250 could separate thousands."""
     return bool(_EITHER.fullmatch(text))
 
 
 def _decimal_mark(amounts: Iterable[str], chances: Iterable[str] = ()) -> str | None:
-    """The decimal mark that a file's numbers leave no doubt about, if there is just one."""
+    """Return the decimal mark of a file's numbers, if they leave no doubt about it."""
     marks = {found[0] for cell in chances if (found := re.search("[.,]", cell))}
     for bare in map(_bare, amounts):
         if _EITHER.fullmatch(bare):
@@ -160,8 +165,9 @@ def _decimal_mark(amounts: Iterable[str], chances: Iterable[str] = ()) -> str | 
 def number_style(
     delimiter: str, amounts: Iterable[str], chances: Iterable[str] = ()
 ) -> dict[str, Any]:
-    """The keywords with which `parse_number` reads a file's numbers."""
-    if delimiter == CELLS:  # a stored number has a point in any country, and so settles nothing
+    """Return the keywords with which `parse_number` should read a file's numbers."""
+    # A workbook stores numbers with a point in every country, so those settle nothing.
+    if delimiter == CELLS:
         amounts, chances = (
             [x for x in cells if not _PLAIN.fullmatch(x)] for cells in (amounts, chances)
         )
@@ -170,10 +176,10 @@ def number_style(
 
 
 def parse_number(text: str, mark: str | None = ".", *, settled: bool = False) -> float:
-    """Read 0.25, 0,25, 25%, 1/4, 1,250.5 or $3.
+    """Read a number such as 0.25, 0,25, 25%, 1/4, 1,250.5 or $3.
 
-    `mark` is the decimal mark, if one is expected. If other numbers have `settled` it, the other
-    mark parts thousands.
+    `mark` is the decimal mark, if one is expected. If the file's other numbers have `settled` that
+    mark, then the other mark separates thousands.
     """
     if _PLAIN.fullmatch(text) and (mark == "." or not _EITHER.fullmatch(text)):
         return float(text)
@@ -201,7 +207,7 @@ def parse_number(text: str, mark: str | None = ".", *, settled: bool = False) ->
 
 
 def parse_reward(text: str, mark: str | None = ".", *, settled: bool = False) -> float:
-    """A number, or minus infinity for a forbidden action."""
+    """Read a number, or minus infinity for a forbidden action."""
     if fold(text).replace("\u2212", "-") in _FORBIDDEN:
         return -math.inf
     if math.isinf(reward := parse_number(text, mark, settled=settled)):
