@@ -1,1 +1,1 @@
-"""A model from a history, and how sure it is."""
+"""Estimate a model from a history, and say how sure the estimate is."""

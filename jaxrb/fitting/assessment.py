@@ -1,4 +1,4 @@
-"""How sure a fitted model is: plan on the estimate, and run on each draw from the posterior."""
+"""Measure how sure a fitted model is, by running its policy on draws from the posterior."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -19,23 +19,32 @@ from jaxrb.relaxation.solution import Solution
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Belief, Progress, evaluate, share_of_progress
 
-# The work on each draw: arm-steps, and steps at the least and the most.
+# Each draw is simulated for about so many arm-steps, within these limits on the steps.
 _ARM_STEPS, _STEPS = 200_000, (400, 2500)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Assessment:
-    """Over D draws. The rule is `lp-index`. In a fleet, C counts the states of every type in turn.
+    """How the answers vary over D models that were drawn from a fit's posterior.
+
+    The policy is `lp-index`. In a fleet, the axis C lists the states of every type in turn.
 
     Attributes:
-        arms: the N at which the rule ran.
-        upper_bound: each draw's.
-        reward: what the rule that was planned on the estimate earns on each draw.
-        regret: how much more the draw's own rule earns there.
-        rank: each state's place in the estimate's order of priority, from 0.
-        ranks: the same in each draw.
-        worth_of_data: for each row of the model, about what knowing it exactly would add to the reward.
-        share_of_doubt: each row's share of the variance of the bound.
+        arms: The number of arms that was simulated.
+        upper_bound: The LP's bound in each draw.
+        reward: What the policy that was planned on the estimate earns in each draw.
+        regret: How much more the policy that was planned on the draw itself earns there.
+        rank: Each state's position in the estimate's order of priority, from 0.
+        ranks: Each state's position in each draw's order.
+        worth_of_data: For each row of the model, about how much reward knowing it exactly would add.
+        share_of_doubt: Each row's share of the variance of the bound.
+
+    Example:
+        >>> rng, rows = np.random.default_rng(0), np.arange(400)
+        >>> state, action = rng.integers(2, size=(2, 400))
+        >>> log = {"id": rows // 10, "week": rows % 10, "state": state, "action": action, "reward": state}
+        >>> jaxrb.fit(log, alpha=0.2).assess(draws=8).ranks.shape
+        ???
     """
 
     arms: int
@@ -61,43 +70,44 @@ class _Outcomes(NamedTuple):
 
 
 def _priorities(solution: Solution) -> Int[np.ndarray, "B C"]:
-    """By what the best action but 0 gains on it, at the first step."""
+    """Rank the places by the advantage of their best action over resting, at the first step."""
     losses = solution.reduced_costs[:, 0]
     return ranks(losses[..., 0] - losses[..., 1:].min(-1))
+
+
+def _expected_regret(margin: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return E[max(X - margin, 0)] for a normal X with mean 0 and this standard error."""
+    z = np.minimum(margin / error, 40)
+    return error * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z))
 
 
 def _worth_of_rows(
     model: Model, solution: Solution, moves: np.ndarray, reward_error: np.ndarray
 ) -> list[np.ndarray]:
-    """To first order, a row moves its action's value by the error in its reward and its expected bias."""
+    """Return each row's expected value of information, and its share of the bound's variance.
+
+    To first order, an error in a row changes its action's Q-value by the error in its reward plus
+    the error in the expected value of the next state.
+    """
     size = model.num_states
-    bias = np.nan_to_num(solution.values[0, model.objective.steps // 2].reshape(-1, size), neginf=0)
-    values = np.repeat(bias, size, 0)[:, None]
+    values = solution.values[0, model.objective.steps // 2].reshape(-1, size)
+    values = np.repeat(np.nan_to_num(values, neginf=0), size, 0)[:, None]
     rows, moves, reward_error = (
         by_place(model, x) for x in (model.transitions, moves, reward_error)
     )
-    spread = (rows * (values - (rows * values).sum(-1, keepdims=True)) ** 2).sum(-1)
-    error = np.sqrt(spread / (moves + 1) + reward_error**2) + 1e-300
+    variance_of_a_move = (rows * (values - (rows * values).sum(-1, keepdims=True)) ** 2).sum(-1)
+    error = np.sqrt(variance_of_a_move / (moves + 1) + reward_error**2) + 1e-300
 
-    worth = model.objective.step_weights
-    losses, occupancy = solution.reduced_costs[0], worth[:, None, None] * solution.mass[0]
-    # An action that is not taken must make up its loss; one that is must lose its lead.
-    margin = np.where(losses > 0, losses, np.sort(losses)[..., 1:2]) / error
-    margin = np.minimum(margin, 40)
-    overturned = error * (
-        np.exp(-(margin**2) / 2) / np.sqrt(2 * np.pi) - margin * special.ndtr(-margin)
-    )
-    # Where the LP mixes two actions, only the arms on the smaller side could gain by changing places.
-    mass = np.where(
-        (occupancy > 0).sum(-1, keepdims=True) > 1,
-        np.sort(occupancy)[..., -2:-1],
-        occupancy.sum(-1, keepdims=True),
-    )
-    variance = (occupancy.sum(0) * error) ** 2
-    return [
-        x.reshape(model.rewards.shape)
-        for x in ((mass * overturned).sum(0), variance / (variance.sum() or 1))
-    ]
+    reduced_costs = solution.reduced_costs[0]
+    mass = model.objective.step_weights[:, None, None] * solution.mass[0]
+    # An action that is not taken must make up its reduced cost; one that is must lose its lead.
+    margin = np.where(reduced_costs > 0, reduced_costs, np.sort(reduced_costs)[..., 1:2])
+    # Where the LP mixes two actions, only the arms on the smaller side could gain by swapping.
+    is_split = (mass > 0).sum(-1, keepdims=True) > 1
+    affected = np.where(is_split, np.sort(mass)[..., -2:-1], mass.sum(-1, keepdims=True))
+    information = (affected * _expected_regret(margin, error)).sum(0)
+    variance = (mass.sum(0) * error) ** 2
+    return [x.reshape(model.rewards.shape) for x in (information, variance / (variance.sum() or 1))]
 
 
 def _outcomes(
@@ -154,6 +164,6 @@ def assess(
     if len(bounds) < 2:
         raise ArithmeticError("The fitted model cannot be assessed: too few draws could be solved.")
     solution = lp.solution
-    worth, doubt = _worth_of_rows(model, solution, *spread)
+    information, doubt = _worth_of_rows(model, solution, *spread)
     order = _priorities(solution)[0]
-    return Assessment(settings.arms[0], bounds, rewards, regrets, order, orders, worth, doubt)
+    return Assessment(settings.arms[0], bounds, rewards, regrets, order, orders, information, doubt)
