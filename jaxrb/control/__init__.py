@@ -1,1 +1,1 @@
-"""Live decisions for real arms."""
+"""Apply a policy to real arms, one decision at a time."""

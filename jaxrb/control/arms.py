@@ -1,4 +1,4 @@
-"""Real arms' ids, states and types, checked."""
+"""Check the ids, states and types of real arms."""
 
 import functools
 from collections import Counter
@@ -17,6 +17,7 @@ MAX_REAL_ARMS = 10**7
 
 
 def plain_ids(ids: Iterable[Any]) -> list[Id]:
+    """Return the ids as Python's own strings or ints, and refuse repeated ones."""
     listed = ids.tolist() if hasattr(ids, "tolist") else list(ids)
     if not set(map(type, listed)) <= {str, int}:
         listed = [name.item() if isinstance(name, np.generic) else name for name in listed]
@@ -34,6 +35,7 @@ def plain_ids(ids: Iterable[Any]) -> list[Id]:
 def _numbers(
     name: str, labels: Any, ids: list[Id], number: Callable[[Any], int]
 ) -> Int[np.ndarray, " N"]:
+    """Convert each arm's label with `number`, and name the arm in any error."""
     given = np.asarray(labels)
     given = given.astype(str) if given.dtype == object else given
     if given.shape != (len(ids),):
@@ -49,6 +51,7 @@ def _numbers(
 
 
 def places_of(model: Model, ids: list[Id], states: Any, types: Any) -> Int[np.ndarray, " N"]:
+    """Return each arm's place: its state, numbered on from those of the types before its own."""
     states = _numbers("states", states, ids, functools.partial(state_number, model))
     if not isinstance(model, Fleet):
         if types is not None:

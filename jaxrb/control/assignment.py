@@ -1,4 +1,4 @@
-"""Real arms as a policy's population, and its decision as an action for each of them."""
+"""Show real arms to a policy as a population, and turn its decision into an action for each arm."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ def regroup(
     states: Int[np.ndarray, " N"],
     wanted: Int[np.ndarray, "G S"],
 ) -> Int[np.ndarray, " N"]:
-    """Reach the `wanted` counts with the fewest arms changing group, so that focus sets nest."""
+    """Move the fewest arms between groups to reach the `wanted` counts, so that focus sets nest."""
     cells = groups * wanted.shape[1] + states
     present = np.bincount(cells, minlength=wanted.size)
     staying = np.minimum(present, wanted.ravel())
@@ -38,13 +38,17 @@ def regroup(
 
 
 class Assignment(NamedTuple):
+    """Each arm's action, whether that was its ideal action, and its new group."""
+
     actions: PerArm
     following: Bool[np.ndarray, " N"]
     groups: PerArm
 
 
 class CountedArms:
-    """For a policy that sees counts. Arms in a cell are interchangeable, so chance decides among them."""
+    """Real arms for a policy that sees only counts. Lots decide among arms that it cannot tell
+    apart.
+    """
 
     def __init__(self, mover: Mover, states: PerArm, rng: np.random.Generator) -> None:
         self.mover, self.states, self.rng = mover, states, rng
@@ -69,7 +73,7 @@ class CountedArms:
 
 
 class ListedArms(CountedArms):
-    """For a policy that sees each arm, in order of seniority."""
+    """Real arms for a policy that sees each arm, in order of seniority."""
 
     def first(self) -> np.ndarray:
         return np.pad(self.states, (0, self.mover.capacity - len(self.states)))
@@ -87,5 +91,5 @@ class ListedArms(CountedArms):
 
 
 def real_population(mover: Mover, states: PerArm, rng: np.random.Generator) -> CountedArms:
-    """The real arms, in the shape in which `mover` would hold them."""
+    """Hold the real arms in the shape in which `mover` would hold simulated ones."""
     return (ListedArms if isinstance(mover, ArmListMover) else CountedArms)(mover, states, rng)

@@ -1,4 +1,4 @@
-"""The model as it applies to the arms at hand, and what was decided for them."""
+"""The model as it applies to today's arms, and the record of what was decided for them."""
 
 from typing import Any, NamedTuple
 
@@ -20,14 +20,14 @@ Id = str | int
 
 
 class Situation(NamedTuple):
-    """A batch of one, with the arms' own mix of types and today's budget; and its LP."""
+    """A batch of one model, with today's mix of types and today's budget, and its LP."""
 
     model: Any
     lp: Any
 
 
 class Step(NamedTuple):
-    """A decision, for the arms in the order given."""
+    """One decision, for the arms in the order in which they were given."""
 
     ids: list[Id]
     places: Int[np.ndarray, " N"]
@@ -37,7 +37,7 @@ class Step(NamedTuple):
     policy: Policy
     params: Any
     situation: Situation
-    moves_seen: Float[np.ndarray, "C A"]  # behind each row of a fitted model; otherwise infinite
+    moves_seen: Float[np.ndarray, "C A"]  # The moves behind each row of a fitted model.
 
     @property
     def plan(self) -> Solution:
@@ -46,7 +46,10 @@ class Step(NamedTuple):
 
 
 def with_pulls(model: Any, pulls: Any, arms: int) -> Any:
-    """The model to plan on, for so many pulls. None and all are beyond an alpha, which stays just short."""
+    """Return the model to plan on, if there are so many pulls for so many arms.
+
+    Alpha must lie strictly between 0 and 1, so a budget of no arms or of all arms is clipped.
+    """
     if isinstance(model, Fleet):
         return model.replace(budgets=np.atleast_1d(numbers("pulls", pulls)) / arms)
     pulls = whole_number("pulls", pulls, 0, 10**18)
@@ -56,6 +59,7 @@ def with_pulls(model: Any, pulls: Any, arms: int) -> Any:
 
 
 def solved(model: Model) -> Situation:
+    """Solve a model's LP, and warn of anything in the model that could mislead."""
     lp = relax(flat := flattened(model))
     if lp.status[0] != OK:
         raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
@@ -64,6 +68,7 @@ def solved(model: Model) -> Situation:
 
 
 def step_budgets_of(situation: Situation, pulls: Any, arms: int) -> StepBudgets:
+    """Return what the arms may spend today, which is exactly `pulls` if that was given."""
     allowed = step_budgets_for(form_of(situation.model[0]), arms)
     if pulls is None or isinstance(situation.model, Fleet):
         return allowed
