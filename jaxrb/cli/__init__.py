@@ -48,7 +48,8 @@ def overview(
 
 
 def main() -> None:
-    # Imports and tracing make millions of objects that last; looking them over takes seconds.
+    # Imports and tracing make millions of lasting objects, and collecting garbage among them takes
+    # seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     cache.fuse_small_loops()

@@ -1,4 +1,4 @@
-"""Compiled programs on disk. Only the command turns this on."""
+"""Keep compiled programs on disk. Only the command does this; the library changes no JAX setting."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 
 
 def fuse_small_loops() -> None:
-    """XLA takes this option only from the environment, which the library leaves alone."""
+    """Ask XLA to run small loops as single kernels. It takes this option only from the environment."""
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags and "jax" not in sys.modules:
         option = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
@@ -18,7 +18,7 @@ def fuse_small_loops() -> None:
 
 
 def keep_compilations() -> None:
-    """Turn on JAX's cache, unless the user has configured it."""
+    """Turn on JAX's compilation cache and the archive of traced programs, unless the user says no."""
     import jax
 
     from jaxrb.running import archive
@@ -39,7 +39,10 @@ def keep_compilations() -> None:
 
 
 def heals(warning: str) -> bool:
-    """If JAX warns of a damaged entry, remove it: JAX then compiles again, but never overwrites."""
+    """Delete a damaged cache entry that JAX warns of, and say whether the warning was of that kind.
+
+    JAX compiles the program again by itself, but would never overwrite the entry.
+    """
     if not (found := _UNREADABLE.match(warning)):
         return False
     import jax

@@ -1,4 +1,4 @@
-"""Joining the other processes of a SLURM or MPI job."""
+"""Join the other processes of a SLURM or MPI job."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from jaxrb.model.errors import InputError
 
 
 def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
-    """This process's share of its node's GPUs. Left to itself, JAX gives each process just one."""
+    """Return this process's share of its node's GPUs. By default JAX gives each process just one."""
     get = environment.get
     visible = get("CUDA_VISIBLE_DEVICES") or get("ROCR_VISIBLE_DEVICES")
     gpus = len(visible.split(",")) if visible else int(get("SLURM_GPUS_ON_NODE") or 0)
@@ -18,7 +18,8 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
         )
     else:
         spread = get("SLURM_STEP_TASKS_PER_NODE") or get("SLURM_TASKS_PER_NODE") or "1"
-        groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", spread)  # such as "2(x3),1"
+        # SLURM writes, for example, "2(x3),1".
+        groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", spread)
         by_node = [int(count) for count, nodes in groups for _ in range(int(nodes or 1))]
         tasks = by_node[min(int(get("SLURM_NODEID") or 0), len(by_node) - 1)]
         rank = int(get("SLURM_LOCALID") or 0)
@@ -37,7 +38,7 @@ def join_cluster(coordinator: str | None, processes: int | None, process_id: int
         raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
     # Processes exchange no arrays, so they need no sockets beyond the coordinator's.
     jax.config.update("jax_cpu_collectives_implementation", None)
-    # That service would take SIGTERM for itself, and the sweep would run on.
+    # The preemption service would catch SIGTERM, and the sweep would run on.
     jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(

@@ -1,4 +1,4 @@
-"""The fit command: a model from a history."""
+"""The fit command, which estimates a model from a history."""
 
 import dataclasses
 from pathlib import Path
@@ -13,7 +13,7 @@ from jaxrb.cli.flags import ModelFlags, shell_line
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
-# Beyond this, saying how sure the fit is takes longer than reading a million rows.
+# With more types than this, the assessment takes longer than reading a million rows.
 _MOST_TYPES_ASSESSED = 500
 
 
@@ -107,7 +107,7 @@ def fit(
         tell(f"Wrote {out}")
     if not json:
         show(words.headline(found.model.replace(name=history.stem)), "bold")
-        for item in (fitted.summary(found), fitted.count_sheet(found), *fitted.thin_rows(found)):
+        for item in (fitted.summary(found), fitted.count_table(found), *fitted.thin_rows(found)):
             show(item)
     for advice in fitted.advice_on_settings(found, flags.budget):
         tell(advice)

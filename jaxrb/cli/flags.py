@@ -1,4 +1,4 @@
-"""The flags that shape a model, which every command that takes one has."""
+"""The flags that change a model, which every command that takes a model shares."""
 
 import dataclasses
 import functools
@@ -21,7 +21,9 @@ def _option(text: str) -> Any:
 
 
 def _one_or_list(flag: str, text: str) -> Any:
-    """A single comma between digits is a decimal mark, as in 0,4."""
+    """Read a number or a list of numbers. A single comma between digits is a decimal mark, as in
+    0,4.
+    """
     is_list = (
         ";" in text
         or text.count(",") > 1
@@ -32,7 +34,7 @@ def _one_or_list(flag: str, text: str) -> Any:
 
 
 def _is_example(name: str) -> bool:
-    if "." in name or os.sep in name:  # without waiting for JAX
+    if "." in name or os.sep in name:  # A path is recognised without waiting for JAX.
         return False
     from jaxrb.model.examples import EXAMPLES
 
@@ -41,6 +43,8 @@ def _is_example(name: str) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class ModelFlags:
+    """The flags as they were typed."""
+
     alpha: Annotated[
         str | None,
         _option("The fraction of arms to pull, such as 0.2, 20% or 1/5; or one for each step."),
@@ -78,7 +82,7 @@ class ModelFlags:
         return None if self.pulls is None else _one_or_list("--pulls", self.pulls)
 
     def changes(self, arms: Sequence[int] = ()) -> dict[str, Any]:
-        """For `replace` or `load`. A number of pulls needs a single N."""
+        """Return the flags as keywords for `replace` or `load`. A number of pulls needs a single N."""
         if sum(flag is not None for flag in (self.alpha, self.pulls, self.budgets)) > 1:
             raise InputError("Give only one of --alpha, --pulls and --budgets.")
         given = {
@@ -99,7 +103,7 @@ class ModelFlags:
         return {name: value for name, value in given.items() if value is not None}
 
     def open(self, instance: str, arms: Sequence[int] = (), **changes: Any) -> Any:
-        """With a horizon or a discount, `initial` is then part of the model."""
+        """Open an example or a file, and apply the flags to it."""
         path, changes = Path(instance), self.changes(arms) | changes
         if not (path.suffix or os.sep in instance or os.path.exists(path)) or _is_example(instance):
             model = jaxrb.example(instance).replace(**changes)
@@ -123,6 +127,7 @@ class ModelFlags:
         return with_start(model, self.start, arms or [1])
 
     def as_words(self) -> list[str]:
+        """Return the flags as they would be typed in another command."""
         return [
             word
             for name, value in vars(self).items()

@@ -1,4 +1,4 @@
-"""The act command: today's actions for real arms, with their reasons."""
+"""The act command, which gives today's actions for real arms, with their reasons."""
 
 import contextlib
 import dataclasses
@@ -34,7 +34,7 @@ def _policy(named: str | None, memory: Path | None, model: Any) -> Any:
 
 
 def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
-    """With a number of pulls the file needs no budget, so one stands in until the arms are counted."""
+    """Open the model. With a number of pulls, a stand-in budget serves until the arms are counted."""
     if pulls is None:
         return flags.open(instance)
     if flags.alpha or flags.budgets:
@@ -44,7 +44,7 @@ def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
 
 
 def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
-    """The arms that get something come first."""
+    """Lay out the rows, with the arms that get an action first."""
     ordered = sorted(rows, key=lambda row: not row["pulled"])
     cells = [
         [{True: "yes", False: "no"}[v] if isinstance(v, bool) else str(v) for v in row.values()]
@@ -142,7 +142,7 @@ def act(
             show_json({"step": controller.steps, "pull": pulled, **changes, "arms": rows})
         else:
             _print(rows, why)
-        # Only once the answer is out does the step count as taken.
+        # The step counts as taken only once the list has been written.
         sys.stdout.flush()
         stop_if_asked()
         if memory is not None and not dry_run:

@@ -1,4 +1,4 @@
-"""Commands that look at a model: analyze, exact and examples."""
+"""The commands that look at a model: analyze, exact and examples."""
 
 from pathlib import Path
 from typing import Annotated
@@ -29,8 +29,8 @@ def analyze(
     for heading, text in findings.findings(bandit, analysis):
         show(heading, "bold")
         show(text, indent=2)
-    for sheet in findings.sheets(bandit, analysis):
-        show(sheet)
+    for table in findings.diagnosis_tables(bandit, analysis):
+        show(table)
 
 
 def exact(
@@ -42,7 +42,7 @@ def exact(
     """Find the true optimum, for few states and arms."""
     bandit = flags.open(instance, opt.arms_from(arms))
     from jaxrb.reporting import words
-    from jaxrb.reporting.tables import exact_sheet
+    from jaxrb.reporting.tables import exact_table
 
     with progress_bar("Solving") as progress:
         found = jaxrb.solve_exact(
@@ -56,7 +56,7 @@ def exact(
         ]
         return show_json({"upper_bound": found.upper_bound, "rows": rows})
     show(words.headline(bandit), "bold")
-    show(exact_sheet(found))
+    show(exact_table(found))
     show(f"Figures are {found.measure}.")
 
 

@@ -63,7 +63,7 @@ def items(text: str) -> list[str]:
 
 
 def policies_from(text: str) -> list[Any]:
-    """Names as they are, and trained policies loaded. Several of those go by their file names."""
+    """Read a list of policies, and load those that are files. Several such go by their file names."""
     names = items(text)
     files = [name for name in names if name.lower().endswith(".npz")]
     several = len(files) + names.count("learned") > 1
@@ -75,12 +75,15 @@ def policies_from(text: str) -> list[Any]:
 
 
 def check_ending(out: Path, *endings: str) -> None:
-    """A wrong ending is most likely a slip that would overwrite a model."""
+    """Refuse an output file with another ending, which is probably a slip that would overwrite a
+    model.
+    """
     if out.suffix.lower() not in endings:
         raise InputError(f"--out {out}: the name must end in {endings[0]}.")
 
 
 def check_apart(out: Path, *inputs: Path) -> None:
+    """Refuse an output file that is one of the inputs."""
     for given in inputs:
         if out.resolve() == given.resolve():
             raise InputError(f"--out would overwrite {given}.")

@@ -1,4 +1,4 @@
-"""The report command."""
+"""The report command, which writes a page of advice."""
 
 import dataclasses
 import warnings
@@ -18,7 +18,7 @@ _STEPS = 10_000
 
 
 def _act_command(instance: str, flags: ModelFlags, model: Any, policy: str, arms: int) -> str:
-    """With the budget as a number of pulls where it is one, since that is what changes from day to day."""
+    """Write out the act command, with the budget as a number of pulls wherever it is a whole one."""
     from jaxrb.model.form import form_of
 
     pulls = arms * form_of(model).budgets
@@ -109,11 +109,13 @@ def report(
     if name in comparison:
         against = baselines(model, chosen[name], yours, **settings)
         benchmarks = advice.benchmarks_of(comparison, name, counts.index(yours), against)
-        worth = advice.worth(model, benchmarks, against, yours, comparison[name].measure)
+        what_it_is_worth = advice.what_it_is_worth(
+            model, benchmarks, against, yours, comparison[name].measure
+        )
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
         first = relax(flattened(model)).solution.at_step(0)
         what_to_do = Advice(
-            advice.rule(model, first, chosen[name], yours), benchmarks, worth, command
+            advice.rule(model, first, chosen[name], yours), benchmarks, what_it_is_worth, command
         )
         for harm in advice.harm(model, first, chosen[name]):
             tell_warning(harm)
@@ -141,5 +143,5 @@ def report(
             }
         )
     show(f"Recommended: {name}. {reason}")
-    for text in what_to_do.worth if what_to_do else ():
+    for text in what_to_do.what_it_is_worth if what_to_do else ():
         show(text)

@@ -1,4 +1,4 @@
-"""Commands that simulate one instance."""
+"""The commands that simulate one instance: compare and train."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -46,11 +46,11 @@ def compare(
 ) -> None:
     """Simulate policies on an instance, and compare them with the LP's upper bound."""
     bandit = flags.open(instance, opt.arms_from(arms))
-    # Only now, so that a slip in the file is refused without waiting for these.
+    # These are imported only now, so that a faulty file is refused without waiting for them.
     from jaxrb.files.storage import check_writable, make_folder
     from jaxrb.reporting import words
     from jaxrb.reporting.findings import result_by_type
-    from jaxrb.reporting.tables import caption, leads, ranked, result_sheet
+    from jaxrb.reporting.tables import caption, leads, ranked, result_table
 
     settings = (
         None if policies is None else opt.policies_from(policies),
@@ -90,15 +90,15 @@ def compare(
     else:
         show(words.headline(bandit), "bold")
         for item in (
-            result_sheet(comparison.rows()),
+            result_table(comparison.rows()),
             caption(first),
             *words.verdicts(bandit, comparison),
         ):
             show(item)
         for best in ranked(comparison, first.arms.index(max(first.arms)))[:1]:
-            if sheet := result_by_type(comparison[best]):
+            if table := result_by_type(comparison[best]):
                 show(f"By type, for each arm, under {best} at N = {max(first.arms):,}:")
-                show(sheet)
+                show(table)
     if out is not None:
         _write(comparison, bandit.name, out)
 
@@ -119,7 +119,7 @@ def train(
     """Train the learned policy for an instance and N, and save it."""
     bandit = flags.open(instance, opt.arms_from(arms))
     from jaxrb.files.storage import check_writable
-    from jaxrb.reporting.tables import result_sheet
+    from jaxrb.reporting.tables import result_table
 
     counts = opt.arms_from(arms)
     if len(counts) != 1:
@@ -138,4 +138,4 @@ def train(
         return show_json(
             {"path": str(out), "upper_bound": result.upper_bound, "rows": result.rows()}
         )
-    show(result_sheet(result.rows()))
+    show(result_table(result.rows()))

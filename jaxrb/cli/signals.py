@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM stop a command, even when a library swallows the exception."""
+"""Make Ctrl-C and SIGTERM stop a command promptly, even inside a solver or a callback."""
 
 import contextlib
 import os
@@ -23,7 +23,10 @@ def _stop(number: int, _: Any) -> None:
 
 
 def stop_if_asked() -> None:
-    """Python drops an exception that is raised in a callback, as JAX has many of while it loads."""
+    """Raise `KeyboardInterrupt` if a signal has come.
+
+    Python drops an exception that is raised in a callback, and JAX runs many callbacks while it loads.
+    """
     if _received:
         raise KeyboardInterrupt
 

@@ -1,4 +1,4 @@
-"""The sweep command."""
+"""The sweep command, which runs policies on many instances and saves as it goes."""
 
 import warnings
 from pathlib import Path
@@ -102,7 +102,7 @@ def sweep(
         raise InputError(f"{source!r} is neither 'random' nor a file or folder.")
     instances = family if source == "random" else source
     changes = flags.changes(opt.arms_from(arms))
-    with warnings.catch_warnings(action="ignore"):  # the sweep will give them
+    with warnings.catch_warnings(action="ignore"):  # The sweep itself will repeat these warnings.
         sample = open_source(
             instances, changes, {"pull": flags.pull, "encoding": flags.encoding}
         ).sample

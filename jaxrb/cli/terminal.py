@@ -1,4 +1,4 @@
-"""What the commands print: results to standard output, the rest to standard error."""
+"""Print results to standard output, and everything else to standard error."""
 
 import contextlib
 import dataclasses
@@ -29,6 +29,7 @@ _LOG_SECONDS = 30
 
 
 def tell(message: str) -> None:
+    """Print a message for the user to standard error."""
     print(printable(message), file=sys.stderr)
 
 
@@ -69,13 +70,13 @@ def _strict(value: Any) -> Any:
 
 
 def show_json(document: dict[str, Any]) -> None:
-    """Strict JSON: null for a number that is not finite, and for an array that is all NaN."""
+    """Print strict JSON, with null for a number that is not finite and for an array of only NaN."""
     print(json.dumps(_strict(document), indent=1, allow_nan=False))
 
 
 @contextlib.contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal; in a log, a line now and then."""
+    """Show a bar on a terminal, or a line now and then in a log. Yield the function that updates it."""
     console = Console(stderr=True)
     columns = (*bars.Progress.get_default_columns(), bars.TimeElapsedColumn())
     with bars.Progress(
@@ -106,7 +107,9 @@ def tell_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 @contextlib.contextmanager
 def reporting_errors() -> Iterator[None]:
-    """Warnings as single lines, bad input as one message and status 2, failure as status 1."""
+    """Print warnings and errors as single lines. Bad input exits with status 2, and a failure with
+    1.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
