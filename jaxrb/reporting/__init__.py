@@ -1,1 +1,1 @@
-"""Tables, plots and pages."""
+"""Put results into words, tables, plots and pages."""

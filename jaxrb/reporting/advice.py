@@ -1,4 +1,4 @@
-"""What to do: the recommended rule in the model's own labels, and what it is worth."""
+"""Describe the recommended policy in the model's own labels, and say what it is worth."""
 
 from typing import Any, NamedTuple
 
@@ -21,6 +21,8 @@ _MAX_ITEMS = 12
 
 
 class Rule(NamedTuple):
+    """A policy in words: an opening sentence, a list, and a closing sentence."""
+
     lead: str
     items: list[str]
     ordered: bool = False
@@ -28,7 +30,7 @@ class Rule(NamedTuple):
 
 
 class Benchmark(NamedTuple):
-    """One bar of the picture."""
+    """One bar of the picture that sets the policy against doing nothing, chance and the bound."""
 
     label: str
     estimate: Estimate
@@ -64,6 +66,7 @@ def _order(model: Any, policy: Policy) -> Order:
 
 
 def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
+    """Describe a policy that takes the states in a fixed order."""
     order = _order(model, policy)
     labels, (rest, pull) = state_labels(model), action_labels(model)
     used = (order.worth_pulling | (model.budget == "exact")) & (model.rewards[:, 1] > -np.inf)
@@ -89,6 +92,7 @@ def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
 
 
 def _by_plan(model: Any, first: Solution, name: str, arms: int) -> Rule:
+    """Describe any other policy by what the LP does at its `first` step."""
     actions, states = action_labels(model), state_labels(model)
     best = np.arange(model.num_actions) == first.reduced_costs.argmin(-1)[..., None]
     plan = np.where(first.mass.any(-1, keepdims=True), first.policy, best)
@@ -145,6 +149,7 @@ def harm(model: Any, first: Solution, policy: Policy) -> list[str]:
 
 
 def rule(model: Any, first: Solution, policy: Policy, arms: int) -> Rule:
+    """Describe what a policy does with this model and number of arms."""
     if isinstance(policy.for_model(model), ByOrder):
         return _by_order(model, policy, arms)
     if name_of(policy) == "random":
@@ -159,6 +164,8 @@ def rule(model: Any, first: Solution, policy: Policy, arms: int) -> Rule:
 def benchmarks_of(
     comparison: Comparison, recommended: str, column: int, against: Baselines
 ) -> list[Benchmark]:
+    """List the rewards to compare with, at position `column` of the numbers of arms."""
+
     def measured(name: str) -> Estimate:
         return Estimate(comparison[name].reward[column], comparison[name].reward_ci95[column])
 
@@ -173,9 +180,12 @@ def benchmarks_of(
     ]
 
 
-def worth(
+def what_it_is_worth(
     model: Any, benchmarks: list[Benchmark], against: Baselines, arms: int, measure: str
 ) -> list[str]:
+    """Say what the policy earns against the benchmarks, and what one more unit of each budget would
+    add.
+    """
     *others, (_, own, _), (_, bound, _) = benchmarks
     terms = RewardTerms.of(bound.value)
     span = model.objective.for_all_arms

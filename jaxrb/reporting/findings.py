@@ -1,4 +1,4 @@
-"""The diagnosis of any kind of model: its paragraphs and its table."""
+"""Present the diagnosis of any kind of model, as paragraphs and tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
 from jaxrb.relaxation.indices import INDEXABLE
 from jaxrb.reporting import words
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
-from jaxrb.reporting.tables import state_sheet
+from jaxrb.reporting.tables import state_table
 from jaxrb.reporting.words import Finding
 from jaxrb.results.result import Result
 
@@ -35,10 +35,11 @@ def _bound(model: Any, found: Any) -> str:
 
 
 def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
+    """Say what one more unit of each of a fleet's budgets is worth."""
     sentences = []
-    worth = fleet.objective.step_weights
+    step_weights = fleet.objective.step_weights
     by_step = (
-        np.reshape(x, (len(worth), -1)).T
+        np.reshape(x, (len(step_weights), -1)).T
         for x in (found.prices, found.spending, found.budget_binds)
     )
     for name, prices, spending, binds in zip(resource_labels(fleet), *by_step, strict=True):
@@ -46,7 +47,7 @@ def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
         if prices.any():
             sentences.append(
                 f"With very many arms, one more unit of {label} each step is worth "
-                f"{number(worth @ prices)} {fleet.objective.for_all_arms}."
+                f"{number(step_weights @ prices)} {fleet.objective.for_all_arms}."
             )
         elif binds.all():
             sentences.append(
@@ -101,10 +102,11 @@ def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
 
 
 def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
-    worth = bandit.objective.step_weights @ found.price
+    """Describe identical arms with a horizon or a discount."""
+    step_weights = bandit.objective.step_weights @ found.price
     bound = (
         f"{_bound(bandit, found)} With very many arms, one more pull at every step is worth "
-        f"{number(worth)} in total."
+        f"{number(step_weights)} in total."
     )
     ties = int((found.split_states[: bandit.objective.reliable_steps] > 1).sum())
     plan = f"Their gap to the LP's value {words.closing(bandit)} (Gast, Gaujal and Yan)."
@@ -137,6 +139,7 @@ def findings(model: Any, found: Any) -> list[Finding]:
 
 
 def mixture(chances: Sequence[float] | np.ndarray, labels: Sequence[str]) -> str:
+    """Name the actions that have some chance, with those chances if there are several."""
     used = [(label, chance) for label, chance in zip(labels, chances, strict=True) if chance > 1e-6]
     return (
         ", ".join(
@@ -147,11 +150,12 @@ def mixture(chances: Sequence[float] | np.ndarray, labels: Sequence[str]) -> str
 
 
 def _limited(header: list[str], rows: list[list[str]], total: int) -> TextTable:
+    """Make a table of the first rows, with a last line that counts the rest."""
     more = [[f"and {total - len(rows):,} more", *[""] * (len(header) - 1)]] * (total > len(rows))
     return TextTable(header, rows + more, ("type", "state", "best action"))
 
 
-def _step_sheet(bandit: Any, found: TimedAnalysis) -> TextTable:
+def _step_table(bandit: Any, found: TimedAnalysis) -> TextTable:
     states, rows = state_labels(bandit), []
     steps, visited = np.nonzero(found.distribution[: bandit.horizon or 10] > 1e-9)
     for step, s in zip(steps[:_MAX_ROWS], visited, strict=False):
@@ -171,7 +175,7 @@ def _step_sheet(bandit: Any, found: TimedAnalysis) -> TextTable:
     return _limited(header[:width], [row[:width] for row in rows], len(steps))
 
 
-def _place_sheet(fleet: Fleet, found: FleetAnalysis) -> TextTable:
+def _place_table(fleet: Fleet, found: FleetAnalysis) -> TextTable:
     shares, policy = (
         x[(0,) * len(fleet.objective.step_axis)] for x in (found.stationary, found.policy)
     )
@@ -192,14 +196,14 @@ def _place_sheet(fleet: Fleet, found: FleetAnalysis) -> TextTable:
     )
 
 
-def type_sheet(
+def type_table(
     types: Sequence[str],
     resources: Sequence[str],
     first: dict[str, list[str]],
     reward: np.ndarray,
     spending: np.ndarray,
 ) -> TextTable:
-    """Each type's reward and spending for each of its arms, after the `first` columns."""
+    """Tabulate the reward and spending of one arm of each type, after the `first` columns."""
     terms = RewardTerms.of(np.nanmin(reward), np.nanmax(reward))
     rows = [
         [
@@ -215,33 +219,33 @@ def type_sheet(
     )
 
 
-def sheets(model: Any, found: Any) -> list[TextTable]:
+def diagnosis_tables(model: Any, found: Any) -> list[TextTable]:
     if isinstance(found, Analysis):
-        return [state_sheet(state_labels(model), found, action_labels(model))]
+        return [state_table(state_labels(model), found, action_labels(model))]
     if found.status != OK:
         return []
     if isinstance(found, TimedAnalysis):
-        return [_step_sheet(model, found)]
+        return [_step_table(model, found)]
     shares = {"share": [number(weight) for weight in model.weights[:_MAX_ROWS]]}
     return [
-        type_sheet(
+        type_table(
             type_labels(model),
             resource_labels(model),
             shares,
             found.type_reward,
             found.type_spending,
         ),
-        _place_sheet(model, found),
+        _place_table(model, found),
     ]
 
 
 def result_by_type(result: Result) -> TextTable | None:
-    """For one fleet, at the largest N."""
+    """Tabulate what each type of a single fleet earned and spent, at the largest N."""
     column = int(np.argmax(result.arms))
     if result.by_type is None or result.status.ndim > 1 or result.status[column] != OK:
         return None
     types, resources, arms, reward, spending = result.by_type
-    return type_sheet(
+    return type_table(
         types,
         resources,
         {"arms": [f"{n:,}" for n in arms[column, :_MAX_ROWS]]},

@@ -1,4 +1,4 @@
-"""A fitted model and its assessment, as tables, sentences and JSON."""
+"""Present a fitted model and its assessment as tables, sentences and JSON."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -32,8 +32,8 @@ def summary(fit: Fit) -> str:
     return text
 
 
-def count_sheet(fit: Fit) -> TextTable:
-    """The first rows, if there are many."""
+def count_table(fit: Fit) -> TextTable:
+    """Tabulate the fitted rows with their counts; only the first ones, if there are many."""
     states = state_labels(fit.model)
     terms = RewardTerms.of(fit.model.rewards.min(), fit.model.rewards.max())
     shown = states if len(states) <= _MAX_COLUMNS else ()
@@ -100,19 +100,21 @@ def _places(fit: Fit) -> list[str]:
 
 
 def _wanted_rows(fit: Fit, assessment: Assessment) -> list[dict[str, Any]]:
-    worth, doubt, seen = (
+    """List the rows on which more data would help most."""
+    information, doubt, seen = (
         x.ravel() for x in (assessment.worth_of_data, assessment.share_of_doubt, fit.counts.sum(-1))
     )
     names = fit.row_names()
     negligible = 1e-4 * np.nanstd(assessment.upper_bound)
-    order = np.lexsort((-doubt, -np.where(worth > negligible, worth, 0)))[:_BEST_ROWS]
+    order = np.lexsort((-doubt, -np.where(information > negligible, information, 0)))[:_BEST_ROWS]
     return [
-        names[i] | {"moves": int(seen[i]), "worth": worth[i], "share_of_doubt": doubt[i]}
+        names[i] | {"moves": int(seen[i]), "worth": information[i], "share_of_doubt": doubt[i]}
         for i in order
     ]
 
 
 def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
+    """Yield the paragraphs that say how far the answers vary over the posterior."""
     terms = RewardTerms.of(np.median(assessment.upper_bound))
     places = _places(fit)
     order = np.argsort(assessment.rank)

@@ -1,4 +1,4 @@
-"""Rows of text, and how numbers are written in them, for terminals, pages and notebooks."""
+"""Format numbers and tables for terminals, pages and notebooks."""
 
 import html
 from collections.abc import Sequence
@@ -10,6 +10,8 @@ from jaxrb.files.text import printable
 
 
 class TextTable(NamedTuple):
+    """A table of text. The `text_columns` are aligned left, and the others right."""
+
     header: list[str]
     rows: list[list[str]]
     text_columns: tuple[str, ...] = ("policy", "type", "state", "action", "note")
@@ -30,7 +32,7 @@ class TextTable(NamedTuple):
 
 
 class RewardTerms(NamedTuple):
-    """A model whose rewards are negative is spoken of in costs."""
+    """The words for a model's rewards. If they are all negative, they are spoken of as costs."""
 
     sign: int = 1
     noun: str = "reward"
@@ -43,15 +45,17 @@ class RewardTerms(NamedTuple):
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, as in "1 arm" or "3 arms"."""
     return f"{count:,} {noun}{'s' * bool(count != 1)}"
 
 
 def some(names: Sequence[str], between: str = ", ", most: int = 10) -> str:
+    """Join the first few names, and count the rest."""
     return between.join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def escape(text: str) -> str:
-    """For a page, or a notebook that would otherwise typeset what lies between dollar signs."""
+    """Escape text for HTML, and keep a notebook from typesetting what lies between dollar signs."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
@@ -63,7 +67,7 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def with_interval(value: float | None, width: float | None, scale: float = 1) -> str:
-    """Enough decimals to show the interval, and at least four digits of `scale`."""
+    """Write a value with its half-width, in enough decimals to show that and four digits of `scale`."""
     if value is None:
         return "-"
     finest = min(scale * 1e-4, max(width or np.inf, scale * 1e-9))

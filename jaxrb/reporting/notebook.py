@@ -1,4 +1,4 @@
-"""Results as HTML, for Jupyter."""
+"""Show results as HTML in Jupyter."""
 
 import itertools
 from typing import Any
@@ -17,20 +17,20 @@ from jaxrb.results.result import Result
 MAX_ROWS = 100
 
 
-def _html(paragraphs: list[Finding], sheets: list[TextTable]) -> str:
+def _html(paragraphs: list[Finding], diagnosis_tables: list[TextTable]) -> str:
     items = (f"<dt>{escape(head)}</dt><dd>{escape(text)}</dd>" for head, text in paragraphs)
-    return f"<dl>{''.join(items)}</dl>{''.join(sheet.as_html() for sheet in sheets)}"
+    return f"<dl>{''.join(items)}</dl>{''.join(table.as_html() for table in diagnosis_tables)}"
 
 
 def diagnosis_html(model: Any, found: Any) -> str:
-    return _html(findings.findings(model, found), findings.sheets(model, found))
+    return _html(findings.findings(model, found), findings.diagnosis_tables(model, found))
 
 
 def as_html(result: object) -> str | None:
-    """None for what has no table."""
+    """Return a result as HTML, or None if it has no table."""
     if isinstance(result, Tabular):
         rows = result.iterate_rows()
-        page = tables.result_sheet(itertools.islice(rows, MAX_ROWS)).as_html()
+        page = tables.result_table(itertools.islice(rows, MAX_ROWS)).as_html()
         by_type = findings.result_by_type(result) if isinstance(result, Result) else None
         return (
             page
@@ -39,12 +39,12 @@ def as_html(result: object) -> str | None:
         )
     if isinstance(result, Analysis) and not np.ndim(result.status):
         labels = tuple(map(str, range(len(result.stationary))))
-        return _html(words.findings(result, labels), [tables.state_sheet(labels, result)])
+        return _html(words.findings(result, labels), [tables.state_table(labels, result)])
     if isinstance(result, ExactOptimum) and not np.ndim(result.upper_bound):
-        return tables.exact_sheet(result).as_html()
+        return tables.exact_table(result).as_html()
     if isinstance(result, Fit):
         notes = "".join(
             f"<p>{escape(text)}</p>" for text in (fitted.summary(result), *fitted.thin_rows(result))
         )
-        return fitted.count_sheet(result).as_html() + notes
+        return fitted.count_table(result).as_html() + notes
     return None

@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs no other file, script or network. What to do comes first."""
+"""Write the report: one HTML page, advice first, that needs no other file, script or network."""
 
 import base64
 import html
@@ -17,7 +17,7 @@ from jaxrb.reporting.findings import result_by_type
 from jaxrb.reporting.fitted import BIAS
 from jaxrb.reporting.formatting import RewardTerms, escape, number
 from jaxrb.reporting.notebook import diagnosis_html
-from jaxrb.reporting.tables import caption, result_sheet
+from jaxrb.reporting.tables import caption, result_table
 from jaxrb.results.result import Comparison
 
 _STYLE = """
@@ -46,9 +46,11 @@ figure { margin: 1rem 0; }
 
 
 class Advice(NamedTuple):
+    """What the page recommends, what that is worth, and the command that gives today's list."""
+
     rule: Rule
     benchmarks: list[Benchmark]
-    worth: list[str]
+    what_it_is_worth: list[str]
     command: str
 
 
@@ -67,7 +69,7 @@ def _image(draw: Callable[[Axes], Any], description: str) -> str:
 
 
 def _bars(benchmarks: list[Benchmark], measure: str) -> str:
-    """In HTML rather than an image, so that they can be read at any width. They start from zero."""
+    """Draw bars from zero in HTML, which can be read at any width, unlike an image."""
     terms = RewardTerms.of(benchmarks[-1].estimate.value)
     values = [terms.sign * benchmark.estimate.value for benchmark in benchmarks]
     low, span = min(0, *values), (max(0, *values) - min(0, *values)) or 1
@@ -106,7 +108,7 @@ def _what_to_do(
 {_paragraphs(filter(None, [rule.closing]))}</div>
 {_paragraphs([recommendation], "quiet")}{_paragraphs(cautions, "caution")}
 <h2>What it is worth</h2>
-{_bars(advice.benchmarks, measure)}{_paragraphs(advice.worth)}
+{_bars(advice.benchmarks, measure)}{_paragraphs(advice.what_it_is_worth)}
 {_paragraphs([f"These figures are only as good as the model. {BIAS}"], "quiet")}
 <h2>Today's list</h2>
 <p>Put each arm's {columns} in today.csv, or a workbook, and run this once a step.
@@ -151,7 +153,7 @@ def page(
 <h2>Theory</h2>
 <h3>The policies compared</h3>
 {_image(lambda ax: plots.ratios(comparison, ax), "Each policy against the bound")}
-{result_sheet(comparison.rows()).as_html()}
+{result_table(comparison.rows()).as_html()}
 {_paragraphs([*words.verdicts(model, comparison), f"{caption(first)} {method}"])}
 <h3>Diagnosis</h3>
 <p>N is the number of arms, and a pull is an action that uses the budget.

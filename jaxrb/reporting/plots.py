@@ -1,4 +1,4 @@
-"""Figures. Each function draws on the matplotlib Axes it is given, or on a new one, and returns it."""
+"""Plot results. Each function draws on the matplotlib Axes that it is given, or on new ones."""
 
 import textwrap
 import zlib
@@ -23,7 +23,7 @@ from jaxrb.results.result import Result
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
 
-# Mostly Okabe and Ito's colours. Marker and dashes alone tell the policies apart in grey.
+# The colours are mostly Okabe and Ito's. In grey, the markers and dashes tell the policies apart.
 _STYLES: dict[str, tuple[str, str, Any]] = {
     "id": ("#0072B2", "o", "-"),
     "set-expansion": ("#009E73", "s", "--"),
@@ -43,7 +43,18 @@ _OTHER_COLOURS = ("#117733", "#999933", "#AA4499", "#44AA99", "#661100", "#6699C
 
 
 def style(policy: str) -> dict[str, Any]:
-    """The colour, marker and dashes of a policy in every figure, as keywords for `Axes.plot`."""
+    """Look up how a policy is drawn in every figure.
+
+    Args:
+        policy: The policy's name.
+
+    Returns:
+        Its colour, marker and dashes, as keywords for `Axes.plot`.
+
+    Example:
+        >>> jaxrb.plot.style("whittle")["marker"]
+        ???
+    """
     code = zlib.crc32(policy.encode(errors="replace"))
     other = (_OTHER_COLOURS[code % len(_OTHER_COLOURS)], ">pdX1"[code % 5], (0, (3, 1, 1, 1, 1, 1)))
     colour, marker, dashes = _STYLES.get(policy, other)
@@ -58,7 +69,9 @@ def style(policy: str) -> dict[str, Any]:
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib will neither typeset as mathematics nor hide from a legend."""
+    """Escape text so that matplotlib will neither typeset it as mathematics nor hide it from a
+    legend.
+    """
     text = printable(text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
@@ -82,6 +95,7 @@ def _legend(ax: Axes, **placement: Any) -> Axes:
 
 
 def _defined(results: Results) -> list[Result]:
+    """List the results of one instance that have any numbers."""
     listed = list(
         results.values()
         if isinstance(results, Mapping)
@@ -122,7 +136,7 @@ def _relative(result: Result, kind: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _side_by_side(ax: Axes, shown: list[Result], kind: str, bound: float) -> Axes:
-    """For a single N: a row for each policy, the best on top."""
+    """Plot the results of a single N, with a row for each policy and the best on top."""
     shown = sorted(shown, key=lambda result: result.reward[0])
     for row, result in enumerate(shown):
         (value,), (width,) = _relative(result, kind)
@@ -140,9 +154,25 @@ def _side_by_side(ax: Axes, shown: list[Result], kind: str, bound: float) -> Axe
 
 
 def ratios(results: Results, ax: Axes | None = None) -> Axes:
-    """The ratio to the LP's value against N, with 95% intervals; for a single N, policy by policy.
+    """Plot each policy's reward over the LP's bound against N, with 95% intervals.
 
-    For costs it shows the excess over the bound, and without either, the reward.
+    With a single N, each policy gets a row. A model of costs shows the excess over the bound instead,
+    and one whose bound is 0 shows the reward.
+
+    Args:
+        results: The results of one instance: a `Result`, a `Comparison`, or a list of results.
+        ax: The Axes to draw on. By default new ones are made.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        InputError: If the results are of a batch.
+
+    Example:
+        >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
+        >>> jaxrb.plot.ratios(result).get_ylabel()
+        ???
     """
     shown = _defined(results)
     bounds = np.array([result.upper_bound for result in shown])
@@ -166,7 +196,25 @@ def ratios(results: Results, ax: Axes | None = None) -> Axes:
 
 
 def gaps(results: Results, ax: Axes | None = None) -> Axes:
-    """The gap to the LP's value against N on log axes, with fitted slopes and the theorem's -1/2."""
+    """Plot the LP's bound less each policy's reward against N, on logarithmic axes.
+
+    The legend gives each policy's fitted slope, and a grey line has the theorem's slope of -1/2.
+
+    Args:
+        results: The results of one instance: a `Result`, a `Comparison`, or a list of results.
+        ax: The Axes to draw on. By default new ones are made.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        InputError: If the results are of a batch.
+
+    Example:
+        >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
+        >>> jaxrb.plot.gaps(result).get_yscale()
+        ???
+    """
     ax = _axes(ax, "number of arms, N", "LP upper bound - reward")
     anchors = []
     for result in _defined(results):
@@ -196,7 +244,19 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
 
 
 def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
-    """The distribution over instances of each policy's ratio. NaN, an undefined policy, counts as 0."""
+    """Plot the distribution of each policy's ratio over many instances.
+
+    Args:
+        ratios: Each policy's ratios, by its name. NaN, where a policy is undefined, counts as 0.
+        ax: The Axes to draw on. By default new ones are made.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> len(jaxrb.plot.ratio_cdf({"whittle": [0.99, 0.8], "id": [0.97, 0.96]}).lines)
+        ???
+    """
     ax = _axes(ax, "reward / LP upper bound", "share of instances at or below")
     for place, (name, values) in enumerate(ratios.items()):
         ordered = np.sort(np.nan_to_num(np.ravel(values)))
@@ -215,7 +275,20 @@ def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
 
 
 def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
-    """Phi's spectral radius against the second eigenvalue, for the instances where Phi is defined."""
+    """Plot the spectral radius of Phi against the second eigenvalue, with a point for each instance.
+
+    Above a radius of 1, the optimum is unstable under the index policies.
+
+    Args:
+        analysis: The `Analysis` of a batch. Instances whose Phi is undefined are left out.
+        ax: The Axes to draw on. By default new ones are made.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> ax = jaxrb.plot.eigenvalues(jaxrb.analyze(jaxrb.random_bandits(20, states=4)))
+    """
     ax = _axes(ax, r"second eigenvalue of $P_{\bar\pi^*}$", r"spectral radius of $\Phi$")
     x, y, unstable = map(
         np.ravel, (analysis.second_eigenvalue, analysis.phi_radius, analysis.locally_unstable)
@@ -240,7 +313,22 @@ def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
 
 
 def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
-    """The LP's value against alpha, with the instance's own alpha marked."""
+    """Plot the LP's bound against alpha, and mark the instance's own alpha.
+
+    Args:
+        bandit: One `Bandit`, whose budget does not change from step to step.
+        ax: The Axes to draw on. By default new ones are made.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        InputError: If the model is a batch or a fleet, or has a budget for each step.
+
+    Example:
+        >>> jaxrb.plot.budget_curve(jaxrb.example("maintenance")).get_xlabel()
+        ???
+    """
     bandit = on_host(bandit, "budget_curve")
     require(bandit, "budget_curve", "horizon", "discount", "rates")
     if bandit.batch_shape or is_scheduled(bandit):
@@ -250,7 +338,8 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
         bandit.alpha,
     )
     copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
-    values = relax(with_arrays(copies, alpha=alphas)).value  # NaN where the budget cannot be met
+    # A value is NaN where the budget cannot be met.
+    values = relax(with_arrays(copies, alpha=alphas)).value
     terms = RewardTerms.of(np.nanmax(values), np.nanmax(values))
     values, side = terms.sign * values, "upper" if terms.sign > 0 else "lower"
     ax = _axes(
@@ -270,7 +359,7 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
 def standalone(
     draw: Callable[[Axes], Any], title: str | None = None, narrow: bool = False
 ) -> Figure:
-    """A figure with one plot and its legend beside it, or below; made without pyplot's global state."""
+    """Make a figure of one plot with its legend outside, without touching pyplot's global state."""
     figure = Figure(figsize=(4.8, 3.8) if narrow else (7.2, 4.2), layout="constrained")
     ax = figure.subplots()
     draw(ax)

@@ -1,4 +1,4 @@
-"""Why each real arm got its action, in plain words."""
+"""Explain in plain words why each real arm got its action."""
 
 import functools
 from collections import Counter
@@ -21,7 +21,7 @@ from jaxrb.reporting.formatting import counted, number
 
 
 class _Reasons:
-    """Arms in one place that took one action, and followed the plan or not, share a reason."""
+    """Writes the reasons for one decision. Arms that are alike and were treated alike share one."""
 
     def __init__(self, step: Step) -> None:
         model, now = step.situation.model, step.plan
@@ -41,7 +41,8 @@ class _Reasons:
             f" (type '{type_labels(self.model)[kind]}')" if typed else ""
         )
 
-    def _worth(self, place: int, action: int) -> str:
+    def _gain_in_words(self, place: int, action: int) -> str:
+        """Say what an action gains over resting."""
         gain, (rest, act) = self.gains[place, action], (self.actions[0], self.actions[action])
         if not np.isfinite(gain):
             return ""
@@ -85,6 +86,7 @@ class _Reasons:
         )
 
     def _by_order(self, place: int, action: int) -> str:
+        """Give the reason under a fixed order of the states."""
         order, size = self.step.params, self.model.num_states
         ranked = (
             f"The state {self._name(place)} is number {order.rank[place] + 1} of {size} in the "
@@ -106,6 +108,7 @@ class _Reasons:
         )
 
     def _by_plan(self, place: int, action: int, following: bool) -> str:
+        """Give the reason under one of the paper's policies, whose arms try to follow the LP's plan."""
         share, name = self.plan[place, action], self._name(place)
         if following and not self.visited[place] and share < 1:
             return f"The plan never expects an arm in {name}, so a coin was tossed."
@@ -127,6 +130,7 @@ class _Reasons:
         )
 
     def _by_choice(self, place: int, action: int) -> str:
+        """Give the reason under any other policy."""
         name, policy = self._name(place), name_of(self.step.policy)
         aim = (
             "gains most from this step's budget"
@@ -159,13 +163,30 @@ class _Reasons:
                 else self._by_plan(place, action, following)
             )
         compared = action or 1 + int(np.argmax(self.gains[place, 1:]))
-        return text + self._worth(place, compared) + self._doubt(place, compared)
+        return text + self._gain_in_words(place, compared) + self._doubt(place, compared)
 
 
 def explain(controller: Controller) -> list[dict[str, Any]]:
-    """A row for each arm of a controller's last step: `id`, `state`, `action`, `pulled` and `why`.
+    """Give the reason for each arm's action at a controller's last step.
 
-    In a fleet there is `type` too, and `pulled` means any action but 0.
+    A reason says how the policy came to choose, and what the action gains over resting at the LP's
+    prices. If the model was fitted, it also says when the history leaves that gain in doubt.
+
+    Args:
+        controller: A controller that has just acted.
+
+    Returns:
+        For each arm, in the order given, a dict of its "id", "state", "action", "pulled" and "why".
+            In a fleet there is also its "type", and "pulled" means any action but 0.
+
+    Raises:
+        InputError: If the controller has not acted since it was made or loaded.
+
+    Example:
+        >>> controller = jaxrb.Controller(jaxrb.example("adherence"), "lp-index")
+        >>> pulled = controller.act(["Ada", "Bo"], ["adherent", "lapsed"], pulls=1)
+        >>> print(jaxrb.explain(controller)[1]["why"][:59])
+        ???
     """
     step = controller.last_step()
     model, size = step.situation.model, step.situation.model.num_states

@@ -1,4 +1,4 @@
-"""Each kind of result as a `TextTable`."""
+"""Lay out each kind of result as a table."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -20,6 +20,7 @@ def _excess(row: dict[str, Any]) -> str:
 
 
 def caption(result: Result) -> str:
+    """Say what a table's rewards are counted in, and what the LP's bound is."""
     terms = RewardTerms.of(result.upper_bound)
     bound = (
         f"The LP's {'upper' if terms.sign > 0 else 'lower'} bound is "
@@ -31,8 +32,8 @@ def caption(result: Result) -> str:
     return f"{terms.noun.capitalize()} {result.measure}, with 95% intervals. {bound}{varies}."
 
 
-def result_sheet(rows: Iterable[dict[str, Any]]) -> TextTable:
-    """From `Result.rows`. Costs are shown as costs, and otherwise the gap stands in for a missing ratio."""
+def result_table(rows: Iterable[dict[str, Any]]) -> TextTable:
+    """Tabulate `Result.rows`. Costs are shown as costs, and the gap stands in for a missing ratio."""
     rows = list(rows)
     sizes = [abs(row["reward"] or 0) for row in rows]
     # Rows share their decimals, unless a ruinous policy would round the others away.
@@ -67,7 +68,7 @@ def result_sheet(rows: Iterable[dict[str, Any]]) -> TextTable:
     return TextTable(list(columns), list(map(list, zip(*columns.values(), strict=True))))
 
 
-def exact_sheet(exact: ExactOptimum) -> TextTable:
+def exact_table(exact: ExactOptimum) -> TextTable:
     terms = RewardTerms.of(exact.upper_bound)
     rows = [
         [
@@ -93,10 +94,10 @@ def exact_sheet(exact: ExactOptimum) -> TextTable:
     )
 
 
-def state_sheet(
+def state_table(
     labels: Sequence[str], found: Analysis, actions: Sequence[str] = ("rest", "pull")
 ) -> TextTable:
-    """Where the LP has no mass its policy is a convention, so the index speaks instead."""
+    """Tabulate the LP's solution by state. In a state without mass, the index gives the best action."""
     rest, pull = actions
 
     def action(mass: float, chance: float, index: float) -> str:
@@ -117,13 +118,13 @@ def state_sheet(
 
 
 def ranked(comparison: Comparison, column: int) -> list[str]:
-    """One instance's policies that ran at this position in `arms`, the best first."""
+    """List the policies that ran on one instance at this position in `arms`, the best first."""
     ran = [name for name, result in comparison.items() if result.status[column] == OK]
     return sorted(ran, key=lambda name: -comparison[name].reward[column])
 
 
 def leads(comparison: Comparison) -> list[dict[str, Any]]:
-    """For each N, the best policy's paired lead over each other, the smallest first."""
+    """List the best policy's paired lead over each other one at each N, the smallest lead first."""
     rows = []
     for column, arms in enumerate(next(iter(comparison.values())).arms):
         order = ranked(comparison, column)

@@ -1,4 +1,4 @@
-"""An instance's diagnosis in plain words. It says only what a theorem or a measurement supports."""
+"""Put a diagnosis into plain words, saying only what a theorem or a measurement supports."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ _COIN_TOSS = (
     "can cost much at a real N: compare them with lp-index."
 )
 
-Finding = tuple[str, str]  # a heading and a paragraph
+Finding = tuple[str, str]  # A finding is a heading and a paragraph.
 
 
 def _budget(model: Any) -> str:
@@ -48,6 +48,7 @@ def _budget(model: Any) -> str:
 
 
 def headline(model: Any) -> str:
+    """Describe a model's size, budget and objective in one line."""
     aim = model.objective.in_words()
     return f"{model.name or 'The instance'}: {counted(model.num_states, 'state')}, {_budget(model)}{aim}"
 
@@ -206,6 +207,7 @@ def _two_set(found: Analysis) -> str:
 
 
 def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
+    """Describe identical arms with a long-run average: the bound, and each policy's guarantee."""
     if found.status != OK:
         return [("Upper bound", f"None: {found.status}.")]
     warning = [("Every arm gets stuck", dead_end(found.absorbing, labels))] * bool(
@@ -229,11 +231,12 @@ def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
 
 
 def closing(model: Any) -> str:
-    """How a guaranteed gap closes. No rate is known for a discount that never ends."""
+    """Say how a guaranteed gap closes as N grows. No rate is known for a discount that never ends."""
     return "vanishes as N grows" if model.objective.truncated_weight else "shrinks like 1 / sqrt(N)"
 
 
 def _guaranteed(bandit: Any, found: Any) -> set[str]:
+    """Return the names of the policies whose gap is proven to vanish on this instance."""
     if isinstance(bandit, Fleet):
         return (
             {"id"} if bandit.length or found.assumption_holds[bandit.weights > 0].all() else set()
@@ -251,7 +254,7 @@ def _guaranteed(bandit: Any, found: Any) -> set[str]:
 
 
 def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
-    """The policy that earned most at the largest N. A guarantee only decides a tie."""
+    """Recommend the policy that earned most at the largest N. A guarantee only breaks a tie."""
     long_run = isinstance(found, Analysis)
     if long_run and found.absorbing.any():
         return "none", dead_end(found.absorbing, state_labels(bandit))
@@ -282,7 +285,7 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
 
 
 def verdicts(bandit: Any, comparison: Comparison) -> Iterator[str]:
-    """For each N: which policy is ahead on the same random numbers, or that the runs cannot tell."""
+    """Say for each N which policy is ahead on the same random numbers, or that the runs cannot tell."""
     if (
         set(features(bandit)) <= {"rates"}
         and dead_ends(bandit.transitions[None], allowed_actions(bandit)[None]).any()
