@@ -1,4 +1,4 @@
-"""Random draws on counts, with fixed work for every input. Nothing here knows of bandits."""
+"""Random draws on counts, which do the same work for every input. Nothing here knows of bandits."""
 
 from jaxrb.sampling.binomials import binomial
 from jaxrb.sampling.hypergeometrics import take_uniformly

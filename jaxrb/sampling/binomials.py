@@ -1,4 +1,4 @@
-"""Binomial draws by an inverse CDF that does the same work for every input."""
+"""Draw binomial counts by an inverse CDF that does the same work for every input."""
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,19 @@ _TERMS = 24
 _MARGIN = 4e-6
 
 
-@jax.jit  # traced once for all the terms; XLA still writes them out
+@jax.jit  # One trace serves all the terms, and XLA still writes them out.
 def _next_term(
     sums: tuple[Array, Array, Array],
     scale: Array,
     odds: Array,
     one_over_k: Float[Array, ""] | float,
 ) -> tuple[Array, Array, Array]:
+    """Subtract the next term of the mass function from the tail, and count it if the tail is used
+    up.
+    """
     count, mass, excess = sums
-    count += jax.lax.bitcast_convert_type(excess, jnp.int32) >> 31  # -1 once negative
+    # This adds -1 once the excess is negative.
+    count += jax.lax.bitcast_convert_type(excess, jnp.int32) >> 31
     mass *= scale * one_over_k - odds
     return count, mass, excess - mass
 
@@ -50,7 +54,7 @@ def _by_summation(
 def _by_expansion(
     w: Float32[Array, "..."], n: Int[Array, "..."], precise_p: Float[Array, "..."]
 ) -> Int[Array, "..."]:
-    """Giles and Beentjes' (2024) expansion, and one more term fitted by minimax for means from 8."""
+    """Use the expansion of Giles and Beentjes (2024), with one more term fitted for means from 8."""
     precise_centre = precise_p * (n + 1).astype(precise_p.dtype)
     whole = jnp.floor(precise_centre)
     p = precise_p.astype(jnp.float32)
@@ -74,7 +78,9 @@ def rare_side(
     n: Int[Array, "..."],
     p: Float[Array, "..."],
 ) -> Int[Array, "..."]:
-    """The binomial count with upper tail `tail`, whose normal score is `w`, for p <= 1/2."""
+    """Return the binomial count whose upper tail is `tail`, for p <= 1/2. `w` is the tail's normal
+    score.
+    """
     trials, chance = n.astype(jnp.float32), p.astype(jnp.float32)
     small = _by_summation(tail, trials, chance).astype(n.dtype)
     return jnp.clip(jnp.where(trials * chance < SMALL_MEAN, small, _by_expansion(w, n, p)), 0, n)
@@ -83,7 +89,7 @@ def rare_side(
 def quantile(
     u: Float32[Array, "..."], n: Int[Array, "..."], p: Float[Array, "..."]
 ) -> Int[Array, "..."]:
-    """The u-quantile of Binomial(n, p), unchecked."""
+    """Return the u-quantile of Binomial(n, p), without checking the input."""
     common = p > 0.5
     tail = jnp.clip(jnp.where(common, u, 1 - u), 2.0**-32, 1 - 2.0**-24)
     count = rare_side(tail, normal_score(tail), n, jnp.where(common, 1 - p, p))
@@ -100,5 +106,18 @@ def _draw(pair: Words, n: Int[Array, "..."], p: Float[Array, "..."]) -> Int[Arra
 def binomial(
     key: PRNGKeyArray, n: Int[Array, "..."], p: Float[Array, "..."] | float
 ) -> Int[Array, "..."]:
-    """Independent Binomial(n, p) draws, broadcast."""
+    """Draw independent binomial counts, with an error of at most 5e-5 in the CDF.
+
+    Args:
+        key: A JAX key.
+        n: The numbers of trials.
+        p: The chances of success, which are broadcast against `n`.
+
+    Returns:
+        The numbers of successes.
+
+    Example:
+        >>> jaxrb.sampling.binomial(jax.random.key(0), jnp.array([5, 5]), jnp.array([0.0, 1.0]))
+        Array([0, 5], dtype=int32)
+    """
     return _draw(words(key), *jnp.broadcast_arrays(n, p))

@@ -1,4 +1,4 @@
-"""Draws without replacement, by an inverse CDF with fixed work."""
+"""Draw without replacement, by an inverse CDF that does the same work for every input."""
 
 from typing import NamedTuple
 
@@ -35,13 +35,15 @@ def _by_summation(
 
 
 class _Urn(NamedTuple):
-    """All that does not depend on the number of draws, so that a chain can work it out at once."""
+    """The quantities that do not depend on the number of draws, so that a chain can compute them at
+    once.
+    """
 
     u: Float32[Array, "..."]
     w: Float32[Array, "..."]
     good: Int[Array, "..."]
     total: Int[Array, "..."]
-    variance: Float32[Array, "..."]  # each is to be scaled by what depends on the draws
+    variance: Float32[Array, "..."]  # This and the following are still to be scaled by the draws.
     skew: Float32[Array, "..."]
     kurtosis: Float32[Array, "..."]
     kurtosis_rest: Float32[Array, "..."]
@@ -66,6 +68,9 @@ def _urn(u: Float32[Array, "..."], good: Int[Array, "..."], total: Int[Array, ".
 
 
 def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
+    """Return how many of the `draws` are good: by summation if the variance is small, else by
+    expansion.
+    """
     total, real = urn.total, jnp.float64 if urn.total.dtype == jnp.int64 else jnp.float32
     # By symmetry, count the rarer kind on the smaller side: the support then starts at 0.
     swap_kind, swap_side = urn.good > total - urn.good, draws > total - draws
@@ -78,7 +83,8 @@ def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
     f = share.astype(jnp.float32)
     mean = precise_mean.astype(jnp.float32)
     variance = mean * (1 - f) * urn.variance
-    # With Sheppard's correction for the rounding to integers. One root serves both methods.
+    # Sheppard's correction allows for the rounding to integers. One square root serves both
+    # methods.
     spread = jnp.maximum(variance - 1 / 12, 1)
     inverse = jax.lax.rsqrt(spread)
     deviation = spread * inverse
@@ -87,7 +93,8 @@ def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
     counts = (x.astype(jnp.float32) for x in (rare, side, total - rare - side))
     small = _by_summation(jnp.where(swapped, 1 - urn.u, urn.u), start, *counts)
 
-    # Cornish-Fisher. `skew` and `kurtosis` are the third and fourth cumulants over the variance.
+    # This is the Cornish-Fisher expansion. `skew` and `kurtosis` are the third and fourth
+    # cumulants, divided by the variance.
     w = jnp.where(swapped, -urn.w, urn.w)
     w2, skew = w * w, urn.skew * (1 - 2 * f)
     kurtosis = urn.kurtosis * (urn.kurtosis_rest - 6 * f * (1 - f)) + urn.kurtosis_slope * variance
@@ -107,7 +114,7 @@ def quantile(
     bad: Int[Array, "..."],
     draws: Int[Array, "..."],
 ) -> Int[Array, "..."]:
-    """The u-quantile of the number of good items drawn, unchecked. All have one shape."""
+    """Return the u-quantile of the number of good items drawn, without checking the input."""
     return _taken(_urn(u, good, good + bad), draws)
 
 
@@ -115,8 +122,11 @@ def quantile(
 def _chain(
     u: Float32[Array, "C ..."], counts: Int[Array, "C ..."], draws: Int[Array, "..."]
 ) -> Int[Array, "C ..."]:
+    """Draw from each cell in turn, against all the cells that follow it."""
+
     def draw(wanted: Array, urn: _Urn) -> tuple[Array, Array]:
-        # Emit what came in: a value with two consumers would be computed twice.
+        # The scan emits the carry that came in, since XLA would compute a value with two consumers
+        # twice.
         return wanted - _taken(urn, wanted), wanted
 
     from_here = jax.lax.cumsum(counts, reverse=True)
@@ -127,9 +137,19 @@ def _chain(
 def take_uniformly(
     key: PRNGKeyArray, counts: Int[Array, "*cells"], draws: Int[Array, ""] | int
 ) -> Int[Array, "*cells"]:
-    """How many of `draws` items, chosen uniformly without replacement, come from each cell.
+    """Choose items uniformly without replacement: a multivariate hypergeometric draw.
 
-    This is a multivariate hypergeometric draw. `draws` is clipped to the items there are.
+    Args:
+        key: A JAX key.
+        counts: The number of items in each cell.
+        draws: How many items to choose. If there are fewer, all are chosen.
+
+    Returns:
+        The number chosen from each cell.
+
+    Example:
+        >>> int(jaxrb.sampling.take_uniformly(jax.random.key(0), jnp.array([3, 4, 5]), 6).sum())
+        6
     """
     draws = jnp.clip(draws, 0, counts.sum()).astype(counts.dtype)
     return _chain(uniform(key, (counts.size,)), counts.ravel(), draws).reshape(counts.shape)

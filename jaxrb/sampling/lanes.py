@@ -1,4 +1,7 @@
-"""Batching with the runs on the last axis, where the CPU's vector units want them."""
+"""Batch runs along the last axis, where a CPU's vector units want them, and steer XLA's fusion.
+
+A lane is one run's position on that last axis.
+"""
 
 import contextlib
 import math
@@ -54,7 +57,8 @@ def lanewise(kernel: Kernel) -> Kernel:
     def batchable(function: Callable[..., Any], expected: int | None) -> Callable[..., Any]:
         @custom_vmap
         def alone(*arrays: Any) -> Any:
-            with jax.numpy_rank_promotion("allow"):  # a per-run scalar broadcasts over the cells
+            # A scalar of each run broadcasts over the cells.
+            with jax.numpy_rank_promotion("allow"):
                 if expected is None:
                     return function(*arrays)
                 copies = jax.tree.map(lambda array: _to_back(array, False, expected), arrays)
@@ -79,14 +83,14 @@ def lanewise(kernel: Kernel) -> Kernel:
 
 
 def array_module(*values: Any) -> Any:
-    """JAX's NumPy if any value is JAX's; else NumPy, which keeps float64 and compiles nothing."""
+    """Return `jax.numpy` if any value is a JAX array; otherwise NumPy, which keeps float64."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
 def short_scan(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any
 ) -> tuple[Any, Any]:
-    """`lax.scan`, unrolled on accelerators, where a loop launches several kernels at every turn."""
+    """Run `lax.scan`, unrolled on accelerators, where every turn of a loop launches several kernels."""
     shared = jax.jit(step, inline=True)
 
     def scan(unroll: int, carry: Any, inputs: Any) -> tuple[Any, Any]:
@@ -107,13 +111,14 @@ def positions(shape: tuple[int, ...], lanes: Shaped[Array, "..."]) -> Int[Array,
 
 
 def decrements(remainder: Int[Array, "steps ..."]) -> Int[Array, "steps ..."]:
-    """What each step takes from a running remainder, the last taking all that is left."""
+    """Return what each step takes from a running remainder. The last step takes all that is left."""
     widths = [(0, 1)] + [(0, 0)] * (remainder.ndim - 1)
     return remainder - jnp.pad(remainder[1:], widths)
 
 
 def stored(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """`array`, written to memory rather than fused into its consumers.
+    """Return `array` unchanged, but make XLA write it to memory rather than fuse it into its
+    consumers.
 
     Arithmetic fused with a gather or a concatenation is not vectorised on the CPU. Some XLA
     versions fuse across `optimization_barrier`, but none fuses across a conditional.
@@ -137,7 +142,8 @@ def _add_ones(totals: Int[Array, " size"], index: Int[Array, " N"]) -> Int[Array
 def _add_ones_flat(
     size: int, batched: list[bool], totals: Array, index: Array
 ) -> tuple[Array, bool]:
-    # One flat scatter: a batched one first builds pairs of indices, which costs more than it does.
+    # One flat scatter is used, because a batched one first builds pairs of indices, which costs
+    # more than the scatter itself.
     totals = jnp.broadcast_to(totals, (size, totals.shape[-1]))
     offsets = jnp.arange(size, dtype=index.dtype)[:, None] * totals.shape[-1]
     flat = (jnp.atleast_2d(index) + offsets).ravel()
@@ -145,7 +151,7 @@ def _add_ones_flat(
 
 
 def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
-    """How often each of 0, ..., size - 1 occurs in `index`, which holds nothing else."""
+    """Count how often each of 0, ..., size - 1 occurs in `index`, which must hold nothing else."""
     if size > _FEW_BINS or len(index) % 32:
         return _add_ones(jnp.zeros(size, index.dtype), index)
     # A word holds eight counters of four bits, and counts eight items.
@@ -162,7 +168,7 @@ def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
 
 
 def lookup(table: Shaped[Array, " size"], index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """`table[index]` for indices known to be in range, in a kernel of its own."""
+    """Return `table[index]` in a kernel of its own, for indices that are known to be in range."""
     if len(table) > FEW_ENTRIES:
         return stored(
             table.at[stored(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,4 +1,4 @@
-"""Small linear systems, one for each run."""
+"""Solve a small linear system for each run."""
 
 import jax
 from jaxtyping import Array, Float
@@ -9,7 +9,7 @@ from jaxrb.sampling.lanes import positions
 def solve_positive_definite(
     matrix: Float[Array, "S S *lanes"], sides: Float[Array, "S R *lanes"]
 ) -> Float[Array, "S R *lanes"]:
-    """Gauss-Jordan elimination across the lanes, where LAPACK would take them one by one."""
+    """Solve by Gauss-Jordan elimination in all lanes at once, where LAPACK would take them in turn."""
     row = positions(sides.shape[:1], sides[0, 0])
 
     def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:

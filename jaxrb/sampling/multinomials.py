@@ -1,4 +1,4 @@
-"""Multinomial draws as a chain of conditional binomials, which conserves the count exactly."""
+"""Draw multinomial counts as a chain of conditional binomials, which conserves the total exactly."""
 
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 def chain_table(probabilities: AnyArray) -> AnyArray:
-    """For outcomes on axis 0, the chance of each but the last given that no earlier one happened.
+    """Return the chance of each outcome but the last, on axis 0, given that no earlier one happened.
 
     A chance above 1/2 is stored as its complement with the sign bit set, so that neither a rare
     outcome nor a rare escape from a common one is lost to rounding.
@@ -35,7 +35,9 @@ def remainders(
     *,
     summed_axis: int | None = None,
 ) -> Int[Array, "links+1 ..."]:
-    """How many of `n` are left before each of K outcomes, optionally summed over an axis of `n`."""
+    """Draw how many of `n` are left before each outcome. The result may be summed over an axis of
+    `n`.
+    """
 
     def report(left: Array) -> Array:
         return left if summed_axis is None else left.sum(summed_axis)
@@ -44,7 +46,8 @@ def remainders(
         tail, w, chance = link
         chance = jax.lax.broadcast_to_rank(chance, left.ndim)
         count = rare_side(tail, w, left, jnp.abs(chance))
-        # Emit what came in: a value with two consumers would be computed twice.
+        # The scan emits the carry that came in, since XLA would compute a value with two consumers
+        # twice.
         return jnp.where(jnp.signbit(chance), count, left - count), report(left)
 
     tails = unit(bits(pair, counters))
@@ -63,7 +66,21 @@ def _draw(
 def multinomial(
     key: PRNGKeyArray, n: Int[Array, "..."] | int, probabilities: Float[Any, "... K"]
 ) -> Int[Array, "... K"]:
-    """Split each count in `n` among K outcomes. The leading axes broadcast."""
+    """Split counts at random among K outcomes.
+
+    Args:
+        key: A JAX key.
+        n: The counts to split.
+        probabilities: The chance of each outcome, on the last axis. The others are broadcast
+            against `n`.
+
+    Returns:
+        The count of each outcome, which sum to `n` exactly.
+
+    Example:
+        >>> jaxrb.sampling.multinomial(jax.random.key(0), 10, jnp.array([0.0, 1.0, 0.0]))
+        Array([ 0, 10,  0], dtype=int32)
+    """
     n, probabilities = jnp.asarray(n), jnp.asarray(probabilities)
     rows = jnp.broadcast_shapes(n.shape, probabilities.shape[:-1])
     table = chain_table(

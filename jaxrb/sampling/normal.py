@@ -1,4 +1,4 @@
-"""The normal quantile, as short as the samplers' error budget allows."""
+"""A normal quantile function that is as short as the samplers' accuracy allows."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ _SQRT_HALF_BITS = 0x3F3504F3
 
 
 def polynomial(x: Float[Array, "..."], coefficients: Sequence[float]) -> Float[Array, "..."]:
-    """Horner's rule, constant term first."""
+    """Evaluate a polynomial by Horner's rule. The constant term comes first."""
     value = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         value = value * x + coefficient
@@ -30,6 +30,6 @@ def _log(x: Float32[Array, "..."]) -> Float32[Array, "..."]:
 
 
 def normal_score(tail: Float32[Array, "..."]) -> Float32[Array, "..."]:
-    """The w with P(normal > w) = tail, to 4e-6 in probability, for 1e-10 < tail < 1."""
+    """Return the w with P(normal > w) = tail, to 4e-6 in probability, for 1e-10 < tail < 1."""
     spread = jnp.sqrt(2 - _log(4 * tail * (1 - tail))) - 2
     return (1 - 2 * tail) * polynomial(spread, _QUANTILE)

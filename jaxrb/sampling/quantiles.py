@@ -1,4 +1,4 @@
-"""The public quantile functions: they check their input and pick their precision."""
+"""The public quantile functions, which check their input and choose their precision."""
 
 from collections.abc import Callable
 
@@ -59,10 +59,25 @@ def _evaluate(
 
 
 def binomial_quantile(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Int[Array, "..."]:
-    """The smallest k with P(Binomial(n, p) <= k) >= u, to within 5e-5 in probability.
+    """Find the smallest k with P(Binomial(n, p) <= k) >= u, to within 5e-5 in probability.
 
-    Broadcasts, and is monotone in `u`. Under `jit` the input is not checked, and `n` above 10^6
-    needs `jax.enable_x64`.
+    The result is monotone in `u`. Under `jit` the input is not checked, and an `n` above 10^6 needs
+    `jax.enable_x64`.
+
+    Args:
+        u: The levels, from 0 to 1.
+        n: The numbers of trials.
+        p: The chances of success.
+
+    Returns:
+        The quantiles, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> int(jaxrb.sampling.binomial_quantile(0.5, 100, 0.3))
+        30
     """
     if _traced(u, n, p):
         return _binomial_kernel(u, n, p)
@@ -73,9 +88,25 @@ def binomial_quantile(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Int[Array, ".
 def hypergeometric_quantile(
     u: ArrayLike, good: ArrayLike, bad: ArrayLike, draws: ArrayLike
 ) -> Int[Array, "..."]:
-    """The u-quantile of the good items among `draws` taken without replacement.
+    """Find the u-quantile of the number of good items in a draw without replacement.
 
-    Accuracy, broadcasting and precision are those of `binomial_quantile`.
+    Its accuracy and precision are those of `binomial_quantile`.
+
+    Args:
+        u: The levels, from 0 to 1.
+        good: The numbers of good items.
+        bad: The numbers of other items.
+        draws: The numbers of items that are drawn.
+
+    Returns:
+        The quantiles, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> int(jaxrb.sampling.hypergeometric_quantile(0.5, 30, 70, 10))
+        3
     """
     if _traced(u, good, bad, draws):
         return _hypergeometric_kernel(u, good, bad, draws)

@@ -1,4 +1,4 @@
-"""Choosing a given number of items: by rank, by position, or by rounding shares."""
+"""Choose a given number of items: by rank, by position, at random, or by rounding shares."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def _take_lowest(
     counts: Int[Array, "C ..."], rank: Int[Array, "C ..."], quota: Int[Array, "..."]
 ) -> Int[Array, "C ..."]:
     if len(counts) <= PAIRWISE:
-        counts = stored(counts)  # or they would be computed again for every pair
+        counts = stored(counts)  # Otherwise XLA computes them again for every pair.
         before = jnp.where(rank[:, None] < rank[None], counts[:, None], 0).sum(0)
         return jnp.clip(quota - before, 0, counts)
 
@@ -30,7 +30,7 @@ def _take_lowest(
     def refine(cut: Array, stride: Array) -> tuple[Array, None]:
         return jnp.where(below(cut + stride) <= quota, cut + stride, cut), None
 
-    # Bisect for the rank at which the quota runs out: no sort, no gather.
+    # Bisection finds the rank at which the quota runs out, and needs no sort or gather.
     strides = 2 ** np.arange((len(counts) - 1).bit_length(), dtype=rank.dtype)[::-1]
     cut, _ = short_scan(refine, jnp.zeros(quota.shape, rank.dtype), strides)
     rest = quota - below(cut)
@@ -40,21 +40,31 @@ def _take_lowest(
 def take_lowest(
     counts: Int[Array, "*cells"], rank: Int[Any, "*cells"], quota: Int[Any, ""] | int
 ) -> Int[Array, "*cells"]:
-    """Take `quota` items, or all there are, emptying the cells in order of `rank`.
+    """Take items from cells in order of rank, until a quota is met. This is a priority rule.
 
-    `rank` numbers the cells 0, 1, 2, ... without ties.
+    Args:
+        counts: The number of items in each cell.
+        rank: Each cell's position in the order: 0, 1, 2, ... without ties.
+        quota: How many items to take. If there are fewer, all are taken.
+
+    Returns:
+        The number taken from each cell.
+
+    Example:
+        >>> jaxrb.sampling.take_lowest(jnp.array([3, 4, 5]), jnp.array([2, 0, 1]), 6)
+        Array([0, 4, 2], dtype=int32)
     """
     taken = _take_lowest(counts.ravel(), rank.ravel(), jnp.asarray(quota, counts.dtype))
     return taken.reshape(counts.shape)
 
 
 def count_marked(marked: Bool[Array, " N"]) -> Int[Array, ""]:
-    """`marked.sum()` for N a multiple of 32, in a form that XLA fuses with the marking."""
+    """Return `marked.sum()` for N a multiple of 32, in a form that XLA fuses with the marking."""
     return marked.reshape(-1, WORD).sum(1, dtype=jnp.uint32).astype(int).sum()
 
 
 def running_count(marked: Bool[Array, " N"]) -> Int[Array, " N"]:
-    """`cumsum(marked)` for N a multiple of 32, by packing bits: four times as fast on the CPU."""
+    """Return `cumsum(marked)` for N a multiple of 32. Packing bits makes it four times as fast."""
     place = jnp.arange(WORD, dtype=jnp.uint32)[None]
     packed = (marked.reshape(-1, WORD).astype(jnp.uint32) << place).sum(1, dtype=jnp.uint32)
     in_word = jax.lax.population_count(packed).astype(jnp.int32)
@@ -66,7 +76,10 @@ def running_count(marked: Bool[Array, " N"]) -> Int[Array, " N"]:
 def fitting_prefix(
     costs: Float[Array, "K N"], limits: Float[Array, " K"]
 ) -> tuple[Int[Array, ""], Float[Array, " K"]]:
-    """How many of the first items fit every limit, and what they leave. Only one block is summed up."""
+    """Return how many of the first items fit within every limit, and what they leave of each.
+
+    Whole blocks of items are tried first, so that only one block needs a running sum.
+    """
     blocks = jnp.pad(costs, ((0, 0), (0, -costs.shape[1] % WORD))).reshape(len(costs), -1, WORD)
 
     def within(parts: Array, room: Array) -> tuple[Array, Array]:
@@ -92,7 +105,9 @@ def choose(
     everything = quota >= total
 
     def narrow(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        """Tickets are uniform, so the counts at the two ends say where to look next."""
+        """Narrow the range of the cut by interpolation, which works well since the tickets are
+        uniform.
+        """
         low, below, high, above = search
         share = (quota - below).astype(jnp.float32) / jnp.maximum(above - below, 1).astype(
             jnp.float32
@@ -130,9 +145,21 @@ def round_systematically(
     limits: Int[Array, " C"],
     total: Int[Array, ""] | int,
 ) -> Int[Array, " C"]:
-    """Round `shares` up or down without bias, to integers within `limits` that sum to `total`.
+    """Round shares up or down at random, without bias, to whole numbers with a given total.
 
-    The shares should sum to `total`; what floating point leaves over goes to cells with room.
+    Args:
+        key: A JAX key.
+        shares: The fractional numbers, which should sum to `total`.
+        limits: The most that each may become.
+        total: The sum of the result. What floating point leaves over goes to the cells with room.
+
+    Returns:
+        The whole numbers.
+
+    Example:
+        >>> shares, limits = jnp.array([0.5, 0.5, 2.0]), jnp.array([9, 9, 9])
+        >>> int(jaxrb.sampling.round_systematically(jax.random.key(0), shares, limits, 3)[:2].sum())
+        1
     """
     shares = jnp.clip(shares, 0, limits.astype(shares.dtype))
     whole = jnp.floor(shares)
