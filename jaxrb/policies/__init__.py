@@ -1,1 +1,1 @@
-"""The policy protocol, then one file for each policy."""
+"""The protocol that a policy follows, and one file for each built-in policy."""

@@ -18,14 +18,16 @@ from jaxrb.relaxation.lp import Relaxation, completed_policy
 
 
 class Steering(NamedTuple):
+    """The LP's distribution and policy, and the share of each state's unaligned arms to pull."""
+
     stationary: Float[Any, "*B S"]
     pull: Float[Any, "*B S"]
-    steering: Float[Any, "*B S"]  # the share of each state's other arms that asks for a pull
+    steering: Float[Any, "*B S"]
 
 
 @dataclasses.dataclass(frozen=True)
 class AlignAndSteer(Policy):
-    """`linear` steering pulls the same share of every state; the other kind follows pi*, rectified."""
+    """Steers by the optimal single-armed policy or, if `linear`, by pulling every state alike."""
 
     linear: bool = dataclasses.field(default=False, compare=False)
     serves = ()

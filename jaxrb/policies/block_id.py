@@ -33,13 +33,18 @@ _CAPACITIES = (10**3, 10**6, MAX_ARMS)
 
 
 def _last_block(capacity: int) -> float:
-    """The budget runs out of order sqrt(N) arms from the end: finer blocks there are wasted."""
+    """Return the share of the arms in the last block.
+
+    The budget runs out within about sqrt(N) arms of the end, so finer blocks there would be wasted.
+    """
     return 1 / (4 * capacity**0.5)
 
 
 class Blocks(NamedTuple):
+    """The chance that an arm's ideal action is a pull, and the share of the arms after each block."""
+
     pull: Float[Array, " S"]
-    later: Float[Array, " G"]  # the fraction of arms in the blocks after each one
+    later: Float[Array, " G"]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,17 +22,26 @@ _NEIGHBOURS = 32
 
 
 class IdealActions(NamedTuple):
+    """What the ID policy needs to know of a fleet.
+
+    Attributes:
+        policy: The alias tables of each step's optimal policy.
+        costs: The cost of each place and action.
+        kind: The type of each place.
+        spenders: Whether a place's type spends at least a quarter of an arm's share of an active
+            budget.
+        stretch: The paper's d. Every run of so many IDs holds a spender of each active budget.
+    """
+
     policy: UInt32[Any, "*B H C width"]
     costs: Float[Any, "*B K cells"]
     kind: Int[Any, "*B C"]
-    spenders: Bool[
-        Any, "*B K C"
-    ]  # whose type spends a quarter of an arm's share of an active budget
-    stretch: Float[Any, "*B"]  # the paper's d: so many IDs hold a spender of each budget
+    spenders: Bool[Any, "*B K C"]
+    stretch: Float[Any, "*B"]
 
 
 def _taking_turns(kinds: Int[Array, " N"], arms: Int[Array, ""]) -> Int[Array, " N"]:
-    """An order in which each type is spread evenly, from a start of its own. Padding comes last."""
+    """Order the arms so that each type is spread evenly, from its own start. Padding comes last."""
     number = jnp.arange(len(kinds))
     kinds, order = jax.lax.sort_key_val(
         jnp.where(number < arms, kinds, jnp.iinfo(kinds.dtype).max), number
@@ -71,7 +80,8 @@ class FleetID(Policy):
     def line_up(
         self, params: IdealActions, population: Int[Array, " N"], arms: Int[Array, ""]
     ) -> Int[Array, " N"]:
-        """Each stretch of IDs starts with a spender of each active budget. Otherwise types take turns.
+        """Begin each stretch of IDs with a spender of each active budget, and let the types take
+        turns.
 
         The paper orders the other arms at random, which would set each replication apart for good.
         """

@@ -1,6 +1,7 @@
-"""lp-index, whittle and random on a fleet. Each gives shares of actions, which `knapsack` makes whole.
+"""The policies lp-index, whittle and random for a fleet.
 
-With more arms than places they see counts, and otherwise arms.
+Each gives every item a share of each action, and `knapsack` turns the shares into whole arms. An
+item is the arms in one place if there are more arms than places, and otherwise a single arm.
 """
 
 import dataclasses
@@ -34,12 +35,13 @@ _WORST_LOSS, _LEAST_TIE_WEIGHT = 1e5, 1e-3
 
 
 def costs_by_kind(fleet: Fleet) -> Float[np.ndarray, "B K A C"]:
+    """Return a flat batch's costs with the places last, as the knapsack takes them."""
     return np.transpose(form_of(fleet).costs, (0, 3, 2, 1))  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True)
 class OnItems(Policy):
-    """`params` are the costs, and the policy's own arrays."""
+    """The base of these policies. Its `params` are the costs and the policy's own arrays."""
 
     listed: bool = False
     traits = Traits(float64=False)
@@ -54,7 +56,10 @@ class OnItems(Policy):
     def choose(
         self, own: Any, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
-        """`of_items` takes an array with the places last, and gives it for the items."""
+        """Return how many arms of each item take each action.
+
+        `of_items` takes an array whose last axis is the places, and returns it for the items.
+        """
         raise NotImplementedError
 
     def step(
@@ -78,16 +83,25 @@ class OnItems(Policy):
 
 
 class ScaledQValues(NamedTuple):
-    """Each step's Q-values less their costs at the LP's prices, in units of a usual loss."""
+    """The LP's solution as the knapsack takes it, in units of a typical reduced cost.
+
+    Attributes:
+        advantages: Each action's Q-value less its cost at the LP's prices, and less that of the
+            best action.
+        tie_weights: The logarithms of the shares in which the LP splits a tie.
+        prices: The price of one of the `units` of each budget.
+        units: The mean positive cost of each budget.
+    """
 
     advantages: Float[Any, "*B H A C"]
     tie_weights: Float[Any, "*B H A C"]
-    prices: Float[Any, "*B H K"]  # of a unit of each cost
+    prices: Float[Any, "*B H K"]
     units: Float[Any, "*B K"]
 
     def gains(
         self, items: Items, advantages: Float[Array, "A I"], step: Any
     ) -> Float[Array, "A I"]:
+        """Add the prices back to the advantages, to give what each action is worth if it is free."""
         prices = at_step(self.prices, step) / self.units
         return jnp.where(
             advantages > FORBIDDEN,
@@ -96,26 +110,28 @@ class ScaledQValues(NamedTuple):
         )
 
 
-def scaled_q_values(fleet: Fleet, solution: Solution) -> ScaledQValues:
-    def usual(losses: np.ndarray, occupancy: np.ndarray) -> float:
-        seen = losses[(losses > 0) & (losses < np.inf) & occupancy.any(-1, keepdims=True)]
-        return float(np.quantile(seen, 0.3, method="lower")) if len(seen) else np.inf
+def _typical_reduced_cost(reduced_costs: np.ndarray, mass: np.ndarray) -> float:
+    """Return a low quantile of the positive reduced costs in the places that the LP visits."""
+    counts = (reduced_costs > 0) & (reduced_costs < np.inf) & mass.any(-1, keepdims=True)
+    return (
+        float(np.quantile(reduced_costs[counts], 0.3, method="lower")) if counts.any() else np.inf
+    )
 
-    scale = np.minimum([*map(usual, solution.reduced_costs, solution.mass)], solution.reward_scale)
-    costs, allowed = solution.budgets.costs, form_of(fleet).rewards[:, None] > -np.inf
-    units = np.where(
-        costs.any((1, 2)), costs.sum((1, 2)) / np.maximum((costs > 0).sum((1, 2)), 1), 1
-    )
-    scale = np.maximum(scale, 1e-3 * (solution.prices * units[:, None]).max((1, 2)))[:, None, None]
-    advantages = np.where(
-        allowed, -np.minimum(solution.reduced_costs / scale[..., None], _WORST_LOSS), FORBIDDEN
-    )
+
+def scaled_q_values(fleet: Fleet, solution: Solution) -> ScaledQValues:
+    costs, cells = solution.budgets.costs, (1, 2)
+    mean_costs = costs.sum(cells) / np.maximum((costs > 0).sum(cells), 1)
+    units = np.where(mean_costs > 0, mean_costs, 1)
+    prices = solution.prices * units[:, None]
+    typical = list(map(_typical_reduced_cost, solution.reduced_costs, solution.mass))
+    # The scale may not be so far below the prices that float32 loses the differences.
+    scale = np.maximum(np.minimum(typical, solution.reward_scale), 1e-3 * prices.max((1, 2)))
+    scale = scale[:, None, None]
+    advantages = -np.minimum(solution.reduced_costs / scale[..., None], _WORST_LOSS)
+    advantages = np.where(form_of(fleet).rewards[:, None] > -np.inf, advantages, FORBIDDEN)
     tie_weights = np.log(solution.policy + _LEAST_TIE_WEIGHT)
     return ScaledQValues(
-        advantages.swapaxes(2, 3),
-        tie_weights.swapaxes(2, 3),
-        solution.prices * units[:, None] / scale,
-        units,
+        advantages.swapaxes(2, 3), tie_weights.swapaxes(2, 3), prices / scale, units
     )
 
 

@@ -22,7 +22,7 @@ TieBreak = Callable[[SingleArm, Counts, Counts, Budget, PRNGKeyArray], Counts]
 def uniformly(
     arm: SingleArm, eager: Counts, reluctant: Counts, budget: Budget, key: PRNGKeyArray
 ) -> Counts:
-    """As many arms as possible take their ideal action, chosen uniformly."""
+    """Break ties by giving as many arms as possible their ideal action, and choosing them uniformly."""
     # `fill_classes` does the same, but stacking the two classes does not vectorise on the CPU.
     pulls = spending(budget, eager.sum())
     spare = pulls - eager.sum()
@@ -33,24 +33,35 @@ def uniformly(
 def by_lp_index(
     arm: SingleArm, eager: Counts, reluctant: Counts, budget: Budget, key: PRNGKeyArray
 ) -> Counts:
-    """The LP index policy, whatever the ideal actions."""
+    """Break ties in order of LP index, whatever the arms' ideal actions are."""
     return pull_in_order(arm.order, eager + reluctant, budget)
 
 
 @dataclasses.dataclass(frozen=True)
 class FocusSet(Policy):
-    """Arms in a focus set have precedence in following the optimal single-armed policy.
+    """A policy in which the arms of a focus set have precedence in taking their ideal actions.
+
+    This is Algorithm 1 of Hong, Xie, Chen and Wang. At each step, `update` chooses the set, and
+    every arm
+    draws an ideal action from the optimal single-armed policy. An arm is eager if that action is a
+    pull,
+    and otherwise reluctant. The budget goes first to the set's eager arms, then to the arms outside the
+    set, and last to the set's reluctant arms.
 
     Attributes:
-        update: `(arm, counts, previous) -> focus`. From all arms' counts and those of the previous
-            set (at first empty), the counts of the new set. `arm` is a `SingleArm`.
-        tie_break: `(arm, eager, reluctant, budget, key) -> pulls`. The budget goes to the set's
-            eager arms (ideal action: pull), then to arms outside, then to the set's reluctant
-            arms. This chooses `budget.pulls` among the part where it runs out; if not
-            `budget.exact`, it may choose fewer. Uniform by default;
-            `FocusSet.by_lp_index` is the other one built in.
-        name: for tables and plots.
-        remembers: if False, `previous` is always empty and a step costs half as many draws.
+        update: A function `(arm, counts, previous) -> focus`. From a `SingleArm`, the counts of all
+            the arms and those of the previous set, which is empty at first, it returns the counts
+            of the new set.
+        tie_break: A function `(arm, eager, reluctant, budget, key) -> pulls`, which chooses
+            `budget.pulls` arms in the class where the budget runs out, or fewer if the budget is
+            not exact. By default it chooses uniformly; `FocusSet.by_lp_index` is also built in.
+        name: A name for tables and plots.
+        remembers: If False, `previous` is always empty, and a step needs half as many draws.
+
+    Example:
+        >>> def balanced(arm, counts, previous):
+        ...     return jnp.minimum(counts, (0.9 * counts.sum() * arm.stationary).astype(int))
+        >>> jaxrb.check_policy(jaxrb.FocusSet(balanced, name="balanced"), arms=10, steps=2)
     """
 
     update: SetUpdate
@@ -69,7 +80,7 @@ class FocusSet(Policy):
         return single_arm(bandit, lp)
 
     def init(self, params: SingleArm, population: Counts, key: PRNGKeyArray) -> State:
-        """Group 0 is outside the set and group 1, if it is remembered, inside."""
+        """Put every arm in group 0, outside the set. Group 1 is the set, if it is remembered."""
         return State(jnp.stack([population, 0 * population] if self.remembers else [population]))
 
     def step(
@@ -91,7 +102,7 @@ class FocusSet(Policy):
         diagnostics = describe_set(params, focus, budget.arms) | {"previous_focus": previous}
         diagnostics["focus_following"] = follows[1].sum() / budget.arms
         if not self.remembers:
-            # A negative count would vanish in the sum; keep it, for the simulator to report.
+            # A negative count would vanish in the sum, so it is kept for the simulator to report.
             merged = jnp.where(groups.min() < 0, -1, decision.actions.sum(0, keepdims=True))
             decision, follows = Decision(merged), follows.sum(0, keepdims=True)
         return decision, diagnostics | describe_following(follows, budget.arms)
@@ -104,6 +115,7 @@ class FocusSet(Policy):
         budget: Budget,
         key: PRNGKeyArray,
     ) -> Int[Array, "2 S"]:
+        """Return the pulls outside and inside the set that meet the budget."""
         outside = eager[0] + reluctant[0]
         after_set = budget.pulls - eager[1].sum()
         after_outside = after_set - outside.sum()

@@ -39,7 +39,7 @@ _MAX_STATES_ON_COUNTS = 64
 
 
 class VirtualArms(NamedTuple):
-    """Both forms take the same parameters, so that they can be prepared before N is known."""
+    """What moves the virtual twins. Both forms share it, so it can be prepared before N is known."""
 
     pull: Float[Any, "*B S"]
     stationary: Float[Any, "*B S"]
@@ -68,6 +68,8 @@ class _FTVA(Policy):
 
 @dataclasses.dataclass(frozen=True)
 class OnArms(_FTVA):
+    """FTVA on a list of arms, whose memory is each arm's virtual state."""
+
     per_arm = True
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
@@ -91,7 +93,8 @@ class OnArms(_FTVA):
         virtual = jnp.where(state.memory == together, real, state.memory)
         advice, equal = bernoulli(sampling_key, params.pull, virtual), virtual == real
 
-        # The classes in order: (pull, equal), (pull, unequal), (rest, unequal), (rest, equal).
+        # The budget goes to four classes in this order: (pull, in the twin's state), (pull,
+        # elsewhere), (rest, elsewhere), (rest, in the twin's state).
         place = jnp.where(advice, jnp.where(equal, 0, 1), jnp.where(equal, 3, 2))
         place = stored(jnp.where(present, place, 4))
         ends = jnp.stack([count_marked(place <= k) for k in range(3)])
@@ -107,7 +110,7 @@ class OnArms(_FTVA):
 
 @dataclasses.dataclass(frozen=True)
 class OnCounts(_FTVA):
-    """One group for each virtual state."""
+    """FTVA on counts, with one group of arms for each virtual state."""
 
     traits = Traits(groups=4, float64=False)
 
@@ -117,11 +120,15 @@ class OnCounts(_FTVA):
     def _advised(
         self, params: VirtualArms, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Array, Array, Diagnostics]:
-        """The arms that part from their twins and those that do not, by [virtual, advice, real, action]."""
+        """Count the arms that part from their twins, and those that do not.
+
+        Both arrays have the axes (virtual state, advice, real state, action).
+        """
         sampling_key, tie_key = split(key)
         size = len(params.pull)
         equal = jnp.eye(size, dtype=state.population.dtype)
-        pairs = state.population[:-1] + equal * state.population[-1:]  # [virtual, real]
+        # The axes are the virtual state and the real state.
+        pairs = state.population[:-1] + equal * state.population[-1:]
         eager = binomial(sampling_key, pairs, params.pull[:, None])
         reluctant = pairs - eager
 
@@ -151,7 +158,7 @@ class OnCounts(_FTVA):
 
 @dataclasses.dataclass(frozen=True)
 class InContinuousTime(OnCounts):
-    """FTVA-CT. A twin that has parted from its arm jumps at its own rates, which changes the arm's group."""
+    """FTVA-CT. A twin that has parted from its arm jumps by itself, which changes the arm's group."""
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if real:

@@ -39,6 +39,9 @@ from jaxrb.sampling.selection import running_count
 def _in_order(
     pull: Float[Array, " S"], states: Int[Array, " N"], budget: Budget, key: PRNGKeyArray
 ) -> tuple[Decision, Diagnostics]:
+    """Draw each arm's ideal action, and grant it unless the earlier IDs have used up the pulls or
+    rests.
+    """
     ids = jnp.arange(1, len(states) + 1)
     ideal = bernoulli(key, pull, states)
     pulls = running_count(ideal)
@@ -55,7 +58,7 @@ def _in_order(
 
 @dataclasses.dataclass(frozen=True)
 class TimedID(Policy):
-    """With each step's own ideal actions."""
+    """The ID policy with a horizon or a discount, where each step has its own ideal actions."""
 
     name = "id"
     per_arm = True
@@ -72,6 +75,8 @@ class TimedID(Policy):
 
 @dataclasses.dataclass(frozen=True)
 class IDPolicy(Policy):
+    """The ID policy on identical arms with a long-run average."""
+
     name = "id"
     per_arm = True
     serves = ("fleet", "horizon", "discount")
@@ -102,7 +107,7 @@ class IDPolicy(Policy):
 
 
 def _describe_prefix(arm: SingleArm, states: Int[Array, " C"], arms: Int[Array, ""]) -> Diagnostics:
-    """The focus set of the paper's analysis: the first N m_d arms."""
+    """Describe the focus set of the paper's analysis, which is the first N m_d arms."""
     sizes = jnp.arange(len(states) + 1)
     prefixes = jnp.cumsum(jax.nn.one_hot(states, len(arm.pull), dtype=states.dtype), axis=0)
     prefixes = jnp.pad(prefixes, ((1, 0), (0, 0)))

@@ -1,6 +1,6 @@
-"""One step's choice of actions under several budgets, on the device.
+"""Choose one step's actions under several budgets, on the device.
 
-An *item* is some arms in one place: a place's count, or a single arm. Items are on the last axis.
+An item is some arms in one place: either all of them, or a single one. Items are on the last axis.
 """
 
 import functools
@@ -16,7 +16,8 @@ from jaxrb.sampling.linear import solve_positive_definite
 from jaxrb.sampling.selection import fitting_prefix
 
 FORBIDDEN = -1e30
-# Temperatures, in units of a usual loss; and the longest step of the prices, in temperatures.
+# The temperatures are in units of a typical reduced cost, and the longest step of the prices is in
+# temperatures.
 _HOT, _COLD, _COOLING, _WARMING, _STRIDE = 0.1, 1e-3, 0.25, 1.6, 4.0
 _MAX_ITERATIONS = 100
 _REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
@@ -24,7 +25,7 @@ _MOST_WRITTEN_OUT = 8
 
 
 def _fold(combine: Any, array: Array, axis: int = 0) -> Array:
-    """Reduce over the actions or budgets. Written out, it fuses, and is severalfold faster on a CPU."""
+    """Reduce over the actions or the budgets. Written out, this fuses, and is several times faster."""
     if array.shape[axis] > _MOST_WRITTEN_OUT:
         return _REDUCTIONS[combine](array, axis)
     return functools.reduce(combine, jnp.unstack(array, axis=axis))
@@ -34,6 +35,8 @@ _sum, _max, _min = (functools.partial(_fold, combine) for combine in _REDUCTIONS
 
 
 class Items(NamedTuple):
+    """The number of arms in each item, the cost of each action, and this step's budgets."""
+
     counts: Int[Array, " I"]
     costs: Float[Array, "K A I"]
     limits: Float[Array, " K"]
@@ -43,7 +46,9 @@ class Items(NamedTuple):
 
 
 class _Search(NamedTuple):
-    shift: Float[Array, " K"]  # of the prices
+    """The state of Newton's method. `shift` is the change of the prices from the LP's."""
+
+    shift: Float[Array, " K"]
     last_step: Float[Array, " K"]
     temperature: Float[Array, ""]
     stride: Float[Array, ""]
@@ -58,11 +63,12 @@ def best_shares(
     prices: Float[Array, " K"],
     units: Float[Array, " K"],
 ) -> Float[Array, "A I"]:
-    """The share of each item's arms that takes each action, in the LP that maximises their gains.
+    """Solve the knapsack's LP, and return the share of each item's arms that takes each action.
 
-    `advantages` is an action's gain less its costs at `prices`, for which costs are counted in `units`.
-    Each item takes a softmax of its actions at the prices, which Newton's method moves until the
-    budgets hold, as the temperature falls. Ties are split in proportion to exp(`tie_weights`).
+    `advantages` are the actions' gains less their costs at `prices`, with the costs counted in `units`.
+    Each item takes a softmax of its advantages. Newton's method moves the prices until the budgets
+    hold,
+    while the softmax's temperature falls. Ties are split in proportion to exp(`tie_weights`).
     """
     arms = jnp.maximum(items.counts.sum(), 1).astype(advantages.dtype)
     mass, costs = items.counts.astype(advantages.dtype) / arms, items.costs / units[:, None, None]
@@ -76,26 +82,29 @@ def best_shares(
         return stored(odds / _sum(odds)[None]), net
 
     def improve(search: _Search) -> _Search:
-        (shares, net), temperature_now = at(search), search.temperature
+        (shares, net), temperature = at(search), search.temperature
+        # The dual's gradient is the overspend, and its Hessian the covariance of the costs over T.
         mean = _sum(shares[None] * costs, 1)
         centred = costs - mean[:, None]
         weighted = centred * (shares * mass[None])[None]
         excess = (mean * mass[None]).sum(1) - limits
         free = (excess > 0) | (search.shift > -prices)
-        excess = jnp.where(free, excess, 0)
+        excess = jnp.where(free, excess, 0)  # A price of 0 stays there while its budget is slack.
         moments = _sum(weighted[:, None] * jnp.concatenate([centred, net[None]])[None], 2).sum(2)
         miss, negligible = jnp.sqrt((excess**2).sum()), 0.005 / arms + 1e-6
-        damping = (miss + negligible) / search.stride  # it bounds the step where spending is flat
+        # This bounds the step where the spending is flat.
+        damping = (miss + negligible) / search.stride
         system = jnp.where(free[:, None] & free[None], moments[:, :-1], 0) + damping * identity
-        sides = jnp.stack([temperature_now * excess, jnp.where(free, moments[:, -1], 0)], 1)
+        sides = jnp.stack([temperature * excess, jnp.where(free, moments[:, -1], 0)], 1)
         correction, drift = solve_positive_definite(system, sides).T
 
         length, turn = (
-            jnp.sqrt((correction**2).sum()) / temperature_now,
+            jnp.sqrt((correction**2).sum()) / temperature,
             (correction * search.last_step).sum(),
         )
-        long, cold = length > 0.3 * search.stride, temperature_now <= _COLD
-        # Long steps that swing back are halved, as in a bisection; those that go on grow, and then warm.
+        long, cold = length > 0.3 * search.stride, temperature <= _COLD
+        # A long step that swings back halves the stride, as in a bisection. Long steps that go on
+        # in one direction lengthen it, and then raise the temperature.
         stride = search.stride * jnp.where(long & (turn < 0), 0.5, 1.3)
         stuck = (length > 0.6 * _STRIDE) & (turn > 0)
         factor = jnp.where(
@@ -105,21 +114,21 @@ def best_shares(
         )
         # The prices that keep the split items as they are lie on a line in the temperature.
         step = factor * correction + (1 - factor) * jnp.clip(
-            drift, -16 * temperature_now, 16 * temperature_now
+            drift, -16 * temperature, 16 * temperature
         )
         shift = jnp.maximum(search.shift + step, -prices)
         done = cold & ((length < 0.03 * search.stride) | (miss < negligible))
         return _Search(
             shift,
             correction,
-            factor * temperature_now,
+            factor * temperature,
             jnp.minimum(stride, _STRIDE),
             search.iteration + 1,
             done,
         )
 
-    temperature_now, stride = jnp.array([_HOT, _STRIDE], advantages.dtype)
-    first = _Search(0 * prices, 0 * prices, temperature_now, stride, jnp.array(0), jnp.array(False))
+    temperature, stride = jnp.array([_HOT, _STRIDE], advantages.dtype)
+    first = _Search(0 * prices, 0 * prices, temperature, stride, jnp.array(0), jnp.array(False))
     return at(
         jax.lax.while_loop(lambda s: ~s.done & (s.iteration < _MAX_ITERATIONS), improve, first)
     )[0]
@@ -128,7 +137,9 @@ def best_shares(
 def _rounded(
     key: PRNGKeyArray, shares: Float[Array, "A I"], counts: Int[Array, " I"]
 ) -> Int[Array, "A I"]:
-    """Without bias, and systematically, so that alike items share an action in the right proportion."""
+    """Round the shares systematically and without bias, so that alike items split in the right
+    proportion.
+    """
     left, taken, offsets = counts, [], uniform(key, shares.shape[:1]).astype(shares.dtype)
     for action in range(len(shares) - 1, 0, -1):
         wanted = (
@@ -149,10 +160,13 @@ def _rounded(
 def _mended(
     items: Items, gains: Float[Array, "A I"], filling: bool, actions: Int[Array, "A I"]
 ) -> Int[Array, "A I"]:
-    """Move some arms of one item to another action: to mend an overspend, or else to use what is left."""
+    """Move some arms of one item to another action, to undo an overspend or else to use what is
+    left.
+    """
     slack = (items.limits - items.spent(actions))[:, None, None]
     short, over = jnp.maximum(-slack, 0), (slack < 0).any()
     strain = _sum(jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs)
+    # Each item offers the arms of one action: that which overspends most, or else gains least.
     number = jax.lax.broadcasted_iota(jnp.int32, actions.shape, 0)
     claim = jnp.where(actions > 0, jnp.where(over, strain, -gains), -jnp.inf)
     source = number == _min(jnp.where(claim == _max(claim)[None], number, len(actions)))[None]
@@ -162,6 +176,7 @@ def _mended(
         return _sum(chosen, -2)[..., None, :]
 
     gain, change = gains - of_source(gains), items.costs - of_source(items.costs)
+    # For each new action: how many arms the budgets have room for, and how many end the overspend.
     room = _min(jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf))
     needed = _max(jnp.where(change < 0, jnp.ceil(short / -change), 0))
     amount = jnp.minimum(
@@ -169,6 +184,7 @@ def _mended(
     )
     relief = jnp.minimum(amount[None] * -change / jnp.maximum(short, 1e-30), 1)
     relief = _sum(jnp.where(slack < 0, relief, 0))
+    # The best move loses least for the overspend that it relieves, or else gains most.
     useful = (amount > 0) & (gains > FORBIDDEN) & (over | (filling & (gain > 0)))
     score = jnp.where(
         useful, amount * gain / jnp.where(over, jnp.maximum(relief, 1e-20), 1), -jnp.inf
@@ -186,7 +202,7 @@ def whole_actions(
     gains: Float[Any, "A I"],
     filling: bool = True,
 ) -> Int[Array, "A I"]:
-    """Whole numbers of arms near these shares, which never break a budget.
+    """Turn shares into whole numbers of arms that never break a budget.
 
     If rounding overspends, the arms that lose least give way. With `filling`, what is left then goes to
     the best actions that still fit.
@@ -195,7 +211,8 @@ def whole_actions(
     rounds = (1 + filling) * len(items.limits) + 1
     actions = jax.lax.fori_loop(0, rounds, lambda _, x: _mended(items, gains, filling, x), actions)
 
-    # Should that not do, the last items take action 0, and the one at the cut keeps what fits.
+    # If a budget is still broken, the last items take action 0, and the item at the cut keeps what
+    # fits.
     each = _sum(items.costs * actions.astype(gains.dtype)[None], 1)
     cut, left = fitting_prefix(each, items.limits)
     place = jnp.arange(len(items.counts))

@@ -21,7 +21,7 @@ VERSION = 1
 
 
 class Network(NamedTuple):
-    """One hidden layer of H units. `centre` is the LP's state distribution, and is not trained."""
+    """A network with one hidden layer of H units. `centre` is the LP's mu*, and is not trained."""
 
     centre: Float[Array, "*B S"]
     hidden: Float[Array, "*B S H"]
@@ -42,6 +42,8 @@ class Network(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ByNetwork(Policy):
+    """Pulls a share of each state's arms that grows with the network's score for the state."""
+
     name = "learned"
     serves = ()
     traits = Traits(float64=False)
@@ -64,14 +66,20 @@ class ByNetwork(Policy):
 
 @dataclasses.dataclass(frozen=True)
 class Learned(ByNetwork):
-    """What `train` returns: a policy for one instance, or for each of a batch.
+    """A policy that `train` made for one instance, or for each instance of a batch.
 
     Attributes:
-        arms: the N it was trained for. It runs at any N, with a warning if that is far off.
-        name: for tables; change it with `dataclasses.replace` to compare several.
+        arms: The N that it was trained for. It runs at any N, with a warning if that is far off.
+        name: A name for tables. Change it with `dataclasses.replace` to compare several.
+
+    Example:
+        >>> jaxrb.train(jaxrb.example("three-state"), arms=50, iterations=20).save("policy.npz")
+        >>> jaxrb.Learned.load("policy.npz").arms
+        50
     """
 
-    # Not compared, so that all trained policies share one compiled program.
+    # These fields are left out of comparisons, so that all trained policies share one compiled
+    # program.
     _network: Network = dataclasses.field(compare=False, repr=False)
     arms: int = dataclasses.field(compare=False)
     name: str = dataclasses.field(default="learned", compare=False)
@@ -99,13 +107,28 @@ class Learned(ByNetwork):
         ), lp.status
 
     def save(self, path: storage.PathLike) -> None:
-        """Write a versioned .npz file."""
+        """Write the policy.
+
+        Args:
+            path: An .npz file, which `load` reads in this release or any later one.
+        """
         storage.write_record(
             path, "learned policy", VERSION, {"arms": self.arms}, self._network._asdict()
         )
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Self:
+        """Read a policy.
+
+        Args:
+            path: A file from `save`.
+
+        Returns:
+            The policy.
+
+        Raises:
+            InputError: If the file is damaged, or holds something else.
+        """
         with storage.open_record(path, "learned policy", VERSION) as (header, arrays):
             network = Network._make(arrays[name] for name in Network._fields)
             count, size, units = (*network.hidden.shape, 0, 0, 0)[:3]

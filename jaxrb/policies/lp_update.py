@@ -25,10 +25,12 @@ from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
 from jaxrb.policies.rectification import round_to_budget
 from jaxrb.relaxation.lookahead import Planner
 
-# By default: the steps planned with a horizon, the weight at which a discounted plan ends, and the
-# variables in a fleet's plan.
+# These limit the default plan: its most steps, the weight at which a discounted plan ends, and the
+# number of variables in a fleet's plan.
 _WHOLE_HORIZON, _LAST_WEIGHT, _FLEET_VARIABLES = 100, 0.01, 2000
-_THRIFT = 1e-5  # of a usual loss, so that nothing is spent for no gain
+# Every action but resting is charged this share of the reward scale, so that nothing is spent for
+# no gain.
+_THRIFT = 1e-5
 
 
 class _Default(int):
@@ -40,15 +42,15 @@ _MAX_IDLE_PLANNERS = 256
 
 
 class _Layout(NamedTuple):
-    """The model crosses to the host as one array, since each argument of a callback costs a pivot."""
+    """The shapes in the one array as which the model goes to the host, since each argument is slow."""
 
     places: int
     choices: int
     size: int
     kinds: int
-    window: int  # the steps in a plan
-    steps: int  # those that have costs and budgets of their own
-    slides: bool  # whether the plan begins at the present step, or always at the first
+    window: int  # The number of steps in a plan.
+    steps: int  # The number of steps that have costs and budgets of their own.
+    slides: bool  # Whether a plan begins at the present step, or always at the first.
 
 
 class _IdlePlanners:
@@ -112,7 +114,9 @@ def _planner(
 
 
 def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
-    """Each run's input is its counts, its budgets, the step and the model."""
+    """Plan the first step of each run, from a row of its counts, its budgets, the step and the
+    model.
+    """
     rows, known = np.asarray(inputs).reshape(-1, inputs.shape[-1]), layout.places + layout.kinds
     now = rows[:, :known].astype(float)
     now /= now[:, : layout.places].sum(1, keepdims=True)
@@ -129,10 +133,18 @@ def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
 
 @dataclasses.dataclass(frozen=True)
 class LPUpdate(Policy):
-    """Model-predictive control that looks `horizon` steps ahead.
+    """Model-predictive control: at each step, solve an LP over the coming steps and take its first.
 
-    The default suits itself to the model: with a horizon it plans the steps that remain, up to 100;
-    with a discount, until the weight is 1%; and on a large fleet, as few as 2.
+    This is the LP-update policy of Gast and Narasimha (2025). The LP is solved on the host.
+
+    Attributes:
+        horizon: The number of steps to plan. If it is not given, it suits the model: 30 for a long-
+            run average; the steps that remain of a horizon, up to 100; the steps until a discount's
+            weight is 1%; and on a large fleet as few as 2.
+
+    Example:
+        >>> jaxrb.LPUpdate(horizon=10).name
+        'lp-update-10'
     """
 
     horizon: int = _USUAL_HORIZON
@@ -173,6 +185,8 @@ class LPUpdate(Policy):
 
 @dataclasses.dataclass(frozen=True)
 class _Planning(Policy):
+    """LP-update for one shape of model."""
+
     name: str
     layout: _Layout
     traits = LPUpdate.traits

@@ -29,14 +29,16 @@ from jaxrb.sampling import take_lowest
 
 
 class Order(NamedTuple):
-    rank: Int[Any, "*B S"]  # 0 for the state that is pulled first
-    worth_pulling: Bool[Any, "*B S"]  # when an at-most budget leaves the choice
+    """Each state's rank, from 0 for the first to be pulled, and whether it may have spare budget."""
+
+    rank: Int[Any, "*B S"]
+    worth_pulling: Bool[Any, "*B S"]
 
 
 def order_by(
     bandit: Bandit, index: Float[np.ndarray, "*B S"], worth_pulling: Bool[np.ndarray, "*B S"]
 ) -> Order:
-    """By falling index, but first the states that may not rest, and last those that may not pull."""
+    """Order the states by falling index. Those that may not rest come first, and may not pull last."""
     may_rest, may_pull = np.moveaxis(allowed_actions(bandit), -1, 0)
     place = ranks(index) + bandit.num_states * (may_rest.astype(int) - may_pull)
     return Order(np.argsort(np.argsort(place)), may_pull & (worth_pulling | ~may_rest))
@@ -48,12 +50,15 @@ def lp_order(bandit: Bandit, lp: Relaxation) -> Order:
 
 
 def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int[Array, " S"]:
+    """Spend the budget on the states in order, and return the pulls in each."""
     candidates = jnp.where(budget.exact | order.worth_pulling, counts, 0)
     return take_lowest(candidates, jnp.asarray(order.rank), budget.pulls)
 
 
 @dataclasses.dataclass(frozen=True)
 class ByOrder(Policy):
+    """The base of the policies that are a fixed `Order`."""
+
     serves = ("horizon", "discount", "rates")
     traits = Traits(splits_one_state=True, float64=False)
 
@@ -66,12 +71,21 @@ class ByOrder(Policy):
 
 @dataclasses.dataclass(frozen=True)
 class Priority(ByOrder):
-    """Pull by a fixed order of states, given by number or label, the first having most priority.
+    """Pulls the arms by a fixed order of their states.
 
-    With an at-most budget, states left out of the order are never pulled.
+    With an at-most budget, the states that the order leaves out are never pulled. By name, the same
+    policy is written "priority:2>0>1".
+
+    Attributes:
+        order: The states by number or by label, the most urgent first.
+
+    Example:
+        >>> policy = jaxrb.Priority(["broken", "wear 3"])
+        >>> jaxrb.Controller(jaxrb.example("maintenance"), policy).act([1, 2], ["new", "broken"], pulls=2)
+        [2]
     """
 
-    # Not compared, so that all orders share one compiled program.
+    # The order is left out of comparisons, so that all orders share one compiled program.
     order: Sequence[int | str] = dataclasses.field(compare=False)
 
     @property
@@ -93,7 +107,9 @@ class Priority(ByOrder):
 
 @dataclasses.dataclass(frozen=True)
 class ByIndex(ByOrder):
-    # Not compared, so that the index policies share one compiled program.
+    """Orders the states by their LP index or by their Whittle index, as `name` says."""
+
+    # The name is left out of comparisons, so that both policies share one compiled program.
     name: str = dataclasses.field(compare=False)
 
     def for_model(self, model: Model) -> Policy:

@@ -1,7 +1,7 @@
-"""What a policy is.
+"""The protocol that every policy follows.
 
-Axes: S states, G groups, A actions, N arms in a per-arm array, B instances. In a fleet, S counts the
-*places*: state s of type t is place t S + s. Code is written for one run.
+The axes are S states, G groups, A actions, N arms in an array by arm, and B instances. In a fleet, S
+counts the places: state s of type t is place t S + s. A policy's code is written for one run.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
@@ -21,7 +21,15 @@ Diagnostics = dict[str, Array]
 
 
 class PolicyUndefined(InputError):
-    """The policy does not exist on this instance, or at this size. The message says why."""
+    """An `InputError` for a policy that does not exist on an instance, or at some size.
+
+    Example:
+        >>> try:
+        ...     jaxrb.prepare(jaxrb.example("outreach"), "ftva")
+        ... except jaxrb.PolicyUndefined as reason:
+        ...     print(reason)
+        ftva is undefined here: it needs identical arms, and this is a fleet.
+    """
 
 
 def undefined_here(name: str, reason: object) -> PolicyUndefined:
@@ -29,7 +37,15 @@ def undefined_here(name: str, reason: object) -> PolicyUndefined:
 
 
 class PolicyError(RuntimeError):
-    """A policy broke the protocol."""
+    """A `RuntimeError` for a policy that broke the protocol, as by overspending or losing arms.
+
+    Example:
+        >>> try:
+        ...     jaxrb.check_policy(jaxrb.Policy())
+        ... except jaxrb.PolicyError as error:
+        ...     print(error)
+        Policy has no step method.
+    """
 
 
 class _Budget(NamedTuple):
@@ -40,10 +56,19 @@ class _Budget(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Budget(_Budget):
-    """This step's budget: pull exactly `pulls` of the `arms`, or at most that if not `exact`.
+    """What a policy may spend at this step. It unpacks to `pulls`, `arms` and `exact`.
 
-    It unpacks to those three. It also has `step`, the number of this step, counted from 0.
-    In a fleet, `pulls` is what may be spent of each budget.
+    Attributes:
+        pulls: The number of arms to pull. In a fleet, it is what may be spent of each budget.
+        arms: The number of arms, N.
+        exact: Whether all the pulls must be made; otherwise there may be fewer.
+        step: The number of this step, from 0.
+
+    Example:
+        >>> environment = jaxrb.Environment(jaxrb.example("three-state"), 100)
+        >>> pulls, arms, exact = environment.budget(jax.random.key(0))
+        >>> int(pulls), int(arms), bool(exact)
+        (40, 100, True)
     """
 
     step: Any = 0
@@ -65,14 +90,18 @@ class Budget(_Budget):
 
 
 class Traits(NamedTuple):
-    """What a policy tells the engine, so that it can be run well. The defaults are always safe.
+    """What a policy tells the engine, so that it can be run faster. The defaults are always safe.
 
     Attributes:
-        splits_one_state: there is one group, and at most one state has arms under both actions.
-            Moving them then takes half the draws.
-        groups: about how many it keeps, for the choice of a mover.
-        float64: whether it computes in 64 bits. None follows JAX's setting.
-        calls_host: it has a callback, which takes the runs one by one, so small tiles are best.
+        splits_one_state: Whether there is one group, and at most one state has arms under both
+            actions. Moving the arms then takes half as many draws.
+        groups: About how many groups the policy keeps, which helps to choose how the arms are moved.
+        float64: Whether the policy computes in 64 bits. None follows JAX's setting.
+        calls_host: Whether it has a callback. That takes the runs one by one, so few go together.
+
+    Example:
+        >>> class Mine(jaxrb.Policy):
+        ...     traits = jaxrb.Traits(splits_one_state=True)
     """
 
     splits_one_state: bool = False
@@ -82,12 +111,16 @@ class Traits(NamedTuple):
 
 
 class State(NamedTuple):
-    """What a run carries from step to step.
+    """What a run carries from one step to the next.
 
     Attributes:
-        population: how many arms of each group are in each state. For a `per_arm` policy, each
-            arm's state instead; entries from `budget.arms` on are padding.
-        memory: any pytree of arrays that the policy keeps for itself.
+        population: The number of arms of each group in each state. For a `per_arm` policy it is
+            each arm's state instead, and the entries from `budget.arms` on are padding.
+        memory: Any pytree of arrays that the policy keeps for itself.
+
+    Example:
+        >>> jaxrb.State(jnp.array([[6, 4]]), memory={"steps": 0}).population.shape  # one group
+        (1, 2)
     """
 
     population: Int[Array, "G S"] | Int[Array, " N"]
@@ -95,13 +128,17 @@ class State(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """What a policy does in one step.
+    """What a policy does at one step.
 
     Attributes:
-        actions: how many arms of each group and state take each action. Arms may change group here,
-            and stay in that group as they move. For a `per_arm` policy, whether each is pulled;
-            in a fleet, the number of its action.
-        memory: the next `State.memory`.
+        actions: The number of arms of each group and state that take each action. Arms may change
+            group here, and stay in the new group as they move. For a `per_arm` policy it says
+            whether each arm is pulled or, in a fleet, gives the number of its action.
+        memory: The next `State.memory`.
+
+    Example:
+        >>> jaxrb.Decision.pull(counts=jnp.array([6, 4]), pulls=jnp.array([1, 4])).actions.tolist()
+        [[[5, 1], [0, 4]]]
     """
 
     actions: Int[Array, "G S A"] | Shaped[Array, " N"]
@@ -111,61 +148,120 @@ class Decision(NamedTuple):
     def pull(
         cls, counts: Int[Array, "*G S"], pulls: Int[Array, "*G S"], memory: Any = None
     ) -> "Decision":
-        """Pull `pulls` of the arms in `counts`, and rest the others."""
+        """Pull some of the arms, and rest the others.
+
+        Args:
+            counts: The arms in each state, or in each group and state.
+            pulls: How many of those to pull.
+            memory: The next `State.memory`.
+
+        Returns:
+            The decision.
+        """
         return cls(by_action(jnp.atleast_2d(counts - pulls), jnp.atleast_2d(pulls)), memory)
 
 
 def by_action(
     rest: Shaped[Array, "*cells"], pull: Shaped[Array, "*cells"]
 ) -> Shaped[Array, "*cells 2"]:
-    """Stack on a last axis, by selection: unlike a concatenation, that vectorises on the CPU."""
+    """Stack two arrays on a last axis by selection, which vectorises on a CPU as concatenation does
+    not.
+    """
     is_pull = jax.lax.broadcasted_iota(jnp.int32, (*rest.shape, 2), rest.ndim) == 1
     return jnp.where(is_pull, pull[..., None], rest[..., None])
 
 
 def at_step(array: Shaped[Any, "H ..."], step: Any) -> Shaped[Any, "..."]:
-    """This step's row; past the end, the last."""
+    """Return an array's row for this step. Past the end, return its last row."""
     if len(array) == 1:
         return array[0]
     return jax.lax.dynamic_index_in_dim(jnp.asarray(array), step, keepdims=False)
 
 
 class Policy:
-    """Subclass this and write `step`; everything else has a default.
+    """The base of every policy. Subclass it and write `step`; everything else has a default.
 
-    `init` and `step` must be pure, since they run under `jit` and `vmap`. The policy only chooses
-    actions: the simulator moves the arms, pays the rewards and checks the budget. Make the subclass
-    a frozen dataclass and its compiled program is reused from call to call.
+    `init` and `step` must be pure, since they run under `jit` and `vmap`. A policy only chooses
+    actions.
+    The simulator moves the arms, pays the rewards and checks the budget. If the subclass is a frozen
+    dataclass, its compiled program is reused from call to call.
+
+    Attributes:
+        per_arm: Whether the policy sees each arm's state, rather than counts of arms.
+        traits: What the engine may assume about the policy.
+        serves: What the policy can run on besides identical arms with a long-run average in
+            discrete time: any of "fleet", "horizon", "discount" and "rates".
+
+    Example:
+        >>> class LowestFirst(jaxrb.Policy):
+        ...     def step(self, params, state, budget, key):
+        ...         counts = state.population[0]
+        ...         pulls = jaxrb.sampling.take_lowest(counts, jnp.arange(len(counts)), budget.pulls)
+        ...         return jaxrb.Decision.pull(counts, pulls), {}
+        >>> jaxrb.check_policy(LowestFirst(), arms=10, steps=2)
     """
 
     per_arm: ClassVar[bool] = False
     traits: ClassVar[Traits] = Traits()
-    # What it can run on, besides identical arms and a long-run average in discrete time.
     serves: ClassVar[tuple[str, ...]] = ("fleet", "horizon", "discount", "rates")
 
     def prepare(self, bandit: Any, lp: Any) -> Any:
-        """On the host: the arrays that `init` and `step` need for one instance, as a pytree.
+        """Compute, on the host, whatever `init` and `step` need for one instance.
 
-        Raise `PolicyUndefined` if the policy does not exist on it.
+        Args:
+            bandit: The instance.
+            lp: Its LP's solution, as `solve_lp` gives it.
+
+        Returns:
+            A pytree of arrays, which `init` and `step` receive as `params`.
+
+        Raises:
+            PolicyUndefined: If the policy does not exist on this instance.
         """
         return None
 
     def init(
         self, params: Any, population: Int[Array, " S"] | Int[Array, " N"], key: PRNGKeyArray
     ) -> State:
-        """The first state, from the initial counts (or each arm's state): one group by default."""
+        """Make the first state of a run. By default all the arms are in one group.
+
+        Args:
+            params: What `prepare` returned.
+            population: The first counts or, for a `per_arm` policy, each arm's first state.
+            key: A JAX key.
+
+        Returns:
+            The state that the first `step` receives.
+        """
         return State(population if self.per_arm else population[None])
 
     def step(
         self, params: Any, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        """Choose the actions. Diagnostics cost nothing unless a trace asks for them."""
+        """Choose this step's actions.
+
+        Args:
+            params: What `prepare` returned.
+            state: The arms' present states, and the policy's memory.
+            budget: What may be spent.
+            key: A JAX key, for any randomness.
+
+        Returns:
+            The decision, and a dict of diagnostics. These cost nothing unless a trace asks for them.
+        """
         raise PolicyError(f"{type(self).__name__} has no step method.")
 
     def for_model(self, model: Model) -> "Policy":
-        """The form of this policy for a model of this kind and shape; its numbers may be traced.
+        """Pick the form of this policy that suits a kind of model. By default, `serves` decides.
 
-        Raise `PolicyUndefined` if there is none. By default, `serves` decides.
+        Args:
+            model: The model. Only its kind and shape may be used, since its numbers may be traced.
+
+        Returns:
+            The policy to run, which is usually this one.
+
+        Raises:
+            PolicyUndefined: If no form suits the model.
         """
         if reason := unmet_need(model, self.serves):
             raise PolicyUndefined(f"it {reason}")
@@ -174,22 +270,46 @@ class Policy:
     def line_up(
         self, params: Any, population: Int[Array, " N"], arms: Int[Array, ""]
     ) -> Int[Array, " N"] | None:
-        """For a `per_arm` policy: an order to put the arms in before `init`, with the padding last."""
+        """Put the arms of a `per_arm` policy in order before `init`.
+
+        Args:
+            params: What `prepare` returned.
+            population: Each arm's first state, followed by padding.
+            arms: The number of arms.
+
+        Returns:
+            A permutation that leaves the padding last, or None to keep the order.
+        """
         return None
 
     def for_size(self, arms: int, states: int, real: bool = False) -> "Policy":
-        """The form of this policy that runs N arms; `real` if they are a controller's.
+        """Pick the form of this policy that suits a number of arms.
 
-        Raise `PolicyUndefined` if there is none.
+        Args:
+            arms: The number of arms.
+            states: The number of states; in a fleet, of places.
+            real: Whether the arms are a `Controller`'s.
+
+        Returns:
+            The policy to run, which is usually this one.
+
+        Raises:
+            PolicyUndefined: If no form can run so many arms.
         """
         if self.per_arm and arms > MAX_LISTED_ARMS:
             raise PolicyUndefined(f"a per-arm policy runs at most {MAX_LISTED_ARMS:,} arms")
         return self
 
     def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
-        """`prepare` for a batch with one axis, and each instance's status: "ok", or why not.
+        """Prepare every instance of a batch. Override this if NumPy can do them all at once.
 
-        Override it where NumPy can do all the instances at once.
+        Args:
+            bandit: A batch with one axis.
+            lp: The LP's solutions for that batch.
+
+        Returns:
+            The parameters, stacked on a first axis, and each instance's status: "ok", or why the
+                policy is undefined there.
         """
         status = np.full(len(bandit.rewards), OK, object)
         prepared = {}
@@ -212,7 +332,7 @@ def is_same(one: Policy, other: Policy) -> bool:
 
 
 def is_frozen(policy: Policy) -> bool:
-    """Whether equal policies must behave alike, so that they can share a program."""
+    """Say whether equal policies of this class must behave alike, so that they can share a program."""
     settings = vars(type(policy)).get("__dataclass_params__")
     try:
         hash(policy)

@@ -1,4 +1,4 @@
-"""Fitting the arms' ideal actions to the budget."""
+"""Fit the arms' ideal actions to the budget."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -8,7 +8,7 @@ from jaxrb.sampling import round_systematically, take_uniformly, uniform
 
 
 def spending(budget: Budget, ideal_pulls: Int[Array, ""]) -> Int[Array, ""]:
-    """How many arms to pull: an at-most budget never forces a pull."""
+    """Return how many arms to pull. An at-most budget never forces a pull."""
     return jnp.where(budget.exact, budget.pulls, jnp.minimum(budget.pulls, ideal_pulls))
 
 
@@ -28,7 +28,7 @@ def fill_classes(
 def round_to_budget(
     key: PRNGKeyArray, pulls: Float[Array, " S"], counts: Int[Array, " S"], budget: Budget
 ) -> Int[Array, " S"]:
-    """Whole numbers of pulls that meet the budget, with the mean of the fractional ones."""
+    """Round fractional pulls at random, without bias, to whole numbers that meet the budget."""
     # Rounding the cells and their total with the same uniform makes the two agree.
     wanted = jnp.floor(pulls.sum() + uniform(key).astype(pulls.dtype)).astype(counts.dtype)
     return round_systematically(key, pulls, counts, spending(budget, jnp.maximum(wanted, 0)))

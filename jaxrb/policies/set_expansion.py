@@ -13,14 +13,15 @@ from jaxrb.sampling.lanes import lanewise, stored
 
 # Up to this many states, trying every piece at once is cheaper than Newton's method.
 _ALL_PIECES = 24
-_ALL_PIECES_ON_ACCELERATORS = 128  # there, each of Newton's steps waits for the host
+# On an accelerator, each of Newton's steps would wait for the host.
+_ALL_PIECES_ON_ACCELERATORS = 128
 
 
 @lanewise
 def largest_set(
     arm: SingleArm, counts: Int[Array, "S *lanes"], previous: Int[Array, "S *lanes"]
 ) -> Float[Array, "S *lanes"]:
-    """A solution of the paper's set-update LP, in arms, before rounding.
+    """Solve the paper's LP for the next focus set, in arms and before rounding.
 
     The set lies in a box, low <= z <= high, and a size m is feasible exactly when
     max(sum (low - m mu)+, sum (m mu - high)+) <= beta (N - m). Each sum is convex and piecewise linear
@@ -33,7 +34,9 @@ def largest_set(
     arms = counts.sum(0).astype(mu.dtype)
 
     def bounds(over: Bool[Array, "S K ..."], under: Bool[Array, "S K ..."]) -> Array:
-        """From K pieces of each sum, given by the states whose terms are positive."""
+        """Bound the size by K linear pieces of each sum, each given by the states whose terms it
+        keeps.
+        """
 
         def total(states: Array, values: Array) -> Array:
             return jnp.where(states, values[:, None], 0).sum(0)
@@ -76,6 +79,7 @@ def _noise(arms: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def expand_or_shrink(arm: SingleArm, counts: Counts, previous: Counts) -> Counts:
+    """Return the counts of the next focus set."""
     focus = largest_set(arm, counts, previous)
     return jnp.floor(focus + _noise(counts.sum().astype(focus.dtype))).astype(counts.dtype)
 

@@ -23,9 +23,14 @@ from jaxrb.sampling.lanes import lanewise, positions
 from jaxrb.sampling.linear import solve_positive_definite
 
 _MAX_ITERATIONS = 60
-_TOLERANCE = 3e-4  # on the paper's objective; ten times that, relative to the arms left out
-_SMALLEST_CAP = 1e-9  # keeps an interior when a state has no arms
-_ROUNDING = 0.05  # an interior point never quite reaches a whole number of arms
+# This tolerance is on the paper's objective. Relative to the arms that are left out, it is ten
+# times as large.
+_TOLERANCE = 3e-4
+# This keeps the feasible set's interior from vanishing when a state has no arms.
+_SMALLEST_CAP = 1e-9
+# An interior point never quite reaches a whole number of arms, so this is added before rounding
+# down.
+_ROUNDING = 0.05
 
 Vector = Float[Array, "S ..."]
 

@@ -1,4 +1,4 @@
-"""What the paper's policies know of one arm, and the quantities that they steer by."""
+"""What the paper's policies know about one arm, and the quantities by which they steer."""
 
 from typing import NamedTuple
 
@@ -18,15 +18,19 @@ FULL_PRECISION = jax.lax.Precision.HIGHEST
 
 
 class SingleArm(NamedTuple):
-    """The optimal single-armed policy and what follows from it. Device arrays, inside a step.
+    """The optimal single-armed policy and what follows from it, as a `FocusSet`'s functions see it.
 
     Attributes:
-        pull: pi*(1 | s).
-        stationary: mu*.
-        beta: min(alpha, 1 - alpha).
-        weights: the matrix W; NaN if Assumption 1 fails.
-        lambda_w: its largest eigenvalue.
-        order: the LP index policy's order.
+        pull: The chance pi*(1 | s) that the policy pulls in each state.
+        stationary: Its stationary distribution, mu*.
+        beta: The smaller of alpha and 1 - alpha.
+        weights: The paper's matrix W, or NaN if Assumption 1 fails.
+        lambda_w: The largest eigenvalue of W.
+        order: The order of the states under the LP index policy.
+
+    Example:
+        >>> jaxrb.prepare(jaxrb.example("three-state"), "set-expansion").stationary
+        array([0.299, 0.338, 0.362])
     """
 
     pull: Float[Array, " S"]
@@ -48,19 +52,21 @@ def single_arm(bandit: Bandit, lp: Relaxation) -> SingleArm:
 
 
 def deviation(stationary: Float[Array, "S ..."], counts: Array) -> Float[Array, "S ..."]:
-    """N (x(D) - m(D) mu*), for the set D with these counts."""
+    """Return N (x(D) - m(D) mu*): how far the counts of a set D are from the proportions mu*."""
     counts = counts.astype(stationary.dtype)
     return counts - counts.sum(0) * stationary
 
 
 def slack(arm: SingleArm, counts: Array, arms: Shaped[Array, "*lanes"]) -> Float[Array, "*lanes"]:
-    """N times the paper's slack: how much further the set could stray with all of it conforming."""
+    """Return N times the paper's slack: how much further the set could stray and still fit the
+    budget.
+    """
     outside = (arms - counts.sum(0)).astype(arm.beta.dtype)
     return arm.beta * outside - jnp.abs(deviation(arm.stationary, counts)).sum(0) / 2
 
 
 def distance(arm: SingleArm, counts: Int[Array, " S"]) -> Float[Array, ""]:
-    """N times h_W: the set's distance from stationarity in the W norm."""
+    """Return N h_W: the set's distance from the proportions mu*, in the norm of W."""
     away = deviation(arm.stationary, counts)
     return jnp.sqrt(jnp.einsum("s,st,t->", away, arm.weights, away, precision=FULL_PRECISION))
 
@@ -76,5 +82,5 @@ def describe_set(arm: SingleArm, focus: Int[Array, " S"], arms: Int[Array, ""]) 
 
 
 def describe_following(follows: Array, arms: Int[Array, ""]) -> Diagnostics:
-    """`follows` has the shape of the actions, and counts the arms whose action is their ideal one."""
+    """Make diagnostics from `follows`, which counts the arms that took their ideal action."""
     return {"follows": follows, "following": follows.sum() / arms}

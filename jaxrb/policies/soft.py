@@ -1,4 +1,4 @@
-"""From a score for each state to pulls that meet the budget, differentiably."""
+"""Turn a score for each state into pulls that meet the budget, differentiably."""
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ def _threshold(
     distribution: Float[Array, "S *lanes"],
     alpha: Float[Array, "*lanes"],
 ) -> Float[Array, "*lanes"]:
+    """Find by bisection the t at which the shares sigmoid(scores - t) add up to alpha."""
     bottom = scores.min(0) - _SATURATED
     span = scores.max(0) + _SATURATED - bottom
 
@@ -35,7 +36,11 @@ def pull_shares(
     alpha: Float[Array, ""],
     exact: Bool[Array, ""] | bool,
 ) -> Float[Array, " S"]:
-    """sigmoid(scores - t), with t set so that a share alpha is pulled; t >= 0 if at most alpha."""
+    """Return the share sigmoid(score - t) of each state's arms to pull.
+
+    The threshold t is set so that a share alpha of all the arms is pulled. With an at-most budget it
+    is not negative.
+    """
     threshold = _threshold(*jax.lax.stop_gradient((scores, distribution, alpha)))
     binding = exact | (threshold > 0)
     shares = jax.nn.sigmoid(scores - jnp.where(binding, threshold, 0))

@@ -36,7 +36,10 @@ Vector = Float[Array, "S ..."]
 
 
 class Cone(NamedTuple):
-    """A set z of m arms is feasible if sqrt(z' M z) <= eta m - margin, with M = (I - 1 mu) U (I - 1 mu)'."""
+    """The sets that may be inner. A set z of m arms is feasible if sqrt(z' M z) <= eta m - margin.
+
+    Here M = (I - 1 mu) U (I - 1 mu)', and U solves the Lyapunov equation of the local dynamics.
+    """
 
     metric: Float[Any, "S S ..."]
     eta: Float[Any, "..."]
@@ -53,7 +56,9 @@ class TwoSets(NamedTuple):
 
 
 def _distance(weights: np.ndarray, mu: np.ndarray, pulled: np.ndarray, alpha: float) -> float:
-    """From mu to the nearest distribution x with pulled . x = alpha, in the norm of `weights`."""
+    """Return the distance from mu, in the norm of `weights`, to a distribution x with pulled . x =
+    alpha.
+    """
     if not pulled.min() < alpha < pulled.max():
         return np.inf
     root, firm = np.linalg.cholesky(weights).T, 1e7 * np.sqrt(np.trace(weights))
@@ -64,7 +69,8 @@ def _distance(weights: np.ndarray, mu: np.ndarray, pulled: np.ndarray, alpha: fl
 
 
 class _Path(NamedTuple):
-    side: Int[Array, "S ..."]  # at its lower bound, free, or at its upper bound: -1, 0, 1
+    # Each state is at its lower bound (-1), free (0), or at its upper bound (1).
+    side: Int[Array, "S ..."]
     pressure: Float[Array, "..."]
     found: Vector
     done: Bool[Array, "..."]
@@ -73,7 +79,7 @@ class _Path(NamedTuple):
 
 @lanewise
 def largest_within(cone: Cone, low: Vector, high: Vector) -> Vector:
-    """The largest feasible set between `low` and `high`, before rounding; `low` if there is none.
+    """Find the largest feasible set between `low` and `high`, or return `low` if there is none.
 
     The set that minimises z' M z / 2 - t m is the nearest to mu* of its size, and piecewise linear in
     t. Follow it down from `high` as t falls, a piece at a time, until it enters the cone.
@@ -140,7 +146,7 @@ def largest_within(cone: Cone, low: Vector, high: Vector) -> Vector:
 
 
 def inner_set(cone: Cone, counts: Int[Array, " S"], previous: Int[Array, " S"]) -> Int[Array, " S"]:
-    """As much of the previous set as is feasible, and then as many more arms as are."""
+    """Keep as much of the previous set as is feasible, and then add as many arms as is feasible."""
     present = counts.astype(cone.eta.dtype)
     squared_distance = (present[:, None] * cone.metric * present[None]).sum()
     everyone = jnp.sqrt(jnp.maximum(squared_distance, 0)) <= cone.eta * present.sum() - cone.margin
@@ -152,7 +158,7 @@ def inner_set(cone: Cone, counts: Int[Array, " S"], previous: Int[Array, " S"]) 
 
 @dataclasses.dataclass(frozen=True)
 class TwoSet(Policy):
-    """Group 0 fills the budget, group 1 follows pi*, and group 2 is the inner set."""
+    """Keeps three groups: 0 fills the budget, 1 follows pi*, and 2 is the inner set."""
 
     name = "two-set"
     serves = ()
@@ -178,7 +184,8 @@ class TwoSet(Policy):
         eta = min(_distance(weights, mu, others + share * is_split, alpha) for share in (0, 1))
         centring = np.eye(len(mu)) - mu
         metric = centring @ weights @ centring.T
-        eta = min(eta, 2 * np.sqrt(np.diag(metric).max()) + 1)  # beyond that, every set is inside
+        # With a larger eta, every set would be inside anyway.
+        eta = min(eta, 2 * np.sqrt(np.diag(metric).max()) + 1)
         # Rounding moves each state's count by less than an arm.
         cone = Cone(metric, np.float64(eta), np.sqrt(np.diag(metric)).sum())
         return TwoSets(cone, lp.policy, is_split, bandit.alpha, beta(bandit), lp_order(bandit, lp))
@@ -216,7 +223,8 @@ class TwoSet(Policy):
         quota = jnp.where(outside.any(), quota.astype(counts.dtype), budget.pulls)
         local_pulls = plain + jnp.where(params.is_split, jnp.clip(quota - plain.sum(), 0, inner), 0)
 
-        # In this order the budget ends among the fillers, but for rounding.
+        # The budget is spent on these tiers in order. Apart from rounding, it runs out among the
+        # fillers.
         willing = jnp.where(budget.exact | params.order.worth_pulling, fillers, 0)
         unwilling = jnp.where(budget.exact, jnp.stack([followers - eager, inner - local_pulls]), 0)
         tiers = jnp.concatenate([jnp.stack([local_pulls, eager, willing]), unwilling])

@@ -1,4 +1,5 @@
-"""lp-index with a horizon or a discount: each step's own indices, with ties filled as the LP fills them.
+"""lp-index with a horizon or a discount, which has an index for each step and fills ties as the LP
+does.
 
 Several states can have index zero at once, and then no fixed order is asymptotically optimal (Gast,
 Gaujal and Yan, "LP-based policies for restless bandits").
@@ -16,11 +17,11 @@ from jaxrb.sampling import take_lowest
 
 
 class Levels(NamedTuple):
-    """Each state's arms are in two tiers: those up to its level, and the others."""
+    """Each state's arms are in two tiers. Those up to its level come first, and then the others."""
 
-    level: Float[Any, "*B H S"]  # as a share of all the arms
+    level: Float[Any, "*B H S"]  # The level is a share of all the arms.
     rank: Int[Any, "*B H 2 S"]
-    worth_pulling: Bool[Any, "*B H S"]  # an at-most budget leaves the other states at rest
+    worth_pulling: Bool[Any, "*B H S"]  # An at-most budget leaves the other states at rest.
 
 
 @dataclasses.dataclass(frozen=True)
