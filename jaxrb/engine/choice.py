@@ -1,4 +1,4 @@
-"""Which form of a policy runs, on which mover, in what precision."""
+"""Choose the form of a policy that runs, the mover that moves its arms, and its precision."""
 
 from typing import Any
 
@@ -15,19 +15,26 @@ from jaxrb.policies.protocol import Policy, PolicyUndefined
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.sampling.selection import WORD
 
-# Nanoseconds on one core: a binomial draw; moving an arm; and passing an arm by one cell.
+# These are nanoseconds on one core: for a binomial draw, for moving an arm, and for each cell that
+# an arm is compared with.
 _DRAW_COST, _ARM_COST, _LINE_COST = 10.0, 5.5, 0.08
-# In a unit of time: the jumps that a 32-bit clock can tell apart, and those that a step may take.
+# These are jumps in one unit of time: the most that a 32-bit clock can tell apart, and the most
+# that are allowed.
 _JUMPS_IN_32_BITS, MAX_JUMPS = 10**5, 10**7
 
 
 def _jumps(form: Form, arms: int) -> float:
+    """Return the most jumps that N arms can make in a unit of time, or 0 if that is not known."""
     known = form.fastest is not None and not isinstance(form.fastest, jax.core.Tracer)
     return arms * float(np.max(form.fastest)) if known else 0.0  # type: ignore[arg-type]
 
 
 def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = False) -> Policy:
-    """Its form for this model and, if that is known, this N. Raises `PolicyUndefined` if there is none."""
+    """Return the form of a policy for this model and, if it is known, this N.
+
+    Raises:
+        PolicyUndefined: If there is none.
+    """
     policy, form = policy.for_model(model), form_of(model)
     if arms is not None:
         policy = policy.for_size(arms, form.rewards.shape[-2], real)
@@ -45,7 +52,7 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
 
 
 def needs_float64(policy: Policy, arms: int, form: Form | None = None) -> bool:
-    """Counts beyond a million do; otherwise it is the policy's choice, or else JAX's setting."""
+    """Say whether a run needs 64 bits: for counts beyond a million, or as the policy or JAX asks."""
     wanted = policy.traits.float64
     large = arms > SINGLE_PRECISION_LIMIT and not policy.per_arm
     large |= form is not None and _jumps(form, arms) > _JUMPS_IN_32_BITS
@@ -59,7 +66,10 @@ def _rounded_up(arms: int, multiple: int) -> int:
 def choose_movers(
     policy: Policy, form: Form, arms: int | None, overruled: bool = False
 ) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
-    """The cheapest mover for each instance, by its own numbers alone. `arms` is None if traced."""
+    """Sort a batch's instances by their cheapest mover. `arms` is None if N is traced.
+
+    Each instance is judged by its own numbers alone, so its results do not depend on its neighbours.
+    """
     transitions: Any = form.transitions.reshape(-1, *form.transitions.shape[-3:])
     count, places, choices, size = transitions.shape
     every = np.arange(count)
@@ -96,5 +106,5 @@ def choose_movers(
 
 
 def mover_for(policy: Policy, form: Form, arms: int | None, overruled: bool = False) -> Mover:
-    """For a single instance."""
+    """Return the cheapest mover for a single instance."""
     return choose_movers(policy, form, arms, overruled)[0][0]

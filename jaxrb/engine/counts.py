@@ -1,7 +1,8 @@
-"""The kernels that move a population of counts, for `movers`.
+"""The kernels with which the movers move a population of counts.
 
-A "cell" is a place and an action, numbered A c + a. In a chain of binomials every draw is numbered
-by its group, cell and destination, so the dense and the sparse layout give the same numbers.
+A cell is a place c and an action a, and has the number A c + a. In a chain of binomials, every draw
+is numbered by its group, its cell and its destination, so that the dense and the sparse layout give
+the same random numbers.
 """
 
 import functools
@@ -24,7 +25,7 @@ _CELLS_IN_A_KERNEL = 64
 
 
 class Rows(NamedTuple):
-    """Some cells' transitions, with only K destinations each."""
+    """The transitions of some cells, each of which has at most K destinations."""
 
     cells: Int[Any, "*B R"]
     destinations: Int[Any, "*B K R"]
@@ -35,7 +36,10 @@ Bands = tuple[tuple[int, int], ...]
 
 
 def choose_bands(rows: Float[np.ndarray, "B cells S"], dense_draws: int) -> Bands:
-    """(rows, destinations) for up to three bands that hold every instance; none if dense is best."""
+    """Sort the rows by their number of destinations into up to three bands that fit every instance.
+
+    Each band is a number of rows and a width. There are none if the dense layout is cheaper.
+    """
     widths = (-np.sort(-np.count_nonzero(rows, -1))).max(0)
     starts = [0, *(np.flatnonzero(np.diff(widths)) + 1).tolist()]
 
@@ -49,7 +53,7 @@ def choose_bands(rows: Float[np.ndarray, "B cells S"], dense_draws: int) -> Band
         return sum(count * width for count, width in bands(cuts))
 
     cuts = [0]
-    for _ in range(2):  # each band is compiled apart, so it must earn its place
+    for _ in range(2):  # Each band is compiled separately, so it must save enough to be worth that.
         best = min(([*cuts, start] for start in starts), key=cost)
         cuts = best if cost(best) < 0.7 * cost(cuts) else cuts
     return bands(cuts) if SPARSE_COST * cost(cuts) < dense_draws else ()
@@ -82,6 +86,7 @@ def _counters(
 def move_dense(
     pair: Words, actions: Int[Array, "G C A ..."], table: Float[Array, "links cells ..."]
 ) -> Int[Array, "G C ..."]:
+    """Move the arms of every cell by a chain of binomials over all the states."""
     size, (groups, places, _, *lanes) = len(table) + 1, actions.shape
     by_type = (places // size, table.shape[1] * size // places)
     counters = positions((groups, *by_type), pair[0])[None] * size + positions(
@@ -101,7 +106,7 @@ def move_dense(
 def move_one_split(
     pair: Words, actions: Int[Array, "1 S 2 ..."], table: Float[Array, "S-1 2*S ..."]
 ) -> Int[Array, "1 S ..."]:
-    """At most one state has arms under both actions, so S + 1 rows are enough."""
+    """Move the arms when at most one state has both actions, so that S + 1 rows are enough."""
     rests, pulls = actions[0, :, 0], actions[0, :, 1]
     size = len(rests)
     state, pulled = positions((size,), pair[0]), pulls > 0
@@ -121,7 +126,7 @@ def move_one_split(
 
 
 def _deposit(arrived: Int[Array, " size"], place: Array, amount: Any, lanes: Array) -> Array:
-    """Add at these places of an array that is flat, with the runs last."""
+    """Add amounts at some places of a flattened array whose last axis was the runs."""
     lane = jnp.arange(lanes.size, dtype=jnp.int32).reshape(lanes.shape)
     flat = stored(place.astype(jnp.int32) * lanes.size + lane).ravel()
     return arrived.at[flat].add(amount, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -131,6 +136,7 @@ def _deposit(arrived: Int[Array, " size"], place: Array, amount: Any, lanes: Arr
 def move_sparse(
     pair: Words, actions: Int[Array, "G C A ..."], bands: tuple[Rows, ...], *, size: int
 ) -> Int[Array, "G C ..."]:
+    """Move the arms of every cell by a chain of binomials over its possible destinations alone."""
     groups, places, choices, *lanes = actions.shape
     counts = actions.reshape(groups, -1, *lanes)
     arrived = jnp.zeros(actions.size // choices, counts.dtype)
@@ -149,7 +155,7 @@ def move_sparse(
 def _cell_of_each_arm(
     counts: Int[Array, "cells ..."], arm: Int[Array, "N ..."]
 ) -> Int[Array, "N ..."]:
-    """With the arms lined up by cell. Those beyond the last get the number of cells."""
+    """Line the arms up by cell, and return each one's cell. Padding gets the number of cells."""
 
     def count_off(line: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], None]:
         place, beyond = line
@@ -181,7 +187,9 @@ def move_by_arms(
     size: int,
     capacity: int,
 ) -> Int[Array, "G C ..."]:
-    """One draw for each arm. Arms within a cell are alike, so they need no identities."""
+    """Move the arms with one draw for each. Arms within a cell are alike, so they need no
+    identities.
+    """
     groups, places, choices, *lanes = actions.shape
     rows, width = table.shape[:2]
     arm = positions((capacity,), pair[0])
@@ -203,7 +211,7 @@ def move_by_arms(
 def tally(
     population: Int[Array, "G C ..."], actions: Int[Array, "G C A ..."]
 ) -> tuple[Int[Array, "C A ..."], Array, Array]:
-    """Arms by place and action; whether a count is negative; whether arms appeared or vanished."""
+    """Count the arms by place and action, and say if any count is negative or any arm was lost."""
     taken, each = actions.sum(0), [actions[:, :, a] for a in range(actions.shape[2])]
     lost = jnp.abs((sum(each) - population).sum(0)).max(0) > 0
     return taken, functools.reduce(jnp.minimum, each).min(0).min(0) < 0, lost

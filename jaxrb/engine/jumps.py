@@ -1,4 +1,4 @@
-"""The mover of continuous time: a step is a unit of time, in which arms jump one at a time.
+"""The mover for continuous time, where a step is a unit of time in which arms jump one by one.
 
 Each cell has an exponential clock at its arms' total rate, and the first to ring moves one of them
 (Gillespie's method). The policy then decides afresh. Nothing is discretised, and the cost grows with N.
@@ -21,7 +21,7 @@ _DESTINATION = 20
 
 @lanewise
 def _race(pair: noise.Words, rates: Float[Array, "clocks ..."]) -> tuple[Array, Int[Array, "..."]]:
-    """The time until the first clock rings, and its number."""
+    """Return the time until the first of some exponential clocks rings, and that clock's number."""
     clock = positions(rates.shape[:1], pair[0])
     draws = -jnp.log1p(-noise.unit(noise.bits(pair, clock))).astype(rates.dtype)
     waits = jnp.where(rates > 0, draws / rates, jnp.inf)
@@ -30,6 +30,7 @@ def _race(pair: noise.Words, rates: Float[Array, "clocks ..."]) -> tuple[Array, 
 
 
 def _one(shape: tuple[int, ...], number: Array) -> Int[Array, "..."]:
+    """Return an array with a single 1, at the flat position `number`."""
     return (positions(shape, number) == number).astype(int)
 
 
@@ -44,7 +45,12 @@ class JumpMover(CountMover):
     def _jump(
         self, tables: Any, actions: Array, others: Array, pair: noise.Words
     ) -> tuple[Array, Array, Array]:
-        """The population if a cell's clock rings first; the wait; and which of the `others` does, if not."""
+        """Race the cells' clocks against some `others`.
+
+        Return the population that follows if a cell's clock rings first, the wait, and the winner's
+        position
+        among the others, which is negative if a cell won.
+        """
         exits, destinations = tables
         wait, winner = _race(
             pair, jnp.concatenate([(actions.astype(exits.dtype) * exits[None]).ravel(), others])
@@ -56,7 +62,9 @@ class JumpMover(CountMover):
         return actions.sum(-1) + change, wait, winner - actions.size
 
     def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
-        """One tick of a clock that is as fast as all the arms could be: at most one of them jumps."""
+        """Take one tick of a clock that is as fast as all the arms could be, so at most one arm
+        jumps.
+        """
         rates = actions.astype(tables[0].dtype) * tables[0][None]
         idle = actions.sum().astype(rates.dtype) * tables[0].max() - rates.sum()
         moved, wait, other = self._jump(tables, actions, idle[None], pair)
@@ -65,7 +73,9 @@ class JumpMover(CountMover):
     def advance(
         self, tables: Any, decide: Decide, state: State, pair: noise.Words
     ) -> tuple[State, Any]:
-        """Visits are the time that arms spend in each cell; records are of the first decision."""
+        """Run one unit of time. The visits are times spent, and the records are of the first
+        decision.
+        """
 
         def event(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, left, number, words, visits, faults = carry

@@ -1,4 +1,4 @@
-"""A mover holds a run's population, and moves it.
+"""Movers, which hold the population of one run and move it from step to step.
 
 A policy sees counts or arms, as it asks. Counts can be moved by chains of binomials, which pay for
 every entry of the matrix, or arm by arm; the law is the same. Code is written for one run.
@@ -21,51 +21,60 @@ from jaxrb.sampling import alias, noise, take_lowest
 from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
 from jaxrb.sampling.selection import count_marked, running_count
 
-# From a state and random words, a decision and its outcome.
+# This is a function from a state and random words to a decision and its outcome.
 Decide = Callable[[State, noise.Words], tuple[Decision, Any]]
 _MOVE = 14
 
 
 @dataclasses.dataclass(frozen=True)
 class Mover(abc.ABC):
-    """For C `places`, in types of `size` states, with A `choices` of action."""
+    """The interface of a mover, for C `places` in types of `size` states, with A `choices` of
+    action.
+    """
 
     places: int
     choices: int
     size: int
-    capacity: int = 0  # the arms that it has room for, if it handles them one by one
+    capacity: int = 0  # The number of arms that it has room for, if it handles them one by one.
 
-    runs_axis: ClassVar[int]  # where a batch of runs goes: the longest axis must be last
+    # The axis on which runs are batched, since the longest axis must be last.
+    runs_axis: ClassVar[int]
 
     def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
-        """What `move` needs, for each instance."""
+        """Precompute what `move` needs from each instance's transitions."""
         return alias.alias_table(transitions.reshape(len(transitions), -1, self.size))
 
     @abc.abstractmethod
     def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
-        """What a policy's `init` is given. `shuffle()` gives a random order of the N arms."""
+        """Build the population that a policy's `init` receives. `shuffle()` orders the N arms at
+        random.
+        """
 
     @abc.abstractmethod
     def ungrouped(self, population: Array) -> Array:
-        """A state's population, in the shape that `populate` gives."""
+        """Return a state's population in the shape that `populate` gives."""
 
     @abc.abstractmethod
     def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
-        """A policy's actions in their usual type, if they have its kind; and that type's outline."""
+        """Cast a policy's actions to their usual type where possible, and describe that type and
+        shape.
+        """
 
     @abc.abstractmethod
     def stored(self, actions: Array) -> Array:
-        """Several kernels read the actions, and XLA would compute them once for each."""
+        """Write the actions to memory, since XLA would compute them again for each kernel that
+        reads them.
+        """
 
     @abc.abstractmethod
     def tally(
         self, population: Array, actions: Array, arms: Array
     ) -> tuple[Int[Array, "C A"], Any, Any]:
-        """Arms by place and action; whether a count is negative; whether arms appeared or vanished."""
+        """Count the arms by place and action, and say if any count is negative or any arm was lost."""
 
     @abc.abstractmethod
     def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
-        """The population after one transition."""
+        """Return the population after one transition."""
 
     def spent(
         self,
@@ -74,12 +83,13 @@ class Mover(abc.ABC):
         actions: Array,
         visits: Int[Array, "C A"],
     ) -> Array:
+        """Return what a decision spends of each budget."""
         return step_budgets.spent(visits)
 
     def advance(
         self, tables: Any, decide: Decide, state: State, pair: noise.Words
     ) -> tuple[State, Any]:
-        """The state after one step, and the outcome of its decision."""
+        """Decide and move. Return the next state, and the outcome of the decision."""
         (actions, memory), outcome = decide(state, pair)
         return State(
             self.move(tables, state.population, actions, noise.branch(pair, _MOVE)), memory
@@ -87,26 +97,30 @@ class Mover(abc.ABC):
 
     @abc.abstractmethod
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
-        """`actions`, with action 0 in place of those that are not allowed."""
+        """Replace the actions that are not allowed by action 0."""
 
     @abc.abstractmethod
     def switch(self, population: Array, actions: Array, arms: Array, rule: "Switch") -> Array:
-        """Two-action `actions`, with some arms given the other action."""
+        """Give some arms the other of two actions, as the `rule` says."""
 
     @abc.abstractmethod
     def still_following(self, follows: Array, before: Array, after: Array) -> Array:
-        """The diagnostic `follows`, once `switch` has changed the actions."""
+        """Update the diagnostic `follows` after `switch` has changed the actions."""
 
     @abc.abstractmethod
     def work(self, population: tuple[int, ...]) -> tuple[int, int]:
-        """For a population of this shape: the numbers in one kernel, and in memory at once."""
+        """Estimate how many numbers one run has in a kernel, and how many it keeps in memory."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Switch:
-    """Pull all the arms of `pulled` places, rest those of `rested`, and `extra` more of the others.
+    """How to correct a decision that takes forbidden actions.
 
-    `extra` may be negative. `rank` orders the places by how much they want a pull.
+    Attributes:
+        pulled: The places whose arms must all be pulled.
+        rested: The places whose arms must all rest.
+        extra: How many more of the other arms to pull; fewer, if it is negative.
+        rank: The order of the places, from the one that gains most by a pull.
     """
 
     pulled: Bool[Array, " C"]
@@ -117,7 +131,7 @@ class Switch:
 
 @dataclasses.dataclass(frozen=True)
 class CountMover(Mover):
-    """Counts by group and place, moved arm by arm."""
+    """Holds counts by group and place, and moves them with one draw for each arm."""
 
     runs_axis = -1
 
@@ -148,7 +162,7 @@ class CountMover(Mover):
         return kept.at[..., 0].add((actions - kept).sum(-1))
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:
-        """The first groups give way first, as those outside a focus set should."""
+        """Switch the first groups first, so that the arms outside a focus set give way."""
         present, adding = actions.sum(-1), rule.extra > 0
         fixed = (rule.pulled | rule.rested)[None]
         pulls = jnp.where(fixed, jnp.where(rule.pulled[None], present, 0), actions[..., 1])
@@ -167,14 +181,14 @@ class CountMover(Mover):
 
 @dataclasses.dataclass(frozen=True)
 class BinomialChainMover(CountMover):
-    """The same counts, moved by chains of binomials over dense rows or over `bands` of sparse ones."""
+    """Holds the same counts, and moves them by chains of binomials over dense or sparse rows."""
 
     one_split: bool = False
     bands: counts.Bands = ()
 
     @property
     def draws(self) -> int:
-        """For each group."""
+        """The number of binomial draws that a step takes for each group."""
         rows = self.places + 1 if self.one_split else self.places * self.choices
         return sum(count * width for count, width in self.bands) or rows * (self.size - 1)
 
@@ -200,9 +214,9 @@ class BinomialChainMover(CountMover):
 
 @dataclasses.dataclass(frozen=True)
 class ArmListMover(Mover):
-    """Each arm's place, in order of ID. Entries from N on are padding."""
+    """Holds each arm's place, in order of ID. The entries from N on are padding."""
 
-    numbered: bool = False  # whether actions are numbers, as in a fleet, or booleans
+    numbered: bool = False  # Whether actions are numbers, as in a fleet, rather than booleans.
     runs_axis = 0
 
     def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
@@ -265,7 +279,7 @@ class ArmListMover(Mover):
         )
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:
-        """The last IDs give way first."""
+        """Switch the last IDs first."""
         pulled, rested = lookup(rule.pulled, population), lookup(rule.rested, population)
         candidates = (
             (jnp.arange(len(actions)) < arms) & ~pulled & ~rested & (actions != (rule.extra > 0))

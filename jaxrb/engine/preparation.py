@@ -1,4 +1,4 @@
-"""A policy prepared on the host, and the inputs of its runs."""
+"""Prepare a policy on the host, for a batch in which some instances may have no solution."""
 
 from typing import Any, NamedTuple
 
@@ -17,10 +17,16 @@ from jaxrb.relaxation.views import AnyRelaxation
 
 
 class Preparation(NamedTuple):
-    """For each of B instances. Where `status` is not "ok", `params` are another instance's."""
+    """A policy's parameters for each of B instances.
+
+    Attributes:
+        params: What the policy prepared. Where `status` is not "ok", they are another instance's.
+        rank: The order of the states by LP index, for correcting forbidden actions.
+        status: "ok", or the reason why the policy cannot run.
+    """
 
     params: Any
-    rank: Int[np.ndarray, "B C"] | None  # by LP index, for `ForbiddenActions`
+    rank: Int[np.ndarray, "B C"] | None
     status: Shaped[np.ndarray, " B"]
 
     def take(self, rows: Any) -> "Preparation":
@@ -43,6 +49,7 @@ def prepare_policy(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparati
 
 
 def forbids(form: Form) -> bool:
+    """Say whether any action of the model is forbidden."""
     return bool((np.asarray(form.rewards) == -np.inf).any())
 
 

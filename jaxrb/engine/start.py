@@ -1,4 +1,4 @@
-"""Where the arms begin."""
+"""Work out the states in which the arms begin."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +21,9 @@ def initial_law(
     stationary: Float[np.ndarray, "B ... S"] | None,
     arms: Sequence[int],
 ) -> Shaped[Any, "B ... S"]:
-    """Each instance's distribution of first states, by type in a fleet; or, as integers, its first counts."""
+    """Return each instance's distribution of first states, by type; or, as integers, its first
+    counts.
+    """
     flat, size = flattened(model), model.num_states
     shape = flat.rewards.shape[:-1]
     if initial is None:
@@ -64,7 +66,7 @@ def initial_law(
 
 
 def with_start(model: AnyModel, initial: Initial, arms: Sequence[int]) -> AnyModel:
-    """A total depends on the start, and so does its bound: there, `initial` is part of the model."""
+    """Put `initial` into a model with a horizon or a discount, whose bound depends on the start."""
     if initial is None or not model.length:
         return model
     return model.replace(
@@ -85,13 +87,16 @@ def is_drawn(initial: Any, model: Model) -> bool:
 
 
 class Start(NamedTuple):
-    """`law` holds the counts themselves if it is of integers."""
+    """Each type's law of first states, or its first counts if they are integers, and its number of
+    arms.
+    """
 
     law: Shaped[Any, "*runs T S"]
     members: Int[Any, "*runs T"]
 
 
 def start_at(law: Any, drawn: bool, weights: Float[Any, "*runs T"], arms: Any) -> Start:
+    """Apportion N arms to the types and, unless their states are `drawn`, to the states."""
     law, members = law.reshape(*weights.shape, -1), apportion(weights, arms)
     return Start(
         law if drawn or law.dtype.kind in "iu" else spread_over_states(law, members), members

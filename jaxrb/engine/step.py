@@ -1,6 +1,6 @@
-"""One step of one run: the policy decides, the decision is audited, a mover moves.
+"""One step of one run: the policy decides, the decision is audited, and a mover moves the arms.
 
-Rollouts, tiles, the checker and the controller are all made of an `Engine`'s methods.
+`rollout`, `simulate`, `check_policy` and `Controller` are all built from an `Engine`'s methods.
 """
 
 import dataclasses
@@ -33,6 +33,8 @@ _INIT, _BUDGET, _POLICY = 10, 12, 13
 
 
 class Fault(enum.IntFlag):
+    """The ways in which a step can go wrong, as bits that a compiled program can return."""
+
     NEGATIVE = 1
     NOT_CONSERVED = 2
     BUDGET = 4
@@ -60,24 +62,31 @@ class Fault(enum.IntFlag):
 
 
 class ForbiddenActions(NamedTuple):
-    """For a model that forbids some actions. Arms of low `rank` are the first to get a spare pull."""
+    """The actions that a model allows, and the order in which places get a pull that is left over."""
 
     allowed: Bool[Any, "*B C A"]
     rank: Int[Any, "*B C"] | None
 
 
 class Run(NamedTuple):
-    """What stays fixed during a run."""
+    """The inputs that stay fixed during a run."""
 
     params: Any
     tables: Any
     step_budgets: StepBudgets
-    seed: Any  # two words
+    seed: Any  # The seed is a pair of 32-bit words.
     rules: ForbiddenActions | None
 
 
 class Outcome(NamedTuple):
-    """What a step reports. Rewards follow from `visits`: whole numbers, whose sums do not drift, or times."""
+    """What a step reports.
+
+    Attributes:
+        visits: The arms in each place under each action or, in continuous time, the time that they
+            spent there. Rewards are computed from these, since sums of whole numbers do not drift.
+        faults: The bits of any `Fault`.
+        records: The diagnostics.
+    """
 
     visits: Any
     faults: Int[Any, "..."]
@@ -98,14 +107,14 @@ def _key(pair: noise.Words, purpose: int) -> PRNGKeyArray:
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """What a compiled program depends on, apart from array shapes. `traced` names diagnostics."""
+    """Everything but array shapes that a compiled program depends on. `traced` names diagnostics."""
 
     policy: Policy
     mover: Mover
     traced: Sequence[str] | bool = False
 
     def start(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
-        """`init`, with the arms in the order that the policy asks for."""
+        """Put the arms in the order that the policy asks for, and then call `init`."""
         order = (
             self.policy.line_up(run.params, population, run.step_budgets.arms)
             if self.policy.per_arm
@@ -114,7 +123,7 @@ class Engine:
         return self.init(run, population if order is None else population[order])
 
     def init(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
-        """`policy.init`, with the shapes of its answer checked as it is traced; and its faults."""
+        """Call `policy.init` and check the shapes of its answer. Return the state and any faults."""
         state = self.policy.init(run.params, population, _key(run.seed, _INIT))
         who = f"{name_of(self.policy)}.init"
         if not isinstance(state, State):
@@ -134,7 +143,7 @@ class Engine:
     def _ask(
         self, run: Run, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        """`policy.step`, with the shapes of its answer checked as it is traced."""
+        """Call `policy.step` and check the shapes of its answer."""
         answer = self.policy.step(run.params, state, budget, key)
         who = f"{name_of(self.policy)}.step"
         if not (
@@ -160,7 +169,9 @@ class Engine:
     def _overrule(
         self, run: Run, population: Array, actions: Array, visits: Array, budget: Budget
     ) -> Array:
-        """Take forbidden actions back. With pulls, switch other arms so that as much is spent as before."""
+        """Take back forbidden actions. With a budget of pulls, switch other arms to make up the
+        total.
+        """
         rules: Any = run.rules
         if run.step_budgets.costs is not None:
             return self.mover.stored(self.mover.forbid(population, actions, rules.allowed))
@@ -173,7 +184,7 @@ class Engine:
     def _audited(
         self, run: Run, budget: Budget, state: State, pair: noise.Words
     ) -> tuple[Decision, Outcome]:
-        """The outcome records every diagnostic."""
+        """Get the policy's decision, check it against the budget, and record every diagnostic."""
         (actions, memory), records = self._ask(run, state, budget, _key(pair, _POLICY))
         visits, negative, lost = self.mover.tally(state.population, actions, budget.arms)
         spent = self.mover.spent(run.step_budgets, state.population, actions, visits)
@@ -199,14 +210,14 @@ class Engine:
     def decide(
         self, run: Run, state: State, pair: noise.Words, time: Any
     ) -> tuple[Decision, Outcome, Budget]:
-        """A step without its move. The only record is `follows`, if the policy gives it."""
+        """Take a step without moving the arms. The only record is `follows`, if the policy gives it."""
         budget = run.step_budgets.draw(_key(pair, _BUDGET), time)
         decision, outcome = self._audited(run, budget, state, pair)
         follows = {"follows": outcome.records["follows"]} if "follows" in outcome.records else {}
         return decision, outcome._replace(records=follows), budget
 
     def step(self, run: Run, state: State, pair: noise.Words, time: Any) -> tuple[State, Outcome]:
-        """Visits are discounted if the model is."""
+        """Take a whole step. If the model has a discount, the visits are discounted."""
         decide = functools.partial(
             self._audited, run, run.step_budgets.draw(_key(pair, _BUDGET), time)
         )
@@ -227,12 +238,12 @@ def _is_key(leaf: Any) -> bool:
 
 
 def leaf_on_host(leaf: Array) -> np.ndarray:
-    """An array of a policy's memory as NumPy; a random key as its words."""
+    """Convert an array of a policy's memory to NumPy. A random key becomes its words."""
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
 def leaf_like(fresh: Array, kept: np.ndarray) -> Any:
-    """Undo `leaf_on_host`, to the type of `fresh`."""
+    """Undo `leaf_on_host`, giving the result the type of `fresh`."""
     return (
         jax.random.wrap_key_data(jnp.asarray(kept), impl=jax.random.key_impl(fresh))
         if _is_key(fresh)

@@ -1,4 +1,4 @@
-"""From a model's budgets to what N arms may spend in a step."""
+"""Turn a model's budgets into what N arms may spend at each step."""
 
 from typing import Any, NamedTuple
 
@@ -15,12 +15,23 @@ from jaxrb.sampling.lanes import array_module
 # Costs are summed in floating point. A policy is told a limit that leaves this share for rounding, and
 # the audit allows for its own.
 _MARGIN, _AUDITED = 4e-6, 1e-5
-# Up to so many units of a common measure, one unit too many shows through the rounding.
+# Up to this many units of a common measure, rounding cannot hide one unit too many.
 _COUNTABLE = 50_000
 
 
 class StepBudgets(NamedTuple):
-    """A step's budget: `whole`, and one more pull with probability `fraction`; by step if they change."""
+    """What N arms may spend, on the device.
+
+    Attributes:
+        whole: The number of pulls, or the limit on each kind of cost. It has an axis of steps if it
+            changes.
+        fraction: The chance of one more pull, which keeps the mean of an exact budget that is not
+            whole.
+        arms: The number of arms.
+        exact: Whether every pull must be made.
+        costs: The cost of each place and action, or None if pulls are simply counted.
+        decay: The logarithm of the discount, if there is one.
+    """
 
     whole: Shaped[Any, "..."]
     fraction: Float[Any, "..."]
@@ -35,12 +46,13 @@ class StepBudgets(NamedTuple):
         return self._replace(whole=at_step(self.whole, step), fraction=at_step(self.fraction, step))
 
     def draw(self, key: PRNGKeyArray, step: Int[Any, ""] | int = 0) -> Budget:
+        """Return this step's budget, with a fractional pull rounded at random."""
         whole, fraction, *_ = self.at(step)
         extra = noise.uniform(key) < fraction.astype(jnp.float32)
         return Budget(whole + extra.astype(whole.dtype), self.arms, self.exact, step)
 
     def spent(self, visits: Int[Array, "C A"]) -> Array:
-        """The pulls, or the costs of each kind."""
+        """Return the number of pulls in some visits, or their cost of each kind."""
         if self.costs is None:
             return visits[:, 1].sum()
         return (visits.reshape(1, -1).astype(self.costs.dtype) * self.costs).sum(1)
@@ -57,7 +69,7 @@ class StepBudgets(NamedTuple):
 
 
 def _common_measure(costs: Float[Any, "*B K cells"]) -> Float[Any, "*B K"]:
-    """A round number of which each kind's costs are all multiples, or 0."""
+    """Find a round number of which all the costs of each kind are multiples, or else return 0."""
     xp = array_module(costs)
     least = xp.where(costs > 0, costs, np.inf).min(-1)
     least, found = xp.where(least < np.inf, least, 1), 0 * costs[..., 0]
@@ -78,8 +90,17 @@ def _are_multiples(costs: Float[Any, "*B K cells"], unit: Float[Any, "*B K"]) ->
     ).all(-1)
 
 
+def _cost_limits(mean: Any, unit: Any) -> Any:
+    """Return the limit on each kind of cost that leaves room for the rounding of sums."""
+    xp = array_module(mean, unit)
+    units = xp.floor(mean / xp.where(unit > 0, unit, 1) * (1 + 3e-7))
+    # If all the costs are multiples of a unit, the last unit can be spent too.
+    is_countable = (unit > 0) & (units < _COUNTABLE)
+    return xp.where(is_countable, units * unit * (1 + _MARGIN), mean * (1 - _MARGIN))
+
+
 def step_budgets_for(form: Form, arms: Any) -> StepBudgets:
-    """Round alpha N at random if the budget is exact, keeping its mean; down if it is at-most."""
+    """Scale the budgets to N arms. An at-most alpha N is rounded down, and an exact one at random."""
     xp = array_module(form.budgets, form.costs, arms)
     budgets, arms = xp.asarray(form.budgets, float), xp.asarray(arms)
     exact = xp.asarray(form.exact) & (arms > 0)
@@ -87,32 +108,22 @@ def step_budgets_for(form: Form, arms: Any) -> StepBudgets:
     by_step = (..., *(None,) * (budgets.ndim - arms.ndim))
     mean = budgets * arms.astype(float)[by_step]
     if form.costs is not None:
-        costs = (
-            xp.asarray(form.costs, float).reshape(*arms.shape, -1, mean.shape[-1]).swapaxes(-2, -1)
-        )
+        costs = xp.asarray(form.costs, float).reshape(*arms.shape, -1, mean.shape[-1])
+        costs = costs.swapaxes(-2, -1)
         unit = _common_measure(costs)[(*by_step[:-1], slice(None))]
-        units = xp.floor(mean / xp.where(unit > 0, unit, 1) * (1 + 3e-7))
-        # With a common measure, the last unit can be spent too.
-        limit = xp.where(
-            (unit > 0) & (units < _COUNTABLE), units * unit * (1 + _MARGIN), mean * (1 - _MARGIN)
+        return StepBudgets(
+            _cost_limits(mean, unit), 0 * mean[..., 0], arms, exact, costs, form.decay
         )
-        return StepBudgets(limit, 0 * mean[..., 0], arms, exact, costs, form.decay)
-    rounding = xp.maximum(
-        1e-14 * arms.astype(float)[by_step], 2 * jax.dtypes.finfo(mean.dtype).eps * mean
-    )
+    # A product such as 0.29 * 100 is taken as the whole number that was meant.
+    epsilon = jax.dtypes.finfo(mean.dtype).eps
+    rounding = xp.maximum(1e-14 * arms.astype(float)[by_step], 2 * epsilon * mean)
     mean = xp.where(abs(mean - xp.rint(mean)) <= rounding, xp.rint(mean), mean)
-    return StepBudgets(
-        xp.floor(mean).astype(int),
-        xp.where(exact[by_step], mean % 1, 0),
-        arms,
-        exact,
-        None,
-        form.decay,
-    )
+    fraction = xp.where(exact[by_step], mean % 1, 0)
+    return StepBudgets(xp.floor(mean).astype(int), fraction, arms, exact, None, form.decay)
 
 
 def in_precision(tree: Any, float64: bool) -> Any:
-    """Host arrays in a program's precision."""
+    """Cast a pytree of host arrays to the 32 or 64 bits in which a program runs."""
     kinds = {"f": np.float64, "i": np.int64} if float64 else {"f": np.float32, "i": np.int32}
 
     def narrow(leaf: Any) -> np.ndarray:
