@@ -1,7 +1,7 @@
-"""Less variance, from the LP's reduced costs.
+"""Reduce the variance of a long-run average with the LP's reduced costs.
 
-In the long run an action's reward plus its reduced cost averages to the LP's value, whatever the
-policy. Their difference is noise that the reward shares, and a regression takes it out.
+Under any policy, an action's reward plus its reduced cost averages to the LP's value in the long run.
+The difference is noise that the reward shares, and a regression takes that noise out.
 """
 
 from typing import NamedTuple
@@ -17,11 +17,18 @@ _UNMIXED = 5.0
 
 
 class Control(NamedTuple):
-    values: Float[np.ndarray, "B C A"]  # with a long-run mean of zero
-    rare_loss: Float[np.ndarray, " B"]  # the usual cost of overruling an arm
+    """A control variate.
+
+    Attributes:
+        values: Its value in each place and under each action. Their long-run mean is zero.
+        rare_loss: What it usually costs to deny an arm its best action.
+    """
+
+    values: Float[np.ndarray, "B C A"]
+    rare_loss: Float[np.ndarray, " B"]
 
     def floor(self, arms: int, steps: Int[np.ndarray, " B"]) -> Float[np.ndarray, " B"]:
-        """What three steps of shortage would cost: no run can rule out so few (the rule of three)."""
+        """Return what three steps of shortage would cost, since no run can rule out so few events."""
         return 3 * self.rare_loss / np.sqrt(arms) / steps
 
 
@@ -45,7 +52,9 @@ def control_of(solution: Solution) -> Control:
 def regress(
     means: Float[np.ndarray, "*cells n"], controls: Float[np.ndarray, "*cells n"]
 ) -> tuple[Float[np.ndarray, "*cells"], Float[np.ndarray, "*cells"]]:
-    """The coefficient of the control, and the 95% half-width with it. NaN where it cannot be used."""
+    """Return the coefficient of the control and the 95% half-width with it, or NaN if it cannot be
+    used.
+    """
     count, centre = means.shape[-1], controls.mean(-1)
     x, y = controls - centre[..., None], means - means.mean(-1, keepdims=True)
     spread = (x * x).sum(-1)

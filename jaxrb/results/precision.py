@@ -1,8 +1,8 @@
-"""Running until the ratio's interval is narrow enough.
+"""Decide how long to run, for the ratio's interval to be as narrow as was asked.
 
-A short pilot shows how long each cell needs. The cells that need more run again from the start, at
-that length and with a burn-in in proportion, until all are done or have reached the cap. For a
-total, a longer run is more episodes in each replication.
+A short pilot shows how long each instance and N needs. Those that need more run again from the start,
+at that length and with a burn-in in proportion, until all are done or have reached the cap. With a
+horizon or a discount, a longer run has more episodes in each replication.
 """
 
 import dataclasses
@@ -19,15 +19,19 @@ _BURN_IN_SHARE = 0.1
 # Aim below the target, since a width that only just passes is more often too small than too large.
 _MARGIN = 1.25
 _MOST_GROWTH = 64
-_TRUSTED_WIDENING = 0.15  # as a share of the width that was asked for
+_TRUSTED_WIDENING = 0.15  # This is a share of the width that was asked for.
 
 
 def of_length(settings: Settings, steps: int) -> Settings:
+    """Return the settings for runs of so many steps, with a burn-in to match."""
     burn_in = 0 if settings.episode else max(settings.burn_in, int(_BURN_IN_SHARE * steps))
     return dataclasses.replace(settings, steps=steps, burn_in=burn_in)
 
 
 def pilot(settings: Settings) -> Settings:
+    """Return the settings of the first round, which is the only one unless a precision was asked
+    for.
+    """
     if settings.precision is None:
         return settings
     return of_length(
@@ -36,7 +40,7 @@ def pilot(settings: Settings) -> Settings:
 
 
 def shortfall(result: Result, precision: float) -> Float[np.ndarray, "*B A"]:
-    """How many times longer each run should be; at most 1 where it is long enough."""
+    """Return how many times longer each run should be. It is at most 1 where a run is long enough."""
     bound = np.abs(result.bounds)
     width = result.reward_ci95
     if result._widening is not None:  # It is only an estimate, so a run must not stop on its word.

@@ -17,13 +17,13 @@ from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.objective import AVERAGE
 from jaxrb.results.control_variate import regress
 
-# The chance that a result whose batches are independent draws the warning.
+# A result whose batches are independent draws a false warning with this chance.
 _FALSE_ALARM = 1e-3
 _NUMBERS = ("reward", "reward_ci95", "ratio", "ratio_ci95", "gap")
 
 
 def half_width(means: Float[np.ndarray, "*cells R K"]) -> Float[np.ndarray, "*cells"]:
-    """Of Student's 95% interval on all the batch means."""
+    """Return the half-width of Student's 95% interval on all the batch means."""
     count = means.shape[-2] * means.shape[-1]
     if count == 1:
         return np.full(means.shape[:-2], np.nan)
@@ -32,20 +32,35 @@ def half_width(means: Float[np.ndarray, "*cells R K"]) -> Float[np.ndarray, "*ce
 
 
 class Trajectory(NamedTuple):
-    """The fraction of arms in each state, and the reward per arm, at each of T steps."""
+    """The path of a population over T steps.
+
+    Attributes:
+        distribution: The share of the arms in each state at each step.
+        reward: The reward per arm at each step.
+
+    Example:
+        >>> jaxrb.priority_trajectory(jaxrb.example("three-state"), steps=10).distribution.shape
+        (10, 3)
+    """
 
     distribution: Float[np.ndarray | Array, "*B T S"]
     reward: Float[np.ndarray | Array, "*B T"]
 
 
 class ByType(NamedTuple):
-    """Who got what in a fleet, for each arm count. A type without arms has NaN.
+    """What each type of a fleet earned and spent, at each number of arms. A type without arms has
+    NaN.
 
     Attributes:
-        types, resources: the labels of the types and of the budgets.
-        arms: how the N arms were apportioned.
-        reward: for each arm of the type, measured as the result's is.
-        spending: of each budget, for each arm of the type and step.
+        types: The labels of the types.
+        resources: The labels of the budgets.
+        arms: How many of the N arms each type had.
+        reward: The reward of one arm of the type, measured as the result's is.
+        spending: What one arm of the type spent of each budget in a step.
+
+    Example:
+        >>> jaxrb.simulate(jaxrb.example("outreach"), "id", arms=100, steps=500).by_type.arms
+        array([[50, 30, 20]])
     """
 
     types: tuple[str, ...]
@@ -57,20 +72,28 @@ class ByType(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result(Tabular):
-    """One policy's rewards. Axes: the batch B, arm counts A, replications R, batches K.
+    """The rewards that one policy earned in a simulation.
 
-    Where `status` is not "ok", it says why, and the numbers are NaN.
+    The axes are the batch of instances B, the numbers of arms A, the replications R, and the batches of
+    steps K into which each replication is cut.
 
     Attributes:
-        policy: its name.
-        arms: the values of N.
-        upper_bound: the LP's value; at the largest N, if `bounds` differ.
-        batch_means: the mean reward of each batch of each replication, after the burn-in; with a
-            horizon or a discount, each replication's total.
-        trace: for each diagnostic asked for, an array (*B, A, R, records, ...), and "step".
-        steps: the length of each replication, which `precision` chooses.
-        measure: what rewards are counted in, such as "per arm and step".
-        by_type: for a fleet, each type's `arms`, `reward` and `spending`.
+        policy: The policy's name.
+        arms: The values of N.
+        upper_bound: The LP's value. If the `bounds` differ, it is that at the largest N.
+        status: "ok", or the reason why the numbers are NaN.
+        batch_means: The mean reward of each batch of each replication, after the burn-in. With a
+            horizon or a discount, it is each replication's total.
+        trace: For each diagnostic that was asked for, an array (*B, A, R, records, ...); and under
+            "step", the steps at which they were recorded.
+        steps: The length of each replication, which `precision` chooses.
+        measure: What the rewards are counted in, such as "per arm and step".
+        by_type: For a fleet, what each type earned and spent.
+
+    Example:
+        >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
+        >>> result.ratio.round(1), result.batch_means.shape
+        (array([0.9, 0.9]), (2, 5, 4))
     """
 
     policy: str
@@ -90,13 +113,15 @@ class Result(Tabular):
 
     @property
     def bounds(self) -> Float[np.ndarray, "*B A"]:
-        """The bound of what ran at each N, once the shares of types and first states were made whole."""
+        """The LP's bound at each N, once the shares of types and first states are rounded to whole
+        arms.
+        """
         usual = np.broadcast_to(np.asarray(self.upper_bound)[..., None], self.status.shape)
         return usual if self._bounds is None else self._bounds
 
     @cached_property
     def _estimate(self) -> tuple[Float[np.ndarray, "*B A R K"], Float[np.ndarray, "*B A"]]:
-        """The batch means, less the control variate where it helps; and the interval's half-width."""
+        """Return the batch means, less the control variate where it helps, and their half-width."""
         plain = half_width(self.batch_means)
         if self._controls is None or self._floor is None:
             return self.batch_means, plain
@@ -130,21 +155,26 @@ class Result(Tabular):
 
     @property
     def ratio(self) -> Float[np.ndarray, "*B A"]:
-        """`reward` over the LP's value; NaN where that is not positive, so see `gap` and `excess`."""
+        """The reward over the LP's bound. It is NaN unless the bound is positive: see `gap` and
+        `excess`.
+        """
         return self.reward / self._scale
 
     @property
     def ratio_ci95(self) -> Float[np.ndarray, "*B A"]:
+        """The half-width of the ratio's 95% interval."""
         return self.reward_ci95 / self._scale
 
     @property
     def gap(self) -> Float[np.ndarray, "*B A"]:
-        """The LP's value less `reward`."""
+        """The LP's bound less the reward."""
         return self.bounds - self.reward
 
     @property
     def excess(self) -> Float[np.ndarray, "*B A"]:
-        """For a model of costs, whose bound is negative: the share by which the cost passes it."""
+        """For a model of costs, whose bound is negative, the share by which the cost exceeds the
+        bound.
+        """
         return self.gap / np.where(self.bounds < 0, -self.bounds, np.nan)
 
     @property
@@ -156,7 +186,7 @@ class Result(Tabular):
 
     @cached_property
     def replications_disagree(self) -> Bool[np.ndarray, "*B A"]:
-        """Where replications differ by more than their batches explain (an F test).
+        """Whether the replications differ by more than their batches explain, in an F test.
 
         The run then remembers its start, and the interval is too narrow.
         """
@@ -171,7 +201,7 @@ class Result(Tabular):
 
     @property
     def drifts(self) -> Bool[np.ndarray, "*B A"]:
-        """Where the first batch, or the first half, differs from the rest beyond chance.
+        """Whether the first batch, or the first half, differs from the rest by more than chance.
 
         The start then shows in the mean, and a longer burn-in is needed.
         """
@@ -188,7 +218,7 @@ class Result(Tabular):
 
     @property
     def above_bound(self) -> Bool[np.ndarray, "*B A"]:
-        """Where the reward exceeds the LP's value beyond chance, as only an unmixed run can."""
+        """Whether the reward exceeds the LP's bound by more than chance, as only an unmixed run can."""
         count = self.batch_means.shape[-1] * self.batch_means.shape[-2]
         levels = np.array([0.975, 1 - _FALSE_ALARM / self.status.size])
         usual, strict = special.stdtrit(max(count - 1, 1), levels)
@@ -206,11 +236,26 @@ class Result(Tabular):
         yield columns | ({} if self._bounds is None else {"upper_bound": self._bounds.ravel()})
 
     def save(self, path: PathLike) -> None:
-        """Write a versioned .npz file, with the trace."""
+        """Write the result, with its trace.
+
+        Args:
+            path: An .npz file, which `load` reads in this release or any later one.
+        """
         result_format.write(path, [self])
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
+        """Read a result.
+
+        Args:
+            path: A file from `save`.
+
+        Returns:
+            The result.
+
+        Raises:
+            InputError: If the file is damaged, or holds the results of several policies.
+        """
         first, *others = result_format.read(path, Result, ByType)
         if others:
             raise InputError(
@@ -227,8 +272,14 @@ class Difference(NamedTuple):
     """One policy's reward less another's, on the same random numbers.
 
     Attributes:
-        reward, reward_ci95: the difference per arm and step, and its interval's half-width.
-        ahead: the name of the policy that earns more, or "" where the runs cannot tell.
+        reward: The difference, measured as the rewards are.
+        reward_ci95: The half-width of its 95% interval.
+        ahead: The name of the policy that earns more, or "" where the runs cannot tell.
+
+    Example:
+        >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
+        >>> results.difference("random", "lp-index").ahead
+        array(['lp-index'], dtype=object)
     """
 
     reward: Float[np.ndarray, "*B A"]
@@ -237,7 +288,13 @@ class Difference(NamedTuple):
 
 
 class Comparison(Mapping[str, Result], Tabular):
-    """Several policies' results on the same instances, by name."""
+    """A mapping from the names of several policies to their `Result`s on the same instances.
+
+    Example:
+        >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
+        >>> [(row["policy"], round(row["ratio"], 1)) for row in results.rows()]
+        [('lp-index', 0.9), ('random', 0.6)]
+    """
 
     def __init__(self, results: list[Result]) -> None:
         self._results = {result.policy: result for result in results}
@@ -252,11 +309,20 @@ class Comparison(Mapping[str, Result], Tabular):
         return len(self._results)
 
     def difference(self, first: str, second: str) -> Difference:
-        """`first` less `second`, with an interval from the paired batches."""
+        """Compare two policies by their paired batch means.
+
+        Args:
+            first: The name of one policy.
+            second: The name of the other.
+
+        Returns:
+            The reward of `first` less that of `second`, with its interval.
+        """
         one, other = (self[known_name(name, self, "policy")] for name in (first, second))
         mean, width = one.reward - other.reward, half_width(one._estimate[0] - other._estimate[0])
         for result in (one, other):
-            # What a regression adds to a policy's own interval is not in its batch means.
+            # A regression or a widening adds to a policy's own interval, but not to its batch
+            # means.
             width = np.sqrt(
                 width**2
                 + np.maximum(result.reward_ci95**2 - half_width(result._estimate[0]) ** 2, 0)
@@ -267,11 +333,26 @@ class Comparison(Mapping[str, Result], Tabular):
         )
 
     def save(self, path: PathLike) -> None:
-        """Write a versioned .npz file."""
+        """Write the results.
+
+        Args:
+            path: An .npz file, which `load` reads in this release or any later one.
+        """
         result_format.write(path, list(self.values()))
 
     @classmethod
     def load(cls, path: PathLike) -> "Comparison":
+        """Read results.
+
+        Args:
+            path: A file from `save`.
+
+        Returns:
+            The comparison.
+
+        Raises:
+            InputError: If the file is damaged, or holds something else.
+        """
         return Comparison(result_format.read(path, Result, ByType))
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:

@@ -19,14 +19,16 @@ MAX_RUNS = 20_000_000
 BATCHES, _BATCHES_IN_ALL = 4, 20
 DEFAULT_STEPS, DEFAULT_CAP = 20_000, 2_000_000
 
-# A total is one number from each run, so it takes many; `precision` may run each many times over.
+# A run with a horizon or a discount gives only one number, so many are needed. With `precision`,
+# each replication may be the mean of many episodes.
 REPLICATIONS, REPLICATIONS_OF_A_TOTAL, _MAX_EPISODES = 5, 1000, 2**21
 # In continuous time a run is, by default, as long as an arm needs for this many jumps.
 _USUAL_JUMPS = 1000
-_JUMPS_OF_ALL = 100_000  # few arms are noisy and cheap, so they run for longer
+_JUMPS_OF_ALL = 100_000  # Few arms are noisy but cheap, so they run for longer.
 
 
 def arm_counts(arms: Any) -> tuple[int, ...]:
+    """Check one number of arms or several, and return them as a tuple."""
     listed = arms if isinstance(arms, list | tuple | range) else np.atleast_1d(arms)
     whole_number("the number of arm counts", len(listed), 1, 10_000)
     return tuple(whole_number("arms", count, 1, MAX_ARMS) for count in listed)
@@ -34,13 +36,13 @@ def arm_counts(arms: Any) -> tuple[int, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """See `simulate`."""
+    """The checked arguments of `simulate`, which documents them."""
 
-    arms: Any  # becomes a tuple
-    steps: Any  # None for the default
+    arms: Any  # It becomes a tuple.
+    steps: Any  # None stands for the default.
     replications: Any
     burn_in: int
-    seed: Any  # becomes a whole number
+    seed: Any  # It becomes a whole number.
     initial: Initial = None
     trace: Sequence[str] | bool = False
     trace_every: int = 1
@@ -48,8 +50,8 @@ class Settings:
     devices: Any = None
     reduce_variance: bool | None = None
     precision: float | None = None
-    episode: int | None = None  # the steps of one run, if its total is the reward
-    unsaid: tuple[str, ...] | None = None  # the settings that were left to their defaults
+    episode: int | None = None  # The steps of one run, if the reward is their total.
+    unsaid: tuple[str, ...] | None = None  # The settings that the user left to their defaults.
 
     def __post_init__(self) -> None:
         precision, unsaid = self.precision, self.unsaid
@@ -102,7 +104,7 @@ class Settings:
         )
 
     def suited_to(self, model: Model) -> "Settings":
-        """With the length that a horizon or a discount settles, and the model's own defaults."""
+        """Fill in the defaults that depend on the model. A horizon or a discount settles the length."""
         said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
         if model.rates is not None and "steps" not in said:
             exits = model.rates.sum(-1).max(-1)
@@ -137,7 +139,7 @@ class Settings:
 
     @property
     def episodes(self) -> int:
-        """The runs whose mean is one replication."""
+        """The number of runs whose mean total is one replication."""
         return self.steps // self.episode if self.episode else 1
 
     def check_runs(self, instances: int) -> None:

@@ -1,4 +1,4 @@
-"""Where one policy's tiles put what they measure. Axes: instance, arm count, replication."""
+"""Add up what one policy's runs visit. The axes are the instance, the number of arms and the run."""
 
 import dataclasses
 import math
@@ -44,6 +44,9 @@ class RewardSums:
         self._lock = threading.Lock()
 
     def reserve_traces(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        """Allocate the traces, given the shape of one record of each, or refuse if they are too
+        large.
+        """
         records = math.ceil(self.settings.steps / self.settings.trace_every)
         full = {name: (*self.shape, records, *shape) for name, shape in shapes.items()}
         size = 8 * sum(map(math.prod, full.values()))
@@ -62,11 +65,13 @@ class RewardSums:
                     )
 
     def record(self, runs: Int[np.ndarray, "T 3"], begin: int, end: int, records: dict) -> None:
+        """Store the diagnostics that some runs recorded from step `begin` to step `end`."""
         low, high = (-(-step // self.settings.trace_every) for step in (begin, end))
         for name, values in records.items():
             self.traces[name][*runs.T, low:high] = values[:, : high - low]
 
     def clear(self, cells: Int[np.ndarray, "cells 2"]) -> None:
+        """Forget the sums of the instances and numbers of arms that are about to run again."""
         self.means[*cells.T] = self._visits[*cells.T] = 0
 
     def pay(
@@ -76,7 +81,10 @@ class RewardSums:
         visits: Shaped[np.ndarray, "T C A"],
         episodes: int,
     ) -> None:
-        """A replication is the mean of so many `episodes`, which are numbered on from the replications."""
+        """Add the rewards of some runs' visits to one batch mean of their replications.
+
+        A replication is the mean of so many `episodes`, and run k belongs to replication k mod R.
+        """
         instance, column, number = runs.T
 
         def mean(rewards_paid: Float[np.ndarray, "T C A"]) -> Float[np.ndarray, " T"]:
