@@ -1,4 +1,4 @@
-"""From a solved batch and some policies to their `Result`s, with failures as data."""
+"""Simulate some policies on a solved batch. Failures are recorded in the results, not raised."""
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,12 +23,12 @@ from jaxrb.running.runner import Runner
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.running.tiling import group_cells
 
-# Told the fraction of the work that is done.
+# This function is told the fraction of the work that is done.
 Progress = Callable[[float], None]
 
 
 class Belief(NamedTuple):
-    """The flat batch that policies are prepared on, its LP, and its row for each true instance."""
+    """The flat batch on which policies are prepared, its LP, and its row for each true instance."""
 
     model: Model
     lp: Any
@@ -36,7 +36,7 @@ class Belief(NamedTuple):
 
 
 class _Variant(NamedTuple):
-    """A flat batch as it runs at some positions in `arms`, where its shares are whole numbers of arms."""
+    """A flat batch whose shares are rounded to whole arms, and the positions in `arms` that give it."""
 
     model: Model
     lp: Any
@@ -45,6 +45,7 @@ class _Variant(NamedTuple):
 
 
 def _variants(model: Model, lp: Any, belief: Belief | None, arms: Sequence[int]) -> list[_Variant]:
+    """Round the model's shares for each N, and solve the LP once for each distinct outcome."""
     found: dict[bytes, _Variant] = {}
     for column, count in enumerate(arms):
         ran = with_whole_arms(model, count)
@@ -66,11 +67,12 @@ def _variants(model: Model, lp: Any, belief: Belief | None, arms: Sequence[int])
 
 
 def share_of_progress(progress: Progress | None, done: float, parts: float) -> Progress | None:
-    """The progress of one of several equal parts."""
+    """Return the function that reports the progress of one of several equal parts of the work."""
     return None if progress is None else lambda fraction: progress((done + fraction) / parts)
 
 
 def _runners(variant: _Variant, policy: Policy, law: np.ndarray, sums: RewardSums) -> list[Runner]:
+    """Prepare a policy, and make a runner for each group of its runs that shares a program."""
     settings, form, belief, forms = sums.settings, form_of(variant.model), variant.belief, {}
     for column in variant.columns:
         sums.status[:, column], sums.starts[column] = variant.lp.status, law
@@ -96,7 +98,7 @@ def _runners(variant: _Variant, policy: Policy, law: np.ndarray, sums: RewardSum
 def _run_round(
     work: list[tuple[Runner, np.ndarray, Settings]], threads: int, progress: Progress | None
 ) -> None:
-    """Programs compile while others run."""
+    """Run some work, compiling programs on some threads while others run."""
     total = sum(len(cells) * settings.replications * settings.steps for _, cells, settings in work)
     done, lock = 0.0, threading.Lock()
 
@@ -150,7 +152,7 @@ def evaluate(
 ) -> list[Result]:
     """Simulate a checked model, given the LP of its flattened batch and settings that suit it.
 
-    A total's start must be in the model.
+    With a horizon or a discount, the start must already be part of the model.
     """
     flat, first = flattened(model), precision.pilot(settings)
     variants = _variants(flat, lp, belief, settings.arms)

@@ -38,7 +38,7 @@ _LEVEL = {"xla_backend_optimization_level": 2, "xla_cpu_parallel_codegen_split_c
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
-    """XLA's options come and go."""
+    """Return the best set of compiler options that this version of XLA accepts."""
     for options in (_LEVEL | _ONE_CORE | _WIDE | _QUICK, _LEVEL | _ONE_CORE | _WIDE, _ONE_CORE):
         with contextlib.suppress(Exception):
             jax.jit(lambda: None, compiler_options=options).lower().compile()
@@ -61,6 +61,9 @@ def _start(engine: Engine, run: Run, population: Array) -> tuple[Any, Array]:
 def _repeat(
     body: Callable[[Array, Any], Any], begin: Array, end: Array, carry: Any, blocks: bool
 ) -> Any:
+    """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the
+    host.
+    """
     if not blocks:
         return jax.lax.fori_loop(begin, end, body, carry)
 
@@ -84,7 +87,8 @@ def _advance(
     step = jax.jit(expecting_lanes(len(run.seed[0]))(step))
 
     def body(time: Array, carry: tuple[State, Outcome, Any]) -> tuple[State, Outcome, Any]:
-        state, total, pair = carry  # carried, or every kernel would compute the words again
+        # The words are carried, or every kernel would compute them again.
+        state, total, pair = carry
         state, new = step(run, state, pair, time.astype(int))
         slot = jnp.where(time % every == 0, (time - begin) // every, slots)
         records = jax.tree.map(lambda kept, x: kept.at[slot].set(x), total.records, new.records)
@@ -103,9 +107,11 @@ def _advance(
 
 
 class Programs(NamedTuple):
+    """The compiled `start` and `advance`, and the device or sharding on which their inputs belong."""
+
     start: Any
     advance: Any
-    placement: Any  # a device or a sharding, for `jax.device_put`
+    placement: Any
 
 
 def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
@@ -135,5 +141,8 @@ _cached = functools.lru_cache(maxsize=48)(_build)
 
 
 def programs(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
-    """With room for `slots` records a chunk. A policy that may have been edited gets new ones."""
+    """Return the programs, with room for `slots` records in a chunk.
+
+    They are cached, unless the policy is an object that may have been changed.
+    """
     return (_cached if is_frozen(engine.policy) else _build)(engine, slots, devices)

@@ -1,4 +1,7 @@
-"""Sending a group of runs through its program, tile by tile and chunk by chunk."""
+"""Send a group of runs through its program.
+
+A tile is the runs that advance together, and a chunk is the steps that they take in one call.
+"""
 
 import functools
 import math
@@ -24,10 +27,10 @@ from jaxrb.running.threads import ThreadPool
 
 _CHUNK_SECONDS, _HOST_ELEMENTS = 0.25, 64
 _MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
-# Run-steps of padding lanes that take about as long as compiling a narrower program.
+# So many steps of unused lanes take about as long as compiling a narrower program.
 _LANES_WORTH_A_PROGRAM = 10**6
 
-Runs = Int[np.ndarray, "T 3"]  # an instance, a position in `arms` and a replication
+Runs = Int[np.ndarray, "T 3"]  # Each run is an instance, a position in `arms` and a replication.
 
 
 def _bytes(tree: Any) -> int:
@@ -41,7 +44,7 @@ def _first_shape(leaf: Any) -> jax.ShapeDtypeStruct:
 def _seeds(
     seed: int, arms: Int[np.ndarray, " T"], replication: Int[np.ndarray, " T"]
 ) -> UInt32[np.ndarray, "T 2"]:
-    """From the seed, N and the replication alone, by SplitMix64."""
+    """Derive each run's seed from the user's seed, N and the replication alone, by SplitMix64."""
     distinct, copies = np.unique(arms, return_inverse=True)
     streams = [
         np.random.SeedSequence(seed, spawn_key=(n,)).generate_state(1, np.uint64)
@@ -56,7 +59,7 @@ def _seeds(
 
 
 class Runner:
-    """The runs of one `Group`. They write what they measure in the ledger."""
+    """Runs one `Group`, and adds what it measures to the sums."""
 
     def __init__(
         self, form: Form, group: tiling.Group, plan: Preparation, law: np.ndarray, sums: RewardSums
@@ -68,7 +71,9 @@ class Runner:
         self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
 
     def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
-        """What a cell's replications share. One tile after another usually asks for the same cells."""
+        """Build the inputs that all replications share. Successive tiles usually ask for the same
+        ones.
+        """
         instance, column = np.transpose(cells)
         arms = np.array(self.settings.arms)[column]
         distinct, copies = np.unique(instance, return_inverse=True)
@@ -98,13 +103,14 @@ class Runner:
         return self.group.mover.populate(first.ravel(), lambda: rng.permutation(members.sum()))
 
     def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
-        """The arguments of `start`, on the host."""
+        """Build the arguments of `start` on the host."""
         cells, copies = np.unique(runs[:, :2], axis=0, return_inverse=True)
         run, start = jax.tree.map(
             lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
         )
         seeds = _seeds(self.settings.seed, run.step_budgets.arms, runs[:, 2])
-        if start.law.dtype.kind == "i" and not self.group.policy.per_arm:  # nothing to draw
+        # There is nothing to draw.
+        if start.law.dtype.kind == "i" and not self.group.policy.per_arm:
             populations = start.law.reshape(len(runs), -1)
         else:
             populations = np.stack(list(map(self._population, seeds, *start)))
@@ -112,7 +118,9 @@ class Runner:
 
     @functools.cached_property
     def _needs(self) -> tuple[int, int, int]:
-        """One run's elements in a kernel and bytes in memory, and the records that a chunk keeps."""
+        """Return one run's numbers in a kernel, its bytes in memory, and the records that a chunk
+        keeps.
+        """
         run, population = self.inputs(np.c_[self.group.cells[:1], [0]])
         start = programs(self.engine, 0, self.settings.devices[:1]).start
         state = State(*jax.tree.map(_first_shape, start.eval_shape(run, population)[0]))
@@ -136,7 +144,7 @@ class Runner:
         settings: Settings,
         report: Callable[[float], None],
     ) -> None:
-        """Compile, and then give the crew the cells' tiles, of `settings.steps`."""
+        """Compile the program, and then hand the tiles of these cells to the pool."""
         count, devices = settings.replications * settings.episodes, settings.devices
         total = len(cells) * count
 
@@ -148,7 +156,8 @@ class Runner:
         with jax.enable_x64(self.group.float64):
             elements, run_bytes, slots = self._needs
             in_lanes = self.group.mover.runs_axis == -1
-            if self.group.policy.traits.calls_host:  # it takes the runs one by one, in Python
+            # The callback takes the runs one by one, in Python.
+            if self.group.policy.traits.calls_host:
                 # Quick calls from two threads would only wait for Python's lock.
                 workers = workers if elements > _HOST_ELEMENTS else 1
                 elements, in_lanes = max(elements, _HOST_ELEMENTS), False
@@ -170,7 +179,7 @@ class Runner:
             first = tile.start(runs_from(0))
             tile.programs.advance(
                 *first, tile.times(0, 0)
-            )  # once, before the threads race to compile
+            )  # This call compiles the program once, before the threads would race to do so.
         for place in range(0, total, width):
             pool.submit(
                 lambda place: tile.finish(runs_from(place), None if place else first), place
@@ -178,6 +187,8 @@ class Runner:
 
 
 class _Tile:
+    """Takes tiles of one width from their start to their end."""
+
     def __init__(
         self,
         runner: Runner,
@@ -189,7 +200,8 @@ class _Tile:
     ) -> None:
         self.runner, self.slots, self.settings, self.width = runner, slots, settings, width
         self.programs = programs(runner.engine, slots, settings.devices)
-        self.length = 8.0 if runner.form.fastest is None else 1.0  # of a chunk, learnt as tiles run
+        # This is the length of a chunk, which is adjusted as the tiles run.
+        self.length = 8.0 if runner.form.fastest is None else 1.0
         self.stopped, self.report = pool.stopped, report
 
     def times(self, begin: int, end: int) -> Int[np.ndarray, " 3"]:
@@ -204,7 +216,7 @@ class _Tile:
         return run, state
 
     def _check(self, runs: Runs, faults: Int[np.ndarray, " T"], when: str) -> None:
-        """A policy's fault is an error. A budget that cannot be met is marked, for that cell alone."""
+        """Raise a policy's fault as an error. A budget that cannot be met only marks its own cell."""
         status = self.runner.sums.status
         for lane in np.flatnonzero(faults):
             instance, column, _ = runs[lane]

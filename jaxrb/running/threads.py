@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax
 
-# What a `with` block sets for its own thread only.
+# A `with` block changes these settings for its own thread only.
 _SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
@@ -23,18 +23,18 @@ _SETTINGS: tuple[Any, ...] = (
     jax.log_compiles,
     jax.check_tracer_leaks,
 )
-_POLL_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait that has no limit
+_POLL_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait that has no time limit.
 
 
 def dispatch_threads(devices: Sequence[Any]) -> int:
-    """Threads that send tiles. XLA's own threading does little for kernels as small as ours."""
+    """Return how many threads should send tiles. XLA's own threads do little for such small kernels."""
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class ThreadPool:
-    """Tasks may submit more. Long ones should look at `stopped` now and then."""
+    """A pool whose tasks may submit more tasks. A long task should look at `stopped` now and then."""
 
     def __init__(self, threads: int) -> None:
         self.stopped = threading.Event()

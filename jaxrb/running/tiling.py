@@ -1,4 +1,4 @@
-"""Which runs share a program, and how many go through it at once."""
+"""Decide which runs share a program, and how many of them advance together as a tile."""
 
 import dataclasses
 import math
@@ -16,15 +16,15 @@ from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.running import archive
 
 _VECTOR = 8
-# Elements in one kernel: on a CPU few enough for its cache, elsewhere enough to fill the device.
+# A kernel should hold few enough numbers for a CPU's cache, and enough to fill an accelerator.
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2048, 2**22
 _CPU_BYTES, _UNKNOWN_DEVICE_BYTES, _MAX_TILE_BYTES = 2**26, 2**32, 2**33
-# Arm-steps of padding that take about as long as compiling another program, and as loading one.
+# So many arm-steps of padding take about as long as compiling another program, and as loading one.
 _PADDING_TO_COMPILE, _PADDING_TO_LOAD = 3 * 10**8, 7 * 10**7
 
 
 class Group(NamedTuple):
-    """Cells, each an instance and a position in `arms`, that run in one program."""
+    """The cells that run in one program. A cell is an instance and a position in `arms`."""
 
     policy: Policy
     mover: Mover
@@ -35,7 +35,7 @@ class Group(NamedTuple):
 def group_cells(
     forms: dict[int, Policy], form: Form, arms: Sequence[int], steps: int
 ) -> list[Group]:
-    """`forms` holds the policy for each position in `arms`; `steps` is the work in each cell."""
+    """Group the cells by program. `forms` has the policy at each N, and `steps` is each cell's work."""
     worth_a_program = _PADDING_TO_LOAD if archive.is_open() else _PADDING_TO_COMPILE
     groups: list[Group] = []
     for column in sorted(forms, key=lambda column: -arms[column]):
@@ -66,7 +66,7 @@ def tile_width(
     devices: Sequence[Any],
     requested: int | None,
 ) -> int:
-    """Runs in a tile, over all devices, given what one run has in a kernel and needs in memory."""
+    """Return the runs in a tile, over all devices, from one run's size in a kernel and in memory."""
     device, workers = devices[0], workers * len(devices)
     if device.platform == "cpu":
         wanted, memory = _CPU_ELEMENTS // max(elements, 1), _CPU_BYTES
@@ -83,6 +83,6 @@ def tile_width(
     # A run alone needs no lanes; a few runs fill a vector with copies rather than go one by one.
     step = _VECTOR if in_lanes and runs > workers and widest >= _VECTOR else 1
 
-    # Equal tiles, the same number for each worker.
+    # The tiles are made equal, with the same number for each worker.
     even = math.ceil(runs / (workers * math.ceil(runs / (workers * widest))))
     return math.ceil((requested or even) / step) * step * len(devices)
