@@ -1,1 +1,1 @@
-"""The doors to the engine: they check input, take policies by name, and warn."""
+"""The public ways into the engine, which check their input, take policies by name, and warn."""

@@ -20,7 +20,7 @@ from jaxrb.results.settings import Settings
 
 
 def warn_of_no_pulls(model: Any, arms: int) -> None:
-    """For a flat batch."""
+    """Warn if the budget of a flat batch is too small for N arms to take any action but 0."""
     if isinstance(model, Fleet):
         limits = arms * model.budgets.reshape(len(model.costs), -1, 1, 1, 1, model.num_budgets).max(
             1
@@ -45,6 +45,7 @@ def warn_of_no_pulls(model: Any, arms: int) -> None:
 
 
 def _warn_of_shares(weights: Float[np.ndarray, "B T"], arms: int) -> None:
+    """Warn if the types' shares of N arms are not whole numbers."""
     members = apportion(weights, np.full(len(weights), arms))
     if (rounded := abs(members / arms - weights).max(-1) > 1e-12).any():
         first = members[rounded][0]
@@ -69,7 +70,7 @@ def warn_of_settings(model: Model, lp: Any, settings: Settings) -> None:
 
 
 def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, str]]:
-    """Where each kind of doubt holds, and what to do about it."""
+    """Yield each reason to doubt a result: where it holds, and what to do about it."""
     if settings.precision:
         yield (
             shortfall(result, settings.precision) > 1,
@@ -102,7 +103,7 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
 
 
 def warn_of_results(results: Iterable[Result], settings: Settings) -> None:
-    """Policies in the same doubt share a warning."""
+    """Warn of doubtful results. Policies with the same doubt share one warning."""
     policies: dict[str, list[str]] = {}
     for result in results:
         for marked, problem in _doubts(result, settings):

@@ -1,4 +1,4 @@
-"""`check_policy`: tells the author of a policy what is wrong with it."""
+"""`check_policy`, which tells the author of a policy what is wrong with it."""
 
 import contextlib
 import functools
@@ -33,6 +33,7 @@ _TRACING_ERRORS = (
 
 @contextlib.contextmanager
 def _blaming(who: str) -> Iterator[None]:
+    """Turn any error in a user's method into a `PolicyError` that names the method."""
     try:
         yield
     except (PolicyError, InputError):
@@ -56,7 +57,7 @@ def _same(first: Any, second: Any) -> bool:
 
 
 class _Trial:
-    """An engine's functions, each traced twice and once more under vmap, to compare."""
+    """An engine's functions, each traced twice and once more under `vmap`, to see that they agree."""
 
     def __init__(self, engine: Engine) -> None:
         self.versions = {
@@ -101,7 +102,7 @@ def _check_runs(
         (actions, memory), (taken, faults, _), budget = trial.call(
             "step", run, state, pair, np.asarray(step, first.dtype)
         )
-        if faults == Fault.CANNOT_MEET:  # no fault of the policy's
+        if faults == Fault.CANNOT_MEET:  # That is the model's fault, and not the policy's.
             return
         problem = Fault(int(faults)).describe()
         if engine.policy.traits.splits_one_state and (np.min(taken, 1) > 0).sum() > 1:
@@ -122,13 +123,13 @@ def _check_runs(
 def _check_instance(
     trials: list[_Trial], policy: Policy, bandit: Model, lp: Any, arms: int, steps: int
 ) -> bool:
-    """Run a batch of one from three starts. False if the policy is undefined here."""
+    """Run a batch of one from three starts. Return False if the policy is undefined on it."""
     with _blaming(f"{name_of(policy)}.prepare"):
         plan = prepare_policy(policy, bandit, lp)
     if plan.status[0] != OK:
         return False
     form, float64, rng = form_of(bandit), needs_float64(policy, arms), np.random.default_rng(arms)
-    # Without N, the mover is one that serves every N, and is compiled once.
+    # A mover that is chosen without N serves every N, and so is compiled only once.
     mover = mover_for(policy, form, arms if policy.per_arm else None, True)
     if (
         not trials
@@ -157,11 +158,25 @@ def _check_instance(
 def check_policy(
     policy: str | Policy, bandit: Model | None = None, arms: Any = (1, 7, 30), steps: int = 20
 ) -> None:
-    """Raise `PolicyError`, with an example, if a policy breaks the protocol.
+    """Test a policy against the protocol, on short runs from spread-out and from crowded starts.
 
-    Checks shapes and types, the budget, the conservation of arms, and purity under `jit` and `vmap`,
-    over short runs from spread-out and from concentrated starts. The default instance is
-    `three-state`, with each kind of budget.
+    It checks shapes and types, the budget, that no arm appears or vanishes, and that the policy
+    gives the
+    same answers when it is traced again or mapped with `vmap`.
+
+    Args:
+        policy: A policy's name, or a `Policy`.
+        bandit: The instance or batch to run on. By default it is "three-state", with each kind of
+            budget.
+        arms: The numbers of arms to try.
+        steps: The length of each run.
+
+    Raises:
+        PolicyError: If the policy breaks the protocol. The message gives an example.
+        PolicyUndefined: If the policy is undefined on every instance, so that nothing was checked.
+
+    Example:
+        >>> jaxrb.check_policy("lp-index", arms=10, steps=2)
     """
     chosen, steps = resolve(policy), whole_number("steps", steps, 1, 10**5)
     given = (

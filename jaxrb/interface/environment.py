@@ -82,15 +82,31 @@ def _best_actions(
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Environment:
-    """N arms whose state is their counts. Its methods are pure, and it is a pytree.
+    """N arms as an environment for your own agent, whose state is the number of arms in each state.
 
-    In a fleet the counts are by type and state, (T, S), and `pulls` counts the arms that take each
-    action, (T, S, A). A budget that changes, or a discount, needs each step's `time`, from 0. With
-    rates, a step is one tick of a Poisson clock, at which at most one arm jumps.
+    Its methods are pure, and it is a pytree. In a fleet the counts have the shape (T, S), and an action
+    counts the arms of each type and state that take each action, (T, S, A). With rates, a step is one
+    tick of a Poisson clock, at which at most one arm jumps.
+
+    Args:
+        bandit: One instance, which may be traced.
+        arms: The number of arms, which may be traced.
+        initial: The first states, as in `rollout`.
 
     Attributes:
-        bandit: one instance. It may be traced, and so may `arms`.
-        arms: N.
+        bandit: The instance.
+        arms: The number of arms.
+
+    Raises:
+        InputError: If the model is a batch.
+
+    Example:
+        >>> env, key = jaxrb.Environment(jaxrb.example("three-state"), arms=100), jax.random.key(0)
+        >>> counts = env.reset(key)
+        >>> pulls = env.allocate(key, counts, scores=jnp.array([2.0, 1.0, 0.0]))
+        >>> counts, reward = env.step(key, counts, pulls)
+        >>> int(pulls.sum()), int(counts.sum())
+        (40, 100)
     """
 
     bandit: Any
@@ -103,7 +119,6 @@ class Environment:
     _LEAVES = ("bandit", "arms", "_start", "_tables", "_step_budgets")
 
     def __init__(self, bandit: Model, arms: Any = 100, *, initial: Initial | Array = None) -> None:
-        """`initial` is as in `rollout`."""
         bandit, count = pure.one_instance(bandit, "Environment"), pure.checked_arms(arms, Policy())
         form, arms = form_of(bandit), count or arms
         mover = mover_for(Policy(), form, count)
@@ -133,11 +148,27 @@ class Environment:
         return jnp.asarray(0 if time is None else time, int)
 
     def reset(self, key: PRNGKeyArray) -> Int[Array, "*T S"]:
-        """The first counts."""
+        """Draw the first counts.
+
+        Args:
+            key: A JAX key.
+
+        Returns:
+            The number of arms in each state.
+        """
         return pure.first_counts(key, self._start).reshape(self.bandit.rewards.shape[:-1])
 
     def budget(self, key: PRNGKeyArray, time: Any = None) -> Budget:
-        """A step's budget. If it is exact and alpha N is not whole, the key rounds it at random."""
+        """Look up a step's budget.
+
+        Args:
+            key: A JAX key. If the budget is exact and alpha N is not whole, the key rounds it at
+                random.
+            time: The step's number, from 0. It is needed with a discount, or a budget that changes.
+
+        Returns:
+            What may be spent.
+        """
         return jax.tree.map(jnp.asarray, self._step_budgets).draw(
             noise.split(key)[0], self._time(time)
         )
@@ -145,9 +176,18 @@ class Environment:
     def allocate(
         self, key: PRNGKeyArray, counts: Any, scores: Any, time: Any = None
     ) -> Int[Array, "..."]:
-        """Pulls for `step`, in order of falling score. An at-most budget skips scores below 0.
+        """Spend the budget by scores, to make an action that `step` accepts.
 
-        A fleet has a score for each type, state and action, whose sum over the arms is maximised.
+        Args:
+            key: A JAX key.
+            counts: The number of arms in each state.
+            scores: A score for each state. The highest are pulled first, and an at-most budget
+                skips those below 0. A fleet has a score for each type, state and action, whose sum
+                over the arms is maximised.
+            time: The step's number, as in `budget`.
+
+        Returns:
+            The pulls in each state; in a fleet, the arms that take each action.
         """
         allowed = jnp.asarray(form_of(self.bandit).rewards) != -jnp.inf
         budget = self.budget(key, time)
@@ -173,11 +213,23 @@ class Environment:
     def step(
         self, key: PRNGKeyArray, counts: Any, pulls: Any, time: Any = None
     ) -> tuple[Int[Array, "*T S"], Float[Array, ""]]:
-        """The next counts and the reward per arm, discounted, after pulling `pulls[s]` arms in each state s.
+        """Apply an action, and move the arms.
 
-        Where alpha N is not whole, an exact budget takes either neighbour; `budget` keeps the mean.
-        Pulls that break the budget, exceed the counts or are forbidden leave the counts as they
-        were and earn NaN. Outside `jit` they raise `InputError`.
+        An action that breaks the budget, exceeds the counts or is forbidden leaves the counts as
+        they were and
+        earns NaN. Where an exact alpha N is not whole, either neighbour is accepted.
+
+        Args:
+            key: A JAX key.
+            counts: The number of arms in each state.
+            pulls: The number of them to pull; in a fleet, the number that take each action.
+            time: The step's number, as in `budget`.
+
+        Returns:
+            The next counts, and the reward per arm, which is discounted if the model is.
+
+        Raises:
+            InputError: Outside `jit`, in place of a reward of NaN.
         """
         counts, pulls, form = jnp.asarray(counts), jnp.asarray(pulls), form_of(self.bandit)
         for name, array, shape in (
@@ -217,10 +269,21 @@ class Environment:
         )
 
     def to_gymnasium(self, max_steps: int | None = None) -> Any:
-        """A `gymnasium.Env` that observes each state's share of the arms and takes scores to `allocate`.
+        """Wrap the environment for Gymnasium.
 
-        Episodes are cut after `max_steps`, if that is given. With a horizon or a discount they end with
-        the model's last step, and the share of the steps that have passed is observed too.
+        The agent observes each state's share of the arms, and gives the scores for `allocate`. With
+        a horizon
+        or a discount, it also observes the share of the steps that have passed, and the last step
+        ends the episode.
+
+        Args:
+            max_steps: The number of steps after which an episode is cut off.
+
+        Returns:
+            A `gymnasium.Env`.
+
+        Raises:
+            ImportError: If Gymnasium is not installed.
         """
         try:
             from jaxrb.interface.gym import PopulationEnv

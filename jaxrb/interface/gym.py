@@ -45,7 +45,9 @@ if hasattr(os, "register_at_fork"):
 
 
 class PopulationEnv(gymnasium.Env):
-    """An episode ends with the model's last step, or once forbidden actions bar the budget."""
+    """Ends an episode at the model's last step, or when forbidden actions make the budget
+    impossible.
+    """
 
     def __init__(
         self, environment: Any, action_shape: tuple[int, ...], max_steps: int | None

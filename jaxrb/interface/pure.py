@@ -1,4 +1,6 @@
-"""`prepare` on the host, then `rollout` under the user's own `jit`, `vmap` and `scan`."""
+"""`prepare` plans on the host, and `rollout` then runs under the user's own `jit`, `vmap` and
+`scan`.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -44,15 +46,21 @@ _counted = refusing_derivative(
 
 
 class Rollout(NamedTuple):
-    """One run of T steps. With rates, a step is a unit of time.
+    """The record of one run of T steps. With rates, a step is a unit of time.
 
     Attributes:
-        reward: per arm, at each step, discounted if the model is. NaN from the first step at which
-            the policy breaks the budget or loses arms, and throughout if the model or the policy is
-            undefined.
-        counts: the arms in each state as the step begins; in a fleet, by type and state.
-        pulls: those of them that are pulled, or take any action but 0.
-        trace: the diagnostics that were asked for, each with the steps on its first axis.
+        reward: The reward per arm at each step, discounted if the model is. It is NaN from the
+            first step at which the policy breaks the budget or loses arms, and throughout if the
+            model or the policy is undefined.
+        counts: The arms in each state as each step begins; in a fleet, by type and state.
+        pulls: How many of those arms are pulled, or take any action but 0.
+        trace: The diagnostics that were asked for, each with the steps on its first axis.
+
+    Example:
+        >>> bandit = jaxrb.example("three-state")
+        >>> run = jaxrb.rollout(bandit, "lp-index", jaxrb.prepare(bandit, "lp-index"), jax.random.key(0))
+        >>> run.counts.shape, int(run.pulls[0].sum())
+        ((1000, 3), 40)
     """
 
     reward: Float[Array, "*B T"]
@@ -62,7 +70,7 @@ class Rollout(NamedTuple):
 
 
 class GuardedParams(NamedTuple):
-    """A policy's parameters, on a batch where it is not always defined or actions are forbidden."""
+    """A policy's parameters for a batch on which it is not always defined, or that forbids actions."""
 
     params: Any
     defined: Bool[Any, "*B"]
@@ -77,10 +85,25 @@ def _form_of(policy: Policy, model: Model, arms: int | None) -> Policy:
 
 
 def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> Any:
-    """On the host: a policy's parameters for `rollout`, as a pytree with the bandit's batch axes.
+    """Compute a policy's parameters on the host, for `rollout`. This solves the LP.
 
-    `arms` is the largest N that will be run. `learned` needs it, to train for, and `block-id` is
-    faster with it. Where the policy is undefined in a batch, there is a warning, and rollouts give NaN.
+    Args:
+        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        policy: A policy's name, or a `Policy`.
+        arms: The largest N that will be run. "learned" needs it to train for, and "block-id" is
+            faster with it.
+
+    Returns:
+        A pytree of arrays, with the model's batch axes in front. Where the policy is undefined in a
+            batch there is a warning, and the rollouts give NaN.
+
+    Raises:
+        PolicyUndefined: If the policy is undefined on every instance.
+
+    Example:
+        >>> params = jaxrb.prepare(jaxrb.random_bandits(5, states=3), "lp-index")
+        >>> jax.tree.leaves(params)[0].shape
+        (5, 3)
     """
     bandit, chosen = on_host(bandit, "prepare"), resolve(policy)
     count = None if arms is None else whole_number("arms", arms, 1, MAX_ARMS)
@@ -99,6 +122,7 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
 
 
 def one_instance(bandit: Model, caller: str) -> Model:
+    """Check that a model is a single instance, and check its numbers too unless they are traced."""
     if not isinstance(bandit, Model) or not is_traced(bandit):
         with jax.ensure_compile_time_eval():
             bandit = on_host(bandit, caller)
@@ -108,7 +132,7 @@ def one_instance(bandit: Model, caller: str) -> Model:
 
 
 def checked_arms(arms: Any, policy: Policy) -> int | None:
-    """N, or None if it is traced."""
+    """Check the number of arms and return it, or return None if it is traced."""
     count = None if is_traced(arms) else whole_number("arms", arms, 1, MAX_ARMS)
     if needs_float64(policy, count or 1) and not jax.enable_x64.value:
         what = (
@@ -121,6 +145,7 @@ def checked_arms(arms: Any, policy: Policy) -> int | None:
 
 
 def start_of(initial: Any, model: Model, arms: Any) -> Start:
+    """Return the start of a run, from an `initial` that may be traced."""
     shape = model.rewards.shape[:-1]
     if is_traced(initial):
         if jnp.shape(initial) != shape:
@@ -143,13 +168,14 @@ def first_counts(key: PRNGKeyArray, start: Start) -> Int[Array, " C"]:
 
 
 def tables_of(mover: Mover, form: Form) -> Any:
+    """Return the mover's tables for one instance, whose transitions may be traced."""
     rows = _counted(form.transitions) if is_traced(form.transitions) else form.transitions
     rows = rows / rows.sum(-1, keepdims=True) if form.fastest is None else rows
     return jax.tree.map(lambda leaf: leaf[0], mover.tables(rows[None]))
 
 
 def is_runnable(model: Model, arms: Any) -> Bool[Any, ""]:
-    """What cannot be refused because it is traced gives NaN."""
+    """Say whether a model and an N are valid. If they are traced, a fault can only give NaN."""
     most = MAX_ARMS if jax.enable_x64.value else SINGLE_PRECISION_LIMIT
     return is_valid(model) & (arms >= 1) & (arms <= most)
 
@@ -215,17 +241,38 @@ def rollout(
     initial: Initial | Array = None,
     trace: bool | Sequence[str] = False,
 ) -> Rollout:
-    """One run of a policy on one instance, as a pure function. `simulate` takes the same steps.
+    """Run a policy once on one instance, as a pure function. `simulate` takes the same steps.
 
-    The bandit, `params`, `key`, `initial` and, unless the policy is per-arm, `arms` may be traced.
-    Only `lp-update` calls the host. Outside `jit`, a policy's fault is an error rather than NaN.
+    The model, `params`, `key`, `initial` and, unless the policy is per-arm, `arms` may all be
+    traced. Of
+    the built-in policies, only "lp-update" calls the host.
 
     Args:
-        params: from `prepare`, which may have been given another model to plan on.
-        steps: by default 1,000, or all that count with a horizon or a discount, so that the rewards
-            sum to the total.
-        initial: as in `simulate`. If traced, it holds probabilities, or integer counts.
-        trace: as in `simulate`.
+        bandit: One `Bandit` or `Fleet`. Map over a batch with `jax.vmap`.
+        policy: A policy's name, or a `Policy`.
+        params: The result of `prepare`, which may have planned on another model.
+        key: A JAX key.
+        arms: The number of arms.
+        steps: The number of steps. By default it is 1,000 or, with a horizon or a discount, all
+            that count, so that the rewards sum to the total.
+        initial: The first states, as in `simulate`. If traced, it holds probabilities or integer
+            counts.
+        trace: The diagnostics to record, as in `simulate`.
+
+    Returns:
+        Each step's reward, counts and pulls.
+
+    Raises:
+        InputError: If the model is a batch, or the record would pass 1 GiB.
+        PolicyError: If the policy breaks the protocol. Under `jit` the rewards become NaN instead.
+
+    Example:
+        >>> bandit = jaxrb.example("three-state")
+        >>> params = jaxrb.prepare(bandit, "lp-index")
+        >>> def mean_reward(key):
+        ...     return jaxrb.rollout(bandit, "lp-index", params, key, arms=100).reward.mean()
+        >>> jax.vmap(mean_reward)(jax.random.split(jax.random.key(0), 4)).shape
+        (4,)
     """
     bandit, chosen = one_instance(bandit, "rollout"), resolve(policy)
     steps = whole_number(

@@ -1,4 +1,4 @@
-"""Policies by name."""
+"""Look up policies by name."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -44,7 +44,7 @@ Policies = str | Policy | Sequence[str | Policy] | Mapping[str, str | Policy]
 
 
 def default_policies(model: Model) -> tuple[str, ...]:
-    """The paper's on its own kind of model; elsewhere those that apply and need no host."""
+    """Return the paper's policies on its kind of model, and elsewhere the usual ones that apply."""
     if not features(model):
         return DEFAULT_POLICIES
 
@@ -59,7 +59,7 @@ def default_policies(model: Model) -> tuple[str, ...]:
 
 
 def resolve(policy: str | Policy) -> Policy:
-    """A policy object, from itself, from its name, or from an order such as "priority:2>0>1"."""
+    """Return a policy object, given itself, its name, or an order such as "priority:2>0>1"."""
     if isinstance(policy, Policy):
         return policy
     if isinstance(policy, type) and issubclass(policy, Policy):
@@ -72,7 +72,7 @@ def resolve(policy: str | Policy) -> Policy:
 
 
 def by_name(policies: Policies) -> dict[str, Policy]:
-    """Each policy under its own name, or under its key in a mapping."""
+    """Key each policy by its own name or, if they are given in a mapping, by its key there."""
     if isinstance(policies, Mapping):
         named = [(str(name), resolve(policy)) for name, policy in policies.items()]
     else:

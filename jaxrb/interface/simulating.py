@@ -1,4 +1,4 @@
-"""`simulate` and `compare`: checked input in, results and warnings out."""
+"""`simulate` and `compare`, which check their input and return results with any warnings."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ def _kind(model: Model) -> tuple[object, ...]:
 
 
 def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, Belief]:
-    """The true instances, broadcast against the believed ones."""
+    """Check a believed model, and broadcast its batch against that of the true model."""
     believed = on_host(believed, "believed")
     if believed.num_states != bandit.num_states:
         raise InputError(
@@ -94,44 +94,54 @@ def simulate(
     tile: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Result:
-    """Estimate a policy's reward on each instance, for each number of arms.
+    """Estimate a policy's reward by simulation, on each instance and for each number of arms.
 
-    The model says which reward: the long-run average for each arm and step, or unit of time; or the
-    total for each arm, with a horizon or a discount.
-
-    A run's random numbers depend only on the seed, N and the replication: not on the rest of the
-    batch, the tiles or the devices. Instances of a batch therefore share common random numbers.
+    The model says which reward is meant: the long-run average per arm, or the total per arm with a
+    horizon
+    or a discount. A run's random numbers depend only on the seed, N and the replication. The
+    instances of a
+    batch therefore share common random numbers, and no result depends on the rest of the batch.
 
     Args:
-        bandit: a `Bandit` or a `Fleet`; one instance or a batch.
-        policy: a name or a `Policy`.
-        arms: N, or several values of it.
-        steps: the length of each replication, the burn-in included; by default 20,000. With
+        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        policy: A policy's name, or a `Policy`.
+        arms: The number of arms N, or several values of it.
+        steps: The length of each replication, the burn-in included; by default 20,000. With
             `precision` it is the cap, by default 2,000,000. With rates it is in units of time, by
             default enough for 1,000 jumps of an arm. A horizon or a discount settles it.
-        replications: independent runs for each instance and N; by default 5, or 1,000 for a total.
-        burn_in: the first steps, which are not measured.
-        seed: a non-negative integer, or a JAX key.
-        initial: "uniform" or "stationary" for independent first states; one state for all arms; or,
-            for each state, a probability or a number of arms. By default the model's own, or else
-            uniform. With a horizon or a discount it replaces the model's, and the bound follows.
-        believed: a model to prepare the policy on. The arms, the budget and the bound stay the true
-            model's. Batches broadcast.
-        reduce_variance: use the LP's reduced costs as a control variate. By default, only with
-            `precision`; otherwise `reward` is the plain mean.
-        precision: run each instance and N until the ratio's 95% half-width is this small, choosing
-            the length and a burn-in of at least `burn_in`. With a negative bound, the width is
-            taken over the bound's size.
-        trace: the diagnostics to record, or True for all the small ones.
-        trace_every: record every so many steps.
-        progress: called now and then with the fraction done.
-        tile: runs that advance together on each device; by default, what suits the device.
-        devices: the JAX devices to use; by default its default device if set, else all local ones.
+        replications: The independent runs for each instance and N: by default 5, or 1,000 with a
+            horizon or a discount.
+        burn_in: The number of first steps that are not measured.
+        seed: A whole number or a JAX key.
+        initial: "uniform" or "stationary" for independent first states; one state for all the arms;
+            or a probability or a number of arms for each state. By default it is the model's own,
+            or else uniform. With a horizon or a discount, the bound follows it.
+        believed: Another model to prepare the policy on. The arms, the budget and the bound remain
+            those of the true model. Batches are broadcast.
+        reduce_variance: Whether to use the LP's reduced costs as a control variate. By default that
+            is done only with `precision`.
+        precision: The 95% half-width of the ratio to run to. The length and a burn-in of at least
+            `burn_in` are then chosen for each instance and N. With a negative bound, the width is
+            relative to its size.
+        trace: The names of the diagnostics to record, or True for all the small ones.
+        trace_every: The number of steps from one record to the next.
+        progress: A function that is called now and then with the fraction done.
+        tile: The number of runs that advance together on each device. By default it suits the device.
+        devices: The JAX devices to use: by default JAX's default device if one is set, or else all.
+
+    Returns:
+        The rewards, their intervals and their ratios to the LP's bound. In a batch, a case that
+            cannot run is marked in `status`, with a warning.
 
     Raises:
-        PolicyUndefined: if the policy can run nowhere on a single instance. Otherwise such cases
-            are marked in `Result.status`, with a warning.
-        PolicyError: if the policy breaks the budget or loses arms.
+        InputError: If a setting is invalid.
+        PolicyUndefined: If the policy cannot run at any N on a single instance.
+        PolicyError: If the policy breaks the budget or loses arms.
+
+    Example:
+        >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
+        >>> result.ratio.round(1)
+        array([0.9, 0.9])
     """
     settings = Settings(
         arms,
@@ -171,11 +181,35 @@ def compare(
     precision: float | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
-    """`simulate` for several policies, in a list or under names of your own in a dict.
+    """Simulate several policies on the same random numbers, so that their differences are paired.
 
-    They run on the same random numbers. One that is undefined says why in its `status`. By
-    default they are the paper's, or on other kinds of model those of lp-index, whittle, id and random
-    that apply.
+    Args:
+        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        policies: A list of names or `Policy` objects, or a dict that gives them names of your own.
+            By default they are the paper's or, on other kinds of model, those of "lp-index",
+            "whittle", "id" and "random" that apply.
+        arms: The number of arms N, or several values of it.
+        steps: The length of each replication, as in `simulate`.
+        replications: The independent runs for each policy, instance and N.
+        burn_in: The number of first steps that are not measured.
+        seed: A whole number or a JAX key.
+        initial: The first states, as in `simulate`.
+        believed: Another model to prepare the policies on.
+        reduce_variance: Whether to use the LP's reduced costs as a control variate.
+        precision: The 95% half-width of the ratio to run to.
+        progress: A function that is called now and then with the fraction done.
+
+    Returns:
+        Each policy's `Result`, by name. A policy that is undefined says why in its `status`.
+
+    Raises:
+        InputError: If a setting is invalid, or a policy is unknown.
+        PolicyError: If a policy breaks the budget or loses arms.
+
+    Example:
+        >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
+        >>> results["random"].ratio < results["lp-index"].ratio
+        array([ True])
     """
     settings = Settings(
         arms,
