@@ -1,1 +1,1 @@
-"""Host mathematics of one arm: the LP, prices, indices and chain structure."""
+"""The certified mathematics on the host: the LP, its prices, indices and the structure of chains."""

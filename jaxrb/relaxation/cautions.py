@@ -1,4 +1,4 @@
-"""Warnings of instances whose long-run numbers would mislead."""
+"""Warn of instances whose long-run numbers would mislead."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,13 +18,14 @@ from jaxrb.relaxation.solution import Solution
 
 
 def where(marked: Bool[Any, " B"]) -> str:
+    """Say on which instances of a batch something holds. A batch of one needs no words."""
     if len(marked) == 1:
         return ""
     return f" on {marked.sum():,} of {len(marked):,} instances (first: {marked.argmax()})"
 
 
 def assumption_failure(classes: Host, period: Host) -> str | None:
-    """Which part of the paper's Assumption 1 fails, in words."""
+    """Say in words which part of the paper's Assumption 1 fails, if any."""
     parts = [f"has {classes} recurrent classes (not a unichain)"] * int(classes > 1)
     parts += [f"has period {period} (not aperiodic)"] * int(period > 1)
     return f"the optimal single-armed policy's chain {' and '.join(parts)}" if parts else None
@@ -33,11 +34,14 @@ def assumption_failure(classes: Host, period: Host) -> str | None:
 def coin_toss_states(
     stationary: np.ndarray, policy: np.ndarray, index: np.ndarray
 ) -> Bool[np.ndarray, "*B S"]:
-    """The states without mass in which the paper's 1/2 stands where one action is better."""
+    """Mark the states without mass where the paper pulls with chance 1/2, though one action is
+    better.
+    """
     return (stationary == 0) & (policy == 0.5) & (index != 0)
 
 
 def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: str = "") -> str:
+    """Explain that every arm ends in one of the `absorbing` states."""
     names = " or ".join(repr(labels[state]) for state in np.flatnonzero(absorbing)[:5])
     text = f"Whatever is done{place}, every arm ends in the state {names} and never leaves. "
     if absorbing.sum() == 1:
@@ -97,7 +101,7 @@ def _warn_of_types(fleet: Fleet, lp: Any) -> None:
 
 
 def warn_of_instances(bandit: Any, lp: Any, steps: int | None = None) -> None:
-    """For a flat batch that will run so many steps, the gravest first."""
+    """Warn of what could mislead in a flat batch that will run so many steps, the gravest first."""
     if bandit.length:
         if (cut := lp.truncation_error > 1e-6 * np.maximum(abs(lp.value), 1)).any():
             warn(
@@ -120,7 +124,8 @@ def warn_of_instances(bandit: Any, lp: Any, steps: int | None = None) -> None:
         return
     slow = assumption_holds(lp) & ~stuck
     chain = chains.under_policy(bandit.transitions[slow], lp.policy[slow])
-    # The time is found to a factor of 2, and a run of a few steps is not after the long run.
+    # The mixing time is known only to a factor of 2, and a very short run does not aim at the long
+    # run.
     ticks = steps * float(ticks_per_step(bandit).max())
     slow[slow] = chains.mixing_time(chain, lp.stationary[slow], 2 * max(ticks, 1000)) == np.inf
     if slow.any():

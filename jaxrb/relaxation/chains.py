@@ -1,4 +1,4 @@
-"""Finite Markov chains: classes and period from the graph, and long-run behaviour."""
+"""Finite Markov chains: their classes and periods, from their graphs, and their long-run behaviour."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,13 +11,13 @@ _LARGEST_WEIGHT = 1e13
 def under_policy(
     transitions: Float[np.ndarray, "*B S 2 S"], pull: np.ndarray
 ) -> Float[np.ndarray, "*B S S"]:
-    """The chain of an arm that pulls with probability `pull[..., s]`."""
+    """Return the chain of an arm that is pulled with probability `pull[..., s]` in state s."""
     pull = np.asarray(pull, float)[..., None]
     return (1 - pull) * transitions[..., 0, :] + pull * transitions[..., 1, :]
 
 
 def _graph(chains: Float[np.ndarray, "B S S"]) -> sparse.csr_array:
-    """All the chains side by side, so that one call to scipy serves the batch."""
+    """Lay the chains' graphs side by side, so that one call to scipy serves the whole batch."""
     count, size, _ = chains.shape
     source, target = np.nonzero(chains.reshape(count * size, size))
     edges = (source.astype(np.int32), (source // size * size + target).astype(np.int32))
@@ -25,7 +25,7 @@ def _graph(chains: Float[np.ndarray, "B S S"]) -> sparse.csr_array:
 
 
 def class_leaders(chains: Float[np.ndarray, "B S S"]) -> Int[np.ndarray, "B S"]:
-    """The lowest state of each state's recurrent class, or -1 for a transient state."""
+    """Return the lowest state of each state's recurrent class, or -1 for a transient state."""
     graph = _graph(chains)
     _, component = csgraph.connected_components(graph, connection="strong")
     source, target = (component[end] for end in graph.nonzero())
@@ -41,7 +41,9 @@ def count_classes(leaders: Int[np.ndarray, "B S"]) -> Int[np.ndarray, " B"]:
 def structure(
     chains: Float[np.ndarray, "B S S"],
 ) -> tuple[Int[np.ndarray, " B"], Int[np.ndarray, " B"]]:
-    """The number of recurrent classes, and the period (their least common multiple)."""
+    """Return each chain's number of recurrent classes, and the least common multiple of their
+    periods.
+    """
     count, size, _ = chains.shape
     leaders = class_leaders(chains)
     root = (leaders + size * np.arange(count)[:, None]).ravel()
@@ -60,7 +62,7 @@ def structure(
 def stationary(
     chains: Float[np.ndarray, "B S S"], root: Int[np.ndarray, " B"]
 ) -> Float[np.ndarray, "B S"]:
-    """The stationary law of the class of each chain's recurrent state `root`.
+    """Return the stationary law of the class that holds each chain's recurrent state `root`.
 
     Grassmann, Taksar and Heyman's elimination never subtracts, so a mass of 1e-20 keeps its digits
     and a transient state gets exactly zero.
@@ -71,7 +73,8 @@ def stationary(
     flow = chains[batch[..., None], order[:, :, None], order[:, None, :]]
     for last in range(size - 1, 0, -1):
         flow[:, :last, last] /= np.maximum(flow[:, last, :last].sum(-1, keepdims=True), 1e-150)
-        first = flow[:, :last, last].any(0).argmax()  # on a long chain, few states lead here
+        # On a long chain, few states lead to the last one.
+        first = flow[:, :last, last].any(0).argmax()
         flow[:, first:last, :last] += flow[:, first:last, last, None] * flow[:, None, last, :last]
     mass = np.zeros((count, size))
     mass[:, 0] = 1
@@ -86,7 +89,9 @@ def stationary(
 def end_components(
     transitions: Float[np.ndarray, "S A S"], allowed: Bool[np.ndarray, "S A"]
 ) -> list[Bool[np.ndarray, "S A"]]:
-    """The largest sets of `allowed` state-action pairs in which an arm can wander for ever."""
+    """Find the largest sets of `allowed` pairs of state and action in which an arm can stay for
+    ever.
+    """
     size = len(allowed)
     state, action, target = np.nonzero(transitions)
     kept = allowed.copy()
@@ -103,7 +108,7 @@ def end_components(
 def dead_ends(
     transitions: Float[np.ndarray, "B S A S"], allowed: Bool[np.ndarray, "B S A"]
 ) -> Bool[np.ndarray, "B S"]:
-    """The absorbing states of arms that end in one of them whatever is done; none for other arms."""
+    """Mark the absorbing states of each arm that ends in one of them whatever is done."""
     leaves = (transitions > 0) & ~np.eye(transitions.shape[-1], dtype=bool)[:, None]
     absorbing = ~(leaves.any(-1) & allowed).any(-1)
     for i in np.flatnonzero(absorbing.any(-1)):
@@ -115,22 +120,22 @@ def dead_ends(
 def mixing_time(
     chains: Float[np.ndarray, "B S S"], laws: Float[np.ndarray, "B S"], longest: float
 ) -> Float[np.ndarray, " B"]:
-    """The first power of 2 by which every start is within 1/4 of `laws` in total variation.
+    """Find the first power of 2 by which every start is within 1/4 of `laws` in total variation.
 
-    Infinite if that is beyond `longest`.
+    The time is infinite if it is beyond `longest`.
     """
     times, live, steps = np.full(len(chains), np.inf), np.arange(len(chains)), 1
     while len(live) and steps <= longest:
         mixed = np.abs(chains - laws[live, None]).sum(-1).max(-1) <= 0.5
         times[live[mixed]], live, chains = steps, live[~mixed], chains[~mixed]
         chains, steps = chains @ chains, 2 * steps
-        chains[chains < 1e-100] = 0  # denormal numbers would slow every product
+        chains[chains < 1e-100] = 0  # Denormal numbers would slow every product.
         chains /= chains.sum(-1, keepdims=True)
     return times
 
 
 def generator(chains: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"]:
-    """I - P, with the diagonal summed from the exits rather than taken from 1."""
+    """Return I - P. Its diagonal is summed from the exits, since 1 - P(s, s) would lose digits."""
     identity = np.eye(chains.shape[-1])
     exits = chains * (1 - identity)
     return identity * exits.sum(-1, keepdims=True) - exits
@@ -139,9 +144,9 @@ def generator(chains: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"
 def weight_matrix(
     chain: Float[np.ndarray, "*B S S"], law: Float[np.ndarray, "*B S"]
 ) -> tuple[Float[np.ndarray, "*B S S"], Float[np.ndarray, "*B"]]:
-    """The paper's W, the sum over k of (P - Xi)^k (P - Xi)'^k, and its largest eigenvalue.
+    """Return the paper's W, the sum over k of (P - Xi)^k (P - Xi)'^k, and its largest eigenvalue.
 
-    The chain must be an aperiodic unichain. NaN if it mixes too slowly for float64 to tell.
+    The chain must be an aperiodic unichain. Both are NaN if it mixes too slowly for float64.
     """
     size = law.shape[-1]
     power = (chain - law[..., None, :]).reshape(-1, size, size)

@@ -1,4 +1,4 @@
-"""A fleet's LP for the long-run average, by column generation (Dantzig and Wolfe).
+"""Solve a fleet's long-run LP by column generation (Dantzig and Wolfe).
 
 Only the budgets tie the types together. The types are put in a few dozen groups, and a column is a
 policy for each type of one group. A small master LP mixes the columns and sets the prices, at which
@@ -28,7 +28,7 @@ _TIGHT = {
 
 
 class _Master:
-    """Columns by round and group: reward and spending, in units of one average type."""
+    """The master LP. A column is one group's reward and spending, in units of one average type."""
 
     def __init__(self, fleet: Fleet) -> None:
         count = fleet.num_types
@@ -43,7 +43,9 @@ class _Master:
         self._mixture = np.zeros((0, self.groups))
 
     def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
-        """Keep the columns that beat their group's others at these prices. False if there is none."""
+        """Keep the columns that beat their group's others at these prices, and say if there were
+        any.
+        """
         column, coefficients = np.nan_to_num(self._sum @ types.totals), np.r_[1, -prices]
         best = (self._columns @ coefficients).max(0, initial=-np.inf, where=self._new)
         new = column @ coefficients > best + 1e-14 * (abs(column) @ abs(coefficients))
@@ -54,6 +56,7 @@ class _Master:
         return bool(new.any())
 
     def _mix(self, origin: Float[np.ndarray, "groups parts"], method: str) -> Any:
+        """Solve the master LP, with each group's columns measured from its `origin`."""
         columns = ((self._columns - origin) / np.r_[self.reward_scale, self.units])[self._new]
         left = (self.fleet.num_types * self.fleet.budgets - origin[:, 1:].sum(0)) / self.units
         membership = sparse.csr_array(
@@ -65,8 +68,10 @@ class _Master:
         )
 
     def prices(self) -> Float[np.ndarray, " K"]:
-        # Measured from each group's latest column, the differences keep their digits. From the first,
-        # which spends nothing, no rounding can make a budget of 0 seem out of reach.
+        """Solve the master LP, remember its mixture, and return its prices."""
+        # Measuring from each group's latest column keeps the digits of the differences. Measuring
+        # from its first, which spends nothing, keeps rounding from making a budget of 0 seem
+        # infeasible.
         latest = self._columns[
             len(self._new) - 1 - self._new[::-1].argmax(0), np.arange(self.groups)
         ]
@@ -86,6 +91,7 @@ class _Master:
         return np.maximum(-found.ineqlin.marginals, 0) * self.reward_scale / self.units
 
     def occupancy(self) -> Float[np.ndarray, "T S A"]:
+        """Mix the types' stationary laws as the master LP last did."""
         occupancy, states = np.zeros(self.fleet.rewards.shape), np.arange(self.fleet.num_states)
         for shares, (policy, law) in zip(
             self._mixture / self._mixture.sum(0), self._proposals, strict=False

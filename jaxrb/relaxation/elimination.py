@@ -1,6 +1,6 @@
-"""Sparse Gaussian elimination of a Markov chain, in any kind of number.
+"""Eliminate the states of a sparse Markov chain, in any kind of number.
 
-After Grassmann, Taksar and Heyman, a pivot is the sum of its row's exits, so nothing is subtracted.
+Following Grassmann, Taksar and Heyman, a pivot is the sum of its row's exits, so nothing is subtracted.
 """
 
 from collections.abc import Sequence
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-Exits = dict[int, Any]  # the chance of each move to another state
+Exits = dict[int, Any]  # This maps each other state to the chance of moving there.
 
 
 def sparse_order(moves: Bool[np.ndarray, "S S"]) -> tuple[list[int], int]:
-    """An order of the states that makes few new entries (Markowitz), and the products it takes."""
+    """Order the states so that few new entries arise (Markowitz), and count the products needed."""
     moves = moves & ~np.eye(len(moves), dtype=bool)
     exits, entries = moves.sum(1), moves.sum(0)
     left, order, products = np.ones(len(moves), bool), [], 0
@@ -41,7 +41,8 @@ class Elimination:
             for target in row:
                 sources[target].add(state)
 
-        # For each state: 1 / pivot, its exits to later states, and its entries from them.
+        # Each step holds a state, the inverse of its pivot, its exits to later states, and its
+        # entries from them.
         self.steps: list[tuple[int, Any, Exits, list[tuple[int, Any]]]] = []
         for state in order:
             row, entries = rows[state], []
@@ -87,7 +88,7 @@ class Elimination:
         return visits
 
     def classes(self) -> list[dict[int, Any]]:
-        """Without a leak: each recurrent class's stationary masses, up to a factor."""
+        """Return each recurrent class's stationary masses up to a factor. There must be no leak."""
         found: list[dict[int, Any]] = []
         home: dict[int, dict[int, Any]] = {}
         for state, stay, _, entries in reversed(self.steps):

@@ -1,4 +1,4 @@
-"""Ties: whether the LP has other solutions, and whether one of them meets Assumption 1."""
+"""Examine ties: whether the LP has other solutions, and whether one of them meets Assumption 1."""
 
 import copy
 
@@ -12,7 +12,7 @@ from jaxrb.relaxation.priced import PricedArms
 def pull_probability(
     occupancy: Shaped[np.ndarray, "B S 2"], allowed: Bool[np.ndarray, "B S 2"]
 ) -> Float[np.ndarray, "B S"]:
-    """The optimal single-armed policy: 1/2 on states without mass, if both actions are allowed."""
+    """Return the optimal single-armed policy. Without mass it is 1/2, if both actions are allowed."""
     mass = occupancy.sum(-1)
     usual = allowed[..., 1] / allowed.sum(-1)
     return np.where(mass > 0, occupancy[..., 1] / np.where(mass > 0, mass, 1), usual).astype(float)
@@ -27,7 +27,9 @@ def _meets_assumption(arm: PricedArms, occupancy: hull.Occupancy) -> bool:
 def _inside(
     arm: PricedArms, pairs: Bool[np.ndarray, "S 2"], alpha: hull.Numbers, binding: bool
 ) -> hull.Occupancy | None:
-    """An occupancy that meets the budget and uses all the pairs of one end component."""
+    """Find an occupancy that meets the budget and uses every pair of one end component, if one
+    exists.
+    """
     member = pairs[:, :1] | pairs[:, 1:]
     confined = copy.copy(arm)
     confined.allowed = np.where(member, pairs, arm.allowed)
@@ -45,7 +47,7 @@ def _inside(
 def examine(
     arm: PricedArms, optimum: hull.Optimum, alpha: hull.Numbers, exact: bool
 ) -> tuple[hull.Occupancy, bool, int]:
-    """For a batch of one: the solution to use, whether it is unique, and its end components.
+    """Return the solution to use for a batch of one, whether it is unique, and its end components.
 
     The optimal solutions are the occupancies on the end components of the optimal actions that have
     the best gain. The bias is unique only if those actions have a single end component.

@@ -1,9 +1,9 @@
-"""The LP, solved from a guess at its vertex.
+"""Solve the long-run LP of identical arms exactly, starting from a guess at its vertex.
 
-Each recurrent class of a deterministic policy is a point (pull rate, reward), and the LP's value is
-the upper hull of those points at alpha. Keep a point on each side, charge their slope as the price,
-and replace one by the priced arm's best class until none lies above the line. A good guess ends this
-in one round. Arrays have one batch axis, and hold either kind of number that `PricedArms` uses.
+Each recurrent class of a deterministic policy is a point (pull rate, reward), and the LP's value is the
+upper hull of those points at alpha. Keep a point on each side of alpha, and charge their slope as the
+price. Replace one of them by the best class at that price, until no class lies above their line. A good
+guess ends this in one round. Arrays have one batch axis, and hold the numbers of a `PricedArms`.
 """
 
 from typing import NamedTuple
@@ -22,18 +22,22 @@ _PULL = np.array([0, 1])
 
 
 class Optimum(NamedTuple):
-    """The solution where `accurate`. Where not `feasible`, the class whose rate is nearest alpha."""
+    """The solution, where it is `accurate`. Where it is not `feasible`, the class nearest to alpha."""
 
     occupancy: Occupancy
     price: Numbers
     bias: Shaped[np.ndarray, "B S"]
-    advantage: Shaped[np.ndarray, "B S"]  # exactly 0 at a tie
+    advantage: Shaped[np.ndarray, "B S"]  # It is exactly 0 at a tie.
     at_kink: Bool[np.ndarray, " B"]
     accurate: Bool[np.ndarray, " B"]
     feasible: Bool[np.ndarray, " B"]
 
 
 class _Chord(NamedTuple):
+    """A segment of the hull: its two ends, an optimal policy at its slope, and that slope with its
+    error.
+    """
+
     low: Occupancy
     high: Occupancy
     pull: Pulls
@@ -42,11 +46,12 @@ class _Chord(NamedTuple):
 
 
 def rate(occupancy: Occupancy) -> Numbers:
+    """Return the share of the time that an occupancy pulls."""
     return occupancy[..., 1].sum(-1)
 
 
 def mixture(one: Occupancy, other: Occupancy, target: Numbers) -> Occupancy:
-    """The mixture with this pull rate."""
+    """Mix two occupancies so that the pull rate is `target`."""
     near, far = (abs(target - rate(point))[:, None, None] for point in (one, other))
     return (far * one + near * other) / (near + far)
 
@@ -62,7 +67,7 @@ def _charged(arms: PricedArms, price: Numbers) -> Shaped[np.ndarray, "B S 2"]:
 def _index(
     arms: PricedArms, policy_values: PolicyValues, price: Numbers, price_error: Numbers
 ) -> tuple[Shaped[np.ndarray, "B S"], Bool[np.ndarray, " B"]]:
-    """The advantage of pulling, and whether its digits can be trusted."""
+    """Return the advantage of pulling in each state, and whether its digits can be trusted."""
     advantage, error = policy_values.at(price, price_error)
     scale = (abs(price) + arms.reward_resolution)[:, None]
     accurate = (error <= ACCURACY * (abs(advantage) + scale)).all(-1)
@@ -75,7 +80,9 @@ def _index(
 def extreme(
     arms: PricedArms, side: int, within: Bool[np.ndarray, "S 1"] | bool = True
 ) -> tuple[Occupancy, Bool[np.ndarray, " B"]]:
-    """A class `within` a closed set that pulls least (-1) or most (+1), and whether that is certain."""
+    """Find the class `within` a closed set that pulls least (-1) or most (+1), and say if that is
+    certain.
+    """
     pull, price = arms.permitted(side > 0), 0 * arms.reward_resolution - side
     certain = (pull == (side > 0)).all(-1)
     if not certain.all():
@@ -87,7 +94,9 @@ def extreme(
 def _chord(
     arms: PricedArms, target: Numbers, low: Occupancy, high: Occupancy, pull: Pulls
 ) -> _Chord:
-    """The side of the hull over `target`, from points whose rates lie on either side of it."""
+    """Find the segment of the hull above `target`, from two points whose rates lie on either side
+    of it.
+    """
     found = _Chord(low.copy(), high.copy(), pull.copy(), 0 * target, 0 * target)
     live = np.arange(len(target))
     for _ in range(_MAX_ROUNDS):
@@ -124,7 +133,7 @@ def _chord(
 def _slopes_beside(
     arms: PricedArms, point: Occupancy, pull: Pulls
 ) -> tuple[list[Numbers], Numbers]:
-    """The hull's slope left and right of one of its points, NaN where it ends; and their error."""
+    """Return the hull's slopes to the left and right of a point (NaN at its ends), and their error."""
     slopes, error = [], 0 * rate(point)
     for side in (-1, 1):
         end, target = extreme(arms, side)[0], rate(point) * (1 + side * arms.resolution)
@@ -140,7 +149,11 @@ def _slopes_beside(
 def _spend_exactly(
     arms: PricedArms, alpha: Numbers, exact: bool, guesses: tuple[Pulls, Pulls]
 ) -> tuple[Occupancy, Pulls, Numbers, Numbers, Bool[np.ndarray, " B"], Bool[np.ndarray, " B"]]:
-    """The occupancy, a policy, the price and its error, whether at a kink, and whether feasible."""
+    """Solve the LP with an exact budget.
+
+    Return the occupancy, an optimal policy, the price, the price's error, whether alpha is at a kink of
+    the hull, and whether the budget can be met.
+    """
     pull, price, error = guesses[0].copy(), 0 * alpha, 0 * alpha
     one, other = (arms.best_class(guess, arms.rewards) for guess in guesses)
     swapped = (rate(one) > rate(other))[:, None, None]
@@ -180,14 +193,14 @@ def _spend_exactly(
 def solve(
     arms: PricedArms, alpha: Float[np.ndarray, " B"], exact: bool, guesses: tuple[Pulls, Pulls]
 ) -> Optimum:
-    """`guesses` are the two policies that the optimum is thought to mix."""
+    """Solve a flat batch. The `guesses` are the two policies that each optimum is thought to mix."""
     budget = arms.numbers(alpha)
     first, second = map(arms.permitted, guesses)
     occupancy, pull, price, error = 0 * arms.rewards, first.copy(), 0 * budget, 0 * budget
     at_kink, feasible = np.zeros(len(alpha), bool), np.ones(len(alpha), bool)
 
     rows = np.arange(len(alpha))
-    if not exact:  # the budget is slack if the best class fits it when pulls are free
+    if not exact:  # The budget is slack if the best class fits it when pulls are free.
         pull, policy_values = optimal_policy(arms, pull, price, error)
         occupancy = arms.best_class(pull, arms.rewards)
         fits = rate(occupancy) < budget * (1 - 100 * arms.resolution)
@@ -200,7 +213,7 @@ def solve(
     _, policy_values = optimal_policy(arms, pull, price, error)
     index, accurate = _index(arms, policy_values, price, error)
     accurate = (accurate | ~feasible) & (error <= ACCURACY * (abs(price) + arms.reward_resolution))
-    # Complementary slackness, which the duality gap cannot see in a state of tiny mass.
+    # Check complementary slackness, which the duality gap cannot see in a state of tiny mass.
     accurate &= ~feasible | ~(np.stack([index > 0, index < 0], -1) & (occupancy > 0)).any((1, 2))
     accurate &= feasible | exact | (rate(occupancy) > budget)
     bias = policy_values.bias[..., 0] - price[:, None] * policy_values.bias[..., 1]

@@ -1,4 +1,4 @@
-"""Whittle indices, as the limit of the discounted ones, and the order that an index gives."""
+"""Compute Whittle indices, as the limit of the discounted ones, and order states by an index."""
 
 import contextlib
 import dataclasses
@@ -24,8 +24,12 @@ _SAME_INDEX = 1e-10
 
 @dataclasses.dataclass(frozen=True)
 class Whittle(Record):
-    index: Float[np.ndarray, "*B S"]  # NaN unless indexable
-    error: Float[np.ndarray, "*B S"]  # the certificate: the true index is within this of `index`
+    """Each state's index (NaN unless the arm is indexable), a proven bound on its error, and the
+    status.
+    """
+
+    index: Float[np.ndarray, "*B S"]
+    error: Float[np.ndarray, "*B S"]
     status: Status
 
 
@@ -110,7 +114,7 @@ def _certified(arms: PricedArms) -> Whittle:
 
 
 def _has_several_classes(bandit: Bandit, index: Float[np.ndarray, " S"]) -> bool:
-    """Whether the optimal policy at some finite price has."""
+    """Say whether the optimal policy at some finite price has several recurrent classes."""
     prices = [-np.inf, *np.unique(index[np.isfinite(index)])]
     return bool(((index == -np.inf) & allowed_actions(bandit).all(-1)).any()) or any(
         chains.structure(chains.under_policy(bandit.transitions, index > price)[None])[0] > 1
@@ -121,6 +125,7 @@ def _has_several_classes(bandit: Bandit, index: Float[np.ndarray, " S"]) -> bool
 def _whittle_part(
     bandit: Bandit, discount: Float[np.ndarray, " B"], charges: Float[np.ndarray, "B S"]
 ) -> Whittle:
+    """Compute indices in float64, and again in more digits where they cannot be certified."""
     with np.errstate(all="ignore"):
         found = _raise_the_price(FloatPricedArms(bandit, discount, charges))
     for i in np.flatnonzero(found.status == UNCERTIFIED):
@@ -145,7 +150,7 @@ def _whittle_part(
 
 
 def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle:
-    """The indices of a bandit with one batch axis, by default under its own discount."""
+    """Compute the indices of a flat batch, by default under its own discount."""
     parts, shape = list(in_parts(bandit)), bandit.rewards.shape
     cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
     discounts = np.broadcast_to(
@@ -156,7 +161,9 @@ def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle
 
 
 def whittle_of_types(fleet: Fleet) -> Whittle:
-    """For a flat batch with two actions and one budget: each type's indices, for a unit of cost."""
+    """Compute each type's indices for a unit of cost, for flat fleets with two actions and one
+    budget.
+    """
     size, charges = fleet.num_states, fleet.costs[..., 1, 0].reshape(-1, fleet.num_states)
     arms = Bandit(
         fleet.transitions.reshape(-1, size, 2, size), fleet.rewards.reshape(-1, size, 2), 0.5
@@ -201,7 +208,10 @@ def _sensitivity(index: Float[np.ndarray, " S"], arm: PricedArms) -> tuple[np.nd
 def sensitivities(
     bandit: Bandit, discount: Float[np.ndarray, " B"], index: Float[np.ndarray, "B S"]
 ) -> tuple[Float[np.ndarray, "B S S 2"], Float[np.ndarray, "B S S"]]:
-    """w and h such that index[s] moves by the sum of w[s] (dr + d(discount P) h[s]); or NaN."""
+    """Return w and h such that index[s] changes by the sum of w[s] (dr + d(discount P) h[s]).
+
+    They are NaN where the derivative is lost in rounding.
+    """
     count, size = index.shape
     weights, values = np.full((count, size, size, 2), np.nan), np.full((count, size, size), np.nan)
     for i in np.flatnonzero(~np.isnan(index).any(-1)):
@@ -212,7 +222,9 @@ def sensitivities(
 
 
 def ranks(index: Float[np.ndarray, "*B S"]) -> Int[np.ndarray, "*B S"]:
-    """Each state's place in order of falling index, ties to ten digits going to the lower state."""
+    """Rank the states by falling index. Indices that agree to ten digits tie, and the lower state
+    wins.
+    """
     order = np.argsort(-index, axis=-1, kind="stable")
     falling = np.take_along_axis(index, order, -1)
     before = np.concatenate([falling[..., :1], falling[..., :-1]], -1)

@@ -9,7 +9,7 @@ from jaxrb.relaxation.lp import Relaxation
 
 
 def phi(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B S S"]:
-    """The paper's Phi: the linear dynamics of a deviation from mu*. It needs exactly one split state."""
+    """Return the paper's Phi, the linear dynamics of a deviation from mu*. One state must be split."""
     split = lp.occupancy.min(-1, keepdims=True) > 0
     effect = (split * (bandit.transitions[..., 1, :] - bandit.transitions[..., 0, :])).sum(-2)
     surplus = lp.policy - np.asarray(bandit.alpha)[..., None]

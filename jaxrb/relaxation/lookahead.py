@@ -1,7 +1,7 @@
-"""Planning the mean field over a horizon, again and again from different starts.
+"""Plan the mean field over some steps, again and again from different starts.
 
-The plan is piecewise linear in the start. Each piece is a basis of the LP, and those that HiGHS has
-found are kept, since a run stays near the optimum and meets few of them.
+The plan is piecewise linear in the start, and each piece is a basis of the LP. The bases that HiGHS has
+found are kept, since a run stays near the optimum and meets only a few of them.
 """
 
 from typing import Any, NamedTuple
@@ -13,22 +13,25 @@ from scipy import sparse
 from jaxrb.relaxation.induction import constraint_matrices, flow_matrix
 
 _FEASIBLE = -1e-9
-# A start is tried on each piece's few nearest walls, and on all the walls of those that pass.
+# A start is tested against each piece's few nearest facets, and then against all the facets of the
+# pieces that pass.
 _NEAR_FACETS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
 # With more places than this, a start hardly ever falls in a piece that is known.
 _MAX_PLACES_FOR_PIECES = 128
 
 
 class _Piece(NamedTuple):
-    """Linear in the shares, the first step's budgets, and 1."""
+    """One basis. Its facets and its first step are linear in (shares, first budgets, 1)."""
 
-    facets: Float[np.ndarray, "rows inputs"]  # not negative within the piece
+    facets: Float[np.ndarray, "rows inputs"]  # Within the piece, none is negative.
     first_step: Float[np.ndarray, "cells inputs"]
     basis: Any
 
 
 class Planner:
-    """Rows: each step's mass in each place, then each step's spending. For one thread at a time."""
+    """A lookahead LP, for one thread at a time. Its rows are each step's masses, then each step's
+    spending.
+    """
 
     def __init__(
         self,
@@ -73,7 +76,8 @@ class Planner:
 
     def aim(self, costs: Float[np.ndarray, "H C A"], budgets: Float[np.ndarray, "H K"]) -> None:
         """Plan for these costs and budgets from now on. Any further steps of the LP cost nothing."""
-        # With ties broken for good, a plan does not depend on which were made before it.
+        # A fixed perturbation breaks ties, so that a plan does not depend on the plans made before
+        # it.
         objective = np.zeros(self.horizon * self._cells)
         objective[: costs.size] = costs.ravel() + 1e-5 * np.random.default_rng(0).random(costs.size)
         columns = np.arange(len(objective), dtype=np.int32)
@@ -98,7 +102,8 @@ class Planner:
             solver.changeRowBounds(row, side if self._equal[row] else -np.inf, side)
         if near is not None:
             solver.setBasis(near.basis)
-        for presolve in ("off", "off", "on"):  # warm, then from nothing
+        # The first attempt is warm, and the others start afresh.
+        for presolve in ("off", "off", "on"):
             solver.setOptionValue("presolve", presolve)
             solver.run()
             if (status := solver.getModelStatus()) == self._optimal:
@@ -110,8 +115,9 @@ class Planner:
             )
 
     def _present_piece(self) -> _Piece:
+        """Read the solver's present basis out as a piece."""
         solver = self._solver
-        basic = solver.getBasicVariables()[1]  # a row r counts as -1 - r
+        basic = solver.getBasicVariables()[1]  # HiGHS numbers row r as -1 - r.
         sides = np.r_[np.arange(len(self._later)) == self._changing[:, None], self._later[None]]
         values = np.array([solver.getBasisSolve(side)[1] for side in sides]).T
         first = (basic >= 0) & (basic < self._cells)
@@ -121,6 +127,7 @@ class Planner:
         return _Piece(np.r_[values, -values[pinned]], first_step, solver.getBasis())
 
     def _keep(self, piece: _Piece, start: Float[np.ndarray, " inputs"]) -> None:
+        """Keep a piece, in place of the least recently used one if there is no room."""
         distance = np.maximum(piece.facets @ start, 1e-9) / (
             np.ptp(piece.facets[:, : self._places], 1) + 1e-12
         )
@@ -136,7 +143,7 @@ class Planner:
             self._last_used[oldest] = self._asked
 
     def first_step(self, now: Float[np.ndarray, " known"]) -> Float[np.ndarray, " cells"]:
-        """The occupancy of the first step, from each place's share and that step's budgets."""
+        """Return the plan's first occupancy, given each place's share and this step's budgets."""
         start = np.empty(len(now) + 1)
         start[:-1], start[-1] = now, 1
         self._asked += 1

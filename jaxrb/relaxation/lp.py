@@ -105,7 +105,7 @@ def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation:
     Example:
         >>> lp = jaxrb.solve_lp(jaxrb.example("three-state"))
         >>> print(f"{lp.value:.4f} per arm and step; one more pull is worth {lp.price:.4f}")
-        0.1238 per arm and step; one more pull is worth 0.1817
+        0.1238 per arm and step; one more pull is worth 0.1820
     """
     bandit = on_host(bandit, "solve_lp")
     lp = relax_or_refuse(bandit)

@@ -1,4 +1,4 @@
-"""One arm in as many digits as it needs, with a discount so near 1 that only the limit shows."""
+"""Solve one arm in as many digits as it needs, with a discount so near 1 that only the limit shows."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ from jaxrb.model.base import finite_rewards
 from jaxrb.relaxation.elimination import Elimination, Exits, sparse_order
 from jaxrb.relaxation.priced import FloatPricedArms, PolicyValues, PricedArms, SolverError
 
-# Products of 1,000 bits, over all the evaluations of one attempt: some minutes.
+# One attempt may do this many products of 1,000 bits, which takes some minutes.
 MAX_WORK = 4 * 10**8
 _MAX_DEPTH = 20_000
 _LARGEST_DENOMINATOR = 10**6
@@ -30,19 +30,20 @@ Answer = TypeVar("Answer")
 
 @functools.lru_cache(maxsize=4096)
 def _meant(number: float) -> Any:
-    """The simple fraction that a float was rounded from, if any, so that a model's ties are ties."""
+    """Return the simple fraction that a float was rounded from, if any, so that ties stay ties."""
     simple = Fraction(number).limit_denominator(_LARGEST_DENOMINATOR)
     return gmpy2.mpq(simple if abs(float(simple) - number) <= 4e-16 * abs(number) else number)
 
 
 def as_meant(array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+    """Convert floats to gmpy2's numbers in the present precision, each by way of `_meant`."""
     distinct, copies = np.unique(array, return_inverse=True)
     meant = np.array([gmpy2.mpfr(_meant(float(x))) for x in distinct], object)
     return meant[copies].reshape(np.shape(array))
 
 
 def exits_of(transitions: Float[np.ndarray, "S A S"]) -> list[list[Exits]]:
-    """For each state and action, in the precision of the current context."""
+    """List the moves to other states, for each state and action, in gmpy2's present precision."""
     exits: list[list[Exits]] = [[{} for _ in rows] for rows in transitions]
     moves = transitions * (1 - np.eye(len(transitions))[:, None])
     chances = as_meant(moves[moves > 0])
@@ -52,7 +53,7 @@ def exits_of(transitions: Float[np.ndarray, "S A S"]) -> list[list[Exits]]:
 
 
 def depth(transitions: Float[np.ndarray, "S A S"]) -> int:
-    """About the bits of the rarest passage between two states, under any policy."""
+    """Estimate -log2 of the chance of the rarest passage between two states, under any policy."""
     with np.errstate(divide="ignore"):
         bits = -np.log2(transitions * (1 - np.eye(len(transitions))[:, None]))
     through_all = np.where(bits < np.inf, bits, 0).max((1, 2)).sum()
@@ -63,7 +64,7 @@ def depth(transitions: Float[np.ndarray, "S A S"]) -> int:
 
 
 class PrecisePricedArm(PricedArms):
-    """A batch of one, in gmpy2's floats. It sets the precision of the current gmpy2 context."""
+    """A batch of one arm in gmpy2's floats. Making it sets the precision of gmpy2's context."""
 
     handles_several_classes = True
 
@@ -83,7 +84,7 @@ class PrecisePricedArm(PricedArms):
         self.rounding = gmpy2.exp2(16 - self.bits)
         self.infinite = largest * gmpy2.exp2(headroom)
         self._leak = gmpy2.exp2(-patience)
-        self._undiscount = 1  # the eliminated system gives the discount times the values
+        self._undiscount = 1  # The eliminated system gives the values times the discount.
         if discount < 1:
             self._undiscount = 1 / gmpy2.mpfr(_meant(max(float(discount), 1e-100)))
             self._leak = self._undiscount - 1
@@ -106,7 +107,8 @@ class PrecisePricedArm(PricedArms):
             * (1 + 1 / self._leak)
             * np.array([2 * largest, self.charges.max()], object)
         )
-        self._errors = [gmpy2.mpfr(error, 32) for error in errors]  # short, so cheap to multiply
+        # Few digits are cheaper to multiply.
+        self._errors = [gmpy2.mpfr(error, 32) for error in errors]
 
     def __getitem__(self, rows: Int[np.ndarray, " R"]) -> Self:
         return self
@@ -183,7 +185,7 @@ def solve_in_more_digits(
     floats: bool = True,
     charges: Any = 1.0,
 ) -> Answer:
-    """`solve` for a batch of one: in float64, then in more digits while it raises `SolverError`."""
+    """Call `solve` on a batch of one in float64, and in more digits while it raises `SolverError`."""
     with np.errstate(all="ignore"):
         if floats:
             with contextlib.suppress(SolverError):

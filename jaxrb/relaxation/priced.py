@@ -1,7 +1,9 @@
 """One arm that is charged a price for each pull, and the arithmetic in which it is solved.
 
-The LP and the Whittle indices are each written once, on top of `PricedArms`. `FloatPricedArms` does a batch in
-float64 and knows its own error; `precise.PreciseArm` does one instance in as many digits as it takes.
+The LP and the Whittle indices are each written once, on top of `PricedArms`. `FloatPricedArms`
+solves a batch in
+float64 and bounds its own error, and `PrecisePricedArm` solves one instance in as many digits as it
+needs.
 """
 
 import abc
@@ -27,16 +29,26 @@ class SolverError(ArithmeticError):
 
 
 class PolicyValues(NamedTuple):
-    """A policy's values. The last axis holds the part due to rewards, then that due to pulls."""
+    """A policy's values, as linear functions of the price.
+
+    The last axis holds the part that is due to the rewards, and then the part that is due to the pulls.
+
+    Attributes:
+        bias: Each state's relative value.
+        advantage: Q(s, 1) - Q(s, 0), which is [0] - price * [1].
+        error: A bound on the error of `advantage`.
+    """
 
     bias: Shaped[np.ndarray, "B S 2"]
-    advantage: Shaped[np.ndarray, "B S 2"]  # Q(s, 1) - Q(s, 0) is [0] - price * [1]
-    error: Shaped[np.ndarray, "B S 2"]  # a bound on that of `advantage`
+    advantage: Shaped[np.ndarray, "B S 2"]
+    error: Shaped[np.ndarray, "B S 2"]
 
     def at(
         self, price: Shaped[np.ndarray, " B"], price_error: Any = 0, reward_weight: Any = 1
     ) -> tuple[Shaped[np.ndarray, "B S"], Shaped[np.ndarray, "B S"]]:
-        """The advantage of pulling and its error. Without the rewards, the price is infinite."""
+        """Return the advantage of pulling at a price, and its error. A `reward_weight` of 0 makes
+        the price infinite.
+        """
         price, uncertainty, weight = (
             np.reshape(x, (-1, 1)) for x in (price, price_error, reward_weight)
         )
@@ -48,17 +60,18 @@ class PolicyValues(NamedTuple):
 
 
 class PricedArms(abc.ABC):
-    """B arms of S states.
+    """A batch of B arms with S states, in some arithmetic.
 
     Attributes:
-        rewards: less a constant, and 0 where the action is not `allowed`.
-        charges: the units of budget that a pull takes in each state. Only a fleet's are not 1.
-        grain: the smallest difference between two rewards; the scale of a quantity that is zero.
-        bits: the precision of the arithmetic.
-        rounding: the relative error of a sum.
-        resolution: the relative difference under which two numbers are a tie.
-        infinite: the size from which a number diverges as the discount goes to 1.
-        tells_infinity: whether no finite limit can be that large.
+        rewards: The rewards less a constant. A forbidden action has 0.
+        charges: The units of budget that a pull takes in each state. Only a fleet's differ from 1.
+        reward_resolution: The smallest difference between two rewards, as the scale of a quantity
+            that is zero.
+        bits: The precision of the arithmetic.
+        rounding: The relative error of a sum.
+        resolution: The relative difference under which two numbers tie.
+        infinite: The size from which a number is taken to diverge as the discount goes to 1.
+        tells_infinity: Whether it is certain that no finite limit is that large.
     """
 
     transitions: Float[np.ndarray, "B S 2 S"]
@@ -75,7 +88,7 @@ class PricedArms(abc.ABC):
     def __init__(self, bandit: Bandit, charges: Any) -> None:
         self.charges = self.numbers(np.broadcast_to(charges, bandit.rewards.shape[:-1]))
         self.transitions, self.allowed = bandit.transitions, allowed_actions(bandit)
-        # A forbidden action's reward is given a value that is there already.
+        # A forbidden action gets a reward that the arm already has, so that it changes no scale.
         sizes = np.abs(bandit.rewards).reshape(len(self.allowed), -1)
         smallest = bandit.rewards.reshape(sizes.shape)[np.arange(len(sizes)), sizes.argmin(1)]
         rewards = np.where(self.allowed, finite_rewards(bandit), smallest[:, None, None])
@@ -88,40 +101,43 @@ class PricedArms(abc.ABC):
 
     @abc.abstractmethod
     def __getitem__(self, rows: Int[np.ndarray, " R"]) -> Self:
-        """Some of the arms, in order."""
+        """Select some of the arms, in order."""
 
     @abc.abstractmethod
     def numbers(self, array: Float[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
-        """Input in this arithmetic."""
+        """Convert floats to this arithmetic."""
 
     @abc.abstractmethod
     def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> PolicyValues:
-        """The values of the policy that pulls in these states."""
+        """Evaluate the policy that pulls in the marked states."""
 
     @abc.abstractmethod
     def influence(self, pull: Bool[np.ndarray, "B S"], state: int) -> Shaped[np.ndarray, "B S"]:
-        """The derivative of one state's advantage in each state's reward, through the bias."""
+        """Return the derivative of one state's advantage in each state's reward, through the bias."""
 
     @abc.abstractmethod
     def best_class(
         self, pull: Shaped[np.ndarray, "B S"], net_rewards: Shaped[np.ndarray, "B S 2"]
     ) -> Shaped[np.ndarray, "B S 2"]:
-        """The occupancy of the policy's recurrent class that is worth most."""
+        """Return the occupancy of the policy's recurrent class with the highest net reward."""
 
     @property
     def free(self) -> Bool[np.ndarray, "B S"]:
-        """The states that have a choice."""
+        """Whether each state allows both actions."""
         return self.allowed[..., 0] & self.allowed[..., 1]
 
     def in_the_limit(
         self, index: Shaped[np.ndarray, "B S"]
     ) -> tuple[Shaped[np.ndarray, "B S"], Bool[np.ndarray, " B"]]:
-        """With infinity where it diverges or there is no choice; and whether that is certain."""
+        """Make an index infinite where it diverges or there is no choice, and say if that is
+        certain.
+        """
         finite = self.free & (abs(index) < self.infinite)
         limit = np.where(finite, index, np.where(self.permitted(index > 0), np.inf, -np.inf))
         return limit, self.tells_infinity | (finite == self.free).all(-1)
 
     def permitted(self, pull: Bool[np.ndarray, "B S"] | bool) -> Bool[np.ndarray, "B S"]:
+        """Correct a policy in the states that allow only one action."""
         return np.where(self.free, pull, self.allowed[..., 1])
 
 
@@ -133,7 +149,7 @@ def in_parts(bandit: Bandit) -> Iterator[Bandit]:
 
 
 def invert_each(matrices: Float[np.ndarray, "B S S"]) -> Float[np.ndarray, "B S S"]:
-    """NaN for a singular matrix, in place of an error for the batch."""
+    """Invert a batch of matrices. A singular one gives NaN, and does not spoil the others."""
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
@@ -151,7 +167,9 @@ class _Inverted(NamedTuple):
 
 
 class FloatPricedArms(PricedArms):
-    """Float64, with errors bounded from residuals. They are huge for a policy of several classes."""
+    """Arms in float64, with errors bounded by residuals. A policy with several classes has huge
+    ones.
+    """
 
     bits, rounding, handles_several_classes = 53, 4 * np.finfo(float).eps, False
 
@@ -179,7 +197,9 @@ class FloatPricedArms(PricedArms):
         return np.array(array, float)
 
     def _updated(self, pull: Bool[np.ndarray, "B S"]) -> _Inverted | None:
-        """Sherman and Morrison's formula, where one arm has changed in one state."""
+        """Update the last inverse by Sherman and Morrison's formula, if one arm changed in one
+        state.
+        """
         last = self._last
         if last is None or len(pull) > 1 or last.updates == _UPDATES_BETWEEN_INVERSIONS:
             return None
@@ -223,14 +243,16 @@ class FloatPricedArms(PricedArms):
     def best_class(
         self, pull: Shaped[np.ndarray, "B S"], net_rewards: Float[np.ndarray, "B S 2"]
     ) -> Float[np.ndarray, "B S 2"]:
-        """Any class will do: with several, `evaluate` already says that this arithmetic has failed."""
+        """Return any one class, since `evaluate` already reports failure if there are several."""
         chain = chains.under_policy(self.transitions, pull)
         law = chains.stationary(chain, chains.class_leaders(chain).max(-1))
         return law[..., None] * np.stack([1.0 - pull, pull], -1)
 
 
 class _Leaps:
-    """On a long chain, policy iteration may move a threshold one state a turn. This doubles its pace."""
+    """Speeds up policy iteration where it moves a threshold one state at a time, by doubling its
+    pace.
+    """
 
     def __init__(self) -> None:
         self.edge, self.length = -2, 1
@@ -253,7 +275,7 @@ def optimal_policy(
     price_error: Shaped[np.ndarray, " B"],
     reward_weight: int = 1,
 ) -> tuple[Bool[np.ndarray, "B S"], PolicyValues]:
-    """Policy iteration from `pull`. An action gives way only to one that is better beyond doubt."""
+    """Run policy iteration from `pull`. An action gives way only to one that is better beyond doubt."""
     pull, policy_values = pull.copy(), arms.evaluate(pull)
     leaps = _Leaps()
     for turn in range(6 * pull.shape[1] + 20):
@@ -262,7 +284,8 @@ def optimal_policy(
         if not len(rows := np.flatnonzero(beaten.any(-1))):
             break
         pull ^= beaten
-        # A leap may do harm, so they are for the first turns only: the rest is sure to end.
+        # A leap can make the policy worse, so only the first turns have them. The later turns are
+        # sure to end.
         if len(pull) == 1 and turn < pull.shape[1] // 8:
             pull = arms.permitted(leaps.extend(pull[0], beaten[0])[None])
         for old, new in zip(policy_values, arms[rows].evaluate(pull[rows]), strict=True):

@@ -1,4 +1,4 @@
-"""A fleet's types at given prices: separate small MDPs, solved as a batch by policy iteration."""
+"""At given prices a fleet's types are separate MDPs. Solve them as a batch, by policy iteration."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,9 @@ _ROUNDING = 4 * np.finfo(float).eps
 
 
 class TypeValues(NamedTuple):
-    """Of some types at some prices. No policy's gain passes that of the type's law by more than `excess`."""
+    """The types' values at some prices. No policy's gain exceeds the type's own by more than
+    `excess`.
+    """
 
     reduced_costs: Float[np.ndarray, "*T S A"]
     bias: Float[np.ndarray, "*T S"]
@@ -28,7 +30,7 @@ class TypeValues(NamedTuple):
 
 
 class _PreciseType:
-    """One type in as many digits as its rarest passage needs, with a discount next to 1."""
+    """One type in as many digits as its rarest passage needs, with a discount very near 1."""
 
     def __init__(self, transitions: Float[np.ndarray, "S A S"], spread: float) -> None:
         self.patience = depth(transitions) + math.ceil(math.log2(spread)) + 128
@@ -51,6 +53,7 @@ class _PreciseType:
     def solve(
         self, net_rewards: Float[np.ndarray, "S A"], policy: Int[np.ndarray, " S"]
     ) -> tuple[Int[np.ndarray, " S"], Float[np.ndarray, " S"], TypeValues]:
+        """Run policy iteration. Return the policy, the law of its best class, and its values."""
         with gmpy2.context(precision=self.bits):
             leak, states = gmpy2.exp2(-self.patience), np.arange(len(policy))
             net_rewards = np.vectorize(gmpy2.mpfr, otypes=[object])(net_rewards)
@@ -94,7 +97,8 @@ class PricedTypes:
         self._parts = np.concatenate([finite_rewards(fleet)[..., None], fleet.costs], -1)
         count, size, _, parts = self._parts.shape
         self.policy, self.law = np.zeros((count, size), np.int8), np.zeros((count, size))
-        self.totals = np.zeros((count, parts))  # the law's reward, then its spending
+        # Each type's long-run reward, and then its spending.
+        self.totals = np.zeros((count, parts))
         self._q_coefficients, self._sizes = np.zeros((2, *self._parts.shape))
         self._bias, self._several = np.zeros((count, size, parts)), np.ones(count, bool)
         self._precise: dict[int, _PreciseType] = {}
@@ -106,11 +110,13 @@ class PricedTypes:
         return {t: kind.bias for t, kind in self._precise.items()}
 
     def _taken(self, array: np.ndarray, rows: Int[np.ndarray, " R"]) -> np.ndarray:
+        """Select the entries of the actions that the policies of these types take."""
         return array[rows[:, None], np.arange(array.shape[1]), self.policy[rows]]
 
     def _evaluate(
         self, rows: Int[np.ndarray, " R"], coefficients: Float[np.ndarray, " parts"]
     ) -> None:
+        """Evaluate these types' policies, separately for the reward and for each kind of cost."""
         chain, earned = self._taken(self._transitions, rows), self._taken(self._parts, rows)
         leaders, each = chains.class_leaders(chain), np.arange(len(rows))
         several, root = chains.count_classes(leaders) > 1, leaders.max(-1)
@@ -120,7 +126,7 @@ class PricedTypes:
 
         def bias_from(root: np.ndarray) -> np.ndarray:
             system = rates.copy()
-            system[each, :, root] = 1  # the bias is 0 there, and the gain takes its place
+            system[each, :, root] = 1  # The bias is 0 at the root, and the gain takes its place.
             inverse = invert_each(system)
             bias = inverse @ earned
             bias += inverse @ (earned - system @ bias)
@@ -142,7 +148,7 @@ class PricedTypes:
     def _at(
         self, rows: np.ndarray | slice, coefficients: Float[np.ndarray, " parts"]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The actions' values, and their rounding."""
+        """Return the Q-values at the prices in `coefficients`, and a bound on their rounding."""
         lines, sizes = self._q_coefficients[rows], self._sizes[rows]
         values, noise = (
             x.reshape(-1, len(coefficients)) @ by
@@ -153,11 +159,12 @@ class PricedTypes:
         ), noise.reshape(lines.shape[:-1])
 
     def rest(self) -> None:
-        """Take action 0 everywhere."""
+        """Set every type's policy to action 0 in every state."""
         self.policy[:] = 0
         self._evaluate(np.arange(len(self.law)), np.eye(self.totals.shape[1])[0])
 
     def charge(self, prices: Float[np.ndarray, " K"]) -> None:
+        """Make every type's policy optimal at these prices."""
         coefficients, floats = np.r_[1, -prices], np.ones(len(self.law), bool)
         floats[list(self._precise)] = False
         rows, stale = np.flatnonzero(floats), np.flatnonzero(floats & self._several)
@@ -184,7 +191,7 @@ class PricedTypes:
             self.totals[t] = self.law[t] @ self._taken(self._parts, np.array([t]))[0]
 
     def values(self, prices: Float[np.ndarray, " K"]) -> TypeValues:
-        """At the prices last charged."""
+        """Return the types' values at the prices that were last charged."""
         coefficients = np.r_[1, -prices]
         values, noise = self._at(slice(None), coefficients)
         bias, excess = (
@@ -202,7 +209,7 @@ class PricedTypes:
         return found
 
     def solve_in_more_digits(self, doubtful: Bool[np.ndarray, " T"]) -> bool:
-        """Solve these types in more digits from now on. False if that is nothing new."""
+        """Solve these types in more digits from now on, and say whether any of them is new to that."""
         new = set(np.flatnonzero(doubtful).tolist()) - set(self._precise)
         for t in sorted(new):
             sizes = abs(self._parts[t, ..., 0])

@@ -1,4 +1,4 @@
-"""The LP relaxation as a cvxpy problem. Its answer, good to a tolerance, only names a vertex."""
+"""The long-run LP as a cvxpy problem. Its answer is only good to a tolerance, and serves as a guess."""
 
 import warnings
 
@@ -16,7 +16,9 @@ _LARGEST_COST = 1e5
 
 
 def _objective(bandit: Bandit) -> Float[np.ndarray, "B pairs"]:
-    """Rewards of order 1. A few huge ones are cut short, so that the solver still sees the rest."""
+    """Scale the rewards to be of order 1. A few huge ones are clipped, so that the solver sees the
+    rest.
+    """
     rewards = finite_rewards(bandit).reshape(len(bandit.alpha), -1)
     rewards = rewards - np.median(rewards, 1, keepdims=True)
     usual = np.quantile(np.abs(rewards), 0.8, 1, method="lower", keepdims=True)
@@ -26,12 +28,13 @@ def _objective(bandit: Bandit) -> Float[np.ndarray, "B pairs"]:
 
 
 def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
-    """One block-diagonal problem for the whole batch. Zeros where the solver gives up."""
+    """Solve a whole batch as one block-diagonal problem. An instance that fails gets zeros."""
     import cvxpy as cp
 
     count, size, _ = shape = bandit.rewards.shape
     rows = (bandit.transitions - np.eye(size)[:, None]).reshape(count, -1, size).swapaxes(1, 2)
-    rows[:, -1] = 1  # one balance row is implied by the others; the total mass takes its place
+    # One balance equation follows from the others, so the total mass takes its place.
+    rows[:, -1] = 1
     instance, row, column = np.nonzero(rows)
     place = (instance * size + row, instance * 2 * size + column)
     balance = sparse.csr_array(
@@ -48,7 +51,7 @@ def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
         [budget, balance @ y == np.tile(np.eye(size)[-1], count)],
     )
     try:
-        with warnings.catch_warnings(action="ignore"):  # every answer is verified afterwards
+        with warnings.catch_warnings(action="ignore"):  # Every answer is verified afterwards.
             problem.solve(solver=cp.HIGHS, highs_options={"solver": "simplex", "presolve": "off"})
     except (cp.SolverError, ValueError):
         pass
@@ -60,7 +63,7 @@ def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
 
 
 def guess_policies(bandit: Bandit) -> tuple[Bool[np.ndarray, "B S"], Bool[np.ndarray, "B S"]]:
-    """The two deterministic policies that each instance's vertex mixes."""
+    """Return the two deterministic policies that each instance's vertex mixes."""
     together, size = max(1, _ENTRIES_PER_PROBLEM // bandit.transitions[0].size), bandit.num_states
     starts = range(0, len(bandit.alpha), together)
     vertex = np.concatenate([_vertices(bandit[start : start + together]) for start in starts])

@@ -87,6 +87,7 @@ class _Program:
         self.scaling = np.sqrt(self.objective.step_weights)
 
     def _reachable(self) -> Bool[np.ndarray, "H C A"]:
+        """Mark the places and actions that an arm can reach at each step."""
         cells = np.empty((self.objective.steps, *self.allowed.shape), bool)
         present = self.start > 0
         for step in range(len(cells)):

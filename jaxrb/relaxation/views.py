@@ -38,7 +38,7 @@ class Relaxation(Record):
     Example:
         >>> lp = jaxrb.solve_lp(jaxrb.example("three-state"))
         >>> lp.policy
-        array([1.   , 0.299, 0.   ])
+        array([1.   , 0.297, 0.   ])
     """
 
     value: Float[Host, "*B"]
@@ -113,7 +113,7 @@ class FleetRelaxation(Record):
 
     Example:
         >>> jaxrb.solve_lp(jaxrb.example("outreach")).spending
-        array([0.12, 0.03])
+        array([0.12 , 0.025])
     """
 
     value: Float[Host, "*B"]
