@@ -1,1 +1,1 @@
-"""Gradients of experiments, and training."""
+"""Derivatives of the LP, of indices and of runs, and the training of the learned policy."""

@@ -1,4 +1,4 @@
-"""Calling the host's float64 mathematics from traced code."""
+"""Call the host's float64 mathematics from traced code."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +15,9 @@ from jaxrb.model.form import is_valid
 
 
 def on_device(model: Any, caller: str, *served: str) -> Any:
+    """Convert a model's arrays to JAX's, after refusing it if it has any feature but the `served`
+    ones.
+    """
     if not isinstance(model, Model):
         raise InputError(f"A Bandit is needed, not {type(model).__name__}.")
     require(model, caller, *served)
@@ -30,7 +33,9 @@ def per_instance(function: Callable[..., Any], model: Model, *others: Array) -> 
 
 @np.errstate(all="ignore")
 def _rescaled(model: Any) -> Any:
-    """Transitions and shares are taken as weights; the diagonal of the rates is not read."""
+    """Treat transitions and shares as weights and normalise them, and ignore the diagonal of the
+    rates.
+    """
     shares = {name: vars(model).get(name) for name in ("transitions", "weights", "initial")}
     changes = {name: x / x.sum(-1, keepdims=True) for name, x in shares.items() if x is not None}
     if model.rates is not None:
@@ -44,10 +49,10 @@ def solve_on_host(
     shapes: Sequence[tuple[int, ...]],
     *others: Array,
 ) -> tuple[Array, ...]:
-    """`solve(flat batch, *others)` for one instance; under `vmap`, one call for them all.
+    """Call `solve(flat batch, *others)` for one instance. Under `vmap`, one call serves them all.
 
-    What is no model gives NaN. Numbers cross as bytes, because the callback's thread may not share
-    this one's `jax.enable_x64`.
+    The results are NaN if the traced arrays are not a valid model. Numbers go to the host as bytes,
+    because the callback's thread may not share this thread's `jax.enable_x64`.
     """
     arrays, structure = jax.tree.flatten((model, others))
     dtype = arrays[0].dtype
@@ -75,7 +80,9 @@ def solve_on_host(
 
 
 def refusing_derivative(message: str) -> Callable[[Array], Array]:
-    """The identity, but an error to differentiate: for where JAX would silently give zero."""
+    """Return an identity function that raises an error if it is differentiated, where JAX would
+    give 0.
+    """
 
     @jax.custom_jvp
     def guard(array: Any) -> Any:

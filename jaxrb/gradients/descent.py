@@ -1,4 +1,4 @@
-"""Gradient descent for the learned policy, through short windows of the Gaussian approximation."""
+"""Train the learned policy by gradient descent, through short windows of the Gaussian approximation."""
 
 import functools
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ _RESTART_CHANCE = 0.015
 
 @functools.cache
 def _optimizer() -> tuple[Any, Any]:
-    """Adam, and its learning rate by thousandths of the way. Optax is slow to import."""
+    """Return Adam, and its learning rate by thousandths of the training. Optax is slow to import."""
     import optax
 
     adam = optax.chain(
@@ -29,8 +29,8 @@ def _optimizer() -> tuple[Any, Any]:
 
 class Task(NamedTuple):
     transitions: Float[Array, "S 2 S"]
-    costs: Float[Array, "S 2"]  # reduced costs, scaled to at most 1
-    idle_cost: Float[Array, ""]  # of budget left unspent
+    costs: Float[Array, "S 2"]  # These are the reduced costs, scaled to be at most 1.
+    idle_cost: Float[Array, ""]  # This is the price of budget that is left unspent.
     alpha: Float[Array, ""]
     exact: Bool[Array, ""]
     arms: Float[Array, ""]
@@ -51,6 +51,8 @@ def begin(network: Network) -> Descent:
 def _loss(
     network: Network, task: Task, populations: Float[Array, "E S"], key: PRNGKeyArray
 ) -> tuple[Array, Array]:
+    """Run the populations for one window, and return their mean log cost and their new states."""
+
     def step(distribution: Array, noise: Array) -> tuple[Array, Array]:
         shares = pull_shares(
             network.scores(distribution, task.arms), distribution, task.alpha, task.exact
@@ -68,7 +70,7 @@ def _loss(
 
 
 def _restarted(populations: Float[Array, "E S"], key: PRNGKeyArray) -> Float[Array, "E S"]:
-    """A few populations start again, from anywhere between uniform and all in one state."""
+    """Restart a few of the populations, anywhere between uniform and all in one state."""
     chance, sharpness, direction = jnp.split(
         jax.random.normal(key, (POPULATIONS, populations.shape[1] + 2)), [1, 2], 1
     )
@@ -82,7 +84,7 @@ def _restarted(populations: Float[Array, "E S"], key: PRNGKeyArray) -> Float[Arr
 def descend(
     task: Task, descent: Descent, key: PRNGKeyArray, iterations: Int[Array, " 3"]
 ) -> Descent:
-    """Take the iterations from `iterations[0]` up to `iterations[1]`, of `iterations[2]` in all."""
+    """Take the iterations from `iterations[0]` up to `iterations[1]`, out of `iterations[2]` in all."""
     (first, last, total), (adam, learning_rate) = iterations, _optimizer()
 
     def iterate(iteration: Array, descent: Descent) -> Descent:

@@ -1,4 +1,4 @@
-"""One differentiable step of a population, and a scan whose gradient takes little memory."""
+"""One differentiable step of a population, and a scan whose gradient needs little memory."""
 
 import math
 from collections.abc import Callable
@@ -23,14 +23,14 @@ def mean_step(transitions: Float[Array, "S 2 S"], cells: Float[Array, "S 2"]) ->
 
 
 def _root(x: Float[Array, "..."], floor: Float[Array, ""] | float) -> Float[Array, "..."]:
-    """A square root that is 0 at 0, and keeps a finite slope there."""
+    """Approximate a square root by a function that is 0 at 0, and has a finite slope there."""
     return x / jnp.sqrt(jnp.maximum(x, 0) + floor)
 
 
 def unit_noise(
     key: PRNGKeyArray, transitions: Float[Array, "S 2 S"], shape: tuple[int, ...] = ()
 ) -> Float[Array, "*shape S 2 S"]:
-    """For each state and action, a centred Gaussian with the covariance of one arm's move."""
+    """Draw, for each state and action, a centred Gaussian with the covariance of one arm's move."""
     normals = normal_score(uniform(key, (*shape, *transitions.shape))).astype(transitions.dtype)
     rows = jax.lax.broadcast_to_rank(transitions, normals.ndim)
     draws = _root(rows, 1e-9) * normals
@@ -43,7 +43,9 @@ def gaussian_step(
     arms: Float[Array, ""] | float,
     noise: Float[Array, "S 2 S"],
 ) -> Float[Array, " S"]:
-    """The next distribution, with the mean and covariance of N arms' moves, kept on the simplex."""
+    """Return the next distribution, with the mean and covariance of N arms' moves, kept on the
+    simplex.
+    """
     moved = (
         mean_step(transitions, cells)
         + (noise * _root(cells * arms, 1e-2)[..., None]).sum((0, 1)) / arms
@@ -52,7 +54,7 @@ def gaussian_step(
 
 
 def checkpointed_scan(step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, steps: int) -> Any:
-    """The stacked outputs of `step(carry, time)`. The gradient keeps about 2 sqrt(steps) carries."""
+    """Stack the outputs of `step(carry, time)`. The gradient stores about 2 sqrt(steps) carries."""
     length = math.isqrt(steps)
     times = jnp.arange(-(-steps // length) * length).reshape(-1, length)
     stretch = jax.checkpoint(lambda carry, times: jax.lax.scan(jax.checkpoint(step), carry, times))

@@ -1,4 +1,4 @@
-"""Gradients of the LP's value and solution. The LP is solved on the host, behind a callback."""
+"""Differentiate the LP's value and solution. The LP is solved on the host, behind a callback."""
 
 import functools
 from typing import Any
@@ -99,16 +99,30 @@ def _envelope(models: tuple[Model], tangents: tuple[Model]) -> tuple[Array, Any]
 
 
 def lp_value(bandit: Model) -> Float[Array, "*B"]:
-    """The LP's value under the model's objective, with first derivatives in all of its arrays.
+    """Compute the LP's value, with exact first derivatives in every array of the model.
 
-    They are exact, by the envelope theorem. That in a budget is what one more unit of it, at every
-    step, is worth. At a kink it is one of the valid prices, and for a `Bandit`'s long-run average the
-    midpoint of the two slopes; the others use that price and the solution that `solve_lp` returns.
+    By the envelope theorem, the derivative in a reward is its occupancy, and that in a budget is
+    its price:
+    what one more unit at every step is worth. At a kink it is one of the valid prices, which for a
+    `Bandit`'s long-run average is the midpoint of the two slopes. At a budget of 0 it is the slope
+    to the right.
+
+    Args:
+        bandit: A `Bandit` or a `Fleet` with any objective; one instance or a batch. It may be traced.
+
+    Returns:
+        The value of each instance, or NaN where the traced arrays are not a valid model.
+
+    Example:
+        >>> slopes = jax.grad(jaxrb.diff.lp_value)(jaxrb.example("three-state"))
+        >>> print(f"{slopes.alpha:.4f}")
+        0.1820
     """
     return per_instance(_value, on_device(bandit, "lp_value", *Policy.serves))
 
 
 def _basis(precision: float, bandit: Bandit) -> tuple[Any, ...]:
+    """Return the optimal basis, and 1 where the solution is differentiable or else NaN."""
     lp = _solved(bandit)
     neutral = lp.occupancy.min(-1) > 0
     slack = lp.occupancy[..., 1].sum(-1) < bandit.alpha * (1 - 1e-9)
@@ -127,7 +141,9 @@ def _basis(precision: float, bandit: Bandit) -> tuple[Any, ...]:
 
 
 def _system(xp: Any, pull: Any, neutral: Any, transitions: Any) -> Float[Any, "unknowns unknowns"]:
-    """The basis's equations. Unknowns: each state's mass, and the neutral state's resting part."""
+    """Build the basis's equations. The unknowns are each state's mass, and the split state's
+    resting part.
+    """
     chain = xp.where(pull[:, None] > 0, transitions[:, 1], transitions[:, 0])
     diverted = (neutral[:, None] * (transitions[:, 0] - transitions[:, 1])).sum(0)
     balance = xp.column_stack([chain.T - xp.eye(len(pull), dtype=chain.dtype), diverted])[1:]
@@ -136,6 +152,7 @@ def _system(xp: Any, pull: Any, neutral: Any, transitions: Any) -> Float[Any, "u
 
 
 def _vertex(pull: Array, neutral: Array, transitions: Array, alpha: Array) -> Float[Array, "S 2"]:
+    """Solve a basis's equations for the occupancy, differentiably."""
     system = _system(jnp, pull, neutral, transitions / transitions.sum(-1, keepdims=True))
     with jax.default_matmul_precision("highest"):
         solution = jnp.linalg.solve(
@@ -165,9 +182,24 @@ def _along_the_basis(bandits: tuple[Bandit], tangents: tuple[Bandit]) -> tuple[A
 
 
 def lp_occupancy(bandit: Bandit) -> Float[Array, "*B S 2"]:
-    """The LP's solution, with exact first derivatives where it is unique and non-degenerate.
+    """Compute the LP's optimal occupancy y*(s, a), with exact first derivatives.
 
-    Elsewhere the solution need not be differentiable: the derivatives are NaN, with a warning. So
-    they are where the arm mixes too slowly for the precision in use.
+    The derivatives are those of the optimal basis's equations. They are NaN, with a warning, where
+    the solution
+    is degenerate or not unique, or the arm mixes too slowly for the precision in use.
+
+    Args:
+        bandit: A `Bandit` with a long-run average; one instance or a batch. It may be traced.
+
+    Returns:
+        The occupancy of each instance, of shape (S, 2).
+
+    Raises:
+        InputError: If the model is a fleet, or has another objective.
+
+    Example:
+        >>> pull_rate = lambda bandit: jaxrb.diff.lp_occupancy(bandit)[:, 1].sum()
+        >>> print(f"{jax.grad(pull_rate)(jaxrb.example('three-state')).alpha:.3f}")
+        1.000
     """
     return per_instance(_occupancy, on_device(bandit, "lp_occupancy"))

@@ -39,6 +39,8 @@ _MAX_STEPS = 10**7
 
 
 class _Problem:
+    """One instance and a scoring policy, with the arrays that the three kinds of run share."""
+
     def __init__(self, bandit: Bandit, score: Score, params: Any, initial: Any) -> None:
         if bandit.batch_shape:
             raise InputError("This takes one instance; map it over a batch with jax.vmap.")
@@ -46,7 +48,7 @@ class _Problem:
         self.rewards = jnp.asarray(bandit.rewards)
         self.alpha = jnp.asarray(bandit.alpha)
         self.transitions = bandit.transitions / bandit.transitions.sum(-1, keepdims=True)
-        # Traced input cannot be refused, so a model that is none gives NaN, in derivatives too.
+        # Traced input cannot be refused, so an invalid model gives NaN, in its derivatives too.
         self.validity = jnp.where(is_valid(bandit), 1, jnp.nan)
         self.allowed = self.rewards != -jnp.inf
         self.rewards = jnp.where(self.allowed, self.rewards, 0) * self.validity
@@ -61,6 +63,7 @@ class _Problem:
         self.initial = jnp.asarray(initial, float)
 
     def shares(self, distribution: Float[Array, " S"], time: Any = 0) -> Float[Array, " S"]:
+        """Return the share of each state's arms that is pulled, or NaN if the budget cannot be met."""
         alpha = at_step(jnp.atleast_1d(self.alpha), time)
         scores = jnp.asarray(self.score(self.params, distribution), float)
         if scores.shape != distribution.shape:
@@ -86,6 +89,8 @@ class _Problem:
         )
 
     def follow(self, move: Callable[[Array, Array], Array], steps: int | None) -> Trajectory:
+        """Run the population in discrete time, with `move` as its transition."""
+
         def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
             cells = occupancy(distribution, self.shares(distribution, time))
             weight = self.bandit.objective.discount_factor ** time.astype(cells.dtype)
@@ -96,7 +101,7 @@ class _Problem:
         return checkpointed_scan(step, self.initial, self.length(steps))
 
     def flow(self, rates: Float[Array, "S 2 S"], steps: int | None) -> Trajectory:
-        """The differential equation of continuous time, with what is earned in each unit of it."""
+        """Solve the mean field's differential equation, and the reward in each unit of time."""
 
         def change(now: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
             cells = occupancy(now[0], self.shares(now[0]))
@@ -115,11 +120,33 @@ class _Problem:
 def mean_field(
     bandit: Bandit, score: Score, params: Any, steps: int | None = None, *, initial: Any = None
 ) -> Trajectory:
-    """The run of infinitely many arms, from the distribution `initial`: by default the model's, or uniform.
+    """Run infinitely many arms, differentiably: x(t + 1) = sum over s, a of x(s) pi(a | s, x) P(s,
+    a, .).
 
-    Derivatives in the model, `params` and `initial` are exact for that limit. With a horizon or a
-    discount, the rewards sum to the total. With rates, `steps` are units of time, the equation is solved
-    to a tolerance, and derivatives are in reverse mode only.
+    The policy pulls a share sigmoid(score - t) of each state's arms, where t is set to meet the budget.
+    Derivatives in the model, `params` and `initial` are exact for that limit. With rates, the
+    differential
+    equation is solved to a tolerance, and only reverse-mode derivatives exist.
+
+    Args:
+        bandit: One `Bandit`, with any objective. It may be traced.
+        score: A function `(params, distribution)` that returns a number for each state.
+        params: Any pytree, which is passed to `score`.
+        steps: The number of steps, or of units of time. A horizon or a discount gives a default.
+        initial: The first distribution of states. By default it is the model's, or else uniform.
+
+    Returns:
+        Each step's distribution and reward. With a horizon or a discount, the rewards sum to the
+            total. They are NaN if the traced model is not valid, or the budget cannot be met.
+
+    Raises:
+        InputError: If the model is a batch or a fleet.
+
+    Example:
+        >>> bandit = jaxrb.example("three-state")
+        >>> reward = lambda scores: jaxrb.diff.mean_field(bandit, lambda p, x: p, scores, 20).reward.mean()
+        >>> jax.grad(reward)(jnp.zeros(3)) > 0
+        Array([ True, False, False], dtype=bool)
     """
     problem = _Problem(
         on_device(bandit, "mean_field", "horizon", "discount", "rates"), score, params, initial
@@ -139,9 +166,31 @@ def gaussian(
     *,
     initial: Any = None,
 ) -> Trajectory:
-    """`mean_field` with Gaussian noise that has the covariance of the moves of N `arms`.
+    """Run `mean_field` with Gaussian noise that has the covariance of the moves of N arms.
 
-    Derivatives are exact for the sampled path, and so approximate for the real N arms.
+    Derivatives are exact for the sampled path, and so are approximate for N real arms. The
+    approximation
+    is poor where a state holds only a few arms.
+
+    Args:
+        bandit: One `Bandit` in discrete time. It may be traced.
+        score: A function `(params, distribution)` that returns a number for each state.
+        params: Any pytree, which is passed to `score`.
+        steps: The number of steps.
+        arms: The number of arms, N.
+        key: A JAX key.
+        initial: The first distribution of states. By default it is the model's, or else uniform.
+
+    Returns:
+        Each step's distribution and reward.
+
+    Raises:
+        InputError: If the model is a batch or a fleet, or has rates.
+
+    Example:
+        >>> bandit, key = jaxrb.example("three-state"), jax.random.key(0)
+        >>> jaxrb.diff.gaussian(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key).reward.shape
+        (20,)
     """
     problem = _Problem(on_device(bandit, "gaussian", "horizon", "discount"), score, params, initial)
     count = arms if is_traced(arms) else float(whole_number("arms", arms, 1, MAX_ARMS))
@@ -178,13 +227,39 @@ def sampled_reward(
     decay: float = 1.0,
     initial: Any = None,
 ) -> Float[Array, ""]:
-    """The mean reward of N real arms over `steps`, with a likelihood-ratio gradient.
+    """Simulate N real arms, and give their mean reward a likelihood-ratio gradient.
 
     Each arm asks for a pull with its state's share as the chance, and the budget is then met by
-    overruling uniformly chosen arms. The baseline is the other replications' reward at the same
-    step. With `decay` 1, the first derivatives in `params`, rewards, and the positive entries of
-    transitions and `initial` are unbiased. Below 1, credit fades by that factor each step, which
-    trades a bias for much less variance in long runs.
+    overruling
+    arms that are chosen uniformly. The gradient's baseline is the other replications' reward at the
+    same step.
+
+    Args:
+        bandit: One `Bandit` with a long-run average. It may be traced.
+        score: A function `(params, distribution)` that returns a number for each state, as in
+            `mean_field`.
+        params: Any pytree, which is passed to `score`.
+        steps: The number of steps.
+        arms: The number of arms, N.
+        key: A JAX key.
+        replications: The number of independent runs.
+        decay: The factor by which credit for a choice fades with each step. At 1, the first
+            derivatives in `params`, the rewards, and the positive entries of the transitions and
+            `initial` are unbiased. A smaller one trades some bias for much less variance in long
+            runs.
+        initial: The first distribution of states. By default it is the model's, or else uniform.
+
+    Returns:
+        The mean reward per arm and step.
+
+    Raises:
+        InputError: If the model is a batch or a fleet, or has another objective.
+        TypeError: If it is differentiated in alpha, since the budget is a whole number of arms.
+
+    Example:
+        >>> bandit, key = jaxrb.example("three-state"), jax.random.key(0)
+        >>> print(f"{jaxrb.diff.sampled_reward(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key):.2f}")
+        0.07
     """
     problem = _Problem(on_device(bandit, "sampled_reward"), score, params, initial)
     arms = whole_number("arms", arms, 1, SINGLE_PRECISION_LIMIT)
@@ -225,7 +300,8 @@ def sampled_reward(
     def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
         counts, credit = carry
         counts, reward, asked, moved = jax.vmap(advance)(counts, keys(time + 1))
-        # Worth zero, with the gradient of the log-likelihood of everything that led to this reward.
+        # The credit is 0, but has the gradient of the log-likelihood of everything that led to this
+        # reward.
         credit += asked - held(asked)
         advantage = held(reward - reward.mean()) * replications / (replications - 1)
         return (counts, decay * credit + moved - held(moved)), (reward + advantage * credit).mean()

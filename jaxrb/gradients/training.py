@@ -1,4 +1,6 @@
-"""`train`: descend on the Gaussian approximation, then let the exact simulator choose."""
+"""`train`: descend on the Gaussian approximation, and then let the exact simulator choose a
+checkpoint.
+"""
 
 import dataclasses
 import itertools
@@ -39,7 +41,7 @@ _begin = jax.jit(jax.vmap(descent.begin))
 
 
 def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network]:
-    """Networks that ignore the counts: the single-armed policy softened, and the LP index policy."""
+    """Return two networks that ignore the counts: the single-armed policy softened, and lp-index."""
     count, size = lp.index.shape
     costs = lp.solution.capped_reduced_costs[:, 0]
     index = (costs[..., 0] - costs[..., 1]) / np.maximum(costs.max((1, 2)), 1e-300)[:, None]
@@ -73,7 +75,7 @@ def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
 def _checkpoints(
     task: descent.Task, start: Network, iterations: int, seed: int, progress: Progress | None
 ) -> list[Network]:
-    """Train each instance by itself: on a CPU one to a core, elsewhere many at once."""
+    """Train each instance separately: one to a core on a CPU, and many at once on an accelerator."""
     count, size = start.centre.shape
     devices = usual_devices()[:1]
     noise_bytes = 16 * descent.WINDOW * descent.POPULATIONS * 2 * size**2
@@ -114,15 +116,17 @@ def _checkpoints(
 def _judge(
     bandit: Bandit, lp: Relaxation, candidates: Network, arms: int, seed: int
 ) -> Float[np.ndarray, " K"]:
-    """One instance's K candidates in exact simulation, from uniform states and from all in one."""
+    """Score one instance's K candidates by exact simulation, from uniform and from crowded starts."""
     size, count = bandit.num_states, len(candidates.centre)
     crowded = np.unique(np.linspace(0, size - 1, _MAX_BAD_STARTS).round().astype(int))
     laws = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
-    if np.isfinite(lp.index).all():  # the same ranking as by reward, with far less noise
+    # Reduced costs rank the candidates as the rewards do, with far less noise.
+    if np.isfinite(lp.index).all():
         bandit = bandit.replace(rewards=-lp.solution.step_costs[:, 0])
     copies = np.zeros(count * len(laws), int)
     policy = Learned(jax.tree.map(lambda x: np.repeat(x, len(laws), 0), candidates), arms)
-    # Seeds from the top of the range, so that what is later reported comes from other runs.
+    # The seeds are from the top of the range, so that any result reported later comes from other
+    # runs.
     settings = Settings((arms,), 2000, 2, 400, 2**63 - 1 - seed % 2**32, np.tile(laws, (count, 1)))
     return (
         evaluate(bandit[copies], lp[copies], {"": policy}, settings)[0]
@@ -160,10 +164,30 @@ def train(
     seed: Any = 0,
     progress: Progress | None = None,
 ) -> Learned:
-    """Train a policy for N `arms`, for one instance or for each of a batch.
+    """Train a small neural policy for one number of arms.
 
-    The result is the best, in exact simulation from good and bad starts, of the checkpoints, the
-    untrained start, and the LP index policy. No theorem stands behind it.
+    The network scores the states from the counts, and is trained by gradient descent through a Gaussian
+    approximation of the arms. The result is the best, in exact simulation from good and bad starts,
+    of the
+    checkpoints, the untrained network and the LP index policy. No theorem stands behind it.
+
+    Args:
+        bandit: A `Bandit` with a long-run average and up to 200 states. Each instance of a batch
+            gets its own network.
+        arms: The number of arms to train for.
+        iterations: The number of gradient steps. The default needs no tuning.
+        seed: A whole number or a JAX key.
+        progress: A function that is called now and then with the fraction done.
+
+    Returns:
+        The policy, for `simulate`, `compare` or a `Controller`.
+
+    Raises:
+        InputError: If the model is a fleet, has another objective, or its LP cannot be solved.
+
+    Example:
+        >>> jaxrb.train(jaxrb.example("three-state"), arms=50, iterations=20).name
+        'learned'
     """
     bandit = flattened(on_host(bandit, "train"))
     require(bandit, "train")
@@ -179,7 +203,7 @@ def train(
 
 @dataclasses.dataclass(frozen=True)
 class TrainFirst(ByNetwork):
-    """`learned` by name: train for each N, with the defaults."""
+    """The policy that is named "learned", which is trained for each N with the default settings."""
 
     arms: int = 0
 

@@ -1,4 +1,4 @@
-"""Gradients of Whittle indices, each from the equation that makes its state indifferent."""
+"""Differentiate Whittle indices, each through the equation that makes its state indifferent."""
 
 import jax
 import jax.numpy as jnp
@@ -65,12 +65,27 @@ def _at_fixed_order(
 
 
 def whittle_index(bandit: Bandit, discount: float | Array | None = None) -> Float[Array, "*B S"]:
-    """Whittle indices, for discounted reward or, with `discount` 1, for average reward.
+    """Compute certified Whittle indices, with exact first derivatives.
 
-    The discount is by default the model's own.
-    First derivatives in transitions, rewards and discount are exact; where two indices tie they are
-    those of one side, and an infinite index has none (zero). An arm without indices gets NaN for
-    both, with a warning.
+    A state's index is the price of a pull at which pulling and resting are equally good there. The
+    derivatives
+    are in the transitions, the rewards and the discount. Where two indices tie they are those of
+    one side, and
+    an infinite index has derivatives of zero.
+
+    Args:
+        bandit: A `Bandit` without a horizon; one instance or a batch. It may be traced.
+        discount: The discount factor, or 1 for the long-run average. By default it is the model's own.
+
+    Returns:
+        Each state's index. An arm that has no indices gets NaN, with a warning.
+
+    Raises:
+        InputError: If the model is a fleet or has a horizon, or the discount is out of range.
+
+    Example:
+        >>> np.asarray(jaxrb.diff.whittle_index(jaxrb.example("three-state")))
+        array([ 0.374,  0.182, -0.021], dtype=float32)
     """
     bandit = on_device(bandit, "whittle_index", "discount", "rates")
     if bandit.rates is not None:
