@@ -1,1 +1,1 @@
-"""The diagnosis of an instance, mean-field dynamics and exact optima."""
+"""The diagnosis of an instance, its mean-field dynamics, its exact optimum, and checks of a device."""

@@ -1,6 +1,7 @@
-"""One step of dynamic programming over all the ways that N arms can stand, for each kind of model.
+"""One step of dynamic programming over all the count vectors of N arms, for each kind of model.
 
-A value is for each count vector, and minus infinity where the budget cannot be met from there.
+A value function has a number for each count vector, which is minus infinity where the budget cannot
+be met.
 """
 
 import abc
@@ -39,12 +40,12 @@ def _earned(
 
 
 class Backups(abc.ABC):
-    """Making one is quick, and refuses a size that would not fit. The work begins with `improve`."""
+    """The Bellman operator of N arms. Making one is quick, and refuses a size that would not fit."""
 
     operations: int
 
     def __init__(self, model: Any, arms: int, centre: float) -> None:
-        """Rewards are measured from `centre`, so that a far-off penalty costs no digits."""
+        """Measure the rewards from `centre`, so that a large constant in them costs no digits."""
         self.model, self.arms, self.rewards = model, arms, (model.rewards - centre) / arms
         form = form_of(model)
         self.step_budgets, self.members = (
@@ -63,14 +64,18 @@ class Backups(abc.ABC):
 
     @abc.abstractmethod
     def _needs(self) -> tuple[int, int]:
-        """Bytes, and operations in a sweep."""
+        """Estimate the bytes of memory, and the operations in one sweep."""
 
     @abc.abstractmethod
     def improve(self, value: Values, step: int = 0) -> Values:
-        """The best reward now plus the expected `value` of what follows."""
+        """Return the best reward now plus the expected `value` of the next counts."""
 
     def chances(self, law: np.ndarray) -> Values:
-        """Of each count vector, if each type's arms are drawn from its row; or are these counts."""
+        """Return the chance of each count vector, if each type's arms are drawn from its row of
+        `law`.
+
+        A row of integers is that type's counts themselves.
+        """
 
         def of_type(row: np.ndarray, arms: int) -> np.ndarray:
             counts = vectors(arms, len(row))
@@ -87,7 +92,7 @@ class Backups(abc.ABC):
 
 
 class _Split(NamedTuple):
-    """All the ways to pull one number of arms. A forbidden way earns minus infinity."""
+    """All the ways to pull one number of arms. A way that is forbidden earns minus infinity."""
 
     pulled: Float[np.ndarray, "I I"]
     resting: Float[np.ndarray, "J J"]
@@ -111,7 +116,11 @@ class _Split(NamedTuple):
 
 
 class OfPulls(Backups):
-    """Pulled and resting arms move independently, so a backup is A V B', with each side's next-count law."""
+    """For identical arms. Pulled and resting arms move independently, so a backup is a product A V
+    B'.
+
+    Here A and B are the laws of the next counts of the pulled and of the resting arms.
+    """
 
     def _options(self, step: int) -> range:
         whole, fraction = (np.atleast_1d(x).take(step, mode="clip") for x in self.step_budgets[:2])
@@ -169,7 +178,9 @@ class OfPulls(Backups):
 
 
 class OfJumps(Backups):
-    """Continuous time, uniformised. One arm jumps at a time, so the best pulls are those that gain most."""
+    """For continuous time, uniformised. One arm jumps at a time, so the best pulls are those that
+    gain most.
+    """
 
     def _needs(self) -> tuple[int, int]:
         if self.step_budgets.fraction:
@@ -178,7 +189,8 @@ class OfJumps(Backups):
                 f"{self.model.alpha * self.arms:.6g}."
             )
         entries = how_many(self.arms, self.model.num_states) * self.model.num_states**2
-        return 40 * entries, 100 * _ELEMENTWISE * entries  # it takes a hundred times the sweeps
+        # Uniformisation takes about a hundred times as many sweeps.
+        return 40 * entries, 100 * _ELEMENTWISE * entries
 
     @functools.cached_property
     def _neighbours(self) -> tuple[Int[np.ndarray, "X S"], Int[np.ndarray, "X S S"]]:
@@ -212,7 +224,9 @@ class OfJumps(Backups):
 
 
 class _Choices(NamedTuple):
-    """All the ways to give actions to one type's arms, in order of the count vector that they start from."""
+    """All the ways to give actions to one type's arms, sorted by the count vector that they start
+    from.
+    """
 
     firsts: Int[np.ndarray, " X"]
     next_law: Float[np.ndarray, "M X"]
@@ -221,7 +235,9 @@ class _Choices(NamedTuple):
 
 
 class OfTypes(Backups):
-    """A fleet's types move independently, so a backup contracts one axis of the values for each."""
+    """For a fleet. Its types move independently, so a backup contracts one axis of the values for
+    each.
+    """
 
     def _needs(self) -> tuple[int, int]:
         size, cells = self.model.num_states, self.model.num_states * self.model.num_actions

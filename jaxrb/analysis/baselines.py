@@ -1,4 +1,4 @@
-"""What a policy's reward should be set against: doing nothing, and having one more unit of a budget."""
+"""Simulate what a policy should be compared with: doing nothing, and one more unit of each budget."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -15,16 +15,18 @@ from jaxrb.results.result import Comparison, Result
 
 
 class Estimate(NamedTuple):
+    """A mean, and the half-width of its 95% interval."""
+
     value: float
     ci95: float
 
 
 class Baselines(NamedTuple):
-    """At one N. None where it cannot be run.
+    """The comparisons at one N. Each is None if it cannot be run.
 
     Attributes:
-        nothing: the reward for each arm when only the pulls that the model forces are made.
-        one_more: for each budget, what one more unit at every step adds over all the arms.
+        nothing: The reward per arm if only the pulls that the model forces are made.
+        one_more: For each budget, what one more unit at every step adds to the reward of all the arms.
     """
 
     nothing: Estimate | None
@@ -32,13 +34,13 @@ class Baselines(NamedTuple):
 
 
 def baselines(model: Any, policy: Any, arms: int, **settings: Any) -> Baselines:
-    """`settings` are those of `compare`, so that every run has the same random numbers."""
+    """Run the comparisons, with the `settings` of `compare`, so that all share their random numbers."""
 
     def run(changes: dict[str, Any], policy: Any, name: str) -> Result | None:
         try:
             with warnings.catch_warnings(action="ignore", category=JaxrbWarning):
                 result = compare(model.replace(**changes), {name: policy}, arms, **settings)[name]
-        except InputError:  # such as a budget beyond the arms
+        except InputError:  # The larger budget may exceed the number of arms, for example.
             return None
         return result if result.status[0] == OK else None
 

@@ -1,4 +1,4 @@
-"""Count vectors, numbered, and the exact law of the next counts."""
+"""Number the count vectors of N arms, and compute the exact law of the next counts."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 
 def how_many(arms: int, size: int) -> int:
-    """The number of ways to spread the arms over `size` states."""
+    """Count the ways to spread the arms over `size` states."""
     return math.comb(arms + size - 1, size - 1)
 
 
@@ -26,7 +26,7 @@ def _offsets(arms: int, size: int) -> Int[np.ndarray, "{size}-1 {arms}+1"]:
 def number_of_sum(
     first: Int[np.ndarray, "I S"], second: Int[np.ndarray, "J S"]
 ) -> Int[np.ndarray, "I J"]:
-    """The position of each first[i] + second[j] among the vectors with that total."""
+    """Return the position of each first[i] + second[j] among the vectors with that total."""
     offsets = _offsets(int(first[0].sum() + second[0].sum()), first.shape[1])
     number = np.zeros((len(first), len(second)), np.int32)
     for offset, one, other in zip(offsets, _tails(first).T, _tails(second).T, strict=True):
@@ -35,7 +35,7 @@ def number_of_sum(
 
 
 def vectors(arms: int, size: int) -> Int[np.ndarray, "I S"]:
-    """Every count vector, in order: those with fewer arms outside state 0 come first."""
+    """List every count vector in order. Those with fewer arms outside state 0 come first."""
     number, tails = np.arange(how_many(arms, size)), [np.full(how_many(arms, size), arms)]
     for offset in _offsets(arms, size)[::-1]:
         tails.append(np.searchsorted(offset, number, side="right") - 1)
@@ -46,7 +46,7 @@ def vectors(arms: int, size: int) -> Int[np.ndarray, "I S"]:
 def next_count_laws(
     chain: Float[np.ndarray, "cells S"], arms: int
 ) -> Iterator[Float[np.ndarray, "I J"]]:
-    """For 0, 1, ..., `arms` arms that move independently: P(next counts j | counts i)."""
+    """Yield P(next counts j | counts i) for 0, 1, ..., `arms` arms that move independently."""
     law = np.ones((1, 1))
     for count in range(arms):
         yield law
@@ -60,5 +60,5 @@ def next_count_laws(
         for target in range(chain.shape[1]):
             transposed[grown[:, target]] += inherited * chain[state, target]
         law = transposed.T
-        law[law < 1e-30] = 0  # denormal numbers would slow every product
+        law[law < 1e-30] = 0  # Denormal numbers would slow every product.
     yield law

@@ -1,4 +1,4 @@
-"""Every quantity that the paper defines for an instance."""
+"""Compute every quantity that the paper defines for an instance."""
 
 import dataclasses
 from typing import Any
@@ -31,35 +31,53 @@ _FEW_STATES, _MANY_STATES = 12, 200
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Analysis(Record, Displayed):
-    """The diagnosis of each instance of a batch. Numbers are NaN where undefined or in doubt.
+    """The diagnosis of a `Bandit` with a long-run average. A number is NaN if it is undefined or in
+    doubt.
 
     Attributes:
-        status, upper_bound, price, stationary, policy, lp_index, certificate: as in `Relaxation`.
-        unique: whether the LP has only one optimal solution.
-        degenerate: whether no state has mass under both actions.
-        budget_binds: whether the solution spends the whole budget.
-        classes, period, unichain, aperiodic: of the optimal single-armed policy's chain, from its
-            graph. Assumption 1 is `unichain & aperiodic`.
-        second_eigenvalue: the second largest modulus among that chain's eigenvalues.
-        mixing_time: the first power of 2 steps by which an arm that follows that policy is within
-            1/4 of `stationary` in total variation, from any state. Infinite if beyond 10^12.
-        absorbing: the states that no arm leaves, if every arm ends in one of them whatever is done.
-        forbids: whether some action is forbidden, which no guarantee covers.
-        w, lambda_w: the matrix W and its largest eigenvalue, under Assumption 1.
-        phi, phi_radius: the linear mean-field dynamics of every LP-priority policy near the optimum,
-            and its spectral radius. Defined when the solution is unique and not degenerate, and
-            gives every state mass.
-        locally_unstable: whether `phi_radius` exceeds 1. False where it is undefined.
+        status: "ok", or the reason why the LP has no certified solution.
+        upper_bound: The LP's value.
+        price: What one more pull is worth, as in `Relaxation`.
+        stationary: The LP's distribution of states, mu*.
+        policy: The chance that the optimal single-armed policy pulls in each state.
+        lp_index: Each state's LP index.
+        certificate: The proof that the LP's solution is optimal.
+        unique: Whether the LP has only one optimal solution.
+        degenerate: Whether no state has mass under both actions.
+        budget_binds: Whether the solution spends the whole budget.
+        classes: The number of recurrent classes of the optimal single-armed policy's chain.
+        period: That chain's period.
+        unichain: Whether it has one recurrent class.
+        aperiodic: Whether its period is 1. Assumption 1 is `unichain & aperiodic`.
+        second_eigenvalue: The second largest modulus among that chain's eigenvalues.
+        mixing_time: The first power of 2 by which the chain is within 1/4 of `stationary` in total
+            variation, from any state. It is infinite if that is beyond 10^12 steps.
+        absorbing: The states that no arm leaves, if every arm ends in one of them whatever is done.
+        forbids: Whether some action is forbidden, which no guarantee covers.
+        w: The paper's matrix W, under Assumption 1.
+        lambda_w: The largest eigenvalue of W.
+        phi: The linear mean-field dynamics of every LP-priority policy near the optimum. It is
+            defined if the solution is unique, is not degenerate, and gives every state mass.
+        phi_radius: The spectral radius of `phi`.
+        locally_unstable: Whether that radius exceeds 1. It is False where the radius is undefined.
         whittle_status: "indexable", "non-indexable", "multichain" if an index diverges, or
             "uncertified" with the reason.
-        whittle_index, whittle_error: defined when the arm is indexable. The true index is proven to
-            be within the error.
-        synchronizes: whether the Synchronization Assumption holds.
-        synchronization_time: its expected time from the worst pair of states.
-        gap_constant_id, gap_constant_set_expansion, gap_constant_set_optimization: the C of the
-            paper's bound C / sqrt(N) on each policy's gap. Given for an exact budget only.
-        continuous: whether the model has rates. Times are then in its units, `synchronizes` needs only
-            a unichain, and what describes a single step is NaN.
+        whittle_index: Each state's Whittle index, if the arm is indexable.
+        whittle_error: A proven bound on the error of each index.
+        synchronizes: Whether the Synchronization Assumption, which FTVA needs, holds.
+        synchronization_time: The expected time for two arms to synchronize, from the worst pair of
+            states.
+        gap_constant_id: The C of the paper's bound C / sqrt(N) on the gap of the ID policy, for an
+            exact budget.
+        gap_constant_set_expansion: That constant for set-expansion.
+        gap_constant_set_optimization: That constant for set-optimization.
+        continuous: Whether the model has rates. Times are then in its units, `synchronizes` needs
+            only a unichain, and the quantities that describe a single step are NaN.
+
+    Example:
+        >>> found = jaxrb.analyze(jaxrb.example("three-state"))
+        >>> found.whittle_status, found.whittle_index
+        ('indexable', array([ 0.374,  0.182, -0.021]))
     """
 
     status: Status
@@ -104,7 +122,7 @@ def _phi(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "B S S"]:
 def _spectral_radius(
     matrices: Float[np.ndarray, "B S S"], stationary: Float[np.ndarray, "B S"]
 ) -> Float[np.ndarray, " B"]:
-    """NaN where undefined, or where rounding would move it, as it does on long chains with a drift."""
+    """Return the spectral radius, or NaN if rounding would move it, as on long chains with a drift."""
 
     def radius(matrices: np.ndarray) -> np.ndarray:
         return np.abs(np.linalg.eigvals(matrices)).max(-1)
@@ -130,7 +148,10 @@ def _spectral_radius(
 
 
 def _in_continuous_time(found: Analysis, bandit: Bandit) -> Analysis:
-    """From that of the uniformised chain, of which the quantities of one step say nothing."""
+    """Adapt the uniformised chain's analysis to continuous time.
+
+    Quantities that describe one step, such as Phi, have no meaning there and become NaN.
+    """
     assert bandit.rates is not None
     # A deviation follows the linear dynamics Phi - I, at the ticks' rate.
     unstable = np.linalg.eigvals(np.nan_to_num(found.phi)).real.max(-1) > 1 + _ON_THE_CIRCLE
@@ -147,10 +168,24 @@ def _in_continuous_time(found: Analysis, bandit: Bandit) -> Analysis:
 
 
 def analyze(bandit: Model) -> Any:
-    """Diagnose an instance or a batch.
+    """Diagnose a model: its LP, its indices, and which policies are guaranteed to approach the
+    bound.
 
-    The answer is an `Analysis`; for a `Fleet`, a `FleetAnalysis`; and for a `Bandit` with a horizon or
-    a discount, a `TimedAnalysis`.
+    Args:
+        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+
+    Returns:
+        An `Analysis`; for a `Bandit` with a horizon or a discount, a `TimedAnalysis`; and for a
+            `Fleet`, a `FleetAnalysis`. An instance whose LP cannot be certified says so in
+            `status`.
+
+    Raises:
+        InputError: If the budget of a single instance cannot be met, or the LP is too large.
+
+    Example:
+        >>> found = jaxrb.analyze(jaxrb.example("three-state"))
+        >>> bool(found.unichain & found.aperiodic), bool(found.locally_unstable)
+        (True, True)
     """
     given = on_host(bandit, "analyze")
     flat: Any = flattened(given)
@@ -181,10 +216,12 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
                     bandit.transitions[some], lp.policy[some]
                 )
 
-    # On small matrices the BLAS's threads only wait for each other, and tenfold on a busy machine.
+    # On small matrices the BLAS's threads only wait for each other, which is ten times slower on a
+    # busy machine.
     threads = 1 if size <= _MANY_STATES else None
     with threadpool_limits(threads, "blas"), ThreadPool(1) as pool:
-        pool.submit(synchronize)  # on a long chain this is half the work, in compiled code
+        # On a long chain this is half of the work, and it releases Python's lock.
+        pool.submit(synchronize)
         indices = whittle(bandit)
         mixing[assumed] = chains.mixing_time(
             chain[assumed], lp.stationary[assumed], _LONGEST_MIXING

@@ -1,4 +1,4 @@
-"""The true optimum with N arms: relative value iteration on count vectors, or backward induction."""
+"""Compute the true optimum of N arms, by relative value iteration or backward induction on counts."""
 
 import dataclasses
 from typing import Any
@@ -21,20 +21,28 @@ from jaxrb.results.settings import arm_counts
 from jaxrb.running.evaluation import Progress, share_of_progress
 
 _MAX_OPERATIONS, _MAX_SWEEPS = 3 * 10**13, 200_000
-_DAMPING = 0.8  # below 1, so that periodic chains converge
+_DAMPING = 0.8  # It is below 1, so that periodic chains converge.
 _TOLERANCE = 1e-9
-# Gains that settle apart are taken at their word unless some passage is rarer than 2^-this.
+# Gains that settle at different values are believed, unless some passage between states is rarer
+# than 2 to the minus this.
 _RARE_BITS = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExactOptimum(Displayed):
-    """The best reward that any policy attains, for each of A arm counts.
+    """The best reward that any policy attains, for each of A numbers of arms.
 
     Attributes:
-        arms: the values of N.
-        optimal_reward: from the initial states asked for.
-        upper_bound, bounds, measure: as in `Result`.
+        arms: The values of N.
+        optimal_reward: The optimum, from the first states that were asked for.
+        upper_bound: The LP's bound at the largest N.
+        bounds: The LP's bound at each N, as in `Result`.
+        measure: What the rewards are counted in.
+
+    Example:
+        >>> found = jaxrb.solve_exact(jaxrb.example("three-state"), arms=[5, 10])
+        >>> found.optimal_reward / found.upper_bound
+        array([0.893, 0.934])
     """
 
     arms: tuple[int, ...]
@@ -54,6 +62,7 @@ def _check_start(backups: Backups, start: Values, value: Values) -> None:
 
 
 def _best_total(backups: Backups, start: Values, progress: Progress | None) -> float:
+    """Run backward induction, and return the optimal total from the distribution `start`."""
     model, value = backups.model, np.zeros(len(start))
     for step in range(model.length - 1, -1, -1):
         value = backups.improve((model.objective.discount_factor) * value, step)
@@ -71,7 +80,11 @@ def _best_gain(
     scale: float,
     progress: Progress | None,
 ) -> float:
-    """`usual` is the chance of each count vector under the LP's distribution."""
+    """Run relative value iteration, and return the optimal long-run reward from `start`.
+
+    The values are measured from the count vector that is likeliest under `usual`, the LP's
+    distribution.
+    """
     model, value = backups.model, np.zeros(len(start))
     while (
         not allowed_actions(model).all()
@@ -117,9 +130,29 @@ def _best_gain(
 def solve_exact(
     bandit: Model, arms: Any, *, initial: Initial = None, progress: Progress | None = None
 ) -> ExactOptimum:
-    """The optimal reward for small S and N. A size that would not fit is refused at once.
+    """Find the true optimal reward by dynamic programming over the counts of arms in each state.
 
-    `initial` is as in `simulate`. For a long-run average it matters only if the optimum depends on it.
+    The work grows like N^(S - 1), so this is for few states and arms. It shows how much of the gap
+    to the LP's
+    bound any policy could close.
+
+    Args:
+        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        arms: The number of arms N, or several values of it.
+        initial: The first states, as in `simulate`. In the long run they matter only if the optimum
+            depends on them.
+        progress: A function that is called now and then with the fraction done.
+
+    Returns:
+        The optimum and the LP's bound for each N.
+
+    Raises:
+        InputError: At once, if the problem would not fit in memory or would take too long; or if
+            the budget cannot be met.
+
+    Example:
+        >>> jaxrb.solve_exact(jaxrb.example("three-state"), arms=10).optimal_reward
+        array([0.116])
     """
     counts = arm_counts(arms)
     given: Any = with_start(on_host(bandit, "solve_exact"), initial, counts)

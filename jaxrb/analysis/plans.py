@@ -1,4 +1,4 @@
-"""The diagnosis of a fleet, and of a `Bandit` with a horizon or a discount. H is the number of steps."""
+"""Diagnose a fleet, or a `Bandit` with a horizon or a discount. H is the number of steps."""
 
 import dataclasses
 from typing import Any
@@ -18,14 +18,25 @@ from jaxrb.relaxation.indices import Whittle, whittle, whittle_of_types
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimedAnalysis(Record):
-    """What `analyze` gives for a `Bandit` with a horizon or a discount.
+    """The diagnosis of a `Bandit` with a horizon or a discount.
 
     Attributes:
-        upper_bound: on the total reward for each arm.
-        status, truncation_error, certificate: as in `TimedRelaxation`.
-        price, policy, lp_index, distribution: the LP's, for each step.
-        split_states: how many states have arms under both actions, at each step.
-        whittle_status, whittle_index, whittle_error: as in `Analysis`, for a discount without a horizon.
+        status: "ok", or the reason why the LP has no certified solution.
+        upper_bound: The bound on the total reward for each arm.
+        truncation_error: A bound on the discounted reward of the steps that were left out.
+        price: What one more pull is worth at each step.
+        distribution: The LP's distribution of states at each step.
+        policy: The LP's chance of a pull, at each step and in each state.
+        lp_index: The LP index, at each step and in each state.
+        split_states: The number of states that have arms under both actions, at each step.
+        certificate: The proof that the LP's solution is optimal.
+        whittle_status: As in `Analysis`. There are indices for a discount without a horizon.
+        whittle_index: Each state's discounted Whittle index.
+        whittle_error: A proven bound on the error of each index.
+
+    Example:
+        >>> jaxrb.analyze(jaxrb.example("adherence").replace(horizon=3)).price
+        array([0.696, 0.4  , 0.   ])
     """
 
     status: Status
@@ -44,18 +55,32 @@ class TimedAnalysis(Record):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FleetAnalysis(Record):
-    """What `analyze` gives for a `Fleet`.
+    """The diagnosis of a `Fleet`. With a horizon or a discount, the LP's arrays have an axis of
+    steps.
 
     Attributes:
-        status, upper_bound, truncation_error, certificate: as in `FleetRelaxation`.
-        prices, spending, stationary, policy, reduced_costs: the same; by step, for a total.
-        budget_binds: whether the solution spends all of each budget.
-        type_reward: (T,). What the solution earns for each arm of a type, measured as the bound is.
-        type_spending: (T, K). What it spends on each arm of a type in an average step.
-        assumption_holds: (T,). Whether a type's optimal policy gives an aperiodic unichain, as the
-            guarantee of `id` needs. False with a horizon or a discount, where nothing needs it.
-        whittle_status, whittle_index: (T,) and (T, S), for a unit of cost. Defined with two actions,
-            one budget and no horizon.
+        status: "ok", or the reason why the LP has no certified solution.
+        upper_bound: The LP's value.
+        truncation_error: A bound on the discounted reward of the steps that were left out.
+        prices: What one more unit of each budget is worth.
+        spending: What the solution spends of each budget, for each arm.
+        budget_binds: Whether it spends all of each budget.
+        stationary: Each type's distribution of states.
+        policy: The chance of each action, for each type and state.
+        reduced_costs: What each action loses against the best one.
+        type_reward: What one arm of each type earns, measured as the bound is.
+        type_spending: What one arm of each type spends of each budget in an average step.
+        assumption_holds: Whether each type's optimal policy gives an aperiodic unichain, as the
+            guarantee of "id" needs. It is False with a horizon or a discount, where nothing needs
+            it.
+        certificate: The proof that the LP's solution is optimal.
+        whittle_status: Each type's status, as in `Analysis`.
+        whittle_index: Each type's Whittle indices for a unit of cost. They are defined with two
+            actions, one budget and no horizon.
+
+    Example:
+        >>> jaxrb.analyze(jaxrb.example("outreach")).budget_binds
+        array([ True, False])
     """
 
     status: Status
@@ -80,7 +105,7 @@ def _no_indices(shape: tuple[int, ...], why: str) -> Whittle:
 
 
 def of_steps(bandit: Bandit, lp: Any) -> TimedAnalysis:
-    """For a flat batch."""
+    """Diagnose a flat batch of identical arms with a horizon or a discount."""
     indices = (
         _no_indices(bandit.rewards.shape[:-1], "undefined with a horizon")
         if bandit.horizon
@@ -101,7 +126,7 @@ def of_steps(bandit: Bandit, lp: Any) -> TimedAnalysis:
 
 
 def of_fleet(fleet: Fleet, lp: Any) -> FleetAnalysis:
-    """For a flat batch."""
+    """Diagnose a flat batch of fleets."""
     if fleet.horizon or (fleet.num_actions, fleet.num_budgets) != (2, 1):
         indices = _no_indices(
             fleet.rewards.shape[:-1], "undefined with a horizon, more actions or more budgets"

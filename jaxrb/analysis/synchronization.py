@@ -1,4 +1,4 @@
-"""The Synchronization Assumption that FTVA needs.
+"""Check the Synchronization Assumption, which FTVA needs.
 
 A leader follows the optimal single-armed policy and a follower copies its actions; they move
 independently. The assumption is that they reach equal states from every pair.
@@ -22,14 +22,14 @@ def _step_back(
     follower: Float[np.ndarray, "*B 2 S S"],
     value: Float[np.ndarray, "*B S S"],
 ) -> Float[np.ndarray, "*B S S"]:
-    """The expected value of the next pair, without forming the chain on S^2 pairs."""
+    """Return the expected value of the next pair of states, without forming the chain on S^2 pairs."""
     return (leader @ value[..., None, :, :] @ follower.swapaxes(-1, -2)).sum(-3)
 
 
 def _pair_chain(
     leader: Float[np.ndarray, "2 S S"], follower: Float[np.ndarray, "2 S S"]
 ) -> sparse.csr_array | None:
-    """The chain on pairs of states, if it is sparse enough to hold."""
+    """Build the chain on pairs of states, or return None if it is too dense to hold."""
     if np.count_nonzero(leader, (1, 2)) @ np.count_nonzero(follower, (1, 2)) > _MAX_SPARSE_ENTRIES:
         return None
     pairs = zip(map(sparse.csr_array, leader), map(sparse.csr_array, follower), strict=True)
@@ -37,6 +37,7 @@ def _pair_chain(
 
 
 def _all_pairs_meet(leader: Moves, follower: Moves) -> Bool[np.ndarray, " B"]:
+    """Say whether the two arms can reach equal states from every pair of states."""
     size = leader.shape[-1]
     leader, follower = ((moves > 0).astype(np.float32) for moves in (leader, follower))
     if size > _MAX_DENSE_STATES and (chain := _pair_chain(leader[0], follower[0])) is not None:
@@ -51,7 +52,7 @@ def _all_pairs_meet(leader: Moves, follower: Moves) -> Bool[np.ndarray, " B"]:
 
 
 def _dissected(grid: Int[np.ndarray, "I J"], band: int) -> list[Int[np.ndarray, " _"]]:
-    """Nested dissection: each half of the grid, and then the strip that parts them."""
+    """Order a grid by nested dissection: each half, and then the strip that separates them."""
     grid = grid.T if len(grid) < grid.shape[1] else grid
     if len(grid) <= 4 * band:
         return [grid.ravel()]
@@ -115,14 +116,14 @@ def _longest_time(leader: Moves, follower: Moves) -> Float[np.ndarray, " B"]:
 
 
 def at_once(size: int) -> int:
-    """How many instances with this many states `synchronization` takes together."""
+    """Return how many instances with this many states `synchronization` should take together."""
     return 1 if size > _MAX_DENSE_STATES else max(1, _ENTRIES_AT_ONCE // size**4)
 
 
 def synchronization(
     transitions: Float[np.ndarray, "B S 2 S"], pull: Float[np.ndarray, "B S"]
 ) -> tuple[Bool[np.ndarray, " B"], Float[np.ndarray, " B"]]:
-    """Whether the assumption holds, and the expected time to meet from the worst pair.
+    """Say whether the assumption holds, and return the expected time to meet from the worst pair.
 
     The time is infinite if the assumption fails, and NaN if it is too long for float64 to find.
     """

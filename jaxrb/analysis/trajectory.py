@@ -1,4 +1,4 @@
-"""The mean-field dynamics of a priority policy: what infinitely many arms would do."""
+"""The mean-field dynamics of a priority policy, which is what infinitely many arms would do."""
 
 import numpy as np
 from jaxtyping import Float
@@ -42,9 +42,29 @@ def priority_trajectory(
     *,
     initial: Initial = None,
 ) -> Trajectory:
-    """Follow a priority policy with N infinite, in float64, to show its cycles and false attractors.
+    """Follow a priority policy with infinitely many arms, to show its cycles and false attractors.
 
-    `initial` is as in `simulate`. In a batch, instances on which the policy is undefined get NaN.
+    At each step the budget goes to the states in order, and the shares of the arms move by their
+    expected
+    transitions, in float64.
+
+    Args:
+        bandit: A `Bandit` with a long-run average; one instance or a batch.
+        policy: "lp-index", "whittle" or a `Priority`.
+        steps: The number of steps.
+        initial: The first states, as in `simulate`.
+
+    Returns:
+        Each step's distribution and reward. In a batch they are NaN where the policy is undefined.
+
+    Raises:
+        InputError: If the policy is not a fixed order, or the model is of another kind.
+        PolicyUndefined: If the policy is undefined on a single instance.
+
+    Example:
+        >>> path = jaxrb.priority_trajectory(jaxrb.example("three-state"), steps=1000)
+        >>> path.reward[-4:]  # The index policy cycles for ever.
+        array([0.15 , 0.079, 0.15 , 0.079])
     """
     given, chosen = on_host(bandit, "priority_trajectory"), resolve(policy)
     require(given, "priority_trajectory")
