@@ -1,1 +1,1 @@
-"""Large resumable runs, kept in a folder."""
+"""Run many instances in parts, and keep the results in a folder from which the run can resume."""

@@ -1,4 +1,4 @@
-"""A sweep's folder: a manifest, and one atomically written file for each part."""
+"""A sweep's folder, which holds a manifest and one atomically written file for each part."""
 
 import hashlib
 import importlib.metadata
@@ -33,7 +33,7 @@ PartData = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def identity(value: Any) -> Any:
-    """A setting, a policy object included, as JSON that is the same in every process."""
+    """Describe a setting, even a policy object, as JSON that is the same in every process."""
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, list | tuple | range):
@@ -66,6 +66,7 @@ def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def check_usable(folder: Path) -> None:
+    """Refuse a folder that holds something other than a sweep."""
     if (
         folder.is_dir()
         and any(p.name[0] != "." for p in folder.iterdir())
@@ -77,7 +78,7 @@ def check_usable(folder: Path) -> None:
 def begin(
     folder: Path, settings: dict[str, Any], count: int | None, part_size: int
 ) -> dict[str, Any]:
-    """The folder's manifest: a new one, or the one there if its settings are the same."""
+    """Write a new manifest, or return the folder's own if its settings are the same."""
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     libraries |= {"python": platform.python_version()}
     if not (folder / MANIFEST).exists():
@@ -126,7 +127,7 @@ def write_part(
 
 
 def read_part(folder: Path, number: int, manifest: dict[str, Any]) -> PartData | None:
-    """None if the part is missing, fails its checksums, or belongs elsewhere."""
+    """Read a part, or return None if it is missing, is damaged, or belongs to another sweep."""
     try:
         with storage.open_record(_part_path(folder, number), "sweep part", PART_VERSION) as (
             header,
@@ -143,7 +144,7 @@ def part_count(manifest: dict[str, Any]) -> int:
 
 
 def parts_begun(folder: Path) -> int:
-    """One more than the highest number of a part."""
+    """Return one more than the highest number of any part in the folder."""
     return max(
         (int(path.stem[5:]) + 1 for path in folder.glob(f"part-{'[0-9]' * 6}.npz")), default=0
     )

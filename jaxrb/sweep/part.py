@@ -1,4 +1,4 @@
-"""Simulating one part of a sweep, whose instances may differ in size."""
+"""Simulate one part of a sweep, whose instances may differ in size."""
 
 from collections import defaultdict
 from typing import Any
@@ -17,7 +17,7 @@ from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.sources import Entry, digest
 
-# The arrays of a part that only some settings need, and the fields of `Result` that they are.
+# This maps the arrays that only some parts have to the fields of `Result` that they become.
 EXTRAS = {
     "steps": "steps",
     "controls": "_controls",
@@ -28,7 +28,7 @@ EXTRAS = {
 
 
 def _kind(model: Model) -> tuple[Any, ...]:
-    """Equal for the instances that make one batch."""
+    """Return a key that is equal for the instances that can be stacked into one batch."""
     shapes = tuple(np.shape(array) for array in model.tree_flatten()[0])
     return shapes, model.budget, model.states, model.objective
 
@@ -40,6 +40,7 @@ def run_part(
     measured: str,
     progress: Progress | None,
 ) -> layout.PartData:
+    """Simulate a part, and return the header and the arrays of its file."""
     shape = (len(policies), len(entries), len(settings.arms))
     means = np.full((*shape, settings.replications, len(pilot(settings).batches)), np.nan)
     status = np.empty(shape, object)
@@ -84,7 +85,8 @@ def run_part(
                     widenings[p, rows] = result._widening
                 for extra, array in extras.items():
                     array[p, rows] = getattr(result, EXTRAS[extra])
-            except InputError as error:  # such as an order or a start that names no state of these
+            # An order or a start may name a state that these instances lack, for example.
+            except InputError as error:
                 status[p, rows] = str(error)
 
     if (abs(bounds - bound[:, None]) > 0).any():

@@ -1,4 +1,4 @@
-"""Reading a sweep back."""
+"""Read a sweep's results back from its folder."""
 
 import math
 from collections.abc import Iterator
@@ -20,13 +20,19 @@ NOT_RUN = "not run yet"
 
 
 class Sweep(Comparison):
-    """Each policy's `Result` over the I instances of a sweep, by name.
+    """A `Comparison` over the I instances of a sweep.
 
     Attributes:
-        names: each instance's file name or own name, or "".
-        upper_bound: each instance's LP value.
-        assumption_holds: whether each meets Assumption 1, in every type; False for a total.
-        manifest: the settings and library versions.
+        names: Each instance's file name or own name, or "" if it has none.
+        upper_bound: Each instance's LP value.
+        assumption_holds: Whether each instance meets Assumption 1, in every type. It is False with
+            a horizon or a discount.
+        manifest: The sweep's settings, and the versions of the libraries.
+
+    Example:
+        >>> sweep = jaxrb.run_sweep(jaxrb.RandomFamily(4, states=3), "runs", ["lp-index"], 100, 500)
+        >>> sweep["lp-index"].ratio.shape
+        (4, 1)
     """
 
     def __init__(
@@ -54,7 +60,22 @@ class Sweep(Comparison):
 
 
 def load_sweep(folder: PathLike) -> Sweep:
-    """The results in a sweep's folder. What has not run yet is marked so, with a warning."""
+    """Read the results of a sweep, finished or not.
+
+    Args:
+        folder: The sweep's folder.
+
+    Returns:
+        The results. Instances that have not run yet are marked in `status`, with a warning.
+
+    Raises:
+        InputError: If the folder holds no sweep, or no results yet.
+
+    Example:
+        >>> done = jaxrb.run_sweep(jaxrb.RandomFamily(4, states=3), "runs", ["lp-index"], 100, 500)
+        >>> jaxrb.load_sweep("runs").rows() == done.rows()
+        True
+    """
     folder = Path(folder)
     manifest = read_manifest(folder)
     stored, size = manifest["settings"], manifest["part_size"]
@@ -91,7 +112,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     if missing or manifest["count"] is None:
         message = f"The sweep in {folder} is unfinished or has damaged parts. Run it again to complete it."
         warn(message)
-    if "_bounds" in extras:  # only the parts in which they vary keep them
+    if "_bounds" in extras:  # Only the parts in which the bounds vary with N keep them.
         extras["_bounds"] = np.where(np.isnan(extras["_bounds"]), bound[:, None], extras["_bounds"])
     lengths = None if settings.precision else settings.batch_lengths
     results = [

@@ -1,4 +1,4 @@
-"""Running a sweep: part after part, on one host or shared among several."""
+"""Run a sweep part after part, on one host or shared among several."""
 
 import itertools
 import time
@@ -30,7 +30,8 @@ from jaxrb.sweep.sources import Entry, Source, digest, open_source
 _CPU_RUNS_PER_PART, _ACCELERATOR_RUNS_PER_PART = 1024, 65_536
 _PROBABILITIES_PER_PART = 10**7
 
-Work = tuple[int, list[Entry], Progress | None]  # a part's number, instances and progress
+# The work of a part is its number, its instances and its progress function.
+Work = tuple[int, list[Entry], Progress | None]
 
 
 def _default_part_size(source: Source, settings: Settings) -> int:
@@ -55,6 +56,7 @@ def _is_ours(number: int) -> bool:
 def _missing_parts(
     folder: Path, manifest: dict[str, Any], source: Source, progress: Progress | None
 ) -> Iterator[Work]:
+    """Yield this process's parts that are not yet in the folder."""
     numbers = filter(_is_ours, range(layout.part_count(manifest)))
     missing = [number for number in numbers if layout.read_part(folder, number, manifest) is None]
     turn = {number: done for done, number in enumerate(missing)}
@@ -66,7 +68,7 @@ def _missing_parts(
 def _missing_parts_of_iterable(
     folder: Path, manifest: dict[str, Any], source: Source
 ) -> Iterator[Work]:
-    """An iterable can be told from another, and counted, only as it comes."""
+    """Do the same for an iterable, which can be checked and counted only as it is consumed."""
     other = InputError(f"{folder} holds a sweep of other instances. Choose another folder.")
     seen, known = 0, manifest["count"]
     for number, make in enumerate(source.parts(manifest["part_size"])):
@@ -83,7 +85,7 @@ def _missing_parts_of_iterable(
 
 
 def _await_other_processes(folder: Path, manifest: dict[str, Any]) -> None:
-    # If one of them dies, jax.distributed ends this one too.
+    # If one of those processes dies, jax.distributed ends this one too.
     for number in itertools.filterfalse(_is_ours, range(layout.part_count(manifest))):
         while layout.read_part(folder, number, manifest) is None:
             time.sleep(0.5)
@@ -167,18 +169,48 @@ def run_sweep(
     part_size: int | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
-    """`compare` on many instances, in bounded memory, saved in `folder` as it goes.
+    """Run `compare` on many instances in bounded memory, and save the results as they come.
 
-    Called again, it resumes. After `jax.distributed.initialize`, each process takes a share of the
-    parts, and all must see the same folder.
+    If it is called again with the same arguments, it resumes. After `jax.distributed.initialize`,
+    each process
+    takes a share of the parts, and all the processes must see the same folder.
 
     Args:
-        instances: a batched `Bandit` or `Fleet`, a `RandomFamily`, the path of a stacked .npz file or of a
-            folder of instance files, or an iterable of models. The first sets the kind of reward.
-        alpha: as in `load`, for every instance; so are `budget`, `budgets`, `horizon`, `discount`,
-            `pull` and `encoding`.
-        part_size: instances in each saved part. A sweep that has begun keeps its own.
-        progress: called with the fraction done of what was left; never for an iterable.
+        instances: A batched `Bandit` or `Fleet`, a `RandomFamily`, the path of a stacked .npz file
+            or of a folder of instance files, or an iterable of models. The first instance sets the
+            kind of reward.
+        folder: The folder for the results, which is made if it is absent.
+        policies: The policies, as in `compare`.
+        arms: The number of arms N, or several values of it.
+        steps: The length of each replication, as in `simulate`.
+        replications: The independent runs for each policy, instance and N.
+        burn_in: The number of first steps that are not measured.
+        seed: A whole number or a JAX key.
+        initial: The first states, as in `simulate`.
+        reduce_variance: Whether to use the LP's reduced costs as a control variate.
+        precision: The 95% half-width of the ratio to run to.
+        alpha: The fraction of the arms to pull, in place of every instance's own.
+        budget: "exact" or "at-most", in place of every instance's own.
+        budgets: The budgets, in place of every fleet's own.
+        horizon: A horizon for every instance.
+        discount: A discount for every instance.
+        pull: For tables, the action that uses the budget, as in `load`.
+        encoding: For text files, their encoding, as in `load`.
+        part_size: The number of instances in each saved part. A sweep that has begun keeps its own.
+        progress: A function that is called with the fraction done of what was left; never for an
+            iterable.
+
+    Returns:
+        Each policy's results over all the instances. An instance that cannot be read or run is
+            marked in `status`.
+
+    Raises:
+        InputError: If the folder holds another sweep or other files, or is in use by another run.
+
+    Example:
+        >>> sweep = jaxrb.run_sweep(jaxrb.RandomFamily(4, states=3), "runs", ["lp-index"], 100, 500)
+        >>> len(sweep.rows())
+        4
     """
     settings = Settings(
         arms,

@@ -1,4 +1,4 @@
-"""Where a sweep's instances come from. Only one part of them is in memory at a time."""
+"""The sources of a sweep's instances. Only one part of the instances is in memory at a time."""
 
 import dataclasses
 import functools
@@ -24,25 +24,48 @@ from jaxrb.model.validation import check_shapes
 
 
 class Entry(NamedTuple):
+    """An instance's name, and its model or the reason why it could not be read."""
+
     name: str
-    bandit: Model | str  # or why it could not be read
+    bandit: Model | str
 
 
-# Makes a part's entries when called, so that finished parts cost nothing.
+# A part is a function that makes its entries, so that finished parts cost nothing.
 Part = Callable[[], list[Entry]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    description: dict[str, Any]  # equal for equal instances
-    count: int | None  # None for an iterable
-    sample: Model  # for sizing the parts and checking the settings
+    """A supply of instances.
+
+    Attributes:
+        description: A summary that is equal for equal instances.
+        count: The number of instances, or None for an iterable.
+        sample: One instance, for sizing the parts and checking the settings.
+        parts: A function from the size of a part to the parts.
+    """
+
+    description: dict[str, Any]
+    count: int | None
+    sample: Model
     parts: Callable[[int], Iterator[Part]]
 
 
 @dataclasses.dataclass(frozen=True)
 class RandomFamily:
-    """The arguments of `random_bandits`, for a sweep to generate its instances part by part."""
+    """The arguments of `random_bandits`, from which a sweep draws its instances part by part.
+
+    Attributes:
+        count: The number of instances.
+        states: Their number of states.
+        concentration: The Dirichlet parameter of their transitions.
+        rewards: "dirichlet" or "uniform".
+        seed: A whole number or a JAX key.
+
+    Example:
+        >>> jaxrb.RandomFamily(10_000, concentration=0.3).states
+        10
+    """
 
     count: int
     states: int = 10
@@ -147,7 +170,9 @@ def _folder(folder: Path, options: dict[str, Any]) -> Source:
 
 
 def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
-    """Stream the transitions of a stacked .npz file; None if they are not laid out for that."""
+    """Stream the transitions of a stacked .npz file, or return None if they are not laid out for
+    that.
+    """
     with storage.reading(path, 2**62), storage.open_npz(path) as archive:
         if "transitions.npy" not in archive.namelist():
             return None
@@ -173,7 +198,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
         rewards = rewards.reshape(count, *shape[-3:-1])
         alpha = np.broadcast_to(alpha.ravel(), count)
         check_shapes(np.broadcast_to(0, one), rewards[0])
-        # What is wrong with the file as a whole is refused; what is wrong with an instance, marked.
+        # A fault of the whole file is refused, while a fault of one instance is only marked.
         blank = {"transitions": np.full(one, 1 / one[0]), "rewards": np.zeros(one[:2])}
         template = files.build(
             fields | blank | ({"alpha": 0.5} if "alpha" in fields else {}), **changes
@@ -206,7 +231,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
 
 
 def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]) -> Source:
-    """`changes` override each instance's own fields; `reading` goes to `load`."""
+    """Open the instances. `changes` override each one's own fields, and `reading` goes to `load`."""
     if isinstance(instances, RandomFamily):
         return _family(instances, changes)
     if isinstance(instances, str | os.PathLike):
