@@ -1,6 +1,6 @@
 """`Controller`: apply a policy to real arms, one step at a time, with the simulator's own code."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -99,7 +99,7 @@ class Controller:
 
     def act(
         self,
-        ids: Iterable[Id],
+        ids: Iterable[Hashable],
         states: ArrayLike,
         types: ArrayLike | None = None,
         *,

@@ -198,7 +198,7 @@ def load(
     Example:
         >>> jaxrb.save(jaxrb.example("maintenance"), "machines.xlsx")
         >>> jaxrb.load("machines.xlsx", pulls=3, arms=20)
-        ???
+        Bandit('maintenance', S=5, alpha=0.15, budget='at-most')
     """
     suffix = _suffix(path)
     binary = suffix in (".npz", ".mat")
@@ -262,7 +262,7 @@ def save(bandit: "Model", path: storage.PathLike) -> None:
     Example:
         >>> jaxrb.save(jaxrb.example("outreach"), "outreach.json")
         >>> jaxrb.load("outreach.json").resources
-        ???
+        ('nurse time', 'car')
     """
     from jaxrb.model.base import on_host
 

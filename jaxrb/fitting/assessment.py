@@ -44,7 +44,7 @@ class Assessment:
         >>> state, action = rng.integers(2, size=(2, 400))
         >>> log = {"id": rows // 10, "week": rows % 10, "state": state, "action": action, "reward": state}
         >>> jaxrb.fit(log, alpha=0.2).assess(draws=8).ranks.shape
-        ???
+        (8, 2)
     """
 
     arms: int

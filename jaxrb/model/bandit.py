@@ -58,7 +58,7 @@ class Bandit(Model):
         >>> working = [[0.9, 0.1], [1.0, 0.0]]  # its moves when left alone, and when repaired
         >>> broken = [[0.0, 1.0], [1.0, 0.0]]
         >>> jaxrb.Bandit([working, broken], rewards=[[1, 0], [0, 0]], alpha=0.1, budget="at-most")
-        ???
+        Bandit(S=2, alpha=0.1, budget='at-most')
     """
 
     transitions: Float[np.ndarray, "*B S 2 S"]

@@ -26,7 +26,7 @@ class InputError(ValueError):
         ...     jaxrb.example("three-state").replace(alpha=2)
         ... except jaxrb.InputError as error:
         ...     print(error)
-        ???
+        alpha is 2, but must be strictly between 0 and 1.
     """
 
 
@@ -38,7 +38,7 @@ class JaxrbWarning(UserWarning):
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     fleet = jaxrb.Fleet.from_bandits([jaxrb.example("three-state")])
         >>> caught[0].category is jaxrb.JaxrbWarning
-        ???
+        True
     """
 
 

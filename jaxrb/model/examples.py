@@ -122,7 +122,7 @@ def example(name: str, **parameters: float) -> Any:
 
     Example:
         >>> jaxrb.example("maintenance", states=4, alpha=0.2).states
-        ???
+        ('new', 'wear 1', 'wear 2', 'broken')
     """
     build = EXAMPLES[known_name(name, EXAMPLES, "example")]
     for parameter in parameters:

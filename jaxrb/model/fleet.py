@@ -96,7 +96,7 @@ class Fleet(Model):
         >>> fragile, sturdy = ([[[1 - p, p], [1, 0]], [[0, 1], [1, 0]]] for p in (0.3, 0.05))
         >>> rewards = [[[1, 0], [0, 0]]] * 2
         >>> jaxrb.Fleet([fragile, sturdy], rewards, costs=[0, 1], budgets=[0.1], weights=[1, 3])
-        ???
+        Fleet(T=2, S=2, A=2, K=1)
     """
 
     transitions: Float[np.ndarray, "*B T S A S"]

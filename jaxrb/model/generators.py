@@ -50,7 +50,7 @@ def random_bandits(
 
     Example:
         >>> jaxrb.random_bandits(100, states=4).transitions.shape
-        ???
+        (100, 4, 2, 4)
     """
     count = whole_number("count", count, 1, 10**9)
     states = whole_number("states", states, 1, MAX_STATES)
@@ -107,7 +107,7 @@ def random_fleets(
 
     Example:
         >>> jaxrb.random_fleets(types=1000)
-        ???
+        Fleet(T=1000, S=3, A=3, K=2)
     """
     seed, number = seed_number(seed), 1 if count is None else whole_number("count", count, 1, 10**9)
     types = whole_number("types", types, 1, 10**8)
@@ -160,7 +160,7 @@ def non_sa_bandit(
     Example:
         >>> bandit = jaxrb.non_sa_bandit([1, 1, 1, 0], first_recurrent=2)
         >>> float(bandit.alpha), bool(jaxrb.analyze(bandit).synchronizes)
-        ???
+        (0.5, False)
     """
     size = whole_number("the number of required actions", len(required), 2, MAX_STATES)
     actions = [whole_number("a required action", action, 0, 1) for action in required]

@@ -126,7 +126,8 @@ def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
     yield (
         f"Over {len(assessment.reward):,} models that the history could have come from, with 90% of them "
         "in brackets: the best "
-        f"possible {terms.noun} is {span(assessment.upper_bound)} {fit.model.objective.measure}, and the rule "
+        f"possible {terms.noun} is {span(assessment.upper_bound)} {fit.model.objective.measure}, "
+        "and the rule "
         "planned on the estimate "
         f"{terms.verb} {span(assessment.reward)} with {counted(assessment.arms, 'arm')}."
     )

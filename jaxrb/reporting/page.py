@@ -78,7 +78,8 @@ def _bars(benchmarks: list[Benchmark], measure: str) -> str:
         kind = "rung own" if benchmark.is_recommended else "rung"
         left = (min(value, 0) - low) / span
         width = abs(value) / span
-        label = f'<div class="{kind}"><span>{escape(benchmark.label)}</span><span>{number(value)}</span></div>'
+        caption = f"<span>{escape(benchmark.label)}</span><span>{number(value)}</span>"
+        label = f'<div class="{kind}">{caption}</div>'
         return (
             f'{label}<div class="track"><div style="left:{left:.2%};width:{width:.2%}"></div></div>'
         )

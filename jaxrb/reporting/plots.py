@@ -53,7 +53,7 @@ def style(policy: str) -> dict[str, Any]:
 
     Example:
         >>> jaxrb.plot.style("whittle")["marker"]
-        ???
+        'x'
     """
     code = zlib.crc32(policy.encode(errors="replace"))
     other = (_OTHER_COLOURS[code % len(_OTHER_COLOURS)], ">pdX1"[code % 5], (0, (3, 1, 1, 1, 1, 1)))
@@ -172,7 +172,7 @@ def ratios(results: Results, ax: Axes | None = None) -> Axes:
     Example:
         >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
         >>> jaxrb.plot.ratios(result).get_ylabel()
-        ???
+        'reward / LP upper bound'
     """
     shown = _defined(results)
     bounds = np.array([result.upper_bound for result in shown])
@@ -213,7 +213,7 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
     Example:
         >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
         >>> jaxrb.plot.gaps(result).get_yscale()
-        ???
+        'log'
     """
     ax = _axes(ax, "number of arms, N", "LP upper bound - reward")
     anchors = []
@@ -255,7 +255,7 @@ def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
 
     Example:
         >>> len(jaxrb.plot.ratio_cdf({"whittle": [0.99, 0.8], "id": [0.97, 0.96]}).lines)
-        ???
+        2
     """
     ax = _axes(ax, "reward / LP upper bound", "share of instances at or below")
     for place, (name, values) in enumerate(ratios.items()):
@@ -327,7 +327,7 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
 
     Example:
         >>> jaxrb.plot.budget_curve(jaxrb.example("maintenance")).get_xlabel()
-        ???
+        'budget, alpha'
     """
     bandit = on_host(bandit, "budget_curve")
     require(bandit, "budget_curve", "horizon", "discount", "rates")

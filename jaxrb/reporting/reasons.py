@@ -185,8 +185,8 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
     Example:
         >>> controller = jaxrb.Controller(jaxrb.example("adherence"), "lp-index")
         >>> pulled = controller.act(["Ada", "Bo"], ["adherent", "lapsed"], pulls=1)
-        >>> print(jaxrb.explain(controller)[1]["why"][:59])
-        ???
+        >>> print(jaxrb.explain(controller)[1]["why"][:60])
+        The state 'lapsed' is number 1 of 3 in the order of priority
     """
     step = controller.last_step()
     model, size = step.situation.model, step.situation.model.num_states

@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from scipy.optimize import linprog
 
 import jaxrb
-from jaxrb.relaxation import lp as lp_module
 from jaxrb.relaxation.priced import SolverError
 from tests.instances import THREE, bandits, stack
 from tests.relaxation import rational
@@ -104,7 +103,7 @@ def test_a_failure_is_marked_and_spoils_no_other_instance(monkeypatch):
     def fail(*_, **__):
         raise SolverError("made to fail")
 
-    monkeypatch.setattr(lp_module, "escalate", fail)
+    monkeypatch.setattr("jaxrb.relaxation.identical.solve_in_more_digits", fail)
     batch = stack(THREE.replace(rewards=np.zeros((3, 2))), THREE)
     with pytest.warns(jaxrb.JaxrbWarning, match="made to fail"):
         result = jaxrb.simulate(batch, "lp-index", 50, 100)

@@ -32,7 +32,7 @@ def test_a_slack_budget_helps_few_arms_and_not_many():
 def test_one_more_pull_is_worth_the_price_to_many_arms():
     tight, arms = MACHINES.replace(alpha=0.05), 10**5
     price = jaxrb.solve_lp(tight).price
-    assert f"one more pull a step is worth {price:.4g}" in said(tight)
+    assert f"one more pull each step is worth {price:.4g}" in said(tight)
     gained = (reward(tight.replace(alpha=0.051), arms) - reward(tight, arms)) * arms
     assert gained / 100 == pytest.approx(price, rel=0.02)
 
@@ -63,7 +63,7 @@ def test_an_arm_forgets_its_start_in_the_time_stated():
 def test_the_coin_toss_is_never_advice():
     found = jaxrb.analyze(MACHINES)
     assert found.policy[-1] == 0.5
-    assert [row[2] for row in tables.state_sheet(MACHINES.states, found).rows][2:] == ["pull"] * 4
+    assert [row[2] for row in tables.state_table(MACHINES.states, found).rows][2:] == ["pull"] * 4
     assert "toss a coin" in said(MACHINES)
     results = jaxrb.compare(MACHINES, ["id", "lp-index"], 10, 4000)
     assert words.recommendation(MACHINES, found, results)[0] == "lp-index"
@@ -107,7 +107,7 @@ def test_verdicts_tell_twins_from_rivals():
 
 def test_a_ruinous_policy_does_not_round_the_others_away():
     row = {"arms": 10, "ratio": None, "gap": None, "status": "ok"}
-    sheet = tables.result_sheet(
+    sheet = tables.result_table(
         [row | {"reward": -4.139, "reward_ci95": 0.003}, row | {"reward": -3e8, "reward_ci95": 7e6}]
     )
     assert sheet.rows[0][1] == "-4.139 ± 0.003"
