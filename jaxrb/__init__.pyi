@@ -1,6 +1,7 @@
 from . import diff, plot, sampling
 from .analysis.diagnosis import Analysis, analyze
 from .analysis.exact import ExactOptimum, solve_exact
+from .analysis.plans import FleetAnalysis, TimedAnalysis
 from .analysis.trajectory import priority_trajectory
 from .control.controller import Controller
 from .files.instances import load, save
@@ -24,9 +25,10 @@ from .policies.priority import Priority
 from .policies.protocol import Budget, Decision, Policy, PolicyError, PolicyUndefined, State, Traits
 from .policies.single_arm import SingleArm
 from .relaxation.certificate import Certificate
-from .relaxation.lp import Relaxation, solve_lp
+from .relaxation.lp import solve_lp
+from .relaxation.views import FleetRelaxation, Relaxation, TimedRelaxation
 from .reporting.reasons import explain
-from .results.result import Comparison, Difference, Result
+from .results.result import ByType, Comparison, Difference, Result, Trajectory
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
 from .sweep.sources import RandomFamily
@@ -37,6 +39,7 @@ __all__ = [
     "Assessment",
     "Bandit",
     "Budget",
+    "ByType",
     "Certificate",
     "Comparison",
     "Controller",
@@ -46,6 +49,8 @@ __all__ = [
     "ExactOptimum",
     "Fit",
     "Fleet",
+    "FleetAnalysis",
+    "FleetRelaxation",
     "FocusSet",
     "InputError",
     "JaxrbWarning",
@@ -62,7 +67,10 @@ __all__ = [
     "SingleArm",
     "State",
     "Sweep",
+    "TimedAnalysis",
+    "TimedRelaxation",
     "Traits",
+    "Trajectory",
     "analyze",
     "check_policy",
     "compare",

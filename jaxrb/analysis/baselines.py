@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.interface.simulating import compare
-from jaxrb.model.base import budget_field
+from jaxrb.model.base import Model, budget_field
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
@@ -33,7 +33,7 @@ class Baselines(NamedTuple):
     one_more: list[Estimate | None]
 
 
-def baselines(model: Any, policy: Any, arms: int, **settings: Any) -> Baselines:
+def baselines(model: Model, policy: Any, arms: int, **settings: Any) -> Baselines:
     """Run the comparisons, with the `settings` of `compare`, so that all share their random numbers."""
 
     def run(changes: dict[str, Any], policy: Any, name: str) -> Result | None:

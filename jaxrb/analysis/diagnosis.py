@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from threadpoolctl import threadpool_limits
 
 from jaxrb.analysis import plans
+from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.analysis.synchronization import at_once, synchronization
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit, beta
@@ -167,7 +168,7 @@ def _in_continuous_time(found: Analysis, bandit: Bandit) -> Analysis:
     )
 
 
-def analyze(bandit: Model) -> Any:
+def analyze(bandit: Model) -> Analysis | TimedAnalysis | FleetAnalysis:
     """Diagnose a model: its LP, its indices, and which policies are guaranteed to approach the
     bound.
 

@@ -1,7 +1,6 @@
 """Diagnose a fleet, or a `Bandit` with a horizon or a discount. H is the number of steps."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -14,6 +13,7 @@ from jaxrb.model.records import Record
 from jaxrb.relaxation.cautions import assumption_by_type
 from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import Whittle, whittle, whittle_of_types
+from jaxrb.relaxation.views import FleetRelaxation, TimedRelaxation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,7 +104,7 @@ def _no_indices(shape: tuple[int, ...], why: str) -> Whittle:
     return Whittle(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape[:-1], why, object))
 
 
-def of_steps(bandit: Bandit, lp: Any) -> TimedAnalysis:
+def of_steps(bandit: Bandit, lp: TimedRelaxation) -> TimedAnalysis:
     """Diagnose a flat batch of identical arms with a horizon or a discount."""
     indices = (
         _no_indices(bandit.rewards.shape[:-1], "undefined with a horizon")
@@ -125,7 +125,7 @@ def of_steps(bandit: Bandit, lp: Any) -> TimedAnalysis:
     )
 
 
-def of_fleet(fleet: Fleet, lp: Any) -> FleetAnalysis:
+def of_fleet(fleet: Fleet, lp: FleetRelaxation) -> FleetAnalysis:
     """Diagnose a flat batch of fleets."""
     if fleet.horizon or (fleet.num_actions, fleet.num_budgets) != (2, 1):
         indices = _no_indices(

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -85,13 +85,13 @@ def cases() -> list[Case]:
     return [*known, *others, *_closed_forms()]
 
 
-def _ratio(case: Case, device: Any) -> tuple[float, float]:
+def _ratio(case: Case, device: jax.Device) -> tuple[float, float]:
     length = {} if case.model.length else {"steps": 500, "burn_in": 100, "replications": 8}
     result = simulate(case.model, case.policy, _ARMS, devices=[device], **length)  # type: ignore[arg-type]
     return float(result.ratio[0]), float(result.ratio_ci95[0])
 
 
-def _check(case: Case, device: Any) -> Verdict:
+def _check(case: Case, device: jax.Device) -> Verdict:
     """Run a case on a device, and on the CPU too if that is another device."""
     described = case.policy, case.kind, case.low, case.high
     try:
@@ -106,7 +106,7 @@ def _check(case: Case, device: Any) -> Verdict:
     return Verdict(*described, ratio, on_cpu, passed, None)
 
 
-def check(device: Any, progress: Progress) -> list[Verdict]:
+def check(device: jax.Device, progress: Progress) -> list[Verdict]:
     """Run every case. Several compile at once, since compiling is most of the work."""
     with warnings.catch_warnings(action="ignore"), ThreadPool(_THREADS) as pool:
         running, verdicts = [pool.submit(_check, case, device) for case in cases()], []
@@ -116,7 +116,7 @@ def check(device: Any, progress: Progress) -> list[Verdict]:
     return verdicts
 
 
-def steps_per_second(device: Any) -> float:
+def steps_per_second(device: jax.Device) -> float:
     """Time `lp-index` on 256 ten-state instances of 500 arms, leaving out planning and compiling."""
     bandits = random_bandits(256, concentration=0.3)
     replications = 1 if device.platform == "cpu" else 64

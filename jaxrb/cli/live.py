@@ -14,10 +14,11 @@ from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.signals import stop_if_asked
 from jaxrb.cli.terminal import show, show_json, tell
+from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
 
 
-def _policy(named: str | None, memory: Path | None, model: Any) -> Any:
+def _policy(named: str | None, memory: Path | None, model: Model) -> Any:
     """Take the policy that was named, or else the memory's, or else one that suits the model."""
     from jaxrb.analysis.default_policy import default_policy
     from jaxrb.control.memory import policy_in_memory

@@ -8,6 +8,7 @@ import typer
 
 import jaxrb
 from jaxrb.files.text import parse_number
+from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, whole_number
 
 Instance = Annotated[
@@ -89,7 +90,7 @@ def check_apart(out: Path, *inputs: Path) -> None:
             raise InputError(f"--out would overwrite {given}.")
 
 
-def usual_arms(model: Any) -> list[int]:
+def usual_arms(model: Model) -> list[int]:
     """Return the default values of N. Many types of equal shares are likely a model for each arm."""
     from jaxrb.model.form import form_of
 

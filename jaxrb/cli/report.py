@@ -12,12 +12,13 @@ from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags, shell_line
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell, tell_warning
+from jaxrb.model.base import Model
 from jaxrb.model.errors import JaxrbWarning, warn
 
 _STEPS = 10_000
 
 
-def _act_command(instance: str, flags: ModelFlags, model: Any, policy: str, arms: int) -> str:
+def _act_command(instance: str, flags: ModelFlags, model: Model, policy: str, arms: int) -> str:
     """Write out the act command, with the budget as a number of pulls wherever it is a whole one."""
     from jaxrb.model.form import form_of
 

@@ -15,8 +15,9 @@ from jaxrb.control.situation import Id, Step, solved, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
+from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, action_labels, on_host, state_labels
-from jaxrb.model.errors import InputError, Seed, seed_number, warn
+from jaxrb.model.errors import InputError, seed_number, warn
 from jaxrb.model.evidence import doubt_in_words, moves_by_row
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.protocol import Policy, name_of

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
 from jaxrb.model.base import Model, flattened
@@ -15,6 +15,7 @@ from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
 from jaxrb.relaxation.cautions import warn_of_instances
 from jaxrb.relaxation.lp import relax
 from jaxrb.relaxation.solution import Solution
+from jaxrb.relaxation.views import AnyRelaxation
 
 Id = str | int
 
@@ -22,8 +23,8 @@ Id = str | int
 class Situation(NamedTuple):
     """A batch of one model, with today's mix of types and today's budget, and its LP."""
 
-    model: Any
-    lp: Any
+    model: Model
+    lp: AnyRelaxation
 
 
 class Step(NamedTuple):
@@ -35,7 +36,7 @@ class Step(NamedTuple):
     following: Bool[np.ndarray, " N"] | None
     budget: Budget
     policy: Policy
-    params: Any
+    params: PyTree
     situation: Situation
     moves_seen: Float[np.ndarray, "C A"]  # The moves behind each row of a fitted model.
 
@@ -45,7 +46,7 @@ class Step(NamedTuple):
         return self.situation.lp.solution.at_step(int(self.budget.step))
 
 
-def with_pulls(model: Any, pulls: Any, arms: int) -> Any:
+def with_pulls(model: Model, pulls: Any, arms: int) -> Any:
     """Return the model to plan on, if there are so many pulls for so many arms.
 
     Alpha must lie strictly between 0 and 1, so a budget of no arms or of all arms is clipped.

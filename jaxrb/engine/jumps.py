@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxrb.engine.movers import CountMover, Decide
 from jaxrb.policies.protocol import State
@@ -43,7 +43,7 @@ class JumpMover(CountMover):
         )
 
     def _jump(
-        self, tables: Any, actions: Array, others: Array, pair: noise.Words
+        self, tables: PyTree, actions: Array, others: Array, pair: noise.Words
     ) -> tuple[Array, Array, Array]:
         """Race the cells' clocks against some `others`.
 
@@ -61,7 +61,7 @@ class JumpMover(CountMover):
         change = _one(shape, group * self.places + target) - _one(shape, winner // self.choices)
         return actions.sum(-1) + change, wait, winner - actions.size
 
-    def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         """Take one tick of a clock that is as fast as all the arms could be, so at most one arm
         jumps.
         """
@@ -71,7 +71,7 @@ class JumpMover(CountMover):
         return jnp.where((other < 0) & (wait < jnp.inf), moved, actions.sum(-1))
 
     def advance(
-        self, tables: Any, decide: Decide, state: State, pair: noise.Words
+        self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
     ) -> tuple[State, Any]:
         """Run one unit of time. The visits are times spent, and the records are of the first
         decision.

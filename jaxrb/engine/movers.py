@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrb.engine import counts
 from jaxrb.engine.step_budgets import StepBudgets
@@ -22,7 +22,7 @@ from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored
 from jaxrb.sampling.selection import count_marked, running_count
 
 # This is a function from a state and random words to a decision and its outcome.
-Decide = Callable[[State, noise.Words], tuple[Decision, Any]]
+Decide = Callable[[State, noise.Words], tuple[Decision, PyTree]]
 _MOVE = 14
 
 
@@ -73,7 +73,7 @@ class Mover(abc.ABC):
         """Count the arms by place and action, and say if any count is negative or any arm was lost."""
 
     @abc.abstractmethod
-    def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         """Return the population after one transition."""
 
     def spent(
@@ -87,7 +87,7 @@ class Mover(abc.ABC):
         return step_budgets.spent(visits)
 
     def advance(
-        self, tables: Any, decide: Decide, state: State, pair: noise.Words
+        self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
     ) -> tuple[State, Any]:
         """Decide and move. Return the next state, and the outcome of the decision."""
         (actions, memory), outcome = decide(state, pair)
@@ -154,7 +154,7 @@ class CountMover(Mover):
     ) -> tuple[Int[Array, "C A"], Any, Any]:
         return counts.tally(population, actions)
 
-    def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         return counts.move_by_arms(pair, actions, tables, size=self.size, capacity=self.capacity)
 
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
@@ -200,7 +200,7 @@ class BinomialChainMover(CountMover):
         rows = transitions.reshape(len(transitions), -1, self.size)
         return counts.sparse_tables(rows, self.bands) if self.bands else counts.dense_table(rows)
 
-    def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         if self.bands:
             return counts.move_sparse(pair, actions, tables, size=self.size)
         return (counts.move_one_split if self.one_split else counts.move_dense)(
@@ -263,7 +263,7 @@ class ArmListMover(Mover):
             [jnp.where(present, lookup(costs, cells), 0).sum() for costs in step_budgets.costs]
         )
 
-    def move(self, tables: Any, population: Array, actions: Array, pair: noise.Words) -> Array:
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         state = alias.draw(pair, tables, self._cells(population, actions))
         if self.places == self.size:
             return state

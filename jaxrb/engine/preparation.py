@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Int, PyTree, Shaped
 
 from jaxrb.engine.step import ForbiddenActions
 from jaxrb.model.base import Model
@@ -25,7 +25,7 @@ class Preparation(NamedTuple):
         status: "ok", or the reason why the policy cannot run.
     """
 
-    params: Any
+    params: PyTree
     rank: Int[np.ndarray, "B C"] | None
     status: Shaped[np.ndarray, " B"]
 

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from jaxrb.engine.movers import Mover, Switch
 from jaxrb.engine.step_budgets import StepBudgets
+from jaxrb.model.arguments import Integer
 from jaxrb.model.errors import known_name
 from jaxrb.policies.protocol import (
     Budget,
@@ -71,8 +72,8 @@ class ForbiddenActions(NamedTuple):
 class Run(NamedTuple):
     """The inputs that stay fixed during a run."""
 
-    params: Any
-    tables: Any
+    params: PyTree
+    tables: PyTree
     step_budgets: StepBudgets
     seed: Any  # The seed is a pair of 32-bit words.
     rules: ForbiddenActions | None
@@ -93,7 +94,7 @@ class Outcome(NamedTuple):
     records: Diagnostics
 
 
-def _outline(tree: Any) -> Any:
+def _outline(tree: PyTree) -> Any:
     return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", tree)
 
 
@@ -208,7 +209,7 @@ class Engine:
         return Decision(actions, memory), Outcome(visits, faults, records)
 
     def decide(
-        self, run: Run, state: State, pair: noise.Words, time: Any
+        self, run: Run, state: State, pair: noise.Words, time: Integer
     ) -> tuple[Decision, Outcome, Budget]:
         """Take a step without moving the arms. The only record is `follows`, if the policy gives it."""
         budget = run.step_budgets.draw(_key(pair, _BUDGET), time)
@@ -216,7 +217,9 @@ class Engine:
         follows = {"follows": outcome.records["follows"]} if "follows" in outcome.records else {}
         return decision, outcome._replace(records=follows), budget
 
-    def step(self, run: Run, state: State, pair: noise.Words, time: Any) -> tuple[State, Outcome]:
+    def step(
+        self, run: Run, state: State, pair: noise.Words, time: Integer
+    ) -> tuple[State, Outcome]:
         """Take a whole step. If the model has a discount, the visits are discounted."""
         decide = functools.partial(
             self._audited, run, run.step_budgets.draw(_key(pair, _BUDGET), time)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
+from jaxrb.model.arguments import Integer
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Budget, at_step
 from jaxrb.sampling import noise
@@ -40,7 +41,7 @@ class StepBudgets(NamedTuple):
     costs: Float[Any, "*B K cells"] | None
     decay: Float[Any, "*B"] | None
 
-    def at(self, step: Any) -> "StepBudgets":
+    def at(self, step: Integer) -> "StepBudgets":
         if not jnp.ndim(self.fraction):
             return self
         return self._replace(whole=at_step(self.whole, step), fraction=at_step(self.fraction, step))
@@ -62,7 +63,7 @@ class StepBudgets(NamedTuple):
             return jnp.where(budget.exact, spent != budget.pulls, spent > budget.pulls)
         return (spent > budget.pulls * (1 + _AUDITED)).any()
 
-    def discounted(self, amounts: Array, step: Any) -> Array:
+    def discounted(self, amounts: Array, step: Integer) -> Array:
         if self.decay is None:
             return amounts
         return amounts.astype(float) * jnp.exp(self.decay * jnp.asarray(step, float))
@@ -122,7 +123,7 @@ def step_budgets_for(form: Form, arms: Any) -> StepBudgets:
     return StepBudgets(xp.floor(mean).astype(int), fraction, arms, exact, None, form.decay)
 
 
-def in_precision(tree: Any, float64: bool) -> Any:
+def in_precision(tree: PyTree, float64: bool) -> Any:
     """Cast a pytree of host arrays to the 32 or 64 bits in which a program runs."""
     kinds = {"f": np.float64, "i": np.int64} if float64 else {"f": np.float32, "i": np.int32}
 

@@ -19,7 +19,10 @@ from jaxrb.files.fields import (
 )
 from jaxrb.files.grids import TEXTS, WORKBOOKS, read_grids, write_grid
 from jaxrb.files.text import decode, keyword
+from jaxrb.model.arguments import Numbers
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, warn, whole_number
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import share_of
 from jaxrb.model.toolbox import from_toolbox
 
@@ -92,7 +95,7 @@ def _with_counts(model: "Model", seen: Any) -> "Model":
         return model
 
 
-def build(found: dict[str, Any], **overrides: Any) -> Any:
+def build(found: dict[str, Any], **overrides: Any) -> Bandit | Fleet:
     """Build a model from a file's entries. The `overrides` that are not None replace them."""
     fields = by_field(found)
     given = {name: value for name, value in overrides.items() if value is not None}
@@ -121,8 +124,9 @@ def build(found: dict[str, Any], **overrides: Any) -> Any:
                     "budgets is missing: what may be spent for each arm and step. Add it, or give --budgets."
                 )
             budgets = np.asarray(alpha)[..., None]
+        transitions: Any = arms.get("transitions")  # The constructor explains a missing array.
         fleet = Fleet(
-            arms.get("transitions"),
+            transitions,
             arms["rewards"],
             fields["costs"],
             budgets,
@@ -159,17 +163,17 @@ def _suffix(path: storage.PathLike) -> str:
 def load(
     path: storage.PathLike,
     *,
-    alpha: Any = None,
+    alpha: Numbers | None = None,
     budget: str | None = None,
     pull: str | None = None,
     encoding: str | None = None,
     pulls: Any = None,
     arms: int | None = None,
-    budgets: Any = None,
+    budgets: Numbers | None = None,
     horizon: int | None = None,
     discount: float | None = None,
     initial: Any = None,
-) -> Any:
+) -> Bandit | Fleet:
     """Read a `Bandit` or a `Fleet`, or a batch of them, from a file.
 
     The keywords supply settings that the file lacks, or override those that it has. Anything in the

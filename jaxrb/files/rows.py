@@ -2,13 +2,18 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxrb.files.grids import csv_text
 from jaxrb.files.storage import PathLike, replacing
 from jaxrb.model.display import Displayed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+else:  # The package pandas is optional.
+    DataFrame = Any
 
 _ROWS_AT_ONCE = 10_000
 
@@ -50,7 +55,7 @@ class Tabular(Displayed):
         """
         return list(self.iterate_rows())
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Convert the results to a data frame.
 
         Returns:

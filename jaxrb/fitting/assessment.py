@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrb.interface.registry import resolve
+from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.form import by_place
@@ -138,7 +139,7 @@ def assess(
     draws: Sequence[Callable[[], Model]],
     spread: tuple[np.ndarray, np.ndarray],
     arms: int,
-    seed: Any,
+    seed: Seed,
     progress: Progress | None,
 ) -> Assessment:
     """Assess a fitted model on batches of draws, which are made one at a time to bound the memory.

@@ -11,10 +11,11 @@ from scipy import special
 
 from jaxrb.files import instances, storage
 from jaxrb.fitting.assessment import Assessment, assess
+from jaxrb.model.arguments import Seed
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import with_arrays
 from jaxrb.model.display import Displayed
-from jaxrb.model.errors import InputError, Seed, seed_number, whole_number
+from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.evidence import FEW_MOVES, moves_by_row, row_labels
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import check_size

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrb.policies.protocol import by_action
 from jaxrb.policies.single_arm import FULL_PRECISION
@@ -53,7 +53,9 @@ def gaussian_step(
     return jnp.maximum(moved, 0) / jnp.maximum(moved, 0).sum()
 
 
-def checkpointed_scan(step: Callable[[Any, Array], tuple[Any, Any]], carry: Any, steps: int) -> Any:
+def checkpointed_scan(
+    step: Callable[[Any, Array], tuple[Any, Any]], carry: PyTree, steps: int
+) -> Any:
     """Stack the outputs of `step(carry, time)`. The gradient stores about 2 sqrt(steps) carries."""
     length = math.isqrt(steps)
     times = jnp.arange(-(-steps // length) * length).reshape(-1, length)

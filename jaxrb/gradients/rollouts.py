@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.ode import odeint
-from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.gradients.bridge import on_device, refusing_derivative
 from jaxrb.gradients.dynamics import (
@@ -22,6 +22,7 @@ from jaxrb.gradients.dynamics import (
     occupancy,
     unit_noise,
 )
+from jaxrb.model.arguments import Integer
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError, whole_number
@@ -41,7 +42,7 @@ _MAX_STEPS = 10**7
 class _Problem:
     """One instance and a scoring policy, with the arrays that the three kinds of run share."""
 
-    def __init__(self, bandit: Bandit, score: Score, params: Any, initial: Any) -> None:
+    def __init__(self, bandit: Bandit, score: Score, params: PyTree, initial: Any) -> None:
         if bandit.batch_shape:
             raise InputError("This takes one instance; map it over a batch with jax.vmap.")
         self.bandit = bandit
@@ -62,7 +63,7 @@ class _Problem:
             raise InputError(f"initial must be a distribution over the {size} states.")
         self.initial = jnp.asarray(initial, float)
 
-    def shares(self, distribution: Float[Array, " S"], time: Any = 0) -> Float[Array, " S"]:
+    def shares(self, distribution: Float[Array, " S"], time: Integer = 0) -> Float[Array, " S"]:
         """Return the share of each state's arms that is pulled, or NaN if the budget cannot be met."""
         alpha = at_step(jnp.atleast_1d(self.alpha), time)
         scores = jnp.asarray(self.score(self.params, distribution), float)
@@ -118,7 +119,7 @@ class _Problem:
 
 
 def mean_field(
-    bandit: Bandit, score: Score, params: Any, steps: int | None = None, *, initial: Any = None
+    bandit: Bandit, score: Score, params: PyTree, steps: int | None = None, *, initial: Any = None
 ) -> Trajectory:
     """Run infinitely many arms, differentiably: x(t + 1) = sum over s, a of x(s) pi(a | s, x) P(s,
     a, .).
@@ -131,7 +132,7 @@ def mean_field(
     Args:
         bandit: One `Bandit`, with any objective. It may be traced.
         score: A function `(params, distribution)` that returns a number for each state.
-        params: Any pytree, which is passed to `score`.
+        params: PyTree pytree, which is passed to `score`.
         steps: The number of steps, or of units of time. A horizon or a discount gives a default.
         initial: The first distribution of states. By default it is the model's, or else uniform.
 
@@ -159,7 +160,7 @@ def mean_field(
 def gaussian(
     bandit: Bandit,
     score: Score,
-    params: Any,
+    params: PyTree,
     steps: int,
     arms: int,
     key: PRNGKeyArray,
@@ -175,7 +176,7 @@ def gaussian(
     Args:
         bandit: One `Bandit` in discrete time. It may be traced.
         score: A function `(params, distribution)` that returns a number for each state.
-        params: Any pytree, which is passed to `score`.
+        params: PyTree pytree, which is passed to `score`.
         steps: The number of steps.
         arms: The number of arms, N.
         key: A JAX key.
@@ -218,7 +219,7 @@ def _log_likelihood(counts: Array, chances: Array) -> Float[Array, ""]:
 def sampled_reward(
     bandit: Bandit,
     score: Score,
-    params: Any,
+    params: PyTree,
     steps: int,
     arms: int,
     key: PRNGKeyArray,
@@ -238,7 +239,7 @@ def sampled_reward(
         bandit: One `Bandit` with a long-run average. It may be traced.
         score: A function `(params, distribution)` that returns a number for each state, as in
             `mean_field`.
-        params: Any pytree, which is passed to `score`.
+        params: PyTree pytree, which is passed to `score`.
         steps: The number of steps.
         arms: The number of arms, N.
         key: A JAX key.

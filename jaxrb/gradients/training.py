@@ -16,6 +16,7 @@ from scipy import special
 from jaxrb.engine.devices import usual_devices
 from jaxrb.engine.step_budgets import in_precision, step_budgets_for
 from jaxrb.gradients import descent
+from jaxrb.model.arguments import Seed
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import flattened, on_host, require
 from jaxrb.model.errors import OK, InputError, seed_number, whole_number
@@ -161,7 +162,7 @@ def train(
     arms: int,
     *,
     iterations: int = ITERATIONS,
-    seed: Any = 0,
+    seed: Seed = 0,
     progress: Progress | None = None,
 ) -> Learned:
     """Train a small neural policy for one number of arms.

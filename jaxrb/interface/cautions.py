@@ -2,42 +2,39 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.engine.step_budgets import step_budgets_for
 from jaxrb.model.base import Model, allowed_actions
+from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import warn
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import form_of
+from jaxrb.model.form import by_place, form_of
 from jaxrb.model.population import apportion
 from jaxrb.relaxation.cautions import warn_of_instances, where
+from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results.precision import shortfall
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
 
 
-def warn_of_no_pulls(model: Any, arms: int) -> None:
+def warn_of_no_pulls(model: Model, arms: int) -> None:
     """Warn if the budget of a flat batch is too small for N arms to take any action but 0."""
-    if isinstance(model, Fleet):
-        limits = arms * model.budgets.reshape(len(model.costs), -1, 1, 1, 1, model.num_budgets).max(
-            1
-        )
-        fits = ((model.costs <= limits * (1 + 1e-9)).all(-1) & allowed_actions(model))[..., 1:]
-        if (none := ~fits.any((1, 2, 3))).any():
-            warn(
-                f"With {arms:,} arms no action but 0 fits the budgets{where(none)}, so every "
-                "policy does nothing."
-            )
+    budgets = budgets_of(model)
+    most = budgets.amounts.max(1)
+    fits = (budgets.costs <= arms * most[:, None, None] * (1 + 1e-9)).all(-1)
+    can_act = (fits & by_place(model, allowed_actions(model)))[..., 1:].any((1, 2))
+    # An exact budget of less than one pull is met on average, by pulling on some of the steps.
+    if not (none := ~can_act & ~budgets.is_exact.any(-1)).any():
         return
-    allowed = step_budgets_for(form_of(model), arms)
-    shares = model.alpha.reshape(len(model.alpha), -1).max(1)
-    if (
-        none := ~(allowed.whole + allowed.fraction).reshape(len(shares), -1).any(1) & (shares > 0)
-    ).any():
-        share = shares[none][0]
+    if isinstance(model, Fleet):
+        warn(
+            f"With {arms:,} arms no action but 0 fits the budgets{where(none)}, so every "
+            "policy does nothing."
+        )
+    elif (none := none & (most[:, 0] > 0) & (arms * most[:, 0] < 1)).any():
+        share = most[none][0, 0]
         warn(
             f"At most {100 * share:.4g}% of {arms:,} arms is no pull at all{where(none)}, so every "
             f"policy does nothing. One pull needs {math.ceil(1 / share - 1e-9):,} arms."
@@ -57,7 +54,7 @@ def _warn_of_shares(weights: Float[np.ndarray, "B T"], arms: int) -> None:
         )
 
 
-def warn_of_settings(model: Model, lp: Any, settings: Settings) -> None:
+def warn_of_settings(model: Model, lp: AnyRelaxation, settings: Settings) -> None:
     warn_of_instances(model, lp, settings.steps)
     for arms in settings.arms:
         warn_of_no_pulls(model, arms)

@@ -14,6 +14,7 @@ from jaxrb.engine.preparation import forbidden_actions_of, forbids, prepare_poli
 from jaxrb.engine.step import Engine, Fault, Run, leaf_on_host
 from jaxrb.engine.step_budgets import in_precision, step_budgets_for
 from jaxrb.interface.registry import resolve
+from jaxrb.model.arguments import Sizes
 from jaxrb.model.bandit import BUDGETS
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import OK, InputError, whole_number
@@ -22,6 +23,7 @@ from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of
 from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results.settings import arm_counts
 
 _TRACING_ERRORS = (
@@ -121,7 +123,7 @@ def _check_runs(
 
 
 def _check_instance(
-    trials: list[_Trial], policy: Policy, bandit: Model, lp: Any, arms: int, steps: int
+    trials: list[_Trial], policy: Policy, bandit: Model, lp: AnyRelaxation, arms: int, steps: int
 ) -> bool:
     """Run a batch of one from three starts. Return False if the policy is undefined on it."""
     with _blaming(f"{name_of(policy)}.prepare"):
@@ -156,7 +158,7 @@ def _check_instance(
 
 
 def check_policy(
-    policy: str | Policy, bandit: Model | None = None, arms: Any = (1, 7, 30), steps: int = 20
+    policy: str | Policy, bandit: Model | None = None, arms: Sizes = (1, 7, 30), steps: int = 20
 ) -> None:
     """Test a policy against the protocol, on short runs from spread-out and from crowded starts.
 

@@ -1,7 +1,7 @@
 """The population as an environment, for people who train their own agents."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxrb.engine.movers import Mover
 from jaxrb.engine.start import Initial, Start
 from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
 from jaxrb.interface import pure
+from jaxrb.model.arguments import Integer
 from jaxrb.model.base import Model, is_scheduled
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
@@ -22,6 +23,11 @@ from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares, whole_actions
 from jaxrb.policies.priority import Order, pull_in_order
 from jaxrb.policies.protocol import Budget, Policy, by_action
 from jaxrb.sampling import noise
+
+if TYPE_CHECKING:
+    from gymnasium import Env
+else:  # The package gymnasium is optional.
+    Env = Any
 
 _PROBLEMS = (
     "the counts do not sum to the arms",
@@ -40,7 +46,7 @@ def _step(
     key: PRNGKeyArray,
     counts: Array,
     cells: Array,
-    time: Any,
+    time: Integer,
 ) -> tuple[Array, Array, Array]:
     tables, allowed, members, rewards = fixed
     allowed, present = allowed.at(time), counts.ravel()
@@ -140,7 +146,7 @@ class Environment:
         vars(environment).update(zip(cls._LEAVES, leaves, strict=True), _mover=mover)
         return environment
 
-    def _time(self, time: Any) -> Int[Array, ""]:
+    def _time(self, time: Integer | None) -> Int[Array, ""]:
         if time is None and (self.bandit.discount or is_scheduled(self.bandit)):
             raise InputError(
                 "This model has a discount or a budget that changes: give the step's time."
@@ -158,7 +164,7 @@ class Environment:
         """
         return pure.first_counts(key, self._start).reshape(self.bandit.rewards.shape[:-1])
 
-    def budget(self, key: PRNGKeyArray, time: Any = None) -> Budget:
+    def budget(self, key: PRNGKeyArray, time: Integer | None = None) -> Budget:
         """Look up a step's budget.
 
         Args:
@@ -174,7 +180,7 @@ class Environment:
         )
 
     def allocate(
-        self, key: PRNGKeyArray, counts: Any, scores: Any, time: Any = None
+        self, key: PRNGKeyArray, counts: Any, scores: Any, time: Integer | None = None
     ) -> Int[Array, "..."]:
         """Spend the budget by scores, to make an action that `step` accepts.
 
@@ -211,7 +217,7 @@ class Environment:
         return self.bandit.rewards.shape[: None if isinstance(self.bandit, Fleet) else -1]
 
     def step(
-        self, key: PRNGKeyArray, counts: Any, pulls: Any, time: Any = None
+        self, key: PRNGKeyArray, counts: Any, pulls: Any, time: Integer | None = None
     ) -> tuple[Int[Array, "*T S"], Float[Array, ""]]:
         """Apply an action, and move the arms.
 
@@ -268,7 +274,7 @@ class Environment:
             ~faults.any() & pure.is_runnable(self.bandit, self.arms), reward, jnp.nan
         )
 
-    def to_gymnasium(self, max_steps: int | None = None) -> Any:
+    def to_gymnasium(self, max_steps: int | None = None) -> Env:
         """Wrap the environment for Gymnasium.
 
         The agent observes each state's share of the arms, and gives the scores for `allocate`. With

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.movers import Mover
@@ -72,7 +72,7 @@ class Rollout(NamedTuple):
 class GuardedParams(NamedTuple):
     """A policy's parameters for a batch on which it is not always defined, or that forbids actions."""
 
-    params: Any
+    params: PyTree
     defined: Bool[Any, "*B"]
     rank: Int[Any, "*B S"] | None
 
@@ -84,7 +84,7 @@ def _form_of(policy: Policy, model: Model, arms: int | None) -> Policy:
         raise undefined_here(name_of(policy), reason) from None
 
 
-def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> Any:
+def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> PyTree:
     """Compute a policy's parameters on the host, for `rollout`. This solves the LP.
 
     Args:
@@ -233,7 +233,7 @@ _run_compiled = jax.jit(_run, static_argnums=(0, 1, 2))
 def rollout(
     bandit: Model,
     policy: str | Policy,
-    params: Any,
+    params: PyTree,
     key: PRNGKeyArray,
     arms: Any = 100,
     steps: int | None = None,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxrb.engine.start import Initial, with_start
 from jaxrb.interface.cautions import warn_of_results, warn_of_settings
 from jaxrb.interface.registry import Policies, by_name, default_policies
+from jaxrb.model.arguments import Seed, Sizes
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures
@@ -78,11 +79,11 @@ def _run(
 def simulate(
     bandit: Model,
     policy: str | Policy,
-    arms: Any = (100, 1000),
+    arms: Sizes = (100, 1000),
     steps: int | None = None,
     replications: int | None = None,
     burn_in: int = 0,
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
     initial: Initial = None,
     believed: Model | None = None,
@@ -169,11 +170,11 @@ def simulate(
 def compare(
     bandit: Model,
     policies: Policies | None = None,
-    arms: Any = (100, 1000),
+    arms: Sizes = (100, 1000),
     steps: int | None = None,
     replications: int | None = None,
     burn_in: int = 0,
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
     initial: Initial = None,
     believed: Model | None = None,

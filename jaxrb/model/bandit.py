@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model import continuous, limits, toolbox, validation
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, is_scheduled
 from jaxrb.model.errors import InputError, known_name
@@ -79,18 +80,18 @@ class Bandit(Model):
 
     def __init__(
         self,
-        transitions: Any = None,
-        rewards: Any = None,
-        alpha: Any = None,
+        transitions: Numbers | None = None,
+        rewards: Numbers | None = None,
+        alpha: Numbers | None = None,
         budget: str = "exact",
         *,
         name: str | None = None,
         states: Sequence[str] | None = None,
         actions: Sequence[str] | None = None,
-        horizon: Any = None,
-        discount: Any = None,
+        horizon: int | None = None,
+        discount: float | None = None,
         initial: Any = None,
-        rates: Any = None,
+        rates: Numbers | None = None,
     ) -> None:
         known_name(budget, BUDGETS, "budget")
         validation.check_name(name)
@@ -136,7 +137,14 @@ class Bandit(Model):
 
     @classmethod
     def from_matrices(
-        cls, P0: Any, P1: Any, r0: Any, r1: Any, alpha: Any, budget: str = "exact", **labels: Any
+        cls,
+        P0: Numbers,
+        P1: Numbers,
+        r0: Numbers,
+        r1: Numbers,
+        alpha: Numbers,
+        budget: str = "exact",
+        **labels: Any,
     ) -> Self:
         """Build a bandit from each action's transition matrix and rewards.
 
@@ -171,7 +179,9 @@ class Bandit(Model):
         )
 
     @classmethod
-    def from_toolbox(cls, P: Any, R: Any, alpha: Any, budget: str = "exact", **labels: Any) -> Self:
+    def from_toolbox(
+        cls, P: Numbers, R: Numbers, alpha: Numbers, budget: str = "exact", **labels: Any
+    ) -> Self:
         """Build a bandit from the arrays of an MDP toolbox, in which the second action pulls.
 
         Args:

@@ -6,15 +6,9 @@ import warnings
 from collections.abc import Collection
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 OK = "ok"
-if TYPE_CHECKING:
-    import jax
-
-    Seed: TypeAlias = int | jax.Array
-else:  # A file's faults are reported before JAX has loaded.
-    Seed = Any
 _PACKAGE = str(Path(__file__).parent.parent)
 
 

@@ -4,14 +4,13 @@ import inspect
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxrb.model import applications
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model
 from jaxrb.model.errors import known_name
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.generators import non_sa_bandit
 
 
@@ -55,7 +54,8 @@ def _non_sa_12() -> Bandit:
 def _two_state() -> Bandit:
     """Each change of state earns 1; shows a focus set growing (after Hong et al.)."""
     # The paper's text gives the rewards and the optimal policy; the chance of 1/2 is our choice.
-    return Bandit.from_matrices([[0.5, 0.5], [0, 1]], [[1, 0], [0.5, 0.5]], [0.5, 0], [0, 0.5], 0.5)
+    resting, pulled = [[0.5, 0.5], [0.0, 1.0]], [[1.0, 0.0], [0.5, 0.5]]
+    return Bandit.from_matrices(resting, pulled, [0.5, 0], [0, 0.5], 0.5)
 
 
 def _periodic() -> Bandit:
@@ -85,7 +85,7 @@ def _unstable_2() -> Bandit:
     return _stored("unstable-2")
 
 
-EXAMPLES: dict[str, Callable[..., Model]] = {
+EXAMPLES: dict[str, Callable[..., Bandit | Fleet]] = {
     "three-state": _three_state,
     "eight-state": _eight_state,
     "non-sa-8": _non_sa_8,
@@ -105,7 +105,7 @@ EXAMPLES: dict[str, Callable[..., Model]] = {
 }
 
 
-def example(name: str, **parameters: float) -> Any:
+def example(name: str, **parameters: float) -> Bandit | Fleet:
     """Build a named instance. The command `jaxrb examples` lists them all.
 
     Args:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model import limits, validation
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host, require
 from jaxrb.model.errors import InputError, warn, whole_number
@@ -17,7 +18,7 @@ from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
 
 
-def _check_shapes(transitions: Any, rewards: Any) -> tuple[int, ...]:
+def _check_shapes(transitions: Numbers, rewards: Numbers) -> tuple[int, ...]:
     shape = validation.shape_of("transitions", transitions)
     if len(shape) < 4 or shape[-3] != shape[-1] or 0 in shape:
         swapped = len(shape) >= 4 and shape[-2] == shape[-1]
@@ -120,21 +121,21 @@ class Fleet(Model):
 
     def __init__(
         self,
-        transitions: Any,
-        rewards: Any,
-        costs: Any,
-        budgets: Any,
-        weights: Any = None,
+        transitions: Numbers,
+        rewards: Numbers,
+        costs: Numbers,
+        budgets: Numbers,
+        weights: Numbers | None = None,
         *,
         name: str | None = None,
         types: Sequence[str] | None = None,
         states: Sequence[str] | None = None,
         actions: Sequence[str] | None = None,
         resources: Sequence[str] | None = None,
-        horizon: Any = None,
-        discount: Any = None,
+        horizon: int | None = None,
+        discount: float | None = None,
         initial: Any = None,
-        rates: Any = None,
+        rates: Numbers | None = None,
     ) -> None:
         if rates is not None:
             raise InputError("A fleet runs in discrete time: it takes transitions, not rates.")
@@ -184,7 +185,11 @@ class Fleet(Model):
 
     @classmethod
     def from_bandits(
-        cls, bandits: Any, alpha: Any = None, weights: Any = None, **keywords: Any
+        cls,
+        bandits: Any,
+        alpha: Numbers | None = None,
+        weights: Numbers | None = None,
+        **keywords: Any,
     ) -> Self:
         """Join `Bandit`s into a fleet with a type for each, in which at most alpha N arms are
         pulled.
@@ -258,10 +263,10 @@ class Fleet(Model):
     @classmethod
     def from_arms(
         cls,
-        transitions: Any,
-        rewards: Any,
+        transitions: Numbers,
+        rewards: Numbers,
         totals: Any,
-        costs: Any = None,
+        costs: Numbers | None = None,
         *,
         ids: Any = None,
         **keywords: Any,

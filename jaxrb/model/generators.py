@@ -1,11 +1,11 @@
 """Families of random instances, and the paper's recipe for hard ones."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.model.arguments import Seed
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, known_name, seed_number, whole_number
 from jaxrb.model.fleet import Fleet
@@ -24,7 +24,7 @@ def random_bandits(
     states: int = 10,
     concentration: float = 0.05,
     rewards: str = "dirichlet",
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
     start: int = 0,
 ) -> Bandit:
@@ -82,7 +82,7 @@ def random_fleets(
     actions: int = 3,
     budgets: int = 2,
     concentration: float = 1.0,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Fleet:
     """Draw fleets whose types have equal shares and random models.
 

@@ -1,9 +1,11 @@
 """Results whose fields all have the batch's axes in front."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
+
+AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 
 class Record:
@@ -22,7 +24,7 @@ class Record:
         return self._map(lambda array: array[index])
 
 
-def unflatten(record: Any, batch_shape: tuple[int, ...]) -> Any:
+def unflatten(record: AnyRecord, batch_shape: tuple[int, ...]) -> AnyRecord:
     """Reshape a record from one batch axis to the batch's own shape. One instance gets scalars."""
     return record._map(lambda array: array.reshape((*batch_shape, *array.shape[1:]))[()])
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxrb.model.arrays import Host
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
@@ -43,7 +43,7 @@ class Names(NamedTuple):
         )
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 

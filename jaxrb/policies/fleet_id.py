@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
 
+from jaxrb.model.fleet import Fleet
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.policies.single_arm import describe_following
+from jaxrb.relaxation.views import FleetRelaxation
 from jaxrb.sampling.alias import alias_table, categorical
 from jaxrb.sampling.lanes import lookup
 from jaxrb.sampling.selection import fitting_prefix
@@ -63,7 +65,9 @@ class FleetID(Policy):
     per_arm = True
     traits = Traits(float64=False)
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(
+        self, bandit: Fleet, lp: FleetRelaxation
+    ) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
         solution, (count, *_, kinds) = lp.solution, bandit.costs.shape
         occupancy = solution.occupancy.mean(1).reshape(bandit.rewards.shape)
         budgets = np.maximum(solution.budgets.amounts.mean(1), 1e-300)[..., None]

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
+from jaxrb.model.arguments import Integer
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
@@ -28,6 +29,7 @@ from jaxrb.policies.protocol import (
 )
 from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle_of_types
 from jaxrb.relaxation.solution import Solution
+from jaxrb.relaxation.views import FleetRelaxation
 from jaxrb.sampling import split, uniform
 from jaxrb.sampling.lanes import stored
 
@@ -54,7 +56,7 @@ class OnItems(Policy):
         return dataclasses.replace(self, listed=arms <= min(states, MAX_LISTED_ARMS))
 
     def choose(
-        self, own: Any, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+        self, own: PyTree, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
         """Return how many arms of each item take each action.
 
@@ -63,7 +65,7 @@ class OnItems(Policy):
         raise NotImplementedError
 
     def step(
-        self, params: Any, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         (costs, own), population = params, state.population
 
@@ -99,7 +101,7 @@ class ScaledQValues(NamedTuple):
     units: Float[Any, "*B K"]
 
     def gains(
-        self, items: Items, advantages: Float[Array, "A I"], step: Any
+        self, items: Items, advantages: Float[Array, "A I"], step: Integer
     ) -> Float[Array, "A I"]:
         """Add the prices back to the advantages, to give what each action is worth if it is free."""
         prices = at_step(self.prices, step) / self.units
@@ -141,7 +143,9 @@ class ByValues(OnItems):
 
     name = "lp-index"
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(
+        self, bandit: Fleet, lp: FleetRelaxation
+    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         solution = lp.solution
         values = scaled_q_values(bandit, solution)
         # An action that gains nothing is ruled out, so that no tie or rounding can choose it.
@@ -152,7 +156,7 @@ class ByValues(OnItems):
         return (costs_by_kind(bandit), values), lp.status
 
     def choose(
-        self, own: ScaledQValues, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+        self, own: ScaledQValues, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
         advantages, tie_weights = (
             of_items(at_step(x, step)) for x in (own.advantages, own.tie_weights)
@@ -167,7 +171,9 @@ class ByWhittle(OnItems):
 
     name = "whittle"
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(
+        self, bandit: Fleet, lp: FleetRelaxation
+    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         found, status = whittle_of_types(bandit), np.full(len(lp.value), OK, object)
         for i, t in np.argwhere(found.status != INDEXABLE)[::-1]:
             status[i] = f"no Whittle index: type {type_labels(bandit)[t]!r} is {found.status[i, t]}"
@@ -177,7 +183,7 @@ class ByWhittle(OnItems):
         return (costs, (ranks(index), np.stack([0 * gains, gains], 1))), status
 
     def choose(
-        self, own: Any, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+        self, own: PyTree, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
         (rank, gains), (limit,) = map(of_items, own), items.limits
         asked = jnp.where(
@@ -205,11 +211,13 @@ class AtRandom(OnItems):
 
     name = "random"
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(
+        self, bandit: Fleet, lp: FleetRelaxation
+    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         return (costs_by_kind(bandit), form_of(bandit).rewards.swapaxes(1, 2) > -np.inf), lp.status
 
     def choose(
-        self, own: Any, items: Items, of_items: Any, step: Any, key: PRNGKeyArray
+        self, own: PyTree, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
         (rounding_key, lot_key), allowed = split(key), of_items(own)
         acting = (jnp.arange(len(allowed)) > 0)[:, None]

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model
@@ -64,7 +64,7 @@ class TimedID(Policy):
     per_arm = True
     traits = Traits(float64=False)
 
-    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         return lp.policy, lp.status
 
     def step(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.base import Model
 from jaxrb.model.errors import whole_number
@@ -24,6 +24,7 @@ from jaxrb.policies.knapsack import Items, whole_actions
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.policies.rectification import round_to_budget
 from jaxrb.relaxation.lookahead import Planner
+from jaxrb.relaxation.views import AnyRelaxation
 
 # These limit the default plan: its most steps, the weight at which a discounted plan ends, and the
 # number of variables in a fleet's plan.
@@ -191,7 +192,9 @@ class _Planning(Policy):
     layout: _Layout
     traits = LPUpdate.traits
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(
+        self, bandit: Model, lp: AnyRelaxation
+    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         solution, exact, steps = lp.solution, bandit.budget == "exact", self.layout.steps
         costs = solution.step_costs[:, :steps] / solution.reward_scale[:, None, None, None]
         costs[..., 1:] += 0 if exact else _THRIFT
@@ -212,7 +215,7 @@ class _Planning(Policy):
         ), lp.status
 
     def step(
-        self, params: Any, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         counts, (model, of_fleet) = state.population[0], params
         # A callback's thread does not see this one's precision, so only 32-bit values cross.

@@ -9,8 +9,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
 
+from jaxrb.model.arguments import Integer
 from jaxrb.model.base import Model, unmet_need
 from jaxrb.model.errors import OK, InputError
 
@@ -71,9 +72,9 @@ class Budget(_Budget):
         (40, 100, True)
     """
 
-    step: Any = 0
+    step: Integer = 0
 
-    def __new__(cls, pulls: Any, arms: Any, exact: Any, step: Any = 0) -> Self:
+    def __new__(cls, pulls: Any, arms: Any, exact: Any, step: Integer = 0) -> Self:
         budget = tuple.__new__(cls, (pulls, arms, exact))
         budget.step = step
         return budget
@@ -116,7 +117,7 @@ class State(NamedTuple):
     Attributes:
         population: The number of arms of each group in each state. For a `per_arm` policy it is
             each arm's state instead, and the entries from `budget.arms` on are padding.
-        memory: Any pytree of arrays that the policy keeps for itself.
+        memory: PyTree pytree of arrays that the policy keeps for itself.
 
     Example:
         >>> jaxrb.State(jnp.array([[6, 4]]), memory={"steps": 0}).population.shape  # one group
@@ -124,7 +125,7 @@ class State(NamedTuple):
     """
 
     population: Int[Array, "G S"] | Int[Array, " N"]
-    memory: Any = None
+    memory: PyTree = None
 
 
 class Decision(NamedTuple):
@@ -142,11 +143,11 @@ class Decision(NamedTuple):
     """
 
     actions: Int[Array, "G S A"] | Shaped[Array, " N"]
-    memory: Any = None
+    memory: PyTree = None
 
     @classmethod
     def pull(
-        cls, counts: Int[Array, "*G S"], pulls: Int[Array, "*G S"], memory: Any = None
+        cls, counts: Int[Array, "*G S"], pulls: Int[Array, "*G S"], memory: PyTree = None
     ) -> "Decision":
         """Pull some of the arms, and rest the others.
 
@@ -171,7 +172,7 @@ def by_action(
     return jnp.where(is_pull, pull[..., None], rest[..., None])
 
 
-def at_step(array: Shaped[Any, "H ..."], step: Any) -> Shaped[Any, "..."]:
+def at_step(array: Shaped[Any, "H ..."], step: Integer) -> Shaped[Any, "..."]:
     """Return an array's row for this step. Past the end, return its last row."""
     if len(array) == 1:
         return array[0]
@@ -205,7 +206,7 @@ class Policy:
     traits: ClassVar[Traits] = Traits()
     serves: ClassVar[tuple[str, ...]] = ("fleet", "horizon", "discount", "rates")
 
-    def prepare(self, bandit: Any, lp: Any) -> Any:
+    def prepare(self, bandit: Any, lp: Any) -> PyTree:
         """Compute, on the host, whatever `init` and `step` need for one instance.
 
         Args:
@@ -221,7 +222,7 @@ class Policy:
         return None
 
     def init(
-        self, params: Any, population: Int[Array, " S"] | Int[Array, " N"], key: PRNGKeyArray
+        self, params: PyTree, population: Int[Array, " S"] | Int[Array, " N"], key: PRNGKeyArray
     ) -> State:
         """Make the first state of a run. By default all the arms are in one group.
 
@@ -236,7 +237,7 @@ class Policy:
         return State(population if self.per_arm else population[None])
 
     def step(
-        self, params: Any, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         """Choose this step's actions.
 
@@ -268,7 +269,7 @@ class Policy:
         return self
 
     def line_up(
-        self, params: Any, population: Int[Array, " N"], arms: Int[Array, ""]
+        self, params: PyTree, population: Int[Array, " N"], arms: Int[Array, ""]
     ) -> Int[Array, " N"] | None:
         """Put the arms of a `per_arm` policy in order before `init`.
 
@@ -300,7 +301,7 @@ class Policy:
             raise PolicyUndefined(f"a per-arm policy runs at most {MAX_LISTED_ARMS:,} arms")
         return self
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         """Prepare every instance of a batch. Override this if NumPy can do them all at once.
 
         Args:

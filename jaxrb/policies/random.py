@@ -1,17 +1,17 @@
 """Spend the whole budget on arms chosen uniformly: the baseline that uses no model."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.fleet_rules import AtRandom
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
+from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.sampling import take_uniformly
 
 
@@ -23,7 +23,9 @@ class Random(Policy):
     def for_model(self, model: Model) -> Policy:
         return AtRandom() if isinstance(model, Fleet) else self
 
-    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[Any, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(
+        self, bandit: Bandit, lp: AnyRelaxation
+    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         return allowed_actions(bandit), lp.status
 
     def step(

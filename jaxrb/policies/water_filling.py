@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
+from jaxrb.model.base import Model
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.sampling import take_lowest
 
@@ -29,7 +30,7 @@ class WaterFilling(Policy):
     name = "lp-index"
     traits = Traits(float64=False)
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[Levels, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[Levels, Shaped[np.ndarray, " B"]]:
         always = (lp.index > 0) | (lp.policy == 1)
         level = np.where(always, 1, np.where(lp.index == 0, lp.occupancy[..., 1], 0))
         gains = lp.solution.gains[..., 1] > 0

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.model.arrays import Host
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions, state_labels
 from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.errors import OK, warn
@@ -15,6 +16,7 @@ from jaxrb.model.form import form_of
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.lp import assumption_holds
 from jaxrb.relaxation.solution import Solution
+from jaxrb.relaxation.views import AnyRelaxation, FleetRelaxation, Relaxation, TimedRelaxation
 
 
 def where(marked: Bool[Any, " B"]) -> str:
@@ -77,7 +79,7 @@ def assumption_by_type(model: Model, solution: Solution) -> Bool[np.ndarray, "B 
     return (classes == 1) & (period == 1)
 
 
-def _warn_of_types(fleet: Fleet, lp: Any) -> None:
+def _warn_of_types(fleet: Fleet, lp: AnyRelaxation) -> None:
     (classes, period), cells = type_structure(fleet, lp.solution), fleet.transitions.shape[2:]
     stuck = chains.dead_ends(
         fleet.transitions.reshape(-1, *cells), allowed_actions(fleet).reshape(-1, *cells[:2])
@@ -100,18 +102,26 @@ def _warn_of_types(fleet: Fleet, lp: Any) -> None:
         )
 
 
-def warn_of_instances(bandit: Any, lp: Any, steps: int | None = None) -> None:
+def _warn_of_truncation(model: Model, lp: TimedRelaxation | FleetRelaxation) -> None:
+    if (cut := lp.truncation_error > 1e-6 * np.maximum(abs(lp.value), 1)).any():
+        warn(
+            f"The steps after the first {model.length:,} are left out{where(cut)}, and with such large "
+            f"rewards they could be worth {lp.truncation_error[cut][0]:.2g}. Give a longer "
+            "horizon beside the discount."
+        )
+
+
+def warn_of_instances(model: Any, lp: Any, steps: int | None = None) -> None:
     """Warn of what could mislead in a flat batch that will run so many steps, the gravest first."""
-    if bandit.length:
-        if (cut := lp.truncation_error > 1e-6 * np.maximum(abs(lp.value), 1)).any():
-            warn(
-                f"The steps after the first {bandit.length:,} are left out{where(cut)}, and with such large "
-                f"rewards they could be worth {lp.truncation_error[cut][0]:.2g}. Give a longer "
-                "horizon beside the discount."
-            )
-        return
-    if isinstance(bandit, Fleet):
-        return _warn_of_types(bandit, lp)
+    if model.objective.is_total:
+        _warn_of_truncation(model, lp)
+    elif isinstance(model, Fleet):
+        _warn_of_types(model, lp)
+    else:
+        _warn_of_chain(model, lp, steps)
+
+
+def _warn_of_chain(bandit: Bandit, lp: Relaxation, steps: int | None) -> None:
     absorbing = chains.dead_ends(bandit.transitions, allowed_actions(bandit))
     if (stuck := absorbing.any(-1)).any():
         warn(dead_end(absorbing[stuck.argmax()], state_labels(bandit), where(stuck)))

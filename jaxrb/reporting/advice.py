@@ -1,12 +1,13 @@
 """Describe the recommended policy in the model's own labels, and say what it is worth."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrb.analysis.baselines import Baselines, Estimate
 from jaxrb.interface.pure import GuardedParams, prepare
-from jaxrb.model.base import action_labels, is_scheduled, state_labels
+from jaxrb.model.base import Model, action_labels, is_scheduled, state_labels
+from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK
 from jaxrb.model.evidence import doubt_in_words, row_in_words, row_labels
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
@@ -37,7 +38,7 @@ class Benchmark(NamedTuple):
     is_recommended: bool = False
 
 
-def budget_in_words(model: Any, arms: int) -> str:
+def budget_in_words(model: Model, arms: int) -> str:
     if is_scheduled(model):
         return "that step's budget"
     if isinstance(model, Fleet):
@@ -50,7 +51,7 @@ def budget_in_words(model: Any, arms: int) -> str:
             f"{number(limit * arms)}{name}"
             for limit, name in zip(model.budgets, names, strict=True)
         )
-    pulls = round(float(model.alpha) * arms, 9)
+    pulls = round(float(budgets_of(model).amounts[0, 0]) * arms, 9)
     return (
         f"at most {int(pulls):,}"
         if model.budget == "at-most"
@@ -60,12 +61,12 @@ def budget_in_words(model: Any, arms: int) -> str:
     )
 
 
-def _order(model: Any, policy: Policy) -> Order:
+def _order(model: Model, policy: Policy) -> Order:
     order = prepare(model, policy)
     return order.params if isinstance(order, GuardedParams) else order
 
 
-def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
+def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
     """Describe a policy that takes the states in a fixed order."""
     order = _order(model, policy)
     labels, (rest, pull) = state_labels(model), action_labels(model)
@@ -91,7 +92,7 @@ def _by_order(model: Any, policy: Policy, arms: int) -> Rule:
     )
 
 
-def _by_plan(model: Any, first: Solution, name: str, arms: int) -> Rule:
+def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     """Describe any other policy by what the LP does at its `first` step."""
     actions, states = action_labels(model), state_labels(model)
     best = np.arange(model.num_actions) == first.reduced_costs.argmin(-1)[..., None]
@@ -130,7 +131,7 @@ def _by_plan(model: Any, first: Solution, name: str, arms: int) -> Rule:
     )
 
 
-def harm(model: Any, first: Solution, policy: Policy) -> list[str]:
+def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
     """Say where the recommended policy may take an action that is worth less than resting."""
     gains, exact = first.gains.reshape(model.rewards.shape), model.budget == "exact"
     is_harmful = (gains < 0) & (gains > -np.inf)
@@ -148,7 +149,7 @@ def harm(model: Any, first: Solution, policy: Policy) -> list[str]:
     return [f"{who} may choose {some(rows, most=5)}, which does more harm than good. {advice}"]
 
 
-def rule(model: Any, first: Solution, policy: Policy, arms: int) -> Rule:
+def rule(model: Model, first: Solution, policy: Policy, arms: int) -> Rule:
     """Describe what a policy does with this model and number of arms."""
     if isinstance(policy.for_model(model), ByOrder):
         return _by_order(model, policy, arms)
@@ -181,7 +182,7 @@ def benchmarks_of(
 
 
 def what_it_is_worth(
-    model: Any, benchmarks: list[Benchmark], against: Baselines, arms: int, measure: str
+    model: Model, benchmarks: list[Benchmark], against: Baselines, arms: int, measure: str
 ) -> list[str]:
     """Say what the policy earns against the benchmarks, and what one more unit of each budget would
     add.

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 
 from jaxrb.files.text import printable
-from jaxrb.model.base import features
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, features
 from jaxrb.reporting import plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.findings import result_by_type
@@ -99,7 +100,7 @@ def _unbroken(command: str) -> str:
 
 
 def _what_to_do(
-    advice: Advice, model: Any, measure: str, recommendation: str, cautions: list[str]
+    advice: Advice, model: Model, measure: str, recommendation: str, cautions: list[str]
 ) -> str:
     rule, tag = advice.rule, "ol" if advice.rule.ordered else "ul"
     items = "".join(f"<li>{escape(item)}</li>" for item in rule.items)
@@ -118,7 +119,7 @@ It writes a row for each arm, with the reason. Add --dry-run to look without tak
 
 
 def page(
-    model: Any,
+    model: Model,
     analysis: Any,
     comparison: Comparison,
     advice: Advice | None,
@@ -135,7 +136,7 @@ def page(
     by_type = result_by_type(comparison[policy]) if advice else None
     who = f"<h2>Who gets what</h2>{by_type.as_html()}" if by_type else ""
     curve = ""
-    if set(features(model)) <= {"rates"}:
+    if isinstance(model, Bandit) and not model.objective.is_total:
         curve = (
             "<h3>What the budget is worth</h3><p>The bound, for each fraction of arms pulled.</p>"
         )

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxrb.model.form import form_of
 from jaxrb.model.population import first_shares, with_whole_arms
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results import precision
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
@@ -31,7 +32,7 @@ class Belief(NamedTuple):
     """The flat batch on which policies are prepared, its LP, and its row for each true instance."""
 
     model: Model
-    lp: Any
+    lp: AnyRelaxation
     rows: np.ndarray
 
 
@@ -39,12 +40,14 @@ class _Variant(NamedTuple):
     """A flat batch whose shares are rounded to whole arms, and the positions in `arms` that give it."""
 
     model: Model
-    lp: Any
+    lp: AnyRelaxation
     belief: Belief
     columns: list[int]
 
 
-def _variants(model: Model, lp: Any, belief: Belief | None, arms: Sequence[int]) -> list[_Variant]:
+def _variants(
+    model: Model, lp: AnyRelaxation, belief: Belief | None, arms: Sequence[int]
+) -> list[_Variant]:
     """Round the model's shares for each N, and solve the LP once for each distinct outcome."""
     found: dict[bytes, _Variant] = {}
     for column, count in enumerate(arms):
@@ -144,7 +147,7 @@ def _further_work(
 
 def evaluate(
     model: Model,
-    lp: Any,
+    lp: AnyRelaxation,
     policies: Mapping[str, Policy],
     settings: Settings,
     progress: Progress | None = None,

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jaxrb.engine.step import Engine, Outcome, Run
 from jaxrb.policies.protocol import State, is_frozen
@@ -59,7 +59,7 @@ def _start(engine: Engine, run: Run, population: Array) -> tuple[Any, Array]:
 
 
 def _repeat(
-    body: Callable[[Array, Any], Any], begin: Array, end: Array, carry: Any, blocks: bool
+    body: Callable[[Array, Any], Any], begin: Array, end: Array, carry: PyTree, blocks: bool
 ) -> Any:
     """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the
     host.
@@ -67,7 +67,7 @@ def _repeat(
     if not blocks:
         return jax.lax.fori_loop(begin, end, body, carry)
 
-    def block(number: Array, carry: Any) -> Any:
+    def block(number: Array, carry: PyTree) -> Any:
         first = begin + number * _STEPS_BETWEEN_WAITS
         return jax.lax.fori_loop(0, _STEPS_BETWEEN_WAITS, lambda k, c: body(first + k, c), carry)
 

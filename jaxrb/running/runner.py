@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int, UInt32
+from jaxtyping import Int, PyTree, UInt32
 
 from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
 from jaxrb.engine.start import Start, is_drawn, start_at
@@ -33,7 +33,7 @@ _LANES_WORTH_A_PROGRAM = 10**6
 Runs = Int[np.ndarray, "T 3"]  # Each run is an instance, a position in `arms` and a replication.
 
 
-def _bytes(tree: Any) -> int:
+def _bytes(tree: PyTree) -> int:
     return sum(8 * math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 

@@ -17,6 +17,7 @@ from jaxrb.interface.registry import (
     default_policies,
     is_built_in,
 )
+from jaxrb.model.arguments import Numbers, Seed, Sizes
 from jaxrb.model.base import features
 from jaxrb.model.errors import InputError, warn_of_failures, whole_number
 from jaxrb.policies.protocol import Policy
@@ -150,18 +151,18 @@ def run_sweep(
     instances: Any,
     folder: storage.PathLike,
     policies: Policies | None = None,
-    arms: Any = (100, 1000),
+    arms: Sizes = (100, 1000),
     steps: int | None = None,
     replications: int | None = None,
     burn_in: int = 0,
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
     initial: Initial = None,
     reduce_variance: bool | None = None,
     precision: float | None = None,
-    alpha: Any = None,
+    alpha: Numbers | None = None,
     budget: str | None = None,
-    budgets: Any = None,
+    budgets: Numbers | None = None,
     horizon: int | None = None,
     discount: float | None = None,
     pull: str | None = None,

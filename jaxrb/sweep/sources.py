@@ -17,6 +17,7 @@ import numpy as np
 from jaxrb.files import instances as files
 from jaxrb.files import storage
 from jaxrb.files.fields import NEWER_FIELDS
+from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.generators import random_bandits
@@ -71,7 +72,7 @@ class RandomFamily:
     states: int = 10
     concentration: float = 0.05
     rewards: str = "dirichlet"
-    seed: Any = 0
+    seed: Seed = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", seed_number(self.seed))
