@@ -29,14 +29,6 @@ matplotlib.use("Agg")
 # Tracing makes many objects that live long, and each collection would visit them all.
 gc.set_threshold(200_000)
 
-SLOW = (
-    *("/control/", "/learning/", "/sweep/", "test_experiments", "test_manual", "test_process"),
-    *("test_laws", "test_lemmas", "no_policy_takes", "neither_tiles"),
-    *("test_pure", "test_statistics", "test_checker", "test_accelerators", "test_words"),
-    *("test_set_updates", "degenerate_instances", "test_fleets", "test_follow_ups"),
-    *("test_objectives", "test_practice", "the_assessment"),
-)
-
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
@@ -55,9 +47,6 @@ def annotations_checked(request):
 
 
 def pytest_collection_modifyitems(items):
-    for item in items:
-        if any(part in item.nodeid for part in SLOW):
-            item.add_marker(pytest.mark.slow)
     # The slow files go first, so that no worker is left with one at the end.
     slow_files = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: item.path not in slow_files)

@@ -5,7 +5,7 @@ from experiments import choose_alpha, coverage, fleet_gap, learned_family, two_s
 from experiments.bench import suite
 from experiments.common import Study
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def test_the_reproduction_runs_in_quick_mode(tmp_path):

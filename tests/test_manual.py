@@ -12,6 +12,8 @@ import pytest
 import jaxrb
 from tests.instances import command
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

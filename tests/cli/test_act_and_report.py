@@ -14,6 +14,8 @@ import pytest
 import jaxrb
 from tests.instances import THREE, command
 
+pytestmark = pytest.mark.slow
+
 IDS = ["007", "=1+1", "3-4", *(f"m{i}" for i in range(9))]
 STATES = ["new", "wear 1", "wear 2", "broken"] * 3
 

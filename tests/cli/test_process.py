@@ -10,6 +10,8 @@ import pytest
 
 from jaxrb.cli.cluster import own_gpus
 
+pytestmark = pytest.mark.slow
+
 # The interruption lands in a callback, where Python prints it and carries on.
 SWALLOWING = """
 import gc, os, signal, sys, time, jaxrb.cli

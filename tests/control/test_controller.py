@@ -5,6 +5,8 @@ import jaxrb
 from jaxrb.control.assignment import regroup
 from tests.instances import DEVICE_POLICIES, THREE, command
 
+pytestmark = pytest.mark.slow
+
 ARMS = 40
 CDF = THREE.transitions.cumsum(-1)[..., :-1]
 
@@ -69,10 +71,17 @@ def test_focus_sets_nest():
     ],
 )
 def test_a_failed_call_changes_nothing(ids, states, message):
-    controller = jaxrb.Controller(THREE, "lp-index")
+    """FTVA remembers a twin for each arm and draws at every step, so any change would show."""
+    failed, untouched = pair = [jaxrb.Controller(THREE, "ftva", seed=5) for _ in range(2)]
+    for controller in pair:
+        drive(controller, 3, np.random.default_rng(0), np.zeros(ARMS, int))
+    explained = jaxrb.explain(failed)
     with pytest.raises(jaxrb.InputError, match=message):
-        controller.act(ids, states)
-    assert controller.steps == 0
+        failed.act(ids, states)
+    assert (failed.steps, jaxrb.explain(failed)) == (3, explained)
+    for today in np.random.default_rng(1).integers(3, size=(5, ARMS)):
+        assert failed.act(range(ARMS), today) == untouched.act(range(ARMS), today)
+        assert failed.joined == failed.left == []
 
 
 def test_the_daily_command(tmp_path):

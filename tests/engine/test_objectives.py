@@ -14,6 +14,8 @@ import jaxrb
 from tests.brute_force import ListedArms, by_priority
 from tests.instances import JUMPING, THREE
 
+pytestmark = pytest.mark.slow
+
 ORDER, START = [1, 0, 2], [0.5, 0.25, 0.25]
 CHANGING = THREE.replace(horizon=4, alpha=[0.5, 0, 1, 0.25], discount=0.8, initial=START)
 

@@ -221,6 +221,7 @@ def test_draws_follow_the_dirichlet_posterior(tmp_path):
         assert stats.kstest(draws[:, *cell], law.cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_assessment_covers_the_truth_and_asks_for_the_row_that_is_thin(tmp_path):
     rows = log(60, 60)
     thin = [row for row in rows if row[2:4] == ("fair", "fix")]

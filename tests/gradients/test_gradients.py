@@ -11,6 +11,8 @@ from jaxrb import diff
 from tests import textbook
 from tests.instances import THREE
 
+pytestmark = pytest.mark.slow
+
 DENSE = jaxrb.random_bandits(1, 4, 1.0, "uniform", seed=3)[0]
 SLACK = DENSE.replace(budget="at-most", alpha=0.95)
 PARAMS = np.array([[0.5, -0.3, 0.1, 0.0], [1.0, 0.2, -2.0, 0.4]])

@@ -9,6 +9,8 @@ import jaxrb
 from jaxrb.model.base import with_arrays
 from tests.instances import JUMPING
 
+pytestmark = pytest.mark.slow
+
 FLEET, BANDIT = jaxrb.random_fleets(types=3), jaxrb.random_bandits(1, 3, 1.0)[0]
 START = [0.5, 0.3, 0.2]
 

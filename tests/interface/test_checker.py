@@ -8,6 +8,8 @@ from jaxrb import Decision
 from jaxrb.sampling import take_lowest
 from tests.instances import THREE
 
+pytestmark = pytest.mark.slow
+
 
 def in_order(counts, quota, rank=(0, 1, 2)):
     return take_lowest(counts, jnp.array(rank), quota)

@@ -11,6 +11,8 @@ from jaxrb.sampling import take_lowest
 from tests.instances import THREE
 from tests.policies.test_laws import ARMS, CASES, START, STEPS, reference, same_law
 
+pytestmark = pytest.mark.slow
+
 KEYS = jax.random.split(jax.random.key(0), 8000)
 BANNED = THREE.replace(
     rewards=np.where([[0, 1], [0, 0], [0, 0]], -np.inf, THREE.rewards), budget="at-most"

@@ -3,20 +3,22 @@
 import dataclasses
 from fractions import Fraction
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize
 
 import jaxrb
 from jaxrb.policies import knapsack
 from jaxrb.policies.fleet_id import FleetID
+from tests.instances import THREE
 
 FEW = jaxrb.random_fleets(types=2, actions=2, budgets=1, seed=1)  # 40 arms are counted
 MANY = jaxrb.random_fleets(types=20, seed=2)  # and here listed
 ARMS, STEPS, RUNS = 40, 260, 16
-pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def lp_of_knapsack(gains, costs, counts, limits):
@@ -70,22 +72,14 @@ def plain_run(name, fleet, steps):
 
 
 @pytest.mark.parametrize(
-    ("name", "fleet", "plain", "steps"),
-    [
-        ("id", MANY, "id", 3000),
-        ("lp-index", MANY, "lp-index", 200),
-        ("whittle", FEW, "whittle", 1000),
-        ("lp-update", FEW, "lp-index", 200),
-    ],
+    ("name", "fleet", "steps"),
+    [("id", MANY, 3000), ("lp-index", MANY, 200), ("whittle", FEW, 1000)],
 )
-def test_a_policy_earns_what_its_pseudocode_does_and_keeps_its_budgets_exactly(
-    name, fleet, plain, steps
-):
-    runs = 2 if name == "lp-update" else RUNS
+def test_a_policy_earns_what_its_pseudocode_does_and_keeps_its_budgets_exactly(name, fleet, steps):
     result = jaxrb.simulate(
-        fleet, name, ARMS, STEPS, runs, 10, trace=["actions"], reduce_variance=True
+        fleet, name, ARMS, STEPS, RUNS, 10, trace=["actions"], reduce_variance=True
     )
-    wanted = plain_run(plain, fleet, steps)
+    wanted = plain_run(name, fleet, steps)
     # The device's repair of the rounding is a little better than the plain one.
     assert (
         (0.85 if name == "id" else 0.4) * wanted
@@ -101,6 +95,41 @@ def test_a_policy_earns_what_its_pseudocode_does_and_keeps_its_budgets_exactly(
     np.testing.assert_allclose(
         types.arms[0] @ types.reward[0] / ARMS, result.batch_means.mean(), rtol=1e-3
     )
+
+
+def best_plan(fleet, shares, horizon, first=None):
+    """LP-update's own problem: the most reward over a horizon, with the LP's values after it.
+
+    `first` fixes the first step's shares of types, states and actions.
+    """
+    plan = [cp.Variable(fleet.rewards.size, nonneg=True) for _ in range(horizon)]
+    types, states, actions = fleet.rewards.shape
+    leaving = np.kron(np.eye(types * states), np.ones(actions))
+    arriving = linalg.block_diag(*fleet.transitions.reshape(types, -1, states)).T
+    costs = fleet.costs.reshape(fleet.rewards.size, -1).T
+    rules, present = [] if first is None else [plan[0] == first.ravel()], shares.ravel()
+    for step in plan:
+        rules += [leaving @ step == present, costs @ step <= fleet.budgets]
+        present = arriving @ step
+    total = fleet.rewards.ravel() @ sum(plan) + jaxrb.solve_lp(fleet).bias.ravel() @ present
+    return cp.Problem(cp.Maximize(total), rules).solve(cp.HIGHS)
+
+
+def test_lp_update_takes_the_first_step_of_the_best_plan_and_lp_index_does_not():
+    moves = np.stack([THREE.transitions, 0.9 * THREE.transitions + 0.1 / 3])
+    fleet = jaxrb.Fleet(moves, np.stack([THREE.rewards] * 2), costs=[0, 1], budgets=[0.4])
+    arms = 100_000
+
+    def largest_loss(policy):
+        result = jaxrb.simulate(fleet, policy, arms, 8, 1, initial=1, trace=["actions"])
+        decisions = result.trace["actions"][0, 0] / arms
+        return max(
+            best_plan(fleet, taken.sum(-1), 6) - best_plan(fleet, taken.sum(-1), 6, taken)
+            for taken in decisions
+        )
+
+    assert largest_loss(jaxrb.LPUpdate(6)) < 2e-5  # Rounding to whole arms costs this much.
+    assert largest_loss("lp-index") > 1e-3
 
 
 @jax.jit

@@ -24,7 +24,7 @@ CASES = {
     "at-most, binding": THREE.replace(alpha=0.45, budget="at-most"),
     "at-most, slack": THREE.replace(alpha=0.7, budget="at-most", rewards=THREE.rewards - [0, 0.25]),
 }
-pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def traced(bandit, policy, arms, steps, runs, initial="uniform", by_arms=False):

@@ -12,6 +12,8 @@ from jaxrb.policies.set_optimization import best_set
 from jaxrb.policies.single_arm import single_arm
 from tests.policies.per_arm import slack
 
+pytestmark = pytest.mark.slow
+
 RANDOM = jaxrb.random_bandits(8, states=8, seed=5)
 INSTANCES = [
     *map(jaxrb.example, ["three-state", "eight-state", "non-sa-8"]),

@@ -10,7 +10,7 @@ from jaxrb.policies import two_set
 from tests.instances import THREE
 
 STABLE = jaxrb.random_bandits(12, 3, 1.0, seed=3)[2]
-pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def test_the_inner_set_is_cvxpys_largest():

@@ -40,6 +40,7 @@ def residual(bandit, lp):
 
 @settings(max_examples=300)
 @given(bandits())
+@pytest.mark.slow
 def test_value_price_and_index_on_degenerate_instances(bandit):
     lp, alpha = jaxrb.solve_lp(bandit), float(bandit.alpha)
     assert lp.value == pytest.approx(scipy_value(bandit, alpha), abs=1e-9)

@@ -8,7 +8,7 @@ from jaxrb.reporting import tables, words
 from tests.instances import THREE, command
 from tests.interface.test_simulating import LOST
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 MACHINES = jaxrb.example("maintenance", states=6, wear=0.5, failure=0, repair_cost=0, alpha=0.25)
 
 

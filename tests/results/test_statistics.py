@@ -6,7 +6,7 @@ import pytest
 import jaxrb
 from tests.instances import THREE
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*disagree:jaxrb.JaxrbWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*disagree:jaxrb.JaxrbWarning")]
 DENSE = jaxrb.random_bandits(1, 3, 1.0, "uniform", seed=4)[0]
 
 

@@ -26,6 +26,8 @@ from jaxrb.running import archive, programs, tiling
 from jaxrb.running.runner import Runner
 from tests.instances import JUMPING, THREE, sparse_bandit
 
+pytestmark = pytest.mark.slow
+
 HOST_TRAFFIC = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
 FLEET = jaxrb.Fleet.from_bandits([THREE.replace(budget="at-most")] * 2)
 KINDS = {

@@ -34,7 +34,7 @@ FLAGS = [
     4,
 ]
 BATCH = jaxrb.random_bandits(80, 4, 0.3)
-pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def words(folder, *extra):
