@@ -224,9 +224,7 @@ class OfJumps(Backups):
 
 
 class _Choices(NamedTuple):
-    """All the ways to give actions to one type's arms, sorted by the count vector that they start
-    from.
-    """
+    """All the ways to give actions to one type's arms, sorted by the count vector that they start from."""
 
     firsts: Int[np.ndarray, " X"]
     next_law: Float[np.ndarray, "M X"]
@@ -235,9 +233,7 @@ class _Choices(NamedTuple):
 
 
 class OfTypes(Backups):
-    """For a fleet. Its types move independently, so a backup contracts one axis of the values for
-    each.
-    """
+    """For a fleet. Its types move independently, so a backup contracts one axis of the values for each."""
 
     def _needs(self) -> tuple[int, int]:
         size, cells = self.model.num_states, self.model.num_states * self.model.num_actions

@@ -75,7 +75,7 @@ class Analysis(Record, Displayed):
         continuous: Whether the model has rates. Times are then in its units, `synchronizes` needs
             only a unichain, and the quantities that describe a single step are NaN.
 
-    Example:
+    Examples:
         >>> found = jaxrb.analyze(jaxrb.example("three-state"))
         >>> found.whittle_status, found.whittle_index
         ('indexable', array([ 0.374,  0.182, -0.021]))
@@ -177,13 +177,12 @@ def analyze(bandit: Model) -> Analysis | TimedAnalysis | FleetAnalysis:
 
     Returns:
         An `Analysis`; for a `Bandit` with a horizon or a discount, a `TimedAnalysis`; and for a
-            `Fleet`, a `FleetAnalysis`. An instance whose LP cannot be certified says so in
-            `status`.
+        `Fleet`, a `FleetAnalysis`. An instance whose LP cannot be certified says so in `status`.
 
     Raises:
         InputError: If the budget of a single instance cannot be met, or the LP is too large.
 
-    Example:
+    Examples:
         >>> found = jaxrb.analyze(jaxrb.example("three-state"))
         >>> bool(found.unichain & found.aperiodic), bool(found.locally_unstable)
         (True, True)

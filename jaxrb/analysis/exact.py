@@ -39,7 +39,7 @@ class ExactOptimum(Displayed):
         bounds: The LP's bound at each N, as in `Result`.
         measure: What the rewards are counted in.
 
-    Example:
+    Examples:
         >>> found = jaxrb.solve_exact(jaxrb.example("three-state"), arms=[5, 10])
         >>> found.optimal_reward / found.upper_bound
         array([0.893, 0.934])
@@ -133,8 +133,7 @@ def solve_exact(
     """Find the true optimal reward by dynamic programming over the counts of arms in each state.
 
     The work grows like N^(S - 1), so this is for few states and arms. It shows how much of the gap
-    to the LP's
-    bound any policy could close.
+    to the LP's bound any policy could close.
 
     Args:
         bandit: A `Bandit` or a `Fleet`; one instance or a batch.
@@ -150,7 +149,7 @@ def solve_exact(
         InputError: At once, if the problem would not fit in memory or would take too long; or if
             the budget cannot be met.
 
-    Example:
+    Examples:
         >>> jaxrb.solve_exact(jaxrb.example("three-state"), arms=10).optimal_reward
         array([0.116])
     """

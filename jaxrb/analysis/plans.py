@@ -34,7 +34,7 @@ class TimedAnalysis(Record):
         whittle_index: Each state's discounted Whittle index.
         whittle_error: A proven bound on the error of each index.
 
-    Example:
+    Examples:
         >>> jaxrb.analyze(jaxrb.example("adherence").replace(horizon=3)).price
         array([0.696, 0.4  , 0.   ])
     """
@@ -78,7 +78,7 @@ class FleetAnalysis(Record):
         whittle_index: Each type's Whittle indices for a unit of cost. They are defined with two
             actions, one budget and no horizon.
 
-    Example:
+    Examples:
         >>> jaxrb.analyze(jaxrb.example("outreach")).budget_binds
         array([ True, False])
     """

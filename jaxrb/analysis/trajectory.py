@@ -45,8 +45,7 @@ def priority_trajectory(
     """Follow a priority policy with infinitely many arms, to show its cycles and false attractors.
 
     At each step the budget goes to the states in order, and the shares of the arms move by their
-    expected
-    transitions, in float64.
+    expected transitions, in float64.
 
     Args:
         bandit: A `Bandit` with a long-run average; one instance or a batch.
@@ -61,7 +60,7 @@ def priority_trajectory(
         InputError: If the policy is not a fixed order, or the model is of another kind.
         PolicyUndefined: If the policy is undefined on a single instance.
 
-    Example:
+    Examples:
         >>> path = jaxrb.priority_trajectory(jaxrb.example("three-state"), steps=1000)
         >>> path.reward[-4:]  # The index policy cycles for ever.
         array([0.15 , 0.079, 0.15 , 0.079])

@@ -21,9 +21,7 @@ def _option(text: str) -> Any:
 
 
 def _one_or_list(flag: str, text: str) -> Any:
-    """Read a number or a list of numbers. A single comma between digits is a decimal mark, as in
-    0,4.
-    """
+    """Read a number or a list of numbers. A single comma between digits is a decimal mark, as in 0,4."""
     is_list = (
         ";" in text
         or text.count(",") > 1

@@ -76,9 +76,7 @@ def policies_from(text: str) -> list[Any]:
 
 
 def check_ending(out: Path, *endings: str) -> None:
-    """Refuse an output file with another ending, which is probably a slip that would overwrite a
-    model.
-    """
+    """Refuse an output file with another ending, which is probably a slip that would overwrite a model."""
     if out.suffix.lower() not in endings:
         raise InputError(f"--out {out}: the name must end in {endings[0]}.")
 

@@ -107,9 +107,7 @@ def tell_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 @contextlib.contextmanager
 def reporting_errors() -> Iterator[None]:
-    """Print warnings and errors as single lines. Bad input exits with status 2, and a failure with
-    1.
-    """
+    """Print warnings and errors as single lines. Bad input exits with status 2, and a failure with 1."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

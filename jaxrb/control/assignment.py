@@ -46,9 +46,7 @@ class Assignment(NamedTuple):
 
 
 class CountedArms:
-    """Real arms for a policy that sees only counts. Lots decide among arms that it cannot tell
-    apart.
-    """
+    """Real arms for a policy that sees only counts. Lots decide among arms that it cannot tell apart."""
 
     def __init__(self, mover: Mover, states: PerArm, rng: np.random.Generator) -> None:
         self.mover, self.states, self.rng = mover, states, rng

@@ -44,7 +44,7 @@ class Controller:
     Raises:
         InputError: If the model is a batch, or the policy is unknown.
 
-    Example:
+    Examples:
         >>> controller = jaxrb.Controller(jaxrb.example("adherence"), "lp-index")
         >>> controller.act(["Ada", "Bo", "Cy"], ["adherent", "lapsed", "dropped out"], pulls=1)
         ['Bo']

@@ -187,9 +187,7 @@ def move_by_arms(
     size: int,
     capacity: int,
 ) -> Int[Array, "G C ..."]:
-    """Move the arms with one draw for each. Arms within a cell are alike, so they need no
-    identities.
-    """
+    """Move the arms with one draw for each. Arms within a cell are alike, so they need no identities."""
     groups, places, choices, *lanes = actions.shape
     rows, width = table.shape[:2]
     arm = positions((capacity,), pair[0])

@@ -48,8 +48,7 @@ class JumpMover(CountMover):
         """Race the cells' clocks against some `others`.
 
         Return the population that follows if a cell's clock rings first, the wait, and the winner's
-        position
-        among the others, which is negative if a cell won.
+        position among the others, which is negative if a cell won.
         """
         exits, destinations = tables
         wait, winner = _race(
@@ -62,9 +61,7 @@ class JumpMover(CountMover):
         return actions.sum(-1) + change, wait, winner - actions.size
 
     def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
-        """Take one tick of a clock that is as fast as all the arms could be, so at most one arm
-        jumps.
-        """
+        """Take one tick of a clock that is as fast as all the arms could be, so at most one arm jumps."""
         rates = actions.astype(tables[0].dtype) * tables[0][None]
         idle = actions.sum().astype(rates.dtype) * tables[0].max() - rates.sum()
         moved, wait, other = self._jump(tables, actions, idle[None], pair)
@@ -73,9 +70,7 @@ class JumpMover(CountMover):
     def advance(
         self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
     ) -> tuple[State, Any]:
-        """Run one unit of time. The visits are times spent, and the records are of the first
-        decision.
-        """
+        """Run one unit of time. The visits are times spent, and the records are of the first decision."""
 
         def event(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, left, number, words, visits, faults = carry

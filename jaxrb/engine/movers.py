@@ -28,9 +28,7 @@ _MOVE = 14
 
 @dataclasses.dataclass(frozen=True)
 class Mover(abc.ABC):
-    """The interface of a mover, for C `places` in types of `size` states, with A `choices` of
-    action.
-    """
+    """The interface of a mover, for C `places` in types of `size` states, with A `choices` of action."""
 
     places: int
     choices: int
@@ -46,9 +44,7 @@ class Mover(abc.ABC):
 
     @abc.abstractmethod
     def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
-        """Build the population that a policy's `init` receives. `shuffle()` orders the N arms at
-        random.
-        """
+        """Build the population that a policy's `init` receives. `shuffle()` orders the N arms at random."""
 
     @abc.abstractmethod
     def ungrouped(self, population: Array) -> Array:
@@ -56,15 +52,11 @@ class Mover(abc.ABC):
 
     @abc.abstractmethod
     def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
-        """Cast a policy's actions to their usual type where possible, and describe that type and
-        shape.
-        """
+        """Cast a policy's actions to their usual type where possible, and describe that type and shape."""
 
     @abc.abstractmethod
     def stored(self, actions: Array) -> Array:
-        """Write the actions to memory, since XLA would compute them again for each kernel that
-        reads them.
-        """
+        """Write the actions to memory, since XLA would compute them again for each kernel that reads them."""
 
     @abc.abstractmethod
     def tally(

@@ -21,9 +21,7 @@ def initial_law(
     stationary: Float[np.ndarray, "B ... S"] | None,
     arms: Sequence[int],
 ) -> Shaped[Any, "B ... S"]:
-    """Return each instance's distribution of first states, by type; or, as integers, its first
-    counts.
-    """
+    """Return each instance's distribution of first states, by type; or, as integers, its first counts."""
     flat, size = flattened(model), model.num_states
     shape = flat.rewards.shape[:-1]
     if initial is None:
@@ -87,9 +85,7 @@ def is_drawn(initial: Any, model: Model) -> bool:
 
 
 class Start(NamedTuple):
-    """Each type's law of first states, or its first counts if they are integers, and its number of
-    arms.
-    """
+    """Each type's law of first states, or its first counts if they are integers, and its number of arms."""
 
     law: Shaped[Any, "*runs T S"]
     members: Int[Any, "*runs T"]

@@ -170,9 +170,7 @@ class Engine:
     def _overrule(
         self, run: Run, population: Array, actions: Array, visits: Array, budget: Budget
     ) -> Array:
-        """Take back forbidden actions. With a budget of pulls, switch other arms to make up the
-        total.
-        """
+        """Take back forbidden actions. With a budget of pulls, switch other arms to make up the total."""
         rules: Any = run.rules
         if run.step_budgets.costs is not None:
             return self.mover.stored(self.mover.forbid(population, actions, rules.allowed))

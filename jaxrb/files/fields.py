@@ -50,9 +50,7 @@ def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
 
 
 def recognised(names: Iterable[str]) -> dict[str, str]:
-    """Map each field to its spelling in a file. Refuse duplicates and misspellings, and warn of the
-    rest.
-    """
+    """Map each field to its spelling in a file. Refuse duplicates and misspellings, and warn of the rest."""
     names = list(names)
     usable, needed = _of_layout({keyword(name) for name in names})
     spelt: dict[str, str] = {}

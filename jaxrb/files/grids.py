@@ -48,9 +48,7 @@ class Text(NamedTuple):
             raise InputError(f"line {line}: {error}. Is a quotation mark unclosed?") from None
 
     def head(self) -> list[Row]:
-        """Return the first rows. Each line is cut alone, so that a stray quotation mark does no
-        harm.
-        """
+        """Return the first rows. Each line is cut alone, so that a stray quotation mark does no harm."""
         filled = (pair for pair in enumerate(self.lines, 1) if pair[1].strip(_DELIMITERS + " \n"))
         return [
             row

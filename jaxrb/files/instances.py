@@ -20,14 +20,14 @@ from jaxrb.files.fields import (
 from jaxrb.files.grids import TEXTS, WORKBOOKS, read_grids, write_grid
 from jaxrb.files.text import decode, keyword
 from jaxrb.model.arguments import Numbers
-from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, warn, whole_number
-from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import share_of
 from jaxrb.model.toolbox import from_toolbox
 
 if TYPE_CHECKING:
+    from jaxrb.model.bandit import Bandit
     from jaxrb.model.base import Model
+    from jaxrb.model.fleet import Fleet
 
 VERSION = 3
 _TABLES = (*TEXTS, *WORKBOOKS)
@@ -82,7 +82,7 @@ def _arms(fields: dict[str, Any]) -> dict[str, Any]:
     return {name.replace("p", "P") if by_matrix else name: fields[name] for name in needed}
 
 
-def _with_counts(model: "Model", seen: Any) -> "Model":
+def _with_counts(model: "Bandit | Fleet", seen: Any) -> "Bandit | Fleet":
     """Attach the moves behind a fitted model's transitions, if the file has them."""
     from jaxrb.model.evidence import with_moves_seen
 
@@ -95,7 +95,7 @@ def _with_counts(model: "Model", seen: Any) -> "Model":
         return model
 
 
-def build(found: dict[str, Any], **overrides: Any) -> Bandit | Fleet:
+def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
     """Build a model from a file's entries. The `overrides` that are not None replace them."""
     fields = by_field(found)
     given = {name: value for name, value in overrides.items() if value is not None}
@@ -173,7 +173,7 @@ def load(
     horizon: int | None = None,
     discount: float | None = None,
     initial: Any = None,
-) -> Bandit | Fleet:
+) -> "Bandit | Fleet":
     """Read a `Bandit` or a `Fleet`, or a batch of them, from a file.
 
     The keywords supply settings that the file lacks, or override those that it has. Anything in the
@@ -199,7 +199,7 @@ def load(
         InputError: If the file is missing, damaged, ambiguous or not a valid model. The message
             gives the line or the entry.
 
-    Example:
+    Examples:
         >>> jaxrb.save(jaxrb.example("maintenance"), "machines.xlsx")
         >>> jaxrb.load("machines.xlsx", pulls=3, arms=20)
         Bandit('maintenance', S=5, alpha=0.15, budget='at-most')
@@ -263,7 +263,7 @@ def save(bandit: "Model", path: storage.PathLike) -> None:
     Raises:
         InputError: If the file cannot be written, or the format cannot hold this model.
 
-    Example:
+    Examples:
         >>> jaxrb.save(jaxrb.example("outreach"), "outreach.json")
         >>> jaxrb.load("outreach.json").resources
         ('nurse time', 'car')

@@ -29,9 +29,7 @@ class _Variable(NamedTuple):
 
 
 def _parts(head: bytes, tag: struct.Struct) -> Iterator[bytes]:
-    """Yield the elements that begin an array: its flags, its shape unless it is opaque, and its
-    name.
-    """
+    """Yield the elements that begin an array: its flags, its shape unless it is opaque, and its name."""
     place = tag.size
     while True:
         kind, size = tag.unpack_from(head, place)

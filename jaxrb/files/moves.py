@@ -27,9 +27,7 @@ REMAINDER = ("C", "c", "#")
 
 
 class Move(NamedTuple):
-    """One transition's cells as written. `extras` are the initial share, the type's share and the
-    costs.
-    """
+    """One transition's cells as written. `extras` are the initial share, the type's share and the costs."""
 
     line: Any
     state: str
@@ -156,9 +154,7 @@ class _Reader:
     def arrays(
         self,
     ) -> tuple[Float[np.ndarray, "T S A S"], Float[np.ndarray, "T S A"], list[np.ndarray]]:
-        """Return the transitions, the rewards, and an array for each extra, with NaN where it is
-        blank.
-        """
+        """Return the transitions, the rewards, and an array for each extra, with NaN where it is blank."""
         orders = (self.kinds, self.state_order, self.action_order)
         kind, state, action = ({label: i for i, label in enumerate(order)} for order in orders)
         shape, fold = (len(kind), len(state), len(action)), self.fold

@@ -40,7 +40,7 @@ class Assessment:
         worth_of_data: For each row of the model, about how much reward knowing it exactly would add.
         share_of_doubt: Each row's share of the variance of the bound.
 
-    Example:
+    Examples:
         >>> rng, rows = np.random.default_rng(0), np.arange(400)
         >>> state, action = rng.integers(2, size=(2, 400))
         >>> log = {"id": rows // 10, "week": rows % 10, "state": state, "action": action, "reward": state}

@@ -121,10 +121,10 @@ def fit(
 ) -> Fit:
     """Estimate a model from a log of each arm's state and action in past periods.
 
-    The estimate of P(s' | s, a) is the mean of a Dirichlet posterior,
-    (n(s, a, s') + prior) / (n(s, a) + S prior), where n counts the moves between consecutive
-    periods. Each reward is the mean over the rows with that state and action. A state that ends
-    arms' rows and is never left, such as death, stays final.
+    The estimate of P(s' | s, a) is the mean of a Dirichlet posterior, (n(s, a, s') + prior) / (n(s,
+    a) + S prior), where n counts the moves between consecutive periods. Each reward is the mean
+    over the rows with that state and action. A state that ends arms' rows and is never left, such
+    as death, stays final.
 
     Whatever is left out of the counts draws a warning. If the actions were chosen on something
     that the state leaves out, the fitted effect of a pull is biased.
@@ -158,7 +158,7 @@ def fit(
     Raises:
         InputError: If the history cannot be read, or the budget or the rewards are missing.
 
-    Example:
+    Examples:
         >>> log = {
         ...     "id": ["a"] * 4 + ["b"] * 4,
         ...     "week": [1, 2, 3, 4] * 2,

@@ -43,7 +43,7 @@ class Fit(Displayed):
         shrinkage: With groups, the pooled moves that were added to each of their rows.
         final_states: The labels of the states that no arm ever leaves.
 
-    Example:
+    Examples:
         >>> log = {"id": [7] * 5, "week": range(5), "state": [0, 1, 1, 0, 1], "action": [1, 0, 1, 0, 0]}
         >>> found = jaxrb.fit(log, alpha=0.5, rewards={"0": 0, "1": 1})
         >>> found.rows["moves"], found.thin_rows()[0]

@@ -15,9 +15,7 @@ from jaxrb.model.form import is_valid
 
 
 def on_device(model: Any, caller: str, *served: str) -> Any:
-    """Convert a model's arrays to JAX's, after refusing it if it has any feature but the `served`
-    ones.
-    """
+    """Convert a model's arrays to JAX's, after refusing it if it has any feature but the `served` ones."""
     if not isinstance(model, Model):
         raise InputError(f"A Bandit is needed, not {type(model).__name__}.")
     require(model, caller, *served)
@@ -33,9 +31,7 @@ def per_instance(function: Callable[..., Any], model: Model, *others: Array) -> 
 
 @np.errstate(all="ignore")
 def _rescaled(model: Any) -> Any:
-    """Treat transitions and shares as weights and normalise them, and ignore the diagonal of the
-    rates.
-    """
+    """Treat transitions and shares as weights and normalise them, and ignore the diagonal of the rates."""
     shares = {name: vars(model).get(name) for name in ("transitions", "weights", "initial")}
     changes = {name: x / x.sum(-1, keepdims=True) for name, x in shares.items() if x is not None}
     if model.rates is not None:
@@ -80,9 +76,7 @@ def solve_on_host(
 
 
 def refusing_derivative(message: str) -> Callable[[Array], Array]:
-    """Return an identity function that raises an error if it is differentiated, where JAX would
-    give 0.
-    """
+    """Return an identity function that raises an error if it is differentiated, where JAX would give 0."""
 
     @jax.custom_jvp
     def guard(array: Any) -> Any:

@@ -43,9 +43,7 @@ def gaussian_step(
     arms: Float[Array, ""] | float,
     noise: Float[Array, "S 2 S"],
 ) -> Float[Array, " S"]:
-    """Return the next distribution, with the mean and covariance of N arms' moves, kept on the
-    simplex.
-    """
+    """Return the next distribution, with the mean and covariance of N arms' moves, kept on the simplex."""
     moved = (
         mean_step(transitions, cells)
         + (noise * _root(cells * arms, 1e-2)[..., None]).sum((0, 1)) / arms

@@ -102,10 +102,9 @@ def lp_value(bandit: Model) -> Float[Array, "*B"]:
     """Compute the LP's value, with exact first derivatives in every array of the model.
 
     By the envelope theorem, the derivative in a reward is its occupancy, and that in a budget is
-    its price:
-    what one more unit at every step is worth. At a kink it is one of the valid prices, which for a
-    `Bandit`'s long-run average is the midpoint of the two slopes. At a budget of 0 it is the slope
-    to the right.
+    its price: what one more unit at every step is worth. At a kink it is one of the valid prices,
+    which for a `Bandit`'s long-run average is the midpoint of the two slopes. At a budget of 0 it
+    is the slope to the right.
 
     Args:
         bandit: A `Bandit` or a `Fleet` with any objective; one instance or a batch. It may be traced.
@@ -113,7 +112,7 @@ def lp_value(bandit: Model) -> Float[Array, "*B"]:
     Returns:
         The value of each instance, or NaN where the traced arrays are not a valid model.
 
-    Example:
+    Examples:
         >>> slopes = jax.grad(jaxrb.diff.lp_value)(jaxrb.example("three-state"))
         >>> print(f"{slopes.alpha:.4f}")
         0.1820
@@ -141,9 +140,7 @@ def _basis(precision: float, bandit: Bandit) -> tuple[Any, ...]:
 
 
 def _system(xp: Any, pull: Any, neutral: Any, transitions: Any) -> Float[Any, "unknowns unknowns"]:
-    """Build the basis's equations. The unknowns are each state's mass, and the split state's
-    resting part.
-    """
+    """Build the basis's equations. The unknowns are each state's mass, and the split state's resting part."""
     chain = xp.where(pull[:, None] > 0, transitions[:, 1], transitions[:, 0])
     diverted = (neutral[:, None] * (transitions[:, 0] - transitions[:, 1])).sum(0)
     balance = xp.column_stack([chain.T - xp.eye(len(pull), dtype=chain.dtype), diverted])[1:]
@@ -185,8 +182,7 @@ def lp_occupancy(bandit: Bandit) -> Float[Array, "*B S 2"]:
     """Compute the LP's optimal occupancy y*(s, a), with exact first derivatives.
 
     The derivatives are those of the optimal basis's equations. They are NaN, with a warning, where
-    the solution
-    is degenerate or not unique, or the arm mixes too slowly for the precision in use.
+    the solution is degenerate or not unique, or the arm mixes too slowly for the precision in use.
 
     Args:
         bandit: A `Bandit` with a long-run average; one instance or a batch. It may be traced.
@@ -197,7 +193,7 @@ def lp_occupancy(bandit: Bandit) -> Float[Array, "*B S 2"]:
     Raises:
         InputError: If the model is a fleet, or has another objective.
 
-    Example:
+    Examples:
         >>> pull_rate = lambda bandit: jaxrb.diff.lp_occupancy(bandit)[:, 1].sum()
         >>> print(f"{jax.grad(pull_rate)(jaxrb.example('three-state')).alpha:.3f}")
         1.000

@@ -124,26 +124,25 @@ def mean_field(
     """Run infinitely many arms, differentiably: x(t + 1) = sum over s, a of x(s) pi(a | s, x) P(s,
     a, .).
 
-    The policy pulls a share sigmoid(score - t) of each state's arms, where t is set to meet the budget.
-    Derivatives in the model, `params` and `initial` are exact for that limit. With rates, the
-    differential
-    equation is solved to a tolerance, and only reverse-mode derivatives exist.
+    The policy pulls a share sigmoid(score - t) of each state's arms, where t is set to meet the
+    budget. Derivatives in the model, `params` and `initial` are exact for that limit. With rates,
+    the differential equation is solved to a tolerance, and only reverse-mode derivatives exist.
 
     Args:
         bandit: One `Bandit`, with any objective. It may be traced.
         score: A function `(params, distribution)` that returns a number for each state.
-        params: PyTree pytree, which is passed to `score`.
+        params: Any pytree, which is passed to `score`.
         steps: The number of steps, or of units of time. A horizon or a discount gives a default.
         initial: The first distribution of states. By default it is the model's, or else uniform.
 
     Returns:
         Each step's distribution and reward. With a horizon or a discount, the rewards sum to the
-            total. They are NaN if the traced model is not valid, or the budget cannot be met.
+        total. They are NaN if the traced model is not valid, or the budget cannot be met.
 
     Raises:
         InputError: If the model is a batch or a fleet.
 
-    Example:
+    Examples:
         >>> bandit = jaxrb.example("three-state")
         >>> reward = lambda scores: jaxrb.diff.mean_field(bandit, lambda p, x: p, scores, 20).reward.mean()
         >>> jax.grad(reward)(jnp.zeros(3)) > 0
@@ -170,13 +169,12 @@ def gaussian(
     """Run `mean_field` with Gaussian noise that has the covariance of the moves of N arms.
 
     Derivatives are exact for the sampled path, and so are approximate for N real arms. The
-    approximation
-    is poor where a state holds only a few arms.
+    approximation is poor where a state holds only a few arms.
 
     Args:
         bandit: One `Bandit` in discrete time. It may be traced.
         score: A function `(params, distribution)` that returns a number for each state.
-        params: PyTree pytree, which is passed to `score`.
+        params: Any pytree, which is passed to `score`.
         steps: The number of steps.
         arms: The number of arms, N.
         key: A JAX key.
@@ -188,7 +186,7 @@ def gaussian(
     Raises:
         InputError: If the model is a batch or a fleet, or has rates.
 
-    Example:
+    Examples:
         >>> bandit, key = jaxrb.example("three-state"), jax.random.key(0)
         >>> jaxrb.diff.gaussian(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key).reward.shape
         (20,)
@@ -231,15 +229,14 @@ def sampled_reward(
     """Simulate N real arms, and give their mean reward a likelihood-ratio gradient.
 
     Each arm asks for a pull with its state's share as the chance, and the budget is then met by
-    overruling
-    arms that are chosen uniformly. The gradient's baseline is the other replications' reward at the
-    same step.
+    overruling arms that are chosen uniformly. The gradient's baseline is the other replications'
+    reward at the same step.
 
     Args:
         bandit: One `Bandit` with a long-run average. It may be traced.
         score: A function `(params, distribution)` that returns a number for each state, as in
             `mean_field`.
-        params: PyTree pytree, which is passed to `score`.
+        params: Any pytree, which is passed to `score`.
         steps: The number of steps.
         arms: The number of arms, N.
         key: A JAX key.
@@ -257,7 +254,7 @@ def sampled_reward(
         InputError: If the model is a batch or a fleet, or has another objective.
         TypeError: If it is differentiated in alpha, since the budget is a whole number of arms.
 
-    Example:
+    Examples:
         >>> bandit, key = jaxrb.example("three-state"), jax.random.key(0)
         >>> print(f"{jaxrb.diff.sampled_reward(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key):.2f}")
         0.07

@@ -1,6 +1,4 @@
-"""`train`: descend on the Gaussian approximation, and then let the exact simulator choose a
-checkpoint.
-"""
+"""`train`: descend on the Gaussian approximation, and then let the exact simulator choose a checkpoint."""
 
 import dataclasses
 import itertools
@@ -167,10 +165,10 @@ def train(
 ) -> Learned:
     """Train a small neural policy for one number of arms.
 
-    The network scores the states from the counts, and is trained by gradient descent through a Gaussian
-    approximation of the arms. The result is the best, in exact simulation from good and bad starts,
-    of the
-    checkpoints, the untrained network and the LP index policy. No theorem stands behind it.
+    The network scores the states from the counts, and is trained by gradient descent through a
+    Gaussian approximation of the arms. The result is the best, in exact simulation from good and
+    bad starts, of the checkpoints, the untrained network and the LP index policy. No theorem stands
+    behind it.
 
     Args:
         bandit: A `Bandit` with a long-run average and up to 200 states. Each instance of a batch
@@ -186,7 +184,7 @@ def train(
     Raises:
         InputError: If the model is a fleet, has another objective, or its LP cannot be solved.
 
-    Example:
+    Examples:
         >>> jaxrb.train(jaxrb.example("three-state"), arms=50, iterations=20).name
         'learned'
     """

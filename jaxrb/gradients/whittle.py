@@ -68,10 +68,8 @@ def whittle_index(bandit: Bandit, discount: float | Array | None = None) -> Floa
     """Compute certified Whittle indices, with exact first derivatives.
 
     A state's index is the price of a pull at which pulling and resting are equally good there. The
-    derivatives
-    are in the transitions, the rewards and the discount. Where two indices tie they are those of
-    one side, and
-    an infinite index has derivatives of zero.
+    derivatives are in the transitions, the rewards and the discount. Where two indices tie they are
+    those of one side, and an infinite index has derivatives of zero.
 
     Args:
         bandit: A `Bandit` without a horizon; one instance or a batch. It may be traced.
@@ -83,7 +81,7 @@ def whittle_index(bandit: Bandit, discount: float | Array | None = None) -> Floa
     Raises:
         InputError: If the model is a fleet or has a horizon, or the discount is out of range.
 
-    Example:
+    Examples:
         >>> np.asarray(jaxrb.diff.whittle_index(jaxrb.example("three-state")))
         array([ 0.374,  0.182, -0.021], dtype=float32)
     """

@@ -163,8 +163,7 @@ def check_policy(
     """Test a policy against the protocol, on short runs from spread-out and from crowded starts.
 
     It checks shapes and types, the budget, that no arm appears or vanishes, and that the policy
-    gives the
-    same answers when it is traced again or mapped with `vmap`.
+    gives the same answers when it is traced again or mapped with `vmap`.
 
     Args:
         policy: A policy's name, or a `Policy`.
@@ -177,7 +176,7 @@ def check_policy(
         PolicyError: If the policy breaks the protocol. The message gives an example.
         PolicyUndefined: If the policy is undefined on every instance, so that nothing was checked.
 
-    Example:
+    Examples:
         >>> jaxrb.check_policy("lp-index", arms=10, steps=2)
     """
     chosen, steps = resolve(policy), whole_number("steps", steps, 1, 10**5)

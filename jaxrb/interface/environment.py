@@ -106,7 +106,7 @@ class Environment:
     Raises:
         InputError: If the model is a batch.
 
-    Example:
+    Examples:
         >>> env, key = jaxrb.Environment(jaxrb.example("three-state"), arms=100), jax.random.key(0)
         >>> counts = env.reset(key)
         >>> pulls = env.allocate(key, counts, scores=jnp.array([2.0, 1.0, 0.0]))
@@ -222,8 +222,7 @@ class Environment:
         """Apply an action, and move the arms.
 
         An action that breaks the budget, exceeds the counts or is forbidden leaves the counts as
-        they were and
-        earns NaN. Where an exact alpha N is not whole, either neighbour is accepted.
+        they were and earns NaN. Where an exact alpha N is not whole, either neighbour is accepted.
 
         Args:
             key: A JAX key.
@@ -278,9 +277,8 @@ class Environment:
         """Wrap the environment for Gymnasium.
 
         The agent observes each state's share of the arms, and gives the scores for `allocate`. With
-        a horizon
-        or a discount, it also observes the share of the steps that have passed, and the last step
-        ends the episode.
+        a horizon or a discount, it also observes the share of the steps that have passed, and the
+        last step ends the episode.
 
         Args:
             max_steps: The number of steps after which an episode is cut off.

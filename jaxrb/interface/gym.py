@@ -45,9 +45,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class PopulationEnv(gymnasium.Env):
-    """Ends an episode at the model's last step, or when forbidden actions make the budget
-    impossible.
-    """
+    """Ends an episode at the model's last step, or when forbidden actions make the budget impossible."""
 
     def __init__(
         self, environment: Any, action_shape: tuple[int, ...], max_steps: int | None

@@ -1,6 +1,4 @@
-"""`prepare` plans on the host, and `rollout` then runs under the user's own `jit`, `vmap` and
-`scan`.
-"""
+"""`prepare` plans on the host, and `rollout` then runs under the user's own `jit`, `vmap` and `scan`."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -56,7 +54,7 @@ class Rollout(NamedTuple):
         pulls: How many of those arms are pulled, or take any action but 0.
         trace: The diagnostics that were asked for, each with the steps on its first axis.
 
-    Example:
+    Examples:
         >>> bandit = jaxrb.example("three-state")
         >>> run = jaxrb.rollout(bandit, "lp-index", jaxrb.prepare(bandit, "lp-index"), jax.random.key(0))
         >>> run.counts.shape, int(run.pulls[0].sum())
@@ -95,12 +93,12 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
 
     Returns:
         A pytree of arrays, with the model's batch axes in front. Where the policy is undefined in a
-            batch there is a warning, and the rollouts give NaN.
+        batch there is a warning, and the rollouts give NaN.
 
     Raises:
         PolicyUndefined: If the policy is undefined on every instance.
 
-    Example:
+    Examples:
         >>> params = jaxrb.prepare(jaxrb.random_bandits(5, states=3), "lp-index")
         >>> jax.tree.leaves(params)[0].shape
         (5, 3)
@@ -244,8 +242,7 @@ def rollout(
     """Run a policy once on one instance, as a pure function. `simulate` takes the same steps.
 
     The model, `params`, `key`, `initial` and, unless the policy is per-arm, `arms` may all be
-    traced. Of
-    the built-in policies, only "lp-update" calls the host.
+    traced. Of the built-in policies, only "lp-update" calls the host.
 
     Args:
         bandit: One `Bandit` or `Fleet`. Map over a batch with `jax.vmap`.
@@ -266,7 +263,7 @@ def rollout(
         InputError: If the model is a batch, or the record would pass 1 GiB.
         PolicyError: If the policy breaks the protocol. Under `jit` the rewards become NaN instead.
 
-    Example:
+    Examples:
         >>> bandit = jaxrb.example("three-state")
         >>> params = jaxrb.prepare(bandit, "lp-index")
         >>> def mean_reward(key):

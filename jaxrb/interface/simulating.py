@@ -98,10 +98,9 @@ def simulate(
     """Estimate a policy's reward by simulation, on each instance and for each number of arms.
 
     The model says which reward is meant: the long-run average per arm, or the total per arm with a
-    horizon
-    or a discount. A run's random numbers depend only on the seed, N and the replication. The
-    instances of a
-    batch therefore share common random numbers, and no result depends on the rest of the batch.
+    horizon or a discount. A run's random numbers depend only on the seed, N and the replication.
+    The instances of a batch therefore share common random numbers, and no result depends on the
+    rest of the batch.
 
     Args:
         bandit: A `Bandit` or a `Fleet`; one instance or a batch.
@@ -132,14 +131,14 @@ def simulate(
 
     Returns:
         The rewards, their intervals and their ratios to the LP's bound. In a batch, a case that
-            cannot run is marked in `status`, with a warning.
+        cannot run is marked in `status`, with a warning.
 
     Raises:
         InputError: If a setting is invalid.
         PolicyUndefined: If the policy cannot run at any N on a single instance.
         PolicyError: If the policy breaks the budget or loses arms.
 
-    Example:
+    Examples:
         >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
         >>> result.ratio.round(1)
         array([0.9, 0.9])
@@ -207,7 +206,7 @@ def compare(
         InputError: If a setting is invalid, or a policy is unknown.
         PolicyError: If a policy breaks the budget or loses arms.
 
-    Example:
+    Examples:
         >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
         >>> results["random"].ratio < results["lp-index"].ratio
         array([ True])

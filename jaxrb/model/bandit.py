@@ -55,7 +55,7 @@ class Bandit(Model):
     Raises:
         InputError: If a shape is wrong or an entry is invalid. The message names the entry.
 
-    Example:
+    Examples:
         >>> working = [[0.9, 0.1], [1.0, 0.0]]  # its moves when left alone, and when repaired
         >>> broken = [[0.0, 1.0], [1.0, 0.0]]
         >>> jaxrb.Bandit([working, broken], rewards=[[1, 0], [0, 0]], alpha=0.1, budget="at-most")
@@ -205,7 +205,5 @@ class Bandit(Model):
 
 
 def beta(bandit: Bandit) -> Float[Host, "*B"]:
-    """Return the paper's min(alpha, 1 - alpha), the share of arms that can always take either
-    action.
-    """
+    """Return the paper's min(alpha, 1 - alpha), the share of arms that can always take either action."""
     return np.minimum(bandit.alpha, 1 - bandit.alpha)

@@ -15,7 +15,7 @@ _PACKAGE = str(Path(__file__).parent.parent)
 class InputError(ValueError):
     """A `ValueError` for input that cannot be used. Its message names the cause.
 
-    Example:
+    Examples:
         >>> try:
         ...     jaxrb.example("three-state").replace(alpha=2)
         ... except jaxrb.InputError as error:
@@ -27,7 +27,7 @@ class InputError(ValueError):
 class JaxrbWarning(UserWarning):
     """A warning that the numbers are as asked, but may not mean what they seem to.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     fleet = jaxrb.Fleet.from_bandits([jaxrb.example("three-state")])

@@ -120,7 +120,7 @@ def example(name: str, **parameters: float) -> Bandit | Fleet:
     Raises:
         InputError: If the name or a parameter is unknown.
 
-    Example:
+    Examples:
         >>> jaxrb.example("maintenance", states=4, alpha=0.2).states
         ('new', 'wear 1', 'wear 2', 'broken')
     """

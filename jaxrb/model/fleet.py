@@ -64,10 +64,8 @@ class Fleet(Model):
     """N arms of T types, with S states, A actions and K budgets: a weakly coupled MDP.
 
     An arm of type t in state s under action a earns r(t, s, a), uses c(t, s, a, k) of budget k, and
-    moves
-    to s' with probability P(t, s, a, s'). At each step, the arms together may use at most
-    `budgets[k]` N
-    of budget k. Action 0 is free and always allowed.
+    moves to s' with probability P(t, s, a, s'). At each step, the arms together may use at most
+    `budgets[k]` N of budget k. Action 0 is free and always allowed.
 
     Leading axes on the arrays make a batch. A `Fleet` is a JAX pytree, and keeps its arguments as
     attributes, like a `Bandit`.
@@ -93,7 +91,7 @@ class Fleet(Model):
     Raises:
         InputError: If a shape is wrong or an entry is invalid. The message names the entry.
 
-    Example:
+    Examples:
         >>> fragile, sturdy = ([[[1 - p, p], [1, 0]], [[0, 1], [1, 0]]] for p in (0.3, 0.05))
         >>> rewards = [[[1, 0], [0, 0]]] * 2
         >>> jaxrb.Fleet([fragile, sturdy], rewards, costs=[0, 1], budgets=[0.1], weights=[1, 3])
@@ -195,8 +193,8 @@ class Fleet(Model):
         pulled.
 
         States are matched by label if every bandit has labels, and otherwise by number. A type is
-        padded
-        with the states that it lacks, which its arms never enter. An exact budget draws a warning.
+        padded with the states that it lacks, which its arms never enter. An exact budget draws a
+        warning.
 
         Args:
             bandits: A list, a batch, or a dict whose keys name the types.

@@ -48,7 +48,7 @@ def random_bandits(
     Raises:
         InputError: If an argument is out of range, or the batch would be too large.
 
-    Example:
+    Examples:
         >>> jaxrb.random_bandits(100, states=4).transitions.shape
         (100, 4, 2, 4)
     """
@@ -105,7 +105,7 @@ def random_fleets(
     Raises:
         InputError: If an argument is out of range, or the batch would be too large.
 
-    Example:
+    Examples:
         >>> jaxrb.random_fleets(types=1000)
         Fleet(T=1000, S=3, A=3, K=2)
     """
@@ -157,7 +157,7 @@ def non_sa_bandit(
     Raises:
         InputError: If the recurrent states are not one class that requires both actions.
 
-    Example:
+    Examples:
         >>> bandit = jaxrb.non_sa_bandit([1, 1, 1, 0], first_recurrent=2)
         >>> float(bandit.alpha), bool(jaxrb.analyze(bandit).synchronizes)
         (0.5, False)

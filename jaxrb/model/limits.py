@@ -24,9 +24,7 @@ def check_size(instances: int, states: int, actions: int = 2) -> None:
 
 
 def dense(value: Any) -> Any:
-    """Turn a scipy sparse array into NumPy's, and a sparse matrix for each action into shape (S, 2,
-    S).
-    """
+    """Turn a scipy sparse array into NumPy's, and a sparse matrix for each action into shape (S, 2, S)."""
     if isinstance(value, list | tuple) and any(hasattr(item, "toarray") for item in value):
         matrices = [dense(item) for item in value]
         if len({np.shape(matrix) for matrix in matrices}) > 1:

@@ -28,9 +28,7 @@ class Names(NamedTuple):
     types: tuple[str, ...] | bool = False
 
     def of(self, where: tuple[int, ...], extra: int = 0) -> str:
-        """Name an entry by its labels. Its index has `extra` axes after the action's; fewer if
-        negative.
-        """
+        """Name an entry by its labels. Its index has `extra` axes after the action's; fewer if negative."""
         axes = [("type", self.types)] * bool(self.types) + [
             ("state", self.states),
             ("action", self.actions),
@@ -138,9 +136,7 @@ def require(
     names: Names | None = None,
     extra: int = 0,
 ) -> None:
-    """Refuse an array unless `holds` is true throughout, and name its first entry that breaks the
-    `rule`.
-    """
+    """Refuse an array unless `holds` is true throughout, and name its first entry that breaks the `rule`."""
     if not holds.all():
         where = _first(~holds)
         place = f" ({names.of(where, extra)})" if names and (names.types or names.states) else ""

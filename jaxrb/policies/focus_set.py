@@ -42,11 +42,9 @@ class FocusSet(Policy):
     """A policy in which the arms of a focus set have precedence in taking their ideal actions.
 
     This is Algorithm 1 of Hong, Xie, Chen and Wang. At each step, `update` chooses the set, and
-    every arm
-    draws an ideal action from the optimal single-armed policy. An arm is eager if that action is a
-    pull,
-    and otherwise reluctant. The budget goes first to the set's eager arms, then to the arms outside the
-    set, and last to the set's reluctant arms.
+    every arm draws an ideal action from the optimal single-armed policy. An arm is eager if that
+    action is a pull, and otherwise reluctant. The budget goes first to the set's eager arms, then
+    to the arms outside the set, and last to the set's reluctant arms.
 
     Attributes:
         update: A function `(arm, counts, previous) -> focus`. From a `SingleArm`, the counts of all
@@ -58,7 +56,7 @@ class FocusSet(Policy):
         name: A name for tables and plots.
         remembers: If False, `previous` is always empty, and a step needs half as many draws.
 
-    Example:
+    Examples:
         >>> def balanced(arm, counts, previous):
         ...     return jnp.minimum(counts, (0.9 * counts.sum() * arm.stationary).astype(int))
         >>> jaxrb.check_policy(jaxrb.FocusSet(balanced, name="balanced"), arms=10, steps=2)

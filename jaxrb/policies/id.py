@@ -39,9 +39,7 @@ from jaxrb.sampling.selection import running_count
 def _in_order(
     pull: Float[Array, " S"], states: Int[Array, " N"], budget: Budget, key: PRNGKeyArray
 ) -> tuple[Decision, Diagnostics]:
-    """Draw each arm's ideal action, and grant it unless the earlier IDs have used up the pulls or
-    rests.
-    """
+    """Draw each arm's ideal action, and grant it unless the earlier IDs have used up the pulls or rests."""
     ids = jnp.arange(1, len(states) + 1)
     ideal = bernoulli(key, pull, states)
     pulls = running_count(ideal)

@@ -65,10 +65,10 @@ def best_shares(
 ) -> Float[Array, "A I"]:
     """Solve the knapsack's LP, and return the share of each item's arms that takes each action.
 
-    `advantages` are the actions' gains less their costs at `prices`, with the costs counted in `units`.
-    Each item takes a softmax of its advantages. Newton's method moves the prices until the budgets
-    hold,
-    while the softmax's temperature falls. Ties are split in proportion to exp(`tie_weights`).
+    `advantages` are the actions' gains less their costs at `prices`, with the costs counted in
+    `units`. Each item takes a softmax of its advantages. Newton's method moves the prices until the
+    budgets hold, while the softmax's temperature falls. Ties are split in proportion to
+    exp(`tie_weights`).
     """
     arms = jnp.maximum(items.counts.sum(), 1).astype(advantages.dtype)
     mass, costs = items.counts.astype(advantages.dtype) / arms, items.costs / units[:, None, None]
@@ -137,9 +137,7 @@ def best_shares(
 def _rounded(
     key: PRNGKeyArray, shares: Float[Array, "A I"], counts: Int[Array, " I"]
 ) -> Int[Array, "A I"]:
-    """Round the shares systematically and without bias, so that alike items split in the right
-    proportion.
-    """
+    """Round the shares systematically and without bias, so that alike items split in the right proportion."""
     left, taken, offsets = counts, [], uniform(key, shares.shape[:1]).astype(shares.dtype)
     for action in range(len(shares) - 1, 0, -1):
         wanted = (
@@ -160,9 +158,7 @@ def _rounded(
 def _mended(
     items: Items, gains: Float[Array, "A I"], filling: bool, actions: Int[Array, "A I"]
 ) -> Int[Array, "A I"]:
-    """Move some arms of one item to another action, to undo an overspend or else to use what is
-    left.
-    """
+    """Move some arms of one item to another action, to undo an overspend or else to use what is left."""
     slack = (items.limits - items.spent(actions))[:, None, None]
     short, over = jnp.maximum(-slack, 0), (slack < 0).any()
     strain = _sum(jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs)

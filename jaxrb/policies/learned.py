@@ -72,7 +72,7 @@ class Learned(ByNetwork):
         arms: The N that it was trained for. It runs at any N, with a warning if that is far off.
         name: A name for tables. Change it with `dataclasses.replace` to compare several.
 
-    Example:
+    Examples:
         >>> jaxrb.train(jaxrb.example("three-state"), arms=50, iterations=20).save("policy.npz")
         >>> jaxrb.Learned.load("policy.npz").arms
         50

@@ -115,9 +115,7 @@ def _planner(
 
 
 def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
-    """Plan the first step of each run, from a row of its counts, its budgets, the step and the
-    model.
-    """
+    """Plan the first step of each run, from a row of its counts, its budgets, the step and the model."""
     rows, known = np.asarray(inputs).reshape(-1, inputs.shape[-1]), layout.places + layout.kinds
     now = rows[:, :known].astype(float)
     now /= now[:, : layout.places].sum(1, keepdims=True)
@@ -143,7 +141,7 @@ class LPUpdate(Policy):
             run average; the steps that remain of a horizon, up to 100; the steps until a discount's
             weight is 1%; and on a large fleet as few as 2.
 
-    Example:
+    Examples:
         >>> jaxrb.LPUpdate(horizon=10).name
         'lp-update-10'
     """

@@ -79,7 +79,7 @@ class Priority(ByOrder):
     Attributes:
         order: The states by number or by label, the most urgent first.
 
-    Example:
+    Examples:
         >>> policy = jaxrb.Priority(["broken", "wear 3"])
         >>> jaxrb.Controller(jaxrb.example("maintenance"), policy).act([1, 2], ["new", "broken"], pulls=2)
         [2]

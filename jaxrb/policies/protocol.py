@@ -24,7 +24,7 @@ Diagnostics = dict[str, Array]
 class PolicyUndefined(InputError):
     """An `InputError` for a policy that does not exist on an instance, or at some size.
 
-    Example:
+    Examples:
         >>> try:
         ...     jaxrb.prepare(jaxrb.example("outreach"), "ftva")
         ... except jaxrb.PolicyUndefined as reason:
@@ -40,7 +40,7 @@ def undefined_here(name: str, reason: object) -> PolicyUndefined:
 class PolicyError(RuntimeError):
     """A `RuntimeError` for a policy that broke the protocol, as by overspending or losing arms.
 
-    Example:
+    Examples:
         >>> try:
         ...     jaxrb.check_policy(jaxrb.Policy())
         ... except jaxrb.PolicyError as error:
@@ -65,7 +65,7 @@ class Budget(_Budget):
         exact: Whether all the pulls must be made; otherwise there may be fewer.
         step: The number of this step, from 0.
 
-    Example:
+    Examples:
         >>> environment = jaxrb.Environment(jaxrb.example("three-state"), 100)
         >>> pulls, arms, exact = environment.budget(jax.random.key(0))
         >>> int(pulls), int(arms), bool(exact)
@@ -100,7 +100,7 @@ class Traits(NamedTuple):
         float64: Whether the policy computes in 64 bits. None follows JAX's setting.
         calls_host: Whether it has a callback. That takes the runs one by one, so few go together.
 
-    Example:
+    Examples:
         >>> class Mine(jaxrb.Policy):
         ...     traits = jaxrb.Traits(splits_one_state=True)
     """
@@ -117,9 +117,9 @@ class State(NamedTuple):
     Attributes:
         population: The number of arms of each group in each state. For a `per_arm` policy it is
             each arm's state instead, and the entries from `budget.arms` on are padding.
-        memory: PyTree pytree of arrays that the policy keeps for itself.
+        memory: Any pytree of arrays that the policy keeps for itself.
 
-    Example:
+    Examples:
         >>> jaxrb.State(jnp.array([[6, 4]]), memory={"steps": 0}).population.shape  # one group
         (1, 2)
     """
@@ -137,7 +137,7 @@ class Decision(NamedTuple):
             whether each arm is pulled or, in a fleet, gives the number of its action.
         memory: The next `State.memory`.
 
-    Example:
+    Examples:
         >>> jaxrb.Decision.pull(counts=jnp.array([6, 4]), pulls=jnp.array([1, 4])).actions.tolist()
         [[[5, 1], [0, 4]]]
     """
@@ -165,9 +165,7 @@ class Decision(NamedTuple):
 def by_action(
     rest: Shaped[Array, "*cells"], pull: Shaped[Array, "*cells"]
 ) -> Shaped[Array, "*cells 2"]:
-    """Stack two arrays on a last axis by selection, which vectorises on a CPU as concatenation does
-    not.
-    """
+    """Stack two arrays on a last axis by selection, which vectorises on a CPU as concatenation does not."""
     is_pull = jax.lax.broadcasted_iota(jnp.int32, (*rest.shape, 2), rest.ndim) == 1
     return jnp.where(is_pull, pull[..., None], rest[..., None])
 
@@ -183,9 +181,8 @@ class Policy:
     """The base of every policy. Subclass it and write `step`; everything else has a default.
 
     `init` and `step` must be pure, since they run under `jit` and `vmap`. A policy only chooses
-    actions.
-    The simulator moves the arms, pays the rewards and checks the budget. If the subclass is a frozen
-    dataclass, its compiled program is reused from call to call.
+    actions. The simulator moves the arms, pays the rewards and checks the budget. If the subclass
+    is a frozen dataclass, its compiled program is reused from call to call.
 
     Attributes:
         per_arm: Whether the policy sees each arm's state, rather than counts of arms.
@@ -193,7 +190,7 @@ class Policy:
         serves: What the policy can run on besides identical arms with a long-run average in
             discrete time: any of "fleet", "horizon", "discount" and "rates".
 
-    Example:
+    Examples:
         >>> class LowestFirst(jaxrb.Policy):
         ...     def step(self, params, state, budget, key):
         ...         counts = state.population[0]
@@ -310,7 +307,7 @@ class Policy:
 
         Returns:
             The parameters, stacked on a first axis, and each instance's status: "ok", or why the
-                policy is undefined there.
+            policy is undefined there.
         """
         status = np.full(len(bandit.rewards), OK, object)
         prepared = {}

@@ -23,9 +23,9 @@ def largest_set(
 ) -> Float[Array, "S *lanes"]:
     """Solve the paper's LP for the next focus set, in arms and before rounding.
 
-    The set lies in a box, low <= z <= high, and a size m is feasible exactly when
-    max(sum (low - m mu)+, sum (m mu - high)+) <= beta (N - m). Each sum is convex and piecewise linear
-    in m, so each of its pieces bounds m from above, and the least of these bounds is the size.
+    The set lies in a box, low <= z <= high, and a size m is feasible exactly when max(sum (low - m
+    mu)+, sum (m mu - high)+) <= beta (N - m). Each sum is convex and piecewise linear in m, so each
+    of its pieces bounds m from above, and the least of these bounds is the size.
     """
     mu, beta = arm.stationary, arm.beta
     expanding = (slack(arm, previous, counts.sum(0)) > 0)[None]
@@ -34,9 +34,7 @@ def largest_set(
     arms = counts.sum(0).astype(mu.dtype)
 
     def bounds(over: Bool[Array, "S K ..."], under: Bool[Array, "S K ..."]) -> Array:
-        """Bound the size by K linear pieces of each sum, each given by the states whose terms it
-        keeps.
-        """
+        """Bound the size by K linear pieces of each sum, each given by the states whose terms it keeps."""
 
         def total(states: Array, values: Array) -> Array:
             return jnp.where(states, values[:, None], 0).sum(0)

@@ -28,7 +28,7 @@ class SingleArm(NamedTuple):
         lambda_w: The largest eigenvalue of W.
         order: The order of the states under the LP index policy.
 
-    Example:
+    Examples:
         >>> jaxrb.prepare(jaxrb.example("three-state"), "set-expansion").stationary
         array([0.299, 0.338, 0.362])
     """
@@ -58,9 +58,7 @@ def deviation(stationary: Float[Array, "S ..."], counts: Array) -> Float[Array, 
 
 
 def slack(arm: SingleArm, counts: Array, arms: Shaped[Array, "*lanes"]) -> Float[Array, "*lanes"]:
-    """Return N times the paper's slack: how much further the set could stray and still fit the
-    budget.
-    """
+    """Return N times the paper's slack: how much further the set could stray and still fit the budget."""
     outside = (arms - counts.sum(0)).astype(arm.beta.dtype)
     return arm.beta * outside - jnp.abs(deviation(arm.stationary, counts)).sum(0) / 2
 

@@ -56,9 +56,7 @@ class TwoSets(NamedTuple):
 
 
 def _distance(weights: np.ndarray, mu: np.ndarray, pulled: np.ndarray, alpha: float) -> float:
-    """Return the distance from mu, in the norm of `weights`, to a distribution x with pulled . x =
-    alpha.
-    """
+    """Return the distance from mu, in the norm of `weights`, to a distribution x with pulled . x = alpha."""
     if not pulled.min() < alpha < pulled.max():
         return np.inf
     root, firm = np.linalg.cholesky(weights).T, 1e7 * np.sqrt(np.trace(weights))

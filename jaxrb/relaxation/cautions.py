@@ -36,9 +36,7 @@ def assumption_failure(classes: Host, period: Host) -> str | None:
 def coin_toss_states(
     stationary: np.ndarray, policy: np.ndarray, index: np.ndarray
 ) -> Bool[np.ndarray, "*B S"]:
-    """Mark the states without mass where the paper pulls with chance 1/2, though one action is
-    better.
-    """
+    """Mark the states without mass where the paper pulls with chance 1/2, though one action is better."""
     return (stationary == 0) & (policy == 0.5) & (index != 0)
 
 

@@ -43,7 +43,7 @@ class Certificate(Record):
         duality_gap: The bound from those prices less the solution's reward, on the same scale.
         bits: The precision in which the answer was found and checked; 53 is float64.
 
-    Example:
+    Examples:
         >>> certificate = jaxrb.solve_lp(jaxrb.example("three-state")).certificate
         >>> bool(certificate.duality_gap < 1e-8), int(certificate.bits)
         (True, 53)

@@ -41,9 +41,7 @@ def count_classes(leaders: Int[np.ndarray, "B S"]) -> Int[np.ndarray, " B"]:
 def structure(
     chains: Float[np.ndarray, "B S S"],
 ) -> tuple[Int[np.ndarray, " B"], Int[np.ndarray, " B"]]:
-    """Return each chain's number of recurrent classes, and the least common multiple of their
-    periods.
-    """
+    """Return each chain's number of recurrent classes, and the least common multiple of their periods."""
     count, size, _ = chains.shape
     leaders = class_leaders(chains)
     root = (leaders + size * np.arange(count)[:, None]).ravel()
@@ -89,9 +87,7 @@ def stationary(
 def end_components(
     transitions: Float[np.ndarray, "S A S"], allowed: Bool[np.ndarray, "S A"]
 ) -> list[Bool[np.ndarray, "S A"]]:
-    """Find the largest sets of `allowed` pairs of state and action in which an arm can stay for
-    ever.
-    """
+    """Find the largest sets of `allowed` pairs of state and action in which an arm can stay for ever."""
     size = len(allowed)
     state, action, target = np.nonzero(transitions)
     kept = allowed.copy()

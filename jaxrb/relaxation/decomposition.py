@@ -43,9 +43,7 @@ class _Master:
         self._mixture = np.zeros((0, self.groups))
 
     def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
-        """Keep the columns that beat their group's others at these prices, and say if there were
-        any.
-        """
+        """Keep the columns that beat their group's others at these prices, and say if there were any."""
         column, coefficients = np.nan_to_num(self._sum @ types.totals), np.r_[1, -prices]
         best = (self._columns @ coefficients).max(0, initial=-np.inf, where=self._new)
         new = column @ coefficients > best + 1e-14 * (abs(column) @ abs(coefficients))

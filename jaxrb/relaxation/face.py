@@ -27,9 +27,7 @@ def _meets_assumption(arm: PricedArms, occupancy: hull.Occupancy) -> bool:
 def _inside(
     arm: PricedArms, pairs: Bool[np.ndarray, "S 2"], alpha: hull.Numbers, binding: bool
 ) -> hull.Occupancy | None:
-    """Find an occupancy that meets the budget and uses every pair of one end component, if one
-    exists.
-    """
+    """Find an occupancy that meets the budget and uses every pair of one end component, if one exists."""
     member = pairs[:, :1] | pairs[:, 1:]
     confined = copy.copy(arm)
     confined.allowed = np.where(member, pairs, arm.allowed)

@@ -34,9 +34,7 @@ class Optimum(NamedTuple):
 
 
 class _Chord(NamedTuple):
-    """A segment of the hull: its two ends, an optimal policy at its slope, and that slope with its
-    error.
-    """
+    """A segment of the hull: its two ends, an optimal policy at its slope, and that slope with its error."""
 
     low: Occupancy
     high: Occupancy
@@ -80,9 +78,7 @@ def _index(
 def extreme(
     arms: PricedArms, side: int, within: Bool[np.ndarray, "S 1"] | bool = True
 ) -> tuple[Occupancy, Bool[np.ndarray, " B"]]:
-    """Find the class `within` a closed set that pulls least (-1) or most (+1), and say if that is
-    certain.
-    """
+    """Find the class `within` a closed set that pulls least (-1) or most (+1), and say if that is certain."""
     pull, price = arms.permitted(side > 0), 0 * arms.reward_resolution - side
     certain = (pull == (side > 0)).all(-1)
     if not certain.all():
@@ -94,9 +90,7 @@ def extreme(
 def _chord(
     arms: PricedArms, target: Numbers, low: Occupancy, high: Occupancy, pull: Pulls
 ) -> _Chord:
-    """Find the segment of the hull above `target`, from two points whose rates lie on either side
-    of it.
-    """
+    """Find the segment of the hull above `target`, from two points whose rates lie on either side of it."""
     found = _Chord(low.copy(), high.copy(), pull.copy(), 0 * target, 0 * target)
     live = np.arange(len(target))
     for _ in range(_MAX_ROUNDS):

@@ -24,9 +24,7 @@ _SAME_INDEX = 1e-10
 
 @dataclasses.dataclass(frozen=True)
 class Whittle(Record):
-    """Each state's index (NaN unless the arm is indexable), a proven bound on its error, and the
-    status.
-    """
+    """Each state's index (NaN unless the arm is indexable), a proven bound on its error, and the status."""
 
     index: Float[np.ndarray, "*B S"]
     error: Float[np.ndarray, "*B S"]
@@ -161,9 +159,7 @@ def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle
 
 
 def whittle_of_types(fleet: Fleet) -> Whittle:
-    """Compute each type's indices for a unit of cost, for flat fleets with two actions and one
-    budget.
-    """
+    """Compute each type's indices for a unit of cost, for flat fleets with two actions and one budget."""
     size, charges = fleet.num_states, fleet.costs[..., 1, 0].reshape(-1, fleet.num_states)
     arms = Bandit(
         fleet.transitions.reshape(-1, size, 2, size), fleet.rewards.reshape(-1, size, 2), 0.5
@@ -222,9 +218,7 @@ def sensitivities(
 
 
 def ranks(index: Float[np.ndarray, "*B S"]) -> Int[np.ndarray, "*B S"]:
-    """Rank the states by falling index. Indices that agree to ten digits tie, and the lower state
-    wins.
-    """
+    """Rank the states by falling index. Indices that agree to ten digits tie, and the lower state wins."""
     order = np.argsort(-index, axis=-1, kind="stable")
     falling = np.take_along_axis(index, order, -1)
     before = np.concatenate([falling[..., :1], falling[..., :-1]], -1)

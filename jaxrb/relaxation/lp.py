@@ -102,7 +102,7 @@ def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation:
         InputError: If the budget of a single instance cannot be met, or the LP is too large.
         ArithmeticError: If the solution of a single instance cannot be certified.
 
-    Example:
+    Examples:
         >>> lp = jaxrb.solve_lp(jaxrb.example("three-state"))
         >>> print(f"{lp.value:.4f} per arm and step; one more pull is worth {lp.price:.4f}")
         0.1238 per arm and step; one more pull is worth 0.1820

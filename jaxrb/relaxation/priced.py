@@ -1,9 +1,8 @@
 """One arm that is charged a price for each pull, and the arithmetic in which it is solved.
 
 The LP and the Whittle indices are each written once, on top of `PricedArms`. `FloatPricedArms`
-solves a batch in
-float64 and bounds its own error, and `PrecisePricedArm` solves one instance in as many digits as it
-needs.
+solves a batch in float64 and bounds its own error, and `PrecisePricedArm` solves one instance in as
+many digits as it needs.
 """
 
 import abc
@@ -129,9 +128,7 @@ class PricedArms(abc.ABC):
     def in_the_limit(
         self, index: Shaped[np.ndarray, "B S"]
     ) -> tuple[Shaped[np.ndarray, "B S"], Bool[np.ndarray, " B"]]:
-        """Make an index infinite where it diverges or there is no choice, and say if that is
-        certain.
-        """
+        """Make an index infinite where it diverges or there is no choice, and say if that is certain."""
         finite = self.free & (abs(index) < self.infinite)
         limit = np.where(finite, index, np.where(self.permitted(index > 0), np.inf, -np.inf))
         return limit, self.tells_infinity | (finite == self.free).all(-1)
@@ -167,9 +164,7 @@ class _Inverted(NamedTuple):
 
 
 class FloatPricedArms(PricedArms):
-    """Arms in float64, with errors bounded by residuals. A policy with several classes has huge
-    ones.
-    """
+    """Arms in float64, with errors bounded by residuals. A policy with several classes has huge ones."""
 
     bits, rounding, handles_several_classes = 53, 4 * np.finfo(float).eps, False
 
@@ -197,9 +192,7 @@ class FloatPricedArms(PricedArms):
         return np.array(array, float)
 
     def _updated(self, pull: Bool[np.ndarray, "B S"]) -> _Inverted | None:
-        """Update the last inverse by Sherman and Morrison's formula, if one arm changed in one
-        state.
-        """
+        """Update the last inverse by Sherman and Morrison's formula, if one arm changed in one state."""
         last = self._last
         if last is None or len(pull) > 1 or last.updates == _UPDATES_BETWEEN_INVERSIONS:
             return None
@@ -250,9 +243,7 @@ class FloatPricedArms(PricedArms):
 
 
 class _Leaps:
-    """Speeds up policy iteration where it moves a threshold one state at a time, by doubling its
-    pace.
-    """
+    """Speeds up policy iteration where it moves a threshold one state at a time, by doubling its pace."""
 
     def __init__(self) -> None:
         self.edge, self.length = -2, 1

@@ -20,9 +20,7 @@ _ROUNDING = 4 * np.finfo(float).eps
 
 
 class TypeValues(NamedTuple):
-    """The types' values at some prices. No policy's gain exceeds the type's own by more than
-    `excess`.
-    """
+    """The types' values at some prices. No policy's gain exceeds the type's own by more than `excess`."""
 
     reduced_costs: Float[np.ndarray, "*T S A"]
     bias: Float[np.ndarray, "*T S"]

@@ -16,9 +16,7 @@ _LARGEST_COST = 1e5
 
 
 def _objective(bandit: Bandit) -> Float[np.ndarray, "B pairs"]:
-    """Scale the rewards to be of order 1. A few huge ones are clipped, so that the solver sees the
-    rest.
-    """
+    """Scale the rewards to be of order 1. A few huge ones are clipped, so that the solver sees the rest."""
     rewards = finite_rewards(bandit).reshape(len(bandit.alpha), -1)
     rewards = rewards - np.median(rewards, 1, keepdims=True)
     usual = np.quantile(np.abs(rewards), 0.8, 1, method="lower", keepdims=True)

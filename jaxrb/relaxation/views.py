@@ -35,7 +35,7 @@ class Relaxation(Record):
         certificate: The proof that the solution is optimal.
         status: "ok", or the reason why the instance has NaN for numbers.
 
-    Example:
+    Examples:
         >>> lp = jaxrb.solve_lp(jaxrb.example("three-state"))
         >>> lp.policy
         array([1.   , 0.297, 0.   ])
@@ -74,7 +74,7 @@ class TimedRelaxation(Record):
         certificate: The proof that the solution is optimal.
         status: "ok", or the reason why the instance has NaN for numbers.
 
-    Example:
+    Examples:
         >>> jaxrb.solve_lp(jaxrb.example("three-state").replace(horizon=5)).index.shape
         (5, 3)
     """
@@ -111,7 +111,7 @@ class FleetRelaxation(Record):
         certificate: The proof that the solution is optimal.
         status: "ok", or the reason why the instance has NaN for numbers.
 
-    Example:
+    Examples:
         >>> jaxrb.solve_lp(jaxrb.example("outreach")).spending
         array([0.12 , 0.025])
     """

@@ -184,9 +184,7 @@ def benchmarks_of(
 def what_it_is_worth(
     model: Model, benchmarks: list[Benchmark], against: Baselines, arms: int, measure: str
 ) -> list[str]:
-    """Say what the policy earns against the benchmarks, and what one more unit of each budget would
-    add.
-    """
+    """Say what the policy earns against the benchmarks, and what one more unit of each budget would add."""
     *others, (_, own, _), (_, bound, _) = benchmarks
     terms = RewardTerms.of(bound.value)
     span = model.objective.for_all_arms

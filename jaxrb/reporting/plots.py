@@ -51,7 +51,7 @@ def style(policy: str) -> dict[str, Any]:
     Returns:
         Its colour, marker and dashes, as keywords for `Axes.plot`.
 
-    Example:
+    Examples:
         >>> jaxrb.plot.style("whittle")["marker"]
         'x'
     """
@@ -69,9 +69,7 @@ def style(policy: str) -> dict[str, Any]:
 
 
 def literal(text: str) -> str:
-    """Escape text so that matplotlib will neither typeset it as mathematics nor hide it from a
-    legend.
-    """
+    """Escape text so that matplotlib will neither typeset it as mathematics nor hide it from a legend."""
     text = printable(text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
@@ -169,7 +167,7 @@ def ratios(results: Results, ax: Axes | None = None) -> Axes:
     Raises:
         InputError: If the results are of a batch.
 
-    Example:
+    Examples:
         >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
         >>> jaxrb.plot.ratios(result).get_ylabel()
         'reward / LP upper bound'
@@ -210,7 +208,7 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
     Raises:
         InputError: If the results are of a batch.
 
-    Example:
+    Examples:
         >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
         >>> jaxrb.plot.gaps(result).get_yscale()
         'log'
@@ -253,7 +251,7 @@ def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> len(jaxrb.plot.ratio_cdf({"whittle": [0.99, 0.8], "id": [0.97, 0.96]}).lines)
         2
     """
@@ -286,7 +284,7 @@ def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> ax = jaxrb.plot.eigenvalues(jaxrb.analyze(jaxrb.random_bandits(20, states=4)))
     """
     ax = _axes(ax, r"second eigenvalue of $P_{\bar\pi^*}$", r"spectral radius of $\Phi$")
@@ -325,7 +323,7 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     Raises:
         InputError: If the model is a batch or a fleet, or has a budget for each step.
 
-    Example:
+    Examples:
         >>> jaxrb.plot.budget_curve(jaxrb.example("maintenance")).get_xlabel()
         'budget, alpha'
     """

@@ -177,12 +177,12 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
 
     Returns:
         For each arm, in the order given, a dict of its "id", "state", "action", "pulled" and "why".
-            In a fleet there is also its "type", and "pulled" means any action but 0.
+        In a fleet there is also its "type", and "pulled" means any action but 0.
 
     Raises:
         InputError: If the controller has not acted since it was made or loaded.
 
-    Example:
+    Examples:
         >>> controller = jaxrb.Controller(jaxrb.example("adherence"), "lp-index")
         >>> pulled = controller.act(["Ada", "Bo"], ["adherent", "lapsed"], pulls=1)
         >>> print(jaxrb.explain(controller)[1]["why"][:60])

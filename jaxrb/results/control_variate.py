@@ -52,9 +52,7 @@ def control_of(solution: Solution) -> Control:
 def regress(
     means: Float[np.ndarray, "*cells n"], controls: Float[np.ndarray, "*cells n"]
 ) -> tuple[Float[np.ndarray, "*cells"], Float[np.ndarray, "*cells"]]:
-    """Return the coefficient of the control and the 95% half-width with it, or NaN if it cannot be
-    used.
-    """
+    """Return the coefficient of the control and the 95% half-width with it, or NaN if it cannot be used."""
     count, centre = means.shape[-1], controls.mean(-1)
     x, y = controls - centre[..., None], means - means.mean(-1, keepdims=True)
     spread = (x * x).sum(-1)

@@ -29,9 +29,7 @@ def of_length(settings: Settings, steps: int) -> Settings:
 
 
 def pilot(settings: Settings) -> Settings:
-    """Return the settings of the first round, which is the only one unless a precision was asked
-    for.
-    """
+    """Return the settings of the first round, which is the only one unless a precision was asked for."""
     if settings.precision is None:
         return settings
     return of_length(

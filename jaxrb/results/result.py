@@ -38,7 +38,7 @@ class Trajectory(NamedTuple):
         distribution: The share of the arms in each state at each step.
         reward: The reward per arm at each step.
 
-    Example:
+    Examples:
         >>> jaxrb.priority_trajectory(jaxrb.example("three-state"), steps=10).distribution.shape
         (10, 3)
     """
@@ -58,7 +58,7 @@ class ByType(NamedTuple):
         reward: The reward of one arm of the type, measured as the result's is.
         spending: What one arm of the type spent of each budget in a step.
 
-    Example:
+    Examples:
         >>> jaxrb.simulate(jaxrb.example("outreach"), "id", arms=100, steps=500).by_type.arms
         array([[50, 30, 20]])
     """
@@ -90,7 +90,7 @@ class Result(Tabular):
         measure: What the rewards are counted in, such as "per arm and step".
         by_type: For a fleet, what each type earned and spent.
 
-    Example:
+    Examples:
         >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
         >>> result.ratio.round(1), result.batch_means.shape
         (array([0.9, 0.9]), (2, 5, 4))
@@ -113,9 +113,7 @@ class Result(Tabular):
 
     @property
     def bounds(self) -> Float[np.ndarray, "*B A"]:
-        """The LP's bound at each N, once the shares of types and first states are rounded to whole
-        arms.
-        """
+        """The LP's bound at each N, once the shares of types and first states are rounded to whole arms."""
         usual = np.broadcast_to(np.asarray(self.upper_bound)[..., None], self.status.shape)
         return usual if self._bounds is None else self._bounds
 
@@ -155,9 +153,7 @@ class Result(Tabular):
 
     @property
     def ratio(self) -> Float[np.ndarray, "*B A"]:
-        """The reward over the LP's bound. It is NaN unless the bound is positive: see `gap` and
-        `excess`.
-        """
+        """The reward over the LP's bound. It is NaN unless the bound is positive: see `gap` and `excess`."""
         return self.reward / self._scale
 
     @property
@@ -172,9 +168,7 @@ class Result(Tabular):
 
     @property
     def excess(self) -> Float[np.ndarray, "*B A"]:
-        """For a model of costs, whose bound is negative, the share by which the cost exceeds the
-        bound.
-        """
+        """For a model of costs, whose bound is negative, the share by which the cost exceeds the bound."""
         return self.gap / np.where(self.bounds < 0, -self.bounds, np.nan)
 
     @property
@@ -276,7 +270,7 @@ class Difference(NamedTuple):
         reward_ci95: The half-width of its 95% interval.
         ahead: The name of the policy that earns more, or "" where the runs cannot tell.
 
-    Example:
+    Examples:
         >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
         >>> results.difference("random", "lp-index").ahead
         array(['lp-index'], dtype=object)
@@ -290,7 +284,7 @@ class Difference(NamedTuple):
 class Comparison(Mapping[str, Result], Tabular):
     """A mapping from the names of several policies to their `Result`s on the same instances.
 
-    Example:
+    Examples:
         >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
         >>> [(row["policy"], round(row["ratio"], 1)) for row in results.rows()]
         [('lp-index', 0.9), ('random', 0.6)]

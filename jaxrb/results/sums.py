@@ -44,9 +44,7 @@ class RewardSums:
         self._lock = threading.Lock()
 
     def reserve_traces(self, shapes: dict[str, tuple[int, ...]]) -> None:
-        """Allocate the traces, given the shape of one record of each, or refuse if they are too
-        large.
-        """
+        """Allocate the traces, given the shape of one record of each, or refuse if they are too large."""
         records = math.ceil(self.settings.steps / self.settings.trace_every)
         full = {name: (*self.shape, records, *shape) for name, shape in shapes.items()}
         size = 8 * sum(map(math.prod, full.values()))

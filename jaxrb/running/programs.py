@@ -61,9 +61,7 @@ def _start(engine: Engine, run: Run, population: Array) -> tuple[Any, Array]:
 def _repeat(
     body: Callable[[Array, Any], Any], begin: Array, end: Array, carry: PyTree, blocks: bool
 ) -> Any:
-    """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the
-    host.
-    """
+    """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the host."""
     if not blocks:
         return jax.lax.fori_loop(begin, end, body, carry)
 

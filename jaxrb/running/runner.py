@@ -71,9 +71,7 @@ class Runner:
         self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
 
     def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
-        """Build the inputs that all replications share. Successive tiles usually ask for the same
-        ones.
-        """
+        """Build the inputs that all replications share. Successive tiles usually ask for the same ones."""
         instance, column = np.transpose(cells)
         arms = np.array(self.settings.arms)[column]
         distinct, copies = np.unique(instance, return_inverse=True)
@@ -118,9 +116,7 @@ class Runner:
 
     @functools.cached_property
     def _needs(self) -> tuple[int, int, int]:
-        """Return one run's numbers in a kernel, its bytes in memory, and the records that a chunk
-        keeps.
-        """
+        """Return one run's numbers in a kernel, its bytes in memory, and the records that a chunk keeps."""
         run, population = self.inputs(np.c_[self.group.cells[:1], [0]])
         start = programs(self.engine, 0, self.settings.devices[:1]).start
         state = State(*jax.tree.map(_first_shape, start.eval_shape(run, population)[0]))

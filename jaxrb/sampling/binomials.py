@@ -22,9 +22,7 @@ def _next_term(
     odds: Array,
     one_over_k: Float[Array, ""] | float,
 ) -> tuple[Array, Array, Array]:
-    """Subtract the next term of the mass function from the tail, and count it if the tail is used
-    up.
-    """
+    """Subtract the next term of the mass function from the tail, and count it if the tail is used up."""
     count, mass, excess = sums
     # This adds -1 once the excess is negative.
     count += jax.lax.bitcast_convert_type(excess, jnp.int32) >> 31
@@ -78,9 +76,7 @@ def rare_side(
     n: Int[Array, "..."],
     p: Float[Array, "..."],
 ) -> Int[Array, "..."]:
-    """Return the binomial count whose upper tail is `tail`, for p <= 1/2. `w` is the tail's normal
-    score.
-    """
+    """Return the binomial count whose upper tail is `tail`, for p <= 1/2. `w` is the tail's normal score."""
     trials, chance = n.astype(jnp.float32), p.astype(jnp.float32)
     small = _by_summation(tail, trials, chance).astype(n.dtype)
     return jnp.clip(jnp.where(trials * chance < SMALL_MEAN, small, _by_expansion(w, n, p)), 0, n)
@@ -116,7 +112,7 @@ def binomial(
     Returns:
         The numbers of successes.
 
-    Example:
+    Examples:
         >>> jaxrb.sampling.binomial(jax.random.key(0), jnp.array([5, 5]), jnp.array([0.0, 1.0]))
         Array([0, 5], dtype=int32)
     """

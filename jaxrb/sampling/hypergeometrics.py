@@ -35,9 +35,7 @@ def _by_summation(
 
 
 class _Urn(NamedTuple):
-    """The quantities that do not depend on the number of draws, so that a chain can compute them at
-    once.
-    """
+    """The quantities that do not depend on the number of draws, so that a chain can compute them at once."""
 
     u: Float32[Array, "..."]
     w: Float32[Array, "..."]
@@ -68,9 +66,7 @@ def _urn(u: Float32[Array, "..."], good: Int[Array, "..."], total: Int[Array, ".
 
 
 def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
-    """Return how many of the `draws` are good: by summation if the variance is small, else by
-    expansion.
-    """
+    """Return how many of the `draws` are good: by summation if the variance is small, else by expansion."""
     total, real = urn.total, jnp.float64 if urn.total.dtype == jnp.int64 else jnp.float32
     # By symmetry, count the rarer kind on the smaller side: the support then starts at 0.
     swap_kind, swap_side = urn.good > total - urn.good, draws > total - draws
@@ -147,7 +143,7 @@ def take_uniformly(
     Returns:
         The number chosen from each cell.
 
-    Example:
+    Examples:
         >>> int(jaxrb.sampling.take_uniformly(jax.random.key(0), jnp.array([3, 4, 5]), 6).sum())
         6
     """

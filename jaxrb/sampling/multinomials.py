@@ -35,9 +35,7 @@ def remainders(
     *,
     summed_axis: int | None = None,
 ) -> Int[Array, "links+1 ..."]:
-    """Draw how many of `n` are left before each outcome. The result may be summed over an axis of
-    `n`.
-    """
+    """Draw how many of `n` are left before each outcome. The result may be summed over an axis of `n`."""
 
     def report(left: Array) -> Array:
         return left if summed_axis is None else left.sum(summed_axis)
@@ -77,7 +75,7 @@ def multinomial(
     Returns:
         The count of each outcome, which sum to `n` exactly.
 
-    Example:
+    Examples:
         >>> jaxrb.sampling.multinomial(jax.random.key(0), 10, jnp.array([0.0, 1.0, 0.0]))
         Array([ 0, 10,  0], dtype=int32)
     """

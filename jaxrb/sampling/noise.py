@@ -45,9 +45,7 @@ def as_key(pair: Words) -> PRNGKeyArray:
 
 
 def branch(pair: Words, number: int) -> Words:
-    """Derive the words of a separate stream. The map is affine, since it is recomputed for every
-    draw.
-    """
+    """Derive the words of a separate stream. The map is affine, since it is recomputed for every draw."""
     first, second = np.random.SeedSequence(number).generate_state(2) | 1
     return pair[0] * _GOLDEN + first, pair[1] * _GOLDEN + second
 
@@ -62,7 +60,7 @@ def split(key: PRNGKeyArray, count: int = 2) -> tuple[PRNGKeyArray, ...]:
     Returns:
         A tuple of keys.
 
-    Example:
+    Examples:
         >>> first, second = jaxrb.sampling.split(jax.random.key(0))
     """
     return tuple(as_key(branch(_raw(key), number)) for number in range(count))
@@ -103,7 +101,7 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float32[Array, ".
     Returns:
         An array of float32.
 
-    Example:
+    Examples:
         >>> jaxrb.sampling.uniform(jax.random.key(0), (2, 3)).shape
         (2, 3)
     """

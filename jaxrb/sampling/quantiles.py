@@ -75,7 +75,7 @@ def binomial_quantile(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Int[Array, ".
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> int(jaxrb.sampling.binomial_quantile(0.5, 100, 0.3))
         30
     """
@@ -104,7 +104,7 @@ def hypergeometric_quantile(
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> int(jaxrb.sampling.hypergeometric_quantile(0.5, 30, 70, 10))
         3
     """

@@ -50,7 +50,7 @@ def take_lowest(
     Returns:
         The number taken from each cell.
 
-    Example:
+    Examples:
         >>> jaxrb.sampling.take_lowest(jnp.array([3, 4, 5]), jnp.array([2, 0, 1]), 6)
         Array([0, 4, 2], dtype=int32)
     """
@@ -105,9 +105,7 @@ def choose(
     everything = quota >= total
 
     def narrow(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        """Narrow the range of the cut by interpolation, which works well since the tickets are
-        uniform.
-        """
+        """Narrow the range of the cut by interpolation, which works well since the tickets are uniform."""
         low, below, high, above = search
         share = (quota - below).astype(jnp.float32) / jnp.maximum(above - below, 1).astype(
             jnp.float32
@@ -156,7 +154,7 @@ def round_systematically(
     Returns:
         The whole numbers.
 
-    Example:
+    Examples:
         >>> shares, limits = jnp.array([0.5, 0.5, 2.0]), jnp.array([9, 9, 9])
         >>> int(jaxrb.sampling.round_systematically(jax.random.key(0), shares, limits, 3)[:2].sum())
         1

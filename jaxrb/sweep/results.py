@@ -29,7 +29,7 @@ class Sweep(Comparison):
             a horizon or a discount.
         manifest: The sweep's settings, and the versions of the libraries.
 
-    Example:
+    Examples:
         >>> sweep = jaxrb.run_sweep(jaxrb.RandomFamily(4, states=3), "runs", ["lp-index"], 100, 500)
         >>> sweep["lp-index"].ratio.shape
         (4, 1)
@@ -71,7 +71,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     Raises:
         InputError: If the folder holds no sweep, or no results yet.
 
-    Example:
+    Examples:
         >>> done = jaxrb.run_sweep(jaxrb.RandomFamily(4, states=3), "runs", ["lp-index"], 100, 500)
         >>> jaxrb.load_sweep("runs").rows() == done.rows()
         True

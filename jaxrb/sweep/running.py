@@ -173,8 +173,7 @@ def run_sweep(
     """Run `compare` on many instances in bounded memory, and save the results as they come.
 
     If it is called again with the same arguments, it resumes. After `jax.distributed.initialize`,
-    each process
-    takes a share of the parts, and all the processes must see the same folder.
+    each process takes a share of the parts, and all the processes must see the same folder.
 
     Args:
         instances: A batched `Bandit` or `Fleet`, a `RandomFamily`, the path of a stacked .npz file
@@ -203,12 +202,12 @@ def run_sweep(
 
     Returns:
         Each policy's results over all the instances. An instance that cannot be read or run is
-            marked in `status`.
+        marked in `status`.
 
     Raises:
         InputError: If the folder holds another sweep or other files, or is in use by another run.
 
-    Example:
+    Examples:
         >>> sweep = jaxrb.run_sweep(jaxrb.RandomFamily(4, states=3), "runs", ["lp-index"], 100, 500)
         >>> len(sweep.rows())
         4

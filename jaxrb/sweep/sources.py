@@ -63,7 +63,7 @@ class RandomFamily:
         rewards: "dirichlet" or "uniform".
         seed: A whole number or a JAX key.
 
-    Example:
+    Examples:
         >>> jaxrb.RandomFamily(10_000, concentration=0.3).states
         10
     """
@@ -171,9 +171,7 @@ def _folder(folder: Path, options: dict[str, Any]) -> Source:
 
 
 def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
-    """Stream the transitions of a stacked .npz file, or return None if they are not laid out for
-    that.
-    """
+    """Stream the transitions of a stacked .npz file, or return None if they are not laid out for that."""
     with storage.reading(path, 2**62), storage.open_npz(path) as archive:
         if "transitions.npy" not in archive.namelist():
             return None
