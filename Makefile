@@ -41,6 +41,7 @@ learned: .venv/.library
 	$(BIN)/python -m experiments.learned_family
 
 figures: .venv/.library
+	$(BIN)/python -m experiments.concepts
 	$(BIN)/python -m experiments.publish
 
 bench: .venv/.dev

@@ -1,7 +1,7 @@
 import pytest
 
 from experiments import __main__ as everything
-from experiments import choose_alpha, coverage, fleet_gap, learned_family, two_set_gap
+from experiments import choose_alpha, concepts, coverage, fleet_gap, learned_family, two_set_gap
 from experiments.bench import suite
 from experiments.common import Study
 
@@ -23,6 +23,7 @@ def test_the_reproduction_runs_in_quick_mode(tmp_path):
         (choose_alpha, "choose_alpha.png"),
         (learned_family, "learned_family.png"),
         (suite, "bench.csv"),
+        (concepts, "concepts.png"),
         (coverage, "coverage.md"),
         (fleet_gap, "fleet_gap.png"),
         (two_set_gap, "two_set_gap.png"),
