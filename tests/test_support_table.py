@@ -1,0 +1,80 @@
+"""The manual's table of what serves which kind of model agrees with the code."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxrb
+from jaxrb import diff
+from jaxrb.interface.registry import POLICIES, resolve
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
+PAGE = Path(__file__).parent.parent / "docs" / "support.md"
+TABLE = {
+    name: [cell == "yes" for cell in cells.split(" | ")]
+    for name, cells in re.findall(r"^\| `(.+)` \| (.+) \|$", PAGE.read_text("utf-8"), re.M)
+}
+ARM = jaxrb.Bandit.from_matrices(
+    [[0.9, 0.1], [0.4, 0.6]], [[0.3, 0.7], [0.2, 0.8]], [0, 1], [0, 1], 0.5, "at-most"
+)
+MODELS = [
+    jaxrb.Fleet.from_bandits([ARM], 0.5),
+    ARM.replace(horizon=3),
+    ARM.replace(discount=0.3),
+    jaxrb.Bandit(rates=ARM.transitions * [[[0, 1]], [[1, 0]]], rewards=ARM.rewards, alpha=0.5),
+]
+KEY = jax.random.key(0)
+
+
+def traced(function, *arguments):
+    return lambda model: jax.eval_shape(lambda: function(model, *arguments))
+
+
+def indifferent(params, shares):
+    return jnp.zeros_like(shares)
+
+
+CALLS = {
+    "solve_lp": jaxrb.solve_lp,
+    "analyze": jaxrb.analyze,
+    "solve_exact": lambda model: jaxrb.solve_exact(model, 2),
+    "simulate": lambda model: jaxrb.simulate(model, "random", 2, replications=2),
+    "compare": lambda model: jaxrb.compare(model, ["random"], 2, replications=2),
+    "rollout": lambda model: traced(
+        jaxrb.rollout, "random", jaxrb.prepare(model, "random"), KEY, 2, 3
+    )(model),
+    "Environment": lambda model: jaxrb.Environment(model, 2),
+    "check_policy": lambda model: jaxrb.check_policy("random", model, 2, 1),
+    "run_sweep": lambda model: jaxrb.run_sweep([model], f"{id(model)}", ["random"], 2, 20, 2),
+    "Controller": lambda model: jaxrb.Controller(model, "random"),
+    "save": lambda model: jaxrb.save(model, "model.json"),
+    "train": lambda model: jaxrb.train(model, 2),
+    "priority_trajectory": jaxrb.priority_trajectory,
+    "plot.budget_curve": lambda model: plt.close(jaxrb.plot.budget_curve(model).figure),
+    "diff.lp_value": traced(diff.lp_value),
+    "diff.lp_occupancy": traced(diff.lp_occupancy),
+    "diff.whittle_index": traced(diff.whittle_index),
+    "diff.mean_field": traced(diff.mean_field, indifferent, None, 3),
+    "diff.gaussian": traced(diff.gaussian, indifferent, None, 3, 10, KEY),
+    "diff.sampled_reward": traced(diff.sampled_reward, indifferent, None, 3, 10, KEY),
+}
+
+
+def test_the_table_has_every_policy_and_every_differentiable_function():
+    assert {*POLICIES, *CALLS, *(f"diff.{name}" for name in diff.__all__)} <= set(TABLE)
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_a_row_is_true(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    call = CALLS.get(name) or resolve(name).for_model
+    for model, is_served in zip(MODELS, TABLE[name], strict=True):
+        if is_served:
+            call(model)
+        else:
+            with pytest.raises(jaxrb.InputError, match="needs"):
+                call(model)
