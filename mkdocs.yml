@@ -20,13 +20,21 @@ plugins:
             show_source: false
             filters: ["!^_", "!^tree_"]
             separate_signature: true
+            merge_init_into_class: true
+            inherited_members: true
+            members_order: source
+            docstring_section_style: list
+            docstring_options:
+              returns_multiple_items: false
 nav:
   - index.md
+  - concepts.md
   - getting-started.md
   - fitting.md
   - fleets.md
   - objectives.md
   - policies.md
+  - support.md
   - precision.md
   - writing-a-policy.md
   - rollouts.md
@@ -35,7 +43,15 @@ nav:
   - formats.md
   - methods.md
   - interface.md
-  - api.md
+  - API reference:
+      - api/models.md
+      - api/bounds.md
+      - api/simulation.md
+      - api/policies.md
+      - api/practice.md
+      - api/gradients.md
+      - api/plots.md
+  - glossary.md
   - performance.md
   - reproduction.md
   - architecture.md
