@@ -15,27 +15,40 @@ from tests.instances import command
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
     return re.findall(
-        r"^```(python|console|csv) ?(.*?)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M
+        r'^```(python|console|csv|output)(?: title="(.*?)")?\n(.*?)^```',
+        page.read_text(encoding="utf-8"),
+        re.S | re.M,
     )
+
+
+def assert_alike(printed, shown):
+    """The words must be the same. Another processor may draw another sample of the numbers."""
+    number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+    assert re.sub(rf"{number}|\s", "", printed) == re.sub(rf"{number}|\s", "", shown)
+    found, wanted = ([float(x) for x in re.findall(number, text)] for text in (printed, shown))
+    assert found == pytest.approx(wanted, rel=0.03, abs=0.011)
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
-def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run_in_order_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for kind, filename, text in blocks(page):
         if kind == "csv":
             Path(filename).write_text(text, encoding="utf-8")
         elif kind == "python":
+            capsys.readouterr()
             exec(text, names)
+        elif kind == "output":
+            assert_alike(capsys.readouterr().out, text)
         else:
             for line in text.splitlines():
                 finished = command(*shlex.split(line.removeprefix("$ jaxrb")))
@@ -71,3 +84,8 @@ def test_the_interface_page_names_everything_public():
     keys = command("analyze", "two-state", "--json").json
     for name in [*jaxrb.__all__, *jaxrb.diff.__all__, *jaxrb.plot.__all__, *keys]:
         assert re.search(rf"`{name}[`(]", text), name
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
+    assert set(re.findall(r"^::: jaxrb\.(\w+)$", text, re.M)) == set(jaxrb.__all__)
