@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,11 +14,13 @@ from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.signals import stop_if_asked
 from jaxrb.cli.terminal import show, show_json, tell
-from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
 
+if TYPE_CHECKING:
+    from jaxrb.model.base import Model
 
-def _policy(named: str | None, memory: Path | None, model: Model) -> Any:
+
+def _policy(named: str | None, memory: Path | None, model: "Model") -> Any:
     """Take the policy that was named, or else the memory's, or else one that suits the model."""
     from jaxrb.analysis.default_policy import default_policy
     from jaxrb.control.memory import policy_in_memory

@@ -2,14 +2,16 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxrb
 from jaxrb.files.text import parse_number
-from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, whole_number
+
+if TYPE_CHECKING:
+    from jaxrb.model.base import Model
 
 Instance = Annotated[
     str, typer.Argument(help="An example's name, or a .json, .csv, .xlsx, .npz or .mat file.")
@@ -88,7 +90,7 @@ def check_apart(out: Path, *inputs: Path) -> None:
             raise InputError(f"--out would overwrite {given}.")
 
 
-def usual_arms(model: Model) -> list[int]:
+def usual_arms(model: "Model") -> list[int]:
     """Return the default values of N. Many types of equal shares are likely a model for each arm."""
     from jaxrb.model.form import form_of
 

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,13 +12,15 @@ from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags, shell_line
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell, tell_warning
-from jaxrb.model.base import Model
 from jaxrb.model.errors import JaxrbWarning, warn
+
+if TYPE_CHECKING:
+    from jaxrb.model.base import Model
 
 _STEPS = 10_000
 
 
-def _act_command(instance: str, flags: ModelFlags, model: Model, policy: str, arms: int) -> str:
+def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, arms: int) -> str:
     """Write out the act command, with the budget as a number of pulls wherever it is a whole one."""
     from jaxrb.model.form import form_of
 
@@ -114,7 +116,7 @@ def report(
             model, benchmarks, against, yours, comparison[name].measure
         )
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
-        first = relax(flattened(model)).solution.at_step(0)
+        first = relax(flattened(model)).solution.at_steps([0])
         what_to_do = Advice(
             advice.rule(model, first, chosen[name], yours), benchmarks, what_it_is_worth, command
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model import continuous, limits, toolbox, validation
-from jaxrb.model.arguments import Numbers
+from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, is_scheduled
 from jaxrb.model.errors import InputError, known_name
@@ -88,8 +88,8 @@ class Bandit(Model):
         name: str | None = None,
         states: Sequence[str] | None = None,
         actions: Sequence[str] | None = None,
-        horizon: int | None = None,
-        discount: float | None = None,
+        horizon: Integer | None = None,
+        discount: Numbers | None = None,
         initial: Any = None,
         rates: Numbers | None = None,
     ) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model import limits, validation
-from jaxrb.model.arguments import Numbers
+from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions, flattened, on_host, require
 from jaxrb.model.errors import InputError, warn, whole_number
@@ -130,8 +130,8 @@ class Fleet(Model):
         states: Sequence[str] | None = None,
         actions: Sequence[str] | None = None,
         resources: Sequence[str] | None = None,
-        horizon: int | None = None,
-        discount: float | None = None,
+        horizon: Integer | None = None,
+        discount: Numbers | None = None,
         initial: Any = None,
         rates: Numbers | None = None,
     ) -> None:
