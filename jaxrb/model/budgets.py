@@ -48,11 +48,12 @@ class Budgets(Record):
         return needs_an_empty_budget & allowed[..., None, :, :1]
 
 
-def budgets_of(model: Model) -> Budgets:
+def budgets_of(model: Model, rows: int | None = None) -> Budgets:
+    """Return a model's budgets, with the amounts of every step or of the first `rows` steps."""
     form, batch, kinds = form_of(model), model.batch_shape, model.num_budgets
     costs = form.costs
     if costs is None:
         costs = np.broadcast_to([[0.0], [1.0]], (*form.rewards.shape, 1))
-    amounts = np.reshape(form.budgets, (*batch, -1, kinds))
-    amounts = np.broadcast_to(amounts, (*batch, model.objective.steps, kinds))
+    amounts = np.reshape(form.budgets, (*batch, -1, kinds))[..., :rows, :]
+    amounts = np.broadcast_to(amounts, (*batch, rows or model.objective.steps, kinds))
     return Budgets(costs, amounts, np.full((*batch, kinds), model.budget == "exact"))

@@ -87,6 +87,20 @@ class Objective:
         """The weight of each step's reward in the objective."""
         return self.discount_factor ** np.arange(self.steps)
 
+    def has_tail(self, rows: int) -> bool:
+        """Say whether the last of so many rows of a plan stands for all the steps from there on.
+
+        That is so for the long-run average, and for a discounted plan that has settled early.
+        """
+        return not self.is_total or rows < self.steps
+
+    def row_weights(self, rows: int) -> Float[np.ndarray, " rows"]:
+        """Return the weight of each row of a plan. A tail has that of all the steps it stands for."""
+        weights = self.discount_factor ** np.arange(rows)
+        weights[-1] = self.step_weights[rows - 1 :].sum()
+        weights[-1] += self.truncated_weight * (rows < self.steps)
+        return weights
+
     @property
     def total_weight(self) -> float:
         return float(self.step_weights.sum())
@@ -141,7 +155,6 @@ class Objective:
 
     def next_values(self, values: Shaped[np.ndarray, "B H ..."]) -> Shaped[np.ndarray, "B H ..."]:
         """From each step's state values, return those of the next step as seen from this one."""
-        if not self.is_total:
-            return values
-        after_the_end = np.zeros_like(values[:, :1])
+        last = values[:, -1:]
+        after_the_end = last if self.has_tail(values.shape[1]) else np.zeros_like(last)
         return self.discount_factor * np.concatenate([values[:, 1:], after_the_end], 1)
