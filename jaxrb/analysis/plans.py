@@ -3,13 +3,13 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import finite_rewards
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.records import Record
+from jaxrb.model.records import Stepwise, stored
 from jaxrb.relaxation.cautions import assumption_by_type
 from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.indices import Whittle, whittle, whittle_of_types
@@ -17,7 +17,7 @@ from jaxrb.relaxation.views import FleetRelaxation, TimedRelaxation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class TimedAnalysis(Record):
+class TimedAnalysis(Stepwise):
     """The diagnosis of a `Bandit` with a horizon or a discount.
 
     Attributes:
@@ -51,10 +51,12 @@ class TimedAnalysis(Record):
     whittle_status: Status
     whittle_index: Float[np.ndarray, "*B S"]
     whittle_error: Float[np.ndarray, "*B S"]
+    _steps: Int[Host, "*B"] = dataclasses.field(repr=False)
+    _BY_STEP = ("price", "distribution", "policy", "lp_index", "split_states")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FleetAnalysis(Record):
+class FleetAnalysis(Stepwise):
     """The diagnosis of a `Fleet`. With a horizon or a discount, the LP's arrays have an axis of
     steps.
 
@@ -98,6 +100,8 @@ class FleetAnalysis(Record):
     certificate: Certificate
     whittle_status: Shaped[np.ndarray, "*B T"]
     whittle_index: Float[np.ndarray, "*B T S"]
+    _steps: Int[Host, "*B"] = dataclasses.field(repr=False)
+    _BY_STEP = ("prices", "spending", "budget_binds", "stationary", "policy", "reduced_costs")
 
 
 def _no_indices(shape: tuple[int, ...], why: str) -> Whittle:
@@ -111,8 +115,9 @@ def of_steps(bandit: Bandit, lp: TimedRelaxation) -> TimedAnalysis:
         if bandit.horizon
         else whittle(bandit)
     )
-    split = (lp.occupancy > 1e-9).all(-1).sum(-1)
-    by_step = lp.price, lp.stationary, lp.policy, lp.index, split
+    plan = stored(lp)
+    split = (plan.occupancy > 1e-9).all(-1).sum(-1)
+    by_step = plan.price, plan.stationary, plan.policy, plan.index, split
     return TimedAnalysis(
         lp.status,
         lp.value,
@@ -122,6 +127,7 @@ def of_steps(bandit: Bandit, lp: TimedRelaxation) -> TimedAnalysis:
         indices.status,
         indices.index,
         indices.error,
+        lp._steps,
     )
 
 
@@ -133,24 +139,25 @@ def of_fleet(fleet: Fleet, lp: FleetRelaxation) -> FleetAnalysis:
         )
     else:
         indices = whittle_of_types(fleet)
-    solution, objective = lp.solution, fleet.objective
-    visits = np.einsum("h,bhca->bca", objective.step_weights, solution.occupancy)
+    solution, plan, weights = lp.solution, stored(lp), fleet.objective.row_weights(lp.solution.rows)
+    visits = np.einsum("h,bhca->bca", weights, solution.occupancy)
     visits = visits.reshape(fleet.rewards.shape)
-    budgets = solution.budgets.amounts.reshape(lp.spending.shape)
+    budgets = solution.budgets.amounts.reshape(plan.spending.shape)
     return FleetAnalysis(
         status=lp.status,
         upper_bound=lp.value,
         truncation_error=lp.truncation_error,
-        prices=lp.prices,
-        spending=lp.spending,
-        budget_binds=lp.spending >= budgets * (1 - 1e-7),
-        stationary=lp.stationary,
-        policy=lp.policy,
-        reduced_costs=lp.reduced_costs,
+        prices=plan.prices,
+        spending=plan.spending,
+        budget_binds=plan.spending >= budgets * (1 - 1e-7),
+        stationary=plan.occupancy.sum(-1),
+        policy=plan.policy,
+        reduced_costs=plan.reduced_costs,
         type_reward=(visits * finite_rewards(fleet)).sum((2, 3)),
-        type_spending=np.einsum("btsa,btsak->btk", visits, fleet.costs) / objective.total_weight,
+        type_spending=np.einsum("btsa,btsak->btk", visits, fleet.costs) / weights.sum(),
         assumption_holds=assumption_by_type(fleet, solution),
         certificate=lp.certificate,
         whittle_status=indices.status,
         whittle_index=indices.index,
+        _steps=lp._steps,
     )

@@ -1,7 +1,7 @@
 """The commands that look at a model: analyze, exact and examples."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,7 +9,20 @@ import jaxrb
 from jaxrb.cli import options as opt
 from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, warn
+
+_MOST_CELLS_IN_JSON = 5_000_000
+
+
+def _fields(analysis: Any, cells: int) -> dict[str, Any]:
+    """Return an analysis by field. A very large plan keeps only the steps that differ."""
+    from jaxrb.model.records import stored
+
+    fields = vars(stored(analysis))
+    if cells <= _MOST_CELLS_IN_JSON:
+        return {name: getattr(analysis, name) for name in fields}
+    warn("The plan is very large, so its arrays stop at the step from which they no longer change.")
+    return fields
 
 
 def analyze(
@@ -22,9 +35,10 @@ def analyze(
     bandit = flags.open(instance, opt.arms_from(arms))
     from jaxrb.reporting import findings, words
 
-    analysis = jaxrb.analyze(bandit)
+    with progress_bar("Analysing"):
+        analysis = jaxrb.analyze(bandit)
     if json:
-        return show_json(vars(analysis))
+        return show_json(_fields(analysis, bandit.rewards.size * bandit.objective.steps))
     show(words.headline(bandit), "bold")
     for heading, text in findings.findings(bandit, analysis):
         show(heading, "bold")

@@ -21,6 +21,7 @@ from rich.text import Text
 from jaxrb.cli import cache, signals
 from jaxrb.files.text import printable
 from jaxrb.model.errors import InputError
+from jaxrb.relaxation.progress import reporting_to
 
 if TYPE_CHECKING:
     from jaxrb.reporting.formatting import TextTable
@@ -88,16 +89,17 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
     ) as bar:
         task, logged = bar.add_task(description, total=1), 0.0
 
-        def update(fraction: float) -> None:
+        def update(fraction: float, work: str = description) -> None:
             nonlocal logged
             signals.stop_if_asked()
-            bar.update(task, completed=fraction)
+            bar.update(task, completed=fraction, description=work)
             elapsed, remaining = bar.tasks[0].elapsed or 0, bar.tasks[0].time_remaining
             if not console.is_terminal and remaining and elapsed > logged + _LOG_SECONDS:
                 logged = elapsed
-                tell(f"{description}: {fraction:.0%} done, about {remaining:.0f} s remaining")
+                tell(f"{work}: {fraction:.0%} done, about {remaining:.0f} s remaining")
 
-        yield update
+        with reporting_to(lambda fraction: update(fraction, "Planning")):
+            yield update
 
 
 def tell_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -91,7 +91,7 @@ def _worth_of_rows(
     the error in the expected value of the next state.
     """
     size = model.num_states
-    values = solution.values[0, model.objective.steps // 2].reshape(-1, size)
+    values = solution.at_steps([model.objective.steps // 2]).values[0, 0].reshape(-1, size)
     values = np.repeat(np.nan_to_num(values, neginf=0), size, 0)[:, None]
     rows, moves, reward_error = (
         by_place(model, x) for x in (model.transitions, moves, reward_error)
@@ -100,7 +100,7 @@ def _worth_of_rows(
     error = np.sqrt(variance_of_a_move / (moves + 1) + reward_error**2) + 1e-300
 
     reduced_costs = solution.reduced_costs[0]
-    mass = model.objective.step_weights[:, None, None] * solution.mass[0]
+    mass = model.objective.row_weights(solution.rows)[:, None, None] * solution.mass[0]
     # An action that is not taken must make up its reduced cost; one that is must lose its lead.
     margin = np.where(reduced_costs > 0, reduced_costs, np.sort(reduced_costs)[..., 1:2])
     # Where the LP mixes two actions, only the arms on the smaller side could gain by swapping.

@@ -64,7 +64,8 @@ def _slopes_in_shares(model: Model, solution: Solution) -> dict[str, np.ndarray]
 @np.errstate(invalid="ignore")
 def _duals(model: Model) -> tuple[np.ndarray, ...]:
     """Return the LP's value, and its slope in each of the model's arrays, by the envelope theorem."""
-    solution, step_weights = _solved(model).solution, model.objective.step_weights
+    solution = _solved(model).solution
+    step_weights = model.objective.row_weights(solution.rows)
     mass = step_weights[:, None, None] * solution.mass
     mass = mass.reshape(*mass.shape[:2], -1, model.num_states, model.num_actions)
     prices = step_weights[:, None] * solution.prices

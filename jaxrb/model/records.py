@@ -1,7 +1,8 @@
 """Results whose fields all have the batch's axes in front."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,29 @@ class Record:
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes."""
         return self._map(lambda array: array[index])
+
+
+class Stepwise(Record):
+    """A record whose arrays have an axis of steps, of which it stores only the rows that differ.
+
+    The last row stands for all the later steps. An array is lengthened when it is first read.
+    """
+
+    _BY_STEP: ClassVar[tuple[str, ...]]
+    _steps: Any  # The length of that axis, for each instance, or 0 if there is no such axis.
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name in type(self)._BY_STEP:
+            axis, steps = np.ndim(self._steps), np.max(self._steps, initial=0)
+            if steps and value.shape[axis] < steps:
+                vars(self)[name] = value = value.take(np.arange(steps), axis, mode="clip")
+        return value
+
+
+def stored(record: Record) -> Any:
+    """Return a record's public fields as they are stored, which for a `Stepwise` may have fewer rows."""
+    return SimpleNamespace(**{k: v for k, v in vars(record).items() if not k.startswith("_")})
 
 
 def unflatten(record: AnyRecord, batch_shape: tuple[int, ...]) -> AnyRecord:

@@ -63,7 +63,7 @@ class TimedID(Policy):
     traits = Traits(float64=False)
 
     def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        return lp.policy, lp.status
+        return lp.solution.policy[..., 1], lp.status
 
     def step(
         self, params: Array, state: State, budget: Budget, key: PRNGKeyArray

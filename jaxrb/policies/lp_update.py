@@ -193,15 +193,16 @@ class _Planning(Policy):
     def prepare_batch(
         self, bandit: Model, lp: AnyRelaxation
     ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        solution, exact, steps = lp.solution, bandit.budget == "exact", self.layout.steps
-        costs = solution.step_costs[:, :steps] / solution.reward_scale[:, None, None, None]
+        solution, exact = lp.solution, bandit.budget == "exact"
+        planned = solution.at_steps(range(self.layout.steps))
+        costs = planned.step_costs / solution.reward_scale[:, None, None, None]
         costs[..., 1:] += 0 if exact else _THRIFT
         ends = np.tile([bandit.objective.discount_factor, exact], (len(costs), 1))
         parts = (
             bandit.transitions,
             solution.budgets.costs,
             costs,
-            solution.budgets.amounts[:, :steps],
+            planned.budgets.amounts,
             ends,
         )
         model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)

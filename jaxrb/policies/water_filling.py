@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.base import Model
+from jaxrb.model.records import stored
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.sampling import take_lowest
 
@@ -31,10 +32,11 @@ class WaterFilling(Policy):
     traits = Traits(float64=False)
 
     def prepare_batch(self, bandit: Model, lp: Any) -> tuple[Levels, Shaped[np.ndarray, " B"]]:
-        always = (lp.index > 0) | (lp.policy == 1)
-        level = np.where(always, 1, np.where(lp.index == 0, lp.occupancy[..., 1], 0))
+        plan = stored(lp)
+        always = (plan.index > 0) | (plan.policy == 1)
+        level = np.where(always, 1, np.where(plan.index == 0, plan.occupancy[..., 1], 0))
         gains = lp.solution.gains[..., 1] > 0
-        order = np.lexsort((-lp.policy, -lp.index))
+        order = np.lexsort((-plan.policy, -plan.index))
         rank = np.argsort(order)[..., None, :] + bandit.num_states * np.arange(2)[:, None]
         return Levels(level, rank, gains), lp.status
 

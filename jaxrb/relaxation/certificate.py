@@ -28,11 +28,17 @@ from jaxrb.relaxation.induction import backward_induction, flow_matrix
 from jaxrb.relaxation.precise import as_meant
 
 TOLERANCE = 1e-8
+# A bound that was found by prices is valid whatever it misses. Beyond this, it is said to be loose.
+LOOSE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Certificate(Record):
     """How far an answer misses each condition of optimality. It is accepted if all are under 1e-8.
+
+    A large horizon or discount is solved by its prices, and that bound is valid whatever is missed. If a
+    miss is over 1e-6 there is a warning, and `duality_gap` says how far above the LP's value the
+    bound can be.
 
     Attributes:
         balance: The worst state's inflow less its outflow, over their sum. With a horizon or a
@@ -59,6 +65,11 @@ class Certificate(Record):
     def blank(cls, count: int) -> Self:
         balance, budget, dual_feasibility, duality_gap = np.full((4, count), np.nan)
         return cls(balance, budget, dual_feasibility, duality_gap, np.full(count, 53))
+
+    @property
+    def largest_miss(self) -> Float[Host, "*B"]:
+        """The largest of the four misses."""
+        return np.max([self.balance, self.budget, self.dual_feasibility, self.duality_gap], 0)
 
     def failures(self) -> Shaped[np.ndarray, " B"]:
         """Name the first condition that each instance of a flat batch fails.
@@ -87,7 +98,7 @@ class Answer(NamedTuple):
     Attributes:
         occupancy: The primal solution, as shares of each type's arms.
         prices: The duals of the budgets.
-        values: The duals of the flows. They are needed only for a long-run average.
+        values: The duals of the flows. They are needed only for a last row that never ends.
         precise_values: For the types of a single fleet whose values float64 cannot hold: by type,
             those values in gmpy2's numbers.
     """
@@ -180,14 +191,22 @@ def _in_the_long_run(
 
 def _over_the_steps(model: Model, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
     """Return the same as `_in_the_long_run`, for a horizon or a discount."""
-    weights, (balance, best) = model.objective.step_weights, np.zeros((2, len(model.rewards)))
+    objective, (balance, best) = model.objective, np.zeros((2, len(model.rewards)))
     for i, (occupancy, prices) in enumerate(zip(answer.occupancy, answer.prices, strict=True)):
         instance = model[i]
         start, shares = first_shares(instance).ravel(), type_shares(instance)
         flow = flow_matrix(form_of(instance).transitions)
-        arrived = np.r_[start[None], occupancy[:-1].reshape(-1, flow.shape[1]) @ flow.T]
-        balance[i] = weights @ abs(occupancy.sum(-1) - arrived) @ shares / weights.sum()
-        best[i] = (shares * start) @ backward_induction(instance, prices)[1][0]
+        # A tail is judged as its row repeated: once after the row before it, and then after itself.
+        rows, weights = len(occupancy), objective.step_weights
+        present = start
+        for row, weight in zip(
+            [*occupancy, occupancy[-1]], [*weights[:rows], weights[rows:].sum()], strict=True
+        ):
+            balance[i] += weight * abs(row.sum(-1) - present) @ shares / weights.sum()
+            present = flow @ row.ravel()
+        best[i] = (shares * start) @ backward_induction(instance, prices, answer.values[i, -1])[1][
+            0
+        ]
     return balance, best
 
 
@@ -196,7 +215,8 @@ def certify(
 ) -> Certificate:
     """Measure how far an answer is from feasible and optimal, for any flat batch."""
     arithmetic = arithmetic or Arithmetic()
-    budgets, weights = budgets_of(model), model.objective.step_weights
+    rows = answer.prices.shape[1]
+    budgets, weights = budgets_of(model, rows), model.objective.row_weights(rows)
     occupancy, prices, cells = answer.occupancy, answer.prices, (2, 3)
     costs, amounts = arithmetic.numbers(budgets.costs), arithmetic.numbers(budgets.amounts)
     rewards = arithmetic.numbers(by_place(model, finite_rewards(model)))[:, None]

@@ -116,9 +116,12 @@ def _judged(
     # A flow below 1e-280 may have underflowed on one side of a state.
     floors = Floors(reward=1e-3 * master.reward_scale, budget=1e-4, flow=1e-280)
     is_zero = abs(earned.sum()) < 1e-13 * max(abs(earned).sum(), floors.reward)
+    certificate = certify(batch, answer, floors)
+    if failure := certificate.failures()[0]:
+        return Solution.blank(batch, UNCERTIFIED + failure)
     return concluded(
         batch,
-        certify(batch, answer, floors),
+        certificate,
         0.0 if is_zero else earned.sum(),
         occupancy,
         prices[None],

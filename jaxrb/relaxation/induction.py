@@ -29,20 +29,28 @@ def constraint_matrices(
 
 
 def backward_induction(
-    model: Model, prices: Float[np.ndarray, "H K"]
+    model: Model,
+    prices: Float[np.ndarray, "H K"],
+    tail_values: Float[np.ndarray, " C"] | None = None,
 ) -> tuple[Float[np.ndarray, "H C A"], Float[np.ndarray, "H C"]]:
     """Return the Q-values and the values of one instance's arms, if they pay these prices.
 
     Q_t = r - c . p_t + discount P V_{t+1}, and V_t is the best Q_t of the actions that do not
-    need an empty budget.
+    need an empty budget. If the last prices hold for ever, `tail_values` is any guess of the values
+    under them. It is raised by its Bellman residual, so that the result is an upper bound.
     """
-    form, budgets = form_of(model), budgets_of(model)
+    form, budgets = form_of(model), budgets_of(model, len(prices))
     q_values = form.rewards - budgets.charges(prices)
     values, closed = np.empty(q_values.shape[:-1]), budgets.closed(form.rewards > -np.inf)
     expectation = sparse.csr_array(
         model.objective.discount_factor * flow_matrix(form.transitions).T
     )
     next_values = np.zeros(len(form.rewards))
+    if tail_values is not None and model.objective.has_tail(len(prices)):
+        backed_up = q_values[-1] + (expectation @ tail_values).reshape(form.rewards.shape)
+        residual = np.where(closed[-1], -np.inf, backed_up).max(-1) - tail_values
+        residual = residual.reshape(-1, model.num_states).max(1).repeat(model.num_states)
+        next_values = tail_values + residual / (1 - model.objective.discount_factor)
     for step in reversed(range(len(prices))):
         q_values[step] += (expectation @ next_values).reshape(form.rewards.shape)
         values[step] = next_values = np.where(closed[step], -np.inf, q_values[step]).max(-1)

@@ -9,16 +9,18 @@ from jaxtyping import Bool, Float
 from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, flattened, is_scheduled, on_host, with_arrays
-from jaxrb.model.errors import OK, InputError, warn_of_failures
+from jaxrb.model.errors import OK, InputError, warn, warn_of_failures
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.records import joined, unflatten
+from jaxrb.model.records import unflatten
 from jaxrb.relaxation import decomposition, identical, timed, views
+from jaxrb.relaxation.certificate import LOOSE
 from jaxrb.relaxation.priced import SolverError
-from jaxrb.relaxation.solution import INFEASIBLE, Solution
+from jaxrb.relaxation.solution import INFEASIBLE, TOO_LARGE, Solution, side_by_side
 from jaxrb.relaxation.views import AnyRelaxation, FleetRelaxation, Relaxation, TimedRelaxation
 
 # A very small budget, as a share of the largest cost.
 _FIRST_UNIT = 1e-6
+_QUICK_CELLS = 50_000
 
 
 def _with_marginal_prices(solve: Callable[[Any], Solution], fleet: Fleet) -> Solution:
@@ -34,7 +36,9 @@ def _with_marginal_prices(solve: Callable[[Any], Solution], fleet: Fleet) -> Sol
         budgets = fleet.budgets.copy()
         budgets[0, kind] = _FIRST_UNIT * costs[..., kind].max()
         if (richer := solve(with_arrays(fleet, budgets=budgets))).status[0] == OK:
-            rise = richer.prices[..., kind] - solution.prices[..., kind]
+            rise = (
+                richer.at_steps(range(solution.rows)).prices[..., kind] - solution.prices[..., kind]
+            )
             solution.prices[..., kind] += rise
             repriced = solution.reduced_costs + np.multiply.outer(rise, costs[..., kind])
             solution.reduced_costs[:] = np.maximum(repriced, 0)
@@ -51,10 +55,17 @@ def relax(model: Model) -> AnyRelaxation:
     if isinstance(model, Fleet):
         solve: Callable[[Any], Solution] = timed.solve if is_total else decomposition.solve
         solutions = [_with_marginal_prices(solve, model[i : i + 1]) for i in range(count)]
-        return views.for_fleet(model, joined(solutions))
+        return views.for_fleet(model, side_by_side(solutions))
     if is_total:
-        return views.for_steps(model, joined([timed.solve(model[i : i + 1]) for i in range(count)]))
+        return views.for_steps(
+            model, side_by_side([timed.solve(model[i : i + 1]) for i in range(count)])
+        )
     return relax_long_run(model)
+
+
+def is_quick(model: Model) -> bool:
+    """Say whether a model's LP takes so little time that it is worth solving in case it is needed."""
+    return model.rewards.size * min(model.objective.steps, 100) <= _QUICK_CELLS
 
 
 def relax_long_run(bandit: Any) -> Relaxation:
@@ -67,6 +78,11 @@ def relax_or_refuse(model: Model) -> AnyRelaxation:
     lp = relax(flattened(model))
     if not model.batch_shape and (reason := lp.status[0]).startswith(INFEASIBLE):
         raise InputError(f"{reason[0].upper()}{reason[1:]}.")
+    if (is_loose := lp.certificate.largest_miss > LOOSE).any():
+        warn(
+            f"The bound is valid, but was not proven to be the least: it may exceed the LP's value by "
+            f"up to {lp.certificate.duality_gap[is_loose].max():.1e} of its size."
+        )
     return lp
 
 
@@ -109,6 +125,8 @@ def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation:
     """
     bandit = on_host(bandit, "solve_lp")
     lp = relax_or_refuse(bandit)
+    if lp.status[0].startswith(TOO_LARGE):
+        raise InputError(f"T{lp.status[0][1:]}.")
     if not bandit.batch_shape and lp.status[0] != OK:
         raise SolverError(lp.status[0])
     warn_of_failures("The LP", lp.status)

@@ -1,10 +1,12 @@
 """`Solution`: the LP's answer in one shape for every kind of model.
 
 Its axes are the batch B, the steps H, the places C, the actions A and the budgets K. The long-run
-average has one step. A place is a state of one type: state s of type t is place t S + s.
+average has one step. A discounted solution may have fewer rows than steps, and then its last row
+stands for all the later ones. A place is a state of one type: state s of type t is place t S + s.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -15,15 +17,20 @@ from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.budgets import Budgets, budgets_of
 from jaxrb.model.errors import OK
 from jaxrb.model.form import by_place, type_shares
-from jaxrb.model.records import Record
+from jaxrb.model.records import Record, joined
 from jaxrb.relaxation.certificate import Certificate
 
 INFEASIBLE = "the budget cannot be met"
 UNCERTIFIED = "the LP could not be certified: "
+TOO_LARGE = "the LP is too large"
 # Planning and training cut reduced costs off at this multiple of the reward scale.
 _LARGEST_REDUCED_COST = 1e4
 # A gain is an index plus a price. Below this share of the price, it is only their rounding error.
 _NEGLIGIBLE_GAIN = 1e-9
+
+
+class Infeasible(Exception):
+    """Forbidden actions leave no way to meet the budget."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,9 +70,9 @@ class Solution(Record):
 
     @classmethod
     def blank(cls, model: Model, status: str = OK) -> Self:
-        """Return a solution of NaN for a flat batch, for a solver to fill in."""
+        """Return a solution of one row of NaN for a flat batch, for a solver to fill in."""
         rewards = by_place(model, finite_rewards(model))
-        by_step = (len(rewards), model.objective.steps)
+        by_step = (len(rewards), 1)
         cells, kinds = (*by_step, *rewards.shape[1:]), (*by_step, model.num_budgets)
         return cls(
             value=np.full(len(rewards), np.nan),
@@ -80,7 +87,7 @@ class Solution(Record):
             status=np.full(len(rewards), status, object),
             rewards=rewards,
             shares=type_shares(model),
-            budgets=budgets_of(model)._map(np.array),
+            budgets=budgets_of(model, 1)._map(np.array),
         )
 
     @property
@@ -135,13 +142,31 @@ class Solution(Record):
         optional_prices = np.where(self.budgets.is_exact[..., None, :], 0, self.prices)
         return self.capped_reduced_costs - self.budgets.charges(optional_prices)
 
-    def at_step(self, step: int) -> Self:
-        """Keep one step of a flat batch. Past the end, keep the last."""
-        now = [min(step, self.prices.shape[1] - 1)]
+    @property
+    def rows(self) -> int:
+        """The number of steps that have a row of their own."""
+        return self.prices.shape[-2]
+
+    def at_steps(self, steps: Sequence[int]) -> Self:
+        """Keep some steps of a flat batch. Past the end, take the last row."""
+        now = np.minimum(steps, self.rows - 1)
         by_step = ("occupancy", "policy", "prices", "spending", "reduced_costs", "values")
         budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, now])
         arrays = {name: getattr(self, name)[:, now] for name in by_step}
         return dataclasses.replace(self, budgets=budgets, **arrays)
+
+
+def is_infeasible(status: Status) -> Bool[np.ndarray, " B"]:
+    """Mark the instances whose budget cannot be met. After any other failure, only the bound is missing."""
+    return np.array([reason.startswith(INFEASIBLE) for reason in status], bool)
+
+
+def side_by_side(solutions: Sequence[Solution]) -> Solution:
+    """Join the solutions of some instances into one batch, with as many rows as the longest has."""
+    if len(solutions) == 1:
+        return solutions[0]
+    rows = max(solution.rows for solution in solutions)
+    return joined([x if x.rows == rows else x.at_steps(range(rows)) for x in solutions])
 
 
 def concluded(
@@ -155,12 +180,10 @@ def concluded(
     values: Float[np.ndarray, "H C"],
     is_tied: Bool[np.ndarray, "H C A"],
 ) -> Solution:
-    """Return the solution of a batch of one, if its certificate holds.
+    """Return the solution of a batch of one.
 
     `is_tied` marks the actions that are as good as the best, to within the solver's accuracy.
     """
-    if failure := certificate.failures()[0]:
-        return Solution.blank(model, UNCERTIFIED + failure)
     reduced_costs = np.where(is_tied, 0, reduced_costs)
     # A mass too small to move the value may have been left on a worse action.
     used = np.where(is_tied, occupancy, 0)
@@ -176,6 +199,7 @@ def concluded(
         reduced_costs=reduced_costs[None],
         values=values[None],
         certificate=certificate,
+        budgets=budgets_of(model, len(prices))._map(np.array),
     )
 
 

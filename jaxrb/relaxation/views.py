@@ -1,6 +1,7 @@
 """The records that `solve_lp` returns. Each shows a `Solution` on the axes of one kind of model."""
 
 import dataclasses
+from typing import NoReturn
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -8,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.base import Model
 from jaxrb.model.errors import OK
-from jaxrb.model.records import Record
+from jaxrb.model.records import Record, Stepwise
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.certificate import Certificate
 from jaxrb.relaxation.solution import Solution
@@ -57,7 +58,7 @@ class Relaxation(Record):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class TimedRelaxation(Record):
+class TimedRelaxation(Stepwise):
     """The LP's solution for a `Bandit` with a horizon or a discount.
 
     The arrays have an axis of steps after the batch's, and no step's numbers are discounted.
@@ -90,10 +91,12 @@ class TimedRelaxation(Record):
     certificate: Certificate
     status: Status
     solution: Solution = dataclasses.field(repr=False)
+    _steps: Int[Host, "*B"] = dataclasses.field(repr=False)
+    _BY_STEP = ("occupancy", "stationary", "policy", "price", "index", "bias")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FleetRelaxation(Record):
+class FleetRelaxation(Stepwise):
     """The LP's solution for a `Fleet` of T types, S states, A actions and K budgets.
 
     With a horizon or a discount, the arrays have an axis of steps after the batch's, and no step's
@@ -127,6 +130,8 @@ class FleetRelaxation(Record):
     certificate: Certificate
     status: Status
     solution: Solution = dataclasses.field(repr=False)
+    _steps: Int[Host, "*B"] = dataclasses.field(repr=False)
+    _BY_STEP = ("occupancy", "policy", "prices", "spending", "reduced_costs", "bias")
 
     @property
     def stationary(self) -> Float[np.ndarray, "... T S"]:
@@ -172,11 +177,12 @@ def for_steps(model: Model, solution: Solution) -> TimedRelaxation:
     return TimedRelaxation(
         *(solution.value, occupancy, stationary, policy, price, index, bias),
         *(_truncation_error(model, solution), solution.certificate, solution.status, solution),
+        np.full(len(price), model.length),
     )
 
 
 def for_fleet(model: Model, solution: Solution) -> FleetRelaxation:
-    by_step = (len(solution.value), *model.objective.step_axis)
+    by_step = (len(solution.value), *(solution.rows for _ in model.objective.step_axis))
     cells = (*by_step, *model.rewards.shape[1:])
     return FleetRelaxation(
         solution.value,
@@ -190,4 +196,19 @@ def for_fleet(model: Model, solution: Solution) -> FleetRelaxation:
         solution.certificate,
         solution.status,
         solution,
+        np.full(len(solution.value), model.length or 0),
     )
+
+
+class LPNeeded(BaseException):
+    """A policy looked at an LP that was not solved. It is no `Exception`, so no policy can catch it."""
+
+
+class Unsolved:
+    """Stands in for an LP, to find out whether a policy uses it. Any use raises `LPNeeded`."""
+
+    def __getitem__(self, instance: object) -> "Unsolved":
+        return self
+
+    def __getattribute__(self, name: str) -> NoReturn:
+        raise LPNeeded

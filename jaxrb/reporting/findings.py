@@ -10,6 +10,7 @@ from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.model.base import action_labels, state_labels
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
+from jaxrb.model.records import stored
 from jaxrb.relaxation.indices import INDEXABLE
 from jaxrb.reporting import words
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
@@ -177,7 +178,8 @@ def _step_table(bandit: Any, found: TimedAnalysis) -> TextTable:
 
 def _place_table(fleet: Fleet, found: FleetAnalysis) -> TextTable:
     shares, policy = (
-        x[(0,) * len(fleet.objective.step_axis)] for x in (found.stationary, found.policy)
+        x[(0,) * len(fleet.objective.step_axis)]
+        for x in (stored(found).stationary, stored(found).policy)
     )
     types, states, places = type_labels(fleet), state_labels(fleet), np.argwhere(own_states(fleet))
     rows = [
@@ -219,11 +221,22 @@ def type_table(
     )
 
 
+def _index_tables(model: Any, found: Any) -> list[TextTable]:
+    """Tabulate the Whittle indices alone, which need no LP."""
+    indices, states = found.whittle_index.reshape(-1, model.num_states), state_labels(model)
+    places, types = (
+        np.argwhere(~np.isnan(indices)),
+        type_labels(model) if model.num_types > 1 else ["all"],
+    )
+    rows = [[types[t], states[s], number(indices[t, s])] for t, s in places[:_MAX_ROWS]]
+    return [_limited(["type", "state", "Whittle index"], rows, len(places))] * bool(rows)
+
+
 def diagnosis_tables(model: Any, found: Any) -> list[TextTable]:
     if isinstance(found, Analysis):
         return [state_table(state_labels(model), found, action_labels(model))]
     if found.status != OK:
-        return []
+        return _index_tables(model, found)
     if isinstance(found, TimedAnalysis):
         return [_step_table(model, found)]
     shares = {"share": [number(weight) for weight in model.weights[:_MAX_ROWS]]}

@@ -107,10 +107,14 @@ def _shortages(
     duration = depth * shares / np.maximum(outflow * margin, 1e-300)
     shortest = 1 / ticks_per_step(model)[:, None, None]
     duration = np.clip(duration, shortest, exposure.steps[:, None, None])
-    steps = exposure.runs * exposure.steps / solution.reduced_costs.shape[1]
+    steps = exposure.runs * np.maximum(exposure.steps / model.objective.steps, 1)
     expected = np.maximum(np.diff(chance, prepend=0), 0) * steps[:, None, None] / duration
-    weights = model.objective.step_weights[:, None]
+    weights = model.objective.step_weights[: solution.rows, None]
     cost = weights * np.take_along_axis(losses, neediest_first, -1) * depth * duration
+    # A last row that stands for many steps counts as often as their squared weights add up to.
+    expected[:, -1] *= (
+        model.objective.step_weights[: model.objective.steps - solution.rows + 1] ** 2
+    ).sum()
     if model.length:
         expected[:, 0] = 0  # The first states are not drawn.
     return Events(expected.reshape(len(costs), -1), cost.reshape(len(costs), -1))
