@@ -19,6 +19,7 @@ from jaxrb.results.rare_events import Exposure, interval_floor
 from jaxrb.results.result import ByType, Result
 from jaxrb.results.settings import Settings
 from jaxrb.results.slow_mixing import memory_of
+from jaxrb.results.truncation import remainder, run_lengths
 
 MAX_TRACE_BYTES = 2**31
 _NEGLIGIBLE_FLOOR = 0.2
@@ -36,7 +37,13 @@ class RewardSums:
         self._rewards, self._weight = solutions[0].rewards, model.objective.total_weight
         self.shape = (*bounds.shape, settings.replications)
         self.status = np.full(bounds.shape, OK, object)
-        self.steps = np.full(bounds.shape, settings.steps)
+        self.steps = np.stack(
+            [
+                run_lengths(model, x, settings, n)
+                for x, n in zip(solutions, settings.arms, strict=True)
+            ],
+            1,
+        )
         self.means = np.zeros((*self.shape, len(settings.batches)))
         self.controls = self.means.copy() if controls else None
         self._visits = np.zeros((*bounds.shape, *self._rewards.shape[1:]))
@@ -111,10 +118,10 @@ class RewardSums:
         visits, lengths = self._visits[:, column], 1.0 * self.steps[:, column]
         runs = np.full(len(visits), 1.0 * self.settings.replications)
         if model.length:
-            episodes = lengths / model.length
-            return interval_floor(
-                model, solution, Exposure(visits, arms, runs * episodes, lengths / episodes)
-            )
+            episodes = np.maximum(lengths / model.length, 1)
+            exposure = Exposure(visits, arms, runs * episodes, lengths / episodes)
+            cut_off = remainder(model, solution, self.steps[:, column])
+            return np.hypot(interval_floor(model, solution, exposure), cut_off)
         exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
         memory = memory_of(model, solution, exposure, self.starts[column], lengths - exposure.steps)
         # Correlated batches hide this multiple of the variance; between replications they hide none.

@@ -1,5 +1,6 @@
 """Simulate some policies on a solved batch. Failures are recorded in the results, not raised."""
 
+import dataclasses
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from jaxrb.model.form import form_of
 from jaxrb.model.population import first_shares, with_whole_arms
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.relaxation.lp import relax
+from jaxrb.relaxation.solution import is_infeasible
 from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results import precision
 from jaxrb.results.result import Result
@@ -77,8 +79,11 @@ def share_of_progress(progress: Progress | None, done: float, parts: float) -> P
 def _runners(variant: _Variant, policy: Policy, law: np.ndarray, sums: RewardSums) -> list[Runner]:
     """Prepare a policy, and make a runner for each group of its runs that shares a program."""
     settings, form, belief, forms = sums.settings, form_of(variant.model), variant.belief, {}
+    # A missing bound stops a run only if the budget cannot be met, or the start was to be the LP's.
+    cannot_run = is_infeasible(variant.lp.status) | np.isnan(law).reshape(len(law), -1).any(1)
     for column in variant.columns:
-        sums.status[:, column], sums.starts[column] = variant.lp.status, law
+        sums.status[:, column] = np.where(cannot_run, variant.lp.status, OK)
+        sums.starts[column] = law
         try:
             forms[column] = policy_for(policy, variant.model, settings.arms[column])
         except PolicyUndefined as reason:
@@ -125,6 +130,18 @@ def _run_round(
         running.finish()
 
 
+def _first_work(
+    runners: Sequence[Runner], settings: Settings
+) -> Iterator[tuple[Runner, np.ndarray, Settings]]:
+    """Yield every cell with the settings of its first round. Discounted runs may stop early."""
+    for runner in runners:
+        cells = runner.group.cells
+        lengths = runner.sums.steps[*cells.T]
+        for length in np.unique(lengths).tolist():
+            shorter = {"steps": length, "episode": length} if length < settings.steps else {}
+            yield runner, cells[lengths == length], dataclasses.replace(settings, **shorter)
+
+
 def _further_work(
     runners: Sequence[Runner], settings: Settings
 ) -> Iterator[tuple[Runner, np.ndarray, Settings]]:
@@ -165,11 +182,12 @@ def evaluate(
     sums_by_policy = {name: RewardSums(flat, first, solutions) for name in policies}
     runners: list[Runner] = []
     for variant in variants:
-        law = law_of_runs(settings.initial, model, variant.lp.stationary, settings.arms)
+        stationary = variant.lp.solution.occupancy[:, 0].sum(-1).reshape(flat.rewards.shape[:-1])
+        law = law_of_runs(settings.initial, model, stationary, settings.arms)
         for name, sums in sums_by_policy.items():
             runners += _runners(variant, policies[name], law, sums)
 
-    work, reached = [(runner, runner.group.cells, first) for runner in runners], 0.0
+    work, reached = list(_first_work(runners, first)), 0.0
     while work:
         # How many rounds a precision takes is not known, so each is a share of what is left.
         share = (1 - reached) / 2 if settings.precision else 1
