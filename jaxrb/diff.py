@@ -1,7 +1,19 @@
 """Experiments that `jax.grad` goes through, under `jit` and `vmap`."""
 
 from jaxrb.gradients.envelope import lp_occupancy, lp_value
+from jaxrb.gradients.plans import evaluate, plan
 from jaxrb.gradients.rollouts import gaussian, mean_field, sampled_reward
 from jaxrb.gradients.whittle import whittle_index
+from jaxrb.planning.plan import Plan
 
-__all__ = ["gaussian", "lp_occupancy", "lp_value", "mean_field", "sampled_reward", "whittle_index"]
+__all__ = [
+    "Plan",
+    "evaluate",
+    "gaussian",
+    "lp_occupancy",
+    "lp_value",
+    "mean_field",
+    "plan",
+    "sampled_reward",
+    "whittle_index",
+]

@@ -1,5 +1,7 @@
 """Differentiate Whittle indices, each through the equation that makes its state indifferent."""
 
+import copy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,12 @@ from jaxtyping import Array, Float
 from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import with_arrays
+from jaxrb.model.base import Model, flattened, with_arrays
 from jaxrb.model.continuous import off_diagonal, uniformised
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.validation import is_traced
+from jaxrb.planning.problem import problem_of
+from jaxrb.planning.whittle import indices
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.relaxation.indices import INDEXABLE, sensitivities, whittle
 
@@ -64,28 +68,53 @@ def _at_fixed_order(
     return index, jax.jvp(linear_part, arrays, tangents)[1]
 
 
-def whittle_index(bandit: Bandit, discount: float | Array | None = None) -> Float[Array, "*B S"]:
-    """Compute certified Whittle indices, with exact first derivatives.
+@jax.jit
+def _on_the_device(model: Model, discount: Array) -> Array:
+    """Compute the indices of a whole batch at once, with its instances beside their types."""
+    size, endless = model.num_states, copy.copy(model)
+    vars(endless)["discount"] = None
+    problems = jax.vmap(problem_of)(flattened(endless))
+    index = jax.vmap(
+        lambda problem, g: indices(problem, jnp.broadcast_to(g, problem.weights.shape)), (0, 0), -1
+    )(problems, discount.ravel())
+    return index.T.reshape(*model.rewards.shape[:-2], size)
 
-    A state's index is the price of a pull at which pulling and resting are equally good there. The
-    derivatives are in the transitions, the rewards and the discount. Where two indices tie they are
-    those of one side, and an infinite index has derivatives of zero.
+
+def whittle_index(
+    bandit: Model, discount: float | Array | None = None, *, certified: bool = True
+) -> Float[Array, "... S"]:
+    """Compute Whittle indices, with exact first derivatives.
+
+    A state's index is the price of a pull at which pulling and resting are equally good there. In a
+    fleet it is the price of a unit of cost. The derivatives are in the transitions, the rewards,
+    the costs and the discount. Where two indices tie they are those of one side, and an infinite
+    index has derivatives of zero.
 
     Args:
-        bandit: A `Bandit` without a horizon; one instance or a batch. It may be traced.
+        bandit: A `Bandit` without a horizon or, unless `certified`, a `Fleet` with two actions and
+            one budget; one instance or a batch. It may be traced.
         discount: The discount factor, or 1 for the long-run average. By default it is the model's own.
+        certified: If True, the host proves each index, in as many digits as it takes. If False, the
+            device computes them in JAX's precision, far faster and with no call to the host.
 
     Returns:
-        Each state's index. An arm that has no indices gets NaN, with a warning.
+        Each state's index. An arm that has no indices gets NaN, and if `certified` also a warning.
+            On the
+        device, so does an arm whose indices may be lost in rounding.
 
     Raises:
-        InputError: If the model is a fleet or has a horizon, or the discount is out of range.
+        InputError: If the model is not of those kinds, or the discount is out of range.
 
     Examples:
         >>> np.asarray(jaxrb.diff.whittle_index(jaxrb.example("three-state")))
         array([ 0.374,  0.182, -0.021], dtype=float32)
     """
-    bandit = on_device(bandit, "whittle_index", "discount", "rates")
+    caller, served = "whittle_index", ("discount", "rates", "fleet")
+    if certified:
+        caller, served = "Unless certified=False, whittle_index", served[:2]
+    bandit = on_device(bandit, caller, *served)
+    if (bandit.num_actions, bandit.num_budgets) != (2, 1):
+        raise InputError("whittle_index needs two actions and one budget.")
     if bandit.rates is not None:
         if discount is not None:
             raise InputError("A discount counts steps, which a model with rates has not.")
@@ -96,4 +125,6 @@ def whittle_index(bandit: Bandit, discount: float | Array | None = None) -> Floa
     if not is_traced(discount):
         _check(np.asarray(discount))
     each = jnp.broadcast_to(jnp.asarray(discount, float), bandit.batch_shape)
+    if not certified:
+        return _on_the_device(bandit, each)
     return per_instance(_indices, with_arrays(bandit, alpha=jnp.full_like(each, 0.5)), each)

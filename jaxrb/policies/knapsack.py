@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrb.sampling import uniform
 from jaxrb.sampling.lanes import stored
-from jaxrb.sampling.linear import solve_positive_definite
+from jaxrb.sampling.linear import solve_without_pivoting
 from jaxrb.sampling.selection import fitting_prefix
 
 FORBIDDEN = -1e30
@@ -96,7 +96,7 @@ def best_shares(
         damping = (miss + negligible) / search.stride
         system = jnp.where(free[:, None] & free[None], moments[:, :-1], 0) + damping * identity
         sides = jnp.stack([temperature * excess, jnp.where(free, moments[:, -1], 0)], 1)
-        correction, drift = solve_positive_definite(system, sides).T
+        correction, drift = solve_without_pivoting(system, sides).T
 
         length, turn = (
             jnp.sqrt((correction**2).sum()) / temperature,

@@ -6,10 +6,13 @@ from jaxtyping import Array, Float
 from jaxrb.sampling.lanes import positions
 
 
-def solve_positive_definite(
+def solve_without_pivoting(
     matrix: Float[Array, "S S *lanes"], sides: Float[Array, "S R *lanes"]
 ) -> Float[Array, "S R *lanes"]:
-    """Solve by Gauss-Jordan elimination in all lanes at once, where LAPACK would take them in turn."""
+    """Solve by Gauss-Jordan elimination in all lanes at once, where LAPACK would take them in turn.
+
+    The matrix's leading minors must be positive, as they are if it is positive definite.
+    """
     row = positions(sides.shape[:1], sides[0, 0])
 
     def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,0 +1,219 @@
+"""A model as the device's planners see it, and the linear system of a policy that never changes.
+
+The types are on the last axis, where a CPU's vector units want them. A budget's unit is its largest
+cost, and each type's rewards are measured from the one that is nearest to zero.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrb.model.base import Model
+from jaxrb.model.form import form_of, is_valid
+from jaxrb.model.population import first_shares
+from jaxrb.sampling.lanes import lanewise, positions
+from jaxrb.sampling.linear import solve_without_pivoting
+
+# Beyond this many states, LAPACK is faster than elimination in all lanes at once.
+_MOST_STATES_IN_LANES = 24
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """One instance. H is the horizon if there is one, and otherwise 1.
+
+    Attributes:
+        moves: The chance of each next state, from each state under each action.
+        rewards: The rewards less their `offsets`, with 0 for a forbidden action.
+        offsets: The constant that was taken from each type's rewards.
+        allowed: Whether each action is allowed.
+        costs: What each action takes of each budget.
+        amounts: What may be spent of each budget at each step, for each arm.
+        units: The largest cost of each budget, in the model's own terms.
+        weights: The types' shares of the arms.
+        start: Each type's distribution of first states.
+        is_valid: Whether the arrays, which may be traced, make a valid model.
+        discount: The discount factor, which is 1 if there is none.
+        has_horizon: Whether the run ends, so that each step has a policy and prices of its own.
+        is_exact: Whether the budgets must be spent in full.
+    """
+
+    moves: Float[Array, "S A S T *lanes"]
+    rewards: Float[Array, "S A T *lanes"]
+    offsets: Float[Array, "T *lanes"]
+    allowed: Bool[Array, "S A T *lanes"]
+    costs: Float[Array, "K S A T *lanes"]
+    amounts: Float[Array, "H K *lanes"]
+    units: Float[Array, "K *lanes"]
+    weights: Float[Array, "T *lanes"]
+    start: Float[Array, "S T *lanes"]
+    is_valid: Bool[Array, "*lanes"]
+    discount: float = dataclasses.field(metadata={"static": True})
+    has_horizon: bool = dataclasses.field(metadata={"static": True})
+    is_exact: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding error of the precision in use."""
+        return float(jnp.finfo(self.moves.dtype).eps)
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error beyond which an answer is withheld."""
+        return 1e-3 if self.epsilon > 1e-10 else 1e-6
+
+    @property
+    def step_shares(self) -> Float[Array, " H"]:
+        """Each step's share of the objective's whole weight."""
+        weights = self.discount ** jnp.arange(len(self.amounts), dtype=self.moves.dtype)
+        return weights / weights.sum()
+
+    @property
+    def total_weight(self) -> float:
+        """The objective, divided by the weighted mean of the steps' rewards."""
+        if self.has_horizon:
+            return sum(self.discount**step for step in range(len(self.amounts)))
+        return 1 / (1 - self.discount) if self.discount < 1 else 1.0
+
+    @property
+    def restarts(self) -> Float[Array, "S T *lanes"]:
+        """The vector u for which u . h is a policy's mean reward, if h solves its `system`."""
+        return (1 - self.discount) * self.start + self.discount / len(self.start)
+
+    def system(self, policy: Float[Array, "S A T *lanes"]) -> Float[Array, "S S T *lanes"]:
+        """Return I - discount (P - 1/S), for the chain P of a policy that never changes.
+
+        Its solution for a reward is that reward's values, up to a constant. The term 1/S keeps it
+        regular without a discount, provided that the chain has one recurrent class. All its leading
+        minors are then positive, so it needs no pivoting.
+        """
+        size = len(policy)
+        number = positions((size,), policy[0, 0])
+        identity = (number[:, None] == number[None]).astype(policy.dtype)
+        return identity - self.discount * ((self.moves * policy[:, :, None]).sum(1) - 1 / size)
+
+    def expected(self, values: Float[Array, "S T *lanes"]) -> Float[Array, "S A T *lanes"]:
+        """Return the discounted mean of the next state's value, after each action in each state."""
+        return self.discount * (self.moves * values[None, None]).sum(2)
+
+    def net_rewards(self, prices: Float[Array, " K"]) -> Float[Array, "S A T"]:
+        return self.rewards - (prices[:, None, None, None] * self.costs).sum(0)
+
+    def arriving(self, occupancy: Float[Array, "S A T"]) -> Float[Array, "S T"]:
+        """Return the next step's distribution of states."""
+        return (self.moves * occupancy[:, :, None]).sum((0, 1))
+
+    def mean(self, occupancy: Float[Array, "H S A T"], cells: Float[Array, "... S A T"]) -> Array:
+        """Return the mean of a quantity over all the arms, at each step."""
+        mass = jnp.expand_dims(occupancy * self.weights[None, None, None], range(1, cells.ndim - 2))
+        return (mass * cells[None]).sum((-3, -2, -1))
+
+
+class Answer(NamedTuple):
+    """A planner's answer, before it is checked. The prices are for a budget's unit."""
+
+    prices: Float[Array, "H K"]
+    policy: Float[Array, "H S A T"]
+    occupancy: Float[Array, "H S A T"]
+    values: Float[Array, "H S T"]
+    q_values: Float[Array, "H S A T"]
+
+
+def _normalised(shares: Array) -> Array:
+    return shares / shares.sum(-1, keepdims=True)
+
+
+def problem_of(model: Model) -> Problem:
+    """Lay out one instance in discrete time, whose arrays are JAX's. Shares are treated as weights."""
+    form, cells = form_of(model), (model.num_types, model.num_states, model.num_actions)
+    given = jnp.moveaxis(jnp.reshape(form.rewards, cells), 0, -1)
+    allowed = given != -jnp.inf
+    rewards, sizes = jnp.where(allowed, given, 0), abs(given)
+    is_nearest = sizes == sizes.min((0, 1), keepdims=True)
+    offsets = jax.lax.stop_gradient(jnp.where(is_nearest, rewards, -jnp.inf).max((0, 1)))
+
+    costs = jnp.broadcast_to(jnp.arange(2.0), cells) if form.costs is None else form.costs
+    costs = jnp.reshape(costs, (*cells, -1)).transpose(3, 1, 2, 0)
+    units = jax.lax.stop_gradient(costs.max((1, 2, 3)))
+    units = jnp.where(units > 0, units, 1)
+    amounts = jnp.reshape(form.budgets, (-1, len(units))) / units[None]
+    return Problem(
+        moves=jnp.moveaxis(_normalised(jnp.reshape(form.transitions, (*cells, -1))), 0, -1),
+        rewards=jnp.where(allowed, rewards - offsets[None, None], 0),
+        offsets=offsets,
+        allowed=allowed,
+        costs=costs / units[:, None, None, None],
+        amounts=jnp.broadcast_to(amounts, (model.horizon or 1, len(units))),
+        units=units,
+        weights=_normalised(jnp.asarray(form.weights, float)),
+        start=_normalised(jnp.asarray(first_shares(model), float).reshape(cells[:2])).T,
+        is_valid=jnp.asarray(is_valid(model)),
+        discount=model.objective.discount_factor,
+        has_horizon=bool(model.horizon),
+        is_exact=model.budget == "exact",
+    )
+
+
+def eliminate(
+    matrix: Float[Array, "S S *lanes"], sides: Float[Array, "S R *lanes"]
+) -> Float[Array, "S R *lanes"]:
+    """Solve a policy's system for several right-hand sides, in every lane."""
+    if len(matrix) <= _MOST_STATES_IN_LANES:
+        return solve_without_pivoting(matrix, sides)
+    matrix, sides = (jnp.moveaxis(x, (0, 1), (-2, -1)) for x in (matrix, sides))
+    return jnp.moveaxis(jnp.linalg.solve(matrix, sides), (-2, -1), (0, 1))
+
+
+_eliminate_lanewise = lanewise(eliminate)
+
+
+def solve(matrix: Float[Array, "S S T"], sides: Float[Array, "S R T"]) -> Float[Array, "S R T"]:
+    """Do the same as `eliminate`, with derivatives that solve the system rather than retrace it."""
+    return jax.lax.custom_linear_solve(
+        lambda x: (matrix[:, :, None] * x[None]).sum(1),
+        sides,
+        solve=lambda _, b: _eliminate_lanewise(matrix, b),
+        transpose_solve=lambda _, b: _eliminate_lanewise(matrix.swapaxes(0, 1), b),
+    )
+
+
+def occupancy_of(problem: Problem, policy: Float[Array, "H S A T"]) -> Float[Array, "H S A T"]:
+    """Return the share of each type's arms in each state and action, if all follow a policy freely.
+
+    Without a horizon, that is its long-run or its discounted average.
+    """
+    if not problem.has_horizon:
+        distribution = solve(problem.system(policy[0]).swapaxes(0, 1), problem.restarts[:, None])
+        return policy * distribution[None]
+
+    def step(distribution: Array, chances: Array) -> tuple[Array, Array]:
+        occupancy = chances * distribution[:, None]
+        return problem.arriving(occupancy), occupancy
+
+    return jax.lax.scan(step, problem.start, policy)[1]
+
+
+def values_of(
+    problem: Problem, policy: Float[Array, "S A T"], rewards: Float[Array, "S T"]
+) -> Float[Array, "S T"]:
+    """Return the values, up to each type's constant, of a policy that earns `rewards` for ever."""
+    return solve(problem.system(policy), rewards[:, None])[:, 0]
+
+
+def rounding_error(
+    problem: Problem, occupancy: Float[Array, "S A T"], values: Float[Array, "S T"]
+) -> Float[Array, ""]:
+    """Estimate the error of a mean reward without a horizon, given the values of that reward.
+
+    It is the share of the arms that the occupancy loses or gains in a step, times the most that an
+    arm's state can matter. It is large if the chain mixes too slowly for the precision in use.
+    """
+    arriving = (
+        problem.discount * problem.arriving(occupancy) + (1 - problem.discount) * problem.start
+    )
+    imbalance = abs(occupancy.sum(1) - arriving).sum(0) + jnp.maximum(-occupancy, 0).sum((0, 1))
+    return (problem.weights * (imbalance + problem.epsilon) * jnp.ptp(values, axis=0)).sum()

@@ -1,0 +1,233 @@
+"""Solve the LP with a bonus for entropy, by Newton's method on its prices.
+
+At given prices each type solves its own MDP, with temperature * logsumexp(Q / temperature) in place of
+the maximum. The dual function is then smooth and convex in the prices, and its gradient is the unspent
+budget. The temperature starts high, where the dual is nearly quadratic, and falls in stages.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrb.planning.problem import Answer, Problem, occupancy_of, values_of
+
+_MAX_ITERATIONS, _MAX_POLICY_ITERATIONS = 400, 30
+_COOLING, _FIRST_STRIDE = 0.25, 4.0
+Prices = Float[Array, "H K"]
+Values = Float[Array, "S T"]
+
+
+def soft_choice(
+    problem: Problem, q_values: Float[Array, "S A T"], temperature: Array
+) -> tuple[Float[Array, "S A T"], Values]:
+    """Return the softmax of the allowed actions' Q-values, and their smoothed maximum."""
+    best = jax.lax.stop_gradient(
+        jnp.where(problem.allowed, q_values, -jnp.inf).max(1, keepdims=True)
+    )
+    exponents = jnp.where(problem.allowed, q_values - best, 0) / temperature
+    odds = jnp.where(problem.allowed, jnp.exp(exponents), 0)
+    total = odds.sum(1, keepdims=True)
+    return odds / total, (best + temperature * jnp.log(total))[:, 0]
+
+
+def _stationary_values(
+    problem: Problem, prices: Array, temperature: Array, guess: Values
+) -> Values:
+    """Run soft policy iteration, which is Newton's method on the smoothed Bellman equation.
+
+    Only its last step is differentiated. At the solution, that gives the implicit derivative.
+    """
+
+    def improve(problem: Problem, prices: Array, temperature: Array, values: Values) -> Values:
+        q_values = problem.net_rewards(prices) + problem.expected(values)
+        policy, backed_up = soft_choice(problem, q_values, temperature)
+        residual = backed_up - values - problem.discount * values.mean(0, keepdims=True)
+        return values + values_of(*jax.lax.stop_gradient((problem, policy)), residual)
+
+    fixed = jax.lax.stop_gradient((problem, prices, temperature))
+
+    def iterate(last: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+        values = improve(*fixed, last[0])
+        noise = 0.01 * fixed[2] + 64 * problem.epsilon * abs(values).max(0)
+        return values, (jnp.ptp(values - last[0], axis=0) > noise).any(), last[2] + 1
+
+    first = (jax.lax.stop_gradient(guess), jnp.array(True), jnp.array(0))
+    values, _, _ = jax.lax.while_loop(
+        lambda s: s[1] & (s[2] < _MAX_POLICY_ITERATIONS), iterate, first
+    )
+    return improve(problem, prices, temperature, values)
+
+
+def respond(problem: Problem, prices: Prices, temperature: Array, guess: Values) -> Answer:
+    """Return what the arms do at these prices. Without a horizon, `guess` is where their values start."""
+
+    def backup(next_values: Values, step_prices: Array) -> tuple[Values, tuple[Array, ...]]:
+        q_values = problem.net_rewards(step_prices) + problem.expected(next_values)
+        policy, values = soft_choice(problem, q_values, temperature)
+        # A constant changes no choice, and leaving it out keeps the rounding errors small.
+        centred = values - values.mean(0, keepdims=True)
+        return centred, (policy, centred if problem.has_horizon else next_values, q_values)
+
+    last = (
+        0 * guess
+        if problem.has_horizon
+        else _stationary_values(problem, prices[0], temperature, guess)
+    )
+    _, (policy, values, q_values) = jax.lax.scan(backup, last, prices, reverse=True)
+    return Answer(prices, policy, occupancy_of(problem, policy), values, q_values)
+
+
+def unspent_by(problem: Problem, answer: Answer) -> Prices:
+    return problem.amounts - problem.mean(answer.occupancy, problem.costs)
+
+
+def reward_scale(problem: Problem, answer: Answer) -> Float[Array, ""]:
+    """Return the size of what is earned and paid in a step, as a unit for tolerances."""
+    earned = problem.mean(abs(answer.occupancy), abs(problem.rewards))
+    paid = abs(answer.prices * problem.amounts).sum(1)
+    smallest = jnp.where(problem.rewards != 0, abs(problem.rewards), jnp.inf).min()
+    return (problem.step_shares * (earned + paid)).sum() + jnp.where(
+        smallest < jnp.inf, 0.1 * smallest, 1
+    )
+
+
+def _with_slopes(
+    problem: Problem, prices: Prices, temperature: Array, guess: Values
+) -> tuple[Float[Array, "prices prices"], Answer]:
+    """Return the slopes of the unspent budgets in the prices, and the arms' response."""
+
+    def unspent(prices: Prices) -> tuple[Prices, Answer]:
+        answer = respond(problem, prices, temperature, guess)
+        return unspent_by(problem, answer), answer
+
+    slopes, answer = jax.jacfwd(unspent, has_aux=True)(prices)
+    return slopes.reshape(prices.size, prices.size), answer
+
+
+def _newton_step(slopes: Array, unspent: Prices, is_free: Array, damping: Array) -> Prices:
+    free = is_free.ravel()
+    system = jnp.where(free[:, None] & free[None], slopes, 0) + jnp.diag(
+        jnp.where(free, damping.ravel(), 1)
+    )
+    return -jnp.linalg.solve(system, jnp.where(free, unspent.ravel(), 0)).reshape(unspent.shape)
+
+
+class _Search(NamedTuple):
+    """The state of Newton's method. The next trial is at `prices` plus `step`."""
+
+    prices: Prices
+    unspent: Prices
+    step: Prices
+    values: Values
+    temperature: Float[Array, ""]
+    stride: Float[Array, ""]  # The longest step, in temperatures.
+    warmer_prices: Prices  # The solution of the last stage, and its temperature.
+    warmer: Float[Array, ""]
+    is_done: Bool[Array, ""]
+    iteration: Int[Array, ""]
+
+
+def search(problem: Problem, temperature: Array | None) -> tuple[Prices, Values, Array]:
+    """Find the prices at a temperature, or at the lowest that the precision allows if it is None.
+
+    Returns:
+        The prices, which are NaN if the search did not converge; the values; and the temperature.
+    """
+    shares = problem.step_shares[:, None]
+
+    def valid(prices: Prices) -> Prices:
+        return prices if problem.is_exact else jnp.maximum(prices, 0)
+
+    def advance(last: _Search) -> _Search:
+        prices, warmth = valid(last.prices + last.step), last.temperature
+        slopes, answer = _with_slopes(problem, prices, warmth, last.values)
+        unspent, moved = unspent_by(problem, answer), shares * (prices - last.prices)
+        slope_before, slope_after = (moved * last.unspent).sum(), (moved * unspent).sum()
+        is_first = jnp.isnan(slope_before)
+        is_accepted = is_first | (slope_after <= 0.7 * abs(slope_before))
+        growth = jnp.select([slope_after < 0.25 * slope_before, slope_after < 0], [3.0, 1.5], 1.0)
+        stride = jnp.clip(last.stride * jnp.where(is_accepted, growth, 0.5), 0.5, 1e6)
+
+        is_free = problem.is_exact | (prices > 0) | (unspent < 0)
+        step = _newton_step(
+            slopes, unspent, is_free, (abs(unspent) + problem.epsilon) / (stride * warmth)
+        )
+        scale, miss = reward_scale(problem, answer), (shares * abs(unspent * is_free)).sum(0).max()
+        goal = 0.2 * problem.accuracy * scale if temperature is None else temperature
+        # Rounding blurs the Q-values, and the temperature magnifies that in the undecided arms.
+        undecided = (
+            shares[:, 0]
+            * problem.mean(
+                answer.occupancy * (1 - answer.policy), abs(answer.q_values).max(0) + scale
+            )
+        ).sum()
+        noise = problem.epsilon * (4 + 2 * undecided / warmth)
+        is_cold = warmth <= goal * (1.5 if temperature is None else 1)
+        is_solved = miss <= jnp.where(
+            is_cold, noise, jnp.maximum(noise, 0.02 * jnp.minimum(warmth / scale, 0.1))
+        )
+
+        # The last two stages' prices predict the next one's, along a line in the temperature.
+        colder = jnp.maximum(_COOLING * warmth, goal)
+        drift = (prices - last.warmer_prices) * (colder - warmth) / (warmth - last.warmer)
+        same_stage = _Search(prices, unspent, step, answer.values[0], warmth, stride, *last[6:])
+        next_stage = _Search(
+            prices,
+            jnp.nan * unspent,
+            drift,
+            answer.values[0],
+            colder,
+            jnp.full_like(stride, _FIRST_STRIDE),
+            prices,
+            warmth,
+            *last[8:],
+        )
+        retreat = last._replace(step=last.step / 3, stride=stride)
+        chosen = jax.tree.map(
+            lambda *options: jnp.select(
+                [is_solved & ~is_cold, is_solved | is_accepted], list(options[:2]), options[2]
+            ),
+            next_stage,
+            same_stage,
+            retreat,
+        )
+        has_failed = is_first & jnp.isnan(miss)
+        return chosen._replace(
+            is_done=is_solved & is_cold,
+            iteration=jnp.where(has_failed, _MAX_ITERATIONS, last.iteration + 1),
+        )
+
+    hottest = jnp.maximum(abs(problem.rewards).max(), 1e-10 if temperature is None else temperature)
+    zero, stride = 0 * problem.amounts, jnp.full_like(hottest, _FIRST_STRIDE)
+    first = _Search(
+        zero,
+        jnp.nan * zero,
+        zero,
+        0 * problem.start,
+        hottest,
+        stride,
+        zero,
+        0 * hottest,
+        jnp.array(False),
+        jnp.array(0),
+    )
+    found = jax.lax.while_loop(
+        lambda s: ~s.is_done & (s.iteration < _MAX_ITERATIONS), advance, first
+    )
+    return jnp.where(found.is_done, found.prices, jnp.nan), found.values, found.temperature
+
+
+def at_solution(problem: Problem, temperature: Array, prices: Prices, values: Values) -> Answer:
+    """Return the response to the prices that `search` found, with its exact first derivatives.
+
+    The prices move with the model so as to keep the budgets met. By the implicit function theorem,
+    their derivative is that of one Newton step from the solution.
+    """
+    slopes, _ = _with_slopes(*jax.lax.stop_gradient((problem, prices, temperature)), values)
+    unspent = unspent_by(problem, respond(problem, prices, temperature, values))
+    damping = jnp.full_like(prices, problem.epsilon) * slopes.diagonal().max() + 1e-30
+    change = unspent - jax.lax.stop_gradient(unspent)
+    step = _newton_step(slopes, change, problem.is_exact | (prices > 0), damping)
+    return respond(problem, prices + step, temperature, values)
