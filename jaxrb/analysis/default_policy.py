@@ -16,6 +16,8 @@ _STEPS, _MOST_STARTS = 1000, 8
 _TOLERATED_LOSS = 0.005
 # Beyond this many states, one plan of lp-update takes many seconds.
 _MOST_STATES_PLANNED = 100
+# Beyond this many pairs of a place and an action, lp-update could plan only a step or two.
+_MOST_CELLS_PLANNED = 1000
 
 
 class Choice(NamedTuple):
@@ -41,7 +43,7 @@ def _index_falls_short(bandit: Bandit) -> bool:
 
 def default_policy(model: Model) -> Choice:
     """Return a policy that does well with a real number of arms, and the reason for it."""
-    if model.length:
+    if model.length and model.rewards.size <= _MOST_CELLS_PLANNED:
         return Choice("lp-update", "it plans the coming steps from today's states")
     if features(model) or not isinstance(model, Bandit) or not _index_falls_short(model):
         return Choice("lp-index", "it gives the budget to the arms that gain most")

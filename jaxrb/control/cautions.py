@@ -16,7 +16,7 @@ def _row_in_words(step: Step, place: int, action: int) -> str:
 def warn_of_harm(step: Step) -> None:
     """Warn if an arm gets an action that is worth less to it than resting."""
     gains = step.plan.gains[0, 0, step.places, step.actions]
-    if gains[worst := int(gains.argmin())] >= 0:
+    if not gains[worst := int(gains.argmin())] < 0:  # The gains are NaN if there is no LP.
         return
     if step.budget.exact:
         cause = "The budget is exact, so all of it is spent. Give --budget at-most to let pulls go unused."

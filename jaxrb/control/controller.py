@@ -11,7 +11,7 @@ from jaxrb.control.arms import places_of, plain_ids
 from jaxrb.control.cautions import warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.decider import Decider
 from jaxrb.control.memory import Memory
-from jaxrb.control.situation import Id, Step, solved, with_pulls
+from jaxrb.control.situation import Id, Situation, Step, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
@@ -58,7 +58,7 @@ class Controller:
         if doubt := doubt_in_words(self._model):
             warn(doubt)
         # A fleet's LP depends on the mix of types, which is not known until the arms are.
-        self._usual = None if isinstance(bandit, Fleet) else solved(self._model)
+        self._usual = None if isinstance(bandit, Fleet) else Situation(self._model)
         self._decider: Decider | None = None
         self._decider_key: tuple[bytes, str] | None = None
         self._last: Step | None = None
@@ -91,7 +91,7 @@ class Controller:
         if self._decider is None or key != self._decider_key:
             model = model if self._usual else model.replace(weights=members)
             model = model if pulls is None else with_pulls(model, pulls, arms)
-            situation = self._usual if self._usual and pulls is None else solved(model)
+            situation = self._usual if self._usual and pulls is None else Situation(model)
             self._decider = Decider(self._policy, situation, arms, pulls, self._decider)
             self._decider_key = key
             if pulls is None:

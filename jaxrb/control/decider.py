@@ -13,7 +13,7 @@ from jaxrb.control.assignment import Assignment, CountedArms, real_population
 from jaxrb.control.memory import Memory
 from jaxrb.control.situation import Situation, step_budgets_of
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
-from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids, prepare_policy
+from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
 from jaxrb.engine.step import Engine, Fault, Run, leaf_like, leaf_on_host
 from jaxrb.engine.step_budgets import in_precision
 from jaxrb.model.errors import OK, warn
@@ -84,9 +84,7 @@ class Decider:
             if last is not None and last.situation is situation:
                 self.preparation = last.preparation
             else:
-                self.preparation = prepare_policy(self.policy, situation.model, situation.lp).take(
-                    0
-                )
+                self.preparation = situation.prepare(self.policy)
             if self.preparation.status != OK:
                 raise PolicyUndefined(self.preparation.status)
         except PolicyUndefined as reason:

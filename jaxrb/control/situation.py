@@ -5,26 +5,58 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxrb.engine.preparation import Preparation, prepare_policy, prepare_without_lp
 from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
 from jaxrb.model.base import Model, flattened
-from jaxrb.model.errors import OK, InputError, whole_number
+from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import numbers
 from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
 from jaxrb.relaxation.cautions import warn_of_instances
-from jaxrb.relaxation.lp import relax
-from jaxrb.relaxation.solution import Solution
+from jaxrb.relaxation.lp import is_quick, relax
+from jaxrb.relaxation.solution import Solution, is_infeasible
 from jaxrb.relaxation.views import AnyRelaxation
 
 Id = str | int
 
 
-class Situation(NamedTuple):
-    """A batch of one model, with today's mix of types and today's budget, and its LP."""
+class Situation:
+    """A batch of one model, with today's mix of types and today's budget, and its LP.
 
-    model: Model
-    lp: AnyRelaxation
+    A quick LP is solved at once, since it enriches the reasons. A slow one waits until a policy
+    asks for it.
+
+    Attributes:
+        model: The batch.
+        lp: Its LP, or None if that has not been solved.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = flattened(model)
+        self.lp: AnyRelaxation | None = None
+        if is_quick(model):
+            self._solve()
+
+    def _solve(self) -> AnyRelaxation:
+        self.lp = lp = relax(self.model)
+        if is_infeasible(lp.status)[0]:
+            raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
+        warn_of_instances(self.model, lp)
+        return lp
+
+    def prepare(self, policy: Policy) -> Preparation:
+        """Prepare a policy, and solve the LP if the policy needs it."""
+        if self.lp is None and (unaided := prepare_without_lp(policy, self.model)):
+            return unaided.take(0)
+        return prepare_policy(
+            policy, self.model, self._solve() if self.lp is None else self.lp
+        ).take(0)
+
+    @property
+    def solution(self) -> Solution:
+        """The LP's solution, which is NaN if it was not solved."""
+        return Solution.blank(self.model) if self.lp is None else self.lp.solution
 
 
 class Step(NamedTuple):
@@ -43,7 +75,7 @@ class Step(NamedTuple):
     @property
     def plan(self) -> Solution:
         """The LP's solution at this step alone."""
-        return self.situation.lp.solution.at_step(int(self.budget.step))
+        return self.situation.solution.at_steps([int(self.budget.step)])
 
 
 def with_pulls(model: Model, pulls: Any, arms: int) -> Any:
@@ -57,15 +89,6 @@ def with_pulls(model: Model, pulls: Any, arms: int) -> Any:
     if pulls > arms and model.budget == "exact":
         raise InputError(f"Exactly {pulls:,} pulls cannot be made with {arms:,} arms.")
     return model.replace(alpha=np.clip(pulls, 0.5, arms - 0.5) / arms)
-
-
-def solved(model: Model) -> Situation:
-    """Solve a model's LP, and warn of anything in the model that could mislead."""
-    lp = relax(flat := flattened(model))
-    if lp.status[0] != OK:
-        raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
-    warn_of_instances(flat, lp)
-    return Situation(flat, lp)
 
 
 def step_budgets_of(situation: Situation, pulls: Any, arms: int) -> StepBudgets:

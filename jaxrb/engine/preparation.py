@@ -13,7 +13,8 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy
 from jaxrb.relaxation.indices import ranks
-from jaxrb.relaxation.views import AnyRelaxation
+from jaxrb.relaxation.solution import is_infeasible
+from jaxrb.relaxation.views import AnyRelaxation, LPNeeded, Unsolved
 
 
 class Preparation(NamedTuple):
@@ -33,19 +34,36 @@ class Preparation(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
 
+def _ranks(model: Model, lp: AnyRelaxation | None) -> Int[np.ndarray, "B C"] | None:
+    if isinstance(model, Fleet):  # A fleet's forbidden actions become action 0, in no order.
+        return None
+    return ranks(
+        np.zeros(model.rewards.shape[:-1]) if lp is None else lp.solution.advantages[:, 0, :, 1]
+    )
+
+
+def prepare_without_lp(policy: Policy, model: Model) -> Preparation | None:
+    """Prepare a policy on a flat batch, or return None if the policy turns out to use the LP."""
+    try:
+        params, status = policy.prepare_batch(model, Unsolved())
+    except LPNeeded:
+        return None
+    return Preparation(params, _ranks(model, None), status.astype(object))
+
+
 def prepare_policy(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparation:
-    """Prepare a policy on the instances of a flat batch whose LP was solved."""
+    """Prepare a policy on a flat batch. Where the LP failed, only a policy that needs none can run."""
     solved, status = np.flatnonzero(lp.status == OK), lp.status.copy()
     params = None
     if len(solved) == len(status):
         params, status[:] = policy.prepare_batch(model, lp)
+    elif (unaided := prepare_without_lp(policy, model)) is not None:
+        params, status = unaided.params, np.where(is_infeasible(status), status, unaided.status)
     elif len(solved):
         params, status[solved] = policy.prepare_batch(model[solved], lp[solved])
         nearest = np.minimum(np.searchsorted(solved, np.arange(len(status))), len(solved) - 1)
         params = jax.tree.map(lambda leaf: leaf[nearest], params)
-    if isinstance(model, Fleet):  # A fleet's forbidden actions become action 0, in no order.
-        return Preparation(params, None, status)
-    return Preparation(params, ranks(lp.solution.advantages[:, 0, :, 1]), status)
+    return Preparation(params, _ranks(model, lp), status)
 
 
 def forbids(form: Form) -> bool:

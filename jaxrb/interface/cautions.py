@@ -8,11 +8,12 @@ from jaxtyping import Float
 
 from jaxrb.model.base import Model, allowed_actions
 from jaxrb.model.budgets import budgets_of
-from jaxrb.model.errors import warn
+from jaxrb.model.errors import OK, warn
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import by_place, form_of
 from jaxrb.model.population import apportion
 from jaxrb.relaxation.cautions import warn_of_instances, where
+from jaxrb.relaxation.solution import is_infeasible
 from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results.precision import shortfall
 from jaxrb.results.result import Result
@@ -59,6 +60,10 @@ def warn_of_settings(model: Model, lp: AnyRelaxation, settings: Settings) -> Non
     for arms in settings.arms:
         warn_of_no_pulls(model, arms)
         _warn_of_shares(form_of(model).weights, arms)
+    if (is_missing := (lp.status != OK) & ~is_infeasible(lp.status)).any():
+        warn(
+            f"There is no bound{where(is_missing)}, and so no ratio, because {lp.status[is_missing][0]}."
+        )
     of_costs = (lp.value < 0) & (model.rewards <= 0).reshape(len(lp.value), -1).all(1)
     if (odd := (lp.value <= 0) & ~of_costs).any():
         warn(

@@ -10,7 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.movers import Mover
-from jaxrb.engine.preparation import forbidden_actions_of, forbids, prepare_policy
+from jaxrb.engine.preparation import (
+    forbidden_actions_of,
+    forbids,
+    prepare_policy,
+    prepare_without_lp,
+)
 from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine, Fault, Run
 from jaxrb.engine.step_budgets import step_budgets_for
@@ -30,7 +35,7 @@ from jaxrb.policies.protocol import (
     name_of,
     undefined_here,
 )
-from jaxrb.relaxation.lp import relax_or_refuse, solve_lp
+from jaxrb.relaxation.lp import is_quick, relax_or_refuse, solve_lp
 from jaxrb.results.settings import MAX_STEPS
 from jaxrb.sampling import multinomial, noise
 from jaxrb.sampling.noise import step_words
@@ -83,7 +88,7 @@ def _form_of(policy: Policy, model: Model, arms: int | None) -> Policy:
 
 
 def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> PyTree:
-    """Compute a policy's parameters on the host, for `rollout`. This solves the LP.
+    """Compute a policy's parameters on the host, for `rollout`. The LP is solved if the policy uses it.
 
     Args:
         bandit: A `Bandit` or a `Fleet`; one instance or a batch.
@@ -109,7 +114,12 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
         _form_of(chosen, bandit, count),
         with_whole_arms(bandit, count) if count else bandit,
     )
-    params, rank, status = prepare_policy(chosen, flattened(bandit), relax_or_refuse(bandit))
+    flat = flattened(bandit)
+    # Only the LP shows whether forbidden actions leave a way to meet the budget.
+    unaided = (
+        None if forbids(form_of(bandit)) and is_quick(flat[0]) else prepare_without_lp(chosen, flat)
+    )
+    params, rank, status = unaided or prepare_policy(chosen, flat, relax_or_refuse(bandit))
     if (status != OK).all():
         raise undefined_here(name_of(chosen), status[0])
     warn_of_failures(name_of(chosen), status)

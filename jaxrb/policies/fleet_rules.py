@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.arguments import Integer
-from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
 from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares, whole_actions
@@ -25,6 +24,7 @@ from jaxrb.policies.protocol import (
     Policy,
     State,
     Traits,
+    all_defined,
     at_step,
 )
 from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle_of_types
@@ -165,27 +165,31 @@ class ByValues(OnItems):
         return whole_actions(key, items, shares, own.gains(items, advantages, step))
 
 
+class Indices(NamedTuple):
+    """Each place's Whittle index for a unit of cost, and its rank from 0 for the highest."""
+
+    index: Float[Any, "*B C"]
+    rank: Int[Any, "*B C"]
+
+
 @dataclasses.dataclass(frozen=True)
 class ByWhittle(OnItems):
     """Pull in order of Whittle index for a unit of cost, while that index is positive."""
 
     name = "whittle"
 
-    def prepare_batch(
-        self, bandit: Fleet, lp: FleetRelaxation
-    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        found, status = whittle_of_types(bandit), np.full(len(lp.value), OK, object)
+    def prepare_batch(self, bandit: Fleet, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+        found, status = whittle_of_types(bandit), all_defined(bandit)
         for i, t in np.argwhere(found.status != INDEXABLE)[::-1]:
             status[i] = f"no Whittle index: type {type_labels(bandit)[t]!r} is {found.status[i, t]}"
         index = np.clip(found.index.reshape(len(status), -1), -1e20, 1e20)
-        costs = costs_by_kind(bandit)
-        gains = np.where(index > 0, index * costs[:, 0, 1], FORBIDDEN)
-        return (costs, (ranks(index), np.stack([0 * gains, gains], 1))), status
+        return (costs_by_kind(bandit), Indices(index, ranks(index))), status
 
     def choose(
         self, own: PyTree, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
-        (rank, gains), (limit,) = map(of_items, own), items.limits
+        (index, rank), (limit,) = map(of_items, own), items.limits
+        gains = jnp.stack([0 * index, jnp.where(index > 0, index * items.costs[0, 1], FORBIDDEN)])
         asked = jnp.where(
             gains[1] > FORBIDDEN, items.costs[0, 1] * items.counts.astype(gains.dtype), 0
         )
@@ -211,10 +215,11 @@ class AtRandom(OnItems):
 
     name = "random"
 
-    def prepare_batch(
-        self, bandit: Fleet, lp: FleetRelaxation
-    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        return (costs_by_kind(bandit), form_of(bandit).rewards.swapaxes(1, 2) > -np.inf), lp.status
+    def prepare_batch(self, bandit: Fleet, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+        return (
+            costs_by_kind(bandit),
+            form_of(bandit).rewards.swapaxes(1, 2) > -np.inf,
+        ), all_defined(bandit)
 
     def choose(
         self, own: PyTree, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray

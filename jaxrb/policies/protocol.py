@@ -309,7 +309,7 @@ class Policy:
             The parameters, stacked on a first axis, and each instance's status: "ok", or why the
             policy is undefined there.
         """
-        status = np.full(len(bandit.rewards), OK, object)
+        status = all_defined(bandit)
         prepared = {}
         for i in range(len(status)):
             try:
@@ -319,6 +319,11 @@ class Policy:
         filler = next(iter(prepared.values()), None)
         every = [prepared.get(i, filler) for i in range(len(status))]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *every), status
+
+
+def all_defined(model: Model) -> Shaped[np.ndarray, " B"]:
+    """Return the status "ok" for each instance of a flat batch."""
+    return np.full(len(model.rewards), OK, object)
 
 
 def name_of(policy: Policy) -> str:

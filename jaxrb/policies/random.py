@@ -1,6 +1,7 @@
 """Spend the whole budget on arms chosen uniformly: the baseline that uses no model."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +11,15 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.fleet_rules import AtRandom
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
-from jaxrb.relaxation.views import AnyRelaxation
+from jaxrb.policies.protocol import (
+    Budget,
+    Decision,
+    Diagnostics,
+    Policy,
+    State,
+    Traits,
+    all_defined,
+)
 from jaxrb.sampling import take_uniformly
 
 
@@ -23,10 +31,8 @@ class Random(Policy):
     def for_model(self, model: Model) -> Policy:
         return AtRandom() if isinstance(model, Fleet) else self
 
-    def prepare_batch(
-        self, bandit: Bandit, lp: AnyRelaxation
-    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        return allowed_actions(bandit), lp.status
+    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+        return allowed_actions(bandit), all_defined(bandit)
 
     def step(
         self, allowed: Bool[Array, "S 2"], state: State, budget: Budget, key: PRNGKeyArray

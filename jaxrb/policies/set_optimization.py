@@ -20,7 +20,7 @@ from jaxrb.policies.protocol import PolicyUndefined, Traits
 from jaxrb.policies.single_arm import SingleArm, deviation, single_arm, slack
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling.lanes import lanewise, positions
-from jaxrb.sampling.linear import solve_positive_definite
+from jaxrb.sampling.linear import solve_without_pivoting
 
 _MAX_ITERATIONS = 60
 # This tolerance is on the paper's objective. Relative to the arms that are left out, it is ten
@@ -110,7 +110,7 @@ class _Subproblem:
         matrix = inner - along[None] - along[:, None] + identity * (low + high)[None]
         matrix += (joint * coupling)[None] * coupling[:, None]
 
-        step = solve_positive_definite(matrix, side[:, None])[:, 0]
+        step = solve_without_pivoting(matrix, side[:, None])[:, 0]
         relief = joint * (_total(coupling * step) - _total(give * on_excess))
         return step, give * (on_excess - above * deviation(mu, step) + relief)
 

@@ -30,7 +30,7 @@ from jaxrb.relaxation.cautions import assumption_failure
 from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import binomial, round_systematically, split, take_lowest, uniform
 from jaxrb.sampling.lanes import lanewise, positions
-from jaxrb.sampling.linear import solve_positive_definite
+from jaxrb.sampling.linear import solve_without_pivoting
 
 Vector = Float[Array, "S ..."]
 
@@ -94,7 +94,7 @@ def largest_within(cone: Cone, low: Vector, high: Vector) -> Vector:
         fixed = jnp.where(free, 0, jnp.where(path.side > 0, high, low))
         system = jnp.where(free[:, None] & free[None], metric, identity)
         sides = jnp.where(free[:, None], jnp.stack([-times(fixed), jnp.ones_like(low)], 1), 0)
-        solved = solve_positive_definite(system, sides)
+        solved = solve_without_pivoting(system, sides)
         base, slope = fixed + solved[:, 0], solved[:, 1]  # z = base + t slope
         force, stiffness = times(base), times(slope) - 1  # M z - t = force + t stiffness
 

@@ -13,7 +13,7 @@ from jaxrb.model.base import action_labels, state_labels
 from jaxrb.model.evidence import FEW_MOVES, moves_in_words
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_rules import AtRandom
+from jaxrb.policies.fleet_rules import AtRandom, ByWhittle
 from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
@@ -27,19 +27,18 @@ class _Reasons:
         model, now = step.situation.model, step.plan
         self.step, self.model, self.gains = step, model, now.gains[0, 0]
         self.plan, self.visited = now.policy[0, 0], now.mass[0, 0].any(-1)
-        next_values = model.objective.next_values(step.situation.lp.solution.values)[0]
+        next_values = model.objective.next_values(step.situation.solution.values)[0]
         self.next_values = next_values[min(int(step.budget.step), len(next_values) - 1)]
         self.negligible = 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
         self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
+        self.states = state_labels(model)
+        self.types = type_labels(model) if model.num_types > 1 else None
         self.present = Counter(step.places.tolist())
         self.taken = Counter(zip(step.places.tolist(), step.actions.tolist(), strict=True))
 
     def _name(self, place: int) -> str:
         kind, state = divmod(place, self.model.num_states)
-        typed = self.model.num_types > 1
-        return f"'{state_labels(self.model)[state]}'" + (
-            f" (type '{type_labels(self.model)[kind]}')" if typed else ""
-        )
+        return f"'{self.states[state]}'" + (f" (type '{self.types[kind]}')" if self.types else "")
 
     def _gain_in_words(self, place: int, action: int) -> str:
         """Say what an action gains over resting."""
@@ -107,6 +106,27 @@ class _Reasons:
             else "There is no budget to spend."
         )
 
+    def _by_index(self, place: int, action: int) -> str:
+        """Give the reason under a fleet's Whittle indices."""
+        indices, name, (_, pull) = self.step.params[1].index, self._name(place), self.actions
+        if indices[place] <= 0:
+            return f"The Whittle index of {name} is {number(indices[place], 3)}, so '{pull}' would not help."
+        ranked = f"The Whittle index of {name} is {number(indices[place], 3)}"
+        if 0 < self.taken[place, 0] < self.present[place]:
+            return f"{ranked}, and the budget ran out there: {self._lot(place, action)}."
+        if action:
+            return f"{ranked}, which is high enough for today's budget."
+        return f"{ranked}, and the budget does not reach it{self._cutoff}."
+
+    @functools.cached_property
+    def _cutoff(self) -> str:
+        served = self.step.params[1].index[self.step.places[self.step.actions > 0]]
+        return (
+            f": the lowest index that was served is {number(served.min(), 3)}"
+            if len(served)
+            else ""
+        )
+
     def _by_plan(self, place: int, action: int, following: bool) -> str:
         """Give the reason under one of the paper's policies, whose arms try to follow the LP's plan."""
         share, name = self.plan[place, action], self._name(place)
@@ -134,7 +154,7 @@ class _Reasons:
         name, policy = self._name(place), name_of(self.step.policy)
         aim = (
             "gains most from this step's budget"
-            if policy in ("lp-index", "lp-update", "whittle")
+            if policy in ("lp-index", "lp-update")
             else f"{policy} chose"
         )
         if self.taken[place, action] < self.present[place]:
@@ -156,6 +176,8 @@ class _Reasons:
             )
         if isinstance(self.step.policy, ByOrder):
             text = self._by_order(place, action)
+        elif isinstance(self.step.policy, ByWhittle):
+            text = self._by_index(place, action)
         else:
             text = (
                 self._by_choice(place, action)
