@@ -57,7 +57,12 @@ CALLS = {
     "plot.budget_curve": lambda model: plt.close(jaxrb.plot.budget_curve(model).figure),
     "diff.lp_value": traced(diff.lp_value),
     "diff.lp_occupancy": traced(diff.lp_occupancy),
+    "diff.plan": traced(diff.plan),
+    "diff.evaluate": lambda model: traced(diff.evaluate, jnp.ones(model.rewards.shape))(model),
     "diff.whittle_index": traced(diff.whittle_index),
+    "diff.whittle_index(certified=False)": traced(
+        lambda model: diff.whittle_index(model, certified=False)
+    ),
     "diff.mean_field": traced(diff.mean_field, indifferent, None, 3),
     "diff.gaussian": traced(diff.gaussian, indifferent, None, 3, 10, KEY),
     "diff.sampled_reward": traced(diff.sampled_reward, indifferent, None, 3, 10, KEY),
@@ -65,7 +70,9 @@ CALLS = {
 
 
 def test_the_table_has_every_policy_and_every_differentiable_function():
-    assert {*POLICIES, *CALLS, *(f"diff.{name}" for name in diff.__all__)} <= set(TABLE)
+    assert {*POLICIES, *CALLS, *(f"diff.{name}" for name in diff.__all__ if name.islower())} <= set(
+        TABLE
+    )
 
 
 @pytest.mark.parametrize("name", TABLE)

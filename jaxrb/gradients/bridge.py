@@ -12,6 +12,7 @@ from jaxrb.model.base import Model, flattened, require, with_arrays
 from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError
 from jaxrb.model.form import is_valid
+from jaxrb.planning.derivatives import first_order
 
 
 def on_device(model: Any, caller: str, *served: str) -> Any:
@@ -69,26 +70,7 @@ def solve_on_host(
     raw = jax.pure_callback(
         call,
         [jax.ShapeDtypeStruct((*shape, dtype.itemsize), jnp.uint8) for shape in shapes],
-        *(jax.lax.bitcast_convert_type(_first_order(array), jnp.uint8) for array in arrays),
+        *(jax.lax.bitcast_convert_type(first_order(array), jnp.uint8) for array in arrays),
         vmap_method="broadcast_all",
     )
     return tuple(jax.lax.bitcast_convert_type(result, dtype) for result in raw)
-
-
-def refusing_derivative(message: str) -> Callable[[Array], Array]:
-    """Return an identity function that raises an error if it is differentiated, where JAX would give 0."""
-
-    @jax.custom_jvp
-    def guard(array: Any) -> Any:
-        return array
-
-    @guard.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise TypeError(message)
-
-    return guard
-
-
-_first_order = refusing_derivative(
-    "Only first derivatives go through the LP and the Whittle index."
-)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental.ode import odeint
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
-from jaxrb.gradients.bridge import on_device, refusing_derivative
+from jaxrb.gradients.bridge import on_device
 from jaxrb.gradients.dynamics import (
     checkpointed_scan,
     gaussian_step,
@@ -22,12 +22,17 @@ from jaxrb.gradients.dynamics import (
     occupancy,
     unit_noise,
 )
+from jaxrb.gradients.fleet_step import FleetStep
 from jaxrb.model.arguments import Integer
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
 from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import is_valid
+from jaxrb.model.population import first_shares
 from jaxrb.model.validation import is_traced
+from jaxrb.planning.derivatives import refusing_derivative
 from jaxrb.policies.protocol import MAX_ARMS, Budget, at_step, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.soft import pull_shares
@@ -35,16 +40,38 @@ from jaxrb.results.result import Trajectory
 from jaxrb.sampling import binomial, multinomial, split, uniform
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 
-Score = Callable[[Any, Float[Array, " S"]], Float[Array, " S"]]
+Score = Callable[[Any, Array], Array]
 _MAX_STEPS = 10**7
+
+
+def _require_one(model: Model) -> None:
+    if model.batch_shape:
+        raise InputError("This takes one instance; map it over a batch with jax.vmap.")
+
+
+def _first_distribution(model: Model, initial: Any) -> Float[Array, "... S"]:
+    """Check the first distribution of states. A fleet has one for each type, or one for them all."""
+    initial, shape = first_shares(model) if initial is None else initial, model.rewards.shape[:-1]
+    if np.shape(initial) not in (shape, shape[-1:]) or not (
+        is_traced(initial)
+        or (np.min(initial) >= 0 and abs(np.sum(np.asarray(initial), -1) - 1).max() < 1e-5)
+    ):
+        raise InputError(f"initial must be a distribution over the {model.num_states} states.")
+    return jnp.broadcast_to(jnp.asarray(initial, float), shape)
+
+
+def _length(model: Model, steps: int | None) -> int:
+    if steps is None and not model.length:
+        raise InputError("steps is missing: only a horizon or a discount settles it.")
+    most = model.objective.most_steps(_MAX_STEPS)
+    return whole_number("steps", model.length if steps is None else steps, 1, most)
 
 
 class _Problem:
     """One instance and a scoring policy, with the arrays that the three kinds of run share."""
 
     def __init__(self, bandit: Bandit, score: Score, params: PyTree, initial: Any) -> None:
-        if bandit.batch_shape:
-            raise InputError("This takes one instance; map it over a batch with jax.vmap.")
+        _require_one(bandit)
         self.bandit = bandit
         self.rewards = jnp.asarray(bandit.rewards)
         self.alpha = jnp.asarray(bandit.alpha)
@@ -54,14 +81,7 @@ class _Problem:
         self.allowed = self.rewards != -jnp.inf
         self.rewards = jnp.where(self.allowed, self.rewards, 0) * self.validity
         self.score, self.params, self.exact = score, params, bandit.budget == "exact"
-        size = bandit.num_states
-        initial = bandit.initial if initial is None else initial
-        initial = np.full(size, 1 / size) if initial is None else initial
-        if np.shape(initial) != (size,) or not (
-            is_traced(initial) or (np.min(initial) >= 0 and abs(np.sum(initial) - 1) < 1e-5)
-        ):
-            raise InputError(f"initial must be a distribution over the {size} states.")
-        self.initial = jnp.asarray(initial, float)
+        self.initial = _first_distribution(bandit, initial)
 
     def shares(self, distribution: Float[Array, " S"], time: Integer = 0) -> Float[Array, " S"]:
         """Return the share of each state's arms that is pulled, or NaN if the budget cannot be met."""
@@ -79,16 +99,6 @@ class _Problem:
         shares = jnp.where(may_rest & may_pull, shares, may_pull.astype(shares.dtype))
         return shares * jnp.where(meets, self.validity, jnp.nan)
 
-    def length(self, steps: int | None) -> int:
-        if steps is None and not self.bandit.length:
-            raise InputError("steps is missing: only a horizon or a discount settles it.")
-        return whole_number(
-            "steps",
-            self.bandit.length if steps is None else steps,
-            1,
-            self.bandit.objective.most_steps(_MAX_STEPS),
-        )
-
     def follow(self, move: Callable[[Array, Array], Array], steps: int | None) -> Trajectory:
         """Run the population in discrete time, with `move` as its transition."""
 
@@ -99,7 +109,7 @@ class _Problem:
                 distribution, weight * (cells * self.rewards).sum()
             )
 
-        return checkpointed_scan(step, self.initial, self.length(steps))
+        return checkpointed_scan(step, self.initial, _length(self.bandit, steps))
 
     def flow(self, rates: Float[Array, "S 2 S"], steps: int | None) -> Trajectory:
         """Solve the mean field's differential equation, and the reward in each unit of time."""
@@ -110,7 +120,7 @@ class _Problem:
                 cells * self.rewards
             ).sum()
 
-        times = jnp.arange(self.length(steps) + 1.0)
+        times = jnp.arange(_length(self.bandit, steps) + 1.0)
         tolerance = max(10 * float(jnp.finfo(rates.dtype).eps), 1e-9)
         path, earned = odeint(
             change, (self.initial, times[0]), times, rtol=tolerance, atol=tolerance, mxstep=10**6
@@ -119,18 +129,24 @@ class _Problem:
 
 
 def mean_field(
-    bandit: Bandit, score: Score, params: PyTree, steps: int | None = None, *, initial: Any = None
+    bandit: Model, score: Score, params: PyTree, steps: int | None = None, *, initial: Any = None
 ) -> Trajectory:
-    """Run infinitely many arms, differentiably: x(t + 1) = sum over s, a of x(s) pi(a | s, x) P(s,
-    a, .).
+    """Run infinitely many arms, differentiably.
 
-    The policy pulls a share sigmoid(score - t) of each state's arms, where t is set to meet the
-    budget. Derivatives in the model, `params` and `initial` are exact for that limit. With rates,
-    the differential equation is solved to a tolerance, and only reverse-mode derivatives exist.
+    The distribution of states follows x(t + 1) = sum over s and a of x(s) pi(a | s, x) P(s, a, .).
+    For identical arms, the policy pulls a share sigmoid(score - p) of each state's arms, where the
+    price p is set to meet the budget. In a fleet it takes a softmax, over the actions, of their
+    scores less their costs at the prices that keep every budget.
+
+    Derivatives in the model, `params` and `initial` are exact for that limit; a fleet has first
+    derivatives only. With rates, the differential equation is solved to a tolerance, and only
+    reverse-mode derivatives exist.
 
     Args:
-        bandit: One `Bandit`, with any objective. It may be traced.
-        score: A function `(params, distribution)` that returns a number for each state.
+        bandit: One `Bandit` or `Fleet`, with any objective. It may be traced.
+        score: A function `(params, distribution)` that returns a number for each state. In a fleet,
+            the distribution is (T, S), and the scores are (T, S, A) or, for a pull against resting,
+            (T, S).
         params: Any pytree, which is passed to `score`.
         steps: The number of steps, or of units of time. A horizon or a discount gives a default.
         initial: The first distribution of states. By default it is the model's, or else uniform.
@@ -140,7 +156,7 @@ def mean_field(
         total. They are NaN if the traced model is not valid, or the budget cannot be met.
 
     Raises:
-        InputError: If the model is a batch or a fleet.
+        InputError: If the model is a batch, or the scores have the wrong shape.
 
     Examples:
         >>> bandit = jaxrb.example("three-state")
@@ -148,9 +164,12 @@ def mean_field(
         >>> jax.grad(reward)(jnp.zeros(3)) > 0
         Array([ True, False, False], dtype=bool)
     """
-    problem = _Problem(
-        on_device(bandit, "mean_field", "horizon", "discount", "rates"), score, params, initial
-    )
+    model = on_device(bandit, "mean_field", "fleet", "horizon", "discount", "rates")
+    if isinstance(model, Fleet):
+        _require_one(model)
+        step = FleetStep(model, lambda distribution: score(params, distribution))
+        return checkpointed_scan(step, _first_distribution(model, initial), _length(model, steps))
+    problem = _Problem(model, score, params, initial)
     if problem.bandit.rates is not None:
         return problem.flow(off_diagonal(problem.bandit.rates), steps)
     return problem.follow(lambda cells, _: mean_step(problem.transitions, cells), steps)

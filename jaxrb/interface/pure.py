@@ -19,13 +19,15 @@ from jaxrb.engine.preparation import (
 from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine, Fault, Run
 from jaxrb.engine.step_budgets import step_budgets_for
-from jaxrb.gradients.bridge import refusing_derivative
 from jaxrb.interface.registry import resolve
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.form import Form, form_of, is_valid
 from jaxrb.model.population import with_whole_arms
 from jaxrb.model.validation import is_traced
+from jaxrb.planning.derivatives import refusing_derivative
+from jaxrb.planning.plan import Plan
+from jaxrb.policies.planned import params_of_plan
 from jaxrb.policies.protocol import (
     MAX_ARMS,
     Policy,
@@ -257,7 +259,8 @@ def rollout(
     Args:
         bandit: One `Bandit` or `Fleet`. Map over a batch with `jax.vmap`.
         policy: A policy's name, or a `Policy`.
-        params: The result of `prepare`, which may have planned on another model.
+        params: The result of `prepare` or, for "lp-index", of `jaxrb.diff.plan`. Either may have
+            planned on another model.
         key: A JAX key.
         arms: The number of arms.
         steps: The number of steps. By default it is 1,000 or, with a horizon or a discount, all
@@ -300,6 +303,8 @@ def rollout(
 
     form, arms = form_of(bandit), count or jnp.asarray(arms, int)
     params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
+    if isinstance(params, Plan):
+        params, defined = params_of_plan(chosen, bandit, params), ~jnp.isnan(params.value)
     if rank is None and not is_traced(form.rewards) and forbids(form):
         rank = np.arange(bandit.num_states)
     mover = mover_for(chosen, form, count, rank is not None)

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 AnyRecord = TypeVar("AnyRecord", bound="Record")
+_LENGTHENED: WeakKeyDictionary["Stepwise", dict[str, np.ndarray]] = WeakKeyDictionary()
 
 
 class Record:
@@ -39,7 +41,10 @@ class Stepwise(Record):
         if name in type(self)._BY_STEP:
             axis, steps = np.ndim(self._steps), np.max(self._steps, initial=0)
             if steps and value.shape[axis] < steps:
-                vars(self)[name] = value = value.take(np.arange(steps), axis, mode="clip")
+                known = _LENGTHENED.setdefault(self, {})
+                if name not in known:
+                    known[name] = value.take(np.arange(steps), axis, mode="clip")
+                return known[name]
         return value
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrb.model.base import Model
 from jaxrb.planning import smoothed, two_policies
+from jaxrb.planning.derivatives import first_order
 from jaxrb.planning.problem import Answer, Problem, occupancy_of, rounding_error, values_of
 
 
@@ -84,16 +85,6 @@ def _soft(problem: Problem, temperature: Array, answer: Answer) -> Plan:
 
 
 @jax.custom_jvp
-def _first_order(array: Array) -> Array:
-    return array
-
-
-@_first_order.defjvp
-def _refuse(*_: object) -> None:
-    raise TypeError("Only first derivatives go through a plan.")
-
-
-@jax.custom_jvp
 def soft_plan(problem: Problem, temperature: Float[Array, ""]) -> Plan:
     """Plan at a positive temperature."""
     prices, values, _ = smoothed.search(problem, temperature)
@@ -102,7 +93,7 @@ def soft_plan(problem: Problem, temperature: Float[Array, ""]) -> Plan:
 
 @soft_plan.defjvp
 def _soft_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
-    prices, values, _ = smoothed.search(*jax.tree.map(_first_order, given))
+    prices, values, _ = smoothed.search(*jax.tree.map(first_order, given))
 
     def plan(problem: Problem, temperature: Array) -> Plan:
         return _soft(
@@ -133,7 +124,7 @@ def optimal_plan(problem: Problem) -> Plan:
 
 @optimal_plan.defjvp
 def _optimal_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
-    plan, answer = _optimum(*jax.tree.map(_first_order, given))
+    plan, answer = _optimum(*jax.tree.map(first_order, given))
 
     def lagrangian(problem: Problem) -> Array:
         """By the envelope theorem, the value changes as this does under the same policy and prices."""

@@ -5,7 +5,8 @@ cost, and each type's rewards are measured from the one that is nearest to zero.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxrb.sampling.linear import solve_without_pivoting
 _MOST_STATES_IN_LANES = 24
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """One instance. H is the horizon if there is one, and otherwise 1.
@@ -52,9 +53,20 @@ class Problem:
     weights: Float[Array, "T *lanes"]
     start: Float[Array, "S T *lanes"]
     is_valid: Bool[Array, "*lanes"]
-    discount: float = dataclasses.field(metadata={"static": True})
-    has_horizon: bool = dataclasses.field(metadata={"static": True})
-    is_exact: bool = dataclasses.field(metadata={"static": True})
+    discount: float
+    has_horizon: bool
+    is_exact: bool
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[Any, ...]]:
+        *arrays, discount, has_horizon, is_exact = vars(self).values()
+        return arrays, (discount, has_horizon, is_exact)
+
+    @classmethod
+    def tree_unflatten(cls, settings: tuple[Any, ...], arrays: Sequence[Any]) -> Self:
+        # JAX's transformations put other things than arrays of these shapes in the fields.
+        problem = object.__new__(cls)
+        vars(problem).update(zip(cls.__dataclass_fields__, (*arrays, *settings), strict=True))
+        return problem
 
     @property
     def epsilon(self) -> float:

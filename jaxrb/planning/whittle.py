@@ -73,12 +73,11 @@ def indices(problem: Problem, discount: Float[Array, " T"]) -> Float[Array, "S T
         return (lines, is_active & ~turns, jnp.where(turns, price[None], index), is_sound), None
 
     infinite = jnp.where(may_pull, jnp.inf, -jnp.inf).astype(size.dtype)
-    first = (
-        _lines(problem, discount, may_pull),
-        may_pull,
-        infinite,
-        problem.is_valid & (discount >= 0) & (discount <= 1),
-    )
+    lines = _lines(problem, discount, may_pull)
+    # At a very low price pulling must be best everywhere, which costs that differ by state can upset.
+    starts_active = ((lines.slope > 0) | ~(may_rest & may_pull)).all(0)
+    is_sound = problem.is_valid & (discount >= 0) & (discount <= 1) & starts_active
+    first = (lines, may_pull, infinite, is_sound)
     (_, is_active, index, is_sound), _ = jax.lax.scan(
         turn_passive, first, length=len(number), unroll=len(number) <= 3
     )

@@ -33,7 +33,7 @@ from jaxrb.relaxation.views import FleetRelaxation
 from jaxrb.sampling import split, uniform
 from jaxrb.sampling.lanes import stored
 
-_WORST_LOSS, _LEAST_TIE_WEIGHT = 1e5, 1e-3
+WORST_LOSS, LEAST_TIE_WEIGHT = 1e5, 1e-3
 
 
 def costs_by_kind(fleet: Fleet) -> Float[np.ndarray, "B K A C"]:
@@ -129,9 +129,9 @@ def scaled_q_values(fleet: Fleet, solution: Solution) -> ScaledQValues:
     # The scale may not be so far below the prices that float32 loses the differences.
     scale = np.maximum(np.minimum(typical, solution.reward_scale), 1e-3 * prices.max((1, 2)))
     scale = scale[:, None, None]
-    advantages = -np.minimum(solution.reduced_costs / scale[..., None], _WORST_LOSS)
+    advantages = -np.minimum(solution.reduced_costs / scale[..., None], WORST_LOSS)
     advantages = np.where(form_of(fleet).rewards[:, None] > -np.inf, advantages, FORBIDDEN)
-    tie_weights = np.log(solution.policy + _LEAST_TIE_WEIGHT)
+    tie_weights = np.log(solution.policy + LEAST_TIE_WEIGHT)
     return ScaledQValues(
         advantages.swapaxes(2, 3), tie_weights.swapaxes(2, 3), prices / scale, units
     )

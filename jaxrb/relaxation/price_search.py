@@ -6,7 +6,7 @@ the next, and a few Newton steps correct the prediction.
 """
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy import linalg
 
 from jaxrb.model.base import Model
@@ -95,7 +95,7 @@ def _scales(dual: SoftDual, at: Response) -> tuple[float, float]:
     return spread / total, abs(dual.bound(at) - earned) / max(size, 1e-300)
 
 
-def _with_rows(prices: Prices, rows: int) -> Prices:
+def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
     return prices[np.minimum(np.arange(rows), len(prices) - 1)]
 
 

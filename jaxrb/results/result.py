@@ -35,7 +35,7 @@ class Trajectory(NamedTuple):
     """The path of a population over T steps.
 
     Attributes:
-        distribution: The share of the arms in each state at each step.
+        distribution: The share of the arms in each state at each step; in a fleet, of each type's arms.
         reward: The reward per arm at each step.
 
     Examples:
@@ -43,7 +43,7 @@ class Trajectory(NamedTuple):
         (10, 3)
     """
 
-    distribution: Float[np.ndarray | Array, "*B T S"]
+    distribution: Float[np.ndarray | Array, "... S"]
     reward: Float[np.ndarray | Array, "*B T"]
 
 

@@ -14,7 +14,7 @@ import jaxrb
 from jaxrb.engine import movers
 from jaxrb.engine.choice import choose_movers
 from jaxrb.engine.step import Engine, Fault, Run
-from jaxrb.engine.step_budgets import in_precision
+from jaxrb.engine.step_budgets import in_precision, step_budgets_for
 from jaxrb.model.form import Form, form_of
 from jaxrb.sampling import take_lowest
 from jaxrb.sampling.noise import step_words
@@ -77,7 +77,7 @@ def test_every_mover_serves_several_types_actions_and_budgets(name):
 
     def sample(budgets):
         tables = jax.tree.map(lambda x: x[0], engine.mover.tables(MOVES[None]))
-        allowed = step_budgets(Form(MOVES, None, COSTS, np.array(budgets) / 12, False), 12)
+        allowed = step_budgets_for(Form(MOVES, None, COSTS, np.array(budgets) / 12, False), 12)
         return two_steps(
             in_precision(Run(None, tables, allowed, None, None), False),
             np.arange(runs, dtype=np.uint32),

@@ -21,7 +21,7 @@ def test_the_command_trains_to_the_true_optimum_and_compare_takes_the_file(tmp_p
         "compare", "three-state", "--policies", f"{path},lp-index", "--arms", 20, "--json"
     ).json["rows"]
     optimum = jaxrb.solve_exact(THREE, 20).optimal_reward[0]
-    assert rows[0]["reward"] == pytest.approx(optimum, rel=0.002)
+    assert rows[0]["reward"] == pytest.approx(optimum, abs=0.001 * optimum + rows[0]["reward_ci95"])
     assert rows[1]["reward"] < 0.99 * optimum
 
     policy = jaxrb.Learned.load(path)

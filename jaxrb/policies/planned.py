@@ -1,0 +1,68 @@
+"""Turn a plan from the device into the parameters of lp-index, so that both fit in one `jit`."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxrb.model.base import Model
+from jaxrb.model.errors import InputError
+from jaxrb.planning.plan import Plan
+from jaxrb.planning.problem import problem_of
+from jaxrb.policies.fleet_rules import LEAST_TIE_WEIGHT, WORST_LOSS, ByValues, ScaledQValues
+from jaxrb.policies.knapsack import FORBIDDEN
+from jaxrb.policies.priority import Order
+from jaxrb.policies.protocol import Policy, name_of
+from jaxrb.policies.water_filling import Levels, WaterFilling
+
+
+def _ranks(index: Float[Array, "... S"]) -> Array:
+    return jnp.argsort(jnp.argsort(-index))
+
+
+def _by_values(plan: Plan, costs: Float[Array, "K A C"], gains: Float[Array, "H C A"]) -> PyTree:
+    """Scale a fleet's plan for the knapsack, in units of a typical reduced cost."""
+    units = jnp.maximum(costs.sum((1, 2)) / jnp.maximum((costs > 0).sum((1, 2)), 1), 1e-30)
+    losses, prices = (
+        plan.advantage.max(-1, keepdims=True) - plan.advantage,
+        plan.prices * units[None],
+    )
+    is_counted = (losses > 0) & (losses < jnp.inf) & plan.occupancy.any(-1, keepdims=True)
+    typical = jnp.nan_to_num(jnp.nanquantile(jnp.where(is_counted, losses, jnp.nan), 0.3))
+    scale = jnp.maximum(jnp.maximum(typical, 1e-3 * prices.max()), 1e-30)
+    is_useful = (gains > 0) | (jnp.arange(gains.shape[-1]) == 0)[None, None]
+    advantages = jnp.where(is_useful, -jnp.minimum(losses / scale, WORST_LOSS), FORBIDDEN)
+    tie_weights = jnp.log(plan.policy + LEAST_TIE_WEIGHT)
+    return costs, ScaledQValues(
+        advantages.swapaxes(1, 2), tie_weights.swapaxes(1, 2), prices / scale, units
+    )
+
+
+def params_of_plan(policy: Policy, model: Model, plan: Plan) -> PyTree:
+    """Return what `prepare` would for lp-index, in its form for this model, but from a device's plan."""
+    if name_of(policy) != "lp-index":
+        raise InputError(f"A plan runs as the policy 'lp-index', not as {name_of(policy)!r}.")
+    shape = (model.horizon,) * bool(model.horizon) + model.rewards.shape
+    if plan.policy.shape != shape:
+        raise InputError(
+            f"The plan's policy has the shape {plan.policy.shape}, and this model needs {shape}."
+        )
+    problem, cells = problem_of(model), (-1, model.num_types * model.num_states, model.num_actions)
+    costs = (problem.costs * problem.units[:, None, None, None]).transpose(0, 2, 3, 1)
+    costs = costs.reshape(*costs.shape[:2], -1)
+    plan = Plan(
+        plan.value, plan.prices.reshape(-1, len(costs)), *(x.reshape(cells) for x in plan[2:])
+    )
+    index = plan.advantage - plan.advantage[..., :1]
+    charges = (plan.prices[:, :, None, None] * costs[None]).sum(1).swapaxes(1, 2)
+    gains = jnp.where(
+        abs(index + charges) <= 16 * problem.epsilon * abs(charges), 0, index + charges
+    )
+    if isinstance(policy, ByValues):
+        return _by_values(plan, costs, gains)
+    rank, is_worth_pulling = _ranks(index[..., 1]), gains[..., 1] > 0
+    if not isinstance(policy, WaterFilling):
+        return Order(rank[0], is_worth_pulling[0])
+    # A discounted plan has no steps of its own to follow, so there the order alone decides.
+    level = jnp.where(
+        (plan.policy[..., 1] > 0.999) | (not model.horizon), 1, plan.occupancy[..., 1]
+    )
+    return Levels(level, jnp.stack([rank, rank + model.num_states], 1), is_worth_pulling)
