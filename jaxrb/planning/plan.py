@@ -84,6 +84,12 @@ def _soft(problem: Problem, temperature: Array, answer: Answer) -> Plan:
     return _checked(problem, answer, values)
 
 
+def _if_failed(plan: Plan, changes: tuple) -> Float[Array, ""]:
+    """Return a term that makes a failed plan's derivative NaN in every input, and is otherwise 0."""
+    tangents = [x.sum() for x in jax.tree.leaves(changes) if x.dtype != jax.dtypes.float0]
+    return jnp.where(jnp.isnan(plan.value), jnp.nan, 0) * sum(tangents)
+
+
 @jax.custom_jvp
 def soft_plan(problem: Problem, temperature: Float[Array, ""]) -> Plan:
     """Plan at a positive temperature."""
@@ -100,7 +106,8 @@ def _soft_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
             problem, temperature, smoothed.at_solution(problem, temperature, prices, values)
         )
 
-    return jax.jvp(plan, given, changes)
+    found, slopes = jax.jvp(plan, given, changes)
+    return found, jax.tree.map(lambda slope: slope + _if_failed(found, changes), slopes)
 
 
 def _optimum(problem: Problem) -> tuple[Plan, Answer]:
@@ -134,7 +141,7 @@ def _optimal_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
         )
         return _reward(problem, followed.occupancy) + problem.total_weight * worth.sum()
 
-    slope = jax.jvp(lagrangian, given, changes)[1] * jnp.where(jnp.isnan(plan.value), jnp.nan, 1)
+    slope = jax.jvp(lagrangian, given, changes)[1] + _if_failed(plan, changes)
     return plan, Plan(slope, *(jnp.full_like(array, jnp.nan) * slope for array in plan[1:]))
 
 

@@ -94,6 +94,7 @@ def test_a_soft_plan_is_smooth_in_every_array_at_once():
 def test_what_has_no_answer_is_nan_or_refused():
     never_rests = THREE.replace(rewards=np.where([[1, 0], [1, 0], [0, 0]], -np.inf, 1.0))
     assert np.isnan(diff.plan(stack(never_rests, THREE)).value).tolist() == [True, False]
+    assert np.isnan(jax.grad(lambda m: diff.plan(m).value)(never_rests).alpha)
     frozen = jaxrb.Bandit(np.stack([np.eye(3)] * 2, 1), THREE.rewards, 0.4)
     assert np.isnan(diff.evaluate(frozen, np.ones((3, 2)))[0])
     assert np.isnan(jax.grad(lambda m: diff.plan(m).policy[1, 1])(THREE).alpha)
