@@ -5,6 +5,7 @@ item is the arms in one place if there are more arms than places, and otherwise 
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 from jaxrb.model.arguments import Integer
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
-from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares, whole_actions
+from jaxrb.model.validation import is_traced
+from jaxrb.policies.exchanges import arms_to_exchange, exchanged
+from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares_and_prices, whole_actions
+from jaxrb.policies.margin import choose_at_the_margin, margin_size
+from jaxrb.policies.one_budget import NEVER, Ladders, ladders_of, lowest_ranks, shares_in_order
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
     Budget,
@@ -27,13 +32,14 @@ from jaxrb.policies.protocol import (
     all_defined,
     at_step,
 )
-from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle_of_types
+from jaxrb.relaxation.indices import INDEXABLE, whittle_of_types
 from jaxrb.relaxation.solution import Solution
 from jaxrb.relaxation.views import FleetRelaxation
 from jaxrb.sampling import split, uniform
-from jaxrb.sampling.lanes import stored
+from jaxrb.sampling.lanes import array_module, lookup, stored
 
 WORST_LOSS, LEAST_TIE_WEIGHT = 1e5, 1e-3
+_SAME_PRICE = 1e-9  # Rungs whose prices agree to this share tie.
 
 
 def costs_by_kind(fleet: Fleet) -> Float[np.ndarray, "B K A C"]:
@@ -67,7 +73,7 @@ class OnItems(Policy):
     def step(
         self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        (costs, own), population = params, state.population
+        (costs, own, *_), population = params, state.population
 
         def of_items(array: Array) -> Array:
             return (
@@ -138,8 +144,27 @@ def scaled_q_values(fleet: Fleet, solution: Solution) -> ScaledQValues:
 
 
 @dataclasses.dataclass(frozen=True)
-class ByValues(OnItems):
-    """Maximise the sum of the LP's Q-values within this step's budgets."""
+class _Maximising(OnItems):
+    """The base of the policies that maximise a sum of gains. With few arms they polish the rounding."""
+
+    choices: int = 2
+    few: int = 0
+    may_fall_short = True  # Whether rounding can leave a decision short of the best whole one.
+
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        sized: Any = super().for_size(arms, states, real)
+        return dataclasses.replace(sized, few=arms_to_exchange(arms, self.choices))
+
+    def rounded(
+        self, key: PRNGKeyArray, items: Items, shares: Array, gains: Array
+    ) -> Int[Array, "A I"]:
+        actions = whole_actions(key, items, shares, gains)
+        return exchanged(items, gains, actions, self.few) if self.few else actions
+
+
+@dataclasses.dataclass(frozen=True)
+class ByValues(_Maximising):
+    """Maximise the sum of the LP's Q-values within this step's budgets, of which there are several."""
 
     name = "lp-index"
 
@@ -158,55 +183,116 @@ class ByValues(OnItems):
     def choose(
         self, own: ScaledQValues, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
-        advantages, tie_weights = (
-            of_items(at_step(x, step)) for x in (own.advantages, own.tie_weights)
-        )
-        shares = best_shares(items, advantages, tie_weights, at_step(own.prices, step), own.units)
-        return whole_actions(key, items, shares, own.gains(items, advantages, step))
+        advantages, prices = of_items(at_step(own.advantages, step)), at_step(own.prices, step)
+        if self.listed and 3 * margin_size(len(items.counts), len(prices)) < len(items.counts):
+            return choose_at_the_margin(key, items, advantages, prices, own.units)
+        tie_weights = of_items(at_step(own.tie_weights, step))
+        shares, _ = best_shares_and_prices(items, advantages, tie_weights, prices, own.units)
+        return self.rounded(key, items, shares, own.gains(items, advantages, step))
 
 
-class Indices(NamedTuple):
-    """Each place's Whittle index for a unit of cost, and its rank from 0 for the highest."""
+class Ranked(NamedTuple):
+    """Each step's ladders under a single budget, and the gains over resting that they come from."""
 
-    index: Float[Any, "*B C"]
-    rank: Int[Any, "*B C"]
+    ladders: Ladders
+    gains: Float[Any, "*B H A C"]
+
+
+def ranked(
+    gains: Float[Any, "*B H A C"],
+    costs: Float[Any, "*B 1 A C"],
+    policy: Float[Any, "*B H A C"],
+    tolerance: float = _SAME_PRICE,
+) -> Ranked:
+    xp = array_module(gains, costs)
+    is_kept = (gains > 0) | xp.broadcast_to(np.arange(gains.shape[-2])[:, None] == 0, gains.shape)
+    return Ranked(
+        ladders_of(gains, costs, policy, tolerance),
+        xp.where(is_kept, xp.minimum(gains, 1e20), FORBIDDEN),
+    )
+
+
+def has_equal_costs(fleet: Fleet) -> bool:
+    """Say whether a fleet is known to have one action besides resting, which costs the same everywhere."""
+    if fleet.costs.shape[-2:] != (2, 1) or is_traced(fleet.costs):
+        return False
+    return not np.ptp(np.asarray(fleet.costs)[..., 1, 0], axis=(-2, -1)).any()
 
 
 @dataclasses.dataclass(frozen=True)
-class ByWhittle(OnItems):
-    """Pull in order of Whittle index for a unit of cost, while that index is positive."""
+class ByRank(_Maximising):
+    """Maximise the sum of the LP's Q-values within a single budget, by gain for a unit of cost."""
+
+    equal_costs: bool = False
+    name = "lp-index"
+
+    @property
+    def may_fall_short(self) -> bool:  # type: ignore[override]
+        return not self.equal_costs
+
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        sized: Any = super().for_size(arms, states, real)
+        return dataclasses.replace(sized, few=0) if self.equal_costs else sized
+
+    def prepare_batch(self, bandit: Fleet, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+        costs, solution = costs_by_kind(bandit), lp.solution
+        return (
+            costs,
+            ranked(solution.gains.swapaxes(2, 3), costs, solution.policy.swapaxes(2, 3)),
+        ), lp.status
+
+    def step(
+        self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        if not (self.listed and self.equal_costs):
+            return super().step(params, state, budget, key)
+        (costs, own, *_), places = params, state.population
+        ranks = at_step(own.ladders.rank, budget.step)[1]
+        rank = stored(
+            jnp.where(jnp.arange(len(places)) < budget.arms, lookup(ranks, places), NEVER)
+        )
+        cost, arms = jnp.maximum(costs.max(), 1e-30), budget.arms.astype(costs.dtype)
+        quota = jnp.minimum(budget.pulls[0] / cost, arms).astype(places.dtype)
+        return Decision(lowest_ranks(key, rank, quota, len(ranks)).astype(places.dtype)), {}
+
+    def choose(
+        self, own: Ranked, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
+    ) -> Int[Array, "A I"]:
+        ladders, gains = jax.tree.map(lambda array: of_items(at_step(array, step)), own)
+        shares = shares_in_order(items, ladders, math.prod(own.gains.shape[1:]))
+        return self.rounded(key, items, shares, gains)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByWhittle(ByRank):
+    """Pull in order of Whittle index for a unit of cost, while that index is positive.
+
+    Its `params` end with those indices, for the reasons that `explain` gives.
+    """
 
     name = "whittle"
+    may_fall_short = False  # It is an order, and aims at no optimum.
+
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        sized: Any = super().for_size(arms, states, real)
+        return dataclasses.replace(sized, few=0)
 
     def prepare_batch(self, bandit: Fleet, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         found, status = whittle_of_types(bandit), all_defined(bandit)
         for i, t in np.argwhere(found.status != INDEXABLE)[::-1]:
             status[i] = f"no Whittle index: type {type_labels(bandit)[t]!r} is {found.status[i, t]}"
-        index = np.clip(found.index.reshape(len(status), -1), -1e20, 1e20)
-        return (costs_by_kind(bandit), Indices(index, ranks(index))), status
-
-    def choose(
-        self, own: PyTree, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
-    ) -> Int[Array, "A I"]:
-        (index, rank), (limit,) = map(of_items, own), items.limits
-        gains = jnp.stack([0 * index, jnp.where(index > 0, index * items.costs[0, 1], FORBIDDEN)])
-        asked = jnp.where(
-            gains[1] > FORBIDDEN, items.costs[0, 1] * items.counts.astype(gains.dtype), 0
+        index, costs = (
+            np.clip(np.nan_to_num(found.index), -1e20, 1e20).reshape(len(status), 1, 1, -1),
+            costs_by_kind(bandit),
         )
+        gains = index * costs
+        return (costs, ranked(gains, costs, np.full(gains.shape, 0.5)), index[:, 0, 0]), status
 
-        def refine(power: Array, cut: Array) -> Array:
-            further = cut + (2 ** (depth - 1) >> power).astype(cut.dtype)
-            return jnp.where(jnp.where(rank < further, asked, 0).sum() <= limit, further, cut)
 
-        depth = len(own[0]).bit_length()
-        cut = jax.lax.fori_loop(0, depth, refine, jnp.zeros((), rank.dtype))
-        before, within = (jnp.where(part, asked, 0).sum() for part in (rank < cut, rank == cut))
-        share = jnp.where(
-            rank == cut,
-            (limit - before) / jnp.maximum(within, 1e-30),
-            (rank < cut).astype(gains.dtype),
-        )
-        return whole_actions(key, items, jnp.stack([1 - share, share]), gains)
+def lp_index_for(fleet: Fleet) -> Policy:
+    if fleet.num_budgets > 1:
+        return ByValues(choices=fleet.num_actions)
+    return ByRank(choices=fleet.num_actions, equal_costs=has_equal_costs(fleet))
 
 
 @dataclasses.dataclass(frozen=True)

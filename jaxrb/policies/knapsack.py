@@ -31,7 +31,7 @@ def _fold(combine: Any, array: Array, axis: int = 0) -> Array:
     return functools.reduce(combine, jnp.unstack(array, axis=axis))
 
 
-_sum, _max, _min = (functools.partial(_fold, combine) for combine in _REDUCTIONS)
+fold_sum, fold_max, fold_min = (functools.partial(_fold, combine) for combine in _REDUCTIONS)
 
 
 class Items(NamedTuple):
@@ -42,7 +42,7 @@ class Items(NamedTuple):
     limits: Float[Array, " K"]
 
     def spent(self, actions: Array) -> Float[Array, " K"]:
-        return _sum(self.costs * actions.astype(self.costs.dtype)[None], 1).sum(1)
+        return fold_sum(self.costs * actions.astype(self.costs.dtype)[None], 1).sum(1)
 
 
 class _Search(NamedTuple):
@@ -56,14 +56,14 @@ class _Search(NamedTuple):
     done: Bool[Array, ""]
 
 
-def best_shares(
+def best_shares_and_prices(
     items: Items,
     advantages: Float[Array, "A I"],
     tie_weights: Float[Array, "A I"],
     prices: Float[Array, " K"],
     units: Float[Array, " K"],
-) -> Float[Array, "A I"]:
-    """Solve the knapsack's LP, and return the share of each item's arms that takes each action.
+) -> tuple[Float[Array, "A I"], Float[Array, " K"]]:
+    """Solve the knapsack's LP. Return each item's shares of the actions, and the change of the prices.
 
     `advantages` are the actions' gains less their costs at `prices`, with the costs counted in
     `units`. Each item takes a softmax of its advantages. Newton's method moves the prices until the
@@ -75,22 +75,24 @@ def best_shares(
     limits, identity = items.limits / units / arms, jnp.eye(len(prices), dtype=advantages.dtype)
 
     def at(search: _Search) -> tuple[Array, Array]:
-        net = advantages - _sum(search.shift[:, None, None] * costs)
-        net = jnp.maximum(net - _max(net)[None], -60 * search.temperature)
+        net = advantages - fold_sum(search.shift[:, None, None] * costs)
+        net = jnp.maximum(net - fold_max(net)[None], -60 * search.temperature)
         odds = jnp.where(advantages > FORBIDDEN, jnp.exp(net / search.temperature + tie_weights), 0)
         odds = stored(odds)
-        return stored(odds / _sum(odds)[None]), net
+        return stored(odds / fold_sum(odds)[None]), net
 
     def improve(search: _Search) -> _Search:
         (shares, net), temperature = at(search), search.temperature
         # The dual's gradient is the overspend, and its Hessian the covariance of the costs over T.
-        mean = _sum(shares[None] * costs, 1)
+        mean = fold_sum(shares[None] * costs, 1)
         centred = costs - mean[:, None]
         weighted = centred * (shares * mass[None])[None]
         excess = (mean * mass[None]).sum(1) - limits
         free = (excess > 0) | (search.shift > -prices)
         excess = jnp.where(free, excess, 0)  # A price of 0 stays there while its budget is slack.
-        moments = _sum(weighted[:, None] * jnp.concatenate([centred, net[None]])[None], 2).sum(2)
+        moments = fold_sum(weighted[:, None] * jnp.concatenate([centred, net[None]])[None], 2).sum(
+            2
+        )
         miss, negligible = jnp.sqrt((excess**2).sum()), 0.005 / arms + 1e-6
         # This bounds the step where the spending is flat.
         damping = (miss + negligible) / search.stride
@@ -129,9 +131,8 @@ def best_shares(
 
     temperature, stride = jnp.array([_HOT, _STRIDE], advantages.dtype)
     first = _Search(0 * prices, 0 * prices, temperature, stride, jnp.array(0), jnp.array(False))
-    return at(
-        jax.lax.while_loop(lambda s: ~s.done & (s.iteration < _MAX_ITERATIONS), improve, first)
-    )[0]
+    found = jax.lax.while_loop(lambda s: ~s.done & (s.iteration < _MAX_ITERATIONS), improve, first)
+    return at(found)[0], found.shift
 
 
 def _rounded(
@@ -143,7 +144,7 @@ def _rounded(
         wanted = (
             left.astype(shares.dtype)
             * shares[action]
-            / jnp.maximum(_sum(shares[: action + 1]), 1e-30)
+            / jnp.maximum(fold_sum(shares[: action + 1]), 1e-30)
         )
         part = wanted - jnp.floor(wanted)
         marks = jnp.floor(jnp.cumsum(part) + offsets[action])
@@ -161,25 +162,27 @@ def _mended(
     """Move some arms of one item to another action, to undo an overspend or else to use what is left."""
     slack = (items.limits - items.spent(actions))[:, None, None]
     short, over = jnp.maximum(-slack, 0), (slack < 0).any()
-    strain = _sum(jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs)
+    strain = fold_sum(jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs)
     # Each item offers the arms of one action: that which overspends most, or else gains least.
     number = jax.lax.broadcasted_iota(jnp.int32, actions.shape, 0)
     claim = jnp.where(actions > 0, jnp.where(over, strain, -gains), -jnp.inf)
-    source = number == _min(jnp.where(claim == _max(claim)[None], number, len(actions)))[None]
+    source = (
+        number == fold_min(jnp.where(claim == fold_max(claim)[None], number, len(actions)))[None]
+    )
 
     def of_source(array: Array) -> Array:
         chosen = jnp.where(jax.lax.broadcast_to_rank(source, array.ndim), array, 0)
-        return _sum(chosen, -2)[..., None, :]
+        return fold_sum(chosen, -2)[..., None, :]
 
     gain, change = gains - of_source(gains), items.costs - of_source(items.costs)
     # For each new action: how many arms the budgets have room for, and how many end the overspend.
-    room = _min(jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf))
-    needed = _max(jnp.where(change < 0, jnp.ceil(short / -change), 0))
+    room = fold_min(jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf))
+    needed = fold_max(jnp.where(change < 0, jnp.ceil(short / -change), 0))
     amount = jnp.minimum(
         jnp.where(over, jnp.minimum(needed, room), room), of_source(actions).astype(room.dtype)
     )
     relief = jnp.minimum(amount[None] * -change / jnp.maximum(short, 1e-30), 1)
-    relief = _sum(jnp.where(slack < 0, relief, 0))
+    relief = fold_sum(jnp.where(slack < 0, relief, 0))
     # The best move loses least for the overspend that it relieves, or else gains most.
     useful = (amount > 0) & (gains > FORBIDDEN) & (over | (filling & (gain > 0)))
     score = jnp.where(
@@ -188,7 +191,7 @@ def _mended(
     cell = jnp.arange(score.size).reshape(score.shape)
     best = (cell == jnp.where(score == score.max(), cell, score.size).min()) & useful
     moved = jnp.where(best, amount, 0).astype(actions.dtype)
-    return actions + moved - jnp.where(source, _sum(moved)[None], 0)
+    return actions + moved - jnp.where(source, fold_sum(moved)[None], 0)
 
 
 def whole_actions(
@@ -206,15 +209,17 @@ def whole_actions(
     actions = _rounded(key, jnp.where(gains > FORBIDDEN, shares, 0), items.counts)
     rounds = (1 + filling) * len(items.limits) + 1
     actions = jax.lax.fori_loop(0, rounds, lambda _, x: _mended(items, gains, filling, x), actions)
+    return within_limits(items, actions)
 
-    # If a budget is still broken, the last items take action 0, and the item at the cut keeps what
-    # fits.
-    each = _sum(items.costs * actions.astype(gains.dtype)[None], 1)
+
+def within_limits(items: Items, actions: Int[Array, "A I"]) -> Int[Array, "A I"]:
+    """If a budget is broken, give the last items action 0. The item at the cut keeps what fits."""
+    each = fold_sum(items.costs * actions.astype(items.costs.dtype)[None], 1)
     cut, left = fitting_prefix(each, items.limits)
     place = jnp.arange(len(items.counts))
-    fits = _min(jnp.where(each > 0, left[:, None] / each, 1))
-    kept = jnp.floor(actions[1:].astype(gains.dtype) * jnp.clip(fits, 0, 1)[None]).astype(
+    fits = fold_min(jnp.where(each > 0, left[:, None] / each, 1))
+    kept = jnp.floor(actions[1:].astype(items.costs.dtype) * jnp.clip(fits, 0, 1)[None]).astype(
         actions.dtype
     )
     acting = jnp.where((place < cut)[None], actions[1:], jnp.where((place == cut)[None], kept, 0))
-    return jnp.concatenate([(items.counts - _sum(acting))[None], acting])
+    return jnp.concatenate([(items.counts - fold_sum(acting))[None], acting])

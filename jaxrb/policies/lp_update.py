@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Float, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.base import Model
 from jaxrb.model.errors import whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_rules import costs_by_kind, scaled_q_values
-from jaxrb.policies.knapsack import Items, whole_actions
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
+from jaxrb.policies.exchanges import arms_to_exchange, exchanged
+from jaxrb.policies.knapsack import FORBIDDEN, Items, whole_actions
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.rectification import round_to_budget
 from jaxrb.relaxation.lookahead import Planner
 from jaxrb.relaxation.views import AnyRelaxation
@@ -52,6 +52,7 @@ class _Layout(NamedTuple):
     window: int  # The number of steps in a plan.
     steps: int  # The number of steps that have costs and budgets of their own.
     slides: bool  # Whether a plan begins at the present step, or always at the first.
+    is_fleet: bool
 
 
 class _IdlePlanners:
@@ -92,7 +93,7 @@ def _planner(
     layout: _Layout, step: int, model: Float[np.ndarray, " numbers"], spare: Planner | None
 ) -> Planner:
     """Set a spare planner of the same model to this step, or build one."""
-    places, choices, size, kinds, window, steps, slides = layout
+    places, choices, size, kinds, window, steps, slides, _ = layout
     shapes = [
         (places, choices, size),
         (places, choices, kinds),
@@ -114,7 +115,7 @@ def _planner(
     return spare
 
 
-def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
+def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs 2 C A"]:
     """Plan the first step of each run, from a row of its counts, its budgets, the step and the model."""
     rows, known = np.asarray(inputs).reshape(-1, inputs.shape[-1]), layout.places + layout.kinds
     now = rows[:, :known].astype(float)
@@ -127,7 +128,7 @@ def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs C A"]:
             planner = _planner(layout, step, model, planner)
         plans.append(planner.first_step(shares))
         _IDLE.put(layout, key, step, planner)
-    return np.array(plans, np.float32).reshape(*inputs.shape[:-1], layout.places, layout.choices)
+    return np.array(plans, np.float32).reshape(*inputs.shape[:-1], 2, layout.places, layout.choices)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,6 +179,7 @@ class LPUpdate(Policy):
                 int(window),
                 steps,
                 bool(model.horizon),
+                isinstance(model, Fleet),
             ),
         )
 
@@ -188,7 +190,12 @@ class _Planning(Policy):
 
     name: str
     layout: _Layout
+    few: int = 0  # The room for arms in the exchanges that improve a small fleet's rounding.
     traits = LPUpdate.traits
+
+    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        is_fleet = self.layout.is_fleet
+        return dataclasses.replace(self, few=arms_to_exchange(arms, self.layout.choices) * is_fleet)
 
     def prepare_batch(
         self, bandit: Model, lp: AnyRelaxation
@@ -208,8 +215,8 @@ class _Planning(Policy):
         model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)
         return (
             model,
-            (costs_by_kind(bandit), scaled_q_values(bandit, solution))
-            if isinstance(bandit, Fleet)
+            (np.transpose(solution.budgets.costs, (0, 3, 2, 1)), form_of(bandit).rewards > -np.inf)
+            if self.layout.is_fleet
             else None,
         ), lp.status
 
@@ -218,9 +225,9 @@ class _Planning(Policy):
     ) -> tuple[Decision, Diagnostics]:
         counts, (model, of_fleet) = state.population[0], params
         # A callback's thread does not see this one's precision, so only 32-bit values cross.
-        planned: Array = jax.pure_callback(
+        planned, worth = jax.pure_callback(
             functools.partial(_plan, self.layout),
-            jax.ShapeDtypeStruct(self.layout[:2], jnp.float32),
+            jax.ShapeDtypeStruct((2, *self.layout[:2]), jnp.float32),
             jnp.concatenate(
                 [
                     jnp.asarray(x, jnp.float32).ravel()
@@ -234,10 +241,15 @@ class _Planning(Policy):
                 counts,
                 round_to_budget(key, planned[:, 1] * budget.arms.astype(float), counts, budget),
             ), {}
-        costs, values = of_fleet
-        items = Items(counts, costs, budget.pulls)
-        gains = values.gains(items, at_step(values.advantages, budget.step), budget.step)
-        return Decision(whole_actions(key, items, jnp.maximum(planned.T, 0), gains).T[None]), {}
+        costs, allowed = of_fleet
+        items, gains = (
+            Items(counts, costs, budget.pulls),
+            jnp.where(allowed, worth - worth[:, :1], FORBIDDEN).T,
+        )
+        actions = whole_actions(key, items, jnp.maximum(planned.T, 0), gains)
+        return Decision(
+            (exchanged(items, gains, actions, self.few) if self.few else actions).T[None]
+        ), {}
 
 
 LP_UPDATE = LPUpdate()

@@ -7,7 +7,14 @@ from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
 from jaxrb.planning.plan import Plan
 from jaxrb.planning.problem import problem_of
-from jaxrb.policies.fleet_rules import LEAST_TIE_WEIGHT, WORST_LOSS, ByValues, ScaledQValues
+from jaxrb.policies.fleet_rules import (
+    LEAST_TIE_WEIGHT,
+    WORST_LOSS,
+    ByRank,
+    ByValues,
+    ScaledQValues,
+    ranked,
+)
 from jaxrb.policies.knapsack import FORBIDDEN
 from jaxrb.policies.priority import Order
 from jaxrb.policies.protocol import Policy, name_of
@@ -56,6 +63,9 @@ def params_of_plan(policy: Policy, model: Model, plan: Plan) -> PyTree:
     gains = jnp.where(
         abs(index + charges) <= 16 * problem.epsilon * abs(charges), 0, index + charges
     )
+    if isinstance(policy, ByRank):
+        gains, chances = gains.swapaxes(1, 2), plan.policy.swapaxes(1, 2)
+        return costs, ranked(gains, costs, chances, 64 * problem.epsilon)
     if isinstance(policy, ByValues):
         return _by_values(plan, costs, gains)
     rank, is_worth_pulling = _ranks(index[..., 1]), gains[..., 1] > 0

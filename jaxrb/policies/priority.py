@@ -12,7 +12,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions, state_number, unmet_need
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.fleet import Fleet
-from jaxrb.policies.fleet_rules import ByValues, ByWhittle
+from jaxrb.policies.fleet_rules import ByWhittle, has_equal_costs, lp_index_for
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -61,6 +61,7 @@ class ByOrder(Policy):
 
     serves = ("horizon", "discount", "rates")
     traits = Traits(splits_one_state=True, float64=False)
+    _is_memoryless = True
 
     def step(
         self, params: Order, state: State, budget: Budget, key: PRNGKeyArray
@@ -115,13 +116,17 @@ class ByIndex(ByOrder):
     def for_model(self, model: Model) -> Policy:
         if self.name == "lp-index":
             return (
-                ByValues() if isinstance(model, Fleet) else WaterFilling() if model.length else self
+                lp_index_for(model)
+                if isinstance(model, Fleet)
+                else WaterFilling()
+                if model.length
+                else self
             )
         if reason := unmet_need(model, ("fleet", "discount", "rates")):
             raise PolicyUndefined(f"it {reason}")
         if isinstance(model, Fleet) and (model.num_actions, model.num_budgets) != (2, 1):
             raise PolicyUndefined("it needs two actions and one budget")
-        return ByWhittle() if isinstance(model, Fleet) else self
+        return ByWhittle(equal_costs=has_equal_costs(model)) if isinstance(model, Fleet) else self
 
     def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[Order, Shaped[np.ndarray, " B"]]:
         if self.name == "lp-index":

@@ -203,6 +203,9 @@ class Policy:
     traits: ClassVar[Traits] = Traits()
     serves: ClassVar[tuple[str, ...]] = ("fleet", "horizon", "discount", "rates")
 
+    # Whether the counts and the budget alone settle a decision, so that asking again changes nothing.
+    _is_memoryless: ClassVar[bool] = False
+
     def prepare(self, bandit: Any, lp: Any) -> PyTree:
         """Compute, on the host, whatever `init` and `step` need for one instance.
 

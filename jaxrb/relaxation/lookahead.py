@@ -25,6 +25,7 @@ class _Piece(NamedTuple):
 
     facets: Float[np.ndarray, "rows inputs"]  # Within the piece, none is negative.
     first_step: Float[np.ndarray, "cells inputs"]
+    gains: Float[np.ndarray, " cells"]
     basis: Any
 
 
@@ -51,6 +52,7 @@ class Planner:
         matrix.eliminate_zeros()
         rows, columns = matrix.shape
         self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
+        self._spends = spends.reshape(-1, kinds)
         self._optimal = highspy.HighsModelStatus.kOptimal
         self._equal = (np.arange(rows) < horizon * places) | exact
         self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)]
@@ -91,6 +93,7 @@ class Planner:
         self._sides, self._later = sides, sides.copy()
         self._later[self._changing] = 0
 
+        self._start = np.full(len(self._changing), np.nan)
         self._pieces: list[_Piece] = []
         self._near = np.zeros((0, _NEAR_FACETS, len(self._changing) + 1))
         self._last_used: list[int] = []
@@ -98,8 +101,13 @@ class Planner:
 
     def _solve(self, start: Float[np.ndarray, " inputs"], near: _Piece | None) -> None:
         solver = self._solver
-        for row, side in zip(self._changing.tolist(), start[:-1].tolist(), strict=True):
+        # A row whose bounds have not changed need not be told again.
+        changed = np.flatnonzero(start[:-1] != self._start)
+        for row, side in zip(
+            self._changing[changed].tolist(), start[changed].tolist(), strict=True
+        ):
             solver.changeRowBounds(row, side if self._equal[row] else -np.inf, side)
+        self._start = start[:-1].copy()
         if near is not None:
             solver.setBasis(near.basis)
         # The first attempt is warm, and the others start afresh.
@@ -114,6 +122,12 @@ class Planner:
                 f"lp-update: HiGHS could not plan from the shares {start[: self._places]}: {status.name}"
             )
 
+    def _solved(self) -> Float[np.ndarray, "2 cells"]:
+        """Read the first step, as `first_step` returns it, from the solver's present solution."""
+        found, first = self._solver.getSolution(), slice(self._cells)
+        prices = np.take(found.row_dual, self._changing[self._places :])
+        return np.array([found.col_value[first], -(found.col_dual[first] + self._spends @ prices)])
+
     def _present_piece(self) -> _Piece:
         """Read the solver's present basis out as a piece."""
         solver = self._solver
@@ -124,7 +138,9 @@ class Planner:
         first_step = np.zeros((self._cells, len(sides)))
         first_step[basic[first]] = values[first]
         pinned = (basic < 0) & self._equal[np.maximum(-1 - basic, 0)]
-        return _Piece(np.r_[values, -values[pinned]], first_step, solver.getBasis())
+        return _Piece(
+            np.r_[values, -values[pinned]], first_step, self._solved()[1], solver.getBasis()
+        )
 
     def _keep(self, piece: _Piece, start: Float[np.ndarray, " inputs"]) -> None:
         """Keep a piece, in place of the least recently used one if there is no room."""
@@ -142,8 +158,13 @@ class Planner:
             self._near[oldest] = near
             self._last_used[oldest] = self._asked
 
-    def first_step(self, now: Float[np.ndarray, " known"]) -> Float[np.ndarray, " cells"]:
-        """Return the plan's first occupancy, given each place's share and this step's budgets."""
+    def first_step(self, now: Float[np.ndarray, " known"]) -> Float[np.ndarray, "2 cells"]:
+        """Plan from each place's share and this step's budgets, and return the first step.
+
+        Returns:
+            Its occupancy; and what each action is worth to the plan if this step's budgets are
+            free, up to a constant for each place.
+        """
         start = np.empty(len(now) + 1)
         start[:-1], start[-1] = now, 1
         self._asked += 1
@@ -153,7 +174,7 @@ class Planner:
             piece = self._pieces[number]
             if (margin := (piece.facets @ start).min()) > _FEASIBLE:
                 self._last_used[number], self._credit = self._asked, self._credit + 1
-                return piece.first_step @ start
+                return np.array([piece.first_step @ start, piece.gains])
             if margin > best:
                 nearest, best = number, margin
         self._solve(start, None if nearest is None else self._pieces[nearest])
@@ -162,4 +183,4 @@ class Planner:
         if self._credit >= 1 and self._room:
             self._credit -= 1
             self._keep(self._present_piece(), start)
-        return np.array(self._solver.getSolution().col_value[: self._cells])
+        return self._solved()

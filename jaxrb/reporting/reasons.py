@@ -108,7 +108,7 @@ class _Reasons:
 
     def _by_index(self, place: int, action: int) -> str:
         """Give the reason under a fleet's Whittle indices."""
-        indices, name, (_, pull) = self.step.params[1].index, self._name(place), self.actions
+        indices, name, (_, pull) = self.step.params[-1], self._name(place), self.actions
         if indices[place] <= 0:
             return f"The Whittle index of {name} is {number(indices[place], 3)}, so '{pull}' would not help."
         ranked = f"The Whittle index of {name} is {number(indices[place], 3)}"
@@ -120,7 +120,7 @@ class _Reasons:
 
     @functools.cached_property
     def _cutoff(self) -> str:
-        served = self.step.params[1].index[self.step.places[self.step.actions > 0]]
+        served = self.step.params[-1][self.step.places[self.step.actions > 0]]
         return (
             f": the lowest index that was served is {number(served.min(), 3)}"
             if len(served)

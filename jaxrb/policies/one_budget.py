@@ -1,0 +1,124 @@
+"""Spend a fleet's single budget in an order that is known before the run, with no search for a price.
+
+A place's actions that are best at some price form a ladder of rising cost. Each rung has the highest
+price at which it is worth taking. The knapsack's LP takes the rungs of all the arms in order of that
+price, until the budget runs out.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxrb.policies.knapsack import Items, fold_max
+from jaxrb.sampling import uniform
+from jaxrb.sampling.lanes import array_module, stored
+from jaxrb.sampling.selection import count_marked, running_count
+
+NEVER = 2**30  # This is the rank of an action that is on no ladder.
+_LEAST_SHARE = 1e-3
+
+
+class Ladders(NamedTuple):
+    """Each action's rung. The items are the places or, once looked up, the arms.
+
+    Attributes:
+        rank: Its position in the order of prices, from 0 for the highest. Equal prices share a rank.
+        extra_cost: What it costs beyond the rung below.
+        planned: The share of the arms on the rung below that the LP takes up to this one.
+    """
+
+    rank: Int[Any, "*B A I"]
+    extra_cost: Float[Any, "*B A I"]
+    planned: Float[Any, "*B A I"]
+
+
+def _ranks_with_ties(prices: Float[Any, "*B n"], tolerance: float) -> Int[Any, "*B n"]:
+    xp = array_module(prices)
+    order = xp.argsort(-prices, axis=-1)
+    falling = xp.take_along_axis(prices, order, -1)
+    before = xp.concatenate([falling[..., :1], falling[..., :-1]], -1)
+    return xp.take_along_axis(
+        xp.cumsum(falling < before * (1 - tolerance), -1), xp.argsort(order, axis=-1), -1
+    )
+
+
+@np.errstate(all="ignore")
+def ladders_of(
+    gains: Float[Any, "*B A C"],
+    costs: Float[Any, "*B A C"],
+    policy: Float[Any, "*B A C"],
+    tolerance: float,
+) -> Ladders:
+    """Build the ladders from each action's gain over resting, which is -inf if it is forbidden.
+
+    Prices that agree to the relative `tolerance` tie, and `policy` says how the LP splits a tie.
+    """
+    xp, number = array_module(gains, costs), np.arange(gains.shape[-2])[:, None]
+    highest, lowest = xp.full(gains.shape, np.inf), xp.zeros(gains.shape)
+    for other in range(len(number)):
+        lead, dearer = (x - x[..., other : other + 1, :] for x in (gains, costs))
+        is_rival = gains[..., other : other + 1, :] > -np.inf
+        is_beaten = (dearer == 0) & (
+            (lead < 0) | ((lead == 0) & (xp.broadcast_to(number, gains.shape) > other))
+        )
+        highest = xp.where(is_rival & (dearer > 0), xp.minimum(highest, lead / dearer), highest)
+        lowest = xp.where(is_rival & (dearer < 0), xp.maximum(lowest, lead / dearer), lowest)
+        lowest = xp.where(is_beaten, np.inf, lowest)
+    is_rung = (highest > lowest) & (gains > 0)
+
+    cost_below, reaching = xp.zeros(gains.shape), xp.zeros(gains.shape)
+    for other in range(1, len(number)):
+        cost, is_used, chance = (x[..., other : other + 1, :] for x in (costs, is_rung, policy))
+        cost_below = xp.where(is_used & (cost < costs), xp.maximum(cost_below, cost), cost_below)
+        reaching = reaching + xp.where(cost >= costs, chance, 0)
+    prices = xp.where(is_rung, highest, 0).reshape(*gains.shape[:-2], -1)
+    rank = xp.where(is_rung, _ranks_with_ties(prices, tolerance).reshape(gains.shape), NEVER)
+    planned = xp.clip(reaching, _LEAST_SHARE, 1 - _LEAST_SHARE)
+    return Ladders(rank, xp.where(is_rung, costs - cost_below, 0), planned)
+
+
+def _cut(is_within: Any, ranks: int) -> Int[Array, ""]:
+    """Find by bisection the highest cut for which the rungs of lower rank are within the budget."""
+    depth = ranks.bit_length()
+
+    def refine(power: Array, cut: Array) -> Array:
+        further = cut + (2 ** (depth - 1) >> power).astype(cut.dtype)
+        return jnp.where(is_within(further), further, cut)
+
+    return jax.lax.fori_loop(0, depth, refine, jnp.zeros((), jnp.int32))
+
+
+def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, "A I"]:
+    """Return the share of each item's arms that takes each action, in the knapsack's LP.
+
+    Rungs that tie at the cut are filled up to the LP's own shares before any is filled further.
+    """
+    (costs,), (limit,), rank = items.costs, items.limits, ladders.rank
+    asked = stored(ladders.extra_cost * items.counts.astype(costs.dtype)[None])
+    cut = _cut(lambda cut: jnp.where(rank < cut, asked, 0).sum() <= limit, ranks)
+    room, tied = limit - jnp.where(rank < cut, asked, 0).sum(), jnp.where(rank == cut, asked, 0)
+    first, further = (tied * ladders.planned).sum(), (tied * (1 - ladders.planned)).sum()
+    of_first = jnp.clip(room / jnp.maximum(first, 1e-30), 0, 1)
+    of_further = jnp.clip((room - first) / jnp.maximum(further, 1e-30), 0, 1)
+    at_cut = of_first * ladders.planned + of_further * (1 - ladders.planned)
+    reaching = jnp.where(rank == cut, at_cut, (rank < cut).astype(costs.dtype))
+    going_on = fold_max(jnp.where(costs[:, None] > costs[None], reaching[:, None], 0))
+    shares = jnp.maximum(reaching - going_on, 0)[1:]
+    return jnp.concatenate([1 - fold_max(reaching)[None], shares])
+
+
+def lowest_ranks(
+    key: PRNGKeyArray, rank: Int[Array, " N"], quota: Int[Array, ""], ranks: int
+) -> Bool[Array, " N"]:
+    """Mark up to `quota` arms of the lowest ranks. Each arm that ties at the cut has the same chance."""
+    cut = _cut(lambda cut: count_marked(rank < cut) <= quota, ranks)
+    is_tied = rank == cut
+    left, tied = quota - count_marked(rank < cut), count_marked(is_tied)
+    # The lot falls on a stretch of the tied arms, which begins anywhere and wraps around.
+    turn = running_count(is_tied) - 1 - (uniform(key) * tied.astype(jnp.float32)).astype(jnp.int32)
+    return (rank < cut) | is_tied & (
+        jnp.where(turn < 0, turn + tied.astype(turn.dtype), turn) < left.astype(turn.dtype)
+    )
