@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from jaxrb.control.assignment import Assignment, CountedArms, real_population
+from jaxrb.control.assignment import Assignment, CountedArms, deal, real_population
+from jaxrb.control.best_choice import best_choice
 from jaxrb.control.memory import Memory
 from jaxrb.control.situation import Situation, step_budgets_of
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
@@ -18,6 +19,7 @@ from jaxrb.engine.step import Engine, Fault, Run, leaf_like, leaf_on_host
 from jaxrb.engine.step_budgets import in_precision
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.form import form_of
+from jaxrb.policies.fleet_rules import ByRank, ByValues
 from jaxrb.policies.protocol import (
     Budget,
     Policy,
@@ -140,6 +142,25 @@ class Decider:
         population = in_precision(arms.population(groups, group_count), self._float64)
         return State(population, jax.tree.unflatten(structure, leaves)), groups, group_count
 
+    def _optimal(
+        self, places: Places, actions: Places, budget: Budget, rng: np.random.Generator
+    ) -> Places:
+        """Replace the device's answer to a fleet's knapsack by the best one, if there is a better."""
+        now = self.situation.solution.at_steps([int(budget.step)])
+        gains = now.gains[0, 0]
+        given = np.bincount(places * gains.shape[1] + actions, minlength=gains.size).reshape(
+            gains.shape
+        )
+        best, shortfall = best_choice(
+            gains, now.budgets.costs[0], np.asarray(budget.pulls, float), given
+        )
+        if shortfall:
+            warn(
+                f"The list could not be proven the best in the time allowed. Another could gain up to "
+                f"{shortfall:.2g} more, against this one's {gains[best > 0] @ best[best > 0]:.4g}."
+            )
+        return actions if (best == given).all() else deal(rng, places, best)
+
     def decide(
         self,
         places: Places,
@@ -162,6 +183,10 @@ class Decider:
         actions = np.asarray(decision.actions)
         follows = np.asarray(outcome.records.get("follows", np.zeros_like(actions)))
         assignment = arms.assign(groups, actions, follows)
+        if isinstance(self.policy, ByValues | ByRank) and self.policy.may_fall_short:
+            assignment = assignment._replace(
+                actions=self._optimal(places, assignment.actions, budget, rng)
+            )
         memory = memory._replace(
             steps=memory.steps + 1,
             groups=assignment.groups,
