@@ -36,6 +36,10 @@ def _one(shape: tuple[int, ...], number: Array) -> Int[Array, "..."]:
 
 @dataclasses.dataclass(frozen=True)
 class JumpMover(CountMover):
+    """Moves counts in continuous time. One call of `advance` takes `span` units of it."""
+
+    span: int = 1
+
     def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
         exits = transitions.sum(-1)
         return exits, super().tables(
@@ -70,7 +74,7 @@ class JumpMover(CountMover):
     def advance(
         self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
     ) -> tuple[State, Any]:
-        """Run one unit of time. The visits are times spent, and the records are of the first decision."""
+        """Run one span of time. The visits are times spent, and the records are of the first decision."""
 
         def event(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, left, number, words, visits, faults = carry
@@ -104,7 +108,7 @@ class JumpMover(CountMover):
         first = decide(state, words)[1]
         start = (
             state,
-            jnp.ones((), float),
+            jnp.full((), self.span, float),
             jnp.array(0),
             words,
             jnp.zeros(first.visits.shape),

@@ -19,7 +19,7 @@ from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares, whole_actions
+from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares_and_prices, whole_actions
 from jaxrb.policies.priority import Order, pull_in_order
 from jaxrb.policies.protocol import Budget, Policy, by_action
 from jaxrb.sampling import noise
@@ -80,7 +80,7 @@ def _best_actions(
     return whole_actions(
         key,
         items,
-        best_shares(items, advantages, jnp.zeros_like(advantages), 0 * units, units),
+        best_shares_and_prices(items, advantages, jnp.zeros_like(advantages), 0 * units, units)[0],
         advantages,
     )
 

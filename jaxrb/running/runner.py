@@ -3,6 +3,7 @@
 A tile is the runs that advance together, and a chunk is the steps that they take in one call.
 """
 
+import dataclasses
 import functools
 import math
 import time
@@ -29,6 +30,8 @@ _CHUNK_SECONDS, _HOST_ELEMENTS = 0.25, 64
 _MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
 # So many steps of unused lanes take about as long as compiling a narrower program.
 _LANES_WORTH_A_PROGRAM = 10**6
+# Spans are powers of a base, since each has a program of its own.
+_JUMPS_IN_A_SPAN, _SPANS_IN_A_RUN, _SPAN_BASE = 200, 200, 8
 
 Runs = Int[np.ndarray, "T 3"]  # Each run is an instance, a position in `arms` and a replication.
 
@@ -58,6 +61,23 @@ def _seeds(
     return np.stack([x >> np.uint64(32), x], 1).astype(np.uint32)
 
 
+def _span(form: Form, group: tiling.Group, settings: Settings) -> int:
+    """Return how many units of time to take in one step, so that slow rates cost no more than fast ones.
+
+    A policy decides afresh as each unit begins. That may be skipped only if it would decide the same.
+    """
+    if form.fastest is None or settings.trace or not group.policy._is_memoryless:
+        return 1
+    instance, column = group.cells.T
+    arms = np.array(settings.arms)[column]
+    if step_budgets_for(jax.tree.map(lambda leaf: leaf[instance], form), arms).fraction.any():
+        return 1
+    longest = _JUMPS_IN_A_SPAN / max((arms * form.fastest[instance]).max(), 1e-300)
+    return _SPAN_BASE ** int(
+        math.log(max(min(longest, settings.steps / _SPANS_IN_A_RUN), 1), _SPAN_BASE)
+    )
+
+
 class Runner:
     """Runs one `Group`, and adds what it measures to the sums."""
 
@@ -66,7 +86,9 @@ class Runner:
     ) -> None:
         self.form, self.group, self.plan = form, group, plan
         self.law, self.sums, self.settings = law, sums, sums.settings
-        self.engine = Engine(group.policy, group.mover, self.settings.trace)
+        self.span = _span(form, group, self.settings)
+        mover = dataclasses.replace(group.mover, span=self.span) if self.span > 1 else group.mover  # type: ignore[call-arg]
+        self.engine = Engine(group.policy, mover, self.settings.trace)
         self.overruled, self.width = forbids(form), 0
         self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
 
@@ -154,6 +176,7 @@ class Runner:
             in_lanes = self.group.mover.runs_axis == -1
             # The callback takes the runs one by one, in Python.
             if self.group.policy.traits.calls_host:
+                elements = max(elements, self.group.mover.places * self.group.mover.choices)
                 # Quick calls from two threads would only wait for Python's lock.
                 workers = workers if elements > _HOST_ELEMENTS else 1
                 elements, in_lanes = max(elements, _HOST_ELEMENTS), False
@@ -234,7 +257,8 @@ class _Tile:
             longest = min(longest, self.slots * settings.trace_every)
         with jax.enable_x64(group.float64):
             run, state = begun or self.start(runs)
-            for batch, (now, end) in enumerate([(0, settings.burn_in), *settings.batches], -1):
+            stretches = np.array([(0, settings.burn_in), *settings.batches]) // self.runner.span
+            for batch, (now, end) in enumerate(stretches.tolist(), -1):
                 visits: Any = 0
                 while now < end:
                     if self.stopped.is_set():
@@ -250,7 +274,7 @@ class _Tile:
                         float if chunk.visits.dtype.kind == "f" else np.int64
                     )
                     sums.record(runs, now, until, chunk.records)
-                    self.report(len(runs) * (until - now))
+                    self.report(len(runs) * (until - now) * self.runner.span)
                     self.length = max(
                         (until - now) * _CHUNK_SECONDS / (time.perf_counter() - clock), 1
                     )
