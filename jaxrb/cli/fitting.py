@@ -13,9 +13,6 @@ from jaxrb.cli.flags import ModelFlags, shell_line
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
-# With more types than this, the assessment takes longer than reading a million rows.
-_MOST_TYPES_ASSESSED = 500
-
 
 def fit(
     history: Annotated[
@@ -59,10 +56,7 @@ def fit(
     draws: Annotated[
         int | None,
         typer.Option(
-            help=(
-                "Models to draw, to say how sure the fit is; 0 skips that. [default: up to 200, "
-                "or 0 beyond 500 types]"
-            )
+            help=("Models to draw, to say how sure the fit is; 0 skips that. [default: up to 200]")
         ),
     ] = None,
     seed: opt.Seed = 0,
@@ -112,11 +106,7 @@ def fit(
     for advice in fitted.advice_on_settings(found, flags.budget):
         tell(advice)
     assessment = None
-    if draws is None and (types := found.model.num_types) > _MOST_TYPES_ASSESSED:
-        tell(
-            f"With {types:,} types, saying how sure the fit is can take minutes: --draws 20 does it."
-        )
-    elif draws is None and found.counts.size > MAX_ASSESSED_ENTRIES:
+    if draws is None and found.counts.size > MAX_ASSESSED_ENTRIES:
         tell("This model is too large to draw copies of, so how sure the fit is was not measured.")
     elif draws != 0:
         keep_compilations()
