@@ -12,6 +12,7 @@ import jax
 from jax.experimental import topologies
 
 import jaxrb
+from experiments.bench.patients import cohort
 
 # NVIDIA's published figures for an A100, as XLA wants them.
 _DEVICE = {
@@ -99,19 +100,33 @@ def table() -> Iterator[str]:
         yield "\nNo counts for a GPU: they need jax[cuda12]."
         return
     yield "\n| A step of 4,096 runs, S=10, N=1000 | Launches | Waits for the host |\n|---|--:|--:|"
-    bandit, keys = jaxrb.example("unstable-1"), jax.random.split(jax.random.key(0), 4096)
-    for policy in POLICIES:
+    keys = jax.random.split(jax.random.key(0), 4096)
+    cases = [(f"`{policy}`", jaxrb.example("unstable-1"), policy) for policy in POLICIES]
+    patients, several = cohort(1000), jaxrb.random_fleets(types=1000)
+    cases += [
+        (f"`{policy}`, 1,000 patients", patients, policy)
+        for policy in ("whittle", "lp-index", "id")
+    ]
+    cases += [
+        (
+            "`lp-index`, three actions, one budget",
+            jaxrb.random_fleets(types=1000, budgets=1),
+            "lp-index",
+        )
+    ]
+    cases += [("`lp-index`, three actions, two budgets", several, "lp-index")]
+    for name, model, policy in cases:
 
         def run(
-            steps: int, keys: jax.Array, bandit: jaxrb.Bandit, params: Any, policy: str = policy
+            steps: int, keys: jax.Array, params: Any, model: Any = model, policy: str = policy
         ) -> Any:
             return jax.vmap(
-                lambda key: jaxrb.rollout(bandit, policy, params, key, 1000, steps).reward
+                lambda key: jaxrb.rollout(model, policy, params, key, 1000, steps).reward
             )(keys)
 
         with jax.enable_x64(policy == "set-optimization"):
-            cost = _step_cost(run, device, keys, bandit, jaxrb.prepare(bandit, policy, arms=1000))
-        yield f"| `{policy}` | {cost['launches']} | {cost['waits']} |"
+            cost = _step_cost(run, device, keys, jaxrb.prepare(model, policy, arms=1000))
+        yield f"| {name} | {cost['launches']} | {cost['waits']} |"
 
 
 if __name__ == "__main__":

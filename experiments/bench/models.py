@@ -8,14 +8,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 import jaxrb
-from experiments.bench.timing import baseline_seconds, jaxrb_seconds
-
-
-def _again(call: Callable[[], object]) -> float:
-    call()
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+from experiments.bench.timing import baseline_seconds, jaxrb_seconds, second_call_seconds
 
 
 def _whole_lp_seconds(fleet: jaxrb.Fleet) -> float:
@@ -52,12 +45,13 @@ def _numpy_id(fleet: jaxrb.Fleet) -> Callable[[int], object]:
 def table(seconds: float, types: int = 5000) -> Iterator[str]:
     many, most, few = (jaxrb.random_fleets(types=n) for n in (types, 10 * types, 4))
     yield "| Case | jaxrb | Yardstick | Speed-up |\n|---|--:|---|--:|"
-    ours, theirs = _again(lambda: jaxrb.solve_lp(many)), _whole_lp_seconds(many)
+    ours, theirs = second_call_seconds(lambda: jaxrb.solve_lp(many)), _whole_lp_seconds(many)
     yield (
         f"| The LP of {types:,} types | {ours:.2f} s | HiGHS on the whole, {theirs:.1f} s | "
         f"{theirs / ours:.0f} |"
     )
-    yield f"| The LP of {10 * types:,} types | {_again(lambda: jaxrb.solve_lp(most)):.2f} s | | |"
+    ours = second_call_seconds(lambda: jaxrb.solve_lp(most))
+    yield f"| The LP of {10 * types:,} types | {ours:.2f} s | | |"
     ours = jaxrb_seconds(many, "id", types, 16, seconds)[0]
     theirs = baseline_seconds(_numpy_id(many), 1, seconds)
     case = f"A step of `id`, {types:,} arms that all differ"
@@ -69,8 +63,14 @@ def table(seconds: float, types: int = 5000) -> Iterator[str]:
     for arms in (10**4, 10**6):
         ours = jaxrb_seconds(few, "lp-index", arms, 32, seconds)[0]
         yield f"| A step of `lp-index`, 4 types, N={arms:,} | {ours * 1e6:.1f} µs | | |"
+    ours = jaxrb_seconds(jaxrb.random_fleets(types=50), "lp-update", 50, 2, seconds)[0]
+    yield f"| A step of `lp-update`, 50 arms that all differ | {ours * 1e3:.1f} ms | | |"
+    ours = jaxrb_seconds(jaxrb.random_bandits(1, concentration=1)[0], "two-set", 1000, 64, seconds)[
+        0
+    ]
+    yield f"| A step of `two-set`, ten states, N=1000 | {ours * 1e6:.1f} µs | | |"
     weeks, shop = jaxrb.example("three-state").replace(horizon=20), jaxrb.example("repair-shop")
-    ours = _again(lambda: jaxrb.simulate(weeks, "lp-index", 15, replications=40_000))
+    ours = second_call_seconds(lambda: jaxrb.simulate(weeks, "lp-index", 15, replications=40_000))
     yield f"| 40,000 runs of 20 steps, `lp-index`, N=15, the LP included | {ours:.2f} s | | |"
     ours = jaxrb_seconds(shop, "lp-index", 1000, 16, seconds)[0]
     yield f"| A unit of time of `repair-shop`, `lp-index`, N=1000 | {ours * 1e6:.0f} µs | | |\n"

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxrb
-from experiments.bench import answers, launches, models
+from experiments.bench import answers, launches, models, patients
 from experiments.bench.timing import baseline_seconds, jaxrb_seconds
 from experiments.common import Study
 
@@ -234,7 +234,11 @@ def in_new_process(function: object, *arguments: object) -> object:
 def print_targets(seconds: float) -> None:
     print(f"JAX {jax.__version__} on {jax.local_devices()}\n")
     for line in itertools.chain(
-        answers.table(), targets(seconds), models.table(seconds), launches.table()
+        answers.table(),
+        targets(seconds),
+        models.table(seconds),
+        patients.table(seconds),
+        launches.table(),
     ):
         print(line, flush=True)
 

@@ -57,3 +57,10 @@ def jaxrb_seconds(
         if len(seen) > 1
     )
     return 1 / rate, min(seen[0][0] for seen in reports.values()) - start
+
+
+def second_call_seconds(call: Callable[[], object]) -> float:
+    call()
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
