@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
-.PHONY: run test quick lint floors reproduce follow-ups coverage learned figures bench
+.PHONY: run test quick lint floors reproduce follow-ups coverage gradients learned figures bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
@@ -36,8 +36,12 @@ follow-ups: .venv/.library
 coverage: .venv/.library
 	$(BIN)/python -m experiments.coverage
 
-learned: .venv/.library
+gradients: .venv/.library
 	$(BIN)/python -m experiments.choose_alpha
+	$(BIN)/python -m experiments.split_budget
+	$(BIN)/python -m experiments.decision_focused
+
+learned: .venv/.library
 	$(BIN)/python -m experiments.learned_family
 
 figures: .venv/.library

@@ -1,11 +1,25 @@
 import pytest
 
 from experiments import __main__ as everything
-from experiments import choose_alpha, concepts, coverage, fleet_gap, learned_family, two_set_gap
-from experiments.bench import suite
+from experiments import (
+    choose_alpha,
+    concepts,
+    coverage,
+    decision_focused,
+    fleet_gap,
+    learned_family,
+    split_budget,
+    two_set_gap,
+)
+from experiments.bench import patients, suite
 from experiments.common import Study
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
+
+
+def test_the_table_of_patients_has_a_ratio_in_every_comparison():
+    rows = [row for row in patients.table(0.05, arms=100) if "NumPy" in row or "solve_lp" in row]
+    assert len(rows) == 3 and not any("nan" in row for row in rows)
 
 
 def test_the_reproduction_runs_in_quick_mode(tmp_path):
@@ -24,6 +38,8 @@ def test_the_reproduction_runs_in_quick_mode(tmp_path):
         (learned_family, "learned_family.png"),
         (suite, "bench.csv"),
         (concepts, "concepts.png"),
+        (decision_focused, "decision_focused.png"),
+        (split_budget, "split_budget.png"),
         (coverage, "coverage.md"),
         (fleet_gap, "fleet_gap.png"),
         (two_set_gap, "two_set_gap.png"),
