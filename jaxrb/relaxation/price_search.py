@@ -6,8 +6,8 @@ the next, and a few Newton steps correct the prediction.
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import linalg
 
 from jaxrb.model.base import Model
 from jaxrb.relaxation import progress
@@ -19,9 +19,10 @@ MAX_CELLS, MAX_PRICES = 12_000_000, 2000
 _FIRST_ROWS, _FEWEST_ROWS = 32, 16
 _ACCURACY = 3e-9  # The certificate's tolerance is 1e-8.
 _COLDEST = 1e-7  # This is a share of the rewards' scale.
-_MAX_STAGES, _MAX_STEPS_IN_A_STAGE, _MAX_HALVINGS = 40, 40, 12
+_MAX_STAGES, _MAX_STEPS_IN_A_STAGE, _MAX_HALVINGS = 60, 40, 12
 _FIRST_STRIDE = 4.0
-_MAX_FAILURES = 2  # The search gives up once more stages than this have not converged.
+_MAX_FAILURES = 3  # The search gives up once more stages than this have not converged.
+_REHEATING = 6.0
 
 
 def most_rows(model: Model) -> int:
@@ -43,7 +44,7 @@ def _valid(dual: SoftDual, shift: Prices) -> Prices:
 
 def _miss(dual: SoftDual, at: Response) -> float:
     """Return the weighted mean by which the spending misses the budgets that have a price."""
-    return dual.weights @ abs(at.unspent * _movable(dual, at)).max(1) / dual.weights.sum()
+    return dual.attention @ abs(at.unspent * _movable(dual, at)).max(1)
 
 
 def _newton_step(dual: SoftDual, at: Response, stride: float) -> Prices:
@@ -59,7 +60,9 @@ def _newton_step(dual: SoftDual, at: Response, stride: float) -> Prices:
     system = scale[:, None] * system * scale + 1e-12 * np.eye(len(scale))
     gradient = (weights * at.unspent).ravel()[is_free]
     step = np.zeros(at.shift.size)
-    step[is_free] = -scale * linalg.cho_solve(linalg.cho_factor(system), scale * gradient)
+    step[is_free] = -scale * scipy.linalg.cho_solve(
+        scipy.linalg.cho_factor(system), scale * gradient
+    )
     return step.reshape(at.shift.shape)
 
 
@@ -111,16 +114,22 @@ def search(model: Model) -> tuple[SoftDual, Response]:
     rewards = dual.rewards[dual.rewards > -np.inf]
     temperature = hottest = scale = scale_of_origin = float(np.ptp(rewards)) or 1.0
     at = dual.respond(dual.origin, temperature, dual.origin_values)
-    slopes, last, failures = 0 * dual.origin, None, 0
+    slopes, last, failures, effort = 0 * dual.origin, None, 0, 0
     for _ in range(_MAX_STAGES):
         tolerance = float(np.clip(0.03 * temperature / scale, _ACCURACY, 1e-3))
         at, steps = _minimised(dual, at, tolerance)
-        at, failures = dual.recentre(at), failures + (steps == _MAX_STEPS_IN_A_STAGE)
+        at, effort = dual.recentre(at), effort + steps
+        failures += steps == _MAX_STEPS_IN_A_STAGE
         if dual.bound(at) < (rewards.min() - 1e-3 * hottest) * dual.weights.sum():
             raise Infeasible
         spread, gap = _scales(dual, at)
         scale = max(spread, 1e-6 * temperature)
         progress.report(float(np.clip(np.log(temperature / scale) / np.log(_COLDEST / 10), 0, 1)))
+        if steps == _MAX_STEPS_IN_A_STAGE and failures <= _MAX_FAILURES:
+            # The prices have too far to go at this temperature, and move faster at a higher one.
+            temperature, last, effort = _REHEATING * temperature, None, steps
+            at = dual.respond(at.shift, temperature, at.last_values)
+            continue
         if last is not None:
             slopes = (last[0] - dual.origin) / (last[1] - temperature)
         is_too_short = dual.unsettled(at) > tolerance and rows < limit
@@ -140,7 +149,8 @@ def search(model: Model) -> tuple[SoftDual, Response]:
         if is_done or temperature <= 1e-2 * _COLDEST * scale or failures > _MAX_FAILURES:
             break
         last = (dual.origin, temperature)
-        temperature *= 0.03 if steps <= 3 else 0.1 if steps <= 12 else 0.3
+        temperature *= 0.3 if failures or effort > 12 else 0.1 if effort > 3 else 0.03
+        effort = 0
         at = dual.respond(
             _valid(dual, slopes * (temperature - last[1])), temperature, at.last_values
         )

@@ -16,12 +16,11 @@ In this module the actions come before the places, which is faster, and a budget
 largest cost.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import budgets_of
@@ -33,8 +32,12 @@ from jaxrb.relaxation.induction import flow_matrix
 Prices = Float[np.ndarray, "H K"]
 Policy = Float[np.ndarray, "A C"]
 Values = Float[np.ndarray, " C"]
+Factors = Any  # This is scipy's SuperLU, whose module is slow to import.
 # An action that is worse than the best by this many temperatures is never taken.
 _OUT_OF_REACH = 50.0
+_BLOCK = (
+    512  # The Hessian's terms are added so many at a time, since one product is the fastest way.
+)
 _MAX_POLICY_ITERATIONS, _MOST_STEPS_FOLLOWED = 100, 250_000
 
 
@@ -69,12 +72,14 @@ def _soft_choice(q_values: Policy, temperature: float) -> tuple[Policy, Values]:
     return odds / total, best + temperature * np.log(total)
 
 
-def _stationary_system(discounted_moves: sparse.csr_array, policy: Policy) -> SuperLU:
+def _stationary_system(discounted_moves: sparse.csr_array, policy: Policy) -> Factors:
     """Factorise I - discount P for a policy that never changes."""
     choices, places = policy.shape
     cells = (np.tile(np.arange(places), choices), np.arange(policy.size))
     chain = sparse.csr_array((policy.ravel(), cells)) @ discounted_moves
-    return splu((sparse.eye_array(places) - chain).tocsc(), permc_spec="NATURAL", panel_size=1)
+    return sparse.linalg.splu(
+        (sparse.eye_array(places) - chain).tocsc(), permc_spec="NATURAL", panel_size=1
+    )
 
 
 class SoftDual:
@@ -92,6 +97,9 @@ class SoftDual:
         form, objective, budgets = form_of(model), model.objective, budgets_of(model, rows)
         self.objective, self.num_states = objective, model.num_states
         self.weights, self.has_tail = objective.row_weights(rows), objective.has_tail(rows)
+        # Misses are averaged with these weights. A heavy tail may not hide those of the first steps,
+        # which are hard to mend once the temperature has fallen.
+        self.attention = np.minimum(self.weights, rows) / np.minimum(self.weights, rows).sum()
         # A step of little weight hardly shows in the dual, so it is kept warmer, and easier to solve.
         self.warmth = np.maximum(objective.discount_factor ** np.arange(rows), TAIL) ** -0.5
         self.rewards = np.ascontiguousarray(form.rewards.T)
@@ -133,7 +141,7 @@ class SoftDual:
 
     def solve_tail(
         self, shift: Prices, temperature: float, values: Values
-    ) -> tuple[Policy, Values, SuperLU]:
+    ) -> tuple[Policy, Values, Factors]:
         """Solve the tail by policy iteration, from a guess of its values.
 
         Returns:
@@ -194,7 +202,9 @@ class SoftDual:
             return 0.0
         arriving = self._flow @ (response.policy[-2] * response.distribution[-2]).ravel()
         distance = abs(arriving - response.distribution[-1]) @ self.shares
-        return 2 * distance * self.weights[-1] * (1 - self.objective.discount_factor) ** 2
+        return (
+            2 * distance * self.attention[0] * self.objective.discount_factor ** len(self.weights)
+        )
 
     def _sampled_places(
         self, response: Response, wanted: int
@@ -230,6 +240,7 @@ class SoftDual:
         moves, costs = self._discounted_moves[cells][:, places], self.costs[..., places]
         costs = np.moveaxis(costs, 0, -1)
         later_slopes = np.zeros((len(places), 0))  # The next values' slopes, in the later prices.
+        pending, filled = np.zeros((_BLOCK + len(cells), len(hessian))), 0
         for row in reversed(range(rows)):
             policy = response.policy[row][:, places]
             if self.has_tail and row == rows - 1:
@@ -244,7 +255,12 @@ class SoftDual:
             action, place = np.nonzero((mass > 1e-18) & (policy < 1))
             centred = slopes[action, place] - later_slopes[place]
             centred *= np.sqrt(self.weights[row] / self.warmth[row] * mass[action, place])[:, None]
-            hessian[row * kinds :, row * kinds :] += centred.T @ centred
+            pending[filled : filled + len(centred), row * kinds :] = centred
+            filled += len(centred)
+            if filled >= _BLOCK or not row:
+                block = pending[:filled, row * kinds :]
+                hessian[row * kinds :, row * kinds :] += block.T @ block
+                filled = 0
         return hessian / response.temperature
 
     def reward_within_budgets(self, response: Response) -> float:
