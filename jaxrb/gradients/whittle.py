@@ -109,10 +109,10 @@ def whittle_index(
         >>> np.asarray(jaxrb.diff.whittle_index(jaxrb.example("three-state")))
         array([ 0.374,  0.182, -0.021], dtype=float32)
     """
-    caller, served = "whittle_index", ("discount", "rates", "fleet")
     if certified:
-        caller, served = "Unless certified=False, whittle_index", served[:2]
-    bandit = on_device(bandit, caller, *served)
+        bandit = on_device(bandit, "Unless certified=False, whittle_index", "discount", "rates")
+    else:
+        bandit = on_device(bandit, "whittle_index", "discount", "rates", "fleet")
     if (bandit.num_actions, bandit.num_budgets) != (2, 1):
         raise InputError("whittle_index needs two actions and one budget.")
     if bandit.rates is not None:

@@ -93,13 +93,13 @@ def _if_failed(plan: Plan, changes: tuple) -> Float[Array, ""]:
 @jax.custom_jvp
 def soft_plan(problem: Problem, temperature: Float[Array, ""]) -> Plan:
     """Plan at a positive temperature."""
-    prices, values, _ = smoothed.search(problem, temperature)
+    prices, values, *_ = smoothed.search(problem, temperature)
     return _soft(problem, temperature, smoothed.respond(problem, prices, temperature, values))
 
 
 @soft_plan.defjvp
 def _soft_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
-    prices, values, _ = smoothed.search(*jax.tree.map(first_order, given))
+    prices, values, *_ = smoothed.search(*jax.tree.map(first_order, given))
 
     def plan(problem: Problem, temperature: Array) -> Plan:
         return _soft(
@@ -114,8 +114,7 @@ def _optimum(problem: Problem) -> tuple[Plan, Answer]:
     if problem.amounts.size == 1 and not problem.has_horizon:
         answer = two_policies.solve(problem)
     else:
-        prices, values, temperature = smoothed.search(problem, None)
-        answer = smoothed.respond(problem, prices, temperature, values)
+        answer = smoothed.coldest_answer(problem)
     best = jnp.where(problem.allowed[None], answer.q_values, -jnp.inf).max(2)
     losses = problem.mean(
         answer.occupancy * (best[:, :, None] - answer.q_values), 1.0 * problem.allowed

@@ -63,7 +63,9 @@ def _stationary_values(
 def respond(problem: Problem, prices: Prices, temperature: Array, guess: Values) -> Answer:
     """Return what the arms do at these prices. Without a horizon, `guess` is where their values start."""
 
-    def backup(next_values: Values, step_prices: Array) -> tuple[Values, tuple[Array, ...]]:
+    def backup(
+        next_values: Values, step_prices: Array
+    ) -> tuple[Values, tuple[Array, Array, Array]]:
         q_values = problem.net_rewards(step_prices) + problem.expected(next_values)
         policy, values = soft_choice(problem, q_values, temperature)
         # A constant changes no choice, and leaving it out keeps the rounding errors small.
@@ -129,12 +131,21 @@ class _Search(NamedTuple):
     iteration: Int[Array, ""]
 
 
-def search(problem: Problem, temperature: Array | None) -> tuple[Prices, Values, Array]:
-    """Find the prices at a temperature, or at the lowest that the precision allows if it is None.
+class Found(NamedTuple):
+    """Where the search ended. The prices are NaN if it did not converge.
 
-    Returns:
-        The prices, which are NaN if the search did not converge; the values; and the temperature.
+    Attributes:
+        last_step: Newton's next step, which may be too small to add to the prices without loss.
     """
+
+    prices: Prices
+    values: Values
+    temperature: Float[Array, ""]
+    last_step: Prices
+
+
+def search(problem: Problem, temperature: Array | None) -> Found:
+    """Find the prices at a temperature, or at the lowest that the precision allows if it is None."""
     shares = problem.step_shares[:, None]
 
     def valid(prices: Prices) -> Prices:
@@ -216,7 +227,20 @@ def search(problem: Problem, temperature: Array | None) -> tuple[Prices, Values,
     found = jax.lax.while_loop(
         lambda s: ~s.is_done & (s.iteration < _MAX_ITERATIONS), advance, first
     )
-    return jnp.where(found.is_done, found.prices, jnp.nan), found.values, found.temperature
+    return Found(
+        jnp.where(found.is_done, found.prices, jnp.nan), found.values, found.temperature, found.step
+    )
+
+
+def coldest_answer(problem: Problem) -> Answer:
+    """Approximate the LP's own solution by that at the lowest temperature that the precision allows.
+
+    Rounding the prices would show in the spending there, so the last step is taken to first order.
+    """
+    prices, values, temperature, step = search(problem, None)
+    answer, change = jax.jvp(lambda p: respond(problem, p, temperature, values), (prices,), (step,))
+    moved = jax.tree.map(jnp.add, answer, change)
+    return moved._replace(prices=prices, policy=jnp.clip(moved.policy, 0, 1))
 
 
 def at_solution(problem: Problem, temperature: Array, prices: Prices, values: Values) -> Answer:

@@ -101,7 +101,7 @@ def _search(problem: Problem) -> _Search:
     found = jax.lax.while_loop(
         lambda s: ~s.is_done.all() & (s.iteration < _MAX_ITERATIONS), improve, first
     )
-    return found._replace(iteration=None)
+    return found._replace(iteration=None)  # type: ignore[arg-type]
 
 
 def solve(problem: Problem) -> Answer:
