@@ -63,8 +63,6 @@ def places_of(model: Model, ids: list[Id], states: Any, types: Any) -> Int[np.nd
             "A fleet needs each arm's type, unless the types are named as the ids. In a file it "
             "is the column 'type', or as in --columns type=Clinic."
         )
-    if types is None:
-        types = [place.get(str(name), 0) for name in ids]
 
     def number(kind: Any) -> int:
         return (
@@ -73,7 +71,10 @@ def places_of(model: Model, ids: list[Id], states: Any, types: Any) -> Int[np.nd
             else whole_number("a type", kind, 0, len(place) - 1)
         )
 
-    types = _numbers("types", types, ids, number)
+    if types is None:
+        types = np.array([place.get(str(name), 0) for name in ids])
+    else:
+        types = _numbers("types", types, ids, number)
     if len(strays := np.flatnonzero(~own_states(model)[types, states])):
         arm = strays[0]
         raise InputError(

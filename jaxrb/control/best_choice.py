@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import optimize, sparse
+from scipy import sparse
 
 _SECONDS = 3.0
 
@@ -40,7 +41,7 @@ def best_choice(
         )
         return sparse.vstack([sparse.csr_array(costs[cells].T), one_each], "csr")
 
-    relaxed = optimize.linprog(
+    relaxed = scipy.optimize.linprog(
         -gains[is_useful], rows(is_useful), np.r_[limits, counts], method="highs-ipm"
     )
     prices = np.maximum(-relaxed.ineqlin.marginals[: len(limits)], 0)
@@ -55,11 +56,11 @@ def best_choice(
     if not is_open.any():
         return Choice(given, 0.0)
     left, undecided = limits - np.tensordot(actions, costs, 2), counts * is_open.any(1)
-    rules = optimize.LinearConstraint(
+    rules = scipy.optimize.LinearConstraint(
         rows(is_open), np.r_[np.full(len(left), -np.inf), undecided], np.r_[left, undecided]
     )
     options = {"time_limit": _SECONDS, "mip_rel_gap": 1e-9}
-    found = optimize.milp(-gains[is_open], constraints=rules, integrality=1, options=options)
+    found = scipy.optimize.milp(-gains[is_open], constraints=rules, integrality=1, options=options)
     if found.x is not None:
         bound = min(bound, (actions * gains).sum() - found.mip_dual_bound)
         actions[is_open] = np.rint(found.x)

@@ -108,7 +108,7 @@ class Decider:
     def first_order(self, places: Places, rng: np.random.Generator) -> Int[np.ndarray, " N"]:
         """Rank the first arms by seniority: as given, unless the policy has an order of its own."""
         as_given, shuffled = np.arange(len(places)), rng.permutation(len(places))
-        if not self.policy.per_arm:
+        if not self.policy.per_arm or type(self.policy).line_up is Policy.line_up:
             return as_given
         population = real_population(self._programs.engine.mover, places[shuffled], rng).first()
         with jax.enable_x64(self._float64):

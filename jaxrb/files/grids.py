@@ -100,6 +100,8 @@ def read_grids(file: Path, encoding: str | None) -> Sequence[Grid]:
 def _csv_cell(cell: Any, begins_line: bool) -> str:
     if not isinstance(cell, str):
         return "" if cell is None else str(cell)
+    if cell.isalnum():
+        return cell
     text = as_cell(cell, begins_line)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 

@@ -1,5 +1,6 @@
 """Find a table's header in a grid, and read the columns that are wanted."""
 
+import functools
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ NAME_IT = " Say which is which with --columns, as in id=Machine,state=Wear."
 _MONEY = re.compile("(costs?|rewards?|penalty|penalties|profits?|revenues?|payoffs?)")
 
 
+@functools.lru_cache(maxsize=4096)
 def title_word(title: str) -> str:
     """Normalise a column's title, and drop any unit in brackets."""
     return keyword(re.sub(r"[(\[].*[)\]]$", "", title))

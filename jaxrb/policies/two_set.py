@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy import optimize
 
 from jaxrb.model.bandit import Bandit, beta
 from jaxrb.policies.priority import Order, lp_order
@@ -60,7 +60,7 @@ def _distance(weights: np.ndarray, mu: np.ndarray, pulled: np.ndarray, alpha: fl
     if not pulled.min() < alpha < pulled.max():
         return np.inf
     root, firm = np.linalg.cholesky(weights).T, 1e7 * np.sqrt(np.trace(weights))
-    nearest, _ = optimize.nnls(
+    nearest, _ = scipy.optimize.nnls(
         np.vstack([root, firm * pulled, firm + 0 * mu]), np.r_[root @ mu, firm * alpha, firm]
     )
     return float(np.linalg.norm(root @ (nearest - mu)))

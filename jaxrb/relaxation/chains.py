@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
-from scipy.sparse import csgraph
 
 _LARGEST_WEIGHT = 1e13
 
@@ -27,7 +26,7 @@ def _graph(chains: Float[np.ndarray, "B S S"]) -> sparse.csr_array:
 def class_leaders(chains: Float[np.ndarray, "B S S"]) -> Int[np.ndarray, "B S"]:
     """Return the lowest state of each state's recurrent class, or -1 for a transient state."""
     graph = _graph(chains)
-    _, component = csgraph.connected_components(graph, connection="strong")
+    _, component = sparse.csgraph.connected_components(graph, connection="strong")
     source, target = (component[end] for end in graph.nonzero())
     leader = np.unique(component, return_index=True)[1] % chains.shape[-1]
     leader[source[source != target]] = -1
@@ -48,7 +47,7 @@ def structure(
     recurrent = leaders.ravel() >= 0
     roots = np.unique(root[recurrent])
     graph = _graph(chains)
-    depth = csgraph.dijkstra(graph, indices=roots, min_only=True)
+    depth = sparse.csgraph.dijkstra(graph, indices=roots, min_only=True)
     source, target = graph.nonzero()
     source, target = source[recurrent[source]], target[recurrent[source]]
     periods, period = np.zeros(count * size, int), np.ones(count, int)
@@ -94,7 +93,7 @@ def end_components(
     while True:
         live = kept[state, action]
         graph = sparse.csr_array((np.ones(live.sum()), (state[live], target[live])), (size, size))
-        _, component = csgraph.connected_components(graph, connection="strong")
+        _, component = sparse.csgraph.connected_components(graph, connection="strong")
         leaving = live & (component[state] != component[target])
         if not leaving.any():
             return [kept & (component == c)[:, None] for c in np.unique(component[kept.any(-1)])]

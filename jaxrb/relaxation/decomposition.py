@@ -9,8 +9,9 @@ import itertools
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import optimize, sparse
+from scipy import sparse
 
 from jaxrb.model.base import finite_rewards
 from jaxrb.model.fleet import Fleet
@@ -61,7 +62,7 @@ class _Master:
             (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
         )
         gains, ones = np.clip(columns[:, 0], -1e15, 1e15), np.ones(self.groups)
-        return optimize.linprog(
+        return scipy.optimize.linprog(
             -gains, columns[:, 1:].T, left, membership, ones, method=method, options=_TIGHT
         )
 

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import gmpy2
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
-from scipy.sparse import csgraph
+from scipy import sparse
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import finite_rewards
@@ -58,8 +58,8 @@ def depth(transitions: Float[np.ndarray, "S A S"]) -> int:
         bits = -np.log2(transitions * (1 - np.eye(len(transitions))[:, None]))
     through_all = np.where(bits < np.inf, bits, 0).max((1, 2)).sum()
     # Where moves that every action makes connect everything, the shortest way is the measure.
-    common = csgraph.csgraph_from_dense(bits.max(1) + 1, null_value=np.inf)
-    around = sum(csgraph.dijkstra(graph, indices=0).max() for graph in (common, common.T))
+    common = sparse.csgraph.csgraph_from_dense(bits.max(1) + 1, null_value=np.inf)
+    around = sum(sparse.csgraph.dijkstra(graph, indices=0).max() for graph in (common, common.T))
     return math.ceil(min(through_all, around, _MAX_DEPTH))
 
 

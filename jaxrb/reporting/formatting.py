@@ -1,6 +1,7 @@
 """Format numbers and tables for terminals, pages and notebooks."""
 
 import html
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ def escape(text: str) -> str:
 
 
 def number(value: Any, digits: int = 4) -> str:
-    if value is None or np.isnan(value):
+    if value is None or math.isnan(value):
         return "-"
     text = f"{value + 0.0:.{digits}g}"
     return f"{float(text):,.0f}" if "e+" in text and abs(value) < 1e10 else text

@@ -1,6 +1,7 @@
 """Explain in plain words why each real arm got its action."""
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +34,9 @@ class _Reasons:
         self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
         self.states = state_labels(model)
         self.types = type_labels(model) if model.num_types > 1 else None
+        self.has_a_choice = (self.allowed.sum(1) > 1).tolist()
+        self.best_pull = (1 + self.gains[:, 1:].argmax(1)).tolist()
+        self.is_fitted = bool(step.moves_seen.min() < np.inf)
         self.present = Counter(step.places.tolist())
         self.taken = Counter(zip(step.places.tolist(), step.actions.tolist(), strict=True))
 
@@ -43,7 +47,7 @@ class _Reasons:
     def _gain_in_words(self, place: int, action: int) -> str:
         """Say what an action gains over resting."""
         gain, (rest, act) = self.gains[place, action], (self.actions[0], self.actions[action])
-        if not np.isfinite(gain):
+        if not math.isfinite(gain):
             return ""
         if abs(gain) <= self.negligible:
             return f" Here '{act}' does no better than '{rest}'."
@@ -109,9 +113,9 @@ class _Reasons:
     def _by_index(self, place: int, action: int) -> str:
         """Give the reason under a fleet's Whittle indices."""
         indices, name, (_, pull) = self.step.params[-1], self._name(place), self.actions
+        ranked = f"The Whittle index of {name} is {number(float(indices[place]), 3)}"
         if indices[place] <= 0:
-            return f"The Whittle index of {name} is {number(indices[place], 3)}, so '{pull}' would not help."
-        ranked = f"The Whittle index of {name} is {number(indices[place], 3)}"
+            return f"{ranked}, so '{pull}' would not help."
         if 0 < self.taken[place, 0] < self.present[place]:
             return f"{ranked}, and the budget ran out there: {self._lot(place, action)}."
         if action:
@@ -168,7 +172,7 @@ class _Reasons:
         return f"In the choice that {aim}, {name} gets '{self.actions[action]}'{elsewhere}."
 
     def of(self, place: int, action: int, following: bool | None) -> str:
-        if self.allowed[place].sum() == 1:
+        if not self.has_a_choice[place]:
             return f"In {self._name(place)}, '{self.actions[action]}' is the only action allowed."
         if isinstance(self.step.policy, Random | AtRandom):
             return (
@@ -184,8 +188,12 @@ class _Reasons:
                 if following is None
                 else self._by_plan(place, action, following)
             )
-        compared = action or 1 + int(np.argmax(self.gains[place, 1:]))
-        return text + self._gain_in_words(place, compared) + self._doubt(place, compared)
+        compared = action or self.best_pull[place]
+        return (
+            text
+            + self._gain_in_words(place, compared)
+            + (self._doubt(place, compared) if self.is_fitted else "")
+        )
 
 
 def explain(controller: Controller) -> list[dict[str, Any]]:
