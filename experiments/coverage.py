@@ -106,8 +106,9 @@ def outcomes(shop: Shop, options: dict[str, Any], seeds: int) -> np.ndarray:
 
 def main(study: Study) -> None:
     lines = ["| Model | Covers | Warns | Misses in silence |", "|---|--:|--:|--:|"]
-    for name, (shop, options) in list(CASES.items())[:: 5 if study.quick else 1]:
-        covers, warns = outcomes(shop, options, 2 if study.quick else 200).T
+    for name, (shop, options) in list(CASES.items())[:: study.size(1, 8)]:
+        seeds = 30 if shop is SLOW and "precision" in options else 200  # Those runs are very long.
+        covers, warns = outcomes(shop, options, study.size(seeds, 2)).T
         shares = (f"{x.mean():.1%}" for x in (covers, warns, ~covers & ~warns))
         lines.append(f"| {name} | {' | '.join(shares)} |")
         print(lines[-1], flush=True)
