@@ -20,6 +20,7 @@ FORBIDDEN = -1e30
 # temperatures.
 _HOT, _COLD, _COOLING, _WARMING, _STRIDE = 0.1, 1e-3, 0.25, 1.6, 4.0
 _MAX_ITERATIONS = 100
+_HOTTEST = 1e5  # Budgets that cannot be met would otherwise heat the search until it overflows.
 _REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
 _MOST_WRITTEN_OUT = 8
 
@@ -123,7 +124,7 @@ def best_shares_and_prices(
         return _Search(
             shift,
             correction,
-            factor * temperature,
+            jnp.minimum(factor * temperature, _HOTTEST),
             jnp.minimum(stride, _STRIDE),
             search.iteration + 1,
             done,
