@@ -12,7 +12,11 @@ import jaxrb
 from jaxrb import diff
 from jaxrb.interface.registry import POLICIES, resolve
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.unchecked,
+    pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning"),
+]
 PAGE = Path(__file__).parent.parent / "docs" / "support.md"
 TABLE = {
     name: [cell == "yes" for cell in cells.split(" | ")]

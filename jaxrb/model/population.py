@@ -32,7 +32,7 @@ def spread_over_states(law: Float[Any, "*B T S"], members: Int[Any, "*B T"]) -> 
 
 
 def uniform_shares(model: Model) -> Float[Any, "... S"]:
-    own = 1.0 * own_states(model)
+    own = own_states(model).astype(float)
     return own / own.sum(-1, keepdims=True)
 
 

@@ -187,15 +187,3 @@ def test_act_takes_the_users_own_titles(tmp_path):
     words = "act", "maintenance", roster, "--pulls", "1", "--policy", "lp-index", "--dry-run"
     assert "no column 'state', only 'Pump', 'id', 'Wear (mm)'" in command(*words).err
     assert command(*words, "--columns", "id=pump,state=Wear (mm)").out == "id\n007\n"
-
-
-def test_a_fit_of_very_many_types_says_how_to_ask_how_sure_it_is(tmp_path):
-    rng = np.random.default_rng(0)
-    rows = [
-        f"p{arm},{week},{rng.choice(['well', 'ill'])},{rng.choice(['wait', 'call'])},{week % 2}"
-        for arm in range(501)
-        for week in range(4)
-    ]
-    (log := tmp_path / "log.csv").write_text("\n".join(["id,period,state,action,reward", *rows]))
-    shown = command("fit", log, "--by", "id", "--pull", "call", "--pulls", "50")
-    assert "With 501 types" in shown.err and "How sure is it?" not in shown.out

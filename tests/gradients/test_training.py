@@ -87,7 +87,7 @@ def test_lp_update_plans_as_cvxpy_does_with_the_bias_as_terminal_value(budget):
             cp.Maximize(cp.sum(y @ bandit.rewards.ravel()) + y[-1] @ flow @ bias), constraints
         ).solve(cp.HIGHS)
         np.testing.assert_allclose(
-            planner.first_step(np.r_[start, bandit.alpha])[1::2], y.value[0, 1::2], atol=1e-6
+            planner.first_step(np.r_[start, bandit.alpha])[0, 1::2], y.value[0, 1::2], atol=1e-6
         )
     assert len(planner._pieces) < 15, "most plans should come from known pieces"
 

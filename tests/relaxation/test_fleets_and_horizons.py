@@ -106,8 +106,8 @@ def test_bayesian_coins_have_zhang_and_fraziers_bound():
 
 
 def test_what_cannot_be_solved_is_refused():
-    with pytest.raises(jaxrb.InputError, match="variables"):
-        jaxrb.solve_lp(THREE.replace(discount=0.99999))
+    with pytest.raises(jaxrb.InputError, match="too large"):
+        jaxrb.solve_lp(THREE.replace(horizon=10**6))
     with pytest.raises(jaxrb.InputError, match="budget cannot be met"):
         jaxrb.solve_lp(
             THREE.replace(rewards=[[0, -np.inf], [0, 1], [0, 1]], horizon=3, initial=[1, 0, 0])
