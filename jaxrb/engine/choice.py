@@ -11,7 +11,7 @@ from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
 from jaxrb.model.base import Model
 from jaxrb.model.form import Form, form_of
-from jaxrb.policies.protocol import Policy, PolicyUndefined
+from jaxrb.policies.protocol import Policy, PolicyUndefined, observes
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.sampling.selection import WORD
 
@@ -38,6 +38,10 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
     policy, form = policy.for_model(model), form_of(model)
     if arms is not None:
         policy = policy.for_size(arms, form.rewards.shape[-2], real)
+    if form.fastest is not None and observes(policy):
+        raise PolicyUndefined(
+            "a policy that observes its moves needs discrete time, and the model has rates"
+        )
     if form.fastest is not None and not real:
         if policy.per_arm:
             raise PolicyUndefined(

@@ -3,6 +3,9 @@
 A cell is a place c and an action a, and has the number A c + a. In a chain of binomials, every draw
 is numbered by its group, its cell and its destination, so that the dense and the sparse layout give
 the same random numbers.
+
+A kernel counts the arrivals in each state together for each run of `pooled` cells. That is all the cells
+of one type if only the next population is wanted, and a single cell if the moves themselves are.
 """
 
 import functools
@@ -84,11 +87,15 @@ def _counters(
 
 @lanewise
 def move_dense(
-    pair: Words, actions: Int[Array, "G C A ..."], table: Float[Array, "links cells ..."]
-) -> Int[Array, "G C ..."]:
+    pair: Words,
+    actions: Int[Array, "G C A ..."],
+    table: Float[Array, "links cells ..."],
+    *,
+    pooled: int,
+) -> Int[Array, "G arrivals ..."]:
     """Move the arms of every cell by a chain of binomials over all the states."""
-    size, (groups, places, _, *lanes) = len(table) + 1, actions.shape
-    by_type = (places // size, table.shape[1] * size // places)
+    size, (groups, _, _, *lanes) = len(table) + 1, actions.shape
+    by_type = (table.shape[1] // pooled, pooled)
     counters = positions((groups, *by_type), pair[0])[None] * size + positions(
         (size - 1, 1, 1, 1), pair[0]
     )
@@ -99,7 +106,7 @@ def move_dense(
         table.reshape(size - 1, *by_type, *lanes),
         summed_axis=2,
     )
-    return jnp.moveaxis(decrements(left), 0, 2).reshape(groups, places, *lanes)
+    return jnp.moveaxis(decrements(left), 0, 2).reshape(groups, -1, *lanes)
 
 
 @lanewise
@@ -134,22 +141,28 @@ def _deposit(arrived: Int[Array, " size"], place: Array, amount: Any, lanes: Arr
 
 @lanewise
 def move_sparse(
-    pair: Words, actions: Int[Array, "G C A ..."], bands: tuple[Rows, ...], *, size: int
-) -> Int[Array, "G C ..."]:
+    pair: Words,
+    actions: Int[Array, "G C A ..."],
+    bands: tuple[Rows, ...],
+    *,
+    size: int,
+    pooled: int,
+) -> Int[Array, "G arrivals ..."]:
     """Move the arms of every cell by a chain of binomials over its possible destinations alone."""
     groups, places, choices, *lanes = actions.shape
     counts = actions.reshape(groups, -1, *lanes)
-    arrived = jnp.zeros(actions.size // choices, counts.dtype)
+    arrivals = places * choices // pooled * size
+    arrived = jnp.zeros(counts.size // pooled * size, counts.dtype)
     for cells, destinations, table in bands:
         rows = jnp.take_along_axis(counts, cells[None], 1, mode="promise_in_bounds")
         counters = _counters(pair, groups, places * choices, size, cells, destinations[:-1])
         moved = decrements(remainders(pair, counters, rows, table))
-        home = cells // (size * choices) * size if places > size else 0
-        place = positions((1, groups, 1), pair[0]) * places + (home + destinations)[:, None].astype(
-            jnp.int32
-        )
+        home = cells // pooled * size if arrivals > size else 0
+        place = positions((1, groups, 1), pair[0]) * arrivals + (home + destinations)[
+            :, None
+        ].astype(jnp.int32)
         arrived = _deposit(arrived, place, moved.ravel(), pair[0])
-    return arrived.reshape(groups, places, *lanes)
+    return arrived.reshape(groups, arrivals, *lanes)
 
 
 def _cell_of_each_arm(
@@ -185,11 +198,13 @@ def move_by_arms(
     table: UInt32[Array, "cells width ..."],
     *,
     size: int,
+    pooled: int,
     capacity: int,
-) -> Int[Array, "G C ..."]:
+) -> Int[Array, "G arrivals ..."]:
     """Move the arms with one draw for each. Arms within a cell are alike, so they need no identities."""
-    groups, places, choices, *lanes = actions.shape
+    groups, _, _, *lanes = actions.shape
     rows, width = table.shape[:2]
+    arrivals = groups * rows // pooled * size
     arm = positions((capacity,), pair[0])
     cell = stored(_cell_of_each_arm(actions.reshape(-1, *lanes), arm))
     noise = bits(pair, arm)
@@ -199,10 +214,10 @@ def move_by_arms(
     lane = jnp.arange(pair[0].size, dtype=jnp.int32).reshape(lanes)
     state = alias.outcome(lookup(table.ravel(), column * pair[0].size + lane), noise, width)
     # Padding lands in a block of its own, past the last group.
-    place = jax.lax.div(cell, jnp.int32(size * choices)) * size + state
-    arrived = jnp.zeros((groups * places + size) * pair[0].size, actions.dtype)
-    arrived = _deposit(arrived, place, 1, pair[0])[: actions.size // choices]
-    return arrived.reshape(groups, places, *lanes)
+    place = jax.lax.div(cell, jnp.int32(pooled)) * size + state
+    arrived = jnp.zeros((arrivals + size) * pair[0].size, actions.dtype)
+    arrived = _deposit(arrived, place, 1, pair[0])[: arrivals * pair[0].size]
+    return arrived.reshape(groups, -1, *lanes)
 
 
 @lanewise

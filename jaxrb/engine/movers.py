@@ -23,7 +23,7 @@ from jaxrb.sampling.selection import count_marked, running_count
 
 # This is a function from a state and random words to a decision and its outcome.
 Decide = Callable[[State, noise.Words], tuple[Decision, PyTree]]
-_MOVE = 14
+MOVE = 14  # This is the number of the random stream that moves the arms.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +68,12 @@ class Mover(abc.ABC):
     def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         """Return the population after one transition."""
 
+    @abc.abstractmethod
+    def move_in_view(
+        self, tables: PyTree, population: Array, actions: Array, pair: noise.Words, arms: Array
+    ) -> tuple[Array, Int[Array, "C A S"]]:
+        """Do the same as `move`, on the same random numbers, and also count the moves."""
+
     def spent(
         self,
         step_budgets: StepBudgets,
@@ -83,9 +89,8 @@ class Mover(abc.ABC):
     ) -> tuple[State, Any]:
         """Decide and move. Return the next state, and the outcome of the decision."""
         (actions, memory), outcome = decide(state, pair)
-        return State(
-            self.move(tables, state.population, actions, noise.branch(pair, _MOVE)), memory
-        ), outcome
+        population = self.move(tables, state.population, actions, noise.branch(pair, MOVE))
+        return State(population, memory), outcome
 
     @abc.abstractmethod
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
@@ -146,8 +151,22 @@ class CountMover(Mover):
     ) -> tuple[Int[Array, "C A"], Any, Any]:
         return counts.tally(population, actions)
 
+    def _arrivals(self, tables: PyTree, actions: Array, pair: noise.Words, pooled: int) -> Array:
+        return counts.move_by_arms(
+            pair, actions, tables, size=self.size, pooled=pooled, capacity=self.capacity
+        )
+
     def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
-        return counts.move_by_arms(pair, actions, tables, size=self.size, capacity=self.capacity)
+        return self._arrivals(tables, actions, pair, self.size * self.choices)
+
+    def move_in_view(
+        self, tables: PyTree, population: Array, actions: Array, pair: noise.Words, arms: Array
+    ) -> tuple[Array, Int[Array, "C A S"]]:
+        moves = stored_lanewise(self._arrivals(tables, actions, pair, 1))
+        by_type = moves.reshape(len(moves), -1, self.size * self.choices, self.size)
+        return by_type.sum(2).reshape(population.shape), moves.sum(0).reshape(
+            self.places, self.choices, -1
+        )
 
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
         kept = jnp.where(allowed[None], actions, 0)
@@ -192,12 +211,12 @@ class BinomialChainMover(CountMover):
         rows = transitions.reshape(len(transitions), -1, self.size)
         return counts.sparse_tables(rows, self.bands) if self.bands else counts.dense_table(rows)
 
-    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
+    def _arrivals(self, tables: PyTree, actions: Array, pair: noise.Words, pooled: int) -> Array:
         if self.bands:
-            return counts.move_sparse(pair, actions, tables, size=self.size)
-        return (counts.move_one_split if self.one_split else counts.move_dense)(
-            pair, actions, tables
-        )
+            return counts.move_sparse(pair, actions, tables, size=self.size, pooled=pooled)
+        if self.one_split and pooled > 1:
+            return counts.move_one_split(pair, actions, tables)
+        return counts.move_dense(pair, actions, tables, pooled=pooled)
 
     def work(self, population: tuple[int, ...]) -> tuple[int, int]:
         cells = int(np.prod(population)) * (1 if self.one_split else self.choices)
@@ -262,6 +281,19 @@ class ArmListMover(Mover):
         return (
             population - jax.lax.rem(population, jnp.asarray(self.size, population.dtype)) + state
         )
+
+    def move_in_view(
+        self, tables: PyTree, population: Array, actions: Array, pair: noise.Words, arms: Array
+    ) -> tuple[Array, Int[Array, "C A S"]]:
+        moved, total = (
+            self.move(tables, population, actions, pair),
+            self.places * self.choices * self.size,
+        )
+        move = self._cells(population, actions) * self.size + jax.lax.rem(
+            moved, jnp.asarray(self.size, moved.dtype)
+        )
+        moves = histogram(jnp.where(jnp.arange(len(moved)) < arms, move, total), total + 1)
+        return moved, moves[:-1].reshape(self.places, self.choices, self.size)
 
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
         return jnp.where(

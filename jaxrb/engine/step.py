@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrb.engine.movers import Mover, Switch
+from jaxrb.engine.movers import MOVE, Mover, Switch
 from jaxrb.engine.step_budgets import StepBudgets
 from jaxrb.model.arguments import Integer
 from jaxrb.model.errors import known_name
@@ -22,15 +22,18 @@ from jaxrb.policies.protocol import (
     Budget,
     Decision,
     Diagnostics,
+    Observation,
     Policy,
     PolicyError,
     PolicyUndefined,
     State,
     name_of,
+    observes,
 )
 from jaxrb.sampling import noise
 
 _INIT, _BUDGET, _POLICY = 10, 12, 13
+TOTAL_REWARD = "total reward"  # This is the record from which regret is computed.
 
 
 class Fault(enum.IntFlag):
@@ -77,6 +80,7 @@ class Run(NamedTuple):
     step_budgets: StepBudgets
     seed: Any  # The seed is a pair of 32-bit words.
     rules: ForbiddenActions | None
+    rewards: Float[Any, "*B C A"] | None = None  # These are needed only to be observed or recorded.
 
 
 class Outcome(NamedTuple):
@@ -96,6 +100,19 @@ class Outcome(NamedTuple):
 
 def _outline(tree: PyTree) -> Any:
     return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", tree)
+
+
+def _check_memory(who: str, given: PyTree, returned: PyTree) -> None:
+    if _outline(returned) != _outline(given):
+        raise PolicyError(
+            f"{who} must return a memory like the one it was given, {_outline(given)}, "
+            f"not {_outline(returned)}."
+        )
+
+
+def earned(visits: Array, rewards: Float[Any, "C A"]) -> Float[Array, "C A"]:
+    """Return what the visits to each cell earn. A forbidden action that nobody takes earns 0."""
+    return visits.astype(float) * jnp.where(visits > 0, jnp.asarray(rewards, float), 0)
 
 
 def _flags(raised: dict[Fault, Any]) -> Int[Array, ""]:
@@ -160,11 +177,7 @@ class Engine:
             raise PolicyError(
                 f"{who} must return actions of shape {wanted}, not {_outline(actions)}."
             )
-        if _outline(memory) != _outline(state.memory):
-            raise PolicyError(
-                f"{who} must return a memory like the one it was given, {_outline(state.memory)}, "
-                f"not {_outline(memory)}."
-            )
+        _check_memory(who, state.memory, memory)
         return Decision(self.mover.stored(actions), memory), diagnostics
 
     def _overrule(
@@ -215,6 +228,14 @@ class Engine:
         follows = {"follows": outcome.records["follows"]} if "follows" in outcome.records else {}
         return decision, outcome._replace(records=follows), budget
 
+    def observe(self, run: Run, state: State, moves: Int[Array, "C A S"]) -> State:
+        """Tell the policy of the moves that led to `state`, and of their rewards."""
+        assert run.rewards is not None
+        seen = Observation(moves, earned(moves.sum(-1), run.rewards))
+        memory = self.policy.observe(run.params, state, seen)
+        _check_memory(f"{name_of(self.policy)}.observe", state.memory, memory)
+        return state._replace(memory=memory)
+
     def step(
         self, run: Run, state: State, pair: noise.Words, time: Integer
     ) -> tuple[State, Outcome]:
@@ -222,16 +243,30 @@ class Engine:
         decide = functools.partial(
             self._audited, run, run.step_budgets.draw(_key(pair, _BUDGET), time)
         )
-        state, outcome = self.mover.advance(run.tables, decide, state, pair)
+        if observes(self.policy):
+            (actions, memory), outcome = decide(state, pair)
+            population, moves = self.mover.move_in_view(
+                run.tables,
+                state.population,
+                actions,
+                noise.branch(pair, MOVE),
+                run.step_budgets.arms,
+            )
+            state = self.observe(run, State(population, memory), moves)
+        else:
+            state, outcome = self.mover.advance(run.tables, decide, state, pair)
+        visits = run.step_budgets.discounted(outcome.visits, time)
+        if run.rewards is not None and self.traced == (TOTAL_REWARD,):
+            return state, Outcome(
+                visits, outcome.faults, {TOTAL_REWARD: earned(visits, run.rewards).sum()}
+            )
         if self.traced is True:
             names = [name for name in outcome.records if name not in ("follows", "regrouping")]
         else:
             kind = f"{name_of(self.policy)} diagnostic"
             names = [known_name(name, outcome.records, kind) for name in self.traced or ()]
         records = {name: jnp.asarray(outcome.records[name]) for name in names}
-        return state, Outcome(
-            run.step_budgets.discounted(outcome.visits, time), outcome.faults, records
-        )
+        return state, Outcome(visits, outcome.faults, records)
 
 
 def _is_key(leaf: Any) -> bool:

@@ -21,7 +21,7 @@ from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.examples import example
 from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
-from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of
+from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of, observes
 from jaxrb.relaxation.lp import relax
 from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results.settings import arm_counts
@@ -65,7 +65,11 @@ class _Trial:
         self.versions = {
             name: [jax.jit(functools.partial(function)) for _ in range(2)]
             + [jax.jit(jax.vmap(function))]
-            for name, function in (("init", engine.start), ("step", engine.decide))
+            for name, function in (
+                ("init", engine.start),
+                ("step", engine.decide),
+                ("observe", engine.observe),
+            )
         }
         self.engine, self.name = engine, name_of(engine.policy)
 
@@ -85,9 +89,16 @@ class _Trial:
         return answer
 
 
-@jax.jit(static_argnums=0)
-def _move(mover: Any, *given: Any) -> Any:
-    return mover.move(*given)
+@jax.jit(static_argnums=(0, 1))
+def _move(mover: Any, in_view: bool, tables: Any, *given: Any) -> Any:
+    return (
+        mover.move_in_view(tables, *given) if in_view else (mover.move(tables, *given[:-1]), None)
+    )
+
+
+def _check_finite(who: str, memory: Any) -> None:
+    if any(np.isnan(x).any() for x in jax.tree.leaves(memory) if x.dtype in ("f4", "f8")):
+        raise PolicyError(f"{who} put NaN in its memory.")
 
 
 def _check_runs(
@@ -116,10 +127,20 @@ def _check_runs(
                 f"{state.population.tolist()!s:.300}, it pulled {taken[:, 1:].squeeze().tolist()!s:.300} and "
                 f"rested {taken[:, 0].tolist()!s:.300} in each state."
             )
-        if any(np.isnan(x).any() for x in jax.tree.leaves(memory) if x.dtype in ("f4", "f8")):
-            raise PolicyError(f"{trial.name}.step put NaN in its memory.")
-        population = _move(engine.mover, run.tables, state.population, actions, move_pair)
+        _check_finite(f"{trial.name}.step", memory)
+        population, moves = _move(
+            engine.mover,
+            observes(engine.policy),
+            run.tables,
+            state.population,
+            actions,
+            move_pair,
+            budget.arms,
+        )
         state = state._replace(population=population, memory=memory)
+        if observes(engine.policy):
+            state = trial.call("observe", run, state, moves)
+            _check_finite(f"{trial.name}.observe", state.memory)
 
 
 def _check_instance(
@@ -141,7 +162,12 @@ def _check_instance(
         trials[:] = [_Trial(Engine(policy, mover))]
     rules = forbidden_actions_of(form, plan.rank, forbids(form))
     fixed = Run(
-        plan.params, mover.tables(form.transitions), step_budgets_for(form, arms), None, rules
+        plan.params,
+        mover.tables(form.transitions),
+        step_budgets_for(form, arms),
+        None,
+        rules,
+        form.rewards,
     )
     run = in_precision(jax.tree.map(lambda x: x[0], fixed), float64)
     size, members = bandit.num_states, apportion(form.weights[0], arms)
@@ -163,7 +189,8 @@ def check_policy(
     """Test a policy against the protocol, on short runs from spread-out and from crowded starts.
 
     It checks shapes and types, the budget, that no arm appears or vanishes, and that the policy
-    gives the same answers when it is traced again or mapped with `vmap`.
+    gives the same answers when it is traced again or mapped with `vmap`. If it has an
+    `observe` method, that is checked too.
 
     Args:
         policy: A policy's name, or a `Policy`.

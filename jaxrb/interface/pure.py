@@ -17,7 +17,7 @@ from jaxrb.engine.preparation import (
     prepare_without_lp,
 )
 from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
-from jaxrb.engine.step import Engine, Fault, Run
+from jaxrb.engine.step import Engine, Fault, Run, earned
 from jaxrb.engine.step_budgets import step_budgets_for
 from jaxrb.interface.registry import resolve
 from jaxrb.model.base import Model, flattened, on_host
@@ -193,8 +193,7 @@ def is_runnable(model: Model, arms: Any) -> Bool[Any, ""]:
 def reward_of(
     visits: Shaped[Array, "C A"], rewards: Float[Any, "C A"], arms: Any
 ) -> Float[Array, ""]:
-    rewards_paid = jnp.where(visits > 0, jnp.asarray(rewards, float), 0)
-    return (visits.astype(float) * rewards_paid).sum() / jnp.asarray(arms, float)
+    return earned(visits, rewards).sum() / jnp.asarray(arms, float)
 
 
 def _check_size(steps: int, outputs: Any) -> None:
@@ -218,7 +217,7 @@ def _run(
     key: PRNGKeyArray,
 ) -> Any:
     counts_key, order_key, run_key = noise.split(key, 3)
-    run = run._replace(seed=noise.words(run_key))
+    run = run._replace(seed=noise.words(run_key), rewards=rewards)
     first = first_counts(counts_key, start)
     population = engine.mover.populate(first, lambda: jax.random.permutation(order_key, listed))
     state, faults = engine.start(run, population.astype(int))

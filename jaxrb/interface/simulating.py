@@ -64,7 +64,7 @@ def _run(
     believed: Model | None,
 ) -> list[Result]:
     settings, bandit = (
-        settings.suited_to(bandit),
+        settings.suited_to(bandit).for_policies(policies.values()),
         with_start(bandit, settings.initial, settings.arms),
     )
     bandit, belief = (bandit, None) if believed is None else _belief(bandit, believed, settings)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.arguments import Integer
 from jaxrb.model.base import Model, unmet_need
@@ -162,6 +162,26 @@ class Decision(NamedTuple):
         return cls(by_action(jnp.atleast_2d(counts - pulls), jnp.atleast_2d(pulls)), memory)
 
 
+class Observation(NamedTuple):
+    """What happened in one step, for a policy that has an `observe` method.
+
+    Attributes:
+        moves: The number of arms that were in each state, took each action and went to each next state.
+            In a fleet, the first axis lists the states of every type in turn, and the last axis has the
+            states of the arm's own type.
+        rewards: The sum of the rewards of the arms in each state that took each action, without any
+            discount.
+
+    Examples:
+        >>> seen = jaxrb.Observation(moves=jnp.ones((3, 2, 3), int), rewards=jnp.zeros((3, 2)))
+        >>> int(seen.moves[:, 1].sum())  # the number of pulls
+        9
+    """
+
+    moves: Int[Array, "C A S"]
+    rewards: Float[Array, "C A"]
+
+
 def by_action(
     rest: Shaped[Array, "*cells"], pull: Shaped[Array, "*cells"]
 ) -> Shaped[Array, "*cells 2"]:
@@ -180,7 +200,7 @@ def at_step(array: Shaped[Any, "H ..."], step: Integer) -> Shaped[Any, "..."]:
 class Policy:
     """The base of every policy. Subclass it and write `step`; everything else has a default.
 
-    `init` and `step` must be pure, since they run under `jit` and `vmap`. A policy only chooses
+    `init`, `step` and `observe` must be pure, since they run under `jit` and `vmap`. A policy only chooses
     actions. The simulator moves the arms, pays the rewards and checks the budget. If the subclass
     is a frozen dataclass, its compiled program is reused from call to call.
 
@@ -251,6 +271,19 @@ class Policy:
             The decision, and a dict of diagnostics. These cost nothing unless a trace asks for them.
         """
         raise PolicyError(f"{type(self).__name__} has no step method.")
+
+    def observe(self, params: PyTree, state: State, seen: Observation) -> PyTree:
+        """Learn from a step once the arms have moved. Only a policy that overrides this is told.
+
+        Args:
+            params: What `prepare` returned.
+            state: The arms' new states, and the memory that `step` returned.
+            seen: The step's moves and rewards.
+
+        Returns:
+            The memory that the next `step` receives.
+        """
+        return state.memory
 
     def for_model(self, model: Model) -> "Policy":
         """Pick the form of this policy that suits a kind of model. By default, `serves` decides.
@@ -331,6 +364,11 @@ def all_defined(model: Model) -> Shaped[np.ndarray, " B"]:
 
 def name_of(policy: Policy) -> str:
     return str(getattr(policy, "name", type(policy).__name__))
+
+
+def observes(policy: Policy) -> bool:
+    """Say whether a policy asks to be told each step's moves and rewards."""
+    return type(policy).observe is not Policy.observe
 
 
 def is_same(one: Policy, other: Policy) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxrb.engine.start import Initial
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, seed_number, warn, whole_number
 from jaxrb.model.validation import as_floats
-from jaxrb.policies.protocol import MAX_ARMS
+from jaxrb.policies.protocol import MAX_ARMS, Policy, observes
 
 MAX_STEPS = 2 * 10**9
 MAX_RUNS = 20_000_000
@@ -51,6 +51,7 @@ class Settings:
     reduce_variance: bool | None = None
     precision: float | None = None
     episode: int | None = None  # The steps of one run, if the reward is their total.
+    learning: bool | None = None  # Whether some policy learns, so that a run is not stationary.
     unsaid: tuple[str, ...] | None = None  # The settings that the user left to their defaults.
 
     def __post_init__(self) -> None:
@@ -137,6 +138,10 @@ class Settings:
             episode=length,
         )
 
+    def for_policies(self, policies: Iterable[Policy]) -> "Settings":
+        """Note whether any of the policies learns."""
+        return dataclasses.replace(self, learning=any(map(observes, policies)) or None)
+
     @property
     def episodes(self) -> int:
         """The number of runs whose mean total is one replication."""
@@ -162,7 +167,9 @@ class Settings:
             if self.reduce_variance or self.precision
             else 0
         )
-        count = min(max(BATCHES, wanted), measured)
+        # What a learner happens to learn lasts, so only whole replications are independent.
+        usual = 1 if self.learning and self.replications > 1 else BATCHES
+        count = min(max(usual, wanted), measured)
         return list(
             itertools.pairwise(self.burn_in + measured * k // count for k in range(count + 1))
         )

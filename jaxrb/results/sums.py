@@ -123,6 +123,10 @@ class RewardSums:
             cut_off = remainder(model, solution, self.steps[:, column])
             return np.hypot(interval_floor(model, solution, exposure), cut_off)
         exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
+        if (
+            self.settings.learning
+        ):  # The reward that is meant is that of the run itself, start and all.
+            return interval_floor(model, solution, exposure)
         memory = memory_of(model, solution, exposure, self.starts[column], lengths - exposure.steps)
         # Correlated batches hide this multiple of the variance; between replications they hide none.
         batches = self.means.shape[-1]

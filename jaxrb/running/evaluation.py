@@ -24,6 +24,7 @@ from jaxrb.results.settings import Settings
 from jaxrb.results.sums import RewardSums
 from jaxrb.running.runner import Runner
 from jaxrb.running.threads import ThreadPool, dispatch_threads
+from jaxrb.running.tiles import Tiles
 from jaxrb.running.tiling import group_cells
 
 # This function is told the fraction of the work that is done.
@@ -38,7 +39,7 @@ class Belief(NamedTuple):
     rows: np.ndarray
 
 
-class _Variant(NamedTuple):
+class Variant(NamedTuple):
     """A flat batch whose shares are rounded to whole arms, and the positions in `arms` that give it."""
 
     model: Model
@@ -46,12 +47,17 @@ class _Variant(NamedTuple):
     belief: Belief
     columns: list[int]
 
+    def first_states(self, given: Model, settings: Settings) -> np.ndarray:
+        """Return the law of the first states. `given` is the model with the user's own batch axes."""
+        stationary = self.lp.solution.occupancy[:, 0].sum(-1).reshape(self.model.rewards.shape[:-1])
+        return law_of_runs(settings.initial, given, stationary, settings.arms)
 
-def _variants(
+
+def variants_of(
     model: Model, lp: AnyRelaxation, belief: Belief | None, arms: Sequence[int]
-) -> list[_Variant]:
+) -> list[Variant]:
     """Round the model's shares for each N, and solve the LP once for each distinct outcome."""
-    found: dict[bytes, _Variant] = {}
+    found: dict[bytes, Variant] = {}
     for column, count in enumerate(arms):
         ran = with_whole_arms(model, count)
         key = (
@@ -66,7 +72,7 @@ def _variants(
                 planned = belief._replace(
                     model=(believed := with_whole_arms(belief.model, count)), lp=relax(believed)
                 )
-            found[key] = _Variant(ran, own, planned, [])
+            found[key] = Variant(ran, own, planned, [])
         found[key].columns.append(column)
     return list(found.values())
 
@@ -76,31 +82,34 @@ def share_of_progress(progress: Progress | None, done: float, parts: float) -> P
     return None if progress is None else lambda fraction: progress((done + fraction) / parts)
 
 
-def _runners(variant: _Variant, policy: Policy, law: np.ndarray, sums: RewardSums) -> list[Runner]:
-    """Prepare a policy, and make a runner for each group of its runs that shares a program."""
-    settings, form, belief, forms = sums.settings, form_of(variant.model), variant.belief, {}
+def tiles_of(
+    variant: Variant, policy: Policy, law: np.ndarray, settings: Settings, status: np.ndarray
+) -> list[Tiles]:
+    """Prepare a policy for each group of its runs that shares a program. Failures go to `status`."""
+    form, belief, forms = form_of(variant.model), variant.belief, {}
     # A missing bound stops a run only if the budget cannot be met, or the start was to be the LP's.
     cannot_run = is_infeasible(variant.lp.status) | np.isnan(law).reshape(len(law), -1).any(1)
     for column in variant.columns:
-        sums.status[:, column] = np.where(cannot_run, variant.lp.status, OK)
-        sums.starts[column] = law
+        status[:, column] = np.where(cannot_run, variant.lp.status, OK)
         try:
             forms[column] = policy_for(policy, variant.model, settings.arms[column])
         except PolicyUndefined as reason:
-            sums.status[sums.status[:, column] == OK, column] = str(reason)
+            status[status[:, column] == OK, column] = str(reason)
 
     plans: list[tuple[Policy, Preparation]] = []
-    runners = []
+    found = []
     for group in group_cells(forms, form, settings.arms, settings.replications * settings.steps):
         plan = next((p for known, p in plans if is_same(known, group.policy)), None)
         if plan is None:
             plan = prepare_policy(group.policy, belief.model, belief.lp).take(belief.rows)
             plans.append((group.policy, plan))
-        cells = group.cells[sums.status[*group.cells.T] == OK]
-        sums.status[*cells.T] = plan.status[cells[:, 0]]
-        if len(cells := cells[sums.status[*cells.T] == OK]):
-            runners.append(Runner(form, group._replace(cells=cells), plan, law, sums))
-    return runners
+        cells = group.cells[status[*group.cells.T] == OK]
+        status[*cells.T] = plan.status[cells[:, 0]]
+        if len(cells := cells[status[*cells.T] == OK]):
+            found.append(
+                Tiles(variant.model, group._replace(cells=cells), plan, law, settings, status)
+            )
+    return found
 
 
 def _run_round(
@@ -175,17 +184,18 @@ def evaluate(
     With a horizon or a discount, the start must already be part of the model.
     """
     flat, first = flattened(model), precision.pilot(settings)
-    variants = _variants(flat, lp, belief, settings.arms)
+    variants = variants_of(flat, lp, belief, settings.arms)
     at = {column: k for k, variant in enumerate(variants) for column in variant.columns}
     each = [at[column] for column in range(len(at))]
     solutions = [variants[k].lp.solution for k in each]
     sums_by_policy = {name: RewardSums(flat, first, solutions) for name in policies}
     runners: list[Runner] = []
     for variant in variants:
-        stationary = variant.lp.solution.occupancy[:, 0].sum(-1).reshape(flat.rewards.shape[:-1])
-        law = law_of_runs(settings.initial, model, stationary, settings.arms)
+        law = variant.first_states(model, settings)
         for name, sums in sums_by_policy.items():
-            runners += _runners(variant, policies[name], law, sums)
+            sums.starts |= dict.fromkeys(variant.columns, law)
+            groups = tiles_of(variant, policies[name], law, first, sums.status)
+            runners += [Runner(tiles, sums) for tiles in groups]
 
     work, reached = list(_first_work(runners, first)), 0.0
     while work:

@@ -12,9 +12,8 @@ import numpy as np
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError, warn
 
-VERSION = 2
-# A part whose intervals are widened by the model has this version.
-PART_VERSION = 3
+# A sweep with a learner has this version, and so has a part whose intervals are widened by the model.
+VERSION = 3
 # A sweep that uses none of these is still written as version 1.
 NEWER_SETTINGS = (
     "reduce_variance",
@@ -82,7 +81,7 @@ def begin(
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     libraries |= {"python": platform.python_version()}
     if not (folder / MANIFEST).exists():
-        version = VERSION if settings.keys() & NEWER_SETTINGS else 1
+        version = 3 if "learning" in settings else 2 if settings.keys() & NEWER_SETTINGS else 1
         fields = {
             "settings": settings,
             "count": count,
@@ -120,7 +119,7 @@ def write_part(
     storage.write_record(
         _part_path(folder, number),
         "sweep part",
-        PART_VERSION if "widening" in arrays else manifest["version"],
+        VERSION if "widening" in arrays else manifest["version"],
         header | {"number": number, "settings": manifest["settings"]},
         arrays,
     )
@@ -129,7 +128,7 @@ def write_part(
 def read_part(folder: Path, number: int, manifest: dict[str, Any]) -> PartData | None:
     """Read a part, or return None if it is missing, is damaged, or belongs to another sweep."""
     try:
-        with storage.open_record(_part_path(folder, number), "sweep part", PART_VERSION) as (
+        with storage.open_record(_part_path(folder, number), "sweep part", VERSION) as (
             header,
             arrays,
         ):

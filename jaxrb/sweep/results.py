@@ -81,7 +81,10 @@ def load_sweep(folder: PathLike) -> Sweep:
     stored, size = manifest["settings"], manifest["part_size"]
     settings = Settings(
         *(stored[name] for name in ("arms", "steps", "replications", "burn_in", "seed")),
-        **{name: stored.get(name) for name in ("reduce_variance", "precision", "episode")},
+        **{
+            name: stored.get(name)
+            for name in ("reduce_variance", "precision", "episode", "learning")
+        },
     )
     count = manifest["count"] or size * parts_begun(folder)
     if not count:

@@ -113,6 +113,8 @@ def _description(
     }
     if settings.reduce_variance or settings.precision:
         described |= {"reduce_variance": settings.reduce_variance, "precision": settings.precision}
+    if settings.learning:
+        described["learning"] = True
     if special := features(sample):
         described |= {name: overrides[name] for name in ("budgets", "horizon", "discount")}
         described |= {"measure": sample.objective.measure, "episode": settings.episode}
@@ -228,7 +230,7 @@ def run_sweep(
     changes = {name: value for name, value in overrides.items() if value is not None}
     source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
     chosen = by_name(default_policies(source.sample) if policies is None else policies)
-    settings = settings.suited_to(source.sample)
+    settings = settings.suited_to(source.sample).for_policies(chosen.values())
     size = _default_part_size(source, settings) if part_size is None else part_size
     size = whole_number("part_size", size, 1, 10**6)
     settings.check_runs(min(size, source.count or size))

@@ -21,9 +21,8 @@ from jaxrb.model.form import form_of
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.relaxation.lp import relax
 from jaxrb.results.settings import Settings
-from jaxrb.results.sums import RewardSums
 from jaxrb.running import archive, programs, tiling
-from jaxrb.running.runner import Runner
+from jaxrb.running.tiles import Tiles
 from tests.instances import JUMPING, THREE, sparse_bandit
 
 pytestmark = pytest.mark.slow
@@ -74,10 +73,12 @@ def tile(name, arms, bandit=THREE):
     lp, form = relax(bandit), form_of(bandit)
     policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
     (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, form, [arms], 1)
-    sums = RewardSums(bandit, Settings([arms], 10, 8, 0, 0, trace=True), [lp.solution])
+    settings = Settings([arms], 10, 8, 0, 0, trace=True)
     plan = prepare_policy(group.policy, bandit, lp)
     assert plan.status[0] == "ok"
-    runner = Runner(form, group, plan, initial_law(None, bandit, None, [arms]), sums)
+    runner = Tiles(
+        bandit, group, plan, initial_law(None, bandit, None, [arms]), settings, plan.status[None]
+    )
     return runner, *runner.inputs(np.c_[np.zeros((8, 2), int), :8])
 
 

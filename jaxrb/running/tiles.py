@@ -1,0 +1,222 @@
+"""Take tiles of runs through their compiled program.
+
+A tile is the runs that advance together, and a chunk is the steps that they take in one call.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int, PyTree, UInt32
+
+from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
+from jaxrb.engine.start import Start, is_drawn, start_at
+from jaxrb.engine.step import TOTAL_REWARD, Engine, Fault, Outcome, Run
+from jaxrb.engine.step_budgets import in_precision, step_budgets_for
+from jaxrb.model.base import Model
+from jaxrb.model.form import Form, form_of
+from jaxrb.policies.protocol import PolicyUndefined, State, observes
+from jaxrb.results.settings import Settings
+from jaxrb.running import tiling
+from jaxrb.running.programs import programs
+
+_HOST_ELEMENTS = 64
+_MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
+# Spans are powers of a base, since each has a program of its own.
+_JUMPS_IN_A_SPAN, _SPANS_IN_A_RUN, _SPAN_BASE = 200, 200, 8
+
+Runs = Int[np.ndarray, "T 3"]  # Each run is an instance, a position in `arms` and a replication.
+
+
+def _bytes(tree: PyTree) -> int:
+    return sum(8 * math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def _first_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+def _seeds(
+    seed: int, arms: Int[np.ndarray, " T"], replication: Int[np.ndarray, " T"]
+) -> UInt32[np.ndarray, "T 2"]:
+    """Derive each run's seed from the user's seed, N and the replication alone, by SplitMix64."""
+    distinct, copies = np.unique(arms, return_inverse=True)
+    streams = [
+        np.random.SeedSequence(seed, spawn_key=(n,)).generate_state(1, np.uint64)
+        for n in distinct.tolist()
+    ]
+    x = np.concatenate(streams)[copies] + replication.astype(np.uint64) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(multiplier)
+    return np.stack([x >> np.uint64(32), x], 1).astype(np.uint32)
+
+
+def _span(form: Form, group: tiling.Group, settings: Settings) -> int:
+    """Return how many units of time to take in one step, so that slow rates cost no more than fast ones.
+
+    A policy decides afresh as each unit begins. That may be skipped only if it would decide the same.
+    """
+    if form.fastest is None or settings.trace or not group.policy._is_memoryless:
+        return 1
+    instance, column = group.cells.T
+    arms = np.array(settings.arms)[column]
+    if step_budgets_for(jax.tree.map(lambda leaf: leaf[instance], form), arms).fraction.any():
+        return 1
+    longest = _JUMPS_IN_A_SPAN / max((arms * form.fastest[instance]).max(), 1e-300)
+    return _SPAN_BASE ** int(
+        math.log(max(min(longest, settings.steps / _SPANS_IN_A_RUN), 1), _SPAN_BASE)
+    )
+
+
+class Needs(NamedTuple):
+    """What one run takes: its numbers in a kernel, its bytes, a chunk's records, and their shapes."""
+
+    elements: int
+    memory: int
+    slots: int
+    records: dict[str, tuple[int, ...]]
+
+
+class Tiles:
+    """Starts and advances the runs of one `Group`. A budget that cannot be met is marked in `status`."""
+
+    def __init__(
+        self,
+        model: Model,
+        group: tiling.Group,
+        plan: Preparation,
+        law: np.ndarray,
+        settings: Settings,
+        status: np.ndarray,
+    ) -> None:
+        self.model, self.form, self.group, self.plan = model, form_of(model), group, plan
+        self.law, self.settings, self.status = law, settings, status
+        self.span = _span(self.form, group, settings)
+        mover = dataclasses.replace(group.mover, span=self.span) if self.span > 1 else group.mover  # type: ignore[call-arg]
+        self.engine = Engine(group.policy, mover, settings.trace)
+        self.overruled = forbids(self.form)
+        self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
+
+    def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
+        """Build the inputs that all replications share. Successive tiles usually ask for the same ones."""
+        instance, column = np.transpose(cells)
+        arms = np.array(self.settings.arms)[column]
+        distinct, copies = np.unique(instance, return_inverse=True)
+        tables = self.group.mover.tables(self.form.transitions[distinct])
+        form = jax.tree.map(lambda leaf: leaf[instance], self.form._replace(transitions=None))
+        params, rank, _ = self.plan.take(instance)
+        rules = forbidden_actions_of(form, rank, self.overruled)
+        drawn = is_drawn(self.settings.initial, self.model)
+        run = Run(
+            params,
+            jax.tree.map(lambda leaf: leaf[copies], tables),
+            step_budgets_for(form, arms),
+            None,
+            rules,
+            form.rewards
+            if observes(self.group.policy) or self.settings.trace == (TOTAL_REWARD,)
+            else None,
+        )
+        return in_precision(run, self.group.float64), start_at(
+            self.law[instance], drawn, form.weights, arms
+        )
+
+    def _population(self, seed: np.ndarray, law: np.ndarray, members: np.ndarray) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        first = (
+            law
+            if law.dtype.kind == "i"
+            else rng.multinomial(members, law / law.sum(-1, keepdims=True))
+        )
+        return self.group.mover.populate(first.ravel(), lambda: rng.permutation(members.sum()))
+
+    def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
+        """Build the arguments of `start` on the host."""
+        cells, copies = np.unique(runs[:, :2], axis=0, return_inverse=True)
+        run, start = jax.tree.map(
+            lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
+        )
+        seeds = _seeds(self.settings.seed, run.step_budgets.arms, runs[:, 2])
+        # There is nothing to draw.
+        if start.law.dtype.kind == "i" and not self.group.policy.per_arm:
+            populations = start.law.reshape(len(runs), -1)
+        else:
+            populations = np.stack(list(map(self._population, seeds, *start)))
+        return run._replace(seed=tuple(seeds.T)), in_precision(populations, self.group.float64)
+
+    @functools.cached_property
+    def needs(self) -> Needs:
+        with jax.enable_x64(self.group.float64):
+            run, population = self.inputs(np.c_[self.group.cells[:1], [0]])
+            start = programs(self.engine, 0, self.settings.devices[:1]).start
+            state = State(*jax.tree.map(_first_shape, start.eval_shape(run, population)[0]))
+            run, records = jax.tree.map(_first_shape, run), {}
+            if self.settings.trace:
+                records = jax.eval_shape(
+                    self.engine.step, run, state, run.seed, run.step_budgets.arms
+                )[1].records
+        elements, working = self.group.mover.work(state.population.shape)
+        recorded = _bytes(records)
+        slots = int(np.clip(_RECORD_BYTES_IN_A_RUN // recorded, 1, _MAX_SLOTS)) if recorded else 0
+        memory = 8 * working + _bytes((run, state)) + 2 * (slots + 1) * recorded
+        return Needs(elements, memory, slots, {name: x.shape for name, x in records.items()})
+
+    @functools.cached_property
+    def programs(self) -> Any:
+        return programs(self.engine, self.needs.slots, self.settings.devices)
+
+    def best_width(self, runs: int, workers: int) -> int:
+        """Return how many of so many runs should advance together.
+
+        Raises:
+            PolicyUndefined: If a single run needs too much memory.
+        """
+        elements, mover = self.needs.elements, self.group.mover
+        in_lanes = mover.runs_axis == -1
+        if (
+            self.group.policy.traits.calls_host
+        ):  # The callback takes the runs one by one, in Python.
+            elements = max(elements, mover.places * mover.choices)
+            # Quick calls from two threads would only wait for Python's lock.
+            workers = workers if elements > _HOST_ELEMENTS else 1
+            elements, in_lanes = max(elements, _HOST_ELEMENTS), False
+        devices, asked = self.settings.devices, self.settings.tile
+        return tiling.tile_width(
+            runs, elements, self.needs.memory, in_lanes, workers, devices, asked
+        )
+
+    def start(self, runs: Runs, width: int) -> tuple[Run, Any]:
+        """Return a tile's inputs and first state. A short tile repeats its last run to fill the width."""
+        padded = runs[np.minimum(np.arange(width), len(runs) - 1)]
+        with jax.enable_x64(self.group.float64):
+            run, population = jax.device_put(self.inputs(padded), self.programs.placement)
+            state, faults = self.programs.start(run, population)
+        self._check(runs, np.asarray(faults)[: len(runs)], "in init")
+        return run, state
+
+    def advance(
+        self, runs: Runs, run: Run, state: Any, begin: int, end: int
+    ) -> tuple[Any, Outcome]:
+        """Take a tile from step `begin` to step `end`. Return its state, and the chunk's totals."""
+        times = np.array([begin, end, self.settings.trace_every], np.int32)
+        with jax.enable_x64(self.group.float64):
+            state, totals = self.programs.advance(run, state, times)
+        chunk = Outcome(*jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], totals))
+        self._check(runs, chunk.faults, f"between steps {begin} and {end - 1}")
+        return state, chunk
+
+    def _check(self, runs: Runs, faults: Int[np.ndarray, " T"], when: str) -> None:
+        """Raise a policy's fault as an error. A budget that cannot be met only marks its own cell."""
+        for lane in np.flatnonzero(faults):
+            instance, column, _ = runs[lane]
+            place = f"{when}, with N={self.settings.arms[column]}"
+            place += f" on instance {instance}" * (len(self.status) > 1)
+            error = Fault(int(faults[lane])).error(self.group.policy, place)
+            if not isinstance(error, PolicyUndefined):
+                raise error
+            self.status[instance, column] = str(error).replace(place, "on some step")
