@@ -79,6 +79,11 @@ class Problem:
         return 1e-3 if self.epsilon > 1e-10 else 1e-6
 
     @property
+    def reward_range(self) -> Float[Array, ""]:
+        """The largest reward in size, once each type's offset has been taken off."""
+        return abs(self.rewards).max()
+
+    @property
     def step_shares(self) -> Float[Array, " H"]:
         """Each step's share of the objective's whole weight."""
         weights = self.discount ** jnp.arange(len(self.amounts), dtype=self.moves.dtype)

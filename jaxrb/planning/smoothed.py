@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.planning.problem import Answer, Problem, occupancy_of, values_of
 
-_MAX_ITERATIONS, _MAX_POLICY_ITERATIONS = 400, 30
+_MAX_POLICY_ITERATIONS = 30
 _COOLING, _FIRST_STRIDE = 0.25, 4.0
 Prices = Float[Array, "H K"]
 Values = Float[Array, "S T"]
@@ -95,17 +96,32 @@ def reward_scale(problem: Problem, answer: Answer) -> Float[Array, ""]:
     )
 
 
+def _blocks(problem: Problem, rows: int) -> Float[Array, "H rows"]:
+    """Cut the steps into so many blocks of equal length, and mark each step's block."""
+    steps = len(problem.amounts)
+    return jnp.asarray(np.eye(rows)[np.arange(steps) * rows // steps], problem.amounts.dtype)
+
+
 def _with_slopes(
     problem: Problem, prices: Prices, temperature: Array, guess: Values
-) -> tuple[Float[Array, "prices prices"], Answer]:
-    """Return the slopes of the unspent budgets in the prices, and the arms' response."""
+) -> tuple[Float[Array, "prices prices"], tuple[Prices, Answer]]:
+    """Return the slopes of the unspent budgets in the prices, those budgets, and the arms' response.
 
-    def unspent(prices: Prices) -> tuple[Prices, Answer]:
-        answer = respond(problem, prices, temperature, guess)
-        return unspent_by(problem, answer), answer
+    If there are fewer rows of prices than steps, each holds for a block of steps, on their average.
+    """
 
-    slopes, answer = jax.jacfwd(unspent, has_aux=True)(prices)
-    return slopes.reshape(prices.size, prices.size), answer
+    def unspent(prices: Prices) -> tuple[Prices, tuple[Prices, Answer]]:
+        if len(prices) == len(problem.amounts):
+            left = unspent_by(problem, answer := respond(problem, prices, temperature, guess))
+        else:
+            blocks = _blocks(problem, len(prices))
+            answer = respond(problem, blocks @ prices, temperature, guess)
+            weights = blocks.T * problem.step_shares[None] + 1e-30
+            left = weights / weights.sum(1, keepdims=True) @ unspent_by(problem, answer)
+        return left, (left, answer)
+
+    slopes, found = jax.jacfwd(unspent, has_aux=True)(prices)
+    return slopes.reshape(prices.size, prices.size), found
 
 
 def _newton_step(slopes: Array, unspent: Prices, is_free: Array, damping: Array) -> Prices:
@@ -131,6 +147,24 @@ class _Search(NamedTuple):
     iteration: Int[Array, ""]
 
 
+class Effort(NamedTuple):
+    """How hard a search tries.
+
+    Attributes:
+        iterations: The most Newton steps.
+        rows: The most rows of prices. A longer horizon is cut into so many blocks.
+        slack: By how much the spending may miss the budgets. If it is positive, a search that has
+            not converged gives its last prices rather than NaN.
+    """
+
+    iterations: int = 400
+    rows: int = 10**6
+    slack: float = 0.0
+
+
+_THOROUGH = Effort()
+
+
 class Found(NamedTuple):
     """Where the search ended. The prices are NaN if it did not converge.
 
@@ -144,17 +178,18 @@ class Found(NamedTuple):
     last_step: Prices
 
 
-def search(problem: Problem, temperature: Array | None) -> Found:
+def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROUGH) -> Found:
     """Find the prices at a temperature, or at the lowest that the precision allows if it is None."""
-    shares = problem.step_shares[:, None]
+    blocks = _blocks(problem, min(effort.rows, len(problem.amounts)))
+    shares = (problem.step_shares @ blocks)[:, None]
 
     def valid(prices: Prices) -> Prices:
         return prices if problem.is_exact else jnp.maximum(prices, 0)
 
     def advance(last: _Search) -> _Search:
         prices, warmth = valid(last.prices + last.step), last.temperature
-        slopes, answer = _with_slopes(problem, prices, warmth, last.values)
-        unspent, moved = unspent_by(problem, answer), shares * (prices - last.prices)
+        slopes, (unspent, answer) = _with_slopes(problem, prices, warmth, last.values)
+        moved = shares * (prices - last.prices)
         slope_before, slope_after = (moved * last.unspent).sum(), (moved * unspent).sum()
         is_first = jnp.isnan(slope_before)
         is_accepted = is_first | (slope_after <= 0.7 * abs(slope_before))
@@ -169,7 +204,7 @@ def search(problem: Problem, temperature: Array | None) -> Found:
         goal = 0.2 * problem.accuracy * scale if temperature is None else temperature
         # Rounding blurs the Q-values, and the temperature magnifies that in the undecided arms.
         undecided = (
-            shares[:, 0]
+            problem.step_shares
             * problem.mean(
                 answer.occupancy * (1 - answer.policy), abs(answer.q_values).max(0) + scale
             )
@@ -177,7 +212,9 @@ def search(problem: Problem, temperature: Array | None) -> Found:
         noise = problem.epsilon * (4 + 2 * undecided / warmth)
         is_cold = warmth <= goal * (1.5 if temperature is None else 1)
         is_solved = miss <= jnp.where(
-            is_cold, noise, jnp.maximum(noise, 0.02 * jnp.minimum(warmth / scale, 0.1))
+            is_cold,
+            noise + effort.slack,
+            jnp.maximum(noise, 0.02 * jnp.minimum(warmth / scale, 0.1)),
         )
 
         # The last two stages' prices predict the next one's, along a line in the temperature.
@@ -207,11 +244,11 @@ def search(problem: Problem, temperature: Array | None) -> Found:
         has_failed = is_first & jnp.isnan(miss)
         return chosen._replace(
             is_done=is_solved & is_cold,
-            iteration=jnp.where(has_failed, _MAX_ITERATIONS, last.iteration + 1),
+            iteration=jnp.where(has_failed, effort.iterations, last.iteration + 1),
         )
 
-    hottest = jnp.maximum(abs(problem.rewards).max(), 1e-10 if temperature is None else temperature)
-    zero, stride = 0 * problem.amounts, jnp.full_like(hottest, _FIRST_STRIDE)
+    hottest = jnp.maximum(problem.reward_range, 1e-10 if temperature is None else temperature)
+    zero, stride = 0 * problem.amounts[: len(shares)], jnp.full_like(hottest, _FIRST_STRIDE)
     first = _Search(
         zero,
         jnp.nan * zero,
@@ -225,11 +262,10 @@ def search(problem: Problem, temperature: Array | None) -> Found:
         jnp.array(0),
     )
     found = jax.lax.while_loop(
-        lambda s: ~s.is_done & (s.iteration < _MAX_ITERATIONS), advance, first
+        lambda s: ~s.is_done & (s.iteration < effort.iterations), advance, first
     )
-    return Found(
-        jnp.where(found.is_done, found.prices, jnp.nan), found.values, found.temperature, found.step
-    )
+    prices = jnp.where(found.is_done | bool(effort.slack), found.prices, jnp.nan)
+    return Found(blocks @ prices, found.values, found.temperature, blocks @ found.step)
 
 
 def coldest_answer(problem: Problem) -> Answer:

@@ -20,7 +20,14 @@ from jaxrb.model.validation import is_traced
 from jaxrb.policies.exchanges import arms_to_exchange, exchanged
 from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares_and_prices, whole_actions
 from jaxrb.policies.margin import choose_at_the_margin, margin_size
-from jaxrb.policies.one_budget import NEVER, Ladders, ladders_of, lowest_ranks, shares_in_order
+from jaxrb.policies.one_budget import (
+    NEVER,
+    RANK_BITS,
+    Ladders,
+    ladders_of,
+    lowest_ranks,
+    shares_in_order,
+)
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
     Budget,
@@ -202,7 +209,7 @@ def ranked(
     gains: Float[Any, "*B H A C"],
     costs: Float[Any, "*B 1 A C"],
     policy: Float[Any, "*B H A C"],
-    tolerance: float = _SAME_PRICE,
+    tolerance: float | None = _SAME_PRICE,
 ) -> Ranked:
     xp = array_module(gains, costs)
     is_kept = (gains > 0) | xp.broadcast_to(np.arange(gains.shape[-2])[:, None] == 0, gains.shape)
@@ -224,7 +231,12 @@ class ByRank(_Maximising):
     """Maximise the sum of the LP's Q-values within a single budget, by gain for a unit of cost."""
 
     equal_costs: bool = False
+    by_bits: bool = False  # Whether the ranks are the prices' leading bits, as a learner's are.
     name = "lp-index"
+
+    def _ranks(self, rungs: int) -> int:
+        """Return a number above every rank."""
+        return 2**RANK_BITS - 1 if self.by_bits else rungs
 
     @property
     def may_fall_short(self) -> bool:  # type: ignore[override]
@@ -253,13 +265,15 @@ class ByRank(_Maximising):
         )
         cost, arms = jnp.maximum(costs.max(), 1e-30), budget.arms.astype(costs.dtype)
         quota = jnp.minimum(budget.pulls[0] / cost, arms).astype(places.dtype)
-        return Decision(lowest_ranks(key, rank, quota, len(ranks)).astype(places.dtype)), {}
+        return Decision(
+            lowest_ranks(key, rank, quota, self._ranks(len(ranks))).astype(places.dtype)
+        ), {}
 
     def choose(
         self, own: Ranked, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
         ladders, gains = jax.tree.map(lambda array: of_items(at_step(array, step)), own)
-        shares = shares_in_order(items, ladders, math.prod(own.gains.shape[1:]))
+        shares = shares_in_order(items, ladders, self._ranks(math.prod(own.gains.shape[1:])))
         return self.rounded(key, items, shares, gains)
 
 

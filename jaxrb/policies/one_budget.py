@@ -19,6 +19,8 @@ from jaxrb.sampling.selection import count_marked, running_count
 
 NEVER = 2**30  # This is the rank of an action that is on no ladder.
 _LEAST_SHARE = 1e-3
+# Prices that change during a run are ranked by their leading bits, which needs no sort.
+RANK_BITS = 20
 
 
 class Ladders(NamedTuple):
@@ -45,16 +47,25 @@ def _ranks_with_ties(prices: Float[Any, "*B n"], tolerance: float) -> Int[Any, "
     )
 
 
+def _ranks_by_bits(prices: Float[Array, "*B n"]) -> Int[Array, "*B n"]:
+    bits = jax.lax.bitcast_convert_type(prices.astype(jnp.float32), jnp.int32)
+    rising = jnp.where(
+        bits < 0, bits ^ 0x7FFFFFFF, bits
+    )  # These integers are in the floats' order.
+    return 2 ** (RANK_BITS - 1) - 1 - (rising >> (32 - RANK_BITS))
+
+
 @np.errstate(all="ignore")
 def ladders_of(
     gains: Float[Any, "*B A C"],
-    costs: Float[Any, "*B A C"],
+    costs: Float[Any, "*#B A C"],
     policy: Float[Any, "*B A C"],
-    tolerance: float,
+    tolerance: float | None,
 ) -> Ladders:
     """Build the ladders from each action's gain over resting, which is -inf if it is forbidden.
 
-    Prices that agree to the relative `tolerance` tie, and `policy` says how the LP splits a tie.
+    Prices that agree to the relative `tolerance` tie, or in `RANK_BITS` bits if that is None. The
+    `policy` says how the LP splits a tie.
     """
     xp, number = array_module(gains, costs), np.arange(gains.shape[-2])[:, None]
     highest, lowest = xp.full(gains.shape, np.inf), xp.zeros(gains.shape)
@@ -75,7 +86,8 @@ def ladders_of(
         cost_below = xp.where(is_used & (cost < costs), xp.maximum(cost_below, cost), cost_below)
         reaching = reaching + xp.where(cost >= costs, chance, 0)
     prices = xp.where(is_rung, highest, 0).reshape(*gains.shape[:-2], -1)
-    rank = xp.where(is_rung, _ranks_with_ties(prices, tolerance).reshape(gains.shape), NEVER)
+    rank = _ranks_by_bits(prices) if tolerance is None else _ranks_with_ties(prices, tolerance)
+    rank = xp.where(is_rung, rank.reshape(gains.shape), NEVER)
     planned = xp.clip(reaching, _LEAST_SHARE, 1 - _LEAST_SHARE)
     return Ladders(rank, xp.where(is_rung, costs - cost_below, 0), planned)
 

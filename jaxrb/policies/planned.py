@@ -21,8 +21,10 @@ from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.water_filling import Levels, WaterFilling
 
 
-def _ranks(index: Float[Array, "... S"]) -> Array:
-    return jnp.argsort(jnp.argsort(-index))
+def _ranks(index: Float[Array, "H S"]) -> Array:
+    """Rank the states by falling index. Comparing all pairs is far faster than a sort of so few."""
+    number, own, other = jnp.arange(index.shape[1]), index[:, None], index[:, :, None]
+    return ((other > own) | (other == own) & (number[:, None] < number[None])[None]).sum(1)
 
 
 def _by_values(plan: Plan, costs: Float[Array, "K A C"], gains: Float[Array, "H C A"]) -> PyTree:
@@ -65,7 +67,9 @@ def params_of_plan(policy: Policy, model: Model, plan: Plan) -> PyTree:
     )
     if isinstance(policy, ByRank):
         gains, chances = gains.swapaxes(1, 2), plan.policy.swapaxes(1, 2)
-        return costs, ranked(gains, costs, chances, 64 * problem.epsilon)
+        return costs, ranked(
+            gains, costs, chances, None if policy.by_bits else 64 * problem.epsilon
+        )
     if isinstance(policy, ByValues):
         return _by_values(plan, costs, gains)
     rank, is_worth_pulling = _ranks(index[..., 1]), gains[..., 1] > 0
