@@ -12,12 +12,7 @@ from experiments.bench.timing import baseline_seconds, jaxrb_seconds, second_cal
 
 
 def cohort(arms: int, discount: float | None = None) -> jaxrb.Fleet:
-    """Draw two-state patients whom a call never harms, with calls for a tenth of them."""
-    well = np.sort(np.sort(np.random.default_rng(1).uniform(0.05, 0.95, (arms, 2, 2)), 1), 2)
-    rewards = np.broadcast_to([[0.0], [1.0]], well.shape)
-    return jaxrb.Fleet.from_arms(
-        np.stack([1 - well, well], -1), rewards, arms // 10, discount=discount
-    )
+    return jaxrb.example("cohort", arms=arms, alpha=0.1, seed=1).replace(discount=discount)
 
 
 def _numpy_index(well: np.ndarray, index: np.ndarray) -> Callable[[int], object]:

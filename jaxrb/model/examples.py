@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrb.model import applications
+from jaxrb.model import applications, benchmarks
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import known_name
 from jaxrb.model.fleet import Fleet
@@ -102,6 +102,11 @@ EXAMPLES: dict[str, Callable[..., Bandit | Fleet]] = {
     "plant": applications.plant,
     "bernoulli": applications.bernoulli,
     "repair-shop": applications.repair_shop,
+    "circulant": benchmarks.circulant,
+    "restart": benchmarks.restart,
+    "mentoring": benchmarks.mentoring,
+    "deadline": benchmarks.deadline,
+    "cohort": benchmarks.cohort,
 }
 
 
