@@ -13,6 +13,11 @@ from .interface.checker import check_policy
 from .interface.environment import Environment
 from .interface.pure import Rollout, prepare, rollout
 from .interface.simulating import compare, simulate
+from .learners.optimistic import Optimistic
+from .learners.plug_in import PlugIn
+from .learners.qwi import QWI
+from .learners.thompson import Thompson
+from .learners.wiql import WIQL
 from .model.bandit import Bandit
 from .model.errors import InputError, JaxrbWarning
 from .model.examples import example
@@ -22,7 +27,16 @@ from .policies.focus_set import FocusSet
 from .policies.learned import Learned
 from .policies.lp_update import LPUpdate
 from .policies.priority import Priority
-from .policies.protocol import Budget, Decision, Policy, PolicyError, PolicyUndefined, State, Traits
+from .policies.protocol import (
+    Budget,
+    Decision,
+    Observation,
+    Policy,
+    PolicyError,
+    PolicyUndefined,
+    State,
+    Traits,
+)
 from .policies.single_arm import SingleArm
 from .relaxation.certificate import Certificate
 from .relaxation.lp import solve_lp
@@ -35,6 +49,8 @@ from .sweep.sources import RandomFamily
 
 __version__: str
 __all__ = [
+    "QWI",
+    "WIQL",
     "Analysis",
     "Assessment",
     "Bandit",
@@ -56,6 +72,9 @@ __all__ = [
     "JaxrbWarning",
     "LPUpdate",
     "Learned",
+    "Observation",
+    "Optimistic",
+    "PlugIn",
     "Policy",
     "PolicyError",
     "PolicyUndefined",
@@ -67,6 +86,7 @@ __all__ = [
     "SingleArm",
     "State",
     "Sweep",
+    "Thompson",
     "TimedAnalysis",
     "TimedRelaxation",
     "Traits",

@@ -4,6 +4,11 @@ import re
 from collections.abc import Mapping, Sequence
 
 from jaxrb.gradients.training import TRAIN_FIRST
+from jaxrb.learners.optimistic import Optimistic
+from jaxrb.learners.plug_in import PlugIn
+from jaxrb.learners.qwi import QWI
+from jaxrb.learners.thompson import Thompson
+from jaxrb.learners.wiql import WIQL
 from jaxrb.model.base import Model, features
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.policies.align_and_steer import ALIGN_AND_STEER, ALIGN_AND_STEER_LINEAR
@@ -35,6 +40,11 @@ POLICIES: dict[str, Policy] = {
         RANDOM,
         LP_UPDATE,
         TRAIN_FIRST,
+        Thompson(),
+        PlugIn(),
+        Optimistic(),
+        WIQL(),
+        QWI(),
     )
 }
 DEFAULT_POLICIES = ("id", "set-expansion", "set-expansion-lp", "ftva", "lp-index", "whittle")

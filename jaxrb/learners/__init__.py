@@ -1,0 +1,1 @@
+"""Policies that learn the arms' model, or their indices, while they act."""

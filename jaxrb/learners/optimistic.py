@@ -1,0 +1,75 @@
+"""The optimistic learner: plan on the best model within a confidence set, as in UCWhittle.
+
+The best model is found by extended policy iteration. Given the states' values, each row moves as much
+chance as its confidence set allows from the worst next states to the best one. The plan on that model
+gives new values.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrb.learners.base import check_constant
+from jaxrb.learners.model_based import Belief, ModelBased, blank_plan
+from jaxrb.learners.posterior import Moves
+from jaxrb.model.arguments import Integer
+from jaxrb.model.errors import whole_number
+from jaxrb.planning.plan import Plan
+from jaxrb.policies.protocol import at_step
+
+
+def most_hopeful(
+    mean: Moves, radius: Float[Array, "T S A 1"], values: Float[Array, "T S"]
+) -> Moves:
+    """Return the rows of highest expected value that are within an L1 `radius` of the `mean`."""
+    number, own, other = jnp.arange(values.shape[1]), values[:, None], values[:, :, None]
+    is_worse = (other < own) | (other == own) & (number[:, None] < number[None])[None]
+    worse = jnp.einsum("tsai,tij->tsaj", mean, is_worse.astype(mean.dtype))
+    removed = jnp.clip(radius / 2 - worse, 0, mean)
+    is_best = ~is_worse.any(2)[:, None, None]
+    return mean - removed + jnp.where(is_best, removed.sum(-1, keepdims=True), 0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Optimistic(ModelBased):
+    """The learner "optimistic", which plans on the best model that its data allow (Wang et al., 2023).
+
+    A row that has been seen n times by step t may be moved by an L1 distance of
+    `scale` sqrt(2 S log(2 T S A (t + 1)) / n).
+
+    Attributes:
+        scale: The multiple of that radius. The theory needs about 1, which explores for far too long.
+        rounds: The number of times that the model is improved and planned on again.
+        prior: A `Fit`, or a fitted model, to begin from. By default each row begins with one move,
+            spread evenly over the states.
+        knows_rewards: Whether the rewards are known. Otherwise they are learned as they are paid.
+        shares: Whether a fleet's types learn from one another, by empirical Bayes. With a `prior`
+            they do not, since the fit has pooled them already.
+        growth: The share by which time must grow before the learner plans again; 0 plans at every step.
+
+    Examples:
+        >>> jaxrb.Optimistic(scale=1.0).name
+        'optimistic'
+    """
+
+    scale: float = 0.1
+    rounds: int = 2
+    name = "optimistic"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_constant("scale", self.scale, 0, 1e6)
+        whole_number("rounds", self.rounds, 1, 100)
+
+    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Plan:
+        mean, visits = belief.mean, belief.posterior.sum(-1, keepdims=True)
+        confidence = jnp.log(2 * visits.size * (jnp.asarray(step, mean.dtype) + 1))
+        radius = self.scale * jnp.sqrt(2 * mean.shape[-1] * confidence / visits)
+
+        def improve(_: Array, last: tuple[Plan, Moves]) -> tuple[Plan, Moves]:
+            plan, values = belief.plan_on(last[1])
+            return plan, most_hopeful(mean, radius, at_step(values, step))
+
+        return jax.lax.fori_loop(0, self.rounds + 1, improve, (blank_plan(belief.model), mean))[0]
