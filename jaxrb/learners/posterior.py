@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrb.sampling.lanes import lanewise, stored
+
 # These are the numbers of moves that the other types' experience may count for, in one type's row.
 _STRENGTHS = (1.0, 2.0, 5.0, 12.0, 30.0)
 # A type's row counts half towards the common row once it has this many moves.
@@ -32,6 +34,33 @@ def _log_rising(start: Array, count: Array) -> Array:
     return stirling + jnp.log(start * (start + 1) / ((start + count) * (start + count + 1)))
 
 
+@lanewise
+def _learned_prior(moves: Float[Array, "T S A S ..."]) -> Float[Array, "T S A S ..."]:
+    moves = stored(moves)
+    total = stored(moves.sum(3, keepdims=True))
+    weighted = stored(moves / (total + _HALF_WEIGHT))
+    others = stored(
+        jnp.maximum(weighted.sum(0, keepdims=True) - weighted, 0) + 0.25 / moves.shape[3]
+    )
+    mean = stored(others / others.sum(3, keepdims=True))
+    most = stored(
+        1 + total.sum(0, keepdims=True) - total
+    )  # The others cannot teach more than they saw.
+
+    def log_likelihood(strength: Array) -> Array:
+        strength = jnp.minimum(strength, most)
+        by_move, by_row = (
+            stored(_log_rising(strength * mean, moves)),
+            stored(_log_rising(strength, total)),
+        )
+        return (by_move.sum(3, keepdims=True) - by_row).sum(0, keepdims=True)
+
+    strengths = jnp.array(_STRENGTHS, moves.dtype)
+    chances = jax.nn.softmax(jax.lax.map(log_likelihood, strengths), 0)
+    log_strength = (chances * jnp.log(strengths).reshape(-1, *(1,) * moves.ndim)).sum(0)
+    return stored(jnp.minimum(stored(jnp.exp(log_strength)), most) * mean)
+
+
 def shared_prior(moves: Moves) -> Moves:
     """Return each row's Dirichlet prior, from the same row of the other types, by empirical Bayes.
 
@@ -39,25 +68,7 @@ def shared_prior(moves: Moves) -> Moves:
     likely each makes the counts of that state and action, since types may differ in one row and agree in
     another. With no other types, the prior is one move spread evenly over the states.
     """
-    size, total = moves.shape[-1], moves.sum(-1, keepdims=True)
-    if len(moves) == 1:
-        return jnp.full_like(moves, 1 / size)
-    weighted = moves / (total + _HALF_WEIGHT)
-    others = jnp.maximum(weighted.sum(0, keepdims=True) - weighted, 0) + 0.25 / size
-    mean = others / others.sum(-1, keepdims=True)
-    most = (
-        1 + total.sum(0, keepdims=True) - total
-    )  # The others cannot teach more than they have seen.
-
-    def log_likelihood(strength: Array) -> Array:
-        strength = jnp.minimum(strength, most)
-        by_type = _log_rising(strength * mean, moves).sum(-1) - _log_rising(strength, total)[..., 0]
-        return by_type.sum(0)
-
-    strengths = jnp.array(_STRENGTHS, moves.dtype)
-    chances = jax.nn.softmax(jax.vmap(log_likelihood)(strengths), 0)
-    strength = jnp.exp((chances * jnp.log(strengths)[:, None, None]).sum(0))
-    return jnp.minimum(strength[None, ..., None], most) * mean
+    return _learned_prior(moves) if len(moves) > 1 else jnp.full_like(moves, 1 / moves.shape[-1])
 
 
 def estimated_rewards(seen: Experience) -> Float[Array, "T S A"]:

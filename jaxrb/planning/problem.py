@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrb.model.base import Model
 from jaxrb.model.form import form_of, is_valid
 from jaxrb.model.population import first_shares
+from jaxrb.sampling.folds import fold_sum
 from jaxrb.sampling.lanes import lanewise, positions
 from jaxrb.sampling.linear import solve_without_pivoting
 
@@ -57,7 +58,7 @@ class Problem:
     has_horizon: bool
     is_exact: bool
 
-    def tree_flatten(self) -> tuple[list[Array], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         *arrays, discount, has_horizon, is_exact = vars(self).values()
         return arrays, (discount, has_horizon, is_exact)
 
@@ -111,14 +112,14 @@ class Problem:
         size = len(policy)
         number = positions((size,), policy[0, 0])
         identity = (number[:, None] == number[None]).astype(policy.dtype)
-        return identity - self.discount * ((self.moves * policy[:, :, None]).sum(1) - 1 / size)
+        return identity - self.discount * (fold_sum(self.moves * policy[:, :, None], 1) - 1 / size)
 
     def expected(self, values: Float[Array, "S T *lanes"]) -> Float[Array, "S A T *lanes"]:
         """Return the discounted mean of the next state's value, after each action in each state."""
-        return self.discount * (self.moves * values[None, None]).sum(2)
+        return self.discount * fold_sum(self.moves * values[None, None], 2)
 
     def net_rewards(self, prices: Float[Array, " K"]) -> Float[Array, "S A T"]:
-        return self.rewards - (prices[:, None, None, None] * self.costs).sum(0)
+        return self.rewards - fold_sum(prices[:, None, None, None] * self.costs)
 
     def arriving(self, occupancy: Float[Array, "S A T"]) -> Float[Array, "S T"]:
         """Return the next step's distribution of states."""
@@ -141,7 +142,7 @@ class Answer(NamedTuple):
 
 
 def _normalised(shares: Array) -> Array:
-    return shares / shares.sum(-1, keepdims=True)
+    return shares / fold_sum(shares, -1)[..., None]
 
 
 def problem_of(model: Model) -> Problem:

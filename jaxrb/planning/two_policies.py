@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.planning.problem import Answer, Problem, eliminate, occupancy_of
+from jaxrb.sampling.folds import fold_max, fold_sum
 from jaxrb.sampling.lanes import lanewise, positions
 
 _MAX_ITERATIONS = 200
@@ -62,11 +63,11 @@ def _search(problem: Problem) -> _Search:
 
     def improve(last: _Search) -> _Search:
         policy = _chances(problem, last.actions)
-        sides = jnp.stack([(policy * x).sum(1) for x in (problem.rewards, costs)], 1)
+        sides = jnp.stack([fold_sum(policy * x, 1) for x in (problem.rewards, costs)], 1)
         solved = eliminate(problem.system(policy), sides)
-        reward, spending = (
-            problem.weights[None] * (problem.restarts[:, None] * solved).sum(0)
-        ).sum(1)
+        reward, spending = fold_sum(
+            problem.weights[None] * fold_sum(problem.restarts[:, None] * solved), 1
+        )
 
         point, price = (
             _Point(last.actions, spending, reward),
@@ -85,7 +86,7 @@ def _search(problem: Problem) -> _Search:
         values = solved[:, 0] - price * solved[:, 1]
         q_values = problem.rewards - price * costs + problem.expected(values)
         # An action gives way only to one that is better by more than rounding.
-        actions = _best(problem, q_values + 16 * problem.epsilon * policy * abs(values).max(0))
+        actions = _best(problem, q_values + 16 * problem.epsilon * policy * fold_max(abs(values)))
         is_done = (actions == last.actions).all((0, 1)) & ~is_better & (last.iteration > 0)
         actions = jnp.where(last.iteration == 0, costliest, actions)
         is_done |= last.is_done | jnp.isnan(price + reward)

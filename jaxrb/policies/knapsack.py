@@ -3,7 +3,6 @@
 An item is some arms in one place: either all of them, or a single one. Items are on the last axis.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrb.sampling import uniform
+from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
 from jaxrb.sampling.lanes import stored
 from jaxrb.sampling.linear import solve_without_pivoting
 from jaxrb.sampling.selection import fitting_prefix
@@ -21,18 +21,6 @@ FORBIDDEN = -1e30
 _HOT, _COLD, _COOLING, _WARMING, _STRIDE = 0.1, 1e-3, 0.25, 1.6, 4.0
 _MAX_ITERATIONS = 100
 _HOTTEST = 1e5  # Budgets that cannot be met would otherwise heat the search until it overflows.
-_REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
-_MOST_WRITTEN_OUT = 8
-
-
-def _fold(combine: Any, array: Array, axis: int = 0) -> Array:
-    """Reduce over the actions or the budgets. Written out, this fuses, and is several times faster."""
-    if array.shape[axis] > _MOST_WRITTEN_OUT:
-        return _REDUCTIONS[combine](array, axis)
-    return functools.reduce(combine, jnp.unstack(array, axis=axis))
-
-
-fold_sum, fold_max, fold_min = (functools.partial(_fold, combine) for combine in _REDUCTIONS)
 
 
 class Items(NamedTuple):

@@ -15,14 +15,12 @@ from jaxrb.policies.knapsack import (
     FORBIDDEN,
     Items,
     best_shares_and_prices,
-    fold_max,
-    fold_min,
-    fold_sum,
     whole_actions,
     within_limits,
 )
 from jaxrb.policies.one_budget import lowest_ranks
 from jaxrb.sampling import split, uniform
+from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
 from jaxrb.sampling.lanes import stored
 from jaxrb.sampling.selection import WORD, running_count
 

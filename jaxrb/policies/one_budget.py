@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrb.policies.knapsack import Items, fold_max
+from jaxrb.policies.knapsack import Items
 from jaxrb.sampling import uniform
+from jaxrb.sampling.folds import fold_max
 from jaxrb.sampling.lanes import array_module, stored
-from jaxrb.sampling.selection import count_marked, running_count
+from jaxrb.sampling.selection import WORD, count_marked, running_count
 
 NEVER = 2**30  # This is the rank of an action that is on no ladder.
 _LEAST_SHARE = 1e-3
@@ -126,7 +127,13 @@ def lowest_ranks(
     key: PRNGKeyArray, rank: Int[Array, " N"], quota: Int[Array, ""], ranks: int
 ) -> Bool[Array, " N"]:
     """Mark up to `quota` arms of the lowest ranks. Each arm that ties at the cut has the same chance."""
-    cut = _cut(lambda cut: count_marked(rank < cut) <= quota, ranks)
+    if len(rank) <= WORD:  # For so few arms, comparing every pair is faster than a search.
+        at_or_before = (rank[None] <= rank[:, None]).sum(1, dtype=jnp.uint32).astype(quota.dtype)
+        cut = stored(
+            jnp.where(stored(at_or_before) > quota, jnp.minimum(rank, NEVER - 1), NEVER - 1).min()
+        )
+    else:
+        cut = _cut(lambda cut: count_marked(rank < cut) <= quota, ranks)
     is_tied = rank == cut
     left, tied = quota - count_marked(rank < cut), count_marked(is_tied)
     # The lot falls on a stretch of the tied arms, which begins anywhere and wraps around.

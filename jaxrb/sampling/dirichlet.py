@@ -3,37 +3,44 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrb.sampling.noise import split, uniform
-from jaxrb.sampling.normal import normal_score
+from jaxrb.sampling.lanes import lanewise, positions, stored
+from jaxrb.sampling.noise import Words, bits, branch, unit, words
+from jaxrb.sampling.normal import normal_score, quick_log
 
 # Each try is accepted with a chance above 0.95, so the law is off by about 1e-4 at most.
 _TRIES = 3
 
 
-def _log_gamma(key: PRNGKeyArray, shape: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+def _log_gamma(pair: Words, shape: Float[Array, "rows S ..."]) -> Float[Array, "rows S ..."]:
     """Draw the logarithms of gamma variates, by the method of Marsaglia and Tsang (2000).
 
     A variate of shape a is one of shape a + 1 times U^(1/a). Its logarithm does not underflow.
     """
-    boost_key, *keys = split(key, 1 + 2 * _TRIES)
+
+    def uniform(stream: int) -> Array:
+        return unit(bits(branch(pair, stream), positions(shape.shape[:2], pair[0])))
+
     centre = shape + 2 / 3
-    log_ratio = jnp.zeros_like(shape)
-    for normal_key, test_key in zip(keys[::2], keys[1::2], strict=True):
-        normal = normal_score(uniform(normal_key, shape.shape)).astype(shape.dtype)
-        change = jnp.maximum(normal / jnp.sqrt(9 * centre), -0.9999)
-        proposed = 3 * jnp.log1p(change)
-        log_chance = normal**2 / 2 + centre * (proposed - jnp.expm1(proposed))
-        is_accepted = jnp.log(uniform(test_key, shape.shape)).astype(shape.dtype) < log_chance
-        log_ratio = jnp.where(is_accepted, proposed, log_ratio)
-    return (
-        jnp.log(centre)
-        + log_ratio
-        + jnp.log(uniform(boost_key, shape.shape)).astype(shape.dtype) / shape
-    )
+    ratio, spread = jnp.ones_like(shape), 1 / jnp.sqrt(9 * centre)
+    for attempt in range(_TRIES):
+        normal = normal_score(uniform(2 * attempt + 1))
+        change = jnp.maximum(normal * spread, -0.9999)
+        proposed = (1 + change) ** 3
+        # Where the change is small, the exact expression would be lost in rounding.
+        exact = normal**2 / 2 + centre * (1 - proposed + quick_log(proposed))
+        log_chance = jnp.where(abs(change) < 0.1, -0.75 * centre * change**4, exact)
+        ratio = jnp.where(quick_log(uniform(2 * attempt + 2)) < log_chance, proposed, ratio)
+    return quick_log(centre * ratio) + quick_log(uniform(0)) / shape
+
+
+@lanewise
+def _draw(pair: Words, parameters: Float[Array, "rows S ..."]) -> Float[Array, "rows S ..."]:
+    logs = stored(_log_gamma(pair, stored(jnp.maximum(parameters, 1e-20))))
+    odds = stored(jnp.exp(logs - logs.max(1, keepdims=True)))
+    return stored(odds / odds.sum(1, keepdims=True))
 
 
 def dirichlet(key: PRNGKeyArray, parameters: Float[Array, "*rows S"]) -> Float[Array, "*rows S"]:
     """Draw a probability vector for each row of parameters. A parameter of 0 gives a chance of 0."""
-    logs = _log_gamma(key, jnp.maximum(parameters, 1e-20))
-    odds = jnp.exp(logs - logs.max(-1, keepdims=True))
-    return odds / odds.sum(-1, keepdims=True)
+    rows = parameters.reshape(-1, parameters.shape[-1]).astype(jnp.float32)
+    return _draw(words(key), rows).reshape(parameters.shape).astype(parameters.dtype)

@@ -23,7 +23,8 @@ def polynomial(x: Float[Array, "..."], coefficients: Sequence[float]) -> Float[A
     return value
 
 
-def _log(x: Float32[Array, "..."]) -> Float32[Array, "..."]:
+def quick_log(x: Float32[Array, "..."]) -> Float32[Array, "..."]:
+    """Return the logarithm of a positive normal number, to about 1e-5 of its size."""
     shifted = jax.lax.bitcast_convert_type(x, jnp.int32) - _SQRT_HALF_BITS
     mantissa = jax.lax.bitcast_convert_type((shifted & 0x7FFFFF) + _SQRT_HALF_BITS, jnp.float32) - 1
     return (shifted >> 23).astype(jnp.float32) * 0.69314718 + mantissa * polynomial(mantissa, _LOG)
@@ -31,5 +32,5 @@ def _log(x: Float32[Array, "..."]) -> Float32[Array, "..."]:
 
 def normal_score(tail: Float32[Array, "..."]) -> Float32[Array, "..."]:
     """Return the w with P(normal > w) = tail, to 4e-6 in probability, for 1e-10 < tail < 1."""
-    spread = jnp.sqrt(2 - _log(4 * tail * (1 - tail))) - 2
+    spread = jnp.sqrt(2 - quick_log(4 * tail * (1 - tail))) - 2
     return (1 - 2 * tail) * polynomial(spread, _QUANTILE)
