@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxrb.control.lessons import AS_ADVISED, NO, UNKNOWN, YES
 from jaxrb.control.situation import Id
-from jaxrb.model.base import Model, state_labels, state_number
+from jaxrb.model.base import Model, action_labels, state_labels, state_number
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.fleet import Fleet, own_states, type_labels
 
@@ -48,6 +49,22 @@ def _numbers(
         except InputError as error:
             raise InputError(f"Arm {ids[arm]!r}: {error}") from None
     return np.array(found)[copies]
+
+
+def actions_taken(model: Model, ids: list[Id], taken: Any) -> Int[np.ndarray, " N"]:
+    """Return the number of the action that each arm really got, or one of the codes that stand for it."""
+    if taken is None:
+        return np.full(len(ids), AS_ADVISED)
+    labels = action_labels(model)
+    known = {"": AS_ADVISED, "?": UNKNOWN, "yes": YES, "True": YES, "no": NO, "False": NO}
+    known |= {str(a): a for a in range(len(labels))} | {label: a for a, label in enumerate(labels)}
+    texts = ["" if action is None or action != action else str(action) for action in taken]
+    return _numbers(
+        "taken",
+        texts,
+        ids,
+        lambda text: known[text if text in known else known_name(text, labels, "action")],
+    )
 
 
 def places_of(model: Model, ids: list[Id], states: Any, types: Any) -> Int[np.ndarray, " N"]:

@@ -1,5 +1,7 @@
 """Warn of a decision for real arms that harms some of them, or that rests on a coin toss."""
 
+import numpy as np
+
 from jaxrb.control.situation import Step
 from jaxrb.model.errors import warn
 from jaxrb.model.evidence import row_in_words, row_labels
@@ -15,11 +17,17 @@ def _row_in_words(step: Step, place: int, action: int) -> str:
 
 def warn_of_harm(step: Step) -> None:
     """Warn if an arm gets an action that is worth less to it than resting."""
-    gains = step.plan.gains[0, 0, step.places, step.actions]
-    if not gains[worst := int(gains.argmin())] < 0:  # The gains are NaN if there is no LP.
+    gains = step.gains[step.places, step.actions]
+    # The gains are NaN if there is no LP, and a learner's are only good to float32.
+    noise = (
+        0 if step.estimate is None else 1e-3 * abs(gains).max(initial=0, where=np.isfinite(gains))
+    )
+    if not gains[worst := int(gains.argmin())] < -noise:
         return
     if step.budget.exact:
         cause = "The budget is exact, so all of it is spent. Give --budget at-most to let pulls go unused."
+    elif step.estimate is not None:
+        cause = "That is by the estimate so far, and the pull is made in order to learn."
     else:
         cause = f"That is how {name_of(step.policy)} is defined; lp-index never does this."
     row = _row_in_words(step, int(step.places[worst]), int(step.actions[worst]))

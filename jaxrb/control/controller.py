@@ -7,20 +7,22 @@ import numpy as np
 from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
-from jaxrb.control.arms import places_of, plain_ids
+from jaxrb.control.arms import actions_taken, places_of, plain_ids
 from jaxrb.control.cautions import warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.decider import Decider
+from jaxrb.control.lessons import LastStep, moves_since, types_of
 from jaxrb.control.memory import Memory
 from jaxrb.control.situation import Id, Situation, Step, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
+from jaxrb.learners.base import Learner
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, action_labels, on_host, state_labels
 from jaxrb.model.errors import InputError, seed_number, warn
 from jaxrb.model.evidence import doubt_in_words, moves_by_row
 from jaxrb.model.fleet import Fleet
-from jaxrb.policies.protocol import Policy, name_of
+from jaxrb.policies.protocol import Policy, name_of, observes
 
 
 class Controller:
@@ -29,6 +31,9 @@ class Controller:
     Arms may come and go between steps. A newcomer ranks after all the others and starts as at the
     first step, and the budget follows the number of arms. A fleet is planned for the mix of types
     that is present. With a horizon, each decision counts as one of its steps.
+
+    A learner such as "thompson" ignores the model's transitions. It learns from the arms that are
+    present at two calls in a row, so call it once in every period.
 
     Args:
         bandit: One `Bandit` or `Fleet`. If it was fitted to little data, there is a warning.
@@ -55,10 +60,11 @@ class Controller:
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
         self._memory = Memory.empty(seed_number(seed))
-        if doubt := doubt_in_words(self._model):
+        self._is_known = not isinstance(self._policy, Learner)
+        if self._is_known and (doubt := doubt_in_words(self._model)):
             warn(doubt)
         # A fleet's LP depends on the mix of types, which is not known until the arms are.
-        self._usual = None if isinstance(bandit, Fleet) else Situation(self._model)
+        self._usual = None if isinstance(bandit, Fleet) else Situation(self._model, self._is_known)
         self._decider: Decider | None = None
         self._decider_key: tuple[bytes, str] | None = None
         self._last: Step | None = None
@@ -91,7 +97,9 @@ class Controller:
         if self._decider is None or key != self._decider_key:
             model = model if self._usual else model.replace(weights=members)
             model = model if pulls is None else with_pulls(model, pulls, arms)
-            situation = self._usual if self._usual and pulls is None else Situation(model)
+            situation = (
+                self._usual if self._usual and pulls is None else Situation(model, self._is_known)
+            )
             self._decider = Decider(self._policy, situation, arms, pulls, self._decider)
             self._decider_key = key
             if pulls is None:
@@ -105,6 +113,7 @@ class Controller:
         types: ArrayLike | None = None,
         *,
         pulls: ArrayLike | None = None,
+        taken: ArrayLike | None = None,
     ) -> list[Id] | dict[Id, str]:
         """Decide one step. A call that fails changes nothing.
 
@@ -116,6 +125,9 @@ class Controller:
             types: In a fleet, each arm's type. Leave it out if the types are named as the ids.
             pulls: This step's budget as a number of pulls, in place of the model's. In a fleet it
                 is what may be spent of each budget.
+            taken: For a learner, the action that each arm really got since the last call, by number or
+                label. None or "" means the one that was advised, and "?" that it is not known. "yes"
+                and "no" say whether an advised pull was made.
 
         Returns:
             The ids to pull, in the order given; for a fleet, the label of each arm's action by id.
@@ -135,7 +147,20 @@ class Controller:
         kept, by_seniority, joined, left = memory.turnover(ids)
         if not len(kept):
             by_seniority = decider.first_order(places, rng.spawn(1)[0])
-        decided = decider.decide(places[by_seniority], memory, kept, rng)
+        moves, last = None, memory.last
+        if taken is not None and not observes(self._policy):
+            warn(f"What was really done is ignored, since {name_of(self._policy)} does not learn.")
+        if last is not None:
+            stayed = by_seniority[: len(kept)]
+            really = actions_taken(self._model, ids, taken)[stayed]
+            moves, last = moves_since(last, self._model, kept, places[stayed], really)
+        decided = decider.decide(places[by_seniority], memory, kept, moves, rng)
+        if observes(decider.policy):
+            tallies = (last.stays, last.changes) if last else ()
+            last = LastStep(
+                types_of(self._model), places[by_seniority], decided.assignment.actions, *tallies
+            )
+        counted = self._model if decided.estimate is None else decided.estimate.model
 
         as_given = np.argsort(by_seniority)
         step = Step(
@@ -147,11 +172,14 @@ class Controller:
             decider.policy,
             decider.preparation.params,
             decider.situation,
-            moves_by_row(self._model).reshape(-1, self._model.num_actions),
+            moves_by_row(counted).reshape(-1, self._model.num_actions),
+            decided.estimate,
         )
         warn_of_coin_tosses(step)
         warn_of_harm(step)
-        self._memory = decided.memory._replace(ids=[ids[i] for i in by_seniority.tolist()])
+        self._memory = decided.memory._replace(
+            ids=[ids[i] for i in by_seniority.tolist()], last=last
+        )
         self.joined, self.left, self.following, self._last = joined, left, step.following, step
         if isinstance(self._model, Fleet):
             return dict(zip(ids, self.actions, strict=True))
@@ -169,6 +197,22 @@ class Controller:
         if self._last is None:
             raise InputError("This controller has not acted since it was made or loaded.")
         return self._last
+
+    def learned_model(self) -> Model:
+        """Return what "thompson", "plug-in" or "optimistic" had learned when it made its last decision.
+
+        Returns:
+            The model with the posterior's mean as its transitions. It remembers its counts, as a fitted
+            model does, so it can be saved, reported on, or given to another learner as a prior.
+
+        Raises:
+            InputError: If the policy learns no model, or has not acted since it was made or loaded.
+        """
+        if (estimate := self.last_step().estimate) is None:
+            raise InputError(
+                f"{name_of(self._policy)} learns no model. thompson, plug-in and optimistic do."
+            )
+        return estimate.model.replace()
 
     def _identity(self) -> dict[str, Any]:
         states = list(state_labels(self._model))

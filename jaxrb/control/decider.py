@@ -11,13 +11,17 @@ from numpy.typing import ArrayLike
 
 from jaxrb.control.assignment import Assignment, CountedArms, deal, real_population
 from jaxrb.control.best_choice import best_choice
+from jaxrb.control.estimates import estimate_of
+from jaxrb.control.lessons import new_positions, types_of
 from jaxrb.control.memory import Memory
-from jaxrb.control.situation import Situation, step_budgets_of
+from jaxrb.control.situation import Estimate, Situation, step_budgets_of
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
 from jaxrb.engine.step import Engine, Fault, Run, leaf_like, leaf_on_host
 from jaxrb.engine.step_budgets import in_precision
-from jaxrb.model.errors import OK, warn
+from jaxrb.learners.base import Learner
+from jaxrb.learners.model_based import ModelBased
+from jaxrb.model.errors import OK, InputError, warn
 from jaxrb.model.form import form_of
 from jaxrb.policies.fleet_rules import ByRank, ByValues
 from jaxrb.policies.protocol import (
@@ -40,14 +44,16 @@ class Decided(NamedTuple):
     knows_who_follows: bool
     budget: Budget
     memory: Memory
+    estimate: Estimate | None
 
 
 class _Programs:
-    """An engine's `init` and `decide`, compiled."""
+    """An engine's `init`, `observe` and `decide`, compiled."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.start = jax.jit(functools.partial(engine.init))
+        self.observe = jax.jit(functools.partial(engine.observe))
         self.decide = jax.jit(functools.partial(engine.decide))
         self._has_a_row_per_arm: list[bool] | None = None
 
@@ -101,7 +107,12 @@ class Decider:
             self._programs = _Programs(Engine(self.policy, mover))
         forbidden = forbidden_actions_of(form, self.preparation.rank, forbids(form))
         run = Run(
-            self.preparation.params, None, step_budgets_of(situation, pulls, arms), None, forbidden
+            self.preparation.params,
+            None,
+            step_budgets_of(situation, pulls, arms),
+            None,
+            forbidden,
+            form.rewards,
         )
         self._run: Run = in_precision(run, self._float64)
 
@@ -138,9 +149,26 @@ class Decider:
                 stored = memory.leaves[i]
                 if is_by_arm:
                     stored = np.concatenate([stored[kept], leaf_on_host(leaves[i])[len(kept) :]])
+                elif isinstance(self.policy, Learner) and memory.last is not None:
+                    stored = self._for_todays_types(stored, memory.last.types)
+                if stored.shape != leaf_on_host(leaves[i]).shape and not is_by_arm:
+                    raise InputError(
+                        "The memory is for a model of another shape. Use another file to start afresh."
+                    )
                 leaves[i] = leaf_like(leaves[i], stored)
         population = in_precision(arms.population(groups, group_count), self._float64)
         return State(population, jax.tree.unflatten(structure, leaves)), groups, group_count
+
+    def _for_todays_types(self, by_type: np.ndarray, old_types: list[str]) -> np.ndarray:
+        """Reorder an array of a learner's memory by the model's present types. New types begin at zero."""
+        positions = new_positions(old_types, types := types_of(self.situation.model))
+        if gone := int((positions < 0).sum()):
+            warn(
+                f"What was learned of {gone:,} of the types is forgotten, since the model no longer has them."
+            )
+        reordered = np.zeros((len(types), *by_type.shape[1:]), by_type.dtype)
+        reordered[positions[positions >= 0]] = by_type[positions >= 0]
+        return reordered
 
     def _optimal(
         self, places: Places, actions: Places, budget: Budget, rng: np.random.Generator
@@ -166,9 +194,13 @@ class Decider:
         places: Places,
         memory: Memory,
         kept: Int[np.ndarray, " kept"],
+        moves: Int[np.ndarray, "C A S"] | None,
         rng: np.random.Generator,
     ) -> Decided:
-        """Choose an action for each arm. The arms are in order of seniority, the `kept` ones first."""
+        """Choose an action for each arm. The arms are in order of seniority, the `kept` ones first.
+
+        A policy that observes is first told of the `moves` since its last decision.
+        """
         seed, step_words = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
         step = in_precision(
             self.situation.model.objective.planned_step(memory.steps), self._float64
@@ -177,7 +209,14 @@ class Decider:
         arms = real_population(self._programs.engine.mover, places, rng)
         with jax.enable_x64(self._float64):
             state, groups, group_count = self._recall(run, arms, memory, kept)
+            if moves is not None:
+                state = self._programs.observe(run, state, in_precision(moves, self._float64))
             decision, outcome, budget = self._programs.decide(run, state, step_words, step)
+            estimate = None
+            if isinstance(self.policy, ModelBased):
+                estimate = estimate_of(
+                    self.policy, self.situation.model[0], run.params, state.memory, step
+                )
         if outcome.faults:
             raise Fault(int(outcome.faults)).error(self.policy, "on these arms")
         actions = np.asarray(decision.actions)
@@ -193,4 +232,4 @@ class Decider:
             group_count=group_count,
             leaves=list(map(leaf_on_host, jax.tree.leaves(decision.memory))),
         )
-        return Decided(assignment, "follows" in outcome.records, budget, memory)
+        return Decided(assignment, "follows" in outcome.records, budget, memory, estimate)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Int
 
+from jaxrb.control.lessons import LastStep
 from jaxrb.control.situation import Id
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
 
-VERSION = 2
+VERSION = 3
 
 
 class Turnover(NamedTuple):
@@ -38,6 +39,7 @@ class Memory(NamedTuple):
         groups: Each arm's group, such as inside or outside a focus set.
         group_count: The number of groups that the policy keeps.
         leaves: The arrays of the policy's own memory.
+        last: For a policy that observes its moves, where the arms were and what they were advised.
     """
 
     seed: int
@@ -46,6 +48,7 @@ class Memory(NamedTuple):
     groups: Int[np.ndarray, " N"]
     group_count: int
     leaves: list[np.ndarray]
+    last: LastStep | None = None
 
     @classmethod
     def empty(cls, seed: int) -> Self:
@@ -67,7 +70,12 @@ class Memory(NamedTuple):
         header = {name: value for name, value in identity.items() if value is not None}
         header |= {name: getattr(self, name) for name in ("seed", "steps", "group_count", "ids")}
         arrays = {"groups": self.groups} | {f"memory_{i}": x for i, x in enumerate(self.leaves)}
-        storage.write_record(path, "memory", VERSION if "horizon" in header else 1, header, arrays)
+        version = 2 if "horizon" in header else 1
+        if self.last is not None:
+            types, places, actions, stays, changes = self.last
+            header, version = header | {"types": types, "stays": stays, "changes": changes}, VERSION
+            arrays |= {"places": places, "actions": actions}
+        storage.write_record(path, "memory", version, header, arrays)
 
     @classmethod
     def load(cls, path: storage.PathLike, identity: dict[str, Any]) -> Self:
@@ -80,8 +88,19 @@ class Memory(NamedTuple):
                         "Use another file to start afresh."
                     )
             seed, steps, ids = header["seed"], header["steps"], header["ids"]
-            leaves = [arrays[f"memory_{i}"] for i in range(len(arrays) - 1)]
-            return cls(seed, steps, ids, arrays["groups"], header["group_count"], leaves)
+            leaves = [
+                arrays[f"memory_{i}"] for i in range(sum("memory" in name for name in arrays))
+            ]
+            last = None
+            if "places" in arrays:
+                last = LastStep(
+                    header["types"],
+                    arrays["places"],
+                    arrays["actions"],
+                    header["stays"],
+                    header["changes"],
+                )
+            return cls(seed, steps, ids, arrays["groups"], header["group_count"], leaves, last)
 
 
 def policy_in_memory(path: storage.PathLike) -> str:

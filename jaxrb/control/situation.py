@@ -32,10 +32,11 @@ class Situation:
         lp: Its LP, or None if that has not been solved.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, is_known: bool = True) -> None:
+        """A model that is not `known` only holds a learner's place, so its LP would mean nothing."""
         self.model = flattened(model)
         self.lp: AnyRelaxation | None = None
-        if is_quick(model):
+        if is_known and is_quick(model):
             self._solve()
 
     def _solve(self) -> AnyRelaxation:
@@ -59,6 +60,22 @@ class Situation:
         return Solution.blank(self.model) if self.lp is None else self.lp.solution
 
 
+class Estimate(NamedTuple):
+    """What a learner that plans has learned so far.
+
+    Attributes:
+        model: The model with the mean of the posterior as its transitions.
+        gains: What each action gains over resting in that model.
+        advantages: The same, less what the action pays at that model's prices.
+        explores: Whether the learner acts on another model than this one.
+    """
+
+    model: Model
+    gains: Float[np.ndarray, "C A"]
+    advantages: Float[np.ndarray, "C A"]
+    explores: bool
+
+
 class Step(NamedTuple):
     """One decision, for the arms in the order in which they were given."""
 
@@ -71,6 +88,12 @@ class Step(NamedTuple):
     params: PyTree
     situation: Situation
     moves_seen: Float[np.ndarray, "C A"]  # The moves behind each row of a fitted model.
+    estimate: Estimate | None = None
+
+    @property
+    def gains(self) -> Float[np.ndarray, "C A"]:
+        """What each action gains over resting, by a learner's estimate or else by the LP."""
+        return self.plan.gains[0, 0] if self.estimate is None else self.estimate.gains
 
     @property
     def plan(self) -> Solution:

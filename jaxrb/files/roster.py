@@ -18,17 +18,25 @@ from jaxrb.files.tables import (
     warn_of_unread,
 )
 from jaxrb.files.text import fold
-from jaxrb.model.base import Model, state_labels
+from jaxrb.model.base import Model, action_labels, state_labels
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.fleet import Fleet, type_labels
 
-_COLUMNS = {"id": ID_NAMES, "state": STATE_NAMES, "type": ("group", "kind")}
+_COLUMNS = {
+    "id": ID_NAMES,
+    "state": STATE_NAMES,
+    "type": ("group", "kind"),
+    "taken": ("action taken", "last action", "done", "followed", "reached"),
+}
+_YES, _NO = ("yes", "y", "true", "1", "x", "done"), ("no", "n", "false", "0", "missed")
+_NOT_KNOWN = ("?", "unknown", "n/a", "na")
 
 
 class Roster(NamedTuple):
     ids: list[str]
     states: Int[np.ndarray, " N"]
     types: Int[np.ndarray, " N"] | None
+    taken: list[str] | None  # Each is an action's label, "yes", "no", "?" or "".
 
 
 def _numbering(labels: Sequence[str], kind: str) -> Callable[[int, str], int]:
@@ -48,6 +56,19 @@ def _numbering(labels: Sequence[str], kind: str) -> Callable[[int, str], int]:
     return number_of
 
 
+def _taken(cells: list[str], model: Model) -> list[str]:
+    """Read what was really done. A cell is the label of an action, or says yes or no."""
+    labels = action_labels(model)
+    words = (
+        {"": ""}
+        | dict.fromkeys(_YES, "yes")
+        | dict.fromkeys(_NO, "no")
+        | dict.fromkeys(_NOT_KNOWN, "?")
+    )
+    words |= {fold(label): label for label in labels}
+    return [words.get(fold(text), text) for text in cells]
+
+
 def read_roster(
     path: storage.PathLike, model: Model, encoding: str | None, titles: Titles
 ) -> Roster:
@@ -59,7 +80,10 @@ def read_roster(
         header, other_sheets = header_and_other_sheets(grids, _COLUMNS, ("id", "state"), titles)
         typed = isinstance(model, Fleet) and "type" in header.found
         places = {name: header.place(name, NAME_IT) for name in ("id", "state", *["type"] * typed)}
-        rows, unread = read_rows(header, places, places)
+        required = list(places)
+        if "taken" in header.found:
+            places["taken"] = header.place("taken", NAME_IT)
+        rows, unread = read_rows(header, places, required)
         warn_of_unread(unread)
         warn_of_unread(other_sheets, "sheet")
         for line, (name, *_) in rows:
@@ -73,4 +97,5 @@ def read_roster(
         types = (
             numbers(2, type_labels(model), "type") if typed and isinstance(model, Fleet) else None
         )
-        return Roster(list(lines), numbers(1, state_labels(model), "state"), types)
+        taken = _taken([cells[-1] for _, cells in rows], model) if "taken" in places else None
+        return Roster(list(lines), numbers(1, state_labels(model), "state"), types, taken)

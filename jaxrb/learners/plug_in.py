@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxrb.learners.model_based import Belief, ModelBased
@@ -11,9 +12,11 @@ from jaxrb.planning.plan import Plan
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PlugIn(ModelBased):
-    """The learner "plug-in", which plans on the mean of the posterior and never explores on purpose.
+    """The learner "plug-in", which plans on the mean of the posterior.
 
     Attributes:
+        tries_everything: Whether an action that no arm has yet had in some state goes first. Without
+            this, one whose prior looks poor is never tried. The learner explores in no other way.
         prior: A `Fit`, or a fitted model, to begin from. By default each row begins with one move,
             spread evenly over the states.
         knows_rewards: Whether the rewards are known. Otherwise they are learned as they are paid.
@@ -23,11 +26,17 @@ class PlugIn(ModelBased):
 
     Examples:
         >>> jaxrb.PlugIn(shares=False)
-        PlugIn(knows_rewards=True, shares=False, growth=0.1)
+        PlugIn(knows_rewards=True, shares=False, growth=0.1, tries_everything=True)
     """
 
+    tries_everything: bool = True
     name = "plug-in"
 
     def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Plan:
         plan, _ = belief.plan_on(belief.mean)
-        return plan
+        if not self.tries_everything:
+            return plan
+        is_untried = (belief.posterior.sum(-1).max(0) < 1.5).at[:, 0].set(False)
+        bonus = 2 * jnp.where(plan.advantage > -jnp.inf, abs(plan.advantage), 0).max()
+        is_untried = jnp.broadcast_to(is_untried, plan.advantage.shape)
+        return plan._replace(advantage=plan.advantage + jnp.where(is_untried, bonus, 0))

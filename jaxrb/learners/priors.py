@@ -40,27 +40,48 @@ def _positions(
     return np.arange(sizes[0])
 
 
-def prior_parameters(prior: Any, model: Model) -> Float[np.ndarray, "T S A S"]:
-    """Return the Dirichlet parameters that a fit gives each row of a model."""
-    fitted = fitted_model(prior)
+def _aligned(
+    rows: Float[np.ndarray, "... S A S"], fitted: Model, model: Model
+) -> Float[np.ndarray, "T S A S"]:
+    """Put a fitted model's array in the order of another model's states and actions."""
     states = _positions(
         "states", model.states, fitted.states, (model.num_states, fitted.num_states)
     )
     actions = _positions(
         "actions", model.actions, fitted.actions, (model.num_actions, fitted.num_actions)
     )
-    strengths = getattr(prior, "_strengths", 0)
-    strengths = np.minimum(np.maximum(moves_by_row(fitted) + 1, strengths), _CERTAIN)
-    own = (fitted.transitions * strengths[..., None]).reshape(-1, *fitted.transitions.shape[-3:])
-    own = own[np.ix_(range(len(own)), states, actions, states)]
+    return rows.reshape(-1, *rows.shape[-3:])[
+        np.ix_(range(fitted.num_types), states, actions, states)
+    ]
 
-    pooled = own.sum(0)
-    total = pooled.sum(-1, keepdims=True)
+
+def _by_type(
+    own: np.ndarray, otherwise: np.ndarray, fitted: Model, model: Model
+) -> Float[np.ndarray, "T S A S"]:
+    """Give each of the model's types the fit's `own` rows for it, if there are any."""
     if model.num_types == 1:
-        return pooled[None]
-    pooled = pooled * np.where(total < _CERTAIN, np.minimum(_POOLED_MOVES / total, 1), 1)
+        return own.sum(0, keepdims=True)
     known, wanted = getattr(fitted, "types", None), getattr(model, "types", None)
     if not (known and wanted):
-        return own if len(own) == model.num_types else np.stack([pooled] * model.num_types)
+        return own if len(own) == model.num_types else np.stack([otherwise] * model.num_types)
     by_label = dict(zip(known, own, strict=True))
-    return np.stack([by_label.get(label, pooled) for label in wanted])
+    return np.stack([by_label.get(label, otherwise) for label in wanted])
+
+
+def prior_parameters(prior: Any, model: Model) -> Float[np.ndarray, "T S A S"]:
+    """Return the Dirichlet parameters that a fit gives each row of a model."""
+    fitted = fitted_model(prior)
+    strengths = np.minimum(
+        np.maximum(moves_by_row(fitted) + 1, getattr(prior, "_strengths", 0)), _CERTAIN
+    )
+    own = _aligned(fitted.transitions * strengths[..., None], fitted, model)
+    total = own.sum((0, 3))[..., None]
+    pooled = own.sum(0) * np.where(total < _CERTAIN, np.minimum(_POOLED_MOVES / total, 1), 1)
+    return _by_type(own, pooled, fitted, model)
+
+
+def prior_moves(prior: Any, model: Model) -> Float[np.ndarray, "T S A S"]:
+    """Return the moves that a fit saw of each of a model's types."""
+    fitted = fitted_model(prior)
+    own = _aligned(np.asarray(fitted._moves_seen), fitted, model)
+    return _by_type(own, 0 * own[0], fitted, model)

@@ -26,7 +26,7 @@ class _Reasons:
 
     def __init__(self, step: Step) -> None:
         model, now = step.situation.model, step.plan
-        self.step, self.model, self.gains = step, model, now.gains[0, 0]
+        self.step, self.model, self.gains = step, model, step.gains
         self.plan, self.visited = now.policy[0, 0], now.mass[0, 0].any(-1)
         next_values = model.objective.next_values(step.situation.solution.values)[0]
         self.next_values = next_values[min(int(step.budget.step), len(next_values) - 1)]
@@ -74,8 +74,10 @@ class _Reasons:
         ]
         if thin:
             return f" That is in doubt: the history has {' and '.join(thin)} here."
-        if moves.min() < np.inf and abs(self.gains[place, action]) < 2 * self._standard_error(
-            place, action
+        if (
+            self.step.estimate is None
+            and moves.min() < np.inf
+            and abs(self.gains[place, action]) < 2 * self._standard_error(place, action)
         ):
             return " That is in doubt: the history is too short to show which of the two is better."
         return ""
@@ -171,6 +173,49 @@ class _Reasons:
         elsewhere = ": the budget does not reach it" * bool(passed_over)
         return f"In the choice that {aim}, {name} gets '{self.actions[action]}'{elsewhere}."
 
+    @functools.cached_property
+    def _lowest_deserving(self) -> float:
+        """Return the lowest estimated advantage that would be served if the estimate were the truth."""
+        assert self.step.estimate is not None
+        best = np.sort(self.step.estimate.advantages[self.step.places, 1:].max(1))
+        return float(best[-max(np.count_nonzero(self.step.actions), 1)])
+
+    def _by_estimate(self, place: int, action: int) -> str:
+        """Give the reason under a learner that plans, and say whether it pulls in order to learn."""
+        assert self.step.estimate is not None
+        advantages, name, label = (
+            self.step.estimate.advantages[place],
+            self._name(place),
+            self.actions[action],
+        )
+        cutoff, noise = self._lowest_deserving, 1e6 * self.negligible
+        lot = f" In that state, {self._lot(place, action)}." * (
+            0 < self.taken[place, 0] < self.present[place]
+        )
+        if not action:
+            is_displaced = self.step.estimate.explores and advantages[1:].max() > cutoff + noise
+            cause = (
+                "the budget went to learning about other arms"
+                if is_displaced
+                else "the budget does not reach it"
+            )
+            return (
+                f"By what is known so far, {name} gets '{label}'"
+                + f": {cause}" * bool(self.gains[place, 1:].max() > 0)
+                + f".{lot}"
+            )
+        if not self.step.moves_seen[place, action]:
+            return f"'{label}' is given in order to learn: it has never been seen in {name}.{lot}"
+        is_idle = self.gains[place, action] <= 0 and not self.step.budget.exact
+        if self.step.estimate.explores and (
+            is_idle or advantages[action] < max(cutoff, advantages[1:].max()) - noise
+        ):
+            return (
+                f"'{label}' is given in order to learn: the estimate so far would not choose it in "
+                f"{name}, but the data leave room for it to be better.{lot}"
+            )
+        return f"By what is known so far, '{label}' in {name} is among the best uses of the budget.{lot}"
+
     def of(self, place: int, action: int, following: bool | None) -> str:
         if not self.has_a_choice[place]:
             return f"In {self._name(place)}, '{self.actions[action]}' is the only action allowed."
@@ -180,6 +225,8 @@ class _Reasons:
             )
         if isinstance(self.step.policy, ByOrder):
             text = self._by_order(place, action)
+        elif self.step.estimate is not None:
+            text = self._by_estimate(place, action)
         elif isinstance(self.step.policy, ByWhittle):
             text = self._by_index(place, action)
         else:

@@ -1,0 +1,46 @@
+"""Read what a live learner has learned out of its memory."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxrb.control.situation import Estimate
+from jaxrb.learners.model_based import ModelBased
+from jaxrb.learners.plug_in import PlugIn
+from jaxrb.learners.priors import prior_moves
+from jaxrb.model.base import Model, with_arrays
+from jaxrb.model.budgets import budgets_of
+from jaxrb.model.evidence import with_moves_seen
+from jaxrb.policies.protocol import at_step
+
+
+@jax.jit(static_argnums=0)
+def _best_guess(learner: ModelBased, params: PyTree, memory: PyTree, step: Any) -> tuple[Any, ...]:
+    belief = learner.belief(params, memory.seen)
+    plan, _ = belief.plan_on(belief.mean)
+    advantage = plan.advantage.reshape(-1, params.num_types * params.num_states, params.num_actions)
+    prices = plan.prices.reshape(len(advantage), -1)
+    return belief.mean, belief.model.rewards, at_step(advantage, step), at_step(prices, step)
+
+
+def estimate_of(
+    learner: ModelBased, model: Model, params: PyTree, memory: PyTree, step: Any
+) -> Estimate:
+    """Return the posterior's mean as a model that remembers its counts, and the gains in that model."""
+    mean, rewards, advantage, prices = (
+        np.asarray(x, float) for x in _best_guess(learner, params, memory, step)
+    )
+    counts = np.asarray(memory.seen.moves, float)
+    if learner.prior is not None:
+        counts = counts + prior_moves(learner.prior, model)
+    mean = (mean / mean.sum(-1, keepdims=True)).reshape(model.transitions.shape)
+    learned = with_arrays(
+        model, transitions=mean, rewards=model.rewards if learner.knows_rewards else rewards
+    )
+    with np.errstate(invalid="ignore"):
+        advantages = np.where(np.arange(model.num_actions) > 0, advantage - advantage[:, :1], 0)
+    gains = advantages + budgets_of(model, 1).costs @ prices
+    learned = with_moves_seen(learned, counts.reshape(mean.shape))
+    return Estimate(learned, gains, advantages, not isinstance(learner, PlugIn))
