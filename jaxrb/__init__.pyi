@@ -11,6 +11,7 @@ from .fitting.posterior import Fit
 from .gradients.training import train
 from .interface.checker import check_policy
 from .interface.environment import Environment
+from .interface.learning import regret
 from .interface.pure import Rollout, prepare, rollout
 from .interface.simulating import compare, simulate
 from .learners.optimistic import Optimistic
@@ -42,6 +43,7 @@ from .relaxation.certificate import Certificate
 from .relaxation.lp import solve_lp
 from .relaxation.views import FleetRelaxation, Relaxation, TimedRelaxation
 from .reporting.reasons import explain
+from .results.regret import Regret, RegretCurve
 from .results.result import ByType, Comparison, Difference, Result, Trajectory
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
@@ -80,6 +82,8 @@ __all__ = [
     "PolicyUndefined",
     "Priority",
     "RandomFamily",
+    "Regret",
+    "RegretCurve",
     "Relaxation",
     "Result",
     "Rollout",
@@ -106,6 +110,7 @@ __all__ = [
     "priority_trajectory",
     "random_bandits",
     "random_fleets",
+    "regret",
     "rollout",
     "run_sweep",
     "sampling",

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import cache, doctor, fitting, live, models, report, runs, signals, sweeps
+from jaxrb.cli import cache, doctor, fitting, learning, live, models, report, runs, signals, sweeps
 from jaxrb.cli.flags import with_model_flags
 from jaxrb.cli.terminal import reporting_errors
 
@@ -22,6 +22,7 @@ for command in (
     report.report,
     live.act,
     runs.compare,
+    learning.regret,
     models.analyze,
     models.exact,
     runs.train,

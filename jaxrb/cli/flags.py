@@ -100,7 +100,9 @@ class ModelFlags:
             given["alpha"] = share_of(self.number_of_pulls, arms[0])
         return {name: value for name, value in given.items() if value is not None}
 
-    def open(self, instance: str, arms: Sequence[int] = (), **changes: Any) -> Any:
+    def open(
+        self, instance: str, arms: Sequence[int] = (), takes_batch: bool = False, **changes: Any
+    ) -> Any:
         """Open an example or a file, and apply the flags to it."""
         path, changes = Path(instance), self.changes(arms) | changes
         if not (path.suffix or os.sep in instance or os.path.exists(path)) or _is_example(instance):
@@ -113,7 +115,7 @@ class ModelFlags:
                 arms=arms[0] if len(arms) == 1 else None,
                 **changes,
             )
-            if model.batch_shape:
+            if model.batch_shape and not takes_batch:
                 raise InputError(
                     f"{path} holds a batch of shape {model.batch_shape}; use jaxrb sweep."
                 )

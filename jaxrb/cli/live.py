@@ -12,6 +12,7 @@ import jaxrb
 from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags
+from jaxrb.cli.learning import configured
 from jaxrb.cli.signals import stop_if_asked
 from jaxrb.cli.terminal import show, show_json, tell
 from jaxrb.model.errors import InputError
@@ -24,6 +25,7 @@ def _policy(named: str | None, memory: Path | None, model: "Model") -> Any:
     """Take the policy that was named, or else the memory's, or else one that suits the model."""
     from jaxrb.analysis.default_policy import default_policy
     from jaxrb.control.memory import policy_in_memory
+    from jaxrb.learners.base import Learner
 
     if named is None and memory is not None and memory.exists():
         named = policy_in_memory(memory)
@@ -33,7 +35,15 @@ def _policy(named: str | None, memory: Path | None, model: "Model") -> Any:
         tell(f"Using {named}, since {reason}. --policy names another.")
     if len(chosen := opt.policies_from(named)) != 1:
         raise InputError("--policy takes one policy.")
-    return chosen[0]
+    (policy,) = configured(chosen, prior=model if model._moves_seen is not None else None)
+    if isinstance(policy, Learner) and not (memory and memory.exists()):
+        begins = (
+            "nothing" if getattr(policy, "prior", None) is None else "the history behind the model"
+        )
+        tell(
+            f"{named} learns how the arms move from one day's file to the next, beginning from {begins}."
+        )
+    return policy
 
 
 def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
@@ -94,6 +104,10 @@ def act(
     why: Annotated[
         bool, typer.Option("--why", help="Print those rows as CSV, even to a pipe.")
     ] = False,
+    learned_model: Annotated[
+        Path | None,
+        typer.Option(help="Write what a learner has learned so far as a model, for report."),
+    ] = None,
     columns: opt.Columns = None,
     seed: Annotated[int, typer.Option(help="Used when the memory is first made.")] = 0,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Leave the memory as it is.")] = False,
@@ -106,18 +120,21 @@ def act(
     arms = _open(model, flags, pulls)
     from jaxrb.control.situation import with_pulls
     from jaxrb.files.grids import write_grid
+    from jaxrb.files.instances import SUFFIXES
     from jaxrb.files.roster import read_roster
     from jaxrb.files.storage import check_writable, exclusively
     from jaxrb.reporting.formatting import counted, some
 
-    roster = read_roster(
-        states, arms, flags.encoding, opt.pairs("--columns", columns) if columns else {}
-    )
+    titles = opt.pairs("--columns", columns) if columns else {}
+    roster = read_roster(states, arms, flags.encoding, titles)
     arms = arms if pulls is None else with_pulls(arms, pulls, len(roster.ids))
+    if learned_model is not None:
+        opt.check_ending(learned_model, ".csv", *SUFFIXES)
+        opt.check_apart(learned_model, states, Path(model), *filter(None, (memory, out)))
     if out is not None:
         opt.check_ending(out, ".csv", ".xlsx")
         opt.check_apart(out, states, Path(model))
-    for path in filter(None, (memory, out)):
+    for path in filter(None, (memory, out, learned_model)):
         check_writable(path)
     keep_compilations()
     chosen = _policy(policy, memory, arms)
@@ -130,10 +147,12 @@ def act(
             controller = jaxrb.Controller.load(memory, arms, chosen)
         else:
             controller = jaxrb.Controller(arms, chosen, seed)
-        controller.act(*roster, pulls=pulls)
+        controller.act(roster.ids, roster.states, roster.types, pulls=pulls, taken=roster.taken)
         rows = jaxrb.explain(controller)
         pulled = [row["id"] for row in rows if row["pulled"]]
         stop_if_asked()
+        if learned_model is not None:
+            jaxrb.save(controller.learned_model(), learned_model)
         if out is not None:
             write_grid(out, _table(rows), "today")
         if json:

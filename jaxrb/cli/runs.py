@@ -1,7 +1,8 @@
 """The commands that simulate one instance: compare and train."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,20 +13,16 @@ from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxrb.results.result import Comparison
 
-
-def _write(comparison: "Comparison", title: str | None, folder: Path) -> None:
+def write_figure(draw: Callable[[Any], Any], title: str | None, stem: Path) -> None:
+    """Draw one plot, and write it as PNG and as PDF."""
     from jaxrb.files.storage import replacing
-    from jaxrb.reporting.plots import ratios, standalone
+    from jaxrb.reporting.plots import standalone
 
-    comparison.to_csv(folder / "compare.csv")
-    figure = standalone(lambda ax: ratios(comparison, ax), title)
+    figure = standalone(draw, title)
     for kind in ("png", "pdf"):
-        with replacing(folder / f"compare.{kind}") as stream:
+        with replacing(stem.with_suffix(f".{kind}")) as stream:
             figure.savefig(stream, format=kind, dpi=150)
-    tell(f"Wrote compare.csv, compare.png and compare.pdf in {folder}")
 
 
 def compare(
@@ -100,7 +97,9 @@ def compare(
                 show(f"By type, for each arm, under {best} at N = {max(first.arms):,}:")
                 show(table)
     if out is not None:
-        _write(comparison, bandit.name, out)
+        comparison.to_csv(out / "compare.csv")
+        write_figure(lambda ax: jaxrb.plot.ratios(comparison, ax), bandit.name, out / "compare")
+        tell(f"Wrote compare.csv, compare.png and compare.pdf in {out}")
 
 
 def train(

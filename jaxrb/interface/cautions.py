@@ -55,11 +55,16 @@ def _warn_of_shares(weights: Float[np.ndarray, "B T"], arms: int) -> None:
         )
 
 
+def warn_of_population(model: Model, arms: int) -> None:
+    """Warn if N arms cannot have the model's budgets or shares of types."""
+    warn_of_no_pulls(model, arms)
+    _warn_of_shares(form_of(model).weights, arms)
+
+
 def warn_of_settings(model: Model, lp: AnyRelaxation, settings: Settings) -> None:
     warn_of_instances(model, lp, settings.steps)
     for arms in settings.arms:
-        warn_of_no_pulls(model, arms)
-        _warn_of_shares(form_of(model).weights, arms)
+        warn_of_population(model, arms)
     if (is_missing := (lp.status != OK) & ~is_infeasible(lp.status)).any():
         warn(
             f"There is no bound{where(is_missing)}, and so no ratio, because {lp.status[is_missing][0]}."

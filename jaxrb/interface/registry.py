@@ -17,7 +17,7 @@ from jaxrb.policies.ftva import FTVA
 from jaxrb.policies.id import ID
 from jaxrb.policies.lp_update import LP_UPDATE, LPUpdate
 from jaxrb.policies.priority import LP_INDEX, WHITTLE, Priority
-from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of
+from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of, observes
 from jaxrb.policies.random import RANDOM
 from jaxrb.policies.set_expansion import SET_EXPANSION, SET_EXPANSION_LP
 from jaxrb.policies.set_optimization import SET_OPTIMIZATION
@@ -53,11 +53,7 @@ _PRIORITY = "priority:"
 Policies = str | Policy | Sequence[str | Policy] | Mapping[str, str | Policy]
 
 
-def default_policies(model: Model) -> tuple[str, ...]:
-    """Return the paper's policies on its kind of model, and elsewhere the usual ones that apply."""
-    if not features(model):
-        return DEFAULT_POLICIES
-
+def _serving(model: Model, names: Sequence[str]) -> tuple[str, ...]:
     def applies(name: str) -> bool:
         try:
             POLICIES[name].for_model(model)
@@ -65,7 +61,23 @@ def default_policies(model: Model) -> tuple[str, ...]:
             return False
         return True
 
-    return tuple(filter(applies, ("lp-index", "whittle", "id", "random")))
+    return tuple(filter(applies, names))
+
+
+def default_policies(model: Model) -> tuple[str, ...]:
+    """Return the paper's policies on its kind of model, and elsewhere the usual ones that apply."""
+    return (
+        _serving(model, ("lp-index", "whittle", "id", "random"))
+        if features(model)
+        else DEFAULT_POLICIES
+    )
+
+
+def default_learners(model: Model) -> tuple[str, ...]:
+    """Return the learners that serve a model, and the random policy beside them."""
+    return _serving(
+        model, [*(name for name, policy in POLICIES.items() if observes(policy)), "random"]
+    )
 
 
 def resolve(policy: str | Policy) -> Policy:

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxrb.model.base import AnyModel, Model
 from jaxrb.model.fleet import Fleet, own_states
+from jaxrb.model.form import form_of
 from jaxrb.sampling.lanes import array_module
 
 # Rounding the start by less than this is not worth solving another LP.
@@ -60,3 +61,9 @@ def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
             )
             changes["initial"] = shares.reshape(model.rewards.shape[:-1])
     return model.replace(**changes) if changes else model
+
+
+def usual_number_of_arms(model: Model) -> int:
+    """Return N for a model that does not say. Several types of equal shares are likely an arm each."""
+    weights = form_of(model).weights
+    return model.num_types if model.num_types > 4 and weights.min() == weights.max() else 100

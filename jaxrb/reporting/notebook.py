@@ -9,9 +9,10 @@ from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.files.rows import Tabular
 from jaxrb.fitting.posterior import Fit
-from jaxrb.reporting import findings, fitted, tables, words
+from jaxrb.reporting import findings, fitted, regret, tables, words
 from jaxrb.reporting.formatting import TextTable, escape
 from jaxrb.reporting.words import Finding
+from jaxrb.results.regret import Regret, RegretCurve
 from jaxrb.results.result import Result
 
 MAX_ROWS = 100
@@ -28,6 +29,8 @@ def diagnosis_html(model: Any, found: Any) -> str:
 
 def as_html(result: object) -> str | None:
     """Return a result as HTML, or None if it has no table."""
+    if isinstance(result, Regret | RegretCurve):
+        return f"{regret.regret_table(result).as_html()}<p>{regret.caption(regret.listed(result)[0])}</p>"
     if isinstance(result, Tabular):
         rows = result.iterate_rows()
         page = tables.result_table(itertools.islice(rows, MAX_ROWS)).as_html()

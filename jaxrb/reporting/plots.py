@@ -19,6 +19,8 @@ from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
 from jaxrb.model.errors import InputError
 from jaxrb.relaxation.lp import relax
 from jaxrb.reporting.formatting import RewardTerms
+from jaxrb.reporting.regret import Curves, mean_curve
+from jaxrb.reporting.regret import listed as listed_curves
 from jaxrb.results.result import Result
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
@@ -38,6 +40,11 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "two-set": ("#AA3377", "X", "-"),
     "align-and-steer": ("#228833", ">", "-."),
     "learned": ("#CC3311", "*", "-"),
+    "thompson": ("#0072B2", "o", "-"),
+    "plug-in": ("#009E73", "s", "--"),
+    "optimistic": ("#D55E00", "D", "-."),
+    "wiql": ("#CC79A7", "^", (0, (5, 3))),
+    "qwi": ("#E69F00", "v", (0, (3, 1, 1, 1, 1, 1))),
 }
 _OTHER_COLOURS = ("#117733", "#999933", "#AA4499", "#44AA99", "#661100", "#6699CC", "#555555")
 
@@ -351,6 +358,39 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
         color="#D55E00",
         label=f"alpha = {bandit.alpha:.4g}",
     )
+    return _legend(ax)
+
+
+def regret(curves: Curves, ax: Axes | None = None) -> Axes:
+    """Plot regret against time, with a band for each 95% interval.
+
+    Args:
+        curves: What `jaxrb.regret` returned, or one of its curves. A batch is shown by its mean.
+        ax: The Axes to draw on. By default a new figure is made.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> jaxrb.plot.regret(jaxrb.regret(jaxrb.example("restart"), ["random"], 10, 50, 20)).get_xlabel()
+        'step'
+    """
+    ax = _axes(ax, "step", "regret of all the arms")
+    for curve in listed_curves(curves):
+        mean, widths = mean_curve(curve)
+        if np.isfinite(mean).any():
+            shown = np.unique(np.linspace(0, len(mean) - 1, 2000).astype(int))
+            mean, widths, looks = mean[shown], np.nan_to_num(widths[shown]), style(curve.policy)
+            ax.plot(shown + 1, mean, label=literal(curve.policy), markevery=0.15, **looks)
+            ax.fill_between(
+                shown + 1,
+                mean - widths,
+                mean + widths,
+                color=looks["color"],
+                alpha=0.2,
+                linewidth=0,
+            )
+    ax.axhline(0, color="0.45", linewidth=0.8)
     return _legend(ax)
 
 
