@@ -8,6 +8,7 @@ from experiments import (
     decision_focused,
     fleet_gap,
     learned_family,
+    learners,
     split_budget,
     two_set_gap,
 )
@@ -36,6 +37,7 @@ def test_the_reproduction_runs_in_quick_mode(tmp_path):
     [
         (choose_alpha, "choose_alpha.png"),
         (learned_family, "learned_family.png"),
+        (learners, "learners.png"),
         (suite, "bench.csv"),
         (concepts, "concepts.png"),
         (decision_focused, "decision_focused.png"),

@@ -97,3 +97,12 @@ def test_results_and_a_sweep_with_widened_intervals():
         jaxrb.load_sweep(THIRD / "sweep")["lp-index"],
     ):
         np.testing.assert_allclose(result.reward_ci95, 0.0782108136)
+
+
+def test_a_learners_memory_and_its_regret_curves():
+    controller = jaxrb.Controller.load(THIRD / "memory.npz", jaxrb.example("adherence"), "plug-in")
+    controller.act(["a", "b"], [0, 0], pulls=1)
+    assert moves_by_row(controller.learned_model()).sum() == 4
+    curve = jaxrb.Regret.load(THIRD / "regret.npz")["random"]
+    assert (curve.arms, curve.replications, curve.regret.shape) == (10, 4, (5,))
+    assert jaxrb.load_sweep(THIRD / "learner-sweep")["wiql"].batch_means.shape == (2, 1, 5, 1)

@@ -48,6 +48,7 @@ CALLS = {
     "solve_exact": lambda model: jaxrb.solve_exact(model, 2),
     "simulate": lambda model: jaxrb.simulate(model, "random", 2, replications=2),
     "compare": lambda model: jaxrb.compare(model, ["random"], 2, replications=2),
+    "regret": lambda model: jaxrb.regret(model, ["random"], 2, 2, 2),
     "rollout": lambda model: traced(
         jaxrb.rollout, "random", jaxrb.prepare(model, "random"), KEY, 2, 3
     )(model),
