@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
-.PHONY: run test quick lint floors reproduce follow-ups coverage gradients learned figures bench
+.PHONY: run test quick lint floors reproduce follow-ups coverage gradients learners learned figures bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
@@ -40,6 +40,9 @@ gradients: .venv/.library
 	$(BIN)/python -m experiments.choose_alpha
 	$(BIN)/python -m experiments.split_budget
 	$(BIN)/python -m experiments.decision_focused
+
+learners: .venv/.library
+	$(BIN)/python -m experiments.learners
 
 learned: .venv/.library
 	$(BIN)/python -m experiments.learned_family

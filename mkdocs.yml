@@ -34,6 +34,7 @@ nav:
   - fleets.md
   - objectives.md
   - policies.md
+  - learning.md
   - support.md
   - precision.md
   - writing-a-policy.md
@@ -48,6 +49,7 @@ nav:
       - api/bounds.md
       - api/simulation.md
       - api/policies.md
+      - api/learning.md
       - api/practice.md
       - api/gradients.md
       - api/plots.md
