@@ -26,12 +26,23 @@ FIELDS = (
     "transitions",
     "rates",
     "seen",
+    "notes",
 )
 
 
 def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
     """Return the fields that a file with these names may use, and those that it must have."""
-    common = {"version", "name", "states", "actions", "alpha", "budget", "seen", *OBJECTIVE}
+    common = {
+        "version",
+        "name",
+        "states",
+        "actions",
+        "alpha",
+        "budget",
+        "seen",
+        "notes",
+        *OBJECTIVE,
+    }
     common |= {"pulls", "arms"} if "pulls" in present else set()
     own = {"transitions", "rewards"}
     if any(name in present for name in MATRICES):

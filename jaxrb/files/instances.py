@@ -22,6 +22,7 @@ from jaxrb.files.text import decode, keyword
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.limits import share_of
+from jaxrb.model.notes import Notes
 from jaxrb.model.toolbox import from_toolbox
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, Any]:
     arrays = storage.read_npz(file, {*skip, *(name for name in names if name not in fields)})
     return {
         fields[name]: (a.astype(str) if a.dtype.kind == "S" else a).tolist()
-        if fields[name] in ("version", "budget", *LABELS)
+        if fields[name] in ("version", "budget", "notes", *LABELS)
         or (a.dtype.kind in "SU" and fields[name] == "initial")
         else a
         for name, a in arrays.items()
@@ -82,11 +83,14 @@ def _arms(fields: dict[str, Any]) -> dict[str, Any]:
     return {name.replace("p", "P") if by_matrix else name: fields[name] for name in needed}
 
 
-def _with_counts(model: "Bandit | Fleet", seen: Any) -> "Bandit | Fleet":
-    """Attach the moves behind a fitted model's transitions, if the file has them."""
+def _with_counts(model: "Bandit | Fleet", fields: dict[str, Any]) -> "Bandit | Fleet":
+    """Attach a fitted model's notes and the moves behind its transitions, if the file has them."""
+    from jaxrb.model.base import with_arrays
     from jaxrb.model.evidence import with_moves_seen
 
-    if seen is None:
+    if "notes" in fields:
+        model = with_arrays(model, _notes=Notes.from_text(fields["notes"]))
+    if (seen := fields.get("seen")) is None:
         return model
     try:
         return with_moves_seen(model, np.array(seen, float).reshape(model.transitions.shape))
@@ -134,7 +138,7 @@ def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
             rates=arms.get("rates"),
             **keywords,
         )
-        return _with_counts(fleet.replace(budget=kind) if kind else fleet, fields.get("seen"))
+        return _with_counts(fleet.replace(budget=kind) if kind else fleet, fields)
     if "budgets" in fields:
         raise InputError(
             "budgets are for a fleet, which has costs. For identical arms, give alpha."
@@ -145,7 +149,7 @@ def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
         )
     make: Any = Bandit.from_matrices if "P0" in arms else Bandit
     bandit = make(**arms, alpha=alpha, budget=kind or "exact", **keywords)
-    return _with_counts(bandit, fields.get("seen"))
+    return _with_counts(bandit, fields)
 
 
 def _suffix(path: storage.PathLike) -> str:
@@ -230,6 +234,8 @@ def _write(model: "Model", path: storage.PathLike) -> None:
     values = vars(model) | ({} if model.rates is None else {"transitions": None})
     fields: dict[str, Any] = {name: values[name] for name in FIELDS if values.get(name) is not None}
     fields = {"version": 2 if fields.keys() & NEWER_FIELDS else 1} | fields
+    if (notes := model._notes.as_text()) != "{}":
+        fields |= {"version": 3, "notes": notes}
     if suffix in _TABLES:  # Every version of a table may have a column of counts.
         return write_grid(path, table_format.rows_of(fields, model._moves_seen), "model")
     if model._moves_seen is not None:

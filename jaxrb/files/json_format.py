@@ -44,6 +44,7 @@ def read(text: str) -> dict[str, Any]:
             *LABELS,
             "budget",
             "seen",
+            "notes",
         }
         used = recognised([name for name, value in fields.items() if value is not None])
         return {

@@ -125,7 +125,7 @@ def read(file: Path) -> dict[str, Any]:
         )
         shapes["budgets"] = (*batch, fields["costs"].shape[-1])
     for field, value in fields.items():
-        if field in ("name", "budget") or (field == "initial" and value.dtype.kind == "U"):
+        if field in ("name", "budget", "notes") or (field == "initial" and value.dtype.kind == "U"):
             fields[field] = _text(value)
         elif field in LISTS_OF_LABELS:
             fields[field] = [

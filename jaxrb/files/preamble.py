@@ -83,10 +83,13 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
     A line with a single cell is taken for a title.
     """
     found: dict[str, tuple[int, list[str]]] = {}
-    named, others = {}, []
+    named, others, notes = {}, [], {}
     for line, cells in rows:
         written, values = _parts(cells)
         name = _SPELLINGS.get(keyword(written), keyword(written))
+        if name == "notes" and "".join(values).startswith('{"'):
+            notes = {"notes": "".join(values)}
+            continue
         is_note = name == "time" and keyword("".join(values)) not in ("continuous", "discrete")
         if name in SETTINGS and values and not is_note:
             if found.setdefault(name, (line, values)) != (line, values):
@@ -100,7 +103,7 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
             and keyword("".join(values)) != "value"
         ):
             others.append((line, written, delimiter.join(values)))
-    settings: dict[str, Any] = {}
+    settings: dict[str, Any] = dict(notes)
     for name, (line, values) in sorted(found.items(), key=lambda item: item[0] != "horizon"):
         with on_line(line):
             settings[name] = _value(name, values, delimiter, settings.get("horizon"))

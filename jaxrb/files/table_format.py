@@ -42,6 +42,10 @@ _OPTIONAL = {
 }
 # More rows than this would pass the limit on a file's size, and take gigabytes to find that out.
 _MAX_ROWS = 4_000_000
+_CELL, _MAX_NOTES = (
+    30_000,
+    100_000,
+)  # These are the characters that a cell and a line of CSV can hold.
 _NAMED_COST = re.compile(
     r"costs?[\s_:.-]+(?!\(|\[)(.+)|costs?\s*[(\[](.+)[)\]]|(.+?)[\s_-]+costs?|costs?(\d+)",
     re.IGNORECASE,
@@ -220,6 +224,12 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
         if name in fields
     ]
     rows[1:1] = [["name", tidy(fields["name"])]] if tidy(fields.get("name", "")) else []
+    if len(notes := fields.get("notes", "")) > _MAX_NOTES:
+        raise InputError(
+            "This model's regression is too large for a table. Save it as .npz or JSON."
+        )
+    if notes:
+        rows.append(["notes", *(notes[k : k + _CELL] for k in range(0, len(notes), _CELL))])
     if (count := np.count_nonzero(moves)) > _MAX_ROWS:
         raise InputError(f"A table of {count:,} moves is too large to load again. Save it as .npz.")
     # A state that no move leaves still needs a row, for its reward.
@@ -252,7 +262,7 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
     if seen is not None:
         counts = seen.reshape(moves.shape)[entry]
         columns[SEEN] = np.where(
-            np.isnan(counts), "", np.nan_to_num(counts).astype(int).astype(object)
+            np.isnan(counts), "", np.nan_to_num(counts).round().astype(int).astype(object)
         )
     rows += [
         ["rest", tidy(actions[0])] if of_fleet else ["pull", tidy(actions[1])],

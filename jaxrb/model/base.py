@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.notes import NO_NOTES, Notes
 from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
 
@@ -35,6 +36,7 @@ class Model:
     states: tuple[str, ...] | None
     actions: tuple[str, ...] | None
     _moves_seen: np.ndarray | None = None  # See the module `evidence`.
+    _notes: Notes = NO_NOTES
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -72,6 +74,13 @@ class Model:
         name, own_axes = self._BUDGET
         return math.prod(np.shape(vars(self)[name])[np.ndim(vars(self)[name]) - own_axes :])
 
+    @property
+    def belief_error(self) -> float | None:
+        """For a model from `seen_on_pull`, the most by which its oldest belief is wrong, in total
+        variation.
+        """
+        return self._notes.beliefs.error if self._notes.beliefs else None
+
     def replace(self, **changes: Any) -> Self:
         """Copy the model with some fields changed, as in `bandit.replace(alpha=0.2)`.
 
@@ -94,9 +103,11 @@ class Model:
             name, rank = self._BUDGET[0], len(self.batch_shape)
             fields[name] = fields[name][(slice(None),) * rank + (None,)]
         copy = type(self)(**fields | changes)
-        if self._moves_seen is None or changes.keys() & {"transitions", "rates"}:
+        if changes.keys() & {"transitions", "rates"}:
             return copy
-        return with_arrays(copy, _moves_seen=self._moves_seen)
+        return with_arrays(
+            copy, **{k: v for k, v in vars(self).items() if k in ("_moves_seen", "_notes")}
+        )
 
     def __getitem__(self, index: Any) -> Self:
         """Select instances from a batch, as from a NumPy array."""

@@ -4,6 +4,8 @@ The counts are not a leaf of the model's pytree. They survive `replace`, `save` 
 the transitions are replaced, and no computation on a device ever sees them.
 """
 
+import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxtyping import Float
 
 from jaxrb.model.base import AnyModel, Model, action_labels, state_labels, with_arrays
 from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.notes import Interval
 
 # A row with fewer moves than this has chances that are uncertain by about a tenth or more.
 FEW_MOVES = 20
@@ -21,13 +24,21 @@ def with_moves_seen(model: AnyModel, counts: Float[np.ndarray, "*T S A S"]) -> A
     return with_arrays(model, _moves_seen=counts)
 
 
+def with_notes(model: AnyModel, **changes: Any) -> AnyModel:
+    return with_arrays(model, _notes=dataclasses.replace(model._notes, **changes))
+
+
 def moves_by_row(model: Model) -> Float[np.ndarray, "*T S A"]:
     """Return the moves behind each row of transitions, or infinity if the row was not estimated."""
     if model._moves_seen is None:
         return np.full(model.rewards.shape, np.inf)
     counts = model._moves_seen
     is_given = np.isnan(counts).all(-1) | (model.rewards == -np.inf)
-    return np.where(is_given, np.inf, np.nansum(counts, -1))
+    moves = np.nansum(counts, -1)
+    if (regression := model._notes.regression) and regression.features:
+        # The features' prediction stands for some of the other arms' moves.
+        moves = moves + np.minimum(regression.strength, moves.sum(0)).round()
+    return np.where(is_given, np.inf, moves)
 
 
 def row_labels(model: Model, row: tuple[int, ...]) -> dict[str, str]:
@@ -43,6 +54,8 @@ def row_in_words(labels: dict[str, Any]) -> str:
 
 def doubt_in_words(model: Model) -> str | None:
     """Say which rows of a fitted model rest on little or no data, if any do."""
+    if model._notes.beliefs:
+        return model._notes.beliefs.doubt
     moves = moves_by_row(model)
     if not (count := int((moves < FEW_MOVES).sum())):
         return None
@@ -61,4 +74,64 @@ def doubt_in_words(model: Model) -> str | None:
 
 
 def moves_in_words(moves: float) -> str:
-    return f"{moves:g} move{'s' * bool(moves != 1)}" if moves else "no data"
+    count = round(moves)
+    return f"{count:,} move{'s' * (count != 1)}" if count else "no data"
+
+
+_OUR_WORDS = re.compile(
+    r"""(“.*?”|(?<!\w)'.*?'(?!\w)|".*?")|(?<![\w-])(an? )?(arm|step)(s?)\b""", re.IGNORECASE
+)
+_PLURALS = {"person": "people", "child": "children", "bus": "buses", "beneficiary": "beneficiaries"}
+
+
+def in_the_logs_words(model: Model, text: str) -> str:
+    """Say "patient" and "week" in place of "arm" and "step" if the history did. Quoted labels are kept."""
+
+    def replaced(found: re.Match[str]) -> str:
+        quoted, article, word, plural = found.groups()
+        if quoted:
+            return quoted
+        noun = model._notes.arm_noun if word.lower() == "arm" else model._notes.step_noun
+        noun = _PLURALS.get(noun, f"{noun}s") if plural else noun
+        if article:
+            noun = f"{'an' if re.match('[aeio]|hour', noun) else 'a'} {noun}"
+        return noun.capitalize() if found[0][0].isupper() else noun
+
+    return _OUR_WORDS.sub(replaced, text)
+
+
+def _amount(found: Interval) -> str:
+    return f"{found.median:.3g} (95% interval: {found.low:.3g} to {found.high:.3g})"
+
+
+def effect_in_words(model: Model) -> str | None:
+    """Say whether a fitted model's history shows that pulls help, and how much."""
+    if (effect := model._notes.effect) is None:
+        reason = model._notes.unmeasured
+        return reason and f"The history cannot show whether pulls help, since {reason}."
+    figures = (
+        f"Judged on {'arms' if effect.by_arms else 'steps'} that it was not fitted to, and with the fit's "
+        f"budget, the rule gains {_amount(effect.gain)} {effect.measure} over doing nothing, and "
+        f"{_amount(effect.over_chance)} over choosing at random."
+    )
+    if effect.gain.low > 0:
+        verdict = "The history shows that pulls help"
+        verdict += (
+            "."
+            if effect.over_chance.low > 0
+            else ", but not that the rule beats choosing at random."
+        )
+    elif effect.gain.high < 0:
+        verdict = "The history does not show that pulls help: it suggests that they do harm."
+    else:
+        verdict = (
+            "The history does not show that pulls help, so any gain that the model promises "
+            "may be noise."
+        )
+    return in_the_logs_words(model, f"{verdict} {figures}")
+
+
+def lacks_evidence(model: Model) -> bool:
+    """Say whether a model was fitted to a history that does not show pulls to help."""
+    effect = model._notes.effect
+    return bool(model._notes.unmeasured) if effect is None else effect.gain.low <= 0

@@ -1,0 +1,203 @@
+"""What a model remembers of the history that it was fitted to, besides its counts.
+
+The notes travel as the counts do: through `replace`, `save` and `load`, but never to a device.
+"""
+
+import dataclasses
+import itertools
+import json
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.model.errors import InputError
+
+JOINT = " / "  # This stands between the parts of a state that combines several columns.
+
+
+class Interval(NamedTuple):
+    """An estimate, and the two ends of its interval."""
+
+    median: float
+    low: float
+    high: float
+
+
+class Effect(NamedTuple):
+    """What the fitted rule gains for each arm, on data that it was not fitted to, with 95% intervals.
+
+    Attributes:
+        gain: Its reward less that of doing nothing.
+        over_chance: Its reward less that of spending the budget at random.
+        by_arms: Whether whole arms were held out. With very few arms, periods are.
+        measure: What the gains are counted in.
+    """
+
+    gain: Interval
+    over_chance: Interval
+    by_arms: bool
+    measure: str
+
+
+class Ranges(NamedTuple):
+    """How the answers vary over the posterior, with 90% intervals. See `Assessment`."""
+
+    upper_bound: Interval
+    reward: Interval
+    same_order: float
+
+
+class StateColumn(NamedTuple):
+    """A column that gives the state or a part of it, and the cuts between its bins if it is a score."""
+
+    title: str
+    cuts: tuple[float, ...] = ()
+
+    @property
+    def bins(self) -> list[str]:
+        """The labels of the bins. Each includes its lower end."""
+        ends = [np.format_float_positional(cut, 12, trim="-") for cut in self.cuts]
+        between = [f"{low} to {high}" for low, high in itertools.pairwise(ends)]
+        return [f"under {ends[0]}", *between, f"{ends[-1]} and over"]
+
+
+class Feature(NamedTuple):
+    """A column that describes the arms. A number is centred and scaled, and a category has `levels`."""
+
+    title: str
+    centre: tuple[float, ...]
+    scale: float = 1.0
+    levels: tuple[str, ...] = ()
+
+    def encoded(self, values: Any) -> Float[np.ndarray, "N width"]:
+        """Return the regression's columns. A value that is missing or unknown counts as average."""
+        if self.levels:
+            columns = 1.0 * (np.asarray(values, str)[:, None] == np.array(self.levels))
+            return np.where(columns.any(1, keepdims=True), columns - self.centre, 0)
+        return np.nan_to_num((np.asarray(values, float)[:, None] - self.centre) / self.scale)
+
+
+class Regression(NamedTuple):
+    """The model of an arm of which only the features are known.
+
+    Attributes:
+        features: The columns that it reads, of which there may be none.
+        coefficients: The logits of the next states: a constant, and then a slope for each encoded column.
+        rewards: The rewards of such an arm.
+        strength: The number of moves that its prediction is worth.
+    """
+
+    features: tuple[Feature, ...]
+    coefficients: Float[np.ndarray, "columns S A S"]
+    rewards: Float[np.ndarray, "S A"]
+    strength: float
+
+
+def predicted(
+    coefficients: Float[np.ndarray, "columns S A S"], design: Float[np.ndarray, "N columns"]
+) -> Float[np.ndarray, "N S A S"]:
+    logits = np.tensordot(design, coefficients, 1)
+    odds = np.exp(logits - logits.max(-1, keepdims=True))
+    chances = odds / odds.sum(-1, keepdims=True)
+    return np.where(chances < 1e-12, 0, chances)
+
+
+def design_of(
+    features: tuple[Feature, ...], values: dict[str, Any], arms: int
+) -> Float[np.ndarray, "N columns"]:
+    return np.hstack([np.ones((arms, 1)), *(x.encoded(values[x.title]) for x in features)])
+
+
+class Beliefs(NamedTuple):
+    """How a model of beliefs was made from one whose arms have these `states`. See `seen_on_pull`."""
+
+    states: tuple[str, ...]
+    ages: int
+    error: float
+    doubt: str | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Notes:
+    """The notes. A model that was not fitted has these defaults.
+
+    Attributes:
+        effect: What the history shows that pulls gain, if that was measured.
+        unmeasured: Otherwise, the reason why it was not.
+        ranges: How the answers vary over the posterior, if that was measured.
+        state_columns: The columns that gave the state, if they were binned or combined.
+        group_column: The title of the column that gave the types.
+        regression: The model of a newcomer, if each arm is a type.
+        arm_noun: The log's word for an arm.
+        step_noun: The log's word for a step.
+        period: The name of a calendar period, or the length of a step in days or in the log's numbers.
+        has_gaps: Whether the log's visits were uneven, so that an old row does not mean that an arm left.
+        is_hidden: Whether the states are seen only when the arms are pulled.
+        beliefs: For a model of beliefs, how it was made.
+    """
+
+    effect: Effect | None = None
+    unmeasured: str | None = None
+    ranges: Ranges | None = None
+    state_columns: tuple[StateColumn, ...] = ()
+    group_column: str | None = None
+    regression: Regression | None = None
+    arm_noun: str = "arm"
+    step_noun: str = "step"
+    period: str | float | None = None
+    has_gaps: bool = False
+    is_hidden: bool = False
+    beliefs: Beliefs | None = None
+
+    def as_text(self) -> str:
+        """Write the notes as JSON without spaces, which a spreadsheet's cell keeps as it is."""
+        given = {
+            k: v
+            for k, v in vars(self).items()
+            if v is not getattr(Notes, k) and v != getattr(Notes, k)
+        }
+        return json.dumps(given, separators=(",", ":"), default=np.ndarray.tolist).replace(
+            " ", r"\u0020"
+        )
+
+    @classmethod
+    def from_text(cls, text: str) -> Self:
+        try:
+            return cls(**{name: _READERS[name](value) for name, value in json.loads(text).items()})
+        except (AttributeError, KeyError, TypeError, ValueError, RecursionError):
+            raise InputError(
+                "the entry 'notes' is damaged. Remove it, or fit the model again."
+            ) from None
+
+
+def _floats(values: Any) -> tuple[float, ...]:
+    return tuple(map(float, values))
+
+
+def _regression(features: Any, coefficients: Any, rewards: Any, strength: Any) -> Regression:
+    columns = tuple(
+        Feature(str(a), _floats(b), float(c), tuple(map(str, d))) for a, b, c, d in features
+    )
+    found = Regression(
+        columns, np.array(coefficients, float), np.array(rewards, float), float(strength)
+    )
+    size, choices = found.rewards.shape
+    if found.coefficients.shape != (1 + sum(len(x.centre) for x in columns), size, choices, size):
+        raise ValueError
+    return found
+
+
+_READERS: dict[str, Any] = {
+    "effect": lambda x: Effect(
+        Interval(*_floats(x[0])), Interval(*_floats(x[1])), bool(x[2]), str(x[3])
+    ),
+    "ranges": lambda x: Ranges(Interval(*_floats(x[0])), Interval(*_floats(x[1])), float(x[2])),
+    "state_columns": lambda x: tuple(StateColumn(str(title), _floats(cuts)) for title, cuts in x),
+    "regression": lambda x: _regression(*x),
+    "period": lambda x: x if isinstance(x, str) else float(x),
+    "beliefs": lambda x: Beliefs(tuple(map(str, x[0])), int(x[1]), float(x[2]), x[3] and str(x[3])),
+    **dict.fromkeys(("unmeasured", "group_column", "arm_noun", "step_noun"), str),
+    **dict.fromkeys(("has_gaps", "is_hidden"), bool),
+}
+NO_NOTES = Notes()
