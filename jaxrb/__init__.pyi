@@ -20,6 +20,7 @@ from .learners.qwi import QWI
 from .learners.thompson import Thompson
 from .learners.wiql import WIQL
 from .model.bandit import Bandit
+from .model.beliefs import seen_on_pull
 from .model.errors import InputError, JaxrbWarning
 from .model.examples import example
 from .model.fleet import Fleet
@@ -115,6 +116,7 @@ __all__ = [
     "run_sweep",
     "sampling",
     "save",
+    "seen_on_pull",
     "simulate",
     "solve_exact",
     "solve_lp",
