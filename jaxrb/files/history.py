@@ -1,24 +1,27 @@
-"""Read a log of past periods, which has a row for each arm and time."""
+"""Read a log of past periods, whatever its layout, as columns with a row for each arm and time."""
 
-import itertools
 from collections.abc import Mapping, Sequence
-from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
-from jaxrb.files import storage
-from jaxrb.files.grids import Grid, Worksheet, read_grids
+from jaxrb.files import wide
+from jaxrb.files.grids import Grid
+from jaxrb.files.source import Column, Lines, Source, combined, opened, without_errors
 from jaxrb.files.tables import (
     NAME_IT,
+    Columns,
+    Header,
+    Titles,
+    find_header,
     header_and_other_sheets,
-    read_rows,
+    other_sheets,
     refuse_other_money,
     title_word,
     warn_of_unread,
 )
-from jaxrb.files.text import could_be_thousands, is_error_value, keyword, tidy
+from jaxrb.files.text import keyword
+from jaxrb.files.time_column import readings
 from jaxrb.model.errors import InputError, known_name, warn
 
 _THINGS = (
@@ -35,7 +38,7 @@ _THINGS = (
 )
 ID_NAMES = ("name", *_THINGS, *(f"{thing} id" for thing in _THINGS))
 STATE_NAMES = ("current state", "status", "condition")
-_COLUMNS = {
+COLUMNS = {
     "id": ID_NAMES,
     "date": (
         "period",
@@ -53,122 +56,251 @@ _COLUMNS = {
     "action": ("decision", "intervention", "treatment"),
     "reward": ("rewards", "payoff", "profit"),
     "cost": ("costs",),
+    "revenue": ("revenues", "sales"),
     "year": (),
 }
 
 
-class Column(NamedTuple):
-    """A column as its distinct cells, and each row's number among them."""
-
-    texts: list[str]
-    codes: Int[np.ndarray, " rows"]
+_BY_PERIOD = ("state", "action", "reward", "cost", "revenue")
+FEATURE, STATE_PART = (
+    "feature ",
+    "state ",
+)  # These begin the roles of the columns that the user lists.
 
 
 class History(NamedTuple):
-    """A log's columns, and the line of each row."""
+    """A log's columns by their roles, the title of each, the line of each row, and the titles not read."""
 
-    lines: Int[np.ndarray, " rows"]
+    lines: Lines
     columns: dict[str, Column]
+    titles: dict[str, str]
+    unread: list[str]
     delimiter: str
 
-
-def _column(cells: Sequence[str]) -> Column:
-    numbers = dict(zip(dict.fromkeys(cells), itertools.count()))
-    return Column(list(numbers), np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells)))
-
-
-def _without_errors(name: str, column: Column, lines: Int[np.ndarray, " rows"]) -> Column:
-    """Treat a spreadsheet's errors, such as #REF!, as missing cells."""
-    is_error = np.fromiter(map(is_error_value, column.texts), bool)
-    if not len(spoilt := lines[is_error[column.codes]]):
-        return column
-    errors = ", ".join(itertools.compress(column.texts, is_error))
-    warn(
-        f"The {name} is a spreadsheet's error ({errors:.60}) in {len(spoilt):,} of the rows, from "
-        f"line {spoilt[0]}. Those cells count as missing."
-    )
-    missing = "" if name == "id" else "n/a"  # A blank action could be the free one.
-    return column._replace(texts=[missing if is_error_value(x) else x for x in column.texts])
-
-
-def _as_grid(table: Any) -> Worksheet:
-    """Turn a data frame or a dict of columns into a grid of text."""
-
-    def text(cell: Any) -> str:
-        if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
-            return ""
-        if isinstance(cell, float):
-            return (
-                str(int(cell)) if cell % 1 == 0 else str(cell) + "0" * could_be_thousands(str(cell))
-            )
-        return tidy(str(cell))
-
-    if not hasattr(table, "keys"):
-        raise InputError(
-            f"A history is a file's path, a data frame or a dict of columns, not {type(table).__name__}."
+    def at(self, rows: Any) -> "History":
+        return self._replace(
+            lines=self.lines[rows], columns={k: x.at(rows) for k, x in self.columns.items()}
         )
-    columns = [list(map(text, table[name])) for name in table]
-    if len(set(map(len, columns))) > 1:
-        raise InputError("The history's columns differ in length.")
-    rows = [list(map(str, table.keys())), *map(list, zip(*columns, strict=True))]
-    return Worksheet(list(enumerate(rows, 1)), "table")
 
 
-def _read(grids: Sequence[Grid], by: str | None, titles: Mapping[str, str]) -> History:
-    titles = {
-        known_name(
-            "date" if name in ("period", "time") else name, list(_COLUMNS)[:-1], "column"
-        ): title
-        for name, title in titles.items()
+class Request(NamedTuple):
+    """The columns to look for.
+
+    Attributes:
+        roles: Each role's other names.
+        needed: The roles without which the table is refused.
+        titles: The titles that the user gave for some roles.
+        lenient: The roles that are left unread, rather than refused, if several columns could have them.
+    """
+
+    roles: Columns
+    needed: Sequence[str]
+    titles: Titles
+    lenient: Sequence[str] = ()
+
+    def with_columns(self, states: Sequence[str], features: Sequence[str]) -> "Request":
+        """Also ask for the columns of a state that has several, and for features."""
+        more = {f"{STATE_PART}{k}" if k else "state": title for k, title in enumerate(states)}
+        more |= {f"{FEATURE}{title}": title for title in features}
+        return self._replace(
+            roles=dict.fromkeys(more, ()) | dict(self.roles), titles=more | dict(self.titles)
+        )
+
+
+def _wide_header(grids: Sequence[Grid], request: Request) -> tuple[Header, wide.ByPeriod] | None:
+    """Find a header with columns for each period, unless the table has a column of dates."""
+    usual = find_header(grids, request.roles, request.titles)
+    if usual is not None and {"date", "state"} <= usual.found.keys():
+        return None
+    stems = {
+        role: [request.titles[role]] if role in request.titles else [role, *COLUMNS[role]]
+        for role in _BY_PERIOD
     }
-    # `by` may name a column by its role, or by a title that has a role too.
-    grouping = {} if by is None or by in _COLUMNS else {by: ()}
-    header, other_sheets = header_and_other_sheets(
-        grids, _COLUMNS | grouping, ("id", "state", "action"), titles
+    constant = {
+        role: names
+        for role, names in request.roles.items()
+        if role not in (*_BY_PERIOD, "date", "year")
+    }
+    visible = [grid for grid in grids if not grid.is_hidden] or grids
+    if (
+        header := find_header(visible, constant, request.titles)
+    ) is None or "id" not in header.found:
+        return None
+    layout = wide.by_period(
+        header.titles, stems, [place for found in header.found.values() for place in found]
     )
-    found = header.found
+    return (header, layout) if layout else None
+
+
+def _places(header: Header, request: Request) -> dict[str, int]:
+    """Choose the column for each role that was found."""
+    found = {
+        role: own
+        for role, own in header.found.items()
+        if len(own) == 1 or role not in request.lenient
+    }
     if "date" not in found and "year" in found:
-        found["date"] = found.pop("year")
-    roles = {title_word(title): name for name, title in titles.items()}
-    group = None if by is None else header.place(roles.get(title_word(by), by))
-    places: dict[str, int | None] = {
-        name: header.place(name, NAME_IT) for name in list(_COLUMNS)[:4]
+        found["date"] = header.found["date"] = found.pop("year")
+    if "year" in found and keyword(header.titles[found["date"][0]]) not in (
+        "week",
+        "month",
+        "quarter",
+    ):
+        del found["year"]
+    # A reward stands alone, unless the user has named the revenue or the cost in its place.
+    money = [role for role in ("reward", "revenue", "cost") if role in found]
+    named = [role for role in money if role in request.titles]
+    kept = (named or money) if "reward" in money else money
+    kept = kept[:1] if "reward" in kept else kept
+    return {
+        role: header.place(role, NAME_IT) for role in found if role in kept or role not in money
     }
-    chosen = [name for name in ("reward", "cost") if name in titles]
-    places |= {
-        name: header.place(name)
-        for name in chosen or [n for n in ("reward", "cost") if n in found][:1]
-    }
-    unit = keyword(header.titles[header.place("date")])
-    places |= (
-        {"year": header.place("year")}
-        if "year" in found and unit in ("week", "month", "quarter")
-        else {}
-    )
-    places |= {} if group is None else {"group": group}
 
-    rows, unread = read_rows(header, places, ())
-    if not chosen and "reward" in places:
-        refuse_other_money(unread)
-    warn_of_unread(unread)
-    warn_of_unread(other_sheets, "sheet")
-    cells = {name: [row[k] for _, row in rows] for k, name in enumerate(places)}
-    if years := cells.pop("year", None):
-        mark = {"week": "W", "quarter": "Q"}.get(unit, "")
-        cells["date"] = [
-            f"{year}-{mark * part.isdigit()}{part}"
-            for year, part in zip(years, cells["date"], strict=True)
-        ]
-    lines = np.array([line for line, _ in rows])
-    columns = {name: _without_errors(name, _column(own), lines) for name, own in cells.items()}
-    return History(lines, columns, header.grid.delimiter)
+
+def _dated_by_year(columns: dict[str, Column], unit: str) -> None:
+    pairs, codes = combined([columns.pop("year"), columns["date"]])
+    mark = {"week": "W", "quarter": "Q"}.get(unit, "")
+    columns["date"] = Column(
+        [f"{year}-{mark * part.isdigit()}{part}" for year, part in pairs], codes
+    )
+
+
+def read_table(source: Source, request: Request) -> History:
+    """Read the columns that are asked for, with a row for each arm and time."""
+    if found := _wide_header(source.grids, request):
+        header, layout = found
+        if missing := [
+            title for role, title in request.titles.items() if role not in {*header.found, *layout}
+        ]:
+            raise InputError(f"line {header.line}: the header has no column {missing[0]!r}.")
+        sheets = [grid.sheet for grid in other_sheets(source.grids, header)]
+    else:
+        header, sheets = header_and_other_sheets(
+            source.grids, request.roles, request.needed, request.titles
+        )
+        layout = {}
+    places = _places(header, request)
+    repeated = {str(place): place for own in layout.values() for place in own.values()}
+    lines, columns, unread = source.read(header, places | repeated)
+    warn_of_unread(sheets, "sheet")
+    if layout:
+        lines, columns = wide.melted(layout, lines, columns)
+    titles = {role: header.titles[place] for role, place in places.items()}
+    if "year" in columns:
+        _dated_by_year(columns, keyword(titles["date"]))
+    columns = {role: without_errors(role, column, lines) for role, column in columns.items()}
+    return History(lines, columns, titles, unread, header.grid.delimiter)
+
+
+def checked_titles(titles: Titles, roles: Sequence[str]) -> dict[str, str]:
+    """Check the roles in the user's `--columns`."""
+    return {
+        known_name("date" if role in ("period", "time") else role, roles, "column"): title
+        for role, title in titles.items()
+    }
+
+
+def _column_of_dates(source: Source, request: Request, titles: Sequence[str]) -> str | None:
+    """Return the first of some titles whose column holds dates."""
+    header = find_header(source.grids, request.roles, request.titles)
+    assert header is not None
+    places = {title: header.titles.index(title) for title in titles if title in header.titles}
+    for title, column in source.read(header, places)[1].items() if places else ():
+        texts = [text for text in column.texts[:200] if text]
+        reading = readings(texts, None)[0] if texts else None
+        if (
+            reading
+            and reading.in_days
+            and reading.has_year
+            and reading.understood > 0.9 * len(texts) > 1
+        ):
+            return title
+    return None
+
+
+def numbered_in_order(ids: Column) -> Column:
+    """Number each id's rows in the order in which they stand."""
+    order = np.argsort(ids.codes, kind="stable")
+    numbers = np.empty(len(order), int)
+    numbers[order] = np.arange(len(order)) - np.searchsorted(ids.codes[order], ids.codes[order])
+    return Column([f"row {k + 1}" for k in range(numbers.max() + 1)], numbers)
 
 
 def read_history(
-    source: Any, by: str | None, titles: Mapping[str, str], encoding: str | None
+    table: Any,
+    by: str | None,
+    titles: Mapping[str, str],
+    features: Sequence[str],
+    encoding: str | None,
 ) -> History:
     """Read a log. `titles` names the columns whose own titles do not say what they are."""
-    if not isinstance(source, str | PathLike):
-        return _read([_as_grid(source)], by, titles)
-    with storage.reading(source, storage.MAX_TEXT_BYTES) as file:
-        return _read(read_grids(file, encoding), by, titles)
+    titles = checked_titles(titles, list(COLUMNS)[:-1])
+    # `by` may name a column by its role, or by a title that has a role too.
+    role = by and (
+        {title_word(title): role for role, title in titles.items()}.get(title_word(by)) or by
+    )
+    states = [part.strip() for part in titles.pop("state").split("+")] if "state" in titles else []
+    request = Request(COLUMNS, ("id", "state"), titles).with_columns(states, features)
+    own = role if role in COLUMNS else f"by {role}"
+    if role and role not in COLUMNS:
+        request = request._replace(roles=dict(request.roles) | {own: (role,)})
+    with opened(table, encoding) as source:
+        history = read_table(source, request)
+        if "date" not in history.columns and (
+            title := _column_of_dates(source, request, history.unread)
+        ):
+            raise InputError(
+                f"the header has no column 'date'. If it is {title!r}, give --columns 'date={title}'."
+            )
+        if role:
+            own = (
+                own
+                if own in history.columns
+                else next(
+                    (
+                        k
+                        for k, title in history.titles.items()
+                        if title_word(title) == title_word(role)
+                    ),
+                    "",
+                )
+            )
+            if not own:
+                raise InputError(f"the header has no column {by!r}.")
+            history.columns["group"], history.titles["group"] = (
+                history.columns[own],
+                history.titles.get(own, own),
+            )
+        if "reward" in history.columns and "reward" not in titles:
+            refuse_other_money(history.unread)
+    warn_of_unread(history.unread)
+    if "date" not in history.columns:
+        warn(
+            "There is no column of dates, so each id's rows were taken to be one period apart, "
+            "in the order written."
+        )
+        history.columns["date"] = numbered_in_order(history.columns["id"])
+    return history
+
+
+def read_pulls(table: Any, titles: Mapping[str, str], encoding: str | None) -> History:
+    """Read a second table, which lists the ids and dates of the pulls, and perhaps their actions."""
+    roles = {role: COLUMNS[role] for role in ("id", "date", "action", "year")}
+    with opened(table, encoding) as source:
+        # The history's own titles apply wherever this table has them too.
+        present = {
+            title_word(cell) for grid in source.grids for _, cells in grid.head() for cell in cells
+        }
+        own = {
+            role: title
+            for role, title in checked_titles(titles, list(COLUMNS)).items()
+            if role in roles and title_word(title) in present
+        }
+        request = Request(roles, ("id",), own)
+        pulls = read_table(source, request)
+        if "date" not in pulls.columns:
+            if (title := _column_of_dates(source, request, pulls.unread)) is None:
+                raise InputError(f"the table of actions has no column 'date'.{NAME_IT}")
+            pulls = read_table(source, request._replace(titles=own | {"date": title}))
+    warn_of_unread(pulls.unread)
+    return pulls

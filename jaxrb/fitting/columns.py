@@ -6,15 +6,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrb.files.actions import means_rest, order_actions
-from jaxrb.files.history import Column, History
-from jaxrb.files.text import currency, fold, number_style, parse_number
+from jaxrb.files.history import History
+from jaxrb.files.source import MISSING, Column, is_numeric, numbers_in
+from jaxrb.files.text import fold, tidy
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.limits import MAX_ACTIONS
+from jaxrb.model.limits import MAX_ACTIONS, MAX_STATES
 
 BLANK_ACTION = "no action"
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "-", "?")
 # Beside several named actions, blanks that are rarer than this are taken for omissions.
 _RARE_BLANKS = 0.05
+# Bins are suggested for more than so many numeric states, with fewer than so many rows each.
+_MANY_STATES, _ROWS_FOR_A_STATE = 12, 100
 
 
 class Labels(NamedTuple):
@@ -38,12 +40,9 @@ def labels_of(column: Column) -> Labels:
     ]
     commonest_spelling: dict[str, str] = {}
     for i in np.argsort(-np.bincount(column.codes), kind="stable"):
-        if (label := folded[i]) not in _MISSING:
+        if (label := folded[i]) not in MISSING:
             commonest_spelling.setdefault(label, label if label.isdigit() else column.texts[i])
-    order = sorted(
-        commonest_spelling,
-        key=lambda label: (not label.isdecimal(), len(label) * label.isdecimal(), label),
-    )
+    order = sorted(commonest_spelling, key=_natural)
     number = {label: i for i, label in enumerate(order)}
     codes = np.array([number.get(label, -1) for label in folded])[column.codes]
     return Labels([commonest_spelling[label] for label in order], codes)
@@ -93,8 +92,12 @@ def actions_of(
     sources: Int[np.ndarray, " moves"],
     pull: str | None,
     rest: str | None,
+    rests_unseen: bool,
 ) -> Labels:
-    """Number the actions, with the free one first. `sources` are the rows that begin a move."""
+    """Number the actions, with the free one first. `sources` are the rows that begin a move.
+
+    If the arms rest while they are unseen, no row need show the free action.
+    """
     column = history.columns["action"]
     actions = labels_of(column)
     # What stands beside a final state, such as "deceased", is a note and not an action.
@@ -107,27 +110,81 @@ def actions_of(
         warn(f"Beside {named}, a blank action was read as {BLANK_ACTION!r}, which uses no budget.")
         actions = Labels([*actions.names, BLANK_ACTION], np.where(blank, len(used), actions.codes))
         rest = BLANK_ACTION
+    elif len(actions.names) == 1 and means_rest(actions.names[0]):
+        warn(f"Every action is {actions.names[0]!r}, so a pull is taken to change nothing.")
+        return Labels([*actions.names, pull or "pull"], np.where(is_final, 0, actions.codes))
+    elif rests_unseen and (
+        len(used) == 1 or fold(rest or "") == BLANK_ACTION not in map(fold, actions.names)
+    ):
+        actions, rest = Labels([*actions.names, BLANK_ACTION], actions.codes), BLANK_ACTION
     names, codes = _resting_first(actions, history.lines, pull, rest)
     return Labels(names, np.where(is_final, np.maximum(codes, 0), codes))
 
 
-def rewards_of(history: History) -> Float[np.ndarray, " rows"] | None:
-    """Return each row's reward, or its cost with the sign changed; NaN where the cell is missing."""
-    name = next((name for name in ("reward", "cost") if name in history.columns), None)
-    if name is None:
-        return None
-    texts, codes = history.columns[name]
-    # Plain numbers are most of a long file, and a few of them say as much of its style as all.
-    unusual = [text for text in texts if not text.lstrip("-").replace(".", "", 1).isdigit()]
-    if len(currencies := set(map(currency, unusual)) - {""}) > 1:
-        raise InputError(f"the {name}s are in several currencies: {', '.join(sorted(currencies))}.")
-    style = number_style(history.delimiter, [*unusual[:10_000], *texts[:10_000]])
-    values = np.empty(len(texts))
-    for i, text in enumerate(texts):
-        try:
-            values[i] = np.nan if text.lower() in _MISSING else parse_number(text, **style)
-            if abs(values[i]) > 1e99:
-                raise InputError(f"the {name} {text!r:.40} is too large.")
-        except InputError as error:
-            raise InputError(f"line {history.lines[(codes == i).argmax()]}: {error}") from None
-    return (values if name == "reward" else 0.0 - values)[codes]
+def rewards_of(history: History, blank: float | None) -> Float[np.ndarray, " rows"] | None:
+    """Return each row's reward, or its revenue less its cost. A missing cell counts as `blank`, or as NaN."""
+    total = None
+    for role, sign in (("reward", 1), ("revenue", 1), ("cost", -1)):
+        if role in history.columns:
+            amounts = numbers_in(history.columns[role], role, history.lines, history.delimiter)
+            amounts = (
+                amounts
+                if blank is None
+                else np.nan_to_num(amounts, nan=blank if sign > 0 or total is None else 0)
+            )
+            total = sign * amounts + (0.0 if total is None else total)
+    return total
+
+
+def states_of(history: History, order: list[str] | None) -> Labels:
+    """Number the states, in this `order` if there is one, and suggest bins for scores."""
+    column = history.columns["state"]
+    if order is not None:
+        number = {label: k for k, label in enumerate(order)}
+        return Labels(
+            order, np.array([number.get(text, -1) for text in column.texts])[column.codes]
+        )
+    states = labels_of(column)
+    count = len(states.names)
+    if (
+        count > _MANY_STATES
+        and len(history.lines) < _ROWS_FOR_A_STATE * count
+        and is_numeric(column)
+    ):
+        problem = (
+            f"the state takes {count:,} numeric values, with about "
+            f"{len(history.lines) / count:.2g} rows for each"
+        )
+        advice = "Cut it into bins: --bins 4 takes quartiles, and --bins 40,70 takes those cuts."
+        if count > MAX_STATES:
+            raise InputError(f"{problem}, and the limit is {MAX_STATES:,} states. {advice}")
+        warn(f"{problem.capitalize()}. {advice}")
+    return states
+
+
+def groups_of(history: History) -> Labels:
+    if "group" not in history.columns:
+        return Labels([""], np.zeros(len(history.lines), int))
+    column = history.columns["group"]
+    if column is not history.columns["id"]:
+        return labels_of(column)
+    # Ids are kept as they are written, since their case matters.
+    order = sorted(
+        (k for k, text in enumerate(column.texts) if text), key=lambda k: _natural(column.texts[k])
+    )
+    return Labels(*column).keeping(order)
+
+
+def _natural(text: str) -> tuple[bool, int, str]:
+    return not text.isdecimal(), len(text) * text.isdecimal(), text.casefold()
+
+
+def with_state(states: Labels, label: str | None) -> tuple[Labels, int | None]:
+    """Add the leavers' state if it is new, and return its number."""
+    if label is None:
+        return states, None
+    if not tidy(label):
+        raise InputError("--leavers needs a label for the final state, as in --leavers died.")
+    if fold(label) in (known := list(map(fold, states.names))):
+        return states, known.index(fold(label))
+    return Labels([*states.names, tidy(label)], states.codes), len(known)

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrb.fitting.timeline import LEEWAY, Entries, Timeline, in_order
+from jaxrb.files.periods import LEEWAY
+from jaxrb.fitting.timeline import Entries, Timeline, in_order
 
 # An ordinary state is taken for a final one by chance in at most this share of histories.
 _FALSE_ALARM = 0.05
@@ -51,7 +52,9 @@ def early_stops(timeline: Timeline, entries: Entries) -> Int[np.ndarray, " _"]:
     # Where each arm has a day of its own, an arm that is not yet due again has not stopped.
     recent = periods_left[ordinary][periods_left[ordinary] < 3]
     seen_together = (abs(recent - np.rint(recent)) <= LEEWAY).mean() > 0.8
-    overdue = periods_left >= (1 - LEEWAY if seen_together else 1 + LEEWAY)
+    # Where visits are uneven, an arm is overdue only after a wait that is hardly ever seen.
+    longest = np.quantile(timeline.lengths[timeline.consecutive], 0.999) if timeline.moves else 1
+    overdue = periods_left >= longest + (-LEEWAY if seen_together else LEEWAY)
     # An arm whose last rows were dropped for disagreeing did not stop.
     last_seen = np.full(entries.arm.max() + 1, np.inf)
     np.minimum.at(last_seen, entries.arm[timeline.conflicting], periods_left[timeline.conflicting])

@@ -16,6 +16,14 @@ _FALSE_ALARM = 0.01
 Rows = Int[np.ndarray, " _"]
 
 
+def some_lines(lines: Int[np.ndarray, " _"]) -> str:
+    """Name the first few of some lines of a file."""
+    distinct = np.unique(lines)
+    return f"line{'s' * (len(distinct) > 1)} {', '.join(map(str, distinct[:5]))}" + ", ..." * (
+        len(distinct) > 5
+    )
+
+
 class _Lean(NamedTuple):
     chance: float
     words: str
@@ -67,8 +75,9 @@ class LossReport(NamedTuple):
         """Warn of some rows, with their lines. `what` has {n} for their number and {s} for a plural."""
         if len(rows):
             plural = "s" * (len(rows) > 1)
-            first = ", ".join(map(str, np.sort(self.lines[rows])[:5])) + ", ..." * (len(rows) > 5)
-            warn(f"{what.format(n=f'{len(rows):,}', s=plural)} (line{plural} {first}).{ending}")
+            warn(
+                f"{what.format(n=f'{len(rows):,}', s=plural)} ({some_lines(self.lines[rows])}).{ending}"
+            )
 
     def loss(self, what: str, rows: Rows, following: Rows | None = None, advice: str = "") -> None:
         """Warn of the moves that were lost after `rows`, and say what the loss favours."""

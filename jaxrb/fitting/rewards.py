@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.files.text import fold
-from jaxrb.fitting.tally import Earnings, Tally
+from jaxrb.fitting.records import Earnings, Tally
 from jaxrb.model.errors import InputError, known_name, warn
 from jaxrb.model.validation import numbers
 
@@ -17,6 +17,7 @@ class Rewards(NamedTuple):
 
     means: Float[np.ndarray, "G S A"]
     standard_errors: Float[np.ndarray, "G S A"]
+    is_given: np.ndarray | None = None  # This marks the states whose rewards the user gave.
 
 
 def _given_by_state(tally: Tally, given: Mapping[str, float] | None) -> Float[np.ndarray, " S"]:
@@ -62,7 +63,7 @@ def estimate_rewards(tally: Tally, given: Mapping[str, float] | None, shrinkage:
     by_state, shape = _given_by_state(tally, given), tally.moves.shape[:-1]
     is_given = ~np.isnan(by_state)
     if tally.earnings is not None and tally.earnings.number.any():
-        means, errors = _from_history(tally, tally.earnings, shrinkage)
+        means, errors, _ = _from_history(tally, tally.earnings, shrinkage)
         if is_given.any():
             warn("The rewards that were given stand in place of the history's own.")
         unseen = ~tally.earnings.number.any(0) & tally.moves.any((0, 3))
@@ -81,4 +82,4 @@ def estimate_rewards(tally: Tally, given: Mapping[str, float] | None, shrinkage:
     else:
         means, errors = np.zeros((2, *shape))
     means[:, is_given], errors[:, is_given] = by_state[is_given, None], 0
-    return Rewards(means, errors)
+    return Rewards(means, errors, is_given)

@@ -1,65 +1,43 @@
-"""Count a history's moves and rewards by group, state and action."""
+"""Turn a history's rows into a table of moves and one of rewards, and count them."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrb.files.dates import Order
 from jaxrb.files.history import History
-from jaxrb.files.text import fold, tidy
+from jaxrb.files.source import Column, stacked
+from jaxrb.files.text import keyword
 from jaxrb.files.time_column import Reading, readings
 from jaxrb.fitting import endings
-from jaxrb.fitting.columns import Labels, actions_of, labels_of, rewards_of
-from jaxrb.fitting.losses import LossReport, Rows
-from jaxrb.fitting.timeline import Entries, Timeline, best_timeline, period_in_words, timeline_of
-from jaxrb.model.errors import InputError
+from jaxrb.fitting.columns import (
+    BLANK_ACTION,
+    Labels,
+    actions_of,
+    groups_of,
+    labels_of,
+    rewards_of,
+    states_of,
+    with_state,
+)
+from jaxrb.fitting.losses import LossReport
+from jaxrb.fitting.omissions import advice_on_spacing, report_endings, report_rows
+from jaxrb.fitting.pulls import actions_from
+from jaxrb.fitting.records import Conventions, Earnings, Moves, Payments, Tally
+from jaxrb.fitting.timeline import (
+    Entries,
+    Spacing,
+    Timeline,
+    best_timeline,
+    period_in_words,
+    timeline_of,
+)
+from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import check_size
 
 # A fit holds about eight arrays of this many numbers at once, which keeps it within 2 GB.
 MAX_FITTED_ENTRIES = 25_000_000
-
-
-class Conventions(NamedTuple):
-    """What the user has said about the way that a history was kept. See `fit`."""
-
-    pull: str | None
-    rest: str | None
-    date_order: Order | None
-    leavers: str | None
-
-
-class Earnings(NamedTuple):
-    """The number of rewards seen, their sum, and the sum of their squared deviations."""
-
-    number: Float[np.ndarray, "G S A"]
-    total: Float[np.ndarray, "G S A"]
-    squares: Float[np.ndarray, "G S A"]
-
-
-class Tally(NamedTuple):
-    """What a history says of G groups of arms, S states and A actions, of which the first rests.
-
-    Attributes:
-        moves: The moves seen, by group, state, action and next state.
-        earnings: The rewards seen, if the history has any.
-        members: The number of arms in each group.
-        is_final: Whether each state is final.
-        groups, states, actions: Their labels.
-        arms, period, rows: As in `Fit`.
-    """
-
-    moves: Float[np.ndarray, "G S A S"]
-    earnings: Earnings | None
-    members: Float[np.ndarray, " G"]
-    is_final: Bool[np.ndarray, " S"]
-    groups: list[str]
-    states: list[str]
-    actions: list[str]
-    arms: int
-    period: str
-    rows: dict[str, int]
 
 
 def _check_size(groups: int, states: int, actions: int) -> None:
@@ -79,7 +57,8 @@ def _entries(
     has_id = np.array([bool(text) for text in ids.texts])[ids.codes]
     arm = np.where(has_id & (states.codes >= 0) & (groups.codes >= 0), ids.codes, -1)
     paid = np.zeros(len(arm)) if rewards is None else np.nan_to_num(rewards)
-    content = np.c_[states.codes, labels_of(history.columns["action"]).codes, groups.codes, paid]
+    acted = labels_of(history.columns["action"]).codes if "action" in history.columns else 0 * arm
+    content = np.c_[states.codes, acted, groups.codes, paid]
     return Entries(arm, history.columns["date"].codes, content, np.zeros(len(arm), bool))
 
 
@@ -93,17 +72,6 @@ def _readings(history: History, order: Order | None) -> list[Reading]:
             "period's number; nor are most others."
         )
     return found
-
-
-def _with_state(states: Labels, label: str | None) -> tuple[Labels, int | None]:
-    """Add the leavers' state if it is new, and return its number."""
-    if label is None:
-        return states, None
-    if not tidy(label):
-        raise InputError("--leavers needs a label for the final state, as in --leavers died.")
-    if fold(label) in (known := list(map(fold, states.names))):
-        return states, known.index(fold(label))
-    return Labels([*states.names, tidy(label)], states.codes), len(known)
 
 
 def _check_never_left(history: History, timeline: Timeline, states: Labels, state: int) -> None:
@@ -126,107 +94,172 @@ def _earnings(
     return Earnings(number, total, sums((rewards - means[cells]) ** 2))
 
 
-def _report_rows(report: LossReport, timeline: Timeline, entries: Entries) -> dict[str, int]:
-    """Warn of the rows that gave no move, and count them by cause."""
-    incomplete = np.flatnonzero(entries.arm < 0)
-    undated = np.flatnonzero((entries.arm >= 0) & np.isnan(timeline.times))
-    report.loss("Dropped {n} row{s} with a blank id, state or group", incomplete)
-    report.loss("Dropped {n} row{s} whose date could not be read", undated)
-    report.note("Counted {n} duplicate row{s} once", timeline.repeated)
-    report.loss(
-        "Dropped {n} duplicate row{s} for one arm and time that disagree", timeline.conflicting
-    )
-    report.loss(
-        "Counted no move across {n} gap{s} of more than a period", *timeline.pairs(timeline.gaps)
-    )
-    report.loss(
-        "Counted no move after {n} row{s} that the next follows in less than a period",
-        *timeline.pairs(timeline.early),
-    )
-    arm = entries.arm[timeline.rows]
-    alone = timeline.rows[np.bincount(arm)[arm] == 1]
-    report.note("Saw no move of {n} id{s} with only one row, new or misspelt", alone)
-    return {
-        "gaps": int(timeline.gaps.sum() + timeline.early.sum()),
-        "duplicates": len(timeline.repeated) + len(timeline.conflicting),
-        "dropped": len(incomplete) + len(undated),
-    }
-
-
-def _report_endings(
-    report: LossReport, timeline: Timeline, entries: Entries, stops: Rows, leavers: str | None
-) -> None:
-    what = "The rows of {n} id{s} stop before the log's last period"
-    if leavers is None:
-        advice = (
-            " If those arms left for good, as by death, give --leavers LABEL to count each as a "
-            "move to that final state."
+def _with_dates_of(history: History, pulls: History) -> tuple[History, History]:
+    """Number the dates of two tables together, so that they are read in the same way."""
+    if "action" in history.columns:
+        raise InputError(
+            "it has a column of actions, so it takes no second table of them (--actions)."
         )
-        report.loss(what, stops, advice=advice)
-    else:
-        report.note(what, stops, f" Each counts as a move to {leavers!r}.")
-    is_final = entries.is_final[timeline.rows]
-    survivors = timeline.last_rows[~entries.is_final[timeline.last_rows]]
-    last_time = timeline.times[timeline.rows[~is_final]].max()
-    ending = report.sources[entries.is_final[report.targets] & ~entries.is_final[report.sources]]
-    if (timeline.times[survivors] == last_time).any():
-        report.note(
-            "Counted {n} move{s} into a final state after the log's last period",
-            ending[timeline.times[ending] == last_time],
-            " The other arms have no row for that time, so the chance of ending is overstated.",
+    texts, codes = stacked([history.columns["date"], pulls.columns["date"]])
+    own, other = (Column(texts, part) for part in np.split(codes, [len(history.lines)]))
+    return history._replace(columns=history.columns | {"date": own}), pulls._replace(
+        columns=pulls.columns | {"date": other}
+    )
+
+
+def _checked_spacing(spacing: Spacing, history: History, readings: list[Reading]) -> list[Reading]:
+    """Keep the readings of the dates that suit the period."""
+    if (
+        not isinstance(spacing.period, str)
+        or keyword(history.titles.get("date", "")) == spacing.period
+    ):
+        return readings
+    if not (dated := [reading for reading in readings if reading.in_days]):
+        raise InputError(
+            f"--period {spacing.period} needs dates, and the log has plain numbers. Give the period in "
+            "those numbers, as in --period 1."
         )
+    return dated
 
 
-def tally(history: History, conventions: Conventions) -> Tally:
-    """Count the moves between consecutive periods, and warn of everything that is left out."""
-    states, rewards = labels_of(history.columns["state"]), rewards_of(history)
-    ungrouped = Labels([""], np.zeros(len(history.lines), int))
-    groups = labels_of(history.columns["group"]) if "group" in history.columns else ungrouped
-    if not states.names or not groups.names:
-        raise InputError(f"the column of {'groups' if states.names else 'states'} is empty.")
-    states, exit_state = _with_state(states, conventions.leavers)
-    _check_size(len(groups.names), len(states.names), 2)
+def _actions(
+    history: History, timeline: Timeline, entries: Entries, conventions: Conventions
+) -> Labels:
+    """Number each row's action. A calendar period takes the first pull among its visits."""
+    if "action" not in history.columns:
+        warn(
+            "There is no column of actions, so every arm is taken to have been left alone, and a pull to "
+            "change nothing. If there is one, name it, as in --columns action=Call, or give --actions FILE."
+        )
+        return Labels([BLANK_ACTION, conventions.pull or "pull"], np.zeros(len(history.lines), int))
+    acting = timeline.pairs(timeline.consecutive)[conventions.is_state_after]
+    is_note = entries.is_final & (not conventions.is_state_after)
+    names, codes = actions_of(
+        history,
+        is_note,
+        acting,
+        conventions.pull,
+        conventions.rest,
+        conventions.spacing.bridges_gaps,
+    )
+    later, first = timeline.later_visits[:, ::-1]
+    is_news = (codes[later] > 0) & (codes[first] <= 0)
+    codes[first[is_news]] = codes[later[is_news]]
+    return Labels(names, codes)
 
-    entries = _entries(history, states, groups, rewards)
-    timeline, reading = best_timeline(_readings(history, conventions.date_order), entries)
+
+def _of_the_next_row(
+    values: np.ndarray, timeline: Timeline, counts: Bool[np.ndarray, " pairs"], blank: float
+) -> np.ndarray:
+    """Give each row the value of the row that follows it, where that `counts`."""
+    sources, targets = timeline.pairs(counts)
+    moved = np.full_like(values, blank)
+    moved[sources] = values[targets]
+    return moved
+
+
+def _timeline(
+    history: History,
+    states: Labels,
+    entries: Entries,
+    exit_state: int | None,
+    conventions: Conventions,
+) -> tuple[Timeline, Reading, Entries, Bool[np.ndarray, " S"]]:
+    """Put the rows in order of time, and find the final states."""
+    spacing = conventions.spacing
+    readings = _checked_spacing(spacing, history, _readings(history, conventions.date_order))
+    timeline, reading = best_timeline(readings, entries, spacing)
     is_final = endings.final_states(timeline, entries, states.codes, len(states.names))
     if exit_state is not None:
         _check_never_left(history, timeline, states, exit_state)
         is_final[exit_state] = True
     if is_final.any():
         entries = entries._replace(is_final=is_final[states.codes] & (states.codes >= 0))
-        timeline = timeline_of(reading, entries) or timeline
+        timeline = timeline_of(reading, entries, spacing) or timeline
+    return timeline, reading, entries, is_final
 
-    sources, targets = timeline.pairs(timeline.consecutive)
-    actions = actions_of(history, entries.is_final, sources, conventions.pull, conventions.rest)
+
+def tally(
+    history: History, pulls: History | None, state_order: list[str] | None, conventions: Conventions
+) -> Tally:
+    """List and count the moves of a history, and warn of everything that is left out."""
+    states, groups = states_of(history, state_order), groups_of(history)
+    if not states.names or not groups.names:
+        raise InputError(f"the column of {'groups' if states.names else 'states'} is empty.")
+    states, exit_state = with_state(states, conventions.leavers)
+    _check_size(len(groups.names), len(states.names), 2)
+    if pulls is not None:
+        history, pulls = _with_dates_of(history, pulls)
+    rewards, is_after = rewards_of(history, conventions.blank_reward), conventions.is_state_after
+    entries = _entries(history, states, groups, rewards)
+    timeline, reading, entries, is_final = _timeline(
+        history, states, entries, exit_state, conventions
+    )
+
+    if pulls is not None:
+        label, period = conventions.pull or "pull", conventions.spacing.period
+        history.columns["action"] = actions_from(
+            history, pulls, timeline, reading, period, label, is_after
+        )
+        conventions = conventions._replace(pull=None, rest=conventions.rest or BLANK_ACTION)
+    actions = _actions(history, timeline, entries, conventions)
+    if is_after:  # A row's action and reward belong to the state in the row before it.
+        actions = actions._replace(
+            codes=_of_the_next_row(actions.codes, timeline, timeline.consecutive, -1)
+        )
+        rewards = (
+            None
+            if rewards is None
+            else _of_the_next_row(rewards, timeline, timeline.lengths == 1, np.nan)
+        )
     shape = (len(groups.names), len(states.names), len(actions.names))
     _check_size(*shape)
-    has_action = actions.codes >= 0
-    if not (acted := has_action[sources]).any():
-        raise InputError("no row with an action is followed by one for the next period.")
-    report = LossReport(history.lines, states, actions, sources[acted], targets[acted])
-    row_counts = _report_rows(report, timeline, entries)
-    stops = endings.early_stops(timeline, entries)
-    _report_endings(report, timeline, entries, stops, conventions.leavers)
 
-    next_states = states.codes[targets]
+    sources, targets = timeline.pairs(timeline.consecutive)
+    advice = advice_on_spacing(timeline, reading, entries, conventions.spacing)
+    if not (acted := actions.codes[sources] >= 0).any():
+        raise InputError(f"no row with an action is followed by one for the next period.{advice}")
+    report = LossReport(history.lines, states, actions, sources[acted], targets[acted])
+    row_counts = report_rows(report, timeline, entries, advice)
+    stops = endings.early_stops(timeline, entries)
+    report_endings(report, timeline, entries, stops, conventions.leavers)
+
+    ends = np.c_[states.codes[targets], timeline.lengths[timeline.consecutive]]
     if exit_state is not None:
-        sources, next_states = np.r_[sources, stops], np.r_[next_states, [exit_state] * len(stops)]
-    acted = has_action[sources]
+        sources, ends = (
+            np.r_[sources, stops],
+            np.r_[ends, np.tile([exit_state, 1], (len(stops), 1))],
+        )
+    acted = actions.codes[sources] >= 0
     report.loss("Dropped the move after {n} row{s} without an action", sources[~acted])
     row_counts["dropped"] += int((~acted).sum())
-    cell = (groups.codes * shape[1] + states.codes) * shape[2] + actions.codes
-    moves = np.zeros((math.prod(shape), shape[1]))
-    np.add.at(moves, (cell[sources[acted]], next_states[acted].astype(int)), 1)
+    arm = np.searchsorted(entries.arm[timeline.last_rows], entries.arm)
+    by_row = (arm, groups.codes, states.codes, actions.codes)
+    table = Moves(*(x[sources[acted]] for x in by_row), *ends[acted].T, is_after)  # type: ignore[call-arg]
+    moves = np.zeros((*shape, shape[1]))
+    np.add.at(moves, table[1:5], 1)
 
-    earnings = None
+    payments = earnings = None
     if rewards is not None:
-        taken = timeline.rows[has_action[timeline.rows]]
-        is_blank = np.isnan(rewards[taken])
-        report.note("Left {n} blank reward{s} out of the means", taken[is_blank])
-        earnings = _earnings(cell[taken[~is_blank]], rewards[taken[~is_blank]], shape)
+        paid = timeline.rows[actions.codes[timeline.rows] >= 0]
+        is_blank = np.isnan(rewards[paid])
+        report.note(
+            "Left {n} blank reward{s} out of the means",
+            paid[is_blank],
+            " If a blank means 0, give --blank-reward 0.",
+        )
+        arms, *cell = (x[paid[~is_blank]] for x in by_row)
+        payments = Payments(arms, cell[1], cell[2], rewards[paid[~is_blank]])
+        earnings = _earnings(np.ravel_multi_index(cell, shape), payments.amount, shape)
+    step = conventions.spacing.period or timeline.period
     return Tally(
-        moves.reshape(*shape, -1),
+        moves,
+        table,
+        payments,
+        timeline.rows,
+        groups.codes,
+        groups.codes[timeline.last_rows],
+        step,
         earnings,
         np.bincount(groups.codes[timeline.last_rows], minlength=shape[0]).astype(float),
         is_final,
@@ -234,6 +267,6 @@ def tally(history: History, conventions: Conventions) -> Tally:
         states.names,
         actions.names,
         timeline.arms,
-        period_in_words(timeline.period, reading.in_days),
+        period_in_words(step, reading.in_days),
         {"rows": len(history.lines), "moves": int(acted.sum()), **row_counts},
     )

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrb.files.periods import CALENDAR_DAYS, LEEWAY, Period, calendar_number
 from jaxrb.files.time_column import Reading
 from jaxrb.model.errors import InputError, warn
 
-# A step may be this much longer or shorter than the period: a day in a week, or February.
-LEEWAY = 0.15
-_MONTH = 365.25 / 12
+MAX_GAP = 200  # A move across more periods than this says next to nothing, and is not counted.
 # Rows that are usually at least this many days apart are dated by their day alone.
 _DAILY = 0.7
 
@@ -34,16 +33,25 @@ class Entries(NamedTuple):
     is_final: Bool[np.ndarray, " rows"]
 
 
+class Spacing(NamedTuple):
+    """What the user has said of the time between rows: the period, and whether longer moves count."""
+
+    period: Period | None = None
+    bridges_gaps: bool = False
+
+
 class Timeline(NamedTuple):
     """A history's usable rows, in order of arm and time.
 
     Attributes:
         rows: The rows' numbers, without duplicates.
-        consecutive: Whether each row but the last is followed by its arm's next period.
-        gaps: Whether the arm's next row comes more than a period later.
-        early: Whether the arm's next row comes less than a period later.
+        consecutive: Whether each row but the last begins a move to the row after it.
+        lengths: The number of periods that each such move takes.
+        gaps: Whether the arm's next row comes too late for a move.
+        early: Whether the arm's next row comes too early for one.
         repeated: The rows that were left out because they repeat another.
         conflicting: The rows that were left out because another for that time disagrees.
+        later_visits: The rows that were left out as later ones in a calendar period, and the first of each.
         times: The time of every row of the history.
         period: The usual time from one row of an arm to the next.
         arms: The most arms that were under way at one time.
@@ -51,10 +59,12 @@ class Timeline(NamedTuple):
 
     rows: Int[np.ndarray, " R"]
     consecutive: Bool[np.ndarray, " R-1"]
+    lengths: Int[np.ndarray, " R-1"]
     gaps: Bool[np.ndarray, " R-1"]
     early: Bool[np.ndarray, " R-1"]
     repeated: Int[np.ndarray, " _"]
     conflicting: Int[np.ndarray, " _"]
+    later_visits: Int[np.ndarray, "2 _"]
     times: Times
     period: float
     arms: int
@@ -89,33 +99,60 @@ def _usual_step(steps: Float[np.ndarray, " _"]) -> float:
     return float(ordered[(low[best] + high[best] - 1) // 2])
 
 
-def _timeline(entries: Entries, times: Times, in_days: bool) -> Timeline | None:
+def _timeline(entries: Entries, times: Times, in_days: bool, spacing: Spacing) -> Timeline | None:
     """Return None if no arm has rows for two different times."""
     arm, content, is_final = entries.arm, entries.content, entries.is_final
-    rows = in_order(entries, times)
+    rows, is_calendar = in_order(entries, times), isinstance(spacing.period, str)
+    if isinstance(spacing.period, str) and in_days:
+        times = calendar_number(times, spacing.period)
     is_again = np.zeros(len(rows), bool)
     is_again[1:] = np.all([x[rows[1:]] == x[rows[:-1]] for x in (arm, times, is_final)], 0)
     moment = np.cumsum(~is_again) - 1
-    differs = (content[rows] != content[rows[~is_again]][moment]).any(1)
-    conflicts = np.isin(moment, moment[differs])
-    repeated, conflicting = rows[is_again & ~conflicts], rows[conflicts]
+    firsts = rows[~is_again][moment]
+    differs = (content[rows] != content[firsts]).any(1)
+    is_later = is_again & is_calendar & (entries.date[rows] != entries.date[firsts])
+    conflicts = np.isin(moment, moment[differs & ~is_later])
+    repeated, conflicting = rows[is_again & ~conflicts & ~is_later], rows[conflicts]
+    later_visits = np.stack([rows, firsts])[:, is_later & ~conflicts]
     rows = rows[~is_again & ~conflicts]
 
     steps, same_arm, ends = np.diff(times[rows]), np.diff(arm[rows]) == 0, is_final[rows[1:]]
     regular = same_arm & ~ends if (same_arm & ~ends).any() else same_arm & (steps > 0)
     if not regular.any():
         return None
-    period = _usual_step(steps[regular])
-    period = _MONTH if in_days and 29 <= period <= 31 else period
-    late = same_arm & (steps > period * (1 + LEEWAY))
+    if spacing.period is None:
+        period = _usual_step(steps[regular])
+        period = CALENDAR_DAYS["month"] if in_days and 29 <= period <= 31 else period
+    else:
+        period = 1.0 if isinstance(spacing.period, str) else spacing.period
     # A move into a final state counts in the period in which it falls, even if it comes early.
-    early = same_arm & (steps < period * (1 - LEEWAY)) & ~ends
+    lengths = np.where(
+        ends, np.maximum(np.ceil(steps / period - LEEWAY), 1), np.rint(steps / period)
+    )
+    shortest, longest = (0.5 + 1e-9, MAX_GAP) if spacing.bridges_gaps else (1 - LEEWAY, 1 + LEEWAY)
+    late, early = (
+        same_arm & (steps > period * longest),
+        same_arm & (steps < period * shortest) & ~ends,
+    )
 
     firsts = np.sort(times[rows][np.r_[True, ~same_arm]])
     lasts = np.sort(times[rows][np.r_[~same_arm, True]])
     arms = int((np.arange(1, len(firsts) + 1) - np.searchsorted(lasts, firsts)).max())
     consecutive = same_arm & ~late & ~early
-    return Timeline(rows, consecutive, late, early, repeated, conflicting, times, period, arms)
+    lengths = np.where(consecutive, lengths, 0).astype(int)
+    return Timeline(
+        rows,
+        consecutive,
+        lengths,
+        late,
+        early,
+        repeated,
+        conflicting,
+        later_visits,
+        times,
+        period,
+        arms,
+    )
 
 
 def _quietest_hour(times: Times) -> float:
@@ -146,9 +183,15 @@ def _clocks(reading: Reading, entries: Entries) -> Iterator[Times]:
         yield np.floor(times - _quietest_hour(times))
 
 
-def timeline_of(reading: Reading, entries: Entries) -> Timeline | None:
+def timeline_of(reading: Reading, entries: Entries, spacing: Spacing) -> Timeline | None:
     """Return the timeline on the clock that spaces the rows most evenly, if there is any."""
-    found = (_timeline(entries, times, reading.in_days) for times in _clocks(reading, entries))
+    # A calendar's day ends at midnight.
+    clocks = (
+        [reading.times[entries.date]]
+        if isinstance(spacing.period, str)
+        else _clocks(reading, entries)
+    )
+    found = (_timeline(entries, times, reading.in_days, spacing) for times in clocks)
     return max(filter(None, found), key=lambda timeline: timeline.moves, default=None)
 
 
@@ -170,9 +213,12 @@ def _in_words(reading: Reading) -> str:
     return f"with the {reading.order} first" + ("" if reading.has_year else " and no year")
 
 
-def best_timeline(readings: list[Reading], entries: Entries) -> tuple[Timeline, Reading]:
+def best_timeline(
+    readings: list[Reading], entries: Entries, spacing: Spacing
+) -> tuple[Timeline, Reading]:
     """Choose the reading of the dates that spaces the rows most evenly, or refuse to guess."""
-    found = [(line, reading) for reading in readings if (line := timeline_of(reading, entries))]
+    strict = spacing._replace(bridges_gaps=False)  # Across gaps, any reading would link the rows.
+    found = [(line, x) for x in readings if (line := timeline_of(x, entries, strict))]
     if not found:
         raise InputError(
             "no arm has rows for two different times, so no move can be seen. Are the id and the "
@@ -195,10 +241,12 @@ def best_timeline(readings: list[Reading], entries: Entries) -> tuple[Timeline, 
             )
     if chosen.in_days and (rivals or not chosen.has_year):
         warn(f"The dates were read {_in_words(chosen)}, which spaces them evenly.")
-    return best, chosen
+    return (timeline_of(chosen, entries, spacing) or best) if spacing.bridges_gaps else best, chosen
 
 
-def period_in_words(period: float, in_days: bool) -> str:
+def period_in_words(period: Period, in_days: bool) -> str:
+    if isinstance(period, str):
+        return f"1 {period}"
     if not in_days:
         return f"{period:g} period{'s' * (period != 1)}"
     for low, high, name in ((28, 31, "1 month"), (89, 92, "1 quarter"), (365, 366, "1 year")):

@@ -1,0 +1,105 @@
+"""Read a log that has a row for each arm and columns for each period, and give it a row for each period."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxrb.files import dates
+from jaxrb.files.source import Column, Lines, stacked
+from jaxrb.files.tables import NAME_IT
+from jaxrb.files.text import fold, keyword
+from jaxrb.files.time_column import readings
+from jaxrb.model.errors import InputError
+
+_SEPARATORS = " _-.:#/,()[]"
+_COUNTED = re.compile(r"([^\W\d]*)[\s_#.-]*\d+")
+
+# Each role, such as "state", maps each period's label to the position of its column.
+ByPeriod = dict[str, dict[str, int]]
+
+
+def _is_period(text: str) -> bool:
+    return dates.is_month(text) or bool(
+        re.search(r"\d", text) and readings([text], None)[0].understood
+    )
+
+
+def _period_beside(title: str, stems: Sequence[str]) -> str | None:
+    """Return what is left of a title such as "state_week3" without its stem, if that could be a period."""
+    for stem in stems:
+        pattern = r"[\s_]*".join(map(re.escape, fold(stem).split()))
+        if found := re.search(rf"(?<![^\W\d_]){pattern}(?![^\W\d_])", title):
+            rest = f"{title[: found.start()]} {title[found.end() :]}".strip(_SEPARATORS)
+            if not rest or dates.is_month(rest) or re.search(r"\d", rest):
+                return rest
+    return None
+
+
+def by_period(
+    titles: Sequence[str], stems: Mapping[str, Sequence[str]], taken: Sequence[int]
+) -> ByPeriod:
+    """Find the columns that repeat for each period. There are none unless the state does.
+
+    A title is a role's stem beside a period, or a stem that is simply repeated. If no title names the
+    state, those that are only a period hold it.
+    """
+    found: ByPeriod = defaultdict(dict)
+    repeats: Counter[str] = Counter()
+    bare = {}
+    for place, title in enumerate(map(fold, titles)):
+        periods = {role: _period_beside(title, own) for role, own in stems.items()}
+        role = next((role for role, period in periods.items() if period is not None), None)
+        if place in taken or not title:
+            continue
+        if role is not None:
+            period = periods[role] or str(repeats[role])
+            repeats[role] += not periods[role]
+            if found[role].setdefault(period, place) != place:
+                raise InputError(
+                    f"the header has more than one column for the {role} in {period!r}."
+                )
+        elif _is_period(title):
+            bare[title] = place
+    if not found["state"] and len(bare) > 1:
+        counted = [match[1] for match in map(_COUNTED.fullmatch, bare) if match]
+        if len(prefixes := sorted({word for word in counted if not dates.is_month(word)})) > 1:
+            raise InputError(
+                f"the header has numbered columns of several kinds: {prefixes!s:.100}.{NAME_IT}"
+            )
+        found["state"] = bare
+    return (
+        {role: own for role, own in found.items() if len(own) > 1}
+        if len(found["state"]) > 1
+        else {}
+    )
+
+
+def melted(
+    layout: ByPeriod, lines: Lines, read: Mapping[str, Column]
+) -> tuple[np.ndarray, dict[str, Column]]:
+    """Stack the periods. In `read`, a repeated column is named by its position, and any other by its role."""
+    periods, blank = list(layout["state"]), Column([""], np.zeros(len(lines), int))
+    columns = {
+        role: stacked([column] * len(periods))
+        for role, column in read.items()
+        if not role.isdigit()
+    }
+    is_written = np.zeros(len(periods) * len(lines), bool)
+    for role, places in layout.items():
+        own = {keyword(period): read[str(place)] for period, place in places.items()}
+        if strays := own.keys() - set(map(keyword, periods)):
+            raise InputError(
+                f"the {role} has a column for the period {min(strays)!r}, and the state has none."
+            )
+        columns[role] = stacked([own.get(keyword(period), blank) for period in periods])
+        is_written |= columns[role].cells != ""
+    if max(reading.understood for reading in readings(periods, None)) < len(periods):
+        periods = [
+            str(number) for number in range(len(periods))
+        ]  # They are taken in the order written.
+    columns["date"] = Column(periods, np.arange(len(periods)).repeat(len(lines)))
+    return np.tile(lines, len(periods))[is_written], {
+        role: x.at(is_written) for role, x in columns.items()
+    }
