@@ -1,12 +1,14 @@
 """Estimate each row of transitions by its Dirichlet posterior, with groups shrunk together."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxrb.fitting.tally import Tally
+from jaxrb.fitting import gaps
+from jaxrb.fitting.records import Tally
 
 
 class Dirichlet(NamedTuple):
@@ -37,14 +39,14 @@ def _pooled_parameters(tally: Tally, prior: float | None) -> Float[np.ndarray, "
 
 
 def _best_shrinkage(
-    moves: Float[np.ndarray, "G S A S"], pooled: Float[np.ndarray, "S A S"]
+    moves: Float[np.ndarray, "G S A S"], expected: Float[np.ndarray, "*G S A S"]
 ) -> float:
-    """Find the number of pooled moves under which the groups' counts are likeliest (empirical Bayes)."""
-    seen, totals = np.nonzero(moves), moves.sum(-1)[moves.any(-1)]
+    """Find the number of expected moves under which the groups' counts are likeliest (empirical Bayes)."""
+    is_seen, totals = moves > 1e-9, moves.sum(-1)[moves.any(-1)]
+    counts, chances = moves[is_seen], np.broadcast_to(expected, moves.shape)[is_seen] + 1e-300
 
     def log_likelihood(strength: float) -> float:
-        prior = strength * pooled[seen[1:]]
-        cells = special.gammaln(moves[seen] + prior) - special.gammaln(prior)
+        cells = special.gammaln(counts + strength * chances) - special.gammaln(strength * chances)
         return cells.sum() - (special.gammaln(totals + strength) - special.gammaln(strength)).sum()
 
     return float(max(2.0 ** np.arange(0, 10.1, 0.5), key=log_likelihood))
@@ -57,15 +59,60 @@ def pooled_posterior(tally: Tally, prior: float | None) -> Dirichlet:
     return Dirichlet(parameters / strengths[..., None], strengths, None)
 
 
-def grouped_posterior(tally: Tally, prior: float | None, shrinkage: float | None) -> Dirichlet:
-    """Return each group's posterior, whose prior is `shrinkage` moves of the pooled model."""
-    (pooled,) = pooled_posterior(tally, prior).means
+def grouped_posterior(
+    tally: Tally,
+    prior: float | None,
+    shrinkage: float | None,
+    predictions: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Dirichlet:
+    """Return each group's posterior, whose prior is `shrinkage` moves of the pooled model.
+
+    With features, their `predictions` take its place: those from all the arms, and those that left each out.
+    """
+    expected, held_out = predictions or [pooled_posterior(tally, prior).means[0]] * 2
     if shrinkage is None:
-        shrinkage = 0.0 if prior == 0 else _best_shrinkage(tally.moves, pooled)
-    parameters = tally.moves + shrinkage * pooled
-    np.copyto(parameters, pooled, where=~parameters.any(-1, keepdims=True))
+        shrinkage = (
+            0.0 if prior == 0 and predictions is None else _best_shrinkage(tally.moves, held_out)
+        )
+    parameters = tally.moves + shrinkage * expected
+    np.copyto(parameters, expected, where=~parameters.any(-1, keepdims=True))
     strengths = parameters.sum(-1)
     parameters /= strengths[..., None]
     # A group is never surer than all the groups together.
     strengths = np.minimum(strengths, np.maximum(tally.moves.sum((0, 3)), 1) + 1)
     return Dirichlet(parameters, strengths, shrinkage)
+
+
+def across_gaps(
+    tally: Tally, prior: float | None, estimate: Callable[[Tally], Dirichlet], rounds: int
+) -> tuple[Tally, Dirichlet]:
+    """Estimate from moves of any length. The tally that is returned counts what they are worth in
+    one-period moves.
+
+    The pooled model is fitted first. From there, `estimate` is the M-step of up to so many `rounds`.
+    """
+    table, (_, size, choices, _) = tally.table, tally.moves.shape
+    if table.length.max() == 1:
+        return tally, estimate(tally)
+    seen = gaps.by_length(table, 0 * table.group, 1, size, choices)
+
+    def update(rows: np.ndarray) -> np.ndarray:
+        return pooled_posterior(
+            tally._replace(moves=gaps.expected_moves(seen, rows, table.acts_last)), prior
+        ).means
+
+    pooled = gaps.fixed_point(update, gaps.first_guess((1, size, choices, size)), seen)
+    counts = gaps.expected_moves(seen, pooled, table.acts_last)[0]
+    share = gaps.share_of_information(seen[0], counts, tally.is_final, table.acts_last)
+    means = np.broadcast_to(pooled, tally.moves.shape)
+    for _ in range(rounds):
+        expected = gaps.expected_by_group(table, means)
+        posterior = estimate(tally._replace(moves=expected))
+        if abs(posterior.means - means).max() < 1e-5:
+            break
+        means = posterior.means
+    unearned = expected.sum(-1) * (1 - share)
+    strengths = np.maximum(posterior.strengths - unearned, np.minimum(posterior.strengths, 1))
+    return tally._replace(moves=expected * share[..., None]), posterior._replace(
+        strengths=strengths
+    )

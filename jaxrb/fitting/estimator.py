@@ -1,0 +1,60 @@
+"""Choose how the transitions are estimated: for all the arms together, by group, or from features."""
+
+import numpy as np
+
+from jaxrb.files.history import History
+from jaxrb.fitting.effect import MAX_STRATA, strata_by_benefit
+from jaxrb.fitting.features import Regressed, features_of, regress
+from jaxrb.fitting.records import Tally
+from jaxrb.fitting.transitions import Dirichlet, grouped_posterior, pooled_posterior
+from jaxrb.model.notes import Feature, Regression, predicted
+
+
+class Estimator:
+    """Estimates the transitions from a tally's counts: pooled, by group, or from features."""
+
+    def __init__(
+        self,
+        history: History,
+        counted: Tally,
+        features: list[str],
+        prior: float | None,
+        shrinkage: float | None,
+    ) -> None:
+        self.is_grouped, self.prior, self.shrinkage = "group" in history.columns, prior, shrinkage
+        self.features: tuple[Feature, ...] = ()
+        self.regressed: Regressed | None = None
+        if features:
+            self.features, self.design = features_of(
+                history, features, counted.row_groups, counted.rows_in_time
+            )
+        self.rounds = 2 if features else int(np.clip(1e6 / counted.moves.size, 3, 200))
+
+    def __call__(self, counted: Tally) -> Dirichlet:
+        pooled = pooled_posterior(counted, self.prior)
+        if not self.is_grouped:
+            return pooled
+        predictions = None
+        if self.features:
+            self.regressed = regress(self.features, self.design, counted.moves, pooled.means[0])
+            predictions = (
+                predicted(self.regressed.coefficients, self.design),
+                self.regressed.held_out,
+            )
+        return grouped_posterior(counted, self.prior, self.shrinkage, predictions)
+
+    def strata(self, counted: Tally, rewards: np.ndarray) -> np.ndarray:
+        """Sort the arms by what a rule could know of one that it has never seen."""
+        if self.regressed is not None:
+            return strata_by_benefit(self.regressed.held_out, rewards)[counted.arm_groups]
+        is_few = len(counted.groups) <= min(MAX_STRATA, len(counted.arm_groups) / 4)
+        return counted.arm_groups * is_few
+
+    def for_newcomers(self, counted: Tally, rewards: np.ndarray, strength: float) -> Regression:
+        pooled = np.log(pooled_posterior(counted, self.prior).means + 1e-40)
+        return Regression(
+            self.features,
+            pooled if self.regressed is None else self.regressed.coefficients,
+            rewards,
+            strength,
+        )

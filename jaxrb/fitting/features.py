@@ -1,0 +1,209 @@
+"""Predict each arm's transitions from its features, by a multinomial logistic regression for each row.
+
+The slopes have a ridge penalty, which cross-validation over the arms chooses. The same held-out
+predictions show whether the features predict better than the pooled model, and which of them matter.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+from jaxrb.files.history import FEATURE, History
+from jaxrb.files.source import is_numeric, numbers_in
+from jaxrb.fitting.columns import labels_of
+from jaxrb.model.errors import InputError, warn
+from jaxrb.model.notes import Feature, Interval, design_of, predicted
+
+MAX_LEVELS, MAX_COEFFICIENTS = 60, 200_000
+_FOLDS, _PENALTIES = 5, (3000.0, 300.0, 50.0, 10.0, 2.0, 0.3)
+_MOST_ARMS_VALIDATED = 20_000  # With more arms than this, the penalty hardly matters.
+
+Design = Float[np.ndarray, "N columns"]
+Counts = Float[np.ndarray, "N S A S"]
+Coefficients = Float[np.ndarray, "columns S A S"]
+
+
+class FeatureEvidence(NamedTuple):
+    """How much the features help to predict the moves of arms that were held out.
+
+    Each figure is a gain in log-likelihood for each move, with its 95% interval over the arms.
+
+    Attributes:
+        gain: The regression's gain over the pooled model.
+        by_feature: For each feature, what the regression loses if it is replaced by its average.
+    """
+
+    gain: Interval
+    by_feature: dict[str, Interval]
+
+
+class Regressed(NamedTuple):
+    """The regression on all the arms, and each arm's prediction by one that left it out."""
+
+    coefficients: Coefficients
+    held_out: Counts
+    evidence: FeatureEvidence
+
+
+def _values(
+    history: History, title: str, arm: Int[np.ndarray, " rows"], in_time: Int[np.ndarray, " R"]
+) -> tuple[Feature, Any]:
+    """Take each arm's latest value of a feature, and describe the feature."""
+    column, arms = history.columns[f"{FEATURE}{title}"], arm.max() + 1
+    is_number = is_numeric(column)
+    if is_number:
+        cells = numbers_in(column, title, history.lines, history.delimiter)
+    else:
+        names, codes = labels_of(column)
+        cells = np.where(codes < 0, np.nan, codes)
+    known, values = in_time[~np.isnan(cells[in_time])], np.full(arms, np.nan)
+    values[arm[known]] = cells[known]
+    if not len(known):
+        raise InputError(f"the feature {title!r} is blank throughout.")
+    if changing := len(np.unique(arm[known][cells[known] != values[arm[known]]])):
+        warn(
+            f"The feature {title!r} changes over time for {changing:,} of the ids. Each one's "
+            "last value is used."
+        )
+    if blank := int(np.isnan(values).sum()):
+        warn(
+            f"The feature {title!r} is blank for {blank:,} of the ids, which count as average in it."
+        )
+    if is_number:
+        return Feature(title, (float(np.nanmean(values)),), float(np.nanstd(values)) or 1.0), values
+    if len(names) > MAX_LEVELS:
+        raise InputError(
+            f"the feature {title!r} is text with {len(names):,} values, and the limit is {MAX_LEVELS}."
+        )
+    codes = np.nan_to_num(values, nan=-1).astype(int)
+    shares = np.bincount(codes[codes >= 0], minlength=len(names)) / (codes >= 0).sum()
+    return Feature(title, tuple(shares.tolist()), levels=tuple(names)), np.array([*names, ""])[
+        codes
+    ]
+
+
+def features_of(
+    history: History,
+    titles: list[str],
+    arm: Int[np.ndarray, " rows"],
+    in_time: Int[np.ndarray, " R"],
+) -> tuple[tuple[Feature, ...], Design]:
+    """Return the features and the regression's columns, for the arms of the rows `in_time`."""
+    features, values = zip(
+        *(_values(history, title, arm, in_time) for title in titles), strict=True
+    )
+    return features, design_of(features, dict(zip(titles, values, strict=True)), len(values[0]))
+
+
+def _fitted_row(
+    design: Design,
+    counts: Float[np.ndarray, "N S"],
+    prior: Float[np.ndarray, " S"],
+    penalty: float,
+    start: Float[np.ndarray, "columns S"],
+) -> Float[np.ndarray, "columns S"]:
+    """Fit one state and action. An average arm that made the `prior`'s moves keeps the constant finite."""
+    is_seen = counts.any(1)
+    design = np.vstack([design[is_seen], np.eye(design.shape[1])[0]]).T.copy()
+    counts = np.vstack([counts[is_seen], prior]).T.copy()
+    totals, scale = counts.sum(0), counts.sum() + penalty
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = flat.reshape(start.shape)
+        logits = weights.T @ design
+        logits -= logits.max(0)
+        odds = np.exp(logits)
+        sums, slopes = odds.sum(0), np.vstack([0 * weights[:1], weights[1:]])
+        value = totals @ np.log(sums) - (counts * logits).sum() + penalty / 2 * (slopes**2).sum()
+        gradient = design @ (odds * (totals / sums) - counts).T + penalty * slopes
+        return value / scale, gradient.ravel() / scale
+
+    found = scipy.optimize.minimize(
+        loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 200}
+    )
+    return found.x.reshape(start.shape)
+
+
+def _fitted(
+    design: Design,
+    counts: Counts,
+    pooled: Float[np.ndarray, "S A S"],
+    penalty: float,
+    start: Coefficients,
+) -> Coefficients:
+    coefficients = start.copy()
+    for state, action in np.ndindex(pooled.shape[:2]):
+        # A move that the pooled model rules out stays ruled out.
+        possible = np.flatnonzero(pooled[state, action])
+        if len(possible) > 1:
+            row = np.s_[:, state, action, possible]
+            coefficients[row] = _fitted_row(
+                design, counts[row], pooled[row[1:]], penalty, start[row]
+            )
+    return coefficients
+
+
+def _log_likelihoods(counts: Counts, chances: Counts) -> Float[np.ndarray, " N"]:
+    return (counts * np.log(chances + 1e-12)).sum((1, 2, 3))
+
+
+def _for_each_move(gains: Float[np.ndarray, " N"], moves: Float[np.ndarray, " N"]) -> Interval:
+    mean = gains.sum() / moves.sum()
+    width = 1.96 * np.sqrt(((gains - mean * moves) ** 2).sum()) / moves.sum()
+    return Interval(float(mean), float(mean - width), float(mean + width))
+
+
+def regress(
+    features: tuple[Feature, ...],
+    design: Design,
+    counts: Counts,
+    pooled: Float[np.ndarray, "S A S"],
+) -> Regressed:
+    """Fit the regression to each arm's counts, with the penalty that predicts held-out arms best."""
+    if (size := design.shape[1] * pooled.size) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"the regression would have {size:,} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS:,}. Use fewer "
+            "states or features."
+        )
+    if len(design) < 2 * _FOLDS:
+        raise InputError(f"features need at least {2 * _FOLDS} ids, and there are {len(design)}.")
+    shuffled = np.random.default_rng(0).permutation(len(design))
+    fold, is_sampled = shuffled % _FOLDS, shuffled < _MOST_ARMS_VALIDATED
+    flat = np.zeros((design.shape[1], *pooled.shape))
+    flat[0] = np.log(pooled + 1e-40)
+
+    def validated(penalty: float, starts: list[Coefficients]) -> list[Coefficients]:
+        rows = [is_sampled & (fold != k) for k in range(_FOLDS)]
+        return [
+            _fitted(design[x], counts[x], pooled, penalty, start)
+            for x, start in zip(rows, starts, strict=True)
+        ]
+
+    def held_out(by_fold: list[Coefficients], columns: Design = design) -> Counts:
+        chances = np.empty(counts.shape)
+        for k, coefficients in enumerate(by_fold):
+            chances[fold == k] = predicted(coefficients, columns[fold == k])
+        return chances
+
+    path = [validated(1e9, [flat] * _FOLDS)]  # With so high a penalty, this is the pooled model.
+    for penalty in _PENALTIES:
+        path.append(validated(penalty, path[-1]))
+    scores = [_log_likelihoods(counts, held_out(by_fold)) for by_fold in path]
+    best = 1 + int(np.argmax([score.sum() for score in scores[1:]]))
+
+    moves, by_feature, column = counts.sum((1, 2, 3)), {}, 1
+    for feature in features:
+        without = design.copy()
+        without[:, column : column + len(feature.centre)] = 0
+        column += len(feature.centre)
+        by_feature[feature.title] = _for_each_move(
+            scores[best] - _log_likelihoods(counts, held_out(path[best], without)), moves
+        )
+    return Regressed(
+        _fitted(design, counts, pooled, _PENALTIES[best - 1], path[best][0]),
+        held_out(path[best]),
+        FeatureEvidence(_for_each_move(scores[best] - scores[0], moves), by_feature),
+    )

@@ -1,0 +1,128 @@
+"""Estimate transitions from moves that take several periods, by maximising their likelihood with EM.
+
+A move over k periods under action a has the law P_a P_rest^(k - 1). The E-step finds how many one-period
+moves of each kind lie behind the moves that were seen, and the M-step treats those as counts.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.fitting.records import Moves
+from jaxrb.model.errors import InputError
+
+Rows = Float[np.ndarray, "*B S A S"]
+ByLength = Float[np.ndarray, "*B L S A S"]
+_ENTRIES_AT_ONCE, _MAX_ENTRIES = 4_000_000, 30_000_000
+_TOLERANCE, _RESAMPLES = 1e-7, 60
+_WORK = 3e9  # An estimate takes at most about this many multiplications.
+
+
+def expected_moves(seen: ByLength, transitions: Rows, acts_last: bool) -> Rows:
+    """Return the expected one-period moves behind those `seen`, which are counted by their length."""
+    if acts_last:  # Read backward, P_rest^(k - 1) P_a has the usual form.
+        return expected_moves(seen.swapaxes(-1, -3), transitions.swapaxes(-1, -3), False).swapaxes(
+            -1, -3
+        )
+    *batch, size, choices, _ = transitions.shape
+    resting, lengths = np.ascontiguousarray(transitions[..., 0, :]), seen.shape[-4]
+    seen = seen.reshape(*seen.shape[:-3], size * choices, size)
+    laws = [transitions.reshape(*batch, size * choices, size)]
+    for _ in range(lengths - 1):
+        laws.append(laws[-1] @ resting)
+    # These are the log-likelihood's slopes in each length's law, and in the resting matrix.
+    slope, in_resting = np.zeros_like(laws[0]), np.zeros_like(resting)
+    for k in reversed(range(lengths)):
+        slope = slope @ resting.swapaxes(-1, -2) + seen[..., k, :, :] / np.maximum(laws[k], 1e-200)
+        if k:
+            in_resting += laws[k - 1].swapaxes(-1, -2) @ slope
+    counts = (laws[0] * slope).reshape(transitions.shape)
+    counts[..., 0, :] += resting * in_resting
+    return counts
+
+
+def by_length(
+    table: Moves, owner: np.ndarray, owners: int, size: int, choices: int, rows: Any = slice(None)
+) -> ByLength:
+    """Count some of the moves by their owner and their length."""
+    shape = (owners, int(table.length.max()), size, choices, size)
+    if (entries := np.prod(shape[1:])) > _MAX_ENTRIES:
+        raise InputError(
+            f"gaps of up to {shape[1]} periods among {size:,} states need {entries:,} numbers, and the limit "
+            f"is {_MAX_ENTRIES:,}. Use a longer period, or fewer states."
+        )
+    cells = (owner, table.length - 1, table.state, table.action, table.target)
+    flat = np.ravel_multi_index([part[rows] for part in cells], shape)
+    return np.bincount(flat, minlength=np.prod(shape)).reshape(shape).astype(float)
+
+
+def expected_by_group(table: Moves, transitions: Float[np.ndarray, "G S A S"]) -> Rows:
+    """Take the E-step for every group under its own model, a few groups at a time."""
+    groups, size, choices, _ = transitions.shape
+    at_once = max(_ENTRIES_AT_ONCE // (transitions[0].size * int(table.length.max())), 1)
+    parts = []
+    for first in range(0, groups, at_once):
+        own, rows = transitions[first : first + at_once], table.group // at_once == first // at_once
+        seen = by_length(table, table.group - first, len(own), size, choices, rows)
+        parts.append(expected_moves(seen, own, table.acts_last))
+    return np.concatenate(parts)
+
+
+def fixed_point(update: Callable[[Rows], Rows], start: Rows, seen: ByLength) -> Rows:
+    """Iterate an EM update on each model of a batch, sped up by SQUAREM (Varadhan and Roland, 2008)."""
+    rows, cells = start, (-3, -2, -1)
+    work = start.size * seen.shape[-4] * (start.shape[-1] + 300) * 9
+    for _ in range(int(np.clip(_WORK / work, 8, 300))):
+        once = update(rows)
+        twice = update(once)
+        step, bend = once - rows, twice - 2 * once + rows
+        if abs(step).max() < _TOLERANCE:
+            return twice
+        sizes = [np.sqrt((x**2).sum(cells, keepdims=True)) + 1e-300 for x in (step, bend)]
+        stride = np.clip(sizes[0] / sizes[1], 1, 30)
+        leap = np.maximum(rows + 2 * stride * step + stride**2 * bend, twice / 3)
+        rows = update(leap / leap.sum(-1, keepdims=True))
+    return rows
+
+
+def first_guess(shape: tuple[int, ...], rng: np.random.Generator | None = None) -> Rows:
+    """Return chains that mostly stay where they are, since one that alternates can fit even gaps as well."""
+    size = shape[-1]
+    others = np.full(shape, 1 / size) if rng is None else rng.dirichlet(np.ones(size), shape[:-1])
+    return (np.eye(size)[:, None] + others) / 2
+
+
+def likeliest(seen: ByLength, prior: Rows, start: Rows, acts_last: bool) -> Rows:
+    """Return the transitions that these moves and pseudo-counts make likeliest, for each model of a batch."""
+
+    def update(rows: Rows) -> Rows:
+        counts = expected_moves(seen, rows, acts_last) + prior
+        return counts / counts.sum(-1, keepdims=True)
+
+    return fixed_point(update, start, seen)
+
+
+def share_of_information(
+    seen: Float[np.ndarray, "L S A S"],
+    counts: Float[np.ndarray, "S A S"],
+    is_final: np.ndarray,
+    acts_last: bool,
+) -> Float[np.ndarray, "S A"]:
+    """Return what each row's expected moves are worth, as a share of moves that were really seen.
+
+    The moves are resampled and fitted again from random starts. A row is then worth as many moves as would
+    give a Dirichlet the variance of those fits.
+    """
+    rng, size = np.random.default_rng(0), len(counts)
+    resamples = int(np.clip(_ENTRIES_AT_ONCE // seen.size, 4, _RESAMPLES))
+    shape = (resamples, *counts.shape)
+    prior = np.where(
+        is_final[:, None, None], np.eye(size)[:, None], rng.gamma(1 / size, size=shape) + 1e-9
+    )
+    start = np.where(is_final[:, None, None], prior, first_guess(shape, rng))
+    fits = likeliest(rng.gamma(seen, size=(resamples, *seen.shape)), prior, start, acts_last)
+    mean = fits.mean(0)
+    worth = (mean * (1 - mean)).sum(-1) / (fits.var(0, ddof=1).sum(-1) + 1e-300) - 2
+    return np.clip(worth / np.maximum(counts.sum(-1), 1e-9), 0, 1)
