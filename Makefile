@@ -35,6 +35,7 @@ follow-ups: .venv/.library
 
 coverage: .venv/.library
 	$(BIN)/python -m experiments.coverage
+	$(BIN)/python -m experiments.evidence
 
 gradients: .venv/.library
 	$(BIN)/python -m experiments.choose_alpha

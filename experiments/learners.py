@@ -19,7 +19,7 @@ def cases(study: Study) -> dict[str, tuple[jaxrb.Bandit | jaxrb.Fleet, int, int,
         "mentoring": (jaxrb.example("mentoring"), 100, 1000, 200),
         "deadline": (jaxrb.example("deadline"), 100, 1000, 8),
         "cohort": (jaxrb.example("cohort"), 100, 1000, 100),
-        "1,000 random instances": (jaxrb.random_bandits(1000, 5, 1.0, "uniform"), 20, 1000, 2),
+        "1,000 random": (jaxrb.random_bandits(1000, 5, 1.0, "uniform"), 20, 1000, 2),
     }
 
 

@@ -1,6 +1,10 @@
 """The fit command, which estimates a model from a history."""
 
+import contextlib
 import dataclasses
+import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +14,40 @@ import jaxrb
 from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags, shell_line
-from jaxrb.cli.terminal import progress_bar, show, show_json, tell
+from jaxrb.cli.terminal import progress_bar, show, show_json, tell, tell_warning
 from jaxrb.model.errors import InputError
+
+
+def _amounts(flag: str, text: str | None) -> dict[str, float] | None:
+    return (
+        None if text is None else {k: opt.number(flag, v) for k, v in opt.pairs(flag, text).items()}
+    )
+
+
+def _bins(text: str | None) -> Any:
+    """Read cuts, a number of quantiles, or either for each column, as in "score=40,70;age=3"."""
+    if text is None or "=" in text:
+        return text and {
+            title: _bins(own) for title, own in opt.pairs("--bins", f"{text};").items()
+        }
+    if text.strip().isdecimal():
+        return int(text)
+    return [
+        opt.number("--bins", cut)
+        for cut in (filter(None, text.split(";")) if ";" in text else opt.items(text))
+    ]
+
+
+@contextlib.contextmanager
+def _warnings_held_back() -> Iterator[list[Any]]:
+    """Collect warnings, so that the evidence can come first. They are given at once if there is an error."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            yield caught
+        except BaseException:
+            for warning in caught:
+                tell_warning(warning.message)
+            raise
 
 
 def fit(
@@ -53,6 +89,33 @@ def fit(
         str | None,
         typer.Option(help="The final state of the ids whose rows stop early, such as died."),
     ] = None,
+    period: opt.Period = None,
+    bridge_gaps: Annotated[
+        bool,
+        typer.Option(
+            "--bridge-gaps", help="Count moves across several periods; an unseen arm rests."
+        ),
+    ] = False,
+    state_after: Annotated[
+        bool,
+        typer.Option("--state-after", help="A row's state is the outcome of that row's action."),
+    ] = False,
+    actions: Annotated[
+        Path | None, typer.Option(help="Another file, with the id and the date of each pull.")
+    ] = None,
+    action_costs: Annotated[
+        str | None, typer.Option(help="What each action takes of the budget: call=1,visit=3.")
+    ] = None,
+    blank_reward: Annotated[
+        str | None, typer.Option(help="What a blank reward or revenue means, such as 0.")
+    ] = None,
+    bins: Annotated[
+        str | None,
+        typer.Option(help="Cuts of a numeric state, as in 40,70; or a whole number of quantiles."),
+    ] = None,
+    features: Annotated[
+        str | None, typer.Option(help="Columns on which each arm's model depends: age,site.")
+    ] = None,
     draws: Annotated[
         int | None,
         typer.Option(
@@ -68,34 +131,53 @@ def fit(
 
     if out is not None:
         opt.check_ending(out, ".csv", *SUFFIXES)
-        opt.check_apart(out, history)
+        opt.check_apart(out, history, *filter(None, [actions]))
         check_writable(out)
     if flags.budgets is not None:
         raise InputError("A fitted model has one budget: give --pulls or --alpha.")
     changes: dict[str, Any] = dataclasses.replace(flags, pulls=None).changes()
-    found = jaxrb.fit(
-        history,
-        flags.pull,
-        prior=prior,
-        pulls=flags.number_of_pulls,
-        arms=arms,
-        by=by,
-        shrinkage=shrinkage,
-        rest=rest,
-        rewards=None
-        if rewards is None
-        else {k: opt.number("--rewards", v) for k, v in opt.pairs("--rewards", rewards).items()},
-        columns=None if columns is None else opt.pairs("--columns", columns),
-        day_first=day_first,
-        year_first=year_first,
-        leavers=leavers,
-        encoding=flags.encoding,
-        initial=None if flags.initial == "uniform" else flags.start,
-        **changes,
-    )
+    with _warnings_held_back() as caught:
+        found = jaxrb.fit(
+            history,
+            flags.pull,
+            prior=prior,
+            pulls=flags.number_of_pulls,
+            arms=arms,
+            by=by,
+            shrinkage=shrinkage,
+            rest=rest,
+            rewards=_amounts("--rewards", rewards),
+            columns=None if columns is None else opt.pairs("--columns", columns),
+            day_first=day_first,
+            year_first=year_first,
+            leavers=leavers,
+            encoding=flags.encoding,
+            period=period,
+            bridge_gaps=bridge_gaps,
+            state_after=state_after,
+            seen_on_pull=flags.seen_on_pull,
+            actions=actions,
+            action_costs=_amounts("--action-costs", action_costs),
+            blank_reward=None
+            if blank_reward is None
+            else opt.number("--blank-reward", blank_reward),
+            bins=_bins(bins),
+            features=features,
+            initial=None if flags.initial == "uniform" else flags.start,
+            **changes,
+        )
     from jaxrb.fitting.posterior import MAX_ASSESSED_ENTRIES
+    from jaxrb.model.evidence import in_the_logs_words, lacks_evidence, with_notes
     from jaxrb.reporting import fitted, words
 
+    for text in fitted.evidence(found):
+        if not json:
+            show(text, "bold")
+        elif lacks_evidence(found.model):
+            tell(text)
+    sys.stdout.flush()
+    for warning in caught:
+        tell_warning(warning.message)
     if out is not None:
         found.save(out)
         tell(f"Wrote {out}")
@@ -112,12 +194,14 @@ def fit(
         keep_compilations()
         with progress_bar("Drawing models") as progress:
             assessment = found.assess(draws=draws, seed=seed, progress=progress)
+        if out is not None:  # The report takes the ranges from the model's file.
+            jaxrb.save(with_notes(found.model, ranges=fitted.ranges_of(assessment)), out)
     if json:
         return show_json({"path": out and str(out), **fitted.as_json(found, assessment)})
     if assessment is not None:
         show("How sure is it?", "bold")
         for text in fitted.how_sure(found, assessment):
-            show(text, indent=2)
+            show(in_the_logs_words(found.model, text), indent=2)
     show(fitted.BIAS)
     tell(
         f"Next: {shell_line('report', out, '--arms', found.arms)}"

@@ -13,7 +13,7 @@ import typer
 
 import jaxrb
 from jaxrb.cli.options import items, number
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, warn
 
 
 def _option(text: str) -> Any:
@@ -65,6 +65,9 @@ class ModelFlags:
             "[default: the model's]"
         ),
     ] = None
+    seen_on_pull: Annotated[
+        bool, typer.Option("--seen-on-pull", help="An arm's state is seen only when it is pulled.")
+    ] = False
     pull: Annotated[str | None, _option("The action of a table that uses the budget.")] = None
     encoding: Annotated[
         str | None, _option("Of text files in a legacy code page, such as cp1251.")
@@ -120,6 +123,12 @@ class ModelFlags:
                     f"{path} holds a batch of shape {model.batch_shape}; use jaxrb sweep."
                 )
             model = model.replace(name=model.name or path.stem)
+        from jaxrb.model.evidence import effect_in_words, lacks_evidence
+
+        if lacks_evidence(model):
+            warn(effect_in_words(model) or "")
+        if (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs:
+            model = jaxrb.seen_on_pull(model)
         if self.initial is None:
             return model
         from jaxrb.engine.start import with_start
@@ -128,12 +137,11 @@ class ModelFlags:
 
     def as_words(self) -> list[str]:
         """Return the flags as they would be typed in another command."""
-        return [
-            word
-            for name, value in vars(self).items()
-            if value is not None
-            for word in (f"--{name}", str(value))
-        ]
+        words = []
+        for name, value in vars(self).items():
+            if value is not None and value is not False:
+                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
+        return words
 
 
 def shell_line(*words: Any) -> str:

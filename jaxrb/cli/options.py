@@ -51,6 +51,12 @@ Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")
 Columns = Annotated[
     str | None, typer.Option(help="Titles that need naming, as in id=Machine,state=Wear.")
 ]
+Period = Annotated[
+    str | None,
+    typer.Option(
+        help="A calendar day, week, month, quarter or year; or a number of the log's units."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
 
 
@@ -120,7 +126,10 @@ def arms_from(text: str | None) -> list[int]:
 
 
 def pairs(flag: str, text: str) -> dict[str, str]:
-    pairs = [item.rpartition("=") for item in (text.split(";") if ";" in text else items(text))]
+    pairs = [
+        item.rpartition("=")
+        for item in (text.rstrip(";").split(";") if ";" in text else items(text))
+    ]
     if not all(name.strip() and value.strip() for name, _, value in pairs):
         raise InputError(f"{flag} takes pairs such as a=1,b=2; not {text!r}.")
     return {name.strip(): value.strip() for name, _, value in pairs}

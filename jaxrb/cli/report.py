@@ -67,7 +67,7 @@ def report(
     from jaxrb.files.storage import check_writable, write_text
     from jaxrb.interface.registry import by_name, default_policies
     from jaxrb.model.base import flattened
-    from jaxrb.model.evidence import doubt_in_words
+    from jaxrb.model.evidence import doubt_in_words, effect_in_words, in_the_logs_words
     from jaxrb.relaxation.lp import relax
     from jaxrb.reporting import advice
     from jaxrb.reporting.page import Advice, page
@@ -105,7 +105,12 @@ def report(
         comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
     for warning in caught:
         tell_warning(warning.message)
-    cautions = [str(w.message) for w in caught if issubclass(w.category, JaxrbWarning)]
+    evidence = effect_in_words(model)
+    cautions = [
+        str(w.message)
+        for w in caught
+        if issubclass(w.category, JaxrbWarning) and str(w.message) != evidence
+    ]
 
     analysis, yours = jaxrb.analyze(model), max(counts)
     (name, reason), what_to_do = recommendation(model, analysis, comparison), None
@@ -142,9 +147,12 @@ def report(
                 "path": str(out),
                 "recommended": name,
                 "reason": reason,
+                "evidence": evidence,
                 "command": what_to_do and what_to_do.command,
             }
         )
+    if evidence:
+        show(evidence, "bold")
     show(f"Recommended: {name}. {reason}")
     for text in what_to_do.what_it_is_worth if what_to_do else ():
-        show(text)
+        show(in_the_logs_words(model, text))

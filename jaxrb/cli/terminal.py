@@ -113,7 +113,14 @@ def reporting_errors() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = tell_warning
+        told: set[str] = set()
+
+        def tell_once(message: Warning | str, *_: Any, **__: Any) -> None:
+            if str(message) not in told:
+                told.add(str(message))
+                tell_warning(message)
+
+        warnings.showwarning = tell_once
         try:
             try:
                 yield

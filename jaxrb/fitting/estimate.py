@@ -2,24 +2,36 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrb.files.dates import Order
-from jaxrb.files.history import read_history
+from jaxrb.files.history import read_history, read_pulls
+from jaxrb.files.periods import checked_period
+from jaxrb.files.state_columns import Bins, state_columns_of, states_in
+from jaxrb.files.text import fold
+from jaxrb.fitting.effect import effect_of
+from jaxrb.fitting.estimator import Estimator
+from jaxrb.fitting.nouns import arm_noun, step_noun
 from jaxrb.fitting.posterior import Fit
+from jaxrb.fitting.records import Conventions, Tally
 from jaxrb.fitting.rewards import Rewards, estimate_rewards
-from jaxrb.fitting.tally import Conventions, Tally, tally
-from jaxrb.fitting.transitions import Dirichlet, grouped_posterior, pooled_posterior
+from jaxrb.fitting.tally import tally
+from jaxrb.fitting.timeline import Spacing
+from jaxrb.fitting.transitions import Dirichlet, across_gaps
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
-from jaxrb.model.evidence import with_moves_seen
+from jaxrb.model.evidence import with_moves_seen, with_notes
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import share_of
 from jaxrb.model.validation import numbers
+
+_ONE_BUDGET = (
+    "Give the budget once: as a number of pulls (--pulls), or as a share of the arms (--alpha)."
+)
 
 
 def _number_of_moves(name: str, value: float | None) -> float | None:
@@ -57,7 +69,7 @@ def _warn_of_assumptions(counted: Tally, rewards: Rewards, prior: float | None) 
         )
     never_seen = ~counted.moves.any((0, 3)) & ~counted.is_final[:, None]
     rows = [f"{counted.actions[a]!r} in {counted.states[s]!r}" for s, a in np.argwhere(never_seen)]
-    if rows:
+    if rows and counted.table.action.any():
         guess = "the state's moves under the other actions stand in"
         if prior:
             guess = "every next state is taken to be as likely"
@@ -73,9 +85,10 @@ def _model(
     rewards: Rewards,
     alpha: ArrayLike,
     budget: str | None,
+    costs: np.ndarray | None,
     objective: dict[str, Any],
 ) -> Bandit | Fleet:
-    """Build a `Bandit` if there is one group and two actions, and otherwise a `Fleet`."""
+    """Build a `Bandit` if there is one group and two actions without costs, and otherwise a `Fleet`."""
     is_numbered = counted.states == [str(number) for number in range(len(counted.states))]
     keywords: dict[str, Any] = {
         "states": None if is_numbered else counted.states,
@@ -85,18 +98,49 @@ def _model(
     if counted.is_final.any() and objective.get("initial") is None:
         keywords["initial"] = ~counted.is_final / (~counted.is_final).sum()  # No arm starts dead.
     is_grouped = posterior.shrinkage is not None
-    if not is_grouped and len(counted.actions) == 2:
+    if not is_grouped and len(counted.actions) == 2 and costs is None:
         return Bandit(posterior.means[0], rewards.means[0], alpha, budget or "exact", **keywords)
     fleet = Fleet(
         posterior.means,
         rewards.means,
-        1.0 * (np.arange(len(counted.actions)) > 0),
+        1.0 * (np.arange(len(counted.actions)) > 0) if costs is None else costs,
         numbers("alpha", alpha)[..., None],
         counted.members,
         types=counted.groups if is_grouped else None,
         **keywords,
     )
     return fleet if budget is None else fleet.replace(budget=budget)
+
+
+def _costs(actions: list[str], given: Mapping[str, float] | None) -> np.ndarray | None:
+    """Return what each action takes of the budget. A pull that is not named takes 1."""
+    if given is None:
+        return None
+    known, costs = list(map(fold, actions)), 1.0 * (np.arange(len(actions)) > 0)
+    for label, cost in given.items():
+        costs[known.index(known_name(fold(str(label)), known, "action"))] = numbers(
+            "action_costs", cost
+        )
+    return costs
+
+
+def _alpha(
+    alpha: ArrayLike | None, pulls: ArrayLike | None, arms: int, counted: Tally, has_costs: bool
+) -> Any:
+    if alpha is not None:
+        return alpha
+    if pulls is not None:
+        return numbers("pulls", pulls) / arms if has_costs else share_of(pulls, arms)
+    if counted.table.action.any():
+        raise InputError(_ONE_BUDGET)
+    return 0.1  # Where a pull changes nothing, any budget will do.
+
+
+def _names(features: str | Sequence[str] | None) -> list[str]:
+    listed = (
+        features.split(",") if isinstance(features, str) else [] if features is None else features
+    )
+    return list(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
 
 
 def fit(
@@ -117,6 +161,15 @@ def fit(
     day_first: bool | None = None,
     year_first: bool = False,
     encoding: str | None = None,
+    period: str | float | None = None,
+    bridge_gaps: bool = False,
+    state_after: bool = False,
+    seen_on_pull: bool = False,
+    actions: Any = None,
+    action_costs: Mapping[str, float] | None = None,
+    blank_reward: float | None = None,
+    bins: Bins | Mapping[str, Bins] | None = None,
+    features: str | Sequence[str] | None = None,
     **objective: Any,
 ) -> Fit:
     """Estimate a model from a log of each arm's state and action in past periods.
@@ -127,11 +180,13 @@ def fit(
     as death, stays final.
 
     Whatever is left out of the counts draws a warning. If the actions were chosen on something
-    that the state leaves out, the fitted effect of a pull is biased.
+    that the state leaves out, the fitted effect of a pull is biased. The result says whether the
+    history shows that pulls help at all.
 
     Args:
         history: A CSV file, a workbook, a data frame or a dict of columns, with the columns id,
-            date (or period), state, action and, optionally, reward or cost. Rows may be in any order.
+            date (or period), state, action and, optionally, reward, or revenue and cost. Rows may be
+            in any order. A row for each arm, with columns for each period, serves too.
         pull: The action that uses the budget, if the names leave that open.
         alpha: The budget, as a share of the arms. Give this or `pulls`.
         prior: The pseudo-count of each next state; 0 gives plain frequencies. By default a row gets
@@ -146,10 +201,24 @@ def fit(
         rewards: The reward of each state, by label, in place of the history's own.
         leavers: The label of a final state. An arm whose rows stop before the log's last period
             is counted as having moved there.
-        columns: The titles that do not explain themselves, as in `{"id": "Machine"}`.
+        columns: The titles that do not explain themselves, as in `{"id": "Machine"}`. Several
+            columns make one state as in `{"state": "Mood + Risk"}`.
         day_first: Whether 03/04/2026 is in April, if neither the dates nor their spacing tell.
         year_first: Whether 26-03-04 is in 2026, if neither the dates nor their spacing tell.
         encoding: The encoding of a text file that is neither UTF-8 nor UTF-16.
+        period: A calendar "day", "week", "month", "quarter" or "year"; or a length, in days or in the
+            log's own numbers. By default it is the usual spacing of the rows.
+        bridge_gaps: Whether moves across several periods count, by their likelihood. An arm rests while
+            it is unseen.
+        state_after: Whether a row's state is the outcome of that row's action.
+        seen_on_pull: Whether an arm's state is seen only when it is pulled. Gaps are then bridged. The
+            model is still of the true states; `seen_on_pull` makes that of the beliefs from it.
+        actions: A second table, with the id and the date of each pull, and perhaps its action.
+        action_costs: What each action takes of the budget, by label, if that is not 1.
+        blank_reward: What a blank reward or revenue means. By default its row is left out of the means.
+        bins: The cuts of a numeric state in ascending order, or a whole number of quantiles. For several
+            columns it may be a dict by title.
+        features: The columns on which each arm's model depends. The model then has a type for each id.
         **objective: The model's `horizon`, `discount` or `initial`.
 
     Returns:
@@ -175,31 +244,62 @@ def fit(
     prior, shrinkage = _number_of_moves("prior", prior), _number_of_moves("shrinkage", shrinkage)
     for name in objective:
         known_name(name, ("horizon", "discount", "initial"), "argument of fit")
-    if (alpha is None) == (pulls is None):
+    if alpha is not None and pulls is not None:
+        raise InputError(_ONE_BUDGET)
+    if (features := _names(features)) and by not in (None, "id"):
         raise InputError(
-            "Give the budget once: as a number of pulls (--pulls), or as a share of the arms (--alpha)."
+            f"With features each id is a type of its own, so list {by!r} among them rather than as --by."
         )
+    by = "id" if features else by
     if shrinkage is not None and by is None:
         raise InputError("shrinkage is for groups: give the column that names them (--by).")
     pull, rest, leavers = (None if label is None else str(label) for label in (pull, rest, leavers))
-    conventions = Conventions(pull, rest, _date_order(day_first, year_first), leavers)
+    spacing = Spacing(
+        None if period is None else checked_period(period), bool(bridge_gaps or seen_on_pull)
+    )
+    blank = None if blank_reward is None else float(numbers("blank_reward", blank_reward))
+    conventions = Conventions(
+        pull, rest, _date_order(day_first, year_first), leavers, spacing, bool(state_after), blank
+    )
 
-    table = read_history(history, by, columns or {}, encoding)
+    table = read_history(history, by, columns or {}, features, encoding)
+    pulled = None if actions is None else read_pulls(actions, columns or {}, encoding)
     with _naming(history):
-        counted = tally(table, conventions)
-        if by is None:
-            posterior = pooled_posterior(counted, prior)
-        else:
-            posterior = grouped_posterior(counted, prior, shrinkage)
+        state_order = None
+        if state_columns := state_columns_of(table, bins):
+            table.columns["state"], state_order = states_in(table, state_columns)
+        counted = tally(table, pulled, state_order, conventions)
+        costs = _costs(counted.actions, action_costs)
+        arms = counted.arms if arms is None else whole_number("arms", arms, 1, 10**9)
+        alpha = _alpha(alpha, pulls, arms, counted, costs is not None)
+        estimator = Estimator(table, counted, features, prior, shrinkage)
+        worth, posterior = across_gaps(counted, prior, estimator, estimator.rounds)
         earned = estimate_rewards(counted, rewards, posterior.shrinkage or 0)
-    _warn_of_assumptions(counted, earned, prior)
+    _warn_of_assumptions(worth, earned, prior)
 
-    arms = counted.arms if arms is None else whole_number("arms", arms, 1, 10**9)
-    alpha = share_of(pulls, arms) if alpha is None else alpha
-    model = _model(counted, posterior, earned, alpha, budget, objective)
-    counts = counted.moves.reshape(model.transitions.shape)
-    return Fit(
+    model = _model(counted, posterior, earned, alpha, budget, costs, objective)
+    counts, usual_rewards = worth.moves.reshape(model.transitions.shape), earned.means.mean(0)
+    assert earned.is_given is not None
+    effect = effect_of(
+        counted, model, estimator.strata(counted, usual_rewards), earned.is_given, seen_on_pull
+    )
+    is_by_id = table.columns.get("group") is table.columns["id"]
+    model = with_notes(
         with_moves_seen(model, np.where(counted.is_final[:, None, None], np.nan, counts)),
+        **{"unmeasured" if isinstance(effect, str) else "effect": effect},
+        state_columns=state_columns,
+        group_column=None if is_by_id else table.titles.get("group"),
+        regression=estimator.for_newcomers(worth, usual_rewards, posterior.shrinkage or 0)
+        if is_by_id
+        else None,
+        arm_noun=arm_noun(table),
+        step_noun=step_noun(table, counted.period),
+        period=counted.step,
+        has_gaps=spacing.bridges_gaps,
+        is_hidden=bool(seen_on_pull),
+    )
+    return Fit(
+        model,
         counts,
         arms,
         counted.period,
@@ -208,4 +308,5 @@ def fit(
         tuple(counted.states[state] for state in np.flatnonzero(counted.is_final)),
         posterior.strengths.reshape(model.rewards.shape),
         earned.standard_errors.reshape(model.rewards.shape),
+        estimator.regressed and estimator.regressed.evidence,
     )

@@ -11,14 +11,16 @@ from scipy import special
 
 from jaxrb.files import instances, storage
 from jaxrb.fitting.assessment import Assessment, assess
+from jaxrb.fitting.features import FeatureEvidence
 from jaxrb.model.arguments import Seed
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import with_arrays
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, seed_number, whole_number
-from jaxrb.model.evidence import FEW_MOVES, moves_by_row, row_labels
+from jaxrb.model.evidence import FEW_MOVES, effect_in_words, moves_by_row, row_labels
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import check_size
+from jaxrb.model.notes import Interval
 from jaxrb.running.evaluation import Progress
 
 # An assessment takes this many probabilities at a time, which keeps it within 2 GB.
@@ -35,13 +37,16 @@ class Fit(Displayed):
     Attributes:
         model: The posterior mean. It remembers its counts, so that advice which rests on few
             moves can say so.
-        counts: The moves that were seen, by state, action and next state.
+        counts: The moves that were seen, by state, action and next state. Moves across gaps count
+            as the one-period moves that they are worth.
         arms: The most arms that were under way at one time.
         period: The usual spacing of the rows, in words.
         rows: The numbers of "rows" read and "moves" counted, and of "gaps", "duplicates" and
             "dropped" rows.
         shrinkage: With groups, the pooled moves that were added to each of their rows.
         final_states: The labels of the states that no arm ever leaves.
+        features: With features, their `gain` in held-out log-likelihood for each move over the pooled
+            model, and the same `by_feature`, each with its 95% interval.
 
     Examples:
         >>> log = {"id": [7] * 5, "week": range(5), "state": [0, 1, 1, 0, 1], "action": [1, 0, 1, 0, 0]}
@@ -61,6 +66,21 @@ class Fit(Displayed):
     final_states: tuple[str, ...]
     _strengths: Float[np.ndarray, "*T S A"]
     _reward_errors: Float[np.ndarray, "*T S A"]
+    features: FeatureEvidence | None = None
+
+    @property
+    def gain(self) -> Interval | None:
+        """What the fitted rule earns for each arm over doing nothing, or None if that was not measured.
+
+        It is judged on arms that the rule was not fitted to. `median` is the estimate, and `low` and `high`
+        are the ends of its 95% interval. The history shows that pulls help if `low` is above 0.
+        """
+        return self.model._notes.effect and self.model._notes.effect.gain
+
+    @property
+    def gain_over_chance(self) -> Interval | None:
+        """The same as `gain`, but over spending the budget at random."""
+        return self.model._notes.effect and self.model._notes.effect.over_chance
 
     def row_names(self) -> list[dict[str, str]]:
         """Name the rows of the model, in the order of `counts`.
@@ -140,7 +160,9 @@ class Fit(Displayed):
         """
         if draws is None:
             work = self.counts.size * (self.model.objective.steps)
-            work *= 31 if isinstance(self.model, Fleet) else 1  # A fleet's step solves a knapsack.
+            work *= (
+                31 if isinstance(self.model, Fleet) else 1
+            )  # A fleet's LPs are solved one by one.
             draws = int(np.clip(200_000 // work, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = whole_number("draws", draws, 2, 10**5)
         if not (at_once := MAX_ASSESSED_ENTRIES // self.counts.size):
@@ -166,4 +188,5 @@ class Fit(Displayed):
         instances.save(self.model, path)
 
     def __repr__(self) -> str:
-        return f"Fit({self.model!r}, {self.rows['moves']:,} moves, a period of {self.period})"
+        moves = f"{self.rows['moves']:,} moves, a period of {self.period}"
+        return f"Fit({self.model!r}, {moves})\n{effect_in_words(self.model)}"

@@ -9,7 +9,7 @@ from jaxrb.interface.pure import GuardedParams, prepare
 from jaxrb.model.base import Model, action_labels, is_scheduled, state_labels
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK
-from jaxrb.model.evidence import doubt_in_words, row_in_words, row_labels
+from jaxrb.model.evidence import doubt_in_words, lacks_evidence, row_in_words, row_labels
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
 from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of
@@ -198,7 +198,7 @@ def what_it_is_worth(
             f" That is {number(abs(own.value - value) * arms, 3)} {better} than {label.lower()}."
         )
     left = (bound.value - own.value) * arms
-    if doubt_in_words(model):
+    if doubt_in_words(model) or lacks_evidence(model):
         text += " With so little data behind the model, a better rule may well exist."
     elif left > own.ci95 * arms:
         text += f" No rule could improve on it by more than {number(left, 3)}."

@@ -1,5 +1,6 @@
 """Present a fitted model and its assessment as tables, sentences and JSON."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,8 +8,15 @@ import numpy as np
 
 from jaxrb.fitting.assessment import Assessment
 from jaxrb.fitting.posterior import Fit
-from jaxrb.model.base import state_labels
-from jaxrb.model.evidence import FEW_MOVES, row_in_words
+from jaxrb.model.base import Model, state_labels
+from jaxrb.model.evidence import (
+    FEW_MOVES,
+    effect_in_words,
+    in_the_logs_words,
+    row_in_words,
+    row_labels,
+)
+from jaxrb.model.notes import Interval, Ranges
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 
 BIAS = (
@@ -16,6 +24,51 @@ BIAS = (
     "effect of an action that was fitted from a history is biased, and no amount of the same data mends that."
 )
 _MAX_ROWS, _MAX_COLUMNS, _BEST_ROWS = 60, 8, 3
+
+
+def evidence(fit: Fit) -> Iterator[str]:
+    """Yield what the history shows of the pulls, and of the features if there are any."""
+    yield effect_in_words(fit.model) or ""
+    if fit.features is not None:
+        gain, by_feature = fit.features
+        figure = f"{number(gain.median, 2)} (95% interval: {number(gain.low, 2)} to {number(gain.high, 2)})"
+        verdict = (
+            "predict the moves of held-out arms better"
+            if gain.low > 0
+            else "are not shown to predict held-out arms better"
+        )
+        text = f"The features {verdict} than the pooled model: the log-likelihood of a move gains {figure}."
+        ranked = sorted(by_feature, key=lambda title: -by_feature[title].median)
+        matter = [repr(title) for title in ranked if by_feature[title].low > 0 and gain.low > 0]
+        others = [repr(title) for title in ranked if repr(title) not in matter]
+        text += f" Those that matter, the most first, are {some(matter)}." * bool(matter)
+        yield in_the_logs_words(
+            fit.model, text + f" No use is shown for {some(others)}." * bool(matter and others)
+        )
+
+
+def ranges_of(assessment: Assessment) -> Ranges:
+    bound, reward = (
+        Interval(*map(float, _interval(x).values()))
+        for x in (assessment.upper_bound, assessment.reward)
+    )
+    return Ranges(bound, reward, assessment.same_order)
+
+
+def ranges_in_words(model: Model) -> Iterator[str]:
+    """Yield what the fit found of how sure the model is, if it measured that."""
+    if (ranges := model._notes.ranges) is not None:
+        terms = RewardTerms.of(ranges.upper_bound.median)
+        reward, bound = (
+            " to ".join(map(number, sorted(terms.sign * x for x in span[1:])))
+            for span in ranges[1::-1]
+        )
+        yield (
+            f"Other models could have given the same history. With the fit's own budget, in 90% of them the "
+            f"index rule {terms.verb} from {reward}, and the best possible {terms.noun} is from {bound}."
+            + f" In {ranges.same_order:.0%} of them the order of priority is the same."
+            * (model.num_types == 1)
+        )
 
 
 def summary(fit: Fit) -> str:
@@ -26,10 +79,11 @@ def summary(fit: Fit) -> str:
         f"Gaps: {rows['gaps']:,}. Duplicates: {rows['duplicates']:,}. Dropped: {rows['dropped']:,}."
     )
     if fit.shrinkage:
-        text += (
-            f" Each row of a type is shrunk toward the pooled model by {fit.shrinkage:.3g} moves."
-        )
-    return text
+        target = "the prediction from its features" if fit.features else "the pooled model"
+        text += f" Each row of a type is shrunk toward {target} by {number(fit.shrinkage)} moves."
+    if fit.model._notes.has_gaps:
+        text += " Moves across gaps are counted below as the one-period moves that they are worth."
+    return in_the_logs_words(fit.model, text)
 
 
 def count_table(fit: Fit) -> TextTable:
@@ -41,7 +95,10 @@ def count_table(fit: Fit) -> TextTable:
         x.reshape(-1, *x.shape[fit.model.rewards.ndim :])
         for x in (fit.counts, fit.model.transitions, fit.model.rewards)
     )
-    names = fit.row_names()[:_MAX_ROWS]
+    names = [
+        row_labels(fit.model, row)
+        for row in itertools.islice(np.ndindex(fit.counts.shape[:-1]), _MAX_ROWS)
+    ]
 
     def note(state: str, moves: float) -> str:
         if state in fit.final_states:
@@ -51,7 +108,7 @@ def count_table(fit: Fit) -> TextTable:
     rows = [
         [
             *row.values(),
-            f"{int(seen.sum()):,}",
+            f"{round(seen.sum()):,}",
             *(f"{100 * p:.0f}%" for p in chances[: len(shown)]),
             number(terms.sign * reward),
             note(row["state"], seen.sum()),
@@ -80,7 +137,7 @@ def advice_on_settings(fit: Fit, budget: str | None) -> Iterator[str]:
             f"Arms that reach {fit.final_states[0]!r} never come back, so the long-run average may "
             "see nothing else. Give --discount or --horizon to count what happens before that."
         )
-    if budget is None and fit.model.budget == "exact":
+    if budget is None and fit.model.budget == "exact" and not fit.model._notes.unmeasured:
         yield (
             "The model must use every pull, even where a pull does harm. If pulls may go unused, "
             "give --budget at-most."
@@ -155,13 +212,21 @@ def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
 
 
 def as_json(fit: Fit, assessment: Assessment | None) -> dict[str, Any]:
-    seen = fit.counts.sum(-1).ravel().astype(int)
+    seen = fit.counts.sum(-1).ravel().round().astype(int)
     document: dict[str, Any] = {
         "arms": fit.arms,
         "period": fit.period,
         **fit.rows,
         "shrinkage": fit.shrinkage,
         "final_states": fit.final_states,
+        "gain": fit.gain and fit.gain._asdict(),
+        "gain_over_chance": fit.gain_over_chance and fit.gain_over_chance._asdict(),
+        "evidence": effect_in_words(fit.model),
+        "features": fit.features
+        and {
+            "gain": fit.features.gain._asdict(),
+            "by_feature": {title: x._asdict() for title, x in fit.features.by_feature.items()},
+        },
     }
     document |= {
         "counts": [row | {"moves": n} for row, n in zip(fit.row_names(), seen, strict=True)],

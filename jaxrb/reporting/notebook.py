@@ -49,5 +49,6 @@ def as_html(result: object) -> str | None:
         notes = "".join(
             f"<p>{escape(text)}</p>" for text in (fitted.summary(result), *fitted.thin_rows(result))
         )
-        return fitted.count_table(result).as_html() + notes
+        evidence = "".join(f"<p>{escape(text)}</p>" for text in fitted.evidence(result))
+        return evidence + fitted.count_table(result).as_html() + notes
     return None

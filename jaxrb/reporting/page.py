@@ -12,10 +12,11 @@ from matplotlib.axes import Axes
 from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, features
+from jaxrb.model.evidence import effect_in_words, in_the_logs_words, lacks_evidence
 from jaxrb.reporting import plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.findings import result_by_type
-from jaxrb.reporting.fitted import BIAS
+from jaxrb.reporting.fitted import BIAS, ranges_in_words
 from jaxrb.reporting.formatting import RewardTerms, escape, number
 from jaxrb.reporting.notebook import diagnosis_html
 from jaxrb.reporting.tables import caption, result_table
@@ -99,22 +100,54 @@ def _unbroken(command: str) -> str:
     return " ".join(f"<span>{html.escape(part)}</span>" for part in parts)
 
 
+def _evidence(model: Model) -> str:
+    """Say first of all what a fitted model's history shows."""
+    if (text := effect_in_words(model)) is None:
+        return ""
+    return f"<h2>Do the pulls help?</h2>{_paragraphs([text], 'caution' if lacks_evidence(model) else '')}"
+
+
+def _columns_of_today(model: Model) -> str:
+    notes = model._notes
+    columns = [
+        "id",
+        *[notes.group_column or "type"] * ("fleet" in features(model) and not notes.regression),
+    ]
+    columns += [column.title for column in notes.state_columns] or [
+        "last known state" if notes.beliefs else "state"
+    ]
+    columns += ["its date"] * bool(notes.beliefs)
+    return f"{', '.join(columns[:-1])} and {columns[-1]}"
+
+
 def _what_to_do(
     advice: Advice, model: Model, measure: str, recommendation: str, cautions: list[str]
 ) -> str:
+    def said(*texts: str, kind: str = "") -> str:
+        return _paragraphs((in_the_logs_words(model, text) for text in texts if text), kind)
+
     rule, tag = advice.rule, "ol" if advice.rule.ordered else "ul"
     items = "".join(f"<li>{escape(item)}</li>" for item in rule.items)
-    columns = "id, type and state" if "fleet" in features(model) else "id and state"
+    lead = "If the model were right, this would be the rule. " * lacks_evidence(model) + rule.lead
+    promise = (
+        "These figures are the model's own, and the history does not bear them out."
+        * lacks_evidence(model)
+    )
+    today = (
+        f"Put each arm's {_columns_of_today(model)} in today.csv, or a workbook, and run this "
+        "once a step. It "
+        "writes a row for each arm, with the reason. Add --dry-run to look without counting the step."
+    )
     return f"""<h2>What to do</h2>
-<div class="advice"><p>{escape(rule.lead)}</p><{tag}>{items}</{tag}>
-{_paragraphs(filter(None, [rule.closing]))}</div>
-{_paragraphs([recommendation], "quiet")}{_paragraphs(cautions, "caution")}
+<div class="advice">{said(lead)}<{tag}>{items}</{tag}>
+{said(rule.closing)}</div>
+{said(recommendation, kind="quiet")}{said(*cautions, kind="caution")}
 <h2>What it is worth</h2>
-{_bars(advice.benchmarks, measure)}{_paragraphs(advice.what_it_is_worth)}
-{_paragraphs([f"These figures are only as good as the model. {BIAS}"], "quiet")}
+{said(promise, kind="caution")}{_bars(advice.benchmarks, in_the_logs_words(model, measure))}
+{said(*advice.what_it_is_worth, *ranges_in_words(model))}
+{said(f"These figures are only as good as the model. {BIAS}", kind="quiet")}
 <h2>Today's list</h2>
-<p>Put each arm's {columns} in today.csv, or a workbook, and run this once a step.
-It writes a row for each arm, with the reason. Add --dry-run to look without taking the step.</p>
+{said(today)}
 <pre>{_unbroken(advice.command)}</pre>"""
 
 
@@ -141,6 +174,7 @@ def page(
             "<h3>What the budget is worth</h3><p>The bound, for each fraction of arms pulled.</p>"
         )
         curve += _image(lambda ax: plots.budget_curve(model, ax), "The bound against the budget")
+    arm = "machine, patient or job" if model._notes.arm_noun == "arm" else model._notes.arm_noun
     title, _, description = words.headline(model).rpartition(": ")
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -150,8 +184,8 @@ def page(
 <title>{html.escape(printable(model.name or "jaxrb report"))}</title>
 <style>{_STYLE}</style></head><body>
 <h1>{escape(title)}</h1>
-{_paragraphs([f"{description}. An arm is one machine, patient or job."], "quiet")}
-{opening}{who}
+{_paragraphs([f"{description}. An arm is one {arm}."], "quiet")}
+{_evidence(model)}{opening}{who}
 <h2>Theory</h2>
 <h3>The policies compared</h3>
 {_image(lambda ax: plots.ratios(comparison, ax), "Each policy against the bound")}

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from jaxrb.control.controller import Controller
 from jaxrb.control.situation import Step
 from jaxrb.model.base import action_labels, state_labels
-from jaxrb.model.evidence import FEW_MOVES, moves_in_words
+from jaxrb.model.evidence import FEW_MOVES, in_the_logs_words, lacks_evidence, moves_in_words
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
 from jaxrb.policies.fleet_rules import AtRandom, ByWhittle
@@ -267,7 +266,15 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
     """
     step = controller.last_step()
     model, size = step.situation.model, step.situation.model.num_states
-    reason: Callable[..., str] = functools.cache(_Reasons(step).of)
+    reasons, fitted = _Reasons(step), controller._model
+    has_own_words = (fitted._notes.arm_noun, fitted._notes.step_noun) != ("arm", "step")
+    caveat = " The history does not show that pulls help at all." * lacks_evidence(fitted)
+
+    @functools.cache
+    def reason(place: int, action: int, following: bool | None) -> str:
+        text = reasons.of(place, action, following) + caveat * (action > 0)
+        return in_the_logs_words(fitted, text) if has_own_words else text
+
     states = state_labels(model)
     actions = action_labels(model)
     types = type_labels(model) if isinstance(model, Fleet) else None

@@ -50,6 +50,8 @@ def _budget(model: Any) -> str:
 def headline(model: Any) -> str:
     """Describe a model's size, budget and objective in one line."""
     aim = model.objective.in_words()
+    if (error := model.belief_error) is not None:
+        aim += f", seen only when pulled (the oldest belief is right to within {error:.1g})"
     return f"{model.name or 'The instance'}: {counted(model.num_states, 'state')}, {_budget(model)}{aim}"
 
 
