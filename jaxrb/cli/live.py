@@ -18,6 +18,7 @@ from jaxrb.cli.terminal import show, show_json, tell
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxrb.files.roster import Roster
     from jaxrb.model.base import Model
 
 
@@ -56,6 +57,48 @@ def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
     return dataclasses.replace(flags, pulls=None).open(instance, **stand_in)
 
 
+def _learns(named: str | None, memory: Path | None) -> bool:
+    from jaxrb.control.memory import policy_in_memory
+    from jaxrb.interface.registry import POLICIES
+    from jaxrb.policies.protocol import observes
+
+    if named is None and memory is not None and memory.exists():
+        named = policy_in_memory(memory)
+    return named in POLICIES and observes(POLICIES[named])
+
+
+def _pulls_that_fit(model: "Model", roster: "Roster", pulls: Any) -> Any:
+    """Cut a number of pulls down to the arms that can have them, if some are excused today."""
+    is_count = model.rewards.ndim == 2 and not isinstance(pulls, list)
+    return min(pulls, len(roster.ids)) if roster.excused and is_count else pulls
+
+
+def _budget_of_all(model: "Model", roster: "Roster") -> Any:
+    """Return the budget of all the arms in the file, which does not shrink when some are excused."""
+    from jaxrb.model.base import is_scheduled
+    from jaxrb.model.form import form_of
+
+    if not roster.excused or is_scheduled(model):
+        return None
+    amounts = form_of(model).budgets * (len(roster.ids) + len(roster.excused))
+    return amounts.tolist() if amounts.ndim else min(int(amounts + 1e-9), len(roster.ids))
+
+
+def _excused_row(
+    model: "Model", like: dict[str, Any], name: str, state: str, reason: str
+) -> dict[str, Any]:
+    from jaxrb.model.base import action_labels
+
+    filled = {
+        "id": name,
+        "state": state,
+        "action": action_labels(model)[0],
+        "pulled": False,
+        "why": reason,
+    }
+    return dict.fromkeys(like, "") | filled
+
+
 def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
     """Lay out the rows, with the arms that get an action first."""
     ordered = sorted(rows, key=lambda row: not row["pulled"])
@@ -85,7 +128,9 @@ def act(
     model: opt.Instance,
     states: Annotated[
         Path,
-        typer.Argument(help="A CSV file or a workbook of id and state; and type, for a fleet."),
+        typer.Argument(
+            help="A CSV file or a workbook of id and state, with type for a fleet; or the history."
+        ),
     ],
     flags: ModelFlags,
     memory: Annotated[
@@ -109,6 +154,10 @@ def act(
         typer.Option(help="Write what a learner has learned so far as a model, for report."),
     ] = None,
     columns: opt.Columns = None,
+    today: Annotated[
+        str | None, typer.Option(help="Today's date or period, if states are seen only on a pull.")
+    ] = None,
+    period: opt.Period = None,
     seed: Annotated[int, typer.Option(help="Used when the memory is first made.")] = 0,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Leave the memory as it is.")] = False,
     json: opt.Json = False,
@@ -121,12 +170,16 @@ def act(
     from jaxrb.control.situation import with_pulls
     from jaxrb.files.grids import write_grid
     from jaxrb.files.instances import SUFFIXES
+    from jaxrb.files.periods import checked_period
     from jaxrb.files.roster import read_roster
     from jaxrb.files.storage import check_writable, exclusively
+    from jaxrb.model.evidence import in_the_logs_words, with_notes
     from jaxrb.reporting.formatting import counted, some
 
     titles = opt.pairs("--columns", columns) if columns else {}
-    roster = read_roster(states, arms, flags.encoding, titles)
+    arms = arms if period is None else with_notes(arms, period=checked_period(period))
+    roster = read_roster(states, arms, flags.encoding, titles, today, _learns(policy, memory))
+    pulls = _budget_of_all(arms, roster) if pulls is None else _pulls_that_fit(arms, roster, pulls)
     arms = arms if pulls is None else with_pulls(arms, pulls, len(roster.ids))
     if learned_model is not None:
         opt.check_ending(learned_model, ".csv", *SUFFIXES)
@@ -147,8 +200,19 @@ def act(
             controller = jaxrb.Controller.load(memory, arms, chosen)
         else:
             controller = jaxrb.Controller(arms, chosen, seed)
-        controller.act(roster.ids, roster.states, roster.types, pulls=pulls, taken=roster.taken)
+        controller.act(
+            roster.ids,
+            roster.states,
+            roster.types,
+            pulls=pulls,
+            taken=roster.taken,
+            features=roster.features,
+            ages=roster.ages,
+        )
         rows = jaxrb.explain(controller)
+        rows += [_excused_row(arms, rows[0], *entry) for entry in roster.excused]
+        excused = {name for name, _, _ in roster.excused}
+        controller.left = [name for name in controller.left if name not in excused]
         pulled = [row["id"] for row in rows if row["pulled"]]
         stop_if_asked()
         if learned_model is not None:
@@ -173,7 +237,9 @@ def act(
         if names:
             tell(f"{len(names):,} {verb}: {some(list(map(str, names)))}")
     left = "" if controller.remaining is None else f" {counted(controller.remaining, 'step')} left."
-    tell(
-        f"Step {controller.steps}{' (a dry run)' * dry_run}: pull {len(pulled):,} of {len(rows):,} "
-        f"arms.{left}" + f" Wrote {out}" * bool(out)
+    summary = (
+        f"Step {controller.steps}{' (a dry run)' * dry_run}: pull {len(pulled):,} of "
+        f"{len(rows):,} arms."
     )
+    summary += f" {len(roster.excused):,} could get no action today." * bool(roster.excused)
+    tell(in_the_logs_words(arms, summary + left) + f" Wrote {out}" * bool(out))

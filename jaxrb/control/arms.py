@@ -67,9 +67,38 @@ def actions_taken(model: Model, ids: list[Id], taken: Any) -> Int[np.ndarray, " 
     )
 
 
-def places_of(model: Model, ids: list[Id], states: Any, types: Any) -> Int[np.ndarray, " N"]:
+def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarray, " N"]:
+    """Number the states. Floats are raw scores if the model has bins, and `ages` make beliefs of them."""
+    notes, given = model._notes, np.asarray(states)
+    if len(notes.state_columns) == 1 and given.dtype.kind == "f":
+        if np.isnan(given).any():
+            raise InputError(f"Arm {ids[np.isnan(given).argmax()]!r}: its score is NaN.")
+        states = np.digitize(given, notes.state_columns[0].cuts)
+    if ages is None:
+        return _numbers("states", states, ids, functools.partial(state_number, model))
+    if notes.beliefs is None:
+        raise InputError("ages are for a model of beliefs, which seen_on_pull makes.")
+    labels, oldest = notes.beliefs.states, notes.beliefs.ages
+
+    def number(state: Any) -> int:
+        is_label = isinstance(state, str)
+        return (
+            labels.index(known_name(state, labels, "state"))
+            if is_label
+            else whole_number("a state", state, 0, len(labels) - 1)
+        )
+
+    waited = _numbers("ages", ages, ids, lambda age: whole_number("an age", age, 0, 10**18))
+    return (np.clip(waited, 1, oldest) - 1) * (model.num_states // oldest) + _numbers(
+        "states", states, ids, number
+    )
+
+
+def places_of(
+    model: Model, ids: list[Id], states: Any, types: Any, ages: Any = None
+) -> Int[np.ndarray, " N"]:
     """Return each arm's place: its state, numbered on from those of the types before its own."""
-    states = _numbers("states", states, ids, functools.partial(state_number, model))
+    states = _states(model, ids, states, ages)
     if not isinstance(model, Fleet):
         if types is not None:
             raise InputError("The model has no types: its arms are identical.")

@@ -1,6 +1,6 @@
 """`Controller`: apply a policy to real arms, one step at a time, with the simulator's own code."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxrb.control.cautions import warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.decider import Decider
 from jaxrb.control.lessons import LastStep, moves_since, types_of
 from jaxrb.control.memory import Memory
+from jaxrb.control.newcomers import with_newcomers
 from jaxrb.control.situation import Id, Situation, Step, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_no_pulls
@@ -20,7 +21,7 @@ from jaxrb.learners.base import Learner
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, action_labels, on_host, state_labels
 from jaxrb.model.errors import InputError, seed_number, warn
-from jaxrb.model.evidence import doubt_in_words, moves_by_row
+from jaxrb.model.evidence import doubt_in_words, effect_in_words, lacks_evidence, moves_by_row
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.protocol import Policy, name_of, observes
 
@@ -36,7 +37,8 @@ class Controller:
     present at two calls in a row, so call it once in every period.
 
     Args:
-        bandit: One `Bandit` or `Fleet`. If it was fitted to little data, there is a warning.
+        bandit: One `Bandit` or `Fleet`. If it was fitted to little data, or to a history that does not
+            show pulls to help, there is a warning.
         policy: A policy's name, or a `Policy`.
         seed: A whole number or a JAX key, for the lots that break ties.
 
@@ -60,6 +62,8 @@ class Controller:
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
         self._memory = Memory.empty(seed_number(seed))
+        if lacks_evidence(self._model):
+            warn(effect_in_words(self._model) or "")
         self._is_known = not isinstance(self._policy, Learner)
         if self._is_known and (doubt := doubt_in_words(self._model)):
             warn(doubt)
@@ -114,6 +118,8 @@ class Controller:
         *,
         pulls: ArrayLike | None = None,
         taken: ArrayLike | None = None,
+        features: Mapping[str, ArrayLike] | None = None,
+        ages: ArrayLike | None = None,
     ) -> list[Id] | dict[Id, str]:
         """Decide one step. A call that fails changes nothing.
 
@@ -121,13 +127,18 @@ class Controller:
 
         Args:
             ids: Each arm's id, as text or a whole number.
-            states: Each arm's present state, by number or by label.
+            states: Each arm's present state, by number or by label. If the model was fitted with bins,
+                floats are raw scores.
             types: In a fleet, each arm's type. Leave it out if the types are named as the ids.
             pulls: This step's budget as a number of pulls, in place of the model's. In a fleet it
                 is what may be spent of each budget.
             taken: For a learner, the action that each arm really got since the last call, by number or
                 label. None or "" means the one that was advised, and "?" that it is not known. "yes"
                 and "no" say whether an advised pull was made.
+            features: For a model that was fitted with features, each arm's values by title. An id that
+                was not in the history gets its model from them.
+            ages: For a model from `seen_on_pull`, the steps since each arm was last pulled. `states`
+                are then those that were seen at that time.
 
         Returns:
             The ids to pull, in the order given; for a fleet, the label of each arm's action by id.
@@ -141,7 +152,8 @@ class Controller:
             raise InputError(
                 f"The horizon of {self._model.horizon:,} steps is over. Start again with a new memory."
             )
-        places = places_of(self._model, ids, states, types)
+        model = self._model if types is not None else with_newcomers(self._model, ids, features)
+        places, self._model = places_of(model, ids, states, types, ages), model
         decider, memory = self._decider_for(places, pulls), self._memory
         rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(memory.steps,)))
         kept, by_seniority, joined, left = memory.turnover(ids)

@@ -1,101 +1,330 @@
-"""Read today's list of real arms and their present states."""
+"""Read today's list of real arms and their present states. It may be the history itself."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import datetime
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxrb.files import storage
-from jaxrb.files.grids import read_grids
-from jaxrb.files.history import ID_NAMES, STATE_NAMES
-from jaxrb.files.preamble import on_line
-from jaxrb.files.tables import (
-    NAME_IT,
-    Titles,
-    header_and_other_sheets,
-    read_rows,
-    warn_of_unread,
+from jaxrb.files.history import (
+    COLUMNS,
+    FEATURE,
+    STATE_PART,
+    History,
+    Request,
+    checked_titles,
+    numbered_in_order,
+    read_table,
 )
+from jaxrb.files.periods import LEEWAY, periods_between
+from jaxrb.files.preamble import on_line
+from jaxrb.files.source import MISSING, Column, Source, numbers_in, opened
+from jaxrb.files.state_columns import states_in
+from jaxrb.files.tables import Titles, title_word, warn_of_unread
 from jaxrb.files.text import fold
+from jaxrb.files.time_column import Reading, readings
 from jaxrb.model.base import Model, action_labels, state_labels
-from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.errors import InputError, known_name, warn
 from jaxrb.model.fleet import Fleet, type_labels
 
-_COLUMNS = {
-    "id": ID_NAMES,
-    "state": STATE_NAMES,
+_COLUMNS = {role: COLUMNS[role] for role in ("id", "state", "action", "year")} | {
+    "date": (*COLUMNS["date"], "last seen", "seen", "last date"),
     "type": ("group", "kind"),
     "taken": ("action taken", "last action", "done", "followed", "reached"),
+    "available": ("availability", "eligible"),
+    "away": ("unavailable", "not available", "absent"),
 }
 _YES, _NO = ("yes", "y", "true", "1", "x", "done"), ("no", "n", "false", "0", "missed")
 _NOT_KNOWN = ("?", "unknown", "n/a", "na")
 
 
 class Roster(NamedTuple):
+    """Today's arms.
+
+    Attributes:
+        ids, states, types, features, ages: As `Controller.act` takes them.
+        taken: What was really done, as an action's label, "yes", "no", "?" or "".
+        excused: The arms that can get no action today: the id, the state and the reason of each.
+    """
+
     ids: list[str]
     states: Int[np.ndarray, " N"]
     types: Int[np.ndarray, " N"] | None
-    taken: list[str] | None  # Each is an action's label, "yes", "no", "?" or "".
+    features: dict[str, Any] | None
+    ages: Int[np.ndarray, " N"] | None
+    taken: list[str] | None
+    excused: list[tuple[str, str, str]]
 
 
-def _numbering(labels: Sequence[str], kind: str) -> Callable[[int, str], int]:
-    """Return a function that finds a label's number, whatever its case or a trailing ".0"."""
+def _numbers(
+    column: Column, lines: np.ndarray, labels: Sequence[str], kind: str
+) -> Int[np.ndarray, " N"]:
+    """Find each label's number, whatever its case or a trailing ".0". A missing one gets -1."""
     known = {label: number for number, label in enumerate(labels)}
     folded: dict[str, list[int]] = {}
     for label, number in known.items():
         folded.setdefault(fold(label), []).append(number)
-
-    def number_of(line: int, text: str) -> int:
+    for code, text in enumerate(column.texts):
         if text not in known:
             alike = folded.get(fold(text)) or folded.get(text.removesuffix(".0"), [])
-            with on_line(line):
-                known[text] = alike[0] if len(alike) == 1 else known[known_name(text, labels, kind)]
-        return known[text]
+            if len(alike) == 1 or text.lower() in MISSING:
+                known[text] = alike[0] if alike else -1
+            else:
+                with on_line(lines[(column.codes == code).argmax()]):
+                    known_name(text, labels, kind)
+    return np.array([known[text] for text in column.texts], int)[column.codes]
 
-    return number_of
+
+def _request(source: Source, model: Model, titles: Titles) -> Request:
+    """Ask for the columns that this model can use. Those of the fit's own history are known by
+    their titles.
+    """
+    notes, titles = (
+        model._notes,
+        checked_titles(titles, [role for role in _COLUMNS if role != "year"]),
+    )
+    present = {
+        title_word(cell) for grid in source.grids for _, cells in grid.head() for cell in cells
+    }
+    roles = {
+        role: names
+        for role, names in _COLUMNS.items()
+        if role != "type" or isinstance(model, Fleet)
+    }
+    states = [part.strip() for part in titles.pop("state").split("+")] if "state" in titles else []
+    if not states and all(title_word(column.title) in present for column in notes.state_columns):
+        states = [column.title for column in notes.state_columns]
+    if "type" in roles and notes.group_column and title_word(notes.group_column) in present:
+        titles = {"type": notes.group_column} | titles
+    features = (
+        [x.title for x in notes.regression.features if title_word(x.title) in present]
+        if notes.regression
+        else []
+    )
+    return Request(roles, ("id", "state"), titles, ("date", "year", "action")).with_columns(
+        states, features
+    )
 
 
-def _taken(cells: list[str], model: Model) -> list[str]:
+def _reading(table: History) -> Reading:
+    """Read the dates. Of several readings, take the one in which they span the least time."""
+    found = [x for x in readings(table.columns["date"].texts, None) if x.understood]
+    if not found:
+        raise InputError(
+            f"line {table.lines[0]}: {table.columns['date'].cells[0]!r:.40} is not a date or a period."
+        )
+    return min(found, key=lambda x: (x.is_unusual, np.nanmax(x.times) - np.nanmin(x.times)))
+
+
+def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
+    """Keep each id's last row of a history. Also return the action in the row before that."""
+    ids, lines = table.columns["id"], table.lines
+    if len(ids.texts) == len(lines):
+        return table, None
+    is_dated = "date" in table.columns
+    times = (
+        _reading(table).times[table.columns["date"].codes]
+        if is_dated
+        else 1.0 * numbered_in_order(ids).codes
+    )
+    order = np.lexsort((np.nan_to_num(times, nan=-np.inf), ids.codes))
+    ends = np.flatnonzero(np.diff(ids.codes[order], append=-1))
+    last, before = order[ends], order[ends - 1]
+    has_two = (ids.codes[before] == ids.codes[last]) & (before != last)
+    states = table.columns["state"].codes
+    is_unclear = has_two & (
+        (times[before] == times[last]) & (states[before] != states[last]) | np.isnan(times[last])
+    )
+    if len(
+        twice := np.flatnonzero(is_unclear if is_dated or "action" in table.columns else has_two)
+    ):
+        one, other = last[twice[0]], before[twice[0]]
+        raise InputError(
+            f"line {lines[one]}: the id {ids.cells[one]!r} is already on line {lines[other]}."
+        )
+
+    warn(
+        "The file has several rows for an id, so each id's last one was "
+        f"taken{' in the order written' * (not is_dated)}."
+    )
+    notes = model._notes
+    if is_dated and has_two.any() and not (notes.has_gaps or notes.beliefs):
+        period: Any = (
+            notes.period if isinstance(notes.period, str) and _reading(table).in_days else None
+        )
+        period = period or float(np.median((times[last] - times[before])[has_two])) or np.inf
+        waited = periods_between(times[last], np.nanmax(times), period, rounded=False)
+        # Where each arm has a day of its own, an arm that is not yet due again has not left.
+        is_stale = waited >= (1 - LEEWAY if np.median(waited) < LEEWAY else 1 + LEEWAY)
+        if is_stale.any():
+            named = ", ".join(ids.cells[last[is_stale]][:10])
+            warn(
+                f"Left out {is_stale.sum():,} of the ids, whose rows stop before the file's last "
+                f"period: {named:.200}."
+            )
+        last, before, has_two = last[~is_stale], before[~is_stale], has_two[~is_stale]
+    taken = None
+    if "action" in table.columns:
+        taken = Column.of(np.where(has_two, table.columns["action"].cells[before], "?").tolist())
+    return table.at(last), taken
+
+
+def _ages(table: History, model: Model, today: str | None) -> Int[np.ndarray, " N"]:
+    """Count the periods since each arm was seen. One without a date gets the oldest age."""
+    if "date" not in table.columns:
+        raise InputError(
+            "the states are seen only on a pull, so the file needs a column 'date' of when each "
+            "was last seen."
+        )
+    reading = _reading(table)
+    if today is not None:
+        now = max(readings([today], reading.order), key=lambda x: x.understood).times[0]
+        if np.isnan(now):
+            raise InputError(f"--today {today!r:.40} is not a date or a period.")
+    else:
+        now = datetime.date.today().toordinal() if reading.in_days else np.nanmax(reading.times) + 1
+        named = datetime.date.today().isoformat() if reading.in_days else f"period {now:g}"
+        warn(f"Today was taken to be {named}. --today gives another.")
+    if reading.in_days and model._notes.period is None:
+        raise InputError(
+            "the model does not say how long a step is. Give --period, as in --period week."
+        )
+    period = (
+        model._notes.period if reading.in_days or not isinstance(model._notes.period, str) else None
+    )
+    times = reading.times[table.columns["date"].codes]
+    if len(late := np.flatnonzero(times >= now + reading.in_days)):
+        raise InputError(
+            f"line {table.lines[late[0]]}: its date is after today. Give today's with --today."
+        )
+    return np.nan_to_num(periods_between(times, now, period or 1.0), nan=10**6).astype(int)
+
+
+def _is_away(table: History) -> Bool[np.ndarray, " N"]:
+    """Mark the arms that are not available. A blank means the opposite of the only answer that is written."""
+    is_away = np.zeros(len(table.lines), bool)
+    for role in {"available", "away"} & table.columns.keys():
+        column, yes, no = table.columns[role], (*_YES, role), (*_NO, "away", "unavailable")
+        words = [fold(text) for text in column.texts]
+        if strays := [k for k, word in enumerate(words) if word not in (*yes, *no, "")]:
+            line, text = table.lines[(column.codes == strays[0]).argmax()], column.texts[strays[0]]
+            raise InputError(
+                f"line {line}: the column {table.titles[role]!r} must say yes or no, not {text!r:.40}."
+            )
+        blank_is_yes = role == "available" and (not any(words) or any(word in no for word in words))
+        says_yes = np.array([word in yes if word else blank_is_yes for word in words])[column.codes]
+        is_away |= says_yes == (role == "away")
+    return is_away
+
+
+def _states(table: History, model: Model) -> tuple[Column, Int[np.ndarray, " N"]]:
+    notes, column = model._notes, table.columns["state"]
+    labels = notes.beliefs.states if notes.beliefs else state_labels(model)
+    is_whole = 1 + sum(role.startswith(STATE_PART) for role in table.columns) == len(
+        notes.state_columns
+    )
+    if is_whole and not set(map(fold, column.texts)) <= {*map(fold, labels), ""}:
+        column, _ = states_in(table, notes.state_columns)
+    return column, _numbers(column, table.lines, labels, "state")
+
+
+def _features(table: History, model: Model) -> dict[str, Any] | None:
+    found = {}
+    for feature in model._notes.regression.features if model._notes.regression else ():
+        if (column := table.columns.get(f"{FEATURE}{feature.title}")) is not None:
+            is_text = bool(feature.levels)
+            found[feature.title] = (
+                column.cells
+                if is_text
+                else numbers_in(column, feature.title, table.lines, table.delimiter)
+            )
+    return found or None
+
+
+def _taken(column: Column, model: Model, otherwise: str | None = None) -> list[str]:
     """Read what was really done. A cell is the label of an action, or says yes or no."""
-    labels = action_labels(model)
     words = (
         {"": ""}
         | dict.fromkeys(_YES, "yes")
         | dict.fromkeys(_NO, "no")
         | dict.fromkeys(_NOT_KNOWN, "?")
     )
-    words |= {fold(label): label for label in labels}
-    return [words.get(fold(text), text) for text in cells]
+    words |= {fold(label): label for label in action_labels(model)}
+    words |= {"": words.get("no action", "?")} if otherwise else {}
+    return column.rewritten(
+        [words.get(fold(text), otherwise or text) for text in column.texts]
+    ).cells.tolist()
 
 
 def read_roster(
-    path: storage.PathLike, model: Model, encoding: str | None, titles: Titles
+    path: storage.PathLike,
+    model: Model,
+    encoding: str | None,
+    titles: Titles,
+    today: str | None,
+    learns: bool,
 ) -> Roster:
-    """Read the arms' ids, states and types from a CSV file or a workbook."""
-    lines: dict[str, int] = {}
-    with storage.reading(path, storage.MAX_TEXT_BYTES) as file:
-        grids = read_grids(file, encoding)
-        titles = {known_name(name, _COLUMNS, "column"): title for name, title in titles.items()}
-        header, other_sheets = header_and_other_sheets(grids, _COLUMNS, ("id", "state"), titles)
-        typed = isinstance(model, Fleet) and "type" in header.found
-        places = {name: header.place(name, NAME_IT) for name in ("id", "state", *["type"] * typed)}
-        required = list(places)
-        if "taken" in header.found:
-            places["taken"] = header.place("taken", NAME_IT)
-        rows, unread = read_rows(header, places, required)
-        warn_of_unread(unread)
-        warn_of_unread(other_sheets, "sheet")
-        for line, (name, *_) in rows:
-            if lines.setdefault(name, line) != line:
-                raise InputError(f"line {line}: the id {name!r} is already on line {lines[name]}.")
-
-        def numbers(column: int, labels: Sequence[str], kind: str) -> np.ndarray:
-            number_of = _numbering(labels, kind)
-            return np.array([number_of(line, cells[column]) for line, cells in rows])
-
-        types = (
-            numbers(2, type_labels(model), "type") if typed and isinstance(model, Fleet) else None
+    """Read today's arms from a CSV file or a workbook. `learns` says whether past actions are of use."""
+    with opened(path, encoding) as source:
+        table = read_table(source, _request(source, model, titles))
+        if len(blank := np.flatnonzero(table.columns["id"].cells == "")):
+            raise InputError(f"line {table.lines[blank[0]]}: id is missing.")
+        rows, (table, earlier) = len(table.lines), _last_rows(table, model)
+        uses = {
+            "date": rows > len(table.lines) or model._notes.beliefs,
+            "action": rows > len(table.lines),
+            "taken": learns,
+        }
+        warn_of_unread(
+            [
+                *table.unread,
+                *(title for role, title in table.titles.items() if not uses.get(role, True)),
+            ]
         )
-        taken = _taken([cells[-1] for _, cells in rows], model) if "taken" in places else None
-        return Roster(list(lines), numbers(1, state_labels(model), "state"), types, taken)
+
+        column, states = _states(table, model)
+        ages = _ages(table, model, today) if model._notes.beliefs else None
+        if ages is not None:  # An arm that was never seen has the oldest belief.
+            states, ages = np.maximum(states, 0), np.where(states < 0, 10**6, ages)
+        is_blank, is_away, ids = states < 0, _is_away(table), table.columns["id"].cells
+        if is_blank.any():
+            named = ", ".join(
+                f"{name} (line {line})"
+                for name, line in zip(ids[is_blank][:10], table.lines[is_blank], strict=False)
+            )
+            warn(
+                f"The state is blank for {is_blank.sum():,} of the ids, which get no action "
+                f"today: {named:.300}."
+            )
+        if not (is_here := ~is_blank & ~is_away).any():
+            raise InputError("no arm is both available and in a known state.")
+        reasons = np.where(
+            is_away,
+            "It is marked as not available today.",
+            "Its state is blank, so it could not be ranked.",
+        )
+        excused = list(
+            zip(ids[~is_here], column.cells[~is_here], reasons[~is_here].tolist(), strict=True)
+        )
+
+        table, types, taken = table.at(is_here), None, None
+        if "type" in table.columns:
+            types = _numbers(table.columns["type"], table.lines, type_labels(model), "type")
+            if (types < 0).any():
+                raise InputError(f"line {table.lines[types.argmin()]}: type is missing.")
+        if learns and "taken" in table.columns:
+            taken = _taken(table.columns["taken"], model)
+        elif learns and earlier is not None:
+            taken = _taken(earlier.at(is_here), model, "?")
+        ages = None if ages is None else ages[is_here]
+        return Roster(
+            ids[is_here].tolist(),
+            states[is_here],
+            types,
+            _features(table, model),
+            ages,
+            taken,
+            excused,
+        )

@@ -1,0 +1,78 @@
+"""Give a model to an arm that was not in the history, from its features or from the pooled rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrb.control.situation import Id
+from jaxrb.model.base import Model, with_arrays
+from jaxrb.model.errors import InputError, warn
+from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.notes import Feature, design_of, predicted
+
+
+def _values(feature: Feature, given: Any, rows: list[int], count: int) -> np.ndarray:
+    """Return the newcomers' values of a feature, and warn of those that cannot be used."""
+    try:
+        values = np.asarray(given, str if feature.levels else float)
+    except (TypeError, ValueError):
+        raise InputError(f"The feature {feature.title!r} must be a number for each arm.") from None
+    if values.shape != (count,):
+        raise InputError(
+            f"There are {count:,} ids, but the feature {feature.title!r} has shape {values.shape}."
+        )
+    values = values[rows]
+    if feature.levels:
+        spelt = {level.casefold(): level for level in feature.levels}
+        values = np.array([spelt.get(value.casefold(), "") for value in values.tolist()])
+    if unusable := int((values == "" if feature.levels else np.isnan(values)).sum()):
+        warn(
+            f"The feature {feature.title!r} is blank or unknown for {unusable:,} of the "
+            "newcomers, which count as average in it."
+        )
+    if not feature.levels and (far := int((abs(feature.encoded(values)) > 5).sum())):
+        warn(
+            f"The feature {feature.title!r} is far outside the history's range for {far:,} of the newcomers."
+        )
+    return values
+
+
+def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | None) -> Model:
+    """Add a type for each id that a fleet which was fitted by id does not have."""
+    regression, known = model._notes.regression, set(type_labels(model))
+    rows = [k for k, name in enumerate(ids) if str(name) not in known]
+    if regression is None or not isinstance(model, Fleet) or not rows:
+        return model
+    given = dict(features or {})
+    if missing := [feature.title for feature in regression.features if feature.title not in given]:
+        raise InputError(
+            f"The id {ids[rows[0]]!r} is not in the history, so its model needs the feature {missing[0]!r}."
+        )
+    values = {x.title: _values(x, given[x.title], rows, len(ids)) for x in regression.features}
+    moves = predicted(regression.coefficients, design_of(regression.features, values, len(rows)))
+    source = "their features" if regression.features else "all the other arms"
+    warn(
+        f"{len(rows):,} of the ids are not in the history, such as {ids[rows[0]]!r}. Their models "
+        f"come from {source}."
+    )
+
+    def longer(array: Any, new: Any) -> Any:
+        return (
+            None
+            if array is None
+            else np.concatenate([array, np.broadcast_to(new, (len(rows), *array.shape[1:]))])
+        )
+
+    extended = model.replace(
+        transitions=longer(model.transitions, moves),
+        rewards=longer(model.rewards, regression.rewards),
+        costs=longer(model.costs, model.costs[0]),
+        initial=None if model.initial is None else longer(model.initial, model.initial.mean(0)),
+        weights=None,
+        types=[*type_labels(model), *(str(ids[k]) for k in rows)],
+    )
+    seen = (
+        None if model._moves_seen is None else longer(model._moves_seen, 0 * model._moves_seen[0])
+    )
+    return with_arrays(extended, _moves_seen=seen, _notes=model._notes)
