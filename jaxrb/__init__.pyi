@@ -24,6 +24,7 @@ from .model.beliefs import seen_on_pull
 from .model.errors import InputError, JaxrbWarning
 from .model.examples import example
 from .model.fleet import Fleet
+from .model.floors import with_floors
 from .model.generators import non_sa_bandit, random_bandits, random_fleets
 from .policies.focus_set import FocusSet
 from .policies.learned import Learned
@@ -121,4 +122,5 @@ __all__ = [
     "solve_exact",
     "solve_lp",
     "train",
+    "with_floors",
 ]

@@ -199,3 +199,24 @@ def repair_shop(
         states=machine.states,
         actions=machine.actions,
     )
+
+
+def queues(servers: float = 0.005, arrival: float = 0.01) -> Fleet:
+    """Customers of three classes wait for servers in continuous time, and may give up (Atar, Giat
+    and Shimkin).
+
+    An arm is one potential customer, who arrives at the rate `arrival`. A customer of a class costs c for
+    each unit of time in the queue, abandons it at the rate theta, and is served at the rate mu. With rare
+    arrivals, it is best to serve the classes in order of c mu / theta.
+    """
+    classes = {"urgent": (4.0, 1.0, 2.0), "quick": (1.0, 2.0, 0.5), "patient": (1.5, 0.5, 0.25)}
+    rates, rewards = np.zeros((3, 2, 2, 2)), np.zeros((3, 2, 2))
+    for t, (cost, service, abandonment) in enumerate(classes.values()):
+        rates[t, 0, :, 1], rates[t, 1, :, 0] = arrival, (abandonment, service)
+        rewards[t] = [[0, -np.inf], [-cost, 0]]
+    labels: dict[str, Any] = {
+        "types": list(classes),
+        "states": ["away", "present"],
+        "actions": ["wait", "serve"],
+    }
+    return Fleet(None, rewards, [0, 1], [servers], rates=rates, **labels)

@@ -50,7 +50,9 @@ class Bandit(Model):
             rounded to counts without randomness.
         rates: For continuous time, the rates of the moves, in place of `transitions`, which then
             holds the uniformised chain. The diagonal is 0, or minus the row's sum. Rewards are then
-            for each unit of time.
+            for each unit of time, and so is a discount.
+        terminal: With a horizon, the reward for each state that an arm is in after the last step. With a
+            discount g and H steps it has the weight g^H.
 
     Raises:
         InputError: If a shape is wrong or an entry is invalid. The message names the entry.
@@ -73,8 +75,9 @@ class Bandit(Model):
     discount: float | None
     initial: Float[np.ndarray, "*B S"] | None
     rates: Float[np.ndarray, "*B S 2 S"] | None
+    terminal: Float[np.ndarray, "*B S"] | None
 
-    _ARRAYS = ("transitions", "rewards", "alpha", "initial", "rates")
+    _ARRAYS = ("transitions", "rewards", "alpha", "initial", "rates", "terminal")
     _SETTINGS = ("budget", "name", "states", "actions", "horizon", "discount")
     _BUDGET, _REWARD_AXES = ("alpha", 0), 2
 
@@ -92,6 +95,7 @@ class Bandit(Model):
         discount: Numbers | None = None,
         initial: Any = None,
         rates: Numbers | None = None,
+        terminal: Numbers | None = None,
     ) -> None:
         known_name(budget, BUDGETS, "budget")
         validation.check_name(name)
@@ -102,7 +106,7 @@ class Bandit(Model):
         horizon, discount = objective.horizon, objective.discount
         kind = "transitions" if rates is None else "rates"
         moves, rewards = map(limits.dense, (transitions if rates is None else rates, rewards))
-        if traced := is_traced((moves, rewards, alpha, initial)):
+        if traced := is_traced((moves, rewards, alpha, initial, terminal)):
             moves, rewards, alpha = map(jnp.asarray, (moves, rewards, alpha))
         validation.check_shapes(moves, rewards, kind)
         *batch, count, _ = np.shape(rewards)
@@ -124,6 +128,7 @@ class Bandit(Model):
             alpha,
             initial,
             rates,
+            validation.terminal_rewards(terminal, (*batch, count), horizon, names),
             budget,
             name,
             states,

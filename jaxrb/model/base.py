@@ -29,9 +29,10 @@ class Model:
     rewards: np.ndarray
     initial: np.ndarray | None
     rates: np.ndarray | None = None
+    terminal: np.ndarray | None = None
     horizon: int | None
     discount: float | None
-    budget: str
+    budget: Any  # This is a kind such as "at-most", or a tuple of a kind for each budget.
     name: str | None
     states: tuple[str, ...] | None
     actions: tuple[str, ...] | None
@@ -204,6 +205,25 @@ def is_scheduled(model: Model) -> bool:
 def budget_field(model: Model) -> str:
     """Return the name of the array that holds the model's budgets."""
     return model._BUDGET[0]
+
+
+def budget_kinds(model: Model) -> tuple[str, ...]:
+    """Return "at-most", "exact" or "at-least" for each budget."""
+    return (model.budget,) * model.num_budgets if isinstance(model.budget, str) else model.budget
+
+
+def budget_sides(model: Model) -> tuple[Bool[np.ndarray, " K"], Bool[np.ndarray, " K"]]:
+    """Mark the budgets that limit the spending from above, and those that limit it from below."""
+    kinds = np.array(budget_kinds(model))
+    return kinds != "at-least", kinds != "at-most"
+
+
+def forces_spending(model: Model) -> bool:
+    """Say whether resting may be no way to meet the budgets. Traced rewards are taken to allow resting."""
+    is_forced = not is_traced(model.rewards) and bool(
+        (np.asarray(model.rewards)[..., 0] == -np.inf).any()
+    )
+    return is_forced or bool(budget_sides(model)[1].any())
 
 
 def flattened(model: AnyModel) -> AnyModel:

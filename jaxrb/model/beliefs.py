@@ -156,6 +156,8 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
         if model.length or model.initial is not None
         else None,
     }
+    if model.terminal is not None:
+        changes["terminal"] = (beliefs @ model.terminal[..., None])[..., 0]
     if (costs := getattr(model, "costs", None)) is not None:
         changes["costs"] = (is_possible[..., None, None] * costs[..., None, :, :, :]).max(-3)
     made = Beliefs(state_labels(model), ages, error, doubt_in_words(model))

@@ -102,6 +102,7 @@ EXAMPLES: dict[str, Callable[..., Bandit | Fleet]] = {
     "plant": applications.plant,
     "bernoulli": applications.bernoulli,
     "repair-shop": applications.repair_shop,
+    "queues": applications.queues,
     "circulant": benchmarks.circulant,
     "restart": benchmarks.restart,
     "mentoring": benchmarks.mentoring,

@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrb.model import limits, validation
+from jaxrb.model import continuous, limits, validation
 from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, allowed_actions, flattened, on_host, require
-from jaxrb.model.errors import InputError, warn, whole_number
+from jaxrb.model.base import Model, allowed_actions, budget_kinds, flattened, on_host
+from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
 
+KINDS = ("at-most", "exact", "at-least")
+FLOOR = "floor for "  # This begins the label of a budget that `with_floors` made.
 
-def _check_shapes(transitions: Numbers, rewards: Numbers) -> tuple[int, ...]:
+
+def _check_shapes(transitions: Any, rewards: Any) -> tuple[int, ...]:
     shape = validation.shape_of("transitions", transitions)
     if len(shape) < 4 or shape[-3] != shape[-1] or 0 in shape:
         swapped = len(shape) >= 4 and shape[-2] == shape[-1]
@@ -41,8 +44,17 @@ def _check_costs(costs: np.ndarray, rewards: np.ndarray, names: validation.Names
     validation.require(
         "costs", costs, acts[:, None] | (costs == 0), "0: action 0 is free", names, 1
     )
-    rule = "finite: action 0 is what an arm does when the budgets run out"
-    validation.require("rewards", rewards, acts | (rewards > -np.inf), rule, names)
+
+
+def _checked_kinds(budget: Any, count: int) -> str | tuple[str, ...]:
+    """Return the one kind of all the budgets, or else the kind of each."""
+    is_list = isinstance(budget, list | tuple | np.ndarray)
+    kinds = tuple(
+        known_name(str(kind), KINDS, "budget") for kind in (budget if is_list else [budget] * count)
+    )
+    if len(kinds) != count:
+        raise InputError(f"budget has {len(kinds)} kinds, and there are {count} budgets.")
+    return kinds if len(set(kinds)) > 1 else kinds[0]
 
 
 def _checked_weights(weights: np.ndarray, names: validation.Names) -> Float[np.ndarray, "*B T"]:
@@ -64,20 +76,23 @@ class Fleet(Model):
     """N arms of T types, with S states, A actions and K budgets: a weakly coupled MDP.
 
     An arm of type t in state s under action a earns r(t, s, a), uses c(t, s, a, k) of budget k, and
-    moves to s' with probability P(t, s, a, s'). At each step, the arms together may use at most
-    `budgets[k]` N of budget k. Action 0 is free and always allowed.
+    moves to s' with probability P(t, s, a, s'). At each step, the arms together use at most,
+    exactly or at least `budgets[k]` N of budget k. Action 0 is free.
 
     Leading axes on the arrays make a batch. A `Fleet` is a JAX pytree, and keeps its arguments as
     attributes, like a `Bandit`.
 
     Args:
         transitions: P[type, state, action, next state].
-        rewards: r[type, state, action]. A reward of -inf forbids any action but 0.
+        rewards: r[type, state, action]. A reward of -inf forbids that action. Forbidding action 0
+            forces the arm to spend, as on a repair that cannot wait.
         costs: c[type, state, action, budget], which may not be negative. Leading axes may be left
             out, and so may the last if there is one budget.
         budgets: The amount of each budget for each arm and step. With a horizon there may be a row
             for each step.
         weights: The types' shares of the arms, or their numbers of arms. By default they are equal.
+        budget: "at-most", "exact" or "at-least"; or a list of those, one for each budget. An exact
+            budget needs costs that are multiples of some unit.
         name: A name for tables and plots.
         types: A label for each type.
         states: A label for each state.
@@ -86,7 +101,10 @@ class Fleet(Model):
         horizon: The number of steps, as in `Bandit`.
         discount: The discount factor, as in `Bandit`.
         initial: Each type's share of arms in each state at step 0, or one row for all the types.
-        rates: Refused, since a fleet runs in discrete time.
+        rates: For continuous time, the rates of the moves, in place of `transitions`, as in `Bandit`. The
+            budgets then hold at all times.
+        terminal: With a horizon, the reward for each state that an arm is in after the last step. With a
+            discount g and H steps it has the weight g^H.
 
     Raises:
         InputError: If a shape is wrong or an entry is invalid. The message names the entry.
@@ -103,6 +121,7 @@ class Fleet(Model):
     costs: Float[np.ndarray, "*B T S A K"]
     budgets: Float[np.ndarray, "... K"]
     weights: Float[np.ndarray, "*B T"]
+    budget: str | tuple[str, ...]
     name: str | None
     types: tuple[str, ...] | None
     states: tuple[str, ...] | None
@@ -111,20 +130,31 @@ class Fleet(Model):
     horizon: int | None
     discount: float | None
     initial: Float[np.ndarray, "*B T S"] | None
+    rates: Float[np.ndarray, "*B T S A S"] | None
+    terminal: Float[np.ndarray, "*B T S"] | None
 
-    budget = "at-most"
-    _ARRAYS = ("transitions", "rewards", "costs", "budgets", "weights", "initial")
-    _SETTINGS = ("name", "types", "states", "actions", "resources", "horizon", "discount")
+    _ARRAYS = (
+        "transitions",
+        "rewards",
+        "costs",
+        "budgets",
+        "weights",
+        "initial",
+        "rates",
+        "terminal",
+    )
+    _SETTINGS = ("name", "types", "states", "actions", "resources", "horizon", "discount", "budget")
     _BUDGET, _REWARD_AXES = ("budgets", 1), 3
 
     def __init__(
         self,
-        transitions: Numbers,
-        rewards: Numbers,
-        costs: Numbers,
-        budgets: Numbers,
+        transitions: Numbers | None = None,
+        rewards: Numbers | None = None,
+        costs: Numbers | None = None,
+        budgets: Numbers | None = None,
         weights: Numbers | None = None,
         *,
+        budget: str | Sequence[str] = "at-most",
         name: str | None = None,
         types: Sequence[str] | None = None,
         states: Sequence[str] | None = None,
@@ -134,14 +164,16 @@ class Fleet(Model):
         discount: Numbers | None = None,
         initial: Any = None,
         rates: Numbers | None = None,
+        terminal: Numbers | None = None,
     ) -> None:
-        if rates is not None:
-            raise InputError("A fleet runs in discrete time: it takes transitions, not rates.")
+        if (transitions is None) == (rates is None):
+            raise InputError("Give either transitions or rates.")
+        transitions = transitions if rates is None else rates
         validation.check_name(name)
-        validation.check_given(costs=costs, budgets=budgets)
-        objective = Objective.checked(horizon, discount, False)
+        validation.check_given(rewards=rewards, costs=costs, budgets=budgets)
+        objective = Objective.checked(horizon, discount, rates is not None)
         horizon, discount = objective.horizon, objective.discount
-        if traced := is_traced((transitions, rewards, costs, budgets, weights, initial)):
+        if traced := is_traced((transitions, rewards, costs, budgets, weights, initial, terminal)):
             transitions, rewards, costs, budgets = map(
                 jnp.asarray, (transitions, rewards, costs, budgets)
             )
@@ -168,6 +200,14 @@ class Fleet(Model):
         )
         weights = validation.spread("weights", weights, (*batch, count))
         initial = validation.initial_shares(initial, shape[:-1], names)
+        terminal = validation.terminal_rewards(terminal, shape[:-1], horizon, names)
+        if rates is not None:
+            rates = (
+                continuous.off_diagonal(transitions)
+                if traced
+                else continuous.checked(transitions, names)
+            )
+            transitions = continuous.uniformised(rates, len(batch))
         if not traced:
             transitions, rewards = validation.checked_arms(transitions, rewards, names)
             _check_costs(costs, rewards, names)
@@ -175,8 +215,17 @@ class Fleet(Model):
                 "budgets", budgets, (budgets >= 0) & (budgets < 1e15), "from 0 to 1e15"
             )
             weights = _checked_weights(weights, names)
-        values = (transitions, rewards, costs, budgets, weights, initial)
-        values += (name, types, states, actions, resources, horizon, discount)  # type: ignore[assignment]
+        values = (transitions, rewards, costs, budgets, weights, initial, rates, terminal)
+        values += (
+            name,
+            types,
+            states,
+            actions,
+            resources,
+            horizon,
+            discount,
+            _checked_kinds(budget, kinds),
+        )  # type: ignore[assignment]
         vars(self).update(
             zip(self._ARRAYS + self._SETTINGS, map(validation.frozen, values), strict=True)
         )
@@ -189,12 +238,11 @@ class Fleet(Model):
         weights: Numbers | None = None,
         **keywords: Any,
     ) -> Self:
-        """Join `Bandit`s into a fleet with a type for each, in which at most alpha N arms are
-        pulled.
+        """Join `Bandit`s into a fleet with a type for each, in which alpha N arms are pulled.
 
         States are matched by label if every bandit has labels, and otherwise by number. A type is
-        padded with the states that it lacks, which its arms never enter. An exact budget draws a
-        warning.
+        padded with the states that it lacks, which its arms never enter. The fleet's budget is at-most
+        unless `budget` says otherwise, so the bandits' exact budget then draws a warning.
 
         Args:
             bandits: A list, a batch, or a dict whose keys name the types.
@@ -207,7 +255,7 @@ class Fleet(Model):
             The fleet.
 
         Raises:
-            InputError: If the bandits differ in something that is not given, or have rates.
+            InputError: If the bandits differ in something that is not given.
         """
         if isinstance(bandits, dict):
             keywords, bandits = {"types": list(bandits)} | keywords, list(bandits.values())
@@ -217,12 +265,12 @@ class Fleet(Model):
         listed = [on_host(bandit, "from_bandits") for bandit in bandits]
         if not listed or any(bandit.batch_shape for bandit in listed):
             raise InputError("from_bandits takes one batch, or a list of single instances.")
-        for bandit in listed:
-            require(bandit, "from_bandits", "horizon", "discount")
-        if any(bandit.budget == "exact" for bandit in listed):
+        if len({bandit.rates is None for bandit in listed}) > 1:
+            raise InputError("Some of the bandits have rates, and others transitions.")
+        if "budget" not in keywords and any(bandit.budget == "exact" for bandit in listed):
             warn(
-                "The bandits have an exact budget, but a fleet's budget is at-most, so the fleet may "
-                "leave pulls unused. If that is what you want, give the bandits budget='at-most'."
+                "The bandits have an exact budget, but a fleet's budget is at-most by default, so the fleet "
+                "may leave pulls unused. Give budget='exact' or budget='at-most' to say which you want."
             )
 
         def agreed(field: str) -> Any:
@@ -236,10 +284,14 @@ class Fleet(Model):
         limits.check_size(len(listed), len(place))
         transitions = np.zeros((len(listed), len(place), 2, len(place)))
         rewards, initial = np.zeros(transitions.shape[:-1]), np.zeros(transitions.shape[:2])
+        terminal, has_rates = np.zeros(initial.shape), listed[0].rates is not None
         for t, (bandit, own) in enumerate(zip(listed, owned, strict=True)):
             rows = [place[label] for label in own]
-            transitions[t][np.ix_(rows, [0, 1], rows)] = bandit.transitions
+            transitions[t][np.ix_(rows, [0, 1], rows)] = (
+                bandit.rates if has_rates else bandit.transitions
+            )
             rewards[t, rows] = bandit.rewards
+            terminal[t, rows] = 0 if bandit.terminal is None else bandit.terminal
             initial[t, rows] = 1 / len(rows) if bandit.initial is None else bandit.initial
 
         names = [bandit.name for bandit in listed]
@@ -251,17 +303,26 @@ class Fleet(Model):
             "actions": listed[0].actions
             if len({bandit.actions for bandit in listed}) == 1
             else None,
+            "terminal": terminal if any(bandit.terminal is not None for bandit in listed) else None,
             "initial": initial if any(bandit.initial is not None for bandit in listed) else None,
         }
         budgets = validation.numbers("alpha", agreed("alpha") if alpha is None else alpha)[
             ..., None
         ]
-        return cls(*padded(transitions, rewards), [0, 1], budgets, weights, **defaults | keywords)
+        if not has_rates:
+            return cls(
+                *padded(transitions, rewards), [0, 1], budgets, weights, **defaults | keywords
+            )
+        if any(len(own) < len(place) for own in owned):
+            raise InputError("In continuous time, all the bandits must have the same states.")
+        return cls(
+            None, rewards, [0, 1], budgets, weights, rates=transitions, **defaults | keywords
+        )
 
     @classmethod
     def from_arms(
         cls,
-        transitions: Numbers,
+        transitions: Numbers | None,
         rewards: Numbers,
         totals: Any,
         costs: Numbers | None = None,
@@ -272,7 +333,7 @@ class Fleet(Model):
         """Build a fleet in which each of N arms has a model of its own. Run it with that N.
 
         Args:
-            transitions: P[arm, state, action, next state].
+            transitions: P[arm, state, action, next state], or None beside the keyword `rates`.
             rewards: r[arm, state, action].
             totals: What all the arms together may spend of each budget at each step.
             costs: As in `Fleet`. By default there is one budget, of which every action but 0 takes
@@ -283,7 +344,9 @@ class Fleet(Model):
         Returns:
             The fleet.
         """
-        *_, count, _, choices = _check_shapes(transitions, rewards)
+        *_, count, _, choices = _check_shapes(
+            keywords.get("rates") if transitions is None else transitions, rewards
+        )
         costs = 1.0 * (np.arange(choices) > 0) if costs is None else costs
         budgets = validation.numbers("totals", totals) / count
         return cls(transitions, rewards, costs, budgets, types=ids, **keywords)
@@ -293,25 +356,51 @@ class Fleet(Model):
 
         Args:
             **changes: Any arguments of the constructor. If there is one budget, `alpha` sets it too.
+                Floors from `with_floors` keep their shares of a budget that is given alone.
 
         Returns:
             A checked copy.
         """
-        if changes.pop("budget", self.budget) != self.budget:
-            raise InputError("A fleet's budgets are at-most: they cannot be exact.")
+        floors = floor_labels(self)
         if "alpha" in changes:
-            if self.num_budgets > 1:
+            if self.num_budgets > 1 + len(floors):
                 raise InputError(
                     f"This fleet has {self.num_budgets} budgets: give budgets, not alpha."
                 )
             changes["budgets"] = validation.numbers("alpha", changes.pop("alpha"))[..., None]
+        if floors and not changes.keys() & {"costs", "resources"}:
+            changes = _keeping_floors(self, changes)
         return super().replace(**changes)
 
     def __repr__(self) -> str:
         if not hasattr(self.rewards, "shape"):
             return self._described()
         sizes = (f"{axis}={size}" for axis, size in zip("TSAK", self.costs.shape[-4:], strict=True))
-        return self._described(*sizes, *[f"batch={self.batch_shape}"] * bool(self.batch_shape))
+        kinds = [f"budget={self.budget!r}"] * (self.budget != "at-most")
+        return self._described(
+            *sizes, *kinds, *[f"batch={self.batch_shape}"] * bool(self.batch_shape)
+        )
+
+
+def floor_labels(model: Model) -> list[str]:
+    """Return the labels of the budgets that are floors on a group's share of the first budget."""
+    labels = (getattr(model, "resources", None) or ())[1:]
+    are_floors = all(label.startswith(FLOOR) for label in labels) and set(
+        budget_kinds(model)[1:]
+    ) == {"at-least"}
+    return list(labels) if are_floors else []
+
+
+def _keeping_floors(fleet: Fleet, changes: dict[str, Any]) -> dict[str, Any]:
+    """Extend a change of the first budget's amount or kind to the floors that are shares of it."""
+    if isinstance(kind := changes.get("budget"), str):
+        changes = changes | {"budget": (kind, *budget_kinds(fleet)[1:])}
+    if "budgets" in changes and (np.shape(changes["budgets"]) or (1,))[-1] == 1:
+        totals = fleet.budgets.reshape(*fleet.batch_shape, -1, fleet.num_budgets).sum(-2)
+        shares = totals / np.where(totals[..., :1] > 0, totals[..., :1], 1)
+        shares = shares + (totals[..., :1] == 0) * (np.arange(fleet.num_budgets) == 0)
+        changes = changes | {"budgets": validation.numbers("budgets", changes["budgets"]) * shares}
+    return changes
 
 
 def padded(
@@ -337,6 +426,6 @@ def type_labels(model: Model) -> tuple[str, ...]:
     return getattr(model, "types", None) or tuple(map(str, range(model.num_types)))
 
 
-def resource_labels(fleet: Fleet) -> tuple[str, ...]:
-    numbered = (f"budget {k}" for k in range(fleet.num_budgets))
-    return fleet.resources or (tuple(numbered) if fleet.num_budgets > 1 else ("the budget",))
+def resource_labels(model: Model) -> tuple[str, ...]:
+    numbered = tuple(f"budget {k}" for k in range(model.num_budgets))
+    return getattr(model, "resources", None) or (numbered if len(numbered) > 1 else ("the budget",))

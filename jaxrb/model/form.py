@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, budget_sides, forces_spending
 from jaxrb.model.fleet import Fleet
 
 
@@ -28,6 +28,8 @@ class Form(NamedTuple):
         exact: Whether every pull must be used.
         weights: The types' shares of the arms.
         decay: The logarithm of the discount, if there is one.
+        sides: For a fleet that may be forced to spend, the budgets that are ceilings and those that are
+            floors.
         fastest: In continuous time, the highest rate at which an arm leaves a state.
     """
 
@@ -39,6 +41,7 @@ class Form(NamedTuple):
     weights: Any = None
     decay: Float[Any, "*B"] | None = None
     fastest: Float[Any, "*B"] | None = None
+    sides: Bool[Any, "*B 2 K"] | None = None
 
 
 def by_place(model: Model, array: Any) -> Any:
@@ -52,31 +55,46 @@ def by_place(model: Model, array: Any) -> Any:
 
 
 def form_of(model: Model) -> Form:
-    exact = np.full(model.batch_shape, model.budget == "exact")
-    decay = np.full(model.batch_shape, np.log(model.discount)) if model.discount else None
-    if isinstance(model, Fleet):
-        moves, rewards, costs = (
-            by_place(model, x) for x in (model.transitions, model.rewards, model.costs)
-        )
-        return Form(moves, rewards, costs, model.budgets, exact, model.weights, decay)
-    assert isinstance(model, Bandit)
-    moves = model.transitions if model.rates is None else model.rates
+    batch = model.batch_shape
+    exact = np.full(batch, model.budget == "exact")
+    decay = np.full(batch, np.log(model.discount)) if model.discount else None
+    moves, rewards = (
+        by_place(model, x)
+        for x in (model.transitions if model.rates is None else model.rates, model.rewards)
+    )
     fastest = None if model.rates is None else moves.sum(-1).max((-2, -1))
+    if isinstance(model, Bandit):
+        return Form(moves, rewards, None, model.alpha, exact, np.ones((*batch, 1)), decay, fastest)
+    assert isinstance(model, Fleet)
+    sides = (
+        np.broadcast_to(budget_sides(model), (*batch, 2, model.num_budgets))
+        if forces_spending(model)
+        else None
+    )
     return Form(
         moves,
-        model.rewards,
-        None,
-        model.alpha,
+        rewards,
+        by_place(model, model.costs),
+        model.budgets,
         exact,
-        np.ones((*model.batch_shape, 1)),
+        model.weights,
         decay,
         fastest,
+        sides,
     )
 
 
 def type_shares(model: Model) -> Float[Any, "*B C"]:
     """Return the share of all the arms that belongs to each place's type."""
     return np.repeat(form_of(model).weights, model.num_states, -1)
+
+
+def last_rewards(model: Model) -> Float[np.ndarray, "*B C A"]:
+    """Return what each action adds to the last step's reward, by the terminal reward that it leads to."""
+    if model.terminal is None:
+        return np.zeros(by_place(model, model.rewards).shape)
+    expected = np.einsum("...sat,...t->...sa", model.transitions, model.terminal)
+    return model.objective.discount_factor * by_place(model, expected)
 
 
 def is_valid(model: Model) -> Bool[Any, "*B"]:
@@ -91,12 +109,12 @@ def is_valid(model: Model) -> Bool[Any, "*B"]:
 
     valid = throughout(form.transitions >= 0) & throughout((sums > 0) & (sums < np.inf))
     valid &= throughout(form.rewards < np.inf) & throughout((form.rewards > -np.inf).any(-1))
+    if model.terminal is not None:
+        valid &= throughout(abs(model.terminal) < np.inf)
     if form.costs is not None:
         for amounts in (form.costs, form.budgets, form.weights):
             valid &= throughout((amounts >= 0) & (amounts < np.inf))
-        return valid & throughout(
-            (form.costs[..., 0, :] == 0).all(-1) & (form.rewards[..., 0] > -np.inf)
-        )
+        return valid & throughout(form.costs[..., 0, :] == 0)
     if np.ndim(form.budgets) > np.ndim(form.exact):
         return valid & throughout((form.budgets >= 0) & (form.budgets <= 1))
     return valid & (form.budgets > 0) & (form.budgets < 1)

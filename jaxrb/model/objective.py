@@ -50,10 +50,8 @@ class Objective:
         """Build an objective from a user's arguments, or refuse them."""
         horizon = None if horizon is None else whole_number("horizon", horizon, 1, MAX_HORIZON)
         discount = None if discount is None else _checked_discount(discount)
-        if is_continuous and (horizon or discount):
-            raise InputError(
-                "A horizon or a discount counts steps, and a model with rates has no steps."
-            )
+        if is_continuous and horizon:
+            raise InputError("A horizon counts steps, and a model with rates has no steps.")
         return cls(horizon, discount, is_continuous)
 
     @property
@@ -70,8 +68,8 @@ class Objective:
 
     @property
     def steps(self) -> int:
-        """The number of steps for which the LP has a plan of its own."""
-        return self.length or 1
+        """The number of steps for which the LP has a plan of its own. Continuous time has one."""
+        return 1 if self.is_continuous else self.length or 1
 
     @property
     def step_axis(self) -> tuple[int, ...]:
@@ -85,6 +83,8 @@ class Objective:
     @property
     def step_weights(self) -> Float[np.ndarray, " H"]:
         """The weight of each step's reward in the objective."""
+        if self.is_continuous and self.discount:
+            return np.array([-1 / math.log(self.discount)])
         return self.discount_factor ** np.arange(self.steps)
 
     def has_tail(self, rows: int) -> bool:
@@ -92,7 +92,7 @@ class Objective:
 
         That is so for the long-run average, and for a discounted plan that has settled early.
         """
-        return not self.is_total or rows < self.steps
+        return not self.is_total or self.is_continuous or rows < self.steps
 
     def row_weights(self, rows: int) -> Float[np.ndarray, " rows"]:
         """Return the weight of each row of a plan. A tail has that of all the steps it stands for."""
@@ -108,7 +108,7 @@ class Objective:
     @property
     def truncated_weight(self) -> float:
         """The weight of the discounted steps that come after `length`, and are left out."""
-        if self.horizon or not self.discount:
+        if self.horizon or self.is_continuous or not self.discount:
             return 0.0
         return self.discount**self.steps / (1 - self.discount)
 
@@ -153,8 +153,12 @@ class Objective:
         """Return the step number to tell a policy that has been running for so many steps."""
         return min(taken, self.reliable_steps - 1) if self.is_total else taken
 
-    def next_values(self, values: Shaped[np.ndarray, "B H ..."]) -> Shaped[np.ndarray, "B H ..."]:
+    def next_values(
+        self, values: Shaped[np.ndarray, "B H ..."], terminal: np.ndarray | None = None
+    ) -> Shaped[np.ndarray, "B H ..."]:
         """From each step's state values, return those of the next step as seen from this one."""
         last = values[:, -1:]
         after_the_end = last if self.has_tail(values.shape[1]) else np.zeros_like(last)
-        return self.discount_factor * np.concatenate([values[:, 1:], after_the_end], 1)
+        after_the_end = after_the_end if terminal is None else terminal.reshape(last.shape)
+        factor = 1 if self.is_continuous else self.discount_factor
+        return factor * np.concatenate([values[:, 1:], after_the_end], 1)

@@ -212,6 +212,19 @@ def initial_shares(initial: Any, shape: tuple[int, ...], names: Names) -> Any:
     return shares / np.where(abs(totals - 1) > _ROUNDING, totals, 1)
 
 
+def terminal_rewards(
+    terminal: Any, shape: tuple[int, ...], horizon: int | None, names: Names
+) -> Any:
+    if terminal is None:
+        return None
+    if not horizon:
+        raise InputError("terminal rewards are paid after the last step, so they need a horizon.")
+    rewards = spread("terminal", numbers("terminal", terminal), shape)
+    if isinstance(rewards, np.ndarray):
+        require("terminal", rewards, abs(rewards) < 1e100, "below 1e100 in size", names, -1)
+    return rewards
+
+
 def check_alpha(alpha: Float[Host, "..."], by_step: bool) -> None:
     if by_step:
         require("alpha", alpha, (alpha >= 0) & (alpha <= 1), "from 0 to 1")

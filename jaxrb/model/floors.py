@@ -1,0 +1,83 @@
+"""`with_floors`: promise each group of a fleet a least share of the pulls."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxrb.model.base import budget_kinds, on_host
+from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.fleet import FLOOR, Fleet, floor_labels, type_labels
+from jaxrb.model.limits import MAX_BUDGETS
+from jaxrb.model.validation import as_floats
+
+
+def without_floors(fleet: Fleet) -> Fleet:
+    """Drop a fleet's at-least budgets, unless it has no others."""
+    kinds = np.array(budget_kinds(fleet))
+    if (kept := kinds != "at-least").all() or not kept.any():
+        return fleet
+    resources = fleet.resources and np.array(fleet.resources)[kept].tolist()
+    return fleet.replace(
+        costs=fleet.costs[..., kept],
+        budgets=fleet.budgets[..., kept],
+        budget=kinds[kept],
+        resources=resources,
+    )
+
+
+def with_floors(
+    fleet: Fleet, floors: float | Mapping[str, float], groups: Sequence[str] | None = None
+) -> Fleet:
+    """Give each group of arms at least a share of the fleet's first budget, at every step.
+
+    Each floor becomes an at-least budget, named as in "floor for north", which counts what the group's
+    arms spend of the first budget. If there is no other budget, the floors keep their shares when that one
+    is changed, and they replace any earlier floors.
+
+    Args:
+        fleet: A `Fleet`.
+        floors: Each group's least share by its label, or one share for every group.
+        groups: The group of each type. By default each type is a group.
+
+    Returns:
+        The fleet with a budget more for each floor.
+
+    Raises:
+        InputError: If the model is not a fleet, a group is unknown, or the shares sum to more than 1.
+
+    Examples:
+        >>> fair = jaxrb.with_floors(jaxrb.example("outreach"), {"steady": 0.25})
+        >>> fair.resources[-1], fair.budget[-1], fair.budgets
+        ('floor for steady', 'at-least', array([0.12, 0.03, 0.03]))
+    """
+    if not isinstance(fleet := on_host(fleet, "with_floors"), Fleet):
+        raise InputError(
+            "Floors are for the groups of a fleet, and these arms are identical. jaxrb fit --by "
+            "makes a fleet."
+        )
+    fleet = without_floors(fleet) if floor_labels(fleet) else fleet
+    of_type = np.array(type_labels(fleet) if groups is None else groups, str)
+    if of_type.shape != (fleet.num_types,):
+        raise InputError(f"groups must name a group for each of the {fleet.num_types:,} types.")
+    names = list(dict.fromkeys(of_type.tolist()))
+    given = floors if isinstance(floors, Mapping) else dict.fromkeys(names, floors)
+    if len(given) + fleet.num_budgets > MAX_BUDGETS:
+        raise InputError(
+            f"{len(given):,} floors would pass the limit of {MAX_BUDGETS} budgets. Name fewer groups."
+        )
+    labels = [known_name(str(label), names, "group") for label in given]
+    shares = as_floats("floors", list(given.values()))
+    if shares.ndim != 1 or not (shares >= 0).all() or shares.sum() > 1 + 1e-9:
+        raise InputError(
+            f"The floors must be shares of the budget that sum to at most 1, not {shares.tolist()!s:.200}."
+        )
+    is_member = (of_type[:, None] == np.array(labels, str))[:, None, None]
+    own = fleet.resources or (
+        ["pulls"] if fleet.num_budgets == 1 else [f"budget {k}" for k in range(fleet.num_budgets)]
+    )
+    return fleet.replace(
+        costs=np.concatenate([fleet.costs, fleet.costs[..., :1] * is_member], -1),
+        budgets=np.concatenate([fleet.budgets, fleet.budgets[..., :1] * shares], -1),
+        budget=[*budget_kinds(fleet), *["at-least"] * len(labels)],
+        resources=[*own, *(FLOOR + label for label in labels)],
+    )
