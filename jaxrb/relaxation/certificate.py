@@ -21,7 +21,7 @@ from jaxtyping import Float, Int, Shaped
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, allowed_actions, finite_rewards
 from jaxrb.model.budgets import budgets_of
-from jaxrb.model.form import by_place, form_of, type_shares
+from jaxrb.model.form import by_place, form_of, last_rewards, type_shares
 from jaxrb.model.population import first_shares
 from jaxrb.model.records import Record
 from jaxrb.relaxation.induction import backward_induction, flow_matrix
@@ -240,7 +240,11 @@ def certify(
     balance[((occupancy < 0) | (is_forbidden & (occupancy > 0))).any((1, 2, 3))] = 1
 
     earned, paid = (total((mass * x).sum(cells)) for x in (rewards, charges))
-    scale = np.maximum(total((mass * abs(rewards)).sum(cells)), floors.reward)
+    scale = total((mass * abs(rewards)).sum(cells))
+    if model.terminal is not None:
+        at_the_end = weights[-1] * mass[:, -1] * last_rewards(model)
+        earned, scale = earned + at_the_end.sum((1, 2)), scale + abs(at_the_end).sum((1, 2))
+    scale = np.maximum(scale, floors.reward)
     excess = np.maximum(_relative(best - (earned - paid), scale), 0)
     excess[(budgets.nearest_valid(prices) != prices).any((1, 2))] = 1
     bound = best + total((prices * amounts).sum(-1))

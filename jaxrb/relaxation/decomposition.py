@@ -3,6 +3,9 @@
 Only the budgets tie the types together. The types are put in a few dozen groups, and a column is a
 policy for each type of one group. A small master LP mixes the columns and sets the prices, at which
 the types propose new ones. The work is linear in the number of types.
+
+If resting is no way to meet the budgets, the master may break them at a penalty. That rises until it no
+longer does, or until the bound falls below every reward, which proves that they cannot be met.
 """
 
 import itertools
@@ -13,14 +16,22 @@ import scipy
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxrb.model.base import finite_rewards
+from jaxrb.model.base import budget_sides, finite_rewards, forces_spending
+from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation.certificate import TOLERANCE, Answer, Floors, certify
 from jaxrb.relaxation.priced import SolverError
 from jaxrb.relaxation.priced_types import PricedTypes
-from jaxrb.relaxation.solution import UNCERTIFIED, Solution, concluded, typical_reward_difference
+from jaxrb.relaxation.solution import (
+    INFEASIBLE,
+    UNCERTIFIED,
+    Solution,
+    concluded,
+    typical_reward_difference,
+)
 
 _GROUPS, _MAX_ROUNDS = 48, 500
+_FIRST_PENALTY, _MAX_PENALTY = 100.0, 1e12
 _TIGHT = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
@@ -42,6 +53,12 @@ class _Master:
         self._new = np.zeros((0, self.groups), bool)
         self._proposals: list[tuple[np.ndarray, np.ndarray]] = []
         self._mixture = np.zeros((0, self.groups))
+        # Each row of the master is a ceiling, or a floor with its sign changed.
+        has_ceiling, has_floor = budget_sides(fleet)
+        self._rows = np.r_[
+            np.eye(fleet.num_budgets)[has_ceiling], -np.eye(fleet.num_budgets)[has_floor]
+        ]
+        self.penalty, self.is_broken = _FIRST_PENALTY * forces_spending(fleet), False
 
     def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
         """Keep the columns that beat their group's others at these prices, and say if there were any."""
@@ -62,8 +79,15 @@ class _Master:
             (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
         )
         gains, ones = np.clip(columns[:, 0], -1e15, 1e15), np.ones(self.groups)
+        rows, losses = self._rows @ columns[:, 1:].T, -gains
+        if self.penalty:
+            rows, losses = (
+                np.c_[rows, -np.eye(len(rows))],
+                np.r_[losses, np.full(len(rows), self.penalty)],
+            )
+            membership.resize(self.groups, len(losses))
         return scipy.optimize.linprog(
-            -gains, columns[:, 1:].T, left, membership, ones, method=method, options=_TIGHT
+            losses, rows, self._rows @ left, membership, ones, method=method, options=_TIGHT
         )
 
     def prices(self) -> Float[np.ndarray, " K"]:
@@ -86,8 +110,10 @@ class _Master:
         if found is None:
             raise SolverError(f"its master problem failed ({answer.message})")
         self._mixture = np.zeros(self._new.shape)
-        self._mixture[self._new] = np.where(found.x > 1e-15, found.x, 0)
-        return np.maximum(-found.ineqlin.marginals, 0) * self.reward_scale / self.units
+        shares, excess = np.split(found.x, [self._new.sum()])
+        self._mixture[self._new] = np.where(shares > 1e-15, shares, 0)
+        self.is_broken = bool(excess.sum() > 1e-11 * self.fleet.num_types)
+        return np.maximum(-found.ineqlin.marginals, 0) @ self._rows * self.reward_scale / self.units
 
     def occupancy(self) -> Float[np.ndarray, "T S A"]:
         """Mix the types' stationary laws as the master LP last did."""
@@ -128,7 +154,7 @@ def _judged(
         prices[None],
         spending[None],
         reduced_costs,
-        values,
+        values / ticks_per_step(fleet),
         reduced_costs <= np.where(occupancy > 1e-7, 1e-6, 1e-10) * master.reward_scale,
     )
 
@@ -141,10 +167,18 @@ def solve(batch: Fleet) -> Solution:
     types, master, prices = PricedTypes(fleet), _Master(fleet), np.zeros(fleet.num_budgets)
     try:
         types.rest()
-        master.offer(types, prices)  # Resting spends nothing, so the master is always feasible.
+        master.offer(types, prices)
         for rounds in range(_MAX_ROUNDS):
             types.charge(prices)
             if master.offer(types, prices) or not rounds:
+                prices = master.prices()
+                continue
+            if master.is_broken:
+                bound = fleet.weights @ types.totals @ np.r_[1, -prices] + prices @ fleet.budgets
+                lowest = finite_rewards(fleet).min() - master.reward_scale
+                if bound < lowest or master.penalty >= _MAX_PENALTY:
+                    return Solution.blank(batch, f"{INFEASIBLE} in the long run")
+                master.penalty *= 100
                 prices = master.prices()
                 continue
             scale = max(fleet.weights @ abs(types.totals[:, 0]), 1e-3 * master.reward_scale)

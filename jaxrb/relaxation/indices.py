@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxrb.model.arrays import Status
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import allowed_actions
+from jaxrb.model.continuous import discount_per_tick
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.records import Record, joined, overwrite, unflatten
 from jaxrb.relaxation import chains
@@ -152,7 +153,7 @@ def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle
     parts, shape = list(in_parts(bandit)), bandit.rewards.shape
     cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
     discounts = np.broadcast_to(
-        bandit.objective.discount_factor if discount is None else discount, shape[0]
+        discount_per_tick(bandit) if discount is None else discount, shape[0]
     )
     by_part = np.split(discounts, cuts), np.split(np.broadcast_to(charges, shape[:2]), cuts)
     return joined(list(map(_whittle_part, parts, *by_part)))
@@ -165,7 +166,9 @@ def whittle_of_types(fleet: Fleet) -> Whittle:
         fleet.transitions.reshape(-1, size, 2, size), fleet.rewards.reshape(-1, size, 2), 0.5
     )
     free = ((charges == 0) & allowed_actions(arms)[..., 1]).any(-1)
-    found = whittle(arms, fleet.discount, np.where(charges > 0, charges, 1))
+    found = whittle(
+        arms, discount_per_tick(fleet).repeat(fleet.num_types), np.where(charges > 0, charges, 1)
+    )
     found.status[free], found.index[free], found.error[free] = FREE, np.nan, np.nan
     return unflatten(found, fleet.rewards.shape[:2])
 

@@ -45,7 +45,7 @@ def backward_induction(
     expectation = sparse.csr_array(
         model.objective.discount_factor * flow_matrix(form.transitions).T
     )
-    next_values = np.zeros(len(form.rewards))
+    next_values = np.zeros(len(form.rewards)) if model.terminal is None else model.terminal.ravel()
     if tail_values is not None and model.objective.has_tail(len(prices)):
         backed_up = q_values[-1] + (expectation @ tail_values).reshape(form.rewards.shape)
         residual = np.where(closed[-1], -np.inf, backed_up).max(-1) - tail_values

@@ -40,7 +40,7 @@ class Planner:
         spends: Float[np.ndarray, "C A K"],
         costs: Float[np.ndarray, "H C A"],
         budgets: Float[np.ndarray, "H K"],
-        exact: bool,
+        exact: bool | np.ndarray,
     ) -> None:
         import highspy
 
@@ -53,8 +53,11 @@ class Planner:
         rows, columns = matrix.shape
         self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
         self._spends = spends.reshape(-1, kinds)
-        self._optimal = highspy.HighsModelStatus.kOptimal
-        self._equal = (np.arange(rows) < horizon * places) | exact
+        self._optimal, self._infeasible = (
+            highspy.HighsModelStatus.kOptimal,
+            highspy.HighsModelStatus.kInfeasible,
+        )
+        self._equal = np.r_[np.ones(horizon * places, bool), np.resize(exact, horizon * kinds)]
         self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)]
 
         self._solver: Any = highspy.Highs()
@@ -99,7 +102,8 @@ class Planner:
         self._last_used: list[int] = []
         self._asked, self._credit = 0, 8.0
 
-    def _solve(self, start: Float[np.ndarray, " inputs"], near: _Piece | None) -> None:
+    def _solve(self, start: Float[np.ndarray, " inputs"], near: _Piece | None) -> bool:
+        """Solve the LP from this start, and say whether its budgets can be met."""
         solver = self._solver
         # A row whose bounds have not changed need not be told again.
         changed = np.flatnonzero(start[:-1] != self._start)
@@ -115,12 +119,13 @@ class Planner:
             solver.setOptionValue("presolve", presolve)
             solver.run()
             if (status := solver.getModelStatus()) == self._optimal:
-                break
+                return True
             solver.clearSolver()
-        else:
-            raise ArithmeticError(
-                f"lp-update: HiGHS could not plan from the shares {start[: self._places]}: {status.name}"
-            )
+        if status == self._infeasible:
+            return False
+        raise ArithmeticError(
+            f"lp-update: HiGHS could not plan from the shares {start[: self._places]}: {status.name}"
+        )
 
     def _solved(self) -> Float[np.ndarray, "2 cells"]:
         """Read the first step, as `first_step` returns it, from the solver's present solution."""
@@ -177,7 +182,8 @@ class Planner:
                 return np.array([piece.first_step @ start, piece.gains])
             if margin > best:
                 nearest, best = number, margin
-        self._solve(start, None if nearest is None else self._pieces[nearest])
+        if not self._solve(start, None if nearest is None else self._pieces[nearest]):
+            return np.zeros((2, self._cells))  # The engine's audit will name the budgets.
         # Reading a piece out costs about as much as a solve, so it must be earned by earlier hits.
         self._credit += 0.2
         if self._credit >= 1 and self._room:

@@ -1,5 +1,6 @@
 """The LP relaxation, in which the budgets need only hold on average. This module picks the solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, overload
 
@@ -8,19 +9,43 @@ from jaxtyping import Bool, Float
 
 from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, flattened, is_scheduled, on_host, with_arrays
+from jaxrb.model.base import Model, budget_kinds, flattened, is_scheduled, on_host, with_arrays
 from jaxrb.model.errors import OK, InputError, warn, warn_of_failures
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.fleet import Fleet, resource_labels
 from jaxrb.model.records import unflatten
-from jaxrb.relaxation import decomposition, identical, timed, views
+from jaxrb.relaxation import decomposition, identical, restarting, timed, views
 from jaxrb.relaxation.certificate import LOOSE
 from jaxrb.relaxation.priced import SolverError
-from jaxrb.relaxation.solution import INFEASIBLE, TOO_LARGE, Solution, side_by_side
+from jaxrb.relaxation.solution import INFEASIBLE, TOO_LARGE, Solution, is_infeasible, side_by_side
 from jaxrb.relaxation.views import AnyRelaxation, FleetRelaxation, Relaxation, TimedRelaxation
 
 # A very small budget, as a share of the largest cost.
 _FIRST_UNIT = 1e-6
 _QUICK_CELLS = 50_000
+
+
+def _conflict(solve: Callable[[Any], Solution], fleet: Fleet) -> str:
+    """Name budgets that cannot be met together, by dropping in turn each one without which that is
+    still so.
+    """
+    kinds, amounts, names = list(budget_kinds(fleet)), fleet.budgets, []
+    for k, label in enumerate(resource_labels(fleet)):
+        others, lowered = (
+            (*kinds[:k], "at-least", *kinds[k + 1 :]),
+            amounts * (np.arange(len(kinds)) != k),
+        )
+        if (
+            len(kinds) > 1
+            and is_infeasible(solve(with_arrays(fleet, budget=others, budgets=lowered)).status)[0]
+        ):
+            kinds, amounts = list(others), lowered
+        else:
+            names.append(f"{label!r} ({kinds[k]})")
+    forbidden = ", with the actions that are forbidden" * bool((fleet.rewards == -np.inf).any())
+    return (
+        f"{INFEASIBLE}: no policy keeps to "
+        f"{' and '.join(names)}{' together' * (len(names) > 1)}{forbidden}"
+    )
 
 
 def _with_marginal_prices(solve: Callable[[Any], Solution], fleet: Fleet) -> Solution:
@@ -29,10 +54,14 @@ def _with_marginal_prices(solve: Callable[[Any], Solution], fleet: Fleet) -> Sol
     The dual of such a budget is not unique. The least one is the price of a very small budget.
     """
     solution = solve(fleet)
+    if is_infeasible(solution.status)[0]:
+        solution.status[0] = _conflict(solve, fleet)
     if is_scheduled(fleet) or solution.status[0] != OK:
         return solution
     (costs,) = solution.budgets.costs
-    for kind in np.flatnonzero((fleet.budgets[0] == 0) & costs.any((0, 1))):
+    for kind in np.flatnonzero(
+        solution.budgets.is_empty[0, 0] & ~solution.budgets.has_floor[0] & costs.any((0, 1))
+    ):
         budgets = fleet.budgets.copy()
         budgets[0, kind] = _FIRST_UNIT * costs[..., kind].max()
         if (richer := solve(with_arrays(fleet, budgets=budgets))).status[0] == OK:
@@ -52,14 +81,16 @@ def relax(model: Model) -> AnyRelaxation: ...
 def relax(model: Model) -> AnyRelaxation:
     """Solve a checked model with one batch axis. Failures are marked in `status`, not raised."""
     is_total, count = model.objective.is_total, len(model.rewards)
+    solve: Callable[[Any], Solution] = (
+        decomposition.solve if isinstance(model, Fleet) else identical.solve
+    )
+    if is_total:
+        solve = timed.solve if model.rates is None else functools.partial(restarting.solve, solve)
     if isinstance(model, Fleet):
-        solve: Callable[[Any], Solution] = timed.solve if is_total else decomposition.solve
         solutions = [_with_marginal_prices(solve, model[i : i + 1]) for i in range(count)]
         return views.for_fleet(model, side_by_side(solutions))
     if is_total:
-        return views.for_steps(
-            model, side_by_side([timed.solve(model[i : i + 1]) for i in range(count)])
-        )
+        return views.for_steps(model, side_by_side([solve(model[i : i + 1]) for i in range(count)]))
     return relax_long_run(model)
 
 

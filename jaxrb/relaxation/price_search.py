@@ -35,11 +35,13 @@ def most_rows(model: Model) -> int:
 
 def _movable(dual: SoftDual, at: Response) -> Bool[np.ndarray, "H K"]:
     """Mark the prices that may change. A price of 0 stays there while its budget is slack."""
-    return (dual.amounts > 0) & (dual.is_exact | (at.shift > -dual.origin) | (at.unspent < 0))
+    is_pressed = dual.budgets.violation(-at.unspent) > 0
+    return (dual.amounts > 0) & (dual.budgets.is_exact | (at.shift != -dual.origin) | is_pressed)
 
 
 def _valid(dual: SoftDual, shift: Prices) -> Prices:
-    return np.where(dual.is_exact, shift, np.maximum(shift, -dual.origin))
+    lowest, highest = dual.budgets.price_range
+    return np.clip(shift, lowest - dual.origin, highest - dual.origin)
 
 
 def _miss(dual: SoftDual, at: Response) -> float:
@@ -95,7 +97,13 @@ def _scales(dual: SoftDual, at: Response) -> tuple[float, float]:
     rewards, total = np.where(visits > 0, dual.rewards, 0), dual.weights.sum()
     earned, size = (visits * rewards).sum(), (visits * abs(rewards)).sum()
     spread = (visits * abs(rewards - earned / total)).sum() + dual.weights @ abs(dual.origin).sum(1)
-    return spread / total, abs(dual.bound(at) - earned) / max(size, 1e-300)
+    at_the_end = (
+        dual.weights[-1] * at.policy[-1] * at.distribution[-1] * dual.shares * dual.last_rewards
+    )
+    earned, size = earned + at_the_end.sum(), size + abs(at_the_end).sum()
+    return (spread + abs(at_the_end).sum()) / total, abs(dual.bound(at) - earned) / max(
+        size, 1e-300
+    )
 
 
 def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
@@ -112,7 +120,9 @@ def search(model: Model) -> tuple[SoftDual, Response]:
     rows = min(_FIRST_ROWS, limit) if model.objective.truncated_weight else limit
     dual = SoftDual(model, rows)
     rewards = dual.rewards[dual.rewards > -np.inf]
-    temperature = hottest = scale = scale_of_origin = float(np.ptp(rewards)) or 1.0
+    temperature = hottest = scale = scale_of_origin = (
+        float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
+    )
     at = dual.respond(dual.origin, temperature, dual.origin_values)
     slopes, last, failures, effort = 0 * dual.origin, None, 0, 0
     for _ in range(_MAX_STAGES):
@@ -120,7 +130,11 @@ def search(model: Model) -> tuple[SoftDual, Response]:
         at, steps = _minimised(dual, at, tolerance)
         at, effort = dual.recentre(at), effort + steps
         failures += steps == _MAX_STEPS_IN_A_STAGE
-        if dual.bound(at) < (rewards.min() - 1e-3 * hottest) * dual.weights.sum():
+        if (
+            dual.bound(at)
+            < (rewards.min() + min(dual.last_rewards.min(), 0) - 1e-3 * hottest)
+            * dual.weights.sum()
+        ):
             raise Infeasible
         spread, gap = _scales(dual, at)
         scale = max(spread, 1e-6 * temperature)

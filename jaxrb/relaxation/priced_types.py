@@ -157,8 +157,8 @@ class PricedTypes:
         ), noise.reshape(lines.shape[:-1])
 
     def rest(self) -> None:
-        """Set every type's policy to action 0 in every state."""
-        self.policy[:] = 0
+        """Set every type's policy to the first action that each state allows."""
+        self.policy[:] = self._allowed.argmax(-1)
         self._evaluate(np.arange(len(self.law)), np.eye(self.totals.shape[1])[0])
 
     def charge(self, prices: Float[np.ndarray, " K"]) -> None:

@@ -24,7 +24,7 @@ from scipy import sparse
 
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import budgets_of
-from jaxrb.model.form import form_of, type_shares
+from jaxrb.model.form import form_of, last_rewards, type_shares
 from jaxrb.model.objective import TAIL
 from jaxrb.model.population import first_shares
 from jaxrb.relaxation.induction import flow_matrix
@@ -103,7 +103,7 @@ class SoftDual:
         # A step of little weight hardly shows in the dual, so it is kept warmer, and easier to solve.
         self.warmth = np.maximum(objective.discount_factor ** np.arange(rows), TAIL) ** -0.5
         self.rewards = np.ascontiguousarray(form.rewards.T)
-        self.units, self.is_exact = budgets.units, budgets.is_exact
+        self.units, self.budgets = budgets.units, budgets
         self.costs = np.ascontiguousarray((budgets.costs / self.units).T)
         self.amounts = budgets.amounts / self.units
         self.shares, self.start = type_shares(model), first_shares(model).ravel()
@@ -115,6 +115,8 @@ class SoftDual:
         self._origin_bound = 0.0
         is_closed = budgets.closed(form.rewards > -np.inf).swapaxes(1, 2)
         self._origin_rewards = np.ascontiguousarray(np.where(is_closed, -np.inf, self.rewards))
+        self.last_rewards = last_rewards(model).T
+        self._origin_rewards[-1] += self.last_rewards
 
     def _net_rewards(self, row: int, shift: Prices) -> Policy:
         charges = shift[row] @ self.costs.reshape(len(self.costs), -1)
@@ -280,13 +282,13 @@ class SoftDual:
             row = min(step, len(self.amounts) - 1)
             policy, amounts, mass = response.policy[row], self.amounts[row], present * self.shares
             spent = np.tensordot(self.costs, policy * mass, 2)
-            other = pulling if (self.is_exact & (spent < amounts)).any() else resting
-            excess = np.where(self.is_exact | (spent > amounts), spent - amounts, 0)
+            (excess,) = self.budgets.nearest_valid((spent - amounts)[None])
+            other = pulling if (excess < 0).any() else resting
             relief = spent - np.tensordot(self.costs, other * mass, 2)
-            if (abs(excess) > abs(relief) + 1e-12).any():
-                return -np.inf
             share = np.clip(excess / np.where(relief == 0, 1, relief), 0, 1).max()
+            if self.budgets.violation((spent - share * relief - amounts)[None]).max() > 1e-12:
+                return -np.inf
             occupancy = ((1 - share) * policy + share * other) * present
             total += weight * (occupancy * rewards).sum(0) @ self.shares
             present = self._flow @ occupancy.ravel()
-        return total
+        return total + weight * (occupancy * self.last_rewards).sum(0) @ self.shares

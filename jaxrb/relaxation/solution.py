@@ -16,7 +16,7 @@ from jaxrb.model.arrays import Host, Status
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.budgets import Budgets, budgets_of
 from jaxrb.model.errors import OK
-from jaxrb.model.form import by_place, type_shares
+from jaxrb.model.form import by_place, last_rewards, type_shares
 from jaxrb.model.records import Record, joined
 from jaxrb.relaxation.certificate import Certificate
 
@@ -120,6 +120,18 @@ class Solution(Record):
         return np.where(abs(gains) <= _NEGLIGIBLE_GAIN * abs(charges), 0.0, gains)
 
     @property
+    def choice_values(self) -> Float[np.ndarray, "*B H C A"]:
+        """The `gains`, but measured from the best action where resting is forbidden, so that they
+        are finite.
+        """
+        is_forced = self.reduced_costs[..., :1] == np.inf
+        return (
+            np.where(is_forced, self.charges - self.reduced_costs, self.gains)
+            if is_forced.any()
+            else self.gains
+        )
+
+    @property
     def reward_scale(self) -> Float[np.ndarray, "*B"]:
         """The size of what one step's choice can change, as a unit for tolerances and temperatures."""
         mass, cells = self.mass.mean(-3), (-2, -1)
@@ -208,3 +220,11 @@ def typical_reward_difference(rewards: Float[np.ndarray, "..."]) -> float:
     finite = rewards[np.isfinite(rewards)]
     sizes = np.abs(finite - np.quantile(finite, 0.5, method="higher"))
     return float(np.quantile(sizes[sizes > 0], 0.4, method="lower")) if sizes.any() else 1.0
+
+
+def usual_difference(model: Model) -> float:
+    """Return a model's typical difference of rewards, which may lie in its terminal rewards alone."""
+    rewards = by_place(model, model.rewards)
+    return typical_reward_difference(
+        rewards if model.terminal is None else rewards + last_rewards(model)
+    )

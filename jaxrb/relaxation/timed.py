@@ -23,7 +23,7 @@ from jaxrb.relaxation.solution import (
     Infeasible,
     Solution,
     concluded,
-    typical_reward_difference,
+    usual_difference,
 )
 from jaxrb.relaxation.whole_lp import Occupancy, Prices
 
@@ -39,7 +39,7 @@ def _prices_of_empty_budgets(
     Every high enough price is optimal for a budget of 0. The least of them is the best use of one
     unit on an arm that is there, by an action that needs no other empty budget.
     """
-    costs, is_empty = budgets.costs, budgets.amounts == 0
+    costs, is_empty = budgets.costs, budgets.is_empty
     prices = np.zeros(is_empty.shape)
     for step, kind in np.argwhere(is_empty):
         needs, advantages = (costs > 0) & is_empty[step], q_values[step] - values[step, :, None]
@@ -64,7 +64,7 @@ def _judged(
     model, rows = batch[0], len(prices)
     budgets, weights = budgets_of(model, rows), model.objective.row_weights(rows)
     rewards, shares = form_of(model).rewards, type_shares(model)
-    reward_scale = typical_reward_difference(rewards)
+    reward_scale = usual_difference(model)
     q_values, values = backward_induction(model, prices, tail_values)
     floors = Floors(reward=1e-3 * reward_scale, budget=1.0)
     certificate = certify(batch, Answer(occupancy[None], prices[None], values[None]), floors)

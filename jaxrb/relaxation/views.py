@@ -177,7 +177,7 @@ def for_steps(model: Model, solution: Solution) -> TimedRelaxation:
     return TimedRelaxation(
         *(solution.value, occupancy, stationary, policy, price, index, bias),
         *(_truncation_error(model, solution), solution.certificate, solution.status, solution),
-        np.full(len(price), model.length),
+        np.full(len(price), model.objective.steps),
     )
 
 
@@ -196,7 +196,7 @@ def for_fleet(model: Model, solution: Solution) -> FleetRelaxation:
         solution.certificate,
         solution.status,
         solution,
-        np.full(len(solution.value), model.length or 0),
+        np.full(len(solution.value), model.objective.steps * model.objective.is_total),
     )
 
 

@@ -13,12 +13,12 @@ from jaxtyping import Bool, Float
 
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import budgets_of
-from jaxrb.model.form import form_of, type_shares
+from jaxrb.model.form import form_of, last_rewards, type_shares
 from jaxrb.model.population import first_shares
 from jaxrb.relaxation.induction import constraint_matrices, flow_matrix
 from jaxrb.relaxation.solution import (
     Infeasible,
-    typical_reward_difference,
+    usual_difference,
 )
 
 MAX_CELLS, MAX_MOVES = 1_000_000, 10_000_000
@@ -77,7 +77,7 @@ class WholeLP:
         self.budgets, self.flow = budgets_of(model), flow_matrix(form.transitions)
         self.allowed = form.rewards > -np.inf
         self.rewards = np.where(self.allowed, form.rewards, 0)
-        self.reward_scale = typical_reward_difference(form.rewards)
+        self.reward_scale = usual_difference(model)
         self.shares, self.start = type_shares(model), first_shares(model).ravel()
         # Step t's variables are scaled by the square root of its weight, so that late steps stay
         # above the solver's primal and dual tolerances alike.
@@ -103,7 +103,9 @@ class WholeLP:
         flow = np.sqrt(self.objective.discount_factor) * self.flow
         balance, spending = constraint_matrices(flow, costs, self.objective.steps)
         rows, columns = np.flatnonzero(reachable.any(-1)), np.flatnonzero(reachable)
-        centred = (self.rewards - np.median(self.rewards)) / self.reward_scale
+        centred = np.tile(self.rewards - np.median(self.rewards), (len(scaling), 1, 1))
+        centred[-1] += last_rewards(self.model)
+        centred /= self.reward_scale
         rewards = np.clip(
             (scaling[:, None, None] * weights * centred).ravel()[columns], -1e15, 1e15
         )
@@ -111,23 +113,38 @@ class WholeLP:
         arriving = np.r_[self.start, np.zeros(balance.shape[0] - len(self.start))]
 
         y = cp.Variable(len(columns), nonneg=True)
-        spent = spending[:, columns] @ y
-        budget = spent == limits if self.budgets.is_exact.all() else spent <= limits
+        # A floor is a ceiling with its sign changed.
+        signs, is_exact = (
+            np.tile(x, len(scaling))
+            for x in (2.0 * self.budgets.has_ceiling - 1, self.budgets.is_exact)
+        )
+        overspent = cp.multiply(signs, spending[:, columns] @ y - limits)
+        budgets = [
+            (own, overspent[own] == 0 if exact else overspent[own] <= 0)
+            for exact in (True, False)
+            if (own := is_exact == exact).any()
+        ]
         conservation = balance[rows][:, columns] @ y == arriving[rows]
-        problem = cp.Problem(cp.Maximize(rewards @ y), [budget, conservation])
+        problem = cp.Problem(
+            cp.Maximize(rewards @ y), [*(rule for _, rule in budgets), conservation]
+        )
         for method in _METHODS:
             with (
                 warnings.catch_warnings(action="ignore"),
                 contextlib.suppress(cp.SolverError, ValueError),
             ):
                 problem.solve(warm_start=False, **copy.deepcopy(method))
-            if problem.status == cp.INFEASIBLE and not self.allowed.all():
+            if problem.status == cp.INFEASIBLE and (
+                self.budgets.has_floor.any() or not self.allowed.all()
+            ):
                 raise Infeasible
-            if y.value is not None and budget.dual_value is not None:
+            if y.value is not None and conservation.dual_value is not None:
                 occupancy = np.zeros(reachable.shape)
                 occupancy[reachable] = np.where(y.value > 1e-14, y.value, 0)
-                prices = np.reshape(budget.dual_value, self.budgets.amounts.shape)
-                prices = prices * self.reward_scale / units
+                prices = np.zeros(len(signs))
+                for own, rule in budgets:
+                    prices[own] = signs[own] * rule.dual_value
+                prices = prices.reshape(self.budgets.amounts.shape) * self.reward_scale / units
                 occupancy, prices = occupancy / scaling[:, None, None], prices / scaling[:, None]
                 yield occupancy, self._without_noise(prices, occupancy)
 
@@ -139,7 +156,7 @@ class WholeLP:
         """
         amounts, units = self.budgets.amounts, self.budgets.units
         spending = np.einsum("hca,c,cak->hk", occupancy, self.shares, self.budgets.costs)
-        slack = np.clip((amounts - spending) / units, 1e-11, 1e-6)
+        slack = np.clip(abs(amounts - spending) / units, 1e-11, 1e-6)
         noise = slack * self.reward_scale / self.scaling[:, None] / units
         return np.where(
             (abs(self.budgets.nearest_valid(prices)) > noise) & (amounts > 0), prices, 0
