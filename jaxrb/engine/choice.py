@@ -9,8 +9,11 @@ from jaxtyping import Int
 from jaxrb.engine import counts
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
+from jaxrb.engine.step_budgets import inexact_budgets
 from jaxrb.model.base import Model
+from jaxrb.model.fleet import resource_labels
 from jaxrb.model.form import Form, form_of
+from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import Policy, PolicyUndefined, observes
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.sampling.selection import WORD
@@ -36,6 +39,16 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
         PolicyUndefined: If there is none.
     """
     policy, form = policy.for_model(model), form_of(model)
+    if (
+        form.sides is not None
+        and not is_traced(form.costs)
+        and (wrong := inexact_budgets(form)).any()
+    ):
+        raise PolicyUndefined(
+            f"{resource_labels(model)[np.argwhere(wrong)[0, -1]]!r} is exact, but its costs are "
+            "not multiples of "
+            "any unit, so they cannot add up to it on a step. Round the costs, or give a floor and a ceiling"
+        )
     if arms is not None:
         policy = policy.for_size(arms, form.rewards.shape[-2], real)
     if form.fastest is not None and observes(policy):
@@ -90,7 +103,17 @@ def choose_movers(
             )
         ]
     if form.fastest is not None:
-        return [(JumpMover(places, choices, size), every)]
+        return [
+            (
+                JumpMover(
+                    places,
+                    choices,
+                    size,
+                    decay=0.0 if form.decay is None else float(np.max(form.decay)),
+                ),
+                every,
+            )
+        ]
     one_split = traits.splits_one_state and not overruled and (places, choices) == (size, 2)
     chains = BinomialChainMover(places, choices, size, one_split=one_split)
     draws = np.full(count, float(chains.draws))

@@ -36,9 +36,18 @@ def _one(shape: tuple[int, ...], number: Array) -> Int[Array, "..."]:
 
 @dataclasses.dataclass(frozen=True)
 class JumpMover(CountMover):
-    """Moves counts in continuous time. One call of `advance` takes `span` units of it."""
+    """Moves counts in continuous time. One call of `advance` takes `span` units of it.
+
+    Within that span, time is weighted by exp(`decay` t).
+    """
 
     span: int = 1
+    decay: float = 0.0
+
+    def _weight(self, begin: Array, length: Array) -> Array:
+        if not self.decay:
+            return length
+        return jnp.exp(self.decay * begin) * jnp.expm1(self.decay * length) / self.decay
 
     def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
         exits = transitions.sum(-1)
@@ -61,6 +70,7 @@ class JumpMover(CountMover):
         cell = jax.lax.rem(winner, jnp.int32(exits.size))
         (target,) = alias.draw(noise.branch(pair, _DESTINATION), destinations, cell[None])
         shape, group = actions.shape[:2], winner // exits.size
+        target += cell // (self.size * self.choices) * self.size  # An arm keeps its type.
         change = _one(shape, group * self.places + target) - _one(shape, winner // self.choices)
         return actions.sum(-1) + change, wait, winner - actions.size
 
@@ -100,7 +110,9 @@ class JumpMover(CountMover):
                 jnp.where(outcome.faults > 0, 0, left - wait),
                 number + 1,
                 noise.step_words(pair, number + 1),
-                visits + jnp.minimum(wait, left) * outcome.visits.astype(left.dtype),
+                visits
+                + self._weight(self.span - left, jnp.minimum(wait, left))
+                * outcome.visits.astype(left.dtype),
                 faults | outcome.faults,
             )
 

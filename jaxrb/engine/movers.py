@@ -51,6 +51,10 @@ class Mover(abc.ABC):
         """Return a state's population in the shape that `populate` gives."""
 
     @abc.abstractmethod
+    def census(self, population: Any, arms: Any) -> Any:
+        """Count the arms in each place, on the host or on the device."""
+
+    @abc.abstractmethod
     def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
         """Cast a policy's actions to their usual type where possible, and describe that type and shape."""
 
@@ -94,7 +98,7 @@ class Mover(abc.ABC):
 
     @abc.abstractmethod
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
-        """Replace the actions that are not allowed by action 0."""
+        """Replace the actions that are not allowed by the first that is."""
 
     @abc.abstractmethod
     def switch(self, population: Array, actions: Array, arms: Array, rule: "Switch") -> Array:
@@ -138,6 +142,9 @@ class CountMover(Mover):
     def ungrouped(self, population: Array) -> Array:
         return population.sum(0)
 
+    def census(self, population: Any, arms: Any) -> Any:
+        return population.sum(0)
+
     def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
         if jnp.issubdtype(jnp.result_type(given), jnp.integer):
             given = jnp.asarray(given, population.dtype)
@@ -170,7 +177,8 @@ class CountMover(Mover):
 
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
         kept = jnp.where(allowed[None], actions, 0)
-        return kept.at[..., 0].add((actions - kept).sum(-1))
+        is_first = jnp.arange(self.choices)[None] == allowed.argmax(1)[:, None]
+        return kept + jnp.where(is_first[None], (actions - kept).sum(-1, keepdims=True), 0)
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:
         """Switch the first groups first, so that the arms outside a focus set give way."""
@@ -238,6 +246,13 @@ class ArmListMover(Mover):
     def ungrouped(self, population: Array) -> Array:
         return population
 
+    def census(self, population: Any, arms: Any) -> Any:
+        if isinstance(population, np.ndarray):
+            return np.bincount(population[:arms], minlength=self.places)
+        return histogram(
+            jnp.where(jnp.arange(len(population)) < arms, population, self.places), self.places + 1
+        )[:-1]
+
     def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
         if self.numbered and jnp.result_type(given).kind in ("iub" if self.choices == 2 else "iu"):
             given = jnp.asarray(given, population.dtype)
@@ -299,7 +314,7 @@ class ArmListMover(Mover):
         return jnp.where(
             lookup(allowed.ravel(), self._cells(population, actions)),
             actions,
-            jnp.zeros_like(actions),
+            lookup(allowed.argmax(1), population).astype(actions.dtype),
         )
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:

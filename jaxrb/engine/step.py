@@ -17,7 +17,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxrb.engine.movers import MOVE, Mover, Switch
 from jaxrb.engine.step_budgets import StepBudgets
 from jaxrb.model.arguments import Integer
+from jaxrb.model.base import Model
 from jaxrb.model.errors import known_name
+from jaxrb.model.fleet import Fleet, resource_labels
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -33,11 +35,15 @@ from jaxrb.policies.protocol import (
 from jaxrb.sampling import noise
 
 _INIT, _BUDGET, _POLICY = 10, 12, 13
+_FIRST_BUDGET, _BUDGETS_NAMED = 16, 24
 TOTAL_REWARD = "total reward"  # This is the record from which regret is computed.
 
 
 class Fault(enum.IntFlag):
-    """The ways in which a step can go wrong, as bits that a compiled program can return."""
+    """The ways in which a step can go wrong, as bits that a compiled program can return.
+
+    The higher bits say which of a fleet's first budgets could not be met.
+    """
 
     NEGATIVE = 1
     NOT_CONSERVED = 2
@@ -55,8 +61,23 @@ class Fault(enum.IntFlag):
         }
         return " and ".join(text for fault, text in texts.items() if fault in self)
 
-    def error(self, policy: Policy, when: str) -> Exception:
-        if self == Fault.CANNOT_MEET:
+    @property
+    def is_the_models(self) -> bool:
+        return self % _FIRST_BUDGET == Fault.CANNOT_MEET
+
+    def error(self, policy: Policy, when: str, model: Model) -> Exception:
+        if self.is_the_models and isinstance(model, Fleet):
+            labels = list(map(repr, resource_labels(model)))
+            missed = [
+                label for k, label in enumerate(labels) if self // _FIRST_BUDGET >> k & 1
+            ] or labels
+            others = [label for label in labels if label not in missed]
+            beside = f" together with {' and '.join(others)}" * bool(others)
+            return PolicyUndefined(
+                f"the budget cannot be met {when}: no allowed actions of whole arms were found that keep to "
+                f"{' and '.join(missed)}{beside}"
+            )
+        if self.is_the_models:
             return PolicyUndefined(
                 f"the budget cannot be met {when}: too many arms are in states with a forbidden action"
             )
@@ -117,6 +138,15 @@ def earned(visits: Array, rewards: Float[Any, "C A"]) -> Float[Array, "C A"]:
 
 def _flags(raised: dict[Fault, Any]) -> Int[Array, ""]:
     return sum((jnp.where(flag, int(fault), 0) for fault, flag in raised.items()), jnp.array(0))
+
+
+def _unmet(step_budgets: StepBudgets, spent: Array, budget: Budget) -> Int[Array, ""]:
+    """Return the fault of a budget that cannot be met, with a bit for each of a fleet's that is broken."""
+    fault = _flags({Fault.CANNOT_MEET: step_budgets.broken_by(spent, budget)})
+    if step_budgets.costs is None:
+        return fault
+    is_broken = step_budgets.each_broken(spent, budget)[:_BUDGETS_NAMED]
+    return fault + jnp.where(is_broken, _FIRST_BUDGET << jnp.arange(len(is_broken)), 0).sum()
 
 
 def _key(pair: noise.Words, purpose: int) -> PRNGKeyArray:
@@ -201,17 +231,24 @@ class Engine:
         visits, negative, lost = self.mover.tally(state.population, actions, budget.arms)
         spent = self.mover.spent(run.step_budgets, state.population, actions, visits)
         broken = run.step_budgets.broken_by(spent, budget)
-        faults = _flags({Fault.NEGATIVE: negative, Fault.NOT_CONSERVED: lost, Fault.BUDGET: broken})
+        is_excused = budget.least is not None and self.policy._seeks_feasibility
+        faults = _flags(
+            {
+                Fault.NEGATIVE: negative,
+                Fault.NOT_CONSERVED: lost,
+                Fault.BUDGET: broken & (not is_excused),
+            }
+        )
         if run.rules is not None:
             asked, actions = actions, self._overrule(run, state.population, actions, visits, budget)
             visits = self.mover.tally(state.population, actions, budget.arms)[0]
             spent = self.mover.spent(run.step_budgets, state.population, actions, visits)
-            unmet = (faults == 0) & run.step_budgets.broken_by(spent, budget)
-            faults |= _flags({Fault.CANNOT_MEET: unmet})
             if "follows" in records:
                 records = records | {
                     "follows": self.mover.still_following(records["follows"], asked, actions)
                 }
+        if run.rules is not None or is_excused:
+            faults |= jnp.where(faults == 0, _unmet(run.step_budgets, spent, budget), 0)
         by_state = visits
         if run.step_budgets.costs is not None:
             by_state = visits.reshape(-1, self.mover.size, self.mover.choices)

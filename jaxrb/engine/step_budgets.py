@@ -20,6 +20,16 @@ _MARGIN, _AUDITED = 4e-6, 1e-5
 _COUNTABLE = 50_000
 
 
+class Floors(NamedTuple):
+    """What must be spent of each of a fleet's budgets, and the chance that an exact one is a `unit`
+    larger.
+    """
+
+    least: Float[Any, "... K"]
+    fraction: Float[Any, "... K"]
+    unit: Float[Any, "... K"]
+
+
 class StepBudgets(NamedTuple):
     """What N arms may spend, on the device.
 
@@ -32,6 +42,7 @@ class StepBudgets(NamedTuple):
         exact: Whether every pull must be made.
         costs: The cost of each place and action, or None if pulls are simply counted.
         decay: The logarithm of the discount, if there is one.
+        floors: For a fleet that may be forced to spend, what it must.
     """
 
     whole: Shaped[Any, "..."]
@@ -40,15 +51,30 @@ class StepBudgets(NamedTuple):
     exact: Bool[Any, "*B"]
     costs: Float[Any, "*B K cells"] | None
     decay: Float[Any, "*B"] | None
+    floors: Floors | None = None
 
     def at(self, step: Integer) -> "StepBudgets":
         if not jnp.ndim(self.fraction):
             return self
-        return self._replace(whole=at_step(self.whole, step), fraction=at_step(self.fraction, step))
+        whole, fraction, floors = jax.tree.map(
+            lambda x: at_step(x, step), (self.whole, self.fraction, self.floors)
+        )
+        return self._replace(whole=whole, fraction=fraction, floors=floors)
 
     def draw(self, key: PRNGKeyArray, step: Int[Any, ""] | int = 0) -> Budget:
         """Return this step's budget, with a fractional pull rounded at random."""
-        whole, fraction, *_ = self.at(step)
+        whole, fraction, *_, floors = self.at(step)
+        if floors is not None:
+            more = jnp.where(
+                noise.uniform(key) < floors.fraction.astype(jnp.float32), floors.unit, 0
+            )
+            return Budget(
+                whole + more * (1 + _MARGIN),
+                self.arms,
+                self.exact,
+                step,
+                floors.least + more * (1 - _MARGIN),
+            )
         extra = noise.uniform(key) < fraction.astype(jnp.float32)
         return Budget(whole + extra.astype(whole.dtype), self.arms, self.exact, step)
 
@@ -61,7 +87,13 @@ class StepBudgets(NamedTuple):
     def broken_by(self, spent: Array, budget: Budget) -> Bool[Array, ""]:
         if self.costs is None:
             return jnp.where(budget.exact, spent != budget.pulls, spent > budget.pulls)
-        return (spent > budget.pulls * (1 + _AUDITED)).any()
+        return self.each_broken(spent, budget).any()
+
+    def each_broken(self, spent: Float[Array, " K"], budget: Budget) -> Bool[Array, " K"]:
+        is_over = spent > budget.pulls * (1 + _AUDITED)
+        return (
+            is_over if budget.least is None else is_over | (spent < budget.least * (1 - _AUDITED))
+        )
 
     def discounted(self, amounts: Array, step: Integer) -> Array:
         if self.decay is None:
@@ -100,6 +132,33 @@ def _cost_limits(mean: Any, unit: Any) -> Any:
     return xp.where(is_countable, units * unit * (1 + _MARGIN), mean * (1 - _MARGIN))
 
 
+def _with_floors(
+    mean: Any, unit: Any, limits: Any, everything: Any, has_ceiling: Any, has_floor: Any
+) -> tuple[Any, Floors]:
+    """Return the upper limits and the floors. A floor is rounded up, and an exact budget at random."""
+    xp = array_module(mean, unit)
+    units = mean / xp.where(unit > 0, unit, 1)
+    units = xp.where(abs(units - xp.rint(units)) <= 3e-7 * units, xp.rint(units), units)
+    whole, is_exact = (
+        xp.where(has_ceiling, xp.floor(units), xp.ceil(units)),
+        has_ceiling & has_floor,
+    )
+    least = xp.where(unit > 0, whole * unit * (1 - _MARGIN), mean * (1 + _MARGIN))
+    limits = xp.where(
+        is_exact, whole * unit * (1 + _MARGIN), xp.where(has_ceiling, limits, everything)
+    )
+    return limits, Floors(
+        xp.where(has_floor, least, 0), xp.where(is_exact, units - whole, 0), unit + 0 * mean
+    )
+
+
+def inexact_budgets(form: Form) -> Bool[np.ndarray, "*B K"]:
+    """Mark a fleet's exact budgets whose costs have no common unit, and so cannot add up to them."""
+    assert form.costs is not None and form.sides is not None
+    costs = np.asarray(form.costs, float).reshape(*form.sides.shape[:-2], -1, form.sides.shape[-1])
+    return form.sides.all(-2) & (_common_measure(costs.swapaxes(-2, -1)) == 0)
+
+
 def step_budgets_for(form: Form, arms: Any) -> StepBudgets:
     """Scale the budgets to N arms. An at-most alpha N is rounded down, and an exact one at random."""
     xp = array_module(form.budgets, form.costs, arms)
@@ -112,9 +171,14 @@ def step_budgets_for(form: Form, arms: Any) -> StepBudgets:
         costs = xp.asarray(form.costs, float).reshape(*arms.shape, -1, mean.shape[-1])
         costs = costs.swapaxes(-2, -1)
         unit = _common_measure(costs)[(*by_step[:-1], slice(None))]
-        return StepBudgets(
-            _cost_limits(mean, unit), 0 * mean[..., 0], arms, exact, costs, form.decay
-        )
+        limits, floors = _cost_limits(mean, unit), None
+        if form.sides is not None:
+            own = (*by_step[:-1], slice(None))
+            everything = (costs.max(-1) * arms.astype(float)[..., None])[own] * (1 + _AUDITED)
+            limits, floors = _with_floors(
+                mean, unit, limits, everything, *(form.sides[..., k, :][own] for k in (0, 1))
+            )
+        return StepBudgets(limits, 0 * mean[..., 0], arms, exact, costs, form.decay, floors)
     # A product such as 0.29 * 100 is taken as the whole number that was meant.
     epsilon = jax.dtypes.finfo(mean.dtype).eps
     rounding = xp.maximum(1e-14 * arms.astype(float)[by_step], 2 * epsilon * mean)

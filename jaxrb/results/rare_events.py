@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.continuous import ticks_per_step
-from jaxrb.model.form import by_place
+from jaxrb.model.form import by_place, last_rewards
 from jaxrb.relaxation.solution import Solution
 
 # Once a run should have met about this many events of some size, its own variance shows them.
@@ -61,12 +61,11 @@ def _moves(model: Model, solution: Solution, exposure: Exposure) -> Events:
     count, size = len(model.rewards), model.num_states
     rows = model.transitions.reshape(count, -1, size * model.num_actions, size)
     # No state can be worth more than the whole range of the rewards, for the rest of the run.
-    most = (np.ptp(finite_rewards(model).reshape(count, -1), axis=1) * exposure.steps)[
-        :, None, None, None
-    ]
-    values = np.maximum(model.objective.next_values(solution.values)[:, 0], -1e150).reshape(
-        count, -1, 1, size
-    )
+    most = np.ptp(finite_rewards(model).reshape(count, -1), axis=1) * exposure.steps
+    most = (most + np.ptp(last_rewards(model), axis=(1, 2)))[:, None, None, None]
+    values = np.maximum(
+        model.objective.next_values(solution.values, model.terminal)[:, 0], -1e150
+    ).reshape(count, -1, 1, size)
     surprises = np.minimum(abs(values - (rows * values).sum(-1, keepdims=True)), most)
     attempts = exposure.visits * ticks_per_step(model)[:, None, None]
     expected = rows * attempts.reshape(*rows.shape[:-1], 1)
@@ -125,9 +124,11 @@ def interval_floor(model: Model, solution: Solution, exposure: Exposure) -> Floa
     """Return the half-width that the unseen events add to the reward's 95% interval."""
     kinds = [
         (solution.budgets.costs[..., k], solution.budgets.amounts[..., k])
-        for k in range(solution.budgets.costs.shape[-1])
+        for k in np.flatnonzero(solution.budgets.has_ceiling[0])
     ]
-    if solution.budgets.is_exact.all():  # Then the rests are a budget too.
+    if (
+        solution.budgets.is_exact.all() and solution.budgets.costs.max() == 1
+    ):  # Then the rests are a budget too.
         kinds.append((1 - solution.budgets.costs[..., 0], 1 - solution.budgets.amounts[..., 0]))
     variance = _unseen_variance(_moves(model, solution, exposure))
     for costs, budgets in kinds:

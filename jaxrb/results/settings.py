@@ -107,7 +107,7 @@ class Settings:
     def suited_to(self, model: Model) -> "Settings":
         """Fill in the defaults that depend on the model. A horizon or a discount settles the length."""
         said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
-        if model.rates is not None and "steps" not in said:
+        if model.rates is not None and not model.length and "steps" not in said:
             exits = model.rates.sum(-1).max(-1)
             jumps = max(_USUAL_JUMPS, _JUMPS_OF_ALL / max(self.arms))
             steps = jumps / np.median(exits[exits > 0]) if exits.any() else 1

@@ -47,6 +47,9 @@ class RewardSums:
         self.means = np.zeros((*self.shape, len(settings.batches)))
         self.controls = self.means.copy() if controls else None
         self._visits = np.zeros((*bounds.shape, *self._rewards.shape[1:]))
+        self._at_the_end = np.zeros(
+            (*bounds.shape, model.num_types)
+        )  # These sum the terminal rewards.
         self.traces: dict[str, np.ndarray] = {}
         self._lock = threading.Lock()
 
@@ -77,7 +80,7 @@ class RewardSums:
 
     def clear(self, cells: Int[np.ndarray, "cells 2"]) -> None:
         """Forget the sums of the instances and numbers of arms that are about to run again."""
-        self.means[*cells.T] = self._visits[*cells.T] = 0
+        self.means[*cells.T] = self._visits[*cells.T] = self._at_the_end[*cells.T] = 0
 
     def pay(
         self,
@@ -109,6 +112,20 @@ class RewardSums:
             firsts = np.flatnonzero(np.diff(instance * self.shape[1] + column, prepend=-1))
             sums = np.add.reduceat(visits, firsts)
             np.add.at(self._visits, (instance[firsts], column[firsts]), sums)
+
+    def pay_at_the_end(
+        self, runs: Int[np.ndarray, "T 3"], rewards: Float[np.ndarray, "T C"], episodes: int
+    ) -> None:
+        """Add the terminal rewards that some runs' arms were paid in each place."""
+        instance, column, number = runs.T
+        per_arm = rewards.sum(1) / np.array(self.settings.arms)[column]
+        with self._lock:
+            np.add.at(self.means, (instance, column, number % self.shape[2], 0), per_arm / episodes)
+            np.add.at(
+                self._at_the_end,
+                (instance, column),
+                rewards.reshape(len(runs), self.model.num_types, -1).sum(2),
+            )
 
     def _widening(
         self, column: int, half_width: Float[np.ndarray, " B"]
@@ -145,7 +162,8 @@ class RewardSums:
         visits = self._visits.reshape(*self.bounds.shape, *fleet.rewards.shape[1:])
         arm_steps = visits.sum((-2, -1))
         counted = np.where((self.status == OK)[..., None] & (arm_steps > 0), arm_steps, np.nan)
-        reward = np.einsum("bntsa,btsa->bnt", visits, finite_rewards(fleet)) / counted
+        reward = np.einsum("bntsa,btsa->bnt", visits, finite_rewards(fleet))
+        reward = (reward + self._at_the_end) / counted
         spending = np.einsum("bntsa,btsak->bntk", visits, fleet.costs) / counted[..., None]
         return ByType(
             type_labels(fleet), resource_labels(fleet), arms, self._weight * reward, spending

@@ -73,6 +73,11 @@ def _run_tile(
             state, chunk = tiles.advance(runs, run, state, begin, end)
             started[number] = run, state
             rewards[number] = chunk.records[TOTAL_REWARD][:, : end - begin].astype(float)
+            if (
+                end == tiles.model.horizon
+                and (last := tiles.terminal_rewards(runs, state)) is not None
+            ):
+                rewards[number][:, -1] += last.sum(1)
             if number:
                 regret = lost[number] + (rewards[0] - rewards[number]).cumsum(1)
                 sums.add(number - 1, runs, begin, regret, rewards[number])

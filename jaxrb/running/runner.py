@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.engine.step import Run
+from jaxrb.model.errors import OK
 from jaxrb.policies.protocol import PolicyUndefined
 from jaxrb.results.settings import Settings
 from jaxrb.results.sums import RewardSums
@@ -82,7 +83,7 @@ class Runner:
         for batch, (now, end) in enumerate(stretches.tolist(), -1):
             visits: Any = 0
             while now < end:
-                if pool.stopped.is_set():
+                if pool.stopped.is_set() or (self.sums.status[*runs.T[:2]] != OK).all():
                     return
                 until, clock = min(now + min(int(self._length), longest), end), time.perf_counter()
                 state, chunk = self.tiles.advance(runs, run, state, now, until)
@@ -95,3 +96,5 @@ class Runner:
                 now = until
             if batch >= 0:
                 self.sums.pay(runs, batch, visits, settings.episodes)
+        if (at_the_end := self.tiles.terminal_rewards(runs, state)) is not None:
+            self.sums.pay_at_the_end(runs, at_the_end, settings.episodes)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree, UInt32
+from jaxtyping import Float, Int, PyTree, UInt32
 
 from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
 from jaxrb.engine.start import Start, is_drawn, start_at
@@ -61,7 +61,12 @@ def _span(form: Form, group: tiling.Group, settings: Settings) -> int:
 
     A policy decides afresh as each unit begins. That may be skipped only if it would decide the same.
     """
-    if form.fastest is None or settings.trace or not group.policy._is_memoryless:
+    if (
+        form.fastest is None
+        or form.decay is not None
+        or settings.trace
+        or not group.policy._is_memoryless
+    ):
         return 1
     instance, column = group.cells.T
     arms = np.array(settings.arms)[column]
@@ -210,13 +215,22 @@ class Tiles:
         self._check(runs, chunk.faults, f"between steps {begin} and {end - 1}")
         return state, chunk
 
+    def terminal_rewards(self, runs: Runs, state: Any) -> Float[np.ndarray, "T C"] | None:
+        """Return what the arms of each run are paid in each place after the last step, if anything."""
+        if (terminal := self.model.terminal) is None:
+            return None
+        arms = np.array(self.settings.arms)[runs[:, 1]]
+        counts = np.array(list(map(self.group.mover.census, np.asarray(state[0]), arms)))
+        weight = self.model.objective.discount_factor**self.model.objective.steps
+        return weight * counts * terminal[runs[:, 0]].reshape(counts.shape)
+
     def _check(self, runs: Runs, faults: Int[np.ndarray, " T"], when: str) -> None:
         """Raise a policy's fault as an error. A budget that cannot be met only marks its own cell."""
         for lane in np.flatnonzero(faults):
             instance, column, _ = runs[lane]
             place = f"{when}, with N={self.settings.arms[column]}"
             place += f" on instance {instance}" * (len(self.status) > 1)
-            error = Fault(int(faults[lane])).error(self.group.policy, place)
+            error = Fault(int(faults[lane])).error(self.group.policy, place, self.model)
             if not isinstance(error, PolicyUndefined):
                 raise error
             self.status[instance, column] = str(error).replace(place, "on some step")
