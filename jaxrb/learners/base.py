@@ -66,6 +66,7 @@ class Learner(Policy):
 
     _forms: Sized = dataclasses.field(default=Sized(), repr=False)
     traits = Traits(float64=False)
+    _seeks_feasibility = True
 
     @property
     def per_arm(self) -> bool:  # type: ignore[override]

@@ -20,7 +20,7 @@ def exchanged(
     items: Items, gains: Float[Array, "A I"], actions: Int[Array, "A I"], arms: int
 ) -> Int[Array, "A I"]:
     """Return a choice that gains at least as much as `actions`, for at most so many arms."""
-    choices = len(actions)
+    choices, items = len(actions), items.as_ceilings()
     arm, ends = jnp.arange(arms), jnp.cumsum(actions.T.ravel())
     item, action = jnp.divmod(
         jnp.minimum((arm[:, None] >= ends[None]).sum(1), actions.size - 1), choices

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.arguments import Integer
+from jaxrb.model.base import budget_sides
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import is_traced
@@ -44,6 +45,7 @@ from jaxrb.relaxation.solution import Solution
 from jaxrb.relaxation.views import FleetRelaxation
 from jaxrb.sampling import split, uniform
 from jaxrb.sampling.lanes import array_module, lookup, stored
+from jaxrb.sampling.selection import count_marked
 
 WORST_LOSS, LEAST_TIE_WEIGHT = 1e5, 1e-3
 _SAME_PRICE = 1e-9  # Rungs whose prices agree to this share tie.
@@ -59,14 +61,18 @@ class OnItems(Policy):
     """The base of these policies. Its `params` are the costs and the policy's own arrays."""
 
     listed: bool = False
+    may_list: bool = True  # Continuous time runs only on counts.
     traits = Traits(float64=False)
+    _seeks_feasibility = True
 
     @property
     def per_arm(self) -> bool:  # type: ignore[override]
         return self.listed
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
-        return dataclasses.replace(self, listed=arms <= min(states, MAX_LISTED_ARMS))
+        return dataclasses.replace(
+            self, listed=self.may_list and arms <= min(states, MAX_LISTED_ARMS)
+        )
 
     def choose(
         self, own: PyTree, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
@@ -90,7 +96,9 @@ class OnItems(Policy):
             )
 
         present = (jnp.arange(len(population)) < budget.arms).astype(population.dtype)
-        items = Items(present if self.listed else population[0], of_items(costs), budget.pulls)
+        items = Items(
+            present if self.listed else population[0], of_items(costs), budget.pulls, budget.least
+        )
         actions = self.choose(own, items, of_items, budget.step, key)
         return Decision(
             actions.argmax(0).astype(population.dtype) if self.listed else actions.T[None]
@@ -133,6 +141,14 @@ def _typical_reduced_cost(reduced_costs: np.ndarray, mass: np.ndarray) -> float:
     )
 
 
+def may_be_needed(fleet: Any, costs: Float[Any, "*B C A K"]) -> Any:
+    """Mark the actions that may be chosen though they gain nothing: resting, and whatever counts
+    towards a floor.
+    """
+    towards_a_floor = (costs[..., np.flatnonzero(budget_sides(fleet)[1])] > 0).any(-1)
+    return towards_a_floor | np.broadcast_to(np.arange(costs.shape[-2]) == 0, costs.shape[:-1])
+
+
 def scaled_q_values(fleet: Fleet, solution: Solution) -> ScaledQValues:
     costs, cells = solution.budgets.costs, (1, 2)
     mean_costs = costs.sum(cells) / np.maximum((costs > 0).sum(cells), 1)
@@ -140,7 +156,7 @@ def scaled_q_values(fleet: Fleet, solution: Solution) -> ScaledQValues:
     prices = solution.prices * units[:, None]
     typical = list(map(_typical_reduced_cost, solution.reduced_costs, solution.mass))
     # The scale may not be so far below the prices that float32 loses the differences.
-    scale = np.maximum(np.minimum(typical, solution.reward_scale), 1e-3 * prices.max((1, 2)))
+    scale = np.maximum(np.minimum(typical, solution.reward_scale), 1e-3 * abs(prices).max((1, 2)))
     scale = scale[:, None, None]
     advantages = -np.minimum(solution.reduced_costs / scale[..., None], WORST_LOSS)
     advantages = np.where(form_of(fleet).rewards[:, None] > -np.inf, advantages, FORBIDDEN)
@@ -181,7 +197,7 @@ class ByValues(_Maximising):
         solution = lp.solution
         values = scaled_q_values(bandit, solution)
         # An action that gains nothing is ruled out, so that no tie or rounding can choose it.
-        useful = (solution.gains > 0) | (np.arange(bandit.num_actions) == 0)
+        useful = (solution.gains > 0) | may_be_needed(bandit, solution.budgets.costs)[:, None]
         values = values._replace(
             advantages=np.where(useful.swapaxes(2, 3), values.advantages, FORBIDDEN)
         )
@@ -191,7 +207,11 @@ class ByValues(_Maximising):
         self, own: ScaledQValues, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
         advantages, prices = of_items(at_step(own.advantages, step)), at_step(own.prices, step)
-        if self.listed and 3 * margin_size(len(items.counts), len(prices)) < len(items.counts):
+        if (
+            self.listed
+            and items.least is None
+            and 3 * margin_size(len(items.counts), len(prices)) < len(items.counts)
+        ):
             return choose_at_the_margin(key, items, advantages, prices, own.units)
         tie_weights = of_items(at_step(own.tie_weights, step))
         shares, _ = best_shares_and_prices(items, advantages, tie_weights, prices, own.units)
@@ -209,12 +229,16 @@ def ranked(
     gains: Float[Any, "*B H A C"],
     costs: Float[Any, "*B 1 A C"],
     policy: Float[Any, "*B H A C"],
+    fleet: Any,
     tolerance: float | None = _SAME_PRICE,
 ) -> Ranked:
-    xp = array_module(gains, costs)
-    is_kept = (gains > 0) | xp.broadcast_to(np.arange(gains.shape[-2])[:, None] == 0, gains.shape)
+    xp, has_floor = array_module(gains, costs), bool(budget_sides(fleet)[1].any())
+    is_rest = xp.broadcast_to(np.arange(gains.shape[-2])[:, None] == 0, gains.shape)
+    is_kept = (gains > -np.inf) & (
+        (gains > 0) | is_rest | has_floor | (gains[..., :1, :] == -np.inf)
+    )
     return Ranked(
-        ladders_of(gains, costs, policy, tolerance),
+        ladders_of(gains, costs, policy, tolerance, has_floor),
         xp.where(is_kept, xp.minimum(gains, 1e20), FORBIDDEN),
     )
 
@@ -250,7 +274,9 @@ class ByRank(_Maximising):
         costs, solution = costs_by_kind(bandit), lp.solution
         return (
             costs,
-            ranked(solution.gains.swapaxes(2, 3), costs, solution.policy.swapaxes(2, 3)),
+            ranked(
+                solution.choice_values.swapaxes(2, 3), costs, solution.policy.swapaxes(2, 3), bandit
+            ),
         ), lp.status
 
     def step(
@@ -265,6 +291,12 @@ class ByRank(_Maximising):
         )
         cost, arms = jnp.maximum(costs.max(), 1e-30), budget.arms.astype(costs.dtype)
         quota = jnp.minimum(budget.pulls[0] / cost, arms).astype(places.dtype)
+        if budget.least is not None:
+            is_wanted = (rank < NEVER) & (
+                lookup(at_step(own.ladders.wanted_cost, budget.step)[1], places) > 0
+            )
+            fewest = jnp.ceil(budget.least[0] / cost).astype(quota.dtype)
+            quota = jnp.minimum(jnp.maximum(count_marked(is_wanted), fewest), quota)
         return Decision(
             lowest_ranks(key, rank, quota, self._ranks(len(ranks))).astype(places.dtype)
         ), {}
@@ -279,7 +311,7 @@ class ByRank(_Maximising):
 
 @dataclasses.dataclass(frozen=True)
 class ByWhittle(ByRank):
-    """Pull in order of Whittle index for a unit of cost, while that index is positive.
+    """Pull in order of Whittle index for a unit of cost, while that index is positive or a floor demands.
 
     Its `params` end with those indices, for the reasons that `explain` gives.
     """
@@ -299,14 +331,21 @@ class ByWhittle(ByRank):
             np.clip(np.nan_to_num(found.index), -1e20, 1e20).reshape(len(status), 1, 1, -1),
             costs_by_kind(bandit),
         )
-        gains = index * costs
-        return (costs, ranked(gains, costs, np.full(gains.shape, 0.5)), index[:, 0, 0]), status
+        gains = np.where(
+            form_of(bandit).rewards.swapaxes(1, 2)[:, None] > -np.inf, index * costs, -np.inf
+        )
+        return (
+            costs,
+            ranked(gains, costs, np.full(gains.shape, 0.5), bandit),
+            index[:, 0, 0],
+        ), status
 
 
 def lp_index_for(fleet: Fleet) -> Policy:
+    may_list, choices = fleet.rates is None, fleet.num_actions
     if fleet.num_budgets > 1:
-        return ByValues(choices=fleet.num_actions)
-    return ByRank(choices=fleet.num_actions, equal_costs=has_equal_costs(fleet))
+        return ByValues(may_list=may_list, choices=choices)
+    return ByRank(may_list=may_list, choices=choices, equal_costs=has_equal_costs(fleet))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -331,6 +370,12 @@ class AtRandom(OnItems):
         asked = items.spent(shares * items.counts.astype(shares.dtype)[None])
         shares *= jnp.minimum(jnp.where(asked > 0, items.limits / asked, 1).min(), 1)
         shares = jnp.where(acting, shares, 1 - shares.sum(0, keepdims=True))
+        if items.least is not None:  # The prices tilt those chances as little as the budgets allow.
+            units = jnp.maximum(items.costs.max((1, 2)), 1e-30)
+            indifferent = jnp.where(allowed, 0 * shares, FORBIDDEN)
+            shares, _ = best_shares_and_prices(
+                items, indifferent, jnp.log(shares + 1e-6), 0 * units, units
+            )
         lots = jnp.where(acting, uniform(lot_key, items.counts.shape).astype(shares.dtype)[None], 0)
         return whole_actions(
             rounding_key, items, shares, jnp.where(allowed, lots, FORBIDDEN), filling=False

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, forces_spending, unmet_need
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.fleet_id import FleetID
 from jaxrb.policies.protocol import (
@@ -90,6 +90,12 @@ class IDPolicy(Policy):
         return decision, _describe_prefix(params, state.population, budget.arms) | diagnostics
 
     def for_model(self, model: Model) -> Policy:
+        if model.rates is not None:
+            raise PolicyUndefined(f"it {unmet_need(model, ('fleet', 'horizon', 'discount'))}")
+        if isinstance(model, Fleet) and forces_spending(model):
+            raise PolicyUndefined(
+                "it rests the arms that do not fit, so it needs at-most budgets and no forced action"
+            )
         return (
             FleetID()
             if isinstance(model, Fleet)

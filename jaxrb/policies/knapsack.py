@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrb.policies.feasibility import made_feasible
 from jaxrb.sampling import uniform
 from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
 from jaxrb.sampling.lanes import stored
@@ -24,11 +25,22 @@ _HOTTEST = 1e5  # Budgets that cannot be met would otherwise heat the search unt
 
 
 class Items(NamedTuple):
-    """The number of arms in each item, the cost of each action, and this step's budgets."""
+    """The number of arms in each item, the cost of each action, and what may and must be spent."""
 
     counts: Int[Array, " I"]
     costs: Float[Array, "K A I"]
     limits: Float[Array, " K"]
+    least: Float[Array, " K"] | None = None  # This is None if resting always meets the budgets.
+
+    def as_ceilings(self) -> "Items":
+        """Write each floor as a ceiling on costs with their sign changed."""
+        if self.least is None:
+            return self
+        return Items(
+            self.counts,
+            jnp.concatenate([self.costs, -self.costs]),
+            jnp.concatenate([self.limits, -self.least]),
+        )
 
     def spent(self, actions: Array) -> Float[Array, " K"]:
         return fold_sum(self.costs * actions.astype(self.costs.dtype)[None], 1).sum(1)
@@ -61,7 +73,19 @@ def best_shares_and_prices(
     """
     arms = jnp.maximum(items.counts.sum(), 1).astype(advantages.dtype)
     mass, costs = items.counts.astype(advantages.dtype) / arms, items.costs / units[:, None, None]
-    limits, identity = items.limits / units / arms, jnp.eye(len(prices), dtype=advantages.dtype)
+    limits, identity = items.limits, jnp.eye(len(prices), dtype=advantages.dtype)
+    lowest, highest = (
+        -prices,
+        jnp.full_like(prices, jnp.inf),
+    )  # These bound the change of the prices.
+    if items.least is not None:
+        is_floor = (items.least > 0) & (items.least < 0.9999 * limits)
+        limits = jnp.where(is_floor, items.least, limits)
+        lowest, highest = (
+            jnp.where(items.least > 0, -jnp.inf, lowest),
+            jnp.where(is_floor, -prices, highest),
+        )
+    limits = limits / units / arms
 
     def at(search: _Search) -> tuple[Array, Array]:
         net = advantages - fold_sum(search.shift[:, None, None] * costs)
@@ -77,7 +101,7 @@ def best_shares_and_prices(
         centred = costs - mean[:, None]
         weighted = centred * (shares * mass[None])[None]
         excess = (mean * mass[None]).sum(1) - limits
-        free = (excess > 0) | (search.shift > -prices)
+        free = ((excess > 0) | (search.shift > lowest)) & ((excess < 0) | (search.shift < highest))
         excess = jnp.where(free, excess, 0)  # A price of 0 stays there while its budget is slack.
         moments = fold_sum(weighted[:, None] * jnp.concatenate([centred, net[None]])[None], 2).sum(
             2
@@ -107,7 +131,7 @@ def best_shares_and_prices(
         step = factor * correction + (1 - factor) * jnp.clip(
             drift, -16 * temperature, 16 * temperature
         )
-        shift = jnp.maximum(search.shift + step, -prices)
+        shift = jnp.clip(search.shift + step, lowest, highest)
         done = cold & ((length < 0.03 * search.stride) | (miss < negligible))
         return _Search(
             shift,
@@ -190,12 +214,23 @@ def whole_actions(
     gains: Float[Any, "A I"],
     filling: bool = True,
 ) -> Int[Array, "A I"]:
-    """Turn shares into whole numbers of arms that never break a budget.
+    """Turn shares into whole numbers of arms that keep to the budgets, wherever resting or a search can.
 
     If rounding overspends, the arms that lose least give way. With `filling`, what is left then goes to
     the best actions that still fit.
     """
     actions = _rounded(key, jnp.where(gains > FORBIDDEN, shares, 0), items.counts)
+    if items.least is not None:
+        ceilings = items.as_ceilings()
+        actions = made_feasible(
+            key, ceilings.costs, ceilings.limits, gains, gains > FORBIDDEN, actions
+        )
+        return jax.lax.fori_loop(
+            0,
+            filling * (len(items.limits) + 1),
+            lambda _, x: _mended(ceilings, gains, True, x),
+            actions,
+        )
     rounds = (1 + filling) * len(items.limits) + 1
     actions = jax.lax.fori_loop(0, rounds, lambda _, x: _mended(items, gains, filling, x), actions)
     return within_limits(items, actions)

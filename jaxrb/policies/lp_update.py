@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree, Shaped
 
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, budget_sides
 from jaxrb.model.errors import whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
@@ -53,6 +53,9 @@ class _Layout(NamedTuple):
     steps: int  # The number of steps that have costs and budgets of their own.
     slides: bool  # Whether a plan begins at the present step, or always at the first.
     is_fleet: bool
+    signs: tuple[
+        int, ...
+    ]  # An at-least budget is planned as a ceiling on costs of the opposite sign.
 
 
 class _IdlePlanners:
@@ -93,14 +96,14 @@ def _planner(
     layout: _Layout, step: int, model: Float[np.ndarray, " numbers"], spare: Planner | None
 ) -> Planner:
     """Set a spare planner of the same model to this step, or build one."""
-    places, choices, size, kinds, window, steps, slides, _ = layout
+    places, choices, size, kinds, window, steps, slides, *_ = layout
     shapes = [
         (places, choices, size),
         (places, choices, kinds),
         (steps, places, choices),
         (steps, kinds),
     ]
-    *parts, (discount, exact) = np.split(model.astype(float), np.cumsum([*map(math.prod, shapes)]))
+    *parts, (discount, *exact) = np.split(model.astype(float), np.cumsum([*map(math.prod, shapes)]))
     transitions, spends, costs, budgets = map(np.reshape, parts, shapes)
     ahead = (
         np.arange(step, min(step + window, steps))
@@ -110,7 +113,7 @@ def _planner(
     weights = discount ** np.arange(len(ahead))
     costs = weights[:, None, None] * costs[ahead]
     if spare is None or spare.horizon < len(ahead):
-        return Planner(transitions, spends, costs, budgets[ahead], bool(exact))
+        return Planner(transitions, spends, costs, budgets[ahead], np.array(exact) > 0)
     spare.aim(costs, budgets[ahead])
     return spare
 
@@ -180,6 +183,7 @@ class LPUpdate(Policy):
                 steps,
                 bool(model.horizon),
                 isinstance(model, Fleet),
+                tuple((2 * budget_sides(model)[0] - 1).tolist()),
             ),
         )
 
@@ -192,6 +196,7 @@ class _Planning(Policy):
     layout: _Layout
     few: int = 0  # The room for arms in the exchanges that improve a small fleet's rounding.
     traits = LPUpdate.traits
+    _seeks_feasibility = True
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         is_fleet = self.layout.is_fleet
@@ -204,12 +209,14 @@ class _Planning(Policy):
         planned = solution.at_steps(range(self.layout.steps))
         costs = planned.step_costs / solution.reward_scale[:, None, None, None]
         costs[..., 1:] += 0 if exact else _THRIFT
-        ends = np.tile([bandit.objective.discount_factor, exact], (len(costs), 1))
+        ends = np.tile(
+            [bandit.objective.discount_factor, *solution.budgets.is_exact[0]], (len(costs), 1)
+        )
         parts = (
             bandit.transitions,
-            solution.budgets.costs,
+            solution.budgets.costs * self.layout.signs,
             costs,
-            planned.budgets.amounts,
+            planned.budgets.amounts * self.layout.signs,
             ends,
         )
         model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)
@@ -224,15 +231,15 @@ class _Planning(Policy):
         self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         counts, (model, of_fleet) = state.population[0], params
+        amounts = budget.pulls
+        if budget.least is not None:
+            amounts = jnp.where(np.array(self.layout.signs) > 0, budget.pulls, -budget.least)
         # A callback's thread does not see this one's precision, so only 32-bit values cross.
         planned, worth = jax.pure_callback(
             functools.partial(_plan, self.layout),
             jax.ShapeDtypeStruct((2, *self.layout[:2]), jnp.float32),
             jnp.concatenate(
-                [
-                    jnp.asarray(x, jnp.float32).ravel()
-                    for x in (counts, budget.pulls, budget.step, model)
-                ]
+                [jnp.asarray(x, jnp.float32).ravel() for x in (counts, amounts, budget.step, model)]
             ),
             vmap_method="broadcast_all",
         ).astype(float)
@@ -243,10 +250,16 @@ class _Planning(Policy):
             ), {}
         costs, allowed = of_fleet
         items, gains = (
-            Items(counts, costs, budget.pulls),
-            jnp.where(allowed, worth - worth[:, :1], FORBIDDEN).T,
+            Items(counts, costs, budget.pulls, budget.least),
+            jnp.where(
+                allowed,
+                worth - jnp.where(allowed, worth, -jnp.inf).max(1, keepdims=True),
+                FORBIDDEN,
+            ).T,
         )
-        actions = whole_actions(key, items, jnp.maximum(planned.T, 0), gains)
+        # The small addition keeps a forced arm from resting where the plan has no mass.
+        shares = jnp.maximum(planned.T, 0) + jnp.where(allowed[:, :1], 0, 1e-20).T
+        actions = whole_actions(key, items, shares, gains)
         return Decision(
             (exchanged(items, gains, actions, self.few) if self.few else actions).T[None]
         ), {}

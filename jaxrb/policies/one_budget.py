@@ -19,7 +19,7 @@ from jaxrb.sampling.lanes import array_module, stored
 from jaxrb.sampling.selection import WORD, count_marked, running_count
 
 NEVER = 2**30  # This is the rank of an action that is on no ladder.
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE, _HIGHEST = 1e-3, 1e30
 # Prices that change during a run are ranked by their leading bits, which needs no sort.
 RANK_BITS = 20
 
@@ -30,11 +30,13 @@ class Ladders(NamedTuple):
     Attributes:
         rank: Its position in the order of prices, from 0 for the highest. Equal prices share a rank.
         extra_cost: What it costs beyond the rung below.
+        wanted_cost: The same, or 0 if only a floor would make the rung worth taking.
         planned: The share of the arms on the rung below that the LP takes up to this one.
     """
 
     rank: Int[Any, "*B A I"]
     extra_cost: Float[Any, "*B A I"]
+    wanted_cost: Float[Any, "*B A I"]
     planned: Float[Any, "*B A I"]
 
 
@@ -44,7 +46,7 @@ def _ranks_with_ties(prices: Float[Any, "*B n"], tolerance: float) -> Int[Any, "
     falling = xp.take_along_axis(prices, order, -1)
     before = xp.concatenate([falling[..., :1], falling[..., :-1]], -1)
     return xp.take_along_axis(
-        xp.cumsum(falling < before * (1 - tolerance), -1), xp.argsort(order, axis=-1), -1
+        xp.cumsum(falling < before - tolerance * abs(before), -1), xp.argsort(order, axis=-1), -1
     )
 
 
@@ -62,14 +64,18 @@ def ladders_of(
     costs: Float[Any, "*#B A C"],
     policy: Float[Any, "*B A C"],
     tolerance: float | None,
+    has_floor: bool = False,
 ) -> Ladders:
     """Build the ladders from each action's gain over resting, which is -inf if it is forbidden.
 
     Prices that agree to the relative `tolerance` tie, or in `RANK_BITS` bits if that is None. The
-    `policy` says how the LP splits a tie.
+    `policy` says how the LP splits a tie. Under a floor, rungs may have negative prices.
     """
     xp, number = array_module(gains, costs), np.arange(gains.shape[-2])[:, None]
-    highest, lowest = xp.full(gains.shape, np.inf), xp.zeros(gains.shape)
+    highest, lowest = (
+        xp.full(gains.shape, _HIGHEST),
+        xp.full(gains.shape, -np.inf if has_floor else 0.0),
+    )
     for other in range(len(number)):
         lead, dearer = (x - x[..., other : other + 1, :] for x in (gains, costs))
         is_rival = gains[..., other : other + 1, :] > -np.inf
@@ -79,7 +85,7 @@ def ladders_of(
         highest = xp.where(is_rival & (dearer > 0), xp.minimum(highest, lead / dearer), highest)
         lowest = xp.where(is_rival & (dearer < 0), xp.maximum(lowest, lead / dearer), lowest)
         lowest = xp.where(is_beaten, np.inf, lowest)
-    is_rung = (highest > lowest) & (gains > 0)
+    is_rung = (highest > lowest) & (gains > -np.inf) & xp.broadcast_to(number > 0, gains.shape)
 
     cost_below, reaching = xp.zeros(gains.shape), xp.zeros(gains.shape)
     for other in range(1, len(number)):
@@ -90,7 +96,8 @@ def ladders_of(
     rank = _ranks_by_bits(prices) if tolerance is None else _ranks_with_ties(prices, tolerance)
     rank = xp.where(is_rung, rank.reshape(gains.shape), NEVER)
     planned = xp.clip(reaching, _LEAST_SHARE, 1 - _LEAST_SHARE)
-    return Ladders(rank, xp.where(is_rung, costs - cost_below, 0), planned)
+    extra_cost = xp.where(is_rung, costs - cost_below, 0)
+    return Ladders(rank, extra_cost, xp.where(highest > 0, extra_cost, 0), planned)
 
 
 def _cut(is_within: Any, ranks: int) -> Int[Array, ""]:
@@ -111,6 +118,9 @@ def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, 
     """
     (costs,), (limit,), rank = items.costs, items.limits, ladders.rank
     asked = stored(ladders.extra_cost * items.counts.astype(costs.dtype)[None])
+    if items.least is not None:
+        wanted = (ladders.wanted_cost * items.counts.astype(costs.dtype)[None]).sum()
+        limit = jnp.minimum(jnp.maximum(wanted, items.least[0]), limit)
     cut = _cut(lambda cut: jnp.where(rank < cut, asked, 0).sum() <= limit, ranks)
     room, tied = limit - jnp.where(rank < cut, asked, 0).sum(), jnp.where(rank == cut, asked, 0)
     first, further = (tied * ladders.planned).sum(), (tied * (1 - ladders.planned)).sum()

@@ -13,6 +13,7 @@ from jaxrb.policies.fleet_rules import (
     ByRank,
     ByValues,
     ScaledQValues,
+    may_be_needed,
     ranked,
 )
 from jaxrb.policies.knapsack import FORBIDDEN
@@ -27,7 +28,9 @@ def _ranks(index: Float[Array, "H S"]) -> Array:
     return ((other > own) | (other == own) & (number[:, None] < number[None])[None]).sum(1)
 
 
-def _by_values(plan: Plan, costs: Float[Array, "K A C"], gains: Float[Array, "H C A"]) -> PyTree:
+def _by_values(
+    model: Model, plan: Plan, costs: Float[Array, "K A C"], gains: Float[Array, "H C A"]
+) -> PyTree:
     """Scale a fleet's plan for the knapsack, in units of a typical reduced cost."""
     units = jnp.maximum(costs.sum((1, 2)) / jnp.maximum((costs > 0).sum((1, 2)), 1), 1e-30)
     losses, prices = (
@@ -36,8 +39,9 @@ def _by_values(plan: Plan, costs: Float[Array, "K A C"], gains: Float[Array, "H 
     )
     is_counted = (losses > 0) & (losses < jnp.inf) & plan.occupancy.any(-1, keepdims=True)
     typical = jnp.nan_to_num(jnp.nanquantile(jnp.where(is_counted, losses, jnp.nan), 0.3))
-    scale = jnp.maximum(jnp.maximum(typical, 1e-3 * prices.max()), 1e-30)
-    is_useful = (gains > 0) | (jnp.arange(gains.shape[-1]) == 0)[None, None]
+    scale = jnp.maximum(jnp.maximum(typical, 1e-3 * abs(prices).max()), 1e-30)
+    is_useful = (gains > 0) | may_be_needed(model, costs.T)[None] | (gains[..., :1] == -jnp.inf)
+    is_useful &= gains > -jnp.inf
     advantages = jnp.where(is_useful, -jnp.minimum(losses / scale, WORST_LOSS), FORBIDDEN)
     tie_weights = jnp.log(plan.policy + LEAST_TIE_WEIGHT)
     return costs, ScaledQValues(
@@ -60,7 +64,8 @@ def params_of_plan(policy: Policy, model: Model, plan: Plan) -> PyTree:
     plan = Plan(
         plan.value, plan.prices.reshape(-1, len(costs)), *(x.reshape(cells) for x in plan[2:])
     )
-    index = plan.advantage - plan.advantage[..., :1]
+    is_forced = plan.advantage[..., :1] == -jnp.inf
+    index = plan.advantage - jnp.where(is_forced, 0, plan.advantage[..., :1])
     charges = (plan.prices[:, :, None, None] * costs[None]).sum(1).swapaxes(1, 2)
     gains = jnp.where(
         abs(index + charges) <= 16 * problem.epsilon * abs(charges), 0, index + charges
@@ -68,11 +73,14 @@ def params_of_plan(policy: Policy, model: Model, plan: Plan) -> PyTree:
     if isinstance(policy, ByRank):
         gains, chances = gains.swapaxes(1, 2), plan.policy.swapaxes(1, 2)
         return costs, ranked(
-            gains, costs, chances, None if policy.by_bits else 64 * problem.epsilon
+            gains, costs, chances, model, None if policy.by_bits else 64 * problem.epsilon
         )
     if isinstance(policy, ByValues):
-        return _by_values(plan, costs, gains)
-    rank, is_worth_pulling = _ranks(index[..., 1]), gains[..., 1] > 0
+        return _by_values(model, plan, costs, gains)
+    rank, is_worth_pulling = (
+        _ranks(jnp.where(is_forced[..., 0], jnp.inf, index[..., 1])),
+        (gains[..., 1] > 0) | is_forced[..., 0],
+    )
     if not isinstance(policy, WaterFilling):
         return Order(rank[0], is_worth_pulling[0])
     # A discounted plan has no steps of its own to follow, so there the order alone decides.

@@ -126,7 +126,11 @@ class ByIndex(ByOrder):
             raise PolicyUndefined(f"it {reason}")
         if isinstance(model, Fleet) and (model.num_actions, model.num_budgets) != (2, 1):
             raise PolicyUndefined("it needs two actions and one budget")
-        return ByWhittle(equal_costs=has_equal_costs(model)) if isinstance(model, Fleet) else self
+        return (
+            ByWhittle(may_list=model.rates is None, equal_costs=has_equal_costs(model))
+            if isinstance(model, Fleet)
+            else self
+        )
 
     def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[Order, Shaped[np.ndarray, " B"]]:
         if self.name == "lp-index":

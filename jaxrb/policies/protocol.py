@@ -64,6 +64,8 @@ class Budget(_Budget):
         arms: The number of arms, N.
         exact: Whether all the pulls must be made; otherwise there may be fewer.
         step: The number of this step, from 0.
+        least: In a fleet with a floor or a forced action, what must be spent of each budget; otherwise
+            None. For an at-least budget, `pulls` is all that the arms could spend.
 
     Examples:
         >>> environment = jaxrb.Environment(jaxrb.example("three-state"), 100)
@@ -73,17 +75,20 @@ class Budget(_Budget):
     """
 
     step: Integer = 0
+    least: Any = None
 
-    def __new__(cls, pulls: Any, arms: Any, exact: Any, step: Integer = 0) -> Self:
+    def __new__(
+        cls, pulls: Any, arms: Any, exact: Any, step: Integer = 0, least: Any = None
+    ) -> Self:
         budget = tuple.__new__(cls, (pulls, arms, exact))
-        budget.step = step
+        budget.step, budget.least = step, least
         return budget
 
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | {"step": self.step} | changes)
+        return type(self)(**self._asdict() | {"step": self.step, "least": self.least} | changes)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self.step), None
+        return (*self, self.step, self.least), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> Self:
@@ -225,6 +230,8 @@ class Policy:
 
     # Whether the counts and the budget alone settle a decision, so that asking again changes nothing.
     _is_memoryless: ClassVar[bool] = False
+    # Whether it searches for a way to meet the floors, so that a miss is the fault of the budgets.
+    _seeks_feasibility: ClassVar[bool] = False
 
     def prepare(self, bandit: Any, lp: Any) -> PyTree:
         """Compute, on the host, whatever `init` and `step` need for one instance.

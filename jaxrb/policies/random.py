@@ -29,7 +29,7 @@ class Random(Policy):
     traits = Traits(float64=False)
 
     def for_model(self, model: Model) -> Policy:
-        return AtRandom() if isinstance(model, Fleet) else self
+        return AtRandom(may_list=model.rates is None) if isinstance(model, Fleet) else self
 
     def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         return allowed_actions(bandit), all_defined(bandit)
