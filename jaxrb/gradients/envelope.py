@@ -31,7 +31,9 @@ def _solved(model: Model) -> Any:
 def _slopes_in_moves(model: Model, solution: Solution, mass: np.ndarray) -> dict[str, np.ndarray]:
     """A move's slope is the flow through its row, times the value of its destination."""
     count, steps, *_, size, _ = mass.shape
-    next_values = model.objective.next_values(solution.values).reshape(count, steps, -1, size)
+    next_values = model.objective.next_values(solution.values, model.terminal).reshape(
+        count, steps, -1, size
+    )
     # A leak to where the best gain is lost costs infinitely much, but 0 times that must stay 0.
     gained = np.einsum("bhtsa,bhtu->btsau", mass, np.maximum(next_values, -_HUGE))
     # More chance of one move takes chance from the whole row; more rate takes time from staying.
@@ -69,10 +71,13 @@ def _duals(model: Model) -> tuple[np.ndarray, ...]:
     mass = step_weights[:, None, None] * solution.mass
     mass = mass.reshape(*mass.shape[:2], -1, model.num_states, model.num_actions)
     prices = step_weights[:, None] * solution.prices
+    moves = model.transitions.reshape(*mass[:, -1].shape, -1)
     slopes = {
         "rewards": mass.sum(1),
         "costs": -np.einsum("bhtsa,bhk->btsak", mass, solution.prices),
         budget_field(model): prices if is_scheduled(model) else prices.sum(1),
+        "terminal": model.objective.discount_factor
+        * np.einsum("btsa,btsau->btu", mass[:, -1], moves),
         **_slopes_in_moves(model, solution, mass),
         **_slopes_in_shares(model, solution),
     }

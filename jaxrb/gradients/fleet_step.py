@@ -41,9 +41,12 @@ class FleetStep:
             rewards=self._scores(distribution),
             start=distribution.T,
             amounts=at_step(problem.amounts, time)[None],
+            terminal=0 * problem.terminal,
             has_horizon=True,
         )
         occupancy = soft_plan(choice, jnp.ones((), distribution.dtype)).occupancy
         (reward,) = problem.mean(occupancy, problem.rewards + problem.offsets[None, None])
+        (at_the_end,) = problem.mean(occupancy, problem.expected(problem.terminal))
+        reward += jnp.where(time == len(problem.amounts) - 1, at_the_end, 0)
         weight = problem.discount ** time.astype(reward.dtype)
         return problem.arriving(occupancy[0]).T, Trajectory(distribution, weight * reward)

@@ -25,7 +25,7 @@ from jaxrb.gradients.dynamics import (
 from jaxrb.gradients.fleet_step import FleetStep
 from jaxrb.model.arguments import Integer
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, require
 from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.fleet import Fleet
@@ -105,20 +105,23 @@ class _Problem:
         def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
             cells = occupancy(distribution, self.shares(distribution, time))
             weight = self.bandit.objective.discount_factor ** time.astype(cells.dtype)
-            return move(cells, time), Trajectory(
-                distribution, weight * (cells * self.rewards).sum()
-            )
+            moved, reward = move(cells, time), (cells * self.rewards).sum()
+            if self.bandit.terminal is not None:
+                at_the_end = (
+                    self.bandit.objective.discount_factor * (moved * self.bandit.terminal).sum()
+                )
+                reward += jnp.where(time + 1 == self.bandit.horizon, at_the_end, 0)
+            return moved, Trajectory(distribution, weight * reward)
 
         return checkpointed_scan(step, self.initial, _length(self.bandit, steps))
 
     def flow(self, rates: Float[Array, "S 2 S"], steps: int | None) -> Trajectory:
         """Solve the mean field's differential equation, and the reward in each unit of time."""
 
-        def change(now: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        def change(now: tuple[Array, Array], time: Array) -> tuple[Array, Array]:
             cells = occupancy(now[0], self.shares(now[0]))
-            return mean_step(rates, cells) - (cells * rates.sum(-1)).sum(-1), (
-                cells * self.rewards
-            ).sum()
+            reward = self.bandit.objective.discount_factor**time * (cells * self.rewards).sum()
+            return mean_step(rates, cells) - (cells * rates.sum(-1)).sum(-1), reward
 
         times = jnp.arange(_length(self.bandit, steps) + 1.0)
         tolerance = max(10 * float(jnp.finfo(rates.dtype).eps), 1e-9)
@@ -167,6 +170,7 @@ def mean_field(
     model = on_device(bandit, "mean_field", "fleet", "horizon", "discount", "rates")
     if isinstance(model, Fleet):
         _require_one(model)
+        require(model, "For a fleet, mean_field", "fleet", "horizon", "discount")
         step = FleetStep(model, lambda distribution: score(params, distribution))
         return checkpointed_scan(step, _first_distribution(model, initial), _length(model, steps))
     problem = _Problem(model, score, params, initial)

@@ -11,7 +11,7 @@ from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.arrays import Host
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, flattened, with_arrays
-from jaxrb.model.continuous import off_diagonal, uniformised
+from jaxrb.model.continuous import discount_per_tick, off_diagonal, uniformised
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.validation import is_traced
 from jaxrb.planning.problem import problem_of
@@ -115,16 +115,15 @@ def whittle_index(
         bandit = on_device(bandit, "whittle_index", "discount", "rates", "fleet")
     if (bandit.num_actions, bandit.num_budgets) != (2, 1):
         raise InputError("whittle_index needs two actions and one budget.")
-    if bandit.rates is not None:
-        if discount is not None:
-            raise InputError("A discount counts steps, which a model with rates has not.")
-        bandit = with_arrays(
-            bandit, transitions=uniformised(off_diagonal(bandit.rates)), rates=None
-        )
-    discount = bandit.objective.discount_factor if discount is None else discount
-    if not is_traced(discount):
+    if discount is not None and not is_traced(discount):
         _check(np.asarray(discount))
-    each = jnp.broadcast_to(jnp.asarray(discount, float), bandit.batch_shape)
+    if bandit.rates is not None:
+        bandit = with_arrays(bandit, rates=off_diagonal(bandit.rates))
+    each = jnp.asarray(discount_per_tick(bandit, discount), float)
+    if bandit.rates is not None:
+        bandit = with_arrays(
+            bandit, transitions=uniformised(bandit.rates, len(bandit.batch_shape)), rates=None
+        )
     if not certified:
         return _on_the_device(bandit, each)
     return per_instance(_indices, with_arrays(bandit, alpha=jnp.full_like(each, 0.5)), each)

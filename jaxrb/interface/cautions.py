@@ -24,10 +24,13 @@ def warn_of_no_pulls(model: Model, arms: int) -> None:
     """Warn if the budget of a flat batch is too small for N arms to take any action but 0."""
     budgets = budgets_of(model)
     most = budgets.amounts.max(1)
-    fits = (budgets.costs <= arms * most[:, None, None] * (1 + 1e-9)).all(-1)
+    fits = (
+        (budgets.costs <= arms * most[:, None, None] * (1 + 1e-9))
+        | ~budgets.has_ceiling[:, None, None]
+    ).all(-1)
     can_act = (fits & by_place(model, allowed_actions(model)))[..., 1:].any((1, 2))
     # An exact budget of less than one pull is met on average, by pulling on some of the steps.
-    if not (none := ~can_act & ~budgets.is_exact.any(-1)).any():
+    if not (none := ~can_act & ~budgets.has_floor.any(-1)).any():
         return
     if isinstance(model, Fleet):
         warn(

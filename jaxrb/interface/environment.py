@@ -48,13 +48,17 @@ def _step(
     cells: Array,
     time: Integer,
 ) -> tuple[Array, Array, Array]:
-    tables, allowed, members, rewards = fixed
+    tables, allowed, members, rewards, terminal = fixed
     allowed, present = allowed.at(time), counts.ravel()
     # Where an exact budget is not whole, either neighbour will do.
     rounded_up = (allowed.fraction > 0) & (cells[:, 1].sum() > allowed.whole.sum().astype(int))
     budget = Budget(
         allowed.whole + rounded_up.astype(allowed.whole.dtype), allowed.arms, allowed.exact
     )
+    if (floors := allowed.floors) is not None:
+        budget = budget._replace(
+            pulls=allowed.whole + jnp.where(floors.fraction > 0, floors.unit, 0), least=floors.least
+        )
     faults = jnp.stack(
         [
             (present.reshape(len(members), -1).sum(1) != members).any(),
@@ -66,6 +70,8 @@ def _step(
     )
     moved = mover.move(tables, present[None], cells[None], noise.words(noise.split(key)[1]))[0]
     reward = allowed.discounted(pure.reward_of(cells, rewards, allowed.arms), time)
+    if terminal is not None:
+        reward += pure.reward_at_the_end(allowed, moved, *terminal, time)
     return jnp.where(faults.any(), counts, moved.reshape(counts.shape)), reward, faults
 
 
@@ -126,6 +132,10 @@ class Environment:
 
     def __init__(self, bandit: Model, arms: Any = 100, *, initial: Initial | Array = None) -> None:
         bandit, count = pure.one_instance(bandit, "Environment"), pure.checked_arms(arms, Policy())
+        if bandit.rates is not None and bandit.discount:
+            raise InputError(
+                "With rates, an Environment steps by ticks, so it needs the long-run average reward."
+            )
         form, arms = form_of(bandit), count or arms
         mover = mover_for(Policy(), form, count)
         leaves = (
@@ -147,9 +157,11 @@ class Environment:
         return environment
 
     def _time(self, time: Integer | None) -> Int[Array, ""]:
-        if time is None and (self.bandit.discount or is_scheduled(self.bandit)):
+        if time is None and (
+            self.bandit.discount or is_scheduled(self.bandit) or self.bandit.terminal is not None
+        ):
             raise InputError(
-                "This model has a discount or a budget that changes: give the step's time."
+                "This model has a discount, a terminal reward or a budget that changes: give the step's time."
             )
         return jnp.asarray(0 if time is None else time, int)
 
@@ -202,7 +214,10 @@ class Environment:
             raise InputError(f"scores must have shape {wanted}, not {scores.shape}.")
         if isinstance(self.bandit, Fleet):
             items = Items(
-                counts.ravel(), jnp.asarray(form_of(self.bandit).costs, float).T, budget.pulls
+                counts.ravel(),
+                jnp.asarray(form_of(self.bandit).costs, float).T,
+                budget.pulls,
+                budget.least,
             )
             chosen = _best_actions(
                 noise.split(key)[0], items, scores.reshape(allowed.shape).T, allowed.T
@@ -257,17 +272,25 @@ class Environment:
             self._step_budgets,
             self._start.members,
             jnp.asarray(form.rewards, float),
+            pure.terminal_of(self.bandit),
         )
         moved, reward, faults = _step(
             self._mover, self.bandit.horizon, fixed, key, counts, cells, time
         )
         if not is_traced(faults) and np.any(faults):
             now = self._step_budgets.at(time)
+            kind = (
+                "exactly"
+                if now.exact
+                else "at most"
+                if now.floors is None
+                else "limited by floors, and by"
+            )
             limit = ", ".join(f"{x:.5g}" for x in np.ravel(now.whole + now.fraction))
             raise InputError(
                 f"Cannot pull {pulls.tolist()!s:.200} of {counts.tolist()!s:.200}: "
                 f"{_PROBLEMS[np.argmax(faults)]}. There "
-                f"are {self.arms} arms, and the budget is {'exactly' if now.exact else 'at most'} {limit}."
+                f"are {self.arms} arms, and the budget is {kind} {limit}."
             )
         return moved, jnp.where(
             ~faults.any() & pure.is_runnable(self.bandit, self.arms), reward, jnp.nan

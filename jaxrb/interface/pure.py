@@ -54,7 +54,8 @@ class Rollout(NamedTuple):
     """The record of one run of T steps. With rates, a step is a unit of time.
 
     Attributes:
-        reward: The reward per arm at each step, discounted if the model is. It is NaN from the
+        reward: The reward per arm at each step, discounted if the model is. A horizon's last
+            step includes any terminal reward. It is NaN from the
             first step at which the policy breaks the budget or loses arms, and throughout if the
             model or the policy is undefined.
         counts: The arms in each state as each step begins; in a fleet, by type and state.
@@ -196,6 +197,25 @@ def reward_of(
     return earned(visits, rewards).sum() / jnp.asarray(arms, float)
 
 
+def terminal_of(model: Model) -> tuple[Array, Array] | None:
+    """Return the terminal reward of each place, and the horizon after which it is paid."""
+    return (
+        None
+        if model.terminal is None
+        else (jnp.asarray(model.terminal, float).ravel(), jnp.asarray(model.horizon))
+    )
+
+
+def reward_at_the_end(
+    step_budgets: Any, counts: Int[Array, " C"], terminal: Array, horizon: Array, time: Any
+) -> Float[Array, ""]:
+    """Return the terminal reward per arm if this step is the last, and otherwise 0."""
+    paid = step_budgets.discounted(
+        reward_of(counts[:, None], terminal[:, None], step_budgets.arms), horizon
+    )
+    return jnp.where(time + 1 == horizon, paid, 0)
+
+
 def _check_size(steps: int, outputs: Any) -> None:
     """Refuse a run whose record would not fit in memory, given the shapes of one step's."""
     recorded = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(outputs))
@@ -214,6 +234,7 @@ def _run(
     run: Run,
     start: Start,
     rewards: Array,
+    terminal: tuple[Array, Array] | None,
     key: PRNGKeyArray,
 ) -> Any:
     counts_key, order_key, run_key = noise.split(key, 3)
@@ -227,6 +248,13 @@ def _run(
         state, pair, time = carry
         state, outcome = engine.step(run, state, pair, time)
         reward = reward_of(outcome.visits, rewards, run.step_budgets.arms)
+        if terminal is not None:
+            reward += reward_at_the_end(
+                run.step_budgets,
+                engine.mover.census(state.population, run.step_budgets.arms),
+                *terminal,
+                time,
+            )
         carry = (state, step_words(run.seed, time + 1), time + 1)
         return carry, (reward, outcome.faults | faults, outcome.records)
 
@@ -323,11 +351,11 @@ def rollout(
         jnp.asarray, (run, start_of(initial, bandit, arms), form.rewards)
     )
     reward, faults, records = (_run_compiled if is_frozen(chosen) else _run)(
-        engine, steps, listed, run, start, rewards, key
+        engine, steps, listed, run, start, rewards, terminal_of(bandit), key
     )
 
     if not is_traced(faults) and (wrong := np.flatnonzero(faults)).size:
-        raise Fault(int(faults[wrong[0]])).error(chosen, f"at step {wrong[0]}")
+        raise Fault(int(faults[wrong[0]])).error(chosen, f"at step {wrong[0]}", bandit)
     sound = jnp.arange(steps) < jnp.where(faults > 0, jnp.arange(steps), steps).min()
     reward = jnp.where(sound & defined & is_runnable(bandit, arms), reward, jnp.nan)
     traces = records if trace is True else {name: records[name] for name in asked}

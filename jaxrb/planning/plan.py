@@ -40,6 +40,11 @@ class Plan(NamedTuple):
 
 def _reward(problem: Problem, occupancy: Float[Array, "H S A T"]) -> Float[Array, ""]:
     mean = (problem.step_shares * problem.mean(occupancy, problem.rewards)).sum()
+    if problem.has_horizon:
+        mean += (
+            problem.step_shares[-1]
+            * problem.mean(occupancy[-1:], problem.expected(problem.terminal))[0]
+        )
     return problem.total_weight * (mean + (problem.weights * problem.offsets).sum())
 
 
@@ -58,7 +63,7 @@ def _error(
 
 def _is_sound(problem: Problem, answer: Answer, error: Float[Array, ""]) -> Bool[Array, ""]:
     unspent = smoothed.unspent_by(problem, answer)
-    overspent = abs(unspent) if problem.is_exact else jnp.maximum(-unspent, 0)
+    overspent = abs(problem.valid(-unspent))
     is_feasible = (problem.step_shares[:, None] * overspent).sum(0) <= problem.accuracy * (
         problem.amounts.mean(0) + 0.01
     )

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, budget_kinds
 from jaxrb.model.form import form_of, is_valid
 from jaxrb.model.population import first_shares
 from jaxrb.sampling.folds import fold_sum
@@ -38,10 +39,11 @@ class Problem:
         units: The largest cost of each budget, in the model's own terms.
         weights: The types' shares of the arms.
         start: Each type's distribution of first states.
+        terminal: The reward for each state after a horizon's last step.
         is_valid: Whether the arrays, which may be traced, make a valid model.
         discount: The discount factor, which is 1 if there is none.
         has_horizon: Whether the run ends, so that each step has a policy and prices of its own.
-        is_exact: Whether the budgets must be spent in full.
+        kinds: Whether each budget is "at-most", "exact" or "at-least".
     """
 
     moves: Float[Array, "S A S T *lanes"]
@@ -53,14 +55,15 @@ class Problem:
     units: Float[Array, "K *lanes"]
     weights: Float[Array, "T *lanes"]
     start: Float[Array, "S T *lanes"]
+    terminal: Float[Array, "S T *lanes"]
     is_valid: Bool[Array, "*lanes"]
     discount: float
     has_horizon: bool
-    is_exact: bool
+    kinds: tuple[str, ...]
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        *arrays, discount, has_horizon, is_exact = vars(self).values()
-        return arrays, (discount, has_horizon, is_exact)
+        *arrays, discount, has_horizon, kinds = vars(self).values()
+        return arrays, (discount, has_horizon, kinds)
 
     @classmethod
     def tree_unflatten(cls, settings: tuple[Any, ...], arrays: Sequence[Any]) -> Self:
@@ -81,8 +84,10 @@ class Problem:
 
     @property
     def reward_range(self) -> Float[Array, ""]:
-        """The largest reward in size, once each type's offset has been taken off."""
-        return abs(self.rewards).max()
+        """The largest reward in size, once each type's offset has been taken off, and the terminal
+        rewards' range.
+        """
+        return abs(self.rewards).max() + jnp.ptp(self.terminal, axis=0).max()
 
     @property
     def step_shares(self) -> Float[Array, " H"]:
@@ -120,6 +125,18 @@ class Problem:
 
     def net_rewards(self, prices: Float[Array, " K"]) -> Float[Array, "S A T"]:
         return self.rewards - fold_sum(prices[:, None, None, None] * self.costs)
+
+    def valid(self, prices: Float[Array, "*rows K"]) -> Float[Array, "*rows K"]:
+        """Give prices the sign that duality needs. The same keeps the part of an overspend that
+        breaks a budget.
+        """
+        kinds = np.broadcast_to(self.kinds, prices.shape)
+        return jnp.where(
+            jnp.where(prices < 0, kinds == "at-most", kinds == "at-least"), 0 * prices, prices
+        )
+
+    def is_binding(self, prices: Float[Array, "*rows K"]) -> Bool[Array, "*rows K"]:
+        return (prices != 0) | (np.broadcast_to(self.kinds, prices.shape) == "exact")
 
     def arriving(self, occupancy: Float[Array, "S A T"]) -> Float[Array, "S T"]:
         """Return the next step's distribution of states."""
@@ -169,10 +186,13 @@ def problem_of(model: Model) -> Problem:
         units=units,
         weights=_normalised(jnp.asarray(form.weights, float)),
         start=_normalised(jnp.asarray(first_shares(model), float).reshape(cells[:2])).T,
+        terminal=jnp.zeros(cells[1::-1])
+        if model.terminal is None
+        else jnp.reshape(model.terminal, cells[:2]).T,
         is_valid=jnp.asarray(is_valid(model)),
         discount=model.objective.discount_factor,
         has_horizon=bool(model.horizon),
-        is_exact=model.budget == "exact",
+        kinds=budget_kinds(model),
     )
 
 

@@ -74,7 +74,7 @@ def respond(problem: Problem, prices: Prices, temperature: Array, guess: Values)
         return centred, (policy, centred if problem.has_horizon else next_values, q_values)
 
     last = (
-        0 * guess
+        problem.terminal
         if problem.has_horizon
         else _stationary_values(problem, prices[0], temperature, guess)
     )
@@ -91,6 +91,7 @@ def reward_scale(problem: Problem, answer: Answer) -> Float[Array, ""]:
     earned = problem.mean(abs(answer.occupancy), abs(problem.rewards))
     paid = abs(answer.prices * problem.amounts).sum(1)
     smallest = jnp.where(problem.rewards != 0, abs(problem.rewards), jnp.inf).min()
+    paid += abs(problem.terminal).mean() / len(paid)
     return (problem.step_shares * (earned + paid)).sum() + jnp.where(
         smallest < jnp.inf, 0.1 * smallest, 1
     )
@@ -183,11 +184,8 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
     blocks = _blocks(problem, min(effort.rows, len(problem.amounts)))
     shares = (problem.step_shares @ blocks)[:, None]
 
-    def valid(prices: Prices) -> Prices:
-        return prices if problem.is_exact else jnp.maximum(prices, 0)
-
     def advance(last: _Search) -> _Search:
-        prices, warmth = valid(last.prices + last.step), last.temperature
+        prices, warmth = problem.valid(last.prices + last.step), last.temperature
         slopes, (unspent, answer) = _with_slopes(problem, prices, warmth, last.values)
         moved = shares * (prices - last.prices)
         slope_before, slope_after = (moved * last.unspent).sum(), (moved * unspent).sum()
@@ -196,7 +194,7 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
         growth = jnp.select([slope_after < 0.25 * slope_before, slope_after < 0], [3.0, 1.5], 1.0)
         stride = jnp.clip(last.stride * jnp.where(is_accepted, growth, 0.5), 0.5, 1e6)
 
-        is_free = problem.is_exact | (prices > 0) | (unspent < 0)
+        is_free = problem.is_binding(prices) | (problem.valid(-unspent) != 0)
         step = _newton_step(
             slopes, unspent, is_free, (abs(unspent) + problem.epsilon) / (stride * warmth)
         )
@@ -289,5 +287,5 @@ def at_solution(problem: Problem, temperature: Array, prices: Prices, values: Va
     unspent = unspent_by(problem, respond(problem, prices, temperature, values))
     damping = jnp.full_like(prices, problem.epsilon) * slopes.diagonal().max() + 1e-30
     change = unspent - jax.lax.stop_gradient(unspent)
-    step = _newton_step(slopes, change, problem.is_exact | (prices > 0), damping)
+    step = _newton_step(slopes, change, problem.is_binding(prices), damping)
     return respond(problem, prices + step, temperature, values)

@@ -53,7 +53,7 @@ def _best(problem: Problem, scores: Float[Array, "S A T *lanes"]) -> Int[Array, 
 
 def _price(problem: Problem, under: _Point, over: _Point) -> Float[Array, "*lanes"]:
     slope = (over.reward - under.reward) / (over.spending - under.spending)
-    return slope if problem.is_exact else jnp.maximum(slope, 0)
+    return problem.valid(slope[..., None])[..., 0]
 
 
 @lanewise
@@ -73,7 +73,10 @@ def _search(problem: Problem) -> _Search:
             _Point(last.actions, spending, reward),
             _price(problem, last.under, last.over),
         )
-        is_over = spending > budget + 2 * problem.epsilon
+        # A policy that just meets the budget belongs on the side that is feasible.
+        is_over = (
+            spending > budget + (-2 if problem.kinds == ("at-least",) else 2) * problem.epsilon
+        )
         rival = jax.tree.map(lambda *pair: jnp.where(is_over, *pair), last.over, last.under)
         lead = (reward - rival.reward) - price * (spending - rival.spending)
         is_better = (lead > 4 * problem.epsilon * (abs(reward) + abs(price))) & ~last.is_done
@@ -110,7 +113,11 @@ def solve(problem: Problem) -> Answer:
     _, under, over, values, *_ = _search(problem)
     price = _price(problem, under, over)
     share_over = (problem.amounts[0, 0] - under.spending) / (over.spending - under.spending)
-    share_over = jnp.where(problem.is_exact | (price > 0), jnp.clip(share_over, 0, 1), 0)
+    share_over = jnp.where(
+        problem.is_binding(price[None])[0],
+        jnp.clip(share_over, 0, 1),
+        float(problem.kinds == ("at-least",)),
+    )
     low, high = (
         occupancy_of(problem, _chances(problem, x.actions)[None])[0] for x in (under, over)
     )
