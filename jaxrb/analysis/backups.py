@@ -6,6 +6,7 @@ be met.
 
 import abc
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from scipy import special
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
 from jaxrb.engine.step_budgets import step_budgets_for
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import budget_sides
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
@@ -39,6 +41,14 @@ def _earned(
     return (counts * np.where(counts > 0, rewards, 0)).sum(1)
 
 
+def _after_a_jump(arms: int, size: int) -> Int[np.ndarray, "X S S"]:
+    """Return the number of each count vector once an arm has jumped from one state to another."""
+    grown = number_of_sum(vectors(arms - 1, size), np.eye(size, dtype=int))
+    after = np.tile(np.arange(how_many(arms, size))[:, None, None], (1, size, size))
+    after[grown, np.arange(size)] = grown[:, None]
+    return after
+
+
 class Backups(abc.ABC):
     """The Bellman operator of N arms. Making one is quick, and refuses a size that would not fit."""
 
@@ -52,6 +62,8 @@ class Backups(abc.ABC):
             step_budgets_for(form, arms),
             apportion(form.weights, arms).tolist(),
         )
+        # With rates, a backup is one tick of a clock that is as fast as all the arms could be.
+        self.clock = 1.0 if form.fastest is None else arms * (float(form.fastest) or 1)
         memory, self.operations = self._needs()
         if memory > MAX_BYTES or self.operations > MAX_OPERATIONS_PER_SWEEP:
             count = math.prod(how_many(n, model.num_states) for n in self.members)
@@ -69,6 +81,20 @@ class Backups(abc.ABC):
     @abc.abstractmethod
     def improve(self, value: Values, step: int = 0) -> Values:
         """Return the best reward now plus the expected `value` of the next counts."""
+
+    def last_values(self) -> Values:
+        """Return the terminal reward per arm of each count vector."""
+        size = self.model.num_states
+        terminal = (
+            np.zeros(size * len(self.members))
+            if self.model.terminal is None
+            else self.model.terminal
+        )
+        by_type = (
+            vectors(n, size) @ row
+            for n, row in zip(self.members, terminal.reshape(-1, size), strict=True)
+        )
+        return functools.reduce(np.add.outer, by_type).ravel() / self.arms
 
     def chances(self, law: np.ndarray) -> Values:
         """Return the chance of each count vector, if each type's arms are drawn from its row of
@@ -195,15 +221,11 @@ class OfJumps(Backups):
     @functools.cached_property
     def _neighbours(self) -> tuple[Int[np.ndarray, "X S"], Int[np.ndarray, "X S S"]]:
         size = self.model.num_states
-        counts = vectors(self.arms, size)
-        grown = number_of_sum(vectors(self.arms - 1, size), np.eye(size, dtype=int))
-        after = np.tile(np.arange(len(counts))[:, None, None], (1, size, size))
-        after[grown, np.arange(size)] = grown[:, None]
-        return counts, after
+        return vectors(self.arms, size), _after_a_jump(self.arms, size)
 
     def improve(self, value: Values, step: int = 0) -> Values:
         (counts, after), rates, stuck = self._neighbours, self.model.rates, value == -np.inf
-        moves, finite = rates / (self.arms * (rates.sum(-1).max() or 1)), np.where(stuck, 0, value)
+        moves, finite = rates / self.clock, np.where(stuck, 0, value)
         q_values = self.rewards + np.einsum(
             "xst,sat->xsa", finite[after] - finite[:, None, None], moves
         )
@@ -230,6 +252,9 @@ class _Choices(NamedTuple):
     next_law: Float[np.ndarray, "M X"]
     reward: Float[np.ndarray, " M"]
     spent: Float[np.ndarray, "M K"]
+    drift: (
+        Float[np.ndarray, "M X"] | None
+    )  # With rates, `next_law` stays put, and this is one tick's change.
 
 
 class OfTypes(Backups):
@@ -249,39 +274,102 @@ class OfTypes(Backups):
         for t, arms in enumerate(self.members):
             if arms:
                 ways = vectors(arms, size * choices)
-                *_, law = next_count_laws(self.model.transitions[t].reshape(-1, size), arms)
                 origin = number_of_sum(
                     ways.reshape(-1, size, choices).sum(-1), np.zeros((1, size), int)
                 )[:, 0]
                 order = np.argsort(origin, kind="stable")
                 ways, costs = ways[order], self.model.costs[t].reshape(size * choices, -1)
                 firsts = np.unique(origin[order], return_index=True)[1]
+                if self.model.rates is None:
+                    *_, law = next_count_laws(self.model.transitions[t].reshape(-1, size), arms)
+                    law, drift = law[order], None
+                else:
+                    law, drift = (
+                        np.eye(len(firsts))[origin[order]],
+                        self._drift(t, ways, origin[order]),
+                    )
                 found.append(
                     _Choices(
-                        firsts, law[order], _earned(ways, self.rewards[t].ravel()), ways @ costs
+                        firsts, law, _earned(ways, self.rewards[t].ravel()), ways @ costs, drift
                     )
                 )
         return found
 
-    def _rewards_within(self, limits: tuple[float, ...]) -> np.ndarray:
-        if vars(self).get("_limits") != limits:
-            self._limits = limits
+    def _drift(
+        self, kind: int, ways: Int[np.ndarray, "M cells"], origin: Int[np.ndarray, " M"]
+    ) -> Float[np.ndarray, "M X"]:
+        size, arms = self.model.num_states, self.members[kind]
+        flows = (
+            np.einsum("msa,sat->mst", ways.reshape(len(ways), size, -1), self.model.rates[kind])
+            / self.clock
+        )
+        drift, way = np.zeros((len(ways), how_many(arms, size))), np.arange(len(ways))
+        np.add.at(drift, (way[:, None, None], _after_a_jump(arms, size)[origin]), flows)
+        drift[way, origin] -= flows.sum((1, 2))
+        return drift
+
+    def _limits(self, step: int) -> list[tuple[float, tuple[float, ...], tuple[float, ...]]]:
+        """List the ways in which this step's budgets may be rounded: the chance, the floors and the
+        ceilings of each.
+        """
+        amounts = self.arms * np.atleast_2d(self.model.budgets).take(step, 0, mode="clip")
+        has_ceiling, has_floor = budget_sides(self.model)
+        fraction, unit = np.zeros((2, len(amounts)))
+        if (floors := self.step_budgets.floors) is not None:
+            fraction, unit = (np.atleast_2d(x).take(step, 0, mode="clip") for x in floors[1:])
+        if fraction.any() and self.model.rates is not None:
+            raise InputError(
+                "With rates, an exact budget must be a whole number of units for N arms to solve exactly."
+            )
+        ways = []
+        for low, high in itertools.pairwise(sorted({0.0, 1.0, *fraction.tolist()})):
+            rounded = amounts + unit * ((low < fraction) - fraction)
+            ways.append(
+                (
+                    high - low,
+                    tuple(np.where(has_floor, rounded, 0)),
+                    tuple(np.where(has_ceiling, rounded, np.inf)),
+                )
+            )
+        return ways
+
+    def _rewards_within(self, floors: tuple[float, ...], ceilings: tuple[float, ...]) -> np.ndarray:
+        if vars(self).get("_last_limits") != (floors, ceilings):
+            self._last_limits = floors, ceilings
             self._now = functools.reduce(np.add.outer, [own.reward for own in self._types]).copy()
-            for k, limit in enumerate(limits):
+            for k, (floor, ceiling) in enumerate(zip(floors, ceilings, strict=True)):
                 spent = functools.reduce(np.add.outer, [own.spent[:, k] for own in self._types])
-                self._now[spent > limit * (1 + 1e-12)] = -np.inf
+                self._now[
+                    (spent > ceiling * (1 + 1e-12) + 1e-12) | (spent < floor * (1 - 1e-12) - 1e-12)
+                ] = -np.inf
         return self._now
 
-    def improve(self, value: Values, step: int = 0) -> Values:
-        q_values = value.reshape([len(own.firsts) for own in self._types])
+    def _expected(self, value: Values) -> np.ndarray:
+        """Return the mean of the next counts' value under each joint action.
+
+        With rates at most one arm jumps, so the types' changes add up where otherwise their laws multiply.
+        """
+        mean = value.reshape([len(own.firsts) for own in self._types])
+        change = 0 * mean
         for own in self._types:
-            q_values = np.tensordot(q_values, own.next_law, (0, 1))
-        q_values += self._rewards_within(
-            tuple(self.arms * np.atleast_2d(self.model.budgets).take(step, 0, mode="clip"))
-        )
-        for axis, own in enumerate(self._types):
-            q_values = np.maximum.reduceat(q_values, own.firsts, axis)
-        return q_values.ravel()
+            if own.drift is not None:
+                change = np.tensordot(change, own.next_law, (0, 1)) + np.tensordot(
+                    mean, own.drift, (0, 1)
+                )
+            mean = np.tensordot(mean, own.next_law, (0, 1))
+        return mean if self.model.rates is None else mean + change
+
+    def improve(self, value: Values, step: int = 0) -> Values:
+        is_stuck = value == -np.inf
+        later, best = self._expected(np.where(is_stuck, 0, value)), 0
+        if is_stuck.any():
+            later[self._expected(1.0 * is_stuck) > 0] = -np.inf
+        for chance, floors, ceilings in self._limits(step):
+            q_values = later + self._rewards_within(floors, ceilings)
+            for axis, own in enumerate(self._types):
+                q_values = np.maximum.reduceat(q_values, own.firsts, axis)
+            best = best + chance * q_values.ravel()
+        return best  # type: ignore[return-value]
 
 
 def backups_of(model: Bandit | Fleet, arms: int, centre: float = 0.0) -> Backups:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.interface.simulating import compare
-from jaxrb.model.base import Model, budget_field
+from jaxrb.model.base import Model, budget_field, budget_sides
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
@@ -45,14 +45,18 @@ def baselines(model: Model, policy: Any, arms: int, **settings: Any) -> Baseline
         return result if result.status[0] == OK else None
 
     if isinstance(model, Fleet):
-        idle = run({"budgets": 0 * model.budgets}, "random", "nothing")
+        idle = run(
+            {"budgets": 0 * model.budgets, "budget": ["at-most"] * model.num_budgets},
+            "random",
+            "nothing",
+        )
     else:
         idle = run({"budget": "at-most"}, Priority([]), "nothing")
     amounts, name = form_of(model).budgets, budget_field(model)
     richer = [{name: amounts + unit.squeeze() / arms} for unit in np.eye(model.num_budgets)]
     now, one_more = run({}, policy, "now"), []
-    for changes in richer:
-        more = run(changes, policy, "more")
+    for changes, has_ceiling in zip(richer, budget_sides(model)[0], strict=True):
+        more = run(changes, policy, "more") if has_ceiling else None
         gain = Comparison([more, now]).difference("more", "now") if more and now else None
         one_more.append(gain and Estimate(arms * gain.reward[0], arms * gain.reward_ci95[0]))
     return Baselines(Estimate(idle.reward[0], idle.reward_ci95[0]) if idle else None, one_more)

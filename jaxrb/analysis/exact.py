@@ -10,9 +10,10 @@ from jaxrb.analysis.backups import Backups, Values, backups_of
 from jaxrb.analysis.count_space import vectors
 from jaxrb.engine.start import Initial, is_drawn, law_of_runs, start_at, with_start
 from jaxrb.model.arrays import Host
-from jaxrb.model.base import Model, allowed_actions, flattened, on_host
+from jaxrb.model.base import Model, allowed_actions, flattened, forces_spending, on_host
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.fleet import resource_labels
 from jaxrb.model.form import form_of
 from jaxrb.model.population import with_whole_arms
 from jaxrb.relaxation.lp import relax_or_refuse
@@ -54,6 +55,12 @@ class ExactOptimum(Displayed):
 
 def _check_start(backups: Backups, start: Values, value: Values) -> None:
     if (stuck := start * (value == -np.inf)).any():
+        if backups.model.num_types > 1:
+            names = " and ".join(map(repr, resource_labels(backups.model)))
+            raise InputError(
+                f"With N={backups.arms}, the budget cannot be met: the arms may reach states in "
+                f"which no allowed actions keep to {names}."
+            )
         counts = vectors(backups.arms, backups.model.num_states)[stuck.argmax()]
         raise InputError(
             f"With N={backups.arms}, the budget cannot be met: from the counts {counts.tolist()}, the arms "
@@ -63,13 +70,39 @@ def _check_start(backups: Backups, start: Values, value: Values) -> None:
 
 def _best_total(backups: Backups, start: Values, progress: Progress | None) -> float:
     """Run backward induction, and return the optimal total from the distribution `start`."""
-    model, value = backups.model, np.zeros(len(start))
+    model, value = backups.model, backups.last_values()
     for step in range(model.length - 1, -1, -1):
         value = backups.improve((model.objective.discount_factor) * value, step)
         if progress is not None:
             progress(1 - step / model.length)
     _check_start(backups, start, value)
     return float(start[start > 0] @ value[start > 0])
+
+
+def _viable(backups: Backups, start: Values) -> Values:
+    """Return 0 for the counts from which the budgets can be met for ever, and minus infinity for
+    the others.
+    """
+    model, value = backups.model, np.zeros(len(start))
+    may_fail = forces_spending(model) or not allowed_actions(model).all()
+    while may_fail and ((now := backups.improve(value) == -np.inf) != (value < 0)).any():
+        value[now] = -np.inf
+    _check_start(backups, start, value)
+    return value
+
+
+def _best_discounted_flow(backups: Backups, start: Values, scale: float) -> float:
+    """Run value iteration on the ticks of continuous time, until its error bounds (MacQueen's) meet."""
+    rate, value = -np.log(backups.model.discount), _viable(backups, start)
+    factor, is_viable = backups.clock / (backups.clock + rate), value == 0
+    for _ in range(_MAX_SWEEPS):
+        value, previous = factor * backups.improve(value), value
+        change = value[is_viable] - previous[is_viable]
+        if np.ptp(change) < _TOLERANCE * scale:
+            break
+    else:
+        warn(f"N={backups.arms}: the optimum is only known to within {np.ptp(change) / rate:.2g}.")
+    return float(start[start > 0] @ value[start > 0] / backups.clock + change.mean() / rate)
 
 
 def _best_gain(
@@ -85,13 +118,7 @@ def _best_gain(
     The values are measured from the count vector that is likeliest under `usual`, the LP's
     distribution.
     """
-    model, value = backups.model, np.zeros(len(start))
-    while (
-        not allowed_actions(model).all()
-        and ((now := backups.improve(value) == -np.inf) != (value < 0)).any()
-    ):
-        value[now] = -np.inf
-    _check_start(backups, start, value)
+    model, value = backups.model, _viable(backups, start)
 
     stuck, gain = value < 0, np.full(len(start), np.inf)
     anchor = np.where(stuck, -1, usual).argmax()
@@ -177,7 +204,9 @@ def solve_exact(
             start = backups.chances(
                 start_at(law, is_drawn(initial, given), form_of(ran[i]).weights, count).law
             )
-            if given.length:
+            if given.length and given.rates is not None:
+                optima[i, column] = _best_discounted_flow(backups, start, float(scales[i]))
+            elif given.length:
                 optima[i, column] = _best_total(backups, start, share)
             else:
                 usual = backups.chances(np.nan_to_num(lp.stationary[i]) + 1e-300)

@@ -9,6 +9,7 @@ from jaxrb.model.arrays import Host, Status
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import finite_rewards
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.form import last_rewards
 from jaxrb.model.records import Stepwise, stored
 from jaxrb.relaxation.cautions import assumption_by_type
 from jaxrb.relaxation.certificate import Certificate
@@ -142,6 +143,7 @@ def of_fleet(fleet: Fleet, lp: FleetRelaxation) -> FleetAnalysis:
     solution, plan, weights = lp.solution, stored(lp), fleet.objective.row_weights(lp.solution.rows)
     visits = np.einsum("h,bhca->bca", weights, solution.occupancy)
     visits = visits.reshape(fleet.rewards.shape)
+    at_the_end = weights[-1] * solution.occupancy[:, -1] * last_rewards(fleet)
     budgets = solution.budgets.amounts.reshape(plan.spending.shape)
     return FleetAnalysis(
         status=lp.status,
@@ -149,11 +151,11 @@ def of_fleet(fleet: Fleet, lp: FleetRelaxation) -> FleetAnalysis:
         truncation_error=lp.truncation_error,
         prices=plan.prices,
         spending=plan.spending,
-        budget_binds=plan.spending >= budgets * (1 - 1e-7),
+        budget_binds=np.isclose(plan.spending, budgets, 1e-7, 1e-12),
         stationary=plan.occupancy.sum(-1),
         policy=plan.policy,
         reduced_costs=plan.reduced_costs,
-        type_reward=(visits * finite_rewards(fleet)).sum((2, 3)),
+        type_reward=(visits * finite_rewards(fleet) + at_the_end.reshape(visits.shape)).sum((2, 3)),
         type_spending=np.einsum("btsa,btsak->btk", visits, fleet.costs) / weights.sum(),
         assumption_holds=assumption_by_type(fleet, solution),
         certificate=lp.certificate,
