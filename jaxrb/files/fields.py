@@ -10,7 +10,7 @@ from jaxrb.model.errors import InputError, warn
 MATRICES, TOOLBOX = ("p0", "p1", "r0", "r1"), ("p", "r")
 LISTS_OF_LABELS = ("states", "actions", "types", "resources")
 LABELS = ("name", *LISTS_OF_LABELS)
-OBJECTIVE = ("horizon", "discount", "initial")
+OBJECTIVE = ("horizon", "discount", "initial", "terminal")
 OF_A_FLEET = ("types", "resources", "budgets", "weights", "costs")
 # A file with any of these is version 2, which the first release refuses rather than misreads.
 NEWER_FIELDS = (*OBJECTIVE, "rates", *OF_A_FLEET)
@@ -54,7 +54,9 @@ def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
         and "rewards" in present
         and ("budgets" in present or not {"alpha", "pulls"} & {*present})
     ):
-        return common | own | {"rates", *OF_A_FLEET}, own | {"budgets", "weights"}
+        return common | own | {"rates", "floors", *OF_A_FLEET}, (
+            own - {"transitions"} if "rates" in present else own
+        ) | {"budgets", "weights"}
     if "rewards" not in present:
         common |= {"costs", "cost"}
     return common | own | {"rates"}, own - ({"transitions"} if "rates" in present else set())

@@ -1,6 +1,7 @@
 """`load` and `save`: models in JSON, CSV, Excel, .npz or MATLAB files."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from jaxrb.files.fields import (
     recognised,
 )
 from jaxrb.files.grids import TEXTS, WORKBOOKS, read_grids, write_grid
-from jaxrb.files.text import decode, keyword
+from jaxrb.files.text import decode, keyword, parse_number
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.limits import share_of
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from jaxrb.model.fleet import Fleet
 
 VERSION = 3
+_KINDS = {"exact": "exact", "exactly": "exact", "atmost": "at-most", "atleast": "at-least"}
 _TABLES = (*TEXTS, *WORKBOOKS)
 SUFFIXES = (".json", ".npz", ".mat", *_TABLES)
 
@@ -99,11 +101,34 @@ def _with_counts(model: "Bandit | Fleet", fields: dict[str, Any]) -> "Bandit | F
         return model
 
 
+def _kinds(written: Any) -> Any:
+    """Read the kind of all the budgets, or a list of the kind of each."""
+    if written is None:
+        return None
+    parts = list(written) if isinstance(written, list | tuple) else re.split("[,;\t]", str(written))
+    kinds = [_KINDS.get(keyword(str(part)), part) for part in parts]
+    return kinds[0] if len(kinds) == 1 else kinds
+
+
+def _floors(written: Any) -> Any:
+    """Read one share for every group, or a share for each by its label."""
+
+    def share(value: Any) -> Any:
+        return parse_number(value) if isinstance(value, str) else np.squeeze(value)
+
+    return (
+        {name: share(value) for name, value in written.items()}
+        if isinstance(written, dict)
+        else share(written)
+    )
+
+
 def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
     """Build a model from a file's entries. The `overrides` that are not None replace them."""
     fields = by_field(found)
     given = {name: value for name, value in overrides.items() if value is not None}
     storage.check_version(fields.get("version", VERSION), VERSION)
+    stored = fields
     if given.keys() & {"alpha", "pulls", "budgets"}:
         fields = {
             name: value
@@ -112,15 +137,37 @@ def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
         }
     fields |= given
     arms, alpha = _arms(fields), _share(fields)
-    kind = fields.get("budget")
-    kind = {"exact": "exact", "atmost": "at-most"}.get(keyword(str(kind)), kind)
+    kind = _kinds(fields.get("budget"))
     keywords = {name: fields[name] for name in (*LABELS, *OBJECTIVE) if name in fields}
 
     # These are imported here, so that a file's faults are found without waiting for JAX.
     from jaxrb.model.bandit import Bandit
     from jaxrb.model.fleet import Fleet
+    from jaxrb.model.floors import with_floors
 
     if "costs" in fields and "rewards" in fields:
+        if (
+            np.size(stored.get("budgets", [])) > 1
+            and (own := _kinds(stored.get("budget")))
+            and "at-least" in own
+        ):
+            # A new amount or kind may be for the first budget alone, and its floors then follow it.
+            shares = {
+                k: v
+                for k, v in {
+                    "alpha": alpha,
+                    "budgets": given.get("budgets"),
+                    "budget": given.get("budget") and kind,
+                }.items()
+                if v is not None
+            }
+            others = {
+                k: v
+                for k, v in given.items()
+                if k not in ("alpha", "pulls", "arms", "budgets", "budget")
+            }
+            if shares:
+                return build(stored, **others).replace(**shares)
         budgets = fields.get("budgets", [])
         if not np.size(budgets):
             if alpha is None:
@@ -136,9 +183,13 @@ def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
             budgets,
             fields.get("weights"),
             rates=arms.get("rates"),
+            budget=kind or "at-most",
             **keywords,
         )
-        return _with_counts(fleet.replace(budget=kind) if kind else fleet, fields)
+        fleet = with_floors(fleet, _floors(fields["floors"])) if "floors" in fields else fleet
+        return _with_counts(fleet, fields)
+    if "floors" in fields:
+        raise InputError("floors are for the types of a fleet, and these arms are identical.")
     if "budgets" in fields:
         raise InputError(
             "budgets are for a fleet, which has costs. For identical arms, give alpha."
@@ -168,7 +219,7 @@ def load(
     path: storage.PathLike,
     *,
     alpha: Numbers | None = None,
-    budget: str | None = None,
+    budget: str | Sequence[str] | None = None,
     pull: str | None = None,
     encoding: str | None = None,
     pulls: Any = None,
@@ -177,6 +228,7 @@ def load(
     horizon: int | None = None,
     discount: float | None = None,
     initial: Any = None,
+    terminal: Numbers | None = None,
 ) -> "Bandit | Fleet":
     """Read a `Bandit` or a `Fleet`, or a batch of them, from a file.
 
@@ -186,7 +238,7 @@ def load(
     Args:
         path: A .json, .csv, .xlsx, .npz or .mat file. Its ending gives the format.
         alpha: The fraction of the arms to pull.
-        budget: "exact" or "at-most".
+        budget: "exact" or "at-most"; in a fleet also "at-least", or a list of those.
         pull: In a table, the action that uses the budget, if the names leave that open.
         encoding: The encoding of a text file that is neither UTF-8 nor UTF-16.
         pulls: The budget as a number of pulls, in place of `alpha`.
@@ -195,6 +247,7 @@ def load(
         horizon: The number of steps.
         discount: The discount factor.
         initial: The share of the arms in each state at step 0, or one state for all of them.
+        terminal: With a horizon, the reward for each state after the last step.
 
     Returns:
         The checked model.
@@ -225,15 +278,34 @@ def load(
             fields = table_format.read(read_grids(file, encoding), pull, budgets is not None)
         shares = {"alpha": alpha, "pulls": pulls, "arms": arms, "budgets": budgets}
         return build(
-            fields, budget=budget, horizon=horizon, discount=discount, initial=initial, **shares
+            fields,
+            budget=budget,
+            horizon=horizon,
+            discount=discount,
+            initial=initial,
+            terminal=terminal,
+            **shares,
         )
+
+
+def _version(model: "Model", fields: dict[str, Any]) -> int:
+    """Return the first version of the format that can hold a model, so that earlier releases refuse it."""
+    from jaxrb.model.base import features, forces_spending
+
+    found = set(features(model))
+    is_new_fleet = "fleet" in found and (forces_spending(model) or "rates" in found)
+    if is_new_fleet or "terminal" in fields or {"rates", "discount"} <= found:
+        return 3
+    return 2 if fields.keys() & NEWER_FIELDS else 1
 
 
 def _write(model: "Model", path: storage.PathLike) -> None:
     suffix = _suffix(path)
     values = vars(model) | ({} if model.rates is None else {"transitions": None})
     fields: dict[str, Any] = {name: values[name] for name in FIELDS if values.get(name) is not None}
-    fields = {"version": 2 if fields.keys() & NEWER_FIELDS else 1} | fields
+    if "costs" in fields and fields["budget"] == "at-most":
+        del fields["budget"]
+    fields = {"version": _version(model, fields)} | fields
     if (notes := model._notes.as_text()) != "{}":
         fields |= {"version": 3, "notes": notes}
     if suffix in _TABLES:  # Every version of a table may have a column of counts.

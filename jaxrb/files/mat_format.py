@@ -116,7 +116,14 @@ def read(file: Path) -> dict[str, Any]:
         fields["p0"].shape[:-1] if "p0" in fields else np.shape(fields.get(moves or "", ()))[:-2]
     )
     batch = states[: -1 - of_fleet]
-    shapes = {"r0": states, "r1": states, "alpha": batch, "initial": states, "weights": states[:-1]}
+    shapes = {
+        "r0": states,
+        "r1": states,
+        "alpha": batch,
+        "initial": states,
+        "terminal": states,
+        "weights": states[:-1],
+    }
     if of_fleet:
         fields["costs"] = (
             fields["costs"][..., None]
@@ -125,7 +132,11 @@ def read(file: Path) -> dict[str, Any]:
         )
         shapes["budgets"] = (*batch, fields["costs"].shape[-1])
     for field, value in fields.items():
-        if field in ("name", "budget", "notes") or (field == "initial" and value.dtype.kind == "U"):
+        if field == "budget" and value.size > 1:
+            fields[field] = [_text(kind).strip() for kind in value.ravel()]
+        elif field in ("name", "budget", "notes") or (
+            field == "initial" and value.dtype.kind == "U"
+        ):
             fields[field] = _text(value)
         elif field in LISTS_OF_LABELS:
             fields[field] = [
@@ -146,7 +157,9 @@ def read(file: Path) -> dict[str, Any]:
             continue  # The budget has an axis of steps, so it keeps its shape.
         elif field in shapes and value.squeeze().shape == tuple(n for n in shapes[field] if n > 1):
             fields[field] = value.reshape(shapes[field])
-        elif field in ("alpha", "pulls", "initial") and value.size == max(value.shape):
+        elif field in ("alpha", "pulls", "initial", "terminal", "floors") and value.size == max(
+            value.shape
+        ):
             fields[field] = value.ravel()
     return fields
 

@@ -27,7 +27,9 @@ REMAINDER = ("C", "c", "#")
 
 
 class Move(NamedTuple):
-    """One transition's cells as written. `extras` are the initial share, the type's share and the costs."""
+    """One transition's cells as written. `extras` are the initial share, the terminal reward, the
+    type's share and the costs.
+    """
 
     line: Any
     state: str
@@ -37,7 +39,7 @@ class Move(NamedTuple):
     reward: str
     kind: str = ""
     seen: str = ""
-    extras: tuple[str, ...] = ("", "")
+    extras: tuple[str, ...] = ("", "", "")
 
 
 class Layout(NamedTuple):
@@ -114,7 +116,7 @@ class _Reader:
         costly = set()
         for move in self.moves if self.layout.resources else ():
             with on_line(move.line):
-                if any(text and self.number(text) for text in move.extras[2:]):
+                if any(text and self.number(text) for text in move.extras[3:]):
                     costly.add(self.fold(move.action))
         free = set(self.actions) - costly
         return free.pop() if len(free) == 1 else None
@@ -163,10 +165,11 @@ class _Reader:
             self.seen = np.full(transitions.shape, np.nan)
         extras = [
             np.full(shape[:rank], np.nan)
-            for rank in (2, 1, *[3] * len(self.layout.resources or ()))
+            for rank in (2, 2, 1, *[3] * len(self.layout.resources or ()))
         ]
         names = (
             "initial share",
+            "terminal reward",
             "type's share",
             *(f"cost {name!r}" for name in self.layout.resources or ()),
         )
@@ -285,15 +288,21 @@ def fields_of(
     fields = dict(settings)
     layout = layout._replace(rates=keyword(fields.pop("time", "")) == "continuous" or layout.rates)
     reader = _Reader(moves, layout, fields, pull)
-    transitions, rewards, (initial, shares, *costs) = reader.arrays()
+    transitions, rewards, (initial, terminal, shares, *costs) = reader.arrays()
     if reader.state_order != [str(number) for number in range(len(reader.states))]:
         fields["states"] = [reader.states[label][0] for label in reader.state_order]
     if reader.action_order != [str(number) for number in range(len(reader.actions))]:
         fields["actions"] = [reader.actions[label][0] for label in reader.action_order]
-    if not np.isnan(initial).all():
-        if "initial" in fields:
-            raise InputError("initial is given both above the header and as a column.")
-        fields["initial"] = np.nan_to_num(initial[0] if layout.resources is None else initial)
+    if "terminal" in fields and layout.of_costs:
+        fields["terminal"] = 0.0 - np.array(fields["terminal"])
+    for name, column in (
+        ("initial", initial),
+        ("terminal", 0.0 - terminal if layout.of_costs else terminal),
+    ):
+        if not np.isnan(column).all():
+            if name in fields:
+                raise InputError(f"{name} is given both above the header and as a column.")
+            fields[name] = np.nan_to_num(column[0] if layout.resources is None else column)
     _budgets(fields, layout.resources or ())
     fields["seen"] = reader.seen
     kind = "rates" if layout.rates else "transitions"
@@ -319,5 +328,12 @@ def fields_of(
         np.nan_to_num(np.stack(costs, -1)) if costs else 1.0 * (np.arange(len(reader.actions)) > 0)
     )
     fields.setdefault("budgets", [])
-    fields[kind], fields["rewards"] = padded(transitions, rewards)
+    if (
+        layout.rates
+        and len({(fold(move.kind), fold(move.state)) for move in moves}) < rewards[..., 0].size
+    ):
+        raise InputError("with rates, every type must have rows for every state.")
+    fields[kind], fields["rewards"] = (
+        (transitions, rewards) if layout.rates else padded(transitions, rewards)
+    )
     return fields

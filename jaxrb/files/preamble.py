@@ -11,13 +11,14 @@ from jaxrb.files.text import keyword, parse_number, tidy
 from jaxrb.model.errors import InputError, warn
 
 _NUMBERS = ("version", "horizon", "discount", "arms")
-_LISTS = ("alpha", "pulls", "budgets", "initial")
+_LISTS = ("alpha", "pulls", "budgets", "initial", "terminal")
 SETTINGS = ("name", "budget", "pull", "rest", "time", *_NUMBERS, *_LISTS)
 _SPELLINGS = {"discountfactor": "discount", "pullaction": "pull", "restaction": "rest"}
 _SPACED = re.compile(
     r"((?:alpha|discount|horizon)(?= \d*[.,/]?\d+ ?%?$)|budget(?= exact$| at.?most$)) (.*)",
     re.IGNORECASE,
 )
+_FLOOR = re.compile(r"floors?(?:(?: of| for)?[\s_:(-]+(.+?)\)?)?", re.IGNORECASE)
 _NAMED_BUDGET = re.compile(r"budget(?: of| for)?[\s_:(-]+(.+?)\)?", re.IGNORECASE)
 
 
@@ -36,7 +37,7 @@ def _misspelt(name: str, value: str, given: Collection[str]) -> str | None:
         numeric = meant in ("alpha", "horizon", "discount") and value[:1].isdigit()
         return (
             meant
-            if numeric or (meant == "budget" and keyword(value) in ("exact", "atmost"))
+            if numeric or (meant == "budget" and keyword(value) in ("exact", "atmost", "atleast"))
             else None
         )
     return None
@@ -61,7 +62,9 @@ def has_settings(rows: Sequence[Row]) -> bool:
 
 
 def _value(name: str, values: list[str], delimiter: str, horizon: Any) -> Any:
-    if name in ("budgets", "initial") or (name in _LISTS and len(values) == horizon != 1):
+    if name in ("budgets", "initial", "terminal") or (
+        name in _LISTS and len(values) == horizon != 1
+    ):
         if name == "initial" and len(values) == 1:
             return values[0]
         return [parse_number(value.replace(",", ".")) for value in values]
@@ -83,12 +86,19 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
     A line with a single cell is taken for a title.
     """
     found: dict[str, tuple[int, list[str]]] = {}
-    named, others, notes = {}, [], {}
+    named, others = {}, []
+    notes: dict[str, Any] = {}
+    floors: Any = {}
     for line, cells in rows:
         written, values = _parts(cells)
         name = _SPELLINGS.get(keyword(written), keyword(written))
         if name == "notes" and "".join(values).startswith('{"'):
             notes = {"notes": "".join(values)}
+            continue
+        if values and (floor := _FLOOR.fullmatch(written)):
+            with on_line(line):
+                share = parse_number(delimiter.join(values))
+            floors = floors | {floor[1]: share} if floor[1] and isinstance(floors, dict) else share
             continue
         is_note = name == "time" and keyword("".join(values)) not in ("continuous", "discrete")
         if name in SETTINGS and values and not is_note:
@@ -103,7 +113,7 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
             and keyword("".join(values)) != "value"
         ):
             others.append((line, written, delimiter.join(values)))
-    settings: dict[str, Any] = dict(notes)
+    settings: dict[str, Any] = notes | ({} if floors == {} else {"floors": floors})
     for name, (line, values) in sorted(found.items(), key=lambda item: item[0] != "horizon"):
         with on_line(line):
             settings[name] = _value(name, values, delimiter, settings.get("horizon"))

@@ -38,6 +38,7 @@ _OPTIONAL = {
     "type": (),
     SEEN: (),
     "initial": (),
+    "terminal": ("terminal reward",),
     "share": ("weight", "arms"),
 }
 # More rows than this would pass the limit on a file's size, and take gigabytes to find that out.
@@ -114,7 +115,8 @@ def _read_rows(
         ]
     places: dict[str, int | None] = {name: header.place(name) for name in names}
     places |= {
-        name: header.place(name) if name in found else None for name in ("type", SEEN, "initial")
+        name: header.place(name) if name in found else None
+        for name in ("type", SEEN, "initial", "terminal")
     }
     costs = _cost_columns(header, header.place(names[-1]))
     budgeted |= bool(settings.keys() & {"budgets", "named budgets"}) or (
@@ -259,6 +261,8 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
         }
     if "initial" in fields:
         columns["initial"] = fields["initial"].reshape(len(types), -1)[kind, state]
+    if "terminal" in fields:
+        columns["terminal"] = fields["terminal"].reshape(len(types), -1)[kind, state]
     if seen is not None:
         counts = seen.reshape(moves.shape)[entry]
         columns[SEEN] = np.where(

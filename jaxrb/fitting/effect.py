@@ -263,6 +263,7 @@ def effect_of(
     measure = model.objective.measure
     if tally.is_final.any() and not model.length:
         measure += f" in the first {_STEPS // 2} steps"
+    measure += ", leaving out the terminal reward" * (model.terminal is not None)
     return Effect(gain, over_chance, len(stratum) >= _FEWEST_ARMS, measure)
 
 

@@ -100,16 +100,16 @@ def _model(
     is_grouped = posterior.shrinkage is not None
     if not is_grouped and len(counted.actions) == 2 and costs is None:
         return Bandit(posterior.means[0], rewards.means[0], alpha, budget or "exact", **keywords)
-    fleet = Fleet(
+    return Fleet(
         posterior.means,
         rewards.means,
         1.0 * (np.arange(len(counted.actions)) > 0) if costs is None else costs,
         numbers("alpha", alpha)[..., None],
         counted.members,
+        budget=budget or "at-most",
         types=counted.groups if is_grouped else None,
         **keywords,
     )
-    return fleet if budget is None else fleet.replace(budget=budget)
 
 
 def _costs(actions: list[str], given: Mapping[str, float] | None) -> np.ndarray | None:
@@ -219,7 +219,7 @@ def fit(
         bins: The cuts of a numeric state in ascending order, or a whole number of quantiles. For several
             columns it may be a dict by title.
         features: The columns on which each arm's model depends. The model then has a type for each id.
-        **objective: The model's `horizon`, `discount` or `initial`.
+        **objective: The model's `horizon`, `discount`, `initial` or `terminal`.
 
     Returns:
         The model, the counts behind it, and the means to draw from its posterior.
@@ -243,7 +243,7 @@ def fit(
     """
     prior, shrinkage = _number_of_moves("prior", prior), _number_of_moves("shrinkage", shrinkage)
     for name in objective:
-        known_name(name, ("horizon", "discount", "initial"), "argument of fit")
+        known_name(name, ("horizon", "discount", "initial", "terminal"), "argument of fit")
     if alpha is not None and pulls is not None:
         raise InputError(_ONE_BUDGET)
     if (features := _names(features)) and by not in (None, "id"):

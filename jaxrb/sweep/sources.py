@@ -84,7 +84,7 @@ def digest(entries: Iterable[Entry]) -> str:
         if isinstance(bandit, Model):
             for array in jax.tree.leaves(bandit):
                 hashed.update(array.tobytes())
-            hashed.update(bandit.budget.encode())
+            hashed.update("".join(bandit.budget).encode())
             if bandit.length:
                 hashed.update(repr((bandit.horizon, bandit.discount)).encode())
     return hashed.hexdigest()
