@@ -19,52 +19,62 @@ class Choice(NamedTuple):
 
 def best_choice(
     gains: Float[np.ndarray, "C A"],
-    costs: Float[np.ndarray, "C A K"],
-    limits: Float[np.ndarray, " K"],
+    costs: Float[np.ndarray, "C A R"],
+    limits: Float[np.ndarray, " R"],
     given: Int[np.ndarray, "C A"],
-) -> Choice:
-    """Maximise the total gain over resting within the limits, starting from a `given` choice that fits.
+) -> Choice | None:
+    """Maximise the total gain within the limits, or return None if no choice was found that fits.
 
-    The LP's prices bound the gain, and an action that loses more at those prices than the given choice
-    lacks can be in no better one. HiGHS's integer solver then needs only the few actions that remain.
+    An action that may not be chosen has a gain of -inf, and a floor is a limit on negative costs. The LP's
+    prices bound the gain, and an action that loses more at those prices than the `given` choice lacks can
+    be in no better one. HiGHS's integer solver then needs only the few actions that remain.
     """
-    counts, is_useful = given.sum(1), (gains > 0) & (given.sum(1) > 0)[:, None]
-    if not is_useful.any():
-        return Choice(given, 0.0)
-    scale, units = gains[is_useful].max(), np.maximum(costs.max((0, 1)), 1e-300)
+    counts = given.sum(1)
+    is_useful = (gains > -np.inf) & (counts > 0)[:, None]
+    scale, units = abs(gains[is_useful]).max() or 1, np.maximum(abs(costs).max((0, 1)), 1e-300)
     gains, costs, limits = np.where(is_useful, gains, 0) / scale, costs / units, limits / units
 
-    def rows(cells: np.ndarray) -> sparse.csr_array:
+    def fits(actions: np.ndarray) -> bool:
+        return bool((np.tensordot(actions, costs, 2) <= limits + 2e-6 * abs(limits)).all())
+
+    def one_each(cells: np.ndarray) -> sparse.csr_array:
         place = np.nonzero(cells)[0]
-        one_each = sparse.csr_array(
+        return sparse.csr_array(
             (np.ones(len(place)), (place, np.arange(len(place)))), (len(counts), len(place))
         )
-        return sparse.vstack([sparse.csr_array(costs[cells].T), one_each], "csr")
 
+    spending = sparse.csr_array(costs[is_useful].T)
     relaxed = scipy.optimize.linprog(
-        -gains[is_useful], rows(is_useful), np.r_[limits, counts], method="highs-ipm"
+        -gains[is_useful], spending, limits, one_each(is_useful), counts, method="highs-ipm"
     )
-    prices = np.maximum(-relaxed.ineqlin.marginals[: len(limits)], 0)
-    net = np.where(is_useful | (np.arange(gains.shape[1]) == 0), gains - costs @ prices, -np.inf)
-    bound, reached = counts @ net.max(1) + prices @ limits, (given * gains).sum()
-    if bound - reached <= 1e-9 * bound:
-        return Choice(given, 0.0)
-
-    is_possible = net >= net.max(1, keepdims=True) - (bound - reached) * (1 + 1e-9)
+    is_feasible = fits(given) and not given[~is_useful].any()
+    if relaxed.status:
+        return Choice(given, 0.0) if is_feasible else None
+    prices = np.maximum(-relaxed.ineqlin.marginals, 0)
+    net = np.where(is_useful, gains - costs @ prices, -np.inf)
+    highest = np.where(counts > 0, net.max(1), 0)
+    bound, reached = (
+        counts @ highest + prices @ limits,
+        (given * gains).sum() if is_feasible else -np.inf,
+    )
+    is_possible = is_useful & (net >= highest[:, None] - (bound - reached) * (1 + 1e-9))
     is_open = is_possible & (is_possible.sum(1) > 1)[:, None]
+    if bound - reached <= 1e-9 * abs(bound) or not is_open.any():
+        return Choice(given, 0.0) if is_feasible else None
+
     actions = np.where(is_possible & ~is_open, counts[:, None], 0)
-    if not is_open.any():
-        return Choice(given, 0.0)
     left, undecided = limits - np.tensordot(actions, costs, 2), counts * is_open.any(1)
-    rules = scipy.optimize.LinearConstraint(
-        rows(is_open), np.r_[np.full(len(left), -np.inf), undecided], np.r_[left, undecided]
-    )
+    rules = [
+        scipy.optimize.LinearConstraint(costs[is_open].T, ub=left),
+        scipy.optimize.LinearConstraint(one_each(is_open), undecided, undecided),
+    ]
     options = {"time_limit": _SECONDS, "mip_rel_gap": 1e-9}
     found = scipy.optimize.milp(-gains[is_open], constraints=rules, integrality=1, options=options)
     if found.x is not None:
         bound = min(bound, (actions * gains).sum() - found.mip_dual_bound)
         actions[is_open] = np.rint(found.x)
-        fits = (np.tensordot(actions, costs, 2) <= limits * (1 + 2e-6)).all()
-        if fits and (actions * gains).sum() > reached * (1 + 1e-12):
+        if fits(actions) and (actions * gains).sum() > reached + 1e-12 * abs(bound):
             given, reached = actions, (actions * gains).sum()
-    return Choice(given, scale * (bound - reached) * (bound - reached > 1e-6 * bound))
+    if reached == -np.inf:
+        return None
+    return Choice(given, scale * (bound - reached) * (bound - reached > 1e-6 * abs(bound)))

@@ -23,7 +23,7 @@ from jaxrb.learners.base import Learner
 from jaxrb.learners.model_based import ModelBased
 from jaxrb.model.errors import OK, InputError, warn
 from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_rules import ByRank, ByValues
+from jaxrb.policies.fleet_rules import ByRank, ByValues, may_be_needed
 from jaxrb.policies.protocol import (
     Budget,
     Policy,
@@ -172,16 +172,23 @@ class Decider:
 
     def _optimal(
         self, places: Places, actions: Places, budget: Budget, rng: np.random.Generator
-    ) -> Places:
-        """Replace the device's answer to a fleet's knapsack by the best one, if there is a better."""
+    ) -> Places | None:
+        """Replace the device's answer to a fleet's knapsack by the best one. Return None if none fits."""
         now = self.situation.solution.at_steps([int(budget.step)])
-        gains = now.gains[0, 0]
+        (costs,), limits = now.budgets.costs, np.asarray(budget.pulls, float)
+        is_useful = (now.gains[0, 0] > 0) | may_be_needed(self.situation.model, costs)
+        gains = np.where(is_useful, now.choice_values[0, 0], -np.inf)
+        if budget.least is not None:
+            costs, limits = (
+                np.concatenate([costs, -costs], -1),
+                np.r_[limits, -np.asarray(budget.least, float)],
+            )
         given = np.bincount(places * gains.shape[1] + actions, minlength=gains.size).reshape(
             gains.shape
         )
-        best, shortfall = best_choice(
-            gains, now.budgets.costs[0], np.asarray(budget.pulls, float), given
-        )
+        if (found := best_choice(gains, costs, limits, given)) is None:
+            return None
+        best, shortfall = found
         if shortfall:
             warn(
                 f"The list could not be proven the best in the time allowed. Another could gain up to "
@@ -217,15 +224,20 @@ class Decider:
                 estimate = estimate_of(
                     self.policy, self.situation.model[0], run.params, state.memory, step
                 )
-        if outcome.faults:
-            raise Fault(int(outcome.faults)).error(self.policy, "on these arms")
+        fault = Fault(int(outcome.faults))
+        is_improved = isinstance(self.policy, ByValues | ByRank) and self.policy.may_fall_short
+        if fault and not (is_improved and fault.is_the_models):
+            raise fault.error(self.policy, "on these arms", self.situation.model)
         actions = np.asarray(decision.actions)
         follows = np.asarray(outcome.records.get("follows", np.zeros_like(actions)))
         assignment = arms.assign(groups, actions, follows)
-        if isinstance(self.policy, ByValues | ByRank) and self.policy.may_fall_short:
-            assignment = assignment._replace(
-                actions=self._optimal(places, assignment.actions, budget, rng)
-            )
+        if (
+            is_improved
+            and (best := self._optimal(places, assignment.actions, budget, rng)) is not None
+        ):
+            assignment = assignment._replace(actions=best)
+        elif fault:
+            raise fault.error(self.policy, "on these arms", self.situation.model)
         memory = memory._replace(
             steps=memory.steps + 1,
             groups=assignment.groups,

@@ -69,6 +69,7 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
         rewards=longer(model.rewards, regression.rewards),
         costs=longer(model.costs, model.costs[0]),
         initial=None if model.initial is None else longer(model.initial, model.initial.mean(0)),
+        terminal=None if model.terminal is None else longer(model.terminal, model.terminal.mean(0)),
         weights=None,
         types=[*type_labels(model), *(str(ids[k]) for k in rows)],
     )
