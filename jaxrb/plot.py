@@ -1,5 +1,23 @@
 """Figures, each drawn on a matplotlib Axes."""
 
-from jaxrb.reporting.plots import budget_curve, eigenvalues, gaps, ratio_cdf, ratios, regret, style
+from jaxrb.reporting.plots import (
+    budget_curve,
+    eigenvalues,
+    floor_curve,
+    gaps,
+    ratio_cdf,
+    ratios,
+    regret,
+    style,
+)
 
-__all__ = ["budget_curve", "eigenvalues", "gaps", "ratio_cdf", "ratios", "regret", "style"]
+__all__ = [
+    "budget_curve",
+    "eigenvalues",
+    "floor_curve",
+    "gaps",
+    "ratio_cdf",
+    "ratios",
+    "regret",
+    "style",
+]

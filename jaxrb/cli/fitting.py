@@ -170,6 +170,7 @@ def fit(
     from jaxrb.model.evidence import in_the_logs_words, lacks_evidence, with_notes
     from jaxrb.reporting import fitted, words
 
+    found = dataclasses.replace(found, model=flags.with_floors(found.model))
     for text in fitted.evidence(found):
         if not json:
             show(text, "bold")

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxrb
-from jaxrb.cli.options import items, number
+from jaxrb.cli.options import items, number, pairs
 from jaxrb.model.errors import InputError, warn
 
 
@@ -50,13 +50,25 @@ class ModelFlags:
     pulls: Annotated[
         str | None, _option("The budget as a number of pulls, in place of --alpha.")
     ] = None
-    budget: Annotated[str | None, _option("exact or at-most. [default: the model's]")] = None
+    budget: Annotated[
+        str | None,
+        _option(
+            "exact or at-most; in a fleet also at-least, or one for each budget. [default: the model's]"
+        ),
+    ] = None
     budgets: Annotated[str | None, _option("A fleet's, for each arm and step, as in 0.1,0.05.")] = (
         None
     )
+    floors: Annotated[
+        str | None,
+        _option("Each type's least share of the pulls: north=30%,south=20%, or one share for all."),
+    ] = None
     horizon: Annotated[int | None, _option("Maximise the total of so many steps.")] = None
     discount: Annotated[
         str | None, _option("Maximise the total, with step t weighted by this to the t.")
+    ] = None
+    terminal: Annotated[
+        str | None, _option("With a horizon, each state's reward after the last step: 0,1,3.")
     ] = None
     initial: Annotated[
         str | None,
@@ -88,9 +100,11 @@ class ModelFlags:
             raise InputError("Give only one of --alpha, --pulls and --budgets.")
         given = {
             "alpha": self.alpha and _one_or_list("--alpha", self.alpha),
-            "budget": self.budget,
+            "budget": items(self.budget) if self.budget and "," in self.budget else self.budget,
             "budgets": self.budgets and [number("--budgets", item) for item in items(self.budgets)],
             "horizon": self.horizon,
+            "terminal": self.terminal
+            and [number("--terminal", item) for item in items(self.terminal)],
             "discount": self.discount and number("--discount", self.discount),
         }
         if self.pulls is not None:
@@ -125,6 +139,7 @@ class ModelFlags:
             model = model.replace(name=model.name or path.stem)
         from jaxrb.model.evidence import effect_in_words, lacks_evidence
 
+        model = self.with_floors(model)
         if lacks_evidence(model):
             warn(effect_in_words(model) or "")
         if (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs:
@@ -134,6 +149,15 @@ class ModelFlags:
         from jaxrb.engine.start import with_start
 
         return with_start(model, self.start, arms or [1])
+
+    def with_floors(self, model: Any) -> Any:
+        if self.floors is None:
+            return model
+        if "=" not in self.floors:
+            return jaxrb.with_floors(model, number("--floors", self.floors))
+        return jaxrb.with_floors(
+            model, {k: number("--floors", v) for k, v in pairs("--floors", self.floors).items()}
+        )
 
     def as_words(self) -> list[str]:
         """Return the flags as they would be typed in another command."""

@@ -22,9 +22,11 @@ _STEPS = 10_000
 
 def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, arms: int) -> str:
     """Write out the act command, with the budget as a number of pulls wherever it is a whole one."""
+    from jaxrb.model.fleet import floor_labels
     from jaxrb.model.form import form_of
 
     pulls = arms * form_of(model).budgets
+    pulls = pulls[..., :1] if floor_labels(model) else pulls
     if pulls.size == 1 and abs(pulls.item() - round(pulls.item())) < 1e-9:
         flags = dataclasses.replace(flags, alpha=None, budgets=None, pulls=str(round(pulls.item())))
     elif flags.pulls is not None:
@@ -70,6 +72,7 @@ def report(
     from jaxrb.model.evidence import doubt_in_words, effect_in_words, in_the_logs_words
     from jaxrb.relaxation.lp import relax
     from jaxrb.reporting import advice
+    from jaxrb.reporting.fairness import fairness, has_floors
     from jaxrb.reporting.page import Advice, page
     from jaxrb.reporting.words import recommendation
     from jaxrb.results.settings import Settings
@@ -156,3 +159,5 @@ def report(
     show(f"Recommended: {name}. {reason}")
     for text in what_to_do.what_it_is_worth if what_to_do else ():
         show(in_the_logs_words(model, text))
+    if what_to_do and has_floors(model):
+        show(in_the_logs_words(model, fairness(model, analysis, yours).text))  # type: ignore[arg-type]

@@ -6,16 +6,24 @@ import numpy as np
 
 from jaxrb.analysis.baselines import Baselines, Estimate
 from jaxrb.interface.pure import GuardedParams, prepare
-from jaxrb.model.base import Model, action_labels, is_scheduled, state_labels
+from jaxrb.model.base import (
+    Model,
+    action_labels,
+    budget_kinds,
+    budget_sides,
+    is_scheduled,
+    state_labels,
+)
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK
 from jaxrb.model.evidence import doubt_in_words, lacks_evidence, row_in_words, row_labels
-from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
+from jaxrb.model.fleet import FLOOR, Fleet, own_states, resource_labels, type_labels
 from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.relaxation.solution import Solution
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.formatting import RewardTerms, counted, number, some
+from jaxrb.reporting.words import KINDS_IN_WORDS
 from jaxrb.results.result import Comparison
 
 _MAX_ITEMS = 12
@@ -47,9 +55,9 @@ def budget_in_words(model: Model, arms: int) -> str:
             if model.resources
             else [f" of {name}" * (model.num_budgets > 1) for name in resource_labels(model)]
         )
-        return "at most " + " and ".join(
-            f"{number(limit * arms)}{name}"
-            for limit, name in zip(model.budgets, names, strict=True)
+        return " and ".join(
+            f"{KINDS_IN_WORDS[kind]} {number(limit * arms)}{name.replace(f' of {FLOOR}', ' for ')}"
+            for kind, limit, name in zip(budget_kinds(model), model.budgets, names, strict=True)
         )
     pulls = round(float(budgets_of(model).amounts[0, 0]) * arms, 9)
     return (
@@ -99,7 +107,7 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     plan = np.where(first.mass.any(-1, keepdims=True), first.policy, best)
     plan, gains = (x.reshape(model.rewards.shape) for x in (plan, first.gains))
     # Where the LP is indifferent it may spend a spare budget on nothing, which no policy here does.
-    policy = np.where((gains > 0) | (model.budget == "exact"), plan, 0)
+    policy = np.where((gains > 0) | budget_sides(model)[1].any(), plan, 0)
     policy[..., 0] = 1 - policy[..., 1:].sum(-1)
     if isinstance(model, Fleet):
         places = [
@@ -137,6 +145,8 @@ def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
     is_harmful = (gains < 0) & (gains > -np.inf)
     if not exact and isinstance(policy.for_model(model), ByOrder):
         is_harmful &= _order(model, policy).worth_pulling[:, None]
+    elif budget_sides(model)[1].any() and not exact:
+        is_harmful &= first.mass.reshape(gains.shape) > 0
     elif not exact and name_of(policy) == "lp-index":
         return []
     rows = [
@@ -145,6 +155,7 @@ def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
     if not rows:
         return []
     advice = "If pulls may go unused, give --budget at-most." if exact else "lp-index never does."
+    advice = "A floor demands that." if budget_sides(model)[1].any() and not exact else advice
     who = "The budget is exact, so this rule" if exact else "This rule"
     return [f"{who} may choose {some(rows, most=5)}, which does more harm than good. {advice}"]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
-from jaxrb.model.base import action_labels, state_labels
+from jaxrb.model.base import action_labels, budget_kinds, forces_spending, state_labels
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
 from jaxrb.model.records import stored
@@ -43,9 +43,18 @@ def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
         np.reshape(x, (len(step_weights), -1)).T
         for x in (found.prices, found.spending, found.budget_binds)
     )
-    for name, prices, spending, binds in zip(resource_labels(fleet), *by_step, strict=True):
+    for name, kind, prices, spending, binds in zip(
+        resource_labels(fleet), budget_kinds(fleet), *by_step, strict=True
+    ):
         label = repr(name) if fleet.resources else name
-        if prices.any():
+        if step_weights @ prices < 0:
+            sentences.append(
+                f"With very many arms, one more unit that must be spent on {label} each step costs "
+                f"{number(-step_weights @ prices)} {fleet.objective.for_all_arms}."
+            )
+        elif kind == "at-least":
+            sentences.append(f"On average {label} is met anyway, so it does not lower the bound.")
+        elif prices.any():
             sentences.append(
                 f"With very many arms, one more unit of {label} each step is worth "
                 f"{number(step_weights @ prices)} {fleet.objective.for_all_arms}."
@@ -76,7 +85,9 @@ def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
                 f"{some(left_out.tolist())}.",
             )
         )
-    if fleet.length:
+    if forces_spending(fleet) or fleet.rates is not None:
+        guarantee = "It is undefined with a floor, a forced action or continuous time."
+    elif fleet.length:
         guarantee = f"Its gap to the LP's value {words.closing(fleet)}."
     elif len(failing := types[present & ~found.assumption_holds]):
         guarantee = (
@@ -113,6 +124,11 @@ def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
     plan = f"Their gap to the LP's value {words.closing(bandit)} (Gast, Gaujal and Yan)."
     if (bandit.rewards == -np.inf).any():
         plan = words.NOT_COVERED
+    if bandit.rates is not None:
+        plan = (
+            "In continuous time the LP keeps the budget only on its discounted average, so no policy need "
+            "reach the bound. id is undefined there."
+        )
     if ties:
         plan += (
             f" On {counted(ties, 'step')} the LP splits several states, so a fixed order of states "

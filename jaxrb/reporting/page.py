@@ -13,8 +13,10 @@ from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, features
 from jaxrb.model.evidence import effect_in_words, in_the_logs_words, lacks_evidence
+from jaxrb.model.fleet import Fleet
 from jaxrb.reporting import plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
+from jaxrb.reporting.fairness import fairness, has_floors
 from jaxrb.reporting.findings import result_by_type
 from jaxrb.reporting.fitted import BIAS, ranges_in_words
 from jaxrb.reporting.formatting import RewardTerms, escape, number
@@ -168,6 +170,13 @@ def page(
         opening = _what_to_do(advice, model, first.measure, recommendation, cautions)
     by_type = result_by_type(comparison[policy]) if advice else None
     who = f"<h2>Who gets what</h2>{by_type.as_html()}" if by_type else ""
+    if advice and isinstance(model, Fleet) and has_floors(model):
+        text, table = fairness(model, analysis, max(first.arms))
+        who += (
+            "<h2>What the floors "
+            f"cost</h2>{_paragraphs([in_the_logs_words(model, text)])}{table.as_html()}"
+        )
+        who += _image(lambda ax: plots.floor_curve(model, ax), "The bound against the floors")
     curve = ""
     if isinstance(model, Bandit) and not model.objective.is_total:
         curve = (

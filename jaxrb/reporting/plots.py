@@ -17,7 +17,9 @@ from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
 from jaxrb.model.errors import InputError
+from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation.lp import relax
+from jaxrb.reporting import fairness
 from jaxrb.reporting.formatting import RewardTerms
 from jaxrb.reporting.regret import Curves, mean_curve
 from jaxrb.reporting.regret import listed as listed_curves
@@ -357,6 +359,43 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
         "o",
         color="#D55E00",
         label=f"alpha = {bandit.alpha:.4g}",
+    )
+    return _legend(ax)
+
+
+def floor_curve(fleet: Fleet, ax: Axes | None = None) -> Axes:
+    """Plot the LP's bound against the height of a fleet's floors, from none to twice its own.
+
+    Args:
+        fleet: One `Fleet` with at-least budgets. The curve ends where they can no longer be met.
+        ax: The Axes to draw on. By default a new figure is made.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        InputError: If the model is a batch, or has no at-least budget.
+
+    Examples:
+        >>> jaxrb.plot.floor_curve(jaxrb.with_floors(jaxrb.example("outreach"), 0.3)).get_xlabel()
+        'the floors, as a multiple of their own height'
+    """
+    if (fleet := on_host(fleet, "floor_curve")).batch_shape or not fairness.has_floors(fleet):
+        raise InputError("floor_curve needs one fleet with an at-least budget.")
+    scales, bounds = fairness.floor_curve(fleet)
+    terms = RewardTerms.of(bounds.max(initial=-np.inf))
+    ax = _axes(
+        ax,
+        "the floors, as a multiple of their own height",
+        f"best {terms.noun} {fleet.objective.measure}",
+    )
+    ax.plot(scales, terms.sign * bounds, color="0.15", linewidth=1.3)
+    ax.plot(
+        scales[scales == 1],
+        terms.sign * bounds[scales == 1],
+        "o",
+        color="#D55E00",
+        label="these floors",
     )
     return _legend(ax)
 

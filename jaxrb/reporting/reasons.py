@@ -11,7 +11,7 @@ from jaxrb.control.controller import Controller
 from jaxrb.control.situation import Step
 from jaxrb.model.base import action_labels, state_labels
 from jaxrb.model.evidence import FEW_MOVES, in_the_logs_words, lacks_evidence, moves_in_words
-from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.fleet import Fleet, resource_labels, type_labels
 from jaxrb.model.form import form_of
 from jaxrb.policies.fleet_rules import AtRandom, ByWhittle
 from jaxrb.policies.priority import ByOrder
@@ -27,7 +27,7 @@ class _Reasons:
         model, now = step.situation.model, step.plan
         self.step, self.model, self.gains = step, model, step.gains
         self.plan, self.visited = now.policy[0, 0], now.mass[0, 0].any(-1)
-        next_values = model.objective.next_values(step.situation.solution.values)[0]
+        next_values = model.objective.next_values(step.situation.solution.values, model.terminal)[0]
         self.next_values = next_values[min(int(step.budget.step), len(next_values) - 1)]
         self.negligible = 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
         self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
@@ -36,6 +36,12 @@ class _Reasons:
         self.has_a_choice = (self.allowed.sum(1) > 1).tolist()
         self.best_pull = (1 + self.gains[:, 1:].argmax(1)).tolist()
         self.is_fitted = bool(step.moves_seen.min() < np.inf)
+        # A floor with a negative price is one that changes the plan.
+        is_pressing = (now.prices[0, 0] < 0) & ~now.budgets.has_ceiling[0]
+        self.floors = {
+            resource_labels(model)[k]: now.budgets.costs[0, ..., k]
+            for k in np.flatnonzero(is_pressing)
+        }
         self.present = Counter(step.places.tolist())
         self.taken = Counter(zip(step.places.tolist(), step.actions.tolist(), strict=True))
 
@@ -89,6 +95,12 @@ class _Reasons:
             f"was{' not' * (not action)}"
         )
 
+    def _for_a_floor(self, place: int, action: int) -> str:
+        names = [repr(name) for name, costs in self.floors.items() if costs[place, action]]
+        return f" It counts towards {' and '.join(names)}, which would otherwise be missed." * bool(
+            names
+        )
+
     def _by_order(self, place: int, action: int) -> str:
         """Give the reason under a fixed order of the states."""
         order, size = self.step.params, self.model.num_states
@@ -115,6 +127,10 @@ class _Reasons:
         """Give the reason under a fleet's Whittle indices."""
         indices, name, (_, pull) = self.step.params[-1], self._name(place), self.actions
         ranked = f"The Whittle index of {name} is {number(float(indices[place]), 3)}"
+        if indices[place] <= 0 and action:
+            return (
+                f"{ranked}, but the budget must be spent, and no arm that is left would lose less."
+            )
         if indices[place] <= 0:
             return f"{ranked}, so '{pull}' would not help."
         if 0 < self.taken[place, 0] < self.present[place]:
@@ -235,6 +251,7 @@ class _Reasons:
                 else self._by_plan(place, action, following)
             )
         compared = action or self.best_pull[place]
+        text += self._for_a_floor(place, action) if action and self.floors else ""
         return (
             text
             + self._gain_in_words(place, compared)

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.model.base import allowed_actions, features, is_scheduled, state_labels
+from jaxrb.model.base import (
+    allowed_actions,
+    budget_kinds,
+    features,
+    forces_spending,
+    is_scheduled,
+    state_labels,
+)
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.objective import Objective
@@ -28,20 +35,29 @@ _COIN_TOSS = (
 Finding = tuple[str, str]  # A finding is a heading and a paragraph.
 
 
+KINDS_IN_WORDS = {"at-most": "at most", "exact": "exactly", "at-least": "at least"}
+
+
 def _budget(model: Any) -> str:
     if isinstance(model, Fleet):
         sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
+        kinds = [
+            {"at-most": ""}.get(kind, f"{KINDS_IN_WORDS[kind]} ") for kind in budget_kinds(model)
+        ]
+        amounts = (
+            kind + number(amount) for kind, amount in zip(kinds, model.budgets, strict=False)
+        )
         limits = (
             "that change by step"
             if is_scheduled(model)
-            else f"of {', '.join(map(number, model.budgets))} per arm and step"
+            else f"of {', '.join(amounts)} per arm and {model.objective.time_unit}"
         )
         return (
             f"{sizes}, "
             f"{'a budget' if model.num_budgets == 1 and not is_scheduled(model) else 'budgets'} "
             f"{limits}"
         )
-    kind = "exactly" if model.budget == "exact" else "at most"
+    kind = KINDS_IN_WORDS[model.budget]
     low, high = 100 * model.alpha.min(), 100 * model.alpha.max()
     share = f"{low:.4g}%" if low == high else f"{low:.4g}% to {high:.4g}%"
     return f"{kind} {share} of the arms pulled {model.objective.throughout}"
@@ -239,12 +255,16 @@ def closing(model: Any) -> str:
 
 def _guaranteed(bandit: Any, found: Any) -> set[str]:
     """Return the names of the policies whose gap is proven to vanish on this instance."""
+    if isinstance(bandit, Fleet) and (forces_spending(bandit) or bandit.rates is not None):
+        return set()
     if isinstance(bandit, Fleet):
         return (
             {"id"} if bandit.length or found.assumption_holds[bandit.weights > 0].all() else set()
         )
     if bandit.length:
-        return {"lp-index", "id"} if allowed_actions(bandit).all() else set()
+        return (
+            {"lp-index", "id"} if allowed_actions(bandit).all() and bandit.rates is None else set()
+        )
     if found.continuous:
         return (
             {"ftva"} if found.unichain and not found.forbids and bandit.budget == "exact" else set()
