@@ -100,6 +100,11 @@ def sweep(
         )
     if source != "random" and not Path(source).exists():
         raise InputError(f"{source!r} is neither 'random' nor a file or folder.")
+    if flags.floors is not None or flags.seen_on_pull:
+        raise InputError(
+            "A sweep takes neither --floors nor --seen-on-pull. Put the floors in the instances' "
+            "files, or give run_sweep the results of with_floors or seen_on_pull."
+        )
     instances = family if source == "random" else source
     changes = flags.changes(opt.arms_from(arms))
     with warnings.catch_warnings(action="ignore"):  # The sweep itself will repeat these warnings.

@@ -12,7 +12,8 @@ import numpy as np
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError, warn
 
-# A sweep with a learner has this version, and so has a part whose intervals are widened by the model.
+# A sweep with a learner or terminal rewards has this version, and so has a part whose intervals are
+# widened by the model.
 VERSION = 3
 # A sweep that uses none of these is still written as version 1.
 NEWER_SETTINGS = (
@@ -81,7 +82,8 @@ def begin(
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     libraries |= {"python": platform.python_version()}
     if not (folder / MANIFEST).exists():
-        version = 3 if "learning" in settings else 2 if settings.keys() & NEWER_SETTINGS else 1
+        version = 2 if settings.keys() & NEWER_SETTINGS else 1
+        version = 3 if settings.keys() & {"learning", "terminal"} else version
         fields = {
             "settings": settings,
             "count": count,

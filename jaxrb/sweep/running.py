@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -115,6 +115,8 @@ def _description(
         described |= {"reduce_variance": settings.reduce_variance, "precision": settings.precision}
     if settings.learning:
         described["learning"] = True
+    if overrides["terminal"] is not None:
+        described["terminal"] = overrides["terminal"]
     if special := features(sample):
         described |= {name: overrides[name] for name in ("budgets", "horizon", "discount")}
         described |= {"measure": sample.objective.measure, "episode": settings.episode}
@@ -163,10 +165,11 @@ def run_sweep(
     reduce_variance: bool | None = None,
     precision: float | None = None,
     alpha: Numbers | None = None,
-    budget: str | None = None,
+    budget: str | Sequence[str] | None = None,
     budgets: Numbers | None = None,
     horizon: int | None = None,
     discount: float | None = None,
+    terminal: Numbers | None = None,
     pull: str | None = None,
     encoding: str | None = None,
     part_size: int | None = None,
@@ -192,10 +195,11 @@ def run_sweep(
         reduce_variance: Whether to use the LP's reduced costs as a control variate.
         precision: The 95% half-width of the ratio to run to.
         alpha: The fraction of the arms to pull, in place of every instance's own.
-        budget: "exact" or "at-most", in place of every instance's own.
+        budget: The kind of budget, as in `Bandit` or `Fleet`, in place of every instance's own.
         budgets: The budgets, in place of every fleet's own.
         horizon: A horizon for every instance.
         discount: A discount for every instance.
+        terminal: Terminal rewards for every instance.
         pull: For tables, the action that uses the budget, as in `load`.
         encoding: For text files, their encoding, as in `load`.
         part_size: The number of instances in each saved part. A sweep that has begun keeps its own.
@@ -225,7 +229,12 @@ def run_sweep(
         precision=precision,
     )
     overrides = dict(
-        alpha=alpha, budget=budget, budgets=budgets, horizon=horizon, discount=discount
+        alpha=alpha,
+        budget=budget,
+        budgets=budgets,
+        horizon=horizon,
+        discount=discount,
+        terminal=terminal,
     )
     changes = {name: value for name, value in overrides.items() if value is not None}
     source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
