@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxrb.model.fleet import Fleet
 
 VERSION = 3
+_AMOUNTS = ("alpha", "pulls", "budgets")
 _KINDS = {"exact": "exact", "exactly": "exact", "atmost": "at-most", "atleast": "at-least"}
 _TABLES = (*TEXTS, *WORKBOOKS)
 SUFFIXES = (".json", ".npz", ".mat", *_TABLES)
@@ -114,7 +115,7 @@ def _floors(written: Any) -> Any:
     """Read one share for every group, or a share for each by its label."""
 
     def share(value: Any) -> Any:
-        return parse_number(value) if isinstance(value, str) else np.squeeze(value)
+        return parse_number(value) if isinstance(value, str) else np.squeeze(value)[()]
 
     return (
         {name: share(value) for name, value in written.items()}
@@ -123,84 +124,76 @@ def _floors(written: Any) -> Any:
     )
 
 
-def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
-    """Build a model from a file's entries. The `overrides` that are not None replace them."""
-    fields = by_field(found)
-    given = {name: value for name, value in overrides.items() if value is not None}
-    storage.check_version(fields.get("version", VERSION), VERSION)
-    stored = fields
-    if given.keys() & {"alpha", "pulls", "budgets"}:
-        fields = {
-            name: value
-            for name, value in fields.items()
-            if name not in ("alpha", "pulls", "budgets")
-        }
-    fields |= given
-    arms, alpha = _arms(fields), _share(fields)
-    kind = _kinds(fields.get("budget"))
-    keywords = {name: fields[name] for name in (*LABELS, *OBJECTIVE) if name in fields}
-
-    # These are imported here, so that a file's faults are found without waiting for JAX.
-    from jaxrb.model.bandit import Bandit
+def _fleet(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any]) -> "Fleet":
     from jaxrb.model.fleet import Fleet
     from jaxrb.model.floors import with_floors
 
-    if "costs" in fields and "rewards" in fields:
-        if (
-            np.size(stored.get("budgets", [])) > 1
-            and (own := _kinds(stored.get("budget")))
-            and "at-least" in own
-        ):
-            # A new amount or kind may be for the first budget alone, and its floors then follow it.
-            shares = {
-                k: v
-                for k, v in {
-                    "alpha": alpha,
-                    "budgets": given.get("budgets"),
-                    "budget": given.get("budget") and kind,
-                }.items()
-                if v is not None
-            }
-            others = {
-                k: v
-                for k, v in given.items()
-                if k not in ("alpha", "pulls", "arms", "budgets", "budget")
-            }
-            if shares:
-                return build(stored, **others).replace(**shares)
-        budgets = fields.get("budgets", [])
-        if not np.size(budgets):
-            if alpha is None:
-                raise InputError(
-                    "budgets is missing: what may be spent for each arm and step. Add it, or give --budgets."
-                )
-            budgets = np.asarray(alpha)[..., None]
-        transitions: Any = arms.get("transitions")  # The constructor explains a missing array.
-        fleet = Fleet(
-            transitions,
-            arms["rewards"],
-            fields["costs"],
-            budgets,
-            fields.get("weights"),
-            rates=arms.get("rates"),
-            budget=kind or "at-most",
-            **keywords,
-        )
-        fleet = with_floors(fleet, _floors(fields["floors"])) if "floors" in fields else fleet
-        return _with_counts(fleet, fields)
+    alpha, budgets = _share(fields), fields.get("budgets", [])
+    if not np.size(budgets):
+        if alpha is None:
+            raise InputError(
+                "budgets is missing: what may be spent for each arm and step. Add it, or give --budgets."
+            )
+        budgets = np.asarray(alpha)[..., None]
+    fleet = Fleet(
+        arms.get("transitions"),
+        arms["rewards"],
+        fields["costs"],
+        budgets,
+        fields.get("weights"),
+        rates=arms.get("rates"),
+        budget=_kinds(fields.get("budget")) or "at-most",
+        **keywords,
+    )
+    return with_floors(fleet, _floors(fields["floors"])) if "floors" in fields else fleet
+
+
+def _bandit(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any]) -> "Bandit":
+    from jaxrb.model.bandit import Bandit
+
     if "floors" in fields:
         raise InputError("floors are for the types of a fleet, and these arms are identical.")
     if "budgets" in fields:
         raise InputError(
             "budgets are for a fleet, which has costs. For identical arms, give alpha."
         )
-    if alpha is None:
+    if (alpha := _share(fields)) is None:
         raise InputError(
             "alpha, the fraction of arms to pull, is missing. Add it, or give --alpha or --pulls."
         )
     make: Any = Bandit.from_matrices if "P0" in arms else Bandit
-    bandit = make(**arms, alpha=alpha, budget=kind or "exact", **keywords)
-    return _with_counts(bandit, fields)
+    return make(**arms, alpha=alpha, budget=_kinds(fields.get("budget")) or "exact", **keywords)
+
+
+def _with_another_budget(stored: dict[str, Any], given: dict[str, Any]) -> "Bandit | Fleet":
+    """Build a fleet with its own budgets and then change them, so that floors keep their shares."""
+    others = {name: value for name, value in given.items() if name not in (*_AMOUNTS, "budget")}
+    changes = {
+        "alpha": _share(
+            {name: given[name] for name in ("alpha", "pulls", "arms") if name in given}
+        ),
+        "budgets": given.get("budgets"),
+        "budget": _kinds(given.get("budget")),
+    }
+    return build(stored, **others).replace(**{k: v for k, v in changes.items() if v is not None})
+
+
+def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
+    """Build a model from a file's entries. The `overrides` that are not None replace them."""
+    fields = by_field(found)
+    given = {name: value for name, value in overrides.items() if value is not None}
+    storage.check_version(fields.get("version", VERSION), VERSION)
+    kinds = _kinds(fields.get("budget"))
+    if isinstance(kinds, list) and "at-least" in kinds and given.keys() & {*_AMOUNTS, "budget"}:
+        return _with_another_budget(fields, given)
+    if given.keys() & _AMOUNTS:
+        fields = {name: value for name, value in fields.items() if name not in _AMOUNTS}
+    fields |= given
+    # The arrays are read first, so that a file's faults are found without waiting for JAX.
+    arms = _arms(fields)
+    keywords = {name: fields[name] for name in (*LABELS, *OBJECTIVE) if name in fields}
+    make = _fleet if "costs" in fields and "rewards" in fields else _bandit
+    return _with_counts(make(fields, arms, keywords), fields)
 
 
 def _suffix(path: storage.PathLike) -> str:
