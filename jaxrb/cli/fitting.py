@@ -163,6 +163,7 @@ def fit(
             else opt.number("--blank-reward", blank_reward),
             bins=_bins(bins),
             features=features,
+            floors=flags.shares_of_groups,
             initial=None if flags.initial == "uniform" else flags.start,
             **changes,
         )
@@ -170,7 +171,6 @@ def fit(
     from jaxrb.model.evidence import in_the_logs_words, lacks_evidence, with_notes
     from jaxrb.reporting import fitted, words
 
-    found = dataclasses.replace(found, model=flags.with_floors(found.model))
     for text in fitted.evidence(found):
         if not json:
             show(text, "bold")

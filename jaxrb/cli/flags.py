@@ -61,7 +61,9 @@ class ModelFlags:
     )
     floors: Annotated[
         str | None,
-        _option("Each type's least share of the pulls: north=30%,south=20%, or one share for all."),
+        _option(
+            "Each group's least share of the pulls: north=30%,south=20%, or one share for all."
+        ),
     ] = None
     horizon: Annotated[int | None, _option("Maximise the total of so many steps.")] = None
     discount: Annotated[
@@ -139,7 +141,8 @@ class ModelFlags:
             model = model.replace(name=model.name or path.stem)
         from jaxrb.model.evidence import effect_in_words, lacks_evidence
 
-        model = self.with_floors(model)
+        if (floors := self.shares_of_groups) is not None:
+            model = jaxrb.with_floors(model, floors)
         if lacks_evidence(model):
             warn(effect_in_words(model) or "")
         if (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs:
@@ -150,14 +153,13 @@ class ModelFlags:
 
         return with_start(model, self.start, arms or [1])
 
-    def with_floors(self, model: Any) -> Any:
+    @property
+    def shares_of_groups(self) -> float | dict[str, float] | None:
         if self.floors is None:
-            return model
+            return None
         if "=" not in self.floors:
-            return jaxrb.with_floors(model, number("--floors", self.floors))
-        return jaxrb.with_floors(
-            model, {k: number("--floors", v) for k, v in pairs("--floors", self.floors).items()}
-        )
+            return number("--floors", self.floors)
+        return {k: number("--floors", v) for k, v in pairs("--floors", self.floors).items()}
 
     def as_words(self) -> list[str]:
         """Return the flags as they would be typed in another command."""

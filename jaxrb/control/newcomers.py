@@ -9,6 +9,7 @@ from jaxrb.control.situation import Id
 from jaxrb.model.base import Model, with_arrays
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.floors import feature_with, floored_groups
 from jaxrb.model.notes import Feature, design_of, predicted
 
 
@@ -36,6 +37,18 @@ def _values(feature: Feature, given: Any, rows: list[int], count: int) -> np.nda
             f"The feature {feature.title!r} is far outside the history's range for {far:,} of the newcomers."
         )
     return values
+
+
+def _costs(
+    fleet: Fleet, features: tuple[Feature, ...], values: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Return the newcomers' costs, which count towards the floors of their own groups."""
+    if not (groups := floored_groups(fleet)):
+        return fleet.costs[0]
+    feature = feature_with(features, groups)
+    levels = values[feature.title] if feature else np.array([""])
+    counts_towards = np.c_[np.ones(len(levels)), levels[:, None] == np.array(groups)]
+    return fleet.costs[0, ..., :1] * counts_towards[:, None, None]
 
 
 def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | None) -> Model:
@@ -67,7 +80,7 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
     extended = model.replace(
         transitions=longer(model.transitions, moves),
         rewards=longer(model.rewards, regression.rewards),
-        costs=longer(model.costs, model.costs[0]),
+        costs=longer(model.costs, _costs(model, regression.features, values)),
         initial=None if model.initial is None else longer(model.initial, model.initial.mean(0)),
         terminal=None if model.terminal is None else longer(model.terminal, model.terminal.mean(0)),
         weights=None,

@@ -26,6 +26,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.evidence import with_moves_seen, with_notes
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.floors import with_floors
 from jaxrb.model.limits import share_of
 from jaxrb.model.validation import numbers
 
@@ -170,6 +171,7 @@ def fit(
     blank_reward: float | None = None,
     bins: Bins | Mapping[str, Bins] | None = None,
     features: str | Sequence[str] | None = None,
+    floors: float | Mapping[str, float] | None = None,
     **objective: Any,
 ) -> Fit:
     """Estimate a model from a log of each arm's state and action in past periods.
@@ -219,6 +221,8 @@ def fit(
         bins: The cuts of a numeric state in ascending order, or a whole number of quantiles. For several
             columns it may be a dict by title.
         features: The columns on which each arm's model depends. The model then has a type for each id.
+        floors: Each group's least share of the pulls, as in `with_floors`. A group is a type, or a
+            level of one of the features.
         **objective: The model's `horizon`, `discount`, `initial` or `terminal`.
 
     Returns:
@@ -283,6 +287,8 @@ def fit(
     effect = effect_of(
         counted, model, estimator.strata(counted, usual_rewards), earned.is_given, seen_on_pull
     )
+    if floors is not None:
+        model = with_floors(model, floors, estimator.groups_named(floors))
     is_by_id = table.columns.get("group") is table.columns["id"]
     model = with_notes(
         with_moves_seen(model, np.where(counted.is_final[:, None, None], np.nan, counts)),

@@ -1,5 +1,7 @@
 """Choose how the transitions are estimated: for all the arms together, by group, or from features."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxrb.files.history import History
@@ -7,7 +9,8 @@ from jaxrb.fitting.effect import MAX_STRATA, strata_by_benefit
 from jaxrb.fitting.features import Regressed, features_of, regress
 from jaxrb.fitting.records import Tally
 from jaxrb.fitting.transitions import Dirichlet, grouped_posterior, pooled_posterior
-from jaxrb.model.notes import Feature, Regression, predicted
+from jaxrb.model.floors import feature_with
+from jaxrb.model.notes import Feature, Regression, design_of, predicted
 
 
 class Estimator:
@@ -25,9 +28,10 @@ class Estimator:
         self.features: tuple[Feature, ...] = ()
         self.regressed: Regressed | None = None
         if features:
-            self.features, self.design = features_of(
+            self.features, self.values = features_of(
                 history, features, counted.row_groups, counted.rows_in_time
             )
+            self.design = design_of(self.features, self.values, len(self.values[features[0]]))
         self.rounds = 2 if features else int(np.clip(1e6 / counted.moves.size, 3, 200))
 
     def __call__(self, counted: Tally) -> Dirichlet:
@@ -49,6 +53,11 @@ class Estimator:
             return strata_by_benefit(self.regressed.held_out, rewards)[counted.arm_groups]
         is_few = len(counted.groups) <= min(MAX_STRATA, len(counted.arm_groups) / 4)
         return counted.arm_groups * is_few
+
+    def groups_named(self, floors: object) -> list[str] | None:
+        """Return each arm's level of the feature whose levels the floors name, if they name any."""
+        feature = feature_with(self.features, floors if isinstance(floors, Mapping) else ())
+        return feature and self.values[feature.title].tolist()
 
     def for_newcomers(self, counted: Tally, rewards: np.ndarray, strength: float) -> Regression:
         pooled = np.log(pooled_posterior(counted, self.prior).means + 1e-40)

@@ -14,7 +14,7 @@ from jaxrb.files.history import FEATURE, History
 from jaxrb.files.source import is_numeric, numbers_in
 from jaxrb.fitting.columns import labels_of
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.notes import Feature, Interval, design_of, predicted
+from jaxrb.model.notes import Feature, Interval, predicted
 
 MAX_LEVELS, MAX_COEFFICIENTS = 60, 200_000
 _FOLDS, _PENALTIES = 5, (3000.0, 300.0, 50.0, 10.0, 2.0, 0.3)
@@ -89,12 +89,12 @@ def features_of(
     titles: list[str],
     arm: Int[np.ndarray, " rows"],
     in_time: Int[np.ndarray, " R"],
-) -> tuple[tuple[Feature, ...], Design]:
-    """Return the features and the regression's columns, for the arms of the rows `in_time`."""
+) -> tuple[tuple[Feature, ...], dict[str, Any]]:
+    """Return the features and their values by title, for the arms of the rows `in_time`."""
     features, values = zip(
         *(_values(history, title, arm, in_time) for title in titles), strict=True
     )
-    return features, design_of(features, dict(zip(titles, values, strict=True)), len(values[0]))
+    return features, dict(zip(titles, values, strict=True))
 
 
 def _fitted_row(

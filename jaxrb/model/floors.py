@@ -1,13 +1,14 @@
 """`with_floors`: promise each group of a fleet a least share of the pulls."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from jaxrb.model.base import budget_kinds, on_host
+from jaxrb.model.base import Model, budget_kinds, on_host
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.fleet import FLOOR, Fleet, floor_labels, type_labels
 from jaxrb.model.limits import MAX_BUDGETS
+from jaxrb.model.notes import Feature
 from jaxrb.model.validation import as_floats
 
 
@@ -20,13 +21,47 @@ def without_floors(fleet: Fleet) -> Fleet:
     return fleet.replace(
         costs=fleet.costs[..., kept],
         budgets=fleet.budgets[..., kept],
-        budget=kinds[kept],
+        budget=kinds[kept].tolist(),
         resources=resources,
     )
 
 
+def floored_groups(model: Model) -> list[str]:
+    return [label.removeprefix(FLOOR) for label in floor_labels(model)]
+
+
+def feature_with(features: Sequence[Feature], groups: Collection[str]) -> Feature | None:
+    """Return the first feature that has all these groups among its levels, whatever their case."""
+    wanted = {group.casefold() for group in groups}
+    having = (x for x in features if wanted and wanted <= {k.casefold() for k in x.levels})
+    return next(having, None)
+
+
+def _default_groups(fleet: Fleet) -> Sequence[str]:
+    """Read the groups from the earlier floors, unless those are of single types."""
+    types, earlier = type_labels(fleet), floored_groups(fleet)
+    if set(earlier) <= set(types):
+        return types
+    costs = fleet.costs[..., 1:].reshape(-1, *fleet.costs.shape[-4:-1], len(earlier))
+    is_member = costs.sum((0, 2, 3)) > 0
+    return [earlier[row.argmax()] if row.any() else "" for row in is_member]
+
+
+def _known_group(label: str, names: list[str], fleet: Fleet) -> str:
+    spelt = {name.casefold(): name for name in names} | dict(zip(names, names, strict=True))
+    if (known := spelt.get(label, spelt.get(label.casefold()))) is not None:
+        return known
+    regression = fleet._notes.regression
+    if regression and (feature := feature_with(regression.features, [label])):
+        raise InputError(
+            f"The model does not record each arm's {feature.title!r}, so give the floor for "
+            f"{label!r} to jaxrb fit. Later commands can then change its share."
+        )
+    return known_name(label, names, "group")
+
+
 def with_floors(
-    fleet: Fleet, floors: float | Mapping[str, float], groups: Sequence[str] | None = None
+    fleet: Model, floors: float | Mapping[str, float], groups: Sequence[str] | None = None
 ) -> Fleet:
     """Give each group of arms at least a share of the fleet's first budget, at every step.
 
@@ -37,7 +72,8 @@ def with_floors(
     Args:
         fleet: A `Fleet`.
         floors: Each group's least share by its label, or one share for every group.
-        groups: The group of each type. By default each type is a group.
+        groups: The group of each type, or "" for none. By default these are the groups of any
+            earlier floors, or else each type is a group.
 
     Returns:
         The fleet with a budget more for each floor.
@@ -55,17 +91,17 @@ def with_floors(
             "Floors are for the groups of a fleet, and these arms are identical. jaxrb fit --by "
             "makes a fleet."
         )
+    of_type = np.array(_default_groups(fleet) if groups is None else groups, str)
     fleet = without_floors(fleet) if floor_labels(fleet) else fleet
-    of_type = np.array(type_labels(fleet) if groups is None else groups, str)
     if of_type.shape != (fleet.num_types,):
         raise InputError(f"groups must name a group for each of the {fleet.num_types:,} types.")
-    names = list(dict.fromkeys(of_type.tolist()))
+    names = list(filter(None, dict.fromkeys(of_type.tolist())))
     given = floors if isinstance(floors, Mapping) else dict.fromkeys(names, floors)
     if len(given) + fleet.num_budgets > MAX_BUDGETS:
         raise InputError(
             f"{len(given):,} floors would pass the limit of {MAX_BUDGETS} budgets. Name fewer groups."
         )
-    labels = [known_name(str(label), names, "group") for label in given]
+    labels = [_known_group(str(label), names, fleet) for label in given]
     shares = as_floats("floors", list(given.values()))
     if shares.ndim != 1 or not (shares >= 0).all() or shares.sum() > 1 + 1e-9:
         raise InputError(
