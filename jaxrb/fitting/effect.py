@@ -81,9 +81,9 @@ def _models(
     counters = [_counter(table.arm if by_arms else np.arange(count), count, cells, shape)]
     if paid is not None:
         units = paid.arm if by_arms else np.arange(len(paid.arm)) % count
-        cells = (stratum[paid.arm], paid.state, paid.action)
+        rows = (stratum[paid.arm], paid.state, paid.action)
         counters += [
-            _counter(units, count, cells, (shape[0], size, choices), x) for x in (1.0, paid.amount)
+            _counter(units, count, rows, (shape[0], size, choices), x) for x in (1.0, paid.amount)
         ]
     sums = []
     for _ in range(_SPLITS):

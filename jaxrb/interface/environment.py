@@ -71,7 +71,8 @@ def _step(
     moved = mover.move(tables, present[None], cells[None], noise.words(noise.split(key)[1]))[0]
     reward = allowed.discounted(pure.reward_of(cells, rewards, allowed.arms), time)
     if terminal is not None:
-        reward += pure.reward_at_the_end(allowed, moved, *terminal, time)
+        last_rewards, last_step = terminal
+        reward += pure.reward_at_the_end(allowed, moved, last_rewards, last_step, time)
     return jnp.where(faults.any(), counts, moved.reshape(counts.shape)), reward, faults
 
 

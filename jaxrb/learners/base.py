@@ -78,10 +78,9 @@ class Learner(Policy):
     def for_model(self, model: Model) -> Policy:
         super().for_model(model)
         spending = LP_INDEX.for_model(model)
-        is_ranked = isinstance(spending, ByRank)
-        return self._with_forms(
-            spending=dataclasses.replace(spending, by_bits=True) if is_ranked else spending
-        )  # type: ignore[type-var]
+        if isinstance(spending, ByRank):
+            spending = dataclasses.replace(spending, by_bits=True)
+        return self._with_forms(spending=spending)
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         spending, exploring = (x and x.for_size(arms, states, real) for x in self._forms[:2])

@@ -51,7 +51,7 @@ def _aligned(
         "actions", model.actions, fitted.actions, (model.num_actions, fitted.num_actions)
     )
     return rows.reshape(-1, *rows.shape[-3:])[
-        np.ix_(range(fitted.num_types), states, actions, states)
+        np.ix_(np.arange(fitted.num_types), states, actions, states)
     ]
 
 

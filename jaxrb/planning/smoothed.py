@@ -5,7 +5,7 @@ the maximum. The dual function is then smooth and convex in the prices, and its 
 budget. The temperature starts high, where the dual is nearly quadratic, and falls in stages.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,8 @@ def respond(problem: Problem, prices: Prices, temperature: Array, guess: Values)
         if problem.has_horizon
         else _stationary_values(problem, prices[0], temperature, guess)
     )
-    _, (policy, values, q_values) = jax.lax.scan(backup, last, prices, reverse=True)
+    steps: Any = jax.lax.scan(backup, last, prices, reverse=True)[1]  # type: ignore[arg-type]
+    policy, values, q_values = steps
     return Answer(prices, policy, occupancy_of(problem, policy), values, q_values)
 
 

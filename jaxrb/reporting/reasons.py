@@ -193,7 +193,7 @@ class _Reasons:
         """Return the lowest estimated advantage that would be served if the estimate were the truth."""
         assert self.step.estimate is not None
         best = np.sort(self.step.estimate.advantages[self.step.places, 1:].max(1))
-        return float(best[-max(np.count_nonzero(self.step.actions), 1)])
+        return float(best[-max(int(np.count_nonzero(self.step.actions)), 1)])
 
     def _by_estimate(self, place: int, action: int) -> str:
         """Give the reason under a learner that plans, and say whether it pulls in order to learn."""

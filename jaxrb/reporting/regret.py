@@ -59,8 +59,8 @@ def regret_table(curves: Curves) -> TextTable:
     scale = 10 * max(np.nan_to_num(abs(rows[-1]["regret"])) for rows in lines) or 1.0
 
     def cell(row: dict[str, Any]) -> str:
-        known = (None if np.isnan(row[name]) else row[name] for name in ("regret", "regret_ci95"))
-        return with_interval(*known, scale)  # type: ignore[call-arg]
+        regret, width = (None if np.isnan(row[x]) else row[x] for x in ("regret", "regret_ci95"))
+        return with_interval(regret, width, scale)
 
     has_notes = any(rows[0]["status"] != OK for rows in lines)
     header = [

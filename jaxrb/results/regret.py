@@ -84,7 +84,8 @@ class Regret(Mapping[str, RegretCurve], Tabular):
         Args:
             path: An .npz file, which `load` reads in this release or any later one.
         """
-        described, arrays = [], {}
+        described = []
+        arrays: dict[str, np.ndarray] = {}
         for number, curve in enumerate(self.values()):
             statuses, codes = np.unique(curve.status, return_inverse=True)
             described.append(

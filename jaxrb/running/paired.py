@@ -72,7 +72,7 @@ def _run_tile(
             run, state = started[number]
             state, chunk = tiles.advance(runs, run, state, begin, end)
             started[number] = run, state
-            rewards[number] = chunk.records[TOTAL_REWARD][:, : end - begin].astype(float)
+            rewards[number] = np.array(chunk.records[TOTAL_REWARD], float)[:, : end - begin]
             if (
                 end == tiles.model.horizon
                 and (last := tiles.terminal_rewards(runs, state)) is not None
