@@ -103,3 +103,13 @@ def command(*words):
         except SystemExit as stop:
             return Finished(stop.code or 0, out.getvalue(), err.getvalue())
     raise AssertionError("the command did not exit")
+
+
+def two_groups(seed=0, **changes):
+    """The second group gains nothing from a pull, which a floor of half the pulls gives it anyway."""
+    rng = np.random.default_rng(seed)
+    moves, rewards = rng.dirichlet(np.ones(3), (2, 3, 2)), rng.random((2, 3, 2))
+    moves[1, :, 1], rewards[1, :, 1] = moves[1, :, 0], rewards[1, :, 0] / 2
+    rewards[0, :, 1] += 0.5
+    fleet = jaxrb.Fleet(moves, rewards, [0, 1], [0.5], types=["near", "far"], **changes)
+    return jaxrb.with_floors(fleet, {"far": 0.5})

@@ -1,8 +1,10 @@
 import errno
+import json
 import socket
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -13,8 +15,9 @@ import jaxrb
 from jaxrb.files import storage
 from jaxrb.files.text import fold, tidy
 from jaxrb.model.examples import EXAMPLES
+from jaxrb.model.floors import without_floors
 from tests.files.helpers import assert_same
-from tests.instances import THREE, bandits
+from tests.instances import JUMPING, THREE, bandits, two_groups
 
 SUFFIXES = [".json", ".csv", ".xlsx", ".npz", ".mat"]
 labels = st.text(
@@ -134,3 +137,36 @@ def test_applied_models_take_parameters():
     assert jaxrb.solve_lp(jaxrb.example("adherence", effect=0)).price == 0
     with pytest.raises(jaxrb.InputError, match="Did you mean 'wear'"):
         jaxrb.example("maintenance", ware=0.1)
+
+
+NEW_FIELDS = {
+    "floors": two_groups(horizon=2, terminal=[[1, 0, 2], [0, 3, -1]]),
+    "exact": jaxrb.Fleet.from_bandits([THREE], budget="exact"),
+    "queues": jaxrb.example("queues"),
+    "terminal": THREE.replace(horizon=2, terminal=[1, 0, 2]),
+    "discounted rates": JUMPING.replace(discount=0.9),
+}
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+@pytest.mark.parametrize("name", NEW_FIELDS)
+def test_every_format_carries_the_fields_of_version_3(name, suffix, tmp_path):
+    jaxrb.save(model := NEW_FIELDS[name], path := tmp_path / f"model.{suffix}")
+    loaded = jaxrb.load(path)
+    assert jax.tree.structure(loaded.replace(name=model.name)) == jax.tree.structure(model)
+    for found, right in zip(jax.tree.leaves(loaded), jax.tree.leaves(model), strict=True):
+        np.testing.assert_allclose(found, right, atol=1e-12)
+    assert suffix != "json" or json.loads(path.read_text())["version"] == 3
+
+
+def test_floors_are_shares_in_a_file_and_follow_another_budget(tmp_path):
+    plain = without_floors(two_groups())
+    jaxrb.save(plain, table := tmp_path / "model.csv")
+    table.write_text("floor for far,25%\n" + table.read_text("utf-8-sig"))
+    jaxrb.save(plain, text := tmp_path / "model.json")
+    text.write_text(json.dumps(json.loads(text.read_text()) | {"floors": {"far": "1/4"}}))
+    jaxrb.save(jaxrb.load(text), saved := tmp_path / "saved.npz")
+    for path in (table, text, saved):
+        assert jaxrb.load(path).budgets.tolist() == [0.5, 0.125]
+        changed = jaxrb.load(path, pulls=20, arms=100, budget="exact")
+        assert (changed.budgets.tolist(), changed.budget) == ([0.2, 0.05], ("exact", "at-least"))

@@ -49,6 +49,59 @@ def test_a_fleets_bound_is_cvxpys(objective):
         assert abs(lp.prices * (lp.spending - fleet.budgets)).max() < 1e-7
 
 
+def with_any_kinds(seed, **objective):
+    """Draw each budget's kind, forbid some resting, and add terminal rewards to a horizon."""
+    rng, fleet = np.random.default_rng([1, seed]), awkward_fleet(seed, **objective)
+    may_act = (fleet.rewards[..., 1:] > -np.inf).any(-1)
+    rewards = fleet.rewards.copy()
+    rewards[..., 0][may_act & (rng.random(may_act.shape) < 0.05)] = -np.inf
+    return fleet.replace(
+        rewards=rewards,
+        budget=rng.choice(["at-most", "exact", "at-least"], fleet.num_budgets).tolist(),
+        budgets=rng.choice([0.1, 0.25, 0.5], fleet.num_budgets),
+        terminal=rng.integers(-5, 6, may_act.shape) if fleet.horizon else None,
+    )
+
+
+@pytest.mark.parametrize(
+    "objective, has_rates",
+    [({}, False), ({"horizon": 3, "discount": 0.5}, False), ({}, True), ({"discount": 0.8}, True)],
+    ids=str,
+)
+def test_any_kinds_of_budget_give_cvxpys_bound_or_are_refused_when_it_has_none(
+    objective, has_rates
+):
+    outcomes = set()
+    for seed in range(1, 20):
+        fleet = with_any_kinds(seed, **objective)
+        if has_rates:
+            fleet = fleet.replace(
+                rates=3 * fleet.transitions * (1 - np.eye(fleet.num_states))[:, None]
+            )
+        outcomes.add(is_feasible := (right := brute_force.lp_value(fleet)) > -np.inf)
+        if is_feasible:
+            lp, (is_ceiling, is_floor) = jaxrb.solve_lp(fleet), brute_force.sides(fleet)
+            assert lp.value == pytest.approx(right, abs=1e-7), seed
+            assert (lp.prices * ~is_floor >= 0).all() and (lp.prices * ~is_ceiling <= 0).all()
+        else:
+            with pytest.raises(jaxrb.InputError, match="cannot be met"):
+                jaxrb.solve_lp(fleet)
+    assert outcomes == {True, False}
+
+
+def test_budgets_that_conflict_are_named_and_the_others_are_not():
+    fleet = jaxrb.example("outreach").replace(budget=["at-most", "at-least"], budgets=[0.1, 0.2])
+    fleet = fleet.replace(
+        costs=fleet.costs[..., [0, 1, 0]],
+        budgets=[0.1, 0.2, 5],
+        budget=[*fleet.budget, "at-most"],
+        resources=[*fleet.resources, "money"],
+    )
+    with pytest.raises(jaxrb.InputError, match=r"'nurse time'.*'car'") as raised:
+        jaxrb.solve_lp(fleet)
+    assert "money" not in str(raised.value)
+
+
 def test_prices_are_the_slopes_of_the_value():
     fleet = jaxrb.random_fleets(types=150, budgets=3)
     lp = jaxrb.solve_lp(fleet)
