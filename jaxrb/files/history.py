@@ -1,5 +1,6 @@
 """Read a log of past periods, whatever its layout, as columns with a row for each arm and time."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -62,10 +63,12 @@ COLUMNS = {
 
 
 _BY_PERIOD = ("state", "action", "reward", "cost", "revenue")
-FEATURE, STATE_PART = (
-    "feature ",
-    "state ",
-)  # These begin the roles of the columns that the user lists.
+_DONE_TO_AN_ARM = re.compile(
+    "(was)?(call|contact|visit|treat|pull|phon|text|remind|messag|repair|replac|servic|inspect)(ed)?"
+)
+_YES_OR_NO = {"", "yes", "no", "y", "n", "true", "false", "1", "0", "x"}
+# These begin the roles of the columns that the user lists.
+FEATURE, STATE_PART = "feature ", "state "
 
 
 class History(NamedTuple):
@@ -218,6 +221,16 @@ def _column_of_dates(source: Source, request: Request, titles: Sequence[str]) ->
     return None
 
 
+def _column_of_pulls(source: Source, request: Request, titles: Sequence[str]) -> str | None:
+    """Return the one title such as "Called" whose column says yes or no, if there is just one."""
+    header = find_header(source.grids, request.roles, request.titles)
+    assert header is not None
+    places = {x: header.titles.index(x) for x in titles if _DONE_TO_AN_ARM.fullmatch(title_word(x))}
+    columns = source.read(header, places)[1] if places else {}
+    found = [x for x, column in columns.items() if {*map(keyword, column.texts)} <= _YES_OR_NO]
+    return found[0] if len(found) == 1 else None
+
+
 def numbered_in_order(ids: Column) -> Column:
     """Number each id's rows in the order in which they stand."""
     order = np.argsort(ids.codes, kind="stable")
@@ -232,6 +245,7 @@ def read_history(
     titles: Mapping[str, str],
     features: Sequence[str],
     encoding: str | None,
+    has_actions: bool = True,
 ) -> History:
     """Read a log. `titles` names the columns whose own titles do not say what they are."""
     titles = checked_titles(titles, list(COLUMNS)[:-1])
@@ -246,6 +260,10 @@ def read_history(
         request = request._replace(roles=dict(request.roles) | {own: (role,)})
     with opened(table, encoding) as source:
         history = read_table(source, request)
+        lacks_actions = has_actions and "action" not in history.columns
+        if lacks_actions and (title := _column_of_pulls(source, request, history.unread)):
+            request = request._replace(titles={**request.titles, "action": title})
+            history = read_table(source, request)
         if "date" not in history.columns and (
             title := _column_of_dates(source, request, history.unread)
         ):

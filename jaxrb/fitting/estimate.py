@@ -266,7 +266,7 @@ def fit(
         pull, rest, _date_order(day_first, year_first), leavers, spacing, bool(state_after), blank
     )
 
-    table = read_history(history, by, columns or {}, features, encoding)
+    table = read_history(history, by, columns or {}, features, encoding, actions is None)
     pulled = None if actions is None else read_pulls(actions, columns or {}, encoding)
     with _naming(history):
         state_order = None
