@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxrb.fitting.assessment import Assessment
 from jaxrb.fitting.posterior import Fit
-from jaxrb.model.base import Model, state_labels
+from jaxrb.model.base import Model, action_labels, state_labels
 from jaxrb.model.evidence import (
     FEW_MOVES,
     effect_in_words,
     in_the_logs_words,
+    moves_by_row,
     row_in_words,
-    row_labels,
 )
 from jaxrb.model.notes import Interval, Ranges
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
@@ -86,34 +86,45 @@ def summary(fit: Fit) -> str:
     return in_the_logs_words(fit.model, text)
 
 
+def _is_pooled(fit: Fit) -> bool:
+    """Say whether the types have too many rows to list, so that they are shown together."""
+    return fit.model.num_types > 1 and fit.counts[..., 0].size > _MAX_ROWS
+
+
+def _rows_to_show(fit: Fit) -> tuple[list[dict[str, str]], np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row's labels, counts, chances and reward. Types shown together are averaged."""
+    model = fit.model
+    counts, chances, rewards = fit.counts, model.transitions, model.rewards
+    if not _is_pooled(fit):
+        names = fit.row_names()
+    else:
+        labels = itertools.product(state_labels(model), action_labels(model))
+        names = [{"state": state, "action": action} for state, action in labels]
+        counts, chances, rewards = counts.sum(0), chances.mean(0), rewards.mean(0)
+    return names, counts.reshape(len(names), -1), chances.reshape(len(names), -1), rewards.ravel()
+
+
+def _note(fit: Fit, state: str, moves: float) -> str:
+    if state in fit.final_states:
+        return "final"
+    return "no data" if not moves else "little data" if moves < FEW_MOVES else ""
+
+
 def count_table(fit: Fit) -> TextTable:
     """Tabulate the fitted rows with their counts; only the first ones, if there are many."""
     states = state_labels(fit.model)
     terms = RewardTerms.of(fit.model.rewards.min(), fit.model.rewards.max())
     shown = states if len(states) <= _MAX_COLUMNS else ()
-    arrays = (
-        x.reshape(-1, *x.shape[fit.model.rewards.ndim :])
-        for x in (fit.counts, fit.model.transitions, fit.model.rewards)
-    )
-    names = [
-        row_labels(fit.model, row)
-        for row in itertools.islice(np.ndindex(fit.counts.shape[:-1]), _MAX_ROWS)
-    ]
-
-    def note(state: str, moves: float) -> str:
-        if state in fit.final_states:
-            return "final"
-        return "no data" if not moves else "little data" if moves < FEW_MOVES else ""
-
+    names, *arrays = _rows_to_show(fit)
     rows = [
         [
             *row.values(),
             f"{round(seen.sum()):,}",
             *(f"{100 * p:.0f}%" for p in chances[: len(shown)]),
             number(terms.sign * reward),
-            note(row["state"], seen.sum()),
+            _note(fit, row["state"], seen.sum()),
         ]
-        for row, seen, chances, reward in zip(names, *arrays, strict=False)
+        for row, seen, chances, reward in zip(names[:_MAX_ROWS], *arrays, strict=False)
     ]
     return TextTable(
         [*names[0], "moves", *(f"to {state}" for state in shown), terms.noun, "note"], rows
@@ -121,13 +132,28 @@ def count_table(fit: Fit) -> TextTable:
 
 
 def thin_rows(fit: Fit) -> Iterator[str]:
-    if (hidden := fit.counts[..., 0].size - _MAX_ROWS) > 0:
+    """Yield what the table leaves out, and which rows have little or no data behind them."""
+    names, counts, _, _ = _rows_to_show(fit)
+    if _is_pooled(fit):
+        yield (
+            f"The table shows the {fit.model.num_types:,} types together. Each one's own rows are in "
+            "the model's file, with their counts if it is a table."
+        )
+    elif (hidden := len(names) - _MAX_ROWS) > 0:
         yield f"{hidden:,} more rows are in the model's file, with their counts if it is a table."
-    thin = fit.thin_rows()
-    if none := [row_in_words(row) for row in thin if not row["moves"]]:
+    noted = [
+        (row_in_words(row), round(moves), _note(fit, row["state"], moves))
+        for row, moves in zip(names, counts.sum(1), strict=True)
+    ]
+    if none := [row for row, _, note in noted if note == "no data"]:
         yield f"No data: {some(none)}."
-    if little := [f"{row_in_words(row)} ({row['moves']})" for row in thin if row["moves"]]:
+    if little := [f"{row} ({moves})" for row, moves, note in noted if note == "little data"]:
         yield f"Little data, under {FEW_MOVES} moves: {some(little)}."
+    if _is_pooled(fit) and (thin := int((moves_by_row(fit.model) < FEW_MOVES).sum())):
+        yield (
+            f"Of the types' own {fit.counts[..., 0].size:,} rows, {thin:,} have under {FEW_MOVES} "
+            "moves behind them."
+        )
 
 
 def advice_on_settings(fit: Fit, budget: str | None) -> Iterator[str]:
@@ -200,7 +226,7 @@ def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
         swaps = (assessment.ranks[:, order[:-1]] > assessment.ranks[:, order[1:]]).mean(0)
         if swaps[k := int(swaps.argmax())] > 0:
             text += (
-                f" The least sure step is {places[order[k]]} before {places[order[k + 1]]}, "
+                f" The least sure place in it is {places[order[k]]} before {places[order[k + 1]]}, "
                 f"reversed in {swaps[k]:.0%}."
             )
         yield text
