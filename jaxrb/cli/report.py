@@ -17,7 +17,16 @@ from jaxrb.model.errors import JaxrbWarning, warn
 if TYPE_CHECKING:
     from jaxrb.model.base import Model
 
-_STEPS = 10_000
+_FEWEST_STEPS, _MOST_STEPS, _ARM_STEPS = 1000, 10_000, 3_000_000
+
+
+def _usual_steps(model: "Model", arms: int) -> int:
+    """Take fewer steps for many arms that all differ, whose average varies little from step to step."""
+    from jaxrb.results.settings import Settings
+
+    if model.rates is not None:
+        return Settings(1, None, 1, 0, 0).suited_to(model).steps
+    return min(max(round(_ARM_STEPS // min(arms, model.num_types), -3), _FEWEST_STEPS), _MOST_STEPS)
 
 
 def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, arms: int) -> str:
@@ -75,7 +84,6 @@ def report(
     from jaxrb.reporting.fairness import fairness, has_floors
     from jaxrb.reporting.page import Advice, page
     from jaxrb.reporting.words import recommendation
-    from jaxrb.results.settings import Settings
 
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)
@@ -89,10 +97,7 @@ def report(
         written += ["random"] * ("random" not in written)
         chosen = by_name(opt.policies_from(",".join(written)))
         if not model.length and precision is None:
-            usual = (
-                _STEPS if model.rates is None else Settings(1, None, 1, 0, 0).suited_to(model).steps
-            )
-            steps = usual if steps is None else steps
+            steps = _usual_steps(model, max(counts)) if steps is None else steps
             burn_in = steps // 10 if burn_in is None else burn_in
         settings: dict[str, Any] = {
             "steps": steps,

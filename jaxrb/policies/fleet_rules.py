@@ -207,11 +207,7 @@ class ByValues(_Maximising):
         self, own: ScaledQValues, items: Items, of_items: PyTree, step: Integer, key: PRNGKeyArray
     ) -> Int[Array, "A I"]:
         advantages, prices = of_items(at_step(own.advantages, step)), at_step(own.prices, step)
-        if (
-            self.listed
-            and items.least is None
-            and 3 * margin_size(len(items.counts), len(prices)) < len(items.counts)
-        ):
+        if self.listed and 3 * margin_size(len(items.counts), len(prices)) < len(items.counts):
             return choose_at_the_margin(key, items, advantages, prices, own.units)
         tie_weights = of_items(at_step(own.tie_weights, step))
         shares, _ = best_shares_and_prices(items, advantages, tie_weights, prices, own.units)

@@ -42,6 +42,11 @@ class Items(NamedTuple):
             jnp.concatenate([self.limits, -self.least]),
         )
 
+    def less(self, spent: Float[Array, " K"]) -> "Items":
+        """Take off the budgets what other arms have spent."""
+        least = None if self.least is None else self.least - spent
+        return self._replace(limits=jnp.maximum(self.limits - spent, 0), least=least)
+
     def spent(self, actions: Array) -> Float[Array, " K"]:
         return fold_sum(self.costs * actions.astype(self.costs.dtype)[None], 1).sum(1)
 
@@ -63,21 +68,20 @@ def best_shares_and_prices(
     tie_weights: Float[Array, "A I"],
     prices: Float[Array, " K"],
     units: Float[Array, " K"],
+    spent: Float[Array, " K"] | float = 0.0,
 ) -> tuple[Float[Array, "A I"], Float[Array, " K"]]:
     """Solve the knapsack's LP. Return each item's shares of the actions, and the change of the prices.
 
     `advantages` are the actions' gains less their costs at `prices`, with the costs counted in
     `units`. Each item takes a softmax of its advantages. Newton's method moves the prices until the
     budgets hold, while the softmax's temperature falls. Ties are split in proportion to
-    exp(`tie_weights`).
+    exp(`tie_weights`). Other arms may have `spent` some of the budgets already.
     """
     arms = jnp.maximum(items.counts.sum(), 1).astype(advantages.dtype)
     mass, costs = items.counts.astype(advantages.dtype) / arms, items.costs / units[:, None, None]
     limits, identity = items.limits, jnp.eye(len(prices), dtype=advantages.dtype)
-    lowest, highest = (
-        -prices,
-        jnp.full_like(prices, jnp.inf),
-    )  # These bound the change of the prices.
+    # These bound the change of the prices.
+    lowest, highest = -prices, jnp.full_like(prices, jnp.inf)
     if items.least is not None:
         is_floor = (items.least > 0) & (items.least < 0.9999 * limits)
         limits = jnp.where(is_floor, items.least, limits)
@@ -85,7 +89,7 @@ def best_shares_and_prices(
             jnp.where(items.least > 0, -jnp.inf, lowest),
             jnp.where(is_floor, -prices, highest),
         )
-    limits = limits / units / arms
+    limits = (limits - spent) / units / arms
 
     def at(search: _Search) -> tuple[Array, Array]:
         net = advantages - fold_sum(search.shift[:, None, None] * costs)
@@ -221,10 +225,7 @@ def whole_actions(
     """
     actions = _rounded(key, jnp.where(gains > FORBIDDEN, shares, 0), items.counts)
     if items.least is not None:
-        ceilings = items.as_ceilings()
-        actions = made_feasible(
-            key, ceilings.costs, ceilings.limits, gains, gains > FORBIDDEN, actions
-        )
+        ceilings, actions = items.as_ceilings(), within_budgets(key, items, gains, actions)
         return jax.lax.fori_loop(
             0,
             filling * (len(items.limits) + 1),
@@ -234,6 +235,16 @@ def whole_actions(
     rounds = (1 + filling) * len(items.limits) + 1
     actions = jax.lax.fori_loop(0, rounds, lambda _, x: _mended(items, gains, filling, x), actions)
     return within_limits(items, actions)
+
+
+def within_budgets(
+    key: PRNGKeyArray, items: Items, gains: Float[Array, "A I"], actions: Int[Array, "A I"]
+) -> Int[Array, "A I"]:
+    """Mend any broken budget: by resting some arms if that is a way out, and otherwise by a search."""
+    if items.least is None:
+        return within_limits(items, actions)
+    ceilings = items.as_ceilings()
+    return made_feasible(key, ceilings.costs, ceilings.limits, gains, gains > FORBIDDEN, actions)
 
 
 def within_limits(items: Items, actions: Int[Array, "A I"]) -> Int[Array, "A I"]:

@@ -16,7 +16,7 @@ from jaxrb.policies.knapsack import (
     Items,
     best_shares_and_prices,
     whole_actions,
-    within_limits,
+    within_budgets,
 )
 from jaxrb.policies.one_budget import lowest_ranks
 from jaxrb.sampling import split, uniform
@@ -87,10 +87,10 @@ def choose_at_the_margin(
         fixed_spending = (
             jnp.where((~is_open & (items.counts > 0))[None], best_costs, 0).sum(1) * units
         )
-        margin = Items(of_open(items.counts), of_open(items.costs), items.limits - fixed_spending)
+        margin = items._replace(counts=of_open(items.counts), costs=of_open(items.costs))
         open_net = of_open(net)
         shares, change = best_shares_and_prices(
-            margin, open_net, 0 * open_net, prices + shift, units
+            margin, open_net, 0 * open_net, prices + shift, units, fixed_spending
         )
         reach, length = (
             jnp.sqrt(of_open(distance).max()).astype(change.dtype),
@@ -99,7 +99,7 @@ def choose_at_the_margin(
         return (
             change * jnp.minimum(1, 1.5 * reach / (length + 1e-30)),
             length <= 1.2 * reach,
-            (is_best, chosen, margin, shares),
+            (is_best, chosen, margin.less(fixed_spending), shares),
         )
 
     def next_round(last: tuple) -> tuple:
@@ -117,12 +117,10 @@ def choose_at_the_margin(
     gains = jnp.where(
         own > FORBIDDEN, own + fold_sum((prices / units)[:, None, None] * margin.costs), FORBIDDEN
     )
-    decided = whole_actions(
-        rounding_key, margin._replace(limits=jnp.maximum(margin.limits, 0)), shares, gains
-    )
+    decided = whole_actions(rounding_key, margin, shares, gains)
     actions = (
         jnp.where(is_best, items.counts[None], 0)
         .at[:, chosen]
         .set(decided, unique_indices=True, mode="promise_in_bounds")
     )
-    return within_limits(items, stored(actions))
+    return within_budgets(rounding_key, items, advantages, stored(actions))
