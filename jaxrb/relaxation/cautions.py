@@ -12,7 +12,7 @@ from jaxrb.model.base import Model, allowed_actions, state_labels
 from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.fleet import Fleet, own_states, type_labels
-from jaxrb.model.form import form_of
+from jaxrb.model.form import by_place
 from jaxrb.relaxation import chains
 from jaxrb.relaxation.lp import assumption_holds
 from jaxrb.relaxation.solution import Solution
@@ -64,7 +64,7 @@ def type_structure(
     if model.objective.is_total:
         return np.zeros(by_type, int), np.zeros(by_type, int)
     chain = np.einsum(
-        "bca,bcas->bcs", np.nan_to_num(solution.policy[:, 0]), form_of(model).transitions
+        "bca,bcas->bcs", np.nan_to_num(solution.policy[:, 0]), by_place(model, model.transitions)
     )
     classes, period = chains.structure(chain.reshape(-1, model.num_states, model.num_states))
     is_solved = (solution.status == OK)[:, None]

@@ -39,3 +39,9 @@ def test_a_discounted_run_earns_what_listed_arms_do():
     )
     result = jaxrb.simulate(bandit, "priority:1>2>0", 4, replications=4000)
     assert abs(result.reward[0] - right) < 2 * result.reward_ci95[0] < 0.02 * right
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_chain_that_jumps_back_and_forth_has_no_period():
+    assert jaxrb.solve_lp(jaxrb.example("queues")).status == "ok"
+    assert (jaxrb.analyze(jaxrb.example("queues")).period == 1).all()
