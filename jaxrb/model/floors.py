@@ -37,8 +37,8 @@ def feature_with(features: Sequence[Feature], groups: Collection[str]) -> Featur
     return next(having, None)
 
 
-def _default_groups(fleet: Fleet) -> Sequence[str]:
-    """Read the groups from the earlier floors, unless those are of single types."""
+def groups_of_types(fleet: Fleet) -> Sequence[str]:
+    """Return each type's group, or "" for none. Each type is a group unless the floors say otherwise."""
     types, earlier = type_labels(fleet), floored_groups(fleet)
     if set(earlier) <= set(types):
         return types
@@ -91,7 +91,7 @@ def with_floors(
             "Floors are for the groups of a fleet, and these arms are identical. jaxrb fit --by "
             "makes a fleet."
         )
-    of_type = np.array(_default_groups(fleet) if groups is None else groups, str)
+    of_type = np.array(groups_of_types(fleet) if groups is None else groups, str)
     fleet = without_floors(fleet) if floor_labels(fleet) else fleet
     if of_type.shape != (fleet.num_types,):
         raise InputError(f"groups must name a group for each of the {fleet.num_types:,} types.")

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from jaxrb.analysis.plans import FleetAnalysis, of_fleet
 from jaxrb.model.base import Model, budget_sides, flattened, with_arrays
 from jaxrb.model.errors import OK
-from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.floors import groups_of_types
 from jaxrb.relaxation.lp import relax
 from jaxrb.reporting.formatting import RewardTerms, TextTable, number, some
 
@@ -40,38 +41,57 @@ def floor_curve(fleet: Fleet) -> tuple[Float[np.ndarray, " points"], Float[np.nd
 
 
 class Fairness(NamedTuple):
-    """A paragraph on the floors, and a table of the types that they affect most."""
+    """A paragraph on the floors, and a table of the groups that they affect most."""
 
     text: str
     table: TextTable
 
 
+class _Groups(NamedTuple):
+    labels: list[str]
+    reward: Float[np.ndarray, " groups"]
+    share_of_pulls: Float[np.ndarray, " groups"]
+
+
+def _by_group(fleet: Fleet, analysis: FleetAnalysis) -> _Groups:
+    labels, group = np.unique(np.array(groups_of_types(fleet)), return_inverse=True)
+    size, reward, spent = (
+        np.bincount(group, fleet.weights * np.nan_to_num(x))
+        for x in (1.0, analysis.type_reward, analysis.type_spending[:, 0])
+    )
+    names = [str(label) or "all the others" for label in labels]
+    return _Groups(names, reward / np.where(size > 0, size, 1), spent / (spent.sum() or 1))
+
+
 def fairness(fleet: Fleet, floored: FleetAnalysis, arms: int) -> Fairness:
     """Compare the LP's plan under the floors with its plan without them."""
-    batch = _at_scale(fleet, 0)
-    free, terms = of_fleet(batch, relax(batch))[0], RewardTerms.of(floored.upper_bound)
-    cost, change = free.upper_bound - floored.upper_bound, floored.type_reward - free.type_reward
-    labels, noise = np.array(type_labels(fleet)), 1e-6 * abs(free.type_reward).max()
+    batch, terms = _at_scale(fleet, 0), RewardTerms.of(floored.upper_bound)
+    free = of_fleet(batch, relax(batch))[0]
+    before, after = _by_group(fleet, free), _by_group(fleet, floored)
+    cost, change = free.upper_bound - floored.upper_bound, after.reward - before.reward
+    noise = 1e-6 * abs(before.reward).max()
     if cost <= noise:
         text = "The floors cost nothing on average: the best plan meets them anyway."
     else:
         text = (
             f"With very many arms, the floors cost {number(cost, 3)} {fleet.objective.measure}, which is "
             f"{cost / abs(free.upper_bound or np.nan):.1%} of the best {terms.noun}, or "
-            f"{number(cost * arms, 3)} "
-            f"{fleet.objective.for_all_arms} for {arms:,} arms."
+            f"{number(cost * arms, 3)} {fleet.objective.for_all_arms} for {arms:,} arms."
         )
         for verb, own in (("gain", change), ("lose", -change)):
-            names = [repr(str(labels[t])) for t in np.argsort(-own) if own[t] > noise]
-            text += f" Those who {verb}: {some(names)}." * bool(names)
-    spent = [x.type_spending[:, 0] * fleet.weights for x in (free, floored)]
+            names = [
+                f"{after.labels[g]!r} ({number(own[g], 2)} each)"
+                for g in np.argsort(-own)
+                if own[g] > noise
+            ]
+            text += f" Those who {verb} are {some(names)}." * bool(names)
     rows = [
-        [str(labels[t]), *(f"{x[t] / (x.sum() or 1):.0%}" for x in spent)]
-        + [number(terms.sign * x.type_reward[t]) for x in (free, floored)]
-        for t in np.argsort(-abs(change), kind="stable")[:_MAX_ROWS]
+        [after.labels[g], *(f"{x.share_of_pulls[g]:.0%}" for x in (before, after))]
+        + [number(terms.sign * x.reward[g]) for x in (before, after)]
+        for g in np.argsort(-abs(change), kind="stable")[:_MAX_ROWS]
     ]
     header = [
-        "type",
+        "group",
         "share of the pulls without floors",
         "with floors",
         f"{terms.noun} without floors",
