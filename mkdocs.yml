@@ -33,6 +33,7 @@ nav:
   - fitting.md
   - fleets.md
   - objectives.md
+  - gallery.md
   - policies.md
   - learning.md
   - support.md
