@@ -57,6 +57,7 @@ CALLS = {
     "run_sweep": lambda model: jaxrb.run_sweep([model], f"{id(model)}", ["random"], 2, 20, 2),
     "Controller": lambda model: jaxrb.Controller(model, "random"),
     "save": lambda model: jaxrb.save(model, "model.json"),
+    "seen_on_pull": jaxrb.seen_on_pull,
     "train": lambda model: jaxrb.train(model, 2),
     "priority_trajectory": jaxrb.priority_trajectory,
     "plot.budget_curve": lambda model: plt.close(jaxrb.plot.budget_curve(model).figure),
@@ -80,11 +81,27 @@ def test_the_table_has_every_policy_and_every_differentiable_function():
     )
 
 
+FLEET, _, _, JUMPING = MODELS
+COMBINED = [
+    (
+        (0,),
+        jaxrb.with_floors(FLEET, 0.5),
+        {"id", "whittle", "wiql", "qwi", "diff.whittle_index(certified=False)"},
+    ),
+    ((0, 1), FLEET.replace(horizon=2, terminal=[1, 0], budget="exact"), {"id"}),
+    ((0, 3), jaxrb.Fleet.from_bandits([JUMPING], budget="exact"), {"diff.mean_field"}),
+    ((2, 3), JUMPING.replace(discount=0.3), {"Environment"}),
+]
+
+
 @pytest.mark.parametrize("name", TABLE)
 def test_a_row_is_true(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     call = CALLS.get(name) or resolve(name).for_model
-    for model, is_served in zip(MODELS, TABLE[name], strict=True):
+    cases = list(zip(MODELS, TABLE[name], strict=True))
+    for columns, model, exceptions in COMBINED:
+        cases.append((model, all(TABLE[name][k] for k in columns) and name not in exceptions))
+    for model, is_served in cases:
         if is_served:
             call(model)
         else:
