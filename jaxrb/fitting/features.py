@@ -172,14 +172,18 @@ def regress(
         raise InputError(f"features need at least {2 * _FOLDS} ids, and there are {len(design)}.")
     shuffled = np.random.default_rng(0).permutation(len(design))
     fold, is_sampled = shuffled % _FOLDS, shuffled < _MOST_ARMS_VALIDATED
-    flat = np.zeros((design.shape[1], *pooled.shape))
-    flat[0] = np.log(pooled + 1e-40)
+    training = [is_sampled & (fold != k) for k in range(_FOLDS)]
+
+    def without_features(rows: np.ndarray) -> Coefficients:
+        moves = counts[rows].sum(0) * (pooled > 0) + pooled
+        coefficients = np.zeros((design.shape[1], *pooled.shape))
+        coefficients[0] = np.log(moves / moves.sum(-1, keepdims=True) + 1e-40)
+        return coefficients
 
     def validated(penalty: float, starts: list[Coefficients]) -> list[Coefficients]:
-        rows = [is_sampled & (fold != k) for k in range(_FOLDS)]
         return [
             _fitted(design[x], counts[x], pooled, penalty, start)
-            for x, start in zip(rows, starts, strict=True)
+            for x, start in zip(training, starts, strict=True)
         ]
 
     def held_out(by_fold: list[Coefficients], columns: Design = design) -> Counts:
@@ -188,7 +192,7 @@ def regress(
             chances[fold == k] = predicted(coefficients, columns[fold == k])
         return chances
 
-    path = [validated(1e9, [flat] * _FOLDS)]  # With so high a penalty, this is the pooled model.
+    path = [list(map(without_features, training))]
     for penalty in _PENALTIES:
         path.append(validated(penalty, path[-1]))
     scores = [_log_likelihoods(counts, held_out(by_fold)) for by_fold in path]
