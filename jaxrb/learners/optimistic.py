@@ -26,7 +26,7 @@ def most_hopeful(
     """Return the rows of highest expected value that are within an L1 `radius` of the `mean`."""
     number, own, other = jnp.arange(values.shape[1]), values[:, None], values[:, :, None]
     is_worse = (other < own) | (other == own) & (number[:, None] < number[None])[None]
-    worse = jnp.einsum("tsai,tij->tsaj", mean, is_worse.astype(mean.dtype))
+    worse = jnp.einsum("tsai,tij->tsaj", mean, is_worse.astype(mean.dtype), precision="highest")
     removed = jnp.clip(radius / 2 - worse, 0, mean)
     is_best = ~is_worse.any(2)[:, None, None]
     return mean - removed + jnp.where(is_best, removed.sum(-1, keepdims=True), 0)

@@ -177,7 +177,7 @@ def problem_of(model: Model) -> Problem:
     units = jnp.where(units > 0, units, 1)
     amounts = jnp.reshape(form.budgets, (-1, len(units))) / units[None]
     return Problem(
-        moves=jnp.moveaxis(_normalised(jnp.reshape(form.transitions, (*cells, -1))), 0, -1),
+        moves=jnp.moveaxis(_normalised(jnp.asarray(form.transitions).reshape(*cells, -1)), 0, -1),
         rewards=jnp.where(allowed, rewards - offsets[None, None], 0),
         offsets=offsets,
         allowed=allowed,

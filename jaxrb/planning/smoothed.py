@@ -5,6 +5,7 @@ the maximum. The dual function is then smooth and convex in the prices, and its 
 budget. The temperature starts high, where the dual is nearly quadratic, and falls in stages.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ _MAX_POLICY_ITERATIONS = 30
 _COOLING, _FIRST_STRIDE = 0.25, 4.0
 Prices = Float[Array, "H K"]
 Values = Float[Array, "S T"]
+# By default an accelerator rounds the factors of a product to a few digits.
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
 def soft_choice(
@@ -117,9 +120,9 @@ def _with_slopes(
             left = unspent_by(problem, answer := respond(problem, prices, temperature, guess))
         else:
             blocks = _blocks(problem, len(prices))
-            answer = respond(problem, blocks @ prices, temperature, guess)
+            answer = respond(problem, _product(blocks, prices), temperature, guess)
             weights = blocks.T * problem.step_shares[None] + 1e-30
-            left = weights / weights.sum(1, keepdims=True) @ unspent_by(problem, answer)
+            left = _product(weights / weights.sum(1, keepdims=True), unspent_by(problem, answer))
         return left, (left, answer)
 
     slopes, found = jax.jacfwd(unspent, has_aux=True)(prices)
@@ -183,7 +186,7 @@ class Found(NamedTuple):
 def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROUGH) -> Found:
     """Find the prices at a temperature, or at the lowest that the precision allows if it is None."""
     blocks = _blocks(problem, min(effort.rows, len(problem.amounts)))
-    shares = (problem.step_shares @ blocks)[:, None]
+    shares = _product(problem.step_shares, blocks)[:, None]
 
     def advance(last: _Search) -> _Search:
         prices, warmth = problem.valid(last.prices + last.step), last.temperature
@@ -264,7 +267,9 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
         lambda s: ~s.is_done & (s.iteration < effort.iterations), advance, first
     )
     prices = jnp.where(found.is_done | bool(effort.slack), found.prices, jnp.nan)
-    return Found(blocks @ prices, found.values, found.temperature, blocks @ found.step)
+    return Found(
+        _product(blocks, prices), found.values, found.temperature, _product(blocks, found.step)
+    )
 
 
 def coldest_answer(problem: Problem) -> Answer:

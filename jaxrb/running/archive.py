@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -24,7 +25,7 @@ folder: Path | None = None  # Only the command sets this.
 _MAX_ENTRIES = 400
 _CHECKSUM_BYTES = 32
 # Tracing holds Python's lock. In turns, one program compiles while the next is traced.
-_TRACING = threading.Lock()
+_TRACING, _REGISTERING = threading.Lock(), threading.Lock()
 _GPU_PLATFORMS = ("cuda", "rocm")
 
 
@@ -67,9 +68,29 @@ def _described(value: Any) -> Any:
     return [owner.__qualname__, *(_described(getattr(value, f.name)) for f in fields if f.compare)]
 
 
+def _register_named_tuples() -> None:
+    """Let JAX store the package's own named tuples, in which a learner keeps its memory."""
+    modules = [module for name, module in sys.modules.copy().items() if name.startswith("jaxrb.")]
+    for value in (value for module in modules for value in vars(module).copy().values()):
+        if (
+            isinstance(value, type)
+            and issubclass(value, tuple)
+            and value.__module__.startswith("jaxrb.")
+        ):
+            _register(value)
+
+
+@functools.cache
+def _register(kind: type) -> None:
+    name = f"{kind.__module__}.{kind.__qualname__}"
+    jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+
+
 def _exported(
     path: Path, function: Callable[..., Any], platforms: tuple[str, ...], shapes: list[Any]
 ) -> jax.export.Exported:
+    with _REGISTERING:
+        _register_named_tuples()
     with contextlib.suppress(Exception):  # Whatever is wrong with the entry, trace again.
         stored = bytearray(path.read_bytes())
         checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
@@ -88,7 +109,7 @@ def _exported(
 
 
 def _through_archive(function: functools.partial, device: Any) -> Callable[..., Any]:
-    """Return the same function, whose results must be in plain tuples and dicts."""
+    """Return the same function, whose results may hold no class of a user's."""
     described, platforms = _described([function.func, *function.args]), export_platforms(device)
 
     def program(*arguments: Any) -> Any:

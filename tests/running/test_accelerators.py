@@ -36,6 +36,8 @@ KINDS = {
     "rates": JUMPING,
     "fleet": FLEET,
     "fleet with a discount": FLEET.replace(discount=0.3),
+    "floors": jaxrb.with_floors(FLEET, 0.25),
+    "fleet with rates": jaxrb.example("queues"),
     "several budgets and a horizon": jaxrb.example("plant").replace(horizon=2),
 }
 
