@@ -88,7 +88,7 @@ COMBINED = [
         jaxrb.with_floors(FLEET, 0.5),
         {"id", "whittle", "wiql", "qwi", "diff.whittle_index(certified=False)"},
     ),
-    ((0, 1), FLEET.replace(horizon=2, terminal=[1, 0], budget="exact"), {"id"}),
+    ((0, 1), FLEET.replace(horizon=3, terminal=[1, 0], budget="exact"), {"id"}),
     ((0, 3), jaxrb.Fleet.from_bandits([JUMPING], budget="exact"), {"diff.mean_field"}),
     ((2, 3), JUMPING.replace(discount=0.3), {"Environment"}),
 ]

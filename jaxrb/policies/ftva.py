@@ -54,7 +54,8 @@ class _FTVA(Policy):
     traits = Traits(float64=False)
 
     def for_model(self, model: Model) -> Policy:
-        return super().for_model(model) if model.rates is None else InContinuousTime()
+        super().for_model(model)
+        return self if model.rates is None else InContinuousTime()
 
     def prepare_batch(
         self, bandit: Bandit, lp: Relaxation
