@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.evidence import moves_by_row
+from jaxrb.model.evidence import effect_in_words, moves_by_row
 from tests.instances import THREE
 
 FIRST, SECOND, THIRD = (Path(__file__).parent / "stored" / version for version in "123")
@@ -106,3 +106,20 @@ def test_a_learners_memory_and_its_regret_curves():
     curve = jaxrb.Regret.load(THIRD / "regret.npz")["random"]
     assert (curve.arms, curve.replications, curve.regret.shape) == (10, 4, (5,))
     assert jaxrb.load_sweep(THIRD / "learner-sweep")["wiql"].batch_means.shape == (2, 1, 5, 1)
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_instances_of_version_3(suffix):
+    fair, queues = (jaxrb.load(THIRD / f"{name}.{suffix}") for name in ("floors", "queues"))
+    assert (fair.budget, fair.budgets.tolist()) == (("exact", "at-least"), [0.1, 0.025])
+    assert (fair.terminal.tolist(), fair.rewards[1, 2, 0]) == ([[3, 1, 0]] * 2, -np.inf)
+    assert (queues.rates[:, 1, 1, 0].tolist(), queues.discount) == ([1, 2, 0.5], 0.9)
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_a_fitted_model_with_its_notes(suffix):
+    model = jaxrb.load(THIRD / f"features.{suffix}")
+    assert "per patient and week" in effect_in_words(model)
+    controller = jaxrb.Controller(model, "lp-index")
+    actions = controller.act(["p0", "new"], ["well", "ill"], pulls=1, features={"age": [30, 50]})
+    assert actions == {"p0": "wait", "new": "call"}
