@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import sys
+import warnings
 from typing import NamedTuple
 from unittest import mock
 
@@ -97,6 +98,7 @@ def command(*words):
         mock.patch.object(sys, "argv", ["jaxrb", *map(str, words)]),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
+        warnings.catch_warnings(action="always", category=jaxrb.JaxrbWarning),
     ):
         try:
             main()

@@ -72,7 +72,7 @@ def _numbers(
             if len(alike) == 1 or text.lower() in MISSING:
                 known[text] = alike[0] if alike else -1
             else:
-                with on_line(lines[(column.codes == code).argmax()]):
+                with on_line(int(lines[(column.codes == code).argmax()])):
                     known_name(text, labels, kind)
     return np.array([known[text] for text in column.texts], int)[column.codes]
 

@@ -62,7 +62,6 @@ def test_the_interval_of_the_gain_covers_the_truth(name):
     assert covers.sum() >= 14 and abs(shows.mean() - name.startswith("An")) <= 0.125
 
 
-@pytest.mark.filterwarnings("always::jaxrb.JaxrbWarning")
 def test_where_calls_do_nothing_every_command_says_so_first_in_the_logs_own_words(tmp_path):
     log, model, page = (tmp_path / name for name in ("log.csv", "model.csv", "report.html"))
     table = dated(simulated(60, 10, NO_EFFECT)).rename(columns={"id": "Patient ID"})
@@ -168,3 +167,31 @@ def test_act_takes_each_arms_last_known_state_and_its_date(tmp_path):
     ).json
     assert [row["state"] for row in shown["arms"]][:2] == ["well (1 ago)", "ill (3 ago)"]
     assert "+ ago" in shown["arms"][2]["state"] and shown["pull"] != ["a"]
+
+
+def test_floors_by_a_feature_hold_for_newcomers_and_the_report_prices_them(tmp_path):
+    log = simulated(200).assign(site=lambda x: np.where(x.id.str.endswith("0"), "Isle", "Town"))
+    log.to_csv(history := tmp_path / "log.csv", index=False)
+    model, today = tmp_path / "model.json", tmp_path / "today.csv"
+    flags = ("--features", "site", "--floors", "isle=50%", "--rewards", "ill=0,well=1")
+    assert not command("fit", history, *flags, "--pulls", 20, "--draws", 0, "--out", model).status
+    today.write_text("id,state,site\np1,ill,Town\np2,ill,Town\np3,ill,Town\nnew,well,Isle\n")
+    listed = command("act", model, today, "--pulls", 2, "--dry-run", "--json").json
+    assert len(listed["pull"]) == 2 and "floor for Isle" in listed["arms"][3]["why"]
+    page = tmp_path / "report.html"
+    shown = command(
+        "report",
+        model,
+        "--arms",
+        200,
+        "--policies",
+        "lp-index",
+        "--steps",
+        100,
+        "--floors",
+        "Isle=90%",
+        "--out",
+        page,
+    )
+    assert "Those who lose are 'all the others'" in " ".join(shown.out.split())
+    assert "What the floors cost" in page.read_text("utf-8")

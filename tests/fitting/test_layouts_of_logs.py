@@ -142,7 +142,6 @@ def test_several_columns_make_one_state(tmp_path):
     assert [row["state"] for row in rows] == ["well / low", "ill / high"]
 
 
-@pytest.mark.filterwarnings("always::jaxrb.JaxrbWarning")
 def test_todays_file_may_be_the_history_and_may_excuse_some_arms(tmp_path):
     jaxrb.fit(simulated(200), **SETTINGS).save(model := tmp_path / "model.csv")
     log = (
@@ -160,3 +159,15 @@ def test_todays_file_may_be_the_history_and_may_excuse_some_arms(tmp_path):
         "not available" in rows["p3"]["why"] and "blank" in rows["p1"]["why"] and "p0" in done.err
     )
     assert len(done.json["pull"]) == 5 and not {"p1", "p3"} & set(done.json["pull"])
+
+
+def test_a_column_of_yes_and_no_under_a_title_such_as_called_is_the_action():
+    said = LOG.assign(Called=np.where(LOG.action == "call", "yes", "no")).drop(columns="action")
+    found = jaxrb.fit(said, alpha=0.2, rewards={"ill": 0, "well": 1})
+    np.testing.assert_array_equal(found.counts, jaxrb.fit(LOG, **SETTINGS).counts)
+
+
+def test_without_actions_a_pull_changes_no_arm_of_a_fleet():
+    found = jaxrb.fit(LOG.drop(columns="action"), by="id", rewards={"ill": 0, "well": 1})
+    resting, pulled = np.moveaxis(found.model.transitions, 2, 0)
+    assert np.ptp(resting, axis=0).max() > 0 and (resting == pulled).all()

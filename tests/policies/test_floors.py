@@ -119,3 +119,16 @@ def test_floors_keep_their_shares_and_their_groups():
 def test_bad_floors_are_refused(floors, message):
     with pytest.raises(jaxrb.InputError, match=message):
         jaxrb.with_floors(FLOORED, floors)
+
+
+@pytest.mark.slow
+def test_many_different_arms_keep_to_a_floor_and_come_close_to_the_bound():
+    cohort = jaxrb.example("cohort", arms=600, alpha=0.1)
+    gains = jaxrb.analyze(cohort).whittle_index.max(1)
+    fair = jaxrb.with_floors(
+        cohort, {"last": 0.3}, np.where(gains < np.median(gains), "last", "").tolist()
+    )
+    result = jaxrb.simulate(fair, "lp-index", 600, 300, 2, 50, trace=["spent"])
+    spent = result.trace["spent"]
+    assert spent[..., 0].max() == 60 and spent[..., 1].min() == 18
+    assert result.ratio[0] == pytest.approx(1, abs=0.01)

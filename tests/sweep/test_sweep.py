@@ -162,7 +162,7 @@ def test_other_settings_or_a_second_run_are_refused(tmp_path):
     ):
         jaxrb.run_sweep(BATCH[:4], tmp_path, **SETTINGS)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"version": 3}))
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"version": 4}))
     with pytest.raises(jaxrb.InputError, match="upgrade"):
         jaxrb.load_sweep(tmp_path)
     (tmp_path / "manifest.json").unlink()
