@@ -56,7 +56,8 @@ def budget_in_words(model: Model, arms: int) -> str:
             else [f" of {name}" * (model.num_budgets > 1) for name in resource_labels(model)]
         )
         return " and ".join(
-            f"{KINDS_IN_WORDS[kind]} {number(limit * arms)}{name.replace(f' of {FLOOR}', ' for ')}"
+            f"{KINDS_IN_WORDS[kind]} "
+            f"{number(limit * arms)}{name.replace(f' of {FLOOR}', ' for ').replace(' of pulls', ' pulls')}"
             for kind, limit, name in zip(budget_kinds(model), model.budgets, names, strict=True)
         )
     pulls = round(float(budgets_of(model).amounts[0, 0]) * arms, 9)
@@ -100,6 +101,16 @@ def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
     )
 
 
+def _by_state(fleet: Fleet, first: Solution, policy: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Average the plan over a fleet's types, for each state that some arms are in."""
+    mass = first.mass.reshape(policy.shape).sum(-1, keepdims=True)
+    return [
+        (f"“{label}”", (mass * policy)[:, s].sum(0) / mass[:, s].sum())
+        for s, label in enumerate(state_labels(fleet))
+        if mass[:, s].any()
+    ]
+
+
 def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     """Describe any other policy by what the LP does at its `first` step."""
     actions, states = action_labels(model), state_labels(model)
@@ -115,6 +126,9 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
             for t, s in np.argwhere(own_states(model))
         ]
         lead = f"Each step, spend {budget_in_words(model, arms)} on the {arms:,} arms."
+        if model.num_types > _MAX_ITEMS:
+            places = _by_state(model, first, policy)
+            lead += " Within a state, it goes to those who gain most."
     else:
         places = [(f"“{label}”", chances) for label, chances in zip(states, policy, strict=True)]
         lead = f"Each step, choose “{actions[1]}” for {budget_in_words(model, arms)} of the {arms:,} arms."
@@ -217,7 +231,7 @@ def what_it_is_worth(
         text += " It is within sampling error of the bound."
     sentences = [text]
     units = (
-        [f"unit of {name}" for name in resource_labels(model)]
+        ["pull" if name == "pulls" else f"unit of {name}" for name in resource_labels(model)]
         if isinstance(model, Fleet)
         else [f"“{action_labels(model)[1]}”"]
     )
@@ -244,7 +258,7 @@ def what_it_is_worth(
         sentences.append(
             f"That is simulated with your {counted(arms, 'arm')}, and is the figure to go by. The "
             "diagnosis gives the LP's price, which is the same thing for very many arms. The two "
-            "differ because few arms, by chance, need more than the budget on some steps and less "
-            "on others."
+            "can differ because the arms, by chance, need more than the budget on some steps and "
+            "less on others."
         )
     return sentences

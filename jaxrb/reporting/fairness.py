@@ -97,4 +97,4 @@ def fairness(fleet: Fleet, floored: FleetAnalysis, arms: int) -> Fairness:
         f"{terms.noun} without floors",
         "with floors",
     ]
-    return Fairness(text, TextTable(header, rows))
+    return Fairness(text, TextTable(header, rows, ("group",)))

@@ -268,12 +268,29 @@ def diagnosis_tables(model: Any, found: Any) -> list[TextTable]:
     ]
 
 
+def _by_tenths(
+    resources: Sequence[str], arms: np.ndarray, reward: np.ndarray, spending: np.ndarray
+) -> TextTable:
+    """Tabulate many types in tenths, by what their arms get of the first budget."""
+    order = [t for t in np.argsort(-spending[:, 0], kind="stable") if arms[t]]
+    tenths = np.array_split(order, min(10, len(order)))
+    labels = [f"tenth {k + 1}" for k in range(len(tenths))]
+    labels[0], labels[-1] = "the tenth that gets most", "the tenth that gets least"
+    reward, spending = (
+        np.array([np.average(x[own], 0, arms[own]) for own in tenths]) for x in (reward, spending)
+    )
+    sizes = {"arms": [f"{arms[own].sum():,}" for own in tenths]}
+    return type_table(labels, resources, sizes, reward, spending)
+
+
 def result_by_type(result: Result) -> TextTable | None:
     """Tabulate what each type of a single fleet earned and spent, at the largest N."""
     column = int(np.argmax(result.arms))
     if result.by_type is None or result.status.ndim > 1 or result.status[column] != OK:
         return None
     types, resources, arms, reward, spending = result.by_type
+    if len(types) > _MAX_ROWS:
+        return _by_tenths(resources, arms[column], reward[column], spending[column])
     return type_table(
         types,
         resources,

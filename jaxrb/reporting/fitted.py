@@ -65,7 +65,8 @@ def ranges_in_words(model: Model) -> Iterator[str]:
         )
         yield (
             f"Other models could have given the same history. With the fit's own budget, in 90% of them the "
-            f"index rule {terms.verb} from {reward}, and the best possible {terms.noun} is from {bound}."
+            f"index rule {terms.verb} from {reward}, and the best {terms.noun} for one who knew "
+            f"that model is from {bound}."
             + f" In {ranges.same_order:.0%} of them the order of priority is the same."
             * (model.num_types == 1)
         )

@@ -169,7 +169,12 @@ def page(
     else:
         opening = _what_to_do(advice, model, first.measure, recommendation, cautions)
     by_type = result_by_type(comparison[policy]) if advice else None
-    who = f"<h2>Who gets what</h2>{by_type.as_html()}" if by_type else ""
+    caption_by_type = in_the_logs_words(model, f"The figures are {first.measure}.")
+    who = (
+        f"<h2>Who gets what</h2>{by_type.as_html()}{_paragraphs([caption_by_type], 'quiet')}"
+        if by_type
+        else ""
+    )
     if advice and isinstance(model, Fleet) and has_floors(model):
         text, table = fairness(model, analysis, max(first.arms))
         who += (

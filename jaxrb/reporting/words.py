@@ -42,7 +42,7 @@ def _budget(model: Any) -> str:
     if isinstance(model, Fleet):
         sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
         kinds = [
-            {"at-most": ""}.get(kind, f"{KINDS_IN_WORDS[kind]} ") for kind in budget_kinds(model)
+            f"{KINDS_IN_WORDS[kind]} " * (model.budget != "at-most") for kind in budget_kinds(model)
         ]
         amounts = (
             kind + number(amount) for kind, amount in zip(kinds, model.budgets, strict=False)

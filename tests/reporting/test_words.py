@@ -5,6 +5,7 @@ import pytest
 
 import jaxrb
 from jaxrb.reporting import tables, words
+from jaxrb.reporting.findings import result_by_type
 from tests.instances import THREE, command
 from tests.interface.test_simulating import LOST
 
@@ -111,3 +112,10 @@ def test_a_ruinous_policy_does_not_round_the_others_away():
         [row | {"reward": -4.139, "reward_ci95": 0.003}, row | {"reward": -3e8, "reward_ci95": 7e6}]
     )
     assert sheet.rows[0][1] == "-4.139 ± 0.003"
+
+
+def test_many_types_are_shown_in_tenths_that_add_up():
+    result = jaxrb.simulate(jaxrb.example("cohort", arms=70), "whittle", 70, 50, 2)
+    arms, reward, spent = np.array([row[1:] for row in result_by_type(result).rows], float).T
+    assert arms.tolist() == [7] * 10 and (np.diff(spent) <= 0).all()
+    assert (reward.mean(), spent.mean()) == pytest.approx((result.reward[0], 0.2), abs=1e-3)
