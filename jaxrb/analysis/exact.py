@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.analysis.backups import Backups, Values, backups_of
+from jaxrb.analysis.backups import Backups, Values
+from jaxrb.analysis.backups_of_bandits import OfJumps, OfPulls
+from jaxrb.analysis.backups_of_fleets import OfTypes
 from jaxrb.analysis.count_space import vectors
 from jaxrb.engine.start import Initial, is_drawn, law_of_runs, start_at, with_start
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, allowed_actions, flattened, forces_spending, on_host
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.fleet import resource_labels
+from jaxrb.model.fleet import Fleet, resource_labels
 from jaxrb.model.form import form_of
 from jaxrb.model.population import with_whole_arms
 from jaxrb.relaxation.lp import relax_or_refuse
@@ -152,6 +154,11 @@ def _best_gain(
         f"{low:.6g} and {high:.6g}. The figure given is for the time before it has mixed."
     )
     return float(centre + start @ gain)
+
+
+def backups_of(model: Model, arms: int, centre: float = 0.0) -> Backups:
+    kind = OfTypes if isinstance(model, Fleet) else OfPulls if model.rates is None else OfJumps
+    return kind(model, arms, centre)
 
 
 def solve_exact(
