@@ -1,6 +1,7 @@
 """Turn a history's rows into a table of moves and one of rewards, and count them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -179,6 +180,65 @@ def _timeline(
     return timeline, reading, entries, is_final
 
 
+class _Rows(NamedTuple):
+    """What each row of the history says: the numbers of its arm, group, state and action."""
+
+    arm: Int[np.ndarray, " rows"]
+    group: Int[np.ndarray, " rows"]
+    state: Int[np.ndarray, " rows"]
+    action: Int[np.ndarray, " rows"]
+
+
+def _moved_up_a_row(
+    actions: Labels, rewards: np.ndarray | None, timeline: Timeline
+) -> tuple[Labels, np.ndarray | None]:
+    """Give each action and reward to the row before it, for a log whose states are outcomes."""
+    codes = _of_the_next_row(actions.codes, timeline, timeline.consecutive, -1)
+    if rewards is not None:
+        rewards = _of_the_next_row(rewards, timeline, timeline.lengths == 1, np.nan)
+    return actions._replace(codes=codes), rewards
+
+
+def _table_of_moves(
+    rows: _Rows,
+    timeline: Timeline,
+    stops: Int[np.ndarray, " _"],
+    exit_state: int | None,
+    is_state_after: bool,
+    report: LossReport,
+) -> tuple[Moves, int]:
+    """List the moves, with those of the leavers. Also count the moves that had no action."""
+    sources, targets = timeline.pairs(timeline.consecutive)
+    ends = np.c_[rows.state[targets], timeline.lengths[timeline.consecutive]]
+    if exit_state is not None:
+        sources = np.r_[sources, stops]
+        ends = np.r_[ends, np.tile([exit_state, 1], (len(stops), 1))]
+    acted = rows.action[sources] >= 0
+    report.loss("Dropped the move after {n} row{s} without an action", sources[~acted])
+    arm, group, state, action = (column[sources[acted]] for column in rows)
+    target, length = ends[acted].T
+    return Moves(arm, group, state, action, target, length, is_state_after), int((~acted).sum())
+
+
+def _payments(
+    rows: _Rows,
+    rewards: Float[np.ndarray, " rows"] | None,
+    timeline: Timeline,
+    shape: tuple[int, ...],
+    report: LossReport,
+) -> tuple[Payments | None, Earnings | None]:
+    """List the rewards, and sum them by group, state and action."""
+    if rewards is None:
+        return None, None
+    paid = timeline.rows[rows.action[timeline.rows] >= 0]
+    is_blank = np.isnan(rewards[paid])
+    advice = " If a blank means 0, give --blank-reward 0."
+    report.note("Left {n} blank reward{s} out of the means", paid[is_blank], advice)
+    arm, group, state, action = (column[paid[~is_blank]] for column in rows)
+    amounts, cells = rewards[paid[~is_blank]], np.ravel_multi_index((group, state, action), shape)
+    return Payments(arm, state, action, amounts), _earnings(cells, amounts, shape)
+
+
 def tally(
     history: History, pulls: History | None, state_order: list[str] | None, conventions: Conventions
 ) -> Tally:
@@ -203,15 +263,8 @@ def tally(
         )
         conventions = conventions._replace(pull=None, rest=conventions.rest or BLANK_ACTION)
     actions = _actions(history, timeline, entries, conventions)
-    if is_after:  # A row's action and reward belong to the state in the row before it.
-        actions = actions._replace(
-            codes=_of_the_next_row(actions.codes, timeline, timeline.consecutive, -1)
-        )
-        rewards = (
-            None
-            if rewards is None
-            else _of_the_next_row(rewards, timeline, timeline.lengths == 1, np.nan)
-        )
+    if is_after:
+        actions, rewards = _moved_up_a_row(actions, rewards, timeline)
     shape = (len(groups.names), len(states.names), len(actions.names))
     _check_size(*shape)
 
@@ -224,49 +277,32 @@ def tally(
     stops = endings.early_stops(timeline, entries)
     report_endings(report, timeline, entries, stops, conventions.leavers)
 
-    ends = np.c_[states.codes[targets], timeline.lengths[timeline.consecutive]]
-    if exit_state is not None:
-        sources, ends = (
-            np.r_[sources, stops],
-            np.r_[ends, np.tile([exit_state, 1], (len(stops), 1))],
-        )
-    acted = actions.codes[sources] >= 0
-    report.loss("Dropped the move after {n} row{s} without an action", sources[~acted])
-    row_counts["dropped"] += int((~acted).sum())
     arm = np.searchsorted(entries.arm[timeline.last_rows], entries.arm)
-    by_row = (arm, groups.codes, states.codes, actions.codes)
-    table = Moves(*(x[sources[acted]] for x in by_row), *ends[acted].T, is_after)  # type: ignore[call-arg]
+    rows = _Rows(arm, groups.codes, states.codes, actions.codes)
+    table, without_action = _table_of_moves(rows, timeline, stops, exit_state, is_after, report)
+    row_counts["dropped"] += without_action
     moves = np.zeros((*shape, shape[1]))
-    np.add.at(moves, table[1:5], 1)
-
-    payments = earnings = None
-    if rewards is not None:
-        paid = timeline.rows[actions.codes[timeline.rows] >= 0]
-        is_blank = np.isnan(rewards[paid])
-        report.note(
-            "Left {n} blank reward{s} out of the means",
-            paid[is_blank],
-            " If a blank means 0, give --blank-reward 0.",
-        )
-        arms, *cell = (x[paid[~is_blank]] for x in by_row)
-        payments = Payments(arms, cell[1], cell[2], rewards[paid[~is_blank]])
-        earnings = _earnings(np.ravel_multi_index(cell, shape), payments.amount, shape)
-    step = conventions.spacing.period or timeline.period
+    np.add.at(moves, (table.group, table.state, table.action, table.target), 1)
+    payments, earnings = _payments(rows, rewards, timeline, shape, report)
+    step, arm_groups = (
+        conventions.spacing.period or timeline.period,
+        groups.codes[timeline.last_rows],
+    )
     return Tally(
         moves,
         table,
         payments,
         timeline.rows,
         groups.codes,
-        groups.codes[timeline.last_rows],
+        arm_groups,
         step,
         earnings,
-        np.bincount(groups.codes[timeline.last_rows], minlength=shape[0]).astype(float),
+        np.bincount(arm_groups, minlength=shape[0]).astype(float),
         is_final,
         groups.names,
         states.names,
         actions.names,
         timeline.arms,
         period_in_words(step, reading.in_days),
-        {"rows": len(history.lines), "moves": int(acted.sum()), **row_counts},
+        {"rows": len(history.lines), "moves": len(table.arm), **row_counts},
     )
