@@ -183,6 +183,63 @@ class Found(NamedTuple):
     last_step: Prices
 
 
+def _tolerated_miss(problem: Problem, answer: Answer, temperature: Array, scale: Array) -> Array:
+    """Return the miss of the budgets that rounding alone can cause.
+
+    Rounding blurs the Q-values, and a low temperature magnifies that in the undecided arms.
+    """
+    size = abs(answer.q_values).max(0) + scale
+    undecided = problem.mean(answer.occupancy * (1 - answer.policy), size)
+    return problem.epsilon * (4 + 2 * (problem.step_shares * undecided).sum() / temperature)
+
+
+def _judged(last: _Search, moved: Prices, unspent: Prices) -> tuple[Array, Array, Array]:
+    """Judge a trial by the dual's slope along it. Return whether it begins a stage, whether it is
+    accepted, and the next stride.
+    """
+    slope_before, slope_after = (moved * last.unspent).sum(), (moved * unspent).sum()
+    is_first = jnp.isnan(slope_before)
+    is_accepted = is_first | (slope_after <= 0.7 * abs(slope_before))
+    growth = jnp.select([slope_after < 0.25 * slope_before, slope_after < 0], [3.0, 1.5], 1.0)
+    return (
+        is_first,
+        is_accepted,
+        jnp.clip(last.stride * jnp.where(is_accepted, growth, 0.5), 0.5, 1e6),
+    )
+
+
+def _cooled(solved: _Search, goal: Array) -> _Search:
+    """Begin the next stage. The last two stages' prices predict its own, along a line in the temperature."""
+    prices, temperature = solved.prices, solved.temperature
+    colder = jnp.maximum(_COOLING * temperature, goal)
+    drift = (prices - solved.warmer_prices) * (colder - temperature) / (temperature - solved.warmer)
+    return solved._replace(
+        unspent=jnp.nan * solved.unspent,
+        step=drift,
+        temperature=colder,
+        stride=jnp.full_like(solved.stride, _FIRST_STRIDE),
+        warmer_prices=prices,
+        warmer=temperature,
+    )
+
+
+def _first_search(problem: Problem, rows: int, temperature: Array | None) -> _Search:
+    hottest = jnp.maximum(problem.reward_range, 1e-10 if temperature is None else temperature)
+    zero = 0 * problem.amounts[:rows]
+    return _Search(
+        prices=zero,
+        unspent=jnp.nan * zero,
+        step=zero,
+        values=0 * problem.start,
+        temperature=hottest,
+        stride=jnp.full_like(hottest, _FIRST_STRIDE),
+        warmer_prices=zero,
+        warmer=0 * hottest,
+        is_done=jnp.array(False),
+        iteration=jnp.array(0),
+    )
+
+
 def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROUGH) -> Found:
     """Find the prices at a temperature, or at the lowest that the precision allows if it is None."""
     blocks = _blocks(problem, min(effort.rows, len(problem.amounts)))
@@ -191,12 +248,7 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
     def advance(last: _Search) -> _Search:
         prices, warmth = problem.valid(last.prices + last.step), last.temperature
         slopes, (unspent, answer) = _with_slopes(problem, prices, warmth, last.values)
-        moved = shares * (prices - last.prices)
-        slope_before, slope_after = (moved * last.unspent).sum(), (moved * unspent).sum()
-        is_first = jnp.isnan(slope_before)
-        is_accepted = is_first | (slope_after <= 0.7 * abs(slope_before))
-        growth = jnp.select([slope_after < 0.25 * slope_before, slope_after < 0], [3.0, 1.5], 1.0)
-        stride = jnp.clip(last.stride * jnp.where(is_accepted, growth, 0.5), 0.5, 1e6)
+        is_first, is_accepted, stride = _judged(last, shares * (prices - last.prices), unspent)
 
         is_free = problem.is_binding(prices) | (problem.valid(-unspent) != 0)
         step = _newton_step(
@@ -204,14 +256,7 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
         )
         scale, miss = reward_scale(problem, answer), (shares * abs(unspent * is_free)).sum(0).max()
         goal = 0.2 * problem.accuracy * scale if temperature is None else temperature
-        # Rounding blurs the Q-values, and the temperature magnifies that in the undecided arms.
-        undecided = (
-            problem.step_shares
-            * problem.mean(
-                answer.occupancy * (1 - answer.policy), abs(answer.q_values).max(0) + scale
-            )
-        ).sum()
-        noise = problem.epsilon * (4 + 2 * undecided / warmth)
+        noise = _tolerated_miss(problem, answer, warmth, scale)
         is_cold = warmth <= goal * (1.5 if temperature is None else 1)
         is_solved = miss <= jnp.where(
             is_cold,
@@ -219,27 +264,13 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
             jnp.maximum(noise, 0.02 * jnp.minimum(warmth / scale, 0.1)),
         )
 
-        # The last two stages' prices predict the next one's, along a line in the temperature.
-        colder = jnp.maximum(_COOLING * warmth, goal)
-        drift = (prices - last.warmer_prices) * (colder - warmth) / (warmth - last.warmer)
         same_stage = _Search(prices, unspent, step, answer.values[0], warmth, stride, *last[6:])
-        next_stage = _Search(
-            prices,
-            jnp.nan * unspent,
-            drift,
-            answer.values[0],
-            colder,
-            jnp.full_like(stride, _FIRST_STRIDE),
-            prices,
-            warmth,
-            *last[8:],
-        )
         retreat = last._replace(step=last.step / 3, stride=stride)
         chosen = jax.tree.map(
             lambda *options: jnp.select(
                 [is_solved & ~is_cold, is_solved | is_accepted], list(options[:2]), options[2]
             ),
-            next_stage,
+            _cooled(same_stage, goal),
             same_stage,
             retreat,
         )
@@ -249,20 +280,7 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
             iteration=jnp.where(has_failed, effort.iterations, last.iteration + 1),
         )
 
-    hottest = jnp.maximum(problem.reward_range, 1e-10 if temperature is None else temperature)
-    zero, stride = 0 * problem.amounts[: len(shares)], jnp.full_like(hottest, _FIRST_STRIDE)
-    first = _Search(
-        zero,
-        jnp.nan * zero,
-        zero,
-        0 * problem.start,
-        hottest,
-        stride,
-        zero,
-        0 * hottest,
-        jnp.array(False),
-        jnp.array(0),
-    )
+    first = _first_search(problem, len(shares), temperature)
     found = jax.lax.while_loop(
         lambda s: ~s.is_done & (s.iteration < effort.iterations), advance, first
     )
