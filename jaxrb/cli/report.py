@@ -16,6 +16,8 @@ from jaxrb.model.errors import JaxrbWarning, warn
 
 if TYPE_CHECKING:
     from jaxrb.model.base import Model
+    from jaxrb.reporting.page import Advice
+    from jaxrb.results.result import Comparison
 
 _FEWEST_STEPS, _MOST_STEPS, _ARM_STEPS = 1000, 10_000, 3_000_000
 
@@ -57,6 +59,45 @@ def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, 
     )
 
 
+def _method(model: "Model", replications: int, settings: dict[str, Any], start: str | None) -> str:
+    """Say how the simulations were run."""
+    if precision := settings["precision"]:
+        length = f"long enough for a ratio within {precision:g}"
+    elif model.length:
+        length = f"of {model.length:,} steps"
+    else:
+        length = f"of {settings['steps']:,} steps, less a burn-in of {settings['burn_in']:,}"
+    start = start or ("uniform" if model.initial is None else "as in the model")
+    return (
+        f"{replications:,} replications {length}. Initial states: {start}. "
+        f"Seed {settings['seed']}, jaxrb {jaxrb.__version__}."
+    )
+
+
+def _advice(
+    model: "Model",
+    comparison: "Comparison",
+    name: str,
+    policy: Any,
+    command: str,
+    settings: dict[str, Any],
+) -> tuple["Advice", list[str]]:
+    """Describe the recommended policy at the largest N, and list the harm that it may do."""
+    from jaxrb.analysis.baselines import baselines
+    from jaxrb.model.base import flattened
+    from jaxrb.relaxation.lp import relax
+    from jaxrb.reporting import advice
+    from jaxrb.reporting.page import Advice
+
+    result, first = comparison[name], relax(flattened(model)).solution.at_steps([0])
+    arms = max(result.arms)
+    against = baselines(model, policy, arms, **settings)
+    benchmarks = advice.benchmarks_of(comparison, name, result.arms.index(arms), against)
+    worth = advice.what_it_is_worth(model, benchmarks, against, arms, result.measure)
+    rule = advice.rule(model, first, policy, arms)
+    return Advice(rule, benchmarks, worth, command), advice.harm(model, first, policy)
+
+
 def report(
     instance: opt.Instance,
     flags: ModelFlags,
@@ -74,15 +115,11 @@ def report(
     json: opt.Json = False,
 ) -> None:
     """Write one HTML page: what to do, what that is worth, and the theory behind it."""
-    from jaxrb.analysis.baselines import baselines
     from jaxrb.files.storage import check_writable, write_text
     from jaxrb.interface.registry import by_name, default_policies
-    from jaxrb.model.base import flattened
     from jaxrb.model.evidence import doubt_in_words, effect_in_words, in_the_logs_words
-    from jaxrb.relaxation.lp import relax
-    from jaxrb.reporting import advice
     from jaxrb.reporting.fairness import fairness, has_floors
-    from jaxrb.reporting.page import Advice, page
+    from jaxrb.reporting.page import page
     from jaxrb.reporting.words import recommendation
 
     opt.check_ending(out, ".html", ".htm")
@@ -104,8 +141,6 @@ def report(
             "replications": replications,
             "burn_in": burn_in or 0,
             "seed": seed,
-        }
-        settings |= {
             "initial": flags.start,
             "precision": precision,
             "reduce_variance": reduce_variance,
@@ -123,30 +158,12 @@ def report(
     analysis, yours = jaxrb.analyze(model), max(counts)
     (name, reason), what_to_do = recommendation(model, analysis, comparison), None
     if name in comparison:
-        against = baselines(model, chosen[name], yours, **settings)
-        benchmarks = advice.benchmarks_of(comparison, name, counts.index(yours), against)
-        what_it_is_worth = advice.what_it_is_worth(
-            model, benchmarks, against, yours, comparison[name].measure
-        )
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
-        first = relax(flattened(model)).solution.at_steps([0])
-        what_to_do = Advice(
-            advice.rule(model, first, chosen[name], yours), benchmarks, what_it_is_worth, command
-        )
-        for harm in advice.harm(model, first, chosen[name]):
+        what_to_do, harms = _advice(model, comparison, name, chosen[name], command, settings)
+        for harm in harms:
             tell_warning(harm)
-            cautions.append(harm)
-    length = (
-        f"of {model.length:,} steps"
-        if model.length
-        else f"of {steps or 0:,} steps, less a burn-in of {burn_in or 0:,}"
-    )
-    method = (
-        f"{comparison['random'].batch_means.shape[-2]:,} replications "
-        f"{f'long enough for a ratio within {precision:g}' if precision else length}. Initial states: "
-        f"{flags.initial or ('uniform' if model.initial is None else 'as in the model')}. Seed "
-        f"{seed}, jaxrb {jaxrb.__version__}."
-    )
+        cautions += harms
+    method = _method(model, comparison["random"].batch_means.shape[-2], settings, flags.initial)
     write_text(out, page(model, analysis, comparison, what_to_do, cautions, method))
     tell(f"Wrote {out}")
     if json:

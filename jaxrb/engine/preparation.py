@@ -35,9 +35,8 @@ class Preparation(NamedTuple):
 
 
 def _ranks(model: Model, lp: AnyRelaxation | None) -> Int[np.ndarray, "B C"] | None:
-    if isinstance(
-        model, Fleet
-    ):  # A fleet's forbidden actions become the first allowed one, in no order.
+    # A fleet's forbidden actions become the first allowed one, in no order.
+    if isinstance(model, Fleet):
         return None
     return ranks(
         np.zeros(model.rewards.shape[:-1]) if lp is None else lp.solution.advantages[:, 0, :, 1]

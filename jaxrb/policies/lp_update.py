@@ -53,9 +53,8 @@ class _Layout(NamedTuple):
     steps: int  # The number of steps that have costs and budgets of their own.
     slides: bool  # Whether a plan begins at the present step, or always at the first.
     is_fleet: bool
-    signs: tuple[
-        int, ...
-    ]  # An at-least budget is planned as a ceiling on costs of the opposite sign.
+    # An at-least budget is planned as a ceiling on costs of the opposite sign.
+    signs: tuple[int, ...]
 
 
 class _IdlePlanners:
