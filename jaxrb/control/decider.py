@@ -23,7 +23,8 @@ from jaxrb.learners.base import Learner
 from jaxrb.learners.model_based import ModelBased
 from jaxrb.model.errors import OK, InputError, warn
 from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_rules import ByRank, ByValues, may_be_needed
+from jaxrb.policies.fleet_ranks import ByRank
+from jaxrb.policies.fleet_rules import ByValues, may_be_needed
 from jaxrb.policies.protocol import (
     Budget,
     Policy,

@@ -79,7 +79,7 @@ def grouped_posterior(
     strengths = parameters.sum(-1)
     parameters /= strengths[..., None]
     # An action that no arm took in a state must not seem to differ from resting, for any group.
-    is_seen = tally.moves.any((0, 3))
+    is_seen = tally.moves.sum((0, 3)) > 0
     states, actions = np.nonzero(~is_seen & is_seen[:, :1] & (not prior))
     parameters[:, states, actions] = parameters[:, states, 0]
     # A group is never surer than all the groups together.

@@ -81,7 +81,7 @@ def respond(problem: Problem, prices: Prices, temperature: Array, guess: Values)
         if problem.has_horizon
         else _stationary_values(problem, prices[0], temperature, guess)
     )
-    steps: Any = jax.lax.scan(backup, last, prices, reverse=True)[1]  # type: ignore[arg-type]
+    steps: Any = jax.lax.scan(backup, last, prices, reverse=True)[1]
     policy, values, q_values = steps
     return Answer(prices, policy, occupancy_of(problem, policy), values, q_values)
 

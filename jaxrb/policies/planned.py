@@ -7,14 +7,13 @@ from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
 from jaxrb.planning.plan import Plan
 from jaxrb.planning.problem import problem_of
+from jaxrb.policies.fleet_ranks import ByRank, ranked
 from jaxrb.policies.fleet_rules import (
     LEAST_TIE_WEIGHT,
     WORST_LOSS,
-    ByRank,
     ByValues,
     ScaledQValues,
     may_be_needed,
-    ranked,
 )
 from jaxrb.policies.knapsack import FORBIDDEN
 from jaxrb.policies.priority import Order

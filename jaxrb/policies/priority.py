@@ -12,7 +12,8 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions, state_number, unmet_need
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.fleet import Fleet
-from jaxrb.policies.fleet_rules import ByWhittle, has_equal_costs, lp_index_for
+from jaxrb.policies.fleet_ranks import ByWhittle, has_equal_costs
+from jaxrb.policies.fleet_rules import lp_index_for
 from jaxrb.policies.protocol import (
     Budget,
     Decision,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree, Shaped
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, allowed_actions
 from jaxrb.model.fleet import Fleet
-from jaxrb.policies.fleet_rules import AtRandom
+from jaxrb.policies.fleet_random import AtRandom
 from jaxrb.policies.protocol import (
     Budget,
     Decision,

@@ -13,7 +13,8 @@ from jaxrb.model.base import action_labels, state_labels
 from jaxrb.model.evidence import FEW_MOVES, in_the_logs_words, lacks_evidence, moves_in_words
 from jaxrb.model.fleet import Fleet, resource_labels, type_labels
 from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_rules import AtRandom, ByWhittle
+from jaxrb.policies.fleet_random import AtRandom
+from jaxrb.policies.fleet_ranks import ByWhittle
 from jaxrb.policies.priority import ByOrder
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
