@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxrb.files import instances as files
 from jaxrb.files import storage
+from jaxrb.files.building import build
 from jaxrb.files.fields import NEWER_FIELDS
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, flattened, on_host
@@ -199,9 +200,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
         check_shapes(np.broadcast_to(0, one), rewards[0])
         # A fault of the whole file is refused, while a fault of one instance is only marked.
         blank = {"transitions": np.full(one, 1 / one[0]), "rewards": np.zeros(one[:2])}
-        template = files.build(
-            fields | blank | ({"alpha": 0.5} if "alpha" in fields else {}), **changes
-        )
+        template = build(fields | blank | ({"alpha": 0.5} if "alpha" in fields else {}), **changes)
 
     def entries() -> Iterator[Entry]:
         with (

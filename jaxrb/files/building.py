@@ -1,0 +1,171 @@
+"""Build a model from the entries of a file, whatever its format."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrb.files import storage
+from jaxrb.files.fields import (
+    LABELS,
+    MATRICES,
+    OBJECTIVE,
+    TOOLBOX,
+    by_field,
+)
+from jaxrb.files.text import keyword, parse_number
+from jaxrb.model.errors import InputError, warn, whole_number
+from jaxrb.model.limits import share_of
+from jaxrb.model.notes import Notes
+from jaxrb.model.toolbox import from_toolbox
+
+if TYPE_CHECKING:
+    from jaxrb.model.bandit import Bandit
+    from jaxrb.model.fleet import Fleet
+
+VERSION = 3
+_AMOUNTS = ("alpha", "pulls", "budgets")
+_KINDS = {"exact": "exact", "exactly": "exact", "atmost": "at-most", "atleast": "at-least"}
+
+
+def _share(fields: dict[str, Any]) -> Any:
+    """Return a file's alpha, which it may give as a number of pulls and a number of arms."""
+    if "pulls" not in fields:
+        return fields.get("alpha")
+    if "alpha" in fields:
+        raise InputError("it has both alpha and pulls. Keep one or the other.")
+    if "arms" not in fields:
+        raise InputError(
+            "a number of pulls needs the number of arms: add arms, or give one N with --arms."
+        )
+    return share_of(fields["pulls"], whole_number("arms", fields["arms"], 1, 10**9))
+
+
+def _arms(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the moves and the rewards, from whichever layout the file has."""
+    by_matrix = any(name in fields for name in MATRICES)
+    if by_matrix and (twice := [name for name in ("transitions", "rewards") if name in fields]):
+        raise InputError(f"it has both {twice[0]} and P0, P1, r0, r1. Keep one or the other.")
+    if "rewards" not in fields and (costs := fields.get("costs", fields.get("cost"))) is not None:
+        from jaxrb.model.validation import numbers
+
+        fields = fields | {"rewards": 0.0 - numbers("costs", costs)}
+    moves = [name for name in ("transitions", "rates") if name in fields] or ["transitions"]
+    needed = MATRICES if by_matrix else TOOLBOX if "p" in fields else (*moves, "rewards")
+    if missing := [name for name in needed if name not in fields]:
+        raise InputError(f"{'R' if missing[0] == 'r' else missing[0]} is missing.")
+    if needed == TOOLBOX:
+        return dict(
+            zip(("transitions", "rewards"), from_toolbox(fields["p"], fields["r"]), strict=True)
+        )
+    return {name.replace("p", "P") if by_matrix else name: fields[name] for name in needed}
+
+
+def _with_counts(model: "Bandit | Fleet", fields: dict[str, Any]) -> "Bandit | Fleet":
+    """Attach a fitted model's notes and the moves behind its transitions, if the file has them."""
+    from jaxrb.model.base import with_arrays
+    from jaxrb.model.evidence import with_moves_seen
+
+    if "notes" in fields:
+        model = with_arrays(model, _notes=Notes.from_text(fields["notes"]))
+    if (seen := fields.get("seen")) is None:
+        return model
+    try:
+        return with_moves_seen(model, np.array(seen, float).reshape(model.transitions.shape))
+    except (TypeError, ValueError):
+        warn("Ignored the entry 'seen', which should count the moves behind each transition.")
+        return model
+
+
+def _kinds(written: Any) -> Any:
+    """Read the kind of all the budgets, or a list of the kind of each."""
+    if written is None:
+        return None
+    parts = list(written) if isinstance(written, list | tuple) else re.split("[,;\t]", str(written))
+    kinds = [_KINDS.get(keyword(str(part)), part) for part in parts]
+    return kinds[0] if len(kinds) == 1 else kinds
+
+
+def _floors(written: Any) -> Any:
+    """Read one share for every group, or a share for each by its label."""
+
+    def share(value: Any) -> Any:
+        return parse_number(value) if isinstance(value, str) else np.squeeze(value)[()]
+
+    return (
+        {name: share(value) for name, value in written.items()}
+        if isinstance(written, dict)
+        else share(written)
+    )
+
+
+def _fleet(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any]) -> "Fleet":
+    from jaxrb.model.fleet import Fleet
+    from jaxrb.model.floors import with_floors
+
+    alpha, budgets = _share(fields), fields.get("budgets", [])
+    if not np.size(budgets):
+        if alpha is None:
+            raise InputError(
+                "budgets is missing: what may be spent for each arm and step. Add it, or give --budgets."
+            )
+        budgets = np.asarray(alpha)[..., None]
+    fleet = Fleet(
+        arms.get("transitions"),
+        arms["rewards"],
+        fields["costs"],
+        budgets,
+        fields.get("weights"),
+        rates=arms.get("rates"),
+        budget=_kinds(fields.get("budget")) or "at-most",
+        **keywords,
+    )
+    return with_floors(fleet, _floors(fields["floors"])) if "floors" in fields else fleet
+
+
+def _bandit(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any]) -> "Bandit":
+    from jaxrb.model.bandit import Bandit
+
+    if "floors" in fields:
+        raise InputError("floors are for the types of a fleet, and these arms are identical.")
+    if "budgets" in fields:
+        raise InputError(
+            "budgets are for a fleet, which has costs. For identical arms, give alpha."
+        )
+    if (alpha := _share(fields)) is None:
+        raise InputError(
+            "alpha, the fraction of arms to pull, is missing. Add it, or give --alpha or --pulls."
+        )
+    make: Any = Bandit.from_matrices if "P0" in arms else Bandit
+    return make(**arms, alpha=alpha, budget=_kinds(fields.get("budget")) or "exact", **keywords)
+
+
+def _with_another_budget(stored: dict[str, Any], given: dict[str, Any]) -> "Bandit | Fleet":
+    """Build a fleet with its own budgets and then change them, so that floors keep their shares."""
+    others = {name: value for name, value in given.items() if name not in (*_AMOUNTS, "budget")}
+    changes = {
+        "alpha": _share(
+            {name: given[name] for name in ("alpha", "pulls", "arms") if name in given}
+        ),
+        "budgets": given.get("budgets"),
+        "budget": _kinds(given.get("budget")),
+    }
+    return build(stored, **others).replace(**{k: v for k, v in changes.items() if v is not None})
+
+
+def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
+    """Build a model from a file's entries. The `overrides` that are not None replace them."""
+    fields = by_field(found)
+    given = {name: value for name, value in overrides.items() if value is not None}
+    storage.check_version(fields.get("version", VERSION), VERSION)
+    kinds = _kinds(fields.get("budget"))
+    if isinstance(kinds, list) and "at-least" in kinds and given.keys() & {*_AMOUNTS, "budget"}:
+        return _with_another_budget(fields, given)
+    if given.keys() & _AMOUNTS:
+        fields = {name: value for name, value in fields.items() if name not in _AMOUNTS}
+    fields |= given
+    # The arrays are read first, so that a file's faults are found without waiting for JAX.
+    arms = _arms(fields)
+    keywords = {name: fields[name] for name in (*LABELS, *OBJECTIVE) if name in fields}
+    make = _fleet if "costs" in fields and "rewards" in fields else _bandit
+    return _with_counts(make(fields, arms, keywords), fields)
