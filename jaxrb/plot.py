@@ -1,5 +1,6 @@
 """Figures, each drawn on a matplotlib Axes."""
 
+from jaxrb.reporting.drawing import style
 from jaxrb.reporting.plots import (
     budget_curve,
     eigenvalues,
@@ -8,7 +9,6 @@ from jaxrb.reporting.plots import (
     ratio_cdf,
     ratios,
     regret,
-    style,
 )
 
 __all__ = [

@@ -17,7 +17,7 @@ from jaxrb.model.errors import InputError
 def write_figure(draw: Callable[[Any], Any], title: str | None, stem: Path) -> None:
     """Draw one plot, and write it as PNG and as PDF."""
     from jaxrb.files.storage import replacing
-    from jaxrb.reporting.plots import standalone
+    from jaxrb.reporting.drawing import standalone
 
     figure = standalone(draw, title)
     for kind in ("png", "pdf"):

@@ -16,6 +16,7 @@ from jaxrb.model.evidence import effect_in_words, in_the_logs_words, lacks_evide
 from jaxrb.model.fleet import Fleet
 from jaxrb.reporting import plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
+from jaxrb.reporting.drawing import standalone
 from jaxrb.reporting.fairness import fairness, has_floors
 from jaxrb.reporting.findings import result_by_type
 from jaxrb.reporting.fitted import BIAS, ranges_in_words
@@ -67,7 +68,7 @@ def _paragraphs(texts: Any, kind: str = "") -> str:
 
 def _image(draw: Callable[[Axes], Any], description: str) -> str:
     stream = io.BytesIO()
-    plots.standalone(draw, narrow=True).savefig(stream, format="png", dpi=160)
+    standalone(draw, narrow=True).savefig(stream, format="png", dpi=160)
     data = base64.b64encode(stream.getvalue()).decode()
     return f'<img alt="{description}" width="560" src="data:image/png;base64,{data}">'
 

@@ -1,104 +1,28 @@
 """Plot results. Each function draws on the matplotlib Axes that it is given, or on new ones."""
 
-import textwrap
-import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
 from jaxrb.relaxation.lp import relax
 from jaxrb.reporting import fairness
+from jaxrb.reporting.drawing import labelled_axes, literal, style, with_legend
 from jaxrb.reporting.formatting import RewardTerms
 from jaxrb.reporting.regret import Curves, mean_curve
 from jaxrb.reporting.regret import listed as listed_curves
 from jaxrb.results.result import Result
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
-
-# The colours are mostly Okabe and Ito's. In grey, the markers and dashes tell the policies apart.
-_STYLES: dict[str, tuple[str, str, Any]] = {
-    "id": ("#0072B2", "o", "-"),
-    "set-expansion": ("#009E73", "s", "--"),
-    "set-expansion-lp": ("#D55E00", "D", "-"),
-    "set-optimization": ("#882255", "P", ":"),
-    "block-id": ("#56B4E9", "h", "-."),
-    "ftva": ("#CC79A7", "^", "-."),
-    "lp-index": ("#000000", "v", ":"),
-    "whittle": ("#E69F00", "x", (0, (5, 3))),
-    "random": ("#888888", "+", ":"),
-    "lp-update": ("#332288", "<", "--"),
-    "two-set": ("#AA3377", "X", "-"),
-    "align-and-steer": ("#228833", ">", "-."),
-    "learned": ("#CC3311", "*", "-"),
-    "thompson": ("#0072B2", "8", "-"),
-    "plug-in": ("#009E73", "H", "--"),
-    "optimistic": ("#D55E00", "d", "-."),
-    "wiql": ("#CC79A7", "2", (0, (5, 3))),
-    "qwi": ("#E69F00", "3", (0, (3, 1, 1, 1, 1, 1))),
-}
-_OTHER_COLOURS = ("#117733", "#999933", "#AA4499", "#44AA99", "#661100", "#6699CC", "#555555")
-
-
-def style(policy: str) -> dict[str, Any]:
-    """Look up how a policy is drawn in every figure.
-
-    Args:
-        policy: The policy's name.
-
-    Returns:
-        Its colour, marker and dashes, as keywords for `Axes.plot`.
-
-    Examples:
-        >>> jaxrb.plot.style("whittle")["marker"]
-        'x'
-    """
-    code = zlib.crc32(policy.encode(errors="replace"))
-    other = (_OTHER_COLOURS[code % len(_OTHER_COLOURS)], ">pdX1"[code % 5], (0, (3, 1, 1, 1, 1, 1)))
-    colour, marker, dashes = _STYLES.get(policy, other)
-    return {
-        "color": colour,
-        "marker": marker,
-        "linestyle": dashes,
-        "markerfacecolor": "none",
-        "markersize": 5.5,
-        "linewidth": 1.3,
-    }
-
-
-def literal(text: str) -> str:
-    """Escape text so that matplotlib will neither typeset it as mathematics nor hide it from a legend."""
-    text = printable(text).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
-
-
-def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        _, ax = pyplot.subplots(layout="constrained")
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="0.92")
-    ax.set_axisbelow(True)
-    return ax
-
-
-def _legend(ax: Axes, **placement: Any) -> Axes:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", handlelength=3, framealpha=0.85, edgecolor="none", **placement)
-    return ax
 
 
 def _defined(results: Results) -> list[Result]:
@@ -189,8 +113,10 @@ def ratios(results: Results, ax: Axes | None = None) -> Axes:
     ) or f"reward {shown[0].measure}"
     level = float({"ratio": 1, "excess": 0}.get(kind, bounds.max(initial=0)))
     if len(sizes := {result.arms for result in shown}) == 1 and len(only := sizes.pop()) == 1:
-        return _side_by_side(_axes(ax, f"{label}, at N = {only[0]:,}", ""), shown, kind, level)
-    ax = _axes(ax, "number of arms, N", label)
+        return _side_by_side(
+            labelled_axes(ax, f"{label}, at N = {only[0]:,}", ""), shown, kind, level
+        )
+    ax = labelled_axes(ax, "number of arms, N", label)
     for result in shown:
         _series(ax, result, *_relative(result, kind))
     ax.axhline(level, color="0.45", linewidth=0.8)
@@ -199,7 +125,7 @@ def ratios(results: Results, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
     else:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    return _legend(ax)
+    return with_legend(ax)
 
 
 def gaps(results: Results, ax: Axes | None = None) -> Axes:
@@ -222,7 +148,7 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
         >>> jaxrb.plot.gaps(result).get_yscale()
         'log'
     """
-    ax = _axes(ax, "number of arms, N", "LP upper bound - reward")
+    ax = labelled_axes(ax, "number of arms, N", "LP upper bound - reward")
     anchors = []
     for result in _defined(results):
         slope = result.gap_slope
@@ -247,7 +173,7 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
             label="slope -1/2",
         )
         ax.set(xscale="log", yscale="log")
-    return _legend(ax)
+    return with_legend(ax)
 
 
 def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
@@ -264,7 +190,7 @@ def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
         >>> len(jaxrb.plot.ratio_cdf({"whittle": [0.99, 0.8], "id": [0.97, 0.96]}).lines)
         2
     """
-    ax = _axes(ax, "reward / LP upper bound", "share of instances at or below")
+    ax = labelled_axes(ax, "reward / LP upper bound", "share of instances at or below")
     for place, (name, values) in enumerate(ratios.items()):
         ordered = np.sort(np.nan_to_num(np.ravel(values)))
         spacing = (0.12 * place / len(ratios), 0.12)
@@ -278,7 +204,7 @@ def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
             **style(name),
         )
     ax.set_ylim(0, 1.02)
-    return _legend(ax, loc="upper left")
+    return with_legend(ax, loc="upper left")
 
 
 def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
@@ -296,7 +222,7 @@ def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
     Examples:
         >>> ax = jaxrb.plot.eigenvalues(jaxrb.analyze(jaxrb.random_bandits(20, states=4)))
     """
-    ax = _axes(ax, r"second eigenvalue of $P_{\bar\pi^*}$", r"spectral radius of $\Phi$")
+    ax = labelled_axes(ax, r"second eigenvalue of $P_{\bar\pi^*}$", r"spectral radius of $\Phi$")
     x, y, unstable = map(
         np.ravel, (analysis.second_eigenvalue, analysis.phi_radius, analysis.locally_unstable)
     )
@@ -316,7 +242,7 @@ def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
         )
     ax.add_patch(Rectangle((0, 0), 1, 1, fill=False, linestyle="--", linewidth=0.8))
     ax.set(xlim=(0, 1.05), ylim=(0, None))
-    return _legend(ax, loc="upper left", markerscale=3)
+    return with_legend(ax, loc="upper left", markerscale=3)
 
 
 def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
@@ -349,7 +275,7 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     values = relax(with_arrays(copies, alpha=alphas)).value
     terms = RewardTerms.of(np.nanmax(values), np.nanmax(values))
     values, side = terms.sign * values, "upper" if terms.sign > 0 else "lower"
-    ax = _axes(
+    ax = labelled_axes(
         ax, "budget, alpha", f"LP {side} bound on the {terms.noun} {bandit.objective.measure}"
     )
     ax.plot(alphas, values, color="0.15", linewidth=1.3)
@@ -360,7 +286,7 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
         color="#D55E00",
         label=f"alpha = {bandit.alpha:.4g}",
     )
-    return _legend(ax)
+    return with_legend(ax)
 
 
 def floor_curve(fleet: Fleet, ax: Axes | None = None) -> Axes:
@@ -384,7 +310,7 @@ def floor_curve(fleet: Fleet, ax: Axes | None = None) -> Axes:
         raise InputError("floor_curve needs one fleet with an at-least budget.")
     scales, bounds = fairness.floor_curve(fleet)
     terms = RewardTerms.of(bounds.max(initial=-np.inf))
-    ax = _axes(
+    ax = labelled_axes(
         ax,
         "the floors, as a multiple of their own height",
         f"best {terms.noun} {fleet.objective.measure}",
@@ -397,7 +323,7 @@ def floor_curve(fleet: Fleet, ax: Axes | None = None) -> Axes:
         color="#D55E00",
         label="these floors",
     )
-    return _legend(ax)
+    return with_legend(ax)
 
 
 def regret(curves: Curves, ax: Axes | None = None) -> Axes:
@@ -414,7 +340,7 @@ def regret(curves: Curves, ax: Axes | None = None) -> Axes:
         >>> jaxrb.plot.regret(jaxrb.regret(jaxrb.example("restart"), ["random"], 10, 50, 20)).get_xlabel()
         'step'
     """
-    ax = _axes(ax, "step", "regret of all the arms")
+    ax = labelled_axes(ax, "step", "regret of all the arms")
     for curve in listed_curves(curves):
         mean, widths = mean_curve(curve)
         if np.isfinite(mean).any():
@@ -430,21 +356,4 @@ def regret(curves: Curves, ax: Axes | None = None) -> Axes:
                 linewidth=0,
             )
     ax.axhline(0, color="0.45", linewidth=0.8)
-    return _legend(ax)
-
-
-def standalone(
-    draw: Callable[[Axes], Any], title: str | None = None, narrow: bool = False
-) -> Figure:
-    """Make a figure of one plot with its legend outside, without touching pyplot's global state."""
-    figure = Figure(figsize=(4.8, 3.8) if narrow else (7.2, 4.2), layout="constrained")
-    ax = figure.subplots()
-    draw(ax)
-    _legend(
-        ax,
-        **{"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "ncols": 2}
-        if narrow
-        else {"loc": "upper left", "bbox_to_anchor": (1, 1)},
-    )
-    ax.set_title(literal(textwrap.shorten(title or "", 70)))
-    return figure
+    return with_legend(ax)
