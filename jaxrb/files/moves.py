@@ -309,7 +309,7 @@ def fields_of(
     if layout.resources is None:
         return fields | {kind: transitions[0], "rewards": rewards[0]}
 
-    from jaxrb.model.fleet import padded
+    from jaxrb.model.joining import padded
 
     labels = [label for label, _ in reader.kinds.values()]
     if labels not in ([""], [str(number) for number in range(len(labels))]):

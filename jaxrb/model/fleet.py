@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 
 from jaxrb.model import continuous, limits, validation
 from jaxrb.model.arguments import Integer, Numbers
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, allowed_actions, budget_kinds, flattened, on_host
-from jaxrb.model.errors import InputError, known_name, warn, whole_number
+from jaxrb.model.base import Model, allowed_actions, budget_kinds
+from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.joining import joined
 from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
 
@@ -257,67 +257,7 @@ class Fleet(Model):
         Raises:
             InputError: If the bandits differ in something that is not given.
         """
-        if isinstance(bandits, dict):
-            keywords, bandits = {"types": list(bandits)} | keywords, list(bandits.values())
-        elif isinstance(bandits, Bandit):
-            flat = flattened(on_host(bandits, "from_bandits"))
-            bandits = [flat[i] for i in range(len(flat.rewards))]
-        listed = [on_host(bandit, "from_bandits") for bandit in bandits]
-        if not listed or any(bandit.batch_shape for bandit in listed):
-            raise InputError("from_bandits takes one batch, or a list of single instances.")
-        if len({bandit.rates is None for bandit in listed}) > 1:
-            raise InputError("Some of the bandits have rates, and others transitions.")
-        if "budget" not in keywords and any(bandit.budget == "exact" for bandit in listed):
-            warn(
-                "The bandits have an exact budget, but a fleet's budget is at-most by default, so the fleet "
-                "may leave pulls unused. Give budget='exact' or budget='at-most' to say which you want."
-            )
-
-        def agreed(field: str) -> Any:
-            if len({str(np.asarray(getattr(bandit, field)).tolist()) for bandit in listed}) > 1:
-                raise InputError(f"The bandits differ in {field}: give the fleet's.")
-            return getattr(listed[0], field)
-
-        labelled = all(bandit.states for bandit in listed)
-        owned = [bandit.states if labelled else range(bandit.num_states) for bandit in listed]
-        place = {label: i for i, label in enumerate(dict.fromkeys(x for own in owned for x in own))}
-        limits.check_size(len(listed), len(place))
-        transitions = np.zeros((len(listed), len(place), 2, len(place)))
-        rewards, initial = np.zeros(transitions.shape[:-1]), np.zeros(transitions.shape[:2])
-        terminal, has_rates = np.zeros(initial.shape), listed[0].rates is not None
-        for t, (bandit, own) in enumerate(zip(listed, owned, strict=True)):
-            rows = [place[label] for label in own]
-            transitions[t][np.ix_(rows, [0, 1], rows)] = (
-                bandit.rates if has_rates else bandit.transitions
-            )
-            rewards[t, rows] = bandit.rewards
-            terminal[t, rows] = 0 if bandit.terminal is None else bandit.terminal
-            initial[t, rows] = 1 / len(rows) if bandit.initial is None else bandit.initial
-
-        names = [bandit.name for bandit in listed]
-        defaults: dict[str, Any] = {
-            name: agreed(name) for name in ("horizon", "discount") if name not in keywords
-        } | {
-            "types": names if all(names) and len(set(names)) == len(names) else None,
-            "states": list(place) if labelled else None,
-            "actions": listed[0].actions
-            if len({bandit.actions for bandit in listed}) == 1
-            else None,
-            "terminal": terminal if any(bandit.terminal is not None for bandit in listed) else None,
-            "initial": initial if any(bandit.initial is not None for bandit in listed) else None,
-        }
-        budgets = validation.numbers("alpha", agreed("alpha") if alpha is None else alpha)[
-            ..., None
-        ]
-        if not has_rates:
-            return cls(
-                *padded(transitions, rewards), [0, 1], budgets, weights, **defaults | keywords
-            )
-        if any(len(own) < len(place) for own in owned):
-            raise InputError("In continuous time, all the bandits must have the same states.")
-        return cls(
-            None, rewards, [0, 1], budgets, weights, rates=transitions, **defaults | keywords
-        )
+        return cls(costs=[0, 1], weights=weights, **joined(bandits, alpha, keywords))
 
     @classmethod
     def from_arms(
@@ -401,18 +341,6 @@ def _keeping_floors(fleet: Fleet, changes: dict[str, Any]) -> dict[str, Any]:
         shares = shares + (totals[..., :1] == 0) * (np.arange(fleet.num_budgets) == 0)
         changes = changes | {"budgets": validation.numbers("budgets", changes["budgets"]) * shares}
     return changes
-
-
-def padded(
-    transitions: Float[np.ndarray, "T S A S"], rewards: Float[np.ndarray, "T S A"]
-) -> tuple[Float[np.ndarray, "T S A S"], Float[np.ndarray, "T S A"]]:
-    """Fill in the states that a type lacks. They allow only action 0, which leads to a real state."""
-    own = transitions.any((-2, -1))
-    types, states = np.nonzero(~own)
-    transitions, rewards = transitions.copy(), rewards.copy()
-    transitions[types, states, :, own.argmax(-1)[types]] = 1
-    rewards[types, states] = np.where(np.arange(rewards.shape[-1]) > 0, -np.inf, 0)
-    return transitions, rewards
 
 
 def own_states(model: Model) -> Bool[Any, "... S"]:
