@@ -9,6 +9,7 @@ from jaxrb.files import storage
 from jaxrb.files.fields import (
     LABELS,
     MATRICES,
+    NOTES,
     OBJECTIVE,
     TOOLBOX,
     by_field,
@@ -66,8 +67,8 @@ def _with_counts(model: "Bandit | Fleet", fields: dict[str, Any]) -> "Bandit | F
     from jaxrb.model.base import with_arrays
     from jaxrb.model.evidence import with_moves_seen
 
-    if "notes" in fields:
-        model = with_arrays(model, _notes=Notes.from_text(fields["notes"]))
+    if NOTES in fields:
+        model = with_arrays(model, _notes=Notes.from_text(fields[NOTES]))
     if (seen := fields.get("seen")) is None:
         return model
     try:

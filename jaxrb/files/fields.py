@@ -7,6 +7,8 @@ from typing import Any
 from jaxrb.files.text import keyword
 from jaxrb.model.errors import InputError, warn
 
+# What a fit remembers has this name, which no entry of a user's own is likely to have.
+NOTES = "jaxrbnotes"
 MATRICES, TOOLBOX = ("p0", "p1", "r0", "r1"), ("p", "r")
 LISTS_OF_LABELS = ("states", "actions", "types", "resources")
 LABELS = ("name", *LISTS_OF_LABELS)
@@ -26,7 +28,7 @@ FIELDS = (
     "transitions",
     "rates",
     "seen",
-    "notes",
+    NOTES,
 )
 
 
@@ -40,9 +42,11 @@ def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
         "alpha",
         "budget",
         "seen",
-        "notes",
+        NOTES,
         *OBJECTIVE,
     }
+    # Without a horizon, an entry "terminal" is more likely to mark the final states.
+    common -= set() if "horizon" in present else {"terminal"}
     common |= {"pulls", "arms"} if "pulls" in present else set()
     own = {"transitions", "rewards"}
     if any(name in present for name in MATRICES):

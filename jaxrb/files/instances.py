@@ -12,6 +12,7 @@ from jaxrb.files.fields import (
     FIELDS,
     LABELS,
     NEWER_FIELDS,
+    NOTES,
     recognised,
 )
 from jaxrb.files.grids import TEXTS, WORKBOOKS, read_grids, write_grid
@@ -36,7 +37,7 @@ def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, Any]:
     arrays = storage.read_npz(file, {*skip, *(name for name in names if name not in fields)})
     return {
         fields[name]: (a.astype(str) if a.dtype.kind == "S" else a).tolist()
-        if fields[name] in ("version", "budget", "notes", *LABELS)
+        if fields[name] in ("version", "budget", NOTES, *LABELS)
         or (a.dtype.kind in "SU" and fields[name] == "initial")
         else a
         for name, a in arrays.items()
@@ -147,7 +148,7 @@ def _write(model: "Model", path: storage.PathLike) -> None:
         del fields["budget"]
     fields = {"version": _version(model, fields)} | fields
     if (notes := model._notes.as_text()) != "{}":
-        fields |= {"version": 3, "notes": notes}
+        fields |= {"version": 3, NOTES: notes}
     if suffix in _TABLES:  # Every version of a table may have a column of counts.
         return write_grid(path, table_format.rows_of(fields, model._moves_seen), "model")
     if model._moves_seen is not None:

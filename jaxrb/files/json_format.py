@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.files.fields import FIELDS, LABELS, MATRICES, TOOLBOX, recognised
+from jaxrb.files.fields import FIELDS, LABELS, MATRICES, NOTES, TOOLBOX, recognised
 from jaxrb.files.text import keyword, parse_reward
 from jaxrb.model.errors import InputError
 
@@ -44,7 +44,7 @@ def read(text: str) -> dict[str, Any]:
             *LABELS,
             "budget",
             "seen",
-            "notes",
+            NOTES,
         }
         used = recognised([name for name, value in fields.items() if value is not None])
         return {

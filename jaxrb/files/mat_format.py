@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxrb.files.fields import LABELS, LISTS_OF_LABELS, recognised
+from jaxrb.files.fields import LABELS, LISTS_OF_LABELS, NOTES, recognised
 from jaxrb.files.storage import MAX_UNPACKED_BYTES
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import dense
@@ -78,7 +78,7 @@ def _load_fields(stream: BinaryIO) -> dict[str, Any]:
         if variable.kind in (_STRUCT, _OBJECT, _FUNCTION, _OPAQUE):
             problem = f"{variable.name!r} is a string, table, struct or object"
             advice = "Convert it with char, cellstr or table2array."
-            if field not in LABELS:
+            if field not in (*LABELS, "seen"):
                 raise InputError(f"{problem}, which cannot be read. {advice}")
             warn(f"{problem}, and was ignored. {advice}")
             del wanted[field]
@@ -134,9 +134,7 @@ def read(file: Path) -> dict[str, Any]:
     for field, value in fields.items():
         if field == "budget" and value.size > 1:
             fields[field] = [_text(kind).strip() for kind in value.ravel()]
-        elif field in ("name", "budget", "notes") or (
-            field == "initial" and value.dtype.kind == "U"
-        ):
+        elif field in ("name", "budget", NOTES) or (field == "initial" and value.dtype.kind == "U"):
             fields[field] = _text(value)
         elif field in LISTS_OF_LABELS:
             fields[field] = [

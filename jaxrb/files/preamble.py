@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
+from jaxrb.files.fields import NOTES
 from jaxrb.files.grids import Row
 from jaxrb.files.text import keyword, parse_number, tidy
 from jaxrb.model.errors import InputError, warn
@@ -92,8 +93,8 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
     for line, cells in rows:
         written, values = _parts(cells)
         name = _SPELLINGS.get(keyword(written), keyword(written))
-        if name == "notes" and "".join(values).startswith('{"'):
-            notes = {"notes": "".join(values)}
+        if name == NOTES:
+            notes = {NOTES: "".join(values)}
             continue
         if values and (floor := _FLOOR.fullmatch(written)):
             with on_line(line):
@@ -113,6 +114,10 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
             and keyword("".join(values)) != "value"
         ):
             others.append((line, written, delimiter.join(values)))
+    if "terminal" in found and "horizon" not in found:
+        warn(
+            f"Ignored line {found.pop('terminal')[0]}: terminal rewards need a line for the horizon."
+        )
     settings: dict[str, Any] = notes | ({} if floors == {} else {"floors": floors})
     for name, (line, values) in sorted(found.items(), key=lambda item: item[0] != "horizon"):
         with on_line(line):

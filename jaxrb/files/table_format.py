@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.files.blocks import has_blocks, read_blocks
+from jaxrb.files.fields import NOTES
 from jaxrb.files.grids import Grid, Row
 from jaxrb.files.moves import Layout, Move, fields_of
 from jaxrb.files.preamble import has_settings, read_settings
@@ -43,10 +44,8 @@ _OPTIONAL = {
 }
 # More rows than this would pass the limit on a file's size, and take gigabytes to find that out.
 _MAX_ROWS = 4_000_000
-_CELL, _MAX_NOTES = (
-    30_000,
-    100_000,
-)  # These are the characters that a cell and a line of CSV can hold.
+# These are the characters that a cell and a line of CSV can hold.
+_CELL, _MAX_NOTES = 30_000, 100_000
 _NAMED_COST = re.compile(
     r"costs?[\s_:.-]+(?!\(|\[)(.+)|costs?\s*[(\[](.+)[)\]]|(.+?)[\s_-]+costs?|costs?(\d+)",
     re.IGNORECASE,
@@ -118,6 +117,7 @@ def _read_rows(
         name: header.place(name) if name in found else None
         for name in ("type", SEEN, "initial", "terminal")
     }
+    places["terminal"] = places["terminal"] if "horizon" in settings else None
     costs = _cost_columns(header, header.place(names[-1]))
     budgeted |= bool(settings.keys() & {"budgets", "named budgets"}) or (
         bool(costs) and not settings.keys() & {"alpha", "pulls"} and "type" in found
@@ -226,12 +226,12 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
         if name in fields
     ]
     rows[1:1] = [["name", tidy(fields["name"])]] if tidy(fields.get("name", "")) else []
-    if len(notes := fields.get("notes", "")) > _MAX_NOTES:
+    if len(notes := fields.get(NOTES, "")) > _MAX_NOTES:
         raise InputError(
             "This model's regression is too large for a table. Save it as .npz or JSON."
         )
     if notes:
-        rows.append(["notes", *(notes[k : k + _CELL] for k in range(0, len(notes), _CELL))])
+        rows.append([NOTES, *(notes[k : k + _CELL] for k in range(0, len(notes), _CELL))])
     if (count := np.count_nonzero(moves)) > _MAX_ROWS:
         raise InputError(f"A table of {count:,} moves is too large to load again. Save it as .npz.")
     # A state that no move leaves still needs a row, for its reward.

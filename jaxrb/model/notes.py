@@ -167,7 +167,7 @@ class Notes:
             return cls(**{name: _READERS[name](value) for name, value in json.loads(text).items()})
         except (AttributeError, KeyError, TypeError, ValueError, RecursionError):
             raise InputError(
-                "the entry 'notes' is damaged. Remove it, or fit the model again."
+                "the entry 'jaxrbnotes' is damaged. Remove it, or fit the model again."
             ) from None
 
 

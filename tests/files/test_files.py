@@ -170,3 +170,16 @@ def test_floors_are_shares_in_a_file_and_follow_another_budget(tmp_path):
         assert jaxrb.load(path).budgets.tolist() == [0.5, 0.125]
         changed = jaxrb.load(path, pulls=20, arms=100, budget="exact")
         assert (changed.budgets.tolist(), changed.budget) == ([0.2, 0.05], ("exact", "at-least"))
+
+
+def test_a_users_own_notes_and_marks_of_final_states_are_ignored_with_a_warning(tmp_path):
+    jaxrb.save(THREE, text := tmp_path / "model.json")
+    text.write_text(
+        json.dumps(json.loads(text.read_text()) | {"notes": "spring", "terminal": ["dead"]})
+    )
+    (table := tmp_path / "model.csv").write_text(
+        "alpha,0.5\nstate,action,to,p,reward,terminal\na,0,a,1,0,no\na,1,a,1,1,no\n"
+    )
+    for path, names in ((text, "'notes', 'terminal'"), (table, "'terminal'")):
+        with pytest.warns(jaxrb.JaxrbWarning, match=names):
+            assert jaxrb.load(path).terminal is None
