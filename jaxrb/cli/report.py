@@ -27,7 +27,7 @@ def _usual_steps(model: "Model", arms: int) -> int:
     from jaxrb.results.settings import Settings
 
     if model.rates is not None:
-        return Settings(1, None, 1, 0, 0).suited_to(model).steps
+        return Settings(arms, None, 1, 0, 0).suited_to(model).steps
     return min(max(round(_ARM_STEPS // min(arms, model.num_types), -3), _FEWEST_STEPS), _MOST_STEPS)
 
 

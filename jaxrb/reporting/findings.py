@@ -49,14 +49,15 @@ def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
         label = repr(name) if fleet.resources else name
         if step_weights @ prices < 0:
             sentences.append(
-                f"With very many arms, one more unit that must be spent on {label} each step costs "
+                f"With very many arms, one more unit that must be spent on {label} "
+                f"{fleet.objective.throughout} costs "
                 f"{number(-step_weights @ prices)} {fleet.objective.for_all_arms}."
             )
         elif kind == "at-least":
             sentences.append(f"On average {label} is met anyway, so it does not lower the bound.")
         elif prices.any():
             sentences.append(
-                f"With very many arms, one more unit of {label} each step is worth "
+                f"With very many arms, one more unit of {label} {fleet.objective.throughout} is worth "
                 f"{number(step_weights @ prices)} {fleet.objective.for_all_arms}."
             )
         elif binds.all():
@@ -117,7 +118,7 @@ def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
     """Describe identical arms with a horizon or a discount."""
     step_weights = bandit.objective.step_weights @ found.price
     bound = (
-        f"{_bound(bandit, found)} With very many arms, one more pull at every step is worth "
+        f"{_bound(bandit, found)} With very many arms, one more pull {bandit.objective.throughout} is worth "
         f"{number(step_weights)} in total."
     )
     ties = int((found.split_states[: bandit.objective.reliable_steps] > 1).sum())
@@ -189,7 +190,9 @@ def _step_table(bandit: Any, found: TimedAnalysis) -> TextTable:
         )
     width = 5 if bandit.horizon else 6
     header = ["step", "state", "share of arms", "best action", "LP index", "Whittle index"]
-    return _limited(header[:width], [row[:width] for row in rows], len(steps))
+    # Continuous time has no steps, and its shares are averages over the discounted time.
+    kept = slice(int(bandit.objective.is_continuous), width)
+    return _limited(header[kept], [row[kept] for row in rows], len(steps))
 
 
 def _place_table(fleet: Fleet, found: FleetAnalysis) -> TextTable:
@@ -206,7 +209,7 @@ def _place_table(fleet: Fleet, found: FleetAnalysis) -> TextTable:
         [
             "type",
             "state",
-            "share at step 0" if fleet.length else "share of the type",
+            "share at step 0" if fleet.objective.steps > 1 else "share of the type",
             "best action",
         ],
         rows,
