@@ -22,6 +22,8 @@ NEVER = 2**30  # This is the rank of an action that is on no ladder.
 _LEAST_SHARE, _HIGHEST = 1e-3, 1e30
 # Prices that change during a run are ranked by their leading bits, which needs no sort.
 RANK_BITS = 20
+# With so many items the runs go one by one, and a loop would cost as much as the counts inside it.
+_ITEMS_TO_UNROLL = 2048
 
 
 class Ladders(NamedTuple):
@@ -100,15 +102,19 @@ def ladders_of(
     return Ladders(rank, extra_cost, xp.where(highest > 0, extra_cost, 0), planned)
 
 
-def _cut(is_within: Any, ranks: int) -> Int[Array, ""]:
+def _cut(is_within: Any, ranks: int, items: int) -> Int[Array, ""]:
     """Find by bisection the highest cut for which the rungs of lower rank are within the budget."""
-    depth = ranks.bit_length()
+    depth, cut = ranks.bit_length(), jnp.zeros((), jnp.int32)
 
-    def refine(power: Array, cut: Array) -> Array:
-        further = cut + (2 ** (depth - 1) >> power).astype(cut.dtype)
-        return jnp.where(is_within(further), further, cut)
+    def refine(power: Any, cut: Array) -> Array:
+        stride = jnp.asarray(2 ** (depth - 1) >> power, cut.dtype)
+        return cut + jnp.where(is_within(cut + stride), stride, 0)
 
-    return jax.lax.fori_loop(0, depth, refine, jnp.zeros((), jnp.int32))
+    if items < _ITEMS_TO_UNROLL:
+        return jax.lax.fori_loop(0, depth, refine, cut)
+    for power in range(depth):
+        cut = refine(power, cut)
+    return cut
 
 
 def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, "A I"]:
@@ -121,7 +127,7 @@ def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, 
     if items.least is not None:
         wanted = (ladders.wanted_cost * items.counts.astype(costs.dtype)[None]).sum()
         limit = jnp.minimum(jnp.maximum(wanted, items.least[0]), limit)
-    cut = _cut(lambda cut: jnp.where(rank < cut, asked, 0).sum() <= limit, ranks)
+    cut = _cut(lambda cut: jnp.where(rank < cut, asked, 0).sum() <= limit, ranks, len(items.counts))
     room, tied = limit - jnp.where(rank < cut, asked, 0).sum(), jnp.where(rank == cut, asked, 0)
     first, further = (tied * ladders.planned).sum(), (tied * (1 - ladders.planned)).sum()
     of_first = jnp.clip(room / jnp.maximum(first, 1e-30), 0, 1)
@@ -143,7 +149,7 @@ def lowest_ranks(
             jnp.where(stored(at_or_before) > quota, jnp.minimum(rank, NEVER - 1), NEVER - 1).min()
         )
     else:
-        cut = _cut(lambda cut: count_marked(rank < cut) <= quota, ranks)
+        cut = _cut(lambda cut: count_marked(rank < cut) <= quota, ranks, len(rank))
     is_tied = rank == cut
     left, tied = quota - count_marked(rank < cut), count_marked(is_tied)
     # The lot falls on a stretch of the tied arms, which begins anywhere and wraps around.
