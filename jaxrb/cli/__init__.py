@@ -51,7 +51,7 @@ def overview(
 def main() -> None:
     # Imports and tracing make millions of lasting objects, and collecting garbage among them takes
     # seconds.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     cache.fuse_small_loops()
     with signals.stoppable(), reporting_errors():

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
-from scipy import sparse
 
 _SECONDS = 3.0
 
@@ -37,13 +36,13 @@ def best_choice(
     def fits(actions: np.ndarray) -> bool:
         return bool((np.tensordot(actions, costs, 2) <= limits + 2e-6 * abs(limits)).all())
 
-    def one_each(cells: np.ndarray) -> sparse.csr_array:
+    def one_each(cells: np.ndarray) -> "scipy.sparse.csr_array":
         place = np.nonzero(cells)[0]
-        return sparse.csr_array(
+        return scipy.sparse.csr_array(
             (np.ones(len(place)), (place, np.arange(len(place)))), (len(counts), len(place))
         )
 
-    spending = sparse.csr_array(costs[is_useful].T)
+    spending = scipy.sparse.csr_array(costs[is_useful].T)
     relaxed = scipy.optimize.linprog(
         -gains[is_useful], spending, limits, one_each(is_useful), counts, method="highs-ipm"
     )

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Int
-from scipy import special
 
 from jaxrb.model.base import Model
 from jaxrb.model.errors import warn
@@ -81,7 +81,9 @@ def moves_since(
 
     # This is the chance that every arm stays, under a uniform prior on the chance of staying.
     staying, changing = last.stays + 1, last.changes + 1
-    log_chance = special.betaln(staying + total, changing) - special.betaln(staying, changing)
+    log_chance = scipy.special.betaln(staying + total, changing) - scipy.special.betaln(
+        staying, changing
+    )
     if stays == total and log_chance < np.log(_TOO_STILL):
         warn(
             f"None of the {total:,} arms has changed state since the last call, so this looks like the "

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float, Shaped
-from scipy import special
 
 from jaxrb.engine.devices import usual_devices
 from jaxrb.engine.step_budgets import in_precision, step_budgets_for
@@ -48,7 +48,12 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
     hidden = np.random.default_rng(seed).normal(0, size**-0.5, (size, _UNITS))
     zeros = np.zeros((count, _UNITS)), np.zeros((count, _UNITS, size))
     soft = Network._make(
-        (lp.stationary, np.tile(hidden, (count, 1, 1)), *zeros, special.logit(pull) + 3 * index)
+        (
+            lp.stationary,
+            np.tile(hidden, (count, 1, 1)),
+            *zeros,
+            scipy.special.logit(pull) + 3 * index,
+        )
     )
     order = lp_order(bandit, lp)
     strict = 20.0 * (order.worth_pulling.sum(-1, keepdims=True) - 0.5 - order.rank)

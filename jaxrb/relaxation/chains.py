@@ -1,8 +1,8 @@
 """Finite Markov chains: their classes and periods, from their graphs, and their long-run behaviour."""
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
 
 _LARGEST_WEIGHT = 1e13
 
@@ -15,18 +15,18 @@ def under_policy(
     return (1 - pull) * transitions[..., 0, :] + pull * transitions[..., 1, :]
 
 
-def _graph(chains: Float[np.ndarray, "B S S"]) -> sparse.csr_array:
+def _graph(chains: Float[np.ndarray, "B S S"]) -> "scipy.sparse.csr_array":
     """Lay the chains' graphs side by side, so that one call to scipy serves the whole batch."""
     count, size, _ = chains.shape
     source, target = np.nonzero(chains.reshape(count * size, size))
     edges = (source.astype(np.int32), (source // size * size + target).astype(np.int32))
-    return sparse.csr_array((np.ones(len(source)), edges), shape=(count * size,) * 2)
+    return scipy.sparse.csr_array((np.ones(len(source)), edges), shape=(count * size,) * 2)
 
 
 def class_leaders(chains: Float[np.ndarray, "B S S"]) -> Int[np.ndarray, "B S"]:
     """Return the lowest state of each state's recurrent class, or -1 for a transient state."""
     graph = _graph(chains)
-    _, component = sparse.csgraph.connected_components(graph, connection="strong")
+    _, component = scipy.sparse.csgraph.connected_components(graph, connection="strong")
     source, target = (component[end] for end in graph.nonzero())
     leader = np.unique(component, return_index=True)[1] % chains.shape[-1]
     leader[source[source != target]] = -1
@@ -47,7 +47,7 @@ def structure(
     recurrent = leaders.ravel() >= 0
     roots = np.unique(root[recurrent])
     graph = _graph(chains)
-    depth = sparse.csgraph.dijkstra(graph, indices=roots, min_only=True)
+    depth = scipy.sparse.csgraph.dijkstra(graph, indices=roots, min_only=True)
     source, target = graph.nonzero()
     source, target = source[recurrent[source]], target[recurrent[source]]
     periods, period = np.zeros(count * size, int), np.ones(count, int)
@@ -92,8 +92,10 @@ def end_components(
     kept = allowed.copy()
     while True:
         live = kept[state, action]
-        graph = sparse.csr_array((np.ones(live.sum()), (state[live], target[live])), (size, size))
-        _, component = sparse.csgraph.connected_components(graph, connection="strong")
+        graph = scipy.sparse.csr_array(
+            (np.ones(live.sum()), (state[live], target[live])), (size, size)
+        )
+        _, component = scipy.sparse.csgraph.connected_components(graph, connection="strong")
         leaving = live & (component[state] != component[target])
         if not leaving.any():
             return [kept & (component == c)[:, None] for c in np.unique(component[kept.any(-1)])]

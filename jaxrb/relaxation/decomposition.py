@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import scipy
 from jaxtyping import Float
-from scipy import sparse
 
 from jaxrb.model.base import budget_sides, finite_rewards, forces_spending
 from jaxrb.model.continuous import ticks_per_step
@@ -46,7 +45,7 @@ class _Master:
         count = fleet.num_types
         self.fleet, self.groups = fleet, min(count, _GROUPS)
         self.group = np.arange(count) % self.groups
-        self._sum = sparse.csr_array((count * fleet.weights, (self.group, np.arange(count))))
+        self._sum = scipy.sparse.csr_array((count * fleet.weights, (self.group, np.arange(count))))
         self.reward_scale = typical_reward_difference(fleet.rewards)
         self.units = np.where(fleet.costs.any((0, 1, 2)), fleet.costs.max((0, 1, 2)), 1)
         self._columns = np.zeros((0, self.groups, 1 + fleet.num_budgets))
@@ -75,7 +74,7 @@ class _Master:
         """Solve the master LP, with each group's columns measured from its `origin`."""
         columns = ((self._columns - origin) / np.r_[self.reward_scale, self.units])[self._new]
         left = (self.fleet.num_types * self.fleet.budgets - origin[:, 1:].sum(0)) / self.units
-        membership = sparse.csr_array(
+        membership = scipy.sparse.csr_array(
             (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
         )
         gains, ones = np.clip(columns[:, 0], -1e15, 1e15), np.ones(self.groups)

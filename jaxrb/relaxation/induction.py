@@ -1,31 +1,35 @@
 """How arms flow from one step to the next, and backward induction at given prices."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import sparse
 
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.form import form_of
 
 
-def flow_matrix(transitions: Float[np.ndarray, "C A S"]) -> sparse.csr_array:
+def flow_matrix(transitions: Float[np.ndarray, "C A S"]) -> "scipy.sparse.csr_array":
     """Return the matrix that takes an occupancy of places and actions to the next places."""
     places, choices, size = transitions.shape
     cell, state = np.nonzero(rows := transitions.reshape(-1, size))
     next_place = cell // (choices * size) * size + state
-    return sparse.csr_array((rows[cell, state], (next_place, cell)), (places, len(rows)))
+    return scipy.sparse.csr_array((rows[cell, state], (next_place, cell)), (places, len(rows)))
 
 
 def constraint_matrices(
-    flow: sparse.csr_array, costs: Float[np.ndarray, "cells K"], steps: int
-) -> tuple[sparse.csr_array, sparse.csr_array]:
+    flow: "scipy.sparse.csr_array", costs: Float[np.ndarray, "cells K"], steps: int
+) -> "tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]":
     """Return the LP's rows: each step's mass in each place less its inflow, and its spending."""
     places, cells = flow.shape
-    balance = sparse.kron(sparse.eye_array(steps * places), np.ones((1, cells // places)), "csr")
+    balance = scipy.sparse.kron(
+        scipy.sparse.eye_array(steps * places), np.ones((1, cells // places)), "csr"
+    )
     if steps > 1:
-        balance = balance - sparse.kron(sparse.eye_array(steps, k=-1), flow, "csr")
-    return balance, sparse.kron(sparse.eye_array(steps), sparse.csr_array(costs.T), "csr")
+        balance = balance - scipy.sparse.kron(scipy.sparse.eye_array(steps, k=-1), flow, "csr")
+    return balance, scipy.sparse.kron(
+        scipy.sparse.eye_array(steps), scipy.sparse.csr_array(costs.T), "csr"
+    )
 
 
 def backward_induction(
@@ -42,7 +46,7 @@ def backward_induction(
     form, budgets = form_of(model), budgets_of(model, len(prices))
     q_values = form.rewards - budgets.charges(prices)
     values, closed = np.empty(q_values.shape[:-1]), budgets.closed(form.rewards > -np.inf)
-    expectation = sparse.csr_array(
+    expectation = scipy.sparse.csr_array(
         model.objective.discount_factor * flow_matrix(form.transitions).T
     )
     next_values = np.zeros(len(form.rewards)) if model.terminal is None else model.terminal.ravel()

@@ -9,8 +9,8 @@ from typing import Any, Self, TypeVar
 
 import gmpy2
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int, Shaped
-from scipy import sparse
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import finite_rewards
@@ -58,8 +58,10 @@ def depth(transitions: Float[np.ndarray, "S A S"]) -> int:
         bits = -np.log2(transitions * (1 - np.eye(len(transitions))[:, None]))
     through_all = np.where(bits < np.inf, bits, 0).max((1, 2)).sum()
     # Where moves that every action makes connect everything, the shortest way is the measure.
-    common = sparse.csgraph.csgraph_from_dense(bits.max(1) + 1, null_value=np.inf)
-    around = sum(sparse.csgraph.dijkstra(graph, indices=0).max() for graph in (common, common.T))
+    common = scipy.sparse.csgraph.csgraph_from_dense(bits.max(1) + 1, null_value=np.inf)
+    around = sum(
+        scipy.sparse.csgraph.dijkstra(graph, indices=0).max() for graph in (common, common.T)
+    )
     return math.ceil(min(through_all, around, _MAX_DEPTH))
 
 

@@ -3,8 +3,8 @@
 import warnings
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import sparse
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import allowed_actions, finite_rewards
@@ -35,10 +35,12 @@ def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
     rows[:, -1] = 1
     instance, row, column = np.nonzero(rows)
     place = (instance * size + row, instance * 2 * size + column)
-    balance = sparse.csr_array(
+    balance = scipy.sparse.csr_array(
         (rows[instance, row, column], place), (count * size, 2 * count * size)
     )
-    pulled = sparse.kron(sparse.eye_array(count), np.tile([[0.0, 1.0]], size), format="csr")
+    pulled = scipy.sparse.kron(
+        scipy.sparse.eye_array(count), np.tile([[0.0, 1.0]], size), format="csr"
+    )
 
     y = cp.Variable(
         2 * count * size, bounds=[0, np.where(allowed_actions(bandit), np.inf, 0).ravel()]

@@ -19,8 +19,8 @@ largest cost.
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import budgets_of
@@ -72,13 +72,13 @@ def _soft_choice(q_values: Policy, temperature: float) -> tuple[Policy, Values]:
     return odds / total, best + temperature * np.log(total)
 
 
-def _stationary_system(discounted_moves: sparse.csr_array, policy: Policy) -> Factors:
+def _stationary_system(discounted_moves: "scipy.sparse.csr_array", policy: Policy) -> Factors:
     """Factorise I - discount P for a policy that never changes."""
     choices, places = policy.shape
     cells = (np.tile(np.arange(places), choices), np.arange(policy.size))
-    chain = sparse.csr_array((policy.ravel(), cells)) @ discounted_moves
-    return sparse.linalg.splu(
-        (sparse.eye_array(places) - chain).tocsc(), permc_spec="NATURAL", panel_size=1
+    chain = scipy.sparse.csr_array((policy.ravel(), cells)) @ discounted_moves
+    return scipy.sparse.linalg.splu(
+        (scipy.sparse.eye_array(places) - chain).tocsc(), permc_spec="NATURAL", panel_size=1
     )
 
 
@@ -108,9 +108,9 @@ class SoftDual:
         self.amounts = budgets.amounts / self.units
         self.shares, self.start = type_shares(model), first_shares(model).ravel()
         by_action = np.arange(self.rewards.size).reshape(form.rewards.shape).T.ravel()
-        self._moves = sparse.csr_array(flow_matrix(form.transitions).T)[by_action]
+        self._moves = scipy.sparse.csr_array(flow_matrix(form.transitions).T)[by_action]
         self._discounted_moves = objective.discount_factor * self._moves
-        self._flow = sparse.csr_array(self._moves.T)
+        self._flow = scipy.sparse.csr_array(self._moves.T)
         self.origin, self.origin_values = np.zeros(self.amounts.shape), np.zeros(len(self.shares))
         self._origin_bound = 0.0
         is_closed = budgets.closed(form.rewards > -np.inf).swapaxes(1, 2)

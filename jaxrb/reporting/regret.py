@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from jaxrb.model.errors import OK
 from jaxrb.reporting.formatting import TextTable, counted, with_interval
@@ -28,7 +28,7 @@ def mean_curve(curve: RegretCurve) -> tuple[Float[np.ndarray, " T"], Float[np.nd
     if (count := ran.sum()) < 2:
         return regret[ran.argmax()], widths[ran.argmax()]
     spread = regret[ran].std(0, ddof=1) / np.sqrt(count)
-    return regret[ran].mean(0), special.stdtrit(count - 1, 0.975) * spread
+    return regret[ran].mean(0), scipy.special.stdtrit(count - 1, 0.975) * spread
 
 
 def summary_rows(curves: Iterable[RegretCurve]) -> list[dict[str, Any]]:

@@ -7,8 +7,8 @@ The difference is noise that the reward shares, and a regression takes that nois
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import special
 
 from jaxrb.relaxation.solution import Solution
 
@@ -58,6 +58,8 @@ def regress(
     spread = (x * x).sum(-1)
     slope = (x * y).sum(-1) / spread
     variance = ((y - slope[..., None] * x) ** 2).sum(-1) / (count - 2)
-    width = special.stdtrit(count - 2, 0.975) * np.sqrt(variance * (1 / count + centre**2 / spread))
+    width = scipy.special.stdtrit(count - 2, 0.975) * np.sqrt(
+        variance * (1 / count + centre**2 / spread)
+    )
     usable = np.isfinite(width) & (centre**2 * count * (count - 1) < _UNMIXED**2 * spread)
     return np.where(usable, slope, np.nan), np.where(usable, width, np.nan)

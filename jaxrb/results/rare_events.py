@@ -8,8 +8,8 @@ arm makes an unlikely move, or so many arms need the budget at once that some go
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.continuous import ticks_per_step
@@ -98,7 +98,9 @@ def _shortages(
     shares, arms = np.clip(shares, 1e-300, 1), exposure.arms
     room = np.floor(arms * budgets[..., None] * shares / np.maximum(spending, 1e-300) + 1e-9)
     room = np.minimum(room, arms)
-    chance = np.where(room < arms, special.betainc(room + 1, np.maximum(arms - room, 1), shares), 0)
+    chance = np.where(
+        room < arms, scipy.special.betainc(room + 1, np.maximum(arms - room, 1), shares), 0
+    )
 
     # A shortage lasts until the count falls back, and is as deep as the binomial's tail is long.
     margin = np.maximum(room + 1 - arms * shares, 1)
@@ -134,4 +136,4 @@ def interval_floor(model: Model, solution: Solution, exposure: Exposure) -> Floa
     for costs, budgets in kinds:
         variance += _unseen_variance(_shortages(model, solution, exposure, costs, budgets))
     divisor = exposure.arms * exposure.runs * (1 if model.length else exposure.steps)
-    return np.nan_to_num(special.ndtri(0.975) * np.sqrt(variance) / divisor, posinf=np.inf)
+    return np.nan_to_num(scipy.special.ndtri(0.975) * np.sqrt(variance) / divisor, posinf=np.inf)

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, Int, Shaped
-from scipy import special
 
 from jaxrb.files import result_format
 from jaxrb.files.rows import Tabular
@@ -28,7 +28,7 @@ def half_width(means: Float[np.ndarray, "*cells R K"]) -> Float[np.ndarray, "*ce
     if count == 1:
         return np.full(means.shape[:-2], np.nan)
     spread = means.reshape(*means.shape[:-2], count).std(-1, ddof=1)
-    return special.stdtrit(count - 1, 0.975) * spread / np.sqrt(count)
+    return scipy.special.stdtrit(count - 1, 0.975) * spread / np.sqrt(count)
 
 
 class Trajectory(NamedTuple):
@@ -190,7 +190,7 @@ class Result(Tabular):
         between = batches * self.batch_means.mean(-1).var(-1, ddof=1)
         within = self.batch_means.var(-1, ddof=1).mean(-1)
         level = 1 - _FALSE_ALARM / self.status.size
-        critical = special.fdtri(replications - 1, replications * (batches - 1), level)
+        critical = scipy.special.fdtri(replications - 1, replications * (batches - 1), level)
         return between > critical * within + (1e-12 * self.reward) ** 2
 
     @property
@@ -205,7 +205,7 @@ class Result(Tabular):
             if (count := late.shape[-1]) > 2:
                 # The early batches' own spread would hide what is sought.
                 error = late.std(-1, ddof=1) * np.sqrt(1 / early.shape[-1] + 1 / count)
-                critical = special.stdtrit(count - 1, 1 - _FALSE_ALARM / 4 / self.status.size)
+                critical = scipy.special.stdtrit(count - 1, 1 - _FALSE_ALARM / 4 / self.status.size)
                 shift = np.abs(early.mean(-1) - late.mean(-1))
                 found |= shift > critical * error + 1e-12 * np.abs(self.reward)
         return found
@@ -215,7 +215,7 @@ class Result(Tabular):
         """Whether the reward exceeds the LP's bound by more than chance, as only an unmixed run can."""
         count = self.batch_means.shape[-1] * self.batch_means.shape[-2]
         levels = np.array([0.975, 1 - _FALSE_ALARM / self.status.size])
-        usual, strict = special.stdtrit(max(count - 1, 1), levels)
+        usual, strict = scipy.special.stdtrit(max(count - 1, 1), levels)
         # With few batches the strict level would pass anything.
         margin = min(strict / usual, 4) * self.reward_ci95
         return -self.gap > margin + 1e-9 * np.abs(self.reward)

@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import special
 
 from jaxrb.engine.step import TOTAL_REWARD
 from jaxrb.model.base import Model, flattened
@@ -164,7 +164,7 @@ def regret_curves(
         totals[:, status != OK] = np.nan
         regret, squares, reward = totals.reshape(3, *model.batch_shape, -1) / runs
         variance = np.maximum(squares - regret**2, 0) / max(runs - 1, 1)
-        widths = special.stdtrit(runs - 1, 0.975) * np.sqrt(variance)
+        widths = scipy.special.stdtrit(runs - 1, 0.975) * np.sqrt(variance)
         curves.append(
             RegretCurve(
                 name, arms, runs, regret, widths, reward / arms, status.reshape(model.batch_shape)
