@@ -94,7 +94,8 @@ def as_cell(text: str, begins_line: bool = True) -> str:
     Where CSV files are cut at semicolons, quotation marks protect only a line's first cell. In the
     other cells, whatever follows a semicolon needs a guard as well.
     """
-    if not begins_line and _FORMULA_AFTER_A_CUT.search(text):
+    # The first tests are far quicker than the pattern, and clear nearly all text.
+    if not begins_line and (";" in text or not text.isprintable()):
         text = _FORMULA_AFTER_A_CUT.sub(r"\1'", text)
     is_formula = text.lstrip(" ").startswith(_FORMULA_START) and not _PLAIN.fullmatch(text)
     return f"'{text}" if is_formula else text
