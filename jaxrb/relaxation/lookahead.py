@@ -7,8 +7,8 @@ found are kept, since a run stays near the optimum and meets only a few of them.
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import sparse
 
 from jaxrb.relaxation.induction import constraint_matrices, flow_matrix
 
@@ -18,6 +18,7 @@ _FEASIBLE = -1e-9
 _NEAR_FACETS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
 # With more places than this, a start hardly ever falls in a piece that is known.
 _MAX_PLACES_FOR_PIECES = 128
+_FEWEST_FOR_A_MEAN = 8
 
 
 class _Piece(NamedTuple):
@@ -48,7 +49,9 @@ class Planner:
         # HiGHS ignores entries this small; the rest must still conserve mass.
         transitions = np.where(transitions < 1e-8, 0, transitions)
         flow = flow_matrix(transitions / transitions.sum(-1, keepdims=True))
-        matrix = sparse.vstack(constraint_matrices(flow, spends.reshape(-1, kinds), horizon), "csr")
+        matrix = scipy.sparse.vstack(
+            constraint_matrices(flow, spends.reshape(-1, kinds), horizon), "csr"
+        )
         matrix.eliminate_zeros()
         rows, columns = matrix.shape
         self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
@@ -65,6 +68,9 @@ class Planner:
             "output_flag": False,
             "solver": "simplex",
             "dual_feasibility_tolerance": 1e-9,
+            # Devex needs no weights for a new basis, and the costs are perturbed already.
+            "simplex_dual_edge_weight_strategy": 1,
+            "dual_simplex_cost_perturbation_multiplier": 0.0,
         }
         for option in options.items():
             self._solver.setOptionValue(*option)
@@ -101,9 +107,13 @@ class Planner:
         self._near = np.zeros((0, _NEAR_FACETS, len(self._changing) + 1))
         self._last_used: list[int] = []
         self._asked, self._credit = 0, 8.0
+        self._sum_of_starts = np.zeros(len(self._changing) + 1)
+        self._centre: tuple[np.ndarray, Any] | None = None
 
-    def _solve(self, start: Float[np.ndarray, " inputs"], near: _Piece | None) -> bool:
-        """Solve the LP from this start, and say whether its budgets can be met."""
+    def _solve(self, start: Float[np.ndarray, " inputs"], basis: Any = None) -> bool:
+        """Solve the LP from this start, beginning at a `basis` or else at the last one, and say
+        whether its budgets can be met.
+        """
         solver = self._solver
         # A row whose bounds have not changed need not be told again.
         changed = np.flatnonzero(start[:-1] != self._start)
@@ -112,8 +122,8 @@ class Planner:
         ):
             solver.changeRowBounds(row, side if self._equal[row] else -np.inf, side)
         self._start = start[:-1].copy()
-        if near is not None:
-            solver.setBasis(near.basis)
+        if basis is not None:
+            solver.setBasis(basis)
         # The first attempt is warm, and the others start afresh.
         for presolve in ("off", "off", "on"):
             solver.setOptionValue("presolve", presolve)
@@ -127,10 +137,24 @@ class Planner:
             f"lp-update: HiGHS could not plan from the shares {start[: self._places]}: {status.name}"
         )
 
+    def _central_basis(self, start: Float[np.ndarray, " inputs"]) -> Any:
+        """Return the basis of the mean start, if that is nearer to this start than the last one was.
+
+        Where the arms mix quickly, the simplex method then needs about a third fewer pivots.
+        """
+        if self._asked >= _FEWEST_FOR_A_MEAN and self._asked.bit_count() == 1:
+            mean = self._sum_of_starts / self._asked
+            self._centre = (mean, self._solver.getBasis()) if self._solve(mean) else None
+        if self._centre is None:
+            return None
+        mean, basis = self._centre
+        is_nearer = np.linalg.norm(start - mean) < np.linalg.norm(start[:-1] - self._start)
+        return basis if is_nearer else None
+
     def _solved(self) -> Float[np.ndarray, "2 cells"]:
         """Read the first step, as `first_step` returns it, from the solver's present solution."""
         found, first = self._solver.getSolution(), slice(self._cells)
-        prices = np.take(found.row_dual, self._changing[self._places :])
+        prices = found.row_dual[self.horizon * self._places :][: self._spends.shape[1]]
         return np.array([found.col_value[first], -(found.col_dual[first] + self._spends @ prices)])
 
     def _present_piece(self) -> _Piece:
@@ -173,6 +197,7 @@ class Planner:
         start = np.empty(len(now) + 1)
         start[:-1], start[-1] = now, 1
         self._asked += 1
+        self._sum_of_starts += start
         margins = (self._near.reshape(-1, len(start)) @ start).reshape(-1, _NEAR_FACETS).min(1)
         nearest, best = int(margins.argmax()) if len(margins) else None, -np.inf
         for number in (margins > _FEASIBLE).nonzero()[0].tolist():
@@ -182,7 +207,8 @@ class Planner:
                 return np.array([piece.first_step @ start, piece.gains])
             if margin > best:
                 nearest, best = number, margin
-        if not self._solve(start, None if nearest is None else self._pieces[nearest]):
+        basis = self._central_basis(start) if nearest is None else self._pieces[nearest].basis
+        if not self._solve(start, basis):
             return np.zeros((2, self._cells))  # The engine's audit will name the budgets.
         # Reading a piece out costs about as much as a solve, so it must be earned by earlier hits.
         self._credit += 0.2

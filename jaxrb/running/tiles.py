@@ -183,9 +183,8 @@ class Tiles:
         """
         elements, mover = self.needs.elements, self.group.mover
         in_lanes = mover.runs_axis == -1
-        if (
-            self.group.policy.traits.calls_host
-        ):  # The callback takes the runs one by one, in Python.
+        # The callback takes the runs one by one, in Python.
+        if self.group.policy.traits.calls_host:
             elements = max(elements, mover.places * mover.choices)
             # Quick calls from two threads would only wait for Python's lock.
             workers = workers if elements > _HOST_ELEMENTS else 1
