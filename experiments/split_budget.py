@@ -9,11 +9,12 @@ import jaxrb
 from experiments.common import Study, launch, one_legend, panels
 
 PROGRAMME = jaxrb.example("outreach")
+# The money is for one patient and step.
 UNIT_PRICES, MONEY, ARMS = (
     np.array([1.0, 0.5]),
     0.15,
     1000,
-)  # The money is for one patient and step.
+)
 
 
 def programme_with(nurses_share: jax.Array | float) -> jaxrb.Fleet:

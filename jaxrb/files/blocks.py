@@ -171,8 +171,7 @@ def _amounts(
         if len(kinds) != 1 or not all(fold(title) in named for title in block.across):
             raise InputError(
                 f"line {block.rows[0][0]}: this block is not a matrix of the states. If it holds "
-                "rewards or costs, say "
-                "which in its corner, and put the actions across its top."
+                "rewards or costs, say which in its corner, and put the actions across its top."
             )
         columns = [(k, named[fold(title)], *kinds) for k, title in enumerate(block.across, 1)]  # type: ignore[misc]
     for k, action, kind in columns:

@@ -272,9 +272,8 @@ def _budgets(settings: dict[str, Any], resources: tuple[str, ...]) -> None:
     if named:
         if "budgets" in settings or named.keys() != set(map(keyword, resources)):
             raise InputError(
-                f"the budgets named above the header ({', '.join(named)}) must be those of the "
-                "columns of costs "
-                f"({', '.join(resources) or 'none'}), once each."
+                f"the budgets named above the header ({', '.join(named)}) must be those of the columns "
+                f"of costs ({', '.join(resources) or 'none'}), once each."
             )
         settings["budgets"] = np.stack(
             np.broadcast_arrays(*(named[keyword(name)] for name in resources)), -1

@@ -96,9 +96,8 @@ def melted(
         columns[role] = stacked([own.get(keyword(period), blank) for period in periods])
         is_written |= columns[role].cells != ""
     if max(reading.understood for reading in readings(periods, None)) < len(periods):
-        periods = [
-            str(number) for number in range(len(periods))
-        ]  # They are taken in the order written.
+        # They are taken in the order written.
+        periods = [str(number) for number in range(len(periods))]
     columns["date"] = Column(periods, np.arange(len(periods)).repeat(len(lines)))
     return np.tile(lines, len(periods))[is_written], {
         role: x.at(is_written) for role, x in columns.items()

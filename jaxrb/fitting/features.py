@@ -164,9 +164,8 @@ def regress(
     """Fit the regression to each arm's counts, with the penalty that predicts held-out arms best."""
     if (size := design.shape[1] * pooled.size) > MAX_COEFFICIENTS:
         raise InputError(
-            f"the regression would have {size:,} coefficients, and the limit is "
-            f"{MAX_COEFFICIENTS:,}. Use fewer "
-            "states or features."
+            f"the regression would have {size:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}. "
+            "Use fewer states or features."
         )
     if len(design) < 2 * _FOLDS:
         raise InputError(f"features need at least {2 * _FOLDS} ids, and there are {len(design)}.")

@@ -6,9 +6,8 @@ from jaxrb.files.text import keyword
 
 _THINGS = (
     "asset beneficiary bus child client customer device employee engine farmer household machine "
-    "member mother "
-    "participant patient person pump sensor server shop site store student subject subscriber "
-    "truck unit user vehicle"
+    "member mother participant patient person pump sensor server shop site store student subject "
+    "subscriber truck unit user vehicle"
 )
 _PERIODS = {"7 days": "week", "14 days": "fortnight"} | {
     f"1 {x}": x for x in (*CALENDAR_DAYS, "hour", "minute")

@@ -160,9 +160,8 @@ class Fit(Displayed):
         """
         if draws is None:
             work = self.counts.size * (self.model.objective.steps)
-            work *= (
-                31 if isinstance(self.model, Fleet) else 1
-            )  # A fleet's LPs are solved one by one.
+            # A fleet's LPs are solved one by one.
+            work *= 31 if isinstance(self.model, Fleet) else 1
             draws = int(np.clip(200_000 // work, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = whole_number("draws", draws, 2, 10**5)
         if not (at_once := MAX_ASSESSED_ENTRIES // self.counts.size):

@@ -66,9 +66,8 @@ def plan(model: Model, temperature: float | Array = 0.0) -> Plan:
     ) > _MAX_PRICES or prices * steps * cells > _MAX_TANGENTS:
         raise InputError(
             f"A horizon of {steps:,} steps is too long to plan on the device for this model: it has "
-            f"{prices:,} prices (limit {_MAX_PRICES:,}), whose slopes take "
-            f"{prices * steps * cells:,} numbers (limit {_MAX_TANGENTS:,}). Use a discount, or "
-            "jaxrb.solve_lp."
+            f"{prices:,} prices (limit {_MAX_PRICES:,}), whose slopes take {prices * steps * cells:,} "
+            f"numbers (limit {_MAX_TANGENTS:,}). Use a discount, or jaxrb.solve_lp."
         )
     warmth = jnp.asarray(temperature, float) if is_traced(temperature) or temperature else None
     return per_instance(lambda instance: _plan(instance, warmth), model)

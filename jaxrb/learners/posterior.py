@@ -43,9 +43,8 @@ def _learned_prior(moves: Float[Array, "T S A S ..."]) -> Float[Array, "T S A S 
         jnp.maximum(weighted.sum(0, keepdims=True) - weighted, 0) + 0.25 / moves.shape[3]
     )
     mean = stored(others / others.sum(3, keepdims=True))
-    most = stored(
-        1 + total.sum(0, keepdims=True) - total
-    )  # The others cannot teach more than they saw.
+    # The others cannot teach more than they saw.
+    most = stored(1 + total.sum(0, keepdims=True) - total)
 
     def log_likelihood(strength: Array) -> Array:
         strength = jnp.minimum(strength, most)

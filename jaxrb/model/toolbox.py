@@ -46,9 +46,8 @@ def _layout_of(P: Float[np.ndarray, "..."], listed: bool) -> str:
         fitting = [name for name in names[:2] if misses[name] <= REFUSED_ROW_ERROR]
         if len(fitting) > 1 and not np.array_equal(readings[fitting[0]], readings[fitting[1]]):
             raise InputError(
-                "P could be (A, S, S), as in Python, or (S, S, A), as in MATLAB: its rows sum to "
-                "1 either way. "
-                "Give each action's matrix by itself, as P0 and P1 with r0 and r1."
+                "P could be (A, S, S), as in Python, or (S, S, A), as in MATLAB: its rows sum to 1 "
+                "either way. Give each action's matrix by itself, as P0 and P1 with r0 and r1."
             )
         return min(misses, key=lambda name: (name not in fitting, misses[name]))
     return next(iter(readings))

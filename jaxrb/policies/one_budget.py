@@ -54,9 +54,8 @@ def _ranks_with_ties(prices: Float[Any, "*B n"], tolerance: float) -> Int[Any, "
 
 def _ranks_by_bits(prices: Float[Array, "*B n"]) -> Int[Array, "*B n"]:
     bits = jax.lax.bitcast_convert_type(prices.astype(jnp.float32), jnp.int32)
-    rising = jnp.where(
-        bits < 0, bits ^ 0x7FFFFFFF, bits
-    )  # These integers are in the floats' order.
+    # These integers are in the floats' order.
+    rising = jnp.where(bits < 0, bits ^ 0x7FFFFFFF, bits)
     return 2 ** (RANK_BITS - 1) - 1 - (rising >> (32 - RANK_BITS))
 
 

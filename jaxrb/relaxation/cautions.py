@@ -94,9 +94,8 @@ def _warn_of_types(fleet: Fleet, lp: AnyRelaxation) -> None:
         i, t = np.argwhere(fails)[0]
         warn(
             f"Assumption 1 fails for {fails[i].sum():,} of the types{where(fails.any(-1))}. For "
-            f"{labels[t]!r}, "
-            f"{assumption_failure(classes[i, t], period[i, t])}. No policy is sure to approach the "
-            "LP's value."
+            f"{labels[t]!r}, {assumption_failure(classes[i, t], period[i, t])}. No policy is sure to "
+            "approach the LP's value."
         )
 
 

@@ -99,9 +99,8 @@ def _certified(bandit: Bandit, guesses: Guesses, arms: PricedArms) -> Solution:
 
 def _solve_part(bandit: Bandit) -> Solution:
     guesses = guess_policies(bandit)
-    with np.errstate(
-        all="ignore"
-    ):  # What float64 cannot do becomes NaN, and fails its certificate.
+    # What float64 cannot do becomes NaN, and fails its certificate.
+    with np.errstate(all="ignore"):
         solution = _solve_in(bandit, guesses, FloatPricedArms(bandit))
     several = len(solution.value) > 1
     for i in np.flatnonzero((solution.status != OK) | (several & ~solution.unique)):

@@ -98,8 +98,7 @@ def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
     else:
         guarantee = (
             "Guaranteed a long-run gap of order 1 / sqrt(N) (Zhang, Hong and Wang): every type's "
-            "optimal policy "
-            "gives an aperiodic unichain."
+            "optimal policy gives an aperiodic unichain."
         )
     others = (
         "jaxrb establishes no guarantee for these on a fleet, though lp-index usually earns most: "

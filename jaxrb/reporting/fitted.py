@@ -208,12 +208,10 @@ def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
         return f"{number(found['median'])} ({number(found['low'])} to {number(found['high'])})"
 
     yield (
-        f"Over {len(assessment.reward):,} models that the history could have come from, with 90% of them "
-        "in brackets: the best "
-        f"possible {terms.noun} is {span(assessment.upper_bound)} {fit.model.objective.measure}, "
-        "and the rule "
-        "planned on the estimate "
-        f"{terms.verb} {span(assessment.reward)} with {counted(assessment.arms, 'arm')}."
+        f"Over {len(assessment.reward):,} models that the history could have come from, with 90% of "
+        f"them in brackets: the best possible {terms.noun} is {span(assessment.upper_bound)} "
+        f"{fit.model.objective.measure}, and the rule planned on the estimate {terms.verb} "
+        f"{span(assessment.reward)} with {counted(assessment.arms, 'arm')}."
     )
     yield (
         "Knowing the true model would improve that rule by "

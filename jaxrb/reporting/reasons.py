@@ -92,8 +92,7 @@ class _Reasons:
         chosen = self.present[place] - self.taken[place, 0]
         return (
             f"{chosen:,} of its {counted(self.present[place], 'arm')} "
-            f"{'was' if chosen == 1 else 'were'} drawn by lot, and this one "
-            f"was{' not' * (not action)}"
+            f"{'was' if chosen == 1 else 'were'} drawn by lot, and this one was{' not' * (not action)}"
         )
 
     def _for_a_floor(self, place: int, action: int) -> str:

@@ -54,8 +54,7 @@ def _budget(model: Any) -> str:
         )
         return (
             f"{sizes}, "
-            f"{'a budget' if model.num_budgets == 1 and not is_scheduled(model) else 'budgets'} "
-            f"{limits}"
+            f"{'a budget' if model.num_budgets == 1 and not is_scheduled(model) else 'budgets'} {limits}"
         )
     kind = KINDS_IN_WORDS[model.budget]
     low, high = 100 * model.alpha.min(), 100 * model.alpha.max()
@@ -77,9 +76,8 @@ def _relaxation(found: Analysis) -> str:
         Objective(is_continuous=bool(found.continuous)),
     )
     text = (
-        f"In the long run no policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} per "
-        f"arm and {objective.time_unit}, "
-        "the LP's value. "
+        f"In the long run no policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} per arm "
+        f"and {objective.time_unit}, the LP's value. "
     )
     if found.budget_binds:
         text += f"With very many arms, one more pull {objective.throughout} is worth {number(found.price)}. "

@@ -128,9 +128,8 @@ def interval_floor(model: Model, solution: Solution, exposure: Exposure) -> Floa
         (solution.budgets.costs[..., k], solution.budgets.amounts[..., k])
         for k in np.flatnonzero(solution.budgets.has_ceiling[0])
     ]
-    if (
-        solution.budgets.is_exact.all() and solution.budgets.costs.max() == 1
-    ):  # Then the rests are a budget too.
+    # Then the rests are a budget too.
+    if solution.budgets.is_exact.all() and solution.budgets.costs.max() == 1:
         kinds.append((1 - solution.budgets.costs[..., 0], 1 - solution.budgets.amounts[..., 0]))
     variance = _unseen_variance(_moves(model, solution, exposure))
     for costs, budgets in kinds:

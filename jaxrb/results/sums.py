@@ -47,9 +47,8 @@ class RewardSums:
         self.means = np.zeros((*self.shape, len(settings.batches)))
         self.controls = self.means.copy() if controls else None
         self._visits = np.zeros((*bounds.shape, *self._rewards.shape[1:]))
-        self._at_the_end = np.zeros(
-            (*bounds.shape, model.num_types)
-        )  # These sum the terminal rewards.
+        # These sum the terminal rewards.
+        self._at_the_end = np.zeros((*bounds.shape, model.num_types))
         self.traces: dict[str, np.ndarray] = {}
         self._lock = threading.Lock()
 
@@ -140,9 +139,8 @@ class RewardSums:
             cut_off = remainder(model, solution, self.steps[:, column])
             return np.hypot(interval_floor(model, solution, exposure), cut_off)
         exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
-        if (
-            self.settings.learning
-        ):  # The reward that is meant is that of the run itself, start and all.
+        # The reward that is meant is that of the run itself, start and all.
+        if self.settings.learning:
             return interval_floor(model, solution, exposure)
         memory = memory_of(model, solution, exposure, self.starts[column], lengths - exposure.steps)
         # Correlated batches hide this multiple of the variance; between replications they hide none.

@@ -42,9 +42,8 @@ class _Sums:
         self, policy: int, runs: Runs, begin: int, *by_run: Float[np.ndarray, "runs steps"]
     ) -> None:
         regret, reward = by_run
-        firsts = np.flatnonzero(
-            np.diff(runs[:, 0], prepend=-1)
-        )  # The runs are in order of instance.
+        # The runs are in order of instance.
+        firsts = np.flatnonzero(np.diff(runs[:, 0], prepend=-1))
         sums = np.add.reduceat(np.stack([regret, regret**2, reward]), firsts, 1)
         with self._lock:
             self.totals[policy][:, runs[firsts, 0], begin : begin + regret.shape[1]] += sums
