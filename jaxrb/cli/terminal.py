@@ -11,18 +11,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from rich import box
-from rich import progress as bars
-from rich.console import Console
-from rich.padding import Padding
-from rich.table import Table
-from rich.text import Text
-
 from jaxrb.cli import cache, signals
 from jaxrb.files.text import printable
 from jaxrb.model.errors import InputError
 from jaxrb.relaxation.progress import reporting_to
 
+# rich is imported where it is used, since a list that goes to a pipe needs none of it.
 if TYPE_CHECKING:
     from jaxrb.reporting.formatting import TextTable
 
@@ -34,7 +28,11 @@ def tell(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _table(sheet: "TextTable") -> Table:
+def _table(sheet: "TextTable") -> Any:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for title in sheet.header:
         is_text = title in sheet.text_columns
@@ -49,6 +47,10 @@ def _table(sheet: "TextTable") -> Table:
 
 def show(item: Any, style: str = "", indent: int = 0) -> None:
     """Print a table, or wrapped text that is never read as markup."""
+    from rich.console import Console
+    from rich.padding import Padding
+    from rich.text import Text
+
     if isinstance(item, str):
         item = Padding(Text(printable(item), style), (0, 0, 0, indent), expand=False)
     else:
@@ -78,6 +80,9 @@ def show_json(document: dict[str, Any]) -> None:
 @contextlib.contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
     """Show a bar on a terminal, or a line now and then in a log. Yield the function that updates it."""
+    from rich import progress as bars
+    from rich.console import Console
+
     console = Console(stderr=True)
     columns = (*bars.Progress.get_default_columns(), bars.TimeElapsedColumn())
     with bars.Progress(
