@@ -66,6 +66,7 @@ _BY_PERIOD = ("state", "action", "reward", "cost", "revenue")
 _DONE_TO_AN_ARM = re.compile(
     "(was)?(call|contact|visit|treat|pull|phon|text|remind|messag|repair|replac|servic|inspect)(ed)?"
 )
+_TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")
 _YES_OR_NO = {"", "yes", "no", "y", "n", "true", "false", "1", "0", "x"}
 # These begin the roles of the columns that the user lists.
 FEATURE, STATE_PART = "feature ", "state "
@@ -168,6 +169,19 @@ def _dated_by_year(columns: dict[str, Column], unit: str) -> None:
     )
 
 
+def _without_totals(
+    lines: Lines, columns: dict[str, Column]
+) -> tuple[np.ndarray, dict[str, Column]]:
+    """Leave out a last row whose id is a word such as "Total", which no other row has."""
+    if (ids := columns.get("id")) is None or len(lines) < 2:
+        return lines, columns
+    label = ids.texts[ids.codes[-1]]
+    if keyword(label) not in _TOTALS or (ids.codes == ids.codes[-1]).sum() > 1:
+        return lines, columns
+    warn(f"Ignored line {lines[-1]}, {label!r}, which seems to sum up the rows above it.")
+    return lines[:-1], {role: column.at(slice(-1)) for role, column in columns.items()}
+
+
 def read_table(source: Source, request: Request) -> History:
     """Read the columns that are asked for, with a row for each arm and time."""
     if found := _wide_header(source.grids, request):
@@ -186,6 +200,7 @@ def read_table(source: Source, request: Request) -> History:
     repeated = {str(place): place for own in layout.values() for place in own.values()}
     lines, columns, unread = source.read(header, places | repeated)
     warn_of_unread(sheets, "sheet")
+    lines, columns = _without_totals(lines, columns)
     if layout:
         lines, columns = wide.melted(layout, lines, columns)
     titles = {role: header.titles[place] for role, place in places.items()}

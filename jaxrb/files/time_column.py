@@ -163,3 +163,12 @@ def readings(cells: Sequence[str], order: Order | None) -> list[Reading]:
     texts = list(map(fold, cells))
     numbers = _plain_periods(texts)
     return _of_dates(texts, order) if numbers is None else _of_numbers(texts, numbers, order)
+
+
+def alike(one: Sequence[str], other: Sequence[str]) -> list[str]:
+    """Write one table's dates out if they are Excel's serial numbers and the other table's are not."""
+    are_serial = [all(map(_SERIAL.fullmatch, filter(None, texts))) for texts in (one, other)]
+    if are_serial != [True, False] or not readings(list(other), None)[0].in_days:
+        return list(one)
+    days = (text and dates.EXCEL_EPOCH + int(text[:5]) for text in one)
+    return [datetime.date.fromordinal(int(day)).isoformat() if day else "" for day in days]

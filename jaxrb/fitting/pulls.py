@@ -64,6 +64,11 @@ def actions_from(
         (ids.codes[row] == arm) & (waited >= 0) & (waited < 1 + LEEWAY * is_followed[position])
     )
 
+    if not belongs.any():
+        raise InputError(
+            f"no date in the table of actions, such as {pulls.columns['date'].cells[0]!r:.40}, "
+            "falls in a period that the history has."
+        )
     if len(lost := pulls.lines[~belongs]):
         warn(
             f"Left out {len(lost):,} of the pulls, whose id is not in the history or whose date is in no "

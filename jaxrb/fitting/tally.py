@@ -10,7 +10,7 @@ from jaxrb.files.dates import Order
 from jaxrb.files.history import History
 from jaxrb.files.source import Column, stacked
 from jaxrb.files.text import keyword
-from jaxrb.files.time_column import Reading, readings
+from jaxrb.files.time_column import Reading, alike, readings
 from jaxrb.fitting import endings
 from jaxrb.fitting.columns import (
     BLANK_ACTION,
@@ -101,7 +101,8 @@ def _with_dates_of(history: History, pulls: History) -> tuple[History, History]:
         raise InputError(
             "it has a column of actions, so it takes no second table of them (--actions)."
         )
-    texts, codes = stacked([history.columns["date"], pulls.columns["date"]])
+    both = history.columns["date"], pulls.columns["date"]
+    texts, codes = stacked([x.rewritten(alike(x.texts, y.texts)) for x, y in (both, both[::-1])])
     own, other = (Column(texts, part) for part in np.split(codes, [len(history.lines)]))
     return history._replace(columns=history.columns | {"date": own}), pulls._replace(
         columns=pulls.columns | {"date": other}

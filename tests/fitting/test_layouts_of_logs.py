@@ -171,3 +171,24 @@ def test_without_actions_a_pull_changes_no_arm_of_a_fleet():
     found = jaxrb.fit(LOG.drop(columns="action"), by="id", rewards={"ill": 0, "well": 1})
     resting, pulled = np.moveaxis(found.model.transitions, 2, 0)
     assert np.ptp(resting, axis=0).max() > 0 and (resting == pulled).all()
+
+
+def test_a_last_row_of_totals_is_no_arm(tmp_path):
+    (today := tmp_path / "today.csv").write_text("id,state\na,0\nb,1\nTotal,1\n")
+    done = command(
+        "act", "three-state", today, "--pulls", 1, "--policy", "lp-index", "--dry-run", "--json"
+    )
+    assert [row["id"] for row in done.json["arms"]] == ["a", "b"] and "line 4" in done.err
+
+
+def test_pulls_may_be_dated_by_serial_numbers_beside_a_history_of_dates():
+    pulls = LOG[LOG.action == "call"]
+    serial = {"id": pulls.id.tolist(), "date": (46027 + 2 + 7 * pulls.week).tolist()}
+    found = jaxrb.fit(dated(LOG).drop(columns="action"), actions=serial, **SETTINGS)
+    np.testing.assert_array_equal(found.counts, counted(LOG))
+    with pytest.raises(jaxrb.InputError, match="no date in the table of actions"):
+        jaxrb.fit(
+            dated(LOG).drop(columns="action"),
+            actions={"id": ["p0"], "date": ["2001-01-01"]},
+            **SETTINGS,
+        )
