@@ -21,6 +21,7 @@ def callback(*_):
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(0.1)
 gc.callbacks.append(callback)
+gc.set_threshold = lambda *_: None  # The command would put off every collection until its end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jaxrb.cli.main()
 """
