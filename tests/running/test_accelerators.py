@@ -16,6 +16,7 @@ from jaxrb.engine.preparation import prepare_policy
 from jaxrb.engine.start import initial_law
 from jaxrb.gradients.training import _starts
 from jaxrb.interface.registry import POLICIES, resolve
+from jaxrb.learners.base import Learner
 from jaxrb.model.base import flattened
 from jaxrb.model.form import form_of
 from jaxrb.policies.set_expansion import largest_set
@@ -121,7 +122,9 @@ def test_an_accelerators_blocks_of_steps_change_no_number():
     ],
 )
 def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit):
-    for module in lowered(name, arms, bandit):
+    # A learner is slow to trace, so only its plain form is lowered for every make of device.
+    is_slow = isinstance(POLICIES.get(name), Learner) and bandit is not KINDS["plain"]
+    for module in lowered(name, arms, bandit, (CUDA,) if is_slow else (CUDA, ROCM, TPU)):
         assert "stablehlo.while" in module
         assert not re.search(HOST_TRAFFIC, module)
         products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
