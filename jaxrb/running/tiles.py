@@ -23,7 +23,7 @@ from jaxrb.results.settings import Settings
 from jaxrb.running import tiling
 from jaxrb.running.programs import programs
 
-_HOST_ELEMENTS = 64
+_HOST_ELEMENTS, _HOST_ELEMENTS_FOR_A_THREAD = 64, 1024
 _MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
 # Spans are powers of a base, since each has a program of its own.
 _JUMPS_IN_A_SPAN, _SPANS_IN_A_RUN, _SPAN_BASE = 200, 200, 8
@@ -188,6 +188,8 @@ class Tiles:
             elements = max(elements, mover.places * mover.choices)
             # Quick calls from two threads would only wait for Python's lock.
             workers = workers if elements > _HOST_ELEMENTS else 1
+            # A few small runs do better to share one call than to have a thread each.
+            workers = min(workers, math.ceil(runs * elements / _HOST_ELEMENTS_FOR_A_THREAD))
             elements, in_lanes = max(elements, _HOST_ELEMENTS), False
         devices, asked = self.settings.devices, self.settings.tile
         return tiling.tile_width(
