@@ -1,7 +1,8 @@
 """Plan the mean field over some steps, again and again from different starts.
 
 The plan is piecewise linear in the start, and each piece is a basis of the LP. The bases that HiGHS has
-found are kept, since a run stays near the optimum and meets only a few of them.
+found are kept, since a run stays near the optimum and meets only a few of them. A start in
+no known piece is tried on a shortlist of the actions, and only then on the whole LP.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ import scipy
 from jaxtyping import Float
 
 from jaxrb.relaxation.induction import constraint_matrices, flow_matrix
+from jaxrb.relaxation.shortlist import Lookahead, Margins, Plan
+from jaxrb.relaxation.warm_lp import WarmLP
 
 _FEASIBLE = -1e-9
 # A start is tested against each piece's few nearest facets, and then against all the facets of the
@@ -18,7 +21,9 @@ _FEASIBLE = -1e-9
 _NEAR_FACETS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
 # With more places than this, a start hardly ever falls in a piece that is known.
 _MAX_PLACES_FOR_PIECES = 128
-_FEWEST_FOR_A_MEAN = 8
+# Reading a piece out is slow, so it must be earned: by one hit of a piece, or by so many misses that
+# needed the whole LP, or so many that a shortlist could answer.
+_WHOLE_PLANS_FOR_A_PIECE, _SHORT_PLANS_FOR_A_PIECE = 5, 50
 
 
 class _Piece(NamedTuple):
@@ -43,44 +48,24 @@ class Planner:
         budgets: Float[np.ndarray, "H K"],
         exact: bool | np.ndarray,
     ) -> None:
-        import highspy
-
         (horizon, places, _), kinds = costs.shape, budgets.shape[1]
         # HiGHS ignores entries this small; the rest must still conserve mass.
         transitions = np.where(transitions < 1e-8, 0, transitions)
         flow = flow_matrix(transitions / transitions.sum(-1, keepdims=True))
-        matrix = scipy.sparse.vstack(
-            constraint_matrices(flow, spends.reshape(-1, kinds), horizon), "csr"
+        spends, is_exact = spends.reshape(-1, kinds), np.resize(exact, kinds)
+        # The solver's tolerances are absolute, so each budget is counted in units of its largest cost.
+        self._units = np.where(spends.any(0), abs(spends).max(0), 1)
+        spends = spends / self._units
+        self._problem = Lookahead(
+            transitions.shape[-1], flow, flow.T.tocsr(), spends, is_exact, costs, budgets
         )
-        matrix.eliminate_zeros()
-        rows, columns = matrix.shape
         self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
-        self._spends = spends.reshape(-1, kinds)
-        self._optimal, self._infeasible = (
-            highspy.HighsModelStatus.kOptimal,
-            highspy.HighsModelStatus.kInfeasible,
+        self._lp = WarmLP(
+            scipy.sparse.vstack(constraint_matrices(flow, spends, horizon), "csr"),
+            np.r_[np.ones(horizon * places, bool), np.tile(is_exact, horizon)],
         )
-        self._equal = np.r_[np.ones(horizon * places, bool), np.resize(exact, horizon * kinds)]
         self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)]
-
-        self._solver: Any = highspy.Highs()
-        options: dict[str, Any] = {
-            "output_flag": False,
-            "solver": "simplex",
-            "dual_feasibility_tolerance": 1e-9,
-            # Devex needs no weights for a new basis, and the costs are perturbed already.
-            "simplex_dual_edge_weight_strategy": 1,
-            "dual_simplex_cost_perturbation_multiplier": 0.0,
-        }
-        for option in options.items():
-            self._solver.setOptionValue(*option)
-        self._solver.addVars(columns, np.zeros(columns), np.full(columns, np.inf))
-        self._sides = np.zeros(rows)
-        lower = np.where(self._equal, 0, -np.inf)
-        self._solver.addRows(
-            rows, lower, self._sides, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
-        )
-        inputs = len(self._changing) + 1
+        inputs, rows = len(self._changing) + 1, horizon * (places + kinds)
         room = int(np.clip(_MAX_PIECE_BYTES // (8 * inputs * rows), 16, _MAX_PIECES))
         self._room = room * (places <= _MAX_PLACES_FOR_PIECES)
         self.aim(costs, budgets)
@@ -89,86 +74,48 @@ class Planner:
         """Plan for these costs and budgets from now on. Any further steps of the LP cost nothing."""
         # A fixed perturbation breaks ties, so that a plan does not depend on the plans made before
         # it.
-        objective = np.zeros(self.horizon * self._cells)
-        objective[: costs.size] = costs.ravel() + 1e-5 * np.random.default_rng(0).random(costs.size)
-        columns = np.arange(len(objective), dtype=np.int32)
-        self._solver.changeColsCost(len(columns), columns, objective)
-        budgets = np.pad(budgets, ((0, self.horizon - len(budgets)), (0, 0)), "edge")
-        sides = np.r_[np.zeros(self.horizon * self._places), budgets.ravel()]
-        for row in np.flatnonzero(sides != self._sides).tolist():
-            self._solver.changeRowBounds(
-                row, sides[row] if self._equal[row] else -np.inf, sides[row]
-            )
-        self._sides, self._later = sides, sides.copy()
+        costs = costs + 1e-5 * np.random.default_rng(0).random(costs.shape)
+        costs = np.pad(costs, ((0, self.horizon - len(costs)), (0, 0), (0, 0)))
+        budgets = np.pad(budgets / self._units, ((0, self.horizon - len(budgets)), (0, 0)), "edge")
+        self._problem = self._problem._replace(costs=costs, budgets=budgets)
+        self._lp.set_costs(costs.ravel())
+        self._lp.set_sides(self.horizon * self._places + np.arange(budgets.size), budgets.ravel())
+        self._later = np.r_[np.zeros(self.horizon * self._places), budgets.ravel()]
         self._later[self._changing] = 0
 
-        self._start = np.full(len(self._changing), np.nan)
         self._pieces: list[_Piece] = []
         self._near = np.zeros((0, _NEAR_FACETS, len(self._changing) + 1))
         self._last_used: list[int] = []
         self._asked, self._credit = 0, 8.0
-        self._sum_of_starts = np.zeros(len(self._changing) + 1)
-        self._centre: tuple[np.ndarray, Any] | None = None
+        self._margins = Margins(self._problem, self._lp.entries)
 
-    def _solve(self, start: Float[np.ndarray, " inputs"], basis: Any = None) -> bool:
-        """Solve the LP from this start, beginning at a `basis` or else at the last one, and say
-        whether its budgets can be met.
-        """
-        solver = self._solver
-        # A row whose bounds have not changed need not be told again.
-        changed = np.flatnonzero(start[:-1] != self._start)
-        for row, side in zip(
-            self._changing[changed].tolist(), start[changed].tolist(), strict=True
-        ):
-            solver.changeRowBounds(row, side if self._equal[row] else -np.inf, side)
-        self._start = start[:-1].copy()
-        if basis is not None:
-            solver.setBasis(basis)
-        # The first attempt is warm, and the others start afresh.
-        for presolve in ("off", "off", "on"):
-            solver.setOptionValue("presolve", presolve)
-            solver.run()
-            if (status := solver.getModelStatus()) == self._optimal:
-                return True
-            solver.clearSolver()
-        if status == self._infeasible:
-            return False
-        raise ArithmeticError(
-            f"lp-update: HiGHS could not plan from the shares {start[: self._places]}: {status.name}"
-        )
-
-    def _central_basis(self, start: Float[np.ndarray, " inputs"]) -> Any:
-        """Return the basis of the mean start, if that is nearer to this start than the last one was.
-
-        Where the arms mix quickly, the simplex method then needs about a third fewer pivots.
-        """
-        if self._asked >= _FEWEST_FOR_A_MEAN and self._asked.bit_count() == 1:
-            mean = self._sum_of_starts / self._asked
-            self._centre = (mean, self._solver.getBasis()) if self._solve(mean) else None
-        if self._centre is None:
+    def _whole_plan(self, start: Float[np.ndarray, " inputs"], basis: Any) -> Plan | None:
+        """Solve the whole LP, from a `basis` or else the last. Return None if it is infeasible."""
+        self._lp.set_sides(self._changing, start[:-1])
+        if not self._lp.solve(basis):
             return None
-        mean, basis = self._centre
-        is_nearer = np.linalg.norm(start - mean) < np.linalg.norm(start[:-1] - self._start)
-        return basis if is_nearer else None
+        found = self._lp.solver.getSolution()
+        prices = -np.reshape(found.row_dual[self.horizon * self._places :], (self.horizon, -1))
+        occupancy = np.array(found.col_value[: self._cells])
+        return Plan(occupancy, prices, self._problem.costs_to_go(prices))
 
-    def _solved(self) -> Float[np.ndarray, "2 cells"]:
-        """Read the first step, as `first_step` returns it, from the solver's present solution."""
-        found, first = self._solver.getSolution(), slice(self._cells)
-        prices = found.row_dual[self.horizon * self._places :][: self._spends.shape[1]]
-        return np.array([found.col_value[first], -(found.col_dual[first] + self._spends @ prices)])
+    def _gains(self, plan: Plan) -> Float[np.ndarray, " cells"]:
+        """Return what each first action is worth to a plan, if the first step's budgets are free."""
+        reduced = plan.costs_to_go[0] - plan.costs_to_go[0].min(0)
+        return self._problem.spends @ plan.prices[0] - reduced.T.ravel()
 
-    def _present_piece(self) -> _Piece:
+    def _present_piece(self, plan: Plan) -> _Piece:
         """Read the solver's present basis out as a piece."""
-        solver = self._solver
+        solver = self._lp.solver
         basic = solver.getBasicVariables()[1]  # HiGHS numbers row r as -1 - r.
         sides = np.r_[np.arange(len(self._later)) == self._changing[:, None], self._later[None]]
         values = np.array([solver.getBasisSolve(side)[1] for side in sides]).T
         first = (basic >= 0) & (basic < self._cells)
         first_step = np.zeros((self._cells, len(sides)))
         first_step[basic[first]] = values[first]
-        pinned = (basic < 0) & self._equal[np.maximum(-1 - basic, 0)]
+        pinned = (basic < 0) & self._lp.is_equality[np.maximum(-1 - basic, 0)]
         return _Piece(
-            np.r_[values, -values[pinned]], first_step, self._solved()[1], solver.getBasis()
+            np.r_[values, -values[pinned]], first_step, self._gains(plan), solver.getBasis()
         )
 
     def _keep(self, piece: _Piece, start: Float[np.ndarray, " inputs"]) -> None:
@@ -196,8 +143,8 @@ class Planner:
         """
         start = np.empty(len(now) + 1)
         start[:-1], start[-1] = now, 1
+        start[self._places : -1] /= self._units
         self._asked += 1
-        self._sum_of_starts += start
         margins = (self._near.reshape(-1, len(start)) @ start).reshape(-1, _NEAR_FACETS).min(1)
         nearest, best = int(margins.argmax()) if len(margins) else None, -np.inf
         for number in (margins > _FEASIBLE).nonzero()[0].tolist():
@@ -207,12 +154,20 @@ class Planner:
                 return np.array([piece.first_step @ start, piece.gains])
             if margin > best:
                 nearest, best = number, margin
-        basis = self._central_basis(start) if nearest is None else self._pieces[nearest].basis
-        if not self._solve(start, basis):
+        plan = self._new_plan(start, None if nearest is None else self._pieces[nearest].basis)
+        if plan is None:
             return np.zeros((2, self._cells))  # The engine's audit will name the budgets.
-        # Reading a piece out costs about as much as a solve, so it must be earned by earlier hits.
-        self._credit += 0.2
-        if self._credit >= 1 and self._room:
+        return np.array([plan.occupancy, self._gains(plan)])
+
+    def _new_plan(self, start: Float[np.ndarray, " inputs"], basis: Any) -> Plan | None:
+        """Plan from a start that lies in no known piece, and learn from the plan for later starts."""
+        makes_a_piece = self._credit >= 1 and self._room
+        plan = None if makes_a_piece else self._margins.plan(start[:-1])
+        self._credit += 1 / (_SHORT_PLANS_FOR_A_PIECE if plan else _WHOLE_PLANS_FOR_A_PIECE)
+        if (plan := plan or self._whole_plan(start, basis)) is None:
+            return None
+        if makes_a_piece:
             self._credit -= 1
-            self._keep(self._present_piece(), start)
-        return self._solved()
+            self._keep(self._present_piece(plan), start)
+        self._margins.add(start[:-1], plan)
+        return plan
