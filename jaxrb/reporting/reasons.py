@@ -34,6 +34,7 @@ class _Reasons:
         self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
         self.states = state_labels(model)
         self.types = type_labels(model) if model.num_types > 1 else None
+        self.is_lottery = isinstance(step.policy, Random | AtRandom)
         self.has_a_choice = (self.allowed.sum(1) > 1).tolist()
         self.best_pull = (1 + self.gains[:, 1:].argmax(1)).tolist()
         self.is_fitted = bool(step.moves_seen.min() < np.inf)
@@ -52,9 +53,9 @@ class _Reasons:
 
     def _gain_in_words(self, place: int, action: int) -> str:
         """Say what an action gains over resting."""
-        gain, (rest, act) = self.gains[place, action], (self.actions[0], self.actions[action])
-        if not math.isfinite(gain):
+        if not math.isfinite(gain := self.gains.item(place, action)):
             return ""
+        rest, act = self.actions[0], self.actions[action]
         if abs(gain) <= self.negligible:
             return f" Here '{act}' does no better than '{rest}'."
         return (
@@ -125,15 +126,15 @@ class _Reasons:
 
     def _by_index(self, place: int, action: int) -> str:
         """Give the reason under a fleet's Whittle indices."""
-        indices, name, (_, pull) = self.step.params[-1], self._name(place), self.actions
-        ranked = f"The Whittle index of {name} is {number(float(indices[place]), 3)}"
-        if indices[place] <= 0 and action:
+        index = self.step.params[-1].item(place)
+        ranked = f"The Whittle index of {self._name(place)} is {number(index, 3)}"
+        if index <= 0 and action:
             return (
                 f"{ranked}, but the budget must be spent, and no arm that is left would lose less."
             )
-        if indices[place] <= 0:
-            return f"{ranked}, so '{pull}' would not help."
-        if 0 < self.taken[place, 0] < self.present[place]:
+        if index <= 0:
+            return f"{ranked}, so '{self.actions[1]}' would not help."
+        if self.present[place] > 1 and 0 < self.taken[place, 0] < self.present[place]:
             return f"{ranked}, and the budget ran out there: {self._lot(place, action)}."
         if action:
             return f"{ranked}, which is high enough for today's budget."
@@ -234,7 +235,7 @@ class _Reasons:
     def of(self, place: int, action: int, following: bool | None) -> str:
         if not self.has_a_choice[place]:
             return f"In {self._name(place)}, '{self.actions[action]}' is the only action allowed."
-        if isinstance(self.step.policy, Random | AtRandom):
+        if self.is_lottery:
             return (
                 f"{'Drawn' if action else 'Not drawn'} in a lottery that ignores the arms' states."
             )
@@ -301,8 +302,10 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
             "id": name,
             **({"type": types[place // size]} if types else {}),
             "state": states[place % size],
+            "action": actions[action],
+            "pulled": action > 0,
+            "why": reason(place, action, follows),
         }
-        | {"action": actions[action], "pulled": action > 0, "why": reason(place, action, follows)}
         for name, place, action, follows in zip(
             step.ids, step.places.tolist(), step.actions.tolist(), following, strict=True
         )
