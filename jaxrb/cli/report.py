@@ -76,6 +76,7 @@ def _method(model: "Model", replications: int, settings: dict[str, Any], start: 
 
 def _advice(
     model: "Model",
+    analysis: Any,
     comparison: "Comparison",
     name: str,
     policy: Any,
@@ -87,6 +88,7 @@ def _advice(
     from jaxrb.model.base import flattened
     from jaxrb.relaxation.lp import relax
     from jaxrb.reporting import advice
+    from jaxrb.reporting.fairness import fairness, has_floors
     from jaxrb.reporting.page import Advice
 
     result, first = comparison[name], relax(flattened(model)).solution.at_steps([0])
@@ -95,7 +97,8 @@ def _advice(
     benchmarks = advice.benchmarks_of(comparison, name, result.arms.index(arms), against)
     worth = advice.what_it_is_worth(model, benchmarks, against, arms, result.measure)
     rule = advice.rule(model, first, policy, arms)
-    return Advice(rule, benchmarks, worth, command), advice.harm(model, first, policy)
+    floors = fairness(model, analysis, arms) if has_floors(model) else None  # type: ignore[arg-type]
+    return Advice(rule, benchmarks, worth, command, floors), advice.harm(model, first, policy)
 
 
 def report(
@@ -118,7 +121,6 @@ def report(
     from jaxrb.files.storage import check_writable, write_text
     from jaxrb.interface.registry import by_name, default_policies
     from jaxrb.model.evidence import doubt_in_words, effect_in_words, in_the_logs_words
-    from jaxrb.reporting.fairness import fairness, has_floors
     from jaxrb.reporting.page import page
     from jaxrb.reporting.words import recommendation
 
@@ -159,7 +161,9 @@ def report(
     (name, reason), what_to_do = recommendation(model, analysis, comparison), None
     if name in comparison:
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
-        what_to_do, harms = _advice(model, comparison, name, chosen[name], command, settings)
+        what_to_do, harms = _advice(
+            model, analysis, comparison, name, chosen[name], command, settings
+        )
         for harm in harms:
             tell_warning(harm)
         cautions += harms
@@ -181,5 +185,5 @@ def report(
     show(f"Recommended: {name}. {reason}")
     for text in what_to_do.what_it_is_worth if what_to_do else ():
         show(in_the_logs_words(model, text))
-    if what_to_do and has_floors(model):
-        show(in_the_logs_words(model, fairness(model, analysis, yours).text))  # type: ignore[arg-type]
+    if what_to_do and what_to_do.floors:
+        show(in_the_logs_words(model, what_to_do.floors.text))

@@ -17,7 +17,7 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.reporting import plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.drawing import standalone
-from jaxrb.reporting.fairness import fairness, has_floors
+from jaxrb.reporting.fairness import Fairness
 from jaxrb.reporting.findings import result_by_type
 from jaxrb.reporting.fitted import BIAS, ranges_in_words
 from jaxrb.reporting.formatting import RewardTerms, escape, number
@@ -57,6 +57,7 @@ class Advice(NamedTuple):
     benchmarks: list[Benchmark]
     what_it_is_worth: list[str]
     command: str
+    floors: Fairness | None  # What the floors cost, if the model has any.
 
 
 def _paragraphs(texts: Any, kind: str = "") -> str:
@@ -176,11 +177,11 @@ def page(
         if by_type
         else ""
     )
-    if advice and isinstance(model, Fleet) and has_floors(model):
-        text, table = fairness(model, analysis, max(first.arms))
+    if advice and advice.floors and isinstance(model, Fleet):
+        text, table = advice.floors
         who += (
-            "<h2>What the floors "
-            f"cost</h2>{_paragraphs([in_the_logs_words(model, text)])}{table.as_html()}"
+            "<h2>What the floors cost</h2>"
+            f"{_paragraphs([in_the_logs_words(model, text)])}{table.as_html()}"
         )
         who += _image(lambda ax: plots.floor_curve(model, ax), "The bound against the floors")
     curve = ""
