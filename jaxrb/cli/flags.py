@@ -13,7 +13,7 @@ import typer
 
 import jaxrb
 from jaxrb.cli.options import items, number, pairs
-from jaxrb.model.errors import InputError, warn
+from jaxrb.model.errors import InputError
 
 
 def _option(text: str) -> Any:
@@ -139,12 +139,11 @@ class ModelFlags:
                     f"{path} holds a batch of shape {model.batch_shape}; use jaxrb sweep."
                 )
             model = model.replace(name=model.name or path.stem)
-        from jaxrb.model.evidence import effect_in_words, lacks_evidence
+        from jaxrb.model.evidence import warn_if_no_evidence
 
         if (floors := self.shares_of_groups) is not None:
             model = jaxrb.with_floors(model, floors)
-        if lacks_evidence(model):
-            warn(effect_in_words(model) or "")
+        warn_if_no_evidence(model)
         if (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs:
             model = jaxrb.seen_on_pull(model)
         if self.initial is None:

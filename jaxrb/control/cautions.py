@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrb.control.situation import Step
-from jaxrb.model.base import budget_sides
+from jaxrb.model.base import must_spend_a_budget
 from jaxrb.model.errors import warn
 from jaxrb.model.evidence import row_in_words, row_labels
 from jaxrb.policies.protocol import name_of
@@ -27,7 +27,7 @@ def warn_of_harm(step: Step) -> None:
         return
     if step.budget.exact:
         cause = "The budget is exact, so all of it is spent. Give --budget at-most to let pulls go unused."
-    elif budget_sides(step.situation.model)[1].any():
+    elif must_spend_a_budget(step.situation.model):
         cause = "A floor or an exact budget demands that."
     elif step.estimate is not None:
         cause = "That is by the estimate so far, and the pull is made in order to learn."

@@ -21,7 +21,11 @@ from jaxrb.learners.base import Learner
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, action_labels, on_host, state_labels
 from jaxrb.model.errors import InputError, seed_number, warn
-from jaxrb.model.evidence import doubt_in_words, effect_in_words, lacks_evidence, moves_by_row
+from jaxrb.model.evidence import (
+    doubt_in_words,
+    moves_by_row,
+    warn_if_no_evidence,
+)
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.protocol import Policy, name_of, observes
 
@@ -62,8 +66,7 @@ class Controller:
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
         self._memory = Memory.empty(seed_number(seed))
-        if lacks_evidence(self._model):
-            warn(effect_in_words(self._model) or "")
+        warn_if_no_evidence(self._model)
         self._is_known = not isinstance(self._policy, Learner)
         if self._is_known and (doubt := doubt_in_words(self._model)):
             warn(doubt)

@@ -217,12 +217,17 @@ def budget_sides(model: Model) -> tuple[Bool[np.ndarray, " K"], Bool[np.ndarray,
     return kinds != "at-least", kinds != "at-most"
 
 
+def must_spend_a_budget(model: Model) -> bool:
+    """Say whether some budget is exact or at-least, and so limits the spending from below."""
+    return bool(budget_sides(model)[1].any())
+
+
 def forces_spending(model: Model) -> bool:
     """Say whether resting may be no way to meet the budgets. Traced rewards are taken to allow resting."""
     is_forced = not is_traced(model.rewards) and bool(
         (np.asarray(model.rewards)[..., 0] == -np.inf).any()
     )
-    return is_forced or bool(budget_sides(model)[1].any())
+    return is_forced or must_spend_a_budget(model)
 
 
 def flattened(model: AnyModel) -> AnyModel:

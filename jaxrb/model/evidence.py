@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model.base import AnyModel, Model, action_labels, state_labels, with_arrays
+from jaxrb.model.errors import warn
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.notes import Interval
 
@@ -135,3 +136,8 @@ def lacks_evidence(model: Model) -> bool:
     """Say whether a model was fitted to a history that does not show pulls to help."""
     effect = model._notes.effect
     return bool(model._notes.unmeasured) if effect is None else effect.gain.low <= 0
+
+
+def warn_if_no_evidence(model: Model) -> None:
+    if lacks_evidence(model):
+        warn(effect_in_words(model) or "")

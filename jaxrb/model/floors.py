@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrb.model.base import Model, budget_kinds, on_host
 from jaxrb.model.errors import InputError, known_name
-from jaxrb.model.fleet import FLOOR, Fleet, floor_labels, type_labels
+from jaxrb.model.fleet import FLOOR, Fleet, floor_labels, resource_labels, type_labels
 from jaxrb.model.limits import MAX_BUDGETS
 from jaxrb.model.notes import Feature
 from jaxrb.model.validation import as_floats
@@ -108,9 +108,7 @@ def with_floors(
             f"The floors must be shares of the budget that sum to at most 1, not {shares.tolist()!s:.200}."
         )
     is_member = (of_type[:, None] == np.array(labels, str))[:, None, None]
-    own = fleet.resources or (
-        ["pulls"] if fleet.num_budgets == 1 else [f"budget {k}" for k in range(fleet.num_budgets)]
-    )
+    own = resource_labels(fleet) if fleet.resources or fleet.num_budgets > 1 else ("pulls",)
     return fleet.replace(
         costs=np.concatenate([fleet.costs, fleet.costs[..., :1] * is_member], -1),
         budgets=np.concatenate([fleet.budgets, fleet.budgets[..., :1] * shares], -1),

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.arguments import Integer
-from jaxrb.model.base import budget_sides
+from jaxrb.model.base import must_spend_a_budget
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import is_traced
@@ -54,7 +54,7 @@ def ranked(
     fleet: Any,
     tolerance: float | None = _SAME_PRICE,
 ) -> Ranked:
-    xp, has_floor = array_module(gains, costs), bool(budget_sides(fleet)[1].any())
+    xp, has_floor = array_module(gains, costs), must_spend_a_budget(fleet)
     is_rest = xp.broadcast_to(np.arange(gains.shape[-2])[:, None] == 0, gains.shape)
     is_kept = (gains > -np.inf) & (
         (gains > 0) | is_rest | has_floor | (gains[..., :1, :] == -np.inf)

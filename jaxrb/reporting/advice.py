@@ -10,8 +10,8 @@ from jaxrb.model.base import (
     Model,
     action_labels,
     budget_kinds,
-    budget_sides,
     is_scheduled,
+    must_spend_a_budget,
     state_labels,
 )
 from jaxrb.model.budgets import budgets_of
@@ -118,7 +118,7 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     plan = np.where(first.mass.any(-1, keepdims=True), first.policy, best)
     plan, gains = (x.reshape(model.rewards.shape) for x in (plan, first.gains))
     # Where the LP is indifferent it may spend a spare budget on nothing, which no policy here does.
-    policy = np.where((gains > 0) | budget_sides(model)[1].any(), plan, 0)
+    policy = np.where((gains > 0) | must_spend_a_budget(model), plan, 0)
     policy[..., 0] = 1 - policy[..., 1:].sum(-1)
     if isinstance(model, Fleet):
         places = [
@@ -159,7 +159,7 @@ def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
     is_harmful = (gains < 0) & (gains > -np.inf)
     if not exact and isinstance(policy.for_model(model), ByOrder):
         is_harmful &= _order(model, policy).worth_pulling[:, None]
-    elif budget_sides(model)[1].any() and not exact:
+    elif must_spend_a_budget(model) and not exact:
         is_harmful &= first.mass.reshape(gains.shape) > 0
     elif not exact and name_of(policy) == "lp-index":
         return []
@@ -169,7 +169,7 @@ def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
     if not rows:
         return []
     advice = "If pulls may go unused, give --budget at-most." if exact else "lp-index never does."
-    advice = "A floor demands that." if budget_sides(model)[1].any() and not exact else advice
+    advice = "A floor demands that." if must_spend_a_budget(model) and not exact else advice
     who = "The budget is exact, so this rule" if exact else "This rule"
     return [f"{who} may choose {some(rows, most=5)}, which does more harm than good. {advice}"]
 
