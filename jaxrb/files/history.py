@@ -218,12 +218,22 @@ def checked_titles(titles: Titles, roles: Sequence[str]) -> dict[str, str]:
     }
 
 
-def _column_of_dates(source: Source, request: Request, titles: Sequence[str]) -> str | None:
-    """Return the first of some titles whose column holds dates."""
+def pop_state_titles(titles: dict[str, str]) -> list[str]:
+    """Take the state out of the user's titles, and split one such as "Mood + Risk" into its columns."""
+    return [part.strip() for part in titles.pop("state").split("+")] if "state" in titles else []
+
+
+def _columns_titled(source: Source, request: Request, titles: Sequence[str]) -> dict[str, Column]:
+    """Read those of some titles that are in the header of the requested table."""
     header = find_header(source.grids, request.roles, request.titles)
     assert header is not None
     places = {title: header.titles.index(title) for title in titles if title in header.titles}
-    for title, column in source.read(header, places)[1].items() if places else ():
+    return source.read(header, places)[1] if places else {}
+
+
+def _column_of_dates(source: Source, request: Request, titles: Sequence[str]) -> str | None:
+    """Return the first of some titles whose column holds dates."""
+    for title, column in _columns_titled(source, request, titles).items():
         texts = [text for text in column.texts[:200] if text]
         reading = readings(texts, None)[0] if texts else None
         if (
@@ -238,10 +248,8 @@ def _column_of_dates(source: Source, request: Request, titles: Sequence[str]) ->
 
 def _column_of_pulls(source: Source, request: Request, titles: Sequence[str]) -> str | None:
     """Return the one title such as "Called" whose column says yes or no, if there is just one."""
-    header = find_header(source.grids, request.roles, request.titles)
-    assert header is not None
-    places = {x: header.titles.index(x) for x in titles if _DONE_TO_AN_ARM.fullmatch(title_word(x))}
-    columns = source.read(header, places)[1] if places else {}
+    likely = [title for title in titles if _DONE_TO_AN_ARM.fullmatch(title_word(title))]
+    columns = _columns_titled(source, request, likely)
     found = [x for x, column in columns.items() if {*map(keyword, column.texts)} <= _YES_OR_NO]
     return found[0] if len(found) == 1 else None
 
@@ -268,7 +276,7 @@ def read_history(
     role = by and (
         {title_word(title): role for role, title in titles.items()}.get(title_word(by)) or by
     )
-    states = [part.strip() for part in titles.pop("state").split("+")] if "state" in titles else []
+    states = pop_state_titles(titles)
     request = Request(COLUMNS, ("id", "state"), titles).with_columns(states, features)
     own = role if role in COLUMNS else f"by {role}"
     if role and role not in COLUMNS:
@@ -286,18 +294,9 @@ def read_history(
                 f"the header has no column 'date'. If it is {title!r}, give --columns 'date={title}'."
             )
         if role:
-            own = (
-                own
-                if own in history.columns
-                else next(
-                    (
-                        k
-                        for k, title in history.titles.items()
-                        if title_word(title) == title_word(role)
-                    ),
-                    "",
-                )
-            )
+            if own not in history.columns:  # Another role may have taken the column.
+                titled = (k for k, x in history.titles.items() if title_word(x) == title_word(role))
+                own = next(titled, "")
             if not own:
                 raise InputError(f"the header has no column {by!r}.")
             history.columns["group"], history.titles["group"] = (
@@ -321,9 +320,7 @@ def read_pulls(table: Any, titles: Mapping[str, str], encoding: str | None) -> H
     roles = {role: COLUMNS[role] for role in ("id", "date", "action", "year")}
     with opened(table, encoding) as source:
         # The history's own titles apply wherever this table has them too.
-        present = {
-            title_word(cell) for grid in source.grids for _, cells in grid.head() for cell in cells
-        }
+        present = source.possible_titles()
         own = {
             role: title
             for role, title in checked_titles(titles, list(COLUMNS)).items()

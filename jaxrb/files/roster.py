@@ -16,6 +16,7 @@ from jaxrb.files.history import (
     Request,
     checked_titles,
     numbered_in_order,
+    pop_state_titles,
     read_table,
 )
 from jaxrb.files.periods import LEEWAY, periods_between
@@ -85,15 +86,13 @@ def _request(source: Source, model: Model, titles: Titles) -> Request:
         model._notes,
         checked_titles(titles, [role for role in _COLUMNS if role != "year"]),
     )
-    present = {
-        title_word(cell) for grid in source.grids for _, cells in grid.head() for cell in cells
-    }
+    present = source.possible_titles()
     roles = {
         role: names
         for role, names in _COLUMNS.items()
         if role != "type" or isinstance(model, Fleet)
     }
-    states = [part.strip() for part in titles.pop("state").split("+")] if "state" in titles else []
+    states = pop_state_titles(titles)
     if not states and all(title_word(column.title) in present for column in notes.state_columns):
         states = [column.title for column in notes.state_columns]
     if "type" in roles and notes.group_column and title_word(notes.group_column) in present:
@@ -124,11 +123,11 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
     if len(ids.texts) == len(lines):
         return table, None
     is_dated = "date" in table.columns
-    times = (
-        _reading(table).times[table.columns["date"].codes]
-        if is_dated
-        else 1.0 * numbered_in_order(ids).codes
-    )
+    if is_dated:
+        reading = _reading(table)
+        times = reading.times[table.columns["date"].codes]
+    else:
+        times = 1.0 * numbered_in_order(ids).codes
     order = np.lexsort((np.nan_to_num(times, nan=-np.inf), ids.codes))
     ends = np.flatnonzero(np.diff(ids.codes[order], append=-1))
     last, before = order[ends], order[ends - 1]
@@ -151,9 +150,7 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
     )
     notes = model._notes
     if is_dated and has_two.any() and not (notes.has_gaps or notes.beliefs):
-        period: Any = (
-            notes.period if isinstance(notes.period, str) and _reading(table).in_days else None
-        )
+        period: Any = notes.period if isinstance(notes.period, str) and reading.in_days else None
         period = period or float(np.median((times[last] - times[before])[has_two])) or np.inf
         waited = periods_between(times[last], np.nanmax(times), period, rounded=False)
         # Where each arm has a day of its own, an arm that is not yet due again has not left.

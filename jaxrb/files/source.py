@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxrb.files import storage
 from jaxrb.files.grids import Grid, Worksheet, read_grids
-from jaxrb.files.tables import Header, read_rows
+from jaxrb.files.tables import Header, read_rows, title_word
 from jaxrb.files.text import (
     could_be_thousands,
     currency,
@@ -148,6 +148,12 @@ class Source(NamedTuple):
 
     grids: Sequence[Grid]
     frame: Any = None
+
+    def possible_titles(self) -> set[str]:
+        """Return the cells of the first rows, in which the header lies, as `title_word` spells them."""
+        return {
+            title_word(cell) for grid in self.grids for _, cells in grid.head() for cell in cells
+        }
 
     def read(
         self, header: Header, places: Mapping[str, int]
