@@ -45,6 +45,10 @@ class Study:
         strict = json.loads(text, parse_constant=lambda _: None)
         (self.folder / f"{name}.json").write_text(json.dumps(strict))
 
+    def write_table(self, name: str, lines: list[str]) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / f"{name}.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
     def read(self, name: str) -> Any:
         path = self.folder / f"{name}.json"
         if not path.exists():

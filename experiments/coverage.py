@@ -112,8 +112,7 @@ def main(study: Study) -> None:
         shares = (f"{x.mean():.1%}" for x in (covers, warns, ~covers & ~warns))
         lines.append(f"| {name} | {' | '.join(shares)} |")
         print(lines[-1], flush=True)
-    study.folder.mkdir(parents=True, exist_ok=True)
-    (study.folder / "coverage.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    study.write_table("coverage", lines)
 
 
 if __name__ == "__main__":

@@ -92,8 +92,7 @@ def main(study: Study) -> None:
         covers, shows = outcomes(case, study.size(100, 2)).mean(0)
         lines.append(f"| {name} | {covers:.0%} | {shows:.0%} |")
         print(lines[-1], flush=True)
-    study.folder.mkdir(parents=True, exist_ok=True)
-    (study.folder / "evidence.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    study.write_table("evidence", lines)
 
 
 if __name__ == "__main__":
