@@ -97,9 +97,7 @@ class Shortlist:
         is_equality[: problem.budgets.size] = np.tile(problem.is_exact, steps)
         self._lp = WarmLP(matrix[:, :departures], is_equality)
         self._lp.set_costs(cost[:departures])
-        # A departure's effects die away with time, and scaling would magnify what is left of them.
-        self._lp.solver.setOptionValue("simplex_scale_strategy", 0)
-        # The basis of the mean start is about a third fewer pivots away than that of the last start.
+        # Starting from the mean start's basis takes about a third fewer pivots than from the last one.
         self._central_basis = None
         if self.plan(mean_start) is not None:
             self._central_basis = self._lp.solver.getBasis()

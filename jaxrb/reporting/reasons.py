@@ -134,7 +134,7 @@ class _Reasons:
             )
         if index <= 0:
             return f"{ranked}, so '{self.actions[1]}' would not help."
-        if self.present[place] > 1 and 0 < self.taken[place, 0] < self.present[place]:
+        if 0 < self.taken[place, 0] < self.present[place]:
             return f"{ranked}, and the budget ran out there: {self._lot(place, action)}."
         if action:
             return f"{ranked}, which is high enough for today's budget."
