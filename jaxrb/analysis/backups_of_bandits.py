@@ -43,9 +43,9 @@ class _Split(NamedTuple):
 
 
 class OfPulls(Backups):
-    """For identical arms. Pulled and resting arms move independently, so a backup is a product A V
-    B'.
+    """The Bellman operator of identical arms in discrete time.
 
+    Pulled and resting arms move independently, so the expected value is a matrix product A V B'.
     Here A and B are the laws of the next counts of the pulled and of the resting arms.
     """
 
@@ -105,8 +105,9 @@ class OfPulls(Backups):
 
 
 class OfJumps(Backups):
-    """For continuous time, uniformised. One arm jumps at a time, so the best pulls are those that
-    gain most.
+    """The Bellman operator of identical arms in continuous time, after uniformisation.
+
+    Only one arm jumps at a time, so it is optimal to pull the arms that each gain most.
     """
 
     def _needs(self) -> tuple[int, int]:

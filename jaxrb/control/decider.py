@@ -227,7 +227,7 @@ class Decider:
                 )
         fault = Fault(int(outcome.faults))
         is_improved = isinstance(self.policy, ByValues | ByRank) and self.policy.may_fall_short
-        if fault and not (is_improved and fault.is_the_models):
+        if fault and not (is_improved and fault.is_unmeetable_budget):
             raise fault.error(self.policy, "on these arms", self.situation.model)
         actions = np.asarray(decision.actions)
         follows = np.asarray(outcome.records.get("follows", np.zeros_like(actions)))

@@ -62,11 +62,12 @@ class Fault(enum.IntFlag):
         return " and ".join(text for fault, text in texts.items() if fault in self)
 
     @property
-    def is_the_models(self) -> bool:
+    def is_unmeetable_budget(self) -> bool:
+        """Whether the only fault is a budget that cannot be met, for which the policy is not to blame."""
         return self % _FIRST_BUDGET == Fault.CANNOT_MEET
 
     def error(self, policy: Policy, when: str, model: Model) -> Exception:
-        if self.is_the_models and isinstance(model, Fleet):
+        if self.is_unmeetable_budget and isinstance(model, Fleet):
             labels = list(map(repr, resource_labels(model)))
             missed = [
                 label for k, label in enumerate(labels) if self // _FIRST_BUDGET >> k & 1
@@ -77,7 +78,7 @@ class Fault(enum.IntFlag):
                 f"the budget cannot be met {when}: no allowed actions of whole arms were found that keep to "
                 f"{' and '.join(missed)}{beside}"
             )
-        if self.is_the_models:
+        if self.is_unmeetable_budget:
             return PolicyUndefined(
                 f"the budget cannot be met {when}: too many arms are in states with a forbidden action"
             )

@@ -200,7 +200,10 @@ def _ages(table: History, model: Model, today: str | None) -> Int[np.ndarray, " 
 
 
 def _is_away(table: History) -> Bool[np.ndarray, " N"]:
-    """Mark the arms that are not available. A blank means the opposite of the only answer that is written."""
+    """Mark the arms that are not available today.
+
+    A blank counts as available, except in a column "available" in which some cells say yes and none no.
+    """
     is_away = np.zeros(len(table.lines), bool)
     for role in {"available", "away"} & table.columns.keys():
         column, yes, no = table.columns[role], (*_YES, role), (*_NO, "away", "unavailable")

@@ -38,9 +38,7 @@ class _Models(NamedTuple):
 
 
 class _Programme(NamedTuple):
-    """What the rule works with: the start, each step's weight, the budget, the costs, and who can
-    be helped.
-    """
+    """The setting in which the rule is judged. `is_live` marks the states that are not final."""
 
     start: Float[np.ndarray, "G S"]
     weights: Float[np.ndarray, " steps"]

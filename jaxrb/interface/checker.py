@@ -115,7 +115,7 @@ def _check_runs(
         (actions, memory), (taken, faults, _), budget = trial.call(
             "step", run, state, pair, np.asarray(step, first.dtype)
         )
-        if Fault(int(faults)).is_the_models:
+        if Fault(int(faults)).is_unmeetable_budget:
             return
         problem = Fault(int(faults)).describe()
         if engine.policy.traits.splits_one_state and (np.min(taken, 1) > 0).sum() > 1:

@@ -141,8 +141,8 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     check_size(arms, ages * each_age, choices)
     if error > _WORTH_A_WARNING:
         warn(
-            f"The beliefs stop ageing after {ages:,} steps, when they have not settled. That about an arm "
-            f"which is left for longer may be wrong by up to {error:.2g} in total variation."
+            f"The beliefs stop ageing after {ages:,} steps, when they have not settled. The belief about an "
+            f"arm that goes unseen for longer may be wrong by up to {error:.2g} in total variation."
         )
 
     beliefs = beliefs_of(model.transitions, ages)

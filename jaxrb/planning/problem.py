@@ -127,8 +127,9 @@ class Problem:
         return self.rewards - fold_sum(prices[:, None, None, None] * self.costs)
 
     def valid(self, prices: Float[Array, "*rows K"]) -> Float[Array, "*rows K"]:
-        """Give prices the sign that duality needs. The same keeps the part of an overspend that
-        breaks a budget.
+        """Set to 0 each price whose sign duality does not allow for its kind of budget.
+
+        Applied to the spending less the budgets, this leaves only the amounts by which budgets are broken.
         """
         kinds = np.broadcast_to(self.kinds, prices.shape)
         return jnp.where(

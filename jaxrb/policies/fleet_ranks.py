@@ -37,7 +37,9 @@ from jaxrb.relaxation.indices import INDEXABLE, whittle_of_types
 from jaxrb.sampling.lanes import array_module, lookup, stored
 from jaxrb.sampling.selection import count_marked
 
-_SAME_PRICE = 1e-9  # Rungs whose prices agree to this share tie.
+_SAME_PRICE = (
+    1e-9  # Two actions tie if their gains for a unit of cost differ by less than this share.
+)
 
 
 class Ranked(NamedTuple):

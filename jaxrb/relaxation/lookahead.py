@@ -21,8 +21,8 @@ _FEASIBLE = -1e-9
 _NEAR_FACETS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
 # With more places than this, a start hardly ever falls in a piece that is known.
 _MAX_PLACES_FOR_PIECES = 128
-# Reading a piece out is slow, so it must be earned: by one hit of a piece, or by so many misses that
-# needed the whole LP, or so many that a shortlist could answer.
+# Storing a basis as a piece is slow, so it is rationed. One more may be stored for each start that fell
+# in a known piece, for every 5 that needed the whole LP, and for every 50 that the shortlist answered.
 _WHOLE_PLANS_FOR_A_PIECE, _SHORT_PLANS_FOR_A_PIECE = 5, 50
 
 
@@ -36,8 +36,9 @@ class _Piece(NamedTuple):
 
 
 class Planner:
-    """A lookahead LP, for one thread at a time. Its rows are each step's masses, then each step's
-    spending.
+    """The LP that lp-update solves at each step. Only one thread may use it at a time.
+
+    Its first rows conserve the arms in each place at each step, and its last rows limit the spending.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Planner:
         exact: bool | np.ndarray,
     ) -> None:
         (horizon, places, _), kinds = costs.shape, budgets.shape[1]
-        # HiGHS ignores entries this small; the rest must still conserve mass.
+        # Chances this small are below the solver's tolerances. The rest are scaled to sum to 1.
         transitions = np.where(transitions < 1e-8, 0, transitions)
         flow = flow_matrix(transitions / transitions.sum(-1, keepdims=True))
         spends, is_exact = spends.reshape(-1, kinds), np.resize(exact, kinds)

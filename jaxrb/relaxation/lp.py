@@ -25,8 +25,9 @@ _QUICK_CELLS = 50_000
 
 
 def _conflict(solve: Callable[[Any], Solution], fleet: Fleet) -> str:
-    """Name budgets that cannot be met together, by dropping in turn each one without which that is
-    still so.
+    """Name a minimal set of budgets that cannot be met together.
+
+    Each budget is lifted in turn, and stays lifted if the LP is infeasible without it.
     """
     kinds, amounts, names = list(budget_kinds(fleet)), fleet.budgets, []
     for k, label in enumerate(resource_labels(fleet)):

@@ -15,10 +15,10 @@ from jaxrb.relaxation.warm_lp import WarmLP
 
 # The costs are in units of the reward scale, and the perturbation that breaks their ties is 1e-5.
 _LARGEST_GAP, _TIE = 1e-10, 1e-8
-# An action is listed if its reduced cost would reach zero by moving on by this share of its range.
+# An action is listed if its lowest reduced cost so far is at most this share of that cost's range.
 _REACH = 0.5
-# The first shortlist waits for enough plans to show those ranges, and until the plans have taken about
-# as long as making a list does.
+# Building a shortlist takes as long as several plans. The first is built after 8 plans, or later on a
+# small model, once the number of plans times the number of places reaches 1,024.
 _FEWEST_PLANS, _PLACES_PLANNED_FOR_A_LIST = 8, 1024
 
 

@@ -13,6 +13,7 @@ _OPTIONS: dict[str, bool | int | float | str] = {
     "output_flag": False,
     "solver": "simplex",
     "dual_feasibility_tolerance": 1e-9,
+    # By default HiGHS drops entries under 1e-9, which is more than the duality gap that is accepted.
     "small_matrix_value": 1e-12,
     # Devex needs no weights for a new basis, and the costs are perturbed already.
     "simplex_dual_edge_weight_strategy": 1,

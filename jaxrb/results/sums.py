@@ -139,7 +139,7 @@ class RewardSums:
             cut_off = remainder(model, solution, self.steps[:, column])
             return np.hypot(interval_floor(model, solution, exposure), cut_off)
         exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
-        # The reward that is meant is that of the run itself, start and all.
+        # A learner is judged on its whole run, so its start is no source of error.
         if self.settings.learning:
             return interval_floor(model, solution, exposure)
         memory = memory_of(model, solution, exposure, self.starts[column], lengths - exposure.steps)

@@ -23,6 +23,8 @@ from jaxrb.results.settings import Settings
 from jaxrb.running import tiling
 from jaxrb.running.programs import programs
 
+# These count pairs of a place and an action, for a policy that calls the host. It gets threads only if
+# one run has more than 64 pairs, and then one thread for every 1,024 pairs of all the runs together.
 _HOST_ELEMENTS, _HOST_ELEMENTS_FOR_A_THREAD = 64, 1024
 _MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
 # Spans are powers of a base, since each has a program of its own.
