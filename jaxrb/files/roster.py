@@ -159,7 +159,7 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
             named = ", ".join(ids.cells[last[is_stale]][:10])
             warn(
                 f"Left out {is_stale.sum():,} of the ids, whose rows stop before the file's last "
-                f"period: {named:.200}."
+                f"period: {named:.200}{', and others' * int(is_stale.sum() > 10)}."
             )
         last, before, has_two = last[~is_stale], before[~is_stale], has_two[~is_stale]
     taken = None

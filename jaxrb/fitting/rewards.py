@@ -73,7 +73,7 @@ def estimate_rewards(tally: Tally, given: Mapping[str, float] | None, shrinkage:
                 "state's mean stands in."
             )
     elif given is None:
-        example = ",".join(f"{label}={int(not i)}" for i, label in enumerate(tally.states[:4]))
+        example = ",".join(f"{label}=NUMBER" for label in tally.states[:4])
         raise InputError(
             f"it has no rewards or costs. Give each state's reward, as in --rewards '{example}'."
         )
