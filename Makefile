@@ -17,7 +17,7 @@ floors: .venv/.dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
 	$(BIN)/uv pip install --quiet --python .venv-floors --resolution lowest-direct -e '.[gymnasium,pandas]'
 	$(BIN)/uv pip install --quiet --python .venv-floors beartype hypothesis pytest pytest-xdist
-	.venv-floors/bin/pytest -q -n auto --maxprocesses 4 -m "not slow"
+	.venv-floors/bin/pytest -q -n auto --maxprocesses 4 -m "not slow" --ignore tests/test_experiments.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

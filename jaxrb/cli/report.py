@@ -82,7 +82,7 @@ def _advice(
     policy: Any,
     command: str,
     settings: dict[str, Any],
-) -> tuple["Advice", list[str]]:
+) -> "tuple[Advice, list[str]]":
     """Describe the recommended policy at the largest N, and list the harm that it may do."""
     from jaxrb.analysis.baselines import baselines
     from jaxrb.model.base import flattened
