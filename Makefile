@@ -1,23 +1,39 @@
-PYTHON ?= python3
+# The Pythons that pyproject.toml allows. If python3 is not one of them, the newest that is installed is used.
+VERSIONS := 3.14 3.13 3.12 3.11
+IS_ALLOWED := import sys; sys.exit("%d.%d" % sys.version_info[:2] not in "$(VERSIONS)".split())
+first_allowed = $(shell for name in $(1); do $$name -c '$(IS_ALLOWED)' 2>/dev/null && echo $$name && break; done)
+PYTHON ?= $(or $(call first_allowed,python3 $(VERSIONS:%=python%)),python3)
+NEWEST_PYTHON ?= $(firstword $(VERSIONS))
+PARALLEL := -q -n auto --maxprocesses 4
+BY_FILE := --dist loadfile --no-loadscope-reorder
 BIN := .venv/bin
 FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
-.PHONY: run test quick lint floors reproduce follow-ups coverage gradients learners learned figures bench
+.PHONY: run test test-long quick lint floors newest reproduce follow-ups coverage gradients learners learned figures bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest $(PARALLEL) $(BY_FILE) -m "not long"
+
+test-long: .venv/.dev
+	$(BIN)/pytest $(PARALLEL) $(BY_FILE) -m long
 
 quick: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+	$(BIN)/pytest $(PARALLEL) -m "not slow and not long"
 
 floors: .venv/.dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
 	$(BIN)/uv pip install --quiet --python .venv-floors --resolution lowest-direct -e '.[gymnasium,pandas]'
 	$(BIN)/uv pip install --quiet --python .venv-floors beartype hypothesis pytest pytest-xdist
-	.venv-floors/bin/pytest -q -n auto --maxprocesses 4 -m "not slow" --ignore tests/test_experiments.py
+	.venv-floors/bin/pytest $(PARALLEL) -m "not slow and not long" --ignore tests/test_experiments.py
+
+# NEWEST_PYTHON is a version that uv can find or fetch, or the path of an interpreter.
+newest: .venv/.dev
+	$(BIN)/uv venv --quiet --clear --python $(NEWEST_PYTHON) .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest --upgrade -e '.[dev]'
+	.venv-newest/bin/pytest $(PARALLEL) $(BY_FILE) -m "not long"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -56,7 +72,7 @@ bench: .venv/.dev
 	$(BIN)/python -m experiments.bench
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit("jaxrb needs Python 3.11 or later: make PYTHON=..." if sys.version_info < (3, 11) else 0)'
+	@$(PYTHON) -c '$(IS_ALLOWED)' || { echo "jaxrb needs one of the Pythons $(VERSIONS): make PYTHON=..."; exit 1; }
 	$(PYTHON) -m venv .venv
 
 .venv/.library: pyproject.toml | $(BIN)/python

@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 
 import jax
 import matplotlib
@@ -9,13 +11,26 @@ from jaxtyping import config as jaxtyping_config
 
 from tests import typechecker
 
+QUICK_COMPILATION = (
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_backend_optimization_level=1",
+)
+
+
+def xla_accepts(flag):
+    """XLA ends a process whose flags it does not know, so another process tries the flag."""
+    program = "from jaxlib import xla_client; xla_client.CompileOptions()"
+    environment = os.environ | {"XLA_FLAGS": flag}
+    trial = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
+    return trial.returncode == 0
+
+
 # For the workers, which start after this: they fill the cores already, and compile more than they run.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1",
-)
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(xla_accepts, QUICK_COMPILATION))
 typechecker.install()
 settings.register_profile(
     "seeded",
@@ -48,5 +63,9 @@ def annotations_checked(request):
 
 def pytest_collection_modifyitems(items):
     # The slow files go first, so that no worker is left with one at the end.
-    slow_files = {item.path for item in items if item.get_closest_marker("slow")}
+    slow_files = {
+        item.path
+        for item in items
+        if item.get_closest_marker("slow") or item.get_closest_marker("long")
+    }
     items.sort(key=lambda item: item.path not in slow_files)

@@ -16,7 +16,7 @@ from experiments import (
 from experiments.bench import patients, suite
 from experiments.common import Study
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def test_the_table_of_patients_has_a_ratio_in_every_comparison():

@@ -38,6 +38,7 @@ def assert_alike(printed, shown):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+@pytest.mark.long
 def test_a_pages_examples_run_in_order_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
@@ -58,6 +59,7 @@ def test_a_pages_examples_run_in_order_and_print_what_it_shows(page, tmp_path, m
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
+@pytest.mark.long
 def test_a_notebook_runs(path):
     names, shown = {"__name__": "__main__"}, None
     for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:

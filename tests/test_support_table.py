@@ -95,6 +95,7 @@ COMBINED = [
 
 
 @pytest.mark.parametrize("name", TABLE)
+@pytest.mark.long
 def test_a_row_is_true(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     call = CALLS.get(name) or resolve(name).for_model

@@ -5,7 +5,7 @@ import pytest
 from jaxrb.analysis import self_check
 from tests.instances import command
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def test_the_cpu_passes():

@@ -7,7 +7,7 @@ from experiments.coverage import CASES, outcomes
 from jaxrb.interface.cautions import warn_of_results
 from jaxrb.results.settings import Settings
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(
