@@ -11,7 +11,7 @@ from jaxrb.engine.start import Initial, with_start
 from jaxrb.interface.cautions import warn_of_results, warn_of_settings
 from jaxrb.interface.registry import Policies, by_name, default_policies
 from jaxrb.model.arguments import Seed, Sizes
-from jaxrb.model.base import Model, flattened, on_host
+from jaxrb.model.base import Model, flattened, on_host, state_names
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.policies.protocol import Policy, undefined_here
@@ -36,7 +36,7 @@ def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, 
         raise InputError(
             "believed must have the true model's types, actions, budgets and objective."
         )
-    if bandit.states and believed.states and bandit.states != believed.states:
+    if state_names(bandit) and state_names(believed) and bandit.states != believed.states:
         raise InputError("believed must have the true model's states, in the same order.")
     try:
         shape = np.broadcast_shapes(bandit.batch_shape, believed.batch_shape)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, state_names
 from jaxrb.model.errors import InputError
 from jaxrb.model.evidence import moves_by_row
 
@@ -44,9 +44,13 @@ def _aligned(
     rows: Float[np.ndarray, "... S A S"], fitted: Model, model: Model
 ) -> Float[np.ndarray, "T S A S"]:
     """Put a fitted model's array in the order of another model's states and actions."""
-    states = _positions(
-        "states", model.states, fitted.states, (model.num_states, fitted.num_states)
+    # A fit whose states are only numbers goes by position, unless the model has those same labels.
+    given = (
+        fitted.states
+        if set(model.states or ()) == set(fitted.states or ())
+        else state_names(fitted)
     )
+    states = _positions("states", model.states, given, (model.num_states, fitted.num_states))
     actions = _positions(
         "actions", model.actions, fitted.actions, (model.num_actions, fitted.num_actions)
     )

@@ -11,9 +11,43 @@ from jaxtyping import Bool, Float
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.notes import NO_NOTES, Notes
 from jaxrb.model.objective import Objective
-from jaxrb.model.validation import is_traced
+from jaxrb.model.validation import frozen, is_traced, numbers
+from jaxrb.sampling.lanes import array_module
 
 AnyModel = TypeVar("AnyModel", bound="Model")
+_PROVENANCE = ("_moves_seen", "_notes")
+
+
+class _Provenance:
+    """A model's notes and counts, on their way through a pytree.
+
+    They describe the transitions, so they come back only to a model whose transitions are the same.
+    All instances are equal, so that notes never make two models differ in structure or compile twice.
+    """
+
+    def __init__(self, model: "Model") -> None:
+        self.fields = {name: vars(model)[name] for name in _PROVENANCE if name in vars(model)}
+        self.transitions = model.transitions if self.fields else np.zeros(0)
+
+    def fields_for(self, transitions: object) -> dict[str, Any]:
+        """Return the fields that still hold for these transitions, which may be in single precision."""
+        if not self.fields or transitions is self.transitions:
+            return self.fields
+        if not isinstance(transitions, np.ndarray | jax.Array) or is_traced(transitions):
+            return {}
+        if is_traced(self.transitions) or transitions.shape != np.shape(self.transitions):
+            return {}
+        are_the_same = np.allclose(transitions, self.transitions, rtol=1e-6, atol=1e-30)
+        return self.fields if are_the_same else {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Provenance)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "notes"
 
 
 class Model:
@@ -98,17 +132,30 @@ class Model:
             )
         if self.rates is not None or changes.get("rates") is not None:
             fields |= {"rates": None} if "transitions" in changes else {"transitions": None}
-        if self.batch_shape and changes.get("horizon", self.horizon) and not is_scheduled(self):
-            # The budget gets an explicit axis of steps, so that a batch as long as the horizon is
-            # not taken for a schedule.
-            name, rank = self._BUDGET[0], len(self.batch_shape)
-            fields[name] = fields[name][(slice(None),) * rank + (None,)]
+        if self.batch_shape and changes.get("horizon", self.horizon):
+            fields, changes = self._with_axis_of_steps(fields, changes)
         copy = type(self)(**fields | changes)
         if changes.keys() & {"transitions", "rates"}:
             return copy
-        return with_arrays(
-            copy, **{k: v for k, v in vars(self).items() if k in ("_moves_seen", "_notes")}
-        )
+        return with_arrays(copy, **_Provenance(self).fields)
+
+    def _with_axis_of_steps(
+        self, fields: dict[str, Any], changes: dict[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Give a batch's constant budget an axis of steps, so that the batch is not taken for time."""
+        name, own_axes = self._BUDGET
+        if not is_scheduled(self):
+            fields = fields | {name: fields[name][(slice(None),) * len(self.batch_shape) + (None,)]}
+        if name in changes and changes.keys().isdisjoint({"transitions", "rates", "rewards"}):
+            amounts = numbers(name, changes[name])
+            if amounts.ndim == own_axes:
+                shape = (*self.batch_shape, 1, *amounts.shape)
+                changes = changes | {name: array_module(amounts).broadcast_to(amounts, shape)}
+        return fields, changes
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # NumPy makes a copied or unpickled array writeable.
+        vars(self).update({name: frozen(value) for name, value in fields.items()})
 
     def __getitem__(self, index: Any) -> Self:
         """Select instances from a batch, as from a NumPy array."""
@@ -130,15 +177,16 @@ class Model:
         return f"{type(self).__name__}({', '.join([*named, *parts, *timed])})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        arrays, settings = (
-            [vars(self)[k] for k in part] for part in (self._ARRAYS, self._SETTINGS)
-        )
-        return tuple(arrays), tuple(settings)
+        arrays = tuple(vars(self)[name] for name in self._ARRAYS)
+        settings = tuple(vars(self)[name] for name in self._SETTINGS)
+        return arrays, (*settings, _Provenance(self))
 
     @classmethod
-    def tree_unflatten(cls, settings: tuple[Any, ...], arrays: Sequence[Any]) -> Self:
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Sequence[Any]) -> Self:
+        *settings, provenance = static
         model = object.__new__(cls)
         vars(model).update(zip(cls._ARRAYS + cls._SETTINGS, (*arrays, *settings), strict=True))
+        vars(model).update(provenance.fields_for(model.transitions))
         return model
 
 
@@ -253,6 +301,11 @@ def finite_rewards(model: Model) -> Float[np.ndarray, "*B S A"]:
 
 def state_labels(model: Model) -> tuple[str, ...]:
     return model.states or tuple(map(str, range(model.num_states)))
+
+
+def state_names(model: Model) -> tuple[str, ...] | None:
+    """Return the states' labels, or None if they are only their numbers and so name nothing."""
+    return None if state_labels(model) == tuple(map(str, range(model.num_states))) else model.states
 
 
 def action_labels(model: Model) -> tuple[str, ...]:

@@ -10,13 +10,15 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, known_name, seed_number, whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import MAX_ACTIONS, MAX_BUDGETS, MAX_STATES, check_size
+from jaxrb.model.validation import as_floats
 
 _NEGLIGIBLE = 1e-7
 
 
 def _check_concentration(concentration: float) -> None:
-    if not 0 < concentration < np.inf:
-        raise InputError(f"concentration must be a positive number, not {concentration}.")
+    value = as_floats("concentration", concentration)
+    if value.ndim or not 0 < value < np.inf:
+        raise InputError(f"concentration must be one positive number, not {concentration!r:.60}.")
 
 
 def random_bandits(

@@ -174,6 +174,12 @@ def scheduled(
             f"{name} could be by instance or by step, as there are {horizon} of each. Give it both axes: "
             f"{(horizon, 1, *own)} or {(1, horizon, *own)}."
         )
+    if horizon in batch and horizon != 1 and not lead:
+        warn(
+            f"The arrays have a leading axis of length {horizon}, like the horizon. It makes a batch of "
+            "separate instances: only the budget can change from step to step. If a batch is what you "
+            f"mean, say so by giving {name} the shape {(*batch, 1, *own)}."
+        )
     if horizon and lead == (*batch, 1):
         array, lead = array.reshape(*batch, *own, 1)[..., 0], batch
     if lead in ((), batch):
