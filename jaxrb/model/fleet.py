@@ -16,6 +16,7 @@ from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.joining import joined
 from jaxrb.model.objective import Objective
 from jaxrb.model.validation import is_traced
+from jaxrb.sampling.lanes import array_module
 
 KINDS = ("at-most", "exact", "at-least")
 FLOOR = "floor for "  # This begins the label of a budget that `with_floors` made.
@@ -274,7 +275,7 @@ class Fleet(Model):
 
         Args:
             transitions: P[arm, state, action, next state], or None beside the keyword `rates`.
-            rewards: r[arm, state, action].
+            rewards: r[arm, state, action]; or r[arm, state] or r[state], if the action does not matter.
             totals: What all the arms together may spend of each budget at each step.
             costs: As in `Fleet`. By default there is one budget, of which every action but 0 takes
                 a unit.
@@ -284,9 +285,15 @@ class Fleet(Model):
         Returns:
             The fleet.
         """
-        *_, count, _, choices = _check_shapes(
-            keywords.get("rates") if transitions is None else transitions, rewards
-        )
+        moves = keywords.get("rates") if transitions is None else transitions
+        shape = validation.shape_of("transitions", moves)[:-1]
+        if len(shape) >= 3 and validation.shape_of("rewards", rewards) in (
+            shape[:-1],
+            shape[-2:-1],
+        ):
+            by_state = validation.numbers("rewards", rewards)
+            rewards = array_module(by_state).broadcast_to(by_state[..., None], shape)
+        *_, count, _, choices = _check_shapes(moves, rewards)
         costs = 1.0 * (np.arange(choices) > 0) if costs is None else costs
         budgets = validation.numbers("totals", totals) / count
         return cls(transitions, rewards, costs, budgets, types=ids, **keywords)
@@ -296,20 +303,21 @@ class Fleet(Model):
 
         Args:
             **changes: Any arguments of the constructor. If there is one budget, `alpha` sets it too.
-                Floors from `with_floors` keep their shares of a budget that is given alone.
+                If `budgets` leaves out the floors from `with_floors`, they keep their shares. One kind
+                as `budget` leaves at-least budgets as they are; a list of kinds can change them.
 
         Returns:
             A checked copy.
         """
-        floors = floor_labels(self)
         if "alpha" in changes:
-            if self.num_budgets > 1 + len(floors):
-                raise InputError(
-                    f"This fleet has {self.num_budgets} budgets: give budgets, not alpha."
-                )
+            if (count := int((~floor_mask(self)).sum())) > 1:
+                raise InputError(f"This fleet has {count} budgets: give budgets, not alpha.")
             changes["budgets"] = validation.numbers("alpha", changes.pop("alpha"))[..., None]
-        if floors and not changes.keys() & {"costs", "resources"}:
-            changes = _keeping_floors(self, changes)
+        if "budgets" in changes and "costs" not in changes:
+            changes["budgets"] = _with_shares_of_floors(self, changes["budgets"])
+        amounts = validation.shape_of("budgets", changes.get("budgets", self.budgets))
+        if isinstance(changes.get("budget"), str) and amounts[-1:] == (self.num_budgets,):
+            changes["budget"] = _keeping_lower_limits(self, changes["budget"])
         return super().replace(**changes)
 
     def __repr__(self) -> str:
@@ -322,32 +330,63 @@ class Fleet(Model):
         )
 
 
-def floor_labels(model: Model) -> list[str]:
-    """Return the labels of the budgets that are floors on a group's share of the first budget."""
-    labels = (getattr(model, "resources", None) or ())[1:]
-    are_floors = all(label.startswith(FLOOR) for label in labels) and set(
-        budget_kinds(model)[1:]
-    ) == {"at-least"}
-    return list(labels) if are_floors else []
+def _is_floor(model: Model, k: int) -> bool:
+    """Say whether budget k sets the least that a group of types must spend of the first budget."""
+    if not isinstance(model, Fleet) or k == 0 or budget_kinds(model)[k] != "at-least":
+        return False
+    if resource_labels(model)[k].startswith(FLOOR):
+        return True
+    if is_traced(model.costs):
+        return False
+    # The label may have been changed, but a floor counts the first cost of some types and not of others.
+    own, first = np.asarray(model.costs[..., k]), np.asarray(model.costs[..., 0])
+    is_member = own.any((-2, -1), keepdims=True)
+    return bool((own == first * is_member).all() and (own != first).any())
 
 
-def _keeping_floors(fleet: Fleet, changes: dict[str, Any]) -> dict[str, Any]:
-    """Extend a change of the first budget's amount or kind to the floors that are shares of it."""
-    if isinstance(kind := changes.get("budget"), str):
-        changes = changes | {"budget": (kind, *budget_kinds(fleet)[1:])}
-    if "budgets" in changes and (np.shape(changes["budgets"]) or (1,))[-1] == 1:
-        totals = fleet.budgets.reshape(*fleet.batch_shape, -1, fleet.num_budgets).sum(-2)
-        shares = totals / np.where(totals[..., :1] > 0, totals[..., :1], 1)
-        shares = shares + (totals[..., :1] == 0) * (np.arange(fleet.num_budgets) == 0)
-        changes = changes | {"budgets": validation.numbers("budgets", changes["budgets"]) * shares}
-    return changes
+def floor_mask(model: Model) -> Bool[np.ndarray, " K"]:
+    """Mark the budgets that are floors on a group's share of the first budget."""
+    return np.array([_is_floor(model, k) for k in range(model.num_budgets)])
+
+
+def _keeping_lower_limits(fleet: Fleet, kind: str) -> str | tuple[str, ...]:
+    """Apply one kind to a fleet's budgets, but for at-least budgets that stand beside other kinds."""
+    if isinstance(fleet.budget, str):
+        return kind
+    return tuple(own if own == "at-least" else kind for own in fleet.budget)
+
+
+def _with_shares_of_floors(fleet: Fleet, amounts: Any) -> Any:
+    """Extend the amounts of the budgets that are not floors, so that each floor keeps its share."""
+    is_floor = floor_mask(fleet)
+    amounts = validation.numbers("budgets", amounts)
+    amounts = amounts if amounts.ndim else amounts[None]
+    if not is_floor.any() or amounts.shape[-1] != (~is_floor).sum():
+        return amounts
+    xp = array_module(fleet.budgets)
+    totals = fleet.budgets.reshape(*fleet.batch_shape, -1, fleet.num_budgets).sum(-2)
+    shares = totals / xp.where(totals[..., :1] > 0, totals[..., :1], 1)
+    source = np.where(is_floor, 0, np.cumsum(~is_floor) - 1)
+    return amounts[..., source] * xp.where(is_floor, shares, 1)
 
 
 def own_states(model: Model) -> Bool[Any, "... S"]:
-    """Mark the states that are real, and not the padding of a type that lacks them."""
-    entered = (model.transitions > 0).any((-3, -2))
-    chooses = allowed_actions(model)[..., 1:].any(-1)
-    return entered | chooses | (model.rewards[..., 0] != 0) | (not isinstance(model, Fleet))
+    """Mark the states that are real, and not the padding of a type that lacks them.
+
+    Padding is never entered, offers no choice, earns nothing, leads straight to the type's first real
+    state, and is a real state of some other type.
+    """
+    is_real = (model.transitions > 0).any((-3, -2))
+    is_real |= allowed_actions(model)[..., 1:].any(-1) | (model.rewards[..., 0] != 0)
+    if not isinstance(model, Fleet):
+        return is_real | True
+    for by_state in (model.initial, model.terminal):
+        if by_state is not None:
+            is_real |= by_state != 0
+    xp = array_module(model.transitions, is_real)
+    first_real = is_real.argmax(-1)[..., None, None, None]
+    goes_to_first = (xp.take_along_axis(model.transitions, first_real, -1) == 1).all((-2, -1))
+    return is_real | ~goes_to_first | ~is_real.any(-2, keepdims=True)
 
 
 def type_labels(model: Model) -> tuple[str, ...]:

@@ -3,31 +3,50 @@
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxrb.model.base import Model, budget_kinds, on_host
 from jaxrb.model.errors import InputError, known_name
-from jaxrb.model.fleet import FLOOR, Fleet, floor_labels, resource_labels, type_labels
+from jaxrb.model.fleet import FLOOR, Fleet, floor_mask, resource_labels, type_labels
 from jaxrb.model.limits import MAX_BUDGETS
 from jaxrb.model.notes import Feature
 from jaxrb.model.validation import as_floats
 
 
-def without_floors(fleet: Fleet) -> Fleet:
-    """Drop a fleet's at-least budgets, unless it has no others."""
-    kinds = np.array(budget_kinds(fleet))
-    if (kept := kinds != "at-least").all() or not kept.any():
+def _with_budgets(fleet: Fleet, kept: Bool[np.ndarray, " K"]) -> Fleet:
+    """Keep only the marked budgets of a fleet."""
+    if kept.all():
         return fleet
     resources = fleet.resources and np.array(fleet.resources)[kept].tolist()
     return fleet.replace(
         costs=fleet.costs[..., kept],
         budgets=fleet.budgets[..., kept],
-        budget=kinds[kept].tolist(),
+        budget=np.array(budget_kinds(fleet))[kept].tolist(),
         resources=resources,
     )
 
 
-def floored_groups(model: Model) -> list[str]:
-    return [label.removeprefix(FLOOR) for label in floor_labels(model)]
+def without_floors(fleet: Fleet) -> Fleet:
+    """Drop a fleet's at-least budgets, unless it has no others."""
+    kept = np.array(budget_kinds(fleet)) != "at-least"
+    return _with_budgets(fleet, kept) if kept.any() else fleet
+
+
+def _members_of_floors(fleet: Fleet) -> Bool[np.ndarray, "T floors"]:
+    """Mark the types whose spending counts toward each floor."""
+    costs = fleet.costs[..., floor_mask(fleet)]
+    return costs.sum((*range(len(fleet.batch_shape)), -3, -2)) > 0
+
+
+def floored_groups(fleet: Fleet) -> list[str]:
+    """Name the group of each floor. A renamed floor for a single type is named after that type."""
+    labels = np.array(resource_labels(fleet))[floor_mask(fleet)].tolist()
+    groups = []
+    for label, is_member in zip(labels, _members_of_floors(fleet).T, strict=True):
+        if not label.startswith(FLOOR) and is_member.sum() == 1:
+            label = type_labels(fleet)[is_member.argmax()]
+        groups.append(label.removeprefix(FLOOR))
+    return groups
 
 
 def feature_with(features: Sequence[Feature], groups: Collection[str]) -> Feature | None:
@@ -42,9 +61,7 @@ def groups_of_types(fleet: Fleet) -> Sequence[str]:
     types, earlier = type_labels(fleet), floored_groups(fleet)
     if set(earlier) <= set(types):
         return types
-    costs = fleet.costs[..., 1:].reshape(-1, *fleet.costs.shape[-4:-1], len(earlier))
-    is_member = costs.sum((0, 2, 3)) > 0
-    return [earlier[row.argmax()] if row.any() else "" for row in is_member]
+    return [earlier[row.argmax()] if row.any() else "" for row in _members_of_floors(fleet)]
 
 
 def _known_group(label: str, names: list[str], fleet: Fleet) -> str:
@@ -66,8 +83,8 @@ def with_floors(
     """Give each group of arms at least a share of the fleet's first budget, at every step.
 
     Each floor becomes an at-least budget, named as in "floor for north", which counts what the group's
-    arms spend of the first budget. If there is no other budget, the floors keep their shares when that one
-    is changed, and they replace any earlier floors.
+    arms spend of the first budget. The floors replace any earlier ones, and keep their shares when the
+    other budgets are changed.
 
     Args:
         fleet: A `Fleet`.
@@ -92,7 +109,7 @@ def with_floors(
             "makes a fleet."
         )
     of_type = np.array(groups_of_types(fleet) if groups is None else groups, str)
-    fleet = without_floors(fleet) if floor_labels(fleet) else fleet
+    fleet = _with_budgets(fleet, ~floor_mask(fleet))
     if of_type.shape != (fleet.num_types,):
         raise InputError(f"groups must name a group for each of the {fleet.num_types:,} types.")
     names = list(filter(None, dict.fromkeys(of_type.tolist())))
