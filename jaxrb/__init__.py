@@ -6,5 +6,9 @@ line answers at once.
 
 import lazy_loader
 
+from jaxrb import backends
+
+backends.keep_cpu()
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

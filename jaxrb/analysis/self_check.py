@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy import stats
 
+from jaxrb.backends import has_cpu
 from jaxrb.interface.simulating import simulate
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model
@@ -98,7 +99,7 @@ def _check(case: Case, device: jax.Device) -> Verdict:
         ratio, width = _ratio(case, device)
         passed = case.low - _WIDTHS * width <= ratio <= case.high + _WIDTHS * width
         on_cpu = None
-        if device.platform != "cpu":
+        if device.platform != "cpu" and has_cpu():
             on_cpu, cpu_width = _ratio(case, jax.local_devices(backend="cpu")[0])
             passed &= bool(abs(ratio - on_cpu) <= _WIDTHS * np.hypot(width, cpu_width))
     except Exception as error:  # The report is for exactly this.

@@ -1,5 +1,6 @@
 """The doctor command, which checks an installation and its devices."""
 
+import contextlib
 import importlib.metadata
 import os
 import platform
@@ -15,8 +16,18 @@ _LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
 _PLUGINS = ("jax-cuda", "jax-rocm", "jax_cuda", "jax_rocm", "libtpu")
 
 
+def _installed_versions() -> dict[str, str]:
+    """Map each package to its version. An interrupted install may leave a folder that names neither."""
+    versions: dict[str, str] = {}
+    for distribution in importlib.metadata.distributions():
+        with contextlib.suppress(KeyError, OSError, TypeError, ValueError):
+            fields = distribution.metadata.json
+            versions.setdefault(str(fields["name"]), str(fields["version"]))
+    return versions
+
+
 def _installation(devices: tuple[Any, ...]) -> dict[str, Any]:
-    installed = {found.name: found.version for found in importlib.metadata.distributions()}
+    installed = _installed_versions()
     return {
         "system": f"{platform.system()} {platform.machine()}, {os.cpu_count()} CPU cores",
         "versions": {"python": platform.python_version()}

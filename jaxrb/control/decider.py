@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
+from jaxrb.backends import refuse_if_forked
 from jaxrb.control.assignment import Assignment, CountedArms, deal, real_population
 from jaxrb.control.best_choice import best_choice
 from jaxrb.control.estimates import estimate_of
@@ -86,6 +87,7 @@ class Decider:
         last: "Decider | None",
     ) -> None:
         """Reuse what still serves of the `last` decider's preparation and programs."""
+        refuse_if_forked()
         self.situation, model = situation, situation.model[0]
         try:
             self.policy = policy_for(policy, model, arms, real=True)
@@ -209,6 +211,7 @@ class Decider:
 
         A policy that observes is first told of the `moves` since its last decision.
         """
+        refuse_if_forked()
         seed, step_words = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
         step = in_precision(
             self.situation.model.objective.planned_step(memory.steps), self._float64

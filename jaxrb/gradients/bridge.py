@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrb.backends import NO_CPU, has_cpu, refuse_if_forked
 from jaxrb.model.base import Model, flattened, require, with_arrays
 from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError
@@ -20,6 +21,7 @@ def on_device(model: Any, caller: str, *served: str) -> Any:
     if not isinstance(model, Model):
         raise InputError(f"A Bandit is needed, not {type(model).__name__}.")
     require(model, caller, *served)
+    refuse_if_forked()
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
 
 
@@ -51,6 +53,8 @@ def solve_on_host(
     The results are NaN if the traced arrays are not a valid model. Numbers go to the host as bytes,
     because the callback's thread may not share this thread's `jax.enable_x64`.
     """
+    if not has_cpu():
+        raise RuntimeError(f"{NO_CPU}.")
     arrays, structure = jax.tree.flatten((model, others))
     dtype = arrays[0].dtype
 

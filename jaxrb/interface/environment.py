@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxrb.backends import refuse_if_forked
 from jaxrb.engine.choice import mover_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.start import Initial, Start
@@ -101,6 +102,9 @@ class Environment:
     counts the arms of each type and state that take each action, (T, S, A). With rates, a step is one
     tick of a Poisson clock, at which at most one arm jumps.
 
+    Actions are whole numbers of arms, so `jax.grad` of a reward in an agent's scores is 0. For that
+    gradient use `jaxrb.diff.sampled_reward`, `jaxrb.diff.gaussian` or `jaxrb.diff.mean_field`.
+
     Args:
         bandit: One instance, which may be traced.
         arms: The number of arms, which may be traced.
@@ -175,6 +179,7 @@ class Environment:
         Returns:
             The number of arms in each state.
         """
+        refuse_if_forked()
         return pure.first_counts(key, self._start).reshape(self.bandit.rewards.shape[:-1])
 
     def budget(self, key: PRNGKeyArray, time: Integer | None = None) -> Budget:

@@ -1,14 +1,13 @@
 """An `Environment` behind Gymnasium's interface."""
 
-import os
 from typing import Any
 
 import gymnasium
 import jax
 import numpy as np
-from jax._src import xla_bridge
 from jaxtyping import Array, Float
 
+from jaxrb.backends import refuse_if_forked
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.sampling.noise import as_key
 
@@ -25,23 +24,6 @@ def _step(
     key = as_key((words[0], words[1]))
     pulls = environment.allocate(key, counts, scores, time)
     return (*environment.step(key, counts, pulls, time), pulls)
-
-
-class _Forks:
-    """Notes whether this process is a fork of one in which JAX was running.
-
-    JAX's threads do not survive a fork, so its first call in such a process would wait for ever.
-    """
-
-    jax_was_running = False
-
-    @classmethod
-    def note(cls) -> None:
-        cls.jax_was_running = bool(xla_bridge._backends)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_Forks.note)
 
 
 class PopulationEnv(gymnasium.Env):
@@ -76,11 +58,7 @@ class PopulationEnv(gymnasium.Env):
         self, *, seed: int | None = None, options: Any = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        if _Forks.jax_was_running:
-            raise RuntimeError(
-                "This process was forked from one that had already run JAX, so JAX would hang here. "
-                "Start the workers afresh, as in AsyncVectorEnv(..., context='spawn')."
-            )
+        refuse_if_forked()
         self._environment, self._steps = jax.device_put(self._environment), 0
         return self._observe(_reset(self._environment, self._words()))
 
@@ -92,6 +70,8 @@ class PopulationEnv(gymnasium.Env):
             raise InputError(
                 f"An action is a score for each state, in shape {self.action_space.shape}."
             )
+        if np.isnan(scores).any():
+            raise InputError("The action has a score of NaN. Has the agent's training diverged?")
         counts, reward, pulls = jax.device_get(
             _step(self._environment, self._words(), self._counts, scores, self._steps)
         )

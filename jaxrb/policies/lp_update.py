@@ -15,13 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree, Shaped
 
+from jaxrb.backends import NO_CPU, has_cpu
 from jaxrb.model.base import Model, budget_sides
 from jaxrb.model.errors import whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.policies.exchanges import arms_to_exchange, exchanged
 from jaxrb.policies.knapsack import FORBIDDEN, Items, whole_actions
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
+from jaxrb.policies.protocol import (
+    Budget,
+    Decision,
+    Diagnostics,
+    Policy,
+    PolicyUndefined,
+    State,
+    Traits,
+)
 from jaxrb.policies.rectification import round_to_budget
 from jaxrb.relaxation.lookahead import Planner
 from jaxrb.relaxation.views import AnyRelaxation
@@ -198,6 +207,8 @@ class _Planning(Policy):
     _seeks_feasibility = True
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+        if not has_cpu():
+            raise PolicyUndefined(NO_CPU)
         is_fleet = self.layout.is_fleet
         return dataclasses.replace(self, few=arms_to_exchange(arms, self.layout.choices) * is_fleet)
 

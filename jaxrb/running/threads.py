@@ -9,6 +9,8 @@ from typing import Any, Self
 
 import jax
 
+from jaxrb.backends import refuse_if_forked
+
 # A `with` block changes these settings for its own thread only.
 _SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
@@ -28,6 +30,7 @@ _POLL_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait that has no time l
 
 def dispatch_threads(devices: Sequence[Any]) -> int:
     """Return how many threads should send tiles. XLA's own threads do little for such small kernels."""
+    refuse_if_forked()
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,58 @@
+"""Keep JAX usable: list its CPU backend, and notice a fork that has lost its threads.
+
+The package imports this module at once, so it must not import JAX.
+"""
+
+import os
+import sys
+
+NO_CPU = (
+    "JAX was started without its CPU backend, which calls to the host need. Import jaxrb before JAX "
+    "first runs, or list the CPU last, as in JAX_PLATFORMS=cuda,cpu"
+)
+_was_forked_from_jax = False
+
+
+def _is_running() -> bool:
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+def keep_cpu() -> None:
+    """Add the CPU to any list of platforms that JAX has yet to start. The first stays the default."""
+    jax = sys.modules.get("jax")
+    platforms = os.environ.get("JAX_PLATFORMS") if jax is None else jax.config.jax_platforms
+    if not platforms or "cpu" in platforms.split(",") or _is_running():
+        return
+    if jax is None:
+        os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
+    else:
+        jax.config.update("jax_platforms", f"{platforms},cpu")
+
+
+def has_cpu() -> bool:
+    import jax
+
+    keep_cpu()
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
+def _note_fork() -> None:
+    global _was_forked_from_jax
+    _was_forked_from_jax = _is_running()
+
+
+def refuse_if_forked() -> None:
+    """Fail in a fork of a process in which JAX ran, since JAX would wait for ever for its threads."""
+    if _was_forked_from_jax:
+        raise RuntimeError(
+            "This process was forked from one that had already run JAX, so JAX would hang here. Start "
+            "the workers with 'spawn', as in multiprocessing.get_context('spawn') or Gymnasium's "
+            "AsyncVectorEnv(..., context='spawn')."
+        )
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
