@@ -92,22 +92,20 @@ class Backups(abc.ABC):
         )
         return functools.reduce(np.add.outer, by_type).ravel() / self.arms
 
-    def chances(self, law: np.ndarray) -> Values:
-        """Return the chance of each count vector, if each type's arms are drawn from its row of
-        `law`.
+    def chances(self, law: np.ndarray | None, placed: np.ndarray | None = None) -> Values:
+        """Return the chance of each count vector, if each type's arms draw from its row of `law`.
 
-        A row of integers is that type's counts themselves.
+        The arms that are `placed` in each type's states do not draw.
         """
+        shape = (len(self.members), self.model.num_states)
+        law = np.ones(shape) if law is None else law.reshape(shape)
+        placed = np.zeros(shape, int) if placed is None else placed
 
-        def of_type(row: np.ndarray, arms: int) -> np.ndarray:
-            counts = vectors(arms, len(row))
-            if row.dtype.kind == "i":
-                return (counts == row).all(1).astype(float)
-            return special.softmax(
-                (special.xlogy(counts, row) - special.gammaln(counts + 1)).sum(1)
-            )
+        def of_type(row: np.ndarray, fixed: np.ndarray, arms: int) -> np.ndarray:
+            drawn = vectors(arms, len(row)) - fixed
+            is_possible = (drawn >= 0).all(1)
+            drawn = np.maximum(drawn, 0)
+            logs = (special.xlogy(drawn, row) - special.gammaln(drawn + 1)).sum(1)
+            return special.softmax(np.where(is_possible, logs, -np.inf))
 
-        rows = law.reshape(len(self.members), -1)
-        return functools.reduce(
-            np.kron, (of_type(row, n) for row, n in zip(rows, self.members, strict=True))
-        )
+        return functools.reduce(np.kron, map(of_type, law, placed, self.members))

@@ -208,9 +208,8 @@ def solve_exact(
             centre = float(np.nan_to_num(lp.value[i])) * (not given.objective.is_total)
             backups = backups_of(ran[i], count, centre)
             share = share_of_progress(progress, column * len(laws) + i, optima.size)
-            start = backups.chances(
-                start_at(law, is_drawn(initial, given), form_of(ran[i]).weights, count).law
-            )
+            first = start_at(law, is_drawn(initial, given), form_of(ran[i]).weights, count)
+            start = backups.chances(first.law, first.placed)
             if given.length and given.rates is not None:
                 optima[i, column] = _best_discounted_flow(backups, start, float(scales[i]))
             elif given.length:

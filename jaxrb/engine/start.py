@@ -9,8 +9,9 @@ from jaxtyping import Float, Int, Shaped
 from jaxrb.model.base import AnyModel, Model, flattened, state_labels, state_number
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.population import apportion, first_shares, spread_over_states, uniform_shares
-from jaxrb.model.validation import as_floats
+from jaxrb.model.population import apportion, first_shares, placed_arms, uniform_shares
+from jaxrb.model.validation import as_floats, is_traced
+from jaxrb.sampling.lanes import array_module
 
 Initial = str | int | Sequence[Any] | np.ndarray | None
 
@@ -80,20 +81,46 @@ def law_of_runs(
 
 
 def is_drawn(initial: Any, model: Model) -> bool:
-    """Say whether the arms draw their first states. A model's own start is rounded instead."""
+    """Say whether all the arms draw their first states. A model's own start is followed more closely."""
     return not model.objective.is_total and (initial is not None or model.initial is None)
 
 
 class Start(NamedTuple):
-    """Each type's law of first states, or its first counts if they are integers, and its number of arms."""
+    """How the arms of each type begin.
 
-    law: Shaped[Any, "*runs T S"]
+    Attributes:
+        members: The number of arms.
+        placed: How many of them start in each state for certain.
+        law: The distribution from which the others draw their states, or None if there are no others.
+    """
+
     members: Int[Any, "*runs T"]
+    placed: Int[Any, "*runs T S"]
+    law: Float[Any, "*runs T S"] | None
+
+    @property
+    def unplaced(self) -> Int[Any, "*runs T"]:
+        return self.members - self.placed.sum(-1)
 
 
 def start_at(law: Any, drawn: bool, weights: Float[Any, "*runs T"], arms: Any) -> Start:
-    """Apportion N arms to the types and, unless their states are `drawn`, to the states."""
-    law, members = law.reshape(*weights.shape, -1), apportion(weights, arms)
-    return Start(
-        law if drawn or law.dtype.kind in "iu" else spread_over_states(law, members), members
+    """Apportion N arms to the types and, unless all their states are `drawn`, to the states.
+
+    A `law` of integers is the first counts themselves.
+    """
+    law = law.reshape(*weights.shape, -1)
+    members = apportion(weights, arms)
+    if law.dtype.kind in "iu":
+        return Start(members, law, None)
+    if drawn:
+        return Start(members, np.zeros(law.shape, int), law)
+    placed = placed_arms(law, members)
+    is_complete = placed.sum(-1) == members
+    if not is_traced(is_complete) and is_complete.all():
+        return Start(members, placed, None)
+    # The other arms draw in proportion to the fractions that are left, so each mean count is exact.
+    xp = array_module(law, members)
+    fractions = xp.where(
+        is_complete[..., None], law, xp.maximum(law * members[..., None] - placed, 0)
     )
+    return Start(members, placed, fractions / fractions.sum(-1, keepdims=True))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
+from jaxrb.backends import refuse_if_forked
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.preparation import (
@@ -27,7 +28,8 @@ from jaxrb.model.population import with_whole_arms
 from jaxrb.model.validation import is_traced
 from jaxrb.planning.derivatives import refusing_derivative
 from jaxrb.planning.plan import Plan
-from jaxrb.policies.planned import params_of_plan
+from jaxrb.policies.planned import order_of_indices, params_of_plan
+from jaxrb.policies.priority import ByIndex
 from jaxrb.policies.protocol import (
     MAX_ARMS,
     Policy,
@@ -37,6 +39,7 @@ from jaxrb.policies.protocol import (
     name_of,
     undefined_here,
 )
+from jaxrb.policies.random import Random
 from jaxrb.relaxation.lp import is_quick, relax_or_refuse, solve_lp
 from jaxrb.results.settings import MAX_STEPS
 from jaxrb.sampling import multinomial, noise
@@ -165,8 +168,12 @@ def start_of(initial: Any, model: Model, arms: Any) -> Start:
             )
         law = jnp.asarray(initial)
     else:
+        # Under `jit`, even a concrete JAX array would give traced sums.
+        initial = np.asarray(initial) if isinstance(initial, jax.Array) else initial
         wants_lp = isinstance(initial, str) and initial == "stationary" and not model.length
-        total = arms if not is_traced(arms) else np.sum(initial) if np.ndim(initial) else 1
+        total = arms
+        if is_traced(arms):  # Counts are then checked against the arms in the run.
+            total = round(float(np.sum(initial))) if np.ndim(initial) else 1
         law = initial_law(
             initial, model, solve_lp(model).stationary[None] if wants_lp else None, [total]
         )[0]
@@ -174,8 +181,9 @@ def start_of(initial: Any, model: Model, arms: Any) -> Start:
 
 
 def first_counts(key: PRNGKeyArray, start: Start) -> Int[Array, " C"]:
-    law, members = map(jnp.asarray, start)
-    return (law if law.dtype.kind in "iu" else multinomial(key, members, law)).astype(int).ravel()
+    start = jax.tree.map(jnp.asarray, start)
+    drawn = 0 if start.law is None else multinomial(key, start.unplaced, start.law)
+    return (start.placed + drawn).astype(int).ravel()
 
 
 def tables_of(mover: Mover, form: Form) -> Any:
@@ -225,6 +233,18 @@ def _check_size(steps: int, outputs: Any) -> None:
             f"limit of {_MAX_BYTES >> 30} GiB, which holds {most:,}. jaxrb.simulate runs any number "
             "of steps in constant memory."
         )
+
+
+def _params_of_array(policy: Policy, model: Model, array: Any) -> PyTree:
+    """Interpret a bare array as a built-in policy's parameters. For an index policy it is the indices."""
+    if isinstance(policy, ByIndex) and array.shape == (model.num_states,):
+        return order_of_indices(model, array)
+    if isinstance(policy, Random) and array.dtype == bool:
+        return array
+    raise InputError(
+        f"params must be the result of jaxrb.prepare(model, {name_of(policy)!r}), not an array of shape "
+        f"{array.shape}. Only the index policies of identical arms take an index for each state."
+    )
 
 
 def _run(
@@ -283,11 +303,15 @@ def rollout(
     The model, `params`, `key`, `initial` and, unless the policy is per-arm, `arms` may all be
     traced. Of the built-in policies, only "lp-update" calls the host.
 
+    Arms are counted in whole numbers, so `jax.grad` of the reward in `params` is 0 whatever the policy.
+    For a gradient use `jaxrb.diff.sampled_reward`, `jaxrb.diff.gaussian` or `jaxrb.diff.mean_field`.
+
     Args:
         bandit: One `Bandit` or `Fleet`. Map over a batch with `jax.vmap`.
         policy: A policy's name, or a `Policy`.
         params: The result of `prepare` or, for "lp-index", of `jaxrb.diff.plan`. Either may have
-            planned on another model.
+            planned on another model. For "whittle" on identical arms it may be the indices
+            themselves, as from `jaxrb.diff.whittle_index`.
         key: A JAX key.
         arms: The number of arms.
         steps: The number of steps. By default it is 1,000 or, with a horizon or a discount, all
@@ -311,6 +335,7 @@ def rollout(
         >>> jax.vmap(mean_reward)(jax.random.split(jax.random.key(0), 4)).shape
         (4,)
     """
+    refuse_if_forked()
     bandit, chosen = one_instance(bandit, "rollout"), resolve(policy)
     steps = whole_number(
         "steps",
@@ -332,6 +357,8 @@ def rollout(
     params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
     if isinstance(params, Plan):
         params, defined = params_of_plan(chosen, bandit, params), ~jnp.isnan(params.value)
+    elif isinstance(policy, str) and isinstance(params, jax.Array | np.ndarray):
+        params, defined = _params_of_array(chosen, bandit, params), ~jnp.isnan(params).any()
     if rank is None and not is_traced(form.rewards) and forbids(form):
         rank = np.arange(bandit.num_states)
     mover = mover_for(chosen, form, count, rank is not None)

@@ -47,7 +47,7 @@ class Bandit(Model):
         horizon: The number of steps, if the aim is their total reward.
         discount: The factor g, if the aim is the total in which step t, from 0, has the weight g^t.
         initial: The share of the arms in each state at step 0, or one state for all of them. It is
-            rounded to counts without randomness.
+            rounded to counts. If the arms are too few for that, each run draws the start without bias.
         rates: For continuous time, the rates of the moves, in place of `transitions`, which then
             holds the uniformised chain. The diagonal is 0, or minus the row's sum. Rewards are then
             for each unit of time, and so is a discount.

@@ -12,6 +12,8 @@ from jaxrb.sampling.lanes import array_module
 
 # Rounding the start by less than this is not worth solving another LP.
 _NEGLIGIBLE = 1e-5
+# A type has too few arms to follow its start if rounding must misplace more than this share of them.
+_TOLERATED_ROUNDING = 0.01
 
 
 def apportion(shares: Float[Any, "*rows K"], total: Any, offset: Any = 0.5) -> Int[Any, "*rows K"]:
@@ -22,14 +24,18 @@ def apportion(shares: Float[Any, "*rows K"], total: Any, offset: Any = 0.5) -> I
     return xp.diff(ends.astype(int), prepend=0)
 
 
-def spread_over_states(law: Float[Any, "*B T S"], members: Int[Any, "*B T"]) -> Int[Any, "*B T S"]:
-    """Split each type's arms among the states by the type's law.
+def placed_arms(law: Float[Any, "*B T S"], members: Int[Any, "*B T"]) -> Int[Any, "*B T S"]:
+    """Count the arms that start in each state for certain. The others draw their states.
 
-    Each type rounds at a different point, so that types with a single arm do not all start alike.
+    A type whose arms are enough to follow its law is rounded to counts. Any other type places only the
+    whole part of each state's count, since rounding would bias its start.
     """
-    offsets = (0.5 + 0.6180339887498949 * np.arange(law.shape[-2])) % 1
-    offsets = np.clip(offsets, 0.05, 0.95).reshape(*(1,) * (law.ndim - 2), -1, 1)
-    return apportion(law, members, offsets)
+    xp = array_module(law, members)
+    wanted = law * members[..., None]
+    misplaced = abs(wanted - xp.rint(wanted)).sum(-1) / 2
+    has_enough = misplaced <= _TOLERATED_ROUNDING * members
+    whole_parts = xp.floor(wanted * (1 + 1e-9)).astype(int)
+    return xp.where(has_enough[..., None], apportion(law, members), whole_parts)
 
 
 def uniform_shares(model: Model) -> Float[Any, "... S"]:
@@ -45,7 +51,7 @@ def first_shares(model: Model) -> Float[Any, "... S"]:
 def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
     """Round a model's shares of types and of first states to those that N arms can have.
 
-    If nothing changes, the very same object is returned.
+    A start that is drawn needs no rounding. If nothing changes, the very same object is returned.
     """
     changes, members = {}, np.full((*model.batch_shape, 1), arms)
     if isinstance(model, Fleet):
@@ -54,11 +60,10 @@ def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
             changes["weights"] = members / arms
     if model.length:
         wanted = first_shares(model).reshape(*members.shape, -1)
-        counts = spread_over_states(wanted, members)
-        if abs(counts - wanted * members[..., None]).sum(-2).max() > _NEGLIGIBLE * arms:
-            shares = np.where(
-                members[..., None] > 0, counts / np.maximum(members, 1)[..., None], wanted
-            )
+        counts = placed_arms(wanted, members)
+        is_rounded = (counts.sum(-1) == members) & (members > 0)
+        shares = np.where(is_rounded[..., None], counts / np.maximum(members, 1)[..., None], wanted)
+        if (abs(shares - wanted) * members[..., None]).sum(-2).max() > _NEGLIGIBLE * arms:
             changes["initial"] = shares.reshape(model.rewards.shape[:-1])
     return model.replace(**changes) if changes else model
 

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxrb.model.base import Model
+from jaxrb.model.arrays import Host
+from jaxrb.model.base import Model, allowed_actions
 from jaxrb.model.errors import InputError
 from jaxrb.planning.plan import Plan
 from jaxrb.planning.problem import problem_of
@@ -25,6 +26,13 @@ def _ranks(index: Float[Array, "H S"]) -> Array:
     """Rank the states by falling index. Comparing all pairs is far faster than a sort of so few."""
     number, own, other = jnp.arange(index.shape[1]), index[:, None], index[:, :, None]
     return ((other > own) | (other == own) & (number[:, None] < number[None])[None]).sum(1)
+
+
+def order_of_indices(model: Model, index: Float[Host | Array, " S"]) -> Order:
+    """Order the states of identical arms by falling index. Only a positive index gets spare budget."""
+    may_rest, may_pull = jnp.asarray(allowed_actions(model)).T
+    ranked_by = jnp.where(may_rest & may_pull, index, jnp.where(may_pull, jnp.inf, -jnp.inf))
+    return Order(_ranks(ranked_by[None])[0], ranked_by > 0)
 
 
 def _by_values(

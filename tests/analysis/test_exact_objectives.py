@@ -54,9 +54,19 @@ def test_a_fleet():
 
 
 def test_the_bound_is_that_of_the_start_as_it_was_rounded():
-    found = jaxrb.solve_exact(THREE.replace(horizon=1, alpha=0.5), [2, 4, 6])
+    found = jaxrb.solve_exact(THREE.replace(horizon=1, alpha=0.5), [60, 62, 64])
     np.testing.assert_allclose(found.optimal_reward, found.bounds)
-    assert np.ptp(found.bounds) > 0.01
+    assert np.ptp(found.bounds) > 0.001
+
+
+def test_arms_that_are_too_few_for_the_start_draw_it():
+    model = THREE.replace(horizon=1, alpha=0.5)
+    found = jaxrb.solve_exact(model, 2)
+    pairs = [
+        ListedArms(model, [0, 0]).total([one, other]) for one in range(3) for other in range(3)
+    ]
+    assert found.optimal_reward == pytest.approx([np.mean(pairs)])
+    assert found.upper_bound == pytest.approx(jaxrb.solve_lp(model).value)
 
 
 @pytest.mark.parametrize(

@@ -135,3 +135,40 @@ def test_a_rollout_that_would_not_fit_in_memory_is_refused():
     params = jaxrb.prepare(THREE, "lp-index")
     with pytest.raises(jaxrb.InputError, match="keeps every step"):
         jaxrb.rollout(THREE, "lp-index", params, jax.random.key(0), steps=10**9)
+
+
+@pytest.mark.unchecked
+def test_whittle_runs_on_indices_from_the_device():
+    key, model = jax.random.key(0), jaxrb.example("maintenance")
+    from_host = jaxrb.rollout(model, "whittle", jaxrb.prepare(model, "whittle"), key, steps=20)
+    from_device = jaxrb.rollout(model, "whittle", jaxrb.diff.whittle_index(model), key, steps=20)
+    assert from_device.pulls.tolist() == from_host.pulls.tolist()
+    with pytest.raises(jaxrb.InputError, match=r"jaxrb\.prepare"):
+        jaxrb.rollout(model, "id", jaxrb.diff.whittle_index(model), key)
+
+
+def test_a_jax_array_may_be_closed_over_as_the_start():
+    initial, params, key = (
+        jnp.array([0.5, 0.5, 0]),
+        jaxrb.prepare(THREE, "random"),
+        jax.random.key(0),
+    )
+
+    def starts(arms):
+        return (
+            jaxrb.rollout(THREE, "random", params, key, arms, 1, initial=initial).counts[0],
+            jaxrb.Environment(THREE, 10, initial=initial).reset(key),
+            jaxrb.Environment(THREE.replace(initial=initial, horizon=2), arms).reset(key),
+            jaxrb.diff.mean_field(
+                THREE, lambda p, _: p, jnp.zeros(3), 1, initial=initial
+            ).distribution[0],
+        )
+
+    assert [(first[2], first.sum() > 0) for first in jax.jit(starts)(10)] == [(0, True)] * 4
+
+
+def test_gymnasium_refuses_an_action_of_nan():
+    environment = jaxrb.Environment(THREE).to_gymnasium()
+    environment.reset(seed=0)
+    with pytest.raises(jaxrb.InputError, match="NaN"):
+        environment.step([0, np.nan, 1])
