@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxrb.model.errors import InputError
 from jaxrb.sampling import alias
 from jaxrb.sampling.lanes import decrements, lanewise, lookup, positions, stored
 from jaxrb.sampling.multinomials import chain_table, remainders
@@ -24,6 +25,7 @@ from jaxrb.sampling.noise import Words, bits
 
 # A draw in the sparse layout also pays for a scatter.
 SPARSE_COST = 1.4
+MAX_INDEX = 2**31 - 1  # The kernels index the arrays of all their runs together, in 32 bits.
 _CELLS_IN_A_KERNEL = 64
 
 
@@ -132,8 +134,18 @@ def move_one_split(
     )
 
 
+def _check_indexable(entries: int) -> None:
+    """Refuse an array that 32-bit indices cannot address. `simulate` never makes its tiles so wide."""
+    if entries > MAX_INDEX:
+        raise InputError(
+            f"So many runs at once need an array of {entries:,} numbers, and the limit is "
+            f"{MAX_INDEX:,}. Map over fewer runs at a time, as with jax.lax.map(..., batch_size=...)."
+        )
+
+
 def _deposit(arrived: Int[Array, " size"], place: Array, amount: Any, lanes: Array) -> Array:
     """Add amounts at some places of a flattened array whose last axis was the runs."""
+    _check_indexable(arrived.size)
     lane = jnp.arange(lanes.size, dtype=jnp.int32).reshape(lanes.shape)
     flat = stored(place.astype(jnp.int32) * lanes.size + lane).ravel()
     return arrived.at[flat].add(amount, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -203,6 +215,7 @@ def move_by_arms(
 ) -> Int[Array, "G arrivals ..."]:
     """Move the arms with one draw for each. Arms within a cell are alike, so they need no identities."""
     groups, _, _, *lanes = actions.shape
+    _check_indexable(table.size)
     rows, width = table.shape[:2]
     arrivals = groups * rows // pooled * size
     arm = positions((capacity,), pair[0])

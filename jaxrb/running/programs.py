@@ -75,9 +75,18 @@ def _repeat(
 
 
 def _advance(
-    engine: Engine, slots: int, blocks: bool, run: Run, state: Any, times: Int[Array, " 3"]
+    engine: Engine,
+    slots: int,
+    blocks: bool,
+    run: Run,
+    state: Any,
+    visits: Array | None,
+    times: Int[Array, " 3"],
 ) -> tuple[Any, Any]:
-    """Run steps `times[0]` to `times[1] - 1`, recording at the multiples of `times[2]`."""
+    """Run steps `times[0]` to `times[1] - 1`, recording at the multiples of `times[2]`.
+
+    The steps' visits are added to any earlier `visits`.
+    """
     begin, end, every = times
     axis = engine.mover.runs_axis
     run, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), (run, State(*state)))
@@ -95,6 +104,8 @@ def _advance(
 
     pair = step_words(run.seed, begin)
     empty = jax.tree.map(jnp.zeros_like, step.eval_shape(run, state, pair, begin.astype(int))[1])
+    if visits is not None:
+        empty = empty._replace(visits=jnp.moveaxis(visits, 0, axis))
     buffers = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype), empty.records)
     state, total, _ = _repeat(
         body, begin, end, (state, empty._replace(records=buffers), pair), blocks
@@ -130,7 +141,7 @@ def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
 
     return Programs(
         spread(start, runs, runs),
-        spread(advance, runs, runs, PartitionSpec()),
+        spread(advance, runs, runs, runs, PartitionSpec()),
         NamedSharding(mesh, runs),
     )
 

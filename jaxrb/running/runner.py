@@ -15,6 +15,9 @@ from jaxrb.running.threads import ThreadPool
 from jaxrb.running.tiles import Runs, Tiles
 
 _CHUNK_SECONDS = 0.25
+# The device sums fractional visits over stretches of this fixed length. The clock chooses where chunks
+# end, and rounding must not depend on that.
+_STEPS_IN_A_SUM = 1024
 # So many steps of unused lanes take about as long as compiling a narrower program.
 _LANES_WORTH_A_PROGRAM = 10**6
 
@@ -82,12 +85,23 @@ class Runner:
         stretches = np.array([(0, settings.burn_in), *settings.batches]) // self.tiles.span
         for batch, (now, end) in enumerate(stretches.tolist(), -1):
             visits: Any = 0
+            open_sum = None
             while now < end:
                 if pool.stopped.is_set() or (self.sums.status[*runs.T[:2]] != OK).all():
                     return
-                until, clock = min(now + min(int(self._length), longest), end), time.perf_counter()
-                state, chunk = self.tiles.advance(runs, run, state, now, until)
-                visits += chunk.visits.astype(float if chunk.visits.dtype.kind == "f" else np.int64)
+                sum_ends = end
+                if self.tiles.has_fractional_visits:
+                    sum_ends = min(now - now % _STEPS_IN_A_SUM + _STEPS_IN_A_SUM, end)
+                until = min(now + min(int(self._length), longest), sum_ends)
+                clock = time.perf_counter()
+                state, chunk = self.tiles.advance(runs, run, state, now, until, open_sum)
+                if not self.tiles.has_fractional_visits:
+                    visits += chunk.visits.astype(np.int64)
+                elif until < sum_ends:
+                    open_sum = chunk.visits
+                else:
+                    visits += chunk.visits.astype(float)
+                    open_sum = None
                 self.sums.record(runs, now, until, chunk.records)
                 report(len(runs) * (until - now) * self.tiles.span)
                 self._length = max(

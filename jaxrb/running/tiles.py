@@ -81,10 +81,19 @@ def _span(form: Form, group: tiling.Group, settings: Settings) -> int:
 
 
 class Needs(NamedTuple):
-    """What one run takes: its numbers in a kernel, its bytes, a chunk's records, and their shapes."""
+    """What one run takes.
+
+    Attributes:
+        elements: Its numbers in a kernel.
+        memory: Its bytes.
+        indexed: The size of the largest array into which a kernel computes indices.
+        slots: The records that a chunk has room for.
+        records: The shape of each record.
+    """
 
     elements: int
     memory: int
+    indexed: int
     slots: int
     records: dict[str, tuple[int, ...]]
 
@@ -133,14 +142,13 @@ class Tiles:
             self.law[instance], drawn, form.weights, arms
         )
 
-    def _population(self, seed: np.ndarray, law: np.ndarray, members: np.ndarray) -> np.ndarray:
+    def _population(self, seed: np.ndarray, start: Start) -> np.ndarray:
         rng = np.random.default_rng(seed)
-        first = (
-            law
-            if law.dtype.kind == "i"
-            else rng.multinomial(members, law / law.sum(-1, keepdims=True))
-        )
-        return self.group.mover.populate(first.ravel(), lambda: rng.permutation(members.sum()))
+        first = start.placed
+        if start.law is not None:
+            law = start.law / start.law.sum(-1, keepdims=True)
+            first = first + rng.multinomial(start.unplaced, law)
+        return self.group.mover.populate(first.ravel(), lambda: rng.permutation(first.sum()))
 
     def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
         """Build the arguments of `start` on the host."""
@@ -149,11 +157,12 @@ class Tiles:
             lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
         )
         seeds = _seeds(self.settings.seed, run.step_budgets.arms, runs[:, 2])
-        # There is nothing to draw.
-        if start.law.dtype.kind == "i" and not self.group.policy.per_arm:
-            populations = start.law.reshape(len(runs), -1)
+        if start.law is None and not self.group.policy.per_arm:  # There is nothing to draw.
+            populations = start.placed.reshape(len(runs), -1)
         else:
-            populations = np.stack(list(map(self._population, seeds, *start)))
+            laws = [None] * len(runs) if start.law is None else start.law
+            starts = map(Start, start.members, start.placed, laws)
+            populations = np.stack(list(map(self._population, seeds, starts)))
         return run._replace(seed=tuple(seeds.T)), in_precision(populations, self.group.float64)
 
     @functools.cached_property
@@ -171,7 +180,13 @@ class Tiles:
         recorded = _bytes(records)
         slots = int(np.clip(_RECORD_BYTES_IN_A_RUN // recorded, 1, _MAX_SLOTS)) if recorded else 0
         memory = 8 * working + _bytes((run, state)) + 2 * (slots + 1) * recorded
-        return Needs(elements, memory, slots, {name: x.shape for name, x in records.items()})
+        arrivals = math.prod(state.population.shape) + self.group.mover.size
+        if observes(self.group.policy):
+            arrivals *= self.group.mover.choices * self.group.mover.size
+        indexed = max(arrivals, *(math.prod(table.shape) for table in jax.tree.leaves(run.tables)))
+        return Needs(
+            elements, memory, indexed, slots, {name: x.shape for name, x in records.items()}
+        )
 
     @functools.cached_property
     def programs(self) -> Any:
@@ -195,7 +210,7 @@ class Tiles:
             elements, in_lanes = max(elements, _HOST_ELEMENTS), False
         devices, asked = self.settings.devices, self.settings.tile
         return tiling.tile_width(
-            runs, elements, self.needs.memory, in_lanes, workers, devices, asked
+            runs, elements, self.needs.memory, self.needs.indexed, in_lanes, workers, devices, asked
         )
 
     def start(self, runs: Runs, width: int) -> tuple[Run, Any]:
@@ -207,13 +222,39 @@ class Tiles:
         self._check(runs, np.asarray(faults)[: len(runs)], "in init")
         return run, state
 
+    @property
+    def has_fractional_visits(self) -> bool:
+        """Whether visits are discounted or are lengths of time, so that their sums are rounded."""
+        return self.form.decay is not None or self.form.fastest is not None
+
+    def earlier_visits(
+        self, run: Run, sums: Float[np.ndarray, "T C A"] | None = None
+    ) -> Float[np.ndarray, "width C A"] | None:
+        """Return the fractional visits to which a chunk adds its own: the runs' `sums`, or else zeros."""
+        if not self.has_fractional_visits:
+            return None
+        visits = np.zeros((len(run.seed[0]), self.group.mover.places, self.group.mover.choices))
+        if sums is not None:
+            visits[: len(sums)] = sums
+        return in_precision(visits, self.group.float64)
+
     def advance(
-        self, runs: Runs, run: Run, state: Any, begin: int, end: int
+        self,
+        runs: Runs,
+        run: Run,
+        state: Any,
+        begin: int,
+        end: int,
+        earlier: Float[np.ndarray, "T C A"] | None = None,
     ) -> tuple[Any, Outcome]:
-        """Take a tile from step `begin` to step `end`. Return its state, and the chunk's totals."""
+        """Take a tile from step `begin` to step `end`. Return its state, and the chunk's totals.
+
+        Fractional visits are added, step by step, to any `earlier` ones.
+        """
         times = np.array([begin, end, self.settings.trace_every], np.int32)
+        visits = self.earlier_visits(run, earlier)
         with jax.enable_x64(self.group.float64):
-            state, totals = self.programs.advance(run, state, times)
+            state, totals = self.programs.advance(run, state, visits, times)
         chunk = Outcome(*jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], totals))
         self._check(runs, chunk.faults, f"between steps {begin} and {end - 1}")
         return state, chunk

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxrb.engine.choice import choose_movers, needs_float64
+from jaxrb.engine.counts import MAX_INDEX
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.preparation import forbids
 from jaxrb.model.form import Form
@@ -61,12 +62,16 @@ def tile_width(
     runs: int,
     elements: int,
     run_bytes: int,
+    indexed: int,
     in_lanes: bool,
     workers: int,
     devices: Sequence[Any],
     requested: int | None,
 ) -> int:
-    """Return the runs in a tile, over all devices, from one run's size in a kernel and in memory."""
+    """Return the runs in a tile, over all devices, from one run's size in a kernel and in memory.
+
+    `indexed` is the size of the largest array of one run into which a kernel computes indices.
+    """
     device, workers = devices[0], workers * len(devices)
     if device.platform == "cpu":
         wanted, memory = _CPU_ELEMENTS // max(elements, 1), _CPU_BYTES
@@ -85,4 +90,7 @@ def tile_width(
 
     # The tiles are made equal, with the same number for each worker.
     even = math.ceil(runs / (workers * math.ceil(runs / (workers * widest))))
-    return math.ceil((requested or even) / step) * step * len(devices)
+    addressable = max(MAX_INDEX // indexed, 1)
+    if addressable >= step:
+        addressable -= addressable % step
+    return min(math.ceil((requested or even) / step) * step, addressable) * len(devices)

@@ -92,7 +92,11 @@ def lowered(name, arms, bandit=THREE, devices=(CUDA, ROCM, TPU)):
         for device in devices:
             start, advance, _ = programs._build(runner.engine, 16, (device,))
             state, _ = start.eval_shape(run, population)
-            calls = (start, (run, population)), (advance, (run, state, np.int32([0, 10, 1])))
+            times = np.int32([0, 10, 1])
+            calls = (
+                (start, (run, population)),
+                (advance, (run, state, runner.earlier_visits(run), times)),
+            )
             traces = (program.archived.trace(*arguments) for program, arguments in calls)
             yield "".join(x.lower(lowering_platforms=(device.lowering,)).as_text() for x in traces)
 
@@ -103,7 +107,7 @@ def test_an_accelerators_blocks_of_steps_change_no_number():
     state, _ = programs._start(runner.engine, run, population)
     plain, in_blocks = (
         jax.jit(functools.partial(programs._advance, runner.engine, 16, blocks))(
-            run, state, np.int32([3, 150, 10])
+            run, state, None, np.int32([3, 150, 10])
         )
         for blocks in (False, True)
     )
@@ -121,6 +125,7 @@ def test_an_accelerators_blocks_of_steps_change_no_number():
         ("lp-index", 10**4, sparse_bandit(30)),
     ],
 )
+@pytest.mark.long
 def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit):
     # A learner is slow to trace, so only its plain form is lowered for every make of device.
     is_slow = isinstance(POLICIES.get(name), Learner) and bandit is not KINDS["plain"]
@@ -181,10 +186,37 @@ def test_tiles_follow_the_back_end_and_its_memory():
         device = types.SimpleNamespace(
             platform=platform, memory_stats=lambda: {"bytes_limit": limit}
         )
-        return tiling.tile_width(10**6, 10, 20_000, True, 1, [device], None)
+        return tiling.tile_width(10**6, 10, 20_000, 100, True, 1, [device], None)
 
     assert width("cpu", 0) <= 256 < width("gpu", 2**30) < width("gpu", 2**35)
     assert width("gpu", 2**30) * 20_000 < 2**29
+
+
+@pytest.mark.parametrize("requested", [None, 2**20])
+def test_a_tile_is_never_wider_than_its_indices_can_address(requested):
+    runner, run, _ = tile("lp-index", 100, jaxrb.random_bandits(1, 100, 1.0))
+    device = types.SimpleNamespace(
+        platform="gpu", memory_stats=lambda: {"bytes_limit": 140 * 2**30}
+    )
+    needs = runner.needs
+    width = tiling.tile_width(
+        10**7, needs.elements, needs.memory, needs.indexed, True, 1, [device], requested
+    )
+    assert 2**29 < width * run.tables[0].size < 2**31
+
+
+def test_a_map_over_more_runs_than_the_indices_hold_is_refused():
+    bandit = jaxrb.random_bandits(1, 100, 1.0)[0]
+    params = jaxrb.prepare(bandit, "lp-index")
+
+    def many(key):
+        keys = jax.random.split(key, 100_000)
+        return jax.vmap(lambda key: jaxrb.rollout(bandit, "lp-index", params, key, 100, 1).reward)(
+            keys
+        )
+
+    with pytest.raises(jaxrb.InputError, match="fewer runs"):
+        jax.eval_shape(many, jax.random.key(0))
 
 
 def test_set_expansion_on_many_states_searches_only_on_the_cpu():
