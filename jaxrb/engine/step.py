@@ -244,6 +244,10 @@ class Engine:
             asked, actions = actions, self._overrule(run, state.population, actions, visits, budget)
             visits = self.mover.tally(state.population, actions, budget.arms)[0]
             spent = self.mover.spent(run.step_budgets, state.population, actions, visits)
+            if run.step_budgets.costs is None:
+                # A number of pulls that even overruling misses could not be met by any policy.
+                is_impossible = run.step_budgets.broken_by(spent, budget)
+                faults = jnp.where(is_impossible, faults & ~int(Fault.BUDGET), faults)
             if "follows" in records:
                 records = records | {
                     "follows": self.mover.still_following(records["follows"], asked, actions)

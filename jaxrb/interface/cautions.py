@@ -87,18 +87,28 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
             f"the precision {settings.precision} was not reached, or the runs had not settled, "
             f"at the cap of {settings.steps:,} steps. Raise steps or replications.",
         )
+    # A horizon or a discount settles the length of a run and its start, so only more runs can help.
+    is_total = settings.episode is not None
     if result._widening is not None:
-        yield (
-            result._widening > np.maximum(0.9 * result.reward_ci95, 1e-3 * np.abs(result.reward)),
-            "the runs are too short for the model's rare and costly events, or to forget their "
-            "start, so the interval was widened. More steps, more replications or a burn-in will "
-            "narrow it, and precision (--precision) chooses them.",
-        )
+        if is_total:
+            problem = (
+                "the runs are too few for the model's rare and costly events, so the interval was widened. "
+                "More replications will narrow it, and precision (--precision) chooses them."
+            )
+        else:
+            problem = (
+                "the runs are too short for the model's rare and costly events, or to forget their "
+                "start, so the interval was widened. More steps, more replications or a burn-in will "
+                "narrow it, and precision (--precision) chooses them."
+            )
+        noticeable = np.maximum(0.9 * result.reward_ci95, 1e-3 * np.abs(result.reward))
+        yield result._widening > noticeable, problem
     too_good = -result.gap > result.reward_ci95 + 1e-9 * np.abs(result.reward)
+    cause = "lucky" if is_total else "lucky, or too short to forget their start"
     yield (
         too_good,
         "the reward is above the LP's bound by more than its interval, so the interval has missed "
-        "the true value. The runs were lucky, or too short to forget their start.",
+        f"the true value. The runs were {cause}.",
     )
     yield (
         result.drifts & ~too_good,

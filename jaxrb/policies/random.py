@@ -39,9 +39,8 @@ class Random(Policy):
     ) -> tuple[Decision, Diagnostics]:
         counts = state.population[0]
         forced = jnp.where(allowed[:, 0], 0, counts)
-        chosen = take_uniformly(
-            key, jnp.where(allowed.all(1), counts, 0), budget.pulls - forced.sum()
-        )
+        spare = jnp.maximum(budget.pulls - forced.sum(), 0)
+        chosen = take_uniformly(key, jnp.where(allowed.all(1), counts, 0), spare)
         return Decision.pull(counts, forced + chosen), {}
 
 

@@ -124,6 +124,8 @@ def _shortages(
 @np.errstate(all="ignore")
 def interval_floor(model: Model, solution: Solution, exposure: Exposure) -> Float[np.ndarray, " B"]:
     """Return the half-width that the unseen events add to the reward's 95% interval."""
+    if model.num_states == 1:  # The counts never change, so there is no event to miss.
+        return np.zeros(len(model.rewards))
     kinds = [
         (solution.budgets.costs[..., k], solution.budgets.amounts[..., k])
         for k in np.flatnonzero(solution.budgets.has_ceiling[0])

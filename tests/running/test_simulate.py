@@ -10,7 +10,7 @@ from scipy import stats
 import jaxrb
 from jaxrb.engine import counts
 from jaxrb.sampling import take_lowest
-from tests.instances import THREE, sparse_bandit, stack
+from tests.instances import JUMPING, THREE, sparse_bandit, stack
 
 BATCH = jaxrb.random_bandits(24, seed=1)
 
@@ -207,3 +207,34 @@ def test_a_users_jax_settings_change_no_number(policy):
     usual = jaxrb.simulate(THREE, policy, 100, 50).batch_means
     with jax.enable_x64(), jax.numpy_rank_promotion("raise"):
         np.testing.assert_array_equal(jaxrb.simulate(THREE, policy, 100, 50).batch_means, usual)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [THREE.replace(discount=0.995), JUMPING])
+def test_the_clock_changes_no_digit(model, monkeypatch):
+    def batch_means(seconds):
+        monkeypatch.setattr("jaxrb.running.runner._CHUNK_SECONDS", seconds)
+        steps = None if model.discount else 300
+        return jaxrb.simulate(model, "lp-index", 100, steps, 8).batch_means.tolist()
+
+    assert batch_means(1e-3) == batch_means(100)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+@pytest.mark.parametrize(
+    "rewards", [[[1, 1], [0.5, 0.5], [-np.inf, 0]], [[1, -np.inf], [0.5, 0.5], [0, 0]]]
+)
+def test_a_policy_that_cannot_meet_the_budget_fails_alone(rewards):
+    moves = np.stack([np.eye(3)[[1, 2, 2]], [[0, 0, 1], [0.5, 0.5, 0], [1, 0, 0]]], 1)
+    moves[0, 0] = [0.4, 0.6, 0]
+    model = jaxrb.Bandit(moves, rewards, 0.4, horizon=30, initial=[2, 6, 2])
+    results = jaxrb.compare(model, ["random", "lp-index"], 10, replications=200)
+    assert results["random"].status[0].startswith("the budget cannot be met")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_arms_with_one_state_have_no_rare_events():
+    fleet = jaxrb.Fleet(np.ones((2, 1, 2, 1)), [[[0, 1]], [[0, -1]]], [0, 1], [0.5], horizon=5)
+    assert jaxrb.simulate(fleet, "lp-index", 10, replications=5).reward_ci95 == 0
