@@ -32,7 +32,7 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import is_valid
 from jaxrb.model.population import first_shares
 from jaxrb.model.validation import is_traced
-from jaxrb.planning.derivatives import refusing_derivative
+from jaxrb.planning.derivatives import refusing_derivative, refusing_second_derivative
 from jaxrb.policies.protocol import MAX_ARMS, Budget, at_step, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.soft import pull_shares
@@ -54,7 +54,9 @@ def _first_distribution(model: Model, initial: Any) -> Float[Array, "... S"]:
     initial, shape = first_shares(model) if initial is None else initial, model.rewards.shape[:-1]
     if np.shape(initial) not in (shape, shape[-1:]) or not (
         is_traced(initial)
-        or (np.min(initial) >= 0 and abs(np.sum(np.asarray(initial), -1) - 1).max() < 1e-5)
+        or (
+            np.asarray(initial).min() >= 0 and abs(np.sum(np.asarray(initial), -1) - 1).max() < 1e-5
+        )
     ):
         raise InputError(f"initial must be a distribution over the {model.num_states} states.")
     return jnp.broadcast_to(jnp.asarray(initial, float), shape)
@@ -141,8 +143,8 @@ def mean_field(
     price p is set to meet the budget. In a fleet it takes a softmax, over the actions, of their
     scores less their costs at the prices that keep every budget.
 
-    Derivatives in the model, `params` and `initial` are exact for that limit; a fleet has first
-    derivatives only. With rates, the differential equation is solved to a tolerance, and only
+    Derivatives in the model, `params` and `initial` are exact for that limit, up to the third; a fleet
+    has first derivatives only. With rates, the differential equation is solved to a tolerance, and only
     reverse-mode derivatives exist.
 
     Args:
@@ -231,6 +233,9 @@ _fixed_alpha = refusing_derivative(
     "sampled_reward has no derivative in alpha, since the budget is a whole number of arms. "
     "Use mean_field, gaussian or lp_value for that, or hold alpha with jax.lax.stop_gradient."
 )
+_only_once = refusing_second_derivative(
+    "sampled_reward estimates first derivatives only. Use mean_field or gaussian for higher ones."
+)
 
 
 def _log_likelihood(counts: Array, chances: Array) -> Float[Array, ""]:
@@ -275,7 +280,7 @@ def sampled_reward(
 
     Raises:
         InputError: If the model is a batch or a fleet, or has another objective.
-        TypeError: If it is differentiated in alpha, since the budget is a whole number of arms.
+        TypeError: If it is differentiated twice; or in alpha, since the budget is a whole number of arms.
 
     Examples:
         >>> bandit, key = jaxrb.example("three-state"), jax.random.key(0)
@@ -329,4 +334,4 @@ def sampled_reward(
 
     counts = jax.vmap(lambda key: multinomial(key, jnp.array(arms), held(problem.initial)))(keys(0))
     began = jax.vmap(_log_likelihood, (0, None))(counts, problem.initial / problem.initial.sum())
-    return checkpointed_scan(step, (counts, began - held(began)), steps).mean()
+    return _only_once(checkpointed_scan(step, (counts, began - held(began)), steps).mean())

@@ -21,6 +21,23 @@ def refusing_derivative(message: str) -> Callable[[Array], Array]:
     return guard
 
 
+def refusing_second_derivative(message: str) -> Callable[[Array], Array]:
+    """Return an identity function that may be differentiated once, and raises an error the second time."""
+    refuse = refusing_derivative(message)
+
+    @jax.custom_jvp
+    def guard(array: Array) -> Array:
+        return array
+
+    @guard.defjvp
+    def once(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        # The derivative is made to depend on the refusal, so that no transformation drops it.
+        (array,), (tangent,) = primals, tangents
+        return array, tangent * (1 + 0 * refuse(array))
+
+    return guard
+
+
 first_order = refusing_derivative(
     "Only first derivatives go through the LP, a plan and the Whittle index."
 )

@@ -43,9 +43,18 @@ def pull_shares(
     """
     threshold = _threshold(*jax.lax.stop_gradient((scores, distribution, alpha)))
     binding = exact | (threshold > 0)
-    shares = jax.nn.sigmoid(scores - jnp.where(binding, threshold, 0))
-    # One Newton step in t takes up what bisection left over, and its derivative is the implicit one.
-    slopes = jax.lax.stop_gradient(shares * (1 - shares)) + 1e-6
-    shift = (alpha - (distribution * shares).sum()) / ((distribution * slopes).sum() + 1e-30)
-    # Where every share is saturated the derivative is 0 / 0; the floor under the slopes bounds it.
-    return shares + jnp.where(binding, shift, 0) * slopes
+    threshold = jnp.where(binding, threshold, 0)
+
+    def newton_step(threshold: Array) -> tuple[Array, Array, Array]:
+        """Return the shares at a threshold, their slopes, and how far the threshold should fall."""
+        shares = jax.nn.sigmoid(scores - threshold)
+        # Where every share is saturated the step is 0 / 0; the floor under the slopes bounds it.
+        slopes = shares * (1 - shares) + 1e-6
+        fall = (alpha - (distribution * shares).sum()) / ((distribution * slopes).sum() + 1e-30)
+        return shares, slopes, jnp.where(binding, fall, 0)
+
+    # Bisection has no derivative. Each Newton step squares the error, so two of them give the implicit
+    # function's derivatives up to the third. The last is linear in the shares, and so meets the budget.
+    _, _, fall = newton_step(threshold)
+    shares, slopes, fall = newton_step(threshold - jnp.clip(fall, -1, 1))
+    return shares + fall * slopes

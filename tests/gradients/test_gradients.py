@@ -206,3 +206,33 @@ def test_the_likelihood_ratio_gradient_is_that_of_the_exact_chain():
     assert (stats.sem(slopes)[:2] < 0.05 * np.abs(exact[:2])).all()
     with pytest.raises(TypeError, match="no derivative in alpha"):
         jax.grad(lambda b: diff.sampled_reward(b, score, params, 4, 3, jax.random.key(0)))(bandit)
+
+
+@pytest.mark.parametrize(("noisy", "budget"), [(False, "exact"), (True, "at-most")])
+def test_second_and_third_derivatives_are_those_of_differences(noisy, budget):
+    def reward(x):
+        model, scores = (
+            THREE.replace(alpha=0.4 + 0.1 * x, budget=budget),
+            jnp.array([2.0, 1 + x, 0]),
+        )
+        run = jaxrb.diff.gaussian if noisy else jaxrb.diff.mean_field
+        noise = (1000, jax.random.key(0)) if noisy else ()
+        return run(model, lambda params, shares: params + shares, scores, 4, *noise).reward.mean()
+
+    with jax.enable_x64():
+        slope = jax.jit(jax.grad(reward))
+        curvature = jax.grad(slope) if noisy else jax.jit(jax.jacfwd(slope))
+        np.testing.assert_allclose(curvature(0.0), (slope(1e-3) - slope(-1e-3)) / 2e-3, rtol=1e-3)
+        if not noisy:
+            third = (curvature(1e-3) - curvature(-1e-3)) / 2e-3
+            np.testing.assert_allclose(jax.jacfwd(curvature)(0.0), third, rtol=1e-3)
+
+
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
+def test_the_likelihood_ratio_gradient_refuses_a_second_derivative(outer):
+    def reward(x):
+        scores = jnp.array([x, 1, 0])
+        return jaxrb.diff.sampled_reward(THREE, lambda p, _: p, scores, 3, 10, jax.random.key(0))
+
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.eval_shape(outer(jax.jit(jax.grad(reward))), 0.5)
