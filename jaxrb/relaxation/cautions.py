@@ -49,7 +49,8 @@ def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: st
     else:
         text += "The long-run average depends on the start, and the bound ignores that. "
     return text + (
-        "Give a discount or a horizon; or, if arms are replaced, add a move back to a first state."
+        "Give a discount or a horizon. If such arms are replaced by newcomers, fit the log with "
+        "--turnover, or let that state lead to the states in which newcomers begin."
     )
 
 

@@ -111,9 +111,13 @@ def relax_or_refuse(model: Model) -> AnyRelaxation:
     if not model.batch_shape and (reason := lp.status[0]).startswith(INFEASIBLE):
         raise InputError(f"{reason[0].upper()}{reason[1:]}.")
     if (is_loose := lp.certificate.largest_miss > LOOSE).any():
+        gap = lp.certificate.duality_gap[is_loose].max()
+        excess = (
+            f"up to {gap:.1e} of its size" if np.isfinite(gap) else "an amount that is not known"
+        )
         warn(
-            f"The bound is valid, but was not proven to be the least: it may exceed the LP's value by "
-            f"up to {lp.certificate.duality_gap[is_loose].max():.1e} of its size."
+            f"The bound is valid, but was not proven to be the least: it may exceed the LP's value "
+            f"by {excess}."
         )
     return lp
 

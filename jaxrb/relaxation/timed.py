@@ -7,6 +7,7 @@ certificate compares that bound with the occupancy's reward.
 
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import Budgets, budgets_of
@@ -98,7 +99,12 @@ def _judged(
 
 def _by_prices(batch: Model) -> Solution:
     """Solve by prices. The bound is valid even if the search stops short of the optimum."""
-    dual, response = price_search.search(batch[0])
+    # NumPy and SciPy each have a BLAS, and the search calls them in turn. Their idle threads would spin
+    # against each other. SciPy's must be loaded before it can be limited.
+    import scipy.linalg  # noqa: F401
+
+    with threadpool_limits(1, "blas"):
+        dual, response = price_search.search(batch[0])
     occupancy = np.moveaxis(response.policy * response.distribution[:, None], 1, 2).copy()
     blur = _TIED_TEMPERATURES * response.temperature
     solution = _judged(batch, occupancy, dual.origin / dual.units, dual.tail_values(response), blur)
@@ -131,10 +137,14 @@ def _too_large(model: Model) -> str:
 def solve(batch: Model) -> Solution:
     """Solve a batch of one. If no method closes the gap, keep the best bound that any found."""
     model = batch[0]
-    methods = [_by_prices] * bool(price_search.most_rows(model)) + [_whole] * whole_lp.fits(model)
+    methods = []
+    if price_search.most_rows(model):
+        methods.append(_by_prices)
+    if whole_lp.fits(model):
+        methods.insert(0 if whole_lp.is_quick(model) else len(methods), _whole)
     found = []
     try:
-        for method in methods[:: -1 if whole_lp.is_quick(model) else 1]:
+        for method in methods:
             found.append(solution := method(batch))
             if solution.certificate.largest_miss[0] <= LOOSE:
                 return solution

@@ -23,6 +23,7 @@ from jaxrb.relaxation.solution import (
 
 MAX_CELLS, MAX_MOVES = 1_000_000, 10_000_000
 _QUICK, _QUICK_IF_NARROW, _NARROW = 10_000, 60_000, 24
+_QUICK_ELIMINATION = 5 * 10**7
 _CLARABEL = {
     "solver": "CLARABEL",
     "tol_gap_abs": 1e-12,
@@ -63,10 +64,19 @@ def fits(model: Model) -> bool:
 
 
 def is_quick(model: Model) -> bool:
-    """Say whether solving the LP whole takes a few seconds at most. A narrow one may be longer."""
+    """Say whether solving the LP whole is likely to be quicker than searching for its prices."""
     variables, entries = _size(model)
     most = _QUICK_IF_NARROW if model.rewards.size <= _NARROW else _QUICK
-    return variables <= most and entries <= 10 * most
+    if variables <= most and entries <= 10 * most:
+        return True
+    if (
+        model.objective.truncated_weight
+    ):  # The search can let one price stand for all the late steps.
+        return False
+    # The search slows with the square of the number of prices, and the whole LP only with the steps.
+    steps, places = model.objective.steps, model.num_types * model.num_states
+    elimination = steps * places * model.num_states**2
+    return places <= steps * model.num_budgets and elimination <= _QUICK_ELIMINATION
 
 
 class WholeLP:
