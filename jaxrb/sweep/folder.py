@@ -28,6 +28,8 @@ NEWER_SETTINGS = (
 )
 MANIFEST = "manifest.json"
 _LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
+# These describe a fit without changing what it predicts, and may differ from release to release.
+_ANNOTATIONS_OF_A_FIT = {"_notes", "ids", "features", "states"}
 
 PartData = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -75,8 +77,46 @@ def check_usable(folder: Path) -> None:
         raise InputError(f"{folder} holds other files and no sweep. Choose an empty folder.")
 
 
+def _agrees(stored: Any, described: Any) -> bool:
+    """Compare two descriptions. An object may have gained attributes since, if they are unset."""
+    if isinstance(stored, list) and isinstance(described, list):
+        return len(stored) == len(described) and all(map(_agrees, stored, described))
+    if not (isinstance(stored, dict) and isinstance(described, dict)):
+        return stored == described or (stored != stored and described != described)  # NaN is alike.
+    names = stored.keys() | described.keys()
+    if (
+        "_moves_seen" in names or "_strengths" in names
+    ):  # This is a learner's prior, a model or a `Fit`.
+        names -= _ANNOTATIONS_OF_A_FIT
+    return all(_agrees(stored.get(name), described.get(name)) for name in names)
+
+
+def _check_fingerprints(
+    folder: Path, manifest: dict[str, Any], fingerprints: dict[str, str | None]
+) -> None:
+    """Refuse other models or policies. A sweep that was stored without fingerprints is taken on trust."""
+    differences = {
+        "instances": "instances, which differ in their labels or their fields",
+        "policies": "policies, which differ in a value that their functions capture",
+        "code": "policies, whose code has changed",
+    }
+    python_then = str(manifest["libraries"].get("python")).split(".")[:2]
+    if python_then != list(platform.python_version_tuple()[:2]):
+        del differences["code"]  # Each version of Python has a bytecode of its own.
+    stored = manifest.get("fingerprints", fingerprints)
+    for name, difference in differences.items():
+        if stored.get(name) != fingerprints[name]:
+            raise InputError(
+                f"{folder} holds a sweep of other {difference}. Choose another folder."
+            )
+
+
 def begin(
-    folder: Path, settings: dict[str, Any], count: int | None, part_size: int
+    folder: Path,
+    settings: dict[str, Any],
+    fingerprints: dict[str, str | None],
+    count: int | None,
+    part_size: int,
 ) -> dict[str, Any]:
     """Write a new manifest, or return the folder's own if its settings are the same."""
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
@@ -86,6 +126,7 @@ def begin(
         version = 3 if settings.keys() & {"learning", "terminal"} else version
         fields = {
             "settings": settings,
+            "fingerprints": fingerprints,
             "count": count,
             "part_size": part_size,
             "libraries": libraries,
@@ -93,11 +134,13 @@ def begin(
         write_manifest(folder, {"format": "jaxrb sweep", "version": version, **fields})
     manifest = read_manifest(folder)
     for name in [*settings, *NEWER_SETTINGS]:
-        if (stored := manifest["settings"].get(name)) != (value := settings.get(name)):
+        stored, value = manifest["settings"].get(name), settings.get(name)
+        if not _agrees(stored, value):
             raise InputError(
                 f"{folder} holds a sweep with other settings: {name} was {stored!r:.150}, "
                 f"and is now {value!r:.150}. Choose another folder."
             )
+    _check_fingerprints(folder, manifest, fingerprints)
     if changed := [
         name for name in libraries if libraries[name] != manifest["libraries"].get(name)
     ]:

@@ -15,7 +15,7 @@ from jaxrb.results.precision import pilot
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
 from jaxrb.sweep import folder as layout
-from jaxrb.sweep.sources import Entry, digest
+from jaxrb.sweep.sources import Entry, digests
 
 # This maps the arrays that only some parts have to the fields of `Result` that they become.
 EXTRAS = {
@@ -97,7 +97,7 @@ def run_part(
     header = {
         "names": [name for name, _ in entries],
         "statuses": statuses.tolist(),
-        "sha256": digest(entries),
+        **digests(entries),
     }
     return header, {
         "upper_bound": bound,

@@ -24,9 +24,10 @@ from jaxrb.policies.protocol import Policy
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, share_of_progress
 from jaxrb.sweep import folder as layout
+from jaxrb.sweep.fingerprints import Fingerprint
 from jaxrb.sweep.part import run_part
 from jaxrb.sweep.results import Sweep, load_sweep
-from jaxrb.sweep.sources import Entry, Source, digest, open_source
+from jaxrb.sweep.sources import Entry, Source, digests, open_source
 
 _CPU_RUNS_PER_PART, _ACCELERATOR_RUNS_PER_PART = 1024, 65_536
 _PROBABILITIES_PER_PART = 10**7
@@ -75,7 +76,11 @@ def _missing_parts_of_iterable(
     for number, make in enumerate(source.parts(manifest["part_size"])):
         entries, stored = make(), layout.read_part(folder, number, manifest)
         seen += len(entries)
-        if (known and seen > known) or (stored and stored[0]["sha256"] != digest(entries)):
+        if known and seen > known:
+            raise other
+        if stored and any(
+            stored[0].get(name, own) != own for name, own in digests(entries).items()
+        ):
             raise other
         if stored is None and _is_ours(number):
             yield number, entries, None
@@ -124,6 +129,13 @@ def _description(
     return layout.identity(described)
 
 
+def _fingerprints(source: Source, policies: dict[str, Policy]) -> dict[str, str | None]:
+    own = Fingerprint(
+        {name: policy for name, policy in policies.items() if not is_built_in(name, policy)}
+    )
+    return {"instances": source.fingerprint, "policies": own.values, "code": own.code}
+
+
 def _run_missing_parts(
     folder: Path,
     described: dict[str, Any],
@@ -138,7 +150,9 @@ def _run_missing_parts(
     with storage.exclusively(folder / f".lock-{jax.process_index()}", str(folder)):
         while jax.process_index() > 0 and not (folder / layout.MANIFEST).exists():
             time.sleep(0.1)
-        manifest = layout.begin(folder, described, source.count, part_size)
+        manifest = layout.begin(
+            folder, described, _fingerprints(source, policies), source.count, part_size
+        )
         if jax.process_count() == 1:
             storage.remove_drafts(folder)
         if source.count is None:
@@ -177,7 +191,8 @@ def run_sweep(
 ) -> Sweep:
     """Run `compare` on many instances in bounded memory, and save the results as they come.
 
-    If it is called again with the same arguments, it resumes. After `jax.distributed.initialize`,
+    If it is called again with the same arguments, it resumes. It refuses a folder whose models or
+    policies differ, even in a label, a closure or your own code. After `jax.distributed.initialize`,
     each process takes a share of the parts, and all the processes must see the same folder.
 
     Args:

@@ -23,6 +23,7 @@ from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.generators import random_bandits
 from jaxrb.model.validation import check_shapes
+from jaxrb.sweep import fingerprints
 
 
 class Entry(NamedTuple):
@@ -45,12 +46,14 @@ class Source:
         count: The number of instances, or None for an iterable.
         sample: One instance, for sizing the parts and checking the settings.
         parts: A function from the size of a part to the parts.
+        fingerprint: For models that were given as objects, a digest that covers their labels too.
     """
 
     description: dict[str, Any]
     count: int | None
     sample: Model
     parts: Callable[[int], Iterator[Part]]
+    fingerprint: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +83,7 @@ class RandomFamily:
 
 
 def digest(entries: Iterable[Entry]) -> str:
+    """Hash the models' numbers, as every stored sweep has them. A fingerprint tells more models apart."""
     hashed = hashlib.sha256()
     for _, bandit in entries:
         if isinstance(bandit, Model):
@@ -89,6 +93,14 @@ def digest(entries: Iterable[Entry]) -> str:
             if bandit.length:
                 hashed.update(repr((bandit.horizon, bandit.discount)).encode())
     return hashed.hexdigest()
+
+
+def digests(entries: list[Entry]) -> dict[str, str]:
+    """Return what a part's header records of its instances."""
+    return {
+        "sha256": digest(entries),
+        "fingerprint": fingerprints.of_models(model for _, model in entries),
+    }
 
 
 def _file_digest(path: Path) -> str:
@@ -247,6 +259,7 @@ def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]
             math.prod(batch.batch_shape),
             flattened(batch)[0],
             lambda size: _in_chunks(_entries(batch), size),
+            fingerprints.of_models([batch]),
         )
     if not isinstance(instances, Iterable):
         raise InputError(
@@ -264,4 +277,5 @@ def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]
         None,
         first.bandit,
         lambda size: _in_chunks(whole, size),
+        fingerprints.of_models([first.bandit]),
     )
