@@ -19,6 +19,8 @@ from jaxrb.model.errors import whole_number
 from jaxrb.planning.plan import Plan
 from jaxrb.policies.protocol import at_step
 
+_RISK = 0.001  # Wang et al. allow this chance that the truth lies outside the confidence set.
+
 
 def most_hopeful(
     mean: Moves, radius: Float[Array, "T S A 1"], values: Float[Array, "T S"]
@@ -34,14 +36,17 @@ def most_hopeful(
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimistic(ModelBased):
-    """The learner "optimistic", which plans on the best model that its data allow (Wang et al., 2023).
+    """The learner "optimistic", which plans on the best model that its data allow, after Wang et al. (2023).
 
     A row that has been seen n times by step t may be moved by an L1 distance of
-    `scale` sqrt(2 S log(2 T S A (t + 1)) / n).
+    `scale` sqrt(2 S log(2 T S A (t + 1)) / n). That is narrower than the radius in their code, which
+    `Optimistic(scale=1, episode=20)` gives for episodes of 20 steps.
 
     Attributes:
         scale: The multiple of that radius. The theory needs about 1, which explores for far too long.
         rounds: The number of times that the model is improved and planned on again.
+        episode: If given, the logarithm has Wang et al.'s (k + 1)^4 / 0.001 in place of t + 1, after k
+            whole episodes of so many steps; and, as in their code, the radius is at most `scale`.
         prior: A `Fit`, or a fitted model, to begin from. By default each row begins with one move,
             spread evenly over the states.
         knows_rewards: Whether the rewards are known. Otherwise they are learned as they are paid.
@@ -56,17 +61,28 @@ class Optimistic(ModelBased):
 
     scale: float = 0.1
     rounds: int = 2
+    episode: int | None = None
     name = "optimistic"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_constant("scale", self.scale, 0, 1e6)
         whole_number("rounds", self.rounds, 1, 100)
+        if self.episode is not None:
+            whole_number("episode", self.episode, 1, 10**9)
+
+    def _radius(self, visits: Float[Array, "T S A 1"], step: Integer) -> Float[Array, "T S A 1"]:
+        time, states = jnp.asarray(step, visits.dtype), visits.shape[1]
+        if self.episode is None:
+            return self.scale * jnp.sqrt(
+                2 * states * jnp.log(2 * visits.size * (time + 1)) / visits
+            )
+        confidence = jnp.log(2 * visits.size / _RISK) + 4 * jnp.log(time // self.episode + 1)
+        return self.scale * jnp.minimum(jnp.sqrt(2 * states * confidence / visits), 1)
 
     def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Plan:
-        mean, visits = belief.mean, belief.posterior.sum(-1, keepdims=True)
-        confidence = jnp.log(2 * visits.size * (jnp.asarray(step, mean.dtype) + 1))
-        radius = self.scale * jnp.sqrt(2 * mean.shape[-1] * confidence / visits)
+        mean = belief.mean
+        radius = self._radius(belief.posterior.sum(-1, keepdims=True), step)
 
         def improve(_: Array, last: tuple[Plan, Moves]) -> tuple[Plan, Moves]:
             plan, values = belief.plan_on(last[1])

@@ -67,11 +67,31 @@ def deadline(
     return Bandit(transitions, rewards, alpha, "at-most", states=labels, actions=["wait", "charge"])
 
 
-def cohort(arms: int = 100, alpha: float = 0.2, seed: int = 0) -> Fleet:
-    """Random two-state patients who all differ; a call helps, and so does being well (Wang et al., 2023)."""
+def _redrawn_upward(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draw chances of being well by Wang et al.'s rule, by arm, state and action.
+
+    All are uniform. One that is below the chance without a call, and then one that is below the chance of
+    an ill patient, is drawn again above it.
+    """
+    well = rng.random((count, 2, 2))
+    for lower, higher in ((well[..., 0], well[..., 1]), (well[:, 0], well[:, 1])):
+        np.copyto(higher, rng.uniform(lower, 1), where=higher < lower)
+    return well
+
+
+def cohort(arms: int = 100, alpha: float = 0.2, seed: int = 0, published: bool = False) -> Fleet:
+    """Random two-state patients who all differ; a call helps, and so does being well (after Wang et al.).
+
+    By default a patient's four chances of being well are uniform on (0.05, 0.95), and then sorted. That
+    is not the law in the code of Wang et al. (2023), which `published` gives: its mean chances are 0.50
+    and 0.75 for an ill patient without and with a call, and 0.75 and 0.90 for a well one.
+    """
     count = whole_number("arms", arms, 1, 10**7)
-    drawn = np.random.default_rng(seed_number(seed)).uniform(0.05, 0.95, (count, 2, 2))
-    well = np.sort(np.sort(drawn, 1), 2)
+    rng = np.random.default_rng(seed_number(seed))
+    if published:
+        well = _redrawn_upward(rng, count)
+    else:
+        well = np.sort(np.sort(rng.uniform(0.05, 0.95, (count, 2, 2)), 1), 2)
     rewards = np.broadcast_to([[0.0], [1.0]], well.shape)
     return Fleet.from_arms(
         np.stack([1 - well, well], -1),

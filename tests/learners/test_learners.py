@@ -125,6 +125,7 @@ def test_the_most_hopeful_rows_are_those_of_extended_value_iteration():
 
 
 @pytest.mark.parametrize("name", PLANNERS)
+@pytest.mark.long
 def test_a_planner_earns_what_its_pseudocode_does(name):
     rng = np.random.default_rng(0)
     plain = [per_arm.mean_reward(name, COHORT, 2, 150, 1.0, rng) for _ in range(60)]
@@ -189,6 +190,7 @@ def test_qwi_approaches_whittles_indices(model):
         (jaxrb.PlugIn(), jaxrb.example("adherence").replace(horizon=60), 1000),
     ],
 )
+@pytest.mark.long
 def test_a_planner_comes_to_earn_what_lp_index_does(learner, model, arms):
     steps = model.horizon or 300
     curves = jaxrb.regret(model, [learner, "random"], arms, steps, 16)
@@ -214,3 +216,12 @@ def test_a_prior_from_a_fit_spares_the_first_losses_whatever_the_order_of_its_st
     assert curves["warm"].regret[-1] < 0.3 * curves["cold"].regret[-1]
     with pytest.raises(jaxrb.InputError, match="never shown"):
         jaxrb.Thompson(prior=truth)
+
+
+def test_the_radius_of_wang_et_al_has_their_logarithm():
+    visits = jnp.full((5, 2, 2, 1), 400.0).at[0].set(1)
+    radius = jaxrb.Optimistic(scale=1, episode=20)._radius(visits, 65)
+    assert radius[1, 0, 0, 0] == pytest.approx(
+        np.sqrt(4 * np.log(2 * 5 * 2 * 2 * 4**4 / 0.001) / 400)
+    )
+    assert radius[0, 0, 0, 0] == 1
