@@ -39,6 +39,15 @@ def _is_example(name: str) -> bool:
     return name in EXAMPLES
 
 
+def _is_of_true_states(start: Any, model: Any) -> bool:
+    """Say whether `--initial` speaks of a model's own states, rather than of the beliefs about them."""
+    from jaxrb.model.base import state_labels
+
+    if isinstance(start, list):
+        return len(start) == model.num_states
+    return start in ("uniform", *state_labels(model))
+
+
 @dataclasses.dataclass(frozen=True)
 class ModelFlags:
     """The flags as they were typed."""
@@ -144,13 +153,15 @@ class ModelFlags:
         if (floors := self.shares_of_groups) is not None:
             model = jaxrb.with_floors(model, floors)
         warn_if_no_evidence(model)
-        if (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs:
-            model = jaxrb.seen_on_pull(model)
-        if self.initial is None:
-            return model
         from jaxrb.engine.start import with_start
 
-        return with_start(model, self.start, arms or [1])
+        start = self.start
+        if (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs:
+            if _is_of_true_states(start, model):
+                model = with_start(model, start, arms or [1])
+                start = None if model.length else start
+            model = jaxrb.seen_on_pull(model)
+        return with_start(model, start, arms or [1])
 
     @property
     def shares_of_groups(self) -> float | dict[str, float] | None:

@@ -1,10 +1,12 @@
 """`seen_on_pull`: the model of arms whose states show only when they are pulled.
 
 A belief is known by the state that was last seen, the action that was taken then, and its age in steps.
-The beliefs are numbered by age, then by action, and then by state.
+The beliefs are numbered by age, then by action, and then by state. If the start matters, they are followed
+by the beliefs about an arm that has never been seen, by the number of steps since the start.
 """
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -29,38 +31,50 @@ from jaxrb.model.population import first_shares
 _SETTLED, _WORTH_A_WARNING = 1e-6, 1e-3
 # By default the model of beliefs has at most this many probabilities, unless that leaves too few ages.
 _USUAL_ENTRIES, _FEWEST_AGES = 20_000_000, 4
+NEVER_SEEN = "never seen"
+
+
+def _after_a_pull(transitions: Float[np.ndarray, "*B S A S"]) -> Float[np.ndarray, "*B pulled S"]:
+    by_action = transitions[..., 1:, :].swapaxes(-3, -2)
+    return by_action.reshape(*transitions.shape[:-3], -1, transitions.shape[-1])
+
+
+def _ageing(
+    first: Float[np.ndarray, "*B rows S"], transitions: Float[np.ndarray, "*B S A S"], ages: int
+) -> list[Float[np.ndarray, "*B rows S"]]:
+    """Return what some beliefs are after 0, 1, ... steps of rest."""
+    found = [first]
+    while len(found) < ages:
+        found.append(found[-1] @ transitions[..., 0, :])
+    return found[:ages]
 
 
 def beliefs_of(
-    transitions: Float[np.ndarray, "*B S A S"], ages: int
-) -> Float[np.ndarray, "*B beliefs S"]:
-    """Return each belief's distribution, which is row s of P_a P_rest^(age - 1)."""
-    found = [
-        transitions[..., 1:, :]
-        .swapaxes(-3, -2)
-        .reshape(*transitions.shape[:-3], -1, transitions.shape[-1])
-    ]
-    for _ in range(ages - 1):
-        found.append(found[-1] @ transitions[..., 0, :])
-    return np.concatenate(found, -2)
+    transitions: Float[np.ndarray, "*B S A S"],
+    ages: int,
+    start: Float[np.ndarray, "*B S"],
+    unseen_ages: int,
+) -> tuple[Float[np.ndarray, "*B beliefs S"], Float[np.ndarray, "*B beliefs A beliefs"]]:
+    """Return each belief's distribution over the true states, and the transitions between beliefs.
 
-
-def belief_moves(
-    beliefs: Float[np.ndarray, "*B beliefs S"], choices: int
-) -> Float[np.ndarray, "*B beliefs A beliefs"]:
-    """Return the beliefs' transitions. Resting makes a belief older, and a pull reveals the state."""
-    *batch, count, size = beliefs.shape
-    number, moves = np.arange(count), np.zeros((*batch, count, choices, count))
-    older = number + (choices - 1) * size
-    moves[..., number, 0, np.where(older < count, older, number)] = 1
+    A belief about an arm that was seen is row s of P_a P_rest^(age - 1). The last `unseen_ages` beliefs
+    are about an arm that has rested since it began in the distribution `start`. Resting makes a belief
+    older, and a pull reveals the state.
+    """
+    *batch, size, choices, _ = transitions.shape
+    seen = _ageing(_after_a_pull(transitions), transitions, ages)
+    unseen = _ageing(start[..., None, :], transitions, unseen_ages)
+    beliefs = np.concatenate(seen + unseen, -2)
+    count, each_age = beliefs.shape[-2], (choices - 1) * size
+    number = np.arange(count)
+    is_seen = number < ages * each_age
+    older = np.where(is_seen, number + each_age, number + 1)
+    is_oldest = older >= np.where(is_seen, ages * each_age, count)
+    moves = np.zeros((*batch, count, choices, count))
+    moves[..., number, 0, np.where(is_oldest, number, older)] = 1
     for action in range(1, choices):
         moves[..., action, (action - 1) * size : action * size] = beliefs
-    return moves
-
-
-def just_seen(shares: Float[np.ndarray, "*B S"], count: int) -> Float[np.ndarray, "*B beliefs"]:
-    """Return the distribution of beliefs if the arms were seen with these shares one step ago."""
-    return np.pad(shares, [(0, 0)] * (shares.ndim - 1) + [(0, count - shares.shape[-1])])
+    return beliefs, moves
 
 
 def _limit_of_resting(resting: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray, "*B S S"]:
@@ -72,27 +86,40 @@ def _limit_of_resting(resting: Float[np.ndarray, "*B S S"]) -> Float[np.ndarray,
     return power
 
 
-def _ages_and_error(transitions: np.ndarray, most: int, tolerance: float) -> tuple[int, float]:
-    """Find the first age at which the beliefs have settled, and bound how far they can still move.
+def _ages_and_error(
+    belief: Float[np.ndarray, "*B rows S"],
+    transitions: Float[np.ndarray, "*B S A S"],
+    most: int,
+    tolerance: float,
+) -> tuple[int, float]:
+    """Find the first age at which some beliefs have settled, and bound how far they can still move.
 
     A belief never gets further from its limit, so no later one differs from it by more than twice that
     distance.
     """
-    belief, resting = beliefs_of(transitions, 1), transitions[..., 0, :]
+    resting = transitions[..., 0, :]
     limit, age = belief @ _limit_of_resting(resting), 1
     while (error := float(abs(belief - limit).sum(-1).max())) > tolerance and age < most:
         belief, age = belief @ resting, age + 1
     return age, min(error, 1.0)
 
 
-def _labels(model: Model, ages: int) -> list[str]:
-    pulls = action_labels(model)[1:]
-    return [
-        f"{state} ({age}{'+' * (age == ages)} ago{f'; {action}' * (len(pulls) > 1)})"
-        for age in range(1, ages + 1)
-        for action in pulls
-        for state in state_labels(model)
-    ]
+def _labels(model: Model, ages: int, unseen_ages: int) -> list[str]:
+    pulls, labels = action_labels(model)[1:], []
+    for age, action, state in itertools.product(range(1, ages + 1), pulls, state_labels(model)):
+        when = f"{age}+ ago" if age == ages else f"{age} ago"
+        labels.append(f"{state} ({when}; {action})" if len(pulls) > 1 else f"{state} ({when})")
+    for step in range(unseen_ages):
+        when = f"{step}+" if step == unseen_ages - 1 else str(step)
+        labels.append(f"{NEVER_SEEN} (step {when})")
+    return labels
+
+
+def states_ever_seen(model: Model) -> int:
+    """Count a model's states, leaving out any beliefs about arms that were never seen."""
+    if (made := model._notes.beliefs) is None:
+        return model.num_states
+    return made.ages * len(made.states) * (model.num_actions - 1)
 
 
 def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
@@ -107,15 +134,17 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     variation, the oldest one can be from the truth, and there is a warning if that is over 0.001.
 
     Args:
-        model: A `Bandit` or a `Fleet` in discrete time, whose states are the true ones. Its arms start
-            as if they had been seen in their `initial` states one step before. An action that is
+        model: A `Bandit` or a `Fleet` in discrete time, whose states are the true ones. If it has a
+            horizon, a discount or an `initial`, its arms start in the belief "never seen (step 0)",
+            which is the distribution `initial`. An action that is
             forbidden in some state is forbidden wherever that state is possible, and its cost is the
             highest that is possible.
         ages: The oldest age to keep. By default it is the first with an error under 1e-6, or the most
             that keep the model within 20 million probabilities.
 
     Returns:
-        A model of the same kind, with S (A - 1) states for each age.
+        A model of the same kind, with S (A - 1) states for each age, and then those of the arms
+        that were never seen.
 
     Raises:
         InputError: If the model has rates, is a model of beliefs already, or would become too large.
@@ -132,29 +161,37 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
         raise InputError("This model's states are beliefs already.")
     choices, arms = model.num_actions, model.rewards[..., 0, 0].size
     each_age = model.num_states * (choices - 1)
+    has_a_start = bool(model.length) or model.initial is not None
     if ages is None:
         affordable = max(int(np.sqrt(_USUAL_ENTRIES / (arms * choices)) / each_age), _FEWEST_AGES)
-        most, tolerance = max(min(affordable, MAX_STATES // each_age), 1), _SETTLED
+        allowed = (MAX_STATES - 1) // (each_age + 1) if has_a_start else MAX_STATES // each_age
+        most, tolerance = max(min(affordable, allowed), 1), _SETTLED
     else:
         most, tolerance = whole_number("ages", ages, 1, MAX_STATES), -1.0
-    ages, error = _ages_and_error(model.transitions, most, tolerance)
-    check_size(arms, ages * each_age, choices)
+    ages, error = _ages_and_error(
+        _after_a_pull(model.transitions), model.transitions, most, tolerance
+    )
+    start, unseen_ages = first_shares(model), 0
+    if has_a_start:
+        unseen_ages, unseen_error = _ages_and_error(
+            start[..., None, :], model.transitions, most + 1, _SETTLED
+        )
+        error = max(error, unseen_error)
+    check_size(arms, ages * each_age + unseen_ages, choices)
     if error > _WORTH_A_WARNING:
         warn(
             f"The beliefs stop ageing after {ages:,} steps, when they have not settled. The belief about an "
             f"arm that goes unseen for longer may be wrong by up to {error:.2g} in total variation."
         )
 
-    beliefs = beliefs_of(model.transitions, ages)
+    beliefs, moves = beliefs_of(model.transitions, ages, start, unseen_ages)
     is_possible = beliefs > 0
     is_forbidden = is_possible @ (model.rewards == -np.inf)
     changes: dict[str, Any] = {
-        "transitions": belief_moves(beliefs, choices),
+        "transitions": moves,
         "rewards": np.where(is_forbidden, -np.inf, beliefs @ finite_rewards(model)),
-        "states": _labels(model, ages),
-        "initial": just_seen(first_shares(model), ages * each_age)
-        if model.length or model.initial is not None
-        else None,
+        "states": _labels(model, ages, unseen_ages),
+        "initial": ages * each_age if has_a_start else None,
     }
     if model.terminal is not None:
         changes["terminal"] = (beliefs @ model.terminal[..., None])[..., 0]
