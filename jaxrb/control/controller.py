@@ -19,7 +19,7 @@ from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
 from jaxrb.learners.base import Learner
 from jaxrb.model.arguments import Seed
-from jaxrb.model.base import Model, action_labels, on_host, state_labels
+from jaxrb.model.base import Model, action_labels, is_scheduled, on_host
 from jaxrb.model.errors import InputError, seed_number, warn
 from jaxrb.model.evidence import (
     doubt_in_words,
@@ -73,7 +73,7 @@ class Controller:
         # A fleet's LP depends on the mix of types, which is not known until the arms are.
         self._usual = None if isinstance(bandit, Fleet) else Situation(self._model, self._is_known)
         self._decider: Decider | None = None
-        self._decider_key: tuple[bytes, str] | None = None
+        self._decider_key: tuple[bytes, str, int | None] | None = None
         self._last: Step | None = None
         self.joined: list[Id] = []
         self.left: list[Id] = []
@@ -100,10 +100,11 @@ class Controller:
     def _decider_for(self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None) -> Decider:
         model, arms = self._model, len(places)
         members = np.bincount(places // model.num_states, minlength=model.num_types)
-        key = (members.tobytes(), repr(pulls))
+        changed_step = self.steps if pulls is not None and is_scheduled(model) else None
+        key = (members.tobytes(), repr(pulls), changed_step)
         if self._decider is None or key != self._decider_key:
             model = model if self._usual else model.replace(weights=members)
-            model = model if pulls is None else with_pulls(model, pulls, arms)
+            model = model if pulls is None else with_pulls(model, pulls, arms, self.steps)
             situation = (
                 self._usual if self._usual and pulls is None else Situation(model, self._is_known)
             )
@@ -134,7 +135,8 @@ class Controller:
                 floats are raw scores.
             types: In a fleet, each arm's type. Leave it out if the types are named as the ids.
             pulls: This step's budget as a number of pulls, in place of the model's. In a fleet it
-                is what may be spent of each budget.
+                is what may be spent of each budget. If the model has a budget for each step, the later
+                steps keep theirs; otherwise they are planned with this one.
             taken: For a learner, the action that each arm really got since the last call, by number or
                 label. None or "" means the one that was advised, and "?" that it is not known. "yes"
                 and "no" say whether an advised pull was made.
@@ -229,9 +231,9 @@ class Controller:
             )
         return estimate.model.replace()
 
-    def _identity(self) -> dict[str, Any]:
-        states = list(state_labels(self._model))
-        return {"policy": name_of(self._policy), "states": states, "horizon": self._model.horizon}
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled programs cannot be pickled, and the next decision builds them again.
+        return vars(self) | {"_decider": None, "_decider_key": None}
 
     def save(self, path: storage.PathLike) -> None:
         """Write the memory.
@@ -239,7 +241,7 @@ class Controller:
         Args:
             path: The file to write. An old one is replaced only once the new one is whole.
         """
-        self._memory.save(path, self._identity())
+        self._memory.save(path, self._policy, self._model)
 
     @classmethod
     def load(cls, path: storage.PathLike, bandit: Model, policy: str | Policy) -> Self:
@@ -247,15 +249,16 @@ class Controller:
 
         Args:
             path: A file from `save`.
-            bandit: The model. Its numbers may have changed, but not its states or its horizon.
+            bandit: The model. Its numbers may have changed, but not its states or its horizon;
+                nor, for a policy that learns, its actions.
             policy: The policy that the memory was made with.
 
         Returns:
             A controller that decides as the saved one would have.
 
         Raises:
-            InputError: If the file is damaged, or is for another policy, other states or another horizon.
+            InputError: If the file is damaged, or is for another policy or another kind of model.
         """
         controller = cls(bandit, policy)
-        controller._memory = Memory.load(path, controller._identity())
+        controller._memory = Memory.load(path, controller._policy, controller._model)
         return controller

@@ -8,9 +8,39 @@ from jaxtyping import Int
 from jaxrb.control.lessons import LastStep
 from jaxrb.control.situation import Id
 from jaxrb.files import storage
+from jaxrb.model.base import Model, action_labels, state_labels
+from jaxrb.model.beliefs import states_ever_seen
 from jaxrb.model.errors import InputError
+from jaxrb.policies.protocol import Policy, name_of, observes
 
 VERSION = 3
+
+
+def _identity(policy: Policy, model: Model) -> dict[str, Any]:
+    """Describe what must stay the same for a memory to keep its meaning."""
+    keeps_actions = observes(policy) and model.actions is not None
+    return {
+        "policy": name_of(policy),
+        "states": list(state_labels(model)),
+        "horizon": model.horizon,
+        "actions": list(action_labels(model)) if keeps_actions else None,
+    }
+
+
+def _check_identity(header: dict[str, Any], policy: Policy, model: Model) -> None:
+    identity = _identity(policy, model)
+    if identity["actions"] is None or "actions" not in header:
+        del identity["actions"]  # Without labels on both sides, the actions go by their numbers.
+    if header.get("states") == identity["states"][: states_ever_seen(model)]:
+        del identity[
+            "states"
+        ]  # The beliefs about arms that were never seen come last, and may be absent.
+    for name, value in identity.items():
+        if header.get(name) != value:
+            raise InputError(
+                f"this memory is for the {name} {header.get(name)!r:.200}, not {value!r:.200}. "
+                "Use the model and the policy that it was made with, or another file to start afresh."
+            )
 
 
 class Turnover(NamedTuple):
@@ -65,9 +95,11 @@ class Memory(NamedTuple):
         left = [self.ids[i] for i in np.flatnonzero(positions < 0)]
         return Turnover(kept, order, list(newcomers) if self.ids else [], left)
 
-    def save(self, path: storage.PathLike, identity: dict[str, Any]) -> None:
-        """Write the memory with the `identity` of its controller: its policy, states and horizon."""
-        header = {name: value for name, value in identity.items() if value is not None}
+    def save(self, path: storage.PathLike, policy: Policy, model: Model) -> None:
+        """Write the memory, with what identifies the policy and the model that it is for."""
+        header = {
+            name: value for name, value in _identity(policy, model).items() if value is not None
+        }
         header |= {name: getattr(self, name) for name in ("seed", "steps", "group_count", "ids")}
         arrays = {"groups": self.groups} | {f"memory_{i}": x for i, x in enumerate(self.leaves)}
         version = 2 if "horizon" in header else 1
@@ -78,15 +110,10 @@ class Memory(NamedTuple):
         storage.write_record(path, "memory", version, header, arrays)
 
     @classmethod
-    def load(cls, path: storage.PathLike, identity: dict[str, Any]) -> Self:
-        """Read a memory, or refuse it if it belongs to a controller of another `identity`."""
+    def load(cls, path: storage.PathLike, policy: Policy, model: Model) -> Self:
+        """Read a memory, or refuse it if it is for another policy or another kind of model."""
         with storage.open_record(path, "memory", VERSION) as (header, arrays):
-            for name, value in identity.items():
-                if header.get(name) != value:
-                    raise InputError(
-                        f"this memory is for the {name} {header.get(name)!r:.200}, not {value!r:.200}. "
-                        "Use another file to start afresh."
-                    )
+            _check_identity(header, policy, model)
             seed, steps, ids = header["seed"], header["steps"], header["ids"]
             leaves = [
                 arrays[f"memory_{i}"] for i in range(sum("memory" in name for name in arrays))
@@ -100,7 +127,24 @@ class Memory(NamedTuple):
                     header["stays"],
                     header["changes"],
                 )
-            return cls(seed, steps, ids, arrays["groups"], header["group_count"], leaves, last)
+            memory = cls(seed, steps, ids, arrays["groups"], header["group_count"], leaves, last)
+        return memory._with_more_states(len(header["states"]), model.num_states)
+
+    def _with_more_states(self, old: int, new: int) -> Self:
+        """Extend what a learner knows of `old` states to `new` ones, of which it has seen nothing."""
+        if old == new or self.last is None:
+            return self
+
+        def padded(by_type: np.ndarray) -> np.ndarray:
+            widths = [
+                (0, new - old if axis and size == old else 0)
+                for axis, size in enumerate(by_type.shape)
+            ]
+            return np.pad(by_type, widths) if widths else by_type
+
+        types, states = np.divmod(self.last.places, old)
+        last = self.last._replace(places=types * new + states)
+        return self._replace(leaves=list(map(padded, self.leaves)), last=last)
 
 
 def policy_in_memory(path: storage.PathLike) -> str:

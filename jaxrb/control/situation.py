@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrb.engine.preparation import Preparation, prepare_policy, prepare_without_lp
 from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
-from jaxrb.model.base import Model, flattened
+from jaxrb.model.base import Model, budget_field, flattened, is_scheduled
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
@@ -101,17 +101,28 @@ class Step(NamedTuple):
         return self.situation.solution.at_steps([int(self.budget.step)])
 
 
-def with_pulls(model: Model, pulls: Any, arms: int) -> Any:
-    """Return the model to plan on, if there are so many pulls for so many arms.
+def with_pulls(model: Model, pulls: Any, arms: int, step: int) -> Any:
+    """Return the model to plan on, if there are so many pulls for so many arms at this step.
 
-    Alpha must lie strictly between 0 and 1, so a budget of no arms or of all arms is clipped.
+    If the model schedules its budgets, the other steps keep theirs. Otherwise every step is taken to
+    have as many pulls. Alpha must then lie strictly between 0 and 1, so none or all of the arms is clipped.
     """
+    constant: Model
     if isinstance(model, Fleet):
-        return model.replace(budgets=np.atleast_1d(numbers("pulls", pulls)) / arms)
-    pulls = whole_number("pulls", pulls, 0, 10**18)
-    if pulls > arms and model.budget == "exact":
-        raise InputError(f"Exactly {pulls:,} pulls cannot be made with {arms:,} arms.")
-    return model.replace(alpha=np.clip(pulls, 0.5, arms - 0.5) / arms)
+        amounts = np.atleast_1d(numbers("pulls", pulls)) / arms
+        constant = model.replace(budgets=amounts)
+        today = constant.budgets
+    else:
+        pulls = whole_number("pulls", pulls, 0, 10**18)
+        if pulls > arms and model.budget == "exact":
+            raise InputError(f"Exactly {pulls:,} pulls cannot be made with {arms:,} arms.")
+        constant = model.replace(alpha=np.clip(pulls, 0.5, arms - 0.5) / arms)
+        today = np.array(min(pulls / arms, 1))
+    if not is_scheduled(model) or is_scheduled(constant):
+        return constant
+    schedule = getattr(model, budget_field(model)).copy()
+    schedule[step] = today
+    return model.replace(**{budget_field(model): schedule})
 
 
 def step_budgets_of(situation: Situation, pulls: Any, arms: int) -> StepBudgets:
