@@ -14,7 +14,7 @@ from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.learning import configured
 from jaxrb.cli.signals import stop_if_asked
-from jaxrb.cli.terminal import show, show_json, tell
+from jaxrb.cli.terminal import check_printable, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,13 +48,17 @@ def _policy(named: str | None, memory: Path | None, model: "Model") -> Any:
 
 
 def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
-    """Open the model. With a number of pulls, a stand-in budget serves until the arms are counted."""
+    """Open the model. A number of pulls is applied later, once the arms have been counted."""
     if pulls is None:
         return flags.open(instance)
     if flags.alpha or flags.budgets:
         raise InputError("Give only one of --alpha, --pulls and --budgets.")
-    stand_in = {"budgets": [0.5] * len(pulls)} if isinstance(pulls, list) else {"alpha": 0.5}
-    return dataclasses.replace(flags, pulls=None).open(instance, **stand_in)
+    flags = dataclasses.replace(flags, pulls=None)
+    try:
+        return flags.open(instance)
+    except InputError:  # The file may leave its budget to --pulls. Any other fault is met again.
+        stand_in = {"budgets": [0.5] * len(pulls)} if isinstance(pulls, list) else {"alpha": 0.5}
+        return flags.open(instance, **stand_in)
 
 
 def _learns(named: str | None, memory: Path | None) -> bool:
@@ -109,12 +113,14 @@ def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
     return [list(rows[0]), *cells]
 
 
-def _print(rows: list[dict[str, Any]], why: bool) -> None:
+def _print(rows: list[dict[str, Any]], why: bool, ids_only: bool) -> None:
     from jaxrb.files.grids import csv_text
     from jaxrb.reporting.formatting import TextTable
 
     header, *cells = _table(rows)
-    if sys.stdout.isatty():
+    if ids_only:
+        print(csv_text([[row["id"]] for row in rows if row["pulled"]]), end="")
+    elif sys.stdout.isatty():
         show(TextTable(header, cells, tuple(header)))
     elif why:
         print(csv_text([header, *cells]), end="")
@@ -149,6 +155,12 @@ def act(
     why: Annotated[
         bool, typer.Option("--why", help="Print those rows as CSV, even to a pipe.")
     ] = False,
+    ids_only: Annotated[
+        bool,
+        typer.Option(
+            "--ids-only", help="Print only the ids to pull, one to a line, with no header."
+        ),
+    ] = False,
     learned_model: Annotated[
         Path | None,
         typer.Option(help="Write what a learner has learned so far as a model, for report."),
@@ -162,7 +174,12 @@ def act(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Leave the memory as it is.")] = False,
     json: opt.Json = False,
 ) -> None:
-    """Say which arms to pull now, and why. A pipe gets only their ids."""
+    """Say which arms to pull now, and why.
+
+    A pipe gets CSV: the ids to pull or, for a fleet, every id with its action.
+    """
+    if ids_only and (why or json):
+        raise InputError("--ids-only prints nothing but ids, so it cannot go with --why or --json.")
     if memory is None and not dry_run:
         raise InputError("Give a file for --memory, such as memory.npz; or look with --dry-run.")
     pulls = flags.number_of_pulls
@@ -173,6 +190,7 @@ def act(
     from jaxrb.files.periods import checked_period
     from jaxrb.files.roster import read_roster
     from jaxrb.files.storage import check_writable, exclusively
+    from jaxrb.model.base import is_scheduled
     from jaxrb.model.evidence import in_the_logs_words, with_notes
     from jaxrb.reporting.formatting import counted, some
 
@@ -180,7 +198,8 @@ def act(
     arms = arms if period is None else with_notes(arms, period=checked_period(period))
     roster = read_roster(states, arms, flags.encoding, titles, today, _learns(policy, memory))
     pulls = _budget_of_all(arms, roster) if pulls is None else _pulls_that_fit(arms, roster, pulls)
-    arms = arms if pulls is None else with_pulls(arms, pulls, len(roster.ids))
+    if pulls is not None and not is_scheduled(arms):
+        arms = with_pulls(arms, pulls, len(roster.ids), 0)
     if learned_model is not None:
         opt.check_ending(learned_model, ".csv", *SUFFIXES)
         opt.check_apart(learned_model, states, Path(model), *filter(None, (memory, out)))
@@ -214,6 +233,9 @@ def act(
         excused = {name for name, _, _ in roster.excused}
         controller.left = [name for name in controller.left if name not in excused]
         pulled = [row["id"] for row in rows if row["pulled"]]
+        if not (json or sys.stdout.isatty()):
+            prints_all = (why or "type" in rows[0]) and not ids_only
+            check_printable(str(row["id"]) for row in rows if row["pulled"] or prints_all)
         stop_if_asked()
         if learned_model is not None:
             jaxrb.save(controller.learned_model(), learned_model)
@@ -227,7 +249,7 @@ def act(
             }
             show_json({"step": controller.steps, "pull": pulled, **changes, "arms": rows})
         else:
-            _print(rows, why)
+            _print(rows, why, ids_only)
         # The step counts as taken only once the list has been written.
         sys.stdout.flush()
         stop_if_asked()

@@ -8,7 +8,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from jaxrb.cli import cache, signals
@@ -38,7 +38,10 @@ def _table(sheet: "TextTable") -> Any:
         is_text = title in sheet.text_columns
         justify: Any = "left" if is_text else "right"
         table.add_column(
-            Text(title), justify=justify, no_wrap=not is_text and len(title) < 12, overflow="fold"
+            Text(printable(title)),
+            justify=justify,
+            no_wrap=not is_text and len(title) < 12,
+            overflow="fold",
         )
     for row in sheet.rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
@@ -56,6 +59,19 @@ def show(item: Any, style: str = "", indent: int = 0) -> None:
     else:
         item = _table(item)
     Console(width=None if sys.stdout.isatty() else 110).print(item)
+
+
+def check_printable(ids: Iterable[str]) -> None:
+    """Refuse ids that the output's encoding cannot spell, since its reader would get other ids."""
+    encoding = sys.stdout.encoding or "utf-8"
+    for name in ids:
+        try:
+            name.encode(encoding)
+        except UnicodeEncodeError:
+            raise InputError(
+                f"the output's encoding, {encoding}, cannot spell the id {name!r}. Set the environment "
+                "variable PYTHONIOENCODING=utf-8 and read the output as UTF-8, or give --json."
+            ) from None
 
 
 def _strict(value: Any) -> Any:

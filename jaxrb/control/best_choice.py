@@ -1,6 +1,6 @@
 """Solve one step's knapsack exactly. A live decision is made only once, so it can afford that."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,6 +14,35 @@ class Choice(NamedTuple):
 
     actions: Int[np.ndarray, "C A"]
     shortfall: float
+
+
+def _integer_optimum(
+    gains: Float[np.ndarray, " X"],
+    matrix: "scipy.sparse.csr_array",
+    lowest: Float[np.ndarray, " rows"],
+    highest: Float[np.ndarray, " rows"],
+) -> tuple[Float[np.ndarray, " X"], float] | None:
+    """Maximise the gain of whole x >= 0 with `matrix @ x` in a range. Return x and a bound, if any is found.
+
+    SciPy's own copy of HiGHS prints to standard output, whatever its options, so highspy is used.
+    """
+    import highspy
+
+    solver: Any = highspy.Highs()  # Its type stubs lack some methods.
+    for name, value in {"output_flag": False, "time_limit": _SECONDS, "mip_rel_gap": 1e-9}.items():
+        solver.setOptionValue(name, value)
+    count = len(gains)
+    columns = np.arange(count, dtype=np.int32)
+    solver.addVars(count, np.zeros(count), np.full(count, np.inf))
+    solver.changeColsCost(count, columns, -gains)
+    solver.changeColsIntegrality(count, columns, np.full(count, highspy.HighsVarType.kInteger))
+    solver.addRows(
+        len(lowest), lowest, highest, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+    )
+    solver.run()
+    if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        return None
+    return np.array(solver.getSolution().col_value), -solver.getInfo().mip_dual_bound
 
 
 def best_choice(
@@ -63,15 +92,15 @@ def best_choice(
 
     actions = np.where(is_possible & ~is_open, counts[:, None], 0)
     left, undecided = limits - np.tensordot(actions, costs, 2), counts * is_open.any(1)
-    rules = [
-        scipy.optimize.LinearConstraint(costs[is_open].T, ub=left),
-        scipy.optimize.LinearConstraint(one_each(is_open), undecided, undecided),
-    ]
-    options = {"time_limit": _SECONDS, "mip_rel_gap": 1e-9}
-    found = scipy.optimize.milp(-gains[is_open], constraints=rules, integrality=1, options=options)
-    if found.x is not None:
-        bound = min(bound, (actions * gains).sum() - found.mip_dual_bound)
-        actions[is_open] = np.rint(found.x)
+    matrix = scipy.sparse.vstack(
+        [scipy.sparse.csr_array(costs[is_open].T), one_each(is_open)], "csr"
+    )
+    lowest = np.r_[np.full(len(left), -np.inf), undecided]
+    found = _integer_optimum(gains[is_open], matrix, lowest, np.r_[left, undecided])
+    if found is not None:
+        chosen, most = found
+        bound = min(bound, (actions * gains).sum() + most)
+        actions[is_open] = np.rint(chosen)
         if fits(actions) and (actions * gains).sum() > reached + 1e-12 * abs(bound):
             given, reached = actions, (actions * gains).sum()
     if reached == -np.inf:

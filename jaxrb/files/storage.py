@@ -97,35 +97,48 @@ def make_folder(path: PathLike) -> Path:
     return Path(path)
 
 
-def _acquired(lock_file: Path) -> Any:
+@contextlib.contextmanager
+def _locked_for_reading(lock_file: Path) -> Iterator[None]:
+    """Lock a file that belongs to another user, which needs only the right to read it."""
+    import fcntl
+
+    with lock_file.open("rb") as stream:
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+
+
+def _acquire(lock_file: Path, held: contextlib.ExitStack) -> None:
     import filelock
 
     try:
-        (lock := filelock.FileLock(lock_file, fallback_to_soft=False)).acquire(timeout=0)
+        # The file is empty, and whoever may use the folder must be able to lock it.
+        lock = filelock.FileLock(lock_file, mode=0o666, fallback_to_soft=False)
+        held.enter_context(lock.acquire(timeout=0))
     except filelock.Timeout:
         raise
+    except PermissionError:
+        if os.name != "posix" or not lock_file.exists():
+            raise
+        held.enter_context(_locked_for_reading(lock_file))
     except (OSError, NotImplementedError) as error:
         if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
             raise
         # Some cluster file systems have no locks. A lease lapses when its holder stops renewing it.
-        lock = filelock.SoftFileLease(f"{lock_file}.lease", lease_duration=LEASE_SECONDS)
-        lock.acquire(timeout=1.5 * LEASE_SECONDS)
-    return lock
+        lease = filelock.SoftFileLease(f"{lock_file}.lease", lease_duration=LEASE_SECONDS)
+        held.enter_context(lease.acquire(timeout=1.5 * LEASE_SECONDS))
 
 
 @contextlib.contextmanager
 def exclusively(lock_file: Path, what: str) -> Iterator[None]:
     """Hold a lock, or refuse if another process holds it. A killed process leaves no lock behind."""
-    try:
-        lock = _acquired(lock_file)
-    except TimeoutError:
-        raise InputError(f"{what} is in use by another run.") from None
-    except OSError as error:
-        raise InputError(f"Cannot lock {what}: {error.strerror}.") from None
-    try:
+    with contextlib.ExitStack() as held:
+        try:
+            _acquire(lock_file, held)
+        except (TimeoutError, BlockingIOError):
+            raise InputError(f"{what} is in use by another run.") from None
+        except OSError as error:
+            raise InputError(f"Cannot lock {what}: {error.strerror}.") from None
         yield
-    finally:
-        lock.release()
 
 
 def check_version(found: object, newest: int) -> None:
