@@ -15,12 +15,18 @@ EXCEL_EPOCH = datetime.date(1899, 12, 30).toordinal()
 LEAP_YEAR = 2000
 
 _CLOCK = re.compile(
-    r"(?:[ ,]+|t)(?:at )?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?:(?P<half>[ap])\.?m?\.?)? ?(?:z|utc|gmt)?"
-    r"(?:(?P<sign>[+-])(?P<hours_ahead>\d\d?)(?::?(?P<minutes_ahead>\d\d))?)?$"
+    r"(?:[ ,]+|t)(?:(?:at|à|um) )?(?P<hour>\d{1,2})[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?:(?P<half>[ap])\.?m?\.?)? ?(?:z|utc|[a-z]{2,3}t|uhr)? ?"
+    r"(?:(?P<sign>[+-])(?P<hours_ahead>\d\d?)(?::?(?P<minutes_ahead>\d\d))?)?"
+    r"(?: \([^()]*\))?(?P<year> \d{4})?$"  # Unix's `date` puts the year after the time.
 )
-_WEEKDAY = r"(?:[^\W\d]+[.,]? )?"
-_THREE_NUMBERS = re.compile(_WEEKDAY + r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+STAMP = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[t _-]?([0-2]\d)([0-5]\d)([0-5]\d)?z?")
+# The name of a weekday, in any language, may stand before a date or after it.
+_WEEKDAY = r"[^\W\d]+(?:-feira)?"
+_FIRST_WEEKDAY = re.compile(rf"^{_WEEKDAY}[.,]* (?:(?:den|der|le|el|il|the) )?(?=.*\d)")
+_LAST_WEEKDAY = re.compile(rf"(?<=\d)[.,]* (?:\({_WEEKDAY}\.?\)|{_WEEKDAY}\.?)$")
+_ORDINAL = re.compile(r"(?<=\d)(?:er|re|ère|ème|e|\.?[º°o])(?= )")
+_THREE_NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _TWO_NUMBERS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})\.?")
 _MONTH_AND_NUMBER = re.compile(r"([^\W\d]+)\.?[- ]'?(\d\d)")
 _PART_OF_YEAR = (
@@ -29,18 +35,18 @@ _PART_OF_YEAR = (
 )
 _FULL_YEAR = re.compile(r"(19|20)\d\d")
 _OTHER_MONTHS = (
-    "januar janvier janv enero ene janeiro gennaio gen",
-    "februar février févr febrero fevereiro fev febbraio",
-    "märz mär mrz mars marzo março",
+    "januar janvier janv enero ene janeiro gennaio gen januari",
+    "februar fevrier février févr febrero fevereiro fev febbraio februari",
+    "märz mär mrz mars marzo março maart mrt",
     "avril avr abril abr aprile",
-    "mai mayo maio maggio mag",
+    "mai mayo maio maggio mag mei",
     "juni juin junio junho giugno giu",
     "juli juillet juil julio julho luglio lug",
-    "août agosto ago",
+    "août aout agosto ago augustus",
     "septembre septiembre setembro set settembre",
     "oktober okt octobre octubre outubro out ottobre ott",
     "novembre noviembre novembro",
-    "dezember dez décembre déc diciembre dic dezembro dicembre",
+    "dezember dez decembre décembre déc diciembre dic dezembro dicembre",
 )
 
 
@@ -64,7 +70,10 @@ class Clock(NamedTuple):
 
 
 def split_clock(text: str) -> Clock:
-    if ":" not in text or not (found := _CLOCK.search(text)):
+    if stamp := STAMP.fullmatch(text):
+        year, month, day, hours, minutes, seconds = stamp.groups("00")
+        text = f"{year}-{month}-{day} {hours}:{minutes}:{seconds}"
+    if not (found := _CLOCK.search(text)):
         return Clock(text)
     hour = int(found["hour"])
     if found["half"]:
@@ -72,7 +81,7 @@ def split_clock(text: str) -> Clock:
     second = float((found["second"] or "0").replace(",", "."))
     offset = 3600 * int(found["hours_ahead"] or 0) + 60 * int(found["minutes_ahead"] or 0)
     return Clock(
-        text[: found.start()],
+        text[: found.start()] + (found["year"] or ""),
         3600 * hour + 60 * int(found["minute"]) + second,
         -offset if found["sign"] == "-" else offset,
     )
@@ -80,6 +89,20 @@ def split_clock(text: str) -> Clock:
 
 def is_month(word: str) -> bool:
     return bool(_WORDS.month(word))
+
+
+def _without_weekday(text: str) -> str:
+    """Drop a word at either end of a date if the rest is a whole date, and the endings of ordinals."""
+    text = _ORDINAL.sub("", text)
+    for pattern in (_FIRST_WEEKDAY, _LAST_WEEKDAY):
+        rest = pattern.sub("", text)
+        if _THREE_NUMBERS.fullmatch(rest) or _names_a_month(rest):
+            text = rest
+    return text
+
+
+def _names_a_month(text: str) -> bool:
+    return any(map(is_month, re.findall(r"[^\W\d]+", text)))
 
 
 def _year(digits: str) -> int:
@@ -114,7 +137,7 @@ def _from_part_of_year(year: int, unit: str, part: int) -> datetime.date:
 
 def _from_words(text: str) -> tuple[datetime.date, bool]:
     """Read a date whose month is spelt out, and say whether the text gives its year."""
-    if not any(map(is_month, re.findall(r"[^\W\d]+", text))):
+    if not _names_a_month(text):
         raise ValueError(text)
     one, other = (
         parser.parse(
@@ -161,5 +184,7 @@ def _without_year(text: str, order: Order) -> datetime.date:
 def day_number(text: str, order: Order, has_year: bool) -> float:
     """Return the ordinal of a lower-case date, or NaN if it is not one when read in this way."""
     with contextlib.suppress(ValueError, OverflowError):
-        return (_with_year if has_year else _without_year)(text, order).toordinal()
+        return (_with_year if has_year else _without_year)(
+            _without_weekday(text), order
+        ).toordinal()
     return np.nan

@@ -19,8 +19,10 @@ _SPACED = re.compile(
     r"((?:alpha|discount|horizon)(?= \d*[.,/]?\d+ ?%?$)|budget(?= exact$| at.?most$)) (.*)",
     re.IGNORECASE,
 )
-_FLOOR = re.compile(r"floors?(?:(?: of| for)?[\s_:(-]+(.+?)\)?)?", re.IGNORECASE)
-_NAMED_BUDGET = re.compile(r"budget(?: of| for)?[\s_:(-]+(.+?)\)?", re.IGNORECASE)
+# A label follows its setting, and may stand in brackets or have brackets of its own.
+_LABEL = r"(?: of| for)?(?:[\s_:-]*\((.+)\)|[\s_:-]+(.+))"
+_FLOOR = re.compile(f"floors?(?:{_LABEL})?", re.IGNORECASE)
+_NAMED_BUDGET = re.compile(f"budget{_LABEL}", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -99,14 +101,15 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
         if values and (floor := _FLOOR.fullmatch(written)):
             with on_line(line):
                 share = parse_number(delimiter.join(values))
-            floors = floors | {floor[1]: share} if floor[1] and isinstance(floors, dict) else share
+            group = floor[1] or floor[2]
+            floors = floors | {group: share} if group and isinstance(floors, dict) else share
             continue
         is_note = name == "time" and keyword("".join(values)) not in ("continuous", "discrete")
         if name in SETTINGS and values and not is_note:
             if found.setdefault(name, (line, values)) != (line, values):
                 raise InputError(f"line {line}: {name} is given twice.")
         elif values and values[0][:1].isdigit() and (budget := _NAMED_BUDGET.fullmatch(written)):
-            named[budget[1]] = (line, written, values)
+            named[budget[1] or budget[2]] = (line, written, values)
         elif (
             (values or name in SETTINGS)
             and name != "sep"

@@ -47,7 +47,7 @@ _MAX_ROWS = 4_000_000
 # These are the characters that a cell and a line of CSV can hold.
 _CELL, _MAX_NOTES = 30_000, 100_000
 _NAMED_COST = re.compile(
-    r"costs?[\s_:.-]+(?!\(|\[)(.+)|costs?\s*[(\[](.+)[)\]]|(.+?)[\s_-]+costs?|costs?(\d+)",
+    r"costs?\s*[(\[](.+)[)\]]|costs?[\s_:.-]+(.+)|(.+?)[\s_-]+costs?|costs?(\d+)",
     re.IGNORECASE,
 )
 
@@ -208,6 +208,13 @@ def _distinct(labels: Sequence[str] | None, count: int) -> Sequence[str]:
     return labels
 
 
+def _after_a_word(label: str) -> str:
+    """Write a budget's label so that it can follow "budget" or "cost", in brackets unless it is plain."""
+    label = tidy(label)
+    is_plain = re.fullmatch(r"(?!of\b|for\b|s$)[^\W_][\w ]*", label, re.IGNORECASE)
+    return label if is_plain else f"({label})"
+
+
 def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequence[Any]]:
     """Lay out a model's settings and then its moves. `seen` counts the moves behind each entry."""
     of_fleet, rates = "costs" in fields, "rates" in fields
@@ -248,7 +255,7 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
     if of_fleet:
         resources = _distinct(fields.get("resources"), fields["costs"].shape[-1])
         rows += [
-            [f"budget {tidy(name)}", *np.ravel(fields["budgets"][..., k]).tolist()]
+            [f"budget {_after_a_word(name)}", *np.ravel(fields["budgets"][..., k]).tolist()]
             for k, name in enumerate(resources)
         ]
         columns = {
@@ -256,7 +263,7 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
             "share": fields["weights"][kind],
         } | columns
         columns |= {
-            f"cost {tidy(name)}": fields["costs"][..., k][entry[:3]]
+            f"cost {_after_a_word(name)}": fields["costs"][..., k][entry[:3]]
             for k, name in enumerate(resources)
         }
     if "initial" in fields:

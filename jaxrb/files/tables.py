@@ -22,24 +22,39 @@ def title_word(title: str) -> str:
     return keyword(re.sub(r"[(\[].*[)\]]$", "", title))
 
 
+def _whole_word(title: str) -> str:
+    return keyword(title).replace("[", "(").replace("]", ")")
+
+
+def places_titled(title: str, cells: Sequence[str]) -> list[int]:
+    """Find the cells that a title names. If none is the same, brackets that only one side has are ignored."""
+    wanted, word = _whole_word(title), title_word(title)
+    alike = {
+        place: _whole_word(cell) for place, cell in enumerate(cells) if title_word(cell) == word
+    }
+    if same := [place for place, whole in alike.items() if whole == wanted]:
+        return same
+    return [place for place, whole in alike.items() if word in (whole, wanted)]
+
+
 def _match(cells: list[str], columns: Columns, titles: Titles) -> dict[str, list[int]]:
     """Find the positions that each column could have.
 
     A title that the user gave comes first, then the column's own name, and then its other names.
     """
-    words, given = list(map(title_word, cells)), set(map(title_word, titles.values()))
+    words = list(map(title_word, cells))
+    given = {name: places_titled(title, cells) for name, title in titles.items()}
+    taken = {place for places in given.values() for place in places}
 
-    def places(name: str, names: Sequence[str]) -> list[int]:
-        wanted = (
-            {title_word(titles[name])} if name in titles else set(map(title_word, names)) - given
-        )
-        return [place for place, word in enumerate(words) if word in wanted]
+    def places(names: Sequence[str]) -> list[int]:
+        wanted = set(map(title_word, names))
+        return [place for place, word in enumerate(words) if word in wanted and place not in taken]
 
-    return {
-        name: found
+    found = {
+        name: given[name] if name in given else places([name]) or places(others)
         for name, others in columns.items()
-        if (found := places(name, [name]) or places(name, others))
     }
+    return {name: own for name, own in found.items() if own}
 
 
 class Header(NamedTuple):

@@ -55,6 +55,15 @@ class Reading(NamedTuple):
         return int(np.isfinite(self.times).sum())
 
 
+def counting_back(found: Sequence[Reading]) -> list[Reading]:
+    """Read numbered periods as times before the present, so that the highest is the earliest."""
+    if not (numbered := [reading for reading in found if not reading.in_days]):
+        raise InputError(
+            "--counts-back is for numbered periods, and these are dates, which have an order."
+        )
+    return [reading._replace(times=-reading.times) for reading in numbered]
+
+
 def _plain_periods(texts: Sequence[str]) -> Times | None:
     """Read numbers such as 3, "week 3" or "week-3". Return None if most cells are something else."""
     sample = [_NUMBERED.fullmatch(text) for text in texts[:_SAMPLED_CELLS] if text]
@@ -75,6 +84,8 @@ def _of_numbers(texts: Sequence[str], numbers: Times, order: Order | None) -> li
     sample = written[:_SAMPLED_CELLS]
     if all(map(_SERIAL.fullmatch, sample)) and (numbers % 1 > 0).any():
         return [Reading(dates.EXCEL_EPOCH + numbers, True)]
+    if all(map(dates.STAMP.fullmatch, sample)):
+        return _of_dates(texts, None)
     for per_second in (1, 1000):
         if np.nanmin(numbers) > 5e8 * per_second and np.nanmax(numbers) < 2e9 * per_second:
             return [Reading(_UNIX_EPOCH + numbers / per_second / _DAY_SECONDS, True)]

@@ -15,6 +15,9 @@ from jaxrb.model.errors import InputError
 
 _SEPARATORS = " _-.:#/,()[]"
 _COUNTED = re.compile(r"([^\W\d]*)[\s_#.-]*\d+")
+_TIME_WORD = re.compile(
+    "(t|time|period|step|d|day|w|wk|week|m|mo|month|q|quarter|y|yr|fy|year|wave|round|visit|lag|ago)s?"
+)
 
 # Each role, such as "state", maps each period's label to the position of its column.
 ByPeriod = dict[str, dict[str, int]]
@@ -37,6 +40,30 @@ def _period_beside(title: str, stems: Sequence[str]) -> str | None:
     return None
 
 
+def _kind_of(period: str) -> tuple[str, ...]:
+    """Return the words beside a period's number that do not speak of time, such as "fee" in "fee1"."""
+    words = re.findall(r"[^\W\d_]+", period)
+    return tuple(word for word in words if not (_TIME_WORD.fullmatch(word) or dates.is_month(word)))
+
+
+def _without_longer_stems(places: dict[str, int]) -> dict[str, int]:
+    """Leave out a series such as late_fee1, late_fee2 if the stem has one of its own, late_1, late_2."""
+    sizes = Counter(map(_kind_of, places))
+    if sizes[()] < 2:
+        return places
+    own_numbers = {_digits(period) for period in places if not _kind_of(period)}
+
+    def belongs(period: str) -> bool:
+        kind = _kind_of(period)
+        return not kind or (sizes[kind] == 1 and _digits(period) not in own_numbers)
+
+    return {period: place for period, place in places.items() if belongs(period)}
+
+
+def _digits(period: str) -> str:
+    return re.sub(r"\D", "", period)
+
+
 def by_period(
     titles: Sequence[str], stems: Mapping[str, Sequence[str]], taken: Sequence[int]
 ) -> ByPeriod:
@@ -49,11 +76,12 @@ def by_period(
     repeats: Counter[str] = Counter()
     bare = {}
     for place, title in enumerate(map(fold, titles)):
-        periods = {role: _period_beside(title, own) for role, own in stems.items()}
-        role = next((role for role, period in periods.items() if period is not None), None)
         if place in taken or not title:
             continue
-        if role is not None:
+        beside = {role: _period_beside(title, own) for role, own in stems.items()}
+        periods = {role: period for role, period in beside.items() if period is not None}
+        if periods:
+            role = min(periods, key=lambda role: len(_kind_of(periods[role])))
             period = periods[role] or str(repeats[role])
             repeats[role] += not periods[role]
             if found[role].setdefault(period, place) != place:
@@ -62,6 +90,7 @@ def by_period(
                 )
         elif _is_period(title):
             bare[title] = place
+    found.update({role: _without_longer_stems(own) for role, own in found.items()})
     if not found["state"] and len(bare) > 1:
         counted = [match[1] for match in map(_COUNTED.fullmatch, bare) if match]
         if len(prefixes := sorted({word for word in counted if not dates.is_month(word)})) > 1:
