@@ -10,7 +10,9 @@ from jaxtyping import Int
 
 from jaxrb.control.lessons import AS_ADVISED, NO, UNKNOWN, YES
 from jaxrb.control.situation import Id
+from jaxrb.files.state_columns import labels_of_codes
 from jaxrb.model.base import Model, action_labels, state_labels, state_number
+from jaxrb.model.beliefs import states_ever_seen
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.fleet import Fleet, own_states, type_labels
 
@@ -74,6 +76,10 @@ def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarr
         if np.isnan(given).any():
             raise InputError(f"Arm {ids[np.isnan(given).argmax()]!r}: its score is NaN.")
         states = np.digitize(given, notes.state_columns[0].cuts)
+        true_labels = notes.beliefs.states if notes.beliefs else state_labels(model)
+        coded = labels_of_codes(list(map(repr, given.tolist())), notes.codes)
+        for arm in np.flatnonzero(np.array(coded, object).astype(bool)):
+            states[arm] = true_labels.index(known_name(coded[arm], true_labels, "state"))
     if ages is None:
         return _numbers("states", states, ids, functools.partial(state_number, model))
     if notes.beliefs is None:
@@ -89,9 +95,8 @@ def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarr
         )
 
     waited = _numbers("ages", ages, ids, lambda age: whole_number("an age", age, 0, 10**18))
-    return (np.clip(waited, 1, oldest) - 1) * (model.num_states // oldest) + _numbers(
-        "states", states, ids, number
-    )
+    each_age = states_ever_seen(model) // oldest
+    return (np.clip(waited, 1, oldest) - 1) * each_age + _numbers("states", states, ids, number)
 
 
 def places_of(

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
     from jaxrb.model.fleet import Fleet
 
-VERSION = 3
+VERSION = 4
 _AMOUNTS = ("alpha", "pulls", "budgets")
 _KINDS = {"exact": "exact", "exactly": "exact", "atmost": "at-most", "atleast": "at-least"}
 

@@ -17,6 +17,7 @@ from jaxrb.files.tables import (
     find_header,
     header_and_other_sheets,
     other_sheets,
+    places_titled,
     refuse_other_money,
     title_word,
     warn_of_unread,
@@ -69,7 +70,7 @@ _DONE_TO_AN_ARM = re.compile(
 _TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")
 _YES_OR_NO = {"", "yes", "no", "y", "n", "true", "false", "1", "0", "x"}
 # These begin the roles of the columns that the user lists.
-FEATURE, STATE_PART = "feature ", "state "
+FEATURE, STATE_PART, EVENT = "feature ", "state ", "event "
 
 
 class History(NamedTuple):
@@ -102,10 +103,13 @@ class Request(NamedTuple):
     titles: Titles
     lenient: Sequence[str] = ()
 
-    def with_columns(self, states: Sequence[str], features: Sequence[str]) -> "Request":
-        """Also ask for the columns of a state that has several, and for features."""
+    def with_columns(
+        self, states: Sequence[str], features: Sequence[str], events: Sequence[str]
+    ) -> "Request":
+        """Also ask for the columns of a state that has several, for features and for events."""
         more = {f"{STATE_PART}{k}" if k else "state": title for k, title in enumerate(states)}
         more |= {f"{FEATURE}{title}": title for title in features}
+        more |= {f"{EVENT}{title}": title for title in events}
         return self._replace(
             roles=dict.fromkeys(more, ()) | dict(self.roles), titles=more | dict(self.titles)
         )
@@ -267,20 +271,25 @@ def read_history(
     by: str | None,
     titles: Mapping[str, str],
     features: Sequence[str],
+    events: Sequence[str],
     encoding: str | None,
     has_actions: bool = True,
 ) -> History:
     """Read a log. `titles` names the columns whose own titles do not say what they are."""
     titles = checked_titles(titles, list(COLUMNS)[:-1])
     # `by` may name a column by its role, or by a title that has a role too.
-    role = by and (
-        {title_word(title): role for role, title in titles.items()}.get(title_word(by)) or by
-    )
+    role = by
+    if by and (named := places_titled(by, list(titles.values()))):
+        role = list(titles)[named[0]]
     states = pop_state_titles(titles)
-    request = Request(COLUMNS, ("id", "state"), titles).with_columns(states, features)
+    request = Request(COLUMNS, ("id", "state"), titles).with_columns(states, features, events)
     own = role if role in COLUMNS else f"by {role}"
     if role and role not in COLUMNS:
         request = request._replace(roles=dict(request.roles) | {own: (role,)})
+        if keyword(role) != title_word(
+            role
+        ):  # Only a title that was given is matched with its brackets.
+            request = request._replace(titles={**request.titles, own: role})
     with opened(table, encoding) as source:
         history = read_table(source, request)
         lacks_actions = has_actions and "action" not in history.columns

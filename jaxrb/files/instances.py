@@ -132,7 +132,12 @@ def load(
 def _version(model: "Model", fields: dict[str, Any]) -> int:
     """Return the first version of the format that can hold a model, so that earlier releases refuse it."""
     from jaxrb.model.base import features, forces_spending
+    from jaxrb.model.beliefs import states_ever_seen
 
+    if states_ever_seen(model) < model.num_states:
+        return 4
+    if NOTES in fields:
+        return model._notes.format_version
     found = set(features(model))
     is_new_fleet = "fleet" in found and (forces_spending(model) or "rates" in found)
     if is_new_fleet or "terminal" in fields or {"rates", "discount"} <= found:
@@ -146,13 +151,13 @@ def _write(model: "Model", path: storage.PathLike) -> None:
     fields: dict[str, Any] = {name: values[name] for name in FIELDS if values.get(name) is not None}
     if "costs" in fields and fields["budget"] == "at-most":
         del fields["budget"]
-    fields = {"version": _version(model, fields)} | fields
     if (notes := model._notes.as_text()) != "{}":
-        fields |= {"version": 3, NOTES: notes}
+        fields[NOTES] = notes
+    fields = {"version": _version(model, fields)} | fields
     if suffix in _TABLES:  # Every version of a table may have a column of counts.
         return write_grid(path, table_format.rows_of(fields, model._moves_seen), "model")
     if model._moves_seen is not None:
-        fields |= {"version": 3, "seen": model._moves_seen}
+        fields |= {"version": max(fields["version"], 3), "seen": model._moves_seen}
     if model.horizon and model.batch_shape:
         # The budget is written with its axis of steps, so that it cannot be read in two ways.
         name, own = (

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.files import storage
+from jaxrb.files.events import events_in
 from jaxrb.files.history import (
     COLUMNS,
     FEATURE,
@@ -25,7 +26,7 @@ from jaxrb.files.source import MISSING, Column, Source, numbers_in, opened
 from jaxrb.files.state_columns import states_in
 from jaxrb.files.tables import Titles, title_word, warn_of_unread
 from jaxrb.files.text import fold
-from jaxrb.files.time_column import Reading, readings
+from jaxrb.files.time_column import Reading, counting_back, readings
 from jaxrb.model.base import Model, action_labels, state_labels
 from jaxrb.model.errors import InputError, known_name, warn
 from jaxrb.model.fleet import Fleet, type_labels
@@ -102,18 +103,20 @@ def _request(source: Source, model: Model, titles: Titles) -> Request:
         if notes.regression
         else []
     )
-    return Request(roles, ("id", "state"), titles, ("date", "year", "action")).with_columns(
-        states, features
-    )
+    events = [title for title in notes.events if title_word(title) in present]
+    request = Request(roles, ("id", "state"), titles, ("date", "year", "action"))
+    return request.with_columns(states, features, events)
 
 
-def _reading(table: History) -> Reading:
+def _reading(table: History, model: Model) -> Reading:
     """Read the dates. Of several readings, take the one in which they span the least time."""
     found = [x for x in readings(table.columns["date"].texts, None) if x.understood]
     if not found:
         raise InputError(
             f"line {table.lines[0]}: {table.columns['date'].cells[0]!r:.40} is not a date or a period."
         )
+    if model._notes.counts_back and not found[0].in_days:
+        found = counting_back(found)
     return min(found, key=lambda x: (x.is_unusual, np.nanmax(x.times) - np.nanmin(x.times)))
 
 
@@ -124,10 +127,11 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
         return table, None
     is_dated = "date" in table.columns
     if is_dated:
-        reading = _reading(table)
+        reading = _reading(table, model)
         times = reading.times[table.columns["date"].codes]
     else:
         times = 1.0 * numbered_in_order(ids).codes
+        times = -times if model._notes.counts_back else times
     order = np.lexsort((np.nan_to_num(times, nan=-np.inf), ids.codes))
     ends = np.flatnonzero(np.diff(ids.codes[order], append=-1))
     last, before = order[ends], order[ends - 1]
@@ -175,7 +179,7 @@ def _ages(table: History, model: Model, today: str | None) -> Int[np.ndarray, " 
             "the states are seen only on a pull, so the file needs a column 'date' of when each "
             "was last seen."
         )
-    reading = _reading(table)
+    reading = _reading(table, model)
     if today is not None:
         now = max(readings([today], reading.order), key=lambda x: x.understood).times[0]
         if np.isnan(now):
@@ -225,8 +229,11 @@ def _states(table: History, model: Model) -> tuple[Column, Int[np.ndarray, " N"]
     is_whole = 1 + sum(role.startswith(STATE_PART) for role in table.columns) == len(
         notes.state_columns
     )
+    is_whole |= not notes.state_columns
     if is_whole and not set(map(fold, column.texts)) <= {*map(fold, labels), ""}:
-        column, _ = states_in(table, notes.state_columns)
+        column, _ = states_in(table, notes.state_columns, notes.codes)
+    for label, is_marked in events_in(table).items():
+        column = Column.of(np.where(is_marked, label, column.cells).tolist())
     return column, _numbers(column, table.lines, labels, "state")
 
 

@@ -4,14 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb.files.history import STATE_PART, History
 from jaxrb.files.source import MISSING, Column, combined, is_numeric, numbers_in
-from jaxrb.files.tables import title_word
-from jaxrb.files.text import fold
+from jaxrb.files.tables import places_titled
+from jaxrb.files.text import fold, parse_number
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.limits import MAX_STATES
-from jaxrb.model.notes import JOINT, StateColumn
+from jaxrb.model.notes import JOINT, Codes, StateColumn
 
 Bins = int | Sequence[float] | np.ndarray
 # Beside other columns, one of numbers is cut into bins only if it has more values than this.
@@ -22,8 +23,43 @@ def _roles(history: History) -> list[str]:
     return ["state", *sorted(role for role in history.columns if role.startswith(STATE_PART))]
 
 
-def _scores(history: History, role: str) -> np.ndarray:
-    return numbers_in(history.columns[role], "score", history.lines, history.delimiter)
+def _as_value(text: str) -> float | str:
+    """Return what a cell stands for, so that 999 and 999.0 are one code."""
+    try:
+        return parse_number(text)
+    except InputError:
+        return fold(text)
+
+
+def labels_of_codes(texts: Sequence[str], codes: Codes) -> list[str | None]:
+    """Return the label of each text that is a code, and None for the others."""
+    if not codes:
+        return [None] * len(texts)
+    labels = {_as_value(value): label for value, label in codes}
+    return [labels.get(_as_value(text)) for text in texts]
+
+
+def _with_codes(column: Column, codes: Codes) -> Column:
+    labels = labels_of_codes(column.texts, codes)
+    return column.rewritten(
+        [label or text for label, text in zip(labels, column.texts, strict=True)]
+    )
+
+
+def _scores(history: History, role: str, codes: Codes) -> Float[np.ndarray, " rows"]:
+    """Read a column of scores, with NaN for a code."""
+    column = history.columns[role]
+    labels = labels_of_codes(column.texts, codes)
+    plain = ["" if label else text for label, text in zip(labels, column.texts, strict=True)]
+    return numbers_in(column.rewritten(plain), "score", history.lines, history.delimiter)
+
+
+def binned_scores(
+    history: History, state_columns: Sequence[StateColumn], codes: Codes
+) -> list[Float[np.ndarray, " rows"]]:
+    """Return the scores of each column that is cut into bins."""
+    columns = zip(_roles(history), state_columns, strict=False)
+    return [_scores(history, role, codes) for role, column in columns if column.cuts]
 
 
 def _cuts(bins: Any, scores: np.ndarray) -> tuple[float, ...]:
@@ -60,19 +96,18 @@ def _cuts(bins: Any, scores: np.ndarray) -> tuple[float, ...]:
 
 
 def state_columns_of(
-    history: History, bins: Bins | Mapping[str, Bins] | None
+    history: History, bins: Bins | Mapping[str, Bins] | None, codes: Codes
 ) -> tuple[StateColumn, ...]:
     """Decide how the state is made. There are no such columns if it is simply one column of labels."""
     roles = _roles(history)
     titles = {role: history.titles.get(role, "state") for role in roles}
-    if bins is None:
-        by_role = {}
-    elif isinstance(bins, Mapping):
-        known = {title_word(title): role for role, title in titles.items()}
-        if strays := [title for title in bins if title_word(title) not in known]:
-            raise InputError(f"bins names {strays[0]!r}, which is not a column of the state.")
-        by_role = {known[title_word(title)]: own for title, own in bins.items()}
-    else:
+    by_role: dict[str, Bins] = {}
+    if isinstance(bins, Mapping):
+        for title, own in bins.items():
+            if len(places := places_titled(title, list(titles.values()))) != 1:
+                raise InputError(f"bins names {title!r}, which is not one column of the state.")
+            by_role[roles[places[0]]] = own
+    elif bins is not None:
         many = [
             x
             for x in roles
@@ -82,20 +117,31 @@ def state_columns_of(
     if not by_role and len(roles) == 1:
         return ()
     return tuple(
-        StateColumn(title, _cuts(by_role[role], _scores(history, role)) if role in by_role else ())
+        StateColumn(
+            title, _cuts(by_role[role], _scores(history, role, codes)) if role in by_role else ()
+        )
         for role, title in titles.items()
     )
 
 
-def states_in(history: History, state_columns: Sequence[StateColumn]) -> tuple[Column, list[str]]:
-    """Return each row's state, which is blank if any part is missing, and the states in their
-    natural order.
+def states_in(
+    history: History, state_columns: Sequence[StateColumn], codes: Codes
+) -> tuple[Column, list[str] | None]:
+    """Return each row's state, and the states in their natural order unless they are plain labels.
+
+    A state is blank if any part of it is missing. A code in any of its scores stands for the whole state.
     """
-    parts = []
+    if not state_columns:
+        return _with_codes(history.columns["state"], codes), None
+    parts, coded = [], np.full(len(history.lines), None, object)
+    has_scores = any(column.cuts for column in state_columns)
     for role, column in zip(_roles(history), state_columns, strict=True):
         part = history.columns[role]
+        if codes and (column.cuts or not has_scores):
+            own = np.array(labels_of_codes(part.texts, codes), object)[part.codes]
+            coded = np.where(own.astype(bool), own, coded)
         if column.cuts:
-            scores = _scores(history, role)
+            scores = _scores(history, role, codes)
             part = Column(
                 [*column.bins, ""],
                 np.where(np.isnan(scores), len(column.bins), np.digitize(scores, column.cuts)),
@@ -108,9 +154,14 @@ def states_in(history: History, state_columns: Sequence[StateColumn]) -> tuple[C
                 ordered, np.array([position[fold(text)] for text in part.texts])[part.codes]
             )
         parts.append(part)
-    combinations, codes = combined(parts)
+    combinations, numbers = combined(parts)
     labels = [
         "" if any(x.lower() in MISSING for x in own) else JOINT.join(own) for own in combinations
     ]
-    order = state_columns[0].bins if len(parts) == 1 else list(filter(None, labels))
-    return Column(labels, codes).rewritten(labels), order
+    states = Column(labels, numbers).rewritten(labels)
+    if (is_coded := coded.astype(bool)).any():
+        states = Column.of(np.where(is_coded, coded, states.cells).tolist())
+    present = set(states.texts)
+    order = state_columns[0].bins if len(parts) == 1 else [x for x in labels if x in present]
+    order += [label for _, label in codes]
+    return states, [label for label in dict.fromkeys(order) if label.lower() not in MISSING]

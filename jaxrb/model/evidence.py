@@ -1,7 +1,7 @@
 """The counts behind a fitted model, which travel with it so that advice can carry their doubt.
 
-The counts are not a leaf of the model's pytree. They survive `replace`, `save` and `load`, unless
-the transitions are replaced, and no computation on a device ever sees them.
+The counts are not a leaf of the model's pytree. They survive `replace`, `jax.tree.map`, `save` and
+`load`, unless the transitions change, and no computation on a device ever sees them.
 """
 
 import dataclasses
@@ -132,6 +132,23 @@ def effect_in_words(model: Model) -> str | None:
     return in_the_logs_words(model, f"{verdict} {figures}")
 
 
+def mean_rewards_in_words(model: Model) -> str | None:
+    """Set the mean reward of a fitted model beside that of its log, and say if they disagree."""
+    if (means := model._notes.mean_rewards) is None:
+        return None
+    figures = (
+        f"The log's own mean reward is {means.logged:.3g} per arm and step, and with the log's start and "
+        f"actions the model gives {means.modelled:.3g}."
+    )
+    if means.agree:
+        return in_the_logs_words(model, figures)
+    return in_the_logs_words(
+        model,
+        f"The model does not give back its log, so its figures and its advice are in doubt. {figures} "
+        "The log was probably misread: see the warnings of jaxrb fit for what it may need.",
+    )
+
+
 def lacks_evidence(model: Model) -> bool:
     """Say whether a model was fitted to a history that does not show pulls to help."""
     effect = model._notes.effect
@@ -141,3 +158,9 @@ def lacks_evidence(model: Model) -> bool:
 def warn_if_no_evidence(model: Model) -> None:
     if lacks_evidence(model):
         warn(effect_in_words(model) or "")
+    warn_if_unlike_its_log(model)
+
+
+def warn_if_unlike_its_log(model: Model) -> None:
+    if model._notes.mean_rewards and not model._notes.mean_rewards.agree:
+        warn(mean_rewards_in_words(model) or "")

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxrb.model.errors import InputError
 
 JOINT = " / "  # This stands between the parts of a state that combines several columns.
+Codes = tuple[tuple[str, str], ...]  # Each is a value as it is written, and the label of its state.
 
 
 class Interval(NamedTuple):
@@ -46,6 +47,20 @@ class Ranges(NamedTuple):
     upper_bound: Interval
     reward: Interval
     same_order: float
+
+
+class MeanRewards(NamedTuple):
+    """A test of a fitted model against its own log.
+
+    Attributes:
+        logged: The mean reward of the log's rows, leaving out those in a final state.
+        modelled: The same in the model, from the log's start and under the log's chances of each action.
+        agree: Whether the two are as close as chance and small misfits allow.
+    """
+
+    logged: float
+    modelled: float
+    agree: bool
 
 
 class StateColumn(NamedTuple):
@@ -135,6 +150,10 @@ class Notes:
         has_gaps: Whether the log's visits were uneven, so that an old row does not mean that an arm left.
         is_hidden: Whether the states are seen only when the arms are pulled.
         beliefs: For a model of beliefs, how it was made.
+        mean_rewards: The log's mean reward beside the model's.
+        codes: The values of the state's columns that are states of their own, each with its label.
+        events: The titles of the columns that mark an arm's entry to a final state.
+        counts_back: Whether the log's periods are numbered backward from the present.
     """
 
     effect: Effect | None = None
@@ -149,6 +168,15 @@ class Notes:
     has_gaps: bool = False
     is_hidden: bool = False
     beliefs: Beliefs | None = None
+    mean_rewards: MeanRewards | None = None
+    codes: Codes = ()
+    events: tuple[str, ...] = ()
+    counts_back: bool = False
+
+    @property
+    def format_version(self) -> int:
+        """The first version of a model's file that can hold these notes."""
+        return 4 if self.mean_rewards or self.codes or self.events or self.counts_back else 3
 
     def as_text(self) -> str:
         """Write the notes as JSON without spaces, which a spreadsheet's cell keeps as it is."""
@@ -198,6 +226,9 @@ _READERS: dict[str, Any] = {
     "period": lambda x: x if isinstance(x, str) else float(x),
     "beliefs": lambda x: Beliefs(tuple(map(str, x[0])), int(x[1]), float(x[2]), x[3] and str(x[3])),
     **dict.fromkeys(("unmeasured", "group_column", "arm_noun", "step_noun"), str),
-    **dict.fromkeys(("has_gaps", "is_hidden"), bool),
+    "mean_rewards": lambda x: MeanRewards(float(x[0]), float(x[1]), bool(x[2])),
+    "codes": lambda x: tuple((str(value), str(label)) for value, label in x),
+    "events": lambda x: tuple(map(str, x)),
+    **dict.fromkeys(("has_gaps", "is_hidden", "counts_back"), bool),
 }
 NO_NOTES = Notes()
