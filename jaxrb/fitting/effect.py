@@ -16,7 +16,7 @@ from scipy import sparse, special
 from jaxrb.fitting import gaps
 from jaxrb.fitting.records import Tally
 from jaxrb.model.base import Model, flattened
-from jaxrb.model.beliefs import belief_moves, beliefs_of, just_seen
+from jaxrb.model.beliefs import beliefs_of
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
@@ -27,6 +27,9 @@ from jaxrb.relaxation.lp import relax
 MAX_STRATA = 12
 _SPLITS, _RESAMPLES, _FEWEST_RESAMPLES = 6, 20, 4
 _FEWEST_ARMS = 20  # With fewer arms than this, single periods are held out.
+# The rule that is judged has seen half of the data, so the gain of the rule that is run may be higher.
+# The interval reaches further up by this factor, which `make coverage` tests.
+_UPWARD = 1.5
 _ENTRIES, _STEPS, _AGES = 8_000_000, 200, 10
 
 
@@ -72,11 +75,13 @@ def _models(
 ) -> tuple[_Models, int]:
     """Fit a model to each half of each split, and to its resamples. Also count the units that were split."""
     table, paid, (_, size, choices, _) = tally.table, tally.payments, tally.moves.shape
-    shape = (int(stratum.max()) + 1, int(table.length.max()), size, choices, size)
+    shape = (int(stratum.max()) + 1, int(table.length.max()), size, choices, size + 1)
     by_arms = len(stratum) >= _FEWEST_ARMS
     count = len(stratum) if by_arms else len(table.arm)
     cells = (stratum[table.arm], table.length - 1, table.state, table.action, table.target)
-    counters = [_counter(table.arm if by_arms else np.arange(count), count, cells, shape)]
+    counters = [
+        _counter(table.arm if by_arms else np.arange(count), count, cells, shape, table.weight)
+    ]
     if paid is not None:
         units = paid.arm if by_arms else np.arange(len(paid.arm)) % count
         rows = (stratum[paid.arm], paid.state, paid.action)
@@ -92,18 +97,20 @@ def _models(
     seen = seen.reshape(*seen.shape[:2], *shape)
 
     # Each row has one move of prior, spread like its state's moves under any action.
-    by_state = seen[:, :1].sum((2, 3, 5))[:, :, None, :, None] + 1 / size
+    by_state = seen[:, :1, ..., :size].sum((2, 3, 5))[:, :, None, :, None] + 1 / size
     prior = np.broadcast_to(
-        by_state / by_state.sum(-1, keepdims=True), (*seen.shape[:3], *shape[2:])
+        by_state / by_state.sum(-1, keepdims=True), (*seen.shape[:3], size, choices, size)
     )
     prior = np.concatenate([prior[:, :1], rng.gamma(prior[:, 1:]) + 1e-12], 1)
     stays, is_final = np.eye(size)[:, None], tally.is_final[:, None, None]
     prior = np.where(is_final, stays, prior)
-    if shape[1] == 1:
-        transitions = (counts := seen[:, :, :, 0] + prior) / counts.sum(-1, keepdims=True)
+    if table.are_direct(size):
+        transitions = (counts := seen[:, :, :, 0, ..., :size] + prior) / counts.sum(
+            -1, keepdims=True
+        )
     else:
         transitions = gaps.likeliest(
-            seen, prior, np.where(is_final, stays, gaps.first_guess(prior.shape)), table.acts_last
+            seen, prior, np.where(is_final, stays, gaps.first_guess(prior.shape)), tally.law
         )
     means = np.broadcast_to(rewards, transitions.shape[:-1])
     if earnings:
@@ -112,7 +119,7 @@ def _models(
             number.sum((2, 4), keepdims=True) + 1e-9
         )
         means = np.where(is_given[:, None], means, (total + 0.1 * of_state) / (number + 0.1))
-    return _Models(transitions, means), count
+    return _Models(tally.with_replacements(transitions), means), count
 
 
 def _programme(tally: Tally, model: Model, stratum: Int[np.ndarray, " N"]) -> _Programme:
@@ -124,7 +131,7 @@ def _programme(tally: Tally, model: Model, stratum: Int[np.ndarray, " N"]) -> _P
     else:
         start = tally.moves.sum((0, 2, 3)) * ~tally.is_final + 1e-9
         # With a final state the long run sees nothing else, so the first steps count instead.
-        weights = ((np.arange(_STEPS) < _STEPS // 2) == tally.is_final.any()) * 2 / _STEPS
+        weights = ((np.arange(_STEPS) < _STEPS // 2) == tally.is_absorbing.any()) * 2 / _STEPS
     start = np.outer(np.bincount(stratum) / len(stratum), start / start.sum())
     return _Programme(
         start,
@@ -137,15 +144,16 @@ def _programme(tally: Tally, model: Model, stratum: Int[np.ndarray, " N"]) -> _P
 
 
 def _as_beliefs(models: _Models, programme: _Programme) -> tuple[_Models, _Programme]:
-    beliefs = beliefs_of(models.transitions, _AGES)
+    """Turn to the models of what is known of the arms, none of which has been seen at the start."""
+    shares = programme.start.sum(1)
+    usual_start = np.broadcast_to(programme.start.sum(0), models.rewards.shape[:-1])
+    beliefs, moves = beliefs_of(models.transitions, _AGES, usual_start, _AGES)
     count = beliefs.shape[-2]
-    changes = {
-        "start": just_seen(programme.start, count),
-        "is_live": np.resize(programme.is_live, count),
-    }
-    return _Models(
-        belief_moves(beliefs, len(programme.costs)), beliefs @ models.rewards
-    ), programme._replace(**changes)  # type: ignore[arg-type]
+    start = np.outer(shares, np.arange(count) == count - _AGES)
+    is_live = np.r_[np.resize(programme.is_live, count - _AGES), np.ones(_AGES, bool)]
+    return _Models(moves, beliefs @ models.rewards), programme._replace(
+        start=start, is_live=is_live
+    )
 
 
 def _rules(
@@ -223,7 +231,7 @@ def _gains(models: _Models, programme: _Programme) -> list[Float[np.ndarray, "H 
 def _interval(gains: Float[np.ndarray, "H D"], units: int) -> Interval:
     estimate, error = gains[:, 0].mean(), np.sqrt(gains[:, 1:].var(1, ddof=1).mean() / 2)
     width = special.stdtrit(max(min(units // 2, gains[:, 1:].size) - 1, 1), 0.975) * error
-    return Interval(float(estimate), float(estimate - width), float(estimate + width))
+    return Interval(float(estimate), float(estimate - width), float(estimate + _UPWARD * width))
 
 
 def effect_of(
@@ -243,7 +251,7 @@ def effect_of(
     if len(tally.table.arm) < 8:
         return "it has hardly any moves"
     size, choices = model.num_states, model.num_actions
-    states = size * (_AGES * (choices - 1) if is_hidden else 1)
+    states = _AGES * (size * (choices - 1) + 1) if is_hidden else size
     entries = 2 * _SPLITS * choices * max(states**2, tally.table.length.max() * size**2)
     stratum = np.unique(stratum, return_inverse=True)[1]
     if (stratum.max() + 1) * entries * (1 + _RESAMPLES) > _ENTRIES:
@@ -259,7 +267,7 @@ def effect_of(
         models, programme = _as_beliefs(models, programme)
     gain, over_chance = (_interval(x, units) for x in _gains(models, programme))
     measure = model.objective.measure
-    if tally.is_final.any() and not model.length:
+    if tally.is_absorbing.any() and not model.length:
         measure += f" in the first {_STEPS // 2} steps"
     measure += ", leaving out the terminal reward" * (model.terminal is not None)
     return Effect(gain, over_chance, len(stratum) >= _FEWEST_ARMS, measure)

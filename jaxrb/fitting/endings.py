@@ -3,8 +3,10 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxrb.files.history import History
 from jaxrb.files.periods import LEEWAY
 from jaxrb.fitting.timeline import Entries, Timeline, in_order
+from jaxrb.model.errors import InputError
 
 # An ordinary state is taken for a final one by chance in at most this share of histories.
 _FALSE_ALARM = 0.05
@@ -45,6 +47,13 @@ def final_states(
     return candidates & (log_chance < np.log(_FALSE_ALARM / max(candidates.sum(), 1)))
 
 
+def longest_wait(timeline: Timeline) -> float:
+    """Return the periods between two visits that are hardly ever exceeded."""
+    return (
+        float(np.quantile(timeline.lengths[timeline.consecutive], 0.999)) if timeline.moves else 1
+    )
+
+
 def early_stops(timeline: Timeline, entries: Entries) -> Int[np.ndarray, " _"]:
     """Return the last row of each arm that should have had another before the log ends."""
     ordinary = timeline.rows[~entries.is_final[timeline.rows]]
@@ -53,11 +62,41 @@ def early_stops(timeline: Timeline, entries: Entries) -> Int[np.ndarray, " _"]:
     recent = periods_left[ordinary][periods_left[ordinary] < 3]
     seen_together = (abs(recent - np.rint(recent)) <= LEEWAY).mean() > 0.8
     # Where visits are uneven, an arm is overdue only after a wait that is hardly ever seen.
-    longest = np.quantile(timeline.lengths[timeline.consecutive], 0.999) if timeline.moves else 1
-    overdue = periods_left >= longest + (-LEEWAY if seen_together else LEEWAY)
+    overdue = periods_left >= longest_wait(timeline) + (-LEEWAY if seen_together else LEEWAY)
     # An arm whose last rows were dropped for disagreeing did not stop.
     last_seen = np.full(entries.arm.max() + 1, np.inf)
     np.minimum.at(last_seen, entries.arm[timeline.conflicting], periods_left[timeline.conflicting])
     last = timeline.last_rows
     went_on = last_seen[entries.arm[last]] < periods_left[last]
     return last[overdue[last] & ~entries.is_final[last] & ~went_on]
+
+
+def late_starts(timeline: Timeline, entries: Entries, margin: float = 0) -> Int[np.ndarray, " _"]:
+    """Return the first row of each arm that joined after the log began, by a `margin` of periods."""
+    first = timeline.rows[np.diff(entries.arm[timeline.rows], prepend=-1) != 0]
+    waited = (timeline.times[first] - timeline.times[first].min()) / timeline.period
+    return first[(waited >= longest_wait(timeline) + margin - LEEWAY) & ~entries.is_final[first]]
+
+
+def rows_of_events(
+    history: History, timeline: Timeline, label: str, is_marked: Bool[np.ndarray, " rows"]
+) -> Int[np.ndarray, " _"]:
+    """Return the row after which each marked arm is in the event's state.
+
+    That is the last usable row up to the arm's first mark. If every row of the marked arms has the mark,
+    then it describes the arm and not the row, and the event follows the arm's last row.
+    """
+    arm, times = history.columns["id"].codes, timeline.times
+    is_marked = is_marked & ~np.isnan(times)
+    first_mark = np.full(arm.max() + 1, np.inf)
+    np.minimum.at(first_mark, arm[is_marked], times[is_marked])
+    rows = timeline.rows[first_mark[arm[timeline.rows]] < np.inf]
+    if not is_marked[rows].all():
+        is_later = times[rows] > first_mark[arm[rows]]
+        if len(returns := rows[is_later & ~is_marked[rows]]):
+            raise InputError(
+                f"line {history.lines[returns].min()}: an arm goes on after the row that is marked "
+                f"{label!r}, so that event is not final."
+            )
+        rows = rows[~is_later]
+    return rows[np.diff(arm[rows], append=-1) != 0]

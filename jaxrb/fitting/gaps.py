@@ -1,7 +1,8 @@
 """Estimate transitions from moves that take several periods, by maximising their likelihood with EM.
 
-A move over k periods under action a has the law P_a P_rest^(k - 1). The E-step finds how many one-period
-moves of each kind lie behind the moves that were seen, and the M-step treats those as counts.
+A move over k periods under action a has the law P_a P_rest^(k - 1), or P_a^k if the action continues. A death
+on its own date is k - 1 periods of survival and then a move to that state. The E-step finds how many
+one-period moves of each kind lie behind the moves that were seen, and the M-step treats those as counts.
 """
 
 from collections.abc import Callable
@@ -10,22 +11,58 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.fitting.records import Moves
+from jaxrb.fitting.records import GapLaw, Moves
 from jaxrb.model.errors import InputError
 
 Rows = Float[np.ndarray, "*B S A S"]
-ByLength = Float[np.ndarray, "*B L S A S"]
+# The last outcome, after the S states, is that the arm is in no final state.
+ByLength = Float[np.ndarray, "*B L S A outcomes"]
+Laws = Float[np.ndarray, "*B L S A S"]
 _ENTRIES_AT_ONCE, _MAX_ENTRIES = 4_000_000, 30_000_000
 _TOLERANCE, _RESAMPLES = 1e-7, 60
 _WORK = 3e9  # An estimate takes at most about this many multiplications.
 
 
-def expected_moves(seen: ByLength, transitions: Rows, acts_last: bool) -> Rows:
+def _ending_at_dated_states(transitions: Rows, law: GapLaw) -> Rows:
+    """Empty the rows of the dated states. A path to one of those then enters it in its last period."""
+    return np.where(law.is_dated[:, None, None], 0, transitions)
+
+
+def laws_by_length(transitions: Rows, law: GapLaw, longest: int) -> Laws:
+    """Return the chance of each move over 1, 2, ... periods."""
+    transitions = _ending_at_dated_states(transitions, law)
+    by_action = np.moveaxis(transitions, -2, -3)
+    other_periods = by_action if law.action_continues else by_action[..., :1, :, :]
+    laws = [by_action]
+    for _ in range(longest - 1):
+        laws.append(other_periods @ laws[-1] if law.acts_last else laws[-1] @ other_periods)
+    return np.moveaxis(np.stack(laws, -4), -3, -2)
+
+
+def _with_survivors_placed(seen: ByLength, transitions: Rows, law: GapLaw) -> Laws:
+    """Share the arms that are only known to have survived among the states in which they may be."""
+    known, survived = seen[..., :-1], seen[..., -1:]
+    if not survived.any():
+        return known
+    alive = laws_by_length(transitions, law, seen.shape[-4]) * ~law.is_final
+    return known + survived * alive / np.maximum(alive.sum(-1, keepdims=True), 1e-200)
+
+
+def expected_moves(seen: ByLength, transitions: Rows, law: GapLaw) -> Rows:
     """Return the expected one-period moves behind those `seen`, which are counted by their length."""
-    if acts_last:  # Read backward, P_rest^(k - 1) P_a has the usual form.
-        return expected_moves(seen.swapaxes(-1, -3), transitions.swapaxes(-1, -3), False).swapaxes(
-            -1, -3
-        )
+    moves = _with_survivors_placed(seen, transitions, law) * ~law.is_dated[:, None, None]
+    transitions = _ending_at_dated_states(transitions, law)
+    if law.action_continues:  # Each action is then a chain of its own.
+        actions = range(transitions.shape[-2])
+        parts = [_acting_first(moves[..., [a], :], transitions[..., [a], :]) for a in actions]
+        return np.concatenate(parts, -2)
+    if law.acts_last:  # Read backward, P_rest^(k - 1) P_a has the usual form.
+        return _acting_first(moves.swapaxes(-1, -3), transitions.swapaxes(-1, -3)).swapaxes(-1, -3)
+    return _acting_first(moves, transitions)
+
+
+def _acting_first(seen: Laws, transitions: Rows) -> Rows:
+    """Take the E-step for moves with the law P_a P_rest^(k - 1)."""
     *batch, size, choices, _ = transitions.shape
     resting, lengths = np.ascontiguousarray(transitions[..., 0, :]), seen.shape[-4]
     seen = seen.reshape(*seen.shape[:-3], size * choices, size)
@@ -47,7 +84,7 @@ def by_length(
     table: Moves, owner: np.ndarray, owners: int, size: int, choices: int, rows: Any = slice(None)
 ) -> ByLength:
     """Count some of the moves by their owner and their length."""
-    shape = (owners, int(table.length.max()), size, choices, size)
+    shape = (owners, int(table.length.max()), size, choices, size + 1)
     if (entries := np.prod(shape[1:])) > _MAX_ENTRIES:
         raise InputError(
             f"gaps of up to {shape[1]} periods among {size:,} states need {entries:,} numbers, and the limit "
@@ -55,10 +92,10 @@ def by_length(
         )
     cells = (owner, table.length - 1, table.state, table.action, table.target)
     flat = np.ravel_multi_index([part[rows] for part in cells], shape)
-    return np.bincount(flat, minlength=np.prod(shape)).reshape(shape).astype(float)
+    return np.bincount(flat, table.weight[rows], np.prod(shape)).reshape(shape).astype(float)
 
 
-def expected_by_group(table: Moves, transitions: Float[np.ndarray, "G S A S"]) -> Rows:
+def expected_by_group(table: Moves, law: GapLaw, transitions: Float[np.ndarray, "G S A S"]) -> Rows:
     """Take the E-step for every group under its own model, a few groups at a time."""
     groups, size, choices, _ = transitions.shape
     at_once = max(_ENTRIES_AT_ONCE // (transitions[0].size * int(table.length.max())), 1)
@@ -66,7 +103,7 @@ def expected_by_group(table: Moves, transitions: Float[np.ndarray, "G S A S"]) -
     for first in range(0, groups, at_once):
         own, rows = transitions[first : first + at_once], table.group // at_once == first // at_once
         seen = by_length(table, table.group - first, len(own), size, choices, rows)
-        parts.append(expected_moves(seen, own, table.acts_last))
+        parts.append(expected_moves(seen, own, law))
     return np.concatenate(parts)
 
 
@@ -94,21 +131,20 @@ def first_guess(shape: tuple[int, ...], rng: np.random.Generator | None = None) 
     return (np.eye(size)[:, None] + others) / 2
 
 
-def likeliest(seen: ByLength, prior: Rows, start: Rows, acts_last: bool) -> Rows:
+def likeliest(seen: ByLength, prior: Rows, start: Rows, law: GapLaw) -> Rows:
     """Return the transitions that these moves and pseudo-counts make likeliest, for each model of a batch."""
 
     def update(rows: Rows) -> Rows:
-        counts = expected_moves(seen, rows, acts_last) + prior
+        counts = expected_moves(seen, rows, law) + prior
         return counts / counts.sum(-1, keepdims=True)
 
     return fixed_point(update, start, seen)
 
 
 def share_of_information(
-    seen: Float[np.ndarray, "L S A S"],
+    seen: Float[np.ndarray, "L S A outcomes"],
     counts: Float[np.ndarray, "S A S"],
-    is_final: np.ndarray,
-    acts_last: bool,
+    law: GapLaw,
 ) -> Float[np.ndarray, "S A"]:
     """Return what each row's expected moves are worth, as a share of moves that were really seen.
 
@@ -116,13 +152,14 @@ def share_of_information(
     give a Dirichlet the variance of those fits.
     """
     rng, size = np.random.default_rng(0), len(counts)
+    is_final = law.is_final
     resamples = int(np.clip(_ENTRIES_AT_ONCE // seen.size, 4, _RESAMPLES))
     shape = (resamples, *counts.shape)
     prior = np.where(
         is_final[:, None, None], np.eye(size)[:, None], rng.gamma(1 / size, size=shape) + 1e-9
     )
     start = np.where(is_final[:, None, None], prior, first_guess(shape, rng))
-    fits = likeliest(rng.gamma(seen, size=(resamples, *seen.shape)), prior, start, acts_last)
+    fits = likeliest(rng.gamma(seen, size=(resamples, *seen.shape)), prior, start, law)
     mean = fits.mean(0)
     worth = (mean * (1 - mean)).sum(-1) / (fits.var(0, ddof=1).sum(-1) + 1e-300) - 2
     return np.clip(worth / np.maximum(counts.sum(-1), 1e-9), 0, 1)

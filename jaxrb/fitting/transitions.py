@@ -9,6 +9,9 @@ from scipy import special
 
 from jaxrb.fitting import gaps
 from jaxrb.fitting.records import Tally
+from jaxrb.model.errors import warn
+
+_UNSETTLED = 1e-4
 
 
 class Dirichlet(NamedTuple):
@@ -96,21 +99,26 @@ def across_gaps(
     The pooled model is fitted first. From there, `estimate` is the M-step of up to so many `rounds`.
     """
     table, (_, size, choices, _) = tally.table, tally.moves.shape
-    if table.length.max() == 1:
+    if table.are_direct(size):
         return tally, estimate(tally)
     seen = gaps.by_length(table, 0 * table.group, 1, size, choices)
 
     def update(rows: np.ndarray) -> np.ndarray:
         return pooled_posterior(
-            tally._replace(moves=gaps.expected_moves(seen, rows, table.acts_last)), prior
+            tally._replace(moves=gaps.expected_moves(seen, rows, tally.law)), prior
         ).means
 
     pooled = gaps.fixed_point(update, gaps.first_guess((1, size, choices, size)), seen)
-    counts = gaps.expected_moves(seen, pooled, table.acts_last)[0]
-    share = gaps.share_of_information(seen[0], counts, tally.is_final, table.acts_last)
+    if (change := abs(update(pooled) - pooled).max()) > _UNSETTLED:
+        warn(
+            f"The fit across gaps had not settled when it stopped: a chance still changed by {change:.1g} in "
+            "a round, so the chances are in doubt. A longer --period, or fewer states, is easier to fit."
+        )
+    counts = gaps.expected_moves(seen, pooled, tally.law)[0]
+    share = gaps.share_of_information(seen[0], counts, tally.law)
     means = np.broadcast_to(pooled, tally.moves.shape)
     for _ in range(rounds):
-        expected = gaps.expected_by_group(table, means)
+        expected = gaps.expected_by_group(table, tally.law, means)
         posterior = estimate(tally._replace(moves=expected))
         if abs(posterior.means - means).max() < 1e-5:
             break
