@@ -19,6 +19,8 @@ from jaxrb.model.notes import Feature, Interval, predicted
 MAX_LEVELS, MAX_COEFFICIENTS = 60, 200_000
 _FOLDS, _PENALTIES = 5, (3000.0, 300.0, 50.0, 10.0, 2.0, 0.3)
 _MOST_ARMS_VALIDATED = 20_000  # With more arms than this, the penalty hardly matters.
+# These tolerances are in standard errors of a coefficient.
+_TOLERANCE, _UNSETTLED, _MAX_ITERATIONS = 2e-3, 0.1, 1000
 
 Design = Float[np.ndarray, "N columns"]
 Counts = Float[np.ndarray, "N S A S"]
@@ -108,22 +110,33 @@ def _fitted_row(
     is_seen = counts.any(1)
     design = np.vstack([design[is_seen], np.eye(design.shape[1])[0]]).T.copy()
     counts = np.vstack([counts[is_seen], prior]).T.copy()
-    totals, scale = counts.sum(0), counts.sum() + penalty
+    totals = counts.sum(0)
+    # The search measures each coefficient in about its standard error, so that one tolerance suits a
+    # common move and a rare one, and any number of arms.
+    penalties = np.where(np.arange(len(design)) > 0, penalty, 0)[:, None]
+    information = np.outer(design**2 @ totals, counts.sum(1) / counts.sum())
+    errors = (information + penalties + 1e-12) ** -0.5
 
-    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = flat.reshape(start.shape)
+    def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = start + errors * steps.reshape(start.shape)
         logits = weights.T @ design
         logits -= logits.max(0)
         odds = np.exp(logits)
-        sums, slopes = odds.sum(0), np.vstack([0 * weights[:1], weights[1:]])
-        value = totals @ np.log(sums) - (counts * logits).sum() + penalty / 2 * (slopes**2).sum()
-        gradient = design @ (odds * (totals / sums) - counts).T + penalty * slopes
-        return value / scale, gradient.ravel() / scale
+        sums = odds.sum(0)
+        value = totals @ np.log(sums) - (counts * logits).sum() + (penalties * weights**2).sum() / 2
+        gradient = design @ (odds * (totals / sums) - counts).T + penalties * weights
+        return value, (errors * gradient).ravel()
 
+    options = {"maxiter": _MAX_ITERATIONS, "gtol": _TOLERANCE, "ftol": 0}
     found = scipy.optimize.minimize(
-        loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 200}
+        loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options
     )
-    return found.x.reshape(start.shape)
+    if not abs(found.jac).max() <= _UNSETTLED:
+        warn(
+            "The regression on the features did not converge, so each arm's own chances are in doubt. "
+            "Leave out any features that say nearly the same."
+        )
+    return start + errors * found.x.reshape(start.shape)
 
 
 def _fitted(
