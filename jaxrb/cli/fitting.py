@@ -116,6 +116,45 @@ def fit(
     features: Annotated[
         str | None, typer.Option(help="Columns on which each arm's model depends: age,site.")
     ] = None,
+    turnover: Annotated[
+        bool,
+        typer.Option(
+            "--turnover", help="Arms that leave are replaced by newcomers like those that joined."
+        ),
+    ] = False,
+    codes: Annotated[
+        str | None, typer.Option(help="Values of a score that are states of their own: 999=died.")
+    ] = None,
+    event: Annotated[
+        str | None,
+        typer.Option(
+            help="A column that marks an arm's last row, before a final state of that name."
+        ),
+    ] = None,
+    carry_forward: Annotated[
+        bool,
+        typer.Option(
+            "--carry-forward", help="A row is written only for a change, and holds until the next."
+        ),
+    ] = False,
+    action_continues: Annotated[
+        bool,
+        typer.Option(
+            "--action-continues", help="Between visits an arm stays under its last action."
+        ),
+    ] = False,
+    counts_back: Annotated[
+        bool,
+        typer.Option(
+            "--counts-back", help="Periods are numbered backward: the highest is the earliest."
+        ),
+    ] = False,
+    since: Annotated[
+        str | None, typer.Option(help="Count only the rows from this date or period on.")
+    ] = None,
+    skip_dates: Annotated[
+        str | None, typer.Option(help="Dates or periods that do not count, as in 12,20..23.")
+    ] = None,
     draws: Annotated[
         int | None,
         typer.Option(
@@ -163,6 +202,14 @@ def fit(
             else opt.number("--blank-reward", blank_reward),
             bins=_bins(bins),
             features=features,
+            turnover=turnover,
+            codes=None if codes is None else opt.pairs("--codes", codes),
+            event=event,
+            carry_forward=carry_forward,
+            action_continues=action_continues,
+            counts_back=counts_back,
+            since=since,
+            skip_dates=skip_dates,
             floors=flags.shares_of_groups,
             initial=None if flags.initial == "uniform" else flags.start,
             **changes,

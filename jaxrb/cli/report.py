@@ -33,11 +33,12 @@ def _usual_steps(model: "Model", arms: int) -> int:
 
 def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, arms: int) -> str:
     """Write out the act command, with the budget as a number of pulls wherever it is a whole one."""
-    from jaxrb.model.fleet import floor_labels
+    from jaxrb.model.fleet import floor_mask
     from jaxrb.model.form import form_of
 
     pulls = arms * form_of(model).budgets
-    pulls = pulls[..., :1] if floor_labels(model) else pulls
+    if (is_floor := floor_mask(model)).any():
+        pulls = pulls[..., ~is_floor]
     if pulls.size == 1 and abs(pulls.item() - round(pulls.item())) < 1e-9:
         flags = dataclasses.replace(flags, alpha=None, budgets=None, pulls=str(round(pulls.item())))
     elif flags.pulls is not None:
@@ -120,7 +121,12 @@ def report(
     """Write one HTML page: what to do, what that is worth, and the theory behind it."""
     from jaxrb.files.storage import check_writable, write_text
     from jaxrb.interface.registry import by_name, default_policies
-    from jaxrb.model.evidence import doubt_in_words, effect_in_words, in_the_logs_words
+    from jaxrb.model.evidence import (
+        doubt_in_words,
+        effect_in_words,
+        in_the_logs_words,
+        mean_rewards_in_words,
+    )
     from jaxrb.reporting.page import page
     from jaxrb.reporting.words import recommendation
 
@@ -150,11 +156,11 @@ def report(
         comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
     for warning in caught:
         tell_warning(warning.message)
-    evidence = effect_in_words(model)
+    evidence, mean_rewards = effect_in_words(model), mean_rewards_in_words(model)
     cautions = [
         str(w.message)
         for w in caught
-        if issubclass(w.category, JaxrbWarning) and str(w.message) != evidence
+        if issubclass(w.category, JaxrbWarning) and str(w.message) not in (evidence, mean_rewards)
     ]
 
     analysis, yours = jaxrb.analyze(model), max(counts)
@@ -177,11 +183,14 @@ def report(
                 "recommended": name,
                 "reason": reason,
                 "evidence": evidence,
+                "mean_rewards": (means := model._notes.mean_rewards) and means._asdict(),
                 "command": what_to_do and what_to_do.command,
             }
         )
     if evidence:
         show(evidence, "bold")
+    if mean_rewards:
+        show(mean_rewards)
     show(f"Recommended: {name}. {reason}")
     for text in what_to_do.what_it_is_worth if what_to_do else ():
         show(in_the_logs_words(model, text))

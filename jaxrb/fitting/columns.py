@@ -179,10 +179,8 @@ def _natural(text: str) -> tuple[bool, int, str]:
     return not text.isdecimal(), len(text) * text.isdecimal(), text.casefold()
 
 
-def with_state(states: Labels, label: str | None) -> tuple[Labels, int | None]:
-    """Add the leavers' state if it is new, and return its number."""
-    if label is None:
-        return states, None
+def with_state(states: Labels, label: str) -> tuple[Labels, int]:
+    """Add a final state that the user named, if it is new, and return its number."""
     if not tidy(label):
         raise InputError("--leavers needs a label for the final state, as in --leavers died.")
     if fold(label) in (known := list(map(fold, states.names))):

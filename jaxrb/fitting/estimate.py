@@ -1,38 +1,47 @@
 """`fit`: estimate a model from a history of the arms' states and actions."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrb.files.dates import Order
-from jaxrb.files.history import read_history, read_pulls
+from jaxrb.files.history import EVENT, History, read_history, read_pulls
 from jaxrb.files.periods import checked_period
-from jaxrb.files.state_columns import Bins, state_columns_of, states_in
-from jaxrb.files.text import fold
+from jaxrb.files.source import Column
+from jaxrb.files.state_columns import Bins, binned_scores, state_columns_of, states_in
+from jaxrb.files.text import fold, tidy
+from jaxrb.fitting import symptoms
+from jaxrb.fitting.drift import warn_of_drift
 from jaxrb.fitting.effect import effect_of
 from jaxrb.fitting.estimator import Estimator
 from jaxrb.fitting.nouns import arm_noun, step_noun
 from jaxrb.fitting.posterior import Fit
 from jaxrb.fitting.records import Conventions, Tally
+from jaxrb.fitting.replay import mean_rewards
 from jaxrb.fitting.rewards import Rewards, estimate_rewards
 from jaxrb.fitting.tally import tally
 from jaxrb.fitting.timeline import Spacing
 from jaxrb.fitting.transitions import Dirichlet, across_gaps
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
-from jaxrb.model.evidence import with_moves_seen, with_notes
+from jaxrb.model.evidence import warn_if_unlike_its_log, with_moves_seen, with_notes
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.floors import with_floors
 from jaxrb.model.limits import share_of
+from jaxrb.model.notes import Codes, StateColumn
 from jaxrb.model.validation import numbers
 
 _ONE_BUDGET = (
     "Give the budget once: as a number of pulls (--pulls), or as a share of the arms (--alpha)."
 )
+_MOST_COLUMNS_SEARCHED = 30
+_AS_WRITTEN = "written state"  # The role of the column of states, before any bins or codes.
 
 
 def _number_of_moves(name: str, value: float | None) -> float | None:
@@ -64,9 +73,12 @@ def _naming(source: object) -> Iterator[None]:
 def _warn_of_assumptions(counted: Tally, rewards: Rewards, prior: float | None) -> None:
     for state in np.flatnonzero(counted.is_final):
         label, reward = counted.states[state], rewards.means[0, state, 0]
+        fate = f"stays there for good, and earns {reward:.4g} in each later step"
+        if counted.newcomers is not None:
+            fate = f"earns {reward:.4g} there for one step, and is then replaced by a newcomer"
         warn(
-            f"The state {label!r} ends arms' rows and is never left, so it is final: an arm stays "
-            f"there for good, and earns {reward:.4g} in each later step (--rewards changes that)."
+            f"The state {label!r} ends arms' rows and is never left, so it is final: an arm "
+            f"{fate} (--rewards changes that)."
         )
     never_seen = ~counted.moves.any((0, 3)) & ~counted.is_final[:, None]
     rows = [f"{counted.actions[a]!r} in {counted.states[s]!r}" for s, a in np.argwhere(never_seen)]
@@ -80,6 +92,14 @@ def _warn_of_assumptions(counted: Tally, rewards: Rewards, prior: float | None) 
         )
 
 
+def _with_replacements(posterior: Dirichlet, counted: Tally) -> Dirichlet:
+    """With turnover, let the final states lead to newcomers, and be as sure of that as they are many."""
+    if counted.newcomers is None:
+        return posterior
+    strengths = np.where(counted.is_final[:, None], counted.newcomers.sum(), posterior.strengths)
+    return posterior._replace(means=counted.with_replacements(posterior.means), strengths=strengths)
+
+
 def _model(
     counted: Tally,
     posterior: Dirichlet,
@@ -90,12 +110,7 @@ def _model(
     objective: dict[str, Any],
 ) -> Bandit | Fleet:
     """Build a `Bandit` if there is one group and two actions without costs, and otherwise a `Fleet`."""
-    is_numbered = counted.states == [str(number) for number in range(len(counted.states))]
-    keywords: dict[str, Any] = {
-        "states": None if is_numbered else counted.states,
-        "actions": counted.actions,
-    }
-    keywords |= objective
+    keywords: dict[str, Any] = {"states": counted.states, "actions": counted.actions} | objective
     if counted.is_final.any() and objective.get("initial") is None:
         keywords["initial"] = ~counted.is_final / (~counted.is_final).sum()  # No arm starts dead.
     is_grouped = posterior.shrinkage is not None
@@ -137,11 +152,53 @@ def _alpha(
     return 0.1  # Where a pull changes nothing, any budget will do.
 
 
-def _names(features: str | Sequence[str] | None) -> list[str]:
-    listed = (
-        features.split(",") if isinstance(features, str) else [] if features is None else features
-    )
+def _names(given: object) -> list[str]:
+    """Read a list of titles or dates, which may be one text with commas or semicolons."""
+    if isinstance(given, str):
+        given = given.split(";" if ";" in given else ",")
+    listed = given if isinstance(given, Iterable) else [] if given is None else [given]
     return list(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
+
+
+def _codes(given: object) -> Codes:
+    if not isinstance(given, Mapping | None):
+        raise InputError("codes must give the label of each value, as in {999: 'died'}.")
+    codes = tuple((str(value), tidy(str(label))) for value, label in (given or {}).items())
+    return tuple((value, label or "NA") for value, label in codes)
+
+
+def _other_columns(
+    source: object, table: History, columns: Mapping[str, str], encoding: str | None
+) -> dict[str, Column]:
+    """Read the history again for the columns that were not asked for, in case one marks an event."""
+    titles = [
+        title for title in table.unread[:_MOST_COLUMNS_SEARCHED] if not title.startswith("number ")
+    ]
+    if not titles:
+        return {}
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
+        read = read_history(source, None, columns, (), titles, encoding, False)
+        return {title: read.columns[f"{EVENT}{title}"] for title in titles}
+    return {}
+
+
+def _warn_of_symptoms(
+    table: History,
+    counted: Tally,
+    state_columns: Sequence[StateColumn],
+    codes: Codes,
+    rewards: Rewards,
+) -> None:
+    """Name the flags that the log seems to need."""
+    for scores in binned_scores(
+        table._replace(columns=table.columns | {"state": table.columns[_AS_WRITTEN]}),
+        state_columns,
+        codes,
+    ):
+        symptoms.warn_of_codes(scores, counted)
+    if not counted.law.action_continues:
+        symptoms.warn_of_lasting_actions(counted)
+    warn_of_drift(counted, rewards.means.mean((0, 2)), table.columns["date"])
 
 
 def fit(
@@ -172,6 +229,14 @@ def fit(
     bins: Bins | Mapping[str, Bins] | None = None,
     features: str | Sequence[str] | None = None,
     floors: float | Mapping[str, float] | None = None,
+    turnover: bool = False,
+    codes: Mapping[Any, str] | None = None,
+    event: str | Sequence[str] | None = None,
+    carry_forward: bool = False,
+    action_continues: bool = False,
+    counts_back: bool = False,
+    since: object = None,
+    skip_dates: object = None,
     **objective: Any,
 ) -> Fit:
     """Estimate a model from a log of each arm's state and action in past periods.
@@ -183,7 +248,7 @@ def fit(
 
     Whatever is left out of the counts draws a warning. If the actions were chosen on something
     that the state leaves out, the fitted effect of a pull is biased. The result says whether the
-    history shows that pulls help at all.
+    history shows that pulls help at all, and whether the model gives back the log's mean reward.
 
     Args:
         history: A CSV file, a workbook, a data frame or a dict of columns, with the columns id,
@@ -223,6 +288,17 @@ def fit(
         features: The columns on which each arm's model depends. The model then has a type for each id.
         floors: Each group's least share of the pulls, as in `with_floors`. A group is a type, or a
             level of one of the features.
+        turnover: Whether an arm that leaves is replaced by a newcomer, like those that joined the log.
+        codes: The values of a score that are states of their own, with their labels: `{999: "died"}`.
+        event: A column, or several, that marks an arm's last row. After that row the arm is in a final
+            state, which is named as the column.
+        carry_forward: Whether a row is written only when something changes, and holds until the arm's
+            next row or the end of the log.
+        action_continues: Whether an arm stays under its last action between visits. Gaps are then bridged.
+        counts_back: Whether the periods are numbered backward, so that the highest is the earliest.
+        since: The date or the period of the first rows that count.
+        skip_dates: Dates or periods that do not count, each alone or as a range such as "20..23". No move
+            into them, out of them or across them is counted.
         **objective: The model's `horizon`, `discount`, `initial` or `terminal`.
 
     Returns:
@@ -258,28 +334,53 @@ def fit(
     if shrinkage is not None and by is None:
         raise InputError("shrinkage is for groups: give the column that names them (--by).")
     pull, rest, leavers = (None if label is None else str(label) for label in (pull, rest, leavers))
-    spacing = Spacing(
-        None if period is None else checked_period(period), bool(bridge_gaps or seen_on_pull)
-    )
-    blank = None if blank_reward is None else float(numbers("blank_reward", blank_reward))
+    if action_continues and seen_on_pull:
+        raise InputError(
+            "An arm that is seen only when it is pulled rests in between, so its action cannot continue."
+        )
+    if turnover and leavers is not None:
+        warn(
+            f"With turnover the leavers are replaced at once, so there is no state {leavers!r} for them."
+        )
+        if isinstance(rewards, Mapping):
+            rewards = {k: v for k, v in rewards.items() if fold(str(k)) != fold(leavers)}
+        leavers = None
+    bridges_gaps = bool(bridge_gaps or seen_on_pull or action_continues)
     conventions = Conventions(
-        pull, rest, _date_order(day_first, year_first), leavers, spacing, bool(state_after), blank
+        pull=pull,
+        rest=rest,
+        date_order=_date_order(day_first, year_first),
+        leavers=leavers,
+        spacing=Spacing(None if period is None else checked_period(period), bridges_gaps),
+        is_state_after=bool(state_after),
+        blank_reward=None if blank_reward is None else float(numbers("blank_reward", blank_reward)),
+        turnover=bool(turnover),
+        carries_forward=bool(carry_forward),
+        action_continues=bool(action_continues),
+        counts_back=bool(counts_back),
+        since=None if since is None else str(since),
+        skipped=tuple(_names(skip_dates)),
     )
+    coded, events = _codes(codes), _names(event)
 
-    table = read_history(history, by, columns or {}, features, encoding, actions is None)
+    table = read_history(history, by, columns or {}, features, events, encoding, actions is None)
     pulled = None if actions is None else read_pulls(actions, columns or {}, encoding)
     with _naming(history):
-        state_order = None
-        if state_columns := state_columns_of(table, bins):
-            table.columns["state"], state_order = states_in(table, state_columns)
-        counted = tally(table, pulled, state_order, conventions)
+        state_columns = state_columns_of(table, bins, coded)
+        table.columns[_AS_WRITTEN] = table.columns["state"]
+        table.columns["state"], state_order = states_in(table, state_columns, coded)
+        others = functools.partial(_other_columns, history, table, columns or {}, encoding)
+        counted, table = tally(table, pulled, state_order, conventions, others)
         costs = _costs(counted.actions, action_costs)
         arms = counted.arms if arms is None else whole_number("arms", arms, 1, 10**9)
         alpha = _alpha(alpha, pulls, arms, counted, costs is not None)
         estimator = Estimator(table, counted, features, prior, shrinkage)
         worth, posterior = across_gaps(counted, prior, estimator, estimator.rounds)
         earned = estimate_rewards(counted, rewards, posterior.shrinkage or 0)
+    _warn_of_symptoms(table, counted, state_columns, coded, earned)
     _warn_of_assumptions(worth, earned, prior)
+    means = mean_rewards(counted, posterior.means, earned)
+    posterior = _with_replacements(posterior, counted)
 
     model = _model(counted, posterior, earned, alpha, budget, costs, objective)
     counts, usual_rewards = worth.moves.reshape(model.transitions.shape), earned.means.mean(0)
@@ -301,9 +402,14 @@ def fit(
         arm_noun=arm_noun(table),
         step_noun=step_noun(table, counted.period),
         period=counted.step,
-        has_gaps=spacing.bridges_gaps,
+        has_gaps=bridges_gaps or conventions.carries_forward,
         is_hidden=bool(seen_on_pull),
+        mean_rewards=means,
+        codes=coded,
+        events=tuple(events),
+        counts_back=conventions.counts_back,
     )
+    warn_if_unlike_its_log(model)
     return Fit(
         model,
         counts,
@@ -311,8 +417,9 @@ def fit(
         counted.period,
         counted.rows,
         posterior.shrinkage,
-        tuple(counted.states[state] for state in np.flatnonzero(counted.is_final)),
+        tuple(counted.states[state] for state in np.flatnonzero(counted.is_absorbing)),
         posterior.strengths.reshape(model.rewards.shape),
         earned.standard_errors.reshape(model.rewards.shape),
         estimator.regressed and estimator.regressed.evidence,
+        len(counted.arm_groups),
     )

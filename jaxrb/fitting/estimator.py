@@ -60,10 +60,9 @@ class Estimator:
         return feature and self.values[feature.title].tolist()
 
     def for_newcomers(self, counted: Tally, rewards: np.ndarray, strength: float) -> Regression:
-        pooled = np.log(pooled_posterior(counted, self.prior).means + 1e-40)
-        return Regression(
-            self.features,
-            pooled if self.regressed is None else self.regressed.coefficients,
-            rewards,
-            strength,
+        pooled = np.log(
+            counted.with_replacements(pooled_posterior(counted, self.prior).means) + 1e-40
         )
+        coefficients = pooled if self.regressed is None else self.regressed.coefficients.copy()
+        coefficients[0, counted.is_final] = pooled[0, counted.is_final]
+        return Regression(self.features, coefficients, rewards, strength)

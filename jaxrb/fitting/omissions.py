@@ -7,19 +7,26 @@ import numpy as np
 from jaxrb.files.periods import CALENDAR_DAYS
 from jaxrb.files.time_column import Reading
 from jaxrb.fitting.losses import LossReport, Rows
+from jaxrb.fitting.records import Conventions
+from jaxrb.fitting.symptoms import CARRY_FORWARD, has_only_changes
 from jaxrb.fitting.timeline import (
     Entries,
     Spacing,
     Timeline,
     timeline_of,
 )
+from jaxrb.model.errors import warn
 
 
 def advice_on_spacing(
     timeline: Timeline, reading: Reading, entries: Entries, spacing: Spacing
 ) -> str:
     """Name the flags that would keep the moves that are lost to uneven spacing."""
-    if not (lost := int(timeline.gaps.sum() + timeline.early.sum())):
+    lost = int(timeline.gaps.sum() + timeline.early.sum())
+    if has_only_changes(timeline, entries):
+        warn(CARRY_FORWARD)
+        return ""
+    if not lost:
         return ""
     advice = []
     if spacing.period is None and reading.in_days:
@@ -77,22 +84,41 @@ def report_rows(
 
 
 def report_endings(
-    report: LossReport, timeline: Timeline, entries: Entries, stops: Rows, leavers: str | None
+    report: LossReport,
+    timeline: Timeline,
+    entries: Entries,
+    stops: Rows,
+    conventions: Conventions,
+    hint: str | None,
 ) -> None:
+    """Say what became of the arms whose rows stop early. A `hint` explains them better than --leavers."""
     what = "The rows of {n} id{s} stop before the log's last period"
-    if leavers is None:
-        advice = (
-            " If those arms left for good, as by death, give --leavers LABEL to count each as a "
+    if conventions.leavers is None and not conventions.turnover:
+        advice = hint or (
+            "If those arms left for good, as by death, give --leavers LABEL to count each as a "
             "move to that final state."
         )
-        report.loss(what, stops, advice=advice)
+        report.loss(what, stops, advice=f" {advice}")
     else:
-        report.note(what, stops, f" Each counts as a move to {leavers!r}.")
+        fate = (
+            "replaced by a newcomer"
+            if conventions.turnover
+            else f"a move to {conventions.leavers!r}"
+        )
+        ending = f" Each counts as {fate}."
+        if timeline.lengths.max() > 1:
+            ending += (
+                " Its date is not known, so the fit averages over the log's gaps between visits. If the "
+                "leavers' visits were spaced otherwise, the fit is biased."
+            )
+        report.note(what, stops, ending)
+    if hint and (conventions.leavers is not None or not len(stops)):
+        warn(hint)
     is_final = entries.is_final[timeline.rows]
     survivors = timeline.last_rows[~entries.is_final[timeline.last_rows]]
     last_time = timeline.times[timeline.rows[~is_final]].max()
     ending = report.sources[entries.is_final[report.targets] & ~entries.is_final[report.sources]]
-    if (timeline.times[survivors] == last_time).any():
+    if timeline.lengths.max() == 1 and (timeline.times[survivors] == last_time).any():
         report.note(
             "Counted {n} move{s} into a final state after the log's last period",
             ending[timeline.times[ending] == last_time],

@@ -20,7 +20,7 @@ from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.evidence import FEW_MOVES, effect_in_words, moves_by_row, row_labels
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import check_size
-from jaxrb.model.notes import Interval
+from jaxrb.model.notes import Interval, MeanRewards
 from jaxrb.running.evaluation import Progress
 
 # An assessment takes this many probabilities at a time, which keeps it within 2 GB.
@@ -47,6 +47,7 @@ class Fit(Displayed):
         final_states: The labels of the states that no arm ever leaves.
         features: With features, their `gain` in held-out log-likelihood for each move over the pooled
             model, and the same `by_feature`, each with its 95% interval.
+        ids: The number of different arms in the history.
 
     Examples:
         >>> log = {"id": [7] * 5, "week": range(5), "state": [0, 1, 1, 0, 1], "action": [1, 0, 1, 0, 0]}
@@ -67,6 +68,16 @@ class Fit(Displayed):
     _strengths: Float[np.ndarray, "*T S A"]
     _reward_errors: Float[np.ndarray, "*T S A"]
     features: FeatureEvidence | None = None
+    ids: int | None = None
+
+    @property
+    def mean_rewards(self) -> MeanRewards | None:
+        """The log's own mean reward, `logged`, beside the model's, `modelled`, and whether they `agree`.
+
+        The model is run from the log's start, under the log's chances of each action. If the two disagree,
+        the log was probably misread.
+        """
+        return self.model._notes.mean_rewards
 
     @property
     def gain(self) -> Interval | None:

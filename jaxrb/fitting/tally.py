@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrb.files.dates import Order
+from jaxrb.files.events import events_in
 from jaxrb.files.history import History
-from jaxrb.files.source import Column, stacked
+from jaxrb.files.source import Column, numbers_in, stacked
 from jaxrb.files.text import keyword
-from jaxrb.files.time_column import Reading, alike, readings
-from jaxrb.fitting import endings
+from jaxrb.files.time_column import Reading, alike, counting_back, readings
+from jaxrb.fitting import endings, symptoms
+from jaxrb.fitting.carrying import carried_forward
 from jaxrb.fitting.columns import (
     BLANK_ACTION,
     Labels,
@@ -22,10 +24,11 @@ from jaxrb.fitting.columns import (
     states_of,
     with_state,
 )
-from jaxrb.fitting.losses import LossReport
+from jaxrb.fitting.listing import Endings, Listing
+from jaxrb.fitting.losses import LossReport, Rows
 from jaxrb.fitting.omissions import advice_on_spacing, report_endings, report_rows
 from jaxrb.fitting.pulls import actions_from
-from jaxrb.fitting.records import Conventions, Earnings, Moves, Payments, Tally
+from jaxrb.fitting.records import Conventions, Earnings, Payments, Tally, Visits
 from jaxrb.fitting.timeline import (
     Entries,
     Spacing,
@@ -34,6 +37,7 @@ from jaxrb.fitting.timeline import (
     period_in_words,
     timeline_of,
 )
+from jaxrb.fitting.window import window_of
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import check_size
 
@@ -80,19 +84,47 @@ def _check_never_left(history: History, timeline: Timeline, states: Labels, stat
     if len(left := targets[(states.codes[sources] == state) & (states.codes[targets] != state)]):
         raise InputError(
             f"line {history.lines[left].min()}: an arm comes back from {states.names[state]!r}, so "
-            "that state is not final. Give --leavers a new label."
+            "that state is not final. Give --leavers or --event a new label."
         )
 
 
-def _earnings(
-    cells: Int[np.ndarray, " _"], rewards: Float[np.ndarray, " _"], shape: tuple[int, ...]
-) -> Earnings:
+def _earnings(paid: Payments, shape: tuple[int, ...]) -> Earnings:
+    """Sum the rewards by group, state and action."""
+    cells = np.ravel_multi_index((paid.group, paid.state, paid.action), shape)
+
     def sums(values: np.ndarray) -> np.ndarray:
         return np.bincount(cells, values, math.prod(shape)).reshape(shape)
 
-    number, total = sums(np.ones(len(cells))), sums(rewards)
+    number, total = sums(np.ones(len(cells))), sums(paid.amount)
     means = (total / np.maximum(number, 1)).ravel()
-    return Earnings(number, total, sums((rewards - means[cells]) ** 2))
+    return Earnings(number, total, sums((paid.amount - means[cells]) ** 2))
+
+
+def _with_rests(
+    paid: Payments, history: History, visits: Visits, is_final: Bool[np.ndarray, " S"]
+) -> Payments:
+    """Give resting its rewards in a log that has a row only for each pull.
+
+    The cost in such a row is the pull's, so an arm that rests in that state earns the revenue alone.
+    """
+    if ((paid.action == 0) & ~is_final[paid.state]).any():
+        return paid
+    if not {"revenue", "cost"} <= history.columns.keys():
+        warn(
+            "No row shows what an arm earns at rest, so it is taken to earn as much as a pulled one. If the "
+            "amounts include the cost of the pull, resting is then charged for it too. To keep them apart, "
+            "give the log a column 'revenue' for the state and a column 'cost' for the pull."
+        )
+        return paid
+    warn(
+        "No row shows an arm at rest, so it is taken to earn its state's revenue, without the pull's cost."
+    )
+    amounts = numbers_in(history.columns["revenue"], "revenue", history.lines, history.delimiter)[
+        visits.row
+    ]
+    is_used = ~np.isnan(amounts) & ~is_final[visits.state]
+    rests = (visits.arm, visits.group, visits.state, 0 * visits.action, amounts)
+    return Payments._make(np.r_[own, more[is_used]] for own, more in zip(paid, rests, strict=True))
 
 
 def _with_dates_of(history: History, pulls: History) -> tuple[History, History]:
@@ -160,34 +192,44 @@ def _of_the_next_row(
     return moved
 
 
-def _timeline(
-    history: History,
-    states: Labels,
-    entries: Entries,
-    exit_state: int | None,
-    conventions: Conventions,
-) -> tuple[Timeline, Reading, Entries, Bool[np.ndarray, " S"]]:
-    """Put the rows in order of time, and find the final states."""
-    spacing = conventions.spacing
-    readings = _checked_spacing(spacing, history, _readings(history, conventions.date_order))
-    timeline, reading = best_timeline(readings, entries, spacing)
+def _dated(
+    history: History, entries: Entries, conventions: Conventions
+) -> tuple[Timeline, Reading]:
+    """Choose the reading of the dates, and put the rows in order of time."""
+    found = _readings(history, conventions.date_order)
+    if conventions.counts_back:
+        found = counting_back(found)
+    else:
+        symptoms.warn_of_counting_back(history)
+    return best_timeline(
+        _checked_spacing(conventions.spacing, history, found), entries, conventions.spacing
+    )
+
+
+def _final_states(
+    history: History, timeline: Timeline, states: Labels, entries: Entries, named: list[int]
+) -> Bool[np.ndarray, " S"]:
+    """Mark the states that look final, and those that the user `named` as such."""
     is_final = endings.final_states(timeline, entries, states.codes, len(states.names))
-    if exit_state is not None:
-        _check_never_left(history, timeline, states, exit_state)
-        is_final[exit_state] = True
-    if is_final.any():
-        entries = entries._replace(is_final=is_final[states.codes] & (states.codes >= 0))
-        timeline = timeline_of(reading, entries, spacing) or timeline
-    return timeline, reading, entries, is_final
+    for state in named:
+        _check_never_left(history, timeline, states, state)
+        is_final[state] = True
+    return is_final
 
 
-class _Rows(NamedTuple):
-    """What each row of the history says: the numbers of its arm, group, state and action."""
-
-    arm: Int[np.ndarray, " rows"]
-    group: Int[np.ndarray, " rows"]
-    state: Int[np.ndarray, " rows"]
-    action: Int[np.ndarray, " rows"]
+def _events(
+    history: History, timeline: Timeline, event_states: dict[str, int]
+) -> Int[np.ndarray, " rows"]:
+    """Return for each row the final state that an event leads to after it, or -1. An arm has one at most."""
+    after = np.full(len(history.lines), -1)
+    for label, is_marked in events_in(history).items():
+        rows = endings.rows_of_events(history, timeline, label, is_marked)
+        if not len(rows):
+            warn(f"No row is marked in the column {label!r}.")
+        after[rows] = event_states[label]
+    marked = timeline.rows[after[timeline.rows] >= 0]
+    after[marked[np.diff(history.columns["id"].codes[marked], prepend=-1) == 0]] = -1
+    return after
 
 
 def _moved_up_a_row(
@@ -200,67 +242,100 @@ def _moved_up_a_row(
     return actions._replace(codes=codes), rewards
 
 
-def _table_of_moves(
-    rows: _Rows,
-    timeline: Timeline,
-    stops: Int[np.ndarray, " _"],
-    exit_state: int | None,
-    is_state_after: bool,
-    report: LossReport,
-) -> tuple[Moves, int]:
-    """List the moves, with those of the leavers. Also count the moves that had no action."""
-    sources, targets = timeline.pairs(timeline.consecutive)
-    ends = np.c_[rows.state[targets], timeline.lengths[timeline.consecutive]]
-    if exit_state is not None:
-        sources = np.r_[sources, stops]
-        ends = np.r_[ends, np.tile([exit_state, 1], (len(stops), 1))]
-    acted = rows.action[sources] >= 0
-    report.loss("Dropped the move after {n} row{s} without an action", sources[~acted])
-    arm, group, state, action = (column[sources[acted]] for column in rows)
-    target, length = ends[acted].T
-    return Moves(arm, group, state, action, target, length, is_state_after), int((~acted).sum())
+class _Labelled(NamedTuple):
+    """A history with its states, groups and rewards read, and what the timeline needs of them."""
+
+    states: Labels
+    groups: Labels
+    rewards: Float[np.ndarray, " rows"] | None
+    entries: Entries
 
 
-def _payments(
-    rows: _Rows,
-    rewards: Float[np.ndarray, " rows"] | None,
-    timeline: Timeline,
-    shape: tuple[int, ...],
-    report: LossReport,
-) -> tuple[Payments | None, Earnings | None]:
-    """List the rewards, and sum them by group, state and action."""
-    if rewards is None:
-        return None, None
-    paid = timeline.rows[rows.action[timeline.rows] >= 0]
-    is_blank = np.isnan(rewards[paid])
-    advice = " If a blank means 0, give --blank-reward 0."
-    report.note("Left {n} blank reward{s} out of the means", paid[is_blank], advice)
-    arm, group, state, action = (column[paid[~is_blank]] for column in rows)
-    amounts, cells = rewards[paid[~is_blank]], np.ravel_multi_index((group, state, action), shape)
-    return Payments(arm, state, action, amounts), _earnings(cells, amounts, shape)
-
-
-def tally(
-    history: History, pulls: History | None, state_order: list[str] | None, conventions: Conventions
-) -> Tally:
-    """List and count the moves of a history, and warn of everything that is left out."""
+def _labelled(
+    history: History, state_order: list[str] | None, conventions: Conventions
+) -> _Labelled:
     states, groups = states_of(history, state_order), groups_of(history)
     if not states.names or not groups.names:
         raise InputError(f"the column of {'groups' if states.names else 'states'} is empty.")
-    states, exit_state = with_state(states, conventions.leavers)
     _check_size(len(groups.names), len(states.names), 2)
+    rewards = rewards_of(history, conventions.blank_reward)
+    return _Labelled(states, groups, rewards, _entries(history, states, groups, rewards))
+
+
+class _Ordered(NamedTuple):
+    """A history whose rows are in order of time, with a row for each period if it was carried forward."""
+
+    history: History
+    labelled: _Labelled
+    timeline: Timeline
+    reading: Reading
+    spacing: Spacing
+
+
+def _in_time(history: History, state_order: list[str] | None, conventions: Conventions) -> _Ordered:
+    labelled, spacing = _labelled(history, state_order, conventions), conventions.spacing
+    timeline, reading = _dated(history, labelled.entries, conventions)
+    if conventions.carries_forward:
+        history, reading, period = carried_forward(history, reading, spacing.period)
+        labelled, spacing = (
+            _labelled(history, state_order, conventions),
+            spacing._replace(period=period),
+        )
+        timeline = timeline_of(reading, labelled.entries, spacing) or timeline
+    return _Ordered(history, labelled, timeline, reading, spacing)
+
+
+def _hint(
+    timeline: Timeline,
+    entries: Entries,
+    stops: Rows,
+    conventions: Conventions,
+    others: symptoms.OtherColumns,
+) -> str | None:
+    """Suggest what may explain the arms whose rows stop early."""
+    if conventions.turnover:
+        return None
+    hints = (
+        symptoms.hint_of_event(timeline, entries, stops, others),
+        symptoms.hint_of_turnover(timeline, entries, stops),
+    )
+    return " ".join(filter(None, hints)) or None
+
+
+def tally(
+    history: History,
+    pulls: History | None,
+    state_order: list[str] | None,
+    conventions: Conventions,
+    others: symptoms.OtherColumns,
+) -> tuple[Tally, History]:
+    """List and count the moves of a history, and warn of everything that is left out.
+
+    Also return the history to whose rows the tally refers, which has more if they were carried forward.
+    """
     if pulls is not None:
         history, pulls = _with_dates_of(history, pulls)
-    rewards, is_after = rewards_of(history, conventions.blank_reward), conventions.is_state_after
-    entries = _entries(history, states, groups, rewards)
-    timeline, reading, entries, is_final = _timeline(
-        history, states, entries, exit_state, conventions
+    rows_read = len(history.lines)
+    history, (states, groups, rewards, entries), timeline, reading, spacing = _in_time(
+        history, state_order, conventions
     )
+    conventions, is_after = conventions._replace(spacing=spacing), conventions.is_state_after
+    exit_state = None
+    if conventions.leavers is not None:
+        states, exit_state = with_state(states, conventions.leavers)
+    event_states = {}
+    for label in events_in(history):
+        states, event_states[label] = with_state(states, label)
+    named = [state for state in (exit_state, *event_states.values()) if state is not None]
+    is_final = _final_states(history, timeline, states, entries, named)
+    if is_final.any():
+        entries = entries._replace(is_final=is_final[states.codes] & (states.codes >= 0))
+        timeline = timeline_of(reading, entries, spacing) or timeline
 
     if pulls is not None:
-        label, period = conventions.pull or "pull", conventions.spacing.period
+        label = conventions.pull or "pull"
         history.columns["action"] = actions_from(
-            history, pulls, timeline, reading, period, label, is_after
+            history, pulls, timeline, reading, spacing.period, label, is_after
         )
         conventions = conventions._replace(pull=None, rest=conventions.rest or BLANK_ACTION)
     actions = _actions(history, timeline, entries, conventions)
@@ -270,40 +345,55 @@ def tally(
     _check_size(*shape)
 
     sources, targets = timeline.pairs(timeline.consecutive)
-    advice = advice_on_spacing(timeline, reading, entries, conventions.spacing)
+    advice = advice_on_spacing(timeline, reading, entries, spacing)
     if not (acted := actions.codes[sources] >= 0).any():
         raise InputError(f"no row with an action is followed by one for the next period.{advice}")
     report = LossReport(history.lines, states, actions, sources[acted], targets[acted])
     row_counts = report_rows(report, timeline, entries, advice)
+    events = _events(history, timeline, event_states)
     stops = endings.early_stops(timeline, entries)
-    report_endings(report, timeline, entries, stops, conventions.leavers)
+    stops = stops[~np.isin(entries.arm[stops], entries.arm[events >= 0])]
+    report_endings(
+        report,
+        timeline,
+        entries,
+        stops,
+        conventions,
+        _hint(timeline, entries, stops, conventions, others),
+    )
 
-    arm = np.searchsorted(entries.arm[timeline.last_rows], entries.arm)
-    rows = _Rows(arm, groups.codes, states.codes, actions.codes)
-    table, without_action = _table_of_moves(rows, timeline, stops, exit_state, is_after, report)
-    row_counts["dropped"] += without_action
-    moves = np.zeros((*shape, shape[1]))
-    np.add.at(moves, (table.group, table.state, table.action, table.target), 1)
-    payments, earnings = _payments(rows, rewards, timeline, shape, report)
-    step, arm_groups = (
-        conventions.spacing.period or timeline.period,
-        groups.codes[timeline.last_rows],
+    window = window_of(conventions, history.columns["date"].texts, reading, timeline.period)
+    numbered = (groups.codes, states.codes, actions.codes)
+    listing = Listing(
+        timeline, entries, numbered, rewards, Endings(stops, exit_state, events), window
     )
+    newcomers = listing.newcomers(*shape[:2]) if conventions.turnover else None
+    table, law = listing.moves(is_final, newcomers, conventions, report)
+    row_counts["dropped"] += listing.without_action
+    moves = np.zeros((*shape, shape[1] + 1))
+    np.add.at(moves, (table.group, table.state, table.action, table.target), table.weight)
+    payments = None
+    if rewards is not None:
+        payments = _with_rests(listing.payments(report), history, listing.visits, is_final)
+    step = spacing.period or timeline.period
+    arm_groups = groups.codes[timeline.last_rows]
     return Tally(
-        moves,
-        table,
-        payments,
-        timeline.rows,
-        groups.codes,
-        arm_groups,
-        step,
-        earnings,
-        np.bincount(arm_groups, minlength=shape[0]).astype(float),
-        is_final,
-        groups.names,
-        states.names,
-        actions.names,
-        timeline.arms,
-        period_in_words(step, reading.in_days),
-        {"rows": len(history.lines), "moves": len(table.arm), **row_counts},
-    )
+        moves=moves[..., :-1],
+        table=table,
+        law=law,
+        visits=listing.visits,
+        newcomers=None if newcomers is None else newcomers.sum(0),
+        payments=payments,
+        rows_in_time=timeline.rows,
+        row_groups=groups.codes,
+        arm_groups=arm_groups,
+        step=step,
+        earnings=None if payments is None else _earnings(payments, shape),
+        members=np.bincount(arm_groups, minlength=shape[0]).astype(float),
+        groups=groups.names,
+        states=states.names,
+        actions=actions.names,
+        arms=timeline.arms,
+        period=period_in_words(step, reading.in_days),
+        rows={"rows": rows_read, "moves": round(moves[..., :-1].sum()), **row_counts},
+    ), history

@@ -13,6 +13,7 @@ from jaxrb.model.evidence import (
     FEW_MOVES,
     effect_in_words,
     in_the_logs_words,
+    mean_rewards_in_words,
     moves_by_row,
     row_in_words,
 )
@@ -74,16 +75,21 @@ def ranges_in_words(model: Model) -> Iterator[str]:
 
 def summary(fit: Fit) -> str:
     rows = fit.rows
+    arms = counted(fit.ids or fit.arms, "arm")
+    if fit.ids not in (None, fit.arms):
+        arms += f", at most {fit.arms:,} at a time,"
     text = (
-        f"{rows['rows']:,} rows of {counted(fit.arms, 'arm')} gave "
+        f"{rows['rows']:,} rows of {arms} gave "
         f"{counted(rows['moves'], 'move')}, one every {fit.period.removeprefix('1 ')}. "
         f"Gaps: {rows['gaps']:,}. Duplicates: {rows['duplicates']:,}. Dropped: {rows['dropped']:,}."
     )
     if fit.shrinkage:
         target = "the prediction from its features" if fit.features else "the pooled model"
         text += f" Each row of a type is shrunk toward {target} by {number(fit.shrinkage)} moves."
-    if fit.model._notes.has_gaps:
+    if fit.model._notes.has_gaps and (fit.counts % 1).any():
         text += " Moves across gaps are counted below as the one-period moves that they are worth."
+    if fit.mean_rewards and fit.mean_rewards.agree:  # Otherwise there has been a warning.
+        text += f" {mean_rewards_in_words(fit.model)}"
     return in_the_logs_words(fit.model, text)
 
 
@@ -240,6 +246,8 @@ def as_json(fit: Fit, assessment: Assessment | None) -> dict[str, Any]:
     seen = fit.counts.sum(-1).ravel().round().astype(int)
     document: dict[str, Any] = {
         "arms": fit.arms,
+        "ids": fit.ids,
+        "mean_rewards": fit.mean_rewards and fit.mean_rewards._asdict(),
         "period": fit.period,
         **fit.rows,
         "shrinkage": fit.shrinkage,

@@ -12,7 +12,12 @@ from matplotlib.axes import Axes
 from jaxrb.files.text import printable
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, features
-from jaxrb.model.evidence import effect_in_words, in_the_logs_words, lacks_evidence
+from jaxrb.model.evidence import (
+    effect_in_words,
+    in_the_logs_words,
+    lacks_evidence,
+    mean_rewards_in_words,
+)
 from jaxrb.model.fleet import Fleet
 from jaxrb.reporting import plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
@@ -108,7 +113,11 @@ def _evidence(model: Model) -> str:
     """Say first of all what a fitted model's history shows."""
     if (text := effect_in_words(model)) is None:
         return ""
-    return f"<h2>Do the pulls help?</h2>{_paragraphs([text], 'caution' if lacks_evidence(model) else '')}"
+    section = f"<h2>Do the pulls help?</h2>{_paragraphs([text], 'caution' if lacks_evidence(model) else '')}"
+    if (means := model._notes.mean_rewards) is None:
+        return section
+    test = _paragraphs([mean_rewards_in_words(model) or ""], "" if means.agree else "caution")
+    return f"{section}<h2>Does the model give back its log?</h2>{test}"
 
 
 def _columns_of_today(model: Model) -> str:

@@ -180,7 +180,8 @@ def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
     """Plot the distribution of each policy's ratio over many instances.
 
     Args:
-        ratios: Each policy's ratios, by its name. NaN, where a policy is undefined, counts as 0.
+        ratios: A `Comparison` or a `Sweep`, or each policy's ratios by its name. NaN,
+            where a policy is undefined, counts as 0.
         ax: The Axes to draw on. By default new ones are made.
 
     Returns:
@@ -192,6 +193,7 @@ def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
     """
     ax = labelled_axes(ax, "reward / LP upper bound", "share of instances at or below")
     for place, (name, values) in enumerate(ratios.items()):
+        values = values.ratio if isinstance(values, Result) else values
         ordered = np.sort(np.nan_to_num(np.ravel(values)))
         spacing = (0.12 * place / len(ratios), 0.12)
         shares = np.arange(len(ordered) + 1) / len(ordered)
