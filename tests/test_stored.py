@@ -1,15 +1,17 @@
 """Files that earlier releases wrote must keep opening, whole."""
 
+import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.evidence import effect_in_words, moves_by_row
+from jaxrb.model.evidence import effect_in_words, mean_rewards_in_words, moves_by_row
 from tests.instances import THREE
 
-FIRST, SECOND, THIRD = (Path(__file__).parent / "stored" / version for version in "123")
+FIRST, SECOND, THIRD, FOURTH = (Path(__file__).parent / "stored" / version for version in "1234")
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
@@ -123,3 +125,37 @@ def test_a_fitted_model_with_its_notes(suffix):
     controller = jaxrb.Controller(model, "lp-index")
     actions = controller.act(["p0", "new"], ["well", "ill"], pulls=1, features={"age": [30, 50]})
     assert actions == {"p0": "wait", "new": "call"}
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_instances_of_version_4(suffix):
+    fitted, beliefs = (jaxrb.load(FOURTH / f"{name}.{suffix}") for name in ("fitted", "beliefs"))
+    notes = fitted._notes
+    assert (notes.codes, notes.events, notes.counts_back) == ((("999", "moved"),), ("died",), True)
+    assert "mean reward is 0.5" in mean_rewards_in_words(fitted)
+    assert beliefs.states[beliefs.initial.argmax()] == "never seen (step 0)"
+    assert jaxrb.Controller(beliefs, "random").act("ab", [1, 1], ages=[1, 2], pulls=2) == ["a", "b"]
+
+
+def test_a_memory_with_its_actions():
+    model = jaxrb.example("adherence")
+    assert jaxrb.Controller.load(FOURTH / "memory.npz", model, "plug-in").steps == 1
+    with pytest.raises(jaxrb.InputError, match="the actions"):
+        jaxrb.Controller.load(FOURTH / "memory.npz", model.replace(actions=["a", "b"]), "plug-in")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+@pytest.mark.parametrize("version", [THIRD, FOURTH])
+def test_a_half_finished_sweep_resumes(version, tmp_path):
+    shutil.copytree(version / "half-finished-sweep", tmp_path / "sweep")
+    model = jaxrb.load(version / ("features.json" if version == THIRD else "fitted.json"))
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 2), model)
+    policies = ["random", jaxrb.Optimistic(scale=0.5, prior=model)]
+    sweep = jaxrb.run_sweep(batch, tmp_path / "sweep", policies, 24, 20, 2)
+    assert all((result.status == "ok").all() for result in sweep.values())
+    stored = (
+        folder / "part-000000.npz"
+        for folder in (tmp_path / "sweep", version / "half-finished-sweep")
+    )
+    assert len({path.read_bytes() for path in stored}) == 1

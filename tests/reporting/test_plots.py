@@ -42,3 +42,10 @@ def test_a_guarantee_decides_only_a_tie(index_reward, chosen):
 def test_results_display_in_a_notebook():
     assert "&lt;b&gt;" in result("<b>", [0.9, 0.99])._repr_html_()
     assert "locally unstable" in jaxrb.analyze(THREE)._repr_html_()
+
+
+@pytest.mark.slow
+def test_a_comparison_gives_its_ratios_to_their_distribution():
+    results = jaxrb.compare(jaxrb.random_bandits(3, 3, 1.0), ["random"], 10, 200)
+    (line,) = jaxrb.plot.ratio_cdf(results).lines
+    assert line.get_xdata()[1:].tolist() == sorted(results["random"].ratio.ravel())
