@@ -138,6 +138,7 @@ class Heedless(jaxrb.Policy):
 )
 @pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 @pytest.mark.slow
+@pytest.mark.long
 def test_no_policy_takes_a_forbidden_action_and_the_budget_is_still_met(policy):
     batch = stack(banned([(0, 1)], alpha=0.1), banned([(1, 0)], alpha=0.8))
     result = jaxrb.simulate(batch, policy, 200, 30, 2, trace=["counts", "pulls"])

@@ -177,6 +177,7 @@ def exact_reward(transitions, params, steps):
     return np.mean([np.linalg.matrix_power(chain, t).mean(0) @ reward for t in range(steps)])
 
 
+@pytest.mark.long
 def test_the_likelihood_ratio_gradient_is_that_of_the_exact_chain():
     bandit, params = THREE.replace(alpha=1 / 3), PARAMS[:, :3]
     toward = np.roll(THREE.transitions, 1, -1) - THREE.transitions

@@ -8,7 +8,7 @@ from jaxrb.relaxation.lookahead import Planner
 from jaxrb.relaxation.lp import relax
 from tests.instances import THREE, command, stack
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def test_the_command_trains_to_the_true_optimum_and_compare_takes_the_file(tmp_path):

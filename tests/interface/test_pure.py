@@ -20,6 +20,7 @@ BANNED = THREE.replace(
 
 
 @pytest.mark.parametrize("name", ["lp-index", "set-expansion-lp", "id", "ftva"])
+@pytest.mark.long
 def test_a_rollout_of_a_traced_bandit_has_the_pseudocodes_law(name):
     def run(bandit, params, key):
         return jaxrb.rollout(bandit, name, params, key, ARMS, STEPS, initial=START)

@@ -171,6 +171,7 @@ class ShowsItsIndex(jaxrb.QWI):
         jaxrb.example("adherence").replace(discount=0.8),
     ],
 )
+@pytest.mark.long
 def test_qwi_approaches_whittles_indices(model):
     learner = ShowsItsIndex(exploration=0.3)
     run = jaxrb.rollout(
@@ -198,6 +199,7 @@ def test_a_planner_comes_to_earn_what_lp_index_does(learner, model, arms):
     assert abs(late) < 0.06 * by_chance
 
 
+@pytest.mark.long
 def test_a_prior_from_a_fit_spares_the_first_losses_whatever_the_order_of_its_states():
     truth, rng = jaxrb.example("adherence"), np.random.default_rng(0)
     state, action = rng.integers(3, size=4000), rng.integers(2, size=4000)

@@ -107,6 +107,7 @@ def test_what_has_no_answer_is_nan_or_refused():
 
 
 @pytest.mark.parametrize("discount", [None, 0.9])
+@pytest.mark.long
 def test_indices_on_the_device_are_the_certified_ones_or_nan(discount):
     bandits = jaxrb.random_bandits(300, 5, 0.1, "uniform", seed=2).replace(discount=discount)
     found = np.asarray(diff.whittle_index(bandits, certified=False))
@@ -131,6 +132,7 @@ def test_a_fleets_indices_are_for_a_unit_of_cost_and_have_slopes_in_it():
 @pytest.mark.parametrize(
     "model", [jaxrb.example("adherence"), jaxrb.example("adherence").replace(horizon=8), FLEET]
 )
+@pytest.mark.long
 def test_a_plan_runs_inside_the_same_jit_as_well_as_the_hosts_index(model):
     def reward(model, params):
         return jaxrb.rollout(
@@ -144,6 +146,7 @@ def test_a_plan_runs_inside_the_same_jit_as_well_as_the_hosts_index(model):
     )
 
 
+@pytest.mark.long
 def test_a_fleet_of_one_type_has_the_mean_field_and_the_slopes_of_its_bandit():
     bandit = jaxrb.example("adherence").replace(horizon=5)
 

@@ -75,6 +75,7 @@ def plain_run(name, fleet, steps):
     ("name", "fleet", "steps"),
     [("id", MANY, 3000), ("lp-index", MANY, 200), ("whittle", FEW, 1000)],
 )
+@pytest.mark.long
 def test_a_policy_earns_what_its_pseudocode_does_and_keeps_its_budgets_exactly(name, fleet, steps):
     result = jaxrb.simulate(
         fleet, name, ARMS, STEPS, RUNS, 10, trace=["actions"], reduce_variance=True

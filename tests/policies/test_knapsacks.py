@@ -87,6 +87,7 @@ def test_the_margin_is_nearly_the_lp_from_prices_that_are_far_off_and_through_ti
 
 
 @pytest.mark.parametrize(("policy", "kinds"), [("lp-index", 1), ("lp-index", 2), ("lp-update", 2)])
+@pytest.mark.long
 def test_eight_arms_earn_nearly_the_best_whole_choice(policy, kinds):
     rng, limits = np.random.default_rng(kinds), np.full(kinds, 1.3)
     cases = [draw(rng, 4, 8, kinds) for _ in range(20)]

@@ -24,7 +24,7 @@ CASES = {
     "at-most, binding": THREE.replace(alpha=0.45, budget="at-most"),
     "at-most, slack": THREE.replace(alpha=0.7, budget="at-most", rewards=THREE.rewards - [0, 0.25]),
 }
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def traced(bandit, policy, arms, steps, runs, initial="uniform", by_arms=False):
@@ -80,19 +80,16 @@ def same_law(first, second):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("name", DEVICE_POLICIES)
-@pytest.mark.long
 def test_agrees_in_law_with_the_pseudocode(name, case):
     assert same_law(simulated(CASES[case], name), reference(case, name))
 
 
 @pytest.mark.parametrize("name", ["lp-index", "set-expansion-lp", "block-id"])
-@pytest.mark.long
 def test_moving_a_count_policys_arms_one_by_one_keeps_its_law(name):
     assert same_law(simulated(THREE, name, by_arms=True), reference("exact", name))
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.long
 def test_ftva_on_counts_has_the_same_law(case):
     assert same_law(simulated(CASES[case], ftva.OnCounts()), reference(case, "ftva"))
 
@@ -122,7 +119,6 @@ class Proportional(jaxrb.Policy):
     ("wrong", "name"),
     [(Proportional(), "random"), ("set-expansion-lp", "set-expansion"), ("id", "ftva")],
 )
-@pytest.mark.long
 def test_a_wrong_policy_fails_the_comparison(wrong, name):
     assert not same_law(simulated(THREE, wrong), reference("exact", name))
 

@@ -14,7 +14,7 @@ FOCUS_SETS = ["id", "set-expansion", "set-optimization"]
 FOUND = jaxrb.analyze(THREE)
 BETA, SIZE = 0.4, 3
 PULL_NORM = np.sqrt(FOUND.policy @ np.linalg.solve(FOUND.w, FOUND.policy))
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
 
 def w_norm(vectors, w):

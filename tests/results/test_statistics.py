@@ -22,6 +22,7 @@ def exact_reward(bandit, arms):
 
 
 @pytest.mark.parametrize(("budget", "alpha"), [("exact", 0.4), ("at-most", 0.47)])
+@pytest.mark.long
 def test_the_control_variate_narrows_intervals_that_still_cover(budget, alpha):
     bandit = THREE.replace(budget=budget, alpha=alpha)
     runs = [

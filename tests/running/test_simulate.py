@@ -38,6 +38,7 @@ def test_reward_matches_the_exact_chain_of_three_arms():
 @pytest.mark.parametrize("policy", ["lp-index", "set-expansion", "id", "ftva"])
 @pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_run_depends_on_neither_tiles_nor_neighbours(policy):
     whole = jaxrb.simulate(BATCH, policy, [40, 900], 300, 3, tile=144)
     part = jaxrb.simulate(BATCH[5:9], policy, [40], 300, 2, tile=8, trace="counts")
