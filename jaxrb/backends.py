@@ -10,6 +10,7 @@ NO_CPU = (
     "JAX was started without its CPU backend, which calls to the host need. Import jaxrb before JAX "
     "first runs, or list the CPU last, as in JAX_PLATFORMS=cuda,cpu"
 )
+asked_platforms: str | None = None  # These are the user's own, if the CPU was added to them.
 _was_forked_from_jax = False
 
 
@@ -19,10 +20,12 @@ def _is_running() -> bool:
 
 def keep_cpu() -> None:
     """Add the CPU to any list of platforms that JAX has yet to start. The first stays the default."""
+    global asked_platforms
     jax = sys.modules.get("jax")
     platforms = os.environ.get("JAX_PLATFORMS") if jax is None else jax.config.jax_platforms
     if not platforms or "cpu" in platforms.split(",") or _is_running():
         return
+    asked_platforms = platforms
     if jax is None:
         os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
     else:

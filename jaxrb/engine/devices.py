@@ -4,13 +4,18 @@ from typing import Any
 
 import jax
 
-from jaxrb.backends import refuse_if_forked
+from jaxrb import backends
+from jaxrb.model.errors import warn
 
 
 def usual_devices() -> tuple[Any, ...]:
     """Return JAX's default device if one is set, and otherwise all the local devices."""
-    refuse_if_forked()
+    backends.refuse_if_forked()
     chosen = jax.default_device.value
+    if chosen is None and backends.asked_platforms and jax.default_backend() == "cpu":
+        warn(
+            f"JAX found no device for the platform {backends.asked_platforms!r}, so this runs on the CPU."
+        )
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)

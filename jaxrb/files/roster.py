@@ -153,12 +153,20 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
         f"taken{' in the order written' * (not is_dated)}."
     )
     notes = model._notes
-    if is_dated and has_two.any() and not (notes.has_gaps or notes.beliefs):
+    if (
+        is_dated
+        and has_two.any()
+        and not notes.beliefs
+        and (notes.longest_wait or not notes.has_gaps)
+    ):
         period: Any = notes.period if isinstance(notes.period, str) and reading.in_days else None
+        if notes.longest_wait and isinstance(notes.period, float):
+            period = notes.period
         period = period or float(np.median((times[last] - times[before])[has_two])) or np.inf
         waited = periods_between(times[last], np.nanmax(times), period, rounded=False)
         # Where each arm has a day of its own, an arm that is not yet due again has not left.
-        is_stale = waited >= (1 - LEEWAY if np.median(waited) < LEEWAY else 1 + LEEWAY)
+        leeway = -LEEWAY if np.median(waited) < LEEWAY else LEEWAY
+        is_stale = waited >= (notes.longest_wait or 1) + leeway
         if is_stale.any():
             named = ", ".join(ids.cells[last[is_stale]][:10])
             warn(

@@ -93,7 +93,7 @@ def _odd_stretches(scored: _Scored) -> Int[np.ndarray, " _"]:
 
 
 def warn_of_drift(counted: Tally, rewards: Float[np.ndarray, " S"], dates: Column) -> None:
-    """Warn of a lasting change in how the arms move, or else of a few periods that are unlike the rest."""
+    """Warn of a lasting change in how the arms move, and of any few periods that are unlike the rest."""
     visits = counted.visits
     first = np.flatnonzero(
         (visits.length > 0) & (visits.action >= 0) & ~counted.is_final[visits.state]
@@ -122,7 +122,7 @@ def warn_of_drift(counted: Tally, rewards: Float[np.ndarray, " S"], dates: Colum
             f"The log changes at about {date!r}: from then on, {found[1]}. The fit mixes the two times. "
             f"To fit only the later rows, give --since {date!r}."
         )
-    elif len(odd):
+    if len(odd) and not (found and is_a_tail):
         dates_of_odd = [date_of(place) for place in np.searchsorted(period, odd[:8]).tolist()]
         named = (
             "".join(f"{date};" for date in dates_of_odd)

@@ -408,6 +408,7 @@ def fit(
         codes=coded,
         events=tuple(events),
         counts_back=conventions.counts_back,
+        longest_wait=counted.longest_wait,
     )
     warn_if_unlike_its_log(model)
     return Fit(
@@ -422,4 +423,5 @@ def fit(
         earned.standard_errors.reshape(model.rewards.shape),
         estimator.regressed and estimator.regressed.evidence,
         len(counted.arm_groups),
+        tuple(np.array(counted.states)[counted.is_final & ~counted.is_absorbing].tolist()),
     )

@@ -69,6 +69,7 @@ class Fit(Displayed):
     _reward_errors: Float[np.ndarray, "*T S A"]
     features: FeatureEvidence | None = None
     ids: int | None = None
+    _replaced_states: tuple[str, ...] = ()  # With turnover, a newcomer follows each of these.
 
     @property
     def mean_rewards(self) -> MeanRewards | None:

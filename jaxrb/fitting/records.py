@@ -116,6 +116,7 @@ class Tally(NamedTuple):
         table, payments: The single moves and rewards.
         law: How a move unfolds over several periods.
         visits: The rows that count.
+        longest_wait: If arms leave unannounced, the periods without a row after which one has left.
         newcomers: With turnover, how many arms joined in each state.
         rows_in_time: The history's usable rows, in order of arm and time.
         row_groups: The group of every row of the history.
@@ -131,6 +132,7 @@ class Tally(NamedTuple):
     table: Moves
     law: GapLaw
     visits: Visits
+    longest_wait: float | None
     newcomers: Float[np.ndarray, " S"] | None
     payments: Payments | None
     rows_in_time: Int[np.ndarray, " usable"]

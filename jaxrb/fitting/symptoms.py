@@ -23,6 +23,8 @@ _USUAL_CODE = re.compile(r"([6-9])\1+|9+[5-8]|-1|-([7-9])\2*")
 _COUNTS_BACK = re.compile(r"(?<![^\W\d_])(ago|lag)(?![^\W\d_])", re.IGNORECASE)
 _MOST_CODES = 3
 _ENOUGH_MOVES = 20
+_MARGIN = 2  # An arm that misses so many periods at either end of the log has not joined or left.
+_LONG_LOG = 50_000
 
 Rows = Int[np.ndarray, " _"]
 # This reads the columns that the fit did not ask for, by their titles.
@@ -44,11 +46,21 @@ def has_only_changes(timeline: Timeline, entries: Entries) -> bool:
     return bool(by_chance >= 10 and (kind[sources] == kind[targets]).sum() <= 0.02 * by_chance)
 
 
+def _long_gone(timeline: Timeline, last_rows: Rows) -> Rows:
+    """Keep the last rows that lie well before the end of the log."""
+    periods_left = (
+        timeline.times[timeline.rows].max() - timeline.times[last_rows]
+    ) / timeline.period
+    return last_rows[periods_left >= endings.longest_wait(timeline) + _MARGIN]
+
+
 def hint_of_event(
     timeline: Timeline, entries: Entries, stops: Rows, others: OtherColumns
 ) -> str | None:
     """Name a column that was not read, if it marks arms whose rows stop early and hardly any others."""
-    if len(stops) < 3:
+    # The columns must be read again, which a long log is spared if it only misses a few last rows.
+    suspects = stops if len(entries.arm) < _LONG_LOG else _long_gone(timeline, stops)
+    if len(suspects) < 3:
         return None
     last = timeline.last_rows
     going_on = np.setdiff1d(last, stops)
@@ -73,11 +85,9 @@ def hint_of_event(
 
 def hint_of_turnover(timeline: Timeline, entries: Entries, stops: Rows) -> str | None:
     """Suggest turnover if many arms leave and many join, well inside the time that the log covers."""
-    margin = 2  # A row or two that are missing at either end are no turnover.
-    joined = len(endings.late_starts(timeline, entries, margin))
+    joined = len(endings.late_starts(timeline, entries, _MARGIN))
     ended = np.r_[stops, timeline.last_rows[entries.is_final[timeline.last_rows]]]
-    periods_left = (timeline.times[timeline.rows].max() - timeline.times[ended]) / timeline.period
-    left = int((periods_left >= endings.longest_wait(timeline) + margin).sum())
+    left = len(_long_gone(timeline, ended))
     if min(joined, left) < max(5, 0.05 * timeline.arms) or joined < left / 4:
         return None
     return (

@@ -377,11 +377,18 @@ def tally(
         payments = _with_rests(listing.payments(report), history, listing.visits, is_final)
     step = spacing.period or timeline.period
     arm_groups = groups.codes[timeline.last_rows]
+    members = np.bincount(arm_groups, minlength=shape[0]).astype(float)
+    if conventions.turnover and history.columns.get("group") is not history.columns["id"]:
+        # A group counts by its places in the programme, and not by the many ids that pass through them.
+        periods = np.bincount(listing.visits.group, np.maximum(listing.visits.length, 1), shape[0])
+        members = np.maximum(np.rint(timeline.arms * periods / periods.sum()), 1)
+    have_left = conventions.turnover or exit_state is not None
     return Tally(
         moves=moves[..., :-1],
         table=table,
         law=law,
         visits=listing.visits,
+        longest_wait=endings.longest_wait(timeline) if have_left and spacing.bridges_gaps else None,
         newcomers=None if newcomers is None else newcomers.sum(0),
         payments=payments,
         rows_in_time=timeline.rows,
@@ -389,7 +396,7 @@ def tally(
         arm_groups=arm_groups,
         step=step,
         earnings=None if payments is None else _earnings(payments, shape),
-        members=np.bincount(arm_groups, minlength=shape[0]).astype(float),
+        members=members,
         groups=groups.names,
         states=states.names,
         actions=actions.names,

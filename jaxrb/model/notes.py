@@ -154,6 +154,7 @@ class Notes:
         codes: The values of the state's columns that are states of their own, each with its label.
         events: The titles of the columns that mark an arm's entry to a final state.
         counts_back: Whether the log's periods are numbered backward from the present.
+        longest_wait: With uneven visits, the periods without a row after which an arm has left.
     """
 
     effect: Effect | None = None
@@ -172,11 +173,13 @@ class Notes:
     codes: Codes = ()
     events: tuple[str, ...] = ()
     counts_back: bool = False
+    longest_wait: float | None = None
 
     @property
     def format_version(self) -> int:
         """The first version of a model's file that can hold these notes."""
-        return 4 if self.mean_rewards or self.codes or self.events or self.counts_back else 3
+        newer = (self.mean_rewards, self.codes, self.events, self.counts_back, self.longest_wait)
+        return 4 if any(newer) else 3
 
     def as_text(self) -> str:
         """Write the notes as JSON without spaces, which a spreadsheet's cell keeps as it is."""
@@ -228,6 +231,7 @@ _READERS: dict[str, Any] = {
     **dict.fromkeys(("unmeasured", "group_column", "arm_noun", "step_noun"), str),
     "mean_rewards": lambda x: MeanRewards(float(x[0]), float(x[1]), bool(x[2])),
     "codes": lambda x: tuple((str(value), str(label)) for value, label in x),
+    "longest_wait": float,
     "events": lambda x: tuple(map(str, x)),
     **dict.fromkeys(("has_gaps", "is_hidden", "counts_back"), bool),
 }

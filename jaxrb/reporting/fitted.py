@@ -114,6 +114,8 @@ def _rows_to_show(fit: Fit) -> tuple[list[dict[str, str]], np.ndarray, np.ndarra
 def _note(fit: Fit, state: str, moves: float) -> str:
     if state in fit.final_states:
         return "final"
+    if state in fit._replaced_states:
+        return "replaced"
     return "no data" if not moves else "little data" if moves < FEW_MOVES else ""
 
 

@@ -127,6 +127,10 @@ class Fingerprint:
             self._values.update(_plain_text(value).encode(errors="replace"))
         elif isinstance(value, np.ndarray | jax.Array):
             self._add_array(value)
+        elif isinstance(value, tuple) and set(map(type, value)) == {
+            str
+        }:  # There may be a million ids.
+            self._values.update(repr(value).encode(errors="replace"))
         elif isinstance(value, types.ModuleType):
             self._values.update(value.__name__.encode())
         elif id(value) not in ancestors and len(ancestors) < _MAX_DEPTH:

@@ -29,7 +29,7 @@ NEWER_SETTINGS = (
 MANIFEST = "manifest.json"
 _LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
 # These describe a fit without changing what it predicts, and may differ from release to release.
-_ANNOTATIONS_OF_A_FIT = {"_notes", "ids", "features", "states"}
+_ANNOTATIONS_OF_A_FIT = {"_notes", "ids", "_replaced_states", "features", "states"}
 
 PartData = tuple[dict[str, Any], dict[str, np.ndarray]]
 

@@ -258,3 +258,21 @@ def test_a_rare_move_is_regressed_to_its_own_rate():
     design = np.c_[1, regression.features[0].encoded([1])]
     chance = predicted(regression.coefficients, design)[0, 0, 0, 1]
     assert chance == pytest.approx(fails[risk].mean(), rel=0.05)
+
+
+def test_with_turnover_a_group_counts_by_its_places_and_those_who_left_are_not_called(tmp_path):
+    steady, fleeting = (
+        with_turnover(300, leaving=(0.01, 0.01), visits=0.7),
+        with_turnover(100, visits=0.7),
+    )
+    log = pd.concat(
+        [steady.assign(site="steady"), fleeting.assign(site="fleeting", id=-1 - fleeting.id)]
+    )
+    found = jaxrb.fit(log, **SETTINGS, by="site", turnover=True, bridge_gaps=True)
+    np.testing.assert_allclose(found.model.weights, [0.25, 0.75], atol=0.03)
+    found.save(tmp_path / "model.json")
+    log.to_csv(tmp_path / "log.csv", index=False)
+    pulled = command(
+        "act", tmp_path / "model.json", tmp_path / "log.csv", "--dry-run", "--json"
+    ).json["pull"]
+    assert log.groupby("id").week.max()[list(map(int, pulled))].min() > 30
