@@ -9,7 +9,7 @@ from jaxrb.engine.preparation import Preparation, prepare_policy, prepare_withou
 from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
 from jaxrb.model.base import Model, budget_field, flattened, is_scheduled
 from jaxrb.model.errors import InputError, whole_number
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.fleet import Fleet, floor_mask
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import numbers
 from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
@@ -110,6 +110,12 @@ def with_pulls(model: Model, pulls: Any, arms: int, step: int) -> Any:
     constant: Model
     if isinstance(model, Fleet):
         amounts = np.atleast_1d(numbers("pulls", pulls)) / arms
+        wanted = int((~floor_mask(model)).sum())
+        if amounts.shape[-1] not in (wanted, model.num_budgets):
+            raise InputError(
+                f"pulls needs a number for each of this fleet's budgets, which makes {wanted}, "
+                f"but it has {amounts.shape[-1]}."
+            )
         constant = model.replace(budgets=amounts)
         today = constant.budgets
     else:

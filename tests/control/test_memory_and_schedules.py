@@ -82,3 +82,9 @@ def test_a_pickled_controller_decides_as_the_original(policy):
     copied = pickle.loads(pickle.dumps(controller))
     assert jaxrb.explain(copied) == jaxrb.explain(controller)
     assert copied.act(range(40), states[::-1]) == controller.act(range(40), states[::-1])
+
+
+def test_pulls_for_too_few_budgets_are_refused_by_name():
+    controller = jaxrb.Controller(jaxrb.example("outreach"), "lp-index")
+    with pytest.raises(jaxrb.InputError, match="each of this fleet's budgets, which makes 2"):
+        controller.act([1, 2], [0, 1], [0, 1], pulls=1)
