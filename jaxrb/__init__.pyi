@@ -4,7 +4,7 @@ from .analysis.exact import ExactOptimum, solve_exact
 from .analysis.plans import FleetAnalysis, TimedAnalysis
 from .analysis.trajectory import priority_trajectory
 from .control.controller import Controller
-from .files.instances import load, save
+from .files.models.instances import load, save
 from .fitting.assessment import Assessment
 from .fitting.estimate import fit
 from .fitting.posterior import Fit

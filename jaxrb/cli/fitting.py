@@ -165,7 +165,7 @@ def fit(
     json: opt.Json = False,
 ) -> None:
     """Estimate a model from a log of past periods, and say how sure it is."""
-    from jaxrb.files.instances import SUFFIXES
+    from jaxrb.files.models.instances import SUFFIXES
     from jaxrb.files.storage import check_writable
 
     if out is not None:

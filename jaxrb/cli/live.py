@@ -18,7 +18,7 @@ from jaxrb.cli.terminal import check_printable, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxrb.files.roster import Roster
+    from jaxrb.files.logs.roster import Roster
     from jaxrb.model.base import Model
 
 
@@ -114,7 +114,7 @@ def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
 
 
 def _print(rows: list[dict[str, Any]], why: bool, ids_only: bool) -> None:
-    from jaxrb.files.grids import csv_text
+    from jaxrb.files.cells.grids import csv_text
     from jaxrb.reporting.formatting import TextTable
 
     header, *cells = _table(rows)
@@ -185,10 +185,10 @@ def act(
     pulls = flags.number_of_pulls
     arms = _open(model, flags, pulls)
     from jaxrb.control.situation import with_pulls
-    from jaxrb.files.grids import write_grid
-    from jaxrb.files.instances import SUFFIXES
-    from jaxrb.files.periods import checked_period
-    from jaxrb.files.roster import read_roster
+    from jaxrb.files.cells.grids import write_grid
+    from jaxrb.files.cells.periods import checked_period
+    from jaxrb.files.logs.roster import read_roster
+    from jaxrb.files.models.instances import SUFFIXES
     from jaxrb.files.storage import check_writable, exclusively
     from jaxrb.model.base import is_scheduled
     from jaxrb.model.evidence import in_the_logs_words, with_notes

@@ -83,7 +83,7 @@ def examples(
     json: opt.Json = False,
 ) -> None:
     """List the examples, or write one to a file to start from."""
-    from jaxrb.files.grids import write_grid
+    from jaxrb.files.cells.grids import write_grid
     from jaxrb.model.examples import EXAMPLES
     from jaxrb.model.logs import LOGS
     from jaxrb.reporting.formatting import TextTable

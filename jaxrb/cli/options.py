@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxrb
-from jaxrb.files.text import parse_number
+from jaxrb.files.cells.text import parse_number
 from jaxrb.model.errors import InputError, whole_number
 
 if TYPE_CHECKING:

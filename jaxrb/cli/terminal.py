@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from jaxrb.cli import cache, signals
-from jaxrb.files.text import printable
+from jaxrb.files.cells.text import printable
 from jaxrb.model.errors import InputError
 from jaxrb.relaxation.progress import reporting_to
 

@@ -5,11 +5,11 @@ import datetime
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrb.files.events import events_in
-from jaxrb.files.history import History
-from jaxrb.files.periods import CALENDAR_DAYS, LEEWAY, Period, calendar_number
-from jaxrb.files.source import Column
-from jaxrb.files.time_column import Reading
+from jaxrb.files.cells.periods import CALENDAR_DAYS, LEEWAY, Period, calendar_number
+from jaxrb.files.logs.events import events_in
+from jaxrb.files.logs.history import History
+from jaxrb.files.logs.source import Column
+from jaxrb.files.logs.time_column import Reading
 from jaxrb.fitting.timeline import period_in_words
 from jaxrb.model.errors import InputError, warn
 

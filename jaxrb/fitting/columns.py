@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.files.actions import means_rest, order_actions
-from jaxrb.files.history import History
-from jaxrb.files.source import MISSING, Column, is_numeric, numbers_in
-from jaxrb.files.text import fold, tidy
+from jaxrb.files.cells.text import fold, tidy
+from jaxrb.files.logs.history import History
+from jaxrb.files.logs.source import MISSING, Column, is_numeric, numbers_in
+from jaxrb.files.models.actions import means_rest, order_actions
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import MAX_ACTIONS, MAX_STATES
 

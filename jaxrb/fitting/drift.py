@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrb.files.source import Column
+from jaxrb.files.logs.source import Column
 from jaxrb.fitting.records import Tally
 from jaxrb.model.errors import warn
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrb.files.history import History
-from jaxrb.files.periods import LEEWAY
+from jaxrb.files.cells.periods import LEEWAY
+from jaxrb.files.logs.history import History
 from jaxrb.fitting.timeline import Entries, Timeline, in_order
 from jaxrb.model.errors import InputError
 

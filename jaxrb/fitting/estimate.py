@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrb.files.dates import Order
-from jaxrb.files.history import EVENT, History, read_history, read_pulls
-from jaxrb.files.periods import checked_period
-from jaxrb.files.source import Column
-from jaxrb.files.state_columns import Bins, binned_scores, state_columns_of, states_in
-from jaxrb.files.text import fold, tidy
+from jaxrb.files.cells.dates import Order
+from jaxrb.files.cells.periods import checked_period
+from jaxrb.files.cells.text import fold, tidy
+from jaxrb.files.logs.history import EVENT, History, read_history, read_pulls
+from jaxrb.files.logs.source import Column
+from jaxrb.files.logs.state_columns import Bins, binned_scores, state_columns_of, states_in
 from jaxrb.fitting import symptoms
 from jaxrb.fitting.drift import warn_of_drift
 from jaxrb.fitting.effect import effect_of

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxrb.files.history import History
+from jaxrb.files.logs.history import History
 from jaxrb.fitting.effect import MAX_STRATA, strata_by_benefit
 from jaxrb.fitting.features import Regressed, features_of, regress
 from jaxrb.fitting.records import Tally

@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxrb.files.history import FEATURE, History
-from jaxrb.files.source import is_numeric, numbers_in
+from jaxrb.files.logs.history import FEATURE, History
+from jaxrb.files.logs.source import is_numeric, numbers_in
 from jaxrb.fitting.columns import labels_of
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.notes import Feature, Interval, predicted

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.files.periods import LEEWAY
+from jaxrb.files.cells.periods import LEEWAY
 from jaxrb.fitting import departures, endings, gaps
 from jaxrb.fitting.losses import LossReport, Rows
 from jaxrb.fitting.records import Conventions, GapLaw, Moves, Payments, Visits

@@ -1,8 +1,8 @@
 """Find the log's own words for an arm and for a step."""
 
-from jaxrb.files.history import History
-from jaxrb.files.periods import CALENDAR_DAYS
-from jaxrb.files.text import keyword
+from jaxrb.files.cells.periods import CALENDAR_DAYS
+from jaxrb.files.cells.text import keyword
+from jaxrb.files.logs.history import History
 
 _THINGS = (
     "asset beneficiary bus child client customer device employee engine farmer household machine "

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from jaxrb.files.periods import CALENDAR_DAYS
-from jaxrb.files.time_column import Reading
+from jaxrb.files.cells.periods import CALENDAR_DAYS
+from jaxrb.files.logs.time_column import Reading
 from jaxrb.fitting.losses import LossReport, Rows
 from jaxrb.fitting.records import Conventions
 from jaxrb.fitting.symptoms import CARRY_FORWARD, has_only_changes

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxrb.files import instances, storage
+from jaxrb.files import storage
+from jaxrb.files.models import instances
 from jaxrb.fitting.assessment import Assessment, assess
 from jaxrb.fitting.features import FeatureEvidence
 from jaxrb.model.arguments import Seed

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxrb.files.history import History
-from jaxrb.files.periods import LEEWAY, Period, calendar_number
-from jaxrb.files.source import Column
-from jaxrb.files.time_column import Reading
+from jaxrb.files.cells.periods import LEEWAY, Period, calendar_number
+from jaxrb.files.logs.history import History
+from jaxrb.files.logs.source import Column
+from jaxrb.files.logs.time_column import Reading
 from jaxrb.fitting.columns import BLANK_ACTION
 from jaxrb.fitting.losses import some_lines
 from jaxrb.fitting.timeline import Timeline

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.files.dates import Order
-from jaxrb.files.periods import Period
+from jaxrb.files.cells.dates import Order
+from jaxrb.files.cells.periods import Period
 from jaxrb.fitting.timeline import Spacing
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.files.text import fold
+from jaxrb.files.cells.text import fold
 from jaxrb.fitting.records import Earnings, Tally
 from jaxrb.model.errors import InputError, known_name, warn
 from jaxrb.model.validation import numbers

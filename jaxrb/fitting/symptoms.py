@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.files.events import marked_rows
-from jaxrb.files.history import History
-from jaxrb.files.source import Column
+from jaxrb.files.logs.events import marked_rows
+from jaxrb.files.logs.history import History
+from jaxrb.files.logs.source import Column
 from jaxrb.fitting import endings
 from jaxrb.fitting.records import Tally
 from jaxrb.fitting.timeline import Entries, Timeline

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.files.dates import Order
-from jaxrb.files.events import events_in
-from jaxrb.files.history import History
-from jaxrb.files.source import Column, numbers_in, stacked
-from jaxrb.files.text import keyword
-from jaxrb.files.time_column import Reading, alike, counting_back, readings
+from jaxrb.files.cells.dates import Order
+from jaxrb.files.cells.text import keyword
+from jaxrb.files.logs.events import events_in
+from jaxrb.files.logs.history import History
+from jaxrb.files.logs.source import Column, numbers_in, stacked
+from jaxrb.files.logs.time_column import Reading, alike, counting_back, readings
 from jaxrb.fitting import endings, symptoms
 from jaxrb.fitting.carrying import carried_forward
 from jaxrb.fitting.columns import (

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.files.periods import CALENDAR_DAYS, LEEWAY, Period, calendar_number
-from jaxrb.files.time_column import Reading
+from jaxrb.files.cells.periods import CALENDAR_DAYS, LEEWAY, Period, calendar_number
+from jaxrb.files.logs.time_column import Reading
 from jaxrb.model.errors import InputError, warn
 
 MAX_GAP = 200  # A move across more periods than this says next to nothing, and is not counted.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrb.files.periods import Period, calendar_number
-from jaxrb.files.text import fold
-from jaxrb.files.time_column import Reading, readings
+from jaxrb.files.cells.periods import Period, calendar_number
+from jaxrb.files.cells.text import fold
+from jaxrb.files.logs.time_column import Reading, readings
 from jaxrb.fitting.records import Conventions
 from jaxrb.model.errors import InputError
 

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxrb.files.text import printable
+from jaxrb.files.cells.text import printable
 
 # The colours are mostly Okabe and Ito's. In grey, the markers and dashes tell the policies apart.
 _STYLES: dict[str, tuple[str, str, Any]] = {

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.files.text import printable
+from jaxrb.files.cells.text import printable
 
 
 class TextTable(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
-from jaxrb.files.rows import Tabular
+from jaxrb.files.results.rows import Tabular
 from jaxrb.fitting.posterior import Fit
 from jaxrb.reporting import findings, fitted, regret, tables, words
 from jaxrb.reporting.formatting import TextTable, escape

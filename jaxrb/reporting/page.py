@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
-from jaxrb.files.text import printable
+from jaxrb.files.cells.text import printable
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, features
 from jaxrb.model.evidence import (

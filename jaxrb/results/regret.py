@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxrb.files import storage
-from jaxrb.files.rows import Tabular
+from jaxrb.files.results.rows import Tabular
 from jaxrb.model.errors import InputError
 
 VERSION = 3

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxrb.files import result_format
-from jaxrb.files.rows import Tabular
+from jaxrb.files.results import result_format
+from jaxrb.files.results.rows import Tabular
 from jaxrb.files.storage import PathLike
 from jaxrb.model.arrays import Host
 from jaxrb.model.errors import InputError, known_name

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrb.files import instances as files
 from jaxrb.files import storage
-from jaxrb.files.building import build
-from jaxrb.files.fields import NEWER_FIELDS
+from jaxrb.files.models import instances as files
+from jaxrb.files.models.building import build
+from jaxrb.files.models.fields import NEWER_FIELDS
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import InputError, seed_number, whole_number

@@ -2,7 +2,7 @@ import datetime
 
 import pytest
 
-from jaxrb.files.time_column import readings
+from jaxrb.files.logs.time_column import readings
 
 MONDAY = datetime.date(2026, 6, 1).toordinal()
 

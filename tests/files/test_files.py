@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxrb
 from jaxrb.files import storage
-from jaxrb.files.text import fold, tidy
+from jaxrb.files.cells.text import fold, tidy
 from jaxrb.model.examples import EXAMPLES
 from jaxrb.model.floors import without_floors
 from tests.files.helpers import assert_same
@@ -114,7 +114,7 @@ def test_limits_are_checked_before_reading(folder, monkeypatch):
     with (folder / "huge.csv").open("wb") as stream:
         stream.truncate(storage.MAX_TEXT_BYTES + 2**20)
     scipy.io.savemat(folder / "huge.mat", {"transitions": np.zeros(10**6)}, do_compression=True)
-    monkeypatch.setattr("jaxrb.files.mat_format.MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr("jaxrb.files.models.mat_format.MAX_UNPACKED_BYTES", 2**20)
     for name in ("huge.npz", "huge.csv", "huge.mat"):
         with pytest.raises(jaxrb.InputError, match="the limit is"):
             jaxrb.load(folder / name)

@@ -14,7 +14,7 @@ import scipy.io
 from scipy import sparse
 
 import jaxrb
-from jaxrb.files import workbook
+from jaxrb.files.cells import workbook
 from tests.instances import JUMPING, THREE
 
 RUN, FIX = np.array(

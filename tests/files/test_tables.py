@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrb
-from jaxrb.files.text import parse_number
+from jaxrb.files.cells.text import parse_number
 from tests.files.helpers import HEADER, ROWS, from_text
 
 

@@ -11,8 +11,8 @@ import pytest
 from openpyxl.styles import Font
 
 import jaxrb
-from jaxrb.files import workbook
-from jaxrb.files.grids import csv_text, read_grids, write_grid
+from jaxrb.files.cells import workbook
+from jaxrb.files.cells.grids import csv_text, read_grids, write_grid
 from tests.files.helpers import from_text
 
 MOVES = [

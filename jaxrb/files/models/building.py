@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrb.files import storage
-from jaxrb.files.fields import (
+from jaxrb.files.cells.text import keyword, parse_number
+from jaxrb.files.models.fields import (
     LABELS,
     MATRICES,
     NOTES,
@@ -14,7 +15,6 @@ from jaxrb.files.fields import (
     TOOLBOX,
     by_field,
 )
-from jaxrb.files.text import keyword, parse_number
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.limits import share_of
 from jaxrb.model.notes import Notes

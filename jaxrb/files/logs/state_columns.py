@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.files.history import STATE_PART, History
-from jaxrb.files.source import MISSING, Column, combined, is_numeric, numbers_in
-from jaxrb.files.tables import places_titled
-from jaxrb.files.text import fold, parse_number
+from jaxrb.files.cells.tables import places_titled
+from jaxrb.files.cells.text import fold, parse_number
+from jaxrb.files.logs.history import STATE_PART, History
+from jaxrb.files.logs.source import MISSING, Column, combined, is_numeric, numbers_in
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.limits import MAX_STATES
 from jaxrb.model.notes import JOINT, Codes, StateColumn

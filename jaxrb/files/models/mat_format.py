@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxrb.files.fields import LABELS, LISTS_OF_LABELS, NOTES, recognised
+from jaxrb.files.models.fields import LABELS, LISTS_OF_LABELS, NOTES, recognised
 from jaxrb.files.storage import MAX_UNPACKED_BYTES
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import dense

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.files.actions import Spellings, first_spellings, listing, order_actions
-from jaxrb.files.preamble import on_line
-from jaxrb.files.text import (
+from jaxrb.files.cells.text import (
     currency,
     fold,
     is_error_value,
@@ -19,6 +17,8 @@ from jaxrb.files.text import (
     parse_number,
     parse_reward,
 )
+from jaxrb.files.models.actions import Spellings, first_spellings, listing, order_actions
+from jaxrb.files.models.preamble import on_line
 from jaxrb.model.errors import InputError
 from jaxrb.model.limits import MAX_ACTIONS, REFUSED_ROW_ERROR, check_size
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrb.files import storage
-from jaxrb.files.text import CELLS, as_cell, decode, from_cell, tidy
+from jaxrb.files.cells.text import CELLS, as_cell, decode, from_cell, tidy
 from jaxrb.model.errors import InputError, warn
 
 WORKBOOKS, TEXTS = (".xlsx", ".xlsm"), (".csv", ".tsv", ".txt")
@@ -81,7 +81,7 @@ Grid = Text | Worksheet
 def read_grids(file: Path, encoding: str | None) -> Sequence[Grid]:
     """Return a workbook's sheets, or a text file once for each delimiter that it might use."""
     if file.suffix.lower() in WORKBOOKS:
-        from jaxrb.files.workbook import read_sheets
+        from jaxrb.files.cells.workbook import read_sheets
 
         sheets = [sheet for sheet in read_sheets(file) if sheet.rows]
         for sheet in sheets:
@@ -117,7 +117,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 def write_grid(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: str) -> None:
     """Write rows as a workbook with one sheet or as CSV, as the ending of the name asks."""
     if Path(path).suffix.lower() in WORKBOOKS:
-        from jaxrb.files.workbook_writer import write_sheet
+        from jaxrb.files.cells.workbook_writer import write_sheet
 
         return write_sheet(path, rows, title)
     text = csv_text(rows)

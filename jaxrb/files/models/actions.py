@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from jaxrb.files.text import fold, keyword
+from jaxrb.files.cells.text import fold, keyword
 from jaxrb.model.errors import InputError
 
 _PULL_WORDS = ("pull", "active", "activate", "act", "yes", "true", "on")

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxrb.files import dates
-from jaxrb.files.source import Column, Lines, stacked
-from jaxrb.files.tables import NAME_IT
-from jaxrb.files.text import fold, keyword
-from jaxrb.files.time_column import readings
+from jaxrb.files.cells import dates
+from jaxrb.files.cells.tables import NAME_IT
+from jaxrb.files.cells.text import fold, keyword
+from jaxrb.files.logs.source import Column, Lines, stacked
+from jaxrb.files.logs.time_column import readings
 from jaxrb.model.errors import InputError
 
 _SEPARATORS = " _-.:#/,()[]"

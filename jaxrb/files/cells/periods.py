@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.files.text import fold
+from jaxrb.files.cells.text import fold
 from jaxrb.model.errors import InputError
 
 # A step may be this much longer or shorter than the period: a day in a week, or February.

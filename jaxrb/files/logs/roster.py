@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.files import storage
-from jaxrb.files.events import events_in
-from jaxrb.files.history import (
+from jaxrb.files.cells.periods import LEEWAY, periods_between
+from jaxrb.files.cells.tables import Titles, title_word, warn_of_unread
+from jaxrb.files.cells.text import fold
+from jaxrb.files.logs.events import events_in
+from jaxrb.files.logs.history import (
     COLUMNS,
     FEATURE,
     STATE_PART,
@@ -20,13 +23,10 @@ from jaxrb.files.history import (
     pop_state_titles,
     read_table,
 )
-from jaxrb.files.periods import LEEWAY, periods_between
-from jaxrb.files.preamble import on_line
-from jaxrb.files.source import MISSING, Column, Source, numbers_in, opened
-from jaxrb.files.state_columns import states_in
-from jaxrb.files.tables import Titles, title_word, warn_of_unread
-from jaxrb.files.text import fold
-from jaxrb.files.time_column import Reading, counting_back, readings
+from jaxrb.files.logs.source import MISSING, Column, Source, numbers_in, opened
+from jaxrb.files.logs.state_columns import states_in
+from jaxrb.files.logs.time_column import Reading, counting_back, readings
+from jaxrb.files.models.preamble import on_line
 from jaxrb.model.base import Model, action_labels, state_labels
 from jaxrb.model.errors import InputError, known_name, warn
 from jaxrb.model.fleet import Fleet, type_labels

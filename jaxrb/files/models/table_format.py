@@ -6,12 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.files.blocks import has_blocks, read_blocks
-from jaxrb.files.fields import NOTES
-from jaxrb.files.grids import Grid, Row
-from jaxrb.files.moves import Layout, Move, fields_of
-from jaxrb.files.preamble import has_settings, read_settings
-from jaxrb.files.tables import (
+from jaxrb.files.cells.grids import Grid, Row
+from jaxrb.files.cells.tables import (
     Header,
     find_header,
     other_sheets,
@@ -21,7 +17,11 @@ from jaxrb.files.tables import (
     title_word,
     warn_of_unread,
 )
-from jaxrb.files.text import fold, keyword, tidy
+from jaxrb.files.cells.text import fold, keyword, tidy
+from jaxrb.files.models.blocks import has_blocks, read_blocks
+from jaxrb.files.models.fields import NOTES
+from jaxrb.files.models.moves import Layout, Move, fields_of
+from jaxrb.files.models.preamble import has_settings, read_settings
 from jaxrb.model.errors import InputError, warn
 
 _NEEDED = {

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrb.files import json_format, mat_format, storage, table_format
-from jaxrb.files.building import build
-from jaxrb.files.fields import (
+from jaxrb.files import storage
+from jaxrb.files.cells.grids import TEXTS, WORKBOOKS, read_grids, write_grid
+from jaxrb.files.cells.text import decode
+from jaxrb.files.models import json_format, mat_format, table_format
+from jaxrb.files.models.building import build
+from jaxrb.files.models.fields import (
     FIELDS,
     LABELS,
     NEWER_FIELDS,
     NOTES,
     recognised,
 )
-from jaxrb.files.grids import TEXTS, WORKBOOKS, read_grids, write_grid
-from jaxrb.files.text import decode
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.errors import InputError
 

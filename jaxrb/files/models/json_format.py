@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.files.fields import FIELDS, LABELS, MATRICES, NOTES, TOOLBOX, recognised
-from jaxrb.files.text import keyword, parse_reward
+from jaxrb.files.cells.text import keyword, parse_reward
+from jaxrb.files.models.fields import FIELDS, LABELS, MATRICES, NOTES, TOOLBOX, recognised
 from jaxrb.model.errors import InputError
 
 

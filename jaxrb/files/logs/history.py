@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.files import wide
-from jaxrb.files.grids import Grid
-from jaxrb.files.source import Column, Lines, Source, combined, opened, without_errors
-from jaxrb.files.tables import (
+from jaxrb.files.cells.grids import Grid
+from jaxrb.files.cells.tables import (
     NAME_IT,
     Columns,
     Header,
@@ -22,8 +20,10 @@ from jaxrb.files.tables import (
     title_word,
     warn_of_unread,
 )
-from jaxrb.files.text import keyword
-from jaxrb.files.time_column import readings
+from jaxrb.files.cells.text import keyword
+from jaxrb.files.logs import wide
+from jaxrb.files.logs.source import Column, Lines, Source, combined, opened, without_errors
+from jaxrb.files.logs.time_column import readings
 from jaxrb.model.errors import InputError, known_name, warn
 
 _THINGS = (

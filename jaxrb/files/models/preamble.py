@@ -6,9 +6,9 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from jaxrb.files.fields import NOTES
-from jaxrb.files.grids import Row
-from jaxrb.files.text import keyword, parse_number, tidy
+from jaxrb.files.cells.grids import Row
+from jaxrb.files.cells.text import keyword, parse_number, tidy
+from jaxrb.files.models.fields import NOTES
 from jaxrb.model.errors import InputError, warn
 
 _NUMBERS = ("version", "horizon", "discount", "arms")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrb.files.grids import csv_text
+from jaxrb.files.cells.grids import csv_text
 from jaxrb.files.storage import PathLike, replacing
 from jaxrb.model.display import Displayed
 

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool
 
-from jaxrb.files.history import EVENT, History
-from jaxrb.files.source import MISSING, Column
-from jaxrb.files.text import fold
+from jaxrb.files.cells.text import fold
+from jaxrb.files.logs.history import EVENT, History
+from jaxrb.files.logs.source import MISSING, Column
 
 _NO_EVENT = {
     *MISSING,

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from jaxrb.files.text import keyword
+from jaxrb.files.cells.text import keyword
 from jaxrb.model.errors import InputError, warn
 
 # What a fit remembers has this name, which no entry of a user's own is likely to have.

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxrb.files.grids import Grid, Row
-from jaxrb.files.text import is_error_value, keyword
+from jaxrb.files.cells.grids import Grid, Row
+from jaxrb.files.cells.text import is_error_value, keyword
 from jaxrb.model.errors import InputError, warn
 
 # Each column's name maps to the other names that are accepted for it.

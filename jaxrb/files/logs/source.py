@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrb.files import storage
-from jaxrb.files.grids import Grid, Worksheet, read_grids
-from jaxrb.files.tables import Header, read_rows, title_word
-from jaxrb.files.text import (
+from jaxrb.files.cells.grids import Grid, Worksheet, read_grids
+from jaxrb.files.cells.tables import Header, read_rows, title_word
+from jaxrb.files.cells.text import (
     could_be_thousands,
     currency,
     is_error_value,

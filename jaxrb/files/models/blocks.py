@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jaxrb.files.grids import Grid, Row
-from jaxrb.files.moves import REMAINDER, Move
-from jaxrb.files.preamble import has_settings
-from jaxrb.files.tables import refuse_other_money, title_word, warn_of_unread
-from jaxrb.files.text import fold, keyword
+from jaxrb.files.cells.grids import Grid, Row
+from jaxrb.files.cells.tables import refuse_other_money, title_word, warn_of_unread
+from jaxrb.files.cells.text import fold, keyword
+from jaxrb.files.models.moves import REMAINDER, Move
+from jaxrb.files.models.preamble import has_settings
 from jaxrb.model.errors import InputError
 
 _REWARDS, _COSTS = ("reward", "rewards"), ("cost", "costs")

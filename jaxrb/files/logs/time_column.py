@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.files import dates
-from jaxrb.files.dates import Order
-from jaxrb.files.text import fold
+from jaxrb.files.cells import dates
+from jaxrb.files.cells.dates import Order
+from jaxrb.files.cells.text import fold
 from jaxrb.model.errors import InputError
 
 _NUMBERED = re.compile(r"([^\W\d]*)([\s_#.+-]*)(\d+(?:[.,]\d+)?)")

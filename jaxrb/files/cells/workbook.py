@@ -14,7 +14,7 @@ from openpyxl.utils import get_column_letter
 from openpyxl.utils.escape import unescape
 from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
-from jaxrb.files.text import could_be_thousands, tidy
+from jaxrb.files.cells.text import could_be_thousands, tidy
 from jaxrb.model.errors import InputError
 
 MAX_UNPACKED_BYTES, MAX_CELLS = 2**29, 2 * 10**7

@@ -1,0 +1,1 @@
+"""Turn text files and workbooks into cells, and cells into labels, numbers and dates."""

@@ -1,0 +1,1 @@
+"""Read and write models, in every format and layout."""

@@ -1,0 +1,1 @@
+"""Store the results of simulations, and export them as rows."""
