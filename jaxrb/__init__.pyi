@@ -41,12 +41,12 @@ from .policies.protocol import (
     Traits,
 )
 from .policies.single_arm import SingleArm
-from .relaxation.certificate import Certificate
-from .relaxation.lp import solve_lp
-from .relaxation.views import FleetRelaxation, Relaxation, TimedRelaxation
 from .reporting.reasons import explain
 from .results.regret import Regret, RegretCurve
 from .results.result import ByType, Comparison, Difference, Result, Trajectory
+from .solvers.answers.certificate import Certificate
+from .solvers.answers.views import FleetRelaxation, Relaxation, TimedRelaxation
+from .solvers.lp import solve_lp
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
 from .sweep.sources import RandomFamily

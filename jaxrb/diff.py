@@ -4,7 +4,7 @@ from jaxrb.gradients.envelope import lp_occupancy, lp_value
 from jaxrb.gradients.plans import evaluate, plan
 from jaxrb.gradients.rollouts import gaussian, mean_field, sampled_reward
 from jaxrb.gradients.whittle import whittle_index
-from jaxrb.planning.plan import Plan
+from jaxrb.solvers.device.plan import Plan
 
 __all__ = [
     "Plan",

@@ -9,7 +9,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, features, flattened
 from jaxrb.model.errors import OK
 from jaxrb.policies.priority import lp_order
-from jaxrb.relaxation.lp import relax_long_run
+from jaxrb.solvers.lp import relax_long_run
 
 _STEPS, _MOST_STARTS = 1000, 8
 # lp-index is given up if its mean field loses this share of what is at stake in a step.

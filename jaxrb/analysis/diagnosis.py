@@ -18,11 +18,12 @@ from jaxrb.model.display import Displayed
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.records import Record, unflatten
-from jaxrb.relaxation import chains, local
-from jaxrb.relaxation.certificate import Certificate
-from jaxrb.relaxation.indices import whittle
-from jaxrb.relaxation.lp import Relaxation, assumption_holds, relax_or_refuse
 from jaxrb.running.threads import ThreadPool
+from jaxrb.solvers import local
+from jaxrb.solvers.answers.certificate import Certificate
+from jaxrb.solvers.arms import chains
+from jaxrb.solvers.arms.indices import whittle
+from jaxrb.solvers.lp import Relaxation, assumption_holds, relax_or_refuse
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9

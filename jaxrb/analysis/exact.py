@@ -18,10 +18,10 @@ from jaxrb.model.errors import InputError, warn
 from jaxrb.model.fleet import Fleet, resource_labels
 from jaxrb.model.form import form_of
 from jaxrb.model.population import with_whole_arms
-from jaxrb.relaxation.lp import relax_or_refuse
-from jaxrb.relaxation.precise import depth
 from jaxrb.results.settings import arm_counts
 from jaxrb.running.evaluation import Progress, share_of_progress
+from jaxrb.solvers.arms.precise import depth
+from jaxrb.solvers.lp import relax_or_refuse
 
 _MAX_OPERATIONS, _MAX_SWEEPS = 3 * 10**13, 200_000
 _DAMPING = 0.8  # It is below 1, so that periodic chains converge.

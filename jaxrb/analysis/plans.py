@@ -11,10 +11,10 @@ from jaxrb.model.base import finite_rewards
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import last_rewards
 from jaxrb.model.records import Stepwise, stored
-from jaxrb.relaxation.cautions import assumption_by_type
-from jaxrb.relaxation.certificate import Certificate
-from jaxrb.relaxation.indices import Whittle, whittle, whittle_of_types
-from jaxrb.relaxation.views import FleetRelaxation, TimedRelaxation
+from jaxrb.solvers.answers.certificate import Certificate
+from jaxrb.solvers.answers.views import FleetRelaxation, TimedRelaxation
+from jaxrb.solvers.arms.indices import Whittle, whittle, whittle_of_types
+from jaxrb.solvers.cautions import assumption_by_type
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.limits import MAX_ENTRIES
 from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of, undefined_here
-from jaxrb.relaxation.lp import relax_long_run
 from jaxrb.results.result import Trajectory
+from jaxrb.solvers.lp import relax_long_run
 
 
 def follow_order(

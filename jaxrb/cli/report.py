@@ -87,10 +87,10 @@ def _advice(
     """Describe the recommended policy at the largest N, and list the harm that it may do."""
     from jaxrb.analysis.baselines import baselines
     from jaxrb.model.base import flattened
-    from jaxrb.relaxation.lp import relax
     from jaxrb.reporting import advice
     from jaxrb.reporting.fairness import fairness, has_floors
     from jaxrb.reporting.page import Advice
+    from jaxrb.solvers.lp import relax
 
     result, first = comparison[name], relax(flattened(model)).solution.at_steps([0])
     arms = max(result.arms)

@@ -7,8 +7,8 @@ from jaxrb.model.base import must_spend_a_budget
 from jaxrb.model.errors import warn
 from jaxrb.model.evidence import row_in_words, row_labels
 from jaxrb.policies.protocol import name_of
-from jaxrb.relaxation.cautions import coin_toss_states
-from jaxrb.relaxation.lp import Relaxation
+from jaxrb.solvers.cautions import coin_toss_states
+from jaxrb.solvers.lp import Relaxation
 
 
 def _row_in_words(step: Step, place: int, action: int) -> str:

@@ -13,10 +13,10 @@ from jaxrb.model.fleet import Fleet, floor_mask
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import numbers
 from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
-from jaxrb.relaxation.cautions import warn_of_instances
-from jaxrb.relaxation.lp import is_quick, relax
-from jaxrb.relaxation.solution import Solution, is_infeasible
-from jaxrb.relaxation.views import AnyRelaxation
+from jaxrb.solvers.answers.solution import Solution, is_infeasible
+from jaxrb.solvers.answers.views import AnyRelaxation
+from jaxrb.solvers.cautions import warn_of_instances
+from jaxrb.solvers.lp import is_quick, relax
 
 Id = str | int
 

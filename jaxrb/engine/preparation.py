@@ -12,9 +12,9 @@ from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy
-from jaxrb.relaxation.indices import ranks
-from jaxrb.relaxation.solution import is_infeasible
-from jaxrb.relaxation.views import AnyRelaxation, LPNeeded, Unsolved
+from jaxrb.solvers.answers.solution import is_infeasible
+from jaxrb.solvers.answers.views import AnyRelaxation, LPNeeded, Unsolved
+from jaxrb.solvers.arms.indices import ranks
 
 
 class Preparation(NamedTuple):

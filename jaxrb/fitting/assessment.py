@@ -14,11 +14,11 @@ from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.form import by_place
 from jaxrb.model.population import with_whole_arms
-from jaxrb.relaxation.indices import ranks
-from jaxrb.relaxation.lp import relax
-from jaxrb.relaxation.solution import Solution
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Belief, Progress, evaluate, share_of_progress
+from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.arms.indices import ranks
+from jaxrb.solvers.lp import relax
 
 # Each draw is simulated for about so many arm-steps, within these limits on the steps.
 _ARM_STEPS, _STEPS = 200_000, (400, 2500)

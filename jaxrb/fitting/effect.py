@@ -22,7 +22,7 @@ from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.notes import Effect, Interval
 from jaxrb.model.population import first_shares
-from jaxrb.relaxation.lp import relax
+from jaxrb.solvers.lp import relax
 
 MAX_STRATA = 12
 _SPLITS, _RESAMPLES, _FEWEST_RESAMPLES = 6, 20, 4

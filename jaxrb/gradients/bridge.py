@@ -13,7 +13,7 @@ from jaxrb.model.base import Model, flattened, require, with_arrays
 from jaxrb.model.continuous import off_diagonal
 from jaxrb.model.errors import InputError
 from jaxrb.model.form import is_valid
-from jaxrb.planning.derivatives import first_order
+from jaxrb.solvers.device.derivatives import first_order
 
 
 def on_device(model: Any, caller: str, *served: str) -> Any:

@@ -15,9 +15,9 @@ from jaxrb.model.errors import warn, warn_of_failures
 from jaxrb.model.form import form_of
 from jaxrb.model.population import first_shares
 from jaxrb.policies.protocol import Policy
-from jaxrb.relaxation import chains
-from jaxrb.relaxation.lp import completed_policy, relax
-from jaxrb.relaxation.solution import Solution
+from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.arms import chains
+from jaxrb.solvers.lp import completed_policy, relax
 
 _HUGE = float(np.finfo(np.float32).max)
 

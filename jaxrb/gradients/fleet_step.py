@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
-from jaxrb.planning.plan import soft_plan
-from jaxrb.planning.problem import problem_of
 from jaxrb.policies.protocol import at_step
 from jaxrb.results.result import Trajectory
+from jaxrb.solvers.device.plan import soft_plan
+from jaxrb.solvers.device.problem import problem_of
 
 
 class FleetStep:

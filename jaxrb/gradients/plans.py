@@ -10,8 +10,8 @@ from jaxrb.model.arguments import Numbers
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
 from jaxrb.model.validation import is_traced
-from jaxrb.planning.plan import Plan, on_model_axes, optimal_plan, outcome_of, soft_plan
-from jaxrb.planning.problem import problem_of
+from jaxrb.solvers.device.plan import Plan, on_model_axes, optimal_plan, outcome_of, soft_plan
+from jaxrb.solvers.device.problem import problem_of
 
 # Newton's method follows each price through every step, so its work grows as the square of their number.
 _MAX_PRICES, _MAX_TANGENTS = 1000, 2 * 10**8

@@ -32,13 +32,13 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import is_valid
 from jaxrb.model.population import first_shares
 from jaxrb.model.validation import is_traced
-from jaxrb.planning.derivatives import refusing_derivative, refusing_second_derivative
 from jaxrb.policies.protocol import MAX_ARMS, Budget, at_step, by_action
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.soft import pull_shares
 from jaxrb.results.result import Trajectory
 from jaxrb.sampling import binomial, multinomial, split, uniform
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
+from jaxrb.solvers.device.derivatives import refusing_derivative, refusing_second_derivative
 
 Score = Callable[[Any, Array], Array]
 _MAX_STEPS = 10**7

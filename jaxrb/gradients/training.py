@@ -22,11 +22,11 @@ from jaxrb.model.form import form_of
 from jaxrb.policies.learned import ByNetwork, Learned, Network
 from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
-from jaxrb.relaxation.lp import Relaxation, completed_policy, relax_long_run
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.sampling.noise import as_key
+from jaxrb.solvers.lp import Relaxation, completed_policy, relax_long_run
 
 MAX_STATES = 200
 ITERATIONS = 1600

@@ -14,10 +14,10 @@ from jaxrb.model.base import Model, flattened, with_arrays
 from jaxrb.model.continuous import discount_per_tick, off_diagonal, uniformised
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.validation import is_traced
-from jaxrb.planning.problem import problem_of
-from jaxrb.planning.whittle import indices
 from jaxrb.policies.single_arm import FULL_PRECISION
-from jaxrb.relaxation.indices import INDEXABLE, sensitivities, whittle
+from jaxrb.solvers.arms.indices import INDEXABLE, sensitivities, whittle
+from jaxrb.solvers.device.problem import problem_of
+from jaxrb.solvers.device.whittle import indices
 
 
 def _check(discount: Float[Host, "..."]) -> None:

@@ -12,12 +12,12 @@ from jaxrb.model.errors import OK, warn
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import by_place, form_of
 from jaxrb.model.population import apportion
-from jaxrb.relaxation.cautions import warn_of_instances, where
-from jaxrb.relaxation.solution import is_infeasible
-from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results.precision import shortfall
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
+from jaxrb.solvers.answers.solution import is_infeasible
+from jaxrb.solvers.answers.views import AnyRelaxation
+from jaxrb.solvers.cautions import warn_of_instances, where
 
 
 def warn_of_no_pulls(model: Model, arms: int) -> None:

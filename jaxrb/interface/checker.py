@@ -22,9 +22,9 @@ from jaxrb.model.examples import example
 from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of, observes
-from jaxrb.relaxation.lp import relax
-from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results.settings import arm_counts
+from jaxrb.solvers.answers.views import AnyRelaxation
+from jaxrb.solvers.lp import relax
 
 _TRACING_ERRORS = (
     jax.errors.JAXTypeError,

@@ -13,11 +13,11 @@ from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.population import usual_number_of_arms
 from jaxrb.policies.protocol import MAX_ARMS, undefined_here
-from jaxrb.relaxation.lp import relax_or_refuse
 from jaxrb.results.regret import Regret
 from jaxrb.results.settings import MAX_STEPS, Settings
 from jaxrb.running.evaluation import Progress
 from jaxrb.running.paired import regret_curves
+from jaxrb.solvers.lp import relax_or_refuse
 
 MAX_POINTS = 30_000_000  # Each takes 48 bytes while the curves are made.
 

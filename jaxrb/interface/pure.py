@@ -26,8 +26,6 @@ from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.form import Form, form_of, is_valid
 from jaxrb.model.population import with_whole_arms
 from jaxrb.model.validation import is_traced
-from jaxrb.planning.derivatives import refusing_derivative
-from jaxrb.planning.plan import Plan
 from jaxrb.policies.planned import order_of_indices, params_of_plan
 from jaxrb.policies.priority import ByIndex
 from jaxrb.policies.protocol import (
@@ -40,11 +38,13 @@ from jaxrb.policies.protocol import (
     undefined_here,
 )
 from jaxrb.policies.random import Random
-from jaxrb.relaxation.lp import is_quick, relax_or_refuse, solve_lp
 from jaxrb.results.settings import MAX_STEPS
 from jaxrb.sampling import multinomial, noise
 from jaxrb.sampling.noise import step_words
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
+from jaxrb.solvers.device.derivatives import refusing_derivative
+from jaxrb.solvers.device.plan import Plan
+from jaxrb.solvers.lp import is_quick, relax_or_refuse, solve_lp
 
 _MAX_BYTES, _WORKING_BYTES_PER_STEP = 2**30, 16
 _counted = refusing_derivative(

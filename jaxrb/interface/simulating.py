@@ -15,10 +15,10 @@ from jaxrb.model.base import Model, flattened, on_host, state_names
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.policies.protocol import Policy, undefined_here
-from jaxrb.relaxation.lp import relax_or_refuse
 from jaxrb.results.result import Comparison, Result
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Belief, Progress, evaluate
+from jaxrb.solvers.lp import relax_or_refuse
 
 
 def _kind(model: Model) -> tuple[object, ...]:

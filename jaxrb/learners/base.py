@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrb.model.base import Model, with_arrays
 from jaxrb.model.errors import InputError
-from jaxrb.planning.plan import Plan
 from jaxrb.policies.fleet_ranks import ByRank
 from jaxrb.policies.planned import params_of_plan
 from jaxrb.policies.priority import LP_INDEX
 from jaxrb.policies.protocol import Budget, Policy, State, Traits
 from jaxrb.sampling import uniform
+from jaxrb.solvers.device.plan import Plan
 
 _LABELS = ("name", "states", "actions", "types", "resources")
 # Advantages are raised at random by up to this share of their size, so that ties are broken by lot

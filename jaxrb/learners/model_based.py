@@ -14,8 +14,6 @@ from jaxrb.learners.posterior import Experience, Moves, estimated_rewards, share
 from jaxrb.learners.priors import fitted_model, prior_parameters
 from jaxrb.model.arguments import Integer
 from jaxrb.model.base import Model, with_arrays
-from jaxrb.planning.plan import Plan
-from jaxrb.planning.rough import rough_plan
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -26,6 +24,8 @@ from jaxrb.policies.protocol import (
     all_defined,
 )
 from jaxrb.sampling import split
+from jaxrb.solvers.device.plan import Plan
+from jaxrb.solvers.device.rough import rough_plan
 
 
 class Memory(NamedTuple):

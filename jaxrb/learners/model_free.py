@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.learners.base import Learner, blinded
 from jaxrb.model.base import Model, with_arrays
-from jaxrb.planning.plan import Plan
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -22,6 +21,7 @@ from jaxrb.policies.protocol import (
 )
 from jaxrb.policies.random import RANDOM
 from jaxrb.sampling import split, uniform
+from jaxrb.solvers.device.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -16,8 +16,8 @@ from jaxrb.learners.model_based import Belief, ModelBased, blank_plan
 from jaxrb.learners.posterior import Moves
 from jaxrb.model.arguments import Integer
 from jaxrb.model.errors import whole_number
-from jaxrb.planning.plan import Plan
 from jaxrb.policies.protocol import at_step
+from jaxrb.solvers.device.plan import Plan
 
 _RISK = 0.001  # Wang et al. allow this chance that the truth lies outside the confidence set.
 

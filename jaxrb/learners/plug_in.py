@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrb.learners.model_based import Belief, ModelBased
 from jaxrb.model.arguments import Integer
-from jaxrb.planning.plan import Plan
+from jaxrb.solvers.device.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

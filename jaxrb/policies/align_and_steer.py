@@ -14,7 +14,7 @@ from jaxtyping import Float, PRNGKeyArray, Shaped
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.rectification import round_to_budget
-from jaxrb.relaxation.lp import Relaxation, completed_policy
+from jaxrb.solvers.lp import Relaxation, completed_policy
 
 
 class Steering(NamedTuple):

@@ -25,8 +25,8 @@ from jaxrb.policies.protocol import (
 )
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.single_arm import describe_following
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import binomial, split, take_uniformly
+from jaxrb.solvers.lp import Relaxation
 
 _SMALLEST_SHARE = 0.05
 _CAPACITIES = (10**3, 10**6, MAX_ARMS)

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
 from jaxrb.model.fleet import Fleet
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
 from jaxrb.policies.single_arm import describe_following
-from jaxrb.relaxation.views import FleetRelaxation
 from jaxrb.sampling.alias import alias_table, categorical
 from jaxrb.sampling.lanes import lookup
 from jaxrb.sampling.selection import fitting_prefix
+from jaxrb.solvers.answers.views import FleetRelaxation
 
 _NEIGHBOURS = 32
 

@@ -33,9 +33,9 @@ from jaxrb.policies.protocol import (
     all_defined,
     at_step,
 )
-from jaxrb.relaxation.indices import INDEXABLE, whittle_of_types
 from jaxrb.sampling.lanes import array_module, lookup, stored
 from jaxrb.sampling.selection import count_marked
+from jaxrb.solvers.arms.indices import INDEXABLE, whittle_of_types
 
 _SAME_PRICE = (
     1e-9  # Two actions tie if their gains for a unit of cost differ by less than this share.

@@ -19,8 +19,8 @@ from jaxrb.policies.protocol import (
     Policy,
     at_step,
 )
-from jaxrb.relaxation.solution import Solution
-from jaxrb.relaxation.views import FleetRelaxation
+from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.answers.views import FleetRelaxation
 
 WORST_LOSS, LEAST_TIE_WEIGHT = 1e5, 1e-3
 

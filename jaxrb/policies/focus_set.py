@@ -11,8 +11,8 @@ from jaxrb.policies.priority import pull_in_order
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, by_action
 from jaxrb.policies.rectification import spending
 from jaxrb.policies.single_arm import SingleArm, describe_following, describe_set, single_arm
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import binomial, split, take_uniformly
+from jaxrb.solvers.lp import Relaxation
 
 Counts = Int[Array, " S"]
 SetUpdate = Callable[[SingleArm, Counts, Counts], Counts]

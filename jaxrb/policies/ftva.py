@@ -29,11 +29,11 @@ from jaxrb.policies.protocol import (
 )
 from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.single_arm import describe_following
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import binomial, multinomial, split
 from jaxrb.sampling.alias import alias_table, bernoulli, categorical
 from jaxrb.sampling.lanes import stored
 from jaxrb.sampling.selection import choose, count_marked
+from jaxrb.solvers.lp import Relaxation
 
 _MAX_STATES_ON_COUNTS = 64
 

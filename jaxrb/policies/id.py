@@ -31,9 +31,9 @@ from jaxrb.policies.single_arm import (
     distance,
     single_arm,
 )
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling.alias import bernoulli
 from jaxrb.sampling.selection import running_count
+from jaxrb.solvers.lp import Relaxation
 
 
 def _in_order(

@@ -15,7 +15,7 @@ from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
 from jaxrb.policies.rectification import round_to_budget
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.policies.soft import pull_shares
-from jaxrb.relaxation.lp import Relaxation
+from jaxrb.solvers.lp import Relaxation
 
 VERSION = 1
 

@@ -32,8 +32,8 @@ from jaxrb.policies.protocol import (
     Traits,
 )
 from jaxrb.policies.rectification import round_to_budget
-from jaxrb.relaxation.lookahead import Planner
-from jaxrb.relaxation.views import AnyRelaxation
+from jaxrb.solvers.answers.views import AnyRelaxation
+from jaxrb.solvers.replanning.lookahead import Planner
 
 # These limit the default plan: its most steps, the weight at which a discounted plan ends, and the
 # number of variables in a fleet's plan.

@@ -6,8 +6,6 @@ from jaxtyping import Array, Float, PyTree
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, allowed_actions
 from jaxrb.model.errors import InputError
-from jaxrb.planning.plan import Plan
-from jaxrb.planning.problem import problem_of
 from jaxrb.policies.fleet_ranks import ByRank, ranked
 from jaxrb.policies.fleet_rules import (
     LEAST_TIE_WEIGHT,
@@ -20,6 +18,8 @@ from jaxrb.policies.knapsack import FORBIDDEN
 from jaxrb.policies.priority import Order
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.water_filling import Levels, WaterFilling
+from jaxrb.solvers.device.plan import Plan
+from jaxrb.solvers.device.problem import problem_of
 
 
 def _ranks(index: Float[Array, "H S"]) -> Array:

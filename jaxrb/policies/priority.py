@@ -24,9 +24,9 @@ from jaxrb.policies.protocol import (
     Traits,
 )
 from jaxrb.policies.water_filling import WaterFilling
-from jaxrb.relaxation.indices import INDEXABLE, ranks, whittle
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import take_lowest
+from jaxrb.solvers.arms.indices import INDEXABLE, ranks, whittle
+from jaxrb.solvers.lp import Relaxation
 
 
 class Order(NamedTuple):

@@ -18,9 +18,9 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.policies.focus_set import Counts, FocusSet
 from jaxrb.policies.protocol import PolicyUndefined, Traits
 from jaxrb.policies.single_arm import SingleArm, deviation, single_arm, slack
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling.lanes import lanewise, positions
 from jaxrb.sampling.linear import solve_without_pivoting
+from jaxrb.solvers.lp import Relaxation
 
 _MAX_ITERATIONS = 60
 # This tolerance is on the paper's objective. Relative to the arms that are left out, it is ten

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxrb.model.bandit import Bandit, beta
 from jaxrb.policies.priority import Order, lp_order
 from jaxrb.policies.protocol import Diagnostics
-from jaxrb.relaxation import chains
-from jaxrb.relaxation.lp import Relaxation, assumption_holds
+from jaxrb.solvers.arms import chains
+from jaxrb.solvers.lp import Relaxation, assumption_holds
 
 # Accelerators round matrix products to 8 or 11 bits by default, which would lose arms.
 FULL_PRECISION = jax.lax.Precision.HIGHEST

@@ -25,12 +25,13 @@ from jaxrb.policies.protocol import (
     State,
     Traits,
 )
-from jaxrb.relaxation import chains, local
-from jaxrb.relaxation.cautions import assumption_failure
-from jaxrb.relaxation.lp import Relaxation
 from jaxrb.sampling import binomial, round_systematically, split, take_lowest, uniform
 from jaxrb.sampling.lanes import lanewise, positions
 from jaxrb.sampling.linear import solve_without_pivoting
+from jaxrb.solvers import local
+from jaxrb.solvers.arms import chains
+from jaxrb.solvers.cautions import assumption_failure
+from jaxrb.solvers.lp import Relaxation
 
 Vector = Float[Array, "S ..."]
 

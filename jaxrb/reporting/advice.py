@@ -20,11 +20,11 @@ from jaxrb.model.evidence import doubt_in_words, lacks_evidence, row_in_words, r
 from jaxrb.model.fleet import FLOOR, Fleet, own_states, resource_labels, type_labels
 from jaxrb.policies.priority import ByOrder, Order
 from jaxrb.policies.protocol import Policy, name_of
-from jaxrb.relaxation.solution import Solution
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.formatting import RewardTerms, counted, number, some
 from jaxrb.reporting.words import KINDS_IN_WORDS
 from jaxrb.results.result import Comparison
+from jaxrb.solvers.answers.solution import Solution
 
 _MAX_ITEMS = 12
 

@@ -10,8 +10,8 @@ from jaxrb.model.base import Model, budget_sides, flattened, with_arrays
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.floors import groups_of_types
-from jaxrb.relaxation.lp import relax
 from jaxrb.reporting.formatting import RewardTerms, TextTable, number, some
+from jaxrb.solvers.lp import relax
 
 _MAX_ROWS = 12
 

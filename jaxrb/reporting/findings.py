@@ -11,12 +11,12 @@ from jaxrb.model.base import action_labels, budget_kinds, forces_spending, state
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
 from jaxrb.model.records import stored
-from jaxrb.relaxation.indices import INDEXABLE
 from jaxrb.reporting import words
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 from jaxrb.reporting.tables import state_table
 from jaxrb.reporting.words import Finding
 from jaxrb.results.result import Result
+from jaxrb.solvers.arms.indices import INDEXABLE
 
 _MAX_ROWS = 60
 

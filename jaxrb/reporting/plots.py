@@ -14,13 +14,13 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
 from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
-from jaxrb.relaxation.lp import relax
 from jaxrb.reporting import fairness
 from jaxrb.reporting.drawing import labelled_axes, literal, style, with_legend
 from jaxrb.reporting.formatting import RewardTerms
 from jaxrb.reporting.regret import Curves, mean_curve
 from jaxrb.reporting.regret import listed as listed_curves
 from jaxrb.results.result import Result
+from jaxrb.solvers.lp import relax
 
 Results = Result | Iterable[Result] | Mapping[str, Result]
 

@@ -18,11 +18,11 @@ from jaxrb.model.base import (
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.objective import Objective
-from jaxrb.relaxation.cautions import assumption_failure, coin_toss_states, dead_end
-from jaxrb.relaxation.chains import dead_ends
 from jaxrb.reporting.formatting import RewardTerms, counted, number
 from jaxrb.reporting.tables import leads, ranked
 from jaxrb.results.result import Comparison
+from jaxrb.solvers.arms.chains import dead_ends
+from jaxrb.solvers.cautions import assumption_failure, coin_toss_states, dead_end
 
 # An arm that takes longer than this to settle shows its long run in no ordinary simulation.
 _SLOW_MIXING = 10**5

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxrb.relaxation.solution import Solution
+from jaxrb.solvers.answers.solution import Solution
 
 # If the control's mean is this many standard errors from zero, the run has not mixed.
 _UNMIXED = 5.0

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.form import by_place, last_rewards
-from jaxrb.relaxation.solution import Solution
+from jaxrb.solvers.answers.solution import Solution
 
 # Once a run should have met about this many events of some size, its own variance shows them.
 _ENOUGH_EVENTS = 8

@@ -11,8 +11,8 @@ from jaxtyping import Float, Shaped
 
 from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.continuous import ticks_per_step
-from jaxrb.relaxation.solution import Solution
 from jaxrb.results.rare_events import Exposure
+from jaxrb.solvers.answers.solution import Solution
 
 # The chain is followed for this many times the run's length, which stands for the long run.
 _FORESIGHT = 64

@@ -13,13 +13,13 @@ from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.fleet import Fleet, resource_labels, type_labels
 from jaxrb.model.population import apportion
-from jaxrb.relaxation.solution import Solution
 from jaxrb.results.control_variate import control_of
 from jaxrb.results.rare_events import Exposure, interval_floor
 from jaxrb.results.result import ByType, Result
 from jaxrb.results.settings import Settings
 from jaxrb.results.slow_mixing import memory_of
 from jaxrb.results.truncation import remainder, run_lengths
+from jaxrb.solvers.answers.solution import Solution
 
 MAX_TRACE_BYTES = 2**31
 _NEGLIGIBLE_FLOOR = 0.2

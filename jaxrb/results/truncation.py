@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrb.model.base import Model
-from jaxrb.relaxation.solution import Solution
 from jaxrb.results.settings import Settings
+from jaxrb.solvers.answers.solution import Solution
 
 _SHARE_OF_THE_INTERVAL = 0.01
 _LENGTHS = 16  # There are only so many different lengths, so that instances can share a tile.

@@ -15,9 +15,6 @@ from jaxrb.model.errors import OK
 from jaxrb.model.form import form_of
 from jaxrb.model.population import first_shares, with_whole_arms
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
-from jaxrb.relaxation.lp import relax
-from jaxrb.relaxation.solution import is_infeasible
-from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results import precision
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
@@ -26,6 +23,9 @@ from jaxrb.running.runner import Runner
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.running.tiles import Tiles
 from jaxrb.running.tiling import group_cells
+from jaxrb.solvers.answers.solution import is_infeasible
+from jaxrb.solvers.answers.views import AnyRelaxation
+from jaxrb.solvers.lp import relax
 
 # This function is told the fraction of the work that is done.
 Progress = Callable[[float], None]

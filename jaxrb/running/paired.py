@@ -17,12 +17,12 @@ from jaxrb.engine.step import TOTAL_REWARD
 from jaxrb.model.base import Model, flattened
 from jaxrb.model.errors import OK
 from jaxrb.policies.protocol import Policy, PolicyUndefined
-from jaxrb.relaxation.views import AnyRelaxation
 from jaxrb.results.regret import RegretCurve
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, tiles_of, variants_of
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.running.tiles import Runs, Tiles
+from jaxrb.solvers.answers.views import AnyRelaxation
 
 # A chunk ends after so many steps, so that progress shows and Ctrl-C is heard.
 _LONGEST_CHUNK = 64

@@ -9,11 +9,11 @@ from jaxrb.engine.start import with_start
 from jaxrb.model.base import Model, stacked
 from jaxrb.model.errors import InputError
 from jaxrb.policies.protocol import Policy
-from jaxrb.relaxation.cautions import assumption_by_type
-from jaxrb.relaxation.lp import relax
 from jaxrb.results.precision import pilot
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
+from jaxrb.solvers.cautions import assumption_by_type
+from jaxrb.solvers.lp import relax
 from jaxrb.sweep import folder as layout
 from jaxrb.sweep.sources import Entry, digests
 

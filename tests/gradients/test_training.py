@@ -4,8 +4,8 @@ import pytest
 
 import jaxrb
 from jaxrb.model.base import flattened
-from jaxrb.relaxation.lookahead import Planner
-from jaxrb.relaxation.lp import relax
+from jaxrb.solvers.lp import relax
+from jaxrb.solvers.replanning.lookahead import Planner
 from tests.instances import THREE, command, stack
 
 pytestmark = pytest.mark.long

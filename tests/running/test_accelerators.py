@@ -20,10 +20,10 @@ from jaxrb.learners.base import Learner
 from jaxrb.model.base import flattened
 from jaxrb.model.form import form_of
 from jaxrb.policies.set_expansion import largest_set
-from jaxrb.relaxation.lp import relax
 from jaxrb.results.settings import Settings
 from jaxrb.running import archive, programs, tiling
 from jaxrb.running.tiles import Tiles
+from jaxrb.solvers.lp import relax
 from tests.instances import JUMPING, THREE, sparse_bandit
 
 pytestmark = pytest.mark.slow

@@ -1,0 +1,230 @@
+"""`Solution`: the LP's answer in one shape for every kind of model.
+
+Its axes are the batch B, the steps H, the places C, the actions A and the budgets K. The long-run
+average has one step. A discounted solution may have fewer rows than steps, and then its last row
+stands for all the later ones. A place is a state of one type: state s of type t is place t S + s.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxrb.model.arrays import Host, Status
+from jaxrb.model.base import Model, finite_rewards
+from jaxrb.model.budgets import Budgets, budgets_of
+from jaxrb.model.errors import OK
+from jaxrb.model.form import by_place, last_rewards, type_shares
+from jaxrb.model.records import Record, joined
+from jaxrb.solvers.answers.certificate import Certificate
+
+INFEASIBLE = "the budget cannot be met"
+UNCERTIFIED = "the LP could not be certified: "
+TOO_LARGE = "the LP is too large"
+# Planning and training cut reduced costs off at this multiple of the reward scale.
+_LARGEST_REDUCED_COST = 1e4
+# A gain is an index plus a price. Below this share of the price, it is only their rounding error.
+_NEGLIGIBLE_GAIN = 1e-9
+
+
+class Infeasible(Exception):
+    """Forbidden actions leave no way to meet the budget."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution(Record):
+    """An optimal solution of the LP and of its dual. No step's numbers are discounted.
+
+    Attributes:
+        value: The bound on every policy's reward for each arm.
+        occupancy: The share of each type's arms that is in each place and takes each action.
+        policy: The chance of each action in each place.
+        prices: What one more unit of each budget is worth.
+        spending: What is spent of each budget, for each arm.
+        reduced_costs: What each action loses against the best one, at those prices. Their mean is
+            a policy's gap to the LP, less the price of any budget that it leaves unspent.
+        values: The value of each place, for an arm that is charged those prices.
+        unique: Whether the occupancy is known to be the only optimal one.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the numbers are NaN.
+        rewards: The model's rewards, with 0 for a forbidden action.
+        shares: The share of all the arms that belongs to each place's type.
+        budgets: The model's budgets.
+    """
+
+    value: Float[Host, "*B"]
+    occupancy: Float[np.ndarray, "*B H C A"]
+    policy: Float[np.ndarray, "*B H C A"]
+    prices: Float[np.ndarray, "*B H K"]
+    spending: Float[np.ndarray, "*B H K"]
+    reduced_costs: Float[np.ndarray, "*B H C A"]
+    values: Float[np.ndarray, "*B H C"]
+    unique: Bool[Host, "*B"]
+    certificate: Certificate
+    status: Status
+    rewards: Float[np.ndarray, "*B C A"]
+    shares: Float[np.ndarray, "*B C"]
+    budgets: Budgets
+
+    @classmethod
+    def blank(cls, model: Model, status: str = OK) -> Self:
+        """Return a solution of one row of NaN for a flat batch, for a solver to fill in."""
+        rewards = by_place(model, finite_rewards(model))
+        by_step = (len(rewards), 1)
+        cells, kinds = (*by_step, *rewards.shape[1:]), (*by_step, model.num_budgets)
+        return cls(
+            value=np.full(len(rewards), np.nan),
+            occupancy=np.full(cells, np.nan),
+            policy=np.full(cells, np.nan),
+            prices=np.full(kinds, np.nan),
+            spending=np.full(kinds, np.nan),
+            reduced_costs=np.full(cells, np.nan),
+            values=np.full(cells[:-1], np.nan),
+            unique=np.zeros(len(rewards), bool),
+            certificate=Certificate.blank(len(rewards)),
+            status=np.full(len(rewards), status, object),
+            rewards=rewards,
+            shares=type_shares(model),
+            budgets=budgets_of(model, 1)._map(np.array),
+        )
+
+    @property
+    def mass(self) -> Float[np.ndarray, "*B H C A"]:
+        """The occupancy as shares of all the arms."""
+        return self.occupancy * self.shares[..., None, :, None]
+
+    @property
+    def charges(self) -> Float[np.ndarray, "*B H C A"]:
+        """What each action pays at the solution's prices."""
+        return self.budgets.charges(self.prices)
+
+    @property
+    def advantages(self) -> Float[np.ndarray, "*B H C A"]:
+        """Each action's Q-value less that of resting, after paying for it. A pull's is the LP index."""
+        with np.errstate(invalid="ignore"):
+            advantages = self.reduced_costs[..., :1] - self.reduced_costs
+        advantages[..., 0] = 0
+        return advantages
+
+    @property
+    def gains(self) -> Float[np.ndarray, "*B H C A"]:
+        """Each action's Q-value less that of resting, with this step's price left out.
+
+        The gain says whether an action helps the arm at all, and so whether it deserves budget that
+        would otherwise go unused. It is infinite where the action, or resting, is forbidden.
+        """
+        charges = self.charges
+        gains = self.advantages + charges
+        return np.where(abs(gains) <= _NEGLIGIBLE_GAIN * abs(charges), 0.0, gains)
+
+    @property
+    def choice_values(self) -> Float[np.ndarray, "*B H C A"]:
+        """The `gains`, but measured from the best action where resting is forbidden, so that they
+        are finite.
+        """
+        is_forced = self.reduced_costs[..., :1] == np.inf
+        return (
+            np.where(is_forced, self.charges - self.reduced_costs, self.gains)
+            if is_forced.any()
+            else self.gains
+        )
+
+    @property
+    def reward_scale(self) -> Float[np.ndarray, "*B"]:
+        """The size of what one step's choice can change, as a unit for tolerances and temperatures."""
+        mass, cells = self.mass.mean(-3), (-2, -1)
+        mean_reward = (mass * self.rewards).sum(cells, keepdims=True)
+        spread = (mass * abs(self.rewards - mean_reward)).sum(cells)
+        highest_charge = (abs(self.prices).mean(-2) * self.budgets.costs.max((-3, -2))).sum(-1)
+        least_loss = np.where(self.reduced_costs > 0, self.reduced_costs, np.inf).min((-3, -2, -1))
+        scale = spread + highest_charge + np.where(least_loss < np.inf, least_loss, 0)
+        return np.where(scale > 0, scale, 1)
+
+    @property
+    def capped_reduced_costs(self) -> Float[np.ndarray, "*B H C A"]:
+        """The reduced costs, cut off far above their usual size so that none hides the others."""
+        cap = _LARGEST_REDUCED_COST * self.reward_scale[..., None, None, None]
+        return np.minimum(self.reduced_costs, cap)
+
+    @property
+    def step_costs(self) -> Float[np.ndarray, "*B H C A"]:
+        """Costs whose sum is a constant less the reward, whether or not all the budget is spent."""
+        optional_prices = np.where(self.budgets.is_exact[..., None, :], 0, self.prices)
+        return self.capped_reduced_costs - self.budgets.charges(optional_prices)
+
+    @property
+    def rows(self) -> int:
+        """The number of steps that have a row of their own."""
+        return self.prices.shape[-2]
+
+    def at_steps(self, steps: Sequence[int]) -> Self:
+        """Keep some steps of a flat batch. Past the end, take the last row."""
+        now = np.minimum(steps, self.rows - 1)
+        by_step = ("occupancy", "policy", "prices", "spending", "reduced_costs", "values")
+        budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, now])
+        arrays = {name: getattr(self, name)[:, now] for name in by_step}
+        return dataclasses.replace(self, budgets=budgets, **arrays)
+
+
+def is_infeasible(status: Status) -> Bool[np.ndarray, " B"]:
+    """Mark the instances whose budget cannot be met. After any other failure, only the bound is missing."""
+    return np.array([reason.startswith(INFEASIBLE) for reason in status], bool)
+
+
+def side_by_side(solutions: Sequence[Solution]) -> Solution:
+    """Join the solutions of some instances into one batch, with as many rows as the longest has."""
+    if len(solutions) == 1:
+        return solutions[0]
+    rows = max(solution.rows for solution in solutions)
+    return joined([x if x.rows == rows else x.at_steps(range(rows)) for x in solutions])
+
+
+def concluded(
+    model: Model,
+    certificate: Certificate,
+    value: float,
+    occupancy: Float[np.ndarray, "H C A"],
+    prices: Float[np.ndarray, "H K"],
+    spending: Float[np.ndarray, "H K"],
+    reduced_costs: Float[np.ndarray, "H C A"],
+    values: Float[np.ndarray, "H C"],
+    is_tied: Bool[np.ndarray, "H C A"],
+) -> Solution:
+    """Return the solution of a batch of one.
+
+    `is_tied` marks the actions that are as good as the best, to within the solver's accuracy.
+    """
+    reduced_costs = np.where(is_tied, 0, reduced_costs)
+    # A mass too small to move the value may have been left on a worse action.
+    used = np.where(is_tied, occupancy, 0)
+    best = np.arange(model.num_actions) == reduced_costs.argmin(-1)[..., None]
+    used = np.where(used.any(-1, keepdims=True), used, best)
+    return dataclasses.replace(
+        Solution.blank(model),
+        value=np.array([value], float),
+        occupancy=occupancy[None],
+        policy=(used / used.sum(-1, keepdims=True))[None],
+        prices=prices[None] + 0.0,
+        spending=spending[None],
+        reduced_costs=reduced_costs[None],
+        values=values[None],
+        certificate=certificate,
+        budgets=budgets_of(model, len(prices))._map(np.array),
+    )
+
+
+def typical_reward_difference(rewards: Float[np.ndarray, "..."]) -> float:
+    """Return the size of a usual difference between rewards, which a few huge penalties do not change."""
+    finite = rewards[np.isfinite(rewards)]
+    sizes = np.abs(finite - np.quantile(finite, 0.5, method="higher"))
+    return float(np.quantile(sizes[sizes > 0], 0.4, method="lower")) if sizes.any() else 1.0
+
+
+def usual_difference(model: Model) -> float:
+    """Return a model's typical difference of rewards, which may lie in its terminal rewards alone."""
+    rewards = by_place(model, model.rewards)
+    return typical_reward_difference(
+        rewards if model.terminal is None else rewards + last_rewards(model)
+    )

@@ -1,0 +1,214 @@
+"""The records that `solve_lp` returns. Each shows a `Solution` on the axes of one kind of model."""
+
+import dataclasses
+from typing import NoReturn
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxrb.model.arrays import Host, Status
+from jaxrb.model.base import Model
+from jaxrb.model.errors import OK
+from jaxrb.model.records import Record, Stepwise
+from jaxrb.solvers.answers.certificate import Certificate
+from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.arms import chains
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Relaxation(Record):
+    """The LP's solution for a `Bandit` with a long-run average. Index it as you would the batch.
+
+    Attributes:
+        value: The optimal value, which bounds every policy's long-run reward per arm and step.
+        occupancy: The optimal frequencies y*(s, a) of states and actions.
+        stationary: Their distribution of states, mu*.
+        policy: The probability that the optimal single-armed policy pulls in each state. Where mu*
+            is 0 it is the paper's 1/2, which is a convention; `index` says which action is better.
+        price: The slope of the value in alpha. At a kink it is the midpoint of the two slopes.
+        index: The LP index, Q(s, 1) - Q(s, 0), of an arm that is charged `price` for each pull. It
+            is infinite where an action is forbidden, or decides between classes of different gain.
+        bias: That arm's relative values, with mean 0 under mu*. They are -inf in the states from
+            which the best gain cannot be reached.
+        unique: Whether y* is the only optimal solution.
+        classes: The number of recurrent classes of the chain under `policy`.
+        period: That chain's period. The paper's Assumption 1 is that both numbers are 1.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the instance has NaN for numbers.
+
+    Examples:
+        >>> lp = jaxrb.solve_lp(jaxrb.example("three-state"))
+        >>> lp.policy
+        array([1.   , 0.297, 0.   ])
+    """
+
+    value: Float[Host, "*B"]
+    occupancy: Float[np.ndarray, "*B S 2"]
+    stationary: Float[np.ndarray, "*B S"]
+    policy: Float[np.ndarray, "*B S"]
+    price: Float[Host, "*B"]
+    index: Float[np.ndarray, "*B S"]
+    bias: Float[np.ndarray, "*B S"]
+    unique: Bool[Host, "*B"]
+    classes: Int[Host, "*B"]
+    period: Int[Host, "*B"]
+    certificate: Certificate
+    status: Status
+    solution: Solution = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TimedRelaxation(Stepwise):
+    """The LP's solution for a `Bandit` with a horizon or a discount.
+
+    The arrays have an axis of steps after the batch's, and no step's numbers are discounted.
+
+    Attributes:
+        value: The bound on every policy's total reward for each arm.
+        occupancy: The share of the arms in each state that takes each action, at each step.
+        stationary: Each step's distribution of states.
+        policy: The probability of a pull. In a state without mass it takes the better action.
+        price: What one more pull at that step is worth.
+        index: The LP index, Q(s, 1) - Q(s, 0), of an arm that is charged those prices.
+        bias: That arm's value in each state, from that step on.
+        truncation_error: A bound on the discounted reward of the steps that were left out.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the instance has NaN for numbers.
+
+    Examples:
+        >>> jaxrb.solve_lp(jaxrb.example("three-state").replace(horizon=5)).index.shape
+        (5, 3)
+    """
+
+    value: Float[Host, "*B"]
+    occupancy: Float[np.ndarray, "*B H S 2"]
+    stationary: Float[np.ndarray, "*B H S"]
+    policy: Float[np.ndarray, "*B H S"]
+    price: Float[np.ndarray, "*B H"]
+    index: Float[np.ndarray, "*B H S"]
+    bias: Float[np.ndarray, "*B H S"]
+    truncation_error: Float[Host, "*B"]
+    certificate: Certificate
+    status: Status
+    solution: Solution = dataclasses.field(repr=False)
+    _steps: Int[Host, "*B"] = dataclasses.field(repr=False)
+    _BY_STEP = ("occupancy", "stationary", "policy", "price", "index", "bias")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FleetRelaxation(Stepwise):
+    """The LP's solution for a `Fleet` of T types, S states, A actions and K budgets.
+
+    With a horizon or a discount, the arrays have an axis of steps after the batch's, and no step's
+    numbers are discounted.
+
+    Attributes:
+        value: The bound on every policy's reward for each arm.
+        occupancy: The share of each type's arms in each state that takes each action, (T, S, A).
+        policy: The chance of each action, (T, S, A). A state without mass gets the best action.
+        prices: What one more unit of each budget is worth, (K,). At a kink they are one valid choice.
+        spending: What is spent of each budget for each arm, (K,).
+        reduced_costs: What each action loses against the best one at those prices, (T, S, A).
+        bias: The values of an arm that is charged those prices, (T, S).
+        truncation_error: A bound on the discounted reward of the steps that were left out.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the instance has NaN for numbers.
+
+    Examples:
+        >>> jaxrb.solve_lp(jaxrb.example("outreach")).spending
+        array([0.12 , 0.025])
+    """
+
+    value: Float[Host, "*B"]
+    occupancy: Float[np.ndarray, "... T S A"]
+    policy: Float[np.ndarray, "... T S A"]
+    prices: Float[np.ndarray, "... K"]
+    spending: Float[np.ndarray, "... K"]
+    reduced_costs: Float[np.ndarray, "... T S A"]
+    bias: Float[np.ndarray, "... T S"]
+    truncation_error: Float[Host, "*B"]
+    certificate: Certificate
+    status: Status
+    solution: Solution = dataclasses.field(repr=False)
+    _steps: Int[Host, "*B"] = dataclasses.field(repr=False)
+    _BY_STEP = ("occupancy", "policy", "prices", "spending", "reduced_costs", "bias")
+
+    @property
+    def stationary(self) -> Float[np.ndarray, "... T S"]:
+        """Each type's distribution of states."""
+        return self.occupancy.sum(-1)
+
+
+AnyRelaxation = Relaxation | TimedRelaxation | FleetRelaxation
+
+
+def _truncation_error(model: Model, solution: Solution) -> Float[np.ndarray, " B"]:
+    error = model.objective.truncated_weight * abs(solution.rewards).max((1, 2))
+    return np.where(solution.status == OK, error, np.nan)
+
+
+def _of_two_actions(solution: Solution) -> tuple[np.ndarray, ...]:
+    """Return the arrays that both records of a `Bandit` have, each with an axis of steps."""
+    return (
+        solution.occupancy,
+        solution.occupancy.sum(-1),
+        solution.policy[..., 1],
+        solution.prices[..., 0],
+        solution.advantages[..., 1],
+        solution.values,
+    )
+
+
+def for_long_run(model: Model, solution: Solution) -> Relaxation:
+    occupancy, stationary, policy, price, index, bias = (x[:, 0] for x in _of_two_actions(solution))
+    classes, period = chains.structure(
+        chains.under_policy(model.transitions, np.nan_to_num(policy))
+    )
+    is_solved = solution.status == OK
+    return Relaxation(
+        *(solution.value, occupancy, stationary, policy, price, index, bias),
+        *(solution.unique, classes * is_solved, period * is_solved),
+        *(solution.certificate, solution.status, solution),
+    )
+
+
+def for_steps(model: Model, solution: Solution) -> TimedRelaxation:
+    occupancy, stationary, policy, price, index, bias = _of_two_actions(solution)
+    return TimedRelaxation(
+        *(solution.value, occupancy, stationary, policy, price, index, bias),
+        *(_truncation_error(model, solution), solution.certificate, solution.status, solution),
+        np.full(len(price), model.objective.steps),
+    )
+
+
+def for_fleet(model: Model, solution: Solution) -> FleetRelaxation:
+    by_step = (len(solution.value), *(solution.rows for _ in model.objective.step_axis))
+    cells = (*by_step, *model.rewards.shape[1:])
+    return FleetRelaxation(
+        solution.value,
+        solution.occupancy.reshape(cells),
+        solution.policy.reshape(cells),
+        solution.prices.reshape(*by_step, -1),
+        solution.spending.reshape(*by_step, -1),
+        solution.reduced_costs.reshape(cells),
+        solution.values.reshape(cells[:-1]),
+        _truncation_error(model, solution),
+        solution.certificate,
+        solution.status,
+        solution,
+        np.full(len(solution.value), model.objective.steps * model.objective.is_total),
+    )
+
+
+class LPNeeded(BaseException):
+    """A policy looked at an LP that was not solved. It is no `Exception`, so no policy can catch it."""
+
+
+class Unsolved:
+    """Stands in for an LP, to find out whether a policy uses it. Any use raises `LPNeeded`."""
+
+    def __getitem__(self, instance: object) -> "Unsolved":
+        return self
+
+    def __getattribute__(self, name: str) -> NoReturn:
+        raise LPNeeded

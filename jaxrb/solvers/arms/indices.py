@@ -1,0 +1,229 @@
+"""Compute Whittle indices, as the limit of the discounted ones, and order states by an index."""
+
+import contextlib
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxrb.model.arrays import Status
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import allowed_actions
+from jaxrb.model.continuous import discount_per_tick
+from jaxrb.model.fleet import Fleet
+from jaxrb.model.records import Record, joined, overwrite, unflatten
+from jaxrb.solvers.arms import chains
+from jaxrb.solvers.arms.precise import solve_in_more_digits
+from jaxrb.solvers.arms.priced import ACCURACY, FloatPricedArms, PricedArms, SolverError, in_parts
+
+INDEXABLE, NON_INDEXABLE, MULTICHAIN = "indexable", "non-indexable", "multichain"
+UNCERTIFIED, FREE = "uncertified", "free to pull in some state"
+_SAME_INDEX = 1e-10
+
+
+@dataclasses.dataclass(frozen=True)
+class Whittle(Record):
+    """Each state's index (NaN unless the arm is indexable), a proven bound on its error, and the status."""
+
+    index: Float[np.ndarray, "*B S"]
+    error: Float[np.ndarray, "*B S"]
+    status: Status
+
+
+def _raise_the_price(arms: PricedArms) -> Whittle:
+    """Follow the optimal policy as the price rises from minus infinity.
+
+    After Gast, Gaujal and Khun, "Testing indexability and computing Whittle and Gittins index in
+    subcubic time". The price jumps from just past one crossing to just past the next, and a policy
+    counts only once every state's advantage there has the right sign by more than its error. So a
+    state that turns passive has its index in the window between the crossing and that price.
+    """
+    pull = arms.permitted(True)
+    count, size = pull.shape
+    index = np.where(pull, np.inf, -np.inf).astype(arms.reward_resolution.dtype)
+    errors, status = np.zeros_like(index), np.full(count, UNCERTIFIED, object)
+    settled, begun = pull.copy(), np.zeros(count, bool)
+    crossing_price, window = 0 * arms.reward_resolution, 0 * arms.reward_resolution
+    live, some = np.arange(count), arms
+    for _ in range(20 * size + 100):
+        policy_values, sign = some.evaluate(pull[live]), np.where(pull[live], 1, -1)
+
+        def margins() -> tuple[np.ndarray, np.ndarray]:
+            price = np.where(begun[live], crossing_price[live] + window[live], -1)  # noqa: B023
+            advantage, error = policy_values.at(price, 0, begun[live].astype(int))  # noqa: B023
+            return some.free & (sign * advantage < -error), ~some.free | (sign * advantage > error)  # noqa: B023
+
+        (intercept, slope), (intercept_error, slope_error) = (
+            np.moveaxis(x, -1, 0) for x in policy_values[1:]
+        )
+        approaching = some.free & (sign * slope > slope_error)
+        crossing = np.where(approaching, intercept / np.where(approaching, slope, 1), np.inf)
+
+        beaten, sure = margins()
+        proven = sure.all(-1)
+        done = live[proven]
+        status[done[(pull[done] & ~settled[done] & begun[done, None]).any(-1)]] = NON_INDEXABLE
+        errors[done] = np.where(settled[done] & ~pull[done], window[done, None], errors[done])
+        settled[done] = pull[done]
+        # In float64, a slope within its error may hide one more crossing.
+        ended = proven & ~approaching.any(-1)
+        clear = (~some.free | (sign * slope < -slope_error)).all(-1)
+        status[live[ended & clear & (status[live] == UNCERTIFIED)]] = INDEXABLE
+
+        if len(onward := np.flatnonzero(proven & ~ended)):
+            rows, first = live[onward], (onward, crossing[onward].argmin(-1))
+            error = (intercept_error[first] + abs(crossing[first]) * slope_error[first]) / abs(
+                slope[first]
+            )
+            floor = 4 * error + some.resolution * arms.reward_resolution[rows]
+            crossing_price[rows], begun[rows] = crossing[first], True
+            window[rows] = floor + some.resolution * abs(crossing_price[rows])
+        window[live[~proven & ~beaten.any(-1)]] *= 16
+        beaten, _ = margins()
+
+        lowest, highest = crossing_price[live, None], (crossing_price + window)[live, None]
+        own = np.where(
+            begun[live, None], np.minimum(np.maximum(crossing, lowest), highest), -np.inf
+        )
+        index[live] = np.where(
+            beaten & settled[live], np.where(pull[live], own, np.inf), index[live]
+        )
+        pull[live] ^= beaten
+        narrow = window[live] <= ACCURACY * (abs(crossing_price[live]) + some.reward_resolution)
+        going = ~ended & (status[live] == UNCERTIFIED) & narrow & (begun[live] | beaten.any(-1))
+        if not going.any():
+            break
+        live, some = live[going], some[np.flatnonzero(going)]
+
+    index, certain = arms.in_the_limit(np.where(abs(index) <= errors, 0, index))
+    status[~certain & (status == INDEXABLE)] = UNCERTIFIED
+    index, errors = index.astype(float), errors.astype(float)
+    return Whittle(
+        index, errors + np.spacing(np.abs(np.nan_to_num(index, posinf=0, neginf=0))), status
+    )
+
+
+def _certified(arms: PricedArms) -> Whittle:
+    found = _raise_the_price(arms)
+    if found.status[0] == UNCERTIFIED:
+        raise SolverError("an index is lost in rounding")
+    return found
+
+
+def _has_several_classes(bandit: Bandit, index: Float[np.ndarray, " S"]) -> bool:
+    """Say whether the optimal policy at some finite price has several recurrent classes."""
+    prices = [-np.inf, *np.unique(index[np.isfinite(index)])]
+    return bool(((index == -np.inf) & allowed_actions(bandit).all(-1)).any()) or any(
+        chains.structure(chains.under_policy(bandit.transitions, index > price)[None])[0] > 1
+        for price in prices
+    )
+
+
+def _whittle_part(
+    bandit: Bandit, discount: Float[np.ndarray, " B"], charges: Float[np.ndarray, "B S"]
+) -> Whittle:
+    """Compute indices in float64, and again in more digits where they cannot be certified."""
+    with np.errstate(all="ignore"):
+        found = _raise_the_price(FloatPricedArms(bandit, discount, charges))
+    for i in np.flatnonzero(found.status == UNCERTIFIED):
+        solve = functools.partial(
+            solve_in_more_digits,
+            bandit[i : i + 1],
+            _certified,
+            discount[i],
+            floats=False,
+            charges=charges[i],
+        )
+        try:
+            overwrite(found, [i], solve())
+        except SolverError as error:
+            found.status[i] = f"{UNCERTIFIED} ({error})"
+    diverges = (np.isinf(found.index) & allowed_actions(bandit).all(-1)).any(-1)
+    for i in np.flatnonzero(diverges & (found.status == INDEXABLE)):
+        if _has_several_classes(bandit[i], found.index[i]):
+            found.status[i] = MULTICHAIN
+    found.index[found.status != INDEXABLE] = found.error[found.status != INDEXABLE] = np.nan
+    return found
+
+
+def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle:
+    """Compute the indices of a flat batch, by default under its own discount."""
+    parts, shape = list(in_parts(bandit)), bandit.rewards.shape
+    cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
+    discounts = np.broadcast_to(
+        discount_per_tick(bandit) if discount is None else discount, shape[0]
+    )
+    by_part = np.split(discounts, cuts), np.split(np.broadcast_to(charges, shape[:2]), cuts)
+    return joined(list(map(_whittle_part, parts, *by_part)))
+
+
+def whittle_of_types(fleet: Fleet) -> Whittle:
+    """Compute each type's indices for a unit of cost, for flat fleets with two actions and one budget."""
+    size, charges = fleet.num_states, fleet.costs[..., 1, 0].reshape(-1, fleet.num_states)
+    arms = Bandit(
+        fleet.transitions.reshape(-1, size, 2, size), fleet.rewards.reshape(-1, size, 2), 0.5
+    )
+    free = ((charges == 0) & allowed_actions(arms)[..., 1]).any(-1)
+    found = whittle(
+        arms, discount_per_tick(fleet).repeat(fleet.num_types), np.where(charges > 0, charges, 1)
+    )
+    found.status[free], found.index[free], found.error[free] = FREE, np.nan, np.nan
+    return unflatten(found, fleet.rewards.shape[:2])
+
+
+def _sensitivity(index: Float[np.ndarray, " S"], arm: PricedArms) -> tuple[np.ndarray, ...]:
+    size, place = len(index), ranks(index)
+    weights, values = np.zeros((size, size, 2)), np.zeros((size, size))
+    for state in np.argsort(-place).tolist():
+        if np.isinf(index[state]):
+            continue
+        pull = (place <= place[state])[None]
+        policy_values = arm.evaluate(pull)
+        (intercept, slope), (intercept_error, slope_error) = (
+            policy_values.advantage[0, state],
+            policy_values.error[0, state],
+        )
+        price = intercept / slope
+        error_bound = abs(price - index[state]) + (
+            intercept_error + abs(price) * slope_error
+        ) / abs(slope)
+        bias = policy_values.bias[0] @ np.array([1, -price])
+        values[state] = bias - bias[state]
+        weights[state, np.arange(size), pull[0].astype(int)] = arm.influence(pull, state)[0] / slope
+        weights[state, state] += np.array([-1 / slope, 1 / slope], float)
+        largest = max(np.abs(weights[state]).max(), np.abs(values[state]).max())
+        if not (
+            error_bound <= 10 * ACCURACY * (abs(price) + arm.reward_resolution[0])
+            and largest < 1e30
+        ):
+            if isinstance(arm, FloatPricedArms):
+                raise SolverError("a derivative is lost in rounding")
+            weights[state] = values[state] = np.nan
+    return weights, values
+
+
+def sensitivities(
+    bandit: Bandit, discount: Float[np.ndarray, " B"], index: Float[np.ndarray, "B S"]
+) -> tuple[Float[np.ndarray, "B S S 2"], Float[np.ndarray, "B S S"]]:
+    """Return w and h such that index[s] changes by the sum of w[s] (dr + d(discount P) h[s]).
+
+    They are NaN where the derivative is lost in rounding.
+    """
+    count, size = index.shape
+    weights, values = np.full((count, size, size, 2), np.nan), np.full((count, size, size), np.nan)
+    for i in np.flatnonzero(~np.isnan(index).any(-1)):
+        with contextlib.suppress(SolverError):
+            solve = functools.partial(_sensitivity, index[i])
+            weights[i], values[i] = solve_in_more_digits(bandit[i : i + 1], solve, discount[i])
+    return weights, values
+
+
+def ranks(index: Float[np.ndarray, "*B S"]) -> Int[np.ndarray, "*B S"]:
+    """Rank the states by falling index. Indices that agree to ten digits tie, and the lower state wins."""
+    order = np.argsort(-index, axis=-1, kind="stable")
+    falling = np.take_along_axis(index, order, -1)
+    before = np.concatenate([falling[..., :1], falling[..., :-1]], -1)
+    level = np.cumsum(~np.isclose(falling, before, rtol=_SAME_INDEX, atol=0), -1)
+    return np.argsort(np.take_along_axis(order, np.lexsort((order, level)), -1), axis=-1)

@@ -1,0 +1,144 @@
+"""Warn of instances whose long-run numbers would mislead."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxrb.model.arrays import Host
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, allowed_actions, state_labels
+from jaxrb.model.continuous import ticks_per_step
+from jaxrb.model.errors import OK, warn
+from jaxrb.model.fleet import Fleet, own_states, type_labels
+from jaxrb.model.form import by_place
+from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.answers.views import AnyRelaxation, FleetRelaxation, Relaxation, TimedRelaxation
+from jaxrb.solvers.arms import chains
+from jaxrb.solvers.lp import assumption_holds
+
+
+def where(marked: Bool[Any, " B"]) -> str:
+    """Say on which instances of a batch something holds. A batch of one needs no words."""
+    if len(marked) == 1:
+        return ""
+    return f" on {marked.sum():,} of {len(marked):,} instances (first: {marked.argmax()})"
+
+
+def assumption_failure(classes: Host, period: Host) -> str | None:
+    """Say in words which part of the paper's Assumption 1 fails, if any."""
+    parts = [f"has {classes} recurrent classes (not a unichain)"] * int(classes > 1)
+    parts += [f"has period {period} (not aperiodic)"] * int(period > 1)
+    return f"the optimal single-armed policy's chain {' and '.join(parts)}" if parts else None
+
+
+def coin_toss_states(
+    stationary: np.ndarray, policy: np.ndarray, index: np.ndarray
+) -> Bool[np.ndarray, "*B S"]:
+    """Mark the states without mass where the paper pulls with chance 1/2, though one action is better."""
+    return (stationary == 0) & (policy == 0.5) & (index != 0)
+
+
+def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: str = "") -> str:
+    """Explain that every arm ends in one of the `absorbing` states."""
+    names = " or ".join(repr(labels[state]) for state in np.flatnonzero(absorbing)[:5])
+    text = f"Whatever is done{place}, every arm ends in the state {names} and never leaves. "
+    if absorbing.sum() == 1:
+        text += "The long-run average sees only that state, so it cannot tell policies apart. "
+    else:
+        text += "The long-run average depends on the start, and the bound ignores that. "
+    return text + (
+        "Give a discount or a horizon. If such arms are replaced by newcomers, fit the log with "
+        "--turnover, or let that state lead to the states in which newcomers begin."
+    )
+
+
+def type_structure(
+    model: Model, solution: Solution
+) -> tuple[Int[np.ndarray, "B T"], Int[np.ndarray, "B T"]]:
+    """Return the number of classes and the period of each type's chain under its optimal policy.
+
+    Both are 0 where the LP was not solved, or where its policy changes from step to step.
+    """
+    by_type = (len(model.rewards), model.num_types)
+    if model.objective.is_total:
+        return np.zeros(by_type, int), np.zeros(by_type, int)
+    chain = np.einsum(
+        "bca,bcas->bcs", np.nan_to_num(solution.policy[:, 0]), by_place(model, model.transitions)
+    )
+    classes, period = chains.structure(chain.reshape(-1, model.num_states, model.num_states))
+    is_solved = (solution.status == OK)[:, None]
+    return classes.reshape(by_type) * is_solved, period.reshape(by_type) * is_solved
+
+
+def assumption_by_type(model: Model, solution: Solution) -> Bool[np.ndarray, "B T"]:
+    """Say for which types the paper's Assumption 1 holds."""
+    classes, period = type_structure(model, solution)
+    return (classes == 1) & (period == 1)
+
+
+def _warn_of_types(fleet: Fleet, lp: AnyRelaxation) -> None:
+    (classes, period), cells = type_structure(fleet, lp.solution), fleet.transitions.shape[2:]
+    stuck = chains.dead_ends(
+        fleet.transitions.reshape(-1, *cells), allowed_actions(fleet).reshape(-1, *cells[:2])
+    )
+    stuck &= own_states(fleet).reshape(stuck.shape).sum(-1, keepdims=True) > 1
+    labels, states = type_labels(fleet), state_labels(fleet)
+    if len(rows := np.flatnonzero(stuck.any(-1))):
+        place = (
+            f" for the type {labels[rows[0] % len(labels)]!r}"
+            + f" (and {len(rows) - 1:,} more)" * (len(rows) > 1)
+        )
+        warn(dead_end(stuck[rows[0]], states, place))
+    elif (fails := ((classes > 1) | (period > 1)) & (fleet.weights > 0)).any():
+        i, t = np.argwhere(fails)[0]
+        warn(
+            f"Assumption 1 fails for {fails[i].sum():,} of the types{where(fails.any(-1))}. For "
+            f"{labels[t]!r}, {assumption_failure(classes[i, t], period[i, t])}. No policy is sure to "
+            "approach the LP's value."
+        )
+
+
+def _warn_of_truncation(model: Model, lp: TimedRelaxation | FleetRelaxation) -> None:
+    if (cut := lp.truncation_error > 1e-6 * np.maximum(abs(lp.value), 1)).any():
+        warn(
+            f"The steps after the first {model.length:,} are left out{where(cut)}, and with such large "
+            f"rewards they could be worth {lp.truncation_error[cut][0]:.2g}. Give a longer "
+            "horizon beside the discount."
+        )
+
+
+def warn_of_instances(model: Any, lp: Any, steps: int | None = None) -> None:
+    """Warn of what could mislead in a flat batch that will run so many steps, the gravest first."""
+    if model.objective.is_total:
+        _warn_of_truncation(model, lp)
+    elif isinstance(model, Fleet):
+        _warn_of_types(model, lp)
+    else:
+        _warn_of_chain(model, lp, steps)
+
+
+def _warn_of_chain(bandit: Bandit, lp: Relaxation, steps: int | None) -> None:
+    absorbing = chains.dead_ends(bandit.transitions, allowed_actions(bandit))
+    if (stuck := absorbing.any(-1)).any():
+        warn(dead_end(absorbing[stuck.argmax()], state_labels(bandit), where(stuck)))
+    if (fails := ((lp.classes > 1) | (lp.period > 1)) & ~stuck).any():
+        reason = assumption_failure(lp.classes[fails][0], lp.period[fails][0])
+        warn(
+            f"Assumption 1 fails{where(fails)}: {reason}. No policy is sure to approach the LP's value."
+        )
+    if steps is None:
+        return
+    slow = assumption_holds(lp) & ~stuck
+    chain = chains.under_policy(bandit.transitions[slow], lp.policy[slow])
+    # The mixing time is known only to a factor of 2, and a very short run does not aim at the long
+    # run.
+    ticks = steps * float(ticks_per_step(bandit).max())
+    slow[slow] = chains.mixing_time(chain, lp.stationary[slow], 2 * max(ticks, 1000)) == np.inf
+    if slow.any():
+        warn(
+            f"The arm mixes slowly{where(slow)}: under the optimal single-armed policy it has not "
+            f"forgotten its start after {steps:,} steps. The results do not show the long run, which "
+            "is what the LP bounds."
+        )

@@ -1,0 +1,315 @@
+"""Solve the LP with a bonus for entropy, by Newton's method on its prices.
+
+At given prices each type solves its own MDP, with temperature * logsumexp(Q / temperature) in place of
+the maximum. The dual function is then smooth and convex in the prices, and its gradient is the unspent
+budget. The temperature starts high, where the dual is nearly quadratic, and falls in stages.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrb.solvers.device.problem import Answer, Problem, occupancy_of, values_of
+
+_MAX_POLICY_ITERATIONS = 30
+_COOLING, _FIRST_STRIDE = 0.25, 4.0
+Prices = Float[Array, "H K"]
+Values = Float[Array, "S T"]
+# By default an accelerator rounds the factors of a product to a few digits.
+_product = functools.partial(jnp.matmul, precision="highest")
+
+
+def soft_choice(
+    problem: Problem, q_values: Float[Array, "S A T"], temperature: Array
+) -> tuple[Float[Array, "S A T"], Values]:
+    """Return the softmax of the allowed actions' Q-values, and their smoothed maximum."""
+    best = jax.lax.stop_gradient(
+        jnp.where(problem.allowed, q_values, -jnp.inf).max(1, keepdims=True)
+    )
+    exponents = jnp.where(problem.allowed, q_values - best, 0) / temperature
+    odds = jnp.where(problem.allowed, jnp.exp(exponents), 0)
+    total = odds.sum(1, keepdims=True)
+    return odds / total, (best + temperature * jnp.log(total))[:, 0]
+
+
+def _stationary_values(
+    problem: Problem, prices: Array, temperature: Array, guess: Values
+) -> Values:
+    """Run soft policy iteration, which is Newton's method on the smoothed Bellman equation.
+
+    Only its last step is differentiated. At the solution, that gives the implicit derivative.
+    """
+
+    def improve(problem: Problem, prices: Array, temperature: Array, values: Values) -> Values:
+        q_values = problem.net_rewards(prices) + problem.expected(values)
+        policy, backed_up = soft_choice(problem, q_values, temperature)
+        residual = backed_up - values - problem.discount * values.mean(0, keepdims=True)
+        return values + values_of(*jax.lax.stop_gradient((problem, policy)), residual)
+
+    fixed = jax.lax.stop_gradient((problem, prices, temperature))
+
+    def iterate(last: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+        values = improve(*fixed, last[0])
+        noise = 0.01 * fixed[2] + 64 * problem.epsilon * abs(values).max(0)
+        return values, (jnp.ptp(values - last[0], axis=0) > noise).any(), last[2] + 1
+
+    first = (jax.lax.stop_gradient(guess), jnp.array(True), jnp.array(0))
+    values, _, _ = jax.lax.while_loop(
+        lambda s: s[1] & (s[2] < _MAX_POLICY_ITERATIONS), iterate, first
+    )
+    return improve(problem, prices, temperature, values)
+
+
+def respond(problem: Problem, prices: Prices, temperature: Array, guess: Values) -> Answer:
+    """Return what the arms do at these prices. Without a horizon, `guess` is where their values start."""
+
+    def backup(
+        next_values: Values, step_prices: Array
+    ) -> tuple[Values, tuple[Array, Array, Array]]:
+        q_values = problem.net_rewards(step_prices) + problem.expected(next_values)
+        policy, values = soft_choice(problem, q_values, temperature)
+        # A constant changes no choice, and leaving it out keeps the rounding errors small.
+        centred = values - values.mean(0, keepdims=True)
+        return centred, (policy, centred if problem.has_horizon else next_values, q_values)
+
+    last = (
+        problem.terminal
+        if problem.has_horizon
+        else _stationary_values(problem, prices[0], temperature, guess)
+    )
+    steps: Any = jax.lax.scan(backup, last, prices, reverse=True)[1]
+    policy, values, q_values = steps
+    return Answer(prices, policy, occupancy_of(problem, policy), values, q_values)
+
+
+def unspent_by(problem: Problem, answer: Answer) -> Prices:
+    return problem.amounts - problem.mean(answer.occupancy, problem.costs)
+
+
+def reward_scale(problem: Problem, answer: Answer) -> Float[Array, ""]:
+    """Return the size of what is earned and paid in a step, as a unit for tolerances."""
+    earned = problem.mean(abs(answer.occupancy), abs(problem.rewards))
+    paid = abs(answer.prices * problem.amounts).sum(1)
+    smallest = jnp.where(problem.rewards != 0, abs(problem.rewards), jnp.inf).min()
+    paid += abs(problem.terminal).mean() / len(paid)
+    return (problem.step_shares * (earned + paid)).sum() + jnp.where(
+        smallest < jnp.inf, 0.1 * smallest, 1
+    )
+
+
+def _blocks(problem: Problem, rows: int) -> Float[Array, "H rows"]:
+    """Cut the steps into so many blocks of equal length, and mark each step's block."""
+    steps = len(problem.amounts)
+    return jnp.asarray(np.eye(rows)[np.arange(steps) * rows // steps], problem.amounts.dtype)
+
+
+def _with_slopes(
+    problem: Problem, prices: Prices, temperature: Array, guess: Values
+) -> tuple[Float[Array, "prices prices"], tuple[Prices, Answer]]:
+    """Return the slopes of the unspent budgets in the prices, those budgets, and the arms' response.
+
+    If there are fewer rows of prices than steps, each holds for a block of steps, on their average.
+    """
+
+    def unspent(prices: Prices) -> tuple[Prices, tuple[Prices, Answer]]:
+        if len(prices) == len(problem.amounts):
+            left = unspent_by(problem, answer := respond(problem, prices, temperature, guess))
+        else:
+            blocks = _blocks(problem, len(prices))
+            answer = respond(problem, _product(blocks, prices), temperature, guess)
+            weights = blocks.T * problem.step_shares[None] + 1e-30
+            left = _product(weights / weights.sum(1, keepdims=True), unspent_by(problem, answer))
+        return left, (left, answer)
+
+    slopes, found = jax.jacfwd(unspent, has_aux=True)(prices)
+    return slopes.reshape(prices.size, prices.size), found
+
+
+def _newton_step(slopes: Array, unspent: Prices, is_free: Array, damping: Array) -> Prices:
+    free = is_free.ravel()
+    system = jnp.where(free[:, None] & free[None], slopes, 0) + jnp.diag(
+        jnp.where(free, damping.ravel(), 1)
+    )
+    return -jnp.linalg.solve(system, jnp.where(free, unspent.ravel(), 0)).reshape(unspent.shape)
+
+
+class _Search(NamedTuple):
+    """The state of Newton's method. The next trial is at `prices` plus `step`."""
+
+    prices: Prices
+    unspent: Prices
+    step: Prices
+    values: Values
+    temperature: Float[Array, ""]
+    stride: Float[Array, ""]  # The longest step, in temperatures.
+    warmer_prices: Prices  # The solution of the last stage, and its temperature.
+    warmer: Float[Array, ""]
+    is_done: Bool[Array, ""]
+    iteration: Int[Array, ""]
+
+
+class Effort(NamedTuple):
+    """How hard a search tries.
+
+    Attributes:
+        iterations: The most Newton steps.
+        rows: The most rows of prices. A longer horizon is cut into so many blocks.
+        slack: By how much the spending may miss the budgets. If it is positive, a search that has
+            not converged gives its last prices rather than NaN.
+    """
+
+    iterations: int = 400
+    rows: int = 10**6
+    slack: float = 0.0
+
+
+_THOROUGH = Effort()
+
+
+class Found(NamedTuple):
+    """Where the search ended. The prices are NaN if it did not converge.
+
+    Attributes:
+        last_step: Newton's next step, which may be too small to add to the prices without loss.
+    """
+
+    prices: Prices
+    values: Values
+    temperature: Float[Array, ""]
+    last_step: Prices
+
+
+def _tolerated_miss(problem: Problem, answer: Answer, temperature: Array, scale: Array) -> Array:
+    """Return the miss of the budgets that rounding alone can cause.
+
+    Rounding blurs the Q-values, and a low temperature magnifies that in the undecided arms.
+    """
+    size = abs(answer.q_values).max(0) + scale
+    undecided = problem.mean(answer.occupancy * (1 - answer.policy), size)
+    return problem.epsilon * (4 + 2 * (problem.step_shares * undecided).sum() / temperature)
+
+
+def _judged(last: _Search, moved: Prices, unspent: Prices) -> tuple[Array, Array, Array]:
+    """Judge a trial by the dual's slope along it. Return whether it begins a stage, whether it is
+    accepted, and the next stride.
+    """
+    slope_before, slope_after = (moved * last.unspent).sum(), (moved * unspent).sum()
+    is_first = jnp.isnan(slope_before)
+    is_accepted = is_first | (slope_after <= 0.7 * abs(slope_before))
+    growth = jnp.select([slope_after < 0.25 * slope_before, slope_after < 0], [3.0, 1.5], 1.0)
+    return (
+        is_first,
+        is_accepted,
+        jnp.clip(last.stride * jnp.where(is_accepted, growth, 0.5), 0.5, 1e6),
+    )
+
+
+def _cooled(solved: _Search, goal: Array) -> _Search:
+    """Begin the next stage. The last two stages' prices predict its own, along a line in the temperature."""
+    prices, temperature = solved.prices, solved.temperature
+    colder = jnp.maximum(_COOLING * temperature, goal)
+    drift = (prices - solved.warmer_prices) * (colder - temperature) / (temperature - solved.warmer)
+    return solved._replace(
+        unspent=jnp.nan * solved.unspent,
+        step=drift,
+        temperature=colder,
+        stride=jnp.full_like(solved.stride, _FIRST_STRIDE),
+        warmer_prices=prices,
+        warmer=temperature,
+    )
+
+
+def _first_search(problem: Problem, rows: int, temperature: Array | None) -> _Search:
+    hottest = jnp.maximum(problem.reward_range, 1e-10 if temperature is None else temperature)
+    zero = 0 * problem.amounts[:rows]
+    return _Search(
+        prices=zero,
+        unspent=jnp.nan * zero,
+        step=zero,
+        values=0 * problem.start,
+        temperature=hottest,
+        stride=jnp.full_like(hottest, _FIRST_STRIDE),
+        warmer_prices=zero,
+        warmer=0 * hottest,
+        is_done=jnp.array(False),
+        iteration=jnp.array(0),
+    )
+
+
+def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROUGH) -> Found:
+    """Find the prices at a temperature, or at the lowest that the precision allows if it is None."""
+    blocks = _blocks(problem, min(effort.rows, len(problem.amounts)))
+    shares = _product(problem.step_shares, blocks)[:, None]
+
+    def advance(last: _Search) -> _Search:
+        prices, warmth = problem.valid(last.prices + last.step), last.temperature
+        slopes, (unspent, answer) = _with_slopes(problem, prices, warmth, last.values)
+        is_first, is_accepted, stride = _judged(last, shares * (prices - last.prices), unspent)
+
+        is_free = problem.is_binding(prices) | (problem.valid(-unspent) != 0)
+        step = _newton_step(
+            slopes, unspent, is_free, (abs(unspent) + problem.epsilon) / (stride * warmth)
+        )
+        scale, miss = reward_scale(problem, answer), (shares * abs(unspent * is_free)).sum(0).max()
+        goal = 0.2 * problem.accuracy * scale if temperature is None else temperature
+        noise = _tolerated_miss(problem, answer, warmth, scale)
+        is_cold = warmth <= goal * (1.5 if temperature is None else 1)
+        is_solved = miss <= jnp.where(
+            is_cold,
+            noise + effort.slack,
+            jnp.maximum(noise, 0.02 * jnp.minimum(warmth / scale, 0.1)),
+        )
+
+        same_stage = _Search(prices, unspent, step, answer.values[0], warmth, stride, *last[6:])
+        retreat = last._replace(step=last.step / 3, stride=stride)
+        chosen = jax.tree.map(
+            lambda *options: jnp.select(
+                [is_solved & ~is_cold, is_solved | is_accepted], list(options[:2]), options[2]
+            ),
+            _cooled(same_stage, goal),
+            same_stage,
+            retreat,
+        )
+        has_failed = is_first & jnp.isnan(miss)
+        return chosen._replace(
+            is_done=is_solved & is_cold,
+            iteration=jnp.where(has_failed, effort.iterations, last.iteration + 1),
+        )
+
+    first = _first_search(problem, len(shares), temperature)
+    found = jax.lax.while_loop(
+        lambda s: ~s.is_done & (s.iteration < effort.iterations), advance, first
+    )
+    prices = jnp.where(found.is_done | bool(effort.slack), found.prices, jnp.nan)
+    return Found(
+        _product(blocks, prices), found.values, found.temperature, _product(blocks, found.step)
+    )
+
+
+def coldest_answer(problem: Problem) -> Answer:
+    """Approximate the LP's own solution by that at the lowest temperature that the precision allows.
+
+    Rounding the prices would show in the spending there, so the last step is taken to first order.
+    """
+    prices, values, temperature, step = search(problem, None)
+    answer, change = jax.jvp(lambda p: respond(problem, p, temperature, values), (prices,), (step,))
+    moved = jax.tree.map(jnp.add, answer, change)
+    return moved._replace(prices=prices, policy=jnp.clip(moved.policy, 0, 1))
+
+
+def at_solution(problem: Problem, temperature: Array, prices: Prices, values: Values) -> Answer:
+    """Return the response to the prices that `search` found, with its exact first derivatives.
+
+    The prices move with the model so as to keep the budgets met. By the implicit function theorem,
+    their derivative is that of one Newton step from the solution.
+    """
+    slopes, _ = _with_slopes(*jax.lax.stop_gradient((problem, prices, temperature)), values)
+    unspent = unspent_by(problem, respond(problem, prices, temperature, values))
+    damping = jnp.full_like(prices, problem.epsilon) * slopes.diagonal().max() + 1e-30
+    change = unspent - jax.lax.stop_gradient(unspent)
+    step = _newton_step(slopes, change, problem.is_binding(prices), damping)
+    return respond(problem, prices + step, temperature, values)

@@ -1,0 +1,1 @@
+"""Solve the LP of the long-run average, on the host."""

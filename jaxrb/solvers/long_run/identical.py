@@ -1,0 +1,125 @@
+"""Solve the long-run LP of identical arms.
+
+cvxpy names a vertex, `hull` recomputes and improves it, and the certificate judges the result. An
+instance that fails goes through the last two steps again in more digits.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import finite_rewards
+from jaxrb.model.continuous import ticks_per_step
+from jaxrb.model.errors import OK
+from jaxrb.model.records import joined, overwrite
+from jaxrb.solvers.answers.certificate import Answer, Arithmetic, Floors, certify
+from jaxrb.solvers.answers.solution import INFEASIBLE, UNCERTIFIED, Solution
+from jaxrb.solvers.arms.precise import solve_in_more_digits
+from jaxrb.solvers.arms.priced import FloatPricedArms, PricedArms, SolverError, in_parts
+from jaxrb.solvers.long_run import face, hull
+from jaxrb.solvers.long_run.program import guess_policies
+
+Guesses = tuple[Bool[np.ndarray, "B S"], Bool[np.ndarray, "B S"]]
+
+
+def _with_ties_settled(
+    bandit: Bandit, arms: PricedArms, optimum: hull.Optimum
+) -> tuple[hull.Optimum, Bool[np.ndarray, " B"]]:
+    """Say which solutions are unique. For a single instance, pick the best of several."""
+    exact, is_split = bandit.budget == "exact", (optimum.occupancy > 0).all(-1)
+    unique = ((optimum.advantage == 0) == is_split).all(-1)
+    unique &= is_split.sum(-1) <= (exact | (optimum.price > 0))
+    unique &= not arms.handles_several_classes
+    if len(unique) > 1 or unique[0] or not (optimum.accurate[0] and optimum.feasible[0]):
+        return optimum, unique
+    occupancy, unique[0], components = face.examine(
+        arms, optimum, arms.numbers(bandit.alpha), exact
+    )
+    accurate = optimum.accurate & (components == 1 or arms.handles_several_classes)
+    return optimum._replace(occupancy=occupancy, accurate=accurate), unique
+
+
+def _why_infeasible(pull_rate: float, alpha: float) -> str:
+    return (
+        f"{INFEASIBLE}: with its forbidden actions, an arm is pulled at "
+        f"{'most' if pull_rate < alpha else 'least'} {100 * pull_rate:.6g}% of the time in the long "
+        f"run, and alpha is {100 * alpha:.6g}%"
+    )
+
+
+def _solve_in(bandit: Bandit, guesses: Guesses, arms: PricedArms) -> Solution:
+    """Solve in the arithmetic of `arms`, and take each instance's status from its certificate."""
+    optimum = hull.solve(arms, bandit.alpha, bandit.budget == "exact", guesses)
+    optimum, unique = _with_ties_settled(bandit, arms, optimum)
+    occupancy, price = optimum.occupancy, optimum.price[:, None, None]
+    earned = occupancy * arms.numbers(finite_rewards(bandit))
+    size = abs(earned).sum((1, 2))
+    certificate = certify(
+        bandit,
+        Answer(occupancy[:, None], price, optimum.bias[:, None]),
+        Floors(reward=np.where(size > 0, 0, arms.reward_resolution)),
+        Arithmetic(arms.numbers, arms.rounding, arms.bits),
+    )
+    failures = certificate.failures()
+    failures[~optimum.accurate] = "its price or index is lost in rounding"
+    status = np.where(failures == "", OK, UNCERTIFIED + failures)
+    for i in np.flatnonzero(optimum.accurate & ~optimum.feasible):
+        status[i] = _why_infeasible(float(hull.rate(occupancy)[i]), bandit.alpha[i])
+
+    # Gains and costs that cancel must give 0, or a ratio would divide by rounding noise.
+    value = earned.sum((1, 2))
+    value = np.where(abs(value) < 100 * arms.rounding * size, 0, value)
+    bias = optimum.bias - (occupancy.sum(-1) * optimum.bias).sum(-1, keepdims=True)
+    bias = np.where(bias > -arms.infinite, bias, -np.inf).astype(float)
+    pull, index = face.pull_probability(occupancy, arms.allowed), optimum.advantage.astype(float)
+    return dataclasses.replace(
+        Solution.blank(bandit),
+        value=value.astype(float),
+        occupancy=occupancy.astype(float)[:, None],
+        policy=np.stack([1 - pull, pull], -1)[:, None],
+        prices=price.astype(float),
+        spending=hull.rate(occupancy).astype(float)[:, None, None],
+        reduced_costs=np.maximum(np.stack([index, -index], -1), 0)[:, None] + 0.0,
+        values=(bias / ticks_per_step(bandit)[:, None])[:, None],
+        unique=unique,
+        certificate=certificate,
+        status=status,
+    )
+
+
+def _certified(bandit: Bandit, guesses: Guesses, arms: PricedArms) -> Solution:
+    solution = _solve_in(bandit, guesses, arms)
+    if solution.status[0] != OK and not solution.status[0].startswith(INFEASIBLE):
+        raise SolverError(solution.status[0])
+    return solution
+
+
+def _solve_part(bandit: Bandit) -> Solution:
+    guesses = guess_policies(bandit)
+    # What float64 cannot do becomes NaN, and fails its certificate.
+    with np.errstate(all="ignore"):
+        solution = _solve_in(bandit, guesses, FloatPricedArms(bandit))
+    several = len(solution.value) > 1
+    for i in np.flatnonzero((solution.status != OK) | (several & ~solution.unique)):
+        # The instance is solved again alone, so that its ties fall the same way in any batch.
+        one = bandit[i : i + 1]
+        solve_one = functools.partial(_certified, one, guess_policies(one) if several else guesses)
+        try:
+            if not solution.status[i].startswith(INFEASIBLE):
+                overwrite(solution, [i], solve_in_more_digits(one, solve_one, floats=several))
+        except SolverError as error:
+            solution.status[i] = str(error)
+        if solution.status[i] != OK:
+            blank = Solution.blank(one, solution.status[i])
+            overwrite(
+                solution, [i], dataclasses.replace(blank, certificate=solution.certificate[[i]])
+            )
+    return solution
+
+
+def solve(bandit: Bandit) -> Solution:
+    """Solve a flat batch."""
+    return joined([_solve_part(part) for part in in_parts(bandit)])

@@ -1,0 +1,35 @@
+"""Solve a discount in continuous time, as the long run of arms that now and then start afresh.
+
+Discounting at the rate rho is the same as restarting from the first distribution at that rate, and dividing
+the long-run reward by rho. The budgets then hold only on their discounted average, so the bound is valid,
+but it need not be reached as N grows.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model.base import Model
+from jaxrb.model.continuous import off_diagonal
+from jaxrb.model.population import first_shares
+from jaxrb.solvers.answers.solution import Solution
+
+
+def solve(solve_long_run: Callable[[Any], Solution], model: Model) -> Solution:
+    """Solve a flat batch, with the solver that would serve it without its discount."""
+    weight, start = model.objective.total_weight, first_shares(model)
+    rates = off_diagonal(model.rates + start[..., None, None, :] / weight)
+    solution = solve_long_run(model.replace(rates=rates, discount=None))
+    # The long run gives each type's values only up to a constant, which its net reward settles.
+    by_type = (len(start), model.num_types, -1)
+    net = (
+        (solution.occupancy * (solution.rewards[:, None] - solution.charges))
+        .reshape(by_type)
+        .sum(-1)
+    )
+    values, start = solution.values.reshape(by_type), start.reshape(by_type)
+    level = weight * net - (start * np.where(start > 0, values, 0)).sum(-1)
+    values = (values + level[..., None]).reshape(solution.values.shape)
+    return dataclasses.replace(solution, value=weight * solution.value, values=values)

@@ -1,0 +1,1 @@
+"""Solve the LP of the coming steps again and again, on the host, for lp-update."""

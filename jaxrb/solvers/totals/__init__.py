@@ -1,0 +1,1 @@
+"""Solve the LP of a horizon or a discount, on the host."""

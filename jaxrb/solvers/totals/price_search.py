@@ -1,0 +1,171 @@
+"""Find the prices of a horizon or a discount, by Newton's method on the smoothed dual.
+
+The temperature starts at the range of the rewards, where the dual is nearly quadratic, and falls in
+stages. The best prices lie close to a straight line in the temperature, so the last two stages predict
+the next, and a few Newton steps correct the prediction.
+"""
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Float
+
+from jaxrb.model.base import Model
+from jaxrb.solvers.answers.solution import Infeasible
+from jaxrb.solvers.totals import progress
+from jaxrb.solvers.totals.soft_dual import Prices, Response, SoftDual
+
+# These limit the rows of prices: each has arrays of every place and action, and Newton's system is dense.
+MAX_CELLS, MAX_PRICES = 12_000_000, 2000
+_FIRST_ROWS, _FEWEST_ROWS = 32, 16
+_ACCURACY = 3e-9  # The certificate's tolerance is 1e-8.
+_COLDEST = 1e-7  # This is a share of the rewards' scale.
+_MAX_STAGES, _MAX_STEPS_IN_A_STAGE, _MAX_HALVINGS = 60, 40, 12
+_FIRST_STRIDE = 4.0
+_MAX_FAILURES = 3  # The search gives up once more stages than this have not converged.
+_REHEATING = 6.0
+
+
+def most_rows(model: Model) -> int:
+    """Return the most rows of prices that a search may use, or 0 if the model is too large."""
+    objective = model.objective
+    rows = min(MAX_CELLS // model.rewards.size, MAX_PRICES // model.num_budgets, objective.steps)
+    is_enough = rows == objective.steps or (objective.truncated_weight and rows >= _FEWEST_ROWS)
+    return rows if is_enough else 0
+
+
+def _movable(dual: SoftDual, at: Response) -> Bool[np.ndarray, "H K"]:
+    """Mark the prices that may change. A price of 0 stays there while its budget is slack."""
+    is_pressed = dual.budgets.violation(-at.unspent) > 0
+    return (dual.amounts > 0) & (dual.budgets.is_exact | (at.shift != -dual.origin) | is_pressed)
+
+
+def _valid(dual: SoftDual, shift: Prices) -> Prices:
+    lowest, highest = dual.budgets.price_range
+    return np.clip(shift, lowest - dual.origin, highest - dual.origin)
+
+
+def _miss(dual: SoftDual, at: Response) -> float:
+    """Return the weighted mean by which the spending misses the budgets that have a price."""
+    return dual.attention @ abs(at.unspent * _movable(dual, at)).max(1)
+
+
+def _newton_step(dual: SoftDual, at: Response, stride: float) -> Prices:
+    """Return Newton's step, damped so that a price moves by at most about `stride` temperatures.
+
+    The damping matters at a step where no arm is undecided, since the dual is flat there.
+    """
+    is_free = _movable(dual, at).ravel()
+    weights = np.broadcast_to(np.maximum(dual.weights, 1e-200)[:, None], at.shift.shape)
+    damping = weights * (abs(at.unspent) + 1e-12) / (stride * at.temperature * dual.warmth[:, None])
+    system = (dual.curvature(at) + np.diag(damping.ravel()))[np.ix_(is_free, is_free)]
+    scale = 1 / np.sqrt(system.diagonal())
+    system = scale[:, None] * system * scale + 1e-12 * np.eye(len(scale))
+    gradient = (weights * at.unspent).ravel()[is_free]
+    step = np.zeros(at.shift.size)
+    step[is_free] = -scale * scipy.linalg.cho_solve(
+        scipy.linalg.cho_factor(system), scale * gradient
+    )
+    return step.reshape(at.shift.shape)
+
+
+def _minimised(dual: SoftDual, at: Response, tolerance: float) -> tuple[Response, int]:
+    """Take Newton steps at one temperature until the budgets are met. Also count the steps."""
+    stride, weights = _FIRST_STRIDE, dual.weights[:, None]
+    for count in range(_MAX_STEPS_IN_A_STAGE):
+        if _miss(dual, at) <= tolerance:
+            return at, count
+        step = _newton_step(dual, at, stride)
+        for _ in range(_MAX_HALVINGS):
+            new = dual.respond(_valid(dual, at.shift + step), at.temperature, at.last_values)
+            moved = weights * (new.shift - at.shift)
+            slope_before, slope_after = (moved * at.unspent).sum(), (moved * new.unspent).sum()
+            # At the very end the fall of the dual is lost in rounding, but its slopes are not.
+            if new.rise < at.rise or slope_after <= -0.5 * slope_before:
+                break
+            step, stride = step / 3, max(stride / 2, 0.5)
+        else:
+            break
+        if slope_after < 0:  # The dual was still falling, so the next step may be longer.
+            stride = min(stride * (3 if slope_after < 0.25 * slope_before else 1.5), 1e9)
+        at = new
+    return at, _MAX_STEPS_IN_A_STAGE
+
+
+def _scales(dual: SoftDual, at: Response) -> tuple[float, float]:
+    """Return the size of what a choice can change in one step, and the relative duality gap."""
+    visits = np.einsum("h,hac,hc->ac", dual.weights, at.policy, at.distribution) * dual.shares
+    rewards, total = np.where(visits > 0, dual.rewards, 0), dual.weights.sum()
+    earned, size = (visits * rewards).sum(), (visits * abs(rewards)).sum()
+    spread = (visits * abs(rewards - earned / total)).sum() + dual.weights @ abs(dual.origin).sum(1)
+    at_the_end = (
+        dual.weights[-1] * at.policy[-1] * at.distribution[-1] * dual.shares * dual.last_rewards
+    )
+    earned, size = earned + at_the_end.sum(), size + abs(at_the_end).sum()
+    return (spread + abs(at_the_end).sum()) / total, abs(dual.bound(at) - earned) / max(
+        size, 1e-300
+    )
+
+
+def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
+    return prices[np.minimum(np.arange(rows), len(prices) - 1)]
+
+
+def search(model: Model) -> tuple[SoftDual, Response]:
+    """Return the arms' response to the best prices that could be found for one instance.
+
+    Raises:
+        Infeasible: If the dual falls below the least reward that any policy could earn.
+    """
+    limit = most_rows(model)
+    rows = min(_FIRST_ROWS, limit) if model.objective.truncated_weight else limit
+    dual = SoftDual(model, rows)
+    rewards = dual.rewards[dual.rewards > -np.inf]
+    temperature = hottest = scale = scale_of_origin = (
+        float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
+    )
+    at = dual.respond(dual.origin, temperature, dual.origin_values)
+    slopes, last, failures, effort = 0 * dual.origin, None, 0, 0
+    for _ in range(_MAX_STAGES):
+        tolerance = float(np.clip(0.03 * temperature / scale, _ACCURACY, 1e-3))
+        at, steps = _minimised(dual, at, tolerance)
+        at, effort = dual.recentre(at), effort + steps
+        failures += steps == _MAX_STEPS_IN_A_STAGE
+        if (
+            dual.bound(at)
+            < (rewards.min() + min(dual.last_rewards.min(), 0) - 1e-3 * hottest)
+            * dual.weights.sum()
+        ):
+            raise Infeasible
+        spread, gap = _scales(dual, at)
+        scale = max(spread, 1e-6 * temperature)
+        progress.report(float(np.clip(np.log(temperature / scale) / np.log(_COLDEST / 10), 0, 1)))
+        if steps == _MAX_STEPS_IN_A_STAGE and failures <= _MAX_FAILURES:
+            # The prices have too far to go at this temperature, and move faster at a higher one.
+            temperature, last, effort = _REHEATING * temperature, None, steps
+            at = dual.respond(at.shift, temperature, at.last_values)
+            continue
+        if last is not None:
+            slopes = (last[0] - dual.origin) / (last[1] - temperature)
+        is_too_short = dual.unsettled(at) > tolerance and rows < limit
+        # The origin keeps the rounding errors of the scale at which it was made.
+        if is_too_short or scale < 1e-3 * scale_of_origin:
+            rows, scale_of_origin = min(rows * 3 // 2, limit) if is_too_short else rows, scale
+            prices, values, slopes = (
+                _with_rows(dual.origin, rows),
+                dual.origin_values,
+                _with_rows(slopes, rows),
+            )
+            dual, last = SoftDual(model, rows), None
+            at = dual.recentre(dual.respond(prices, temperature, values))
+            at = dual.respond(at.shift, temperature, at.last_values)
+            continue
+        is_done = temperature <= _COLDEST * scale and gap < _ACCURACY
+        if is_done or temperature <= 1e-2 * _COLDEST * scale or failures > _MAX_FAILURES:
+            break
+        last = (dual.origin, temperature)
+        temperature *= 0.3 if failures or effort > 12 else 0.1 if effort > 3 else 0.03
+        effort = 0
+        at = dual.respond(
+            _valid(dual, slopes * (temperature - last[1])), temperature, at.last_values
+        )
+    return dual, dual.recentre(at)

@@ -1,0 +1,294 @@
+"""The LP's dual for a horizon or a discount, smoothed so that Newton's method can minimise it.
+
+At prices p, each arm solves its own MDP, in which the maximum over the actions is replaced by
+temperature * logsumexp(Q / temperature). The dual function is
+
+    f(p) = sum over t of w_t p_t . b_t  +  the arms' mean value at the start,
+
+where w_t is the step's weight and b_t its budget. It is convex, it bounds every policy's reward, and
+its gradient in p_t is w_t times the unspent budget. One evaluation takes time in proportion to the steps
+and to the non-zero transitions.
+
+A discounted problem may have fewer rows of prices than steps. The last row then stands for all the
+steps that remain, the tail, whose budget need only hold on their discounted average.
+
+In this module the actions come before the places, which is faster, and a budget's unit is its
+largest cost.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+from jaxrb.model.base import Model
+from jaxrb.model.budgets import budgets_of
+from jaxrb.model.form import form_of, last_rewards, type_shares
+from jaxrb.model.objective import TAIL
+from jaxrb.model.population import first_shares
+from jaxrb.solvers.arms.induction import flow_matrix
+
+Prices = Float[np.ndarray, "H K"]
+Policy = Float[np.ndarray, "A C"]
+Values = Float[np.ndarray, " C"]
+Factors = Any  # This is scipy's SuperLU, whose module is slow to import.
+# An action that is worse than the best by this many temperatures is never taken.
+_OUT_OF_REACH = 50.0
+_BLOCK = (
+    512  # The Hessian's terms are added so many at a time, since one product is the fastest way.
+)
+_MAX_POLICY_ITERATIONS, _MOST_STEPS_FOLLOWED = 100, 250_000
+
+
+class Response(NamedTuple):
+    """What the arms do at some prices.
+
+    Attributes:
+        shift: The prices, less those at the origin.
+        temperature: The temperature of the arms' choices.
+        rise: The dual function there, less its value at the origin.
+        policy: The chance of each action.
+        distribution: The share of each type's arms in each place.
+        unspent: The budgets less the spending.
+        last_values: The tail's values, less those at the origin.
+    """
+
+    shift: Prices
+    temperature: float
+    rise: float
+    policy: Float[np.ndarray, "H A C"]
+    distribution: Float[np.ndarray, "H C"]
+    unspent: Prices
+    last_values: Values
+
+
+def _soft_choice(q_values: Policy, temperature: float) -> tuple[Policy, Values]:
+    """Return the softmax of the Q-values, and their smoothed maximum."""
+    best = q_values.max(0)
+    odds = np.exp(np.maximum((q_values - best) / temperature, -_OUT_OF_REACH))
+    odds[odds < 2 * np.exp(-_OUT_OF_REACH)] = 0
+    total = odds.sum(0)
+    return odds / total, best + temperature * np.log(total)
+
+
+def _stationary_system(discounted_moves: "scipy.sparse.csr_array", policy: Policy) -> Factors:
+    """Factorise I - discount P for a policy that never changes."""
+    choices, places = policy.shape
+    cells = (np.tile(np.arange(places), choices), np.arange(policy.size))
+    chain = scipy.sparse.csr_array((policy.ravel(), cells)) @ discounted_moves
+    return scipy.sparse.linalg.splu(
+        (scipy.sparse.eye_array(places) - chain).tocsc(), permc_spec="NATURAL", panel_size=1
+    )
+
+
+class SoftDual:
+    """The dual of one instance, with a given number of rows of prices.
+
+    Prices and values are measured from an origin, which `recentre` moves. Near the solution they
+    are then small, so that rounding does not blur the differences that a low temperature magnifies.
+
+    Attributes:
+        origin: The prices at the origin.
+        origin_values: The tail's values there.
+    """
+
+    def __init__(self, model: Model, rows: int) -> None:
+        form, objective, budgets = form_of(model), model.objective, budgets_of(model, rows)
+        self.objective, self.num_states = objective, model.num_states
+        self.weights, self.has_tail = objective.row_weights(rows), objective.has_tail(rows)
+        # Misses are averaged with these weights. A heavy tail may not hide those of the first steps,
+        # which are hard to mend once the temperature has fallen.
+        self.attention = np.minimum(self.weights, rows) / np.minimum(self.weights, rows).sum()
+        # A step of little weight hardly shows in the dual, so it is kept warmer, and easier to solve.
+        self.warmth = np.maximum(objective.discount_factor ** np.arange(rows), TAIL) ** -0.5
+        self.rewards = np.ascontiguousarray(form.rewards.T)
+        self.units, self.budgets = budgets.units, budgets
+        self.costs = np.ascontiguousarray((budgets.costs / self.units).T)
+        self.amounts = budgets.amounts / self.units
+        self.shares, self.start = type_shares(model), first_shares(model).ravel()
+        by_action = np.arange(self.rewards.size).reshape(form.rewards.shape).T.ravel()
+        self._moves = scipy.sparse.csr_array(flow_matrix(form.transitions).T)[by_action]
+        self._discounted_moves = objective.discount_factor * self._moves
+        self._flow = scipy.sparse.csr_array(self._moves.T)
+        self.origin, self.origin_values = np.zeros(self.amounts.shape), np.zeros(len(self.shares))
+        self._origin_bound = 0.0
+        is_closed = budgets.closed(form.rewards > -np.inf).swapaxes(1, 2)
+        self._origin_rewards = np.ascontiguousarray(np.where(is_closed, -np.inf, self.rewards))
+        self.last_rewards = last_rewards(model).T
+        self._origin_rewards[-1] += self.last_rewards
+
+    def _net_rewards(self, row: int, shift: Prices) -> Policy:
+        charges = shift[row] @ self.costs.reshape(len(self.costs), -1)
+        return self._origin_rewards[row] - charges.reshape(self.rewards.shape)
+
+    def bound(self, response: Response) -> float:
+        """Return the dual function's value."""
+        return self._origin_bound + response.rise
+
+    def recentre(self, response: Response) -> Response:
+        """Move the origin to a response, and return that response as it is seen from there."""
+        values, rows = response.last_values, len(response.shift)
+        for row in reversed(range(rows)):
+            q_values = self._q_values(self._net_rewards(row, response.shift), values)
+            if row < rows - self.has_tail:
+                _, values = _soft_choice(q_values, response.temperature * self.warmth[row])
+            self._origin_rewards[row] = q_values - values
+        self.origin, self._origin_bound = self.origin + response.shift, self.bound(response)
+        self.origin_values = self.origin_values + response.last_values
+        return response._replace(shift=0 * self.origin, rise=0.0, last_values=0 * values)
+
+    def _q_values(self, net_rewards: Policy, next_values: Values) -> Policy:
+        return net_rewards + (self._discounted_moves @ next_values).reshape(net_rewards.shape)
+
+    def solve_tail(
+        self, shift: Prices, temperature: float, values: Values
+    ) -> tuple[Policy, Values, Factors]:
+        """Solve the tail by policy iteration, from a guess of its values.
+
+        Returns:
+            The tail's policy, its values, and the factors of that policy's linear system.
+        """
+        net, last_miss = self._net_rewards(-1, shift), np.inf
+        for _ in range(_MAX_POLICY_ITERATIONS):
+            policy, improved = _soft_choice(self._q_values(net, values), temperature)
+            system = _stationary_system(self._discounted_moves, policy)
+            correction = system.solve(improved - values)
+            values = values + correction
+            # A constant added to one type's values changes none of its choices.
+            miss = np.ptp(correction.reshape(-1, self.num_states), axis=1).max()
+            is_rounding = last_miss <= miss < 1e-11 * abs(values).max()
+            if miss <= 1e-9 * temperature + 4e-16 * abs(values).max() or is_rounding:
+                break
+            last_miss = miss
+        return policy, values, system
+
+    def respond(self, shift: Prices, temperature: float, last_values: Values) -> Response:
+        """Solve the arms' MDPs backward in time, and then follow the arms forward."""
+        head = len(shift) - self.has_tail
+        policy = np.empty((len(shift), *self.rewards.shape))
+        values = np.zeros_like(last_values)
+        if self.has_tail:
+            policy[-1], values, system = self.solve_tail(
+                shift, temperature * self.warmth[-1], last_values
+            )
+        last_values = values
+        for row in reversed(range(head)):
+            q_values = self._q_values(self._net_rewards(row, shift), values)
+            policy[row], values = _soft_choice(q_values, temperature * self.warmth[row])
+        rise = (self.shares * self.start) @ values + self.weights @ (shift * self.amounts).sum(1)
+
+        distribution, spending = np.empty(policy[:, 0].shape), np.empty(shift.shape)
+        costs, present = (self.costs * self.shares).reshape(shift.shape[1], -1), self.start
+        for row in range(len(shift)):
+            if row == head:
+                present = (1 - self.objective.discount_factor) * system.solve(present, "T")
+            distribution[row] = present = np.maximum(present, 0)
+            occupancy = (policy[row] * present).ravel()
+            spending[row], present = costs @ occupancy, self._flow @ occupancy
+        unspent = self.amounts - spending
+        return Response(shift, temperature, rise, policy, distribution, unspent, last_values)
+
+    def tail_values(self, response: Response) -> Values | None:
+        """Return the tail's optimal values at the origin, without smoothing, if there is a tail."""
+        if not self.has_tail:
+            return None
+        _, values, _ = self.solve_tail(
+            response.shift, 1e-6 * response.temperature, response.last_values
+        )
+        return self.origin_values + values
+
+    def unsettled(self, response: Response) -> float:
+        """Return the weighted share of the arms that has not reached the tail's mean when it begins."""
+        if not self.has_tail:
+            return 0.0
+        arriving = self._flow @ (response.policy[-2] * response.distribution[-2]).ravel()
+        distance = abs(arriving - response.distribution[-1]) @ self.shares
+        return (
+            2 * distance * self.attention[0] * self.objective.discount_factor ** len(self.weights)
+        )
+
+    def _sampled_places(
+        self, response: Response, wanted: int
+    ) -> tuple[Int[np.ndarray, " M"], Float[np.ndarray, " M"]]:
+        """Sample types by how undecided their arms are, and return their places and weighted shares.
+
+        At a low temperature few types are undecided, and then all of those are taken.
+        """
+        importance = np.zeros(len(self.shares) // self.num_states)
+        for policy, distribution in zip(response.policy, response.distribution, strict=True):
+            undecided = distribution * self.shares * (1 - policy.max(0))
+            undecided = undecided.reshape(len(importance), -1).sum(1)
+            importance += undecided / (undecided.sum() + 1e-300)
+        chances = np.minimum(wanted * importance / (importance.sum() + 1e-300), 1)
+        for _ in range(5):
+            chances = np.minimum(chances * min(wanted / (chances.sum() + 1e-300), 10), 1)
+        (types,) = np.nonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0)
+        places = (types[:, None] * self.num_states + np.arange(self.num_states)).ravel()
+        return places, self.shares[places] / np.repeat(chances[types], self.num_states)
+
+    def curvature(self, response: Response) -> Float[np.ndarray, "prices prices"]:
+        """Return the dual's Hessian, estimated from a sample of the types if there are many.
+
+        It is the covariance, over each arm's choice of action, of the Q-values' slopes in the prices,
+        summed over the arms and the steps, and divided by the temperature.
+        """
+        (rows, kinds), (choices, every_place) = response.shift.shape, self.rewards.shape
+        hessian = np.zeros((rows * kinds, rows * kinds))
+        places, shares = self._sampled_places(response, 100 + 2 * rows * kinds)
+        if not len(places):
+            return hessian
+        cells = (np.arange(choices)[:, None] * every_place + places).ravel()
+        moves, costs = self._discounted_moves[cells][:, places], self.costs[..., places]
+        costs = np.moveaxis(costs, 0, -1)
+        later_slopes = np.zeros((len(places), 0))  # The next values' slopes, in the later prices.
+        pending, filled = np.zeros((_BLOCK + len(cells), len(hessian))), 0
+        for row in reversed(range(rows)):
+            policy = response.policy[row][:, places]
+            if self.has_tail and row == rows - 1:
+                spending = np.einsum("ac,ack->ck", policy, costs)
+                future = moves @ _stationary_system(moves, policy).solve(spending)
+                slopes = costs + future.reshape(costs.shape)
+            else:
+                future = (moves @ later_slopes).reshape(choices, len(places), -1)
+                slopes = np.concatenate([costs, future], 2)
+            later_slopes = np.einsum("ac,acp->cp", policy, slopes)
+            mass = policy * (shares * response.distribution[row, places])
+            action, place = np.nonzero((mass > 1e-18) & (policy < 1))
+            centred = slopes[action, place] - later_slopes[place]
+            centred *= np.sqrt(self.weights[row] / self.warmth[row] * mass[action, place])[:, None]
+            pending[filled : filled + len(centred), row * kinds :] = centred
+            filled += len(centred)
+            if filled >= _BLOCK or not row:
+                block = pending[:filled, row * kinds :]
+                hessian[row * kinds :, row * kinds :] += block.T @ block
+                filled = 0
+        return hessian / response.temperature
+
+    def reward_within_budgets(self, response: Response) -> float:
+        """Follow the response through every step, mended to meet the budgets, and return its reward.
+
+        The LP's value lies between this reward and the bound. The reward is -inf if mending fails,
+        or would take minutes.
+        """
+        if self.objective.steps > _MOST_STEPS_FOLLOWED:
+            return -np.inf
+        is_allowed = self.rewards > -np.inf
+        rewards, present, total = np.where(is_allowed, self.rewards, 0), self.start, 0.0
+        number = np.arange(len(rewards))[:, None]
+        resting = number == is_allowed.argmax(0)
+        pulling = number == np.where(is_allowed, self.costs[0], -1).argmax(0)
+        for step, weight in enumerate(self.objective.step_weights):
+            row = min(step, len(self.amounts) - 1)
+            policy, amounts, mass = response.policy[row], self.amounts[row], present * self.shares
+            spent = np.tensordot(self.costs, policy * mass, 2)
+            (excess,) = self.budgets.nearest_valid((spent - amounts)[None])
+            other = pulling if (excess < 0).any() else resting
+            relief = spent - np.tensordot(self.costs, other * mass, 2)
+            share = np.clip(excess / np.where(relief == 0, 1, relief), 0, 1).max()
+            if self.budgets.violation((spent - share * relief - amounts)[None]).max() > 1e-12:
+                return -np.inf
+            occupancy = ((1 - share) * policy + share * other) * present
+            total += weight * (occupancy * rewards).sum(0) @ self.shares
+            present = self._flow @ occupancy.ravel()
+        return total + weight * (occupancy * self.last_rewards).sum(0) @ self.shares

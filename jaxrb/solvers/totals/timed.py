@@ -1,0 +1,155 @@
+"""Solve the LP of a horizon or a discount, which has an occupancy and budgets for each step.
+
+A small LP is solved whole by cvxpy, and a large one by its prices. Each method is the other's fallback.
+Backward induction at the prices then gives a bound that holds whatever the solver did, and the
+certificate compares that bound with the occupancy's reward.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from threadpoolctl import threadpool_limits
+
+from jaxrb.model.base import Model
+from jaxrb.model.budgets import Budgets, budgets_of
+from jaxrb.model.errors import OK
+from jaxrb.model.form import form_of, type_shares
+from jaxrb.model.population import first_shares
+from jaxrb.solvers.answers.certificate import LOOSE, Answer, Floors, certify
+from jaxrb.solvers.answers.solution import (
+    INFEASIBLE,
+    TOO_LARGE,
+    UNCERTIFIED,
+    Infeasible,
+    Solution,
+    concluded,
+    usual_difference,
+)
+from jaxrb.solvers.arms.induction import backward_induction
+from jaxrb.solvers.totals import price_search, whole_lp
+from jaxrb.solvers.totals.whole_lp import Occupancy, Prices
+
+# An action that the smoothed solution uses is at most this many temperatures from the best.
+_TIED_TEMPERATURES = 20
+
+
+def _prices_of_empty_budgets(
+    budgets: Budgets, mass: Occupancy, q_values: Occupancy, values: Float[np.ndarray, "H C"]
+) -> Prices:
+    """Return what a first unit of each empty budget would earn at its step, and 0 elsewhere.
+
+    Every high enough price is optimal for a budget of 0. The least of them is the best use of one
+    unit on an arm that is there, by an action that needs no other empty budget.
+    """
+    costs, is_empty = budgets.costs, budgets.is_empty
+    prices = np.zeros(is_empty.shape)
+    for step, kind in np.argwhere(is_empty):
+        needs, advantages = (costs > 0) & is_empty[step], q_values[step] - values[step, :, None]
+        is_present = mass[step].sum(-1, keepdims=True) > 1e-9 / len(costs)
+        uses = needs[..., kind] & (needs.sum(-1) == 1) & is_present & (advantages > -np.inf)
+        if uses.any():
+            prices[step, kind] = (advantages[uses] / costs[uses, kind]).max()
+    return budgets.nearest_valid(prices)
+
+
+def _judged(
+    batch: Model,
+    occupancy: Occupancy,
+    prices: Prices,
+    tail_values: Float[np.ndarray, " C"] | None = None,
+    blur: float = 0.0,
+) -> Solution:
+    """Complete a solver's answer by backward induction, and measure its certificate.
+
+    `blur` is how far from the best an action may be, at the first step, and still count as tied.
+    """
+    model, rows = batch[0], len(prices)
+    budgets, weights = budgets_of(model, rows), model.objective.row_weights(rows)
+    rewards, shares = form_of(model).rewards, type_shares(model)
+    reward_scale = usual_difference(model)
+    q_values, values = backward_induction(model, prices, tail_values)
+    floors = Floors(reward=1e-3 * reward_scale, budget=1.0)
+    certificate = certify(batch, Answer(occupancy[None], prices[None], values[None]), floors)
+
+    mass = occupancy * shares[:, None]
+    spending = np.tensordot(mass, budgets.costs, 2)
+    bound = (shares * first_shares(model).ravel()) @ values[0]
+    bound += weights @ (prices * budgets.amounts).sum(-1)
+    size = weights @ np.tensordot(mass, np.where(rewards > -np.inf, abs(rewards), 0), 2)
+    first_units = _prices_of_empty_budgets(budgets, mass, q_values, values)
+    reduced_costs = np.maximum(values[..., None] - q_values + budgets.charges(first_units), 0)
+    del mass, q_values  # On a large fleet, each of these arrays takes 100 MB.
+
+    # Both solvers are less exact at a late step, by the square root of its weight.
+    lateness = model.objective.step_weights[:rows, None, None] ** -0.5
+    noise = 1e-10 * reward_scale * lateness + 1e-13 * abs(values[..., None])
+    is_used = occupancy > 1e-7
+    is_tied = (reduced_costs <= noise) | is_used & (reduced_costs <= 1e4 * noise + blur * lateness)
+    return concluded(
+        batch,
+        certificate,
+        0.0 if abs(bound) < 1e-12 * max(size, floors.reward) else bound,
+        np.where(is_tied | is_used, occupancy, 0),
+        prices + first_units,
+        spending,
+        reduced_costs,
+        values,
+        is_tied,
+    )
+
+
+def _by_prices(batch: Model) -> Solution:
+    """Solve by prices. The bound is valid even if the search stops short of the optimum."""
+    # NumPy and SciPy each have a BLAS, and the search calls them in turn. Their idle threads would spin
+    # against each other. SciPy's must be loaded before it can be limited.
+    import scipy.linalg  # noqa: F401
+
+    with threadpool_limits(1, "blas"):
+        dual, response = price_search.search(batch[0])
+    occupancy = np.moveaxis(response.policy * response.distribution[:, None], 1, 2).copy()
+    blur = _TIED_TEMPERATURES * response.temperature
+    solution = _judged(batch, occupancy, dual.origin / dual.units, dual.tail_values(response), blur)
+    if solution.certificate.largest_miss[0] > LOOSE:
+        # The occupancy is not feasible, so only a mended one shows how loose the bound can be.
+        reached, size = dual.reward_within_budgets(response), abs(solution.value[0]) + 1e-300
+        solution.certificate.duality_gap[:] = abs(solution.value - reached) / size
+    return solution
+
+
+def _whole(batch: Model) -> Solution:
+    """Solve the whole LP by one method after another, until one is certified."""
+    failure = "the solvers found no solution"
+    for occupancy, prices in whole_lp.WholeLP(batch[0]).attempts():
+        solution = _judged(batch, occupancy, prices)
+        if not (failure := solution.certificate.failures()[0]):
+            return solution
+    return Solution.blank(batch, UNCERTIFIED + failure)
+
+
+def _too_large(model: Model) -> str:
+    return (
+        f"{TOO_LARGE}: it has {model.rewards.size:,} pairs of a state and an action, and "
+        f"{model.num_budgets} of the budgets, for each of {model.objective.steps:,} steps. The limits are "
+        f"{price_search.MAX_CELLS:,} pairs and {price_search.MAX_PRICES:,} budgets over all the steps. Use "
+        "a shorter horizon, fewer types, a discount alone, or the long-run average"
+    )
+
+
+def solve(batch: Model) -> Solution:
+    """Solve a batch of one. If no method closes the gap, keep the best bound that any found."""
+    model = batch[0]
+    methods = []
+    if price_search.most_rows(model):
+        methods.append(_by_prices)
+    if whole_lp.fits(model):
+        methods.insert(0 if whole_lp.is_quick(model) else len(methods), _whole)
+    found = []
+    try:
+        for method in methods:
+            found.append(solution := method(batch))
+            if solution.certificate.largest_miss[0] <= LOOSE:
+                return solution
+    except Infeasible:
+        reason = f"{INFEASIBLE}: on some step, forbidden actions leave no way to meet it"
+        return Solution.blank(batch, reason)
+    found.sort(key=lambda solution: solution.status[0] != OK)
+    return found[0] if found else Solution.blank(batch, _too_large(model))
