@@ -20,12 +20,12 @@ from .learners.qwi import QWI
 from .learners.thompson import Thompson
 from .learners.wiql import WIQL
 from .model.bandit import Bandit
-from .model.beliefs import seen_on_pull
+from .model.catalogue.examples import example
+from .model.catalogue.generators import non_sa_bandit, random_bandits, random_fleets
 from .model.errors import InputError, JaxrbWarning
-from .model.examples import example
 from .model.fleet import Fleet
-from .model.floors import with_floors
-from .model.generators import non_sa_bandit, random_bandits, random_fleets
+from .model.transformations.beliefs import seen_on_pull
+from .model.transformations.floors import with_floors
 from .policies.focus_set import FocusSet
 from .policies.learned import Learned
 from .policies.lp_update import LPUpdate

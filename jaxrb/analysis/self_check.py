@@ -13,9 +13,9 @@ from jaxrb.backends import has_cpu
 from jaxrb.interface.simulating import simulate
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model
-from jaxrb.model.examples import example
+from jaxrb.model.catalogue.examples import example
+from jaxrb.model.catalogue.generators import random_bandits
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.generators import random_bandits
 from jaxrb.running.evaluation import Progress
 from jaxrb.running.threads import ThreadPool
 

@@ -34,7 +34,7 @@ def _one_or_list(flag: str, text: str) -> Any:
 def _is_example(name: str) -> bool:
     if "." in name or os.sep in name:  # A path is recognised without waiting for JAX.
         return False
-    from jaxrb.model.examples import EXAMPLES
+    from jaxrb.model.catalogue.examples import EXAMPLES
 
     return name in EXAMPLES
 

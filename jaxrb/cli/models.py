@@ -84,7 +84,7 @@ def examples(
 ) -> None:
     """List the examples, or write one to a file to start from."""
     from jaxrb.files.cells.grids import write_grid
-    from jaxrb.model.examples import EXAMPLES
+    from jaxrb.model.catalogue.examples import EXAMPLES
     from jaxrb.model.logs import LOGS
     from jaxrb.reporting.formatting import TextTable
 

@@ -12,9 +12,9 @@ from jaxrb.control.lessons import AS_ADVISED, NO, UNKNOWN, YES
 from jaxrb.control.situation import Id
 from jaxrb.files.logs.state_columns import labels_of_codes
 from jaxrb.model.base import Model, action_labels, state_labels, state_number
-from jaxrb.model.beliefs import states_ever_seen
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.fleet import Fleet, own_states, type_labels
+from jaxrb.model.transformations.beliefs import states_ever_seen
 
 MAX_REAL_ARMS = 10**7
 

@@ -9,8 +9,8 @@ from jaxrb.control.lessons import LastStep
 from jaxrb.control.situation import Id
 from jaxrb.files import storage
 from jaxrb.model.base import Model, action_labels, state_labels
-from jaxrb.model.beliefs import states_ever_seen
 from jaxrb.model.errors import InputError
+from jaxrb.model.transformations.beliefs import states_ever_seen
 from jaxrb.policies.protocol import Policy, name_of, observes
 
 VERSION = 3

@@ -9,8 +9,8 @@ from jaxrb.control.situation import Id
 from jaxrb.model.base import Model, with_arrays
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.fleet import Fleet, type_labels
-from jaxrb.model.floors import feature_with, floored_groups
 from jaxrb.model.notes import Feature, design_of, predicted
+from jaxrb.model.transformations.floors import feature_with, floored_groups
 
 
 def _values(feature: Feature, given: Any, rows: list[int], count: int) -> np.ndarray:

@@ -16,12 +16,12 @@ from scipy import sparse, special
 from jaxrb.fitting import gaps
 from jaxrb.fitting.records import Tally
 from jaxrb.model.base import Model, flattened
-from jaxrb.model.beliefs import beliefs_of
 from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.notes import Effect, Interval
 from jaxrb.model.population import first_shares
+from jaxrb.model.transformations.beliefs import beliefs_of
 from jaxrb.solvers.lp import relax
 
 MAX_STRATA = 12

@@ -32,9 +32,9 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.evidence import warn_if_unlike_its_log, with_moves_seen, with_notes
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.floors import with_floors
 from jaxrb.model.limits import share_of
 from jaxrb.model.notes import Codes, StateColumn
+from jaxrb.model.transformations.floors import with_floors
 from jaxrb.model.validation import numbers
 
 _ONE_BUDGET = (

@@ -9,8 +9,8 @@ from jaxrb.fitting.effect import MAX_STRATA, strata_by_benefit
 from jaxrb.fitting.features import Regressed, features_of, regress
 from jaxrb.fitting.records import Tally
 from jaxrb.fitting.transitions import Dirichlet, grouped_posterior, pooled_posterior
-from jaxrb.model.floors import feature_with
 from jaxrb.model.notes import Feature, Regression, design_of, predicted
+from jaxrb.model.transformations.floors import feature_with
 
 
 class Estimator:

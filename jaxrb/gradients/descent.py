@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrb.gradients.dynamics import gaussian_step, occupancy, unit_noise
+from jaxrb.policies.allocation.soft import pull_shares
 from jaxrb.policies.learned import Network
-from jaxrb.policies.soft import pull_shares
 from jaxrb.sampling import split
 
 POPULATIONS, WINDOW = 32, 24

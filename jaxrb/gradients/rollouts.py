@@ -32,9 +32,9 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import is_valid
 from jaxrb.model.population import first_shares
 from jaxrb.model.validation import is_traced
+from jaxrb.policies.allocation.rectification import fill_classes, spending
+from jaxrb.policies.allocation.soft import pull_shares
 from jaxrb.policies.protocol import MAX_ARMS, Budget, at_step, by_action
-from jaxrb.policies.rectification import fill_classes, spending
-from jaxrb.policies.soft import pull_shares
 from jaxrb.results.result import Trajectory
 from jaxrb.sampling import binomial, multinomial, split, uniform
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT

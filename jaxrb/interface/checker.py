@@ -17,8 +17,8 @@ from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Sizes
 from jaxrb.model.bandit import BUDGETS
 from jaxrb.model.base import Model, flattened, on_host
+from jaxrb.model.catalogue.examples import example
 from jaxrb.model.errors import OK, InputError, whole_number
-from jaxrb.model.examples import example
 from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of, observes

@@ -20,7 +20,12 @@ from jaxrb.model.errors import InputError
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares_and_prices, whole_actions
+from jaxrb.policies.allocation.knapsack import (
+    FORBIDDEN,
+    Items,
+    best_shares_and_prices,
+    whole_actions,
+)
 from jaxrb.policies.priority import Order, pull_in_order
 from jaxrb.policies.protocol import Budget, Policy, by_action
 from jaxrb.sampling import noise

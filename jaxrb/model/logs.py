@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.model.applications import adherence
+from jaxrb.model.catalogue.applications import adherence
 
 _PATIENTS, _WEEKS, _CALLS, _MISSED = 60, 40, 7, 0.02
 _CLINICS = {"north": adherence(0.06, 0.12, 0.3, 0.35), "south": adherence(0.16, 0.2, 0.15, 0.55)}

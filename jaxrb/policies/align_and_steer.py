@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from jaxrb.model.bandit import Bandit
+from jaxrb.policies.allocation.rectification import round_to_budget
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
-from jaxrb.policies.rectification import round_to_budget
 from jaxrb.solvers.lp import Relaxation, completed_policy
 
 

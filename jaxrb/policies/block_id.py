@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.bandit import Bandit, beta
+from jaxrb.policies.allocation.rectification import fill_classes, spending
 from jaxrb.policies.protocol import (
     MAX_ARMS,
     Budget,
@@ -23,7 +24,6 @@ from jaxrb.policies.protocol import (
     Traits,
     by_action,
 )
-from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.single_arm import describe_following
 from jaxrb.sampling import binomial, split, take_uniformly
 from jaxrb.solvers.lp import Relaxation

@@ -10,7 +10,12 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
 from jaxrb.model.arguments import Integer
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
-from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares_and_prices, whole_actions
+from jaxrb.policies.allocation.knapsack import (
+    FORBIDDEN,
+    Items,
+    best_shares_and_prices,
+    whole_actions,
+)
 from jaxrb.policies.on_items import OnItems, costs_by_kind
 from jaxrb.policies.protocol import (
     all_defined,

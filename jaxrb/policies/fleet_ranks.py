@@ -14,9 +14,8 @@ from jaxrb.model.base import must_spend_a_budget
 from jaxrb.model.fleet import Fleet, type_labels
 from jaxrb.model.form import form_of
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.knapsack import FORBIDDEN, Items
-from jaxrb.policies.on_items import Maximising, costs_by_kind
-from jaxrb.policies.one_budget import (
+from jaxrb.policies.allocation.knapsack import FORBIDDEN, Items
+from jaxrb.policies.allocation.one_budget import (
     NEVER,
     RANK_BITS,
     Ladders,
@@ -24,6 +23,7 @@ from jaxrb.policies.one_budget import (
     lowest_ranks,
     shares_in_order,
 )
+from jaxrb.policies.on_items import Maximising, costs_by_kind
 from jaxrb.policies.protocol import (
     Budget,
     Decision,

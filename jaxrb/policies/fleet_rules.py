@@ -11,9 +11,9 @@ from jaxrb.model.arguments import Integer
 from jaxrb.model.base import budget_sides
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
+from jaxrb.policies.allocation.knapsack import FORBIDDEN, Items, best_shares_and_prices
+from jaxrb.policies.allocation.margin import choose_at_the_margin, margin_size
 from jaxrb.policies.fleet_ranks import ByRank, has_equal_costs
-from jaxrb.policies.knapsack import FORBIDDEN, Items, best_shares_and_prices
-from jaxrb.policies.margin import choose_at_the_margin, margin_size
 from jaxrb.policies.on_items import Maximising, costs_by_kind
 from jaxrb.policies.protocol import (
     Policy,

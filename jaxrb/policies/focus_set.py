@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxrb.model.bandit import Bandit
+from jaxrb.policies.allocation.rectification import spending
 from jaxrb.policies.priority import pull_in_order
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, by_action
-from jaxrb.policies.rectification import spending
 from jaxrb.policies.single_arm import SingleArm, describe_following, describe_set, single_arm
 from jaxrb.sampling import binomial, split, take_uniformly
 from jaxrb.solvers.lp import Relaxation

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model
 from jaxrb.model.form import form_of
+from jaxrb.policies.allocation.rectification import fill_classes, spending
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
     Budget,
@@ -27,7 +28,6 @@ from jaxrb.policies.protocol import (
     Traits,
     by_action,
 )
-from jaxrb.policies.rectification import fill_classes, spending
 from jaxrb.policies.single_arm import describe_following
 from jaxrb.sampling import binomial, multinomial, split
 from jaxrb.sampling.alias import alias_table, bernoulli, categorical

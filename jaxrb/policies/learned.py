@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 from jaxrb.files import storage
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, warn
+from jaxrb.policies.allocation.rectification import round_to_budget
+from jaxrb.policies.allocation.soft import pull_shares
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
-from jaxrb.policies.rectification import round_to_budget
 from jaxrb.policies.single_arm import FULL_PRECISION
-from jaxrb.policies.soft import pull_shares
 from jaxrb.solvers.lp import Relaxation
 
 VERSION = 1

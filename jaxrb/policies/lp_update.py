@@ -20,8 +20,9 @@ from jaxrb.model.base import Model, budget_sides
 from jaxrb.model.errors import whole_number
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
-from jaxrb.policies.exchanges import arms_to_exchange, exchanged
-from jaxrb.policies.knapsack import FORBIDDEN, Items, whole_actions
+from jaxrb.policies.allocation.exchanges import arms_to_exchange, exchanged
+from jaxrb.policies.allocation.knapsack import FORBIDDEN, Items, whole_actions
+from jaxrb.policies.allocation.rectification import round_to_budget
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -31,7 +32,6 @@ from jaxrb.policies.protocol import (
     State,
     Traits,
 )
-from jaxrb.policies.rectification import round_to_budget
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.replanning.lookahead import Planner
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxrb.model.arguments import Integer
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.form import form_of
-from jaxrb.policies.exchanges import arms_to_exchange, exchanged
-from jaxrb.policies.knapsack import Items, whole_actions
+from jaxrb.policies.allocation.exchanges import arms_to_exchange, exchanged
+from jaxrb.policies.allocation.knapsack import Items, whole_actions
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
     Budget,

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, allowed_actions
 from jaxrb.model.errors import InputError
+from jaxrb.policies.allocation.knapsack import FORBIDDEN
 from jaxrb.policies.fleet_ranks import ByRank, ranked
 from jaxrb.policies.fleet_rules import (
     LEAST_TIE_WEIGHT,
@@ -14,7 +15,6 @@ from jaxrb.policies.fleet_rules import (
     ScaledQValues,
     may_be_needed,
 )
-from jaxrb.policies.knapsack import FORBIDDEN
 from jaxrb.policies.priority import Order
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.water_filling import Levels, WaterFilling

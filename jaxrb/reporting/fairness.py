@@ -9,7 +9,7 @@ from jaxrb.analysis.plans import FleetAnalysis, of_fleet
 from jaxrb.model.base import Model, budget_sides, flattened, with_arrays
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.floors import groups_of_types
+from jaxrb.model.transformations.floors import groups_of_types
 from jaxrb.reporting.formatting import RewardTerms, TextTable, number, some
 from jaxrb.solvers.lp import relax
 

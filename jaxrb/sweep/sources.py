@@ -20,8 +20,8 @@ from jaxrb.files.models.building import build
 from jaxrb.files.models.fields import NEWER_FIELDS
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, flattened, on_host
+from jaxrb.model.catalogue.generators import random_bandits
 from jaxrb.model.errors import InputError, seed_number, whole_number
-from jaxrb.model.generators import random_bandits
 from jaxrb.model.validation import check_shapes
 from jaxrb.sweep import fingerprints
 

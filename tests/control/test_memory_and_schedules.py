@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.beliefs import states_ever_seen
+from jaxrb.model.transformations.beliefs import states_ever_seen
 from tests.instances import command
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import jaxrb
 from jaxrb.files import storage
 from jaxrb.files.cells.text import fold, tidy
-from jaxrb.model.examples import EXAMPLES
-from jaxrb.model.floors import without_floors
+from jaxrb.model.catalogue.examples import EXAMPLES
+from jaxrb.model.transformations.floors import without_floors
 from tests.files.helpers import assert_same
 from tests.instances import JUMPING, THREE, bandits, two_groups
 

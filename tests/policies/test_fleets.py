@@ -11,7 +11,7 @@ import pytest
 from scipy import linalg, optimize
 
 import jaxrb
-from jaxrb.policies import knapsack
+from jaxrb.policies.allocation import knapsack
 from jaxrb.policies.fleet_id import FleetID
 from tests.instances import THREE
 

@@ -8,9 +8,9 @@ from scipy import optimize, sparse
 
 import jaxrb
 from jaxrb.control import best_choice
-from jaxrb.policies.knapsack import Items
-from jaxrb.policies.margin import choose_at_the_margin
-from jaxrb.policies.one_budget import ladders_of, lowest_ranks, shares_in_order
+from jaxrb.policies.allocation.knapsack import Items
+from jaxrb.policies.allocation.margin import choose_at_the_margin
+from jaxrb.policies.allocation.one_budget import ladders_of, lowest_ranks, shares_in_order
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 

@@ -102,7 +102,7 @@ def _floors(written: Any) -> Any:
 
 def _fleet(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any]) -> "Fleet":
     from jaxrb.model.fleet import Fleet
-    from jaxrb.model.floors import with_floors
+    from jaxrb.model.transformations.floors import with_floors
 
     alpha, budgets = _share(fields), fields.get("budgets", [])
     if not np.size(budgets):

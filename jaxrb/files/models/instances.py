@@ -133,7 +133,7 @@ def load(
 def _version(model: "Model", fields: dict[str, Any]) -> int:
     """Return the first version of the format that can hold a model, so that earlier releases refuse it."""
     from jaxrb.model.base import features, forces_spending
-    from jaxrb.model.beliefs import states_ever_seen
+    from jaxrb.model.transformations.beliefs import states_ever_seen
 
     if states_ever_seen(model) < model.num_states:
         return 4

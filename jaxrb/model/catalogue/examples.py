@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrb.model import applications, benchmarks
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.catalogue import applications, benchmarks
+from jaxrb.model.catalogue.generators import non_sa_bandit
 from jaxrb.model.errors import known_name
 from jaxrb.model.fleet import Fleet
-from jaxrb.model.generators import non_sa_bandit
 
 
 def _three_state() -> Bandit:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrb.policies.knapsack import Items
+from jaxrb.policies.allocation.knapsack import Items
 from jaxrb.sampling import uniform
 from jaxrb.sampling.folds import fold_max
 from jaxrb.sampling.lanes import array_module, stored

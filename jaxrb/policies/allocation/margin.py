@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrb.policies.knapsack import (
+from jaxrb.policies.allocation.knapsack import (
     FORBIDDEN,
     Items,
     best_shares_and_prices,
     whole_actions,
     within_budgets,
 )
-from jaxrb.policies.one_budget import lowest_ranks
+from jaxrb.policies.allocation.one_budget import lowest_ranks
 from jaxrb.sampling import split, uniform
 from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
 from jaxrb.sampling.lanes import stored

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrb.policies.feasibility import made_feasible
+from jaxrb.policies.allocation.feasibility import made_feasible
 from jaxrb.sampling import uniform
 from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
 from jaxrb.sampling.lanes import stored

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrb.policies.knapsack import FORBIDDEN, Items
+from jaxrb.policies.allocation.knapsack import FORBIDDEN, Items
 from jaxrb.sampling.folds import fold_max, fold_sum
 
 # A round compares every pair of an arm's and another arm's action, so it is kept for this few of those.

@@ -1,0 +1,1 @@
+"""The named examples, and the generators of random models."""

@@ -1,0 +1,1 @@
+"""Functions that make a model from another, and store what they added."""

@@ -1,0 +1,1 @@
+"""Turn scores or shares into whole arms' actions that keep to the budgets."""
