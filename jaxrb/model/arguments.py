@@ -19,6 +19,6 @@ if TYPE_CHECKING:
     # One number of arms, or several.
     Sizes: TypeAlias = int | Iterable[int]
     # An integer that may be traced by JAX, such as a step's number.
-    Integer: TypeAlias = int | np.integer | jax.Array
+    Integer: TypeAlias = int | np.integer | np.ndarray | jax.Array
 else:
     Seed = Numbers = Sizes = Integer = Any

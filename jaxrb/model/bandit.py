@@ -12,9 +12,12 @@ from jaxtyping import Float
 from jaxrb.model import continuous, limits, toolbox, validation
 from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.arrays import Host
-from jaxrb.model.base import Model, is_scheduled
+from jaxrb.model.base import Model
+from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.fields import BANDIT
 from jaxrb.model.objective import Objective
+from jaxrb.model.spec import Padding
 from jaxrb.model.validation import is_traced
 
 BUDGETS = ("exact", "at-most")
@@ -77,9 +80,8 @@ class Bandit(Model):
     rates: Float[np.ndarray, "*B S 2 S"] | None
     terminal: Float[np.ndarray, "*B S"] | None
 
-    _ARRAYS = ("transitions", "rewards", "alpha", "initial", "rates", "terminal")
-    _SETTINGS = ("budget", "name", "states", "actions", "horizon", "discount")
-    _BUDGET, _REWARD_AXES = ("alpha", 0), 2
+    _KIND = BANDIT
+    _AMOUNTS = "alpha"
 
     def __init__(
         self,
@@ -122,23 +124,28 @@ class Bandit(Model):
         if not traced:
             moves, rewards = validation.checked_arms(moves, rewards, names)
             validation.check_alpha(alpha, alpha.ndim > len(batch))
-        values = (
-            moves,
-            rewards,
-            alpha,
-            initial,
-            rates,
-            validation.terminal_rewards(terminal, (*batch, count), horizon, names),
-            budget,
-            name,
-            states,
-            actions,
-            horizon,
-            discount,
+        self._keep(
+            transitions=moves,
+            rewards=rewards,
+            alpha=alpha,
+            initial=initial,
+            rates=rates,
+            terminal=validation.terminal_rewards(terminal, (*batch, count), horizon, names),
+            budget=budget,
+            name=name,
+            states=states,
+            actions=actions,
+            horizon=horizon,
+            discount=discount,
         )
-        vars(self).update(
-            zip(self._ARRAYS + self._SETTINGS, map(validation.frozen, values), strict=True)
-        )
+
+    def _budgets(self) -> Budgets:
+        costs = np.broadcast_to([[0.0], [1.0]], (*self.rewards.shape, 1))
+        amounts, is_scheduled = self._amounts()
+        return Budgets(costs, amounts, (self.budget,), (None,), is_scheduled, counts_pulls=True)
+
+    def _types(self) -> tuple[Float[Any, "*B T"], Padding]:
+        return np.ones((*self.batch_shape, 1)), ()
 
     @classmethod
     def from_matrices(
@@ -204,11 +211,7 @@ class Bandit(Model):
     def __repr__(self) -> str:
         if not hasattr(self.rewards, "shape"):
             return self._described()
-        alpha = "alpha by step" if is_scheduled(self) else f"alpha={self.alpha}"
+        _, is_scheduled = self._amounts()
+        alpha = "alpha by step" if is_scheduled else f"alpha={self.alpha}"
         size = f"batch={self.batch_shape}" if self.batch_shape else alpha
         return self._described(f"S={self.num_states}", size, f"budget={self.budget!r}")
-
-
-def beta(bandit: Bandit) -> Float[Host, "*B"]:
-    """Return the paper's min(alpha, 1 - alpha), the share of arms that can always take either action."""
-    return np.minimum(bandit.alpha, 1 - bandit.alpha)

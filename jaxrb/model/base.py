@@ -1,20 +1,25 @@
-"""What `Bandit` and `Fleet` share: labels, an objective, batches, and being a pytree."""
+"""What `Bandit` and `Fleet` share: their fields, batches, being a pytree, and becoming a `Spec`."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.budgets import Budgets
+from jaxrb.model.errors import InputError
+from jaxrb.model.fields import FIELD_BY_NAME, Role, field_names
+from jaxrb.model.kernel import Kernel
 from jaxrb.model.notes import NO_NOTES, Notes
 from jaxrb.model.objective import Objective
+from jaxrb.model.spec import Padding, Spec, evenly_over, real_states
 from jaxrb.model.validation import frozen, is_traced, numbers
 from jaxrb.sampling.lanes import array_module
 
-AnyModel = TypeVar("AnyModel", bound="Model")
+_STATIC = (Role.LABEL, Role.SETTING, Role.MEANING)
 _PROVENANCE = ("_moves_seen", "_notes")
 
 
@@ -51,13 +56,10 @@ class _Provenance:
 
 
 class Model:
-    """The base of `Bandit` and `Fleet`. A subclass lists its arrays and its static settings."""
+    """The base of `Bandit` and `Fleet`, which check a user's arrays and keep them as they were given."""
 
-    _ARRAYS: ClassVar[tuple[str, ...]]
-    _SETTINGS: ClassVar[tuple[str, ...]]
-    # The name of the budget's array, and the number of axes that it has besides the batch's.
-    _BUDGET: ClassVar[tuple[str, int]]
-    _REWARD_AXES: ClassVar[int]
+    _KIND: ClassVar[str]  # This is the class's name in the table of fields.
+    _AMOUNTS: ClassVar[str]  # This is the name of the field that holds the budgets' amounts.
 
     transitions: np.ndarray
     rewards: np.ndarray
@@ -70,13 +72,43 @@ class Model:
     name: str | None
     states: tuple[str, ...] | None
     actions: tuple[str, ...] | None
+    types: tuple[str, ...] | None = None
+    resources: tuple[str, ...] | None = None
     _moves_seen: np.ndarray | None = None  # See the module `evidence`.
     _notes: Notes = NO_NOTES
+
+    @classmethod
+    @functools.cache
+    def _names(cls, *roles: Role) -> tuple[str, ...]:
+        return field_names(*roles, of=cls._KIND)
+
+    @classmethod
+    def _own_axes(cls, name: str) -> int:
+        """Count the axes that an array has after the batch's, leaving out any axis of steps."""
+        axes = FIELD_BY_NAME[name].axes
+        return len(axes if "weights" in cls._names() else axes.replace("T", ""))
+
+    def _keep(self, **fields: Any) -> None:
+        """Store a constructor's checked arguments, which must be all the fields."""
+        vars(self).update({name: frozen(fields[name]) for name in self._names()})
+
+    def _budgets(self) -> Budgets:
+        raise NotImplementedError
+
+    def _types(self) -> tuple[Float[Any, "*B T"], Padding]:
+        """Return the types' shares of the arms, and the states that they lack."""
+        raise NotImplementedError
+
+    def _amounts(self) -> tuple[Float[Any, "*B H K"], bool]:
+        """Return the budgets' amounts on all their axes, and whether they were given step by step."""
+        amounts = getattr(self, self._AMOUNTS)
+        is_scheduled = amounts.ndim > len(self.batch_shape) + self._own_axes(self._AMOUNTS)
+        return amounts.reshape(*self.batch_shape, -1, self.num_budgets), is_scheduled
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of the batch of instances, which is () for a single one."""
-        return tuple(self.rewards.shape[: -self._REWARD_AXES])
+        return tuple(self.rewards.shape[: -self._own_axes("rewards")])
 
     @property
     def num_states(self) -> int:
@@ -106,8 +138,8 @@ class Model:
     @property
     def num_budgets(self) -> int:
         """The number of budgets, K. A `Bandit` has one."""
-        name, own_axes = self._BUDGET
-        return math.prod(np.shape(vars(self)[name])[np.ndim(vars(self)[name]) - own_axes :])
+        shape = np.shape(getattr(self, self._AMOUNTS))
+        return math.prod(shape[len(shape) - self._own_axes(self._AMOUNTS) :])
 
     @property
     def belief_error(self) -> float | None:
@@ -125,7 +157,7 @@ class Model:
         Returns:
             A checked copy.
         """
-        fields = {name: vars(self)[name] for name in self._ARRAYS + self._SETTINGS}
+        fields = fields_of(self)
         if "budgets" in changes and "budgets" not in fields:
             raise InputError(
                 "budgets are for a fleet, which has costs. For identical arms, give alpha."
@@ -143,8 +175,9 @@ class Model:
         self, fields: dict[str, Any], changes: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Give a batch's constant budget an axis of steps, so that the batch is not taken for time."""
-        name, own_axes = self._BUDGET
-        if not is_scheduled(self):
+        name, own_axes = self._AMOUNTS, self._own_axes(self._AMOUNTS)
+        _, is_scheduled = self._amounts()
+        if not is_scheduled:
             fields = fields | {name: fields[name][(slice(None),) * len(self.batch_shape) + (None,)]}
         if name in changes and changes.keys().isdisjoint({"transitions", "rates", "rewards"}):
             amounts = numbers(name, changes[name])
@@ -177,17 +210,63 @@ class Model:
         return f"{type(self).__name__}({', '.join([*named, *parts, *timed])})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        arrays = tuple(vars(self)[name] for name in self._ARRAYS)
-        settings = tuple(vars(self)[name] for name in self._SETTINGS)
+        arrays = tuple(fields_of(self, Role.ARRAY).values())
+        settings = tuple(fields_of(self, *_STATIC).values())
         return arrays, (*settings, _Provenance(self))
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], arrays: Sequence[Any]) -> Self:
         *settings, provenance = static
         model = object.__new__(cls)
-        vars(model).update(zip(cls._ARRAYS + cls._SETTINGS, (*arrays, *settings), strict=True))
+        names = cls._names(Role.ARRAY) + cls._names(*_STATIC)
+        vars(model).update(zip(names, (*arrays, *settings), strict=True))
         vars(model).update(provenance.fields_for(model.transitions))
         return model
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def fields_of(model: Model, *roles: Role) -> dict[str, Any]:
+    """Return the fields that have any of these roles, by default all, in the order of the table."""
+    return {name: getattr(model, name) for name in model._names(*roles)}
+
+
+def spec_of(model: Model) -> Spec:
+    """Return the complete description of a model. It shares the model's arrays, which may be traced."""
+    batch = model.batch_shape
+    cells = (*batch, model.num_types * model.num_states, model.num_actions)
+
+    def by_place(array: Any, shape: tuple[int, ...]) -> Any:
+        return None if array is None else array.reshape(shape)
+
+    moves = (*cells, model.num_states)
+    weights, padding = model._types()
+    start = by_place(model.initial, (*batch, model.num_types, model.num_states))
+    if start is None:
+        start = evenly_over(real_states(padding, model.num_types, model.num_states), batch)
+    return Spec(
+        kernel=Kernel(by_place(model.transitions, moves), by_place(model.rates, moves)),
+        rewards=by_place(model.rewards, cells),
+        budgets=model._budgets(),
+        weights=weights,
+        start=start,
+        terminal=by_place(model.terminal, cells[:-1]),
+        objective=model.objective,
+        has_types="weights" in model._names(),
+        has_own_start=model.initial is not None,
+        padding=padding,
+        types=model.types,
+        states=model.states,
+        actions=model.actions,
+        resources=model.resources,
+    )
+
+
+def with_amounts(model: AnyModel, amounts: Float[np.ndarray, "*B H K"]) -> AnyModel:
+    """Return a checked copy of a model with other amounts, in the shape that its `Budgets` has them."""
+    shape = getattr(model, model._AMOUNTS).shape
+    return model.replace(**{model._AMOUNTS: amounts.reshape(shape)})
 
 
 def on_host(model: AnyModel, caller: str, **changes: Any) -> AnyModel:
@@ -213,71 +292,6 @@ def with_arrays(model: AnyModel, **arrays: Any) -> AnyModel:
     return copy
 
 
-def features(model: Model) -> list[str]:
-    """List how a model departs from identical arms with a long-run average in discrete time."""
-    found = {
-        "fleet": model.rewards.ndim - len(model.batch_shape) > 2,
-        "horizon": model.horizon,
-        "discount": model.discount,
-        "rates": model.rates is not None,
-    }
-    return [name for name, present in found.items() if present]
-
-
-def unmet_need(model: Model, served: Sequence[str]) -> str | None:
-    """Say in words why a model does not suit code that handles only the `served` features."""
-    needs = {
-        "fleet": "identical arms, and this is a fleet",
-        "horizon": "the long-run average reward, and the model has a horizon",
-        "discount": "the long-run average reward, and the model has a discount",
-        "rates": "discrete time, and the model has rates",
-    }
-    if "discount" in served:
-        needs["horizon"] = "an endless run, and the model has a horizon"
-    return next((f"needs {needs[name]}" for name in features(model) if name not in served), None)
-
-
-def require(model: Model, caller: str, *served: str) -> None:
-    """Refuse a model that has any feature but the `served` ones."""
-    if reason := unmet_need(model, served):
-        raise InputError(f"{caller} {reason}.")
-
-
-def is_scheduled(model: Model) -> bool:
-    """Say whether the budget changes from step to step."""
-    name, own = model._BUDGET
-    return np.ndim(vars(model)[name]) > len(model.batch_shape) + own
-
-
-def budget_field(model: Model) -> str:
-    """Return the name of the array that holds the model's budgets."""
-    return model._BUDGET[0]
-
-
-def budget_kinds(model: Model) -> tuple[str, ...]:
-    """Return "at-most", "exact" or "at-least" for each budget."""
-    return (model.budget,) * model.num_budgets if isinstance(model.budget, str) else model.budget
-
-
-def budget_sides(model: Model) -> tuple[Bool[np.ndarray, " K"], Bool[np.ndarray, " K"]]:
-    """Mark the budgets that limit the spending from above, and those that limit it from below."""
-    kinds = np.array(budget_kinds(model))
-    return kinds != "at-least", kinds != "at-most"
-
-
-def must_spend_a_budget(model: Model) -> bool:
-    """Say whether some budget is exact or at-least, and so limits the spending from below."""
-    return bool(budget_sides(model)[1].any())
-
-
-def forces_spending(model: Model) -> bool:
-    """Say whether resting may be no way to meet the budgets. Traced rewards are taken to allow resting."""
-    is_forced = not is_traced(model.rewards) and bool(
-        (np.asarray(model.rewards)[..., 0] == -np.inf).any()
-    )
-    return is_forced or must_spend_a_budget(model)
-
-
 def flattened(model: AnyModel) -> AnyModel:
     """Return the same instances on exactly one batch axis, which this package calls a flat batch."""
     rank = len(model.batch_shape)
@@ -288,34 +302,3 @@ def stacked(models: Sequence[AnyModel]) -> AnyModel:
     """Stack checked instances of one shape and objective into a batch with the first one's labels."""
     leaves = zip(*map(jax.tree.leaves, models), strict=True)
     return jax.tree.unflatten(jax.tree.structure(models[0]), map(np.stack, leaves))
-
-
-def allowed_actions(model: Model) -> Bool[Any, "*B S A"]:
-    return model.rewards != -np.inf
-
-
-def finite_rewards(model: Model) -> Float[np.ndarray, "*B S A"]:
-    """Return the rewards with 0 in place of -inf, since a forbidden action is never taken."""
-    return np.where(allowed_actions(model), model.rewards, 0)
-
-
-def state_labels(model: Model) -> tuple[str, ...]:
-    return model.states or tuple(map(str, range(model.num_states)))
-
-
-def state_names(model: Model) -> tuple[str, ...] | None:
-    """Return the states' labels, or None if they are only their numbers and so name nothing."""
-    return None if state_labels(model) == tuple(map(str, range(model.num_states))) else model.states
-
-
-def action_labels(model: Model) -> tuple[str, ...]:
-    usual = ("rest", "pull") if model.num_actions == 2 else map(str, range(model.num_actions))
-    return model.actions or tuple(usual)
-
-
-def state_number(model: Model, state: object) -> int:
-    """Return the position of a state that is given by its label or its number."""
-    if isinstance(state, str):
-        labels = state_labels(model)
-        return labels.index(known_name(state, labels, "state"))
-    return whole_number("a state", state, 0, model.num_states - 1)

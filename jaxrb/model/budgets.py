@@ -1,50 +1,79 @@
-"""The constraints that tie the arms together, in one shape for every kind of model."""
+"""`Budgets`: the constraints that tie the arms together."""
 
 import dataclasses
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxrb.model.base import Model, budget_sides
-from jaxrb.model.form import form_of
-from jaxrb.model.records import Record
+from jaxrb.model.records import STATIC, Record, pytree
+from jaxrb.sampling.lanes import contract
+
+AT_MOST, EXACT, AT_LEAST = KINDS = ("at-most", "exact", "at-least")
 
 
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Budgets(Record):
-    """A model's K budgets, for host mathematics. A `Bandit` has one, of which a pull takes a unit.
+    """A model's K budgets. A `Bandit` has one, of which a pull takes a unit.
 
     Attributes:
         costs: What each action takes of each budget, in each place.
-        amounts: The amount of each budget at each step, for each arm.
-        has_ceiling: Whether each budget limits the spending from above.
-        has_floor: Whether it limits it from below. An exact budget does both.
+        amounts: The amount of each budget for each arm. There is a row for each step, or one for all.
+        kinds: Whether each budget is "at-most", "exact" or "at-least".
+        groups: For each budget, the group whose floor it is, or None.
+        is_scheduled: Whether the amounts were given step by step.
+        counts_pulls: Whether the one budget is a whole number of pulls, rather than a sum of costs.
     """
 
-    costs: Float[np.ndarray, "*B C A K"]
-    amounts: Float[np.ndarray, "*B H K"]
-    has_ceiling: Bool[np.ndarray, "*B K"]
-    has_floor: Bool[np.ndarray, "*B K"]
+    costs: Float[Any, "*B C A K"]
+    amounts: Float[Any, "*B H K"]
+    kinds: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    groups: tuple[str | None, ...] = dataclasses.field(metadata=STATIC)
+    is_scheduled: bool = dataclasses.field(metadata=STATIC)
+    counts_pulls: bool = dataclasses.field(metadata=STATIC)
 
     @property
-    def is_exact(self) -> Bool[np.ndarray, "*B K"]:
-        return self.has_ceiling & self.has_floor
+    def has_ceiling(self) -> Bool[np.ndarray, " K"]:
+        """Whether each budget limits the spending from above."""
+        return np.array(self.kinds) != AT_LEAST
+
+    @property
+    def has_floor(self) -> Bool[np.ndarray, " K"]:
+        """Whether each budget limits the spending from below. An exact budget does both."""
+        return np.array(self.kinds) != AT_MOST
+
+    @property
+    def is_exact(self) -> Bool[np.ndarray, " K"]:
+        return np.array(self.kinds) == EXACT
+
+    @property
+    def is_group_floor(self) -> Bool[np.ndarray, " K"]:
+        """Whether each budget is a floor on some group's share of the first budget."""
+        return np.array([group is not None for group in self.groups])
+
+    @property
+    def all_exact(self) -> bool:
+        """Whether every budget must be spent to the last unit."""
+        return set(self.kinds) == {EXACT}
+
+    def over(self, rows: int) -> Self:
+        """Return the budgets with a row of amounts for each of the first so many steps."""
+        *batch, _, count = self.amounts.shape
+        amounts = np.broadcast_to(self.amounts[..., :rows, :], (*batch, rows, count))
+        return dataclasses.replace(self, amounts=amounts)
 
     @property
     def is_empty(self) -> Bool[np.ndarray, "*B H K"]:
         """Whether nothing at all may be spent of each budget at each step."""
-        return (self.amounts == 0) & self.has_ceiling[..., None, :]
+        return (self.amounts == 0) & self.has_ceiling
 
     @property
-    def price_range(self) -> tuple[Float[np.ndarray, "*B 1 K"], Float[np.ndarray, "*B 1 K"]]:
-        """The lowest and the highest valid prices. Only a floor's can be negative, and a ceiling's
-        positive.
-        """
-        lowest, highest = (
-            np.where(self.has_floor, -np.inf, 0),
-            np.where(self.has_ceiling, np.inf, 0),
-        )
-        return lowest[..., None, :], highest[..., None, :]
+    def price_range(self) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, " K"]]:
+        """The lowest and highest valid prices. Only a floor's can be negative, or a ceiling's positive."""
+        lowest = np.where(self.has_floor, -np.inf, 0)
+        highest = np.where(self.has_ceiling, np.inf, 0)
+        return lowest, highest
 
     @property
     def units(self) -> Float[np.ndarray, "*B K"]:
@@ -52,9 +81,9 @@ class Budgets(Record):
         largest = self.costs.max((-3, -2))
         return np.where(largest > 0, largest, 1)
 
-    def charges(self, prices: Float[np.ndarray, "*B H K"]) -> Float[np.ndarray, "*B H C A"]:
+    def charges(self, prices: Float[Any, "*B H K"]) -> Float[Any, "*B H C A"]:
         """Return what each action pays at these prices."""
-        return np.einsum("...hk,...cak->...hca", prices, self.costs)
+        return contract("...hk,...cak->...hca", prices, self.costs)
 
     def violation(self, overspent: Shaped[np.ndarray, "*B H K"]) -> Shaped[np.ndarray, "*B H K"]:
         """Return by how much each budget is broken, given the spending less the amount."""
@@ -62,25 +91,10 @@ class Budgets(Record):
 
     def nearest_valid(self, prices: Shaped[np.ndarray, "*B H K"]) -> Shaped[np.ndarray, "*B H K"]:
         """Give prices the sign that duality needs."""
-        is_valid = np.where(
-            prices < 0, self.has_floor[..., None, :], self.has_ceiling[..., None, :]
-        )
+        is_valid = np.where(prices < 0, self.has_floor, self.has_ceiling)
         return np.where(is_valid | (prices != prices), prices, 0 * prices)
 
     def closed(self, allowed: Bool[np.ndarray, "*B C A"]) -> Bool[np.ndarray, "*B H C A"]:
         """Mark the actions that need a budget of 0 at some step, where the arm may rest instead."""
         needs_an_empty_budget = self.charges(1.0 * self.is_empty) > 0
         return needs_an_empty_budget & allowed[..., None, :, :1]
-
-
-def budgets_of(model: Model, rows: int | None = None) -> Budgets:
-    """Return a model's budgets, with the amounts of every step or of the first `rows` steps."""
-    form, batch, kinds = form_of(model), model.batch_shape, model.num_budgets
-    costs = form.costs
-    if costs is None:
-        costs = np.broadcast_to([[0.0], [1.0]], (*form.rewards.shape, 1))
-    amounts = np.reshape(form.budgets, (*batch, -1, kinds))[..., :rows, :]
-    amounts = np.broadcast_to(amounts, (*batch, rows or model.objective.steps, kinds))
-    return Budgets(
-        costs, amounts, *(np.broadcast_to(side, (*batch, kinds)) for side in budget_sides(model))
-    )

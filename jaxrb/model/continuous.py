@@ -18,7 +18,7 @@ def off_diagonal(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B S A S"]:
     return array_module(rates).where(_diagonal(rates), 0, rates)
 
 
-def tick_rate(rates: Float[Any, "... S A S"], batch_axes: int | None = None) -> Float[Any, "..."]:
+def tick_rate(rates: Float[Any, "... A S"], batch_axes: int | None = None) -> Float[Any, "..."]:
     """Return the rate of the Poisson clock by which the arm is uniformised.
 
     It is a power of 2, so that dividing by it is exact. It is also at least twice the fastest rate of
@@ -30,15 +30,6 @@ def tick_rate(rates: Float[Any, "... S A S"], batch_axes: int | None = None) -> 
     return xp.ldexp(xp.ones_like(fastest), xp.frexp(fastest)[1] + 1)
 
 
-def ticks_per_step(model: Any) -> Float[Any, "*B"]:
-    """Return how many moves of a model's `transitions` make one step, or one unit of time."""
-    return (
-        np.ones(model.batch_shape)
-        if model.rates is None
-        else tick_rate(model.rates, len(model.batch_shape))
-    )
-
-
 def uniformised(
     rates: Float[Any, "*B S A S"], batch_axes: int | None = None
 ) -> Float[Any, "*B S A S"]:
@@ -46,15 +37,6 @@ def uniformised(
     clock = tick_rate(rates, batch_axes)
     moves = rates / clock.reshape(*clock.shape, *(1,) * (rates.ndim - clock.ndim))
     return array_module(rates).where(_diagonal(rates), 1 - moves.sum(-1, keepdims=True), moves)
-
-
-def discount_per_tick(model: Any, discount: Any = None) -> Float[Any, "*B"]:
-    """Return the discount of a move of a model's `transitions`, given that of a step or a unit of time."""
-    discount = model.objective.discount_factor if discount is None else discount
-    xp, ticks = array_module(model.rates, discount), ticks_per_step(model)
-    if model.rates is None:
-        return xp.broadcast_to(xp.asarray(discount, float), model.batch_shape)
-    return ticks / (ticks - xp.log(discount))
 
 
 def checked(given: Any, names: validation.Names) -> Float[np.ndarray, "*B S A S"]:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model.base import AnyModel, Model, action_labels, state_labels, with_arrays
+from jaxrb.model.base import AnyModel, Model, spec_of, with_arrays
 from jaxrb.model.errors import warn
-from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.labels import action_labels, state_labels, type_labels
 from jaxrb.model.notes import Interval
+from jaxrb.model.spec import Spec
 
 # A row with fewer moves than this has chances that are uncertain by about a tenth or more.
 FEW_MOVES = 20
@@ -42,10 +43,10 @@ def moves_by_row(model: Model) -> Float[np.ndarray, "*T S A"]:
     return np.where(is_given, np.inf, moves)
 
 
-def row_labels(model: Model, row: tuple[int, ...]) -> dict[str, str]:
+def row_labels(spec: Spec, row: tuple[int, ...]) -> dict[str, str]:
     """Return the labels of a row's state and action, after that of its type in a fleet."""
-    labels = {"state": state_labels(model)[row[-2]], "action": action_labels(model)[row[-1]]}
-    return {"type": type_labels(model)[row[0]]} | labels if isinstance(model, Fleet) else labels
+    labels = {"state": state_labels(spec)[row[-2]], "action": action_labels(spec)[row[-1]]}
+    return {"type": type_labels(spec)[row[0]]} | labels if spec.has_types else labels
 
 
 def row_in_words(labels: dict[str, Any]) -> str:
@@ -62,7 +63,7 @@ def doubt_in_words(model: Model) -> str | None:
         return None
     thinnest = np.argsort(moves, None, kind="stable")[: min(count, 5)]
     named = [
-        f"{row_in_words(row_labels(model, row))} ({moves_in_words(moves[row])})"
+        f"{row_in_words(row_labels(spec_of(model), row))} ({moves_in_words(moves[row])})"
         for row in zip(
             *(axis.tolist() for axis in np.unravel_index(thinnest, moves.shape)), strict=True
         )

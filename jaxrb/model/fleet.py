@@ -11,15 +11,17 @@ from jaxtyping import Bool, Float
 
 from jaxrb.model import continuous, limits, validation
 from jaxrb.model.arguments import Integer, Numbers
-from jaxrb.model.base import Model, allowed_actions, budget_kinds
+from jaxrb.model.base import Model
+from jaxrb.model.budgets import AT_LEAST, KINDS, Budgets
 from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.fields import FLEET
 from jaxrb.model.joining import joined
 from jaxrb.model.objective import Objective
+from jaxrb.model.spec import Padding
 from jaxrb.model.validation import is_traced
 from jaxrb.sampling.lanes import array_module
 
-KINDS = ("at-most", "exact", "at-least")
-FLOOR = "floor for "  # This begins the label of a budget that `with_floors` made.
+FLOOR = "floor for "  # This begins the label that `with_floors` gives a floor.
 
 
 def _check_shapes(transitions: Any, rewards: Any) -> tuple[int, ...]:
@@ -47,15 +49,57 @@ def _check_costs(costs: np.ndarray, rewards: np.ndarray, names: validation.Names
     )
 
 
-def _checked_kinds(budget: Any, count: int) -> str | tuple[str, ...]:
-    """Return the one kind of all the budgets, or else the kind of each."""
+def _checked_kinds(budget: Any, count: int) -> tuple[str, ...]:
+    """Return the kind of each budget."""
     is_list = isinstance(budget, list | tuple | np.ndarray)
     kinds = tuple(
         known_name(str(kind), KINDS, "budget") for kind in (budget if is_list else [budget] * count)
     )
     if len(kinds) != count:
         raise InputError(f"budget has {len(kinds)} kinds, and there are {count} budgets.")
-    return kinds if len(set(kinds)) > 1 else kinds[0]
+    return kinds
+
+
+def groups_in_labels(resources: tuple[str, ...]) -> list[str | None]:
+    """Read the groups from labels such as "floor for north", by which a floor may also be declared."""
+    later = (x.removeprefix(FLOOR) if x.startswith(FLOOR) else None for x in resources[1:])
+    return [None, *later]
+
+
+def _checked_groups(groups: Any, kinds: tuple[str, ...]) -> tuple[str | None, ...] | None:
+    """Return each budget's group. A budget that is no longer at-least is no group's floor."""
+    if groups is None:
+        return None
+    if isinstance(groups, str) or len(groups) != len(kinds) or groups[0] is not None:
+        raise InputError(
+            f"floor_groups must have a group or None for each of the {len(kinds)} budgets, and None for "
+            "the first, of which the floors are shares."
+        )
+    kept = tuple(
+        str(group) if group is not None and kind == AT_LEAST else None
+        for group, kind in zip(groups, kinds, strict=True)
+    )
+    return kept if set(kept) != {None} else None
+
+
+def _checked_padding(padding: Any, transitions: Any, initial: Any) -> Padding:
+    """Return the pairs of a type and a state that it lacks. A state that an arm can be in is real."""
+    if not len(padding):
+        return ()
+    *_, types, states, _, _ = transitions.shape
+    pairs = np.asarray(padding)
+    is_list_of_pairs = pairs.ndim == 2 and pairs.shape[1] == 2 and pairs.dtype.kind in "iu"
+    if not is_list_of_pairs or not ((pairs >= 0) & (pairs < (types, states))).all():
+        raise InputError(
+            f"padding must list pairs of a type below {types} and a state below {states}, by number."
+        )
+    is_padding = np.zeros((types, states), bool)
+    is_padding[*pairs.T] = True
+    if not is_traced(transitions):
+        is_padding &= ~np.asarray(transitions).any((-3, -2)).reshape(-1, types, states).any(0)
+    if initial is not None and not is_traced(initial):
+        is_padding &= ~np.asarray(initial).reshape(-1, types, states).any(0)
+    return tuple((kind, state) for kind, state in np.argwhere(is_padding).tolist())
 
 
 def _checked_weights(weights: np.ndarray, names: validation.Names) -> Float[np.ndarray, "*B T"]:
@@ -106,6 +150,10 @@ class Fleet(Model):
             budgets then hold at all times.
         terminal: With a horizon, the reward for each state that an arm is in after the last step. With a
             discount g and H steps it has the weight g^H.
+        padding: The pairs (type, state), by number, of the states that a type lacks. No arm starts in
+            one by default, and tables leave them out. `from_bandits` fills this in.
+        floor_groups: For each budget, the group whose floor it is, or None. `with_floors` fills this in.
+            By default an at-least budget is a floor if it is labelled as in "floor for north".
 
     Raises:
         InputError: If a shape is wrong or an entry is invalid. The message names the entry.
@@ -134,18 +182,11 @@ class Fleet(Model):
     rates: Float[np.ndarray, "*B T S A S"] | None
     terminal: Float[np.ndarray, "*B T S"] | None
 
-    _ARRAYS = (
-        "transitions",
-        "rewards",
-        "costs",
-        "budgets",
-        "weights",
-        "initial",
-        "rates",
-        "terminal",
-    )
-    _SETTINGS = ("name", "types", "states", "actions", "resources", "horizon", "discount", "budget")
-    _BUDGET, _REWARD_AXES = ("budgets", 1), 3
+    padding: Padding = ()
+    floor_groups: tuple[str | None, ...] | None = None
+
+    _KIND = FLEET
+    _AMOUNTS = "budgets"
 
     def __init__(
         self,
@@ -166,6 +207,8 @@ class Fleet(Model):
         initial: Any = None,
         rates: Numbers | None = None,
         terminal: Numbers | None = None,
+        padding: Sequence[Sequence[int]] = (),
+        floor_groups: Sequence[str | None] | None = None,
     ) -> None:
         if (transitions is None) == (rates is None):
             raise InputError("Give either transitions or rates.")
@@ -216,20 +259,40 @@ class Fleet(Model):
                 "budgets", budgets, (budgets >= 0) & (budgets < 1e15), "from 0 to 1e15"
             )
             weights = _checked_weights(weights, names)
-        values = (transitions, rewards, costs, budgets, weights, initial, rates, terminal)
-        values += (
-            name,
-            types,
-            states,
-            actions,
-            resources,
-            horizon,
-            discount,
-            _checked_kinds(budget, kinds),
-        )  # type: ignore[assignment]
-        vars(self).update(
-            zip(self._ARRAYS + self._SETTINGS, map(validation.frozen, values), strict=True)
+        kind_of_each = _checked_kinds(budget, kinds)
+        if floor_groups is None and resources is not None:
+            floor_groups = groups_in_labels(resources)
+        self._keep(
+            transitions=transitions,
+            rewards=rewards,
+            costs=costs,
+            budgets=budgets,
+            weights=weights,
+            initial=initial,
+            rates=rates,
+            terminal=terminal,
+            budget=kind_of_each if len(set(kind_of_each)) > 1 else kind_of_each[0],
+            name=name,
+            types=types,
+            states=states,
+            actions=actions,
+            resources=resources,
+            horizon=horizon,
+            discount=discount,
+            padding=_checked_padding(padding, transitions, initial),
+            floor_groups=_checked_groups(floor_groups, kind_of_each),
         )
+
+    def _budgets(self) -> Budgets:
+        count = self.num_budgets
+        costs = self.costs.reshape(*self.batch_shape, -1, self.num_actions, count)
+        kinds = (self.budget,) * count if isinstance(self.budget, str) else self.budget
+        amounts, is_scheduled = self._amounts()
+        groups = self.floor_groups or (None,) * count
+        return Budgets(costs, amounts, kinds, groups, is_scheduled, counts_pulls=False)
+
+    def _types(self) -> tuple[Float[Any, "*B T"], Padding]:
+        return self.weights, self.padding
 
     @classmethod
     def from_bandits(
@@ -309,15 +372,23 @@ class Fleet(Model):
         Returns:
             A checked copy.
         """
+        is_floor = self._budgets().is_group_floor
         if "alpha" in changes:
-            if (count := int((~floor_mask(self)).sum())) > 1:
+            if (count := int((~is_floor).sum())) > 1:
                 raise InputError(f"This fleet has {count} budgets: give budgets, not alpha.")
             changes["budgets"] = validation.numbers("alpha", changes.pop("alpha"))[..., None]
         if "budgets" in changes and "costs" not in changes:
-            changes["budgets"] = _with_shares_of_floors(self, changes["budgets"])
+            changes["budgets"] = _with_shares_of_floors(self, is_floor, changes["budgets"])
         amounts = validation.shape_of("budgets", changes.get("budgets", self.budgets))
-        if isinstance(changes.get("budget"), str) and amounts[-1:] == (self.num_budgets,):
+        has_as_many_budgets = amounts[-1:] == (self.num_budgets,)
+        if not has_as_many_budgets or changes.keys() >= {"costs", "resources"}:
+            changes.setdefault("floor_groups", None)
+        if has_as_many_budgets and isinstance(changes.get("budget"), str):
             changes["budget"] = _keeping_lower_limits(self, changes["budget"])
+        if "rewards" in changes:
+            types, states = (0, 0, 0, *validation.shape_of("rewards", changes["rewards"]))[-3:-1]
+            fits = states == self.num_states and types >= self.num_types
+            changes.setdefault("padding", self.padding if fits else ())
         return super().replace(**changes)
 
     def __repr__(self) -> str:
@@ -330,35 +401,15 @@ class Fleet(Model):
         )
 
 
-def _is_floor(model: Model, k: int) -> bool:
-    """Say whether budget k sets the least that a group of types must spend of the first budget."""
-    if not isinstance(model, Fleet) or k == 0 or budget_kinds(model)[k] != "at-least":
-        return False
-    if resource_labels(model)[k].startswith(FLOOR):
-        return True
-    if is_traced(model.costs):
-        return False
-    # The label may have been changed, but a floor counts the first cost of some types and not of others.
-    own, first = np.asarray(model.costs[..., k]), np.asarray(model.costs[..., 0])
-    is_member = own.any((-2, -1), keepdims=True)
-    return bool((own == first * is_member).all() and (own != first).any())
-
-
-def floor_mask(model: Model) -> Bool[np.ndarray, " K"]:
-    """Mark the budgets that are floors on a group's share of the first budget."""
-    return np.array([_is_floor(model, k) for k in range(model.num_budgets)])
-
-
 def _keeping_lower_limits(fleet: Fleet, kind: str) -> str | tuple[str, ...]:
     """Apply one kind to a fleet's budgets, but for at-least budgets that stand beside other kinds."""
     if isinstance(fleet.budget, str):
         return kind
-    return tuple(own if own == "at-least" else kind for own in fleet.budget)
+    return tuple(own if own == AT_LEAST else kind for own in fleet.budget)
 
 
-def _with_shares_of_floors(fleet: Fleet, amounts: Any) -> Any:
+def _with_shares_of_floors(fleet: Fleet, is_floor: Bool[np.ndarray, " K"], amounts: Any) -> Any:
     """Extend the amounts of the budgets that are not floors, so that each floor keeps its share."""
-    is_floor = floor_mask(fleet)
     amounts = validation.numbers("budgets", amounts)
     amounts = amounts if amounts.ndim else amounts[None]
     if not is_floor.any() or amounts.shape[-1] != (~is_floor).sum():
@@ -368,31 +419,3 @@ def _with_shares_of_floors(fleet: Fleet, amounts: Any) -> Any:
     shares = totals / xp.where(totals[..., :1] > 0, totals[..., :1], 1)
     source = np.where(is_floor, 0, np.cumsum(~is_floor) - 1)
     return amounts[..., source] * xp.where(is_floor, shares, 1)
-
-
-def own_states(model: Model) -> Bool[Any, "... S"]:
-    """Mark the states that are real, and not the padding of a type that lacks them.
-
-    Padding is never entered, offers no choice, earns nothing, leads straight to the type's first real
-    state, and is a real state of some other type.
-    """
-    is_real = (model.transitions > 0).any((-3, -2))
-    is_real |= allowed_actions(model)[..., 1:].any(-1) | (model.rewards[..., 0] != 0)
-    if not isinstance(model, Fleet):
-        return is_real | True
-    for by_state in (model.initial, model.terminal):
-        if by_state is not None:
-            is_real |= by_state != 0
-    xp = array_module(model.transitions, is_real)
-    first_real = is_real.argmax(-1)[..., None, None, None]
-    goes_to_first = (xp.take_along_axis(model.transitions, first_real, -1) == 1).all((-2, -1))
-    return is_real | ~goes_to_first | ~is_real.any(-2, keepdims=True)
-
-
-def type_labels(model: Model) -> tuple[str, ...]:
-    return getattr(model, "types", None) or tuple(map(str, range(model.num_types)))
-
-
-def resource_labels(model: Model) -> tuple[str, ...]:
-    numbered = tuple(f"budget {k}" for k in range(model.num_budgets))
-    return getattr(model, "resources", None) or (numbered if len(numbered) > 1 else ("the budget",))

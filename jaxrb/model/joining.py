@@ -61,11 +61,14 @@ def _arrays(bandits: list[Bandit]) -> dict[str, Any]:
         rewards[t, rows] = bandit.rewards
         terminal[t, rows] = 0 if bandit.terminal is None else bandit.terminal
         initial[t, rows] = 1 / len(rows) if bandit.initial is None else bandit.initial
+    padding = []
     if not has_rates:
+        padding = np.argwhere(~moves.any((-2, -1))).tolist()
         moves, rewards = padded(moves, rewards)
     return {
         "rates" if has_rates else "transitions": moves,
         "rewards": rewards,
+        "padding": padding,
         "states": list(number) if is_labelled else None,
         "terminal": terminal if any(x.terminal is not None for x in bandits) else None,
         "initial": initial if any(x.initial is not None for x in bandits) else None,

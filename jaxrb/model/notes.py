@@ -6,12 +6,13 @@ The notes travel as the counts do: through `replace`, `save` and `load`, but nev
 import dataclasses
 import itertools
 import json
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model.errors import InputError
+from jaxrb.model.fields import Role, field_names
 
 JOINT = " / "  # This stands between the parts of a state that combines several columns.
 Codes = tuple[tuple[str, str], ...]  # Each is a value as it is written, and the label of its state.
@@ -181,21 +182,26 @@ class Notes:
         newer = (self.mean_rewards, self.codes, self.events, self.counts_back, self.longest_wait)
         return 4 if any(newer) else 3
 
-    def as_text(self) -> str:
-        """Write the notes as JSON without spaces, which a spreadsheet's cell keeps as it is."""
+    def as_text(self, meanings: dict[str, Any]) -> str:
+        """Write the notes and some meanings as JSON without spaces, which a spreadsheet's cell keeps."""
         given = {
             k: v
             for k, v in vars(self).items()
             if v is not getattr(Notes, k) and v != getattr(Notes, k)
         }
-        return json.dumps(given, separators=(",", ":"), default=np.ndarray.tolist).replace(
-            " ", r"\u0020"
-        )
+        return json.dumps(
+            given | meanings, separators=(",", ":"), default=np.ndarray.tolist
+        ).replace(" ", r"\u0020")
 
     @classmethod
-    def from_text(cls, text: str) -> Self:
+    def from_text(cls, text: str) -> tuple["Notes", dict[str, Any]]:
+        """Read the notes, and the meanings that were written beside them."""
         try:
-            return cls(**{name: _READERS[name](value) for name, value in json.loads(text).items()})
+            found = json.loads(text)
+            meanings = {
+                name: list(found.pop(name)) for name in field_names(Role.MEANING) if name in found
+            }
+            return cls(**{name: _READERS[name](value) for name, value in found.items()}), meanings
         except (AttributeError, KeyError, TypeError, ValueError, RecursionError):
             raise InputError(
                 "the entry 'jaxrbnotes' is damaged. Remove it, or fit the model again."

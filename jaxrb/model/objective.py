@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from jaxrb.model.errors import InputError, whole_number
 
@@ -106,6 +106,11 @@ class Objective:
         return float(self.step_weights.sum())
 
     @property
+    def terminal_weight(self) -> float:
+        """The weight of the reward that is paid after a horizon's last step."""
+        return self.discount_factor**self.steps
+
+    @property
     def truncated_weight(self) -> float:
         """The weight of the discounted steps that come after `length`, and are left out."""
         if self.horizon or self.is_continuous or not self.discount:
@@ -152,13 +157,3 @@ class Objective:
     def planned_step(self, taken: int) -> int:
         """Return the step number to tell a policy that has been running for so many steps."""
         return min(taken, self.reliable_steps - 1) if self.is_total else taken
-
-    def next_values(
-        self, values: Shaped[np.ndarray, "B H ..."], terminal: np.ndarray | None = None
-    ) -> Shaped[np.ndarray, "B H ..."]:
-        """From each step's state values, return those of the next step as seen from this one."""
-        last = values[:, -1:]
-        after_the_end = last if self.has_tail(values.shape[1]) else np.zeros_like(last)
-        after_the_end = after_the_end if terminal is None else terminal.reshape(last.shape)
-        factor = 1 if self.is_continuous else self.discount_factor
-        return factor * np.concatenate([values[:, 1:], after_the_end], 1)

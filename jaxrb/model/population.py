@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrb.model.base import AnyModel, Model
-from jaxrb.model.fleet import Fleet, own_states
-from jaxrb.model.form import form_of
+from jaxrb.model.base import AnyModel, spec_of
+from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
 
 # Rounding the start by less than this is not worth solving another LP.
@@ -38,37 +37,26 @@ def placed_arms(law: Float[Any, "*B T S"], members: Int[Any, "*B T"]) -> Int[Any
     return xp.where(has_enough[..., None], apportion(law, members), whole_parts)
 
 
-def uniform_shares(model: Model) -> Float[Any, "... S"]:
-    own = own_states(model).astype(float)
-    return own / own.sum(-1, keepdims=True)
-
-
-def first_shares(model: Model) -> Float[Any, "... S"]:
-    """Return the share of each type's arms that starts in each state."""
-    return uniform_shares(model) if model.initial is None else model.initial
-
-
 def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
     """Round a model's shares of types and of first states to those that N arms can have.
 
     A start that is drawn needs no rounding. If nothing changes, the very same object is returned.
     """
-    changes, members = {}, np.full((*model.batch_shape, 1), arms)
-    if isinstance(model, Fleet):
-        members = apportion(model.weights, members[..., 0])
-        if abs(members / arms - model.weights).max() > 1e-12:
-            changes["weights"] = members / arms
-    if model.length:
-        wanted = first_shares(model).reshape(*members.shape, -1)
+    spec, changes = spec_of(model), {}
+    members = apportion(spec.weights, np.full(spec.batch_shape, arms))
+    if abs(members / arms - spec.weights).max() > 1e-12:
+        changes["weights"] = members / arms
+    if spec.objective.is_total:
+        wanted = spec.start
         counts = placed_arms(wanted, members)
         is_rounded = (counts.sum(-1) == members) & (members > 0)
         shares = np.where(is_rounded[..., None], counts / np.maximum(members, 1)[..., None], wanted)
         if (abs(shares - wanted) * members[..., None]).sum(-2).max() > _NEGLIGIBLE * arms:
-            changes["initial"] = shares.reshape(model.rewards.shape[:-1])
+            changes["initial"] = shares.reshape(*spec.batch_shape, *spec.state_shape)
     return model.replace(**changes) if changes else model
 
 
-def usual_number_of_arms(model: Model) -> int:
+def usual_number_of_arms(spec: Spec) -> int:
     """Return N for a model that does not say. Several types of equal shares are likely an arm each."""
-    weights = form_of(model).weights
-    return model.num_types if model.num_types > 4 and weights.min() == weights.max() else 100
+    has_equal_shares = spec.weights.min() == spec.weights.max()
+    return spec.num_types if spec.num_types > 4 and has_equal_shares else 100

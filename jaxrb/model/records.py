@@ -1,26 +1,72 @@
-"""Results whose fields all have the batch's axes in front."""
+"""Dataclasses whose arrays all have the batch's axes in front."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypeVar
 from weakref import WeakKeyDictionary
 
+import jax
 import numpy as np
 
 AnyRecord = TypeVar("AnyRecord", bound="Record")
+AnyClass = TypeVar("AnyClass", bound=type)
 _LENGTHENED: WeakKeyDictionary["Stepwise", dict[str, np.ndarray]] = WeakKeyDictionary()
+STATIC = {"static": True}  # This metadata marks a field that is the same for the whole batch.
+
+
+@functools.cache
+def _names(kind: type, static: bool) -> tuple[str, ...]:
+    """Name a dataclass's static fields, or else its others."""
+    fields = dataclasses.fields(kind)
+    return tuple(field.name for field in fields if field.metadata.get("static", False) == static)
+
+
+def _unchecked(kind: type, fields: dict[str, Any]) -> Any:
+    # JAX's transformations fill the fields with other things than arrays, so `__init__` is not called.
+    record: Any = object.__new__(kind)
+    vars(record).update(fields)
+    return record
+
+
+def pytree(kind: AnyClass) -> AnyClass:
+    """Register a dataclass with JAX. Its fields are leaves, unless they are marked as `STATIC`."""
+    leaves, static = _names(kind, False), _names(kind, True)
+
+    def flatten(record: object) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(record)
+        return [values[name] for name in leaves], tuple(values[name] for name in static)
+
+    def unflatten(settings: tuple[Any, ...], arrays: Any) -> object:
+        return _unchecked(kind, dict(zip(leaves + static, (*arrays, *settings), strict=True)))
+
+    jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+    return kind
+
+
+def _batched(record: "Record") -> dict[str, Any]:
+    """Return the fields that have the batch's axes, as they are stored."""
+    kind: type = type(record)
+    values = vars(record)
+    return {name: values[name] for name in _names(kind, False) if values[name] is not None}
+
+
+def _with_fields(record: AnyRecord, changes: dict[str, Any]) -> AnyRecord:
+    kind: type = type(record)
+    fields = {name: vars(record)[name] for name in _names(kind, False) + _names(kind, True)}
+    return _unchecked(kind, fields | changes)
 
 
 class Record:
     """The base of a dataclass whose fields are arrays, or other records, with leading batch axes."""
 
     def _map(self, change: Callable[[Any], Any]) -> Self:
-        return type(self)(
-            **{
-                name: field._map(change) if isinstance(field, Record) else change(field)
-                for name, field in vars(self).items()
-            }
-        )
+        changes = {
+            name: field._map(change) if isinstance(field, Record) else change(field)
+            for name, field in _batched(self).items()
+        }
+        return _with_fields(self, changes)
 
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes."""
@@ -62,8 +108,9 @@ def joined(records: Sequence[Any]) -> Any:
     """Concatenate records along their first batch axis."""
     if not isinstance(records[0], Record):
         return np.concatenate(records)
-    fields = {name: joined([vars(record)[name] for record in records]) for name in vars(records[0])}
-    return type(records[0])(**fields)
+    first = records[0]
+    fields = {name: joined([vars(record)[name] for record in records]) for name in _batched(first)}
+    return _with_fields(first, fields)
 
 
 def overwrite(record: Any, rows: Any, new: Any) -> None:
@@ -71,5 +118,5 @@ def overwrite(record: Any, rows: Any, new: Any) -> None:
     if not isinstance(record, Record):
         record[rows] = new
         return
-    for name, field in vars(record).items():
+    for name, field in _batched(record).items():
         overwrite(field, rows, vars(new)[name])

@@ -180,3 +180,17 @@ def lookup(table: Shaped[Array, " size"], index: Int[Array, "*shape"]) -> Shaped
         chosen = [jax.lax.select(odd, b, a) for a, b in zip(left[::2], left[1::2], strict=False)]
         left, bit = chosen + left[2 * len(chosen) :], 2 * bit
     return left[0]
+
+
+def contract(subscripts: str, *arrays: Any) -> Any:
+    """Do an `einsum` in NumPy or in JAX. By default an accelerator would round the factors."""
+    if array_module(*arrays) is np:
+        return np.einsum(subscripts, *arrays)
+    return jnp.einsum(subscripts, *arrays, precision="highest")
+
+
+def at_step(array: Shaped[Any, "H ..."], step: Any) -> Shaped[Any, "..."]:
+    """Return an array's row for this step. Past the end, return its last row."""
+    if len(array) == 1:
+        return array[0]
+    return jax.lax.dynamic_index_in_dim(jnp.asarray(array), step, keepdims=False)

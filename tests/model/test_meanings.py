@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxrb
 from jaxrb.engine.start import start_at
-from jaxrb.model.fleet import own_states
+from jaxrb.model.base import spec_of
 from tests.fitting.logs import SETTINGS, simulated
 from tests.instances import THREE, bandits
 
@@ -101,12 +101,12 @@ def test_a_batch_that_is_meant_draws_no_warning():
 def test_a_state_in_which_arms_only_start_is_not_padding():
     moves = np.tile(np.eye(3)[[1, 2, 1]][:, None], (1, 1, 2, 1))
     fleet = jaxrb.Fleet(moves, [[[0, -np.inf], [1, 1], [0, 2]]], [0, 1], [0.5], horizon=2)
-    assert own_states(fleet).all()
+    assert spec_of(fleet).is_real.all()
     assert jaxrb.solve_lp(fleet).value == pytest.approx(
         jaxrb.solve_lp(fleet.replace(initial=[1, 1, 1])).value
     )
     joined = jaxrb.Fleet.from_bandits([jaxrb.example("two-state"), THREE], 0.4, budget="exact")
-    assert own_states(joined).tolist() == [[True, True, False], [True] * 3]
+    assert spec_of(joined).is_real.tolist() == [[True, True, False], [True] * 3]
 
 
 def test_notes_pass_through_a_pytree_unless_the_transitions_change():

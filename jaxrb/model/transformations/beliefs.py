@@ -10,23 +10,15 @@ import itertools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxrb.model.base import (
-    AnyModel,
-    Model,
-    action_labels,
-    finite_rewards,
-    on_host,
-    require,
-    state_labels,
-    with_arrays,
-)
+from jaxrb.model.base import AnyModel, Model, on_host, spec_of, with_arrays
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.evidence import doubt_in_words
+from jaxrb.model.features import require
+from jaxrb.model.labels import action_labels, state_labels
 from jaxrb.model.limits import MAX_STATES, check_size
 from jaxrb.model.notes import Beliefs
-from jaxrb.model.population import first_shares
 
 _SETTLED, _WORTH_A_WARNING = 1e-6, 1e-3
 # By default the model of beliefs has at most this many probabilities, unless that leaves too few ages.
@@ -122,6 +114,16 @@ def states_ever_seen(model: Model) -> int:
     return made.ages * len(made.states) * (model.num_actions - 1)
 
 
+def belief_numbers(
+    model: Model, seen: Int[np.ndarray, " N"], waited: Int[np.ndarray, " N"]
+) -> Int[np.ndarray, " N"]:
+    """Map the user's states, which were `seen` so many steps ago, to the model's own."""
+    made = model._notes.beliefs
+    assert made is not None
+    each_age = states_ever_seen(model) // made.ages
+    return (np.clip(waited, 1, made.ages) - 1) * each_age + seen
+
+
 def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     """Build the model of arms whose state is seen only when they are pulled, as by a call or a probe.
 
@@ -156,7 +158,8 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
         (('0 (1 ago)', '1 (1 ago)', '0 (2 ago)'), array([0.2 , 0.8 , 0.32]), True)
     """
     model = on_host(model, "seen_on_pull")
-    require(model, "seen_on_pull", "fleet", "horizon", "discount")
+    spec = spec_of(model)
+    require(spec, "seen_on_pull", "fleet", "horizon", "discount")
     if model._notes.beliefs:
         raise InputError("This model's states are beliefs already.")
     choices, arms = model.num_actions, model.rewards[..., 0, 0].size
@@ -171,7 +174,7 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     ages, error = _ages_and_error(
         _after_a_pull(model.transitions), model.transitions, most, tolerance
     )
-    start, unseen_ages = first_shares(model), 0
+    start, unseen_ages = spec.start.reshape(model.rewards.shape[:-1]), 0
     if has_a_start:
         unseen_ages, unseen_error = _ages_and_error(
             start[..., None, :], model.transitions, most + 1, _SETTLED
@@ -189,13 +192,17 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     is_forbidden = is_possible @ (model.rewards == -np.inf)
     changes: dict[str, Any] = {
         "transitions": moves,
-        "rewards": np.where(is_forbidden, -np.inf, beliefs @ finite_rewards(model)),
+        "rewards": np.where(
+            is_forbidden, -np.inf, beliefs @ spec.finite_rewards.reshape(model.rewards.shape)
+        ),
         "states": _labels(model, ages, unseen_ages),
         "initial": ages * each_age if has_a_start else None,
     }
     if model.terminal is not None:
         changes["terminal"] = (beliefs @ model.terminal[..., None])[..., 0]
-    if (costs := getattr(model, "costs", None)) is not None:
+    if not spec.budgets.counts_pulls:
+        costs = spec.by_type(spec.budgets.costs)
+        changes["padding"] = ()
         changes["costs"] = (is_possible[..., None, None] * costs[..., None, :, :, :]).max(-3)
     made = Beliefs(state_labels(model), ages, error, doubt_in_words(model))
     notes = dataclasses.replace(model._notes, beliefs=made, regression=None, ranges=None)

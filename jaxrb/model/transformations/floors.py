@@ -3,50 +3,34 @@
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool
 
-from jaxrb.model.base import Model, budget_kinds, on_host
+from jaxrb.model.base import Model, on_host, spec_of
+from jaxrb.model.budgets import AT_LEAST
 from jaxrb.model.errors import InputError, known_name
-from jaxrb.model.fleet import FLOOR, Fleet, floor_mask, resource_labels, type_labels
+from jaxrb.model.fleet import FLOOR, Fleet
+from jaxrb.model.labels import resource_labels, type_labels
 from jaxrb.model.limits import MAX_BUDGETS
 from jaxrb.model.notes import Feature
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import as_floats
 
 
-def _with_budgets(fleet: Fleet, kept: Bool[np.ndarray, " K"]) -> Fleet:
-    """Keep only the marked budgets of a fleet."""
+def _without_floors(fleet: Fleet) -> Fleet:
+    budgets = spec_of(fleet).budgets
+    kept = ~budgets.is_group_floor
     if kept.all():
         return fleet
-    resources = fleet.resources and np.array(fleet.resources)[kept].tolist()
     return fleet.replace(
         costs=fleet.costs[..., kept],
         budgets=fleet.budgets[..., kept],
-        budget=np.array(budget_kinds(fleet))[kept].tolist(),
-        resources=resources,
+        budget=np.array(budgets.kinds)[kept].tolist(),
+        resources=fleet.resources and np.array(fleet.resources)[kept].tolist(),
     )
 
 
-def without_floors(fleet: Fleet) -> Fleet:
-    """Drop a fleet's at-least budgets, unless it has no others."""
-    kept = np.array(budget_kinds(fleet)) != "at-least"
-    return _with_budgets(fleet, kept) if kept.any() else fleet
-
-
-def _members_of_floors(fleet: Fleet) -> Bool[np.ndarray, "T floors"]:
-    """Mark the types whose spending counts toward each floor."""
-    costs = fleet.costs[..., floor_mask(fleet)]
-    return costs.sum((*range(len(fleet.batch_shape)), -3, -2)) > 0
-
-
-def floored_groups(fleet: Fleet) -> list[str]:
-    """Name the group of each floor. A renamed floor for a single type is named after that type."""
-    labels = np.array(resource_labels(fleet))[floor_mask(fleet)].tolist()
-    groups = []
-    for label, is_member in zip(labels, _members_of_floors(fleet).T, strict=True):
-        if not label.startswith(FLOOR) and is_member.sum() == 1:
-            label = type_labels(fleet)[is_member.argmax()]
-        groups.append(label.removeprefix(FLOOR))
-    return groups
+def floored_groups(spec: Spec) -> list[str]:
+    """Name the group of each floor."""
+    return [group for group in spec.budgets.groups if group is not None]
 
 
 def feature_with(features: Sequence[Feature], groups: Collection[str]) -> Feature | None:
@@ -56,12 +40,14 @@ def feature_with(features: Sequence[Feature], groups: Collection[str]) -> Featur
     return next(having, None)
 
 
-def groups_of_types(fleet: Fleet) -> Sequence[str]:
+def groups_of_types(spec: Spec) -> Sequence[str]:
     """Return each type's group, or "" for none. Each type is a group unless the floors say otherwise."""
-    types, earlier = type_labels(fleet), floored_groups(fleet)
-    if set(earlier) <= set(types):
+    types, groups = type_labels(spec), floored_groups(spec)
+    if set(groups) <= set(types):
         return types
-    return [earlier[row.argmax()] if row.any() else "" for row in _members_of_floors(fleet)]
+    costs = spec.by_type(spec.budgets.costs)[..., spec.budgets.is_group_floor]
+    is_member = costs.any((*range(len(spec.batch_shape)), -3, -2))
+    return [groups[row.argmax()] if row.any() else "" for row in is_member]
 
 
 def _known_group(label: str, names: list[str], fleet: Fleet) -> str:
@@ -108,8 +94,8 @@ def with_floors(
             "Floors are for the groups of a fleet, and these arms are identical. jaxrb fit --by "
             "makes a fleet."
         )
-    of_type = np.array(groups_of_types(fleet) if groups is None else groups, str)
-    fleet = _with_budgets(fleet, ~floor_mask(fleet))
+    of_type = np.array(groups_of_types(spec_of(fleet)) if groups is None else groups, str)
+    fleet = _without_floors(fleet)
     if of_type.shape != (fleet.num_types,):
         raise InputError(f"groups must name a group for each of the {fleet.num_types:,} types.")
     names = list(filter(None, dict.fromkeys(of_type.tolist())))
@@ -129,6 +115,7 @@ def with_floors(
     return fleet.replace(
         costs=np.concatenate([fleet.costs, fleet.costs[..., :1] * is_member], -1),
         budgets=np.concatenate([fleet.budgets, fleet.budgets[..., :1] * shares], -1),
-        budget=[*budget_kinds(fleet), *["at-least"] * len(labels)],
+        budget=[*spec_of(fleet).budgets.kinds, *[AT_LEAST] * len(labels)],
+        floor_groups=[*[None] * fleet.num_budgets, *labels],
         resources=[*own, *(FLOOR + label for label in labels)],
     )

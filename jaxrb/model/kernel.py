@@ -1,0 +1,112 @@
+"""`Kernel`: how the arms move, behind the few operations that solvers and simulators need."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from jaxrb.model import continuous
+from jaxrb.model.records import Record, pytree
+from jaxrb.sampling.lanes import array_module, contract
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel(Record):
+    """The moves of T types of arm, each among its own S states, from C = T S places under A actions.
+
+    Code that reads `dense` or `rates` needs every entry. The operations below do not say how the moves
+    are stored.
+
+    Attributes:
+        dense: The chance of each next state. In continuous time it is that of one tick of a clock.
+        rates: In continuous time, the rate of each move.
+    """
+
+    dense: Float[Any, "*B C A S"]
+    rates: Float[Any, "*B C A S"] | None = None
+
+    def _split_types(self, array: Float[Any, "*B C A S"]) -> Float[Any, "*B T S A S"]:
+        *batch, places, choices, size = array.shape
+        return array.reshape(*batch, places // size, size, choices, size)
+
+    @property
+    def by_arm(self) -> Float[Any, "M S A S"]:
+        """The chances of every type of every instance, as one list of separate arms."""
+        return self.dense.reshape(-1, self.dense.shape[-1], *self.dense.shape[-2:])
+
+    @property
+    def rows(self) -> Float[Any, "*B C A S"]:
+        """What a simulation draws from: the chances or, in continuous time, the rates."""
+        return self.dense if self.rates is None else self.rates
+
+    @property
+    def nonzeros(self) -> int:
+        """The number of moves that are possible."""
+        return int(np.count_nonzero(self.dense))
+
+    @property
+    def fastest(self) -> Float[Any, "*B"] | None:
+        """In continuous time, the highest rate at which an arm leaves a state."""
+        return None if self.rates is None else self.rates.sum(-1).max((-2, -1))
+
+    @property
+    def ticks(self) -> Float[Any, "*B"]:
+        """The number of moves of `dense` that make one step, or one unit of time."""
+        if self.rates is None:
+            return np.ones(self.dense.shape[:-3])
+        return continuous.tick_rate(self.rates)
+
+    @property
+    def staying(self) -> Float[np.ndarray, "*B C A"]:
+        """The chance that an arm stays in its state."""
+        by_type = np.einsum("...sas->...sa", self._split_types(self.dense))
+        return by_type.reshape(self.dense.shape[:-1])
+
+    def expected(self, values: Float[Any, "*B C"]) -> Float[Any, "*B C A"]:
+        """Return the mean value of the next place, after each action in each place."""
+        moves = self._split_types(self.dense)
+        by_type = values.reshape(moves.shape[:-2])
+        return contract("...sat,...t->...sa", moves, by_type).reshape(self.dense.shape[:-1])
+
+    def forward(self, occupancy: Float[Any, "... C A"]) -> Float[Any, "... C"]:
+        """Return the mass that arrives in each place: in a step or, with rates, in a unit of time.
+
+        After the batch's axes, the occupancy may have further ones for several populations.
+        """
+        *batch, places, choices, size = self.dense.shape
+        rows = self.rows.reshape(*batch, -1, size * choices, size)
+        by_type = occupancy.reshape(*batch, -1, places // size, size * choices).swapaxes(-3, -2)
+        if array_module(rows, by_type) is np:
+            arriving = by_type @ rows
+        else:
+            arriving = jnp.matmul(by_type, rows, precision="highest")
+        return arriving.swapaxes(-3, -2).reshape(occupancy.shape[:-1])
+
+    def chains(self, policy: Float[np.ndarray, "*B C A"]) -> Float[np.ndarray, "M S S"]:
+        """Return the Markov chain of every type of every instance, given the chance of each action."""
+        arms = self.by_arm
+        return np.einsum("msa,msat->mst", policy.reshape(arms.shape[:-1]), arms)
+
+    def flow_matrix(self) -> "scipy.sparse.csr_array":
+        """Return one instance's `forward` as a sparse matrix, from the cells to the places."""
+        places, choices, size = self.dense.shape
+        rows = self.dense.reshape(-1, size)
+        cell, state = np.nonzero(rows)
+        next_place = cell // (choices * size) * size + state
+        return scipy.sparse.csr_array((rows[cell, state], (next_place, cell)), (places, len(rows)))
+
+    def with_rates(self, rates: Float[Any, "*B C A S"]) -> Self:
+        """Return the kernel of these rates, whose diagonal is ignored."""
+        moves = continuous.off_diagonal(self._split_types(rates))
+        ticks = continuous.uniformised(moves, rates.ndim - 3)
+        return type(self)(ticks.reshape(rates.shape), moves.reshape(rates.shape))
+
+    def normalised(self) -> Self:
+        """Take each row as weights and scale it to sum to 1, as traced chances need."""
+        if self.rates is not None:
+            return self.with_rates(self.rates)
+        return type(self)(self.dense / self.dense.sum(-1, keepdims=True))
