@@ -7,12 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, allowed_actions, state_labels
-from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.errors import OK, warn
-from jaxrb.model.fleet import Fleet, own_states, type_labels
-from jaxrb.model.form import by_place
+from jaxrb.model.labels import state_labels, type_labels
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.answers.views import AnyRelaxation, FleetRelaxation, Relaxation, TimedRelaxation
 from jaxrb.solvers.arms import chains
@@ -55,43 +52,39 @@ def dead_end(absorbing: Bool[np.ndarray, " S"], labels: Sequence[str], place: st
 
 
 def type_structure(
-    model: Model, solution: Solution
+    spec: Spec, solution: Solution
 ) -> tuple[Int[np.ndarray, "B T"], Int[np.ndarray, "B T"]]:
     """Return the number of classes and the period of each type's chain under its optimal policy.
 
     Both are 0 where the LP was not solved, or where its policy changes from step to step.
     """
-    by_type = (len(model.rewards), model.num_types)
-    if model.objective.is_total:
+    by_type = (len(spec), spec.num_types)
+    if spec.objective.is_total:
         return np.zeros(by_type, int), np.zeros(by_type, int)
-    chain = np.einsum(
-        "bca,bcas->bcs", np.nan_to_num(solution.policy[:, 0]), by_place(model, model.transitions)
-    )
-    classes, period = chains.structure(chain.reshape(-1, model.num_states, model.num_states))
+    classes, period = chains.structure(spec.kernel.chains(np.nan_to_num(solution.policy[:, 0])))
     is_solved = (solution.status == OK)[:, None]
     return classes.reshape(by_type) * is_solved, period.reshape(by_type) * is_solved
 
 
-def assumption_by_type(model: Model, solution: Solution) -> Bool[np.ndarray, "B T"]:
+def assumption_by_type(spec: Spec, solution: Solution) -> Bool[np.ndarray, "B T"]:
     """Say for which types the paper's Assumption 1 holds."""
-    classes, period = type_structure(model, solution)
+    classes, period = type_structure(spec, solution)
     return (classes == 1) & (period == 1)
 
 
-def _warn_of_types(fleet: Fleet, lp: AnyRelaxation) -> None:
-    (classes, period), cells = type_structure(fleet, lp.solution), fleet.transitions.shape[2:]
-    stuck = chains.dead_ends(
-        fleet.transitions.reshape(-1, *cells), allowed_actions(fleet).reshape(-1, *cells[:2])
-    )
-    stuck &= own_states(fleet).reshape(stuck.shape).sum(-1, keepdims=True) > 1
-    labels, states = type_labels(fleet), state_labels(fleet)
+def _warn_of_types(spec: Spec, lp: AnyRelaxation) -> None:
+    classes, period = type_structure(spec, lp.solution)
+    arms = spec.kernel.by_arm
+    stuck = chains.dead_ends(arms, spec.allowed.reshape(arms.shape[:-1]))
+    stuck &= np.tile(spec.is_real.sum(-1, keepdims=True) > 1, (len(spec), 1))
+    labels, states = type_labels(spec), state_labels(spec)
     if len(rows := np.flatnonzero(stuck.any(-1))):
         place = (
             f" for the type {labels[rows[0] % len(labels)]!r}"
             + f" (and {len(rows) - 1:,} more)" * (len(rows) > 1)
         )
         warn(dead_end(stuck[rows[0]], states, place))
-    elif (fails := ((classes > 1) | (period > 1)) & (fleet.weights > 0)).any():
+    elif (fails := ((classes > 1) | (period > 1)) & (spec.weights > 0)).any():
         i, t = np.argwhere(fails)[0]
         warn(
             f"Assumption 1 fails for {fails[i].sum():,} of the types{where(fails.any(-1))}. For "
@@ -100,29 +93,29 @@ def _warn_of_types(fleet: Fleet, lp: AnyRelaxation) -> None:
         )
 
 
-def _warn_of_truncation(model: Model, lp: TimedRelaxation | FleetRelaxation) -> None:
+def _warn_of_truncation(spec: Spec, lp: TimedRelaxation | FleetRelaxation) -> None:
     if (cut := lp.truncation_error > 1e-6 * np.maximum(abs(lp.value), 1)).any():
         warn(
-            f"The steps after the first {model.length:,} are left out{where(cut)}, and with such large "
-            f"rewards they could be worth {lp.truncation_error[cut][0]:.2g}. Give a longer "
+            f"The steps after the first {spec.objective.length:,} are left out{where(cut)}, and with "
+            f"such large rewards they could be worth {lp.truncation_error[cut][0]:.2g}. Give a longer "
             "horizon beside the discount."
         )
 
 
-def warn_of_instances(model: Any, lp: Any, steps: int | None = None) -> None:
+def warn_of_instances(spec: Spec, lp: Any, steps: int | None = None) -> None:
     """Warn of what could mislead in a flat batch that will run so many steps, the gravest first."""
-    if model.objective.is_total:
-        _warn_of_truncation(model, lp)
-    elif isinstance(model, Fleet):
-        _warn_of_types(model, lp)
+    if spec.objective.is_total:
+        _warn_of_truncation(spec, lp)
+    elif spec.has_types:
+        _warn_of_types(spec, lp)
     else:
-        _warn_of_chain(model, lp, steps)
+        _warn_of_chain(spec, lp, steps)
 
 
-def _warn_of_chain(bandit: Bandit, lp: Relaxation, steps: int | None) -> None:
-    absorbing = chains.dead_ends(bandit.transitions, allowed_actions(bandit))
+def _warn_of_chain(spec: Spec, lp: Relaxation, steps: int | None) -> None:
+    absorbing = chains.dead_ends(spec.kernel.dense, spec.allowed)
     if (stuck := absorbing.any(-1)).any():
-        warn(dead_end(absorbing[stuck.argmax()], state_labels(bandit), where(stuck)))
+        warn(dead_end(absorbing[stuck.argmax()], state_labels(spec), where(stuck)))
     if (fails := ((lp.classes > 1) | (lp.period > 1)) & ~stuck).any():
         reason = assumption_failure(lp.classes[fails][0], lp.period[fails][0])
         warn(
@@ -131,10 +124,10 @@ def _warn_of_chain(bandit: Bandit, lp: Relaxation, steps: int | None) -> None:
     if steps is None:
         return
     slow = assumption_holds(lp) & ~stuck
-    chain = chains.under_policy(bandit.transitions[slow], lp.policy[slow])
+    chain = chains.under_policy(spec.kernel.dense[slow], lp.policy[slow])
     # The mixing time is known only to a factor of 2, and a very short run does not aim at the long
     # run.
-    ticks = steps * float(ticks_per_step(bandit).max())
+    ticks = steps * float(spec.kernel.ticks.max())
     slow[slow] = chains.mixing_time(chain, lp.stationary[slow], 2 * max(ticks, 1000)) == np.inf
     if slow.any():
         warn(

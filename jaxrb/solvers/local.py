@@ -3,15 +3,15 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.lp import Relaxation
 
 
-def phi(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "*B S S"]:
+def phi(spec: Spec, lp: Relaxation) -> Float[np.ndarray, "*B S S"]:
     """Return the paper's Phi, the linear dynamics of a deviation from mu*. One state must be split."""
     split = lp.occupancy.min(-1, keepdims=True) > 0
-    effect = (split * (bandit.transitions[..., 1, :] - bandit.transitions[..., 0, :])).sum(-2)
-    surplus = lp.policy - np.asarray(bandit.alpha)[..., None]
-    chain = chains.under_policy(bandit.transitions, lp.policy)
+    effect = (split * (spec.kernel.dense[..., 1, :] - spec.kernel.dense[..., 0, :])).sum(-2)
+    surplus = lp.policy - np.asarray(spec.alpha)[..., None]
+    chain = chains.under_policy(spec.kernel.dense, lp.policy)
     return chain - lp.stationary[..., None, :] - surplus[..., None] * effect[..., None, :]

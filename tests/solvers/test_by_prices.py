@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.base import flattened
+from jaxrb.model.base import spec_of
 from jaxrb.solvers import lp as lp_module
 from jaxrb.solvers.totals import price_search, timed, whole_lp
 from tests.instances import THREE, command, stack
@@ -37,7 +37,7 @@ def no_lp(monkeypatch, only_prices):
     ],
 )
 def test_prices_give_the_whole_lps_certified_solution(model):
-    ours, whole = (method(flattened(model)) for method in (timed._by_prices, timed._whole))
+    ours, whole = (method(spec_of(model).flat) for method in (timed._by_prices, timed._whole))
     assert ours.certificate.largest_miss[0] < 3e-8
     assert ours.value == pytest.approx(whole.value, rel=3e-8)
     np.testing.assert_allclose(ours.spending[:, :4], whole.spending[:, :4], atol=1e-6)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrb
-from jaxrb.model.base import flattened
+from jaxrb.model.base import flattened, spec_of
 from jaxrb.solvers.answers.certificate import TOLERANCE, Answer, Floors, certify
 from jaxrb.solvers.arms import precise
 from jaxrb.solvers.arms.indices import whittle
@@ -59,7 +59,7 @@ KNOWN = {
 def test_textbook_arms(name):
     bandit, bound, indices = KNOWN[name]
     assert jaxrb.solve_lp(bandit).value == pytest.approx(bound, rel=1e-10)
-    found = whittle(flattened(bandit)).index[0]
+    found = whittle(spec_of(bandit).flat).index[0]
     np.testing.assert_allclose(found[list(indices)], list(indices.values()), rtol=1e-5)
 
 
@@ -80,7 +80,7 @@ def test_the_bound_is_the_exact_simplex_methods(bandit):
 @settings(max_examples=40)
 @given(textbook.hard_arms(largest=12), st.data())
 def test_a_state_turns_passive_at_its_whittle_index(bandit, data):
-    found = whittle(flattened(bandit))[0]
+    found = whittle(spec_of(bandit).flat)[0]
     assert found.status == "indexable"
     state = data.draw(st.integers(0, bandit.num_states - 1))
     index, error = mpq(found.index[state]), mpq(found.error[state])
@@ -127,17 +127,21 @@ def test_a_wrong_answer_fails_its_certificate(spoil, condition):
     lp, batch = jaxrb.solve_lp(THREE), flattened(THREE)
     occupancy, price, bias = spoil(lp.occupancy, lp.price, lp.bias)
     answer = Answer(occupancy[None, None], np.full((1, 1, 1), price), bias[None, None])
-    assert getattr(certify(batch, answer, Floors()), condition) > TOLERANCE
+    assert getattr(certify(spec_of(batch), answer, Floors()), condition) > TOLERANCE
 
 
 @pytest.mark.parametrize("objective", [{}, {"horizon": 6}, {"discount": 0.5}], ids=str)
 def test_a_fleets_answer_is_judged_from_the_model_alone(objective):
     fleet = flattened(jaxrb.example("outreach").replace(**objective))
-    right, poorer = (relax(x).solution for x in (fleet, fleet.replace(budgets=[[0.05, 0.01]])))
+    right, poorer = (
+        relax(spec_of(x)).solution for x in (fleet, fleet.replace(budgets=[[0.05, 0.01]]))
+    )
     answer = Answer(right.occupancy, right.prices, right.values)
 
     def failure(model=fleet, **changes):
-        return certify(model, answer._replace(**changes), Floors(0, 1e-4, 1e-280)).failures()[0]
+        return certify(
+            spec_of(model), answer._replace(**changes), Floors(0, 1e-4, 1e-280)
+        ).failures()[0]
 
     assert failure() == ""
     assert "dual" in failure(occupancy=poorer.occupancy) and "dual" in failure(

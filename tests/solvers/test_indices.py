@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.base import flattened
+from jaxrb.model.base import spec_of
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.arms.indices import ranks, whittle
 from tests.instances import THREE
@@ -26,7 +26,7 @@ def test_whittle_matches_brute_force():
     rng = np.random.default_rng(0)
     transitions = 0.98 * rng.dirichlet(np.full(4, 0.1), (300, 4, 2)) + 0.005
     batch = jaxrb.Bandit(transitions, rng.random((300, 4, 2)), 0.5)
-    found = whittle(batch)
+    found = whittle(spec_of(batch))
     assert set(found.status) == {"indexable", "non-indexable"}
     for i in range(300):
         if found.status[i] == "indexable":
@@ -43,14 +43,14 @@ def test_whittle_matches_brute_force():
 def test_published_indices():
     # From markovianbandit-pkg 0.4.
     np.testing.assert_allclose(
-        whittle(flattened(THREE)).index[0], [0.374016, 0.181994, -0.021157], atol=1e-6
+        whittle(spec_of(THREE).flat).index[0], [0.374016, 0.181994, -0.021157], atol=1e-6
     )
 
 
 def test_indices_are_limits_where_policies_have_several_classes():
     # Computed apart from jaxrb, in 500 digits.
     np.testing.assert_allclose(
-        whittle(flattened(jaxrb.example("non-sa-12"))).index[0],
+        whittle(spec_of(jaxrb.example("non-sa-12")).flat).index[0],
         [2, -2.5, 2, -4, 2, 2, 7 / 3, 3, 5, -3, -1.5, -2.1],
     )
 
@@ -63,14 +63,14 @@ ONE_WAY = jaxrb.Bandit.from_matrices(np.eye(3), np.eye(3)[[1, 1, 2]], [0, 1, 0],
     ("bandit", "status"), [(jaxrb.example("eight-state"), "non-indexable"), (ONE_WAY, "multichain")]
 )
 def test_arms_without_indices(bandit, status):
-    found = whittle(flattened(bandit))
+    found = whittle(spec_of(bandit).flat)
     assert found.status[0] == status
     assert np.isnan(found.index).all()
 
 
 def test_tied_indices_are_equal_and_ranked_by_state():
     found = whittle(
-        flattened(jaxrb.Bandit(np.full((3, 2, 3), 1 / 3), [[0, 1], [0, 2], [0, 1]], 0.5))
+        spec_of(jaxrb.Bandit(np.full((3, 2, 3), 1 / 3), [[0, 1], [0, 2], [0, 1]], 0.5)).flat
     )
     np.testing.assert_allclose(found.index[0], [1, 2, 1])
     assert ranks(np.array([1, 2, 1, np.inf])).tolist() == [2, 1, 3, 0]

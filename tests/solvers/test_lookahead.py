@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from jaxrb.model.kernel import Kernel
 from jaxrb.solvers.replanning.lookahead import Planner
 from jaxrb.solvers.replanning.shortlist import Shortlist
 
@@ -39,7 +40,7 @@ def test_every_plan_is_that_of_the_whole_lp(types, exact, unit, monkeypatch):
     spends = unit * rng.random((places, CHOICES, BUDGETS)) * (np.arange(CHOICES) > 0)[:, None]
     costs = np.tile(100 * rng.random((places, CHOICES)), (STEPS, 1, 1))
     budgets = np.full((STEPS, BUDGETS), 0.15 * unit)
-    planner = Planner(transitions, spends, costs, budgets, exact)
+    planner = Planner(Kernel(transitions), spends, costs, budgets, exact)
 
     answered, plan = [], Shortlist.plan
 

@@ -19,12 +19,9 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxrb.model.arrays import Host
-from jaxrb.model.base import Model, allowed_actions, finite_rewards
-from jaxrb.model.budgets import budgets_of
-from jaxrb.model.form import by_place, form_of, last_rewards, type_shares
-from jaxrb.model.population import first_shares
 from jaxrb.model.records import Record
-from jaxrb.solvers.arms.induction import backward_induction, flow_matrix
+from jaxrb.model.spec import Spec
+from jaxrb.solvers.arms.induction import backward_induction
 from jaxrb.solvers.arms.precise import as_meant
 
 TOLERANCE = 1e-8
@@ -171,12 +168,12 @@ class _Moves:
 
 
 def _in_the_long_run(
-    model: Model, answer: Answer, charges: np.ndarray, arithmetic: Arithmetic, floors: Floors
+    spec: Spec, answer: Answer, charges: np.ndarray, arithmetic: Arithmetic, floors: Floors
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the miss of the balance equations, and the most that free arms can earn."""
-    count, cells = len(model.rewards), (-1, model.num_states, model.num_actions)
-    transitions = model.transitions.reshape(*cells, model.num_states)
-    rewards, allowed = finite_rewards(model).reshape(cells), allowed_actions(model).reshape(cells)
+    count, cells = len(spec), (-1, spec.num_states, spec.num_actions)
+    transitions = spec.kernel.by_arm
+    rewards, allowed = spec.finite_rewards.reshape(cells), spec.allowed.reshape(cells)
     moves, charges = _Moves(transitions, arithmetic), charges.reshape(cells)
     balance = moves.imbalance(answer.occupancy.reshape(cells), floors.flow)
     values = answer.values.reshape(cells[:2])
@@ -185,17 +182,17 @@ def _in_the_long_run(
         with gmpy2.context(precision=(bits := max(value.precision for value in precise))):
             own = _Moves(transitions[[t]], Arithmetic(as_meant, gmpy2.exp2(16 - bits), bits))
             gains[t] = own.best_gain(as_meant(rewards[[t]]), charges[[t]], allowed[[t]], precise)[0]
-    best = (form_of(model).weights * gains.reshape(count, -1)).sum(-1)
+    best = (spec.weights * gains.reshape(count, -1)).sum(-1)
     return balance.reshape(count, -1).max(-1), best
 
 
-def _over_the_steps(model: Model, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
+def _over_the_steps(spec: Spec, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
     """Return the same as `_in_the_long_run`, for a horizon or a discount."""
-    objective, (balance, best) = model.objective, np.zeros((2, len(model.rewards)))
+    objective, (balance, best) = spec.objective, np.zeros((2, len(spec)))
     for i, (occupancy, prices) in enumerate(zip(answer.occupancy, answer.prices, strict=True)):
-        instance = model[i]
-        start, shares = first_shares(instance).ravel(), type_shares(instance)
-        flow = flow_matrix(form_of(instance).transitions)
+        instance = spec[i]
+        start, shares = instance.start.ravel(), instance.place_weights
+        flow = instance.kernel.flow_matrix()
         # A tail is judged as its row repeated: once after the row before it, and then after itself.
         rows, weights = len(occupancy), objective.step_weights
         present = start
@@ -211,17 +208,17 @@ def _over_the_steps(model: Model, answer: Answer) -> tuple[np.ndarray, np.ndarra
 
 
 def certify(
-    model: Model, answer: Answer, floors: Floors, arithmetic: Arithmetic | None = None
+    spec: Spec, answer: Answer, floors: Floors, arithmetic: Arithmetic | None = None
 ) -> Certificate:
     """Measure how far an answer is from feasible and optimal, for any flat batch."""
     arithmetic = arithmetic or Arithmetic()
     rows = answer.prices.shape[1]
-    budgets, weights = budgets_of(model, rows), model.objective.row_weights(rows)
+    budgets, weights = spec.budgets.over(rows), spec.objective.row_weights(rows)
     occupancy, prices, cells = answer.occupancy, answer.prices, (2, 3)
     costs, amounts = arithmetic.numbers(budgets.costs), arithmetic.numbers(budgets.amounts)
-    rewards = arithmetic.numbers(by_place(model, finite_rewards(model)))[:, None]
+    rewards = arithmetic.numbers(spec.finite_rewards)[:, None]
     charges = (costs[:, None] @ prices[:, :, None, :, None])[..., 0]
-    mass = occupancy * type_shares(model)[:, None, :, None]
+    mass = occupancy * spec.place_weights[:, None, :, None]
 
     def total(by_step: np.ndarray) -> np.ndarray:
         return (weights * by_step).sum(-1)
@@ -230,19 +227,19 @@ def certify(
     budget_scale = amounts + floors.budget * budgets.units[:, None]
     overspent = _relative(budgets.violation(spending - amounts), budget_scale).max(-1)
     budget = total(overspent) / weights.sum()
-    if model.objective.is_total:
-        balance, best = _over_the_steps(model, answer)
+    if spec.objective.is_total:
+        balance, best = _over_the_steps(spec, answer)
     else:
-        balance, best = _in_the_long_run(model, answer, charges, arithmetic, floors)
-        masses = occupancy.reshape(len(mass), model.num_types, -1).sum(-1)
+        balance, best = _in_the_long_run(spec, answer, charges, arithmetic, floors)
+        masses = occupancy.reshape(len(mass), spec.num_types, -1).sum(-1)
         budget = np.maximum(budget, abs(masses - 1).max(-1).astype(float))
-    is_forbidden = ~by_place(model, allowed_actions(model))[:, None]
+    is_forbidden = ~spec.allowed[:, None]
     balance[((occupancy < 0) | (is_forbidden & (occupancy > 0))).any((1, 2, 3))] = 1
 
     earned, paid = (total((mass * x).sum(cells)) for x in (rewards, charges))
     scale = total((mass * abs(rewards)).sum(cells))
-    if model.terminal is not None:
-        at_the_end = weights[-1] * mass[:, -1] * last_rewards(model)
+    if spec.terminal is not None:
+        at_the_end = weights[-1] * mass[:, -1] * spec.last_rewards
         earned, scale = earned + at_the_end.sum((1, 2)), scale + abs(at_the_end).sum((1, 2))
     scale = np.maximum(scale, floors.reward)
     excess = np.maximum(_relative(best - (earned - paid), scale), 0)

@@ -13,11 +13,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrb.model.arrays import Host, Status
-from jaxrb.model.base import Model, finite_rewards
-from jaxrb.model.budgets import Budgets, budgets_of
+from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
-from jaxrb.model.form import by_place, last_rewards, type_shares
 from jaxrb.model.records import Record, joined
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
 
 INFEASIBLE = "the budget cannot be met"
@@ -69,11 +68,11 @@ class Solution(Record):
     budgets: Budgets
 
     @classmethod
-    def blank(cls, model: Model, status: str = OK) -> Self:
+    def blank(cls, spec: Spec, status: str = OK) -> Self:
         """Return a solution of one row of NaN for a flat batch, for a solver to fill in."""
-        rewards = by_place(model, finite_rewards(model))
+        rewards = spec.finite_rewards
         by_step = (len(rewards), 1)
-        cells, kinds = (*by_step, *rewards.shape[1:]), (*by_step, model.num_budgets)
+        cells, kinds = (*by_step, *rewards.shape[1:]), (*by_step, spec.num_budgets)
         return cls(
             value=np.full(len(rewards), np.nan),
             occupancy=np.full(cells, np.nan),
@@ -86,8 +85,8 @@ class Solution(Record):
             certificate=Certificate.blank(len(rewards)),
             status=np.full(len(rewards), status, object),
             rewards=rewards,
-            shares=type_shares(model),
-            budgets=budgets_of(model, 1)._map(np.array),
+            shares=spec.place_weights,
+            budgets=spec.budgets.over(1)._map(np.array),
         )
 
     @property
@@ -120,18 +119,6 @@ class Solution(Record):
         return np.where(abs(gains) <= _NEGLIGIBLE_GAIN * abs(charges), 0.0, gains)
 
     @property
-    def choice_values(self) -> Float[np.ndarray, "*B H C A"]:
-        """The `gains`, but measured from the best action where resting is forbidden, so that they
-        are finite.
-        """
-        is_forced = self.reduced_costs[..., :1] == np.inf
-        return (
-            np.where(is_forced, self.charges - self.reduced_costs, self.gains)
-            if is_forced.any()
-            else self.gains
-        )
-
-    @property
     def reward_scale(self) -> Float[np.ndarray, "*B"]:
         """The size of what one step's choice can change, as a unit for tolerances and temperatures."""
         mass, cells = self.mass.mean(-3), (-2, -1)
@@ -151,7 +138,7 @@ class Solution(Record):
     @property
     def step_costs(self) -> Float[np.ndarray, "*B H C A"]:
         """Costs whose sum is a constant less the reward, whether or not all the budget is spent."""
-        optional_prices = np.where(self.budgets.is_exact[..., None, :], 0, self.prices)
+        optional_prices = np.where(self.budgets.is_exact, 0, self.prices)
         return self.capped_reduced_costs - self.budgets.charges(optional_prices)
 
     @property
@@ -182,7 +169,7 @@ def side_by_side(solutions: Sequence[Solution]) -> Solution:
 
 
 def concluded(
-    model: Model,
+    spec: Spec,
     certificate: Certificate,
     value: float,
     occupancy: Float[np.ndarray, "H C A"],
@@ -199,10 +186,10 @@ def concluded(
     reduced_costs = np.where(is_tied, 0, reduced_costs)
     # A mass too small to move the value may have been left on a worse action.
     used = np.where(is_tied, occupancy, 0)
-    best = np.arange(model.num_actions) == reduced_costs.argmin(-1)[..., None]
+    best = np.arange(spec.num_actions) == reduced_costs.argmin(-1)[..., None]
     used = np.where(used.any(-1, keepdims=True), used, best)
     return dataclasses.replace(
-        Solution.blank(model),
+        Solution.blank(spec),
         value=np.array([value], float),
         occupancy=occupancy[None],
         policy=(used / used.sum(-1, keepdims=True))[None],
@@ -211,7 +198,7 @@ def concluded(
         reduced_costs=reduced_costs[None],
         values=values[None],
         certificate=certificate,
-        budgets=budgets_of(model, len(prices))._map(np.array),
+        budgets=spec.budgets.over(len(prices))._map(np.array),
     )
 
 
@@ -222,9 +209,6 @@ def typical_reward_difference(rewards: Float[np.ndarray, "..."]) -> float:
     return float(np.quantile(sizes[sizes > 0], 0.4, method="lower")) if sizes.any() else 1.0
 
 
-def usual_difference(model: Model) -> float:
+def usual_difference(spec: Spec) -> float:
     """Return a model's typical difference of rewards, which may lie in its terminal rewards alone."""
-    rewards = by_place(model, model.rewards)
-    return typical_reward_difference(
-        rewards if model.terminal is None else rewards + last_rewards(model)
-    )
+    return typical_reward_difference(spec.rewards + spec.last_rewards)

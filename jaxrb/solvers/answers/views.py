@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.arrays import Host, Status
-from jaxrb.model.base import Model
 from jaxrb.model.errors import OK
 from jaxrb.model.records import Record, Stepwise
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.arms import chains
@@ -142,8 +142,8 @@ class FleetRelaxation(Stepwise):
 AnyRelaxation = Relaxation | TimedRelaxation | FleetRelaxation
 
 
-def _truncation_error(model: Model, solution: Solution) -> Float[np.ndarray, " B"]:
-    error = model.objective.truncated_weight * abs(solution.rewards).max((1, 2))
+def _truncation_error(spec: Spec, solution: Solution) -> Float[np.ndarray, " B"]:
+    error = spec.objective.truncated_weight * abs(solution.rewards).max((1, 2))
     return np.where(solution.status == OK, error, np.nan)
 
 
@@ -159,10 +159,10 @@ def _of_two_actions(solution: Solution) -> tuple[np.ndarray, ...]:
     )
 
 
-def for_long_run(model: Model, solution: Solution) -> Relaxation:
+def for_long_run(spec: Spec, solution: Solution) -> Relaxation:
     occupancy, stationary, policy, price, index, bias = (x[:, 0] for x in _of_two_actions(solution))
     classes, period = chains.structure(
-        chains.under_policy(model.transitions, np.nan_to_num(policy))
+        chains.under_policy(spec.kernel.dense, np.nan_to_num(policy))
     )
     is_solved = solution.status == OK
     return Relaxation(
@@ -172,18 +172,18 @@ def for_long_run(model: Model, solution: Solution) -> Relaxation:
     )
 
 
-def for_steps(model: Model, solution: Solution) -> TimedRelaxation:
+def for_steps(spec: Spec, solution: Solution) -> TimedRelaxation:
     occupancy, stationary, policy, price, index, bias = _of_two_actions(solution)
     return TimedRelaxation(
         *(solution.value, occupancy, stationary, policy, price, index, bias),
-        *(_truncation_error(model, solution), solution.certificate, solution.status, solution),
-        np.full(len(price), model.objective.steps),
+        *(_truncation_error(spec, solution), solution.certificate, solution.status, solution),
+        np.full(len(price), spec.objective.steps),
     )
 
 
-def for_fleet(model: Model, solution: Solution) -> FleetRelaxation:
-    by_step = (len(solution.value), *(solution.rows for _ in model.objective.step_axis))
-    cells = (*by_step, *model.rewards.shape[1:])
+def for_fleet(spec: Spec, solution: Solution) -> FleetRelaxation:
+    by_step = (len(solution.value), *(solution.rows for _ in spec.objective.step_axis))
+    cells = (*by_step, *spec.cell_shape)
     return FleetRelaxation(
         solution.value,
         solution.occupancy.reshape(cells),
@@ -192,11 +192,11 @@ def for_fleet(model: Model, solution: Solution) -> FleetRelaxation:
         solution.spending.reshape(*by_step, -1),
         solution.reduced_costs.reshape(cells),
         solution.values.reshape(cells[:-1]),
-        _truncation_error(model, solution),
+        _truncation_error(spec, solution),
         solution.certificate,
         solution.status,
         solution,
-        np.full(len(solution.value), model.objective.steps * model.objective.is_total),
+        np.full(len(solution.value), spec.objective.steps * spec.objective.is_total),
     )
 
 

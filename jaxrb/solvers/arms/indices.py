@@ -9,11 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrb.model.arrays import Status
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import allowed_actions
-from jaxrb.model.continuous import discount_per_tick
-from jaxrb.model.fleet import Fleet
 from jaxrb.model.records import Record, joined, overwrite, unflatten
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.arms.precise import solve_in_more_digits
 from jaxrb.solvers.arms.priced import ACCURACY, FloatPricedArms, PricedArms, SolverError, in_parts
@@ -112,25 +109,25 @@ def _certified(arms: PricedArms) -> Whittle:
     return found
 
 
-def _has_several_classes(bandit: Bandit, index: Float[np.ndarray, " S"]) -> bool:
+def _has_several_classes(spec: Spec, index: Float[np.ndarray, " S"]) -> bool:
     """Say whether the optimal policy at some finite price has several recurrent classes."""
     prices = [-np.inf, *np.unique(index[np.isfinite(index)])]
-    return bool(((index == -np.inf) & allowed_actions(bandit).all(-1)).any()) or any(
-        chains.structure(chains.under_policy(bandit.transitions, index > price)[None])[0] > 1
+    return bool(((index == -np.inf) & spec.allowed.all(-1)).any()) or any(
+        chains.structure(chains.under_policy(spec.kernel.dense, index > price)[None])[0] > 1
         for price in prices
     )
 
 
 def _whittle_part(
-    bandit: Bandit, discount: Float[np.ndarray, " B"], charges: Float[np.ndarray, "B S"]
+    spec: Spec, discount: Float[np.ndarray, " B"], charges: Float[np.ndarray, "B S"]
 ) -> Whittle:
     """Compute indices in float64, and again in more digits where they cannot be certified."""
     with np.errstate(all="ignore"):
-        found = _raise_the_price(FloatPricedArms(bandit, discount, charges))
+        found = _raise_the_price(FloatPricedArms(spec, discount, charges))
     for i in np.flatnonzero(found.status == UNCERTIFIED):
         solve = functools.partial(
             solve_in_more_digits,
-            bandit[i : i + 1],
+            spec[i : i + 1],
             _certified,
             discount[i],
             floats=False,
@@ -140,37 +137,34 @@ def _whittle_part(
             overwrite(found, [i], solve())
         except SolverError as error:
             found.status[i] = f"{UNCERTIFIED} ({error})"
-    diverges = (np.isinf(found.index) & allowed_actions(bandit).all(-1)).any(-1)
+    diverges = (np.isinf(found.index) & spec.allowed.all(-1)).any(-1)
     for i in np.flatnonzero(diverges & (found.status == INDEXABLE)):
-        if _has_several_classes(bandit[i], found.index[i]):
+        if _has_several_classes(spec[i], found.index[i]):
             found.status[i] = MULTICHAIN
     found.index[found.status != INDEXABLE] = found.error[found.status != INDEXABLE] = np.nan
     return found
 
 
-def whittle(bandit: Bandit, discount: Any = None, charges: Any = 1.0) -> Whittle:
+def whittle(spec: Spec, discount: Any = None, charges: Any = 1.0) -> Whittle:
     """Compute the indices of a flat batch, by default under its own discount."""
-    parts, shape = list(in_parts(bandit)), bandit.rewards.shape
+    parts, shape = list(in_parts(spec)), spec.rewards.shape
     cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
     discounts = np.broadcast_to(
-        discount_per_tick(bandit) if discount is None else discount, shape[0]
+        spec.discount_per_tick() if discount is None else discount, shape[0]
     )
     by_part = np.split(discounts, cuts), np.split(np.broadcast_to(charges, shape[:2]), cuts)
     return joined(list(map(_whittle_part, parts, *by_part)))
 
 
-def whittle_of_types(fleet: Fleet) -> Whittle:
+def whittle_of_types(spec: Spec) -> Whittle:
     """Compute each type's indices for a unit of cost, for flat fleets with two actions and one budget."""
-    size, charges = fleet.num_states, fleet.costs[..., 1, 0].reshape(-1, fleet.num_states)
-    arms = Bandit(
-        fleet.transitions.reshape(-1, size, 2, size), fleet.rewards.reshape(-1, size, 2), 0.5
-    )
-    free = ((charges == 0) & allowed_actions(arms)[..., 1]).any(-1)
-    found = whittle(
-        arms, discount_per_tick(fleet).repeat(fleet.num_types), np.where(charges > 0, charges, 1)
-    )
+    arms = spec.types_apart()
+    charges = arms.budgets.costs[..., 1, 0]
+    free = ((charges == 0) & arms.allowed[..., 1]).any(-1)
+    discount = spec.discount_per_tick().repeat(spec.num_types)
+    found = whittle(arms, discount, np.where(charges > 0, charges, 1))
     found.status[free], found.index[free], found.error[free] = FREE, np.nan, np.nan
-    return unflatten(found, fleet.rewards.shape[:2])
+    return unflatten(found, (len(spec), spec.num_types))
 
 
 def _sensitivity(index: Float[np.ndarray, " S"], arm: PricedArms) -> tuple[np.ndarray, ...]:
@@ -205,7 +199,7 @@ def _sensitivity(index: Float[np.ndarray, " S"], arm: PricedArms) -> tuple[np.nd
 
 
 def sensitivities(
-    bandit: Bandit, discount: Float[np.ndarray, " B"], index: Float[np.ndarray, "B S"]
+    spec: Spec, discount: Float[np.ndarray, " B"], index: Float[np.ndarray, "B S"]
 ) -> tuple[Float[np.ndarray, "B S S 2"], Float[np.ndarray, "B S S"]]:
     """Return w and h such that index[s] changes by the sum of w[s] (dr + d(discount P) h[s]).
 
@@ -216,14 +210,22 @@ def sensitivities(
     for i in np.flatnonzero(~np.isnan(index).any(-1)):
         with contextlib.suppress(SolverError):
             solve = functools.partial(_sensitivity, index[i])
-            weights[i], values[i] = solve_in_more_digits(bandit[i : i + 1], solve, discount[i])
+            weights[i], values[i] = solve_in_more_digits(spec[i : i + 1], solve, discount[i])
     return weights, values
 
 
-def ranks(index: Float[np.ndarray, "*B S"]) -> Int[np.ndarray, "*B S"]:
-    """Rank the states by falling index. Indices that agree to ten digits tie, and the lower state wins."""
+def ranks(
+    index: Float[np.ndarray, "*B S"], tie_break: Float[np.ndarray, "*B S"] | None = None
+) -> Int[np.ndarray, "*B S"]:
+    """Rank the states by falling index. Indices that agree to ten digits tie.
+
+    A tie goes to the higher `tie_break`, and then to the lower state.
+    """
     order = np.argsort(-index, axis=-1, kind="stable")
     falling = np.take_along_axis(index, order, -1)
     before = np.concatenate([falling[..., :1], falling[..., :-1]], -1)
     level = np.cumsum(~np.isclose(falling, before, rtol=_SAME_INDEX, atol=0), -1)
-    return np.argsort(np.take_along_axis(order, np.lexsort((order, level)), -1), axis=-1)
+    keys = [order, level]
+    if tie_break is not None:
+        keys.insert(1, -np.take_along_axis(tie_break, order, -1))
+    return np.argsort(np.take_along_axis(order, np.lexsort(keys), -1), axis=-1)

@@ -1,20 +1,10 @@
-"""How arms flow from one step to the next, and backward induction at given prices."""
+"""The rows of an LP over several steps, and backward induction at given prices."""
 
 import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxrb.model.base import Model
-from jaxrb.model.budgets import budgets_of
-from jaxrb.model.form import form_of
-
-
-def flow_matrix(transitions: Float[np.ndarray, "C A S"]) -> "scipy.sparse.csr_array":
-    """Return the matrix that takes an occupancy of places and actions to the next places."""
-    places, choices, size = transitions.shape
-    cell, state = np.nonzero(rows := transitions.reshape(-1, size))
-    next_place = cell // (choices * size) * size + state
-    return scipy.sparse.csr_array((rows[cell, state], (next_place, cell)), (places, len(rows)))
+from jaxrb.model.spec import Spec
 
 
 def constraint_matrices(
@@ -33,7 +23,7 @@ def constraint_matrices(
 
 
 def backward_induction(
-    model: Model,
+    spec: Spec,
     prices: Float[np.ndarray, "H K"],
     tail_values: Float[np.ndarray, " C"] | None = None,
 ) -> tuple[Float[np.ndarray, "H C A"], Float[np.ndarray, "H C"]]:
@@ -43,19 +33,19 @@ def backward_induction(
     need an empty budget. If the last prices hold for ever, `tail_values` is any guess of the values
     under them. It is raised by its Bellman residual, so that the result is an upper bound.
     """
-    form, budgets = form_of(model), budgets_of(model, len(prices))
-    q_values = form.rewards - budgets.charges(prices)
-    values, closed = np.empty(q_values.shape[:-1]), budgets.closed(form.rewards > -np.inf)
+    budgets = spec.budgets.over(len(prices))
+    q_values = spec.rewards - budgets.charges(prices)
+    values, closed = np.empty(q_values.shape[:-1]), budgets.closed(spec.allowed)
     expectation = scipy.sparse.csr_array(
-        model.objective.discount_factor * flow_matrix(form.transitions).T
+        spec.objective.discount_factor * spec.kernel.flow_matrix().T
     )
-    next_values = np.zeros(len(form.rewards)) if model.terminal is None else model.terminal.ravel()
-    if tail_values is not None and model.objective.has_tail(len(prices)):
-        backed_up = q_values[-1] + (expectation @ tail_values).reshape(form.rewards.shape)
+    next_values = np.zeros(len(spec.rewards)) if spec.terminal is None else spec.terminal
+    if tail_values is not None and spec.objective.has_tail(len(prices)):
+        backed_up = q_values[-1] + (expectation @ tail_values).reshape(spec.rewards.shape)
         residual = np.where(closed[-1], -np.inf, backed_up).max(-1) - tail_values
-        residual = residual.reshape(-1, model.num_states).max(1).repeat(model.num_states)
-        next_values = tail_values + residual / (1 - model.objective.discount_factor)
+        residual = residual.reshape(-1, spec.num_states).max(1).repeat(spec.num_states)
+        next_values = tail_values + residual / (1 - spec.objective.discount_factor)
     for step in reversed(range(len(prices))):
-        q_values[step] += (expectation @ next_values).reshape(form.rewards.shape)
+        q_values[step] += (expectation @ next_values).reshape(spec.rewards.shape)
         values[step] = next_values = np.where(closed[step], -np.inf, q_values[step]).max(-1)
     return q_values, values

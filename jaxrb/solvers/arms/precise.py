@@ -12,8 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import finite_rewards
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms.elimination import Elimination, Exits, sparse_order
 from jaxrb.solvers.arms.priced import FloatPricedArms, PolicyValues, PricedArms, SolverError
 
@@ -70,8 +69,8 @@ class PrecisePricedArm(PricedArms):
 
     handles_several_classes = True
 
-    def __init__(self, bandit: Bandit, discount: float, attempt: int, charges: Any = 1.0) -> None:
-        (transitions,), rewards = bandit.transitions, np.unique(finite_rewards(bandit))
+    def __init__(self, spec: Spec, discount: float, attempt: int, charges: Any = 1.0) -> None:
+        (transitions,), rewards = spec.kernel.dense, np.unique(spec.finite_rewards)
         rare, largest = depth(transitions), np.abs(rewards).max() or 1
         spread = math.ceil(math.log2(largest) - math.log2(np.diff(rewards).min(initial=largest)))
         # Finite limits are under 2^headroom times the rewards, and what diverges is far beyond.
@@ -81,7 +80,7 @@ class PrecisePricedArm(PricedArms):
         self.tells_infinity = headroom >= rare + 64
         if attempt:
             self.resolution = gmpy2.exp2(-rare - spread - 64)
-        super().__init__(bandit, charges)
+        super().__init__(spec, charges)
 
         self.rounding = gmpy2.exp2(16 - self.bits)
         self.infinite = largest * gmpy2.exp2(headroom)
@@ -180,7 +179,7 @@ class PrecisePricedArm(PricedArms):
 
 
 def solve_in_more_digits(
-    bandit: Bandit,
+    spec: Spec,
     solve: Callable[[PricedArms], Answer],
     discount: float = 1.0,
     *,
@@ -191,9 +190,9 @@ def solve_in_more_digits(
     with np.errstate(all="ignore"):
         if floats:
             with contextlib.suppress(SolverError):
-                return solve(FloatPricedArms(bandit, discount, charges))
+                return solve(FloatPricedArms(spec, discount, charges))
         for attempt in range(_ATTEMPTS - 1):
             with gmpy2.context(), contextlib.suppress(SolverError):
-                return solve(PrecisePricedArm(bandit, discount, attempt, charges))
+                return solve(PrecisePricedArm(spec, discount, attempt, charges))
         with gmpy2.context():
-            return solve(PrecisePricedArm(bandit, discount, _ATTEMPTS - 1, charges))
+            return solve(PrecisePricedArm(spec, discount, _ATTEMPTS - 1, charges))

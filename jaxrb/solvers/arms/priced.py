@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import allowed_actions, finite_rewards
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms import chains
 
 # A price or an index is accepted if its error bound is under this share of it.
@@ -84,13 +83,13 @@ class PricedArms(abc.ABC):
     tells_infinity = True
     handles_several_classes: bool
 
-    def __init__(self, bandit: Bandit, charges: Any) -> None:
-        self.charges = self.numbers(np.broadcast_to(charges, bandit.rewards.shape[:-1]))
-        self.transitions, self.allowed = bandit.transitions, allowed_actions(bandit)
+    def __init__(self, spec: Spec, charges: Any) -> None:
+        self.charges = self.numbers(np.broadcast_to(charges, spec.rewards.shape[:-1]))
+        self.transitions, self.allowed = spec.kernel.dense, spec.allowed
         # A forbidden action gets a reward that the arm already has, so that it changes no scale.
-        sizes = np.abs(bandit.rewards).reshape(len(self.allowed), -1)
-        smallest = bandit.rewards.reshape(sizes.shape)[np.arange(len(sizes)), sizes.argmin(1)]
-        rewards = np.where(self.allowed, finite_rewards(bandit), smallest[:, None, None])
+        sizes = np.abs(spec.rewards).reshape(len(self.allowed), -1)
+        smallest = spec.rewards.reshape(sizes.shape)[np.arange(len(sizes)), sizes.argmin(1)]
+        rewards = np.where(self.allowed, spec.finite_rewards, smallest[:, None, None])
         gaps = np.diff(np.sort(rewards.reshape(sizes.shape)))
         reward_resolution = np.where(gaps > 0, gaps, np.inf).min(1)
         self.reward_resolution = self.numbers(
@@ -138,11 +137,11 @@ class PricedArms(abc.ABC):
         return np.where(self.free, pull, self.allowed[..., 1])
 
 
-def in_parts(bandit: Bandit) -> Iterator[Bandit]:
+def in_parts(spec: Spec) -> Iterator[Spec]:
     """Cut a flat batch into pieces that fit a processor's cache. Large instances go one by one."""
-    size = bandit.num_states
+    size = spec.num_states
     count = max(_ENTRIES_AT_ONCE // size**2, 1) if size <= 100 else 1
-    return (bandit[first : first + count] for first in range(0, len(bandit.alpha), count))
+    return (spec[first : first + count] for first in range(0, len(spec), count))
 
 
 def invert_each(matrices: Float[np.ndarray, "B S S"]) -> Float[np.ndarray, "B S S"]:
@@ -169,13 +168,13 @@ class FloatPricedArms(PricedArms):
     bits, rounding, handles_several_classes = 53, 4 * np.finfo(float).eps, False
 
     def __init__(
-        self, bandit: Bandit, discount: Float[np.ndarray, " B"] | float = 1.0, charges: Any = 1.0
+        self, spec: Spec, discount: Float[np.ndarray, " B"] | float = 1.0, charges: Any = 1.0
     ) -> None:
-        super().__init__(bandit, charges)
+        super().__init__(spec, charges)
         factor = np.reshape(discount, (-1, 1, 1, 1))
-        rows = factor * chains.generator(bandit.transitions.swapaxes(1, 2))
+        rows = factor * chains.generator(spec.kernel.dense.swapaxes(1, 2))
         self._effect = rows[:, 0] - rows[:, 1]
-        self._rows = rows + (1 - factor) * np.eye(bandit.num_states)
+        self._rows = rows + (1 - factor) * np.eye(spec.num_states)
         # The bias is pinned to 0 in state 0, and the gain takes its place.
         self._rows[..., 0], self._effect[..., 0] = 1, 0
         self._last: _Inverted | None = None

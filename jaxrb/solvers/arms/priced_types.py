@@ -7,8 +7,7 @@ import gmpy2
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrb.model.base import allowed_actions, finite_rewards
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.arms.elimination import Elimination, sparse_order
 from jaxrb.solvers.arms.precise import MAX_WORK, depth, exits_of
@@ -89,10 +88,12 @@ class PricedTypes:
     A policy's values are linear in the prices, so only the types whose policy is beaten are solved again.
     """
 
-    def __init__(self, fleet: Fleet) -> None:
-        self._transitions, self._allowed = fleet.transitions, allowed_actions(fleet)
-        self._drift = -chains.generator(fleet.transitions.swapaxes(1, 2)).swapaxes(1, 2)
-        self._parts = np.concatenate([finite_rewards(fleet)[..., None], fleet.costs], -1)
+    def __init__(self, spec: Spec) -> None:
+        self._transitions = spec.kernel.by_arm
+        self._allowed = spec.by_type(spec.allowed)
+        self._drift = -chains.generator(self._transitions.swapaxes(1, 2)).swapaxes(1, 2)
+        parts = np.concatenate([spec.finite_rewards[..., None], spec.budgets.costs], -1)
+        self._parts = spec.by_type(parts)
         count, size, _, parts = self._parts.shape
         self.policy, self.law = np.zeros((count, size), np.int8), np.zeros((count, size))
         # Each type's long-run reward, and then its spending.

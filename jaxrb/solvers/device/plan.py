@@ -6,10 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrb.model.base import Model
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.device import smoothed, two_policies
 from jaxrb.solvers.device.derivatives import first_order
-from jaxrb.solvers.device.problem import Answer, Problem, occupancy_of, rounding_error, values_of
+from jaxrb.solvers.device.workspace import (
+    Answer,
+    Workspace,
+    by_place,
+    occupancy_of,
+    rounding_error,
+    values_of,
+    workspace_of,
+)
 
 
 class Plan(NamedTuple):
@@ -38,55 +46,50 @@ class Plan(NamedTuple):
     occupancy: Float[Array, "... S A"]
 
 
-def _reward(problem: Problem, occupancy: Float[Array, "H S A T"]) -> Float[Array, ""]:
-    mean = (problem.step_shares * problem.mean(occupancy, problem.rewards)).sum()
-    if problem.has_horizon:
-        mean += (
-            problem.step_shares[-1]
-            * problem.mean(occupancy[-1:], problem.expected(problem.terminal))[0]
-        )
-    return problem.total_weight * (mean + (problem.weights * problem.offsets).sum())
+def _reward(work: Workspace, occupancy: Float[Array, "H S A T"]) -> Float[Array, ""]:
+    mean = (work.step_shares * work.mean(occupancy, work.rewards)).sum()
+    if work.has_horizon:
+        mean += work.step_shares[-1] * work.mean(occupancy[-1:], work.expected(work.terminal))[0]
+    return work.total_weight * (mean + (work.weights * work.offsets).sum())
 
 
 def _error(
-    problem: Problem, answer: Answer, state_values: Float[Array, "H S T"]
+    work: Workspace, answer: Answer, state_values: Float[Array, "H S T"]
 ) -> Float[Array, ""]:
     """Bound how far the answer's mean reward is from the optimum, by the conditions of optimality."""
-    unspent = smoothed.unspent_by(problem, answer)
-    error = (problem.step_shares[:, None] * abs(answer.prices * unspent)).sum()
-    if problem.has_horizon:  # Backward induction is exact, but for its rounding.
-        return error + problem.epsilon * abs(answer.values).max(1).mean(0).dot(problem.weights)
+    unspent = smoothed.unspent_by(work, answer)
+    error = (work.step_shares[:, None] * abs(answer.prices * unspent)).sum()
+    if work.has_horizon:  # Backward induction is exact, but for its rounding.
+        return error + work.epsilon * abs(answer.values).max(1).mean(0).dot(work.weights)
     # The Bellman equation holds if the backup adds the same gain to every state's value.
     residual = jnp.ptp(state_values[0] - answer.values[0], axis=0).max()
-    return error + residual + rounding_error(problem, answer.occupancy[0], answer.values[0])
+    return error + residual + rounding_error(work, answer.occupancy[0], answer.values[0])
 
 
-def _is_sound(problem: Problem, answer: Answer, error: Float[Array, ""]) -> Bool[Array, ""]:
-    unspent = smoothed.unspent_by(problem, answer)
-    overspent = abs(problem.valid(-unspent))
-    is_feasible = (problem.step_shares[:, None] * overspent).sum(0) <= problem.accuracy * (
-        problem.amounts.mean(0) + 0.01
+def _is_sound(work: Workspace, answer: Answer, error: Float[Array, ""]) -> Bool[Array, ""]:
+    unspent = smoothed.unspent_by(work, answer)
+    overspent = abs(work.valid(-unspent))
+    is_feasible = (work.step_shares[:, None] * overspent).sum(0) <= work.accuracy * (
+        work.amounts.mean(0) + 0.01
     )
-    is_optimal = error <= problem.accuracy * smoothed.reward_scale(problem, answer)
-    return problem.is_valid & is_feasible.all() & is_optimal
+    is_optimal = error <= work.accuracy * smoothed.reward_scale(work, answer)
+    return work.is_valid & is_feasible.all() & is_optimal
 
 
 def _checked(
-    problem: Problem, answer: Answer, state_values: Array, loss: Array | float = 0.0
+    work: Workspace, answer: Answer, state_values: Array, loss: Array | float = 0.0
 ) -> Plan:
-    """Make a plan on the problem's axes, which is NaN, in its derivatives too, unless it is sound."""
-    is_sound = _is_sound(problem, answer, _error(problem, answer, state_values) + loss)
-    advantage = jnp.where(
-        problem.allowed[None], answer.q_values - state_values[:, :, None], -jnp.inf
-    )
-    prices, occupancy = answer.prices / problem.units[None], jnp.maximum(answer.occupancy, 0)
-    plan = Plan(_reward(problem, answer.occupancy), prices, answer.policy, advantage, occupancy)
+    """Make a plan on the workspace's axes, which is NaN, in its derivatives too, unless it is sound."""
+    is_sound = _is_sound(work, answer, _error(work, answer, state_values) + loss)
+    advantage = jnp.where(work.allowed[None], answer.q_values - state_values[:, :, None], -jnp.inf)
+    prices, occupancy = answer.prices / work.units[None], jnp.maximum(answer.occupancy, 0)
+    plan = Plan(_reward(work, answer.occupancy), prices, answer.policy, advantage, occupancy)
     return jax.tree.map(lambda array: array * jnp.where(is_sound, 1, jnp.nan), plan)
 
 
-def _soft(problem: Problem, temperature: Array, answer: Answer) -> Plan:
-    values = jax.vmap(lambda q: smoothed.soft_choice(problem, q, temperature)[1])(answer.q_values)
-    return _checked(problem, answer, values)
+def _soft(work: Workspace, temperature: Array, answer: Answer) -> Plan:
+    values = jax.vmap(lambda q: smoothed.soft_choice(work, q, temperature)[1])(answer.q_values)
+    return _checked(work, answer, values)
 
 
 def _if_failed(plan: Plan, changes: tuple) -> Float[Array, ""]:
@@ -96,81 +99,80 @@ def _if_failed(plan: Plan, changes: tuple) -> Float[Array, ""]:
 
 
 @jax.custom_jvp
-def soft_plan(problem: Problem, temperature: Float[Array, ""]) -> Plan:
+def _soft_plan(work: Workspace, temperature: Float[Array, ""]) -> Plan:
     """Plan at a positive temperature."""
-    prices, values, *_ = smoothed.search(problem, temperature)
-    return _soft(problem, temperature, smoothed.respond(problem, prices, temperature, values))
+    prices, values, *_ = smoothed.search(work, temperature)
+    return _soft(work, temperature, smoothed.respond(work, prices, temperature, values))
 
 
-@soft_plan.defjvp
+@_soft_plan.defjvp
 def _soft_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
     prices, values, *_ = smoothed.search(*jax.tree.map(first_order, given))
 
-    def plan(problem: Problem, temperature: Array) -> Plan:
-        return _soft(
-            problem, temperature, smoothed.at_solution(problem, temperature, prices, values)
-        )
+    def plan(work: Workspace, temperature: Array) -> Plan:
+        return _soft(work, temperature, smoothed.at_solution(work, temperature, prices, values))
 
     found, slopes = jax.jvp(plan, given, changes)
     return found, jax.tree.map(lambda slope: slope + _if_failed(found, changes), slopes)
 
 
-def _optimum(problem: Problem) -> tuple[Plan, Answer]:
-    if problem.amounts.size == 1 and not problem.has_horizon:
-        answer = two_policies.solve(problem)
+def _optimum(work: Workspace) -> tuple[Plan, Answer]:
+    if work.amounts.size == 1 and not work.has_horizon:
+        answer = two_policies.solve(work)
     else:
-        answer = smoothed.coldest_answer(problem)
-    best = jnp.where(problem.allowed[None], answer.q_values, -jnp.inf).max(2)
-    losses = problem.mean(
-        answer.occupancy * (best[:, :, None] - answer.q_values), 1.0 * problem.allowed
-    )
-    return _checked(problem, answer, best, (problem.step_shares * losses).sum()), answer
+        answer = smoothed.coldest_answer(work)
+    best = jnp.where(work.allowed[None], answer.q_values, -jnp.inf).max(2)
+    losses = work.mean(answer.occupancy * (best[:, :, None] - answer.q_values), 1.0 * work.allowed)
+    return _checked(work, answer, best, (work.step_shares * losses).sum()), answer
 
 
 @jax.custom_jvp
-def optimal_plan(problem: Problem) -> Plan:
+def _optimal_plan(work: Workspace) -> Plan:
     """Plan at temperature 0. Only the value has derivatives, and the rest have NaN for theirs."""
-    return _optimum(problem)[0]
+    return _optimum(work)[0]
 
 
-@optimal_plan.defjvp
+@_optimal_plan.defjvp
 def _optimal_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
     plan, answer = _optimum(*jax.tree.map(first_order, given))
 
-    def lagrangian(problem: Problem) -> Array:
+    def lagrangian(work: Workspace) -> Array:
         """By the envelope theorem, the value changes as this does under the same policy and prices."""
-        followed = answer._replace(occupancy=occupancy_of(problem, answer.policy))
-        worth = (
-            problem.step_shares[:, None] * answer.prices * smoothed.unspent_by(problem, followed)
-        )
-        return _reward(problem, followed.occupancy) + problem.total_weight * worth.sum()
+        followed = answer._replace(occupancy=occupancy_of(work, answer.policy))
+        worth = work.step_shares[:, None] * answer.prices * smoothed.unspent_by(work, followed)
+        return _reward(work, followed.occupancy) + work.total_weight * worth.sum()
 
     slope = jax.jvp(lagrangian, given, changes)[1] + _if_failed(plan, changes)
     return plan, Plan(slope, *(jnp.full_like(array, jnp.nan) * slope for array in plan[1:]))
 
 
-def on_model_axes(model: Model, plan: Plan) -> Plan:
-    """Put the types before the states, and drop the axes that this kind of model has not."""
-    steps = (model.horizon,) * bool(model.horizon)
-    cells = (jnp.moveaxis(x, -1, 1).reshape(*steps, *model.rewards.shape) for x in plan[2:])
-    return Plan(plan.value, plan.prices.reshape(*steps, -1), *cells)
+def plan_of(spec: Spec, temperature: Float[Array, ""] | None) -> Plan:
+    """Plan one instance, at temperature 0 if that is None. The plan has the axes (H, C, A) and (H, K)."""
+    work = workspace_of(spec)
+    found = _optimal_plan(work) if temperature is None else _soft_plan(work, temperature)
+    return Plan(
+        found.value,
+        found.prices,
+        by_place(found.policy),
+        by_place(found.advantage),
+        by_place(found.occupancy),
+    )
 
 
-def outcome_of(
-    problem: Problem, policy: Float[Array, "H S A T"]
-) -> tuple[Array, Float[Array, "H K"]]:
+def outcome_of(spec: Spec, chances: Float[Array, "rows C A"]) -> tuple[Array, Float[Array, "H K"]]:
     """Return the reward and the spending of arms that follow a policy freely, or NaN if in doubt."""
-    occupancy = occupancy_of(problem, policy)
-    is_sound = problem.is_valid & (policy >= 0).all()
-    if not problem.has_horizon:
-        fixed, (chances,), (cells,) = jax.lax.stop_gradient((problem, policy, occupancy))
+    work = workspace_of(spec)
+    policy = jnp.moveaxis(chances.reshape(len(chances), spec.num_types, spec.num_states, -1), 1, -1)
+    policy = jnp.broadcast_to(policy, (len(work.amounts), *policy.shape[1:]))
+    occupancy = occupancy_of(work, policy)
+    is_sound = work.is_valid & (policy >= 0).all()
+    if not work.has_horizon:
+        fixed, (stationary,), (cells,) = jax.lax.stop_gradient((work, policy, occupancy))
         for quantity in (fixed.rewards, fixed.costs.sum(0)):
-            values = values_of(fixed, chances, (chances * quantity).sum(1))
+            values = values_of(fixed, stationary, (stationary * quantity).sum(1))
             size = fixed.mean(abs(cells)[None], abs(quantity))[0] + 0.01 * abs(quantity).mean()
             is_sound &= rounding_error(fixed, cells, values) <= fixed.accuracy * size
     validity = jnp.where(is_sound, 1, jnp.nan)
-    is_forbidden = ((occupancy > problem.epsilon) & ~problem.allowed[None]).any()
-    reward = jnp.where(is_forbidden, -jnp.inf, _reward(problem, occupancy))
-    return validity * reward, validity * problem.mean(occupancy, problem.costs) * problem.units[
-        None
-    ]
+    is_forbidden = ((occupancy > work.epsilon) & ~work.allowed[None]).any()
+    reward = jnp.where(is_forbidden, -jnp.inf, _reward(work, occupancy))
+    return validity * reward, validity * work.mean(occupancy, work.costs) * work.units[None]

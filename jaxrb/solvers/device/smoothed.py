@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrb.solvers.device.problem import Answer, Problem, occupancy_of, values_of
+from jaxrb.solvers.device.workspace import Answer, Workspace, occupancy_of, values_of
 
 _MAX_POLICY_ITERATIONS = 30
 _COOLING, _FIRST_STRIDE = 0.25, 4.0
@@ -24,91 +24,87 @@ _product = functools.partial(jnp.matmul, precision="highest")
 
 
 def soft_choice(
-    problem: Problem, q_values: Float[Array, "S A T"], temperature: Array
+    work: Workspace, q_values: Float[Array, "S A T"], temperature: Array
 ) -> tuple[Float[Array, "S A T"], Values]:
     """Return the softmax of the allowed actions' Q-values, and their smoothed maximum."""
-    best = jax.lax.stop_gradient(
-        jnp.where(problem.allowed, q_values, -jnp.inf).max(1, keepdims=True)
-    )
-    exponents = jnp.where(problem.allowed, q_values - best, 0) / temperature
-    odds = jnp.where(problem.allowed, jnp.exp(exponents), 0)
+    best = jax.lax.stop_gradient(jnp.where(work.allowed, q_values, -jnp.inf).max(1, keepdims=True))
+    exponents = jnp.where(work.allowed, q_values - best, 0) / temperature
+    odds = jnp.where(work.allowed, jnp.exp(exponents), 0)
     total = odds.sum(1, keepdims=True)
     return odds / total, (best + temperature * jnp.log(total))[:, 0]
 
 
-def _stationary_values(
-    problem: Problem, prices: Array, temperature: Array, guess: Values
-) -> Values:
+def _stationary_values(work: Workspace, prices: Array, temperature: Array, guess: Values) -> Values:
     """Run soft policy iteration, which is Newton's method on the smoothed Bellman equation.
 
     Only its last step is differentiated. At the solution, that gives the implicit derivative.
     """
 
-    def improve(problem: Problem, prices: Array, temperature: Array, values: Values) -> Values:
-        q_values = problem.net_rewards(prices) + problem.expected(values)
-        policy, backed_up = soft_choice(problem, q_values, temperature)
-        residual = backed_up - values - problem.discount * values.mean(0, keepdims=True)
-        return values + values_of(*jax.lax.stop_gradient((problem, policy)), residual)
+    def improve(work: Workspace, prices: Array, temperature: Array, values: Values) -> Values:
+        q_values = work.net_rewards(prices) + work.expected(values)
+        policy, backed_up = soft_choice(work, q_values, temperature)
+        residual = backed_up - values - work.discount * values.mean(0, keepdims=True)
+        return values + values_of(*jax.lax.stop_gradient((work, policy)), residual)
 
-    fixed = jax.lax.stop_gradient((problem, prices, temperature))
+    fixed = jax.lax.stop_gradient((work, prices, temperature))
 
     def iterate(last: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
         values = improve(*fixed, last[0])
-        noise = 0.01 * fixed[2] + 64 * problem.epsilon * abs(values).max(0)
+        noise = 0.01 * fixed[2] + 64 * work.epsilon * abs(values).max(0)
         return values, (jnp.ptp(values - last[0], axis=0) > noise).any(), last[2] + 1
 
     first = (jax.lax.stop_gradient(guess), jnp.array(True), jnp.array(0))
     values, _, _ = jax.lax.while_loop(
         lambda s: s[1] & (s[2] < _MAX_POLICY_ITERATIONS), iterate, first
     )
-    return improve(problem, prices, temperature, values)
+    return improve(work, prices, temperature, values)
 
 
-def respond(problem: Problem, prices: Prices, temperature: Array, guess: Values) -> Answer:
+def respond(work: Workspace, prices: Prices, temperature: Array, guess: Values) -> Answer:
     """Return what the arms do at these prices. Without a horizon, `guess` is where their values start."""
 
     def backup(
         next_values: Values, step_prices: Array
     ) -> tuple[Values, tuple[Array, Array, Array]]:
-        q_values = problem.net_rewards(step_prices) + problem.expected(next_values)
-        policy, values = soft_choice(problem, q_values, temperature)
+        q_values = work.net_rewards(step_prices) + work.expected(next_values)
+        policy, values = soft_choice(work, q_values, temperature)
         # A constant changes no choice, and leaving it out keeps the rounding errors small.
         centred = values - values.mean(0, keepdims=True)
-        return centred, (policy, centred if problem.has_horizon else next_values, q_values)
+        return centred, (policy, centred if work.has_horizon else next_values, q_values)
 
     last = (
-        problem.terminal
-        if problem.has_horizon
-        else _stationary_values(problem, prices[0], temperature, guess)
+        work.terminal
+        if work.has_horizon
+        else _stationary_values(work, prices[0], temperature, guess)
     )
     steps: Any = jax.lax.scan(backup, last, prices, reverse=True)[1]
     policy, values, q_values = steps
-    return Answer(prices, policy, occupancy_of(problem, policy), values, q_values)
+    return Answer(prices, policy, occupancy_of(work, policy), values, q_values)
 
 
-def unspent_by(problem: Problem, answer: Answer) -> Prices:
-    return problem.amounts - problem.mean(answer.occupancy, problem.costs)
+def unspent_by(work: Workspace, answer: Answer) -> Prices:
+    return work.amounts - work.mean(answer.occupancy, work.costs)
 
 
-def reward_scale(problem: Problem, answer: Answer) -> Float[Array, ""]:
+def reward_scale(work: Workspace, answer: Answer) -> Float[Array, ""]:
     """Return the size of what is earned and paid in a step, as a unit for tolerances."""
-    earned = problem.mean(abs(answer.occupancy), abs(problem.rewards))
-    paid = abs(answer.prices * problem.amounts).sum(1)
-    smallest = jnp.where(problem.rewards != 0, abs(problem.rewards), jnp.inf).min()
-    paid += abs(problem.terminal).mean() / len(paid)
-    return (problem.step_shares * (earned + paid)).sum() + jnp.where(
+    earned = work.mean(abs(answer.occupancy), abs(work.rewards))
+    paid = abs(answer.prices * work.amounts).sum(1)
+    smallest = jnp.where(work.rewards != 0, abs(work.rewards), jnp.inf).min()
+    paid += abs(work.terminal).mean() / len(paid)
+    return (work.step_shares * (earned + paid)).sum() + jnp.where(
         smallest < jnp.inf, 0.1 * smallest, 1
     )
 
 
-def _blocks(problem: Problem, rows: int) -> Float[Array, "H rows"]:
+def _blocks(work: Workspace, rows: int) -> Float[Array, "H rows"]:
     """Cut the steps into so many blocks of equal length, and mark each step's block."""
-    steps = len(problem.amounts)
-    return jnp.asarray(np.eye(rows)[np.arange(steps) * rows // steps], problem.amounts.dtype)
+    steps = len(work.amounts)
+    return jnp.asarray(np.eye(rows)[np.arange(steps) * rows // steps], work.amounts.dtype)
 
 
 def _with_slopes(
-    problem: Problem, prices: Prices, temperature: Array, guess: Values
+    work: Workspace, prices: Prices, temperature: Array, guess: Values
 ) -> tuple[Float[Array, "prices prices"], tuple[Prices, Answer]]:
     """Return the slopes of the unspent budgets in the prices, those budgets, and the arms' response.
 
@@ -116,13 +112,13 @@ def _with_slopes(
     """
 
     def unspent(prices: Prices) -> tuple[Prices, tuple[Prices, Answer]]:
-        if len(prices) == len(problem.amounts):
-            left = unspent_by(problem, answer := respond(problem, prices, temperature, guess))
+        if len(prices) == len(work.amounts):
+            left = unspent_by(work, answer := respond(work, prices, temperature, guess))
         else:
-            blocks = _blocks(problem, len(prices))
-            answer = respond(problem, _product(blocks, prices), temperature, guess)
-            weights = blocks.T * problem.step_shares[None] + 1e-30
-            left = _product(weights / weights.sum(1, keepdims=True), unspent_by(problem, answer))
+            blocks = _blocks(work, len(prices))
+            answer = respond(work, _product(blocks, prices), temperature, guess)
+            weights = blocks.T * work.step_shares[None] + 1e-30
+            left = _product(weights / weights.sum(1, keepdims=True), unspent_by(work, answer))
         return left, (left, answer)
 
     slopes, found = jax.jacfwd(unspent, has_aux=True)(prices)
@@ -183,14 +179,14 @@ class Found(NamedTuple):
     last_step: Prices
 
 
-def _tolerated_miss(problem: Problem, answer: Answer, temperature: Array, scale: Array) -> Array:
+def _tolerated_miss(work: Workspace, answer: Answer, temperature: Array, scale: Array) -> Array:
     """Return the miss of the budgets that rounding alone can cause.
 
     Rounding blurs the Q-values, and a low temperature magnifies that in the undecided arms.
     """
     size = abs(answer.q_values).max(0) + scale
-    undecided = problem.mean(answer.occupancy * (1 - answer.policy), size)
-    return problem.epsilon * (4 + 2 * (problem.step_shares * undecided).sum() / temperature)
+    undecided = work.mean(answer.occupancy * (1 - answer.policy), size)
+    return work.epsilon * (4 + 2 * (work.step_shares * undecided).sum() / temperature)
 
 
 def _judged(last: _Search, moved: Prices, unspent: Prices) -> tuple[Array, Array, Array]:
@@ -223,14 +219,14 @@ def _cooled(solved: _Search, goal: Array) -> _Search:
     )
 
 
-def _first_search(problem: Problem, rows: int, temperature: Array | None) -> _Search:
-    hottest = jnp.maximum(problem.reward_range, 1e-10 if temperature is None else temperature)
-    zero = 0 * problem.amounts[:rows]
+def _first_search(work: Workspace, rows: int, temperature: Array | None) -> _Search:
+    hottest = jnp.maximum(work.reward_range, 1e-10 if temperature is None else temperature)
+    zero = 0 * work.amounts[:rows]
     return _Search(
         prices=zero,
         unspent=jnp.nan * zero,
         step=zero,
-        values=0 * problem.start,
+        values=0 * work.start,
         temperature=hottest,
         stride=jnp.full_like(hottest, _FIRST_STRIDE),
         warmer_prices=zero,
@@ -240,23 +236,23 @@ def _first_search(problem: Problem, rows: int, temperature: Array | None) -> _Se
     )
 
 
-def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROUGH) -> Found:
+def search(work: Workspace, temperature: Array | None, effort: Effort = _THOROUGH) -> Found:
     """Find the prices at a temperature, or at the lowest that the precision allows if it is None."""
-    blocks = _blocks(problem, min(effort.rows, len(problem.amounts)))
-    shares = _product(problem.step_shares, blocks)[:, None]
+    blocks = _blocks(work, min(effort.rows, len(work.amounts)))
+    shares = _product(work.step_shares, blocks)[:, None]
 
     def advance(last: _Search) -> _Search:
-        prices, warmth = problem.valid(last.prices + last.step), last.temperature
-        slopes, (unspent, answer) = _with_slopes(problem, prices, warmth, last.values)
+        prices, warmth = work.valid(last.prices + last.step), last.temperature
+        slopes, (unspent, answer) = _with_slopes(work, prices, warmth, last.values)
         is_first, is_accepted, stride = _judged(last, shares * (prices - last.prices), unspent)
 
-        is_free = problem.is_binding(prices) | (problem.valid(-unspent) != 0)
+        is_free = work.is_binding(prices) | (work.valid(-unspent) != 0)
         step = _newton_step(
-            slopes, unspent, is_free, (abs(unspent) + problem.epsilon) / (stride * warmth)
+            slopes, unspent, is_free, (abs(unspent) + work.epsilon) / (stride * warmth)
         )
-        scale, miss = reward_scale(problem, answer), (shares * abs(unspent * is_free)).sum(0).max()
-        goal = 0.2 * problem.accuracy * scale if temperature is None else temperature
-        noise = _tolerated_miss(problem, answer, warmth, scale)
+        scale, miss = reward_scale(work, answer), (shares * abs(unspent * is_free)).sum(0).max()
+        goal = 0.2 * work.accuracy * scale if temperature is None else temperature
+        noise = _tolerated_miss(work, answer, warmth, scale)
         is_cold = warmth <= goal * (1.5 if temperature is None else 1)
         is_solved = miss <= jnp.where(
             is_cold,
@@ -280,7 +276,7 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
             iteration=jnp.where(has_failed, effort.iterations, last.iteration + 1),
         )
 
-    first = _first_search(problem, len(shares), temperature)
+    first = _first_search(work, len(shares), temperature)
     found = jax.lax.while_loop(
         lambda s: ~s.is_done & (s.iteration < effort.iterations), advance, first
     )
@@ -290,26 +286,26 @@ def search(problem: Problem, temperature: Array | None, effort: Effort = _THOROU
     )
 
 
-def coldest_answer(problem: Problem) -> Answer:
+def coldest_answer(work: Workspace) -> Answer:
     """Approximate the LP's own solution by that at the lowest temperature that the precision allows.
 
     Rounding the prices would show in the spending there, so the last step is taken to first order.
     """
-    prices, values, temperature, step = search(problem, None)
-    answer, change = jax.jvp(lambda p: respond(problem, p, temperature, values), (prices,), (step,))
+    prices, values, temperature, step = search(work, None)
+    answer, change = jax.jvp(lambda p: respond(work, p, temperature, values), (prices,), (step,))
     moved = jax.tree.map(jnp.add, answer, change)
     return moved._replace(prices=prices, policy=jnp.clip(moved.policy, 0, 1))
 
 
-def at_solution(problem: Problem, temperature: Array, prices: Prices, values: Values) -> Answer:
+def at_solution(work: Workspace, temperature: Array, prices: Prices, values: Values) -> Answer:
     """Return the response to the prices that `search` found, with its exact first derivatives.
 
     The prices move with the model so as to keep the budgets met. By the implicit function theorem,
     their derivative is that of one Newton step from the solution.
     """
-    slopes, _ = _with_slopes(*jax.lax.stop_gradient((problem, prices, temperature)), values)
-    unspent = unspent_by(problem, respond(problem, prices, temperature, values))
-    damping = jnp.full_like(prices, problem.epsilon) * slopes.diagonal().max() + 1e-30
+    slopes, _ = _with_slopes(*jax.lax.stop_gradient((work, prices, temperature)), values)
+    unspent = unspent_by(work, respond(work, prices, temperature, values))
+    damping = jnp.full_like(prices, work.epsilon) * slopes.diagonal().max() + 1e-30
     change = unspent - jax.lax.stop_gradient(unspent)
-    step = _newton_step(slopes, change, problem.is_binding(prices), damping)
-    return respond(problem, prices + step, temperature, values)
+    step = _newton_step(slopes, change, work.is_binding(prices), damping)
+    return respond(work, prices + step, temperature, values)

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrb.model.budgets import AT_LEAST
 from jaxrb.sampling.folds import fold_max, fold_sum
 from jaxrb.sampling.lanes import lanewise, positions
-from jaxrb.solvers.device.problem import Answer, Problem, eliminate, occupancy_of
+from jaxrb.solvers.device.workspace import Answer, Workspace, eliminate, occupancy_of
 
 _MAX_ITERATIONS = 200
 # A side on which no policy has been found yet gets a reward this many ranges below any real one.
@@ -36,14 +37,14 @@ class _Search(NamedTuple):
     iteration: Int[Array, ""]
 
 
-def _chances(problem: Problem, actions: Int[Array, "S T *lanes"]) -> Float[Array, "S A T *lanes"]:
-    number = positions(problem.rewards.shape[1:2], actions[0])
-    return (actions[:, None] == number[None]).astype(problem.rewards.dtype)
+def _chances(work: Workspace, actions: Int[Array, "S T *lanes"]) -> Float[Array, "S A T *lanes"]:
+    number = positions(work.rewards.shape[1:2], actions[0])
+    return (actions[:, None] == number[None]).astype(work.rewards.dtype)
 
 
-def _best(problem: Problem, scores: Float[Array, "S A T *lanes"]) -> Int[Array, "S T *lanes"]:
+def _best(work: Workspace, scores: Float[Array, "S A T *lanes"]) -> Int[Array, "S T *lanes"]:
     """Return the allowed action with the highest score. Written out, this is faster than `argmax`."""
-    scores = jnp.where(problem.allowed, scores, -jnp.inf)
+    scores = jnp.where(work.allowed, scores, -jnp.inf)
     best, highest = jnp.zeros(scores[:, 0].shape, jnp.int32), scores[:, 0]
     for action in range(1, scores.shape[1]):
         best = jnp.where(scores[:, action] > highest, action, best)
@@ -51,85 +52,81 @@ def _best(problem: Problem, scores: Float[Array, "S A T *lanes"]) -> Int[Array, 
     return best
 
 
-def _price(problem: Problem, under: _Point, over: _Point) -> Float[Array, "*lanes"]:
+def _price(work: Workspace, under: _Point, over: _Point) -> Float[Array, "*lanes"]:
     slope = (over.reward - under.reward) / (over.spending - under.spending)
-    return problem.valid(slope[..., None])[..., 0]
+    return work.valid(slope[..., None])[..., 0]
 
 
 @lanewise
-def _search(problem: Problem) -> _Search:
-    (costs,), budget = problem.costs, problem.amounts[0, 0]
-    cheapest, costliest = _best(problem, -costs), _best(problem, costs)
+def _search(work: Workspace) -> _Search:
+    (costs,), budget = work.costs, work.amounts[0, 0]
+    cheapest, costliest = _best(work, -costs), _best(work, costs)
 
     def improve(last: _Search) -> _Search:
-        policy = _chances(problem, last.actions)
-        sides = jnp.stack([fold_sum(policy * x, 1) for x in (problem.rewards, costs)], 1)
-        solved = eliminate(problem.system(policy), sides)
+        policy = _chances(work, last.actions)
+        sides = jnp.stack([fold_sum(policy * x, 1) for x in (work.rewards, costs)], 1)
+        solved = eliminate(work.system(policy), sides)
         reward, spending = fold_sum(
-            problem.weights[None] * fold_sum(problem.restarts[:, None] * solved), 1
+            work.weights[None] * fold_sum(work.restarts[:, None] * solved), 1
         )
 
         point, price = (
             _Point(last.actions, spending, reward),
-            _price(problem, last.under, last.over),
+            _price(work, last.under, last.over),
         )
         # A policy that just meets the budget belongs on the side that is feasible.
-        is_over = (
-            spending > budget + (-2 if problem.kinds == ("at-least",) else 2) * problem.epsilon
-        )
+        is_over = spending > budget + (-2 if work.kinds == (AT_LEAST,) else 2) * work.epsilon
         rival = jax.tree.map(lambda *pair: jnp.where(is_over, *pair), last.over, last.under)
         lead = (reward - rival.reward) - price * (spending - rival.spending)
-        is_better = (lead > 4 * problem.epsilon * (abs(reward) + abs(price))) & ~last.is_done
+        is_better = (lead > 4 * work.epsilon * (abs(reward) + abs(price))) & ~last.is_done
         under, over = (
             jax.tree.map(lambda *pair, at=is_better & side: jnp.where(at, *pair), point, old)
             for side, old in ((~is_over, last.under), (is_over, last.over))
         )
 
-        price = _price(problem, under, over)
+        price = _price(work, under, over)
         values = solved[:, 0] - price * solved[:, 1]
-        q_values = problem.rewards - price * costs + problem.expected(values)
+        q_values = work.rewards - price * costs + work.expected(values)
         # An action gives way only to one that is better by more than rounding.
-        actions = _best(problem, q_values + 16 * problem.epsilon * policy * fold_max(abs(values)))
+        actions = _best(work, q_values + 16 * work.epsilon * policy * fold_max(abs(values)))
         is_done = (actions == last.actions).all((0, 1)) & ~is_better & (last.iteration > 0)
         actions = jnp.where(last.iteration == 0, costliest, actions)
         is_done |= last.is_done | jnp.isnan(price + reward)
         actions = jnp.where(is_done, last.actions, actions)
         return _Search(actions, under, over, values, is_done, last.iteration + 1)
 
-    unreachable = -_PENALTY * (abs(problem.rewards).max((0, 1, 2)) + 1e-30)
+    unreachable = -_PENALTY * (abs(work.rewards).max((0, 1, 2)) + 1e-30)
     under, over = (
         _Point(cheapest, 0 * budget - 1, unreachable),
         _Point(costliest, budget + 1, unreachable),
     )
-    first = _Search(cheapest, under, over, 0 * problem.start, budget < 0, jnp.array(0))
+    first = _Search(cheapest, under, over, 0 * work.start, budget < 0, jnp.array(0))
     found = jax.lax.while_loop(
         lambda s: ~s.is_done.all() & (s.iteration < _MAX_ITERATIONS), improve, first
     )
     return found._replace(iteration=None)  # type: ignore[arg-type]
 
 
-def solve(problem: Problem) -> Answer:
-    """Solve a problem with one budget and no horizon, at temperature 0."""
-    _, under, over, values, *_ = _search(problem)
-    price = _price(problem, under, over)
-    share_over = (problem.amounts[0, 0] - under.spending) / (over.spending - under.spending)
+def solve(work: Workspace) -> Answer:
+    """Solve a model with one budget and no horizon, at temperature 0."""
+    _, under, over, values, *_ = _search(work)
+    price = _price(work, under, over)
+    share_over = (work.amounts[0, 0] - under.spending) / (over.spending - under.spending)
     share_over = jnp.where(
-        problem.is_binding(price[None])[0],
+        work.is_binding(price[None])[0],
         jnp.clip(share_over, 0, 1),
-        float(problem.kinds == ("at-least",)),
+        float(work.kinds == (AT_LEAST,)),
     )
-    low, high = (
-        occupancy_of(problem, _chances(problem, x.actions)[None])[0] for x in (under, over)
-    )
+    low, high = (occupancy_of(work, _chances(work, x.actions)[None])[0] for x in (under, over))
     mixed = (1 - share_over) * low + share_over * high
 
     # In a state that hardly any arm visits, either policy may have kept an action that is not the best.
-    q_values = problem.net_rewards(price[None]) + problem.expected(values)
-    best = _chances(problem, _best(problem, q_values))
+    q_values = work.net_rewards(price[None]) + work.expected(values)
+    best = _chances(work, _best(work, q_values))
     loss = (best * q_values).sum(1, keepdims=True) - q_values
     used = jnp.where(
-        (loss <= problem.accuracy * abs(values).max(0, keepdims=True)[None])
-        & (mixed > 8 * problem.epsilon),
+        (loss <= work.accuracy * abs(values).max(0, keepdims=True)[None])
+        & (mixed > 8 * work.epsilon),
         mixed,
         0,
     )

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrb.solvers.device.problem import Problem, solve
+from jaxrb.model.spec import Spec
+from jaxrb.solvers.device.workspace import Workspace, solve, workspace_of
 
 
 class _Lines(NamedTuple):
@@ -22,28 +23,30 @@ class _Lines(NamedTuple):
     influence: Float[Array, "S S T"]
 
 
-def _lines(problem: Problem, discount: Array, is_active: Bool[Array, "S T"]) -> _Lines:
-    policy = jnp.stack([~is_active, is_active], 1).astype(problem.moves.dtype)
-    undiscounted = problem.system(policy)
+def _lines(work: Workspace, discount: Array, is_active: Bool[Array, "S T"]) -> _Lines:
+    policy = jnp.stack([~is_active, is_active], 1).astype(work.moves.dtype)
+    undiscounted = work.system(policy)
     identity = jnp.eye(len(policy), dtype=policy.dtype)[..., None]
     system = identity + discount[None, None] * (undiscounted - identity)
-    effect = discount[None, None] * (problem.moves[:, 1] - problem.moves[:, 0])
+    effect = discount[None, None] * (work.moves[:, 1] - work.moves[:, 0])
     influence = solve(system.swapaxes(0, 1), effect.swapaxes(0, 1)).swapaxes(0, 1)
     intercept, slope = (
         x[:, 1] - x[:, 0] + (influence * (policy * x).sum(1)[None]).sum(1)
-        for x in (problem.rewards, problem.costs[0])
+        for x in (work.rewards, work.costs[0])
     )
     return _Lines(intercept, slope, influence)
 
 
-def indices(problem: Problem, discount: Float[Array, " T"]) -> Float[Array, "S T"]:
+def indices(spec: Spec, factor: Float[Array, ""]) -> Float[Array, "S T"]:
     """Return each type's indices for a unit of cost, or NaN if it has none or they are in doubt.
 
-    The problem must have two actions, one budget, and no discount of its own.
+    The model must have two actions and one budget. The discount `factor` takes the place of its own.
     """
-    may_rest, may_pull = problem.allowed[:, 0], problem.allowed[:, 1]
-    number, size = jnp.arange(len(may_pull))[:, None], abs(problem.rewards).max((0, 1))
-    tolerance = problem.accuracy * jax.lax.stop_gradient(size)
+    work = workspace_of(spec.with_objective(discount=None))
+    discount = jnp.broadcast_to(factor, work.weights.shape)
+    may_rest, may_pull = work.allowed[:, 0], work.allowed[:, 1]
+    number, size = jnp.arange(len(may_pull))[:, None], abs(work.rewards).max((0, 1))
+    tolerance = work.accuracy * jax.lax.stop_gradient(size)
 
     def turn_passive(carry: tuple, _: None) -> tuple[tuple, None]:
         (intercept, slope, influence), is_active, index, is_sound = carry
@@ -58,9 +61,9 @@ def indices(problem: Problem, discount: Float[Array, " T"]) -> Float[Array, "S T
         # An arm is indexable only if no passive state would rather be pulled at the new price.
         regrets = ~is_active & may_pull & (intercept - price[None] * slope > 0.1 * tolerance[None])
         pivot = 1 + of_turning(column)
-        error = problem.epsilon * abs(influence).max((0, 1)) * (size + abs(price))
+        error = work.epsilon * abs(influence).max((0, 1)) * (size + abs(price))
         is_lost = (error > tolerance * abs(of_turning(slope))) | (
-            abs(pivot) < problem.epsilon / problem.accuracy
+            abs(pivot) < work.epsilon / work.accuracy
         )
         is_sound &= ~((regrets.any(0) | is_lost) & turns.any(0))
 
@@ -73,13 +76,13 @@ def indices(problem: Problem, discount: Float[Array, " T"]) -> Float[Array, "S T
         return (lines, is_active & ~turns, jnp.where(turns, price[None], index), is_sound), None
 
     infinite = jnp.where(may_pull, jnp.inf, -jnp.inf).astype(size.dtype)
-    lines = _lines(problem, discount, may_pull)
+    lines = _lines(work, discount, may_pull)
     # At a very low price pulling must be best everywhere, which costs that differ by state can upset.
     starts_active = ((lines.slope > 0) | ~(may_rest & may_pull)).all(0)
-    is_sound = problem.is_valid & (discount >= 0) & (discount <= 1) & starts_active
+    is_sound = work.is_valid & (discount >= 0) & (discount <= 1) & starts_active
     first = (lines, may_pull, infinite, is_sound)
     (_, is_active, index, is_sound), _ = jax.lax.scan(
         turn_passive, first, length=len(number), unroll=len(number) <= 3
     )
-    is_sound &= ~(is_active & may_rest).any(0) & ((problem.costs[0, :, 1] > 0) | ~may_pull).all(0)
-    return index * jnp.where(is_sound, 1 / problem.units[0], jnp.nan)[None]
+    is_sound &= ~(is_active & may_rest).any(0) & ((work.costs[0, :, 1] > 0) | ~may_pull).all(0)
+    return index * jnp.where(is_sound, 1 / work.units[0], jnp.nan)[None]

@@ -15,9 +15,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxrb.model.base import budget_sides, finite_rewards, forces_spending
-from jaxrb.model.continuous import ticks_per_step
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import TOLERANCE, Answer, Floors, certify
 from jaxrb.solvers.answers.solution import (
     INFEASIBLE,
@@ -41,23 +39,23 @@ _TIGHT = {
 class _Master:
     """The master LP. A column is one group's reward and spending, in units of one average type."""
 
-    def __init__(self, fleet: Fleet) -> None:
-        count = fleet.num_types
-        self.fleet, self.groups = fleet, min(count, _GROUPS)
+    def __init__(self, spec: Spec) -> None:
+        count = spec.num_types
+        self.spec, self.groups = spec, min(count, _GROUPS)
         self.group = np.arange(count) % self.groups
-        self._sum = scipy.sparse.csr_array((count * fleet.weights, (self.group, np.arange(count))))
-        self.reward_scale = typical_reward_difference(fleet.rewards)
-        self.units = np.where(fleet.costs.any((0, 1, 2)), fleet.costs.max((0, 1, 2)), 1)
-        self._columns = np.zeros((0, self.groups, 1 + fleet.num_budgets))
+        self._sum = scipy.sparse.csr_array((count * spec.weights, (self.group, np.arange(count))))
+        self.reward_scale = typical_reward_difference(spec.rewards)
+        self.units = spec.budgets.units
+        self._columns = np.zeros((0, self.groups, 1 + spec.num_budgets))
         self._new = np.zeros((0, self.groups), bool)
         self._proposals: list[tuple[np.ndarray, np.ndarray]] = []
         self._mixture = np.zeros((0, self.groups))
         # Each row of the master is a ceiling, or a floor with its sign changed.
-        has_ceiling, has_floor = budget_sides(fleet)
+        has_ceiling, has_floor = spec.budgets.has_ceiling, spec.budgets.has_floor
         self._rows = np.r_[
-            np.eye(fleet.num_budgets)[has_ceiling], -np.eye(fleet.num_budgets)[has_floor]
+            np.eye(spec.num_budgets)[has_ceiling], -np.eye(spec.num_budgets)[has_floor]
         ]
-        self.penalty, self.is_broken = _FIRST_PENALTY * forces_spending(fleet), False
+        self.penalty, self.is_broken = _FIRST_PENALTY * spec.forces_spending, False
 
     def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
         """Keep the columns that beat their group's others at these prices, and say if there were any."""
@@ -73,7 +71,9 @@ class _Master:
     def _mix(self, origin: Float[np.ndarray, "groups parts"], method: str) -> Any:
         """Solve the master LP, with each group's columns measured from its `origin`."""
         columns = ((self._columns - origin) / np.r_[self.reward_scale, self.units])[self._new]
-        left = (self.fleet.num_types * self.fleet.budgets - origin[:, 1:].sum(0)) / self.units
+        left = (
+            self.spec.num_types * self.spec.budgets.amounts[0] - origin[:, 1:].sum(0)
+        ) / self.units
         membership = scipy.sparse.csr_array(
             (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
         )
@@ -111,12 +111,12 @@ class _Master:
         self._mixture = np.zeros(self._new.shape)
         shares, excess = np.split(found.x, [self._new.sum()])
         self._mixture[self._new] = np.where(shares > 1e-15, shares, 0)
-        self.is_broken = bool(excess.sum() > 1e-11 * self.fleet.num_types)
+        self.is_broken = bool(excess.sum() > 1e-11 * self.spec.num_types)
         return np.maximum(-found.ineqlin.marginals, 0) @ self._rows * self.reward_scale / self.units
 
     def occupancy(self) -> Float[np.ndarray, "T S A"]:
         """Mix the types' stationary laws as the master LP last did."""
-        occupancy, states = np.zeros(self.fleet.rewards.shape), np.arange(self.fleet.num_states)
+        occupancy, states = np.zeros(self.spec.cell_shape), np.arange(self.spec.num_states)
         for shares, (policy, law) in zip(
             self._mixture / self._mixture.sum(0), self._proposals, strict=False
         ):
@@ -128,14 +128,14 @@ class _Master:
 
 
 def _judged(
-    batch: Fleet, master: _Master, types: PricedTypes, prices: Float[np.ndarray, " K"]
+    batch: Spec, master: _Master, types: PricedTypes, prices: Float[np.ndarray, " K"]
 ) -> Solution:
     """Mix the columns into an occupancy, and certify it with the types' values at these prices."""
-    fleet, occupancy, found = master.fleet, master.occupancy(), types.values(prices)
-    mass = occupancy * fleet.weights[:, None, None]
-    earned, spending = mass * finite_rewards(fleet), np.tensordot(mass, fleet.costs, 3)
+    spec, occupancy, found = master.spec, master.occupancy(), types.values(prices)
+    mass = (occupancy * spec.weights[:, None, None]).reshape(spec.rewards.shape)
+    earned, spending = mass * spec.finite_rewards, np.tensordot(mass, spec.budgets.costs, 2)
     occupancy, reduced_costs = (
-        x.reshape(1, -1, fleet.num_actions) for x in (occupancy, found.reduced_costs)
+        x.reshape(1, -1, spec.num_actions) for x in (occupancy, found.reduced_costs)
     )
     values = found.bias.reshape(1, -1)
     answer = Answer(occupancy[None], prices[None, None], values[None], types.precise_bias)
@@ -153,17 +153,17 @@ def _judged(
         prices[None],
         spending[None],
         reduced_costs,
-        values / ticks_per_step(fleet),
+        values / spec.kernel.ticks,
         reduced_costs <= np.where(occupancy > 1e-7, 1e-6, 1e-10) * master.reward_scale,
     )
 
 
 # What float64 cannot do becomes NaN, and is then done again in more digits.
 @np.errstate(all="ignore")
-def solve(batch: Fleet) -> Solution:
+def solve(batch: Spec) -> Solution:
     """Solve a batch of one."""
-    fleet = batch[0]
-    types, master, prices = PricedTypes(fleet), _Master(fleet), np.zeros(fleet.num_budgets)
+    spec = batch[0]
+    types, master, prices = PricedTypes(spec), _Master(spec), np.zeros(spec.num_budgets)
     try:
         types.rest()
         master.offer(types, prices)
@@ -173,14 +173,15 @@ def solve(batch: Fleet) -> Solution:
                 prices = master.prices()
                 continue
             if master.is_broken:
-                bound = fleet.weights @ types.totals @ np.r_[1, -prices] + prices @ fleet.budgets
-                lowest = finite_rewards(fleet).min() - master.reward_scale
+                bound = spec.weights @ types.totals @ np.r_[1, -prices]
+                bound += prices @ spec.budgets.amounts[0]
+                lowest = spec.finite_rewards.min() - master.reward_scale
                 if bound < lowest or master.penalty >= _MAX_PENALTY:
                     return Solution.blank(batch, f"{INFEASIBLE} in the long run")
                 master.penalty *= 100
                 prices = master.prices()
                 continue
-            scale = max(fleet.weights @ abs(types.totals[:, 0]), 1e-3 * master.reward_scale)
+            scale = max(spec.weights @ abs(types.totals[:, 0]), 1e-3 * master.reward_scale)
             is_doubtful = ~(types.values(prices).excess < TOLERANCE / 10 * scale)
             if not types.solve_in_more_digits(is_doubtful):
                 return _judged(batch, master, types, prices)

@@ -10,11 +10,9 @@ import functools
 import numpy as np
 from jaxtyping import Bool
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import finite_rewards
-from jaxrb.model.continuous import ticks_per_step
 from jaxrb.model.errors import OK
 from jaxrb.model.records import joined, overwrite
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Answer, Arithmetic, Floors, certify
 from jaxrb.solvers.answers.solution import INFEASIBLE, UNCERTIFIED, Solution
 from jaxrb.solvers.arms.precise import solve_in_more_digits
@@ -26,18 +24,16 @@ Guesses = tuple[Bool[np.ndarray, "B S"], Bool[np.ndarray, "B S"]]
 
 
 def _with_ties_settled(
-    bandit: Bandit, arms: PricedArms, optimum: hull.Optimum
+    spec: Spec, arms: PricedArms, optimum: hull.Optimum
 ) -> tuple[hull.Optimum, Bool[np.ndarray, " B"]]:
     """Say which solutions are unique. For a single instance, pick the best of several."""
-    exact, is_split = bandit.budget == "exact", (optimum.occupancy > 0).all(-1)
+    exact, is_split = spec.budgets.all_exact, (optimum.occupancy > 0).all(-1)
     unique = ((optimum.advantage == 0) == is_split).all(-1)
     unique &= is_split.sum(-1) <= (exact | (optimum.price > 0))
     unique &= not arms.handles_several_classes
     if len(unique) > 1 or unique[0] or not (optimum.accurate[0] and optimum.feasible[0]):
         return optimum, unique
-    occupancy, unique[0], components = face.examine(
-        arms, optimum, arms.numbers(bandit.alpha), exact
-    )
+    occupancy, unique[0], components = face.examine(arms, optimum, arms.numbers(spec.alpha), exact)
     accurate = optimum.accurate & (components == 1 or arms.handles_several_classes)
     return optimum._replace(occupancy=occupancy, accurate=accurate), unique
 
@@ -50,15 +46,15 @@ def _why_infeasible(pull_rate: float, alpha: float) -> str:
     )
 
 
-def _solve_in(bandit: Bandit, guesses: Guesses, arms: PricedArms) -> Solution:
+def _solve_in(spec: Spec, guesses: Guesses, arms: PricedArms) -> Solution:
     """Solve in the arithmetic of `arms`, and take each instance's status from its certificate."""
-    optimum = hull.solve(arms, bandit.alpha, bandit.budget == "exact", guesses)
-    optimum, unique = _with_ties_settled(bandit, arms, optimum)
+    optimum = hull.solve(arms, spec.alpha, spec.budgets.all_exact, guesses)
+    optimum, unique = _with_ties_settled(spec, arms, optimum)
     occupancy, price = optimum.occupancy, optimum.price[:, None, None]
-    earned = occupancy * arms.numbers(finite_rewards(bandit))
+    earned = occupancy * arms.numbers(spec.finite_rewards)
     size = abs(earned).sum((1, 2))
     certificate = certify(
-        bandit,
+        spec,
         Answer(occupancy[:, None], price, optimum.bias[:, None]),
         Floors(reward=np.where(size > 0, 0, arms.reward_resolution)),
         Arithmetic(arms.numbers, arms.rounding, arms.bits),
@@ -67,7 +63,7 @@ def _solve_in(bandit: Bandit, guesses: Guesses, arms: PricedArms) -> Solution:
     failures[~optimum.accurate] = "its price or index is lost in rounding"
     status = np.where(failures == "", OK, UNCERTIFIED + failures)
     for i in np.flatnonzero(optimum.accurate & ~optimum.feasible):
-        status[i] = _why_infeasible(float(hull.rate(occupancy)[i]), bandit.alpha[i])
+        status[i] = _why_infeasible(float(hull.rate(occupancy)[i]), spec.alpha[i])
 
     # Gains and costs that cancel must give 0, or a ratio would divide by rounding noise.
     value = earned.sum((1, 2))
@@ -76,36 +72,36 @@ def _solve_in(bandit: Bandit, guesses: Guesses, arms: PricedArms) -> Solution:
     bias = np.where(bias > -arms.infinite, bias, -np.inf).astype(float)
     pull, index = face.pull_probability(occupancy, arms.allowed), optimum.advantage.astype(float)
     return dataclasses.replace(
-        Solution.blank(bandit),
+        Solution.blank(spec),
         value=value.astype(float),
         occupancy=occupancy.astype(float)[:, None],
         policy=np.stack([1 - pull, pull], -1)[:, None],
         prices=price.astype(float),
         spending=hull.rate(occupancy).astype(float)[:, None, None],
         reduced_costs=np.maximum(np.stack([index, -index], -1), 0)[:, None] + 0.0,
-        values=(bias / ticks_per_step(bandit)[:, None])[:, None],
+        values=(bias / spec.kernel.ticks[:, None])[:, None],
         unique=unique,
         certificate=certificate,
         status=status,
     )
 
 
-def _certified(bandit: Bandit, guesses: Guesses, arms: PricedArms) -> Solution:
-    solution = _solve_in(bandit, guesses, arms)
+def _certified(spec: Spec, guesses: Guesses, arms: PricedArms) -> Solution:
+    solution = _solve_in(spec, guesses, arms)
     if solution.status[0] != OK and not solution.status[0].startswith(INFEASIBLE):
         raise SolverError(solution.status[0])
     return solution
 
 
-def _solve_part(bandit: Bandit) -> Solution:
-    guesses = guess_policies(bandit)
+def _solve_part(spec: Spec) -> Solution:
+    guesses = guess_policies(spec)
     # What float64 cannot do becomes NaN, and fails its certificate.
     with np.errstate(all="ignore"):
-        solution = _solve_in(bandit, guesses, FloatPricedArms(bandit))
+        solution = _solve_in(spec, guesses, FloatPricedArms(spec))
     several = len(solution.value) > 1
     for i in np.flatnonzero((solution.status != OK) | (several & ~solution.unique)):
         # The instance is solved again alone, so that its ties fall the same way in any batch.
-        one = bandit[i : i + 1]
+        one = spec[i : i + 1]
         solve_one = functools.partial(_certified, one, guess_policies(one) if several else guesses)
         try:
             if not solution.status[i].startswith(INFEASIBLE):
@@ -120,6 +116,6 @@ def _solve_part(bandit: Bandit) -> Solution:
     return solution
 
 
-def solve(bandit: Bandit) -> Solution:
+def solve(spec: Spec) -> Solution:
     """Solve a flat batch."""
-    return joined([_solve_part(part) for part in in_parts(bandit)])
+    return joined([_solve_part(part) for part in in_parts(spec)])

@@ -6,8 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import allowed_actions, finite_rewards
+from jaxrb.model.spec import Spec
 
 # One problem holds about this many matrix entries: enough to hide cvxpy's overhead, few enough that
 # the simplex method stays linear in the number of instances.
@@ -15,9 +14,9 @@ _ENTRIES_PER_PROBLEM = 12_000
 _LARGEST_COST = 1e5
 
 
-def _objective(bandit: Bandit) -> Float[np.ndarray, "B pairs"]:
+def _objective(spec: Spec) -> Float[np.ndarray, "B pairs"]:
     """Scale the rewards to be of order 1. A few huge ones are clipped, so that the solver sees the rest."""
-    rewards = finite_rewards(bandit).reshape(len(bandit.alpha), -1)
+    rewards = spec.finite_rewards.reshape(len(spec), -1)
     rewards = rewards - np.median(rewards, 1, keepdims=True)
     usual = np.quantile(np.abs(rewards), 0.8, 1, method="lower", keepdims=True)
     largest = np.abs(rewards).max(1, keepdims=True)
@@ -25,12 +24,12 @@ def _objective(bandit: Bandit) -> Float[np.ndarray, "B pairs"]:
     return np.clip(rewards / np.where(scale > 0, scale, 1), -_LARGEST_COST, _LARGEST_COST)
 
 
-def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
+def _vertices(spec: Spec) -> Float[np.ndarray, "B S 2"]:
     """Solve a whole batch as one block-diagonal problem. An instance that fails gets zeros."""
     import cvxpy as cp
 
-    count, size, _ = shape = bandit.rewards.shape
-    rows = (bandit.transitions - np.eye(size)[:, None]).reshape(count, -1, size).swapaxes(1, 2)
+    count, size, _ = shape = spec.rewards.shape
+    rows = (spec.kernel.dense - np.eye(size)[:, None]).reshape(count, -1, size).swapaxes(1, 2)
     # One balance equation follows from the others, so the total mass takes its place.
     rows[:, -1] = 1
     instance, row, column = np.nonzero(rows)
@@ -42,12 +41,10 @@ def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
         scipy.sparse.eye_array(count), np.tile([[0.0, 1.0]], size), format="csr"
     )
 
-    y = cp.Variable(
-        2 * count * size, bounds=[0, np.where(allowed_actions(bandit), np.inf, 0).ravel()]
-    )
-    budget = pulled @ y == bandit.alpha if bandit.budget == "exact" else pulled @ y <= bandit.alpha
+    y = cp.Variable(2 * count * size, bounds=[0, np.where(spec.allowed, np.inf, 0).ravel()])
+    budget = pulled @ y == spec.alpha if spec.budgets.all_exact else pulled @ y <= spec.alpha
     problem = cp.Problem(
-        cp.Maximize(_objective(bandit).ravel() @ y),
+        cp.Maximize(_objective(spec).ravel() @ y),
         [budget, balance @ y == np.tile(np.eye(size)[-1], count)],
     )
     try:
@@ -59,14 +56,14 @@ def _vertices(bandit: Bandit) -> Float[np.ndarray, "B S 2"]:
         return np.reshape(np.asarray(y.value), shape)
     if count == 1:
         return np.zeros(shape)
-    return np.concatenate([_vertices(bandit[: count // 2]), _vertices(bandit[count // 2 :])])
+    return np.concatenate([_vertices(spec[: count // 2]), _vertices(spec[count // 2 :])])
 
 
-def guess_policies(bandit: Bandit) -> tuple[Bool[np.ndarray, "B S"], Bool[np.ndarray, "B S"]]:
+def guess_policies(spec: Spec) -> tuple[Bool[np.ndarray, "B S"], Bool[np.ndarray, "B S"]]:
     """Return the two deterministic policies that each instance's vertex mixes."""
-    together, size = max(1, _ENTRIES_PER_PROBLEM // bandit.transitions[0].size), bandit.num_states
-    starts = range(0, len(bandit.alpha), together)
-    vertex = np.concatenate([_vertices(bandit[start : start + together]) for start in starts])
+    together, size = max(1, _ENTRIES_PER_PROBLEM // spec.kernel.dense[0].size), spec.num_states
+    starts = range(0, len(spec), together)
+    vertex = np.concatenate([_vertices(spec[start : start + together]) for start in starts])
     mostly = vertex[..., 1] > vertex[..., 0]
     mixes = (np.arange(size) == vertex.min(-1).argmax(-1)[:, None]) & (vertex.min(-1) > 0)
     # The solver sees no mass far along a chain, where the last action that it did see is a fair guess.

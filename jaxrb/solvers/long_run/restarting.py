@@ -7,23 +7,21 @@ but it need not be reached as N grows.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxrb.model.base import Model
-from jaxrb.model.continuous import off_diagonal
-from jaxrb.model.population import first_shares
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
 
 
-def solve(solve_long_run: Callable[[Any], Solution], model: Model) -> Solution:
+def solve(solve_long_run: Callable[[Spec], Solution], spec: Spec) -> Solution:
     """Solve a flat batch, with the solver that would serve it without its discount."""
-    weight, start = model.objective.total_weight, first_shares(model)
-    rates = off_diagonal(model.rates + start[..., None, None, :] / weight)
-    solution = solve_long_run(model.replace(rates=rates, discount=None))
+    weight, start = spec.objective.total_weight, spec.start
+    restarts = np.repeat(start, spec.num_states, 1)[:, :, None] / weight
+    restarting = spec.replace(kernel=spec.kernel.with_rates(spec.kernel.rows + restarts))
+    solution = solve_long_run(restarting.with_objective(discount=None))
     # The long run gives each type's values only up to a constant, which its net reward settles.
-    by_type = (len(start), model.num_types, -1)
+    by_type = (len(start), spec.num_types, -1)
     net = (
         (solution.occupancy * (solution.rewards[:, None] - solution.charges))
         .reshape(by_type)

@@ -11,7 +11,8 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxrb.solvers.arms.induction import constraint_matrices, flow_matrix
+from jaxrb.model.kernel import Kernel
+from jaxrb.solvers.arms.induction import constraint_matrices
 from jaxrb.solvers.replanning.shortlist import Lookahead, Margins, Plan
 from jaxrb.solvers.replanning.warm_lp import WarmLP
 
@@ -43,7 +44,7 @@ class Planner:
 
     def __init__(
         self,
-        transitions: Float[np.ndarray, "C A S"],
+        kernel: Kernel,
         spends: Float[np.ndarray, "C A K"],
         costs: Float[np.ndarray, "H C A"],
         budgets: Float[np.ndarray, "H K"],
@@ -51,14 +52,13 @@ class Planner:
     ) -> None:
         (horizon, places, _), kinds = costs.shape, budgets.shape[1]
         # Chances this small are below the solver's tolerances. The rest are scaled to sum to 1.
-        transitions = np.where(transitions < 1e-8, 0, transitions)
-        flow = flow_matrix(transitions / transitions.sum(-1, keepdims=True))
+        flow = Kernel(np.where(kernel.dense < 1e-8, 0, kernel.dense)).normalised().flow_matrix()
         spends, is_exact = spends.reshape(-1, kinds), np.resize(exact, kinds)
         # The solver's tolerances are absolute, so each budget is counted in units of its largest cost.
         self._units = np.where(spends.any(0), abs(spends).max(0), 1)
         spends = spends / self._units
         self._problem = Lookahead(
-            transitions.shape[-1], flow, flow.T.tocsr(), spends, is_exact, costs, budgets
+            kernel.dense.shape[-1], flow, flow.T.tocsr(), spends, is_exact, costs, budgets
         )
         self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
         self._lp = WarmLP(

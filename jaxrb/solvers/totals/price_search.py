@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from jaxrb.model.base import Model
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Infeasible
 from jaxrb.solvers.totals import progress
 from jaxrb.solvers.totals.soft_dual import Prices, Response, SoftDual
@@ -25,10 +25,10 @@ _MAX_FAILURES = 3  # The search gives up once more stages than this have not con
 _REHEATING = 6.0
 
 
-def most_rows(model: Model) -> int:
+def most_rows(spec: Spec) -> int:
     """Return the most rows of prices that a search may use, or 0 if the model is too large."""
-    objective = model.objective
-    rows = min(MAX_CELLS // model.rewards.size, MAX_PRICES // model.num_budgets, objective.steps)
+    objective = spec.objective
+    rows = min(MAX_CELLS // spec.rewards.size, MAX_PRICES // spec.num_budgets, objective.steps)
     is_enough = rows == objective.steps or (objective.truncated_weight and rows >= _FEWEST_ROWS)
     return rows if is_enough else 0
 
@@ -110,15 +110,15 @@ def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
     return prices[np.minimum(np.arange(rows), len(prices) - 1)]
 
 
-def search(model: Model) -> tuple[SoftDual, Response]:
+def search(spec: Spec) -> tuple[SoftDual, Response]:
     """Return the arms' response to the best prices that could be found for one instance.
 
     Raises:
         Infeasible: If the dual falls below the least reward that any policy could earn.
     """
-    limit = most_rows(model)
-    rows = min(_FIRST_ROWS, limit) if model.objective.truncated_weight else limit
-    dual = SoftDual(model, rows)
+    limit = most_rows(spec)
+    rows = min(_FIRST_ROWS, limit) if spec.objective.truncated_weight else limit
+    dual = SoftDual(spec, rows)
     rewards = dual.rewards[dual.rewards > -np.inf]
     temperature = hottest = scale = scale_of_origin = (
         float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
@@ -155,7 +155,7 @@ def search(model: Model) -> tuple[SoftDual, Response]:
                 dual.origin_values,
                 _with_rows(slopes, rows),
             )
-            dual, last = SoftDual(model, rows), None
+            dual, last = SoftDual(spec, rows), None
             at = dual.recentre(dual.respond(prices, temperature, values))
             at = dual.respond(at.shift, temperature, at.last_values)
             continue

@@ -22,12 +22,8 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxrb.model.base import Model
-from jaxrb.model.budgets import budgets_of
-from jaxrb.model.form import form_of, last_rewards, type_shares
 from jaxrb.model.objective import TAIL
-from jaxrb.model.population import first_shares
-from jaxrb.solvers.arms.induction import flow_matrix
+from jaxrb.model.spec import Spec
 
 Prices = Float[np.ndarray, "H K"]
 Policy = Float[np.ndarray, "A C"]
@@ -93,29 +89,29 @@ class SoftDual:
         origin_values: The tail's values there.
     """
 
-    def __init__(self, model: Model, rows: int) -> None:
-        form, objective, budgets = form_of(model), model.objective, budgets_of(model, rows)
-        self.objective, self.num_states = objective, model.num_states
+    def __init__(self, spec: Spec, rows: int) -> None:
+        objective, budgets = spec.objective, spec.budgets.over(rows)
+        self.objective, self.num_states = objective, spec.num_states
         self.weights, self.has_tail = objective.row_weights(rows), objective.has_tail(rows)
         # Misses are averaged with these weights. A heavy tail may not hide those of the first steps,
         # which are hard to mend once the temperature has fallen.
         self.attention = np.minimum(self.weights, rows) / np.minimum(self.weights, rows).sum()
         # A step of little weight hardly shows in the dual, so it is kept warmer, and easier to solve.
         self.warmth = np.maximum(objective.discount_factor ** np.arange(rows), TAIL) ** -0.5
-        self.rewards = np.ascontiguousarray(form.rewards.T)
+        self.rewards = np.ascontiguousarray(spec.rewards.T)
         self.units, self.budgets = budgets.units, budgets
         self.costs = np.ascontiguousarray((budgets.costs / self.units).T)
         self.amounts = budgets.amounts / self.units
-        self.shares, self.start = type_shares(model), first_shares(model).ravel()
-        by_action = np.arange(self.rewards.size).reshape(form.rewards.shape).T.ravel()
-        self._moves = scipy.sparse.csr_array(flow_matrix(form.transitions).T)[by_action]
+        self.shares, self.start = spec.place_weights, spec.start.ravel()
+        by_action = np.arange(self.rewards.size).reshape(spec.rewards.shape).T.ravel()
+        self._moves = scipy.sparse.csr_array(spec.kernel.flow_matrix().T)[by_action]
         self._discounted_moves = objective.discount_factor * self._moves
         self._flow = scipy.sparse.csr_array(self._moves.T)
         self.origin, self.origin_values = np.zeros(self.amounts.shape), np.zeros(len(self.shares))
         self._origin_bound = 0.0
-        is_closed = budgets.closed(form.rewards > -np.inf).swapaxes(1, 2)
+        is_closed = budgets.closed(spec.allowed).swapaxes(1, 2)
         self._origin_rewards = np.ascontiguousarray(np.where(is_closed, -np.inf, self.rewards))
-        self.last_rewards = last_rewards(model).T
+        self.last_rewards = spec.last_rewards.T
         self._origin_rewards[-1] += self.last_rewards
 
     def _net_rewards(self, row: int, shift: Prices) -> Policy:

@@ -9,11 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from jaxrb.model.base import Model
-from jaxrb.model.budgets import Budgets, budgets_of
+from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
-from jaxrb.model.form import form_of, type_shares
-from jaxrb.model.population import first_shares
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import LOOSE, Answer, Floors, certify
 from jaxrb.solvers.answers.solution import (
     INFEASIBLE,
@@ -52,7 +50,7 @@ def _prices_of_empty_budgets(
 
 
 def _judged(
-    batch: Model,
+    batch: Spec,
     occupancy: Occupancy,
     prices: Prices,
     tail_values: Float[np.ndarray, " C"] | None = None,
@@ -62,17 +60,17 @@ def _judged(
 
     `blur` is how far from the best an action may be, at the first step, and still count as tied.
     """
-    model, rows = batch[0], len(prices)
-    budgets, weights = budgets_of(model, rows), model.objective.row_weights(rows)
-    rewards, shares = form_of(model).rewards, type_shares(model)
-    reward_scale = usual_difference(model)
-    q_values, values = backward_induction(model, prices, tail_values)
+    spec, rows = batch[0], len(prices)
+    budgets, weights = spec.budgets.over(rows), spec.objective.row_weights(rows)
+    rewards, shares = spec.rewards, spec.place_weights
+    reward_scale = usual_difference(spec)
+    q_values, values = backward_induction(spec, prices, tail_values)
     floors = Floors(reward=1e-3 * reward_scale, budget=1.0)
     certificate = certify(batch, Answer(occupancy[None], prices[None], values[None]), floors)
 
     mass = occupancy * shares[:, None]
     spending = np.tensordot(mass, budgets.costs, 2)
-    bound = (shares * first_shares(model).ravel()) @ values[0]
+    bound = (shares * spec.start.ravel()) @ values[0]
     bound += weights @ (prices * budgets.amounts).sum(-1)
     size = weights @ np.tensordot(mass, np.where(rewards > -np.inf, abs(rewards), 0), 2)
     first_units = _prices_of_empty_budgets(budgets, mass, q_values, values)
@@ -80,7 +78,7 @@ def _judged(
     del mass, q_values  # On a large fleet, each of these arrays takes 100 MB.
 
     # Both solvers are less exact at a late step, by the square root of its weight.
-    lateness = model.objective.step_weights[:rows, None, None] ** -0.5
+    lateness = spec.objective.step_weights[:rows, None, None] ** -0.5
     noise = 1e-10 * reward_scale * lateness + 1e-13 * abs(values[..., None])
     is_used = occupancy > 1e-7
     is_tied = (reduced_costs <= noise) | is_used & (reduced_costs <= 1e4 * noise + blur * lateness)
@@ -97,7 +95,7 @@ def _judged(
     )
 
 
-def _by_prices(batch: Model) -> Solution:
+def _by_prices(batch: Spec) -> Solution:
     """Solve by prices. The bound is valid even if the search stops short of the optimum."""
     # NumPy and SciPy each have a BLAS, and the search calls them in turn. Their idle threads would spin
     # against each other. SciPy's must be loaded before it can be limited.
@@ -115,7 +113,7 @@ def _by_prices(batch: Model) -> Solution:
     return solution
 
 
-def _whole(batch: Model) -> Solution:
+def _whole(batch: Spec) -> Solution:
     """Solve the whole LP by one method after another, until one is certified."""
     failure = "the solvers found no solution"
     for occupancy, prices in whole_lp.WholeLP(batch[0]).attempts():
@@ -125,23 +123,23 @@ def _whole(batch: Model) -> Solution:
     return Solution.blank(batch, UNCERTIFIED + failure)
 
 
-def _too_large(model: Model) -> str:
+def _too_large(spec: Spec) -> str:
     return (
-        f"{TOO_LARGE}: it has {model.rewards.size:,} pairs of a state and an action, and "
-        f"{model.num_budgets} of the budgets, for each of {model.objective.steps:,} steps. The limits are "
+        f"{TOO_LARGE}: it has {spec.rewards.size:,} pairs of a state and an action, and "
+        f"{spec.num_budgets} of the budgets, for each of {spec.objective.steps:,} steps. The limits are "
         f"{price_search.MAX_CELLS:,} pairs and {price_search.MAX_PRICES:,} budgets over all the steps. Use "
         "a shorter horizon, fewer types, a discount alone, or the long-run average"
     )
 
 
-def solve(batch: Model) -> Solution:
+def solve(batch: Spec) -> Solution:
     """Solve a batch of one. If no method closes the gap, keep the best bound that any found."""
-    model = batch[0]
+    spec = batch[0]
     methods = []
-    if price_search.most_rows(model):
+    if price_search.most_rows(spec):
         methods.append(_by_prices)
-    if whole_lp.fits(model):
-        methods.insert(0 if whole_lp.is_quick(model) else len(methods), _whole)
+    if whole_lp.fits(spec):
+        methods.insert(0 if whole_lp.is_quick(spec) else len(methods), _whole)
     found = []
     try:
         for method in methods:
@@ -152,4 +150,4 @@ def solve(batch: Model) -> Solution:
         reason = f"{INFEASIBLE}: on some step, forbidden actions leave no way to meet it"
         return Solution.blank(batch, reason)
     found.sort(key=lambda solution: solution.status[0] != OK)
-    return found[0] if found else Solution.blank(batch, _too_large(model))
+    return found[0] if found else Solution.blank(batch, _too_large(spec))

@@ -11,15 +11,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrb.model.base import Model
-from jaxrb.model.budgets import budgets_of
-from jaxrb.model.form import form_of, last_rewards, type_shares
-from jaxrb.model.population import first_shares
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import (
     Infeasible,
     usual_difference,
 )
-from jaxrb.solvers.arms.induction import constraint_matrices, flow_matrix
+from jaxrb.solvers.arms.induction import constraint_matrices
 
 MAX_CELLS, MAX_MOVES = 1_000_000, 10_000_000
 _QUICK, _QUICK_IF_NARROW, _NARROW = 10_000, 60_000, 24
@@ -51,44 +48,46 @@ Occupancy = Float[np.ndarray, "H C A"]
 Prices = Float[np.ndarray, "H K"]
 
 
-def _size(model: Model) -> tuple[int, int]:
+def _size(spec: Spec) -> tuple[int, int]:
     """Return the numbers of the LP's variables and of its non-zero transitions."""
-    steps = model.objective.steps
-    return steps * model.rewards.size, steps * int(np.count_nonzero(model.transitions))
+    steps = spec.objective.steps
+    return steps * spec.rewards.size, steps * spec.kernel.nonzeros
 
 
-def fits(model: Model) -> bool:
+def fits(spec: Spec) -> bool:
     """Say whether one instance's LP is small enough to be solved whole."""
-    variables, entries = _size(model)
+    variables, entries = _size(spec)
     return variables <= MAX_CELLS and entries <= MAX_MOVES
 
 
-def is_quick(model: Model) -> bool:
+def is_quick(spec: Spec) -> bool:
     """Say whether solving the LP whole is likely to be quicker than searching for its prices."""
-    variables, entries = _size(model)
-    most = _QUICK_IF_NARROW if model.rewards.size <= _NARROW else _QUICK
+    variables, entries = _size(spec)
+    most = _QUICK_IF_NARROW if spec.rewards.size <= _NARROW else _QUICK
     if variables <= most and entries <= 10 * most:
         return True
     if (
-        model.objective.truncated_weight
+        spec.objective.truncated_weight
     ):  # The search can let one price stand for all the late steps.
         return False
     # The search slows with the square of the number of prices, and the whole LP only with the steps.
-    steps, places = model.objective.steps, model.num_types * model.num_states
-    elimination = steps * places * model.num_states**2
-    return places <= steps * model.num_budgets and elimination <= _QUICK_ELIMINATION
+    steps, places = spec.objective.steps, spec.num_types * spec.num_states
+    elimination = steps * places * spec.num_states**2
+    return places <= steps * spec.num_budgets and elimination <= _QUICK_ELIMINATION
 
 
 class WholeLP:
     """The LP of one instance. Each variable is a share of its own type's arms."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.objective, form = model, model.objective, form_of(model)
-        self.budgets, self.flow = budgets_of(model), flow_matrix(form.transitions)
-        self.allowed = form.rewards > -np.inf
-        self.rewards = np.where(self.allowed, form.rewards, 0)
-        self.reward_scale = usual_difference(model)
-        self.shares, self.start = type_shares(model), first_shares(model).ravel()
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.objective = spec.objective
+        self.budgets = spec.budgets.over(spec.objective.steps)
+        self.flow = spec.kernel.flow_matrix()
+        self.allowed = spec.allowed
+        self.rewards = spec.finite_rewards
+        self.reward_scale = usual_difference(spec)
+        self.shares, self.start = spec.place_weights, spec.start.ravel()
         # Step t's variables are scaled by the square root of its weight, so that late steps stay
         # above the solver's primal and dual tolerances alike.
         self.scaling = np.sqrt(self.objective.step_weights)
@@ -108,18 +107,18 @@ class WholeLP:
 
         scaling, units, reachable = self.scaling, self.budgets.units, self._reachable()
         # Types are weighted so that an average one counts as 1, however many there are.
-        weights = self.model.num_types * self.shares[:, None]
+        weights = self.spec.num_types * self.shares[:, None]
         costs = (weights[..., None] * self.budgets.costs / units).reshape(-1, len(units))
         flow = np.sqrt(self.objective.discount_factor) * self.flow
         balance, spending = constraint_matrices(flow, costs, self.objective.steps)
         rows, columns = np.flatnonzero(reachable.any(-1)), np.flatnonzero(reachable)
         centred = np.tile(self.rewards - np.median(self.rewards), (len(scaling), 1, 1))
-        centred[-1] += last_rewards(self.model)
+        centred[-1] += self.spec.last_rewards
         centred /= self.reward_scale
         rewards = np.clip(
             (scaling[:, None, None] * weights * centred).ravel()[columns], -1e15, 1e15
         )
-        limits = (self.model.num_types * scaling[:, None] * self.budgets.amounts / units).ravel()
+        limits = (self.spec.num_types * scaling[:, None] * self.budgets.amounts / units).ravel()
         arriving = np.r_[self.start, np.zeros(balance.shape[0] - len(self.start))]
 
         y = cp.Variable(len(columns), nonneg=True)

@@ -1,21 +1,22 @@
-"""A model as the device's planners see it, and the linear system of a policy that never changes.
+"""The arrays on which the device's planners work, and the linear system of a policy that never changes.
 
-The types are on the last axis, where a CPU's vector units want them. A budget's unit is its largest
-cost, and each type's rewards are measured from the one that is nearest to zero.
+They are a `Spec`'s own, transposed and rescaled, and they never leave this folder. The types are on the last
+axis, where a CPU's vector units want them. A budget's unit is its largest cost, and each type's rewards are
+measured from the one that is nearest to zero.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrb.model.base import Model, budget_kinds
-from jaxrb.model.form import form_of, is_valid
-from jaxrb.model.population import first_shares
+from jaxrb.model.budgets import AT_LEAST, AT_MOST, EXACT
+from jaxrb.model.objective import Objective
+from jaxrb.model.records import STATIC, pytree
+from jaxrb.model.spec import Spec
 from jaxrb.sampling.folds import fold_sum
 from jaxrb.sampling.lanes import lanewise, positions
 from jaxrb.sampling.linear import solve_without_pivoting
@@ -24,9 +25,9 @@ from jaxrb.sampling.linear import solve_without_pivoting
 _MOST_STATES_IN_LANES = 24
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class Workspace:
     """One instance. H is the horizon if there is one, and otherwise 1.
 
     Attributes:
@@ -41,8 +42,7 @@ class Problem:
         start: Each type's distribution of first states.
         terminal: The reward for each state after a horizon's last step.
         is_valid: Whether the arrays, which may be traced, make a valid model.
-        discount: The discount factor, which is 1 if there is none.
-        has_horizon: Whether the run ends, so that each step has a policy and prices of its own.
+        objective: How the rewards add up over time.
         kinds: Whether each budget is "at-most", "exact" or "at-least".
     """
 
@@ -57,20 +57,17 @@ class Problem:
     start: Float[Array, "S T *lanes"]
     terminal: Float[Array, "S T *lanes"]
     is_valid: Bool[Array, "*lanes"]
-    discount: float
-    has_horizon: bool
-    kinds: tuple[str, ...]
+    objective: Objective = dataclasses.field(metadata=STATIC)
+    kinds: tuple[str, ...] = dataclasses.field(metadata=STATIC)
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        *arrays, discount, has_horizon, kinds = vars(self).values()
-        return arrays, (discount, has_horizon, kinds)
+    @property
+    def discount(self) -> float:
+        return self.objective.discount_factor
 
-    @classmethod
-    def tree_unflatten(cls, settings: tuple[Any, ...], arrays: Sequence[Any]) -> Self:
-        # JAX's transformations put other things than arrays of these shapes in the fields.
-        problem = object.__new__(cls)
-        vars(problem).update(zip(cls.__dataclass_fields__, (*arrays, *settings), strict=True))
-        return problem
+    @property
+    def has_horizon(self) -> bool:
+        """Whether the run ends, so that each step has a policy and prices of its own."""
+        return self.objective.horizon is not None
 
     @property
     def epsilon(self) -> float:
@@ -133,11 +130,11 @@ class Problem:
         """
         kinds = np.broadcast_to(self.kinds, prices.shape)
         return jnp.where(
-            jnp.where(prices < 0, kinds == "at-most", kinds == "at-least"), 0 * prices, prices
+            jnp.where(prices < 0, kinds == AT_MOST, kinds == AT_LEAST), 0 * prices, prices
         )
 
     def is_binding(self, prices: Float[Array, "*rows K"]) -> Bool[Array, "*rows K"]:
-        return (prices != 0) | (np.broadcast_to(self.kinds, prices.shape) == "exact")
+        return (prices != 0) | (np.broadcast_to(self.kinds, prices.shape) == EXACT)
 
     def arriving(self, occupancy: Float[Array, "S A T"]) -> Float[Array, "S T"]:
         """Return the next step's distribution of states."""
@@ -163,38 +160,42 @@ def _normalised(shares: Array) -> Array:
     return shares / fold_sum(shares, -1)[..., None]
 
 
-def problem_of(model: Model) -> Problem:
-    """Lay out one instance in discrete time, whose arrays are JAX's. Shares are treated as weights."""
-    form, cells = form_of(model), (model.num_types, model.num_states, model.num_actions)
-    given = jnp.moveaxis(jnp.reshape(form.rewards, cells), 0, -1)
+def workspace_of(spec: Spec) -> Workspace:
+    """Lay out one instance in discrete time. Shares are treated as weights."""
+
+    def types_last(array: Any) -> Array:
+        return jnp.moveaxis(spec.by_type(jnp.asarray(array, float)), 0, -1)
+
+    given = types_last(spec.rewards)
     allowed = given != -jnp.inf
     rewards, sizes = jnp.where(allowed, given, 0), abs(given)
     is_nearest = sizes == sizes.min((0, 1), keepdims=True)
     offsets = jax.lax.stop_gradient(jnp.where(is_nearest, rewards, -jnp.inf).max((0, 1)))
-
-    costs = jnp.broadcast_to(jnp.arange(2.0), cells) if form.costs is None else form.costs
-    costs = jnp.reshape(costs, (*cells, -1)).transpose(3, 1, 2, 0)
+    costs = jnp.moveaxis(types_last(spec.budgets.costs), 2, 0)
     units = jax.lax.stop_gradient(costs.max((1, 2, 3)))
     units = jnp.where(units > 0, units, 1)
-    amounts = jnp.reshape(form.budgets, (-1, len(units))) / units[None]
-    return Problem(
-        moves=jnp.moveaxis(_normalised(jnp.asarray(form.transitions).reshape(*cells, -1)), 0, -1),
+    amounts = jnp.asarray(spec.budgets.amounts, float) / units[None]
+    terminal = np.zeros(spec.num_places) if spec.terminal is None else spec.terminal
+    return Workspace(
+        moves=types_last(_normalised(jnp.asarray(spec.kernel.dense))),
         rewards=jnp.where(allowed, rewards - offsets[None, None], 0),
         offsets=offsets,
         allowed=allowed,
         costs=costs / units[:, None, None, None],
-        amounts=jnp.broadcast_to(amounts, (model.horizon or 1, len(units))),
+        amounts=jnp.broadcast_to(amounts, (spec.objective.horizon or 1, len(units))),
         units=units,
-        weights=_normalised(jnp.asarray(form.weights, float)),
-        start=_normalised(jnp.asarray(first_shares(model), float).reshape(cells[:2])).T,
-        terminal=jnp.zeros(cells[1::-1])
-        if model.terminal is None
-        else jnp.reshape(model.terminal, cells[:2]).T,
-        is_valid=jnp.asarray(is_valid(model)),
-        discount=model.objective.discount_factor,
-        has_horizon=bool(model.horizon),
-        kinds=budget_kinds(model),
+        weights=_normalised(jnp.asarray(spec.weights, float)),
+        start=_normalised(jnp.asarray(spec.start, float)).T,
+        terminal=types_last(terminal),
+        is_valid=jnp.asarray(spec.is_valid),
+        objective=spec.objective,
+        kinds=spec.budgets.kinds,
     )
+
+
+def by_place(array: Float[Array, "H S A T"]) -> Float[Array, "H C A"]:
+    """Put one of a planner's results back on the axes of a `Spec`."""
+    return jnp.moveaxis(array, -1, 1).reshape(len(array), -1, array.shape[2])
 
 
 def eliminate(
@@ -220,39 +221,37 @@ def solve(matrix: Float[Array, "S S T"], sides: Float[Array, "S R T"]) -> Float[
     )
 
 
-def occupancy_of(problem: Problem, policy: Float[Array, "H S A T"]) -> Float[Array, "H S A T"]:
+def occupancy_of(work: Workspace, policy: Float[Array, "H S A T"]) -> Float[Array, "H S A T"]:
     """Return the share of each type's arms in each state and action, if all follow a policy freely.
 
     Without a horizon, that is its long-run or its discounted average.
     """
-    if not problem.has_horizon:
-        distribution = solve(problem.system(policy[0]).swapaxes(0, 1), problem.restarts[:, None])
+    if not work.has_horizon:
+        distribution = solve(work.system(policy[0]).swapaxes(0, 1), work.restarts[:, None])
         return policy * distribution[None]
 
     def step(distribution: Array, chances: Array) -> tuple[Array, Array]:
         occupancy = chances * distribution[:, None]
-        return problem.arriving(occupancy), occupancy
+        return work.arriving(occupancy), occupancy
 
-    return jax.lax.scan(step, problem.start, policy)[1]
+    return jax.lax.scan(step, work.start, policy)[1]
 
 
 def values_of(
-    problem: Problem, policy: Float[Array, "S A T"], rewards: Float[Array, "S T"]
+    work: Workspace, policy: Float[Array, "S A T"], rewards: Float[Array, "S T"]
 ) -> Float[Array, "S T"]:
     """Return the values, up to each type's constant, of a policy that earns `rewards` for ever."""
-    return solve(problem.system(policy), rewards[:, None])[:, 0]
+    return solve(work.system(policy), rewards[:, None])[:, 0]
 
 
 def rounding_error(
-    problem: Problem, occupancy: Float[Array, "S A T"], values: Float[Array, "S T"]
+    work: Workspace, occupancy: Float[Array, "S A T"], values: Float[Array, "S T"]
 ) -> Float[Array, ""]:
     """Estimate the error of a mean reward without a horizon, given the values of that reward.
 
     It is the share of the arms that the occupancy loses or gains in a step, times the most that an
     arm's state can matter. It is large if the chain mixes too slowly for the precision in use.
     """
-    arriving = (
-        problem.discount * problem.arriving(occupancy) + (1 - problem.discount) * problem.start
-    )
+    arriving = work.discount * work.arriving(occupancy) + (1 - work.discount) * work.start
     imbalance = abs(occupancy.sum(1) - arriving).sum(0) + jnp.maximum(-occupancy, 0).sum((0, 1))
-    return (problem.weights * (imbalance + problem.epsilon) * jnp.ptp(values, axis=0)).sum()
+    return (work.weights * (imbalance + work.epsilon) * jnp.ptp(values, axis=0)).sum()
