@@ -14,6 +14,7 @@ from .interface.environment import Environment
 from .interface.learning import regret
 from .interface.pure import Rollout, prepare, rollout
 from .interface.simulating import compare, simulate
+from .interface.solving import solve_lp
 from .learners.optimistic import Optimistic
 from .learners.plug_in import PlugIn
 from .learners.qwi import QWI
@@ -26,12 +27,14 @@ from .model.errors import InputError, JaxrbWarning
 from .model.fleet import Fleet
 from .model.transformations.beliefs import seen_on_pull
 from .model.transformations.floors import with_floors
+from .policies.allocation.ranking import allocate, rank_actions
 from .policies.focus_set import FocusSet
 from .policies.learned import Learned
 from .policies.lp_update import LPUpdate
 from .policies.priority import Priority
 from .policies.protocol import (
     Budget,
+    Context,
     Decision,
     Observation,
     Policy,
@@ -46,7 +49,6 @@ from .results.regret import Regret, RegretCurve
 from .results.result import ByType, Comparison, Difference, Result, Trajectory
 from .solvers.answers.certificate import Certificate
 from .solvers.answers.views import FleetRelaxation, Relaxation, TimedRelaxation
-from .solvers.lp import solve_lp
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
 from .sweep.sources import RandomFamily
@@ -62,6 +64,7 @@ __all__ = [
     "ByType",
     "Certificate",
     "Comparison",
+    "Context",
     "Controller",
     "Decision",
     "Difference",
@@ -97,6 +100,7 @@ __all__ = [
     "TimedRelaxation",
     "Traits",
     "Trajectory",
+    "allocate",
     "analyze",
     "check_policy",
     "compare",
@@ -112,6 +116,7 @@ __all__ = [
     "priority_trajectory",
     "random_bandits",
     "random_fleets",
+    "rank_actions",
     "regret",
     "rollout",
     "run_sweep",

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Shaped
 
-from jaxrb.learners.base import Learner, blinded, by_type, check_constant
+from jaxrb.learners.base import Learner, blinded, check_constant
 from jaxrb.learners.posterior import Experience, Moves, estimated_rewards, shared_prior
 from jaxrb.learners.priors import fitted_model, prior_parameters
 from jaxrb.model.arguments import Integer
-from jaxrb.model.base import Model, with_arrays
+from jaxrb.model.base import Model, spec_of
+from jaxrb.model.kernel import Kernel
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocation.ranking import Ranking
+from jaxrb.policies.allocation.scores import Scores
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -24,7 +28,6 @@ from jaxrb.policies.protocol import (
     all_defined,
 )
 from jaxrb.sampling import split
-from jaxrb.solvers.device.plan import Plan
 from jaxrb.solvers.device.rough import rough_plan
 
 
@@ -38,18 +41,18 @@ class Memory(NamedTuple):
 class Belief(NamedTuple):
     """The model with its rewards as they are known, and the Dirichlet posterior of each row."""
 
-    model: Model
+    spec: Spec
     posterior: Moves
 
     @property
     def mean(self) -> Moves:
         return self.posterior / self.posterior.sum(-1, keepdims=True)
 
-    def plan_on(self, transitions: Moves) -> tuple[Plan, Float[Array, "H T S"]]:
-        """Plan as if these transitions were the truth. Also return the states' values."""
-        return rough_plan(
-            with_arrays(self.model, transitions=transitions.reshape(self.model.transitions.shape))
-        )
+    def plan_on(self, transitions: Moves) -> tuple[Scores, Float[Array, "H T S"]]:
+        """Score the actions as if these transitions were the truth. Also return the states' values."""
+        kernel = Kernel(transitions.reshape(self.spec.kernel.dense.shape))
+        plan = rough_plan(self.spec.replace(kernel=kernel))
+        return Scores(plan.advantages, plan.prices), plan.values
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,48 +72,41 @@ class ModelBased(Learner):
             fitted_model(self.prior)
             object.__setattr__(self, "shares", False)  # The fit has pooled the types already.
 
-    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Plan:
+    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Scores:
         """Choose a model that the belief allows, and plan on it."""
         raise NotImplementedError
 
     def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        shape = bandit.transitions.shape
-        given = (
-            None if self.prior is None else prior_parameters(self.prior, bandit).reshape(shape[1:])
-        )
-        model = blinded(bandit, None if given is None else np.broadcast_to(given, shape))
-        if not self.knows_rewards:
-            model = with_arrays(model, rewards=np.where(model.rewards > -np.inf, 0, -np.inf))
-        return model, all_defined(bandit)
+        spec = spec_of(bandit)
+        prior = None if self.prior is None else prior_parameters(self.prior, spec)
+        return blinded(spec, self.knows_rewards, prior), all_defined(spec)
 
-    def belief(self, model: Model, seen: Experience) -> Belief:
-        prior = (
-            shared_prior(seen.moves) if self.shares else model.transitions.reshape(seen.moves.shape)
-        )
+    def belief(self, spec: Spec, seen: Experience) -> Belief:
+        prior = shared_prior(seen.moves) if self.shares else spec.kernel.by_arm
         if seen.rewards is not None:
-            estimate = estimated_rewards(seen).reshape(model.rewards.shape)
-            model = with_arrays(model, rewards=model.rewards + estimate)
-        return Belief(model, prior + seen.moves)
+            estimate = estimated_rewards(seen).reshape(spec.rewards.shape)
+            spec = spec.replace(rewards=spec.rewards + estimate)
+        return Belief(spec, prior + seen.moves)
 
-    def _new_rule(self, model: Model, seen: Experience, step: Integer, key: PRNGKeyArray) -> PyTree:
+    def _new_rule(self, spec: Spec, seen: Experience, step: Integer, key: PRNGKeyArray) -> Ranking:
         plan_key, lot_key = split(key)
-        return self._rule(model, self.plan(self.belief(model, seen), step, plan_key), lot_key)
+        return self._ranking(spec, self.plan(self.belief(spec, seen), step, plan_key), lot_key)
 
     def _is_due(self, step: Integer) -> Bool[Array, ""]:
         """Say whether time has grown by `growth` since the last plan. All runs agree on that."""
         time, rate = jnp.asarray(step, float), math.log1p(self.growth)
         return jnp.floor(jnp.log1p(time) / rate) > jnp.floor(jnp.log(time) / rate)
 
-    def init(self, params: Model, population: Array, key: PRNGKeyArray) -> State:
-        moves = jnp.zeros((params.num_types, *params.transitions.shape[-3:]))
+    def init(self, params: Spec, population: Array, key: PRNGKeyArray) -> State:
+        moves = jnp.zeros(params.kernel.by_arm.shape)
         seen, rule = Experience(moves, None if self.knows_rewards else moves[..., 0]), None
-        if self.growth and not self._forms.is_live:
-            shapes = jax.eval_shape(self._rule, params, blank_plan(params), key)
+        if self.growth and not self._is_live:
+            shapes = jax.eval_shape(self._ranking, params, blank_scores(params), key)
             rule = jax.tree.map(jnp.zeros_like, shapes)
         return Policy.init(self, None, population, key)._replace(memory=Memory(seen, rule))
 
     def step(
-        self, params: Model, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Spec, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         memory, (plan_key, spend_key) = state.memory, split(key)
 
@@ -118,19 +114,20 @@ class ModelBased(Learner):
             return self._new_rule(params, memory.seen, budget.step, plan_key)
 
         if memory.rule is None:
-            return Decision(self._spend(new_rule(), state, budget, spend_key), memory), {}
+            return self._allocate(new_rule(), state, budget, spend_key), {}
         rule = jax.lax.cond(self._is_due(budget.step), new_rule, lambda: memory.rule)
-        return Decision(self._spend(rule, state, budget, spend_key), memory._replace(rule=rule)), {}
+        return self._allocate(
+            rule, state._replace(memory=memory._replace(rule=rule)), budget, spend_key
+        ), {}
 
-    def observe(self, params: Model, state: State, seen: Observation) -> Memory:
+    def observe(self, params: Spec, state: State, seen: Observation) -> Memory:
         old = state.memory.seen
-        moves = old.moves + by_type(params, seen.moves).astype(old.moves.dtype)
-        rewards = None if old.rewards is None else old.rewards + by_type(params, seen.rewards)
+        moves = old.moves + params.by_type(seen.moves).astype(old.moves.dtype)
+        rewards = None if old.rewards is None else old.rewards + params.by_type(seen.rewards)
         return state.memory._replace(seen=Experience(moves, rewards))
 
 
-def blank_plan(model: Model) -> Plan:
-    """Return a plan of the right shapes, without the cost of tracing the planner."""
-    steps = (model.horizon,) * bool(model.horizon)
-    cells = jnp.zeros((*steps, *model.rewards.shape))
-    return Plan(jnp.zeros(()), jnp.zeros((*steps, model.num_budgets)), cells, cells, cells)
+def blank_scores(spec: Spec) -> Scores:
+    """Return scores in the shapes of a plan's, without the cost of tracing the planner."""
+    steps = spec.objective.horizon or 1
+    return Scores(jnp.zeros((steps, *spec.rewards.shape)), jnp.zeros((steps, spec.num_budgets)))

@@ -8,20 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.learners.base import Learner, blinded
-from jaxrb.model.base import Model, with_arrays
+from jaxrb.model.base import Model, spec_of
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocation.scores import Scores
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
     Diagnostics,
-    Policy,
-    PolicyUndefined,
     State,
     all_defined,
     by_action,
 )
-from jaxrb.policies.random import RANDOM
+from jaxrb.policies.random import lottery_of
 from jaxrb.sampling import split, uniform
-from jaxrb.solvers.device.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,6 +28,7 @@ class ModelFree(Learner):
     """The base of these learners. Their model says only which actions are allowed, and what they cost."""
 
     serves = ("fleet", "discount")
+    needs = ("two actions", "one budget")
 
     def index(self, memory: PyTree) -> Float[Array, "T S"]:
         """Return what a pull is thought to gain in each state."""
@@ -37,38 +37,27 @@ class ModelFree(Learner):
     def chance_of_exploring(self, budget: Budget) -> Any:
         raise NotImplementedError
 
-    def for_model(self, model: Model) -> Policy:
-        form: Any = super().for_model(model)
-        if (model.num_actions, model.num_budgets) != (2, 1):
-            raise PolicyUndefined("it needs two actions and one budget")
-        return form._with_forms(exploring=RANDOM.for_model(model))
-
     def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        model = with_arrays(blinded(bandit), rewards=np.where(bandit.rewards > -np.inf, 0, -np.inf))
-        assert self._forms.exploring is not None
-        return (model, self._forms.exploring.prepare_batch(model, lp)[0]), all_defined(bandit)
+        spec = blinded(spec_of(bandit), knows_rewards=False)
+        return (spec, lottery_of(spec)), all_defined(spec)
 
     def step(
         self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        (model, of_random), (coin_key, lot_key, spend_key) = params, split(key, 3)
-        index = self.index(state.memory).reshape(model.rewards.shape[:-1])
-        advantage, even = model.rewards + by_action(0 * index, index), jnp.ones(model.rewards.shape)
-        rule = self._rule(
-            model, Plan(jnp.zeros(()), jnp.zeros(1), even / 2, advantage, even), lot_key
-        )
-        by_index = self._spend(rule, state, budget, spend_key)
-        assert self._forms.exploring is not None
-        at_random = self._forms.exploring.step(
-            of_random, State(state.population), budget, spend_key
-        )[0].actions
+        spec, lottery = params
+        coin_key, lot_key, spend_key = split(key, 3)
+        index = self.index(state.memory).ravel()
+        advantages = spec.rewards + by_action(0 * index, index)
+        ranking = self._ranking(spec, Scores(advantages[None]), lot_key)
+        by_index = self._allocate(ranking, state, budget, spend_key).actions
+        at_random = self._allocate(lottery, state, budget, spend_key).actions
         explores = uniform(coin_key).astype(index.dtype) < self.chance_of_exploring(budget)
         return Decision(jnp.where(explores, at_random, by_index), state.memory), {
             "explores": explores
         }
 
 
-def best_values(q_values: Float[Array, "T S A ..."], model: Model) -> Float[Array, "T S ..."]:
+def best_values(q_values: Float[Array, "T S A ..."], spec: Spec) -> Float[Array, "T S ..."]:
     """Return each state's highest Q-value among the actions that are allowed."""
-    cells = (model.num_types, model.num_states, 2, *(1,) * (q_values.ndim - 3))
-    return (q_values + model.rewards.reshape(cells)).max(2)
+    cells = (spec.num_types, spec.num_states, 2, *(1,) * (q_values.ndim - 3))
+    return (q_values + spec.rewards.reshape(cells)).max(2)

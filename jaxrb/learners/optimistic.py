@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrb.learners.base import check_constant
-from jaxrb.learners.model_based import Belief, ModelBased, blank_plan
+from jaxrb.learners.model_based import Belief, ModelBased, blank_scores
 from jaxrb.learners.posterior import Moves
 from jaxrb.model.arguments import Integer
 from jaxrb.model.errors import whole_number
-from jaxrb.policies.protocol import at_step
-from jaxrb.solvers.device.plan import Plan
+from jaxrb.policies.allocation.scores import Scores
+from jaxrb.sampling.lanes import at_step
 
 _RISK = 0.001  # Wang et al. allow this chance that the truth lies outside the confidence set.
 
@@ -80,12 +80,12 @@ class Optimistic(ModelBased):
         confidence = jnp.log(2 * visits.size / _RISK) + 4 * jnp.log(time // self.episode + 1)
         return self.scale * jnp.minimum(jnp.sqrt(2 * states * confidence / visits), 1)
 
-    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Plan:
+    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Scores:
         mean = belief.mean
         radius = self._radius(belief.posterior.sum(-1, keepdims=True), step)
 
-        def improve(_: Array, last: tuple[Plan, Moves]) -> tuple[Plan, Moves]:
+        def improve(_: Array, last: tuple[Scores, Moves]) -> tuple[Scores, Moves]:
             plan, values = belief.plan_on(last[1])
             return plan, most_hopeful(mean, radius, at_step(values, step))
 
-        return jax.lax.fori_loop(0, self.rounds + 1, improve, (blank_plan(belief.model), mean))[0]
+        return jax.lax.fori_loop(0, self.rounds + 1, improve, (blank_scores(belief.spec), mean))[0]

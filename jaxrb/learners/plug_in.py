@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrb.learners.model_based import Belief, ModelBased
 from jaxrb.model.arguments import Integer
-from jaxrb.solvers.device.plan import Plan
+from jaxrb.policies.allocation.scores import Scores
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,11 +32,11 @@ class PlugIn(ModelBased):
     tries_everything: bool = True
     name = "plug-in"
 
-    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Plan:
+    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Scores:
         plan, _ = belief.plan_on(belief.mean)
         if not self.tries_everything:
             return plan
         is_untried = (belief.posterior.sum(-1).max(0) < 1.5).at[:, 0].set(False)
-        bonus = 2 * jnp.where(plan.advantage > -jnp.inf, abs(plan.advantage), 0).max()
-        is_untried = jnp.broadcast_to(is_untried, plan.advantage.shape)
-        return plan._replace(advantage=plan.advantage + jnp.where(is_untried, bonus, 0))
+        bonus = 2 * jnp.where(plan.advantages > -jnp.inf, abs(plan.advantages), 0).max()
+        is_untried = jnp.tile(is_untried, (belief.spec.num_types, 1))[None]
+        return plan._replace(advantages=plan.advantages + jnp.where(is_untried, bonus, 0))

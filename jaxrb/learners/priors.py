@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrb.model.base import Model, state_names
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError
 from jaxrb.model.evidence import moves_by_row
+from jaxrb.model.labels import state_names
+from jaxrb.model.spec import Spec
 
 # What is known of the arms in general says only so many moves' worth about any one type.
 _POOLED_MOVES = 8.0
@@ -41,18 +43,16 @@ def _positions(
 
 
 def _aligned(
-    rows: Float[np.ndarray, "... S A S"], fitted: Model, model: Model
+    rows: Float[np.ndarray, "... S A S"], fitted: Model, spec: Spec
 ) -> Float[np.ndarray, "T S A S"]:
     """Put a fitted model's array in the order of another model's states and actions."""
     # A fit whose states are only numbers goes by position, unless the model has those same labels.
     given = (
-        fitted.states
-        if set(model.states or ()) == set(fitted.states or ())
-        else state_names(fitted)
+        fitted.states if set(spec.states or ()) == set(fitted.states or ()) else state_names(fitted)
     )
-    states = _positions("states", model.states, given, (model.num_states, fitted.num_states))
+    states = _positions("states", spec.states, given, (spec.num_states, fitted.num_states))
     actions = _positions(
-        "actions", model.actions, fitted.actions, (model.num_actions, fitted.num_actions)
+        "actions", spec.actions, fitted.actions, (spec.num_actions, fitted.num_actions)
     )
     return rows.reshape(-1, *rows.shape[-3:])[
         np.ix_(np.arange(fitted.num_types), states, actions, states)
@@ -60,32 +60,33 @@ def _aligned(
 
 
 def _by_type(
-    own: np.ndarray, otherwise: np.ndarray, fitted: Model, model: Model
+    own: np.ndarray, otherwise: np.ndarray, fitted: Model, spec: Spec
 ) -> Float[np.ndarray, "T S A S"]:
     """Give each of the model's types the fit's `own` rows for it, if there are any."""
-    if model.num_types == 1:
+    if spec.num_types == 1:
         return own.sum(0, keepdims=True)
-    known, wanted = getattr(fitted, "types", None), getattr(model, "types", None)
+    known, wanted = fitted.types, spec.types
     if not (known and wanted):
-        return own if len(own) == model.num_types else np.stack([otherwise] * model.num_types)
+        return own if len(own) == spec.num_types else np.stack([otherwise] * spec.num_types)
     by_label = dict(zip(known, own, strict=True))
     return np.stack([by_label.get(label, otherwise) for label in wanted])
 
 
-def prior_parameters(prior: Any, model: Model) -> Float[np.ndarray, "T S A S"]:
+def prior_parameters(prior: Any, spec: Spec) -> Float[np.ndarray, "T S A S"]:
     """Return the Dirichlet parameters that a fit gives each row of a model."""
     fitted = fitted_model(prior)
     strengths = np.minimum(
         np.maximum(moves_by_row(fitted) + 1, getattr(prior, "_strengths", 0)), _CERTAIN
     )
-    own = _aligned(fitted.transitions * strengths[..., None], fitted, model)
+    chances = spec_of(fitted).kernel.dense.reshape(*strengths.shape, -1)
+    own = _aligned(chances * strengths[..., None], fitted, spec)
     total = own.sum((0, 3))[..., None]
     pooled = own.sum(0) * np.where(total < _CERTAIN, np.minimum(_POOLED_MOVES / total, 1), 1)
-    return _by_type(own, pooled, fitted, model)
+    return _by_type(own, pooled, fitted, spec)
 
 
-def prior_moves(prior: Any, model: Model) -> Float[np.ndarray, "T S A S"]:
+def prior_moves(prior: Any, spec: Spec) -> Float[np.ndarray, "T S A S"]:
     """Return the moves that a fit saw of each of a model's types."""
     fitted = fitted_model(prior)
-    own = _aligned(np.asarray(fitted._moves_seen), fitted, model)
-    return _by_type(own, 0 * own[0], fitted, model)
+    own = _aligned(np.asarray(fitted._moves_seen), fitted, spec)
+    return _by_type(own, 0 * own[0], fitted, spec)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrb.learners.base import by_type, check_constant
+from jaxrb.learners.base import check_constant
 from jaxrb.learners.model_free import ModelFree, best_values
 from jaxrb.policies.protocol import Budget, Observation, Policy, State
 
@@ -66,11 +66,11 @@ class QWI(ModelFree):
         return self.exploration
 
     def observe(self, params: PyTree, state: State, seen: Observation) -> Tables:
-        model, (q_values, subsidies, visits) = params[0], state.memory
-        moves = by_type(model, seen.moves).astype(q_values.dtype)
+        spec, (q_values, subsidies, visits) = params[0], state.memory
+        moves = spec.by_type(seen.moves).astype(q_values.dtype)
         arms, is_seen = jnp.maximum(moves.sum(-1), 1), moves.any(-1)
-        later = (moves[..., None] * best_values(q_values, model)[:, None, None]).sum(3)
-        targets = by_type(model, seen.rewards)[..., None] + model.objective.discount_factor * later
+        later = (moves[..., None] * best_values(q_values, spec)[:, None, None]).sum(3)
+        targets = spec.by_type(seen.rewards)[..., None] + spec.objective.discount_factor * later
         is_rest = (jnp.arange(2) == 0)[None, None, :, None]
         targets = targets / arms[..., None] + jnp.where(is_rest, subsidies[:, None, None], 0)
         # Taking off the mean of the Q-values that are in use keeps them bounded without a discount.

@@ -6,8 +6,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrb.learners.model_based import Belief, ModelBased
 from jaxrb.model.arguments import Integer
+from jaxrb.policies.allocation.scores import Scores
 from jaxrb.sampling.dirichlet import dirichlet
-from jaxrb.solvers.device.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,6 +31,6 @@ class Thompson(ModelBased):
 
     name = "thompson"
 
-    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Plan:
+    def plan(self, belief: Belief, step: Integer, key: PRNGKeyArray) -> Scores:
         plan, _ = belief.plan_on(dirichlet(key, belief.posterior))
         return plan

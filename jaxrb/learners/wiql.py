@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrb.learners.base import by_type, check_constant
+from jaxrb.learners.base import check_constant
 from jaxrb.learners.model_free import ModelFree, best_values
 from jaxrb.policies.protocol import Budget, Observation, Policy, State
 
@@ -52,10 +52,10 @@ class WIQL(ModelFree):
         return constant / (constant + jnp.asarray(budget.step, float))
 
     def observe(self, params: PyTree, state: State, seen: Observation) -> Tables:
-        model, (q_values, visits) = params[0], state.memory
-        moves = by_type(model, seen.moves).astype(q_values.dtype)
-        later = model.objective.discount_factor * best_values(q_values, model)
-        targets = by_type(model, seen.rewards) + (moves * later[:, None, None]).sum(-1)
+        spec, (q_values, visits) = params[0], state.memory
+        moves = spec.by_type(seen.moves).astype(q_values.dtype)
+        later = spec.objective.discount_factor * best_values(q_values, spec)
+        targets = spec.by_type(seen.rewards) + (moves * later[:, None, None]).sum(-1)
         # These steps make a running mean, so the arms of one cell can be taken all at once.
         arms = moves.sum(-1)
         return Tables(q_values + (targets - arms * q_values) / (visits + arms + 1), visits + arms)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
 from jaxrb.policies.allocation.rectification import round_to_budget
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.solvers.lp import Relaxation, completed_policy
@@ -38,7 +38,7 @@ class AlignAndSteer(Policy):
         return "align-and-steer" + "-linear" * self.linear
 
     def prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
+        self, bandit: Model, lp: Relaxation
     ) -> tuple[Steering, Shaped[np.ndarray, " B"]]:
         evenly = np.broadcast_to(lp.occupancy[..., 1].sum(-1, keepdims=True), lp.policy.shape)
         return Steering(

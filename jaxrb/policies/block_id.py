@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit, beta
+from jaxrb.model.base import Model, spec_of
 from jaxrb.policies.allocation.rectification import fill_classes, spending
 from jaxrb.policies.protocol import (
     MAX_ARMS,
@@ -58,9 +58,9 @@ class BlockID(Policy):
         return BlockID(next(capacity for capacity in _CAPACITIES if arms <= capacity))
 
     def prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
+        self, bandit: Model, lp: Relaxation
     ) -> tuple[Blocks, Shaped[np.ndarray, " B"]]:
-        share = np.maximum(beta(bandit), _SMALLEST_SHARE)
+        share = np.maximum(spec_of(bandit).beta, _SMALLEST_SHARE)
         blocks = int(np.log(_last_block(self.capacity)) / np.log1p(-share.min())) + 2
         return Blocks._make(
             (lp.policy, (1 - share[:, None]) ** np.arange(1, blocks + 1))

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
 
-from jaxrb.model.fleet import Fleet
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, at_step
+from jaxrb.model.base import Model, spec_of
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.single_arm import describe_following
 from jaxrb.sampling.alias import alias_table, categorical
-from jaxrb.sampling.lanes import lookup
+from jaxrb.sampling.lanes import at_step, lookup
 from jaxrb.sampling.selection import fitting_prefix
 from jaxrb.solvers.answers.views import FleetRelaxation
 
@@ -63,21 +63,23 @@ def _taking_turns(kinds: Int[Array, " N"], arms: Int[Array, ""]) -> Int[Array, "
 class FleetID(Policy):
     name = "id"
     per_arm = True
+    needs = ("no forced spending",)  # It rests the arms that do not fit.
     traits = Traits(float64=False)
 
     def prepare_batch(
-        self, bandit: Fleet, lp: FleetRelaxation
+        self, bandit: Model, lp: FleetRelaxation
     ) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
-        solution, (count, *_, kinds) = lp.solution, bandit.costs.shape
-        occupancy = solution.occupancy.mean(1).reshape(bandit.rewards.shape)
+        spec, solution = spec_of(bandit), lp.solution
+        count, kinds = len(spec), spec.num_budgets
+        occupancy = spec.by_type(solution.occupancy.mean(1))
         budgets = np.maximum(solution.budgets.amounts.mean(1), 1e-300)[..., None]
-        usage = np.einsum("btsa,btsak->bkt", occupancy, bandit.costs) / budgets
-        usage *= (usage * bandit.weights[:, None]).sum(-1, keepdims=True) >= 0.5
-        spenders = np.repeat(usage >= 0.25, bandit.num_states, -1)
+        usage = np.einsum("btsa,btsak->bkt", occupancy, spec.by_type(spec.budgets.costs)) / budgets
+        usage *= (usage * spec.weights[:, None]).sum(-1, keepdims=True) >= 0.5
+        spenders = np.repeat(usage >= 0.25, spec.num_states, -1)
         stretch = np.ceil(np.maximum(4 * usage.max((1, 2)) - 1, 1) * kinds)
         costs = solution.budgets.costs.reshape(count, -1, kinds).swapaxes(1, 2)
         kind = np.broadcast_to(
-            np.arange(spenders.shape[-1]) // bandit.num_states, spenders[:, 0].shape
+            np.arange(spenders.shape[-1]) // spec.num_states, spenders[:, 0].shape
         )
         return IdealActions(alias_table(solution.policy), costs, kind, spenders, stretch), lp.status
 

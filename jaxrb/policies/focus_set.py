@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, spec_of
+from jaxrb.policies.allocation.identical import pull_in_order
 from jaxrb.policies.allocation.rectification import spending
-from jaxrb.policies.priority import pull_in_order
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits, by_action
 from jaxrb.policies.single_arm import SingleArm, describe_following, describe_set, single_arm
 from jaxrb.sampling import binomial, split, take_uniformly
@@ -74,8 +74,8 @@ class FocusSet(Policy):
     def traits(self) -> Traits:  # type: ignore[override]
         return Traits(groups=1 + self.remembers)
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
-        return single_arm(bandit, lp)
+    def prepare(self, bandit: Model, lp: Relaxation) -> SingleArm:
+        return single_arm(spec_of(bandit), lp)
 
     def init(self, params: SingleArm, population: Counts, key: PRNGKeyArray) -> State:
         """Put every arm in group 0, outside the set. Group 1 is the set, if it is remembered."""

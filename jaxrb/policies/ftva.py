@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model
-from jaxrb.model.form import form_of
+from jaxrb.model.base import Model, spec_of
 from jaxrb.policies.allocation.rectification import fill_classes, spending
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
@@ -55,16 +53,15 @@ class _FTVA(Policy):
 
     def for_model(self, model: Model) -> Policy:
         super().for_model(model)
-        return self if model.rates is None else InContinuousTime()
+        return InContinuousTime() if model.objective.is_continuous else self
 
     def prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
+        self, bandit: Model, lp: Relaxation
     ) -> tuple[VirtualArms, Shaped[np.ndarray, " B"]]:
-        rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
+        kernel = spec_of(bandit).kernel
+        rows = kernel.dense.reshape(len(lp.value), -1, kernel.dense.shape[-1])
         tables = alias_table(lp.stationary[:, None]), alias_table(rows)
-        return VirtualArms(
-            lp.policy, lp.stationary, form_of(bandit).transitions, *tables
-        ), lp.status
+        return VirtualArms(lp.policy, lp.stationary, kernel.rows, *tables), lp.status
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, forces_spending, unmet_need
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.base import Model, spec_of
 from jaxrb.policies.fleet_id import FleetID
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
@@ -22,7 +20,6 @@ from jaxrb.policies.protocol import (
     PolicyUndefined,
     State,
     Traits,
-    at_step,
 )
 from jaxrb.policies.single_arm import (
     SingleArm,
@@ -32,6 +29,7 @@ from jaxrb.policies.single_arm import (
     single_arm,
 )
 from jaxrb.sampling.alias import bernoulli
+from jaxrb.sampling.lanes import at_step
 from jaxrb.sampling.selection import running_count
 from jaxrb.solvers.lp import Relaxation
 
@@ -62,7 +60,7 @@ class TimedID(Policy):
     per_arm = True
     traits = Traits(float64=False)
 
-    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         return lp.solution.policy[..., 1], lp.status
 
     def step(
@@ -80,8 +78,8 @@ class IDPolicy(Policy):
     serves = ("fleet", "horizon", "discount")
     traits = Traits(float64=False)
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
-        return single_arm(bandit, lp)
+    def prepare(self, bandit: Model, lp: Relaxation) -> SingleArm:
+        return single_arm(spec_of(bandit), lp)
 
     def step(
         self, params: SingleArm, state: State, budget: Budget, key: PRNGKeyArray
@@ -90,19 +88,11 @@ class IDPolicy(Policy):
         return decision, _describe_prefix(params, state.population, budget.arms) | diagnostics
 
     def for_model(self, model: Model) -> Policy:
-        if model.rates is not None:
-            raise PolicyUndefined(f"it {unmet_need(model, ('fleet', 'horizon', 'discount'))}")
-        if isinstance(model, Fleet) and forces_spending(model):
-            raise PolicyUndefined(
-                "it rests the arms that do not fit, so it needs at-most budgets and no forced action"
-            )
-        return (
-            FleetID()
-            if isinstance(model, Fleet)
-            else TimedID()
-            if model.length
-            else super().for_model(model)
-        )
+        super().for_model(model)
+        spec = spec_of(model)
+        if not spec.budgets.counts_pulls:
+            return FleetID().for_model(model)
+        return TimedID() if spec.objective.is_total else self
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if arms > MAX_LISTED_ARMS:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from jaxrb.files import storage
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, warn
-from jaxrb.policies.allocation.rectification import round_to_budget
-from jaxrb.policies.allocation.soft import pull_shares
+from jaxrb.policies.allocation.ranking import allocate
+from jaxrb.policies.allocation.soft import Softly
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.solvers.lp import Relaxation
@@ -51,17 +51,9 @@ class ByNetwork(Policy):
     def step(
         self, params: Network, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        counts, arms = state.population[0], budget.arms.astype(float)
-        distribution = counts.astype(float) / arms
-        shares = pull_shares(
-            params.scores(distribution, arms),
-            distribution,
-            budget.pulls.astype(float) / arms,
-            budget.exact,
-        )
-        return Decision.pull(
-            counts, round_to_budget(key, shares * counts.astype(float), counts, budget)
-        ), {}
+        arms = budget.arms.astype(float)
+        scores = params.scores(state.population[0].astype(float) / arms, arms)
+        return allocate(Softly(scores), state, budget, key), {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +83,7 @@ class Learned(ByNetwork):
         return self
 
     def prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
+        self, bandit: Model, lp: Relaxation
     ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
         count, (trained, size) = len(lp.value), self._network.centre.shape
         if size != bandit.num_states or trained not in (1, count):

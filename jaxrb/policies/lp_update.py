@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.backends import NO_CPU, has_cpu
-from jaxrb.model.base import Model, budget_sides
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import whole_number
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import form_of
-from jaxrb.policies.allocation.exchanges import arms_to_exchange, exchanged
-from jaxrb.policies.allocation.knapsack import FORBIDDEN, Items, whole_actions
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocation.exchanges import arms_to_exchange
+from jaxrb.policies.allocation.items import as_actions, best_rounding, costs_by_kind, items_of
+from jaxrb.policies.allocation.knapsack import FORBIDDEN
 from jaxrb.policies.allocation.rectification import round_to_budget
 from jaxrb.policies.protocol import (
     Budget,
@@ -51,29 +51,33 @@ _USUAL_HORIZON = _Default(30)
 _MAX_IDLE_PLANNERS = 256
 
 
-class _Layout(NamedTuple):
-    """The shapes in the one array as which the model goes to the host, since each argument is slow."""
+class Replanning(NamedTuple):
+    """The model whose plan is sought, and what each action costs the plan at each step."""
 
-    places: int
-    choices: int
-    size: int
-    kinds: int
-    window: int  # The number of steps in a plan.
-    steps: int  # The number of steps that have costs and budgets of their own.
-    slides: bool  # Whether a plan begins at the present step, or always at the first.
-    is_fleet: bool
-    # An at-least budget is planned as a ceiling on costs of the opposite sign.
-    signs: tuple[int, ...]
+    spec: Spec
+    step_costs: Float[Any, "*B H C A"]
+
+
+class _Request(NamedTuple):
+    """What the host is told in advance. The numbers follow as one array, since each argument is slow."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    structure: Any
+    window: int  # This is the number of steps in a plan.
+
+    def unpacked(self, numbers: Float[np.ndarray, " numbers"]) -> Replanning:
+        parts = np.split(numbers.astype(float), np.cumsum([*map(math.prod, self.shapes)])[:-1])
+        return jax.tree.unflatten(self.structure, map(np.reshape, parts, self.shapes))
 
 
 class _IdlePlanners:
-    """The planners that no thread is using, by layout, model and step, the latest last."""
+    """The planners that no thread is using, by request, model and step, the latest last."""
 
     def __init__(self) -> None:
-        self._planners: dict[tuple[_Layout, bytes, int], list[Planner]] = {}
+        self._planners: dict[tuple[_Request, bytes, int], list[Planner]] = {}
         self._lock = threading.Lock()
 
-    def take(self, layout: _Layout, model: bytes, step: int) -> tuple[Planner | None, bool]:
+    def take(self, request: _Request, model: bytes, step: int) -> tuple[Planner | None, bool]:
         """Return a planner if there is one, and whether it is already set to this step.
 
         A long horizon passes through more steps than are kept, so dropping the oldest would always
@@ -82,16 +86,16 @@ class _IdlePlanners:
         with self._lock:
             is_full = len(self._planners) >= _MAX_IDLE_PLANNERS
             for source in (step, step - 1) if is_full else (step,):
-                if idle := self._planners.get(key := (layout, model, source)):
+                if idle := self._planners.get(key := (request, model, source)):
                     planner = idle.pop()
                     if not idle:
                         del self._planners[key]
                     return planner, source == step
         return None, False
 
-    def put(self, layout: _Layout, model: bytes, step: int, planner: Planner) -> None:
+    def put(self, request: _Request, model: bytes, step: int, planner: Planner) -> None:
         with self._lock:
-            self._planners.setdefault((layout, model, step), []).append(planner)
+            self._planners.setdefault((request, model, step), []).append(planner)
             # The margin is for the planners that other threads hold at the moment.
             if len(self._planners) > _MAX_IDLE_PLANNERS + 32:
                 del self._planners[next(iter(self._planners))]
@@ -100,46 +104,45 @@ class _IdlePlanners:
 _IDLE = _IdlePlanners()
 
 
-def _planner(
-    layout: _Layout, step: int, model: Float[np.ndarray, " numbers"], spare: Planner | None
-) -> Planner:
+def _planner(problem: Replanning, window: int, step: int, spare: Planner | None) -> Planner:
     """Set a spare planner of the same model to this step, or build one."""
-    places, choices, size, kinds, window, steps, slides, *_ = layout
-    shapes = [
-        (places, choices, size),
-        (places, choices, kinds),
-        (steps, places, choices),
-        (steps, kinds),
-    ]
-    *parts, (discount, *exact) = np.split(model.astype(float), np.cumsum([*map(math.prod, shapes)]))
-    transitions, spends, costs, budgets = map(np.reshape, parts, shapes)
-    ahead = (
-        np.arange(step, min(step + window, steps))
-        if slides
-        else np.minimum(np.arange(window), steps - 1)
-    )
-    weights = discount ** np.arange(len(ahead))
-    costs = weights[:, None, None] * costs[ahead]
+    spec, steps = problem.spec, len(problem.step_costs)
+    if spec.objective.horizon:
+        ahead = np.arange(step, min(step + window, steps))
+    else:
+        ahead = np.minimum(np.arange(window), steps - 1)
+    weights = spec.objective.discount_factor ** np.arange(len(ahead))
+    costs = weights[:, None, None] * problem.step_costs[ahead]
+    # An at-least budget is planned as a ceiling on costs of the opposite sign.
+    signs = np.where(spec.budgets.has_ceiling, 1, -1)
+    amounts = signs * spec.budgets.amounts[ahead]
     if spare is None or spare.horizon < len(ahead):
-        return Planner(transitions, spends, costs, budgets[ahead], np.array(exact) > 0)
-    spare.aim(costs, budgets[ahead])
+        return Planner(
+            spec.kernel, signs * spec.budgets.costs, costs, amounts, spec.budgets.is_exact
+        )
+    spare.aim(costs, amounts)
     return spare
 
 
-def _plan(layout: _Layout, inputs: Any) -> Float[np.ndarray, "*runs 2 C A"]:
-    """Plan the first step of each run, from a row of its counts, its budgets, the step and the model."""
-    rows, known = np.asarray(inputs).reshape(-1, inputs.shape[-1]), layout.places + layout.kinds
+def _plan(
+    request: _Request, cells: tuple[int, int], known: int, inputs: Any
+) -> Float[np.ndarray, "*runs 2 C A"]:
+    """Plan the first step of each run, from a row of its counts, its budgets, the step and the model.
+
+    The counts and the budgets together are the first `known` numbers of a row.
+    """
+    rows = np.asarray(inputs).reshape(-1, inputs.shape[-1])
     now = rows[:, :known].astype(float)
-    now /= now[:, : layout.places].sum(1, keepdims=True)
+    now /= now[:, : cells[0]].sum(1, keepdims=True)
     plans = []
     for row, shares in zip(rows, now, strict=True):
-        step, model = min(int(row[known]), layout.steps - 1) * layout.slides, row[known + 1 :]
-        planner, is_ready = _IDLE.take(layout, key := model.tobytes(), step)
+        step, numbers = int(row[known]), row[known + 1 :]
+        planner, is_ready = _IDLE.take(request, key := numbers.tobytes(), step)
         if planner is None or not is_ready:
-            planner = _planner(layout, step, model, planner)
+            planner = _planner(request.unpacked(numbers), request.window, step, planner)
         plans.append(planner.first_step(shares))
-        _IDLE.put(layout, key, step, planner)
-    return np.array(plans, np.float32).reshape(*inputs.shape[:-1], 2, layout.places, layout.choices)
+        _IDLE.put(request, key, step, planner)
+    return np.array(plans, np.float32).reshape(*inputs.shape[:-1], 2, *cells)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,107 +175,91 @@ class LPUpdate(Policy):
 
     def for_model(self, model: Model) -> Policy:
         super().for_model(model)
-        (places, choices), window = form_of(model).rewards.shape[-2:], self.horizon
+        spec, window = spec_of(model), self.horizon
         if isinstance(window, _Default):
-            if model.objective.is_total:
-                steps_that_matter = int((model.objective.step_weights > _LAST_WEIGHT).sum())
+            if spec.objective.is_total:
+                steps_that_matter = int((spec.objective.step_weights > _LAST_WEIGHT).sum())
                 window = min(steps_that_matter, _WHOLE_HORIZON)
-            if isinstance(model, Fleet):
-                window = min(window, max(_FLEET_VARIABLES // (places * choices), 2))
-        steps = model.objective.most_steps(min(model.objective.steps, window))
-        return _Planning(
-            self.name,
-            _Layout(
-                places,
-                choices,
-                model.num_states,
-                model.num_budgets,
-                int(window),
-                steps,
-                bool(model.horizon),
-                isinstance(model, Fleet),
-                tuple((2 * budget_sides(model)[0] - 1).tolist()),
-            ),
+            if spec.has_types:
+                window = min(
+                    window, max(_FLEET_VARIABLES // (spec.num_places * spec.num_actions), 2)
+                )
+        return Replanner(
+            self.name, int(window), 0 if spec.budgets.counts_pulls else spec.num_actions
         )
 
 
 @dataclasses.dataclass(frozen=True)
-class _Planning(Policy):
-    """LP-update for one shape of model."""
+class Replanner(Policy):
+    """LP-update for one kind of model.
+
+    Attributes:
+        window: The number of steps in a plan.
+        exchanged_actions: A fleet's number of actions, and 0 for identical arms.
+        few_arms: The room for arms in the exchanges that improve a small fleet's rounding.
+    """
 
     name: str
-    layout: _Layout
-    few: int = 0  # The room for arms in the exchanges that improve a small fleet's rounding.
-    traits = LPUpdate.traits
-    _seeks_feasibility = True
+    window: int
+    exchanged_actions: int
+    few_arms: int = 0
+
+    traits = LPUpdate.traits._replace(seeks_feasibility=True)
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if not has_cpu():
             raise PolicyUndefined(NO_CPU)
-        is_fleet = self.layout.is_fleet
-        return dataclasses.replace(self, few=arms_to_exchange(arms, self.layout.choices) * is_fleet)
+        if not self.exchanged_actions:
+            return self
+        return dataclasses.replace(self, few_arms=arms_to_exchange(arms, self.exchanged_actions))
 
     def prepare_batch(
         self, bandit: Model, lp: AnyRelaxation
-    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        solution, exact = lp.solution, bandit.budget == "exact"
-        planned = solution.at_steps(range(self.layout.steps))
+    ) -> tuple[Replanning, Shaped[np.ndarray, " B"]]:
+        spec, solution = spec_of(bandit).unlabelled(), lp.solution
+        steps = spec.objective.most_steps(min(spec.objective.steps, self.window))
+        planned = solution.at_steps(range(steps))
         costs = planned.step_costs / solution.reward_scale[:, None, None, None]
-        costs[..., 1:] += 0 if exact else _THRIFT
-        ends = np.tile(
-            [bandit.objective.discount_factor, *solution.budgets.is_exact[0]], (len(costs), 1)
-        )
-        parts = (
-            bandit.transitions,
-            solution.budgets.costs * self.layout.signs,
-            costs,
-            planned.budgets.amounts * self.layout.signs,
-            ends,
-        )
-        model = np.concatenate([part.reshape(len(costs), -1) for part in parts], 1)
-        return (
-            model,
-            (np.transpose(solution.budgets.costs, (0, 3, 2, 1)), form_of(bandit).rewards > -np.inf)
-            if self.layout.is_fleet
-            else None,
-        ), lp.status
+        if not spec.budgets.all_exact:
+            costs[..., 1:] += _THRIFT
+        return Replanning(spec.with_budgets(amounts=planned.budgets.amounts), costs), lp.status
 
-    def step(
-        self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
-    ) -> tuple[Decision, Diagnostics]:
-        counts, (model, of_fleet) = state.population[0], params
-        amounts = budget.pulls
+    def _first_step(
+        self, params: Replanning, counts: Int[Array, " C"], budget: Budget
+    ) -> Float[Array, "2 C A"]:
+        """Ask the host for the plan's first occupancy, and for what each action is worth to the plan."""
+        spec, amounts = params.spec, budget.pulls
         if budget.least is not None:
-            amounts = jnp.where(np.array(self.layout.signs) > 0, budget.pulls, -budget.least)
+            amounts = jnp.where(spec.budgets.has_ceiling, budget.pulls, -budget.least)
+        # Without a horizon, every plan begins at the first of the steps.
+        step = jnp.minimum(budget.step, len(params.step_costs) - 1) if spec.objective.horizon else 0
+        arrays, structure = jax.tree.flatten(params)
+        request = _Request(tuple(array.shape for array in arrays), structure, self.window)
+        cells = (spec.num_places, spec.num_actions)
         # A callback's thread does not see this one's precision, so only 32-bit values cross.
-        planned, worth = jax.pure_callback(
-            functools.partial(_plan, self.layout),
-            jax.ShapeDtypeStruct((2, *self.layout[:2]), jnp.float32),
-            jnp.concatenate(
-                [jnp.asarray(x, jnp.float32).ravel() for x in (counts, amounts, budget.step, model)]
-            ),
+        numbers = [jnp.asarray(x, jnp.float32).ravel() for x in (counts, amounts, step, *arrays)]
+        return jax.pure_callback(
+            functools.partial(_plan, request, cells, spec.num_places + spec.num_budgets),
+            jax.ShapeDtypeStruct((2, *cells), jnp.float32),
+            jnp.concatenate(numbers),
             vmap_method="broadcast_all",
         ).astype(float)
-        if of_fleet is None:
-            return Decision.pull(
-                counts,
-                round_to_budget(key, planned[:, 1] * budget.arms.astype(float), counts, budget),
-            ), {}
-        costs, allowed = of_fleet
-        items, gains = (
-            Items(counts, costs, budget.pulls, budget.least),
-            jnp.where(
-                allowed,
-                worth - jnp.where(allowed, worth, -jnp.inf).max(1, keepdims=True),
-                FORBIDDEN,
-            ).T,
-        )
+
+    def step(
+        self, params: Replanning, state: State, budget: Budget, key: PRNGKeyArray
+    ) -> tuple[Decision, Diagnostics]:
+        spec, counts = params.spec, state.population[0]
+        planned, worth = self._first_step(params, counts, budget)
+        if spec.budgets.counts_pulls:
+            pulls = round_to_budget(key, planned[:, 1] * budget.arms.astype(float), counts, budget)
+            return Decision.pull(counts, pulls), {}
+        best = jnp.where(spec.allowed, worth, -jnp.inf).max(1, keepdims=True)
+        gains = jnp.where(spec.allowed, worth - best, FORBIDDEN).T
         # The small addition keeps a forced arm from resting where the plan has no mass.
-        shares = jnp.maximum(planned.T, 0) + jnp.where(allowed[:, :1], 0, 1e-20).T
-        actions = whole_actions(key, items, shares, gains)
-        return Decision(
-            (exchanged(items, gains, actions, self.few) if self.few else actions).T[None]
-        ), {}
+        shares = jnp.maximum(planned.T, 0) + jnp.where(spec.allowed[:, :1], 0, 1e-20).T
+        items = items_of(costs_by_kind(spec), state.population, budget)
+        chosen = best_rounding(key, items, shares, gains, self.few_arms)
+        return Decision(as_actions(chosen, state.population)), {}
 
 
 LP_UPDATE = LPUpdate()

@@ -4,16 +4,21 @@ The axes are S states, G groups, A actions, N arms in an array by arm, and B ins
 counts the places: state s of type t is place t S + s. A policy's code is written for one run.
 """
 
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.arguments import Integer
-from jaxrb.model.base import Model, unmet_need
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK, InputError
+from jaxrb.model.features import FEATURES, unmet_need
+from jaxrb.model.records import pytree
+from jaxrb.model.spec import Spec
 
 MAX_ARMS = 10**9
 MAX_LISTED_ARMS = 10**6
@@ -49,21 +54,39 @@ class PolicyError(RuntimeError):
     """
 
 
-class _Budget(NamedTuple):
-    pulls: Any
-    arms: Int[Any, "..."]
-    exact: Bool[Any, "..."]
+class Context(NamedTuple):
+    """What all the arms of a run share. A policy finds it in `budget.context`.
+
+    Later releases may add fields, so read them by name.
+
+    Attributes:
+        step: The number of this step, from 0.
+
+    Examples:
+        >>> machines = jaxrb.Environment(jaxrb.example("maintenance").replace(horizon=9), 20)
+        >>> int(machines.budget(jax.random.key(0), time=4).context.step)
+        4
+    """
+
+    step: Integer = 0
 
 
-@jax.tree_util.register_pytree_node_class
-class Budget(_Budget):
+def following(context: Context) -> Context:
+    """Return the context of the next step."""
+    return context._replace(step=context.step + 1)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, init=False)
+class Budget:
     """What a policy may spend at this step. It unpacks to `pulls`, `arms` and `exact`.
 
     Attributes:
         pulls: The number of arms to pull. In a fleet, it is what may be spent of each budget.
         arms: The number of arms, N.
         exact: Whether all the pulls must be made; otherwise there may be fewer.
-        step: The number of this step, from 0.
+        context: What else all the arms share.
+        step: The number of this step, from 0, as in the `context`.
         least: In a fleet with a floor or a forced action, what must be spent of each budget; otherwise
             None. For an at-least budget, `pulls` is all that the arms could spend.
 
@@ -74,29 +97,53 @@ class Budget(_Budget):
         (40, 100, True)
     """
 
-    step: Integer = 0
-    least: Any = None
+    pulls: Any
+    arms: Any
+    exact: Any
+    context: Context
+    least: Any
 
-    def __new__(
-        cls, pulls: Any, arms: Any, exact: Any, step: Integer = 0, least: Any = None
-    ) -> Self:
-        budget = tuple.__new__(cls, (pulls, arms, exact))
-        budget.step, budget.least = step, least
-        return budget
+    _fields: ClassVar[tuple[str, ...]] = ("pulls", "arms", "exact")
+
+    def __init__(
+        self,
+        pulls: Any,
+        arms: Any,
+        exact: Any,
+        step: Integer = 0,
+        least: Any = None,
+        *,
+        context: Context | None = None,
+    ) -> None:
+        context = Context(step) if context is None else context
+        vars(self).update(pulls=pulls, arms=arms, exact=exact, context=context, least=least)
+
+    @property
+    def step(self) -> Integer:
+        """The number of this step, from 0."""
+        return self.context.step
+
+    # Policies may treat a budget as a named tuple of its first three fields.
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._asdict().values())
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
 
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | {"step": self.step, "least": self.least} | changes)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self.step, self.least), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
-        return cls(*leaves)
+        if "step" in changes:
+            changes["context"] = self.context._replace(step=changes.pop("step"))
+        return dataclasses.replace(self, **changes)
 
 
 class Traits(NamedTuple):
-    """What a policy tells the engine, so that it can be run faster. The defaults are always safe.
+    """What a policy tells the engine of how it behaves. The defaults are always safe.
 
     Attributes:
         splits_one_state: Whether there is one group, and at most one state has arms under both
@@ -104,6 +151,12 @@ class Traits(NamedTuple):
         groups: About how many groups the policy keeps, which helps to choose how the arms are moved.
         float64: Whether the policy computes in 64 bits. None follows JAX's setting.
         calls_host: Whether it has a callback. That takes the runs one by one, so few go together.
+        memoryless: Whether the counts and the budget alone settle its decision. In continuous time it is
+            then asked only when an arm jumps.
+        seeks_feasibility: Whether it searches for a way to meet a fleet's floors and forced actions, as
+            `allocate` does. A miss then makes the policy undefined there, and is not its error.
+        maximises_gains: Whether it aims at the greatest sum of the LP's gains, and may fall short of that
+            in rounding. A `Controller` then replaces its decision by the exact optimum.
 
     Examples:
         >>> class Mine(jaxrb.Policy):
@@ -114,6 +167,9 @@ class Traits(NamedTuple):
     groups: int = 1
     float64: bool | None = None
     calls_host: bool = False
+    memoryless: bool = False
+    seeks_feasibility: bool = False
+    maximises_gains: bool = False
 
 
 class State(NamedTuple):
@@ -195,13 +251,6 @@ def by_action(
     return jnp.where(is_pull, pull[..., None], rest[..., None])
 
 
-def at_step(array: Shaped[Any, "H ..."], step: Integer) -> Shaped[Any, "..."]:
-    """Return an array's row for this step. Past the end, return its last row."""
-    if len(array) == 1:
-        return array[0]
-    return jax.lax.dynamic_index_in_dim(jnp.asarray(array), step, keepdims=False)
-
-
 class Policy:
     """The base of every policy. Subclass it and write `step`; everything else has a default.
 
@@ -214,6 +263,8 @@ class Policy:
         traits: What the engine may assume about the policy.
         serves: What the policy can run on besides identical arms with a long-run average in
             discrete time: any of "fleet", "horizon", "discount" and "rates".
+        needs: What it further asks of a model: any of "two actions", "one budget" and "no forced
+            spending", which rules out floors, exact budgets and forced actions.
 
     Examples:
         >>> class LowestFirst(jaxrb.Policy):
@@ -226,12 +277,8 @@ class Policy:
 
     per_arm: ClassVar[bool] = False
     traits: ClassVar[Traits] = Traits()
-    serves: ClassVar[tuple[str, ...]] = ("fleet", "horizon", "discount", "rates")
-
-    # Whether the counts and the budget alone settle a decision, so that asking again changes nothing.
-    _is_memoryless: ClassVar[bool] = False
-    # Whether it searches for a way to meet the floors, so that a miss is the fault of the budgets.
-    _seeks_feasibility: ClassVar[bool] = False
+    serves: ClassVar[tuple[str, ...]] = tuple(FEATURES)
+    needs: ClassVar[tuple[str, ...]] = ()
 
     def prepare(self, bandit: Any, lp: Any) -> PyTree:
         """Compute, on the host, whatever `init` and `step` need for one instance.
@@ -293,7 +340,7 @@ class Policy:
         return state.memory
 
     def for_model(self, model: Model) -> "Policy":
-        """Pick the form of this policy that suits a kind of model. By default, `serves` decides.
+        """Pick the form of this policy that suits a kind of model. By default, `serves` and `needs` decide.
 
         Args:
             model: The model. Only its kind and shape may be used, since its numbers may be traced.
@@ -304,7 +351,7 @@ class Policy:
         Raises:
             PolicyUndefined: If no form suits the model.
         """
-        if reason := unmet_need(model, self.serves):
+        if reason := unmet_need(spec_of(model), self.serves, self.needs):
             raise PolicyUndefined(f"it {reason}")
         return self
 
@@ -352,7 +399,7 @@ class Policy:
             The parameters, stacked on a first axis, and each instance's status: "ok", or why the
             policy is undefined there.
         """
-        status = all_defined(bandit)
+        status = all_defined(spec_of(bandit))
         prepared = {}
         for i in range(len(status)):
             try:
@@ -364,9 +411,9 @@ class Policy:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *every), status
 
 
-def all_defined(model: Model) -> Shaped[np.ndarray, " B"]:
+def all_defined(spec: Spec) -> Shaped[np.ndarray, " B"]:
     """Return the status "ok" for each instance of a flat batch."""
-    return np.full(len(model.rewards), OK, object)
+    return np.full(len(spec), OK, object)
 
 
 def name_of(policy: Policy) -> str:

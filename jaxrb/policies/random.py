@@ -1,47 +1,86 @@
 """Spend the whole budget on arms chosen uniformly: the baseline that uses no model."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, allowed_actions
-from jaxrb.model.fleet import Fleet
-from jaxrb.policies.fleet_random import AtRandom
-from jaxrb.policies.protocol import (
-    Budget,
-    Decision,
-    Diagnostics,
-    Policy,
-    State,
-    Traits,
-    all_defined,
-)
-from jaxrb.sampling import take_uniformly
+from jaxrb.model.base import Model, spec_of
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocating import Allocating
+from jaxrb.policies.allocation.items import Shortcuts, as_actions, costs_by_kind, items_of, of_items
+from jaxrb.policies.allocation.knapsack import FORBIDDEN, best_shares_and_prices, whole_actions
+from jaxrb.policies.allocation.ranking import Ranking
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, State, all_defined
+from jaxrb.sampling import split, take_uniformly, uniform
+
+
+class PullsByLot(NamedTuple):
+    """For identical arms: the forced pulls are made, and the other arms draw lots for what is left."""
+
+    allowed: Bool[Any, "*B S 2"]
+
+    def actions(
+        self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
+    ) -> Array:
+        counts = population[0]
+        forced = jnp.where(self.allowed[:, 0], 0, counts)
+        spare = jnp.maximum(budget.pulls - forced.sum(), 0)
+        chosen = take_uniformly(key, jnp.where(self.allowed.all(1), counts, 0), spare)
+        return Decision.pull(counts, forced + chosen).actions
+
+
+class ActionsByLot(NamedTuple):
+    """For a fleet: every arm has the same chance of some action but 0, as high as the budgets allow."""
+
+    costs: Float[Any, "*B K A C"]
+    allowed: Bool[Any, "*B A C"]
+
+    def actions(
+        self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
+    ) -> Array:
+        rounding_key, lot_key = split(key)
+        items = items_of(self.costs, population, budget)
+        allowed = of_items(self.allowed, population)
+        acting = (jnp.arange(len(allowed)) > 0)[:, None]
+        options = (allowed & acting).astype(items.costs.dtype)
+        shares = options / jnp.maximum(options.sum(0, keepdims=True), 1)
+        asked = items.spent(shares * items.counts.astype(shares.dtype)[None])
+        shares *= jnp.minimum(jnp.where(asked > 0, items.limits / asked, 1).min(), 1)
+        shares = jnp.where(acting, shares, 1 - shares.sum(0, keepdims=True))
+        if items.least is not None:  # The prices tilt those chances as little as the budgets allow.
+            units = jnp.maximum(items.costs.max((1, 2)), 1e-30)
+            indifferent = jnp.where(allowed, 0 * shares, FORBIDDEN)
+            shares, _ = best_shares_and_prices(
+                items, indifferent, jnp.log(shares + 1e-6), 0 * units, units
+            )
+        lots = jnp.where(acting, uniform(lot_key, items.counts.shape).astype(shares.dtype)[None], 0)
+        chosen = whole_actions(
+            rounding_key, items, shares, jnp.where(allowed, lots, FORBIDDEN), filling=False
+        )
+        return as_actions(chosen, population)
+
+
+def lottery_of(spec: Spec) -> PullsByLot | ActionsByLot:
+    if spec.budgets.counts_pulls:
+        return PullsByLot(spec.allowed)
+    return ActionsByLot(costs_by_kind(spec), spec.allowed.swapaxes(-2, -1))
 
 
 @dataclasses.dataclass(frozen=True)
-class Random(Policy):
+class Random(Allocating):
     name = "random"
-    traits = Traits(float64=False)
 
-    def for_model(self, model: Model) -> Policy:
-        return AtRandom(may_list=model.rates is None) if isinstance(model, Fleet) else self
-
-    def prepare_batch(self, bandit: Bandit, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        return allowed_actions(bandit), all_defined(bandit)
+    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[Ranking, Shaped[np.ndarray, " B"]]:
+        spec = spec_of(bandit)
+        return lottery_of(spec), all_defined(spec)
 
     def step(
-        self, allowed: Bool[Array, "S 2"], state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Ranking, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        counts = state.population[0]
-        forced = jnp.where(allowed[:, 0], 0, counts)
-        spare = jnp.maximum(budget.pulls - forced.sum(), 0)
-        chosen = take_uniformly(key, jnp.where(allowed.all(1), counts, 0), spare)
-        return Decision.pull(counts, forced + chosen), {}
+        return self._allocate(params, state, budget, key), {}
 
 
 RANDOM = Random()

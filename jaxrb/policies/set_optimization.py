@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import Model, spec_of
 from jaxrb.policies.focus_set import Counts, FocusSet
 from jaxrb.policies.protocol import PolicyUndefined, Traits
 from jaxrb.policies.single_arm import SingleArm, deviation, single_arm, slack
@@ -182,8 +182,8 @@ def optimise(arm: SingleArm, counts: Counts, previous: Counts | None) -> Counts:
 class SetOptimization(FocusSet):
     traits = Traits(float64=True)
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> SingleArm:
-        arm = single_arm(bandit, lp)
+    def prepare(self, bandit: Model, lp: Relaxation) -> SingleArm:
+        arm = single_arm(spec_of(bandit), lp)
         if np.isnan(arm.lambda_w):
             raise PolicyUndefined("it needs the matrix W, which is finite only under Assumption 1")
         return arm

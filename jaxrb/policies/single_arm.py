@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxrb.model.bandit import Bandit, beta
-from jaxrb.policies.priority import Order, lp_order
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocation.identical import Order, order_of
+from jaxrb.policies.allocation.scores import scores_of_solution
 from jaxrb.policies.protocol import Diagnostics
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.lp import Relaxation, assumption_holds
@@ -41,13 +42,18 @@ class SingleArm(NamedTuple):
     order: Order
 
 
-def single_arm(bandit: Bandit, lp: Relaxation) -> SingleArm:
-    weights, lambda_w = np.full((bandit.num_states,) * 2, np.nan), np.array(np.nan)
+def lp_order(spec: Spec, lp: Relaxation) -> Order:
+    """Order the states by LP index. An at-most budget goes only to states that gain by a pull."""
+    return order_of(spec, scores_of_solution(lp.solution))
+
+
+def single_arm(spec: Spec, lp: Relaxation) -> SingleArm:
+    weights, lambda_w = np.full((spec.num_states,) * 2, np.nan), np.array(np.nan)
     if assumption_holds(lp):
-        chain = chains.under_policy(bandit.transitions, lp.policy)
+        chain = chains.under_policy(spec.kernel.dense, lp.policy)
         weights, lambda_w = chains.weight_matrix(chain, lp.stationary)
     return SingleArm._make(
-        (lp.policy, lp.stationary, beta(bandit), weights, lambda_w, lp_order(bandit, lp))
+        (lp.policy, lp.stationary, spec.beta, weights, lambda_w, lp_order(spec, lp))
     )
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrb.model.bandit import Bandit, beta
-from jaxrb.policies.priority import Order, lp_order
+from jaxrb.model.base import Model, spec_of
+from jaxrb.policies.allocation.identical import Order
 from jaxrb.policies.protocol import (
     Budget,
     Decision,
@@ -25,6 +25,7 @@ from jaxrb.policies.protocol import (
     State,
     Traits,
 )
+from jaxrb.policies.single_arm import lp_order
 from jaxrb.sampling import binomial, round_systematically, split, take_lowest, uniform
 from jaxrb.sampling.lanes import lanewise, positions
 from jaxrb.sampling.linear import solve_without_pivoting
@@ -163,8 +164,9 @@ class TwoSet(Policy):
     serves = ()
     traits = Traits(groups=3, float64=True)
 
-    def prepare(self, bandit: Bandit, lp: Relaxation) -> TwoSets:
-        is_split, mu, alpha = (lp.occupancy > 0).all(-1), lp.stationary, float(bandit.alpha)
+    def prepare(self, bandit: Model, lp: Relaxation) -> TwoSets:
+        spec = spec_of(bandit)
+        is_split, mu, alpha = (lp.occupancy > 0).all(-1), lp.stationary, float(spec.alpha)
         if failure := assumption_failure(lp.classes, lp.period):
             raise PolicyUndefined(f"it needs an aperiodic unichain, but {failure}")
         if is_split.sum() != 1 or lp.occupancy[:, 1].sum() < alpha * (1 - 1e-9):
@@ -172,7 +174,7 @@ class TwoSet(Policy):
                 "it needs a binding budget and exactly one state that the LP splits, and there "
                 f"are {is_split.sum()}"
             )
-        phi = local.phi(bandit, lp)
+        phi = local.phi(spec, lp)
         radius = np.abs(np.linalg.eigvals(phi)).max()
         weights = chains.weight_matrix(phi, 0 * mu)[0] if radius < 1 else np.nan * phi
         if np.isnan(weights).any():
@@ -187,7 +189,7 @@ class TwoSet(Policy):
         eta = min(eta, 2 * np.sqrt(np.diag(metric).max()) + 1)
         # Rounding moves each state's count by less than an arm.
         cone = Cone(metric, np.float64(eta), np.sqrt(np.diag(metric)).sum())
-        return TwoSets(cone, lp.policy, is_split, bandit.alpha, beta(bandit), lp_order(bandit, lp))
+        return TwoSets(cone, lp.policy, is_split, spec.alpha, spec.beta, lp_order(spec, lp))
 
     def init(self, params: TwoSets, population: Int[Array, " S"], key: PRNGKeyArray) -> State:
         return State(jnp.stack([population, 0 * population, 0 * population]))

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxrb
 from jaxrb.engine import choice
+from jaxrb.model.base import spec_of
 from jaxrb.policies import block_id, ftva, set_optimization
 from jaxrb.policies.single_arm import single_arm
 from jaxrb.sampling import round_systematically
@@ -52,7 +53,7 @@ def reference(case, name):
         if name != "set-optimization":
             return expansion_update(np.array(counts), np.array(previous), lp.stationary, beta)
         with jax.enable_x64():  # tested against cvxpy in test_set_updates
-            return np.asarray(optimise(single_arm(bandit, lp), np.array(counts), None))
+            return np.asarray(optimise(single_arm(spec_of(bandit), lp), np.array(counts), None))
 
     later = np.round(ARMS * (1 - beta) ** np.arange(1, 40))
     blocks = (np.arange(ARMS)[::-1, None] < later).sum(1)

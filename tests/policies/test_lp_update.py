@@ -10,8 +10,8 @@ from tests.instances import THREE
 
 def test_a_horizon_that_is_asked_for_is_kept():
     for model, usual in ((THREE.replace(horizon=200), 100), (jaxrb.random_fleets(), 2)):
-        assert jaxrb.LPUpdate().for_model(model).layout.window == usual
-        assert jaxrb.LPUpdate(horizon=30).for_model(model).layout.window == 30
+        assert jaxrb.LPUpdate().for_model(model).window == usual
+        assert jaxrb.LPUpdate(horizon=30).for_model(model).window == 30
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.engine.step_budgets import in_precision
+from jaxrb.engine.assembly import in_precision
+from jaxrb.model.base import spec_of
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.policies.set_optimization import best_set
 from jaxrb.policies.single_arm import single_arm
@@ -30,7 +31,7 @@ def random_states(mu, rng):
 
 @pytest.mark.parametrize("bandit", INSTANCES)
 def test_set_expansion_attains_the_lp_optimum(bandit):
-    arm, rng = single_arm(bandit, jaxrb.solve_lp(bandit)), np.random.default_rng(0)
+    arm, rng = single_arm(spec_of(bandit), jaxrb.solve_lp(bandit)), np.random.default_rng(0)
     mu, beta = arm.stationary, arm.beta
     z, low, high = cp.Variable(len(mu)), cp.Parameter(len(mu)), cp.Parameter(len(mu))
     m = cp.sum(z)
@@ -55,7 +56,7 @@ def test_set_expansion_attains_the_lp_optimum(bandit):
 
 @pytest.mark.parametrize("bandit", INSTANCES)
 def test_set_optimization_attains_the_cone_programs_optimum(bandit):
-    arm = single_arm(bandit, jaxrb.solve_lp(bandit))
+    arm = single_arm(spec_of(bandit), jaxrb.solve_lp(bandit))
     mu, beta = arm.stationary, arm.beta
     z, present = cp.Variable(len(mu), nonneg=True), cp.Parameter(len(mu))
     m = cp.sum(z)

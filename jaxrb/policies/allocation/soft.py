@@ -1,9 +1,14 @@
 """Turn a score for each state into pulls that meet the budget, differentiably."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxrb.policies.allocation.items import Shortcuts
+from jaxrb.policies.allocation.rectification import round_to_budget
+from jaxrb.policies.protocol import Budget, Decision
 from jaxrb.sampling.lanes import lanewise
 
 _BISECTIONS = 18
@@ -58,3 +63,18 @@ def pull_shares(
     _, _, fall = newton_step(threshold)
     shares, slopes, fall = newton_step(threshold - jnp.clip(fall, -1, 1))
     return shares + fall * slopes
+
+
+class Softly(NamedTuple):
+    """A score for each state of identical arms, with which the share of its arms that is pulled rises."""
+
+    scores: Float[Array, " S"]
+
+    def actions(
+        self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
+    ) -> Array:
+        counts, arms = population[0], budget.arms.astype(float)
+        alpha = budget.pulls.astype(float) / arms
+        shares = pull_shares(self.scores, counts.astype(float) / arms, alpha, budget.exact)
+        pulls = round_to_budget(key, shares * counts.astype(float), counts, budget)
+        return Decision.pull(counts, pulls).actions

@@ -1,0 +1,138 @@
+"""Give the pulls of identical arms to their states in some order.
+
+With a horizon or a discount, several states can have index zero at once, and then no fixed order is
+asymptotically optimal (Gast, Gaujal and Yan, "LP-based policies for restless bandits"). Such states are
+filled to the LP's own levels first.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocation.items import Shortcuts
+from jaxrb.policies.allocation.one_budget import NEVER, lowest_ranks
+from jaxrb.policies.allocation.scores import Scores
+from jaxrb.policies.protocol import Budget, Decision
+from jaxrb.sampling import take_lowest
+from jaxrb.sampling.lanes import array_module, at_step, lookup
+from jaxrb.solvers.arms.indices import ranks
+
+# Up to this many states, comparing all pairs is far faster on a device than a sort.
+_MOST_STATES_IN_PAIRS = 128
+# A device's plan pulls all of a state's arms if it gives them this chance.
+_NEARLY_ALL = 0.999
+
+
+class Order(NamedTuple):
+    """Each state's rank, from 0 for the first to be pulled, and whether it may have spare budget."""
+
+    rank: Int[Any, "*B S"]
+    worth_pulling: Bool[Any, "*B S"]
+
+    def actions(
+        self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
+    ) -> Array:
+        if population.ndim == 2:
+            counts = population[0]
+            return Decision.pull(counts, pull_in_order(self, counts, budget)).actions
+        rank = lookup(jnp.where(budget.exact | self.worth_pulling, self.rank, NEVER), population)
+        rank = jnp.where(jnp.arange(len(population)) < budget.arms, rank, NEVER)
+        return lowest_ranks(key, rank, jnp.asarray(budget.pulls), len(self.rank))
+
+
+def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int[Array, " S"]:
+    """Spend the budget on the states in order, and return the pulls in each."""
+    candidates = jnp.where(budget.exact | order.worth_pulling, counts, 0)
+    return take_lowest(candidates, jnp.asarray(order.rank), budget.pulls)
+
+
+class Levels(NamedTuple):
+    """An order for each step, in two tiers. The arms up to a state's level come first, and then the others.
+
+    Attributes:
+        level: The share of all the arms that each state has in the first tier.
+        rank: Each state's rank within a tier.
+        worth_pulling: Whether the state may have spare budget.
+    """
+
+    level: Float[Any, "*B H S"]
+    rank: Int[Any, "*B H S"]
+    worth_pulling: Bool[Any, "*B H S"]
+
+    def actions(
+        self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
+    ) -> Array:
+        level, rank, worth_pulling = (at_step(array, budget.step) for array in self)
+        if population.ndim == 1:  # A list of arms has no tiers.
+            return Order(rank, worth_pulling).actions(population, budget, key, shortcuts)
+        counts = population[0]
+        first = jnp.round(level * budget.arms.astype(level.dtype)).astype(counts.dtype)
+        first = jnp.minimum(counts, first)
+        is_eligible = budget.exact | worth_pulling
+        tiers = jnp.where(is_eligible[None], jnp.stack([first, counts - first]), 0)
+        tier_ranks = rank[None] + len(counts) * jnp.arange(2, dtype=rank.dtype)[:, None]
+        return Decision.pull(counts, take_lowest(tiers, tier_ranks, budget.pulls).sum(0)).actions
+
+
+def _ranks(index: Float[Any, "*B S"], tie_break: Float[Any, "*B S"] | None) -> Int[Any, "*B S"]:
+    """Rank the states by falling index. On the host, ties go to the higher `tie_break`."""
+    if array_module(index) is np:
+        return ranks(index, tie_break)
+    size = index.shape[-1]
+    if size > _MOST_STATES_IN_PAIRS:
+        return jnp.argsort(jnp.argsort(-index))
+    own, other = index[..., None, :], index[..., :, None]
+    is_earlier = np.broadcast_to(np.triu(np.ones((size, size), bool), 1), (*index.shape, size))
+    return ((other > own) | (other == own) & is_earlier).sum(-2)
+
+
+def _ranks_of_allowed(
+    allowed: Bool[Any, "*B S 2"],
+    index: Float[Any, "*B S"],
+    tie_break: Float[Any, "*B S"] | None = None,
+) -> Int[Any, "*B S"]:
+    """Rank the states by falling index. Those that may not rest come first, and may not pull last."""
+    xp = array_module(allowed, index)
+    may_rest, may_pull = allowed[..., 0], allowed[..., 1]
+    # Only a forced pull may have the highest index of all, and a forbidden one the lowest.
+    largest = float(xp.finfo(index.dtype).max)
+    free_index = xp.clip(index, -largest, largest)
+    return _ranks(
+        xp.where(may_rest & may_pull, free_index, xp.where(may_pull, np.inf, -np.inf)), tie_break
+    )
+
+
+def order_by(spec: Spec, index: Float[Any, "*B S"], worth_pulling: Bool[Any, "*B S"]) -> Order:
+    """Order the states by falling index, within what the model allows."""
+    may_rest, may_pull = spec.allowed[..., 0], spec.allowed[..., 1]
+    return Order(_ranks_of_allowed(spec.allowed, index), may_pull & (worth_pulling | ~may_rest))
+
+
+@np.errstate(invalid="ignore")
+def _index_and_worth(
+    spec: Spec, scores: Scores
+) -> tuple[Float[Any, "*B H S"], Bool[Any, "*B H S"]]:
+    """Return the advantage of a pull over resting, and whether a free pull would gain anything."""
+    index = scores.advantages[..., 1] - scores.advantages[..., 0]
+    return index, (scores.gains(spec)[..., 1] > 0) | scores.must_act[..., 0]
+
+
+def order_of(spec: Spec, scores: Scores) -> Order:
+    """Order the states by the scores of the first step."""
+    index, worth_pulling = _index_and_worth(spec, scores)
+    return order_by(spec, index[..., 0, :], worth_pulling[..., 0, :])
+
+
+def levels_of(spec: Spec, scores: Scores) -> Levels:
+    """Order the states at each step, and fill them as the scores' `mass` says if there is one."""
+    xp = array_module(scores.advantages)
+    index, worth_pulling = _index_and_worth(spec, scores)
+    chance = scores.tie_shares[..., 1]
+    allowed = xp.broadcast_to(spec.allowed[..., None, :, :], scores.advantages.shape)
+    level = xp.ones_like(index)
+    if scores.mass is not None:
+        level = xp.where(chance >= (1 if xp is np else _NEARLY_ALL), 1, scores.mass[..., 1])
+    return Levels(level, _ranks_of_allowed(allowed, index, chance), worth_pulling)

@@ -1,0 +1,85 @@
+"""`Scores`: what each action is worth, whether that comes from an LP, a plan, an index or a user."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.model.spec import Spec
+from jaxrb.sampling.lanes import array_module
+from jaxrb.solvers.answers.solution import Solution
+
+# The host's LP is accurate to this share of a price.
+_HOST_TOLERANCE = 1e-9
+
+
+class Scores(NamedTuple):
+    """The worth of each action in each place, with a row for each step or one for all.
+
+    Attributes:
+        advantages: What each action is worth once it has paid the `prices`, up to a constant for each
+            place. It is -inf where the action is forbidden.
+        prices: A guess at what the budgets are worth, from which a search for today's prices begins.
+        shares: The proportions in which a place's arms are split among actions that tie.
+        mass: The share of all the arms that is expected in each place, taking each action.
+        unit: A size that no typical difference between advantages exceeds.
+    """
+
+    advantages: Float[Any, "*B H C A"]
+    prices: Float[Any, "*B H K"] | None = None
+    shares: Float[Any, "*B H C A"] | None = None
+    mass: Float[Any, "*B H C A"] | None = None
+    unit: Float[Any, "*B"] | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """The relative difference below which two numbers differ only by rounding."""
+        if array_module(self.advantages) is np:
+            return _HOST_TOLERANCE
+        return 32 * float(jnp.finfo(self.advantages.dtype).eps)
+
+    @property
+    def tie_shares(self) -> Float[Any, "*B H C A"]:
+        """The `shares`, which are equal if none were given."""
+        if self.shares is not None:
+            return self.shares
+        return array_module(self.advantages).full_like(
+            self.advantages, 1 / self.advantages.shape[-1]
+        )
+
+    @property
+    def must_act(self) -> Any:
+        """Whether resting is ruled out in each place, on an axis of actions of length 1."""
+        return self.advantages[..., :1] == -np.inf
+
+    def gains(self, spec: Spec) -> Float[Any, "*B H C A"]:
+        """Return what each action gains over resting if it is free.
+
+        Where resting is ruled out, the gains are measured from some other level, so that they are finite.
+        """
+        xp = array_module(self.advantages)
+        gains = self.advantages - xp.where(self.must_act, 0, self.advantages[..., :1])
+        if self.prices is None:
+            return gains
+        charges = spec.budgets.charges(self.prices)
+        gains = gains + charges
+        return xp.where(abs(gains) <= self.tolerance * abs(charges), 0, gains)
+
+
+def scores_of_solution(solution: Solution) -> Scores:
+    """Score the actions by the LP's Q-values."""
+    return Scores(
+        -solution.reduced_costs,
+        solution.prices,
+        solution.policy,
+        solution.mass,
+        solution.reward_scale,
+    )
+
+
+def may_be_needed(spec: Spec) -> Any:
+    """Mark the actions that may be chosen though they gain nothing: resting, and what a floor counts."""
+    costs = spec.budgets.costs
+    towards_a_floor = (costs[..., np.flatnonzero(spec.budgets.has_floor)] > 0).any(-1)
+    return towards_a_floor | np.broadcast_to(np.arange(spec.num_actions) == 0, costs.shape[:-1])
