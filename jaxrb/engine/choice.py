@@ -9,10 +9,10 @@ from jaxtyping import Int
 from jaxrb.engine import counts
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
-from jaxrb.engine.step_budgets import inexact_budgets
-from jaxrb.model.base import Model
-from jaxrb.model.fleet import resource_labels
-from jaxrb.model.form import Form, form_of
+from jaxrb.engine.quota import inexact_budgets
+from jaxrb.model.base import Model, spec_of
+from jaxrb.model.labels import resource_labels
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import Policy, PolicyUndefined, observes
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
@@ -26,10 +26,12 @@ _DRAW_COST, _ARM_COST, _LINE_COST = 10.0, 5.5, 0.08
 _JUMPS_IN_32_BITS, MAX_JUMPS = 10**5, 10**7
 
 
-def _jumps(form: Form, arms: int) -> float:
+def _jumps(spec: Spec, arms: int) -> float:
     """Return the most jumps that N arms can make in a unit of time, or 0 if that is not known."""
-    known = form.fastest is not None and not isinstance(form.fastest, jax.core.Tracer)
-    return arms * float(np.max(form.fastest)) if known else 0.0  # type: ignore[arg-type]
+    rates = spec.kernel.rates
+    if rates is None or is_traced(rates):
+        return 0.0
+    return arms * float(np.asarray(rates).sum(-1).max())
 
 
 def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = False) -> Policy:
@@ -38,29 +40,29 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
     Raises:
         PolicyUndefined: If there is none.
     """
-    policy, form = policy.for_model(model), form_of(model)
-    if (
-        form.sides is not None
-        and not is_traced(form.costs)
-        and (wrong := inexact_budgets(form)).any()
-    ):
+    policy, spec = policy.for_model(model), spec_of(model)
+    budgets = spec.budgets
+    needs_a_unit = (
+        not budgets.counts_pulls and budgets.is_exact.any() and not is_traced(budgets.costs)
+    )
+    if needs_a_unit and (wrong := inexact_budgets(budgets)).any():
         raise PolicyUndefined(
-            f"{resource_labels(model)[np.argwhere(wrong)[0, -1]]!r} is exact, but its costs are "
+            f"{resource_labels(spec)[np.argwhere(wrong)[0, -1]]!r} is exact, but its costs are "
             "not multiples of "
             "any unit, so they cannot add up to it on a step. Round the costs, or give a floor and a ceiling"
         )
     if arms is not None:
-        policy = policy.for_size(arms, form.rewards.shape[-2], real)
-    if form.fastest is not None and observes(policy):
+        policy = policy.for_size(arms, spec.num_places, real)
+    if spec.objective.is_continuous and observes(policy):
         raise PolicyUndefined(
             "a policy that observes its moves needs discrete time, and the model has rates"
         )
-    if form.fastest is not None and not real:
+    if spec.objective.is_continuous and not real:
         if policy.per_arm:
             raise PolicyUndefined(
                 "continuous time runs on counts, and this policy keeps a list of arms"
             )
-        if (jumps := _jumps(form, arms or 0)) > MAX_JUMPS:
+        if (jumps := _jumps(spec, arms or 0)) > MAX_JUMPS:
             raise PolicyUndefined(
                 f"{arms:,} arms may jump {jumps:.2g} times in a unit of time, and the limit is "
                 f"{MAX_JUMPS:.0e}: use fewer arms, or a shorter unit"
@@ -68,11 +70,11 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
     return policy
 
 
-def needs_float64(policy: Policy, arms: int, form: Form | None = None) -> bool:
+def needs_float64(policy: Policy, arms: int, spec: Spec | None = None) -> bool:
     """Say whether a run needs 64 bits: for counts beyond a million, or as the policy or JAX asks."""
     wanted = policy.traits.float64
     large = arms > SINGLE_PRECISION_LIMIT and not policy.per_arm
-    large |= form is not None and _jumps(form, arms) > _JUMPS_IN_32_BITS
+    large |= spec is not None and _jumps(spec, arms) > _JUMPS_IN_32_BITS
     return large or (bool(jax.enable_x64.value) if wanted is None else wanted)
 
 
@@ -81,39 +83,24 @@ def _rounded_up(arms: int, multiple: int) -> int:
 
 
 def choose_movers(
-    policy: Policy, form: Form, arms: int | None, overruled: bool = False
+    policy: Policy, spec: Spec, arms: int | None, overruled: bool = False
 ) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
     """Sort a batch's instances by their cheapest mover. `arms` is None if N is traced.
 
     Each instance is judged by its own numbers alone, so its results do not depend on its neighbours.
     """
-    transitions: Any = form.transitions.reshape(-1, *form.transitions.shape[-3:])
+    transitions: Any = spec.kernel.rows.reshape(-1, *spec.kernel.rows.shape[-3:])
     count, places, choices, size = transitions.shape
     every = np.arange(count)
     traits = policy.traits
     known = not isinstance(transitions, jax.core.Tracer)
     if policy.per_arm:
         assert arms is not None
-        return [
-            (
-                ArmListMover(
-                    places, choices, size, _rounded_up(arms, WORD), form.costs is not None
-                ),
-                every,
-            )
-        ]
-    if form.fastest is not None:
-        return [
-            (
-                JumpMover(
-                    places,
-                    choices,
-                    size,
-                    decay=0.0 if form.decay is None else float(np.max(form.decay)),
-                ),
-                every,
-            )
-        ]
+        numbered = not spec.budgets.counts_pulls
+        return [(ArmListMover(places, choices, size, _rounded_up(arms, WORD), numbered), every)]
+    if spec.objective.is_continuous:
+        decay = float(np.log(spec.objective.discount_factor))
+        return [(JumpMover(places, choices, size, decay=decay), every)]
     one_split = traits.splits_one_state and not overruled and (places, choices) == (size, 2)
     chains = BinomialChainMover(places, choices, size, one_split=one_split)
     draws = np.full(count, float(chains.draws))
@@ -132,6 +119,6 @@ def choose_movers(
     return chosen
 
 
-def mover_for(policy: Policy, form: Form, arms: int | None, overruled: bool = False) -> Mover:
+def mover_for(policy: Policy, spec: Spec, arms: int | None, overruled: bool = False) -> Mover:
     """Return the cheapest mover for a single instance."""
-    return choose_movers(policy, form, arms, overruled)[0][0]
+    return choose_movers(policy, spec, arms, overruled)[0][0]

@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrb.engine import counts
-from jaxrb.engine.step_budgets import StepBudgets
 from jaxrb.policies.protocol import Decision, State, by_action
 from jaxrb.sampling import alias, noise, take_lowest
 from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
@@ -80,13 +79,14 @@ class Mover(abc.ABC):
 
     def spent(
         self,
-        step_budgets: StepBudgets,
+        costs: Float[Any, "K cells"],
         population: Array,
         actions: Array,
         visits: Int[Array, "C A"],
+        arms: Array,
     ) -> Array:
-        """Return what a decision spends of each budget."""
-        return step_budgets.spent(visits)
+        """Return what a decision spends of each of a fleet's budgets."""
+        return (visits.reshape(1, -1).astype(costs.dtype) * costs).sum(1)
 
     def advance(
         self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
@@ -276,18 +276,17 @@ class ArmListMover(Mover):
 
     def spent(
         self,
-        step_budgets: StepBudgets,
+        costs: Float[Any, "K cells"],
         population: Array,
         actions: Array,
         visits: Int[Array, "C A"],
+        arms: Array,
     ) -> Array:
-        if step_budgets.costs is None or visits.size < self.capacity:
-            return step_budgets.spent(visits)
-        present = jnp.arange(len(population)) < step_budgets.arms
+        if visits.size < self.capacity:
+            return Mover.spent(self, costs, population, actions, visits, arms)
+        present = jnp.arange(len(population)) < arms
         cells = self._cells(population, actions)
-        return jnp.stack(
-            [jnp.where(present, lookup(costs, cells), 0).sum() for costs in step_budgets.costs]
-        )
+        return jnp.stack([jnp.where(present, lookup(own, cells), 0).sum() for own in costs])
 
     def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         state = alias.draw(pair, tables, self._cells(population, actions))

@@ -6,11 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree, Shaped
 
-from jaxrb.engine.step import ForbiddenActions
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import Form
 from jaxrb.policies.protocol import Policy
 from jaxrb.solvers.answers.solution import is_infeasible
 from jaxrb.solvers.answers.views import AnyRelaxation, LPNeeded, Unsolved
@@ -35,12 +32,12 @@ class Preparation(NamedTuple):
 
 
 def _ranks(model: Model, lp: AnyRelaxation | None) -> Int[np.ndarray, "B C"] | None:
-    # A fleet's forbidden actions become the first allowed one, in no order.
-    if isinstance(model, Fleet):
+    spec = spec_of(model)
+    if not spec.budgets.counts_pulls:  # A fleet's forbidden actions become the first allowed one.
         return None
-    return ranks(
-        np.zeros(model.rewards.shape[:-1]) if lp is None else lp.solution.advantages[:, 0, :, 1]
-    )
+    if lp is None:
+        return ranks(np.zeros((len(spec), spec.num_states)))
+    return ranks(lp.solution.advantages[:, 0, :, 1])
 
 
 def prepare_without_lp(policy: Policy, model: Model) -> Preparation | None:
@@ -65,12 +62,3 @@ def prepare_policy(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparati
         nearest = np.minimum(np.searchsorted(solved, np.arange(len(status))), len(solved) - 1)
         params = jax.tree.map(lambda leaf: leaf[nearest], params)
     return Preparation(params, _ranks(model, lp), status)
-
-
-def forbids(form: Form) -> bool:
-    """Say whether any action of the model is forbidden."""
-    return bool((np.asarray(form.rewards) == -np.inf).any())
-
-
-def forbidden_actions_of(form: Form, rank: Any, overruled: bool) -> ForbiddenActions | None:
-    return ForbiddenActions(form.rewards != -np.inf, rank) if overruled else None

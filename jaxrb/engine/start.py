@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxrb.model.base import AnyModel, Model, flattened, state_labels, state_number
+from jaxrb.model.base import AnyModel, spec_of
 from jaxrb.model.errors import InputError, known_name
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.population import apportion, first_shares, placed_arms, uniform_shares
+from jaxrb.model.labels import state_labels, state_number
+from jaxrb.model.population import apportion, placed_arms
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import as_floats, is_traced
 from jaxrb.sampling.lanes import array_module
 
@@ -18,41 +19,40 @@ Initial = str | int | Sequence[Any] | np.ndarray | None
 
 def initial_law(
     initial: Initial,
-    model: Model,
-    stationary: Float[np.ndarray, "B ... S"] | None,
+    spec: Spec,
+    stationary: Float[np.ndarray, "..."] | None,
     arms: Sequence[int],
-) -> Shaped[Any, "B ... S"]:
+) -> Shaped[Any, "B T S"]:
     """Return each instance's distribution of first states, by type; or, as integers, its first counts."""
-    flat, size = flattened(model), model.num_states
-    shape = flat.rewards.shape[:-1]
+    flat, size = spec.flat, spec.num_states
+    shape = flat.start.shape
     if initial is None:
-        return first_shares(flat)
+        return flat.start
     if isinstance(initial, str):
-        known_name(initial, ("uniform", "stationary", *state_labels(model)), "initial state")
-        if initial == "stationary" and model.length:
+        known_name(initial, ("uniform", "stationary", *state_labels(spec)), "initial state")
+        if initial == "stationary" and spec.objective.is_total:
             raise InputError(
                 "A model with a horizon or a discount has no stationary distribution to start from."
             )
+        if initial == "stationary" and stationary is not None:
+            return stationary.reshape(shape)
         if initial in ("uniform", "stationary"):
-            return (
-                stationary
-                if initial == "stationary" and stationary is not None
-                else uniform_shares(flat)
-            )
+            return flat.uniform_start
     if np.ndim(initial) == 0:
-        return np.broadcast_to(np.eye(size)[state_number(model, initial)], shape)
-    given = as_floats("initial", initial)
-    if given.shape not in ((size,), shape[1:], model.rewards.shape[:-1]):
+        return np.broadcast_to(np.eye(size)[state_number(spec, initial)], shape)
+
+    given, for_each_instance = as_floats("initial", initial), (*spec.batch_shape, *spec.state_shape)
+    if given.shape not in ((size,), spec.state_shape, for_each_instance):
         raise InputError(
             f"initial must have one entry for each of the {size} states, not shape {given.shape}."
         )
     if not (np.isfinite(given) & (given >= 0)).all():
         raise InputError("initial has a negative or NaN entry.")
-    given = np.broadcast_to(given, model.rewards.shape[:-1]).reshape(shape)
+    given = np.broadcast_to(given, for_each_instance).reshape(shape)
     totals = given.sum(-1, keepdims=True)
     if np.allclose(totals, 1, atol=1e-6):
         return given / totals
-    if isinstance(model, Fleet):
+    if spec.has_types:
         raise InputError(
             f"A fleet's initial is a distribution for each type, but one sums to {totals.max():g}."
         )
@@ -60,29 +60,29 @@ def initial_law(
         return given.astype(np.int64)
     raise InputError(
         "initial must be probabilities that sum to 1, or whole counts that sum to the number of arms "
-        f"({', '.join(map(str, arms))}); it sums to {totals[0, 0]:g}."
+        f"({', '.join(map(str, arms))}); it sums to {totals.flat[0]:g}."
     )
 
 
 def with_start(model: AnyModel, initial: Initial, arms: Sequence[int]) -> AnyModel:
     """Put `initial` into a model with a horizon or a discount, whose bound depends on the start."""
-    if initial is None or not model.length:
+    spec = spec_of(model)
+    if initial is None or not spec.objective.is_total:
         return model
-    return model.replace(
-        initial=initial_law(initial, model, None, arms).reshape(model.rewards.shape[:-1])
-    )
+    law = initial_law(initial, spec, None, arms)
+    return model.replace(initial=law.reshape(*spec.batch_shape, *spec.state_shape))
 
 
 def law_of_runs(
-    initial: Initial, model: Model, stationary: np.ndarray | None, arms: Sequence[int]
+    initial: Initial, spec: Spec, stationary: np.ndarray | None, arms: Sequence[int]
 ) -> Shaped[Any, "B ... S"]:
     """Return `initial_law` for a model that has been through `with_start`."""
-    return initial_law(None if model.objective.is_total else initial, model, stationary, arms)
+    return initial_law(None if spec.objective.is_total else initial, spec, stationary, arms)
 
 
-def is_drawn(initial: Any, model: Model) -> bool:
+def is_drawn(initial: Any, spec: Spec) -> bool:
     """Say whether all the arms draw their first states. A model's own start is followed more closely."""
-    return not model.objective.is_total and (initial is not None or model.initial is None)
+    return not spec.objective.is_total and (initial is not None or not spec.has_own_start)
 
 
 class Start(NamedTuple):

@@ -11,9 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxrb.model.base import Model, finite_rewards
-from jaxrb.model.continuous import ticks_per_step
-from jaxrb.model.form import by_place, last_rewards
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
 
 # Once a run should have met about this many events of some size, its own variance shows them.
@@ -56,24 +54,22 @@ def _unseen_variance(events: Events) -> Float[np.ndarray, " B"]:
     return (weights * expected * np.where(weights * expected > 0, costs, 0) ** 2).sum(1)
 
 
-def _moves(model: Model, solution: Solution, exposure: Exposure) -> Events:
+def _moves(spec: Spec, solution: Solution, exposure: Exposure) -> Events:
     """A move costs the distance of its destination's value from that of the usual destination."""
-    count, size = len(model.rewards), model.num_states
-    rows = model.transitions.reshape(count, -1, size * model.num_actions, size)
+    count, size = len(spec), spec.num_states
+    rows = spec.kernel.dense.reshape(count, -1, size * spec.num_actions, size)
     # No state can be worth more than the whole range of the rewards, for the rest of the run.
-    most = np.ptp(finite_rewards(model).reshape(count, -1), axis=1) * exposure.steps
-    most = (most + np.ptp(last_rewards(model), axis=(1, 2)))[:, None, None, None]
-    values = np.maximum(
-        model.objective.next_values(solution.values, model.terminal)[:, 0], -1e150
-    ).reshape(count, -1, 1, size)
+    most = np.ptp(spec.finite_rewards.reshape(count, -1), axis=1) * exposure.steps
+    most = (most + np.ptp(spec.last_rewards, axis=(1, 2)))[:, None, None, None]
+    values = np.maximum(spec.next_values(solution.values)[:, 0], -1e150).reshape(count, -1, 1, size)
     surprises = np.minimum(abs(values - (rows * values).sum(-1, keepdims=True)), most)
-    attempts = exposure.visits * ticks_per_step(model)[:, None, None]
+    attempts = exposure.visits * spec.kernel.ticks[:, None, None]
     expected = rows * attempts.reshape(*rows.shape[:-1], 1)
     return Events(expected.reshape(count, -1), surprises.reshape(count, -1))
 
 
 def _shortages(
-    model: Model,
+    spec: Spec,
     solution: Solution,
     exposure: Exposure,
     costs: Float[np.ndarray, "B C A"],
@@ -88,8 +84,7 @@ def _shortages(
     losses = np.where(uses, np.inf, solution.reduced_costs).min(-1)
     losses = np.where(np.isfinite(losses), losses, 0)  # Where there is no way out, the run fails.
     demand = np.where(uses, solution.mass, 0)
-    staying = np.einsum("...sas->...sa", model.transitions)
-    leaving = (1 - by_place(model, staying))[:, None] * ticks_per_step(model)[:, None, None, None]
+    leaving = (1 - spec.kernel.staying)[:, None] * spec.kernel.ticks[:, None, None, None]
     neediest_first = np.argsort(-losses, axis=-1)
     shares, spending, outflow = (
         np.take_along_axis((demand * x).sum(-1), neediest_first, -1).cumsum(-1)
@@ -106,35 +101,35 @@ def _shortages(
     margin = np.maximum(room + 1 - arms * shares, 1)
     depth = np.minimum((room + 2) / margin, 1 + np.sqrt(arms * shares))
     duration = depth * shares / np.maximum(outflow * margin, 1e-300)
-    shortest = 1 / ticks_per_step(model)[:, None, None]
+    shortest = 1 / spec.kernel.ticks[:, None, None]
     duration = np.clip(duration, shortest, exposure.steps[:, None, None])
-    steps = exposure.runs * np.maximum(exposure.steps / model.objective.steps, 1)
+    steps = exposure.runs * np.maximum(exposure.steps / spec.objective.steps, 1)
     expected = np.maximum(np.diff(chance, prepend=0), 0) * steps[:, None, None] / duration
-    weights = model.objective.step_weights[: solution.rows, None]
+    weights = spec.objective.step_weights[: solution.rows, None]
     cost = weights * np.take_along_axis(losses, neediest_first, -1) * depth * duration
     # A last row that stands for many steps counts as often as their squared weights add up to.
     expected[:, -1] *= (
-        model.objective.step_weights[: model.objective.steps - solution.rows + 1] ** 2
+        spec.objective.step_weights[: spec.objective.steps - solution.rows + 1] ** 2
     ).sum()
-    if model.length:
+    if spec.objective.length:
         expected[:, 0] = 0  # The first states are not drawn.
     return Events(expected.reshape(len(costs), -1), cost.reshape(len(costs), -1))
 
 
 @np.errstate(all="ignore")
-def interval_floor(model: Model, solution: Solution, exposure: Exposure) -> Float[np.ndarray, " B"]:
+def interval_floor(spec: Spec, solution: Solution, exposure: Exposure) -> Float[np.ndarray, " B"]:
     """Return the half-width that the unseen events add to the reward's 95% interval."""
-    if model.num_states == 1:  # The counts never change, so there is no event to miss.
-        return np.zeros(len(model.rewards))
+    if spec.num_states == 1:  # The counts never change, so there is no event to miss.
+        return np.zeros(len(spec))
     kinds = [
         (solution.budgets.costs[..., k], solution.budgets.amounts[..., k])
-        for k in np.flatnonzero(solution.budgets.has_ceiling[0])
+        for k in np.flatnonzero(solution.budgets.has_ceiling)
     ]
     # Then the rests are a budget too.
     if solution.budgets.is_exact.all() and solution.budgets.costs.max() == 1:
         kinds.append((1 - solution.budgets.costs[..., 0], 1 - solution.budgets.amounts[..., 0]))
-    variance = _unseen_variance(_moves(model, solution, exposure))
+    variance = _unseen_variance(_moves(spec, solution, exposure))
     for costs, budgets in kinds:
-        variance += _unseen_variance(_shortages(model, solution, exposure, costs, budgets))
-    divisor = exposure.arms * exposure.runs * (1 if model.length else exposure.steps)
+        variance += _unseen_variance(_shortages(spec, solution, exposure, costs, budgets))
+    divisor = exposure.arms * exposure.runs * (1 if spec.objective.length else exposure.steps)
     return np.nan_to_num(scipy.special.ndtri(0.975) * np.sqrt(variance) / divisor, posinf=np.inf)

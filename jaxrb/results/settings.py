@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxrb.engine.devices import usual_devices
 from jaxrb.engine.start import Initial
-from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, seed_number, warn, whole_number
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import as_floats
 from jaxrb.policies.protocol import MAX_ARMS, Policy, observes
 
@@ -104,16 +104,16 @@ class Settings:
             tile=None if self.tile is None else whole_number("tile", self.tile, 1, 2**20),
         )
 
-    def suited_to(self, model: Model) -> "Settings":
+    def suited_to(self, spec: Spec) -> "Settings":
         """Fill in the defaults that depend on the model. A horizon or a discount settles the length."""
         said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
-        if model.rates is not None and not model.length and "steps" not in said:
-            exits = model.rates.sum(-1).max(-1)
+        if spec.objective.is_continuous and not spec.objective.length and "steps" not in said:
+            exits = spec.kernel.rows.sum(-1).max(-1)
             jumps = max(_USUAL_JUMPS, _JUMPS_OF_ALL / max(self.arms))
             steps = jumps / np.median(exits[exits > 0]) if exits.any() else 1
             steps = max(steps, 20, 2 * self.burn_in) * (100 if self.precision else 1)
             return dataclasses.replace(self, steps=int(min(steps, MAX_STEPS)))
-        if not (length := model.length):
+        if not (length := spec.objective.length):
             return self
         if self.episode is None:
             if self.burn_in or ("steps" in said and self.steps != length and not self.precision):

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jaxrb.model.base import Model, finite_rewards
-from jaxrb.model.continuous import ticks_per_step
+from jaxrb.model.spec import Spec
 from jaxrb.results.rare_events import Exposure
 from jaxrb.solvers.answers.solution import Solution
 
@@ -57,22 +56,22 @@ def _running_sums(
 
 @np.errstate(all="ignore")
 def memory_of(
-    model: Model,
+    spec: Spec,
     solution: Solution,
     exposure: Exposure,
     start: Shaped[np.ndarray, "B ... S"],
     burn_in: Float[np.ndarray, " B"],
 ) -> Memory:
     """Estimate the memory of a long-run average, for runs from the distribution `start`."""
-    count, size, choices = len(model.rewards), model.num_states, model.num_actions
+    count, size, choices = len(spec), spec.num_states, spec.num_actions
     visits = exposure.visits.reshape(-1, size, choices)
     present = visits.sum(-1)
     policy = np.where(
         present[..., None] > 0, visits, np.nan_to_num(solution.policy).reshape(visits.shape)
     )
     policy = np.nan_to_num(policy / policy.sum(-1, keepdims=True))
-    chains = np.einsum("msa,msat->mst", policy, model.transitions.reshape(*visits.shape, size))
-    rewards = (policy * finite_rewards(model).reshape(visits.shape)).sum(-1)
+    chains = spec.kernel.chains(policy.reshape(spec.rewards.shape))
+    rewards = (policy * spec.finite_rewards.reshape(visits.shape)).sum(-1)
 
     # Each type counts by its share of the arms, and its reward is measured from its own mean.
     shares = np.nan_to_num(present.reshape(count, -1) / exposure.visits.sum((1, 2))[:, None])
@@ -83,7 +82,7 @@ def memory_of(
     start = np.nan_to_num(of_type * start / start.sum(-1, keepdims=True))
 
     # A chain that stays put half of the time has no period, and takes two ticks for each step.
-    ticks = 2 * ticks_per_step(model)
+    ticks = 2 * spec.kernel.ticks
     ends = ticks * (burn_in + np.nan_to_num(exposure.steps))
     doublings = int(np.ceil(np.log2(_FORESIGHT * max(ends.max(), 1))))
     weights = np.stack([start, shares * rewards], 1)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxrb.model.base import Model, finite_rewards
 from jaxrb.model.errors import OK, InputError
-from jaxrb.model.fleet import Fleet, resource_labels, type_labels
+from jaxrb.model.labels import resource_labels, type_labels
 from jaxrb.model.population import apportion
+from jaxrb.model.spec import Spec
 from jaxrb.results.control_variate import control_of
 from jaxrb.results.rare_events import Exposure, interval_floor
 from jaxrb.results.result import ByType, Result
@@ -28,18 +28,18 @@ _NEGLIGIBLE_FLOOR = 0.2
 class RewardSums:
     """The sums that one policy's runs add to, and the `Result` that they make."""
 
-    def __init__(self, model: Model, settings: Settings, solutions: Sequence[Solution]) -> None:
+    def __init__(self, spec: Spec, settings: Settings, solutions: Sequence[Solution]) -> None:
         """Prepare for a flat batch, given the LP's solution at each number of arms."""
-        self.model, self.settings, self._solutions = model, settings, solutions
+        self.spec, self.settings, self._solutions = spec, settings, solutions
         self.bounds = bounds = np.stack([solution.value for solution in solutions], 1)
         self._controls = controls = [control_of(x) for x in solutions if settings.reduce_variance]
         self.starts: dict[int, np.ndarray] = {}  # The law of the first states, for each arm count.
-        self._rewards, self._weight = solutions[0].rewards, model.objective.total_weight
+        self._rewards, self._weight = solutions[0].rewards, spec.objective.total_weight
         self.shape = (*bounds.shape, settings.replications)
         self.status = np.full(bounds.shape, OK, object)
         self.steps = np.stack(
             [
-                run_lengths(model, x, settings, n)
+                run_lengths(spec, x, settings, n)
                 for x, n in zip(solutions, settings.arms, strict=True)
             ],
             1,
@@ -48,7 +48,7 @@ class RewardSums:
         self.controls = self.means.copy() if controls else None
         self._visits = np.zeros((*bounds.shape, *self._rewards.shape[1:]))
         # These sum the terminal rewards.
-        self._at_the_end = np.zeros((*bounds.shape, model.num_types))
+        self._at_the_end = np.zeros((*bounds.shape, spec.num_types))
         self.traces: dict[str, np.ndarray] = {}
         self._lock = threading.Lock()
 
@@ -123,48 +123,52 @@ class RewardSums:
             np.add.at(
                 self._at_the_end,
                 (instance, column),
-                rewards.reshape(len(runs), self.model.num_types, -1).sum(2),
+                rewards.reshape(len(runs), self.spec.num_types, -1).sum(2),
             )
 
     def _widening(
         self, column: int, half_width: Float[np.ndarray, " B"]
     ) -> Float[np.ndarray, " B"]:
         """Return what the model says must be added, in quadrature, to the batch means' half-width."""
-        model, arms, solution = self.model, self.settings.arms[column], self._solutions[column]
+        spec, arms, solution = self.spec, self.settings.arms[column], self._solutions[column]
         visits, lengths = self._visits[:, column], 1.0 * self.steps[:, column]
         runs = np.full(len(visits), 1.0 * self.settings.replications)
-        if model.length:
-            episodes = np.maximum(lengths / model.length, 1)
+        if spec.objective.length:
+            episodes = np.maximum(lengths / spec.objective.length, 1)
             exposure = Exposure(visits, arms, runs * episodes, lengths / episodes)
-            cut_off = remainder(model, solution, self.steps[:, column])
-            return np.hypot(interval_floor(model, solution, exposure), cut_off)
+            cut_off = remainder(spec, solution, self.steps[:, column])
+            return np.hypot(interval_floor(spec, solution, exposure), cut_off)
         exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
         # A learner is judged on its whole run, so its start is no source of error.
         if self.settings.learning:
-            return interval_floor(model, solution, exposure)
-        memory = memory_of(model, solution, exposure, self.starts[column], lengths - exposure.steps)
+            return interval_floor(spec, solution, exposure)
+        memory = memory_of(spec, solution, exposure, self.starts[column], lengths - exposure.steps)
         # Correlated batches hide this multiple of the variance; between replications they hide none.
         batches = self.means.shape[-1]
         hidden = 2 * memory.correlation_time * batches / np.maximum(exposure.steps, 1)
         hidden = np.minimum(hidden, batches if self.settings.replications > 1 else np.inf)
-        rare = interval_floor(model, solution, exposure)
+        rare = interval_floor(spec, solution, exposure)
         return np.sqrt(rare**2 + (2 * memory.start_bias) ** 2 + hidden * half_width**2)
 
     def _types(self) -> ByType | None:
-        if not isinstance(fleet := self.model, Fleet):
+        spec = self.spec
+        if not spec.has_types:
             return None
         arms = np.stack(
-            [apportion(fleet.weights, np.full(len(fleet.weights), n)) for n in self.settings.arms],
+            [apportion(spec.weights, np.full(len(spec.weights), n)) for n in self.settings.arms],
             1,
         )
-        visits = self._visits.reshape(*self.bounds.shape, *fleet.rewards.shape[1:])
+        visits = self._visits.reshape(*self.bounds.shape, *spec.cell_shape)
         arm_steps = visits.sum((-2, -1))
         counted = np.where((self.status == OK)[..., None] & (arm_steps > 0), arm_steps, np.nan)
-        reward = np.einsum("bntsa,btsa->bnt", visits, finite_rewards(fleet))
+        reward = np.einsum("bntsa,btsa->bnt", visits, spec.by_type(spec.finite_rewards))
         reward = (reward + self._at_the_end) / counted
-        spending = np.einsum("bntsa,btsak->bntk", visits, fleet.costs) / counted[..., None]
+        spending = (
+            np.einsum("bntsa,btsak->bntk", visits, spec.by_type(spec.budgets.costs))
+            / counted[..., None]
+        )
         return ByType(
-            type_labels(fleet), resource_labels(fleet), arms, self._weight * reward, spending
+            type_labels(spec), resource_labels(spec), arms, self._weight * reward, spending
         )
 
     def result(self, name: str, batch_shape: tuple[int, ...]) -> Result:
@@ -203,7 +207,7 @@ class RewardSums:
             shaped(self.controls),
             shaped(np.stack(floors, 1)) if floors else None,
             None if alike else shaped(self.bounds),
-            self.model.objective.measure,
+            self.spec.objective.measure,
             types and ByType._make(map(shaped, types)),
         )
         # A floor that would hardly show leaves the interval as Student's, and is not stored.

@@ -10,10 +10,9 @@ import numpy as np
 from jaxrb.engine.choice import policy_for
 from jaxrb.engine.preparation import Preparation, prepare_policy
 from jaxrb.engine.start import law_of_runs
-from jaxrb.model.base import Model, flattened
+from jaxrb.model.base import Model, flattened, spec_of
 from jaxrb.model.errors import OK
-from jaxrb.model.form import form_of
-from jaxrb.model.population import first_shares, with_whole_arms
+from jaxrb.model.population import with_whole_arms
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.results import precision
 from jaxrb.results.result import Result
@@ -49,8 +48,8 @@ class Variant(NamedTuple):
 
     def first_states(self, given: Model, settings: Settings) -> np.ndarray:
         """Return the law of the first states. `given` is the model with the user's own batch axes."""
-        stationary = self.lp.solution.occupancy[:, 0].sum(-1).reshape(self.model.rewards.shape[:-1])
-        return law_of_runs(settings.initial, given, stationary, settings.arms)
+        stationary = self.lp.solution.occupancy[:, 0].sum(-1)
+        return law_of_runs(settings.initial, spec_of(given), stationary, settings.arms)
 
 
 def variants_of(
@@ -60,17 +59,15 @@ def variants_of(
     found: dict[bytes, Variant] = {}
     for column, count in enumerate(arms):
         ran = with_whole_arms(model, count)
-        key = (
-            b""
-            if ran is model
-            else np.r_[form_of(ran).weights.ravel(), first_shares(ran).ravel()].tobytes()
-        )
+        spec = spec_of(ran)
+        key = b"" if ran is model else np.r_[spec.weights.ravel(), spec.start.ravel()].tobytes()
         if key not in found:
-            own = lp if ran is model else relax(ran)
+            own = lp if ran is model else relax(spec)
             planned = belief or Belief(ran, own, np.arange(len(lp.value)))
             if belief and key:
                 planned = belief._replace(
-                    model=(believed := with_whole_arms(belief.model, count)), lp=relax(believed)
+                    model=(believed := with_whole_arms(belief.model, count)),
+                    lp=relax(spec_of(believed)),
                 )
             found[key] = Variant(ran, own, planned, [])
         found[key].columns.append(column)
@@ -86,7 +83,7 @@ def tiles_of(
     variant: Variant, policy: Policy, law: np.ndarray, settings: Settings, status: np.ndarray
 ) -> list[Tiles]:
     """Prepare a policy for each group of its runs that shares a program. Failures go to `status`."""
-    form, belief, forms = form_of(variant.model), variant.belief, {}
+    spec, belief, forms = spec_of(variant.model), variant.belief, {}
     # A missing bound stops a run only if the budget cannot be met, or the start was to be the LP's.
     cannot_run = is_infeasible(variant.lp.status) | np.isnan(law).reshape(len(law), -1).any(1)
     for column in variant.columns:
@@ -98,7 +95,7 @@ def tiles_of(
 
     plans: list[tuple[Policy, Preparation]] = []
     found = []
-    for group in group_cells(forms, form, settings.arms, settings.replications * settings.steps):
+    for group in group_cells(forms, spec, settings.arms, settings.replications * settings.steps):
         plan = next((p for known, p in plans if is_same(known, group.policy)), None)
         if plan is None:
             plan = prepare_policy(group.policy, belief.model, belief.lp).take(belief.rows)
@@ -106,9 +103,7 @@ def tiles_of(
         cells = group.cells[status[*group.cells.T] == OK]
         status[*cells.T] = plan.status[cells[:, 0]]
         if len(cells := cells[status[*cells.T] == OK]):
-            found.append(
-                Tiles(variant.model, group._replace(cells=cells), plan, law, settings, status)
-            )
+            found.append(Tiles(spec, group._replace(cells=cells), plan, law, settings, status))
     return found
 
 
@@ -188,7 +183,7 @@ def evaluate(
     at = {column: k for k, variant in enumerate(variants) for column in variant.columns}
     each = [at[column] for column in range(len(at))]
     solutions = [variants[k].lp.solution for k in each]
-    sums_by_policy = {name: RewardSums(flat, first, solutions) for name in policies}
+    sums_by_policy = {name: RewardSums(spec_of(flat), first, solutions) for name in policies}
     runners: list[Runner] = []
     for variant in variants:
         law = variant.first_states(model, settings)

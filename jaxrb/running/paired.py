@@ -73,7 +73,7 @@ def _run_tile(
             started[number] = run, state
             rewards[number] = np.array(chunk.records[TOTAL_REWARD], float)[:, : end - begin]
             if (
-                end == tiles.model.horizon
+                end == tiles.spec.objective.horizon
                 and (last := tiles.terminal_rewards(runs, state)) is not None
             ):
                 rewards[number][:, -1] += last.sum(1)

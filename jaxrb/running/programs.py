@@ -15,8 +15,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from jaxrb.engine.step import Engine, Outcome, Run
-from jaxrb.policies.protocol import State, is_frozen
+from jaxrb.engine.assembly import Run
+from jaxrb.engine.step import Engine, Outcome
+from jaxrb.policies.protocol import Context, State, is_frozen
 from jaxrb.running import archive
 from jaxrb.sampling.lanes import expecting_lanes
 from jaxrb.sampling.noise import step_words
@@ -96,14 +97,16 @@ def _advance(
     def body(time: Array, carry: tuple[State, Outcome, Any]) -> tuple[State, Outcome, Any]:
         # The words are carried, or every kernel would compute them again.
         state, total, pair = carry
-        state, new = step(run, state, pair, time.astype(int))
+        state, new = step(run, state, pair, Context(time.astype(int)))
         slot = jnp.where(time % every == 0, (time - begin) // every, slots)
         records = jax.tree.map(lambda kept, x: kept.at[slot].set(x), total.records, new.records)
         total = Outcome(total.visits + new.visits, total.faults | new.faults, records)
         return state, total, step_words(run.seed, time + 1)
 
     pair = step_words(run.seed, begin)
-    empty = jax.tree.map(jnp.zeros_like, step.eval_shape(run, state, pair, begin.astype(int))[1])
+    empty = jax.tree.map(
+        jnp.zeros_like, step.eval_shape(run, state, pair, Context(begin.astype(int)))[1]
+    )
     if visits is not None:
         empty = empty._replace(visits=jnp.moveaxis(visits, 0, axis))
     buffers = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype), empty.records)

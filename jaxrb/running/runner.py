@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.engine.step import Run
+from jaxrb.engine.assembly import Run
 from jaxrb.model.errors import OK
 from jaxrb.policies.protocol import PolicyUndefined
 from jaxrb.results.settings import Settings
@@ -28,7 +28,7 @@ class Runner:
     def __init__(self, tiles: Tiles, sums: RewardSums) -> None:
         self.tiles, self.group, self.sums, self._width = tiles, tiles.group, sums, 0
         # This is the length of a chunk, which is adjusted as the tiles run.
-        self._length = 8.0 if tiles.form.fastest is None else 1.0
+        self._length = 1.0 if tiles.spec.objective.is_continuous else 8.0
 
     def launch(
         self,

@@ -12,13 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree, UInt32
 
-from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
+from jaxrb.engine.assembly import Run, assemble, in_precision
+from jaxrb.engine.audit import Fault
+from jaxrb.engine.preparation import Preparation
+from jaxrb.engine.quota import quota_for
 from jaxrb.engine.start import Start, is_drawn, start_at
-from jaxrb.engine.step import TOTAL_REWARD, Engine, Fault, Outcome, Run
-from jaxrb.engine.step_budgets import in_precision, step_budgets_for
-from jaxrb.model.base import Model
-from jaxrb.model.form import Form, form_of
-from jaxrb.policies.protocol import PolicyUndefined, State, observes
+from jaxrb.engine.step import TOTAL_REWARD, Engine, Outcome
+from jaxrb.model.spec import Spec
+from jaxrb.policies.protocol import Context, PolicyUndefined, State, observes
 from jaxrb.results.settings import Settings
 from jaxrb.running import tiling
 from jaxrb.running.programs import programs
@@ -58,23 +59,24 @@ def _seeds(
     return np.stack([x >> np.uint64(32), x], 1).astype(np.uint32)
 
 
-def _span(form: Form, group: tiling.Group, settings: Settings) -> int:
+def _span(spec: Spec, group: tiling.Group, settings: Settings) -> int:
     """Return how many units of time to take in one step, so that slow rates cost no more than fast ones.
 
     A policy decides afresh as each unit begins. That may be skipped only if it would decide the same.
     """
+    fastest = spec.kernel.fastest
     if (
-        form.fastest is None
-        or form.decay is not None
+        fastest is None
+        or spec.objective.discount
         or settings.trace
-        or not group.policy._is_memoryless
+        or not group.policy.traits.memoryless
     ):
         return 1
     instance, column = group.cells.T
     arms = np.array(settings.arms)[column]
-    if step_budgets_for(jax.tree.map(lambda leaf: leaf[instance], form), arms).fraction.any():
+    if quota_for(spec.budgets[instance], arms, spec.forces_spending).chance.any():
         return 1
-    longest = _JUMPS_IN_A_SPAN / max((arms * form.fastest[instance]).max(), 1e-300)
+    longest = _JUMPS_IN_A_SPAN / max((arms * fastest[instance]).max(), 1e-300)
     return _SPAN_BASE ** int(
         math.log(max(min(longest, settings.steps / _SPANS_IN_A_RUN), 1), _SPAN_BASE)
     )
@@ -103,44 +105,40 @@ class Tiles:
 
     def __init__(
         self,
-        model: Model,
+        spec: Spec,
         group: tiling.Group,
         plan: Preparation,
         law: np.ndarray,
         settings: Settings,
         status: np.ndarray,
     ) -> None:
-        self.model, self.form, self.group, self.plan = model, form_of(model), group, plan
+        self.spec, self.group, self.plan = spec, group, plan
         self.law, self.settings, self.status = law, settings, status
-        self.span = _span(self.form, group, settings)
+        self.span = _span(spec, group, settings)
         mover = dataclasses.replace(group.mover, span=self.span) if self.span > 1 else group.mover  # type: ignore[call-arg]
         self.engine = Engine(group.policy, mover, settings.trace)
-        self.overruled = forbids(self.form)
         self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
 
     def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
         """Build the inputs that all replications share. Successive tiles usually ask for the same ones."""
         instance, column = np.transpose(cells)
         arms = np.array(self.settings.arms)[column]
-        distinct, copies = np.unique(instance, return_inverse=True)
-        tables = self.group.mover.tables(self.form.transitions[distinct])
-        form = jax.tree.map(lambda leaf: leaf[instance], self.form._replace(transitions=None))
         params, rank, _ = self.plan.take(instance)
-        rules = forbidden_actions_of(form, rank, self.overruled)
-        drawn = is_drawn(self.settings.initial, self.model)
-        run = Run(
+        pays = observes(self.group.policy) or self.settings.trace == (TOTAL_REWARD,)
+        spec = self.spec
+        run = assemble(
+            spec,
+            arms,
+            self.group.mover,
             params,
-            jax.tree.map(lambda leaf: leaf[copies], tables),
-            step_budgets_for(form, arms),
-            None,
-            rules,
-            form.rewards
-            if observes(self.group.policy) or self.settings.trace == (TOTAL_REWARD,)
-            else None,
+            rank,
+            overrules=spec.forbids,
+            pays=pays,
+            instances=instance,
         )
-        return in_precision(run, self.group.float64), start_at(
-            self.law[instance], drawn, form.weights, arms
-        )
+        drawn = is_drawn(self.settings.initial, spec)
+        start = start_at(self.law[instance], drawn, spec.weights[instance], arms)
+        return in_precision(run, self.group.float64), start
 
     def _population(self, seed: np.ndarray, start: Start) -> np.ndarray:
         rng = np.random.default_rng(seed)
@@ -156,14 +154,14 @@ class Tiles:
         run, start = jax.tree.map(
             lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
         )
-        seeds = _seeds(self.settings.seed, run.step_budgets.arms, runs[:, 2])
+        seeds = _seeds(self.settings.seed, run.quota.arms, runs[:, 2])
         if start.law is None and not self.group.policy.per_arm:  # There is nothing to draw.
             populations = start.placed.reshape(len(runs), -1)
         else:
             laws = [None] * len(runs) if start.law is None else start.law
             starts = map(Start, start.members, start.placed, laws)
             populations = np.stack(list(map(self._population, seeds, starts)))
-        return run._replace(seed=tuple(seeds.T)), in_precision(populations, self.group.float64)
+        return run.seeded(tuple(seeds.T)), in_precision(populations, self.group.float64)
 
     @functools.cached_property
     def needs(self) -> Needs:
@@ -174,7 +172,7 @@ class Tiles:
             run, records = jax.tree.map(_first_shape, run), {}
             if self.settings.trace:
                 records = jax.eval_shape(
-                    self.engine.step, run, state, run.seed, run.step_budgets.arms
+                    self.engine.step, run, state, run.seed, Context(run.quota.arms)
                 )[1].records
         elements, working = self.group.mover.work(state.population.shape)
         recorded = _bytes(records)
@@ -225,7 +223,7 @@ class Tiles:
     @property
     def has_fractional_visits(self) -> bool:
         """Whether visits are discounted or are lengths of time, so that their sums are rounded."""
-        return self.form.decay is not None or self.form.fastest is not None
+        return self.spec.objective.discount is not None or self.spec.objective.is_continuous
 
     def earlier_visits(
         self, run: Run, sums: Float[np.ndarray, "T C A"] | None = None
@@ -261,12 +259,11 @@ class Tiles:
 
     def terminal_rewards(self, runs: Runs, state: Any) -> Float[np.ndarray, "T C"] | None:
         """Return what the arms of each run are paid in each place after the last step, if anything."""
-        if (terminal := self.model.terminal) is None:
+        if (terminal := self.spec.terminal) is None:
             return None
         arms = np.array(self.settings.arms)[runs[:, 1]]
         counts = np.array(list(map(self.group.mover.census, np.asarray(state[0]), arms)))
-        weight = self.model.objective.discount_factor**self.model.objective.steps
-        return weight * counts * terminal[runs[:, 0]].reshape(counts.shape)
+        return self.spec.objective.terminal_weight * counts * terminal[runs[:, 0]]
 
     def _check(self, runs: Runs, faults: Int[np.ndarray, " T"], when: str) -> None:
         """Raise a policy's fault as an error. A budget that cannot be met only marks its own cell."""
@@ -274,7 +271,7 @@ class Tiles:
             instance, column, _ = runs[lane]
             place = f"{when}, with N={self.settings.arms[column]}"
             place += f" on instance {instance}" * (len(self.status) > 1)
-            error = Fault(int(faults[lane])).error(self.group.policy, place, self.model)
+            error = Fault(int(faults[lane])).error(self.group.policy, place, self.spec)
             if not isinstance(error, PolicyUndefined):
                 raise error
             self.status[instance, column] = str(error).replace(place, "on some step")

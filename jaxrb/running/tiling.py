@@ -11,8 +11,7 @@ from jaxtyping import Int
 from jaxrb.engine.choice import choose_movers, needs_float64
 from jaxrb.engine.counts import MAX_INDEX
 from jaxrb.engine.movers import Mover
-from jaxrb.engine.preparation import forbids
-from jaxrb.model.form import Form
+from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.running import archive
 
@@ -34,14 +33,14 @@ class Group(NamedTuple):
 
 
 def group_cells(
-    forms: dict[int, Policy], form: Form, arms: Sequence[int], steps: int
+    forms: dict[int, Policy], spec: Spec, arms: Sequence[int], steps: int
 ) -> list[Group]:
     """Group the cells by program. `forms` has the policy at each N, and `steps` is each cell's work."""
     worth_a_program = _PADDING_TO_LOAD if archive.is_open() else _PADDING_TO_COMPILE
     groups: list[Group] = []
     for column in sorted(forms, key=lambda column: -arms[column]):
-        policy, float64 = forms[column], needs_float64(forms[column], arms[column], form)
-        for mover, rows in choose_movers(policy, form, arms[column], forbids(form)):
+        policy, float64 = forms[column], needs_float64(forms[column], arms[column], spec)
+        for mover, rows in choose_movers(policy, spec, arms[column], spec.forbids):
             cells = np.c_[rows, np.full(len(rows), column)]
             for place, group in enumerate(groups):
                 padding = (group.mover.capacity - mover.capacity) * len(rows) * steps

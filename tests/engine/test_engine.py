@@ -12,10 +12,11 @@ from scipy import stats
 
 import jaxrb
 from jaxrb.engine import movers
+from jaxrb.engine.assembly import assemble, in_precision
+from jaxrb.engine.audit import Fault
 from jaxrb.engine.choice import choose_movers
-from jaxrb.engine.step import Engine, Fault, Run
-from jaxrb.engine.step_budgets import in_precision, step_budgets_for
-from jaxrb.model.form import Form, form_of
+from jaxrb.engine.step import Engine
+from jaxrb.model.base import spec_of
 from jaxrb.sampling import take_lowest
 from jaxrb.sampling.noise import step_words
 from tests.instances import DEVICE_POLICIES, THREE, sparse_bandit, stack
@@ -66,22 +67,21 @@ def test_every_mover_serves_several_types_actions_and_budgets(name):
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(None, 0))
     def two_steps(run, number):
-        run = run._replace(seed=(number, number))
+        run = run.seeded((number, number))
         state, _ = engine.start(
             run, jnp.asarray(engine.mover.populate(FIRST, lambda: np.arange(12)))
         )
-        state, first = engine.step(run, state, step_words(run.seed, 0), 0)
-        return first.faults, engine.step(run, state, step_words(run.seed, 1), 1)[1].records[
-            "counts"
-        ]
+        state, first = engine.step(run, state, step_words(run.seed, 0), jaxrb.Context(0))
+        return first.faults, engine.step(run, state, step_words(run.seed, 1), jaxrb.Context(1))[
+            1
+        ].records["counts"]
 
     def sample(budgets):
-        tables = jax.tree.map(lambda x: x[0], engine.mover.tables(MOVES[None]))
-        allowed = step_budgets_for(Form(MOVES, None, COSTS, np.array(budgets) / 12, False), 12)
-        return two_steps(
-            in_precision(Run(None, tables, allowed, None, None), False),
-            np.arange(runs, dtype=np.uint32),
-        )
+        cells = (TYPES, SIZE, ACTIONS)
+        moves, costs = MOVES.reshape(*cells, -1), COSTS.reshape(*cells, -1)
+        fleet = jaxrb.Fleet(moves, np.zeros(cells), costs, np.array(budgets) / 12)
+        run = assemble(spec_of(fleet), 12, engine.mover, overrules=False)
+        return two_steps(in_precision(run, False), np.arange(runs, dtype=np.uint32))
 
     faults, counts = sample([6, 8])  # exactly what the first step spends
     assert not faults.any()
@@ -108,7 +108,7 @@ def test_the_mover_follows_each_instances_own_size_and_sparsity():
     batch = stack(sparse_bandit(50), jaxrb.random_bandits(1, 50, 1.0)[0])
 
     def chosen(arms):
-        found = choose_movers(jaxrb.Priority([0]), form_of(batch), arms)
+        found = choose_movers(jaxrb.Priority([0]), spec_of(batch), arms)
         return {
             i: (type(mover), bool(getattr(mover, "bands", ())))
             for mover, rows in found

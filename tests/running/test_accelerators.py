@@ -17,8 +17,7 @@ from jaxrb.engine.start import initial_law
 from jaxrb.gradients.training import _starts
 from jaxrb.interface.registry import POLICIES, resolve
 from jaxrb.learners.base import Learner
-from jaxrb.model.base import flattened
-from jaxrb.model.form import form_of
+from jaxrb.model.base import flattened, spec_of
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.results.settings import Settings
 from jaxrb.running import archive, programs, tiling
@@ -73,14 +72,15 @@ def archived(tmp_path, monkeypatch):
 def tile(name, arms, bandit=THREE):
     """Return a runner for eight runs with every diagnostic on, and their inputs."""
     bandit = flattened(bandit)
-    lp, form = relax(bandit), form_of(bandit)
-    policy = jaxrb.Learned(_starts(bandit, lp, 0)[0], arms) if name == "learned" else resolve(name)
-    (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, form, [arms], 1)
+    spec = spec_of(bandit)
+    lp = relax(spec)
+    policy = jaxrb.Learned(_starts(spec, lp, 0)[0], arms) if name == "learned" else resolve(name)
+    (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, spec, [arms], 1)
     settings = Settings([arms], 10, 8, 0, 0, trace=True)
     plan = prepare_policy(group.policy, bandit, lp)
     assert plan.status[0] == "ok"
     runner = Tiles(
-        bandit, group, plan, initial_law(None, bandit, None, [arms]), settings, plan.status[None]
+        spec, group, plan, initial_law(None, spec, None, [arms]), settings, plan.status[None]
     )
     return runner, *runner.inputs(np.c_[np.zeros((8, 2), int), :8])
 

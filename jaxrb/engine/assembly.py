@@ -1,0 +1,120 @@
+"""Assemble the inputs of a run from a `Spec`. Every way into the engine goes through `assemble`."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxrb.engine.movers import Mover
+from jaxrb.engine.quota import Quota, costs_by_cell, quota_for
+from jaxrb.model.records import STATIC, pytree
+from jaxrb.model.spec import Spec
+
+
+class ForbiddenActions(NamedTuple):
+    """The actions that a model allows, and the order in which places get a pull that is left over."""
+
+    allowed: Bool[Any, "*B C A"]
+    rank: Int[Any, "*B _"] | None
+
+
+class Payments(NamedTuple):
+    """The rewards; and, if there is one, the terminal reward and the horizon after which it is paid."""
+
+    rewards: Float[Any, "*B C A"]
+    terminal: Float[Any, "*B C"] | None
+    horizon: Int[Any, "*B"] | None
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """The inputs that stay fixed during a run. What a program does not need is None.
+
+    Attributes:
+        params: What the policy prepared.
+        tables: What the mover draws from.
+        quota: What may be spent at each step.
+        costs: The cost of each place and action, unless the pulls are simply counted.
+        decay: The logarithm of the discount.
+        forbidden: What is needed to overrule forbidden actions.
+        payments: The rewards, if they are observed or recorded on the device.
+        seed: A pair of 32-bit words.
+        counts_pulls: As in `Budgets`.
+    """
+
+    params: PyTree
+    tables: PyTree
+    quota: Quota
+    costs: Float[Any, "*B K cells"] | None
+    decay: Float[Any, "*B"] | None
+    forbidden: ForbiddenActions | None
+    payments: Payments | None
+    seed: Any
+    counts_pulls: bool = dataclasses.field(metadata=STATIC)
+
+    def seeded(self, seed: Any) -> Self:
+        return dataclasses.replace(self, seed=seed)
+
+
+def _tables(mover: Mover, spec: Spec, instances: Int[np.ndarray, " runs"] | None) -> PyTree:
+    if instances is None:
+        return jax.tree.map(lambda table: table[0], mover.tables(spec.kernel.rows[None]))
+    distinct, copies = np.unique(instances, return_inverse=True)
+    return jax.tree.map(lambda table: table[copies], mover.tables(spec.kernel.rows[distinct]))
+
+
+def assemble(
+    spec: Spec,
+    arms: Any,
+    mover: Mover | None,
+    params: PyTree = None,
+    rank: Any = None,
+    *,
+    overrules: bool,
+    pays: bool = True,
+    instances: Int[np.ndarray, " runs"] | None = None,
+) -> Run:
+    """Gather what one run needs, or several side by side. Its seed is still to be given.
+
+    Args:
+        spec: One instance or, with `instances`, a flat batch.
+        arms: The number of arms in each run.
+        mover: The mover, or None for real arms, which do their own moving.
+        params: What the policy prepared for each run.
+        rank: For identical arms, the order in which states make up for a forbidden action.
+        overrules: Whether forbidden actions are to be overruled.
+        pays: Whether the rewards are needed on the device.
+        instances: The instance of each run.
+    """
+    tables = None if mover is None else _tables(mover, spec, instances)
+    # This is asked of the whole batch, so that all its tiles share one program.
+    is_forced = spec.forces_spending
+    own = spec if instances is None else spec[instances]
+    batch, objective = own.batch_shape, spec.objective
+    horizon = None if own.terminal is None else np.full(batch, objective.horizon)
+    return Run(
+        params=params,
+        tables=tables,
+        quota=quota_for(own.budgets, arms, is_forced),
+        costs=None if spec.budgets.counts_pulls else costs_by_cell(own.budgets),
+        decay=np.full(batch, np.log(objective.discount)) if objective.discount else None,
+        forbidden=ForbiddenActions(own.allowed, rank) if overrules else None,
+        payments=Payments(own.rewards, own.terminal, horizon) if pays else None,
+        seed=None,
+        counts_pulls=spec.budgets.counts_pulls,
+    )
+
+
+def in_precision(tree: PyTree, float64: bool) -> Any:
+    """Cast a pytree of host arrays to the 32 or 64 bits in which a program runs."""
+    kinds = {"f": np.float64, "i": np.int64} if float64 else {"f": np.float32, "i": np.int32}
+
+    def narrow(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return array.astype(kinds.get(array.dtype.kind, array.dtype), copy=False)
+
+    return jax.tree.map(narrow, tree)
