@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrb.gradients.dynamics import gaussian_step, occupancy, unit_noise
+from jaxrb.gradients.dynamics import occupancy, unit_noise, with_noise
+from jaxrb.model.mean_field import mean_field_step
+from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.soft import pull_shares
 from jaxrb.policies.learned import Network
 from jaxrb.sampling import split
@@ -28,8 +30,7 @@ def _optimizer() -> tuple[Any, Any]:
 
 
 class Task(NamedTuple):
-    transitions: Float[Array, "S 2 S"]
-    costs: Float[Array, "S 2"]  # These are the reduced costs, scaled to be at most 1.
+    spec: Spec  # Its rewards are the reduced costs, scaled to be at most 1.
     idle_cost: Float[Array, ""]  # This is the price of budget that is left unspent.
     alpha: Float[Array, ""]
     exact: Bool[Array, ""]
@@ -58,10 +59,11 @@ def _loss(
             network.scores(distribution, task.arms), distribution, task.alpha, task.exact
         )
         cells = occupancy(distribution, shares)
-        cost = (cells * task.costs).sum() + task.idle_cost * (task.alpha - cells[:, 1].sum())
-        return gaussian_step(task.transitions, cells, task.arms, noise), cost
+        disturb = functools.partial(with_noise, cells, task.arms, noise)
+        moved, cost = mean_field_step(task.spec, cells, 0, disturb)
+        return moved, cost + task.idle_cost * (task.alpha - cells[:, 1].sum())
 
-    noise = unit_noise(key, task.transitions, (WINDOW, POPULATIONS))
+    noise = unit_noise(key, task.spec.kernel.dense, (WINDOW, POPULATIONS))
     populations, costs = jax.lax.scan(jax.vmap(step), populations, noise)
     costs = jnp.maximum(costs.mean(0), 0)
     # The logarithm keeps a population fresh from a bad start from drowning out the settled ones.

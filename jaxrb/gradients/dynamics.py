@@ -1,4 +1,4 @@
-"""One differentiable step of a population, and a scan whose gradient needs little memory."""
+"""The Gaussian noise of a population's step, and a scan whose gradient needs little memory."""
 
 import math
 from collections.abc import Callable
@@ -9,17 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrb.policies.protocol import by_action
-from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.sampling import uniform
 from jaxrb.sampling.normal import normal_score
 
 
 def occupancy(distribution: Float[Array, " S"], shares: Float[Array, " S"]) -> Float[Array, "S 2"]:
     return by_action(distribution * (1 - shares), distribution * shares)
-
-
-def mean_step(transitions: Float[Array, "S 2 S"], cells: Float[Array, "S 2"]) -> Float[Array, " S"]:
-    return jnp.einsum("sa,sat->t", cells, transitions, precision=FULL_PRECISION)
 
 
 def _root(x: Float[Array, "..."], floor: Float[Array, ""] | float) -> Float[Array, "..."]:
@@ -37,17 +32,14 @@ def unit_noise(
     return draws - rows * draws.sum(-1, keepdims=True)
 
 
-def gaussian_step(
-    transitions: Float[Array, "S 2 S"],
+def with_noise(
     cells: Float[Array, "S 2"],
     arms: Float[Array, ""] | float,
     noise: Float[Array, "S 2 S"],
+    mean: Float[Array, " S"],
 ) -> Float[Array, " S"]:
-    """Return the next distribution, with the mean and covariance of N arms' moves, kept on the simplex."""
-    moved = (
-        mean_step(transitions, cells)
-        + (noise * _root(cells * arms, 1e-2)[..., None]).sum((0, 1)) / arms
-    )
+    """Give the `mean` of the next distribution the covariance of N arms' moves, within the simplex."""
+    moved = mean + (noise * _root(cells * arms, 1e-2)[..., None]).sum((0, 1)) / arms
     return jnp.maximum(moved, 0) / jnp.maximum(moved, 0).sum()
 
 

@@ -1,5 +1,6 @@
 """Differentiate the LP's value and solution. The LP is solved on the host, behind a callback."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, budget_field, is_scheduled, with_arrays
+from jaxrb.model.base import Model
 from jaxrb.model.errors import warn, warn_of_failures
-from jaxrb.model.form import form_of
-from jaxrb.model.population import first_shares
-from jaxrb.policies.protocol import Policy
+from jaxrb.model.features import FEATURES
+from jaxrb.model.kernel import Kernel
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.lp import completed_policy, relax
@@ -22,86 +22,82 @@ from jaxrb.solvers.lp import completed_policy, relax
 _HUGE = float(np.finfo(np.float32).max)
 
 
-def _solved(model: Model) -> Any:
-    lp = relax(model)
+def _solved(spec: Spec) -> Any:
+    lp = relax(spec)
     warn_of_failures("The LP", lp.status)
     return lp
 
 
-def _slopes_in_moves(model: Model, solution: Solution, mass: np.ndarray) -> dict[str, np.ndarray]:
+def _slopes_in_moves(spec: Spec, solution: Solution, mass: Float[np.ndarray, "B H C A"]) -> Kernel:
     """A move's slope is the flow through its row, times the value of its destination."""
-    count, steps, *_, size, _ = mass.shape
-    next_values = model.objective.next_values(solution.values, model.terminal).reshape(
-        count, steps, -1, size
-    )
+    by_type = (*mass.shape[:2], spec.num_types, spec.num_states)
     # A leak to where the best gain is lost costs infinitely much, but 0 times that must stay 0.
-    gained = np.einsum("bhtsa,bhtu->btsau", mass, np.maximum(next_values, -_HUGE))
+    next_values = np.maximum(spec.next_values(solution.values), -_HUGE).reshape(by_type)
+    gained = np.einsum("bhtsa,bhtu->btsau", mass.reshape(*by_type, -1), next_values)
     # More chance of one move takes chance from the whole row; more rate takes time from staying.
-    name = "transitions" if model.rates is None else "rates"
-    given_up = {
-        "transitions": model.transitions.reshape(gained.shape),
-        "rates": np.eye(size)[:, None],
-    }
-    slopes = np.clip(gained - (gained * given_up[name]).sum(-1, keepdims=True), -_HUGE, _HUGE)
-    return {"transitions": 0 * slopes} | {name: slopes}
+    if spec.objective.is_continuous:
+        given_up = np.eye(spec.num_states)[:, None]
+    else:
+        given_up = spec.by_type(spec.kernel.dense)
+    slopes = np.clip(gained - (gained * given_up).sum(-1, keepdims=True), -_HUGE, _HUGE)
+    slopes = slopes.reshape(spec.kernel.dense.shape)
+    return Kernel(0 * slopes, slopes) if spec.objective.is_continuous else Kernel(slopes)
 
 
-def _slopes_in_shares(model: Model, solution: Solution) -> dict[str, np.ndarray]:
-    """The slope in a share of the arms is the value of those arms, less the mean value."""
-    weights = form_of(model).weights
-    by_type = (len(weights), model.num_types, -1)
-    start = first_shares(model).reshape(by_type)
-    if model.objective.is_total:
-        values = solution.values[:, 0].reshape(by_type)
+def _slopes_in_shares(
+    spec: Spec, solution: Solution
+) -> tuple[Float[np.ndarray, "B T"], Float[np.ndarray, "B T S"]]:
+    """Return the slopes in the weights and in the start: the value of those arms, less the mean value."""
+    if spec.objective.is_total:
+        values = spec.by_type(solution.values[:, 0])
+        of_types = (values * spec.start).sum(-1)
+        in_start = spec.weights[..., None] * (values - of_types[..., None])
     else:  # In the long run an arm's first state does not matter.
         net_rewards = solution.occupancy[:, 0] * (solution.rewards - solution.charges[:, 0])
-        values = np.broadcast_to(net_rewards.reshape(by_type).sum(-1, keepdims=True), start.shape)
-    of_types = (values * start).sum(-1)
-    return {
-        "initial": weights[..., None] * (values - of_types[..., None]) * model.objective.is_total,
-        "weights": of_types - (weights * of_types).sum(-1, keepdims=True),
-    }
+        of_types = spec.by_type(net_rewards).sum((-2, -1))
+        in_start = np.zeros(spec.start.shape)
+    return of_types - (spec.weights * of_types).sum(-1, keepdims=True), in_start
 
 
 @np.errstate(invalid="ignore")
-def _duals(model: Model) -> tuple[np.ndarray, ...]:
+def _duals(spec: Spec) -> tuple[np.ndarray, ...]:
     """Return the LP's value, and its slope in each of the model's arrays, by the envelope theorem."""
-    solution = _solved(model).solution
-    step_weights = model.objective.row_weights(solution.rows)
+    solution = _solved(spec).solution
+    step_weights = spec.objective.row_weights(solution.rows)
     mass = step_weights[:, None, None] * solution.mass
-    mass = mass.reshape(*mass.shape[:2], -1, model.num_states, model.num_actions)
-    prices = step_weights[:, None] * solution.prices
-    moves = model.transitions.reshape(*mass[:, -1].shape, -1)
-    slopes = {
-        "rewards": mass.sum(1),
-        "costs": -np.einsum("bhtsa,bhk->btsak", mass, solution.prices),
-        budget_field(model): prices if is_scheduled(model) else prices.sum(1),
-        "terminal": model.objective.discount_factor
-        * np.einsum("btsa,btsau->btu", mass[:, -1], moves),
-        **_slopes_in_moves(model, solution, mass),
-        **_slopes_in_shares(model, solution),
-    }
-    arrays = {name: array for name in slopes if (array := vars(model).get(name)) is not None}
-    shaped = {name: slopes[name].reshape(array.shape) for name, array in arrays.items()}
-    return solution.value, *jax.tree.leaves(with_arrays(model, **shaped))
+    in_amounts = step_weights[:, None] * solution.prices
+    if not spec.budgets.is_scheduled:
+        in_amounts = in_amounts.sum(1, keepdims=True)
+    in_costs = -np.einsum("bhca,bhk->bcak", mass, solution.prices)
+    in_terminal = None
+    if spec.terminal is not None:
+        in_terminal = spec.objective.discount_factor * spec.kernel.forward(mass[:, -1])
+    in_weights, in_start = _slopes_in_shares(spec, solution)
+    slopes = spec.replace(
+        kernel=_slopes_in_moves(spec, solution, mass),
+        rewards=mass.sum(1),
+        budgets=dataclasses.replace(spec.budgets, costs=in_costs, amounts=in_amounts),
+        weights=in_weights,
+        start=in_start,
+        terminal=in_terminal,
+    )
+    return solution.value, *jax.tree.leaves(slopes)
 
 
-def _value_and_slopes(model: Model) -> tuple[Array, ...]:
-    return solve_on_host(_duals, model, [(), *(array.shape for array in jax.tree.leaves(model))])
+def _value_and_slopes(spec: Spec) -> tuple[Array, ...]:
+    return solve_on_host(_duals, spec, [(), *(array.shape for array in jax.tree.leaves(spec))])
 
 
 @jax.custom_jvp
-def _value(model: Model) -> Float[Array, ""]:
-    return _value_and_slopes(model)[0]
+def _value(spec: Spec) -> Float[Array, ""]:
+    return _value_and_slopes(spec)[0]
 
 
 @_value.defjvp
-def _envelope(models: tuple[Model], tangents: tuple[Model]) -> tuple[Array, Any]:
-    value, *slopes = _value_and_slopes(*models)
-    return value, sum(
-        (slope * tangent).sum()
-        for slope, tangent in zip(slopes, jax.tree.leaves(tangents), strict=True)
-    )
+def _envelope(specs: tuple[Spec], tangents: tuple[Spec]) -> tuple[Array, Any]:
+    value, *slopes = _value_and_slopes(*specs)
+    pairs = zip(slopes, jax.tree.leaves(tangents), strict=True)
+    return value, sum((slope * tangent).sum() for slope, tangent in pairs)
 
 
 def lp_value(bandit: Model) -> Float[Array, "*B"]:
@@ -123,19 +119,19 @@ def lp_value(bandit: Model) -> Float[Array, "*B"]:
         >>> print(f"{slopes.alpha:.4f}")
         0.1820
     """
-    return per_instance(_value, on_device(bandit, "lp_value", *Policy.serves))
+    return per_instance(_value, on_device(bandit, "lp_value", *FEATURES))
 
 
-def _basis(precision: float, bandit: Bandit) -> tuple[Any, ...]:
+def _basis(precision: float, spec: Spec) -> tuple[Any, ...]:
     """Return the optimal basis, and 1 where the solution is differentiable or else NaN."""
-    lp = _solved(bandit)
+    lp = _solved(spec)
     neutral = lp.occupancy.min(-1) > 0
-    slack = lp.occupancy[..., 1].sum(-1) < bandit.alpha * (1 - 1e-9)
+    slack = lp.occupancy[..., 1].sum(-1) < spec.alpha * (1 - 1e-9)
     pull = completed_policy(lp)
-    unichain = chains.structure(chains.under_policy(bandit.transitions, pull))[0] == 1
+    unichain = chains.structure(chains.under_policy(spec.kernel.dense, pull))[0] == 1
     regular = lp.unique & unichain & (neutral.sum(-1) + slack == 1)
     for i in np.flatnonzero(regular):
-        system = _system(np, 1.0 * (pull[i] > 0), neutral[i], bandit.transitions[i])
+        system = _system(np, 1.0 * (pull[i] > 0), neutral[i], spec.kernel.dense[i])
         regular[i] = np.linalg.cond(system) * precision < 1e-2
     if not regular.all():
         warn(
@@ -166,25 +162,23 @@ def _vertex(pull: Array, neutral: Array, transitions: Array, alpha: Array) -> Fl
 
 
 @jax.custom_jvp
-def _occupancy(bandit: Bandit) -> Float[Array, "S 2"]:
-    return solve_on_host(lambda batch: (_solved(batch).occupancy,), bandit, [bandit.rewards.shape])[
-        0
-    ]
+def _occupancy(spec: Spec) -> Float[Array, "S 2"]:
+    return solve_on_host(lambda batch: (_solved(batch).occupancy,), spec, [spec.rewards.shape])[0]
 
 
 @_occupancy.defjvp
-def _along_the_basis(bandits: tuple[Bandit], tangents: tuple[Bandit]) -> tuple[Array, Array]:
-    (bandit,), shape = bandits, bandits[0].rewards.shape
-    basis = functools.partial(_basis, float(jnp.finfo(bandit.rewards.dtype).eps))
+def _along_the_basis(specs: tuple[Spec], tangents: tuple[Spec]) -> tuple[Array, Array]:
+    (spec,), shape = specs, specs[0].rewards.shape
+    basis = functools.partial(_basis, float(jnp.finfo(spec.rewards.dtype).eps))
     occupancy, pull, neutral, defined = solve_on_host(
-        basis, bandit, [shape, shape[:1], shape[:1], ()]
+        basis, spec, [shape, shape[:1], shape[:1], ()]
     )
-    arrays, changes = ((x.transitions, x.alpha) for (x,) in (bandits, tangents))
+    arrays, changes = ((x.kernel.dense, x.alpha) for (x,) in (specs, tangents))
     _, tangent = jax.jvp(functools.partial(_vertex, pull, neutral), arrays, changes)
     return occupancy, tangent * defined
 
 
-def lp_occupancy(bandit: Bandit) -> Float[Array, "*B S 2"]:
+def lp_occupancy(bandit: Model) -> Float[Array, "*B S 2"]:
     """Compute the LP's optimal occupancy y*(s, a), with exact first derivatives.
 
     The derivatives are those of the optimal basis's equations. They are NaN, with a warning, where

@@ -9,19 +9,26 @@ from jaxrb.gradients.bridge import on_device, per_instance
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
-from jaxrb.solvers.device.plan import Plan, on_model_axes, optimal_plan, outcome_of, soft_plan
-from jaxrb.solvers.device.problem import problem_of
+from jaxrb.solvers.device.plan import Plan, outcome_of, plan_of
 
 # Newton's method follows each price through every step, so its work grows as the square of their number.
 _MAX_PRICES, _MAX_TANGENTS = 1000, 2 * 10**8
 
 
 @jax.jit
-def _plan(model: Model, temperature: Array | None) -> Plan:
-    problem = problem_of(model)
-    return on_model_axes(
-        model, optimal_plan(problem) if temperature is None else soft_plan(problem, temperature)
+def _plan(spec: Spec, temperature: Array | None) -> Plan:
+    """Plan one instance, and drop the axes that this kind of model has not."""
+    found = plan_of(spec, temperature)
+    steps = (spec.objective.horizon,) if spec.objective.horizon else ()
+    cells = (*steps, *spec.cell_shape)
+    return Plan(
+        found.value,
+        found.prices.reshape(*steps, -1),
+        found.policy.reshape(cells),
+        found.advantage.reshape(cells),
+        found.occupancy.reshape(cells),
     )
 
 
@@ -57,7 +64,7 @@ def plan(model: Model, temperature: float | Array = 0.0) -> Plan:
         >>> print(f"{found.value:.4f} {found.prices[0]:.3f}")
         0.1238 0.182
     """
-    model = on_device(model, "plan", "fleet", "horizon", "discount")
+    spec = on_device(model, "plan", "fleet", "horizon", "discount").unlabelled()
     if np.ndim(temperature) or not (is_traced(temperature) or 0 <= temperature < np.inf):
         raise InputError(f"temperature must be one number, from 0, not {temperature!r:.40}.")
     steps, cells = model.horizon or 1, model.num_types * model.num_states * model.num_actions
@@ -70,17 +77,14 @@ def plan(model: Model, temperature: float | Array = 0.0) -> Plan:
             f"numbers (limit {_MAX_TANGENTS:,}). Use a discount, or jaxrb.solve_lp."
         )
     warmth = jnp.asarray(temperature, float) if is_traced(temperature) or temperature else None
-    return per_instance(lambda instance: _plan(instance, warmth), model)
+    return per_instance(lambda instance: _plan(instance, warmth), spec)
 
 
 @jax.jit
-def _evaluate(model: Model, policy: Array) -> tuple[Array, Array]:
-    problem, cells = problem_of(model), (model.num_types, model.num_states, model.num_actions)
-    chances = jnp.moveaxis((policy / policy.sum(-1, keepdims=True)).reshape(-1, *cells), 1, -1)
-    reward, spending = outcome_of(
-        problem, jnp.broadcast_to(chances, (len(problem.amounts), *chances.shape[1:]))
-    )
-    return reward, spending if model.horizon else spending[0]
+def _evaluate(spec: Spec, policy: Array) -> tuple[Array, Array]:
+    chances = (policy / policy.sum(-1, keepdims=True)).reshape(-1, *spec.rewards.shape)
+    reward, spending = outcome_of(spec, chances)
+    return reward, spending if spec.objective.horizon else spending[0]
 
 
 def evaluate(model: Model, policy: Numbers) -> tuple[Float[Array, "*B"], Float[Array, "... K"]]:
@@ -109,14 +113,13 @@ def evaluate(model: Model, policy: Numbers) -> tuple[Float[Array, "*B"], Float[A
         >>> print(f"{reward:.4f} {spending[0]:.2f}")
         0.1238 0.40
     """
-    model, chances = (
-        on_device(model, "evaluate", "fleet", "horizon", "discount"),
-        jnp.asarray(policy, float),
-    )
-    batch, own = model.batch_shape, model.rewards.shape[len(model.batch_shape) :]
-    shapes = [(*batch, *own)] + [(*batch, model.horizon, *own)] * bool(model.horizon)
+    spec = on_device(model, "evaluate", "fleet", "horizon", "discount").unlabelled()
+    chances = jnp.asarray(policy, float)
+    shapes = [(*spec.batch_shape, *spec.cell_shape)]
+    if horizon := spec.objective.horizon:
+        shapes.append((*spec.batch_shape, horizon, *spec.cell_shape))
     if chances.shape not in shapes:
         raise InputError(
             f"policy must have the shape {' or '.join(map(str, shapes))}, not {chances.shape}."
         )
-    return per_instance(_evaluate, model, chances)
+    return per_instance(_evaluate, spec, chances)

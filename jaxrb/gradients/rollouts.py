@@ -5,6 +5,7 @@ pulled, with t set to meet the budget; a state with a forbidden action takes the
 functions take one instance; use `vmap` for more. A budget that cannot be met gives NaN.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,26 +16,17 @@ from jax.experimental.ode import odeint
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.gradients.bridge import on_device
-from jaxrb.gradients.dynamics import (
-    checkpointed_scan,
-    gaussian_step,
-    mean_step,
-    occupancy,
-    unit_noise,
-)
-from jaxrb.gradients.fleet_step import FleetStep
+from jaxrb.gradients.dynamics import checkpointed_scan, unit_noise, with_noise
+from jaxrb.gradients.soft_choice import soft_choice
 from jaxrb.model.arguments import Integer
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, require
-from jaxrb.model.continuous import off_diagonal
+from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, whole_number
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import is_valid
-from jaxrb.model.population import first_shares
+from jaxrb.model.features import require
+from jaxrb.model.mean_field import mean_field_step, mean_reward
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.allocation.rectification import fill_classes, spending
-from jaxrb.policies.allocation.soft import pull_shares
-from jaxrb.policies.protocol import MAX_ARMS, Budget, at_step, by_action
+from jaxrb.policies.protocol import MAX_ARMS, Budget, by_action
 from jaxrb.results.result import Trajectory
 from jaxrb.sampling import binomial, multinomial, split, uniform
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
@@ -44,89 +36,68 @@ Score = Callable[[Any, Array], Array]
 _MAX_STEPS = 10**7
 
 
-def _require_one(model: Model) -> None:
-    if model.batch_shape:
-        raise InputError("This takes one instance; map it over a batch with jax.vmap.")
-
-
-def _first_distribution(model: Model, initial: Any) -> Float[Array, "... S"]:
+def _first_distribution(spec: Spec, initial: Any) -> Float[Array, " C"]:
     """Check the first distribution of states. A fleet has one for each type, or one for them all."""
-    initial, shape = first_shares(model) if initial is None else initial, model.rewards.shape[:-1]
-    if np.shape(initial) not in (shape, shape[-1:]) or not (
-        is_traced(initial)
-        or (
-            np.asarray(initial).min() >= 0 and abs(np.sum(np.asarray(initial), -1) - 1).max() < 1e-5
-        )
-    ):
-        raise InputError(f"initial must be a distribution over the {model.num_states} states.")
-    return jnp.broadcast_to(jnp.asarray(initial, float), shape)
+    if initial is None:
+        return spec.start.ravel()
+    is_valid = np.shape(initial) in (spec.state_shape, (spec.num_states,))
+    if is_valid and not is_traced(initial):
+        shares = np.asarray(initial)
+        is_valid = shares.min() >= 0 and abs(shares.sum(-1) - 1).max() < 1e-5
+    if not is_valid:
+        raise InputError(f"initial must be a distribution over the {spec.num_states} states.")
+    return jnp.broadcast_to(jnp.asarray(initial, float), spec.state_shape).ravel()
 
 
-def _length(model: Model, steps: int | None) -> int:
-    if steps is None and not model.length:
+def _length(spec: Spec, steps: int | None) -> int:
+    objective = spec.objective
+    if steps is None and not objective.is_total:
         raise InputError("steps is missing: only a horizon or a discount settles it.")
-    most = model.objective.most_steps(_MAX_STEPS)
-    return whole_number("steps", model.length if steps is None else steps, 1, most)
+    most = objective.most_steps(_MAX_STEPS)
+    return whole_number("steps", objective.length if steps is None else steps, 1, most)
 
 
-class _Problem:
-    """One instance and a scoring policy, with the arrays that the three kinds of run share."""
+class _ScoredRun:
+    """One instance under a scoring policy, as the three kinds of run share it."""
 
-    def __init__(self, bandit: Bandit, score: Score, params: PyTree, initial: Any) -> None:
-        _require_one(bandit)
-        self.bandit = bandit
-        self.rewards = jnp.asarray(bandit.rewards)
-        self.alpha = jnp.asarray(bandit.alpha)
-        self.transitions = bandit.transitions / bandit.transitions.sum(-1, keepdims=True)
+    def __init__(self, spec: Spec, score: Score, params: PyTree, initial: Any) -> None:
+        if spec.batch_shape:
+            raise InputError("This takes one instance; map it over a batch with jax.vmap.")
+        self.spec = spec.normalised()
         # Traced input cannot be refused, so an invalid model gives NaN, in its derivatives too.
-        self.validity = jnp.where(is_valid(bandit), 1, jnp.nan)
-        self.allowed = self.rewards != -jnp.inf
-        self.rewards = jnp.where(self.allowed, self.rewards, 0) * self.validity
-        self.score, self.params, self.exact = score, params, bandit.budget == "exact"
-        self.initial = _first_distribution(bandit, initial)
+        self.validity = jnp.where(self.spec.is_valid & (spec.kernel.dense >= 0).all(), 1, jnp.nan)
+        self._score = functools.partial(score, params)
+        self.initial = _first_distribution(self.spec, initial)
 
-    def shares(self, distribution: Float[Array, " S"], time: Integer = 0) -> Float[Array, " S"]:
-        """Return the share of each state's arms that is pulled, or NaN if the budget cannot be met."""
-        alpha = at_step(jnp.atleast_1d(self.alpha), time)
-        scores = jnp.asarray(self.score(self.params, distribution), float)
-        if scores.shape != distribution.shape:
-            raise InputError(f"score must return shape {distribution.shape}, not {scores.shape}.")
-        may_rest, may_pull = self.allowed.T
-        free = jnp.where(may_rest & may_pull, distribution, 0)
-        forced = jnp.where(may_rest, 0, distribution).sum()
-        shares = pull_shares(scores, free, alpha - forced, self.exact)
-        meets = (forced <= alpha + 1e-6) & (
-            (forced + free.sum() >= alpha - 1e-6) | (not self.exact)
-        )
-        shares = jnp.where(may_rest & may_pull, shares, may_pull.astype(shares.dtype))
-        return shares * jnp.where(meets, self.validity, jnp.nan)
+    def chances(self, distribution: Float[Array, " C"], step: Integer = 0) -> Float[Array, "C A"]:
+        """Return the chance of each action in each place, or NaN if the budgets cannot be met."""
+        scores = self._score(distribution.reshape(self.spec.state_shape))
+        return soft_choice(self.spec, scores, distribution, step) * self.validity
 
-    def follow(self, move: Callable[[Array, Array], Array], steps: int | None) -> Trajectory:
-        """Run the population in discrete time, with `move` as its transition."""
+    def follow(
+        self, steps: int | None, noise: Callable[[Array, Array, Array], Array] | None = None
+    ) -> Trajectory:
+        """Run the population in discrete time. `noise(step, occupancy, mean)` disturbs each move."""
 
-        def step(distribution: Array, time: Array) -> tuple[Array, Trajectory]:
-            cells = occupancy(distribution, self.shares(distribution, time))
-            weight = self.bandit.objective.discount_factor ** time.astype(cells.dtype)
-            moved, reward = move(cells, time), (cells * self.rewards).sum()
-            if self.bandit.terminal is not None:
-                at_the_end = (
-                    self.bandit.objective.discount_factor * (moved * self.bandit.terminal).sum()
-                )
-                reward += jnp.where(time + 1 == self.bandit.horizon, at_the_end, 0)
-            return moved, Trajectory(distribution, weight * reward)
+        def advance(distribution: Array, step: Array) -> tuple[Array, Trajectory]:
+            occupancy = distribution[:, None] * self.chances(distribution, step)
+            disturb = None if noise is None else functools.partial(noise, step, occupancy)
+            moved, reward = mean_field_step(self.spec, occupancy, step, disturb)
+            return moved, Trajectory(distribution.reshape(self.spec.state_shape), reward)
 
-        return checkpointed_scan(step, self.initial, _length(self.bandit, steps))
+        return checkpointed_scan(advance, self.initial, _length(self.spec, steps))
 
-    def flow(self, rates: Float[Array, "S 2 S"], steps: int | None) -> Trajectory:
+    def flow(self, steps: int | None) -> Trajectory:
         """Solve the mean field's differential equation, and the reward in each unit of time."""
+        kernel = self.spec.kernel
 
         def change(now: tuple[Array, Array], time: Array) -> tuple[Array, Array]:
-            cells = occupancy(now[0], self.shares(now[0]))
-            reward = self.bandit.objective.discount_factor**time * (cells * self.rewards).sum()
-            return mean_step(rates, cells) - (cells * rates.sum(-1)).sum(-1), reward
+            occupancy = now[0][:, None] * self.chances(now[0])
+            leaving = (occupancy * kernel.rows.sum(-1)).sum(-1)
+            return kernel.forward(occupancy) - leaving, mean_reward(self.spec, occupancy, time)
 
-        times = jnp.arange(_length(self.bandit, steps) + 1.0)
-        tolerance = max(10 * float(jnp.finfo(rates.dtype).eps), 1e-9)
+        times = jnp.arange(_length(self.spec, steps) + 1.0)
+        tolerance = max(10 * float(jnp.finfo(times.dtype).eps), 1e-9)
         path, earned = odeint(
             change, (self.initial, times[0]), times, rtol=tolerance, atol=tolerance, mxstep=10**6
         )
@@ -169,20 +140,15 @@ def mean_field(
         >>> jax.grad(reward)(jnp.zeros(3)) > 0
         Array([ True, False, False], dtype=bool)
     """
-    model = on_device(bandit, "mean_field", "fleet", "horizon", "discount", "rates")
-    if isinstance(model, Fleet):
-        _require_one(model)
-        require(model, "For a fleet, mean_field", "fleet", "horizon", "discount")
-        step = FleetStep(model, lambda distribution: score(params, distribution))
-        return checkpointed_scan(step, _first_distribution(model, initial), _length(model, steps))
-    problem = _Problem(model, score, params, initial)
-    if problem.bandit.rates is not None:
-        return problem.flow(off_diagonal(problem.bandit.rates), steps)
-    return problem.follow(lambda cells, _: mean_step(problem.transitions, cells), steps)
+    spec = on_device(bandit, "mean_field", "fleet", "horizon", "discount", "rates")
+    if spec.has_types:
+        require(spec, "For a fleet, mean_field", "fleet", "horizon", "discount")
+    run = _ScoredRun(spec, score, params, initial)
+    return run.flow(steps) if spec.objective.is_continuous else run.follow(steps)
 
 
 def gaussian(
-    bandit: Bandit,
+    bandit: Model,
     score: Score,
     params: PyTree,
     steps: int,
@@ -216,17 +182,14 @@ def gaussian(
         >>> jaxrb.diff.gaussian(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key).reward.shape
         (20,)
     """
-    problem = _Problem(on_device(bandit, "gaussian", "horizon", "discount"), score, params, initial)
+    run = _ScoredRun(on_device(bandit, "gaussian", "horizon", "discount"), score, params, initial)
     count = arms if is_traced(arms) else float(whole_number("arms", arms, 1, MAX_ARMS))
-    return problem.follow(
-        lambda cells, time: gaussian_step(
-            problem.transitions,
-            cells,
-            count,
-            unit_noise(jax.random.fold_in(key, time), problem.transitions),
-        ),
-        steps,
-    )
+
+    def noise(step: Array, occupancy: Array, mean: Array) -> Array:
+        draws = unit_noise(jax.random.fold_in(key, step), run.spec.kernel.dense)
+        return with_noise(occupancy, count, draws, mean)
+
+    return run.follow(steps, noise)
 
 
 _fixed_alpha = refusing_derivative(
@@ -243,7 +206,7 @@ def _log_likelihood(counts: Array, chances: Array) -> Float[Array, ""]:
 
 
 def sampled_reward(
-    bandit: Bandit,
+    bandit: Model,
     score: Score,
     params: PyTree,
     steps: int,
@@ -287,13 +250,15 @@ def sampled_reward(
         >>> print(f"{jaxrb.diff.sampled_reward(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key):.2f}")
         0.07
     """
-    problem = _Problem(on_device(bandit, "sampled_reward"), score, params, initial)
+    run = _ScoredRun(on_device(bandit, "sampled_reward"), score, params, initial)
     arms = whole_number("arms", arms, 1, SINGLE_PRECISION_LIMIT)
     steps = whole_number("steps", steps, 1, _MAX_STEPS)
     replications = whole_number("replications", replications, 2, 10**6)
     if not 0 <= decay <= 1:
         raise InputError(f"decay must be between 0 and 1, not {decay}.")
-    mean = _fixed_alpha(problem.alpha) * arms
+    spec = run.spec
+    is_exact = spec.budgets.all_exact
+    mean = _fixed_alpha(spec.alpha) * arms
     mean = jnp.where(
         jnp.abs(mean - jnp.round(mean)) <= 2 * jnp.finfo(mean.dtype).eps * mean,
         jnp.round(mean),
@@ -303,22 +268,24 @@ def sampled_reward(
 
     def advance(counts: Array, key: PRNGKeyArray) -> tuple[Array, Array, Array, Array]:
         budget_key, asking_key, tie_key, move_key = split(key, 4)
-        extra = problem.exact & (uniform(budget_key).astype(mean.dtype) < mean % 1)
+        extra = is_exact & (uniform(budget_key).astype(mean.dtype) < mean % 1)
         pulls = jnp.floor(mean).astype(counts.dtype) + extra.astype(counts.dtype)
-        shares = jnp.clip(problem.shares(counts.astype(mean.dtype) / arms), 0, 1)
+        shares = jnp.clip(run.chances(counts.astype(mean.dtype) / arms)[:, 1], 0, 1)
         eager = binomial(asking_key, counts, held(shares))
-        forced = jnp.where(problem.allowed[:, 0], 0, counts)
-        willing = jnp.where(problem.allowed.all(1)[None], jnp.stack([eager, counts - eager]), 0)
-        budget = Budget(pulls - forced.sum(), jnp.array(arms), jnp.array(problem.exact))
+        forced = jnp.where(spec.allowed[:, 0], 0, counts)
+        willing = jnp.where(spec.allowed.all(1)[None], jnp.stack([eager, counts - eager]), 0)
+        budget = Budget(pulls - forced.sum(), jnp.array(arms), jnp.array(is_exact))
         pulled = forced + fill_classes(tie_key, willing, spending(budget, willing[0].sum())).sum(0)
         cells = by_action(counts - pulled, pulled)
-        flows = multinomial(move_key, cells, held(problem.transitions))
+        flows = multinomial(move_key, cells, held(spec.kernel.dense))
         asked = _log_likelihood(eager, shares) + _log_likelihood(counts - eager, 1 - shares)
-        meets = jnp.where(problem.exact, pulled.sum() == pulls, pulled.sum() <= pulls)
+        meets = jnp.where(is_exact, pulled.sum() == pulls, pulled.sum() <= pulls)
         reward = jnp.where(
-            meets, (cells.astype(mean.dtype) * problem.rewards).sum() / arms, jnp.nan
+            meets,
+            (cells.astype(mean.dtype) * spec.finite_rewards).sum() / arms * run.validity,
+            jnp.nan,
         )
-        return flows.sum((0, 1)), reward, asked, _log_likelihood(flows, problem.transitions)
+        return flows.sum((0, 1)), reward, asked, _log_likelihood(flows, spec.kernel.dense)
 
     def keys(time: Array | int) -> Shaped[PRNGKeyArray, " R"]:
         return jax.random.split(jax.random.fold_in(key, time), replications)
@@ -332,6 +299,6 @@ def sampled_reward(
         advantage = held(reward - reward.mean()) * replications / (replications - 1)
         return (counts, decay * credit + moved - held(moved)), (reward + advantage * credit).mean()
 
-    counts = jax.vmap(lambda key: multinomial(key, jnp.array(arms), held(problem.initial)))(keys(0))
-    began = jax.vmap(_log_likelihood, (0, None))(counts, problem.initial / problem.initial.sum())
+    counts = jax.vmap(lambda key: multinomial(key, jnp.array(arms), held(run.initial)))(keys(0))
+    began = jax.vmap(_log_likelihood, (0, None))(counts, run.initial / run.initial.sum())
     return _only_once(checkpointed_scan(step, (counts, began - held(began)), steps).mean())

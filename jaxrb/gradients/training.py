@@ -11,17 +11,18 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Shaped
 
+from jaxrb.engine.assembly import in_precision
 from jaxrb.engine.devices import usual_devices
-from jaxrb.engine.step_budgets import in_precision, step_budgets_for
+from jaxrb.engine.quota import quota_for
 from jaxrb.gradients import descent
 from jaxrb.model.arguments import Seed
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import flattened, on_host, require
+from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, seed_number, whole_number
-from jaxrb.model.form import form_of
+from jaxrb.model.features import require
+from jaxrb.model.spec import Spec
 from jaxrb.policies.learned import ByNetwork, Learned, Network
-from jaxrb.policies.priority import lp_order
 from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
+from jaxrb.policies.single_arm import lp_order
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
 from jaxrb.running.threads import ThreadPool, dispatch_threads
@@ -39,7 +40,7 @@ _descend = jax.jit(jax.vmap(descent.descend, (0, 0, None, None)))
 _begin = jax.jit(jax.vmap(descent.begin))
 
 
-def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network]:
+def _starts(spec: Spec, lp: Relaxation, seed: int) -> tuple[Network, Network]:
     """Return two networks that ignore the counts: the single-armed policy softened, and lp-index."""
     count, size = lp.index.shape
     costs = lp.solution.capped_reduced_costs[:, 0]
@@ -55,24 +56,19 @@ def _starts(bandit: Bandit, lp: Relaxation, seed: int) -> tuple[Network, Network
             scipy.special.logit(pull) + 3 * index,
         )
     )
-    order = lp_order(bandit, lp)
+    order = lp_order(spec, lp)
     strict = 20.0 * (order.worth_pulling.sum(-1, keepdims=True) - 0.5 - order.rank)
     return in_precision((soft, soft._replace(output_bias=strict)), False)
 
 
-def _task(bandit: Bandit, lp: Relaxation, arms: int) -> descent.Task:
-    costs, allowed = lp.solution.capped_reduced_costs[:, 0], step_budgets_for(form_of(bandit), arms)
-    idle = lp.price * ~allowed.exact
+def _task(spec: Spec, lp: Relaxation, arms: int) -> descent.Task:
+    costs = lp.solution.capped_reduced_costs[:, 0]
+    quota = quota_for(spec.budgets, arms, spec.forces_spending)
+    idle = lp.price * ~quota.exact
     scale = np.maximum(np.maximum(costs.max((1, 2)), idle), 1e-300)
-    alpha = (allowed.whole + allowed.fraction) / arms
-    fields = (
-        bandit.transitions,
-        costs / scale[:, None, None],
-        idle / scale,
-        alpha,
-        allowed.exact,
-        1.0 * allowed.arms,
-    )
+    alpha = (quota.down.most + quota.chance)[:, 0] / arms
+    of_costs = spec.unlabelled().replace(rewards=costs / scale[:, None, None])
+    fields = (of_costs, idle / scale, alpha, quota.exact, 1.0 * quota.arms)
     return in_precision(descent.Task._make(fields), False)
 
 
@@ -118,7 +114,7 @@ def _checkpoints(
 
 
 def _judge(
-    bandit: Bandit, lp: Relaxation, candidates: Network, arms: int, seed: int
+    bandit: Model, lp: Relaxation, candidates: Network, arms: int, seed: int
 ) -> Float[np.ndarray, " K"]:
     """Score one instance's K candidates by exact simulation, from uniform and from crowded starts."""
     size, count = bandit.num_states, len(candidates.centre)
@@ -140,11 +136,16 @@ def _judge(
 
 
 def _fit(
-    bandit: Bandit, lp: Relaxation, arms: int, iterations: int, seed: int, progress: Progress | None
+    bandit: Model, lp: Relaxation, arms: int, iterations: int, seed: int, progress: Progress | None
 ) -> Network:
-    soft, strict = _starts(bandit, lp, seed)
+    spec = spec_of(bandit)
+    soft, strict = _starts(spec, lp, seed)
     trained = _checkpoints(
-        _task(bandit, lp, arms), soft, iterations, seed, share_of_progress(progress, 0, 1.2)
+        _task(spec, lp, arms),
+        soft,
+        iterations,
+        seed,
+        share_of_progress(progress, 0, 1.2),
     )
     stacked = jax.tree.map(lambda *x: np.stack(x, 1), *trained[::-1], soft, strict)
     best = []
@@ -161,7 +162,7 @@ def _fit(
 
 
 def train(
-    bandit: Bandit,
+    bandit: Model,
     arms: int,
     *,
     iterations: int = ITERATIONS,
@@ -194,12 +195,12 @@ def train(
         'learned'
     """
     bandit = flattened(on_host(bandit, "train"))
-    require(bandit, "train")
+    require(spec_of(bandit), "train")
     arms = whole_number("arms", arms, 1, MAX_ARMS)
     seed = seed_number(seed)
     iterations = whole_number("iterations", iterations, 1, 10**7)
     TRAIN_FIRST.for_size(arms, bandit.num_states)
-    lp = relax_long_run(bandit)
+    lp = relax_long_run(spec_of(bandit))
     if len(failed := np.flatnonzero(lp.status != OK)):
         raise InputError(f"Instance {failed[0]} cannot be trained: {lp.status[failed[0]]}.")
     return Learned(_fit(bandit, lp, arms, iterations, seed, progress), arms)
@@ -221,7 +222,7 @@ class TrainFirst(ByNetwork):
         return TrainFirst(arms)
 
     def prepare_batch(
-        self, bandit: Bandit, lp: Relaxation
+        self, bandit: Model, lp: Relaxation
     ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
         if not self.arms:
             raise InputError(

@@ -1,7 +1,5 @@
 """Differentiate Whittle indices, each through the equation that makes its state indifferent."""
 
-import copy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +7,12 @@ from jaxtyping import Array, Float
 
 from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.arrays import Host
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, flattened, with_arrays
-from jaxrb.model.continuous import discount_per_tick, off_diagonal, uniformised
+from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.solvers.arms.indices import INDEXABLE, sensitivities, whittle
-from jaxrb.solvers.device.problem import problem_of
 from jaxrb.solvers.device.whittle import indices
 
 
@@ -25,19 +21,17 @@ def _check(discount: Float[Host, "..."]) -> None:
         raise InputError(f"discount must be between 0 and 1, not {discount}.")
 
 
-def _solved(bandit: Bandit, discount: Float[np.ndarray, " B"]) -> tuple[np.ndarray]:
+def _solved(spec: Spec, discount: Float[np.ndarray, " B"]) -> tuple[np.ndarray]:
     _check(discount)
-    found = whittle(bandit, discount)
+    found = whittle(spec, discount)
     if len(others := found.status[found.status != INDEXABLE]):
         warn(f"{len(others)} arms have NaN for Whittle indices. The first is {others[0]}.")
     return (found.index,)
 
 
-def _with_sensitivities(
-    bandit: Bandit, discount: Float[np.ndarray, " B"]
-) -> tuple[np.ndarray, ...]:
-    (index,) = _solved(bandit, discount)
-    weights, values = sensitivities(bandit, discount, index)
+def _with_sensitivities(spec: Spec, discount: Float[np.ndarray, " B"]) -> tuple[np.ndarray, ...]:
+    (index,) = _solved(spec, discount)
+    weights, values = sensitivities(spec, discount, index)
     if lost := (np.isnan(weights).any((2, 3)) & ~np.isnan(index)).sum():
         warn(
             f"{lost} Whittle indices have NaN derivatives: they lie in a tie, or change too abruptly."
@@ -46,19 +40,17 @@ def _with_sensitivities(
 
 
 @jax.custom_jvp
-def _indices(bandit: Bandit, discount: Array) -> Float[Array, " S"]:
-    return solve_on_host(_solved, bandit, [bandit.rewards.shape[:1]], discount)[0]
+def _indices(spec: Spec, discount: Array) -> Float[Array, " S"]:
+    return solve_on_host(_solved, spec, [spec.rewards.shape[:1]], discount)[0]
 
 
 @_indices.defjvp
-def _at_fixed_order(
-    given: tuple[Bandit, Array], changes: tuple[Bandit, Array]
-) -> tuple[Array, Array]:
+def _at_fixed_order(given: tuple[Spec, Array], changes: tuple[Spec, Array]) -> tuple[Array, Array]:
     size = given[0].num_states
     index, weights, values = solve_on_host(
         _with_sensitivities, given[0], [(size,), (size, size, 2), (size, size)], given[1]
     )
-    arrays, tangents = ((x.transitions, x.rewards, discount) for x, discount in (given, changes))
+    arrays, tangents = ((x.kernel.dense, x.rewards, discount) for x, discount in (given, changes))
 
     def linear_part(transitions: Array, rewards: Array, discount: Array) -> Array:
         rows = discount * transitions / transitions.sum(-1, keepdims=True)
@@ -69,15 +61,10 @@ def _at_fixed_order(
 
 
 @jax.jit
-def _on_the_device(model: Model, discount: Array) -> Array:
+def _on_the_device(spec: Spec, discount: Array) -> Array:
     """Compute the indices of a whole batch at once, with its instances beside their types."""
-    size, endless = model.num_states, copy.copy(model)
-    vars(endless)["discount"] = None
-    problems = jax.vmap(problem_of)(flattened(endless))
-    index = jax.vmap(
-        lambda problem, g: indices(problem, jnp.broadcast_to(g, problem.weights.shape)), (0, 0), -1
-    )(problems, discount.ravel())
-    return index.T.reshape(*model.rewards.shape[:-2], size)
+    index = jax.vmap(indices, out_axes=-1)(spec.flat, discount.ravel())
+    return index.T.reshape(*spec.batch_shape, *spec.state_shape)
 
 
 def whittle_index(
@@ -110,20 +97,19 @@ def whittle_index(
         array([ 0.374,  0.182, -0.021], dtype=float32)
     """
     if certified:
-        bandit = on_device(bandit, "Unless certified=False, whittle_index", "discount", "rates")
+        spec = on_device(bandit, "Unless certified=False, whittle_index", "discount", "rates")
     else:
-        bandit = on_device(bandit, "whittle_index", "discount", "rates", "fleet")
-    if (bandit.num_actions, bandit.num_budgets) != (2, 1):
+        spec = on_device(bandit, "whittle_index", "discount", "rates", "fleet")
+    if (spec.num_actions, spec.num_budgets) != (2, 1):
         raise InputError("whittle_index needs two actions and one budget.")
     if discount is not None and not is_traced(discount):
         _check(np.asarray(discount))
-    if bandit.rates is not None:
-        bandit = with_arrays(bandit, rates=off_diagonal(bandit.rates))
-    each = jnp.asarray(discount_per_tick(bandit, discount), float)
-    if bandit.rates is not None:
-        bandit = with_arrays(
-            bandit, transitions=uniformised(bandit.rates, len(bandit.batch_shape)), rates=None
-        )
+    if spec.objective.is_continuous:
+        spec = spec.replace(kernel=spec.kernel.normalised())
+    each = jnp.asarray(spec.discount_per_tick(discount), float)
     if not certified:
-        return _on_the_device(bandit, each)
-    return per_instance(_indices, with_arrays(bandit, alpha=jnp.full_like(each, 0.5)), each)
+        return _on_the_device(spec.unlabelled(), each)
+    # The indices do not depend on the budget, which need not even be valid.
+    return per_instance(
+        _indices, spec.with_budgets(amounts=jnp.full_like(spec.budgets.amounts, 0.5)), each
+    )

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.base import flattened
+from jaxrb.model.base import spec_of
 from jaxrb.solvers.lp import relax
 from jaxrb.solvers.replanning.lookahead import Planner
 from tests.instances import THREE, command, stack
@@ -70,11 +70,11 @@ def test_lp_update_plans_as_cvxpy_does_with_the_bias_as_terminal_value(budget):
     charged = (np.c_[1 - lp.policy, lp.policy] * (bandit.rewards - [0, lp.price])).sum(1)
     bias = np.linalg.solve(np.eye(5) - chain + lp.stationary, charged)
     flow = bandit.transitions.reshape(10, 5)
-    solution, exact = relax(flattened(bandit)).solution, budget == "exact"
+    solution, exact = relax(spec_of(bandit).flat).solution, budget == "exact"
     costs, budgets = (
         np.repeat(x[0], horizon, 0) for x in (solution.step_costs, solution.budgets.amounts)
     )
-    planner = Planner(bandit.transitions, solution.budgets.costs[0], costs, budgets, exact)
+    planner = Planner(spec_of(bandit).kernel, solution.budgets.costs[0], costs, budgets, exact)
     for start in np.random.default_rng(0).dirichlet(np.ones(5), 25):
         y = cp.Variable((horizon, 10), nonneg=True)
         mass, pulls = y[:, ::2] + y[:, 1::2], cp.sum(y[:, 1::2], 1)
