@@ -11,10 +11,10 @@ from jaxtyping import Int
 from jaxrb.control.lessons import AS_ADVISED, NO, UNKNOWN, YES
 from jaxrb.control.situation import Id
 from jaxrb.files.logs.state_columns import labels_of_codes
-from jaxrb.model.base import Model, action_labels, state_labels, state_number
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError, known_name, whole_number
-from jaxrb.model.fleet import Fleet, own_states, type_labels
-from jaxrb.model.transformations.beliefs import states_ever_seen
+from jaxrb.model.labels import action_labels, state_labels, state_number, type_labels
+from jaxrb.model.transformations.beliefs import belief_numbers
 
 MAX_REAL_ARMS = 10**7
 
@@ -84,7 +84,7 @@ def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarr
         return _numbers("states", states, ids, functools.partial(state_number, model))
     if notes.beliefs is None:
         raise InputError("ages are for a model of beliefs, which seen_on_pull makes.")
-    labels, oldest = notes.beliefs.states, notes.beliefs.ages
+    labels = notes.beliefs.states
 
     def number(state: Any) -> int:
         is_label = isinstance(state, str)
@@ -95,8 +95,7 @@ def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarr
         )
 
     waited = _numbers("ages", ages, ids, lambda age: whole_number("an age", age, 0, 10**18))
-    each_age = states_ever_seen(model) // oldest
-    return (np.clip(waited, 1, oldest) - 1) * each_age + _numbers("states", states, ids, number)
+    return belief_numbers(model, _numbers("states", states, ids, number), waited)
 
 
 def places_of(
@@ -104,7 +103,7 @@ def places_of(
 ) -> Int[np.ndarray, " N"]:
     """Return each arm's place: its state, numbered on from those of the types before its own."""
     states = _states(model, ids, states, ages)
-    if not isinstance(model, Fleet):
+    if not spec_of(model).has_types:
         if types is not None:
             raise InputError("The model has no types: its arms are identical.")
         return states
@@ -126,7 +125,7 @@ def places_of(
         types = np.array([place.get(str(name), 0) for name in ids])
     else:
         types = _numbers("types", types, ids, number)
-    if len(strays := np.flatnonzero(~own_states(model)[types, states])):
+    if len(strays := np.flatnonzero(~spec_of(model).is_real[types, states])):
         arm = strays[0]
         raise InputError(
             f"Arm {ids[arm]!r}: the type {type_labels(model)[types[arm]]!r} has no state "

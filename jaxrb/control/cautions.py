@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxrb.control.situation import Step
-from jaxrb.model.base import must_spend_a_budget
 from jaxrb.model.errors import warn
 from jaxrb.model.evidence import row_in_words, row_labels
 from jaxrb.policies.protocol import name_of
@@ -12,8 +11,8 @@ from jaxrb.solvers.lp import Relaxation
 
 
 def _row_in_words(step: Step, place: int, action: int) -> str:
-    model = step.situation.model
-    return row_in_words(row_labels(model, (*divmod(place, model.num_states), action)))
+    spec = step.situation.spec
+    return row_in_words(row_labels(spec, (*divmod(place, spec.num_states), action)))
 
 
 def warn_of_harm(step: Step) -> None:
@@ -27,7 +26,7 @@ def warn_of_harm(step: Step) -> None:
         return
     if step.budget.exact:
         cause = "The budget is exact, so all of it is spent. Give --budget at-most to let pulls go unused."
-    elif must_spend_a_budget(step.situation.model):
+    elif step.situation.spec.budgets.has_floor.any():
         cause = "A floor or an exact budget demands that."
     elif step.estimate is not None:
         cause = "That is by the estimate so far, and the pull is made in order to learn."
@@ -47,7 +46,7 @@ def warn_of_coin_tosses(step: Step) -> None:
         return
     is_tossed = coin_toss_states(lp.stationary, lp.policy, lp.index)[0]
     if len(states := step.places[is_tossed[step.places]]):
-        label = row_labels(step.situation.model, (int(states[0]), 0))["state"]
+        label = row_labels(step.situation.spec, (int(states[0]), 0))["state"]
         warn(
             f"{name_of(step.policy)} tosses a coin for arms in the state {label!r}, which the LP "
             "never visits. lp-index does not; jaxrb report measures which is better."

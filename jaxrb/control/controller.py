@@ -19,14 +19,14 @@ from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
 from jaxrb.learners.base import Learner
 from jaxrb.model.arguments import Seed
-from jaxrb.model.base import Model, action_labels, is_scheduled, on_host
+from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.errors import InputError, seed_number, warn
 from jaxrb.model.evidence import (
     doubt_in_words,
     moves_by_row,
     warn_if_no_evidence,
 )
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.labels import action_labels
 from jaxrb.policies.protocol import Policy, name_of, observes
 
 
@@ -71,7 +71,7 @@ class Controller:
         if self._is_known and (doubt := doubt_in_words(self._model)):
             warn(doubt)
         # A fleet's LP depends on the mix of types, which is not known until the arms are.
-        self._usual = None if isinstance(bandit, Fleet) else Situation(self._model, self._is_known)
+        self._usual = None if spec_of(bandit).has_types else Situation(self._model, self._is_known)
         self._decider: Decider | None = None
         self._decider_key: tuple[bytes, str, int | None] | None = None
         self._last: Step | None = None
@@ -82,7 +82,7 @@ class Controller:
     @property
     def steps(self) -> int:
         """The number of decisions that have been made."""
-        return self._memory.steps
+        return int(self._memory.context.step)
 
     @property
     def remaining(self) -> int | None:
@@ -100,7 +100,9 @@ class Controller:
     def _decider_for(self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None) -> Decider:
         model, arms = self._model, len(places)
         members = np.bincount(places // model.num_states, minlength=model.num_types)
-        changed_step = self.steps if pulls is not None and is_scheduled(model) else None
+        changed_step = (
+            self.steps if pulls is not None and spec_of(model).budgets.is_scheduled else None
+        )
         key = (members.tobytes(), repr(pulls), changed_step)
         if self._decider is None or key != self._decider_key:
             model = model if self._usual else model.replace(weights=members)
@@ -111,7 +113,7 @@ class Controller:
             self._decider = Decider(self._policy, situation, arms, pulls, self._decider)
             self._decider_key = key
             if pulls is None:
-                warn_of_no_pulls(situation.model, arms)
+                warn_of_no_pulls(situation.spec, arms)
         return self._decider
 
     def act(
@@ -160,7 +162,7 @@ class Controller:
         model = self._model if types is not None else with_newcomers(self._model, ids, features)
         places, self._model = places_of(model, ids, states, types, ages), model
         decider, memory = self._decider_for(places, pulls), self._memory
-        rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(memory.steps,)))
+        rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(self.steps,)))
         kept, by_seniority, joined, left = memory.turnover(ids)
         if not len(kept):
             by_seniority = decider.first_order(places, rng.spawn(1)[0])
@@ -198,7 +200,7 @@ class Controller:
             ids=[ids[i] for i in by_seniority.tolist()], last=last
         )
         self.joined, self.left, self.following, self._last = joined, left, step.following, step
-        if isinstance(self._model, Fleet):
+        if spec_of(self._model).has_types:
             return dict(zip(ids, self.actions, strict=True))
         return [ids[i] for i in np.flatnonzero(step.actions).tolist()]
 

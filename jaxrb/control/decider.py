@@ -1,5 +1,6 @@
 """Run the engine's decision step on real arms, which do their own moving."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -15,22 +16,22 @@ from jaxrb.control.best_choice import best_choice
 from jaxrb.control.estimates import estimate_of
 from jaxrb.control.lessons import new_positions, types_of
 from jaxrb.control.memory import Memory
-from jaxrb.control.situation import Estimate, Situation, step_budgets_of
+from jaxrb.control.situation import Estimate, Situation
+from jaxrb.engine.assembly import Run, assemble, in_precision
+from jaxrb.engine.audit import Fault
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
-from jaxrb.engine.preparation import Preparation, forbidden_actions_of, forbids
-from jaxrb.engine.step import Engine, Fault, Run, leaf_like, leaf_on_host
-from jaxrb.engine.step_budgets import in_precision
+from jaxrb.engine.preparation import Preparation
+from jaxrb.engine.step import Engine, leaf_like, leaf_on_host
 from jaxrb.learners.base import Learner
 from jaxrb.learners.model_based import ModelBased
 from jaxrb.model.errors import OK, InputError, warn
-from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_ranks import ByRank
-from jaxrb.policies.fleet_rules import ByValues, may_be_needed
+from jaxrb.policies.allocation.scores import may_be_needed, scores_of_solution
 from jaxrb.policies.protocol import (
     Budget,
     Policy,
     PolicyUndefined,
     State,
+    following,
     is_same,
     name_of,
     undefined_here,
@@ -102,21 +103,20 @@ class Decider:
             raise undefined_here(name_of(policy), reason) from None
 
         # Nothing is moved, so a policy on counts takes the mover that is the same for every N.
-        form, self._float64 = form_of(model), needs_float64(self.policy, arms)
-        mover = mover_for(self.policy, form, arms if self.policy.per_arm else None)
+        spec, self._float64 = situation.spec[0], needs_float64(self.policy, arms)
+        mover = mover_for(self.policy, spec, arms if self.policy.per_arm else None)
         if last is not None and last._programs.engine.mover == mover:
             self._programs = last._programs
         else:
             self._programs = _Programs(Engine(self.policy, mover))
-        forbidden = forbidden_actions_of(form, self.preparation.rank, forbids(form))
-        run = Run(
-            self.preparation.params,
-            None,
-            step_budgets_of(situation, pulls, arms),
-            None,
-            forbidden,
-            form.rewards,
-        )
+        params, rank, _ = self.preparation
+        run = assemble(spec, arms, None, params, rank, overrules=spec.forbids)
+        if (
+            pulls is not None and spec.budgets.counts_pulls
+        ):  # An alpha cannot stand for none or all.
+            run = dataclasses.replace(
+                run, quota=run.quota.fixed_at(min(int(np.asarray(pulls)), arms))
+            )
         self._run: Run = in_precision(run, self._float64)
 
     def first_order(self, places: Places, rng: np.random.Generator) -> Int[np.ndarray, " N"]:
@@ -126,7 +126,7 @@ class Decider:
             return as_given
         population = real_population(self._programs.engine.mover, places[shuffled], rng).first()
         with jax.enable_x64(self._float64):
-            arguments = self._run.params, population, self._run.step_budgets.arms
+            arguments = self._run.params, population, self._run.quota.arms
             order = self.policy.line_up(*jax.tree.map(jnp.asarray, arguments))
         return as_given if order is None else shuffled[np.asarray(order)[: len(places)]]
 
@@ -142,9 +142,9 @@ class Decider:
         leaves, structure = jax.tree.flatten(fresh.memory)
         groups, group_count = arms.groups_in(np.asarray(fresh.population))
         fits = group_count == memory.group_count and len(leaves) in (0, len(memory.leaves))
-        if memory.steps and not fits:
+        if memory.context.step and not fits:
             warn("The policy keeps another kind of memory for this N or model, and starts afresh.")
-        elif memory.steps:
+        elif memory.context.step:
             groups[: len(kept)] = memory.groups[kept]
             for i, is_by_arm in enumerate(
                 self._programs.has_a_row_per_arm(run, first) if leaves else ()
@@ -178,9 +178,11 @@ class Decider:
     ) -> Places | None:
         """Replace the device's answer to a fleet's knapsack by the best one. Return None if none fits."""
         now = self.situation.solution.at_steps([int(budget.step)])
-        (costs,), limits = now.budgets.costs, np.asarray(budget.pulls, float)
-        is_useful = (now.gains[0, 0] > 0) | may_be_needed(self.situation.model, costs)
-        gains = np.where(is_useful, now.choice_values[0, 0], -np.inf)
+        spec, limits = self.situation.spec, np.asarray(budget.pulls, float)
+        (costs,), scores = spec.budgets.costs, scores_of_solution(now)
+        gains = scores.gains(spec)
+        is_useful = (gains > 0) | scores.must_act | may_be_needed(spec)[:, None]
+        gains = np.where(is_useful, gains, -np.inf)[0, 0]
         if budget.least is not None:
             costs, limits = (
                 np.concatenate([costs, -costs], -1),
@@ -213,25 +215,24 @@ class Decider:
         """
         refuse_if_forked()
         seed, step_words = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
-        step = in_precision(
-            self.situation.model.objective.planned_step(memory.steps), self._float64
-        )
-        run = self._run._replace(seed=seed)
+        step = self.situation.spec.objective.planned_step(int(memory.context.step))
+        context = in_precision(memory.context._replace(step=step), self._float64)
+        run = self._run.seeded(seed)
         arms = real_population(self._programs.engine.mover, places, rng)
         with jax.enable_x64(self._float64):
             state, groups, group_count = self._recall(run, arms, memory, kept)
             if moves is not None:
                 state = self._programs.observe(run, state, in_precision(moves, self._float64))
-            decision, outcome, budget = self._programs.decide(run, state, step_words, step)
+            decision, outcome, budget = self._programs.decide(run, state, step_words, context)
             estimate = None
             if isinstance(self.policy, ModelBased):
                 estimate = estimate_of(
-                    self.policy, self.situation.model[0], run.params, state.memory, step
+                    self.policy, self.situation.model[0], run.params, state.memory, context.step
                 )
         fault = Fault(int(outcome.faults))
-        is_improved = isinstance(self.policy, ByValues | ByRank) and self.policy.may_fall_short
+        is_improved = self.policy.traits.maximises_gains
         if fault and not (is_improved and fault.is_unmeetable_budget):
-            raise fault.error(self.policy, "on these arms", self.situation.model)
+            raise fault.error(self.policy, "on these arms", self.situation.spec)
         actions = np.asarray(decision.actions)
         follows = np.asarray(outcome.records.get("follows", np.zeros_like(actions)))
         assignment = arms.assign(groups, actions, follows)
@@ -241,9 +242,9 @@ class Decider:
         ):
             assignment = assignment._replace(actions=best)
         elif fault:
-            raise fault.error(self.policy, "on these arms", self.situation.model)
+            raise fault.error(self.policy, "on these arms", self.situation.spec)
         memory = memory._replace(
-            steps=memory.steps + 1,
+            context=following(memory.context),
             groups=assignment.groups,
             group_count=group_count,
             leaves=list(map(leaf_on_host, jax.tree.leaves(decision.memory))),

@@ -10,19 +10,21 @@ from jaxrb.control.situation import Estimate
 from jaxrb.learners.model_based import ModelBased
 from jaxrb.learners.plug_in import PlugIn
 from jaxrb.learners.priors import prior_moves
-from jaxrb.model.base import Model, with_arrays
-from jaxrb.model.budgets import budgets_of
+from jaxrb.model.base import Model, spec_of, with_arrays
 from jaxrb.model.evidence import with_moves_seen
-from jaxrb.policies.protocol import at_step
+from jaxrb.sampling.lanes import at_step
 
 
 @jax.jit(static_argnums=0)
 def _best_guess(learner: ModelBased, params: PyTree, memory: PyTree, step: Any) -> tuple[Any, ...]:
     belief = learner.belief(params, memory.seen)
-    plan, _ = belief.plan_on(belief.mean)
-    advantage = plan.advantage.reshape(-1, params.num_types * params.num_states, params.num_actions)
-    prices = plan.prices.reshape(len(advantage), -1)
-    return belief.mean, belief.model.rewards, at_step(advantage, step), at_step(prices, step)
+    scores, _ = belief.plan_on(belief.mean)
+    return (
+        belief.mean,
+        belief.spec.rewards,
+        at_step(scores.advantages, step),
+        at_step(scores.prices, step),
+    )
 
 
 def estimate_of(
@@ -32,15 +34,15 @@ def estimate_of(
     mean, rewards, advantage, prices = (
         np.asarray(x, float) for x in _best_guess(learner, params, memory, step)
     )
+    spec = spec_of(model)
     counts = np.asarray(memory.seen.moves, float)
     if learner.prior is not None:
-        counts = counts + prior_moves(learner.prior, model)
-    mean = (mean / mean.sum(-1, keepdims=True)).reshape(model.transitions.shape)
-    learned = with_arrays(
-        model, transitions=mean, rewards=model.rewards if learner.knows_rewards else rewards
-    )
+        counts = counts + prior_moves(learner.prior, spec)
+    mean = (mean / mean.sum(-1, keepdims=True)).reshape(*spec.cell_shape, -1)
+    rewards = spec.rewards if learner.knows_rewards else rewards
+    learned = with_arrays(model, transitions=mean, rewards=rewards.reshape(spec.cell_shape))
     with np.errstate(invalid="ignore"):
         advantages = np.where(np.arange(model.num_actions) > 0, advantage - advantage[:, :1], 0)
-    gains = advantages + budgets_of(model, 1).costs @ prices
+    gains = advantages + spec.budgets.costs @ prices
     learned = with_moves_seen(learned, counts.reshape(mean.shape))
     return Estimate(learned, gains, advantages, not isinstance(learner, PlugIn))

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 from jaxtyping import Int
 
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import warn
-from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.labels import type_labels
 
 # These stand in place of the number of the action that an arm really got.
 UNKNOWN, AS_ADVISED, YES, NO = -1, -2, -3, -4
@@ -35,7 +35,7 @@ class LastStep(NamedTuple):
 
 
 def types_of(model: Model) -> list[str]:
-    return list(type_labels(model)) if isinstance(model, Fleet) else [""]
+    return list(type_labels(model)) if spec_of(model).has_types else [""]
 
 
 def new_positions(old: list[str], new: list[str]) -> Int[np.ndarray, " old"]:

@@ -8,33 +8,36 @@ from jaxtyping import Int
 from jaxrb.control.lessons import LastStep
 from jaxrb.control.situation import Id
 from jaxrb.files import storage
-from jaxrb.model.base import Model, action_labels, state_labels
+from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
+from jaxrb.model.fields import FIELDS
+from jaxrb.model.labels import state_labels
 from jaxrb.model.transformations.beliefs import states_ever_seen
-from jaxrb.policies.protocol import Policy, name_of, observes
+from jaxrb.policies.protocol import Context, Policy, name_of, observes
 
 VERSION = 3
 
 
 def _identity(policy: Policy, model: Model) -> dict[str, Any]:
     """Describe what must stay the same for a memory to keep its meaning."""
-    keeps_actions = observes(policy) and model.actions is not None
-    return {
-        "policy": name_of(policy),
-        "states": list(state_labels(model)),
-        "horizon": model.horizon,
-        "actions": list(action_labels(model)) if keeps_actions else None,
-    }
+    identity: dict[str, Any] = {"policy": name_of(policy)}
+    for field in FIELDS:
+        if field.is_remembered:
+            value = getattr(model, field.name)
+            identity[field.name] = list(value) if isinstance(value, tuple) else value
+    identity["states"] = list(state_labels(model))
+    if not observes(policy):  # Only a policy that learns keeps anything by action.
+        identity["actions"] = None
+    return identity
 
 
 def _check_identity(header: dict[str, Any], policy: Policy, model: Model) -> None:
     identity = _identity(policy, model)
     if identity["actions"] is None or "actions" not in header:
         del identity["actions"]  # Without labels on both sides, the actions go by their numbers.
+    # The beliefs about arms that were never seen come last, and may be absent.
     if header.get("states") == identity["states"][: states_ever_seen(model)]:
-        del identity[
-            "states"
-        ]  # The beliefs about arms that were never seen come last, and may be absent.
+        del identity["states"]
     for name, value in identity.items():
         if header.get(name) != value:
             raise InputError(
@@ -63,8 +66,8 @@ class Memory(NamedTuple):
     """Everything that passes from one step to the next.
 
     Attributes:
-        seed: With `steps`, it fixes the next step's random numbers.
-        steps: The number of decisions so far.
+        seed: With the step's number, it fixes the next step's random numbers.
+        context: The context of the next decision, whose step is the number of decisions so far.
         ids: The arms in order of seniority, which is the order of the ID policy.
         groups: Each arm's group, such as inside or outside a focus set.
         group_count: The number of groups that the policy keeps.
@@ -73,7 +76,7 @@ class Memory(NamedTuple):
     """
 
     seed: int
-    steps: int
+    context: Context
     ids: list[Id]
     groups: Int[np.ndarray, " N"]
     group_count: int
@@ -82,7 +85,7 @@ class Memory(NamedTuple):
 
     @classmethod
     def empty(cls, seed: int) -> Self:
-        return cls(seed, 0, [], np.zeros(0, np.int64), 1, [])
+        return cls(seed, Context(), [], np.zeros(0, np.int64), 1, [])
 
     def turnover(self, ids: list[Id]) -> Turnover:
         if ids == self.ids:
@@ -100,7 +103,12 @@ class Memory(NamedTuple):
         header = {
             name: value for name, value in _identity(policy, model).items() if value is not None
         }
-        header |= {name: getattr(self, name) for name in ("seed", "steps", "group_count", "ids")}
+        header |= {
+            "seed": self.seed,
+            "steps": self.context.step,
+            "group_count": self.group_count,
+            "ids": self.ids,
+        }
         arrays = {"groups": self.groups} | {f"memory_{i}": x for i, x in enumerate(self.leaves)}
         version = 2 if "horizon" in header else 1
         if self.last is not None:
@@ -127,7 +135,9 @@ class Memory(NamedTuple):
                     header["stays"],
                     header["changes"],
                 )
-            memory = cls(seed, steps, ids, arrays["groups"], header["group_count"], leaves, last)
+            memory = cls(
+                seed, Context(steps), ids, arrays["groups"], header["group_count"], leaves, last
+            )
         return memory._with_more_states(len(header["states"]), model.num_states)
 
     def _with_more_states(self, old: int, new: int) -> Self:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxrb.control.situation import Id
-from jaxrb.model.base import Model, with_arrays
+from jaxrb.model.base import Model, fields_of, spec_of, with_arrays
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.fields import FIELD_BY_NAME, Role
+from jaxrb.model.labels import type_labels
 from jaxrb.model.notes import Feature, design_of, predicted
+from jaxrb.model.spec import Spec
 from jaxrb.model.transformations.floors import feature_with, floored_groups
 
 
@@ -39,23 +41,22 @@ def _values(feature: Feature, given: Any, rows: list[int], count: int) -> np.nda
     return values
 
 
-def _costs(
-    fleet: Fleet, features: tuple[Feature, ...], values: dict[str, np.ndarray]
-) -> np.ndarray:
+def _costs(spec: Spec, features: tuple[Feature, ...], values: dict[str, np.ndarray]) -> np.ndarray:
     """Return the newcomers' costs, which count towards the floors of their own groups."""
-    if not (groups := floored_groups(fleet)):
-        return fleet.costs[0]
+    usual = spec.by_type(spec.budgets.costs)[0]
+    if not (groups := floored_groups(spec)):
+        return usual
     feature = feature_with(features, groups)
     levels = values[feature.title] if feature else np.array([""])
     counts_towards = np.c_[np.ones(len(levels)), levels[:, None] == np.array(groups)]
-    return fleet.costs[0, ..., :1] * counts_towards[:, None, None]
+    return usual[..., :1] * counts_towards[:, None, None]
 
 
 def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | None) -> Model:
     """Add a type for each id that a fleet which was fitted by id does not have."""
     regression, known = model._notes.regression, set(type_labels(model))
     rows = [k for k, name in enumerate(ids) if str(name) not in known]
-    if regression is None or not isinstance(model, Fleet) or not rows:
+    if regression is None or not spec_of(model).has_types or not rows:
         return model
     given = dict(features or {})
     if missing := [feature.title for feature in regression.features if feature.title not in given]:
@@ -71,21 +72,20 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
     )
 
     def longer(array: Any, new: Any) -> Any:
-        return (
-            None
-            if array is None
-            else np.concatenate([array, np.broadcast_to(new, (len(rows), *array.shape[1:]))])
-        )
+        return np.concatenate([array, np.broadcast_to(new, (len(rows), *array.shape[1:]))])
 
-    extended = model.replace(
-        transitions=longer(model.transitions, moves),
-        rewards=longer(model.rewards, regression.rewards),
-        costs=longer(model.costs, _costs(model, regression.features, values)),
-        initial=None if model.initial is None else longer(model.initial, model.initial.mean(0)),
-        terminal=None if model.terminal is None else longer(model.terminal, model.terminal.mean(0)),
-        weights=None,
-        types=[*type_labels(model), *(str(ids[k]) for k in rows)],
-    )
+    spec = spec_of(model)
+    known_of_newcomers = {
+        "transitions": moves,
+        "rewards": regression.rewards,
+        "costs": _costs(spec, regression.features, values),
+    }
+    changes = {"weights": None, "types": [*type_labels(model), *(str(ids[k]) for k in rows)]}
+    for name, array in fields_of(model, Role.ARRAY).items():
+        # Of any other array by type, such as the start, a newcomer gets the mean.
+        if array is not None and FIELD_BY_NAME[name].axes.startswith("TS"):
+            changes[name] = longer(array, known_of_newcomers.get(name, array.mean(0)))
+    extended = model.replace(**changes)
     seen = (
         None if model._moves_seen is None else longer(model._moves_seen, 0 * model._moves_seen[0])
     )

@@ -6,11 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrb.engine.preparation import Preparation, prepare_policy, prepare_without_lp
-from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
-from jaxrb.model.base import Model, budget_field, flattened, is_scheduled
+from jaxrb.model.base import Model, flattened, spec_of, with_amounts
 from jaxrb.model.errors import InputError, whole_number
-from jaxrb.model.fleet import Fleet, floor_mask
-from jaxrb.model.form import form_of
 from jaxrb.model.validation import numbers
 from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
 from jaxrb.solvers.answers.solution import Solution, is_infeasible
@@ -28,22 +25,24 @@ class Situation:
     asks for it.
 
     Attributes:
-        model: The batch.
+        model: The batch, as policies are prepared on it.
+        spec: Its `Spec`.
         lp: Its LP, or None if that has not been solved.
     """
 
     def __init__(self, model: Model, is_known: bool = True) -> None:
         """A model that is not `known` only holds a learner's place, so its LP would mean nothing."""
         self.model = flattened(model)
+        self.spec = spec_of(self.model)
         self.lp: AnyRelaxation | None = None
-        if is_known and is_quick(model):
+        if is_known and is_quick(self.spec):
             self._solve()
 
     def _solve(self) -> AnyRelaxation:
-        self.lp = lp = relax(self.model)
+        self.lp = lp = relax(self.spec)
         if is_infeasible(lp.status)[0]:
             raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
-        warn_of_instances(self.model, lp)
+        warn_of_instances(self.spec, lp)
         return lp
 
     def prepare(self, policy: Policy) -> Preparation:
@@ -57,7 +56,7 @@ class Situation:
     @property
     def solution(self) -> Solution:
         """The LP's solution, which is NaN if it was not solved."""
-        return Solution.blank(self.model) if self.lp is None else self.lp.solution
+        return Solution.blank(self.spec) if self.lp is None else self.lp.solution
 
 
 class Estimate(NamedTuple):
@@ -107,33 +106,25 @@ def with_pulls(model: Model, pulls: Any, arms: int, step: int) -> Any:
     If the model schedules its budgets, the other steps keep theirs. Otherwise every step is taken to
     have as many pulls. Alpha must then lie strictly between 0 and 1, so none or all of the arms is clipped.
     """
-    constant: Model
-    if isinstance(model, Fleet):
+    budgets = spec_of(model).budgets
+    if not budgets.counts_pulls:
         amounts = np.atleast_1d(numbers("pulls", pulls)) / arms
-        wanted = int((~floor_mask(model)).sum())
+        wanted = int((~budgets.is_group_floor).sum())
         if amounts.shape[-1] not in (wanted, model.num_budgets):
             raise InputError(
                 f"pulls needs a number for each of this fleet's budgets, which makes {wanted}, "
                 f"but it has {amounts.shape[-1]}."
             )
         constant = model.replace(budgets=amounts)
-        today = constant.budgets
+        today = spec_of(constant).budgets.amounts[0]
     else:
         pulls = whole_number("pulls", pulls, 0, 10**18)
-        if pulls > arms and model.budget == "exact":
+        if pulls > arms and budgets.all_exact:
             raise InputError(f"Exactly {pulls:,} pulls cannot be made with {arms:,} arms.")
         constant = model.replace(alpha=np.clip(pulls, 0.5, arms - 0.5) / arms)
         today = np.array(min(pulls / arms, 1))
-    if not is_scheduled(model) or is_scheduled(constant):
+    if not budgets.is_scheduled or spec_of(constant).budgets.is_scheduled:
         return constant
-    schedule = getattr(model, budget_field(model)).copy()
+    schedule = budgets.amounts.copy()
     schedule[step] = today
-    return model.replace(**{budget_field(model): schedule})
-
-
-def step_budgets_of(situation: Situation, pulls: Any, arms: int) -> StepBudgets:
-    """Return what the arms may spend today, which is exactly `pulls` if that was given."""
-    allowed = step_budgets_for(form_of(situation.model[0]), arms)
-    if pulls is None or isinstance(situation.model, Fleet):
-        return allowed
-    return allowed._replace(whole=np.array(min(int(pulls), arms)), fraction=np.array(0.0))
+    return with_amounts(model, schedule)

@@ -6,12 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model.base import Model, allowed_actions
-from jaxrb.model.budgets import budgets_of
 from jaxrb.model.errors import OK, warn
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import by_place, form_of
 from jaxrb.model.population import apportion
+from jaxrb.model.spec import Spec
 from jaxrb.results.precision import shortfall
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
@@ -20,19 +17,18 @@ from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.cautions import warn_of_instances, where
 
 
-def warn_of_no_pulls(model: Model, arms: int) -> None:
+def warn_of_no_pulls(spec: Spec, arms: int) -> None:
     """Warn if the budget of a flat batch is too small for N arms to take any action but 0."""
-    budgets = budgets_of(model)
+    budgets = spec.budgets
     most = budgets.amounts.max(1)
-    fits = (
-        (budgets.costs <= arms * most[:, None, None] * (1 + 1e-9))
-        | ~budgets.has_ceiling[:, None, None]
-    ).all(-1)
-    can_act = (fits & by_place(model, allowed_actions(model)))[..., 1:].any((1, 2))
+    fits = ((budgets.costs <= arms * most[:, None, None] * (1 + 1e-9)) | ~budgets.has_ceiling).all(
+        -1
+    )
+    can_act = (fits & spec.allowed)[..., 1:].any((1, 2))
     # An exact budget of less than one pull is met on average, by pulling on some of the steps.
     if not (none := ~can_act & ~budgets.has_floor.any(-1)).any():
         return
-    if isinstance(model, Fleet):
+    if spec.has_types:
         warn(
             f"With {arms:,} arms no action but 0 fits the budgets{where(none)}, so every "
             "policy does nothing."
@@ -58,21 +54,21 @@ def _warn_of_shares(weights: Float[np.ndarray, "B T"], arms: int) -> None:
         )
 
 
-def warn_of_population(model: Model, arms: int) -> None:
+def warn_of_population(spec: Spec, arms: int) -> None:
     """Warn if N arms cannot have the model's budgets or shares of types."""
-    warn_of_no_pulls(model, arms)
-    _warn_of_shares(form_of(model).weights, arms)
+    warn_of_no_pulls(spec, arms)
+    _warn_of_shares(spec.weights, arms)
 
 
-def warn_of_settings(model: Model, lp: AnyRelaxation, settings: Settings) -> None:
-    warn_of_instances(model, lp, settings.steps)
+def warn_of_settings(spec: Spec, lp: AnyRelaxation, settings: Settings) -> None:
+    warn_of_instances(spec, lp, settings.steps)
     for arms in settings.arms:
-        warn_of_population(model, arms)
+        warn_of_population(spec, arms)
     if (is_missing := (lp.status != OK) & ~is_infeasible(lp.status)).any():
         warn(
             f"There is no bound{where(is_missing)}, and so no ratio, because {lp.status[is_missing][0]}."
         )
-    of_costs = (lp.value < 0) & (model.rewards <= 0).reshape(len(lp.value), -1).all(1)
+    of_costs = (lp.value < 0) & (spec.rewards <= 0).reshape(len(lp.value), -1).all(1)
     if (odd := (lp.value <= 0) & ~of_costs).any():
         warn(
             f"The LP's value is not positive{where(odd)}, so there is no ratio, only the gap to it."

@@ -9,19 +9,27 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrb.engine.assembly import Run, assemble, in_precision
+from jaxrb.engine.audit import Fault
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
-from jaxrb.engine.preparation import forbidden_actions_of, forbids, prepare_policy
-from jaxrb.engine.step import Engine, Fault, Run, leaf_on_host
-from jaxrb.engine.step_budgets import in_precision, step_budgets_for
+from jaxrb.engine.preparation import prepare_policy
+from jaxrb.engine.step import Engine, leaf_on_host
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Sizes
-from jaxrb.model.bandit import BUDGETS
-from jaxrb.model.base import Model, flattened, on_host
+from jaxrb.model.base import Model, flattened, on_host, spec_of
+from jaxrb.model.budgets import AT_MOST, EXACT
 from jaxrb.model.catalogue.examples import example
 from jaxrb.model.errors import OK, InputError, whole_number
-from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
-from jaxrb.policies.protocol import Policy, PolicyError, PolicyUndefined, is_same, name_of, observes
+from jaxrb.policies.protocol import (
+    Context,
+    Policy,
+    PolicyError,
+    PolicyUndefined,
+    is_same,
+    name_of,
+    observes,
+)
 from jaxrb.results.settings import arm_counts
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.lp import relax
@@ -104,7 +112,7 @@ def _check_finite(who: str, memory: Any) -> None:
 def _check_runs(
     trial: _Trial, run: Run, first: np.ndarray, steps: int, rng: np.random.Generator
 ) -> None:
-    engine, arms = trial.engine, int(run.step_budgets.arms)
+    engine, arms = trial.engine, int(run.quota.arms)
     state, faults = trial.call("init", run, first)
     if faults:
         raise PolicyError(
@@ -113,7 +121,7 @@ def _check_runs(
     for step in range(steps):
         pair, move_pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
         (actions, memory), (taken, faults, _), budget = trial.call(
-            "step", run, state, pair, np.asarray(step, first.dtype)
+            "step", run, state, pair, Context(np.asarray(step, first.dtype))
         )
         if Fault(int(faults)).is_unmeetable_budget:
             return
@@ -148,38 +156,32 @@ def _check_instance(
 ) -> bool:
     """Run a batch of one from three starts. Return False if the policy is undefined on it."""
     with _blaming(f"{name_of(policy)}.prepare"):
-        plan = prepare_policy(policy, bandit, lp)
-    if plan.status[0] != OK:
+        plan = prepare_policy(policy, bandit, lp).take(0)
+    if plan.status != OK:
         return False
-    form, float64, rng = form_of(bandit), needs_float64(policy, arms), np.random.default_rng(arms)
+    spec, float64, rng = (
+        spec_of(bandit)[0],
+        needs_float64(policy, arms),
+        np.random.default_rng(arms),
+    )
     # A mover that is chosen without N serves every N, and so is compiled only once.
-    mover = mover_for(policy, form, arms if policy.per_arm else None, True)
+    mover = mover_for(policy, spec, arms if policy.per_arm else None, True)
     if (
         not trials
         or not is_same(trials[-1].engine.policy, policy)
         or trials[-1].engine.mover != mover
     ):
         trials[:] = [_Trial(Engine(policy, mover))]
-    rules = forbidden_actions_of(form, plan.rank, forbids(form))
-    fixed = Run(
-        plan.params,
-        mover.tables(form.transitions),
-        step_budgets_for(form, arms),
-        None,
-        rules,
-        form.rewards,
-    )
-    run = in_precision(jax.tree.map(lambda x: x[0], fixed), float64)
-    size, members = bandit.num_states, apportion(form.weights[0], arms)
+    run = assemble(spec, arms, mover, plan.params, plan.rank, overrules=spec.forbids)
+    run = in_precision(run, float64)
+    size, members = spec.num_states, apportion(spec.weights, arms)
     with jax.enable_x64(float64):
         for law in (np.full(size, 1 / size), *np.eye(size)[[0, -1]]):
             first = mover.populate(
                 rng.multinomial(members, law).ravel(), lambda: rng.permutation(arms)
             )
             seed = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
-            _check_runs(
-                trials[-1], run._replace(seed=seed), in_precision(first, float64), steps, rng
-            )
+            _check_runs(trials[-1], run.seeded(seed), in_precision(first, float64), steps, rng)
     return True
 
 
@@ -208,16 +210,16 @@ def check_policy(
     """
     chosen, steps = resolve(policy), whole_number("steps", steps, 1, 10**5)
     given = (
-        [example("three-state").replace(budget=kind) for kind in BUDGETS]
+        [example("three-state").replace(budget=kind) for kind in (EXACT, AT_MOST)]
         if bandit is None
         else [bandit]
     )
     batches = [flattened(on_host(each, "check_policy")) for each in given]
     trials: list[_Trial] = []
     ran = False
-    instances = [batch[i : i + 1] for batch in batches for i in range(len(batch.rewards))]
+    instances = [batch[i : i + 1] for batch in batches for i in range(len(spec_of(batch)))]
     for count, (one, lp) in itertools.product(
-        arm_counts(arms), [(one, relax(one)) for one in instances]
+        arm_counts(arms), [(one, relax(spec_of(one))) for one in instances]
     ):
         ran |= _check_instance(
             trials,

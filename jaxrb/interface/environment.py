@@ -9,25 +9,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrb.backends import refuse_if_forked
+from jaxrb.engine.assembly import Run, assemble
+from jaxrb.engine.audit import audit, discounted, reward_per_arm
 from jaxrb.engine.choice import mover_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.start import Initial, Start
-from jaxrb.engine.step_budgets import StepBudgets, step_budgets_for
 from jaxrb.interface import pure
 from jaxrb.model.arguments import Integer
-from jaxrb.model.base import Model, is_scheduled
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import form_of
+from jaxrb.model.records import STATIC, pytree
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.allocation.knapsack import (
-    FORBIDDEN,
-    Items,
-    best_shares_and_prices,
-    whole_actions,
-)
-from jaxrb.policies.priority import Order, pull_in_order
-from jaxrb.policies.protocol import Budget, Policy, by_action
+from jaxrb.policies.allocation.ranking import allocate, ranking_of, scores_of_array
+from jaxrb.policies.protocol import Budget, Context, Policy, State, by_action
 from jaxrb.sampling import noise
 
 if TYPE_CHECKING:
@@ -44,61 +39,56 @@ _PROBLEMS = (
 )
 
 
+def _accepted(run: Run, context: Context, pulls: Array) -> Budget:
+    """Return the budget that an action is held to. An exact one that is not whole may go either way."""
+    now = run.quota.at(context)
+    may_round_up = now.chance > 0
+    if run.counts_pulls:
+        may_round_up &= pulls > now.down.most
+    most = jnp.where(may_round_up, now.up.most, now.down.most)
+    return Budget(most, now.arms, now.exact, least=now.down.least, context=context)
+
+
 @jax.jit(static_argnums=(0, 1))
 def _step(
     mover: Mover,
     horizon: int | None,
-    fixed: tuple[Any, ...],
+    run: Run,
+    members: Int[Array, " T"],
     key: PRNGKeyArray,
     counts: Array,
-    cells: Array,
-    time: Integer,
+    cells: Int[Array, "C A"],
+    context: Context,
 ) -> tuple[Array, Array, Array]:
-    tables, allowed, members, rewards, terminal = fixed
-    allowed, present = allowed.at(time), counts.ravel()
-    # Where an exact budget is not whole, either neighbour will do.
-    rounded_up = (allowed.fraction > 0) & (cells[:, 1].sum() > allowed.whole.sum().astype(int))
-    budget = Budget(
-        allowed.whole + rounded_up.astype(allowed.whole.dtype), allowed.arms, allowed.exact
-    )
-    if (floors := allowed.floors) is not None:
-        budget = budget._replace(
-            pulls=allowed.whole + jnp.where(floors.fraction > 0, floors.unit, 0), least=floors.least
-        )
-    faults = jnp.stack(
+    """Audit an action and move the arms. Return their counts, their reward, and which problems there are."""
+    assert run.payments is not None
+    population, actions = counts.reshape(1, -1), cells[None]
+    found = audit(mover, run, _accepted(run, context, cells[:, 1].sum()), population, actions)
+    problems = jnp.stack(
         [
-            (present.reshape(len(members), -1).sum(1) != members).any(),
-            (cells < 0).any() | (cells.sum(1) != present).any(),
-            allowed.broken_by(allowed.spent(cells), budget),
-            ((cells > 0) & (rewards == -jnp.inf)).any(),
-            (time < 0) | (time >= (horizon or np.iinfo(np.int32).max)),
+            (counts.reshape(len(members), -1).sum(1) != members).any(),
+            found.is_negative | found.is_lost,
+            found.is_broken.any(),
+            ((cells > 0) & (run.payments.rewards == -jnp.inf)).any(),
+            (context.step < 0) | (context.step >= (horizon or np.iinfo(np.int32).max)),
         ]
     )
-    moved = mover.move(tables, present[None], cells[None], noise.words(noise.split(key)[1]))[0]
-    reward = allowed.discounted(pure.reward_of(cells, rewards, allowed.arms), time)
-    if terminal is not None:
-        last_rewards, last_step = terminal
-        reward += pure.reward_at_the_end(allowed, moved, last_rewards, last_step, time)
-    return jnp.where(faults.any(), counts, moved.reshape(counts.shape)), reward, faults
+    moved = mover.move(run.tables, population, actions, noise.words(noise.split(key)[1]))
+    reward = reward_per_arm(mover, run, discounted(run, cells, context), moved, context)
+    return jnp.where(problems.any(), counts, moved.reshape(counts.shape)), reward, problems
 
 
 @jax.jit
 def _best_actions(
-    key: PRNGKeyArray, items: Items, scores: Float[Array, "A C"], allowed: Array
-) -> Int[Array, "A C"]:
-    advantages = scores - jnp.where(allowed, scores, -jnp.inf).max(0, keepdims=True)
-    scale = -jnp.where(allowed, advantages, 0).mean()
-    advantages = jnp.where(allowed, advantages / jnp.where(scale > 0, scale, 1), FORBIDDEN)
-    units = jnp.where(items.costs.any((1, 2)), items.costs.mean((1, 2)), 1)
-    return whole_actions(
-        key,
-        items,
-        best_shares_and_prices(items, advantages, jnp.zeros_like(advantages), 0 * units, units)[0],
-        advantages,
-    )
+    spec: Spec, scores: Array, counts: Array, budget: Budget, key: PRNGKeyArray
+) -> Int[Array, "C A"]:
+    if spec.budgets.counts_pulls:  # A score of 0 still gets a pull that is spare.
+        scores = jnp.where(scores == 0, jnp.finfo(scores.dtype).tiny, scores)
+    ranking = ranking_of(spec, scores_of_array(spec, scores))
+    return allocate(ranking, State(counts.reshape(1, -1)), budget, key).actions[0]
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Environment:
     """N arms as an environment for your own agent, whose state is the number of arms in each state.
@@ -134,46 +124,36 @@ class Environment:
     bandit: Any
     arms: Any
     _start: Start
-    _tables: Any
-    _step_budgets: StepBudgets
-    _mover: Mover
-
-    _LEAVES = ("bandit", "arms", "_start", "_tables", "_step_budgets")
+    _run: Run
+    _mover: Mover = dataclasses.field(metadata=STATIC)
 
     def __init__(self, bandit: Model, arms: Any = 100, *, initial: Initial | Array = None) -> None:
         bandit, count = pure.one_instance(bandit, "Environment"), pure.checked_arms(arms, Policy())
-        if bandit.rates is not None and bandit.discount:
+        spec = spec_of(bandit)
+        if spec.objective.is_continuous and spec.objective.discount:
             raise InputError(
                 "With rates, an Environment steps by ticks, so it needs the long-run average reward."
             )
-        form, arms = form_of(bandit), count or arms
-        mover = mover_for(Policy(), form, count)
-        leaves = (
-            bandit,
-            arms,
-            pure.start_of(initial, bandit, arms),
-            pure.tables_of(mover, form),
-            step_budgets_for(form, arms),
+        arms = count or arms
+        mover = mover_for(Policy(), spec, count)
+        run = assemble(pure.countable(spec), arms, mover, overrules=False)
+        start = pure.start_of(initial, bandit, arms)
+        vars(self).update(bandit=bandit, arms=arms, _start=start, _run=run, _mover=mover)
+
+    @property
+    def _spec(self) -> Spec:
+        return spec_of(self.bandit)
+
+    def _context(self, time: Integer | None) -> Context:
+        spec = self._spec
+        needs_the_time = (
+            spec.objective.discount or spec.budgets.is_scheduled or spec.terminal is not None
         )
-        vars(self).update(zip(self._LEAVES, leaves, strict=True), _mover=mover)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Mover]:
-        return tuple(vars(self)[name] for name in self._LEAVES), self._mover
-
-    @classmethod
-    def tree_unflatten(cls, mover: Mover, leaves: Any) -> "Environment":
-        environment = object.__new__(cls)
-        vars(environment).update(zip(cls._LEAVES, leaves, strict=True), _mover=mover)
-        return environment
-
-    def _time(self, time: Integer | None) -> Int[Array, ""]:
-        if time is None and (
-            self.bandit.discount or is_scheduled(self.bandit) or self.bandit.terminal is not None
-        ):
+        if time is None and needs_the_time:
             raise InputError(
                 "This model has a discount, a terminal reward or a budget that changes: give the step's time."
             )
-        return jnp.asarray(0 if time is None else time, int)
+        return Context(jnp.asarray(0 if time is None else time, int))
 
     def reset(self, key: PRNGKeyArray) -> Int[Array, "*T S"]:
         """Draw the first counts.
@@ -185,7 +165,7 @@ class Environment:
             The number of arms in each state.
         """
         refuse_if_forked()
-        return pure.first_counts(key, self._start).reshape(self.bandit.rewards.shape[:-1])
+        return pure.first_counts(key, self._start).reshape(self._spec.state_shape)
 
     def budget(self, key: PRNGKeyArray, time: Integer | None = None) -> Budget:
         """Look up a step's budget.
@@ -198,9 +178,8 @@ class Environment:
         Returns:
             What may be spent.
         """
-        return jax.tree.map(jnp.asarray, self._step_budgets).draw(
-            noise.split(key)[0], self._time(time)
-        )
+        quota = jax.tree.map(jnp.asarray, self._run.quota)
+        return quota.draw(noise.split(key)[0], self._context(time))
 
     def allocate(
         self, key: PRNGKeyArray, counts: Any, scores: Any, time: Integer | None = None
@@ -218,29 +197,27 @@ class Environment:
         Returns:
             The pulls in each state; in a fleet, the arms that take each action.
         """
-        allowed = jnp.asarray(form_of(self.bandit).rewards) != -jnp.inf
-        budget = self.budget(key, time)
-        scores, counts = jnp.nan_to_num(jnp.asarray(scores, float)), jnp.asarray(counts)
+        spec, budget = self._spec.unlabelled(), self.budget(key, time)
+        scores = jnp.nan_to_num(jnp.asarray(scores, float))
         if scores.shape != (wanted := self._action_shape):
             raise InputError(f"scores must have shape {wanted}, not {scores.shape}.")
-        if isinstance(self.bandit, Fleet):
-            items = Items(
-                counts.ravel(),
-                jnp.asarray(form_of(self.bandit).costs, float).T,
-                budget.pulls,
-                budget.least,
-            )
-            chosen = _best_actions(
-                noise.split(key)[0], items, scores.reshape(allowed.shape).T, allowed.T
-            )
-            return chosen.T.reshape(wanted)
-        may_rest, may_pull = allowed.T
-        scores = jnp.where(may_rest & may_pull, scores, jnp.where(may_pull, jnp.inf, -jnp.inf))
-        return pull_in_order(Order(jnp.argsort(jnp.argsort(-scores)), scores >= 0), counts, budget)
+        cells = _best_actions(spec, scores, jnp.asarray(counts), budget, noise.split(key)[0])
+        return cells[:, 1] if spec.budgets.counts_pulls else cells.reshape(wanted)
 
     @property
     def _action_shape(self) -> tuple[int, ...]:
-        return self.bandit.rewards.shape[: None if isinstance(self.bandit, Fleet) else -1]
+        spec = self._spec
+        return spec.state_shape if spec.budgets.counts_pulls else spec.cell_shape
+
+    def _budget_in_words(self, context: Context) -> str:
+        now = self._run.quota.at(context)
+        mean = now.down.most + now.chance * (now.up.most - now.down.most)
+        limits = ", ".join(f"{amount:.5g}" for amount in np.ravel(mean))
+        if now.exact:
+            return f"exactly {limits}"
+        return (
+            f"at most {limits}" if now.down.least is None else f"limited by floors, and by {limits}"
+        )
 
     def step(
         self, key: PRNGKeyArray, counts: Any, pulls: Any, time: Integer | None = None
@@ -262,9 +239,9 @@ class Environment:
         Raises:
             InputError: Outside `jit`, in place of a reward of NaN.
         """
-        counts, pulls, form = jnp.asarray(counts), jnp.asarray(pulls), form_of(self.bandit)
+        counts, pulls, spec = jnp.asarray(counts), jnp.asarray(pulls), self._spec
         for name, array, shape in (
-            ("counts", counts, self.bandit.rewards.shape[:-1]),
+            ("counts", counts, spec.state_shape),
             ("pulls", pulls, self._action_shape),
         ):
             if array.shape != shape or array.dtype.kind not in "iu":
@@ -272,40 +249,28 @@ class Environment:
                     f"{name} must be {' x '.join(map(str, shape))} integers, not "
                     f"{array.dtype}{list(array.shape)}."
                 )
-        counts, pulls, time = counts.astype(int), pulls.astype(int), self._time(time)
-        cells = (
-            pulls.reshape(form.rewards.shape)
-            if isinstance(self.bandit, Fleet)
-            else by_action(counts - pulls, pulls)
-        )
-        fixed = (
-            self._tables,
-            self._step_budgets,
-            self._start.members,
-            jnp.asarray(form.rewards, float),
-            pure.terminal_of(self.bandit),
-        )
+        counts, pulls, context = counts.astype(int), pulls.astype(int), self._context(time)
+        if spec.budgets.counts_pulls:
+            cells = by_action(counts - pulls, pulls)
+        else:
+            cells = pulls.reshape(spec.rewards.shape)
         moved, reward, faults = _step(
-            self._mover, self.bandit.horizon, fixed, key, counts, cells, time
+            self._mover,
+            spec.objective.horizon,
+            self._run,
+            self._start.members,
+            key,
+            counts,
+            cells,
+            context,
         )
         if not is_traced(faults) and np.any(faults):
-            now = self._step_budgets.at(time)
-            kind = (
-                "exactly"
-                if now.exact
-                else "at most"
-                if now.floors is None
-                else "limited by floors, and by"
-            )
-            limit = ", ".join(f"{x:.5g}" for x in np.ravel(now.whole + now.fraction))
             raise InputError(
                 f"Cannot pull {pulls.tolist()!s:.200} of {counts.tolist()!s:.200}: "
                 f"{_PROBLEMS[np.argmax(faults)]}. There "
-                f"are {self.arms} arms, and the budget is {kind} {limit}."
+                f"are {self.arms} arms, and the budget is {self._budget_in_words(context)}."
             )
-        return moved, jnp.where(
-            ~faults.any() & pure.is_runnable(self.bandit, self.arms), reward, jnp.nan
-        )
+        return moved, jnp.where(~faults.any() & pure.is_runnable(spec, self.arms), reward, jnp.nan)
 
     def to_gymnasium(self, max_steps: int | None = None) -> Env:
         """Wrap the environment for Gymnasium.

@@ -33,7 +33,7 @@ class PopulationEnv(gymnasium.Env):
         self, environment: Any, action_shape: tuple[int, ...], max_steps: int | None
     ) -> None:
         self._length = environment.bandit.length
-        observed = environment.bandit.rewards[..., 0].size + bool(self._length)
+        observed = environment._spec.num_places + bool(self._length)
         self.observation_space = gymnasium.spaces.Box(0, 1, (observed,), np.float32)
         self.action_space = gymnasium.spaces.Box(-1, 1, action_shape, np.float32)
         # JAX is not started until `reset`, since AsyncVectorEnv builds one of these before it forks.

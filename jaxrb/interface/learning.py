@@ -9,7 +9,7 @@ from jaxrb.engine.step import TOTAL_REWARD
 from jaxrb.interface.cautions import warn_of_population
 from jaxrb.interface.registry import Policies, by_name, default_learners, resolve
 from jaxrb.model.arguments import Seed
-from jaxrb.model.base import Model, flattened, on_host
+from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.population import usual_number_of_arms
 from jaxrb.policies.protocol import MAX_ARMS, undefined_here
@@ -68,7 +68,9 @@ def regret(
     """
     model = on_host(model, "regret")
     chosen = by_name(default_learners(model) if policies is None else policies)
-    arms = whole_number("arms", usual_number_of_arms(model) if arms is None else arms, 1, MAX_ARMS)
+    arms = whole_number(
+        "arms", usual_number_of_arms(spec_of(model)) if arms is None else arms, 1, MAX_ARMS
+    )
     steps = (model.length or 1000) if steps is None else steps
     steps = whole_number("steps", steps, 1, model.objective.most_steps(MAX_STEPS))
     settings = Settings(arms, steps, replications, 0, seed, initial, trace=(TOTAL_REWARD,))
@@ -79,9 +81,9 @@ def regret(
             f"{MAX_POINTS:,}. Take the instances or the policies in parts."
         )
     model = with_start(model, initial, settings.arms)
-    warn_of_population(flattened(model), arms)
+    warn_of_population(spec_of(model).flat, arms)
     curves = regret_curves(
-        model, relax_or_refuse(model), resolve("lp-index"), chosen, settings, progress
+        model, relax_or_refuse(spec_of(model)), resolve("lp-index"), chosen, settings, progress
     )
     if not any((curve.status == OK).any() for curve in curves):
         raise undefined_here(curves[0].policy, curves[0].status.ravel()[0])

@@ -6,45 +6,44 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrb.backends import refuse_if_forked
+from jaxrb.engine.assembly import Run, assemble
+from jaxrb.engine.audit import Fault, reward_per_arm
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
-from jaxrb.engine.movers import Mover
-from jaxrb.engine.preparation import (
-    forbidden_actions_of,
-    forbids,
-    prepare_policy,
-    prepare_without_lp,
-)
+from jaxrb.engine.preparation import prepare_policy, prepare_without_lp
 from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
-from jaxrb.engine.step import Engine, Fault, Run, earned
-from jaxrb.engine.step_budgets import step_budgets_for
+from jaxrb.engine.step import Engine
 from jaxrb.interface.registry import resolve
-from jaxrb.model.base import Model, flattened, on_host
+from jaxrb.interface.solving import solve_lp
+from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
-from jaxrb.model.form import Form, form_of, is_valid
+from jaxrb.model.kernel import Kernel
 from jaxrb.model.population import with_whole_arms
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.planned import order_of_indices, params_of_plan
-from jaxrb.policies.priority import ByIndex
+from jaxrb.policies.allocation.ranking import rank_actions
+from jaxrb.policies.indices import LPIndex, Whittle, ranking_of_plan
 from jaxrb.policies.protocol import (
     MAX_ARMS,
+    Context,
     Policy,
     PolicyUndefined,
     State,
+    following,
     is_frozen,
     name_of,
     undefined_here,
 )
-from jaxrb.policies.random import Random
+from jaxrb.policies.random import PullsByLot, Random
 from jaxrb.results.settings import MAX_STEPS
 from jaxrb.sampling import multinomial, noise
 from jaxrb.sampling.noise import step_words
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.solvers.device.derivatives import refusing_derivative
 from jaxrb.solvers.device.plan import Plan
-from jaxrb.solvers.lp import is_quick, relax_or_refuse, solve_lp
+from jaxrb.solvers.lp import is_quick, relax_or_refuse
 
 _MAX_BYTES, _WORKING_BYTES_PER_STEP = 2**30, 16
 _counted = refusing_derivative(
@@ -120,18 +119,17 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
         _form_of(chosen, bandit, count),
         with_whole_arms(bandit, count) if count else bandit,
     )
-    flat = flattened(bandit)
+    flat, spec = flattened(bandit), spec_of(bandit)
     # Only the LP shows whether forbidden actions leave a way to meet the budget.
-    unaided = (
-        None if forbids(form_of(bandit)) and is_quick(flat[0]) else prepare_without_lp(chosen, flat)
-    )
-    params, rank, status = unaided or prepare_policy(chosen, flat, relax_or_refuse(bandit))
+    needs_the_lp = spec.forbids and is_quick(spec.flat[0])
+    unaided = None if needs_the_lp else prepare_without_lp(chosen, flat)
+    params, rank, status = unaided or prepare_policy(chosen, flat, relax_or_refuse(spec))
     if (status != OK).all():
         raise undefined_here(name_of(chosen), status[0])
     warn_of_failures(name_of(chosen), status)
-    if (overruled := forbids(form_of(bandit))) or (status != OK).any():
+    if spec.forbids or (status != OK).any():
         order = np.zeros((len(status), 1), int) if rank is None else rank
-        params = GuardedParams(params, status == OK, order if overruled else None)
+        params = GuardedParams(params, status == OK, order if spec.forbids else None)
     return jax.tree.map(lambda leaf: leaf.reshape((*bandit.batch_shape, *leaf.shape[1:])), params)
 
 
@@ -160,7 +158,8 @@ def checked_arms(arms: Any, policy: Policy) -> int | None:
 
 def start_of(initial: Any, model: Model, arms: Any) -> Start:
     """Return the start of a run, from an `initial` that may be traced."""
-    shape = model.rewards.shape[:-1]
+    spec = spec_of(model)
+    shape = spec.state_shape
     if is_traced(initial):
         if jnp.shape(initial) != shape:
             raise InputError(
@@ -175,9 +174,9 @@ def start_of(initial: Any, model: Model, arms: Any) -> Start:
         if is_traced(arms):  # Counts are then checked against the arms in the run.
             total = round(float(np.sum(initial))) if np.ndim(initial) else 1
         law = initial_law(
-            initial, model, solve_lp(model).stationary[None] if wants_lp else None, [total]
+            initial, spec, solve_lp(model).stationary[None] if wants_lp else None, [total]
         )[0]
-    return start_at(law, is_drawn(initial, model), form_of(model).weights, arms)
+    return start_at(law, is_drawn(initial, spec), spec.weights, arms)
 
 
 def first_counts(key: PRNGKeyArray, start: Start) -> Int[Array, " C"]:
@@ -186,42 +185,20 @@ def first_counts(key: PRNGKeyArray, start: Start) -> Int[Array, " C"]:
     return (start.placed + drawn).astype(int).ravel()
 
 
-def tables_of(mover: Mover, form: Form) -> Any:
-    """Return the mover's tables for one instance, whose transitions may be traced."""
-    rows = _counted(form.transitions) if is_traced(form.transitions) else form.transitions
-    rows = rows / rows.sum(-1, keepdims=True) if form.fastest is None else rows
-    return jax.tree.map(lambda leaf: leaf[0], mover.tables(rows[None]))
+def countable(spec: Spec) -> Spec:
+    """Rescale traced transitions, and refuse derivatives in them and in the budgets."""
+    if is_traced(spec.kernel):
+        kernel: Kernel = jax.tree.map(_counted, spec.kernel)
+        spec = spec.replace(kernel=kernel if spec.objective.is_continuous else kernel.normalised())
+    if is_traced(spec.budgets.amounts):
+        spec = spec.with_budgets(amounts=_counted(spec.budgets.amounts))
+    return spec
 
 
-def is_runnable(model: Model, arms: Any) -> Bool[Any, ""]:
+def is_runnable(spec: Spec, arms: Any) -> Bool[Any, ""]:
     """Say whether a model and an N are valid. If they are traced, a fault can only give NaN."""
     most = MAX_ARMS if jax.enable_x64.value else SINGLE_PRECISION_LIMIT
-    return is_valid(model) & (arms >= 1) & (arms <= most)
-
-
-def reward_of(
-    visits: Shaped[Array, "C A"], rewards: Float[Any, "C A"], arms: Any
-) -> Float[Array, ""]:
-    return earned(visits, rewards).sum() / jnp.asarray(arms, float)
-
-
-def terminal_of(model: Model) -> tuple[Array, Array] | None:
-    """Return the terminal reward of each place, and the horizon after which it is paid."""
-    return (
-        None
-        if model.terminal is None
-        else (jnp.asarray(model.terminal, float).ravel(), jnp.asarray(model.horizon))
-    )
-
-
-def reward_at_the_end(
-    step_budgets: Any, counts: Int[Array, " C"], terminal: Array, horizon: Array, time: Any
-) -> Float[Array, ""]:
-    """Return the terminal reward per arm if this step is the last, and otherwise 0."""
-    paid = step_budgets.discounted(
-        reward_of(counts[:, None], terminal[:, None], step_budgets.arms), horizon
-    )
-    return jnp.where(time + 1 == horizon, paid, 0)
+    return spec.is_valid & (arms >= 1) & (arms <= most)
 
 
 def _check_size(steps: int, outputs: Any) -> None:
@@ -237,10 +214,15 @@ def _check_size(steps: int, outputs: Any) -> None:
 
 def _params_of_array(policy: Policy, model: Model, array: Any) -> PyTree:
     """Interpret a bare array as a built-in policy's parameters. For an index policy it is the indices."""
-    if isinstance(policy, ByIndex) and array.shape == (model.num_states,):
-        return order_of_indices(model, array)
+    spec = spec_of(model)
+    if (
+        isinstance(policy, LPIndex | Whittle)
+        and not spec.has_types
+        and array.shape == spec.state_shape
+    ):
+        return rank_actions(model, jnp.asarray(array))
     if isinstance(policy, Random) and array.dtype == bool:
-        return array
+        return PullsByLot(array)
     raise InputError(
         f"params must be the result of jaxrb.prepare(model, {name_of(policy)!r}), not an array of shape "
         f"{array.shape}. Only the index policies of identical arms take an index for each state."
@@ -253,32 +235,24 @@ def _run(
     listed: int,
     run: Run,
     start: Start,
-    rewards: Array,
-    terminal: tuple[Array, Array] | None,
     key: PRNGKeyArray,
 ) -> Any:
     counts_key, order_key, run_key = noise.split(key, 3)
-    run = run._replace(seed=noise.words(run_key), rewards=rewards)
+    run = run.seeded(noise.words(run_key))
     first = first_counts(counts_key, start)
     population = engine.mover.populate(first, lambda: jax.random.permutation(order_key, listed))
     state, faults = engine.start(run, population.astype(int))
-    faults |= jnp.where(first.sum() != run.step_budgets.arms, int(Fault.NOT_CONSERVED), 0)
+    faults |= jnp.where(first.sum() != run.quota.arms, int(Fault.NOT_CONSERVED), 0)
 
-    def step(carry: tuple[State, Any, Array], _: None) -> tuple[tuple[State, Any, Array], Any]:
-        state, pair, time = carry
-        state, outcome = engine.step(run, state, pair, time)
-        reward = reward_of(outcome.visits, rewards, run.step_budgets.arms)
-        if terminal is not None:
-            reward += reward_at_the_end(
-                run.step_budgets,
-                engine.mover.census(state.population, run.step_budgets.arms),
-                *terminal,
-                time,
-            )
-        carry = (state, step_words(run.seed, time + 1), time + 1)
+    def step(carry: tuple[State, Any, Context], _: None) -> tuple[tuple[State, Any, Context], Any]:
+        state, pair, context = carry
+        state, outcome = engine.step(run, state, pair, context)
+        reward = reward_per_arm(engine.mover, run, outcome.visits, state.population, context)
+        context = following(context)
+        carry = (state, step_words(run.seed, jnp.asarray(context.step)), context)
         return carry, (reward, outcome.faults | faults, outcome.records)
 
-    carry = (state, step_words(run.seed, 0), jnp.zeros((), int))
+    carry = (state, step_words(run.seed, 0), Context(jnp.zeros((), int)))
     step = jax.jit(step)  # Then its shapes and the scan need only one trace between them.
     _check_size(steps, jax.eval_shape(step, carry, None)[1])
     return jax.lax.scan(step, carry, length=steps)[1]
@@ -336,15 +310,15 @@ def rollout(
         (4,)
     """
     refuse_if_forked()
-    bandit, chosen = one_instance(bandit, "rollout"), resolve(policy)
+    bandit, named = one_instance(bandit, "rollout"), resolve(policy)
     steps = whole_number(
         "steps",
         (bandit.length or 1000) if steps is None else steps,
         1,
         bandit.objective.most_steps(MAX_STEPS),
     )
-    count = checked_arms(arms, chosen)
-    chosen = _form_of(chosen, bandit, count)
+    count = checked_arms(arms, named)
+    chosen = _form_of(named, bandit, count)
     if count is None and chosen.per_arm:
         try:
             chosen = chosen.for_size(MAX_ARMS, bandit.num_states)
@@ -353,37 +327,27 @@ def rollout(
                 f"{name_of(chosen)} keeps a list of arms, so arms cannot be traced."
             ) from None
 
-    form, arms = form_of(bandit), count or jnp.asarray(arms, int)
+    spec, arms = spec_of(bandit), count or jnp.asarray(arms, int)
     params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
     if isinstance(params, Plan):
-        params, defined = params_of_plan(chosen, bandit, params), ~jnp.isnan(params.value)
+        if not isinstance(named, LPIndex):
+            raise InputError(f"A plan runs as the policy 'lp-index', not as {name_of(named)!r}.")
+        params, defined = ranking_of_plan(spec, params), ~jnp.isnan(params.value)
     elif isinstance(policy, str) and isinstance(params, jax.Array | np.ndarray):
-        params, defined = _params_of_array(chosen, bandit, params), ~jnp.isnan(params).any()
-    if rank is None and not is_traced(form.rewards) and forbids(form):
+        params, defined = _params_of_array(named, bandit, params), ~jnp.isnan(params).any()
+    if rank is None and spec.forbids:
         rank = np.arange(bandit.num_states)
-    mover = mover_for(chosen, form, count, rank is not None)
+    mover = mover_for(chosen, spec, count, rank is not None)
     asked = () if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
     engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
-    budgets = _counted(form.budgets) if is_traced(form.budgets) else form.budgets
-    allowed = step_budgets_for(form._replace(budgets=budgets), arms)
-    run = Run(
-        params,
-        tables_of(mover, form),
-        allowed,
-        None,
-        forbidden_actions_of(form, rank, rank is not None),
-    )
+    run = assemble(countable(spec), arms, mover, params, rank, overrules=rank is not None)
     listed = count if count and chosen.per_arm else 0
-    run, start, rewards = jax.tree.map(
-        jnp.asarray, (run, start_of(initial, bandit, arms), form.rewards)
-    )
-    reward, faults, records = (_run_compiled if is_frozen(chosen) else _run)(
-        engine, steps, listed, run, start, rewards, terminal_of(bandit), key
-    )
-
+    run, start = jax.tree.map(jnp.asarray, (run, start_of(initial, bandit, arms)))
+    program = _run_compiled if is_frozen(chosen) else _run
+    reward, faults, records = program(engine, steps, listed, run, start, key)
     if not is_traced(faults) and (wrong := np.flatnonzero(faults)).size:
-        raise Fault(int(faults[wrong[0]])).error(chosen, f"at step {wrong[0]}", bandit)
+        raise Fault(int(faults[wrong[0]])).error(chosen, f"at step {wrong[0]}", spec)
     sound = jnp.arange(steps) < jnp.where(faults > 0, jnp.arange(steps), steps).min()
-    reward = jnp.where(sound & defined & is_runnable(bandit, arms), reward, jnp.nan)
+    reward = jnp.where(sound & defined & is_runnable(spec, arms), reward, jnp.nan)
     traces = records if trace is True else {name: records[name] for name in asked}
     return Rollout(reward, records["counts"], records["pulls"], traces)

@@ -9,14 +9,16 @@ from jaxrb.learners.plug_in import PlugIn
 from jaxrb.learners.qwi import QWI
 from jaxrb.learners.thompson import Thompson
 from jaxrb.learners.wiql import WIQL
-from jaxrb.model.base import Model, features
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.features import features
 from jaxrb.policies.align_and_steer import ALIGN_AND_STEER, ALIGN_AND_STEER_LINEAR
 from jaxrb.policies.block_id import BLOCK_ID
 from jaxrb.policies.ftva import FTVA
 from jaxrb.policies.id import ID
+from jaxrb.policies.indices import LP_INDEX, WHITTLE
 from jaxrb.policies.lp_update import LP_UPDATE, LPUpdate
-from jaxrb.policies.priority import LP_INDEX, WHITTLE, Priority
+from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of, observes
 from jaxrb.policies.random import RANDOM
 from jaxrb.policies.set_expansion import SET_EXPANSION, SET_EXPANSION_LP
@@ -68,7 +70,7 @@ def default_policies(model: Model) -> tuple[str, ...]:
     """Return the paper's policies on its kind of model, and elsewhere the usual ones that apply."""
     return (
         _serving(model, ("lp-index", "whittle", "id", "random"))
-        if features(model)
+        if features(spec_of(model))
         else DEFAULT_POLICIES
     )
 

@@ -11,9 +11,9 @@ from jaxrb.engine.start import Initial, with_start
 from jaxrb.interface.cautions import warn_of_results, warn_of_settings
 from jaxrb.interface.registry import Policies, by_name, default_policies
 from jaxrb.model.arguments import Seed, Sizes
-from jaxrb.model.base import Model, flattened, on_host, state_names
-from jaxrb.model.budgets import budgets_of
+from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures
+from jaxrb.model.labels import state_names
 from jaxrb.policies.protocol import Policy, undefined_here
 from jaxrb.results.result import Comparison, Result
 from jaxrb.results.settings import Settings
@@ -22,7 +22,13 @@ from jaxrb.solvers.lp import relax_or_refuse
 
 
 def _kind(model: Model) -> tuple[object, ...]:
-    return type(model), model.num_types, model.num_actions, model.num_budgets, model.objective
+    return (
+        spec_of(model).has_types,
+        model.num_types,
+        model.num_actions,
+        model.num_budgets,
+        model.objective,
+    )
 
 
 def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, Belief]:
@@ -45,7 +51,7 @@ def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, 
             f"believed is a batch of shape {believed.batch_shape}, and the true model {bandit.batch_shape}."
         ) from None
     believed, rank = with_start(believed, settings.initial, settings.arms), len(bandit.batch_shape)
-    if (budgets_of(believed).costs < budgets_of(bandit).costs * (1 - 1e-9)).any():
+    if (spec_of(believed).budgets.costs < spec_of(bandit).budgets.costs * (1 - 1e-9)).any():
         raise InputError(
             "believed has lower costs than the true fleet, so a policy would break the budgets."
         )
@@ -53,7 +59,7 @@ def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, 
         np.arange(math.prod(believed.batch_shape)).reshape(believed.batch_shape), shape
     )
     bandit = jax.tree.map(lambda x: np.broadcast_to(x, (*shape, *x.shape[rank:])), bandit)
-    return bandit, Belief(flattened(believed), relax_or_refuse(believed), rows.ravel())
+    return bandit, Belief(flattened(believed), relax_or_refuse(spec_of(believed)), rows.ravel())
 
 
 def _run(
@@ -64,13 +70,13 @@ def _run(
     believed: Model | None,
 ) -> list[Result]:
     settings, bandit = (
-        settings.suited_to(bandit).for_policies(policies.values()),
+        settings.suited_to(spec_of(bandit)).for_policies(policies.values()),
         with_start(bandit, settings.initial, settings.arms),
     )
     bandit, belief = (bandit, None) if believed is None else _belief(bandit, believed, settings)
     settings.check_runs(math.prod(bandit.batch_shape))
-    lp = relax_or_refuse(bandit)
-    warn_of_settings(flattened(bandit), lp, settings)
+    lp = relax_or_refuse(spec_of(bandit))
+    warn_of_settings(spec_of(bandit).flat, lp, settings)
     results = evaluate(bandit, lp, policies, settings, progress, belief)
     warn_of_results(results, settings)
     return results
