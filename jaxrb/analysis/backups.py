@@ -7,17 +7,16 @@ be met.
 import abc
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrb.analysis.count_space import how_many, number_of_sum, vectors
-from jaxrb.engine.step_budgets import step_budgets_for
+from jaxrb.engine.quota import quota_for
 from jaxrb.model.errors import InputError
-from jaxrb.model.form import form_of
 from jaxrb.model.population import apportion
+from jaxrb.model.spec import Spec
 
 MAX_BYTES = 6 * 2**30
 MAX_OPERATIONS_PER_SWEEP = 3 * 10**11
@@ -50,21 +49,20 @@ class Backups(abc.ABC):
 
     operations: int
 
-    def __init__(self, model: Any, arms: int, centre: float) -> None:
+    def __init__(self, spec: Spec, arms: int, centre: float) -> None:
         """Measure the rewards from `centre`, so that a large constant in them costs no digits."""
-        self.model, self.arms, self.rewards = model, arms, (model.rewards - centre) / arms
-        form = form_of(model)
-        self.step_budgets, self.members = (
-            step_budgets_for(form, arms),
-            apportion(form.weights, arms).tolist(),
-        )
+        self.spec, self.arms = spec, arms
+        self.rewards = (spec.rewards.reshape(spec.cell_shape) - centre) / arms
+        self.quota = quota_for(spec.budgets, arms, spec.forces_spending)
+        self.members = apportion(spec.weights, arms).tolist()
         # With rates, a backup is one tick of a clock that is as fast as all the arms could be.
-        self.clock = 1.0 if form.fastest is None else arms * (float(form.fastest) or 1)
+        fastest = spec.kernel.fastest
+        self.clock = 1.0 if fastest is None else arms * (float(fastest) or 1)
         memory, self.operations = self._needs()
         if memory > MAX_BYTES or self.operations > MAX_OPERATIONS_PER_SWEEP:
-            count = math.prod(how_many(n, model.num_states) for n in self.members)
+            count = math.prod(how_many(n, spec.num_states) for n in self.members)
             raise InputError(
-                f"S={model.num_states} and N={arms:,} is too large to solve exactly: {_about(count)} count "
+                f"S={spec.num_states} and N={arms:,} is too large to solve exactly: {_about(count)} count "
                 f"vectors, {_about(memory >> 20)} MiB (limit {MAX_BYTES >> 20:,}) and "
                 f"{_about(self.operations)} operations a sweep (limit "
                 f"{MAX_OPERATIONS_PER_SWEEP:.0e}). Use fewer arms."
@@ -80,11 +78,9 @@ class Backups(abc.ABC):
 
     def last_values(self) -> Values:
         """Return the terminal reward per arm of each count vector."""
-        size = self.model.num_states
+        size = self.spec.num_states
         terminal = (
-            np.zeros(size * len(self.members))
-            if self.model.terminal is None
-            else self.model.terminal
+            np.zeros(size * len(self.members)) if self.spec.terminal is None else self.spec.terminal
         )
         by_type = (
             vectors(n, size) @ row
@@ -97,7 +93,7 @@ class Backups(abc.ABC):
 
         The arms that are `placed` in each type's states do not draw.
         """
-        shape = (len(self.members), self.model.num_states)
+        shape = (len(self.members), self.spec.num_states)
         law = np.ones(shape) if law is None else law.reshape(shape)
         placed = np.zeros(shape, int) if placed is None else placed
 

@@ -50,14 +50,13 @@ class OfPulls(Backups):
     """
 
     def _options(self, step: int) -> range:
-        whole, fraction = (np.atleast_1d(x).take(step, mode="clip") for x in self.step_budgets[:2])
-        return range(
-            int(whole) if self.step_budgets.exact else 0, int(whole) + 1 + int(fraction > 0)
-        )
+        whole = int(self.quota.down.most.take(step, mode="clip"))
+        may_round_up = self.quota.chance.take(step, mode="clip") > 0
+        return range(whole if self.quota.exact else 0, whole + 1 + int(may_round_up))
 
     @functools.cached_property
     def _every_option(self) -> range | list[int]:
-        ranges = set(map(self._options, range(np.size(self.step_budgets.whole))))
+        ranges = set(map(self._options, range(len(self.quota.chance))))
         return (
             sorted(set().union(*ranges))
             if len(ranges) > 1 and self.arms < 10**4
@@ -65,7 +64,7 @@ class OfPulls(Backups):
         )
 
     def _needs(self) -> tuple[int, int]:
-        size, options, arms = self.model.num_states, self._every_option, self.arms
+        size, options, arms = self.spec.num_states, self._every_option, self.arms
         sampled = options[:: max(len(options) // 200, 1)]
         sides = [(how_many(k, size), how_many(arms - k, size)) for k in sampled]
         weight, largest = -(-len(options) // len(sampled)), max(map(max, sides))
@@ -77,9 +76,9 @@ class OfPulls(Backups):
 
     @functools.cached_property
     def _splits(self) -> dict[int, _Split]:
-        rest, pull = self.model.transitions.swapaxes(0, 1)
+        rest, pull = self.spec.kernel.dense.swapaxes(0, 1)
         options = self._every_option
-        size = self.model.num_states
+        size = self.spec.num_states
         pulled = {
             k: law for k, law in enumerate(next_count_laws(pull, options[-1])) if k in options
         }
@@ -98,7 +97,7 @@ class OfPulls(Backups):
 
     def improve(self, value: Values, step: int = 0) -> Values:
         best = [self._splits[k].backup(value) for k in self._options(step)]
-        if fraction := np.atleast_1d(self.step_budgets.fraction).take(step, mode="clip"):
+        if fraction := self.quota.chance.take(step, mode="clip"):
             # The policy sees how a fractional budget was rounded before it acts.
             return (1 - fraction) * best[0] + fraction * best[1]
         return np.max(best, 0)
@@ -111,22 +110,22 @@ class OfJumps(Backups):
     """
 
     def _needs(self) -> tuple[int, int]:
-        if self.step_budgets.fraction:
+        if self.quota.chance.any():
             raise InputError(
                 f"With rates and an exact budget, alpha N must be whole to solve exactly, and it is "
-                f"{self.model.alpha * self.arms:.6g}."
+                f"{self.spec.alpha * self.arms:.6g}."
             )
-        entries = how_many(self.arms, self.model.num_states) * self.model.num_states**2
+        entries = how_many(self.arms, self.spec.num_states) * self.spec.num_states**2
         # Uniformisation takes about a hundred times as many sweeps.
         return 40 * entries, 100 * ELEMENTWISE * entries
 
     @functools.cached_property
     def _neighbours(self) -> tuple[Int[np.ndarray, "X S"], Int[np.ndarray, "X S S"]]:
-        size = self.model.num_states
+        size = self.spec.num_states
         return vectors(self.arms, size), after_a_jump(self.arms, size)
 
     def improve(self, value: Values, step: int = 0) -> Values:
-        (counts, after), rates, stuck = self._neighbours, self.model.rates, value == -np.inf
+        (counts, after), rates, stuck = self._neighbours, self.spec.kernel.rows, value == -np.inf
         moves, finite = rates / self.clock, np.where(stuck, 0, value)
         q_values = self.rewards + np.einsum(
             "xst,sat->xsa", finite[after] - finite[:, None, None], moves
@@ -138,9 +137,9 @@ class OfJumps(Backups):
                 q_values[..., 1] - q_values[..., 0], nan=0, posinf=np.inf, neginf=-np.inf
             )
         order = np.argsort(-gains)
-        queue = np.take_along_axis(counts * (self.step_budgets.exact | (gains > 0)), order, 1)
+        queue = np.take_along_axis(counts * (self.quota.exact | (gains > 0)), order, 1)
         pulls = np.take_along_axis(
-            np.clip(self.step_budgets.whole - (queue.cumsum(1) - queue), 0, queue),
+            np.clip(self.quota.down.most - (queue.cumsum(1) - queue), 0, queue),
             np.argsort(order),
             1,
         )

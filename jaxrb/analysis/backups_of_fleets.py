@@ -16,7 +16,6 @@ from jaxrb.analysis.backups import (
     earned_by,
 )
 from jaxrb.analysis.count_space import how_many, next_count_laws, number_of_sum, vectors
-from jaxrb.model.base import budget_sides
 from jaxrb.model.errors import InputError
 
 
@@ -35,7 +34,7 @@ class OfTypes(Backups):
     """For a fleet. Its types move independently, so a backup contracts one axis of the values for each."""
 
     def _needs(self) -> tuple[int, int]:
-        size, cells = self.model.num_states, self.model.num_states * self.model.num_actions
+        size, cells = self.spec.num_states, self.spec.num_states * self.spec.num_actions
         ways, counts = ([how_many(n, k) for n in self.members if n] for k in (cells, size))
         joint, own = math.prod(ways), max(m * x for m, x in zip(ways, counts, strict=True))
         return 40 * joint + 32 * (own + max(ways) * cells), (
@@ -52,10 +51,13 @@ class OfTypes(Backups):
                     ways.reshape(-1, size, choices).sum(-1), np.zeros((1, size), int)
                 )[:, 0]
                 order = np.argsort(origin, kind="stable")
-                ways, costs = ways[order], self.model.costs[t].reshape(size * choices, -1)
+                ways, costs = (
+                    ways[order],
+                    self.spec.by_type(self.spec.budgets.costs)[t].reshape(size * choices, -1),
+                )
                 firsts = np.unique(origin[order], return_index=True)[1]
-                if self.model.rates is None:
-                    *_, law = next_count_laws(self.model.transitions[t].reshape(-1, size), arms)
+                if not self.spec.objective.is_continuous:
+                    *_, law = next_count_laws(self.spec.kernel.by_arm[t].reshape(-1, size), arms)
                     law, drift = law[order], None
                 else:
                     law, drift = (
@@ -72,9 +74,13 @@ class OfTypes(Backups):
     def _drift(
         self, kind: int, ways: Int[np.ndarray, "M cells"], origin: Int[np.ndarray, " M"]
     ) -> Float[np.ndarray, "M X"]:
-        size, arms = self.model.num_states, self.members[kind]
+        size, arms = self.spec.num_states, self.members[kind]
         flows = (
-            np.einsum("msa,sat->mst", ways.reshape(len(ways), size, -1), self.model.rates[kind])
+            np.einsum(
+                "msa,sat->mst",
+                ways.reshape(len(ways), size, -1),
+                self.spec.by_type(self.spec.kernel.rows)[kind],
+            )
             / self.clock
         )
         drift, way = np.zeros((len(ways), how_many(arms, size))), np.arange(len(ways))
@@ -86,25 +92,21 @@ class OfTypes(Backups):
         """List the ways in which this step's budgets may be rounded: the chance, the floors and the
         ceilings of each.
         """
-        amounts = self.arms * np.atleast_2d(self.model.budgets).take(step, 0, mode="clip")
-        has_ceiling, has_floor = budget_sides(self.model)
-        fraction, unit = np.zeros((2, len(amounts)))
-        if (floors := self.step_budgets.floors) is not None:
-            fraction, unit = (np.atleast_2d(x).take(step, 0, mode="clip") for x in floors[1:])
-        if fraction.any() and self.model.rates is not None:
+        budgets, now = self.spec.budgets, min(step, len(self.quota.chance) - 1)
+        amounts, fraction = self.arms * budgets.amounts[now], self.quota.chance[now]
+        if fraction.any() and self.spec.objective.is_continuous:
             raise InputError(
                 "With rates, an exact budget must be a whole number of units for N arms to solve exactly."
             )
         ways = []
         for low, high in itertools.pairwise(sorted({0.0, 1.0, *fraction.tolist()})):
-            rounded = amounts + unit * ((low < fraction) - fraction)
-            ways.append(
-                (
-                    high - low,
-                    tuple(np.where(has_floor, rounded, 0)),
-                    tuple(np.where(has_ceiling, rounded, np.inf)),
-                )
-            )
+            floors = np.where(budgets.has_floor, amounts, 0)
+            ceilings = np.where(budgets.has_ceiling, amounts, np.inf)
+            for k in np.flatnonzero(fraction):
+                most, least = self.quota.up if low < fraction[k] else self.quota.down
+                assert least is not None
+                floors[k], ceilings[k] = least[now, k], most[now, k]
+            ways.append((high - low, tuple(floors), tuple(ceilings)))
         return ways
 
     def _rewards_within(self, floors: tuple[float, ...], ceilings: tuple[float, ...]) -> np.ndarray:
@@ -131,7 +133,7 @@ class OfTypes(Backups):
                     mean, own.drift, (0, 1)
                 )
             mean = np.tensordot(mean, own.next_law, (0, 1))
-        return mean if self.model.rates is None else mean + change
+        return mean if not self.spec.objective.is_continuous else mean + change
 
     def improve(self, value: Values, step: int = 0) -> Values:
         is_stuck = value == -np.inf

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.analysis.trajectory import follow_order
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, features, flattened
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
-from jaxrb.policies.priority import lp_order
+from jaxrb.model.features import features
+from jaxrb.model.spec import Spec
+from jaxrb.policies.single_arm import lp_order
 from jaxrb.solvers.lp import relax_long_run
 
 _STEPS, _MOST_STARTS = 1000, 8
@@ -25,15 +26,15 @@ class Choice(NamedTuple):
     reason: str
 
 
-def _index_falls_short(bandit: Bandit) -> bool:
+def _index_falls_short(spec: Spec) -> bool:
     """Say whether lp-index, with infinitely many arms, cycles or is trapped from some start."""
-    flat, size = flattened(bandit), bandit.num_states
+    flat, size = spec.flat, spec.num_states
     lp = relax_long_run(flat)
-    if lp.status[0] != OK or not np.isfinite(bandit.rewards).all():
+    if lp.status[0] != OK or spec.forbids:
         return False
     crowded = np.unique(np.linspace(0, size - 1, _MOST_STARTS).round().astype(int))
     starts = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
-    rewards = follow_order(flat, lp_order(flat, lp), starts, _STEPS).reward
+    rewards = follow_order(flat, lp_order(flat, lp), starts[None], _STEPS).reward[0]
     earlier, later = (part.mean(1) for part in np.split(rewards[:, _STEPS // 2 :], 2, 1))
     shortfall = lp.value - later
     # A mean field that is still closing the gap is only slow.
@@ -43,9 +44,10 @@ def _index_falls_short(bandit: Bandit) -> bool:
 
 def default_policy(model: Model) -> Choice:
     """Return a policy that does well with a real number of arms, and the reason for it."""
-    if model.length and model.rewards.size <= _MOST_CELLS_PLANNED:
+    spec = spec_of(model)
+    if model.length and spec.rewards.size <= _MOST_CELLS_PLANNED:
         return Choice("lp-update", "it plans the coming steps from today's states")
-    if features(model) or not isinstance(model, Bandit) or not _index_falls_short(model):
+    if features(spec) or not _index_falls_short(spec):
         return Choice("lp-index", "it gives the budget to the arms that gain most")
     policy = "lp-update" if model.num_states <= _MOST_STATES_PLANNED else "set-expansion-lp"
     return Choice(policy, "a fixed order of the states can fall well short on this model")

@@ -11,13 +11,11 @@ from jaxrb.analysis import plans
 from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.analysis.synchronization import at_once, synchronization
 from jaxrb.model.arrays import Host, Status
-from jaxrb.model.bandit import Bandit, beta
-from jaxrb.model.base import Model, allowed_actions, flattened, on_host
-from jaxrb.model.continuous import tick_rate
+from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import OK
-from jaxrb.model.fleet import Fleet
 from jaxrb.model.records import Record, unflatten
+from jaxrb.model.spec import Spec
 from jaxrb.running.threads import ThreadPool
 from jaxrb.solvers import local
 from jaxrb.solvers.answers.certificate import Certificate
@@ -116,9 +114,9 @@ class Analysis(Record, Displayed):
     continuous: Bool[Host, "*B"]
 
 
-def _phi(bandit: Bandit, lp: Relaxation) -> Float[np.ndarray, "B S S"]:
+def _phi(spec: Spec, lp: Relaxation) -> Float[np.ndarray, "B S S"]:
     defined = lp.unique & (lp.stationary > 0).all(-1) & ((lp.occupancy > 0).all(-1).sum(-1) == 1)
-    return np.where(defined[:, None, None], local.phi(bandit, lp), np.nan)
+    return np.where(defined[:, None, None], local.phi(spec, lp), np.nan)
 
 
 def _spectral_radius(
@@ -149,19 +147,18 @@ def _spectral_radius(
     return found
 
 
-def _in_continuous_time(found: Analysis, bandit: Bandit) -> Analysis:
+def _in_continuous_time(found: Analysis, spec: Spec) -> Analysis:
     """Adapt the uniformised chain's analysis to continuous time.
 
     Quantities that describe one step, such as Phi, have no meaning there and become NaN.
     """
-    assert bandit.rates is not None
     # A deviation follows the linear dynamics Phi - I, at the ticks' rate.
     unstable = np.linalg.eigvals(np.nan_to_num(found.phi)).real.max(-1) > 1 + _ON_THE_CIRCLE
     of_a_step = ["second_eigenvalue", "w", "lambda_w", "phi", "phi_radius", "synchronization_time"]
     of_a_step += [name for name in vars(found) if name.startswith("gap_constant")]
     return dataclasses.replace(
         found,
-        mixing_time=found.mixing_time / tick_rate(bandit.rates),
+        mixing_time=found.mixing_time / spec.kernel.ticks,
         locally_unstable=unstable,
         synchronizes=found.unichain,
         continuous=~found.continuous,
@@ -188,21 +185,18 @@ def analyze(bandit: Model) -> Analysis | TimedAnalysis | FleetAnalysis:
         >>> bool(found.unichain & found.aperiodic), bool(found.locally_unstable)
         (True, True)
     """
-    given = on_host(bandit, "analyze")
-    flat: Any = flattened(given)
-    diagnose: Any = (
-        plans.of_fleet
-        if isinstance(flat, Fleet)
-        else plans.of_steps
-        if flat.length
-        else _of_long_run
-    )
-    return unflatten(diagnose(flat, relax_or_refuse(given)), given.batch_shape)
+    spec = spec_of(on_host(bandit, "analyze"))
+    diagnose: Any = _of_long_run
+    if spec.has_types:
+        diagnose = plans.of_fleet
+    elif spec.objective.is_total:
+        diagnose = plans.of_steps
+    return unflatten(diagnose(spec.flat, relax_or_refuse(spec)), spec.batch_shape)
 
 
-def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
-    size = bandit.num_states
-    chain = chains.under_policy(bandit.transitions, lp.policy)
+def _of_long_run(spec: Spec, lp: Relaxation) -> Analysis:
+    size = spec.num_states
+    chain = chains.under_policy(spec.kernel.dense, lp.policy)
     assumed = assumption_holds(lp)
 
     w, lambda_w = np.full(chain.shape, np.nan), np.full(len(chain), np.nan)
@@ -214,7 +208,7 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
         for some in np.split(rows, range(width, len(rows), width)):
             if len(some) and not pool.stopped.is_set():
                 synchronizes[some], meeting[some] = synchronization(
-                    bandit.transitions[some], lp.policy[some]
+                    spec.kernel.dense[some], lp.policy[some]
                 )
 
     # On small matrices the BLAS's threads only wait for each other, which is ten times slower on a
@@ -223,7 +217,7 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
     with threadpool_limits(threads, "blas"), ThreadPool(1) as pool:
         # On a long chain this is half of the work, and it releases Python's lock.
         pool.submit(synchronize)
-        indices = whittle(bandit)
+        indices = whittle(spec)
         mixing[assumed] = chains.mixing_time(
             chain[assumed], lp.stationary[assumed], _LONGEST_MIXING
         )
@@ -233,12 +227,12 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
         second[mixes] = _spectral_radius(
             (chain - lp.stationary[:, None])[mixes], lp.stationary[mixes]
         )
-        phi = _phi(bandit, lp)
+        phi = _phi(spec, lp)
         radius = _spectral_radius(phi, lp.stationary)
         pool.finish()
-    largest = np.abs(bandit.rewards).max((1, 2))
-    largest = np.where((bandit.budget == "exact") & (largest < np.inf), largest, np.nan)
-    set_constant = 256 * largest * (lambda_w * size / beta(bandit)) ** 2
+    largest = np.abs(spec.rewards).max((1, 2))
+    largest = np.where((spec.budgets.all_exact) & (largest < np.inf), largest, np.nan)
+    set_constant = 256 * largest * (lambda_w * size / spec.beta) ** 2
     analysis = Analysis(
         status=lp.status,
         upper_bound=lp.value,
@@ -249,15 +243,15 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
         certificate=lp.certificate,
         unique=lp.unique,
         degenerate=lp.occupancy.min(-1).max(-1) == 0,
-        budget_binds=lp.occupancy[..., 1].sum(-1) > bandit.alpha * (1 - 1e-9),
+        budget_binds=lp.occupancy[..., 1].sum(-1) > spec.alpha * (1 - 1e-9),
         classes=lp.classes,
         period=lp.period,
         unichain=lp.classes == 1,
         aperiodic=lp.period == 1,
         second_eigenvalue=second,
         mixing_time=mixing,
-        absorbing=chains.dead_ends(bandit.transitions, allowed_actions(bandit)),
-        forbids=~allowed_actions(bandit).all((1, 2)),
+        absorbing=chains.dead_ends(spec.kernel.dense, spec.allowed),
+        forbids=~spec.allowed.all((1, 2)),
         w=w,
         lambda_w=lambda_w,
         phi=phi,
@@ -268,9 +262,9 @@ def _of_long_run(bandit: Bandit, lp: Relaxation) -> Analysis:
         whittle_error=indices.error,
         synchronizes=synchronizes,
         synchronization_time=np.where(synchronizes, meeting, np.nan),
-        gap_constant_id=684 * largest * lambda_w**2.5 * size**1.5 / beta(bandit) ** 3,
+        gap_constant_id=684 * largest * lambda_w**2.5 * size**1.5 / spec.beta**3,
         gap_constant_set_expansion=set_constant,
         gap_constant_set_optimization=set_constant.copy(),
         continuous=np.zeros(len(chain), bool),
     )
-    return analysis if bandit.rates is None else _in_continuous_time(analysis, bandit)
+    return _in_continuous_time(analysis, spec) if spec.objective.is_continuous else analysis

@@ -12,12 +12,12 @@ from jaxrb.analysis.backups_of_fleets import OfTypes
 from jaxrb.analysis.count_space import vectors
 from jaxrb.engine.start import Initial, is_drawn, law_of_runs, start_at, with_start
 from jaxrb.model.arrays import Host
-from jaxrb.model.base import Model, allowed_actions, flattened, forces_spending, on_host
+from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.fleet import Fleet, resource_labels
-from jaxrb.model.form import form_of
+from jaxrb.model.labels import resource_labels
 from jaxrb.model.population import with_whole_arms
+from jaxrb.model.spec import Spec
 from jaxrb.results.settings import arm_counts
 from jaxrb.running.evaluation import Progress, share_of_progress
 from jaxrb.solvers.arms.precise import depth
@@ -57,13 +57,13 @@ class ExactOptimum(Displayed):
 
 def _check_start(backups: Backups, start: Values, value: Values) -> None:
     if (stuck := start * (value == -np.inf)).any():
-        if backups.model.num_types > 1:
-            names = " and ".join(map(repr, resource_labels(backups.model)))
+        if backups.spec.num_types > 1:
+            names = " and ".join(map(repr, resource_labels(backups.spec)))
             raise InputError(
                 f"With N={backups.arms}, the budget cannot be met: the arms may reach states in "
                 f"which no allowed actions keep to {names}."
             )
-        counts = vectors(backups.arms, backups.model.num_states)[stuck.argmax()]
+        counts = vectors(backups.arms, backups.spec.num_states)[stuck.argmax()]
         raise InputError(
             f"With N={backups.arms}, the budget cannot be met: from the counts {counts.tolist()}, the arms "
             "are or may end up in states whose forbidden actions leave no way to meet it."
@@ -72,11 +72,11 @@ def _check_start(backups: Backups, start: Values, value: Values) -> None:
 
 def _best_total(backups: Backups, start: Values, progress: Progress | None) -> float:
     """Run backward induction, and return the optimal total from the distribution `start`."""
-    model, value = backups.model, backups.last_values()
-    for step in range(model.length - 1, -1, -1):
-        value = backups.improve((model.objective.discount_factor) * value, step)
+    spec, value = backups.spec, backups.last_values()
+    for step in range(spec.objective.steps - 1, -1, -1):
+        value = backups.improve((spec.objective.discount_factor) * value, step)
         if progress is not None:
-            progress(1 - step / model.length)
+            progress(1 - step / spec.objective.steps)
     _check_start(backups, start, value)
     return float(start[start > 0] @ value[start > 0])
 
@@ -85,8 +85,8 @@ def _viable(backups: Backups, start: Values) -> Values:
     """Return 0 for the counts from which the budgets can be met for ever, and minus infinity for
     the others.
     """
-    model, value = backups.model, np.zeros(len(start))
-    may_fail = forces_spending(model) or not allowed_actions(model).all()
+    spec, value = backups.spec, np.zeros(len(start))
+    may_fail = spec.forces_spending or spec.forbids
     while may_fail and ((now := backups.improve(value) == -np.inf) != (value < 0)).any():
         value[now] = -np.inf
     _check_start(backups, start, value)
@@ -95,7 +95,7 @@ def _viable(backups: Backups, start: Values) -> Values:
 
 def _best_discounted_flow(backups: Backups, start: Values, scale: float) -> float:
     """Run value iteration on the ticks of continuous time, until its error bounds (MacQueen's) meet."""
-    rate, value = -np.log(backups.model.discount), _viable(backups, start)
+    rate, value = -np.log(backups.spec.objective.discount_factor), _viable(backups, start)
     factor, is_viable = backups.clock / (backups.clock + rate), value == 0
     for _ in range(_MAX_SWEEPS):
         value, previous = factor * backups.improve(value), value
@@ -120,13 +120,13 @@ def _best_gain(
     The values are measured from the count vector that is likeliest under `usual`, the LP's
     distribution.
     """
-    model, value = backups.model, _viable(backups, start)
+    spec, value = backups.spec, _viable(backups, start)
 
     stuck, gain = value < 0, np.full(len(start), np.inf)
     anchor = np.where(stuck, -1, usual).argmax()
     for _ in range(
         _MAX_SWEEPS
-        if model.rates is not None
+        if spec.objective.is_continuous
         else min(_MAX_SWEEPS, _MAX_OPERATIONS // backups.operations)
     ):
         gain, previous = (
@@ -140,10 +140,7 @@ def _best_gain(
         if width < _TOLERANCE * scale:
             return float(centre + gain[anchor])
         if (np.abs(gain - previous) < noise).all():
-            if (
-                max(map(depth, model.transitions.reshape(-1, *model.transitions.shape[-3:])))
-                < _RARE_BITS
-            ):
+            if max(map(depth, spec.kernel.by_arm)) < _RARE_BITS:
                 return float(centre + start @ gain)
             break
         if progress is not None:
@@ -156,9 +153,10 @@ def _best_gain(
     return float(centre + start @ gain)
 
 
-def backups_of(model: Model, arms: int, centre: float = 0.0) -> Backups:
-    kind = OfTypes if isinstance(model, Fleet) else OfPulls if model.rates is None else OfJumps
-    return kind(model, arms, centre)
+def backups_of(spec: Spec, arms: int, centre: float = 0.0) -> Backups:
+    if not spec.budgets.counts_pulls:
+        return OfTypes(spec, arms, centre)
+    return (OfJumps if spec.objective.is_continuous else OfPulls)(spec, arms, centre)
 
 
 def solve_exact(
@@ -188,9 +186,10 @@ def solve_exact(
         array([0.116])
     """
     counts = arm_counts(arms)
-    given: Any = with_start(on_host(bandit, "solve_exact"), initial, counts)
-    flat = flattened(given)
-    optima, bounds = np.zeros((2, len(flat.rewards), len(counts)))
+    given = with_start(on_host(bandit, "solve_exact"), initial, counts)
+    whole = spec_of(given)
+    flat = whole.flat
+    optima, bounds = np.zeros((2, len(flat), len(counts)))
     for i, column in np.ndindex(optima.shape):
         if (
             backups_of(flat[i], counts[column]).operations * (given.objective.steps)
@@ -200,17 +199,17 @@ def solve_exact(
                 f"{given.length:,} steps with N={counts[column]:,} would take too long to solve exactly."
             )
     for column, count in enumerate(counts):
-        ran = with_whole_arms(given, count)
-        lp, ran = relax_or_refuse(ran), flattened(ran)
-        laws, scales = law_of_runs(initial, given, lp.stationary, counts), lp.solution.reward_scale
+        ran = spec_of(with_whole_arms(given, count))
+        lp, ran = relax_or_refuse(ran), ran.flat
+        laws, scales = law_of_runs(initial, whole, lp.stationary, counts), lp.solution.reward_scale
         bounds[:, column] = lp.value
         for i, law in enumerate(laws):
             centre = float(np.nan_to_num(lp.value[i])) * (not given.objective.is_total)
             backups = backups_of(ran[i], count, centre)
             share = share_of_progress(progress, column * len(laws) + i, optima.size)
-            first = start_at(law, is_drawn(initial, given), form_of(ran[i]).weights, count)
+            first = start_at(law, is_drawn(initial, whole), ran.weights[i], count)
             start = backups.chances(first.law, first.placed)
-            if given.length and given.rates is not None:
+            if given.length and given.objective.is_continuous:
                 optima[i, column] = _best_discounted_flow(backups, start, float(scales[i]))
             elif given.length:
                 optima[i, column] = _best_total(backups, start, share)

@@ -6,11 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrb.model.arrays import Host, Status
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import finite_rewards
-from jaxrb.model.fleet import Fleet
-from jaxrb.model.form import last_rewards
 from jaxrb.model.records import Stepwise, stored
+from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
 from jaxrb.solvers.answers.views import FleetRelaxation, TimedRelaxation
 from jaxrb.solvers.arms.indices import Whittle, whittle, whittle_of_types
@@ -109,12 +106,12 @@ def _no_indices(shape: tuple[int, ...], why: str) -> Whittle:
     return Whittle(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape[:-1], why, object))
 
 
-def of_steps(bandit: Bandit, lp: TimedRelaxation) -> TimedAnalysis:
+def of_steps(spec: Spec, lp: TimedRelaxation) -> TimedAnalysis:
     """Diagnose a flat batch of identical arms with a horizon or a discount."""
     indices = (
-        _no_indices(bandit.rewards.shape[:-1], "undefined with a horizon")
-        if bandit.horizon
-        else whittle(bandit)
+        _no_indices(spec.rewards.shape[:-1], "undefined with a horizon")
+        if spec.objective.horizon
+        else whittle(spec)
     )
     plan = stored(lp)
     split = (plan.occupancy > 1e-9).all(-1).sum(-1)
@@ -132,18 +129,17 @@ def of_steps(bandit: Bandit, lp: TimedRelaxation) -> TimedAnalysis:
     )
 
 
-def of_fleet(fleet: Fleet, lp: FleetRelaxation) -> FleetAnalysis:
+def of_fleet(spec: Spec, lp: FleetRelaxation) -> FleetAnalysis:
     """Diagnose a flat batch of fleets."""
-    if fleet.horizon or (fleet.num_actions, fleet.num_budgets) != (2, 1):
+    if spec.objective.horizon or (spec.num_actions, spec.num_budgets) != (2, 1):
         indices = _no_indices(
-            fleet.rewards.shape[:-1], "undefined with a horizon, more actions or more budgets"
+            spec.start.shape, "undefined with a horizon, more actions or more budgets"
         )
     else:
-        indices = whittle_of_types(fleet)
-    solution, plan, weights = lp.solution, stored(lp), fleet.objective.row_weights(lp.solution.rows)
+        indices = whittle_of_types(spec)
+    solution, plan, weights = lp.solution, stored(lp), spec.objective.row_weights(lp.solution.rows)
     visits = np.einsum("h,bhca->bca", weights, solution.occupancy)
-    visits = visits.reshape(fleet.rewards.shape)
-    at_the_end = weights[-1] * solution.occupancy[:, -1] * last_rewards(fleet)
+    at_the_end = weights[-1] * solution.occupancy[:, -1] * spec.last_rewards
     budgets = solution.budgets.amounts.reshape(plan.spending.shape)
     return FleetAnalysis(
         status=lp.status,
@@ -155,9 +151,12 @@ def of_fleet(fleet: Fleet, lp: FleetRelaxation) -> FleetAnalysis:
         stationary=plan.occupancy.sum(-1),
         policy=plan.policy,
         reduced_costs=plan.reduced_costs,
-        type_reward=(visits * finite_rewards(fleet) + at_the_end.reshape(visits.shape)).sum((2, 3)),
-        type_spending=np.einsum("btsa,btsak->btk", visits, fleet.costs) / weights.sum(),
-        assumption_holds=assumption_by_type(fleet, solution),
+        type_reward=spec.by_type(visits * spec.finite_rewards + at_the_end).sum((2, 3)),
+        type_spending=np.einsum(
+            "btsa,btsak->btk", spec.by_type(visits), spec.by_type(spec.budgets.costs)
+        )
+        / weights.sum(),
+        assumption_holds=assumption_by_type(spec, solution),
         certificate=lp.certificate,
         whittle_status=indices.status,
         whittle_index=indices.index,

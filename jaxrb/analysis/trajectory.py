@@ -5,38 +5,41 @@ from jaxtyping import Float
 
 from jaxrb.engine.start import Initial, initial_law
 from jaxrb.interface.registry import resolve
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import flattened, on_host, require
+from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, whole_number
+from jaxrb.model.features import require
 from jaxrb.model.limits import MAX_ENTRIES
-from jaxrb.policies.priority import ByOrder, Order
+from jaxrb.model.mean_field import mean_field_step
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocation.identical import Order
+from jaxrb.policies.indices import LPIndex, Whittle
+from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy, name_of, undefined_here
 from jaxrb.results.result import Trajectory
 from jaxrb.solvers.lp import relax_long_run
 
 
 def follow_order(
-    bandit: Bandit, order: Order, start: Float[np.ndarray, "runs S"], steps: int
+    spec: Spec, order: Order, start: Float[np.ndarray, "B runs S"], steps: int
 ) -> Trajectory:
-    """Run the mean field of a flat batch. A batch of one may be run from several starts."""
-    best_first = np.argsort(order.rank)
-    eligible = order.worth_pulling | (bandit.budget == "exact")
-    rows = bandit.transitions.reshape(len(bandit.alpha), -1, bandit.num_states)
-    distribution = np.empty((len(start), steps, bandit.num_states))
-    reward, now = np.empty((len(start), steps)), start
+    """Run the mean field of a flat batch, from several starts on each instance."""
+    rank = order.rank[:, None]
+    best_first = np.argsort(rank)
+    is_eligible = (order.worth_pulling | spec.budgets.all_exact)[:, None]
+    distribution = np.empty((*start.shape[:2], steps, spec.num_states))
+    reward, now = np.empty(distribution.shape[:-1]), start
     for step in range(steps):
-        queue = np.take_along_axis(now * eligible, best_first, 1)
-        ahead = queue.cumsum(1) - queue
-        served = np.clip(bandit.alpha[:, None] - ahead, 0, queue)
-        pulled = np.take_along_axis(served, order.rank, 1)
-        occupancy = np.stack([now - pulled, pulled], -1)
-        distribution[:, step], reward[:, step] = now, (occupancy * bandit.rewards).sum((1, 2))
-        now = (occupancy.reshape(len(rows), -1, rows.shape[1]) @ rows).reshape(start.shape)
+        queue = np.take_along_axis(now * is_eligible, best_first, -1)
+        ahead = queue.cumsum(-1) - queue
+        served = np.clip(spec.alpha[:, None, None] - ahead, 0, queue)
+        pulled = np.take_along_axis(served, rank, -1)
+        distribution[:, :, step] = now
+        now, reward[:, :, step] = mean_field_step(spec, np.stack([now - pulled, pulled], -1), step)
     return Trajectory(distribution, reward)
 
 
 def priority_trajectory(
-    bandit: Bandit,
+    bandit: Model,
     policy: str | Policy = "lp-index",
     steps: int = 1000,
     *,
@@ -66,20 +69,21 @@ def priority_trajectory(
         array([0.15 , 0.079, 0.15 , 0.079])
     """
     given, chosen = on_host(bandit, "priority_trajectory"), resolve(policy)
-    require(given, "priority_trajectory")
-    if not isinstance(chosen, ByOrder):
+    require(spec_of(given), "priority_trajectory")
+    if not isinstance(chosen, LPIndex | Whittle | Priority):
         raise InputError(
             f"{name_of(chosen)} is not a priority policy: use lp-index, whittle or a Priority."
         )
     bandit = flattened(given)
-    steps = whole_number("steps", steps, 1, MAX_ENTRIES // bandit.rewards.size)
-    lp = relax_long_run(bandit)
-    order, status = chosen.prepare_batch(bandit, lp)
+    spec = spec_of(bandit)
+    steps = whole_number("steps", steps, 1, MAX_ENTRIES // spec.rewards.size)
+    lp = relax_long_run(spec)
+    order, status = chosen.for_model(bandit).prepare_batch(bandit, lp)
     if not given.batch_shape and status[0] != OK:
         raise undefined_here(name_of(chosen), status[0])
 
-    start = initial_law(initial, given, lp.stationary, [1])
-    start = np.where((status == OK)[:, None], start, np.nan)
-    distribution, reward = follow_order(bandit, order, start, steps)
+    start = initial_law(initial, spec_of(given), lp.stationary, [1])
+    start = np.where((status == OK)[:, None, None], start, np.nan)
+    distribution, reward = follow_order(spec, order, start, steps)
     shape = (*given.batch_shape, steps)
     return Trajectory(distribution.reshape(*shape, -1), reward.reshape(shape))

@@ -41,7 +41,7 @@ def _is_example(name: str) -> bool:
 
 def _is_of_true_states(start: Any, model: Any) -> bool:
     """Say whether `--initial` speaks of a model's own states, rather than of the beliefs about them."""
-    from jaxrb.model.base import state_labels
+    from jaxrb.model.labels import state_labels
 
     if isinstance(start, list):
         return len(start) == model.num_states

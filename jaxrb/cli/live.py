@@ -73,25 +73,29 @@ def _learns(named: str | None, memory: Path | None) -> bool:
 
 def _pulls_that_fit(model: "Model", roster: "Roster", pulls: Any) -> Any:
     """Cut a number of pulls down to the arms that can have them, if some are excused today."""
-    is_count = model.rewards.ndim == 2 and not isinstance(pulls, list)
+    from jaxrb.model.base import spec_of
+
+    is_count = spec_of(model).budgets.counts_pulls and not isinstance(pulls, list)
     return min(pulls, len(roster.ids)) if roster.excused and is_count else pulls
 
 
 def _budget_of_all(model: "Model", roster: "Roster") -> Any:
     """Return the budget of all the arms in the file, which does not shrink when some are excused."""
-    from jaxrb.model.base import is_scheduled
-    from jaxrb.model.form import form_of
+    from jaxrb.model.base import spec_of
 
-    if not roster.excused or is_scheduled(model):
+    if not roster.excused or spec_of(model).budgets.is_scheduled:
         return None
-    amounts = form_of(model).budgets * (len(roster.ids) + len(roster.excused))
-    return amounts.tolist() if amounts.ndim else min(int(amounts + 1e-9), len(roster.ids))
+    budgets = spec_of(model).budgets
+    amounts = budgets.amounts[0] * (len(roster.ids) + len(roster.excused))
+    return (
+        min(int(amounts[0] + 1e-9), len(roster.ids)) if budgets.counts_pulls else amounts.tolist()
+    )
 
 
 def _excused_row(
     model: "Model", like: dict[str, Any], name: str, state: str, reason: str
 ) -> dict[str, Any]:
-    from jaxrb.model.base import action_labels
+    from jaxrb.model.labels import action_labels
 
     filled = {
         "id": name,
@@ -190,7 +194,7 @@ def act(
     from jaxrb.files.logs.roster import read_roster
     from jaxrb.files.models.instances import SUFFIXES
     from jaxrb.files.storage import check_writable, exclusively
-    from jaxrb.model.base import is_scheduled
+    from jaxrb.model.base import spec_of
     from jaxrb.model.evidence import in_the_logs_words, with_notes
     from jaxrb.reporting.formatting import counted, some
 
@@ -198,7 +202,7 @@ def act(
     arms = arms if period is None else with_notes(arms, period=checked_period(period))
     roster = read_roster(states, arms, flags.encoding, titles, today, _learns(policy, memory))
     pulls = _budget_of_all(arms, roster) if pulls is None else _pulls_that_fit(arms, roster, pulls)
-    if pulls is not None and not is_scheduled(arms):
+    if pulls is not None and not spec_of(arms).budgets.is_scheduled:
         arms = with_pulls(arms, pulls, len(roster.ids), 0)
     if learned_model is not None:
         opt.check_ending(learned_model, ".csv", *SUFFIXES)

@@ -1,5 +1,6 @@
 """The commands that look at a model: analyze, exact and examples."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,7 +39,16 @@ def analyze(
     with progress_bar("Analysing"):
         analysis = jaxrb.analyze(bandit)
     if json:
-        return show_json(_fields(analysis, bandit.rewards.size * bandit.objective.steps))
+        return show_json(
+            _fields(
+                analysis,
+                bandit.num_types
+                * bandit.num_states
+                * bandit.num_actions
+                * math.prod(bandit.batch_shape)
+                * bandit.objective.steps,
+            )
+        )
     show(words.headline(bandit), "bold")
     for heading, text in findings.findings(bandit, analysis):
         show(heading, "bold")

@@ -98,9 +98,9 @@ def check_apart(out: Path, *inputs: Path) -> None:
 
 def usual_arms(model: "Model") -> list[int]:
     """Return the default values of N. Many types of equal shares are likely a model for each arm."""
-    from jaxrb.model.form import form_of
+    from jaxrb.model.base import spec_of
 
-    weights = form_of(model).weights
+    weights = spec_of(model).weights
     if len(weights) > 20 and weights.min() == weights.max():
         return [len(weights)]
     return [100, 200, 500, 1000]

@@ -24,21 +24,20 @@ _FEWEST_STEPS, _MOST_STEPS, _ARM_STEPS = 1000, 10_000, 3_000_000
 
 def _usual_steps(model: "Model", arms: int) -> int:
     """Take fewer steps for many arms that all differ, whose average varies little from step to step."""
+    from jaxrb.model.base import spec_of
     from jaxrb.results.settings import Settings
 
-    if model.rates is not None:
-        return Settings(arms, None, 1, 0, 0).suited_to(model).steps
+    if model.objective.is_continuous:
+        return Settings(arms, None, 1, 0, 0).suited_to(spec_of(model)).steps
     return min(max(round(_ARM_STEPS // min(arms, model.num_types), -3), _FEWEST_STEPS), _MOST_STEPS)
 
 
 def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, arms: int) -> str:
     """Write out the act command, with the budget as a number of pulls wherever it is a whole one."""
-    from jaxrb.model.fleet import floor_mask
-    from jaxrb.model.form import form_of
+    from jaxrb.model.base import spec_of
 
-    pulls = arms * form_of(model).budgets
-    if (is_floor := floor_mask(model)).any():
-        pulls = pulls[..., ~is_floor]
+    budgets = spec_of(model).budgets
+    pulls = arms * budgets.amounts[:, ~budgets.is_group_floor]
     if pulls.size == 1 and abs(pulls.item() - round(pulls.item())) < 1e-9:
         flags = dataclasses.replace(flags, alpha=None, budgets=None, pulls=str(round(pulls.item())))
     elif flags.pulls is not None:
@@ -68,7 +67,9 @@ def _method(model: "Model", replications: int, settings: dict[str, Any], start: 
         length = f"of {model.length:,} steps"
     else:
         length = f"of {settings['steps']:,} steps, less a burn-in of {settings['burn_in']:,}"
-    start = start or ("uniform" if model.initial is None else "as in the model")
+    from jaxrb.model.base import spec_of
+
+    start = start or ("uniform" if not spec_of(model).has_own_start else "as in the model")
     return (
         f"{replications:,} replications {length}. Initial states: {start}. "
         f"Seed {settings['seed']}, jaxrb {jaxrb.__version__}."
@@ -86,19 +87,20 @@ def _advice(
 ) -> "tuple[Advice, list[str]]":
     """Describe the recommended policy at the largest N, and list the harm that it may do."""
     from jaxrb.analysis.baselines import baselines
-    from jaxrb.model.base import flattened
+    from jaxrb.model.base import spec_of
     from jaxrb.reporting import advice
     from jaxrb.reporting.fairness import fairness, has_floors
     from jaxrb.reporting.page import Advice
     from jaxrb.solvers.lp import relax
 
-    result, first = comparison[name], relax(flattened(model)).solution.at_steps([0])
+    result, first = comparison[name], relax(spec_of(model).flat).solution.at_steps([0])
     arms = max(result.arms)
     against = baselines(model, policy, arms, **settings)
     benchmarks = advice.benchmarks_of(comparison, name, result.arms.index(arms), against)
     worth = advice.what_it_is_worth(model, benchmarks, against, arms, result.measure)
     rule = advice.rule(model, first, policy, arms)
-    floors = fairness(model, analysis, arms) if has_floors(model) else None  # type: ignore[arg-type]
+    spec = spec_of(model)
+    floors = fairness(spec, analysis, arms) if has_floors(spec) else None
     return Advice(rule, benchmarks, worth, command, floors), advice.harm(model, first, policy)
 
 

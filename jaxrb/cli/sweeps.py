@@ -86,7 +86,8 @@ def sweep(
     """Run policies on many instances, saving as it goes."""
     import jax
 
-    from jaxrb.model.base import features
+    from jaxrb.model.base import spec_of
+    from jaxrb.model.features import features
     from jaxrb.reporting.formatting import TextTable, number
     from jaxrb.sweep.sources import open_source
 
@@ -111,7 +112,7 @@ def sweep(
         sample = open_source(
             instances, changes, {"pull": flags.pull, "encoding": flags.encoding}
         ).sample
-    usual = None if features(sample) else _POLICIES
+    usual = None if features(spec_of(sample)) else _POLICIES
     replications = 1 if replications is None and not sample.length else replications
     with progress_bar("Sweeping") as progress:
         results = jaxrb.run_sweep(

@@ -10,9 +10,8 @@ from scipy import special
 
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Seed
-from jaxrb.model.base import Model, flattened
+from jaxrb.model.base import Model, flattened, spec_of
 from jaxrb.model.errors import OK, warn
-from jaxrb.model.form import by_place
 from jaxrb.model.population import with_whole_arms
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Belief, Progress, evaluate, share_of_progress
@@ -90,12 +89,12 @@ def _worth_of_rows(
     To first order, an error in a row changes its action's Q-value by the error in its reward plus
     the error in the expected value of the next state.
     """
+    spec = spec_of(model)
     size = model.num_states
     values = solution.at_steps([model.objective.steps // 2]).values[0, 0].reshape(-1, size)
     values = np.repeat(np.nan_to_num(values, neginf=0), size, 0)[:, None]
-    rows, moves, reward_error = (
-        by_place(model, x) for x in (model.transitions, moves, reward_error)
-    )
+    rows = spec.kernel.dense
+    moves, reward_error = moves.reshape(rows.shape[:-1]), reward_error.reshape(rows.shape[:-1])
     variance_of_a_move = (rows * (values - (rows * values).sum(-1, keepdims=True)) ** 2).sum(-1)
     error = np.sqrt(variance_of_a_move / (moves + 1) + reward_error**2) + 1e-300
 
@@ -108,7 +107,7 @@ def _worth_of_rows(
     affected = np.where(is_split, np.sort(mass)[..., -2:-1], mass.sum(-1, keepdims=True))
     information = (affected * _expected_regret(margin, error)).sum(0)
     variance = (mass.sum(0) * error) ** 2
-    return [x.reshape(model.rewards.shape) for x in (information, variance / (variance.sum() or 1))]
+    return [x.reshape(spec.cell_shape) for x in (information, variance / (variance.sum() or 1))]
 
 
 def _outcomes(
@@ -116,13 +115,13 @@ def _outcomes(
 ) -> _Outcomes:
     """Run the estimate's rule and its own on each draw whose LP can be certified."""
     draws = with_whole_arms(draws, settings.arms[0])
-    lp = relax(draws)
+    lp = relax(spec_of(draws))
     if not (solved := lp.status == OK).all():
         warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
         draws, lp = draws[solved], lp[solved]
     if not solved.any():
         none = np.zeros(0)
-        return _Outcomes(none, none, none, np.zeros((0, estimate.model.rewards[..., 0].size), int))
+        return _Outcomes(none, none, none, np.zeros((0, spec_of(estimate.model).num_places), int))
 
     def reward(belief: Belief | None, done: int) -> Float[np.ndarray, " D"]:
         rule = {"": resolve("lp-index")}
@@ -151,9 +150,9 @@ def assess(
         settings = Settings(arms, None, max(steps // model.length, 8), 0, seed)
     else:
         settings = Settings(arms, steps, 1, steps // 10, seed, reduce_variance=True)
-    settings = settings.suited_to(model)
+    settings = settings.suited_to(spec_of(model))
     model = with_whole_arms(model, settings.arms[0])
-    lp = relax(flattened(model))
+    lp = relax(spec_of(model).flat)
     if lp.status[0] != OK:
         raise ArithmeticError(f"The fitted model cannot be assessed: {lp.status[0]}.")
     estimate = Belief(flattened(model), lp, np.zeros(1, int))

@@ -15,12 +15,10 @@ from scipy import sparse, special
 
 from jaxrb.fitting import gaps
 from jaxrb.fitting.records import Tally
-from jaxrb.model.base import Model, flattened
-from jaxrb.model.budgets import budgets_of
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.notes import Effect, Interval
-from jaxrb.model.population import first_shares
 from jaxrb.model.transformations.beliefs import beliefs_of
 from jaxrb.solvers.lp import relax
 
@@ -123,9 +121,10 @@ def _models(
 
 
 def _programme(tally: Tally, model: Model, stratum: Int[np.ndarray, " N"]) -> _Programme:
-    size, objective, budgets = model.num_states, model.objective, budgets_of(model)
+    spec = spec_of(model)
+    size, objective, budgets = model.num_states, model.objective, spec.budgets
     if objective.is_total:
-        start = first_shares(model).reshape(-1, size).mean(0)
+        start = spec.start.reshape(-1, size).mean(0)
         weights = objective.step_weights[:_STEPS].copy()
         weights[-1] += objective.step_weights[_STEPS:].sum()
     else:
@@ -168,7 +167,9 @@ def _rules(
         -1, keepdims=True
     )
     solution = relax(
-        flattened(Fleet(moves, models.rewards[:, 0], programme.costs, [programme.budget], shares))
+        spec_of(
+            Fleet(moves, models.rewards[:, 0], programme.costs, [programme.budget], shares)
+        ).flat
     ).solution
     gains, advantages = (
         np.where((solution.status == OK)[:, None, None], x[:, 0, :, 1:], 0)
@@ -246,6 +247,7 @@ def effect_of(
     The rule may treat each `stratum` of the arms in its own way. `is_given` marks the states whose rewards
     were not estimated, and `is_hidden` says that the rule sees a state only when it pulls.
     """
+    spec = spec_of(model)
     if not tally.table.action.any():
         return "it has no move after a pull"
     if len(tally.table.arm) < 8:
@@ -258,7 +260,7 @@ def effect_of(
         stratum = 0 * stratum
     if (resamples := min(_ENTRIES // entries - 1, _RESAMPLES)) < _FEWEST_RESAMPLES:
         return "the model has too many states for that to be measured; --bins makes fewer"
-    rewards = model.rewards.reshape(-1, size, choices).mean(0)
+    rewards = spec.rewards.reshape(-1, size, choices).mean(0)
     models, units = _models(
         tally, stratum, rewards, is_given | tally.is_final, resamples, np.random.default_rng(0)
     )
@@ -269,7 +271,7 @@ def effect_of(
     measure = model.objective.measure
     if tally.is_absorbing.any() and not model.length:
         measure += f" in the first {_STEPS // 2} steps"
-    measure += ", leaving out the terminal reward" * (model.terminal is not None)
+    measure += ", leaving out the terminal reward" * (spec.terminal is not None)
     return Effect(gain, over_chance, len(stratum) >= _FEWEST_ARMS, measure)
 
 

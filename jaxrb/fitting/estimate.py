@@ -29,6 +29,7 @@ from jaxrb.fitting.tally import tally
 from jaxrb.fitting.timeline import Spacing
 from jaxrb.fitting.transitions import Dirichlet, across_gaps
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import spec_of
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.evidence import warn_if_unlike_its_log, with_moves_seen, with_notes
 from jaxrb.model.fleet import Fleet
@@ -383,7 +384,10 @@ def fit(
     posterior = _with_replacements(posterior, counted)
 
     model = _model(counted, posterior, earned, alpha, budget, costs, objective)
-    counts, usual_rewards = worth.moves.reshape(model.transitions.shape), earned.means.mean(0)
+    counts, usual_rewards = (
+        worth.moves.reshape((*spec_of(model).cell_shape, -1)),
+        earned.means.mean(0),
+    )
     assert earned.is_given is not None
     effect = effect_of(
         counted, model, estimator.strata(counted, usual_rewards), earned.is_given, seen_on_pull
@@ -419,8 +423,8 @@ def fit(
         counted.rows,
         posterior.shrinkage,
         tuple(counted.states[state] for state in np.flatnonzero(counted.is_absorbing)),
-        posterior.strengths.reshape(model.rewards.shape),
-        earned.standard_errors.reshape(model.rewards.shape),
+        posterior.strengths.reshape(spec_of(model).cell_shape),
+        earned.standard_errors.reshape(spec_of(model).cell_shape),
         estimator.regressed and estimator.regressed.evidence,
         len(counted.arm_groups),
         tuple(np.array(counted.states)[counted.is_final & ~counted.is_absorbing].tolist()),

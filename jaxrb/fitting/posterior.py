@@ -15,7 +15,7 @@ from jaxrb.fitting.assessment import Assessment, assess
 from jaxrb.fitting.features import FeatureEvidence
 from jaxrb.model.arguments import Seed
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import with_arrays
+from jaxrb.model.base import spec_of, with_arrays
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.evidence import FEW_MOVES, effect_in_words, moves_by_row, row_labels
@@ -101,7 +101,7 @@ class Fit(Displayed):
         Returns:
             For each row, the labels of its "state" and "action", and in a fleet of its "type".
         """
-        return [row_labels(self.model, row) for row in np.ndindex(self.counts.shape[:-1])]
+        return [row_labels(spec_of(self.model), row) for row in np.ndindex(self.counts.shape[:-1])]
 
     def thin_rows(self) -> list[dict[str, Any]]:
         """List the rows that were estimated from fewer than 20 moves.
@@ -111,7 +111,7 @@ class Fit(Displayed):
         """
         moves = moves_by_row(self.model)
         rows: list[dict[str, Any]] = [
-            row_labels(self.model, row) | {"moves": int(moves[row])}
+            row_labels(spec_of(self.model), row) | {"moves": int(moves[row])}
             for row in map(tuple, np.argwhere(moves < FEW_MOVES).tolist())
         ]
         return sorted(rows, key=lambda row: row["moves"])
@@ -135,14 +135,17 @@ class Fit(Displayed):
     def _draw(self, count: int, rng: np.random.Generator) -> Bandit | Fleet:
         size, choices = self.model.num_states, self.model.num_actions
         check_size(count * self.counts.size // (size * size * choices), size, choices)
-        parameters = self.model.transitions * self._strengths[..., None]
+        spec = spec_of(self.model)
+        parameters = spec.kernel.dense.reshape(self.counts.shape) * self._strengths[..., None]
         is_possible = parameters > 0
         # A gamma variate of a small shape underflows, but its logarithm does not.
         logs = np.log(rng.gamma(parameters + 1, size=(count, *parameters.shape)))
         logs -= rng.exponential(size=logs.shape) / np.where(is_possible, parameters, 1)
         rows = special.softmax(np.where(is_possible, logs, -np.inf), -1)
         rows[rows <= 1e-12] = 0
-        rewards = self.model.rewards + self._reward_errors * rng.standard_normal(rows.shape[:-1])
+        rewards = spec.rewards.reshape(spec.cell_shape) + self._reward_errors * rng.standard_normal(
+            rows.shape[:-1]
+        )
         copies = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.model)
         return with_arrays(copies, transitions=rows, rewards=rewards).replace()
 
@@ -174,7 +177,7 @@ class Fit(Displayed):
         if draws is None:
             work = self.counts.size * (self.model.objective.steps)
             # A fleet's LPs are solved one by one.
-            work *= 31 if isinstance(self.model, Fleet) else 1
+            work *= 31 if spec_of(self.model).has_types else 1
             draws = int(np.clip(200_000 // work, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = whole_number("draws", draws, 2, 10**5)
         if not (at_once := MAX_ASSESSED_ENTRIES // self.counts.size):

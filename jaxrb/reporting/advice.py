@@ -6,20 +6,16 @@ import numpy as np
 
 from jaxrb.analysis.baselines import Baselines, Estimate
 from jaxrb.interface.pure import GuardedParams, prepare
-from jaxrb.model.base import (
-    Model,
-    action_labels,
-    budget_kinds,
-    is_scheduled,
-    must_spend_a_budget,
-    state_labels,
-)
-from jaxrb.model.budgets import budgets_of
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
 from jaxrb.model.evidence import doubt_in_words, lacks_evidence, row_in_words, row_labels
-from jaxrb.model.fleet import FLOOR, Fleet, own_states, resource_labels, type_labels
-from jaxrb.policies.priority import ByOrder, Order
+from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
+from jaxrb.model.spec import Spec
+from jaxrb.policies.allocation.identical import Order
+from jaxrb.policies.indices import LPIndex, Ranked
+from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy, name_of
+from jaxrb.policies.random import Random
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.formatting import RewardTerms, counted, number, some
 from jaxrb.reporting.words import KINDS_IN_WORDS
@@ -46,28 +42,35 @@ class Benchmark(NamedTuple):
     is_recommended: bool = False
 
 
+def _what_is_spent(spec: Spec, k: int) -> str:
+    """Return the words that follow the amount of a fleet's budget."""
+    if (group := spec.budgets.groups[k]) is not None:
+        return f" for {group}"
+    if not spec.resources and spec.num_budgets == 1:
+        return ""
+    label = resource_labels(spec)[k]
+    return " pulls" if label == "pulls" else f" of {label}"
+
+
 def budget_in_words(model: Model, arms: int) -> str:
-    if is_scheduled(model):
+    spec = spec_of(model)
+    budgets = spec.budgets
+    if budgets.is_scheduled:
         return "that step's budget"
-    if isinstance(model, Fleet):
-        names = (
-            [f" of {name}" for name in model.resources]
-            if model.resources
-            else [f" of {name}" * (model.num_budgets > 1) for name in resource_labels(model)]
-        )
+    if not budgets.counts_pulls:
         return " and ".join(
-            f"{KINDS_IN_WORDS[kind]} "
-            f"{number(limit * arms)}{name.replace(f' of {FLOOR}', ' for ').replace(' of pulls', ' pulls')}"
-            for kind, limit, name in zip(budget_kinds(model), model.budgets, names, strict=True)
+            f"{KINDS_IN_WORDS[kind]} {number(budgets.amounts[0, k] * arms)}{_what_is_spent(spec, k)}"
+            for k, kind in enumerate(budgets.kinds)
         )
-    pulls = round(float(budgets_of(model).amounts[0, 0]) * arms, 9)
-    return (
-        f"at most {int(pulls):,}"
-        if model.budget == "at-most"
-        else f"{int(pulls):,}"
-        if pulls % 1 == 0
-        else f"on average {number(pulls)}"
-    )
+    pulls = round(float(spec.alpha) * arms, 9)
+    if not budgets.all_exact:
+        return f"at most {int(pulls):,}"
+    return f"{int(pulls):,}" if pulls % 1 == 0 else f"on average {number(pulls)}"
+
+
+def _is_a_fixed_order(model: Model, policy: Policy) -> bool:
+    form = policy.for_model(model)
+    return isinstance(form, Priority | Ranked) and form.traits.memoryless
 
 
 def _order(model: Model, policy: Policy) -> Order:
@@ -77,9 +80,10 @@ def _order(model: Model, policy: Policy) -> Order:
 
 def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
     """Describe a policy that takes the states in a fixed order."""
+    spec = spec_of(model)
     order = _order(model, policy)
     labels, (rest, pull) = state_labels(model), action_labels(model)
-    used = (order.worth_pulling | (model.budget == "exact")) & (model.rewards[:, 1] > -np.inf)
+    used = (order.worth_pulling | (spec.budgets.all_exact)) & (spec.rewards[:, 1] > -np.inf)
     listed = [f"“{labels[s]}”" for s in np.argsort(order.rank) if used[s]]
     if not listed:
         return Rule(f"Always choose “{rest}”: “{pull}” never pays in this model.", [])
@@ -101,7 +105,7 @@ def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
     )
 
 
-def _by_state(fleet: Fleet, first: Solution, policy: np.ndarray) -> list[tuple[str, np.ndarray]]:
+def _by_state(fleet: Model, first: Solution, policy: np.ndarray) -> list[tuple[str, np.ndarray]]:
     """Average the plan over a fleet's types, for each state that some arms are in."""
     mass = first.mass.reshape(policy.shape).sum(-1, keepdims=True)
     return [
@@ -113,17 +117,18 @@ def _by_state(fleet: Fleet, first: Solution, policy: np.ndarray) -> list[tuple[s
 
 def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     """Describe any other policy by what the LP does at its `first` step."""
+    spec = spec_of(model)
     actions, states = action_labels(model), state_labels(model)
     best = np.arange(model.num_actions) == first.reduced_costs.argmin(-1)[..., None]
     plan = np.where(first.mass.any(-1, keepdims=True), first.policy, best)
-    plan, gains = (x.reshape(model.rewards.shape) for x in (plan, first.gains))
+    plan, gains = (x.reshape(spec.cell_shape) for x in (plan, first.gains))
     # Where the LP is indifferent it may spend a spare budget on nothing, which no policy here does.
-    policy = np.where((gains > 0) | must_spend_a_budget(model), plan, 0)
+    policy = np.where((gains > 0) | spec.budgets.has_floor.any(), plan, 0)
     policy[..., 0] = 1 - policy[..., 1:].sum(-1)
-    if isinstance(model, Fleet):
+    if spec.has_types:
         places = [
             (f"“{states[s]}”" + f" ({type_labels(model)[t]})" * (model.num_types > 1), policy[t, s])
-            for t, s in np.argwhere(own_states(model))
+            for t, s in np.argwhere(spec.is_real)
         ]
         lead = f"Each step, spend {budget_in_words(model, arms)} on the {arms:,} arms."
         if model.num_types > _MAX_ITEMS:
@@ -155,30 +160,31 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
 
 def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
     """Say where the recommended policy may take an action that is worth less than resting."""
-    gains, exact = first.gains.reshape(model.rewards.shape), model.budget == "exact"
+    spec = spec_of(model)
+    gains, exact = first.gains.reshape(spec.cell_shape), spec.budgets.all_exact
     is_harmful = (gains < 0) & (gains > -np.inf)
-    if not exact and isinstance(policy.for_model(model), ByOrder):
+    if not exact and _is_a_fixed_order(model, policy):
         is_harmful &= _order(model, policy).worth_pulling[:, None]
-    elif must_spend_a_budget(model) and not exact:
+    elif spec.budgets.has_floor.any() and not exact:
         is_harmful &= first.mass.reshape(gains.shape) > 0
-    elif not exact and name_of(policy) == "lp-index":
+    elif not exact and isinstance(policy, LPIndex):
         return []
     rows = [
-        row_in_words(row_labels(model, row)) for row in map(tuple, np.argwhere(is_harmful).tolist())
+        row_in_words(row_labels(spec, row)) for row in map(tuple, np.argwhere(is_harmful).tolist())
     ]
     if not rows:
         return []
     advice = "If pulls may go unused, give --budget at-most." if exact else "lp-index never does."
-    advice = "A floor demands that." if must_spend_a_budget(model) and not exact else advice
+    advice = "A floor demands that." if spec.budgets.has_floor.any() and not exact else advice
     who = "The budget is exact, so this rule" if exact else "This rule"
     return [f"{who} may choose {some(rows, most=5)}, which does more harm than good. {advice}"]
 
 
 def rule(model: Model, first: Solution, policy: Policy, arms: int) -> Rule:
     """Describe what a policy does with this model and number of arms."""
-    if isinstance(policy.for_model(model), ByOrder):
+    if _is_a_fixed_order(model, policy):
         return _by_order(model, policy, arms)
-    if name_of(policy) == "random":
+    if isinstance(policy, Random):
         return Rule(
             f"Spend the budget, {budget_in_words(model, arms)}, on arms drawn by lot: nothing else "
             "did better.",
@@ -210,6 +216,7 @@ def what_it_is_worth(
     model: Model, benchmarks: list[Benchmark], against: Baselines, arms: int, measure: str
 ) -> list[str]:
     """Say what the policy earns against the benchmarks, and what one more unit of each budget would add."""
+    spec = spec_of(model)
     *others, (_, own, _), (_, bound, _) = benchmarks
     terms = RewardTerms.of(bound.value)
     span = model.objective.for_all_arms
@@ -232,7 +239,7 @@ def what_it_is_worth(
     sentences = [text]
     units = (
         ["pull" if name == "pulls" else f"unit of {name}" for name in resource_labels(model)]
-        if isinstance(model, Fleet)
+        if spec.has_types
         else [f"“{action_labels(model)[1]}”"]
     )
     for unit, more in zip(units, against.one_more, strict=True):
@@ -250,7 +257,7 @@ def what_it_is_worth(
                 f"One more {unit} {when} would {change[int(more.value < 0)]} "
                 f"{number(abs(more.value), 3)} ± {number(more.ci95, 2)} {span}, over all the arms."
             )
-            if more.value < 0 and model.budget == "exact":
+            if more.value < 0 and spec.budgets.all_exact:
                 sentences[-1] += (
                     " The budget is exact; if it need not all be used, give --budget at-most."
                 )

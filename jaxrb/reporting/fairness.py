@@ -1,14 +1,13 @@
 """Say what a fleet's floors cost, and who gains by them, according to the LP."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxrb.analysis.plans import FleetAnalysis, of_fleet
-from jaxrb.model.base import Model, budget_sides, flattened, with_arrays
 from jaxrb.model.errors import OK
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.spec import Spec
 from jaxrb.model.transformations.floors import groups_of_types
 from jaxrb.reporting.formatting import RewardTerms, TextTable, number, some
 from jaxrb.solvers.lp import relax
@@ -16,25 +15,24 @@ from jaxrb.solvers.lp import relax
 _MAX_ROWS = 12
 
 
-def has_floors(model: Model) -> bool:
-    return isinstance(model, Fleet) and not budget_sides(model)[0].all()
+def has_floors(spec: Spec) -> bool:
+    return not spec.budgets.has_ceiling.all()
 
 
-def _at_scale(fleet: Fleet, scale: float) -> Fleet:
+def _at_scale(spec: Spec, scale: float) -> Spec:
     """Return a batch of one, with every at-least budget multiplied by `scale`."""
-    return flattened(
-        with_arrays(fleet, budgets=fleet.budgets * np.where(budget_sides(fleet)[0], 1, scale))
-    )
+    budgets = spec.budgets
+    return spec.with_budgets(amounts=budgets.amounts * np.where(budgets.has_ceiling, 1, scale)).flat
 
 
-def floor_curve(fleet: Fleet) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+def floor_curve(spec: Spec) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
     """Return multiples of the floors, up to twice or as far as they can be met, and the bound at each."""
     scales, bounds = (
-        np.linspace(0, 2, 17 if fleet.rewards.size * fleet.objective.steps < 10**5 else 5),
+        np.linspace(0, 2, 17 if spec.rewards.size * spec.objective.steps < 10**5 else 5),
         [],
     )
     for scale in scales:
-        if (lp := relax(_at_scale(fleet, scale))).status[0] != OK:
+        if (lp := relax(_at_scale(spec, scale))).status[0] != OK:
             break
         bounds.append(lp.value[0])
     return scales[: len(bounds)], np.array(bounds)
@@ -53,30 +51,31 @@ class _Groups(NamedTuple):
     share_of_pulls: Float[np.ndarray, " groups"]
 
 
-def _by_group(fleet: Fleet, analysis: FleetAnalysis) -> _Groups:
-    labels, group = np.unique(np.array(groups_of_types(fleet)), return_inverse=True)
+def _by_group(spec: Spec, analysis: FleetAnalysis) -> _Groups:
+    labels, group = np.unique(np.array(groups_of_types(spec)), return_inverse=True)
     size, reward, spent = (
-        np.bincount(group, fleet.weights * np.nan_to_num(x))
+        np.bincount(group, spec.weights * np.nan_to_num(x))
         for x in (1.0, analysis.type_reward, analysis.type_spending[:, 0])
     )
     names = [str(label) or "all the others" for label in labels]
     return _Groups(names, reward / np.where(size > 0, size, 1), spent / (spent.sum() or 1))
 
 
-def fairness(fleet: Fleet, floored: FleetAnalysis, arms: int) -> Fairness:
+def fairness(spec: Spec, floored: FleetAnalysis, arms: int) -> Fairness:
     """Compare the LP's plan under the floors with its plan without them."""
-    batch, terms = _at_scale(fleet, 0), RewardTerms.of(floored.upper_bound)
-    free = of_fleet(batch, relax(batch))[0]
-    before, after = _by_group(fleet, free), _by_group(fleet, floored)
+    batch, terms = _at_scale(spec, 0), RewardTerms.of(floored.upper_bound)
+    lp: Any = relax(batch)
+    free = of_fleet(batch, lp)[0]
+    before, after = _by_group(spec, free), _by_group(spec, floored)
     cost, change = free.upper_bound - floored.upper_bound, after.reward - before.reward
     noise = 1e-6 * abs(before.reward).max()
     if cost <= noise:
         text = "The floors cost nothing on average: the best plan meets them anyway."
     else:
         text = (
-            f"With very many arms, the floors cost {number(cost, 3)} {fleet.objective.measure}, which is "
+            f"With very many arms, the floors cost {number(cost, 3)} {spec.objective.measure}, which is "
             f"{cost / abs(free.upper_bound or np.nan):.1%} of the best {terms.noun}, or "
-            f"{number(cost * arms, 3)} {fleet.objective.for_all_arms} for {arms:,} arms."
+            f"{number(cost * arms, 3)} {spec.objective.for_all_arms} for {arms:,} arms."
         )
         for verb, own in (("gain", change), ("lose", -change)):
             names = [

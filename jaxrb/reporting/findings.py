@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
-from jaxrb.model.base import action_labels, budget_kinds, forces_spending, state_labels
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
-from jaxrb.model.fleet import Fleet, own_states, resource_labels, type_labels
+from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
 from jaxrb.model.records import stored
 from jaxrb.reporting import words
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
@@ -35,7 +35,7 @@ def _bound(model: Any, found: Any) -> str:
     return text
 
 
-def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
+def _prices(fleet: Model, found: FleetAnalysis) -> str:
     """Say what one more unit of each of a fleet's budgets is worth."""
     sentences = []
     step_weights = fleet.objective.step_weights
@@ -44,7 +44,7 @@ def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
         for x in (found.prices, found.spending, found.budget_binds)
     )
     for name, kind, prices, spending, binds in zip(
-        resource_labels(fleet), budget_kinds(fleet), *by_step, strict=True
+        resource_labels(fleet), spec_of(fleet).budgets.kinds, *by_step, strict=True
     ):
         label = repr(name) if fleet.resources else name
         if step_weights @ prices < 0:
@@ -72,8 +72,9 @@ def _prices(fleet: Fleet, found: FleetAnalysis) -> str:
     return " ".join(sentences)
 
 
-def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
-    types, present = np.array(list(map(repr, type_labels(fleet)))), fleet.weights > 0
+def _of_fleet(fleet: Model, found: FleetAnalysis) -> list[Finding]:
+    spec = spec_of(fleet)
+    types, present = np.array(list(map(repr, type_labels(fleet)))), spec.weights > 0
     paragraphs = [
         ("Upper bound", _bound(fleet, found)),
         ("What the budgets are worth", _prices(fleet, found)),
@@ -86,7 +87,7 @@ def _of_fleet(fleet: Fleet, found: FleetAnalysis) -> list[Finding]:
                 f"{some(left_out.tolist())}.",
             )
         )
-    if forces_spending(fleet) or fleet.rates is not None:
+    if spec.forces_spending or fleet.objective.is_continuous:
         guarantee = "It is undefined with a floor, a forced action or continuous time."
     elif fleet.length:
         guarantee = f"Its gap to the LP's value {words.closing(fleet)}."
@@ -122,9 +123,9 @@ def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
     )
     ties = int((found.split_states[: bandit.objective.reliable_steps] > 1).sum())
     plan = f"Their gap to the LP's value {words.closing(bandit)} (Gast, Gaujal and Yan)."
-    if (bandit.rewards == -np.inf).any():
+    if spec_of(bandit).forbids:
         plan = words.NOT_COVERED
-    if bandit.rates is not None:
+    if bandit.objective.is_continuous:
         plan = (
             "In continuous time the LP keeps the budget only on its discounted average, so no policy need "
             "reach the bound. id is undefined there."
@@ -194,12 +195,16 @@ def _step_table(bandit: Any, found: TimedAnalysis) -> TextTable:
     return _limited(header[kept], [row[kept] for row in rows], len(steps))
 
 
-def _place_table(fleet: Fleet, found: FleetAnalysis) -> TextTable:
+def _place_table(fleet: Model, found: FleetAnalysis) -> TextTable:
     shares, policy = (
         x[(0,) * len(fleet.objective.step_axis)]
         for x in (stored(found).stationary, stored(found).policy)
     )
-    types, states, places = type_labels(fleet), state_labels(fleet), np.argwhere(own_states(fleet))
+    types, states, places = (
+        type_labels(fleet),
+        state_labels(fleet),
+        np.argwhere(spec_of(fleet).is_real),
+    )
     rows = [
         [types[t], states[s], number(shares[t, s]), mixture(policy[t, s], action_labels(fleet))]
         for t, s in places[:_MAX_ROWS]
@@ -257,7 +262,7 @@ def diagnosis_tables(model: Any, found: Any) -> list[TextTable]:
         return _index_tables(model, found)
     if isinstance(found, TimedAnalysis):
         return [_step_table(model, found)]
-    shares = {"share": [number(weight) for weight in model.weights[:_MAX_ROWS]]}
+    shares = {"share": [number(weight) for weight in spec_of(model).weights[:_MAX_ROWS]]}
     return [
         type_table(
             type_labels(model),

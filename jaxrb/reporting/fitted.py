@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrb.fitting.assessment import Assessment
 from jaxrb.fitting.posterior import Fit
-from jaxrb.model.base import Model, action_labels, state_labels
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.evidence import (
     FEW_MOVES,
     effect_in_words,
@@ -17,6 +17,7 @@ from jaxrb.model.evidence import (
     moves_by_row,
     row_in_words,
 )
+from jaxrb.model.labels import action_labels, state_labels
 from jaxrb.model.notes import Interval, Ranges
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 
@@ -101,7 +102,9 @@ def _is_pooled(fit: Fit) -> bool:
 def _rows_to_show(fit: Fit) -> tuple[list[dict[str, str]], np.ndarray, np.ndarray, np.ndarray]:
     """Return each row's labels, counts, chances and reward. Types shown together are averaged."""
     model = fit.model
-    counts, chances, rewards = fit.counts, model.transitions, model.rewards
+    counts = fit.counts
+    chances = spec_of(model).kernel.dense.reshape(counts.shape)
+    rewards = spec_of(model).rewards.reshape(counts.shape[:-1])
     if not _is_pooled(fit):
         names = fit.row_names()
     else:
@@ -122,7 +125,7 @@ def _note(fit: Fit, state: str, moves: float) -> str:
 def count_table(fit: Fit) -> TextTable:
     """Tabulate the fitted rows with their counts; only the first ones, if there are many."""
     states = state_labels(fit.model)
-    terms = RewardTerms.of(fit.model.rewards.min(), fit.model.rewards.max())
+    terms = RewardTerms.of(spec_of(fit.model).rewards.min(), spec_of(fit.model).rewards.max())
     shown = states if len(states) <= _MAX_COLUMNS else ()
     names, *arrays = _rows_to_show(fit)
     rows = [
@@ -172,7 +175,7 @@ def advice_on_settings(fit: Fit, budget: str | None) -> Iterator[str]:
             f"Arms that reach {fit.final_states[0]!r} never come back, so the long-run average may "
             "see nothing else. Give --discount or --horizon to count what happens before that."
         )
-    if budget is None and fit.model.budget == "exact" and not fit.model._notes.unmeasured:
+    if budget is None and spec_of(fit.model).budgets.all_exact and not fit.model._notes.unmeasured:
         yield (
             "The model must use every pull, even where a pull does harm. If pulls may go unused, "
             "give --budget at-most."

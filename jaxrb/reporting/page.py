@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 
 from jaxrb.files.cells.text import printable
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, features
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.evidence import (
     effect_in_words,
     in_the_logs_words,
     lacks_evidence,
     mean_rewards_in_words,
 )
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.features import features
 from jaxrb.reporting import plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.drawing import standalone
@@ -124,7 +123,8 @@ def _columns_of_today(model: Model) -> str:
     notes = model._notes
     columns = [
         "id",
-        *[notes.group_column or "type"] * ("fleet" in features(model) and not notes.regression),
+        *[notes.group_column or "type"]
+        * ("fleet" in features(spec_of(model)) and not notes.regression),
     ]
     columns += [column.title for column in notes.state_columns] or [
         "last known state" if notes.beliefs else "state"
@@ -172,6 +172,7 @@ def page(
     cautions: list[str],
     method: str,
 ) -> str:
+    spec = spec_of(model)
     policy, reason = words.recommendation(model, analysis, comparison)
     recommendation = f"Recommended policy: {policy}. {reason}"
     first = next(iter(comparison.values()))
@@ -186,7 +187,7 @@ def page(
         if by_type
         else ""
     )
-    if advice and advice.floors and isinstance(model, Fleet):
+    if advice and advice.floors and spec.has_types:
         text, table = advice.floors
         who += (
             "<h2>What the floors cost</h2>"
@@ -194,7 +195,7 @@ def page(
         )
         who += _image(lambda ax: plots.floor_curve(model, ax), "The bound against the floors")
     curve = ""
-    if isinstance(model, Bandit) and not model.objective.is_total:
+    if not spec.has_types and not model.objective.is_total:
         curve = (
             "<h3>What the budget is worth</h3><p>The bound, for each fraction of arms pulled.</p>"
         )

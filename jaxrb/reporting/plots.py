@@ -10,10 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import is_scheduled, on_host, require, with_arrays
+from jaxrb.model.base import Model, on_host, spec_of, with_arrays
 from jaxrb.model.errors import InputError
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.features import require
 from jaxrb.reporting import fairness
 from jaxrb.reporting.drawing import labelled_axes, literal, style, with_legend
 from jaxrb.reporting.formatting import RewardTerms
@@ -247,7 +246,7 @@ def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
     return with_legend(ax, loc="upper left", markerscale=3)
 
 
-def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
+def budget_curve(bandit: Model, ax: Axes | None = None) -> Axes:
     """Plot the LP's bound against alpha, and mark the instance's own alpha.
 
     Args:
@@ -265,16 +264,16 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
         'budget, alpha'
     """
     bandit = on_host(bandit, "budget_curve")
-    require(bandit, "budget_curve", "horizon", "discount", "rates")
-    if bandit.batch_shape or is_scheduled(bandit):
+    require(spec_of(bandit), "budget_curve", "horizon", "discount", "rates")
+    if bandit.batch_shape or spec_of(bandit).budgets.is_scheduled:
         raise InputError("This plot shows one instance, with one alpha.")
     alphas = np.union1d(
         np.linspace(0.005, 0.995, 100 if bandit.num_states <= 100 and not bandit.length else 12),
-        bandit.alpha,
+        spec_of(bandit).alpha,
     )
     copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
     # A value is NaN where the budget cannot be met.
-    values = relax(with_arrays(copies, alpha=alphas)).value
+    values = relax(spec_of(with_arrays(copies, alpha=alphas))).value
     terms = RewardTerms.of(np.nanmax(values), np.nanmax(values))
     values, side = terms.sign * values, "upper" if terms.sign > 0 else "lower"
     ax = labelled_axes(
@@ -282,16 +281,16 @@ def budget_curve(bandit: Bandit, ax: Axes | None = None) -> Axes:
     )
     ax.plot(alphas, values, color="0.15", linewidth=1.3)
     ax.plot(
-        bandit.alpha,
-        values[alphas == bandit.alpha],
+        spec_of(bandit).alpha,
+        values[alphas == spec_of(bandit).alpha],
         "o",
         color="#D55E00",
-        label=f"alpha = {bandit.alpha:.4g}",
+        label=f"alpha = {spec_of(bandit).alpha:.4g}",
     )
     return with_legend(ax)
 
 
-def floor_curve(fleet: Fleet, ax: Axes | None = None) -> Axes:
+def floor_curve(fleet: Model, ax: Axes | None = None) -> Axes:
     """Plot the LP's bound against the height of a fleet's floors, from none to twice its own.
 
     Args:
@@ -308,9 +307,10 @@ def floor_curve(fleet: Fleet, ax: Axes | None = None) -> Axes:
         >>> jaxrb.plot.floor_curve(jaxrb.with_floors(jaxrb.example("outreach"), 0.3)).get_xlabel()
         'the floors, as a multiple of their own height'
     """
-    if (fleet := on_host(fleet, "floor_curve")).batch_shape or not fairness.has_floors(fleet):
+    spec = spec_of(on_host(fleet, "floor_curve"))
+    if spec.batch_shape or not fairness.has_floors(spec):
         raise InputError("floor_curve needs one fleet with an at-least budget.")
-    scales, bounds = fairness.floor_curve(fleet)
+    scales, bounds = fairness.floor_curve(spec)
     terms = RewardTerms.of(bounds.max(initial=-np.inf))
     ax = labelled_axes(
         ax,

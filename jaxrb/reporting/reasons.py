@@ -9,13 +9,11 @@ import numpy as np
 
 from jaxrb.control.controller import Controller
 from jaxrb.control.situation import Step
-from jaxrb.model.base import action_labels, state_labels
 from jaxrb.model.evidence import FEW_MOVES, in_the_logs_words, lacks_evidence, moves_in_words
-from jaxrb.model.fleet import Fleet, resource_labels, type_labels
-from jaxrb.model.form import form_of
-from jaxrb.policies.fleet_random import AtRandom
-from jaxrb.policies.fleet_ranks import ByWhittle
-from jaxrb.policies.priority import ByOrder
+from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
+from jaxrb.policies.allocation.identical import Order
+from jaxrb.policies.indices import ByWhittle, Ranked
+from jaxrb.policies.lp_update import Replanner
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
 from jaxrb.reporting.formatting import counted, number
@@ -25,30 +23,30 @@ class _Reasons:
     """Writes the reasons for one decision. Arms that are alike and were treated alike share one."""
 
     def __init__(self, step: Step) -> None:
-        model, now = step.situation.model, step.plan
-        self.step, self.model, self.gains = step, model, step.gains
+        spec, now = step.situation.spec, step.plan
+        self.step, self.spec, self.gains = step, spec, step.gains
         self.plan, self.visited = now.policy[0, 0], now.mass[0, 0].any(-1)
-        next_values = model.objective.next_values(step.situation.solution.values, model.terminal)[0]
+        next_values = spec.next_values(step.situation.solution.values)[0]
         self.next_values = next_values[min(int(step.budget.step), len(next_values) - 1)]
         self.negligible = 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
-        self.allowed, self.actions = form_of(model).rewards[0] > -np.inf, action_labels(model)
-        self.states = state_labels(model)
-        self.types = type_labels(model) if model.num_types > 1 else None
-        self.is_lottery = isinstance(step.policy, Random | AtRandom)
+        self.allowed, self.actions = spec.allowed[0], action_labels(spec)
+        self.states = state_labels(spec)
+        self.types = type_labels(spec) if spec.num_types > 1 else None
+        self.is_lottery = isinstance(step.policy, Random)
         self.has_a_choice = (self.allowed.sum(1) > 1).tolist()
         self.best_pull = (1 + self.gains[:, 1:].argmax(1)).tolist()
         self.is_fitted = bool(step.moves_seen.min() < np.inf)
         # A floor with a negative price is one that changes the plan.
-        is_pressing = (now.prices[0, 0] < 0) & ~now.budgets.has_ceiling[0]
+        is_pressing = (now.prices[0, 0] < 0) & ~now.budgets.has_ceiling
         self.floors = {
-            resource_labels(model)[k]: now.budgets.costs[0, ..., k]
+            resource_labels(spec)[k]: now.budgets.costs[0, ..., k]
             for k in np.flatnonzero(is_pressing)
         }
         self.present = Counter(step.places.tolist())
         self.taken = Counter(zip(step.places.tolist(), step.actions.tolist(), strict=True))
 
     def _name(self, place: int) -> str:
-        kind, state = divmod(place, self.model.num_states)
+        kind, state = divmod(place, self.spec.num_states)
         return f"'{self.states[state]}'" + (f" (type '{self.types[kind]}')" if self.types else "")
 
     def _gain_in_words(self, place: int, action: int) -> str:
@@ -65,8 +63,8 @@ class _Reasons:
 
     def _standard_error(self, place: int, action: int) -> float:
         """Return the error that the sampling of two rows' moves leaves in a gain, to first order."""
-        size = self.model.num_states
-        rows = self.model.transitions.reshape(-1, len(self.actions), size)[place, [0, action]]
+        size = self.spec.num_states
+        rows = self.spec.kernel.dense[0, place, [0, action]]
         values = self.next_values.reshape(-1, size)[place // size]
         values = np.where(np.isfinite(values), values, 0)
         variances = (rows * (values - (rows @ values)[:, None]) ** 2).sum(-1)
@@ -104,7 +102,7 @@ class _Reasons:
 
     def _by_order(self, place: int, action: int) -> str:
         """Give the reason under a fixed order of the states."""
-        order, size = self.step.params, self.model.num_states
+        order, size = self.step.params, self.spec.num_states
         ranked = (
             f"The state {self._name(place)} is number {order.rank[place] + 1} of {size} in the "
             "order of priority"
@@ -126,7 +124,7 @@ class _Reasons:
 
     def _by_index(self, place: int, action: int) -> str:
         """Give the reason under a fleet's Whittle indices."""
-        index = self.step.params[-1].item(place)
+        index = self.step.params.indices.item(place)
         ranked = f"The Whittle index of {self._name(place)} is {number(index, 3)}"
         if index <= 0 and action:
             return (
@@ -142,7 +140,7 @@ class _Reasons:
 
     @functools.cached_property
     def _cutoff(self) -> str:
-        served = self.step.params[-1][self.step.places[self.step.actions > 0]]
+        served = self.step.params.indices[self.step.places[self.step.actions > 0]]
         return (
             f": the lowest index that was served is {number(served.min(), 3)}"
             if len(served)
@@ -176,7 +174,7 @@ class _Reasons:
         name, policy = self._name(place), name_of(self.step.policy)
         aim = (
             "gains most from this step's budget"
-            if policy in ("lp-index", "lp-update")
+            if isinstance(self.step.policy, Ranked | Replanner)
             else f"{policy} chose"
         )
         if self.taken[place, action] < self.present[place]:
@@ -239,11 +237,11 @@ class _Reasons:
             return (
                 f"{'Drawn' if action else 'Not drawn'} in a lottery that ignores the arms' states."
             )
-        if isinstance(self.step.policy, ByOrder):
+        if isinstance(self.step.params, Order):
             text = self._by_order(place, action)
         elif self.step.estimate is not None:
             text = self._by_estimate(place, action)
-        elif isinstance(self.step.policy, ByWhittle):
+        elif isinstance(self.step.params, ByWhittle):
             text = self._by_index(place, action)
         else:
             text = (
@@ -283,7 +281,7 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
         The state 'lapsed' is number 1 of 3 in the order of priority
     """
     step = controller.last_step()
-    model, size = step.situation.model, step.situation.model.num_states
+    spec, size = step.situation.spec, step.situation.spec.num_states
     reasons, fitted = _Reasons(step), controller._model
     has_own_words = (fitted._notes.arm_noun, fitted._notes.step_noun) != ("arm", "step")
     caveat = " The history does not show that pulls help at all." * lacks_evidence(fitted)
@@ -293,9 +291,9 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
         text = reasons.of(place, action, following) + caveat * (action > 0)
         return in_the_logs_words(fitted, text) if has_own_words else text
 
-    states = state_labels(model)
-    actions = action_labels(model)
-    types = type_labels(model) if isinstance(model, Fleet) else None
+    states = state_labels(spec)
+    actions = action_labels(spec)
+    types = type_labels(spec) if spec.has_types else None
     following = [None] * len(step.ids) if step.following is None else step.following.tolist()
     return [
         {

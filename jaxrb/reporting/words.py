@@ -7,16 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.model.base import (
-    allowed_actions,
-    budget_kinds,
-    features,
-    forces_spending,
-    is_scheduled,
-    state_labels,
-)
+from jaxrb.model.base import spec_of
 from jaxrb.model.errors import OK
-from jaxrb.model.fleet import Fleet
+from jaxrb.model.features import features
+from jaxrb.model.labels import state_labels
 from jaxrb.model.objective import Objective
 from jaxrb.reporting.formatting import RewardTerms, counted, number
 from jaxrb.reporting.tables import leads, ranked
@@ -39,25 +33,22 @@ KINDS_IN_WORDS = {"at-most": "at most", "exact": "exactly", "at-least": "at leas
 
 
 def _budget(model: Any) -> str:
-    if isinstance(model, Fleet):
+    spec = spec_of(model)
+    if spec.has_types:
         sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
-        kinds = [
-            f"{KINDS_IN_WORDS[kind]} " * (model.budget != "at-most") for kind in budget_kinds(model)
-        ]
-        amounts = (
-            kind + number(amount) for kind, amount in zip(kinds, model.budgets, strict=False)
-        )
-        limits = (
-            "that change by step"
-            if is_scheduled(model)
-            else f"of {', '.join(amounts)} per arm and {model.objective.time_unit}"
-        )
-        return (
-            f"{sizes}, "
-            f"{'a budget' if model.num_budgets == 1 and not is_scheduled(model) else 'budgets'} {limits}"
-        )
-    kind = KINDS_IN_WORDS[model.budget]
-    low, high = 100 * model.alpha.min(), 100 * model.alpha.max()
+        budgets = spec.budgets
+        if budgets.is_scheduled:
+            return f"{sizes}, budgets that change by step"
+        amounts = [number(amount) for amount in budgets.amounts[0]]
+        if budgets.has_floor.any():
+            amounts = [
+                f"{KINDS_IN_WORDS[kind]} {amount}"
+                for kind, amount in zip(budgets.kinds, amounts, strict=True)
+            ]
+        noun = "a budget" if model.num_budgets == 1 else "budgets"
+        return f"{sizes}, {noun} of {', '.join(amounts)} per arm and {model.objective.time_unit}"
+    kind = KINDS_IN_WORDS[spec.budgets.kinds[0]]
+    low, high = 100 * spec.budgets.amounts.min(), 100 * spec.budgets.amounts.max()
     share = f"{low:.4g}%" if low == high else f"{low:.4g}% to {high:.4g}%"
     return f"{kind} {share} of the arms pulled {model.objective.throughout}"
 
@@ -253,24 +244,25 @@ def closing(model: Any) -> str:
 
 def _guaranteed(bandit: Any, found: Any) -> set[str]:
     """Return the names of the policies whose gap is proven to vanish on this instance."""
-    if isinstance(bandit, Fleet) and (forces_spending(bandit) or bandit.rates is not None):
+    spec = spec_of(bandit)
+    if spec.has_types and (spec.forces_spending or bandit.objective.is_continuous):
         return set()
-    if isinstance(bandit, Fleet):
-        return (
-            {"id"} if bandit.length or found.assumption_holds[bandit.weights > 0].all() else set()
-        )
+    if spec.has_types:
+        return {"id"} if bandit.length or found.assumption_holds[spec.weights > 0].all() else set()
     if bandit.length:
         return (
-            {"lp-index", "id"} if allowed_actions(bandit).all() and bandit.rates is None else set()
+            {"lp-index", "id"}
+            if spec.allowed.all() and not bandit.objective.is_continuous
+            else set()
         )
     if found.continuous:
         return (
-            {"ftva"} if found.unichain and not found.forbids and bandit.budget == "exact" else set()
+            {"ftva"} if found.unichain and not found.forbids and spec.budgets.all_exact else set()
         )
     if found.forbids or found.mixing_time > _SLOW_MIXING:
         return set()
     exact = {"set-optimization", *["ftva"] * bool(found.synchronizes)}
-    return {"id", "set-expansion", "set-expansion-lp", *(exact if bandit.budget == "exact" else ())}
+    return {"id", "set-expansion", "set-expansion-lp", *(exact if spec.budgets.all_exact else ())}
 
 
 def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
@@ -306,10 +298,8 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
 
 def verdicts(bandit: Any, comparison: Comparison) -> Iterator[str]:
     """Say for each N which policy is ahead on the same random numbers, or that the runs cannot tell."""
-    if (
-        set(features(bandit)) <= {"rates"}
-        and dead_ends(bandit.transitions[None], allowed_actions(bandit)[None]).any()
-    ):
+    spec = spec_of(bandit)
+    if set(features(spec)) <= {"rates"} and dead_ends(spec.kernel.by_arm, spec.allowed[None]).any():
         yield "Every arm gets stuck, so what differences there are come from the start alone."
         return
     for arms, group in itertools.groupby(leads(comparison), lambda row: row["arms"]):

@@ -106,10 +106,9 @@ def test_features_predict_each_arm_and_a_newcomer(tmp_path):
     assert found.features.gain.low > 0 and found.gain_over_chance.low > 0
     for suffix in ("npz", "mat", "json", "csv"):
         found.save(tmp_path / f"model.{suffix}")
-        assert (
-            jaxrb.load(tmp_path / f"model.{suffix}")._notes.as_text()
-            == found.model._notes.as_text()
-        )
+        assert jaxrb.load(tmp_path / f"model.{suffix}")._notes.as_text(
+            {}
+        ) == found.model._notes.as_text({})
     (today := tmp_path / "today.csv").write_text(
         "id,state,age,site,noise\nyoung,ill,30,north,\nold,ill,70,North,0.5\np1,well,,,\n"
     )
