@@ -11,11 +11,16 @@ NO_CPU = (
     "first runs, or list the CPU last, as in JAX_PLATFORMS=cuda,cpu"
 )
 asked_platforms: str | None = None  # These are the user's own, if the CPU was added to them.
-_was_forked_from_jax = False
+_was_forked_from_jax = _has_used_jax = False
 
 
 def _is_running() -> bool:
-    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    """Say whether JAX has started its backends.
+
+    JAX has no public way to ask that without starting them. If its private record is ever gone, only
+    this package's own use of JAX is known.
+    """
+    return _has_used_jax or bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
 
 
 def keep_cpu() -> None:
@@ -48,7 +53,12 @@ def _note_fork() -> None:
 
 
 def refuse_if_forked() -> None:
-    """Fail in a fork of a process in which JAX ran, since JAX would wait for ever for its threads."""
+    """Fail in a fork of a process in which JAX ran, since JAX would wait for ever for its threads.
+
+    Every function that is about to run JAX calls this first.
+    """
+    global _has_used_jax
+    _has_used_jax = True
     if _was_forked_from_jax:
         raise RuntimeError(
             "This process was forked from one that had already run JAX, so JAX would hang here. Start "

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import sys
 import zipfile
 
 import numpy as np
@@ -25,6 +26,14 @@ MOVES = [
     ["bad", "pull", "ok", 1, -1],
 ]
 TRANSITIONS = [[[0.9, 0.1], [1, 0]], [[0, 1], [1, 0]]]
+
+
+@pytest.fixture(autouse=True, params=["private parser", "public reader"])
+def reader(request, monkeypatch):
+    """Run each test again as if openpyxl had dropped the private parser that is usually used."""
+    if request.param == "public reader":
+        monkeypatch.setitem(sys.modules, "openpyxl.worksheet._reader", None)
+    return request.param
 
 
 def saved(folder, sheets, change=lambda book: None, xml=lambda text: text):
@@ -90,7 +99,10 @@ def test_a_visible_sheet_beats_a_hidden_one_and_hidden_rows_are_named(tmp_path):
         assert jaxrb.load(saved(tmp_path, {"old": MOVES, "new": [["A cover"]]}, hide)).alpha == 0.3
 
 
-def test_empty_formatted_cells_do_not_count_against_the_limit(tmp_path, monkeypatch):
+def test_empty_formatted_cells_do_not_count_against_the_limit(tmp_path, monkeypatch, reader):
+    if reader == "public reader":
+        pytest.skip("The public reader pads every row, so its limit must count those cells.")
+
     def format_to_the_edge(book):
         for row in range(1, 8):
             book["m"].cell(row, 16384).font = Font(bold=True)

@@ -5,15 +5,14 @@ import datetime
 import re
 import warnings
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import openpyxl
-from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.utils import get_column_letter
 from openpyxl.utils.escape import unescape
-from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
+from jaxrb.files.cells.sheets import Sheet, loaded_sheets, streamed_sheets
 from jaxrb.files.cells.text import could_be_thousands, tidy
 from jaxrb.model.errors import InputError
 
@@ -51,7 +50,7 @@ def _awaits_calculation(file: Path) -> bool:
         return any(_AWAITS_CALCULATION.search(archive.read(name)) for name in names)
 
 
-def _text(cell: ReadOnlyCell) -> str:
+def _text(cell: Any) -> str:
     value = cell.value
     if isinstance(value, str):
         return tidy(unescape(value))
@@ -62,31 +61,6 @@ def _text(cell: ReadOnlyCell) -> str:
     if value % 1 == 0 and abs(value) < 1e16:  # An id may be shown with leading zeros.
         return str(int(value)).zfill(len(shown) if set(shown := cell.number_format) == {"0"} else 0)
     return repr(value) + "0" * could_be_thousands(repr(value))
-
-
-def _is_hidden(attributes: dict[str, str]) -> bool:
-    return attributes.get("hidden") in ("1", "true")
-
-
-class _SheetParser(WorkSheetParser):
-    """Notes formulas as it reads. openpyxl's public reader would pad each row to its last format."""
-
-    def __init__(self, sheet: Any, source: Any) -> None:
-        book = sheet.parent
-        formats = book._date_formats, book._timedelta_formats
-        super().__init__(source, sheet._shared_strings, True, book.epoch, *formats)
-        self.first_formulas: dict[str, str] = {}  # by saved value: "missing", "zero" or "other"
-
-    def parse_cell(self, element: Any) -> dict[str, Any]:
-        cell = super().parse_cell(element)
-        if element.find(FORMULA_TAG) is not None:
-            is_missing = cell["value"] is None and cell["data_type"] == "n"
-            is_zero = (element.findtext("{*}v") or "") == "0"
-            saved = "missing" if is_missing else "zero" if is_zero else "other"
-            self.first_formulas.setdefault(
-                saved, f"{get_column_letter(cell['column'])}{cell['row']}"
-            )
-        return cell
 
 
 class _BookReader:
@@ -110,11 +84,10 @@ class _BookReader:
                 "values in its place."
             )
 
-    def _fill_merged(self, rows: dict[int, list[str]], merged: Any) -> None:
+    def _fill_merged(self, rows: dict[int, list[str]], merged: list[tuple[int, ...]]) -> None:
         """A label that is merged down several rows stands for each of them."""
         numbers = sorted(rows)
-        for span in merged.mergeCell if merged else ():
-            column, top, _, bottom = span.bounds
+        for column, top, _, bottom in merged:
             label = rows.get(top, [])[column - 1 : column]
             below = slice(bisect.bisect(numbers, top), bisect.bisect(numbers, bottom))
             for cells in map(rows.__getitem__, numbers[below] if label else ()):
@@ -122,39 +95,43 @@ class _BookReader:
                 cells += [""] * (column - len(cells))
                 cells[column - 1] = label[0]
 
-    def read(self, sheet: Any) -> SheetText:
+    def read(self, sheet: Sheet) -> SheetText:
         rows, hidden_rows = {}, []
-        with sheet._get_source() as source:
-            parser = _SheetParser(sheet, source)
-            for number, cells in parser.parse():
-                attributes = parser.row_dimensions.pop(str(number), {})
-                filled = (
-                    ReadOnlyCell(sheet, **cell) for cell in cells if cell["value"] is not None
-                )
-                if texts := {cell.column: text for cell in filled if (text := _text(cell))}:
-                    self._count(width := max(texts))
-                    rows[number] = [texts.get(column, "") for column in range(1, width + 1)]
-                    hidden_rows += [number] * _is_hidden(attributes)
-        is_hidden = sheet.sheet_state != "visible"
-        self._check_formulas(sheet.title, parser.first_formulas)
-        self._fill_merged(rows, parser.merged_cells)
+        for number, cells, is_hidden in sheet.rows():
+            if texts := {cell.column: text for cell in cells if (text := _text(cell))}:
+                self._count(width := max(texts))
+                rows[number] = [texts.get(column, "") for column in range(1, width + 1)]
+                if is_hidden:
+                    hidden_rows.append(number)
+        self._check_formulas(sheet.title, sheet.first_formulas)
+        self._fill_merged(rows, sheet.merged)
         width = max(map(len, rows.values()), default=0)
         hidden_columns = [
             get_column_letter(column)
-            for span in filter(_is_hidden, parser.column_dimensions.values())
-            for column in range(int(span["min"]), min(int(span.get("max", span["min"])), width) + 1)
+            for first, last in sheet.hidden_columns
+            for column in range(first, min(last, width) + 1)
         ]
-        return SheetText(sheet.title, rows, is_hidden, hidden_rows, hidden_columns)
+        return SheetText(sheet.title, rows, sheet.is_hidden, hidden_rows, hidden_columns)
+
+
+def _read_all(file: Path, sheets: Iterable[Sheet]) -> list[SheetText]:
+    reader = _BookReader(_awaits_calculation(file))
+    return [reader.read(sheet) for sheet in sheets]
 
 
 def read_sheets(file: Path) -> list[SheetText]:
     try:
         _check_package(file)
-        reader = _BookReader(_awaits_calculation(file))
         # openpyxl warns of the styles and extensions that it would drop on saving.
         with file.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-            return list(map(reader.read, book.worksheets))
+            try:
+                return _read_all(file, streamed_sheets(stream))
+            except (
+                ImportError,
+                AttributeError,
+                TypeError,
+            ):  # openpyxl's private parts have changed.
+                return _read_all(file, loaded_sheets(stream, MAX_CELLS))
     except InputError:
         raise
     except Exception as error:  # openpyxl raises many kinds on a damaged file.
