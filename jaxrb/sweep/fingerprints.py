@@ -14,12 +14,15 @@ import jax
 import numpy as np
 
 from jaxrb.engine.step import leaf_on_host
-from jaxrb.model.base import Model
+from jaxrb.model.base import Model, fields_of
 
 _INSTALLED = tuple(sysconfig.get_path(place) for place in ("stdlib", "purelib", "platlib"))
 _PLAIN = str | bytes | numbers.Number | np.generic | enum.Enum | range | slice | None
 _CONSTANT = _PLAIN | tuple | np.ndarray | jax.Array | types.FunctionType | functools.partial
 _MAX_DEPTH = 20
+# A learner fills these in once it knows the model and N, so they are not settings. Stored sweeps have the
+# last of them.
+OF_A_POLICYS_FORM = ("_sizing", "_is_live", "_forms")
 
 
 def _is_users(value: object) -> bool:
@@ -75,14 +78,21 @@ def _parts_of_object(value: object) -> dict[str, object]:
             # A library may gain a setting, whose default must then leave the digest as it was.
             if not _is_users(kind) and isinstance(own, _PLAIN) and own == field.default:
                 del parts[field.name]
-    return parts | {"__class__": kind}
+    return {name: part for name, part in parts.items() if name not in OF_A_POLICYS_FORM} | {
+        "__class__": kind
+    }
+
+
+def _is_unset(field: object) -> bool:
+    return field is None or (isinstance(field, tuple) and not field)
 
 
 def _parts(value: object) -> Mapping[str, object]:
     """Return, by name, whatever a value holds that could change what it does."""
     if isinstance(value, Model):
-        fields = {name: field for name, field in vars(value).items() if field is not None}
-        return {name: field for name, field in fields.items() if name not in ("name", "_notes")}
+        fields = fields_of(value) | {"name": None, "_moves_seen": value._moves_seen}
+        # A field that is not in use is left out, so that a new one leaves the digest as it was.
+        return {name: field for name, field in fields.items() if not _is_unset(field)}
     if isinstance(value, Mapping):
         return {str(key): item for key, item in value.items()}
     if isinstance(value, list | tuple):

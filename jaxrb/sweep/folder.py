@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.fields import Role, field_names
+from jaxrb.sweep.fingerprints import OF_A_POLICYS_FORM
 
 # A sweep with a learner or terminal rewards has this version, and so has a part whose intervals are
 # widened by the model.
@@ -29,7 +31,14 @@ NEWER_SETTINGS = (
 MANIFEST = "manifest.json"
 _LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
 # These describe a fit without changing what it predicts, and may differ from release to release.
-_ANNOTATIONS_OF_A_FIT = {"_notes", "ids", "_replaced_states", "features", "states"}
+_ANNOTATIONS_OF_A_FIT = {
+    "_notes",
+    "ids",
+    "_replaced_states",
+    "features",
+    "states",
+    *field_names(Role.MEANING),
+}
 
 PartData = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -83,10 +92,9 @@ def _agrees(stored: Any, described: Any) -> bool:
         return len(stored) == len(described) and all(map(_agrees, stored, described))
     if not (isinstance(stored, dict) and isinstance(described, dict)):
         return stored == described or (stored != stored and described != described)  # NaN is alike.
-    names = stored.keys() | described.keys()
-    if (
-        "_moves_seen" in names or "_strengths" in names
-    ):  # This is a learner's prior, a model or a `Fit`.
+    names = (stored.keys() | described.keys()) - set(OF_A_POLICYS_FORM)
+    is_a_prior = "_moves_seen" in names or "_strengths" in names
+    if is_a_prior:
         names -= _ANNOTATIONS_OF_A_FIT
     return all(_agrees(stored.get(name), described.get(name)) for name in names)
 

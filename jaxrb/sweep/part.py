@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxrb.engine.start import with_start
-from jaxrb.model.base import Model, stacked
+from jaxrb.model.base import Model, fields_of, spec_of, stacked
 from jaxrb.model.errors import InputError
+from jaxrb.model.fields import Role
 from jaxrb.policies.protocol import Policy
 from jaxrb.results.precision import pilot
 from jaxrb.results.settings import Settings
@@ -29,8 +30,9 @@ EXTRAS = {
 
 def _kind(model: Model) -> tuple[Any, ...]:
     """Return a key that is equal for the instances that can be stacked into one batch."""
-    shapes = tuple(np.shape(array) for array in model.tree_flatten()[0])
-    return shapes, model.budget, model.states, model.objective
+    shapes = tuple(map(np.shape, fields_of(model, Role.ARRAY).values()))
+    settings = tuple(fields_of(model, Role.SETTING, Role.MEANING).values())
+    return shapes, settings, model.states, model.objective
 
 
 def run_part(
@@ -67,11 +69,14 @@ def run_part(
         rows, batch = list(members), stacked(list(members.values()))
         try:
             batch = with_start(batch, settings.initial, settings.arms)
-            lp, own = relax(batch), settings.suited_to(batch) if batch.length else settings
+            lp, own = (
+                relax(spec_of(batch)),
+                settings.suited_to(spec_of(batch)) if batch.length else settings,
+            )
         except InputError as error:
             status[:, rows] = str(error)
             continue
-        bound[rows], holds[rows] = lp.value, assumption_by_type(batch, lp.solution).all(-1)
+        bound[rows], holds[rows] = lp.value, assumption_by_type(spec_of(batch), lp.solution).all(-1)
         bounds[:, rows] = lp.value[:, None]
         for p, (name, policy) in enumerate(policies.items()):
             share = share_of_progress(

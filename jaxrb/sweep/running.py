@@ -18,8 +18,9 @@ from jaxrb.interface.registry import (
     is_built_in,
 )
 from jaxrb.model.arguments import Numbers, Seed, Sizes
-from jaxrb.model.base import features
+from jaxrb.model.base import spec_of
 from jaxrb.model.errors import InputError, warn_of_failures, whole_number
+from jaxrb.model.features import features
 from jaxrb.policies.protocol import Policy
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, share_of_progress
@@ -46,7 +47,7 @@ def _default_part_size(source: Source, settings: Settings) -> int:
             by_runs,
             by_hosts,
             _PROBABILITIES_PER_PART
-            // (source.sample.transitions.size * (source.sample.objective.steps)),
+            // (spec_of(source.sample).kernel.dense.size * (source.sample.objective.steps)),
         ),
     )
 
@@ -112,7 +113,7 @@ def _description(
             name: vars(settings)[name]
             for name in ("arms", "steps", "replications", "burn_in", "seed")
         },
-        "initial": "uniform" if initial is None and sample.initial is None else initial,
+        "initial": "uniform" if initial is None and not spec_of(sample).has_own_start else initial,
         "instances": source.description,
         **{name: overrides[name] for name in ("alpha", "budget", "pull")},
     }
@@ -122,7 +123,7 @@ def _description(
         described["learning"] = True
     if overrides["terminal"] is not None:
         described["terminal"] = overrides["terminal"]
-    if special := features(sample):
+    if special := features(spec_of(sample)):
         described |= {name: overrides[name] for name in ("budgets", "horizon", "discount")}
         described |= {"measure": sample.objective.measure, "episode": settings.episode}
         described |= {"fleets": "fleet" in special}
@@ -254,12 +255,12 @@ def run_sweep(
     changes = {name: value for name, value in overrides.items() if value is not None}
     source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
     chosen = by_name(default_policies(source.sample) if policies is None else policies)
-    settings = settings.suited_to(source.sample).for_policies(chosen.values())
+    settings = settings.suited_to(spec_of(source.sample)).for_policies(chosen.values())
     size = _default_part_size(source, settings) if part_size is None else part_size
     size = whole_number("part_size", size, 1, 10**6)
     settings.check_runs(min(size, source.count or size))
     # A slip in `initial` would otherwise be marked on every instance, in a folder that is tied to it.
-    initial_law(initial, source.sample, None, settings.arms)
+    initial_law(initial, spec_of(source.sample), None, settings.arms)
 
     described = _description(source, chosen, settings, overrides | {"pull": pull})
     _run_missing_parts(Path(folder), described, source, size, chosen, settings, progress)

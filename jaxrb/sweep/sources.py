@@ -17,11 +17,11 @@ import numpy as np
 from jaxrb.files import storage
 from jaxrb.files.models import instances as files
 from jaxrb.files.models.building import build
-from jaxrb.files.models.fields import NEWER_FIELDS
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.catalogue.generators import random_bandits
 from jaxrb.model.errors import InputError, seed_number, whole_number
+from jaxrb.model.fields import FIELD_BY_NAME
 from jaxrb.model.validation import check_shapes
 from jaxrb.sweep import fingerprints
 
@@ -114,7 +114,7 @@ def _file_digest(path: Path) -> str:
 def _entries(batch: Model) -> Iterator[Entry]:
     flat = flattened(batch)
     name = "" if batch.batch_shape else batch.name or ""
-    return (Entry(name, flat[i]) for i in range(len(flat.rewards)))
+    return (Entry(name, flat[i]) for i in range(flat.batch_shape[0]))
 
 
 def _in_ranges(count: int, make: Callable[[range], list[Entry]]) -> Callable[[int], Iterator[Part]]:
@@ -197,7 +197,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
             or np.ndim(changes.get("alpha", 0))
             or "rewards" not in fields
             or 0 in shape
-            or fields.keys() & NEWER_FIELDS
+            or any(FIELD_BY_NAME[name].version > 1 for name in fields.keys() & FIELD_BY_NAME)
         ):
             return None
         count, one = math.prod(shape[:-3]), shape[-3:]

@@ -15,7 +15,6 @@ import jaxrb
 from jaxrb.files import storage
 from jaxrb.files.cells.text import fold, tidy
 from jaxrb.model.catalogue.examples import EXAMPLES
-from jaxrb.model.transformations.floors import without_floors
 from tests.files.helpers import assert_same
 from tests.instances import JUMPING, THREE, bandits, two_groups
 
@@ -160,7 +159,7 @@ def test_every_format_carries_the_fields_of_version_3(name, suffix, tmp_path):
 
 
 def test_floors_are_shares_in_a_file_and_follow_another_budget(tmp_path):
-    plain = without_floors(two_groups())
+    plain = jaxrb.with_floors(two_groups(), {})
     jaxrb.save(plain, table := tmp_path / "model.csv")
     table.write_text("floor for far,25%\n" + table.read_text("utf-8-sig"))
     jaxrb.save(plain, text := tmp_path / "model.json")

@@ -27,9 +27,9 @@ from jaxrb.files.logs.source import MISSING, Column, Source, numbers_in, opened
 from jaxrb.files.logs.state_columns import states_in
 from jaxrb.files.logs.time_column import Reading, counting_back, readings
 from jaxrb.files.models.preamble import on_line
-from jaxrb.model.base import Model, action_labels, state_labels
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError, known_name, warn
-from jaxrb.model.fleet import Fleet, type_labels
+from jaxrb.model.labels import action_labels, state_labels, type_labels
 
 _COLUMNS = {role: COLUMNS[role] for role in ("id", "state", "action", "year")} | {
     "date": (*COLUMNS["date"], "last seen", "seen", "last date"),
@@ -91,7 +91,7 @@ def _request(source: Source, model: Model, titles: Titles) -> Request:
     roles = {
         role: names
         for role, names in _COLUMNS.items()
-        if role != "type" or isinstance(model, Fleet)
+        if role != "type" or spec_of(model).has_types
     }
     states = pop_state_titles(titles)
     if not states and all(title_word(column.title) in present for column in notes.state_columns):

@@ -17,7 +17,7 @@ from jaxrb.files.models.fields import (
 )
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.limits import share_of
-from jaxrb.model.notes import Notes
+from jaxrb.model.notes import NO_NOTES, Notes
 from jaxrb.model.toolbox import from_toolbox
 
 if TYPE_CHECKING:
@@ -63,16 +63,21 @@ def _arms(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_counts(model: "Bandit | Fleet", fields: dict[str, Any]) -> "Bandit | Fleet":
-    """Attach a fitted model's notes and the moves behind its transitions, if the file has them."""
-    from jaxrb.model.base import with_arrays
+    """Attach the model's meanings, and a fitted model's notes and the moves behind its transitions."""
+    from jaxrb.files.models.meanings import with_meanings
+    from jaxrb.model.base import fields_of, with_arrays
     from jaxrb.model.evidence import with_moves_seen
 
+    notes, meanings = Notes.from_text(fields[NOTES]) if NOTES in fields else (NO_NOTES, {})
+    model = with_meanings(model, meanings)
     if NOTES in fields:
-        model = with_arrays(model, _notes=Notes.from_text(fields[NOTES]))
+        model = with_arrays(model, _notes=notes)
     if (seen := fields.get("seen")) is None:
         return model
     try:
-        return with_moves_seen(model, np.array(seen, float).reshape(model.transitions.shape))
+        return with_moves_seen(
+            model, np.array(seen, float).reshape(np.shape(fields_of(model)["transitions"]))
+        )
     except (TypeError, ValueError):
         warn("Ignored the entry 'seen', which should count the moves behind each transition.")
         return model

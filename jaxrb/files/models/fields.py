@@ -6,30 +6,19 @@ from typing import Any
 
 from jaxrb.files.cells.text import keyword
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.fields import FIELD_BY_NAME, FLEET, Role, field_names
 
 # What a fit remembers has this name, which no entry of a user's own is likely to have.
 NOTES = "jaxrbnotes"
 MATRICES, TOOLBOX = ("p0", "p1", "r0", "r1"), ("p", "r")
-LISTS_OF_LABELS = ("states", "actions", "types", "resources")
-LABELS = ("name", *LISTS_OF_LABELS)
+LABELS = field_names(Role.LABEL)
+LISTS_OF_LABELS = tuple(name for name in LABELS if FIELD_BY_NAME[name].axes)
 OBJECTIVE = ("horizon", "discount", "initial", "terminal")
-OF_A_FLEET = ("types", "resources", "budgets", "weights", "costs")
-# A file with any of these is version 2, which the first release refuses rather than misreads.
-NEWER_FIELDS = (*OBJECTIVE, "rates", *OF_A_FLEET)
-# The fields are written in this order.
-FIELDS = (
-    "version",
-    *LABELS,
-    "alpha",
-    "budget",
-    *OBJECTIVE,
-    *OF_A_FLEET[2:],
-    "rewards",
-    "transitions",
-    "rates",
-    "seen",
-    NOTES,
-)
+# The meanings travel among the notes, and every other field is an entry of its own, the shortest first.
+_ARRAYS = sorted(field_names(Role.ARRAY), key=lambda name: len(FIELD_BY_NAME[name].axes))
+WRITTEN = (*LABELS, *field_names(Role.SETTING), *_ARRAYS)
+OF_A_FLEET = tuple(name for name in WRITTEN if FIELD_BY_NAME[name].only_in == FLEET)
+FIELDS = ("version", *WRITTEN, "seen", NOTES)
 
 
 def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:

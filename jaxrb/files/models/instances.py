@@ -12,14 +12,14 @@ from jaxrb.files.cells.text import decode
 from jaxrb.files.models import json_format, mat_format, table_format
 from jaxrb.files.models.building import build
 from jaxrb.files.models.fields import (
-    FIELDS,
     LABELS,
-    NEWER_FIELDS,
     NOTES,
+    WRITTEN,
     recognised,
 )
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.errors import InputError
+from jaxrb.model.fields import FIELD_BY_NAME
 
 if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
@@ -130,31 +130,41 @@ def load(
         )
 
 
-def _version(model: "Model", fields: dict[str, Any]) -> int:
+def _version(model: "Model", written: Collection[str]) -> int:
     """Return the first version of the format that can hold a model, so that earlier releases refuse it."""
-    from jaxrb.model.base import features, forces_spending
+    from jaxrb.model.base import spec_of
     from jaxrb.model.transformations.beliefs import states_ever_seen
 
+    spec = spec_of(model)
+    versions = [FIELD_BY_NAME[name].version for name in written]
+    if model._notes.as_text({}) != "{}":
+        versions.append(model._notes.format_version)
+    # Some combinations came later than their fields.
+    if spec.objective.is_continuous and (spec.has_types or spec.objective.discount):
+        versions.append(3)
+    if spec.has_types and spec.forces_spending:
+        versions.append(3)
     if states_ever_seen(model) < model.num_states:
-        return 4
-    if NOTES in fields:
-        return model._notes.format_version
-    found = set(features(model))
-    is_new_fleet = "fleet" in found and (forces_spending(model) or "rates" in found)
-    if is_new_fleet or "terminal" in fields or {"rates", "discount"} <= found:
-        return 3
-    return 2 if fields.keys() & NEWER_FIELDS else 1
+        versions.append(4)
+    return max(versions)
 
 
 def _write(model: "Model", path: storage.PathLike) -> None:
-    suffix = _suffix(path)
-    values = vars(model) | ({} if model.rates is None else {"transitions": None})
-    fields: dict[str, Any] = {name: values[name] for name in FIELDS if values.get(name) is not None}
+    from jaxrb.files.models.meanings import to_be_stated
+    from jaxrb.model.base import fields_of
+
+    suffix, values = _suffix(path), fields_of(model)
+    if values["rates"] is not None:
+        del values["transitions"]
+    fields: dict[str, Any] = {
+        name: values[name] for name in WRITTEN if values.get(name) is not None
+    }
     if "costs" in fields and fields["budget"] == "at-most":
         del fields["budget"]
-    if (notes := model._notes.as_text()) != "{}":
+    meanings = to_be_stated(model)
+    fields = {"version": _version(model, [*fields, *meanings])} | fields
+    if (notes := model._notes.as_text(meanings)) != "{}":
         fields[NOTES] = notes
-    fields = {"version": _version(model, fields)} | fields
     if suffix in _TABLES:  # Every version of a table may have a column of counts.
         return write_grid(path, table_format.rows_of(fields, model._moves_seen), "model")
     if model._moves_seen is not None:
