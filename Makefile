@@ -9,7 +9,7 @@ BY_FILE := --dist loadfile --no-loadscope-reorder
 BIN := .venv/bin
 FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
-.PHONY: run test test-long quick lint floors newest reproduce follow-ups coverage gradients learners learned figures bench
+.PHONY: run test test-long laws quick lint floors newest reproduce follow-ups coverage gradients learners learned figures bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
@@ -19,6 +19,9 @@ test: .venv/.dev
 
 test-long: .venv/.dev
 	$(BIN)/pytest $(PARALLEL) $(BY_FILE) -m long
+
+laws: .venv/.dev
+	LAW_EXAMPLES=100 $(BIN)/pytest $(PARALLEL) tests/laws
 
 quick: .venv/.dev
 	$(BIN)/pytest $(PARALLEL) -m "not slow and not long"

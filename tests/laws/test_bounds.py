@@ -1,0 +1,117 @@
+"""The same model, written in another way, has the same bound. A restriction never raises it."""
+
+import numpy as np
+import pytest
+from hypothesis import assume
+from hypothesis import strategies as st
+
+import jaxrb
+from jaxrb.model.base import fields_of, spec_of
+from jaxrb.model.fields import FIELD_BY_NAME, Role
+from tests.laws.generator import bound, build, hidden, law, optimum
+
+
+def same(value):
+    return pytest.approx(value, rel=2e-6, abs=2e-6)
+
+
+def reindexed(model, **orders):
+    """Build a model anew, with its axes T, S, A or K taken in other orders. An entry may be repeated."""
+    spec, fields = spec_of(model), fields_of(model)
+    for name, value in fields_of(model, Role.ARRAY).items():
+        axes = FIELD_BY_NAME[name].axes
+        for position, axis in enumerate(axes if value is not None else ""):
+            if axis in orders:
+                fields[name] = np.take(fields[name], orders[axis], position - len(axes))
+    for name, labels in fields_of(model, Role.LABEL, Role.MEANING).items():
+        if labels and (axis := FIELD_BY_NAME[name].axes) in orders:
+            fields[name] = [labels[k] for k in orders[axis]]
+    if spec.has_types:
+        fields["budget"] = np.take(
+            spec.budgets.kinds, orders.get("K", range(spec.num_budgets))
+        ).tolist()
+        is_real = spec.is_real[orders.get("T", slice(None))][:, orders.get("S", slice(None))]
+        fields["padding"] = np.argwhere(~is_real).tolist()
+    if model.rates is not None:
+        del fields["transitions"]
+    return fields
+
+
+def shuffled(model, seed):
+    """Return a model with every axis in another order, and those orders. Action 0 stays first."""
+    rng, spec = np.random.default_rng(seed), spec_of(model)
+    orders = {
+        "S": rng.permutation(spec.num_states),
+        "A": np.r_[0, 1 + rng.permutation(spec.num_actions - 1)],
+    }
+    if spec.has_types:
+        orders["T"] = rng.permutation(spec.num_types)
+        # Floors are shares of the first budget, so that one stays first.
+        kept = int(spec.budgets.is_group_floor.any())
+        orders["K"] = np.r_[np.arange(kept), kept + rng.permutation(spec.num_budgets - kept)]
+    return type(model)(**reindexed(model, **orders)), orders
+
+
+def as_fleet(bandit):
+    return jaxrb.Fleet.from_bandits([bandit], budget=bandit.budget)
+
+
+@law(20)
+def test_reordering_keeps_the_bound(recipe):
+    model = build(recipe)
+    assert bound(shuffled(model, recipe.seed)[0]) == same(bound(model))
+
+
+@law(6, is_hidden=False, is_fleet=False)
+def test_reordering_and_writing_a_bandit_as_a_fleet_keep_the_true_optimum(recipe):
+    bandit = build(recipe)
+    best = optimum(bandit, 4)
+    assume(best is not None)
+    assert optimum(as_fleet(bandit), 4) == same(best)
+    if not bandit.length:  # A start that is rounded to whole arms may be rounded otherwise.
+        assert optimum(shuffled(bandit, recipe.seed)[0], 4) == same(best)
+
+
+@law(15, is_fleet=False)
+def test_a_bandit_has_the_bound_of_a_fleet_of_one_type(recipe):
+    bandit = build(recipe)
+    assert bound(as_fleet(bandit)) == same(bound(bandit))
+
+
+@law(15, is_fleet=True)
+def test_splitting_a_type_keeps_the_bound(recipe):
+    fleet = build(recipe)
+    fields = reindexed(fleet, T=[0, *range(fleet.num_types)])
+    fields["weights"][:2] *= [0.3, 0.7]
+    assert bound(jaxrb.Fleet(**fields | {"types": None})) == same(bound(fleet))
+
+
+def assert_no_higher(restricted, model, slack=0.0):
+    assert bound(restricted) <= bound(model) + 2e-6 + slack
+
+
+@law(10, st.sampled_from([0.1, 0.5, 1.0]), is_fleet=True, has_floor=False)
+def test_a_floor_does_not_raise_the_bound(recipe, share):
+    fleet = build(recipe)
+    last = fleet.types[-1] if fleet.types else str(fleet.num_types - 1)
+    assert_no_higher(jaxrb.with_floors(fleet, {last: share}), fleet)
+
+
+@law(10, st.sampled_from([0.5, 0.9]))
+def test_a_lower_ceiling_does_not_raise_the_bound(recipe, factor):
+    model = build(recipe)
+    factors = np.where(spec_of(model).budgets.has_floor, 1, factor)
+    lower = (
+        {"budgets": model.budgets * factors}
+        if recipe.is_fleet
+        else {"alpha": model.alpha * factors[0]}
+    )
+    assert_no_higher(model.replace(**lower), model)
+
+
+@law(8, is_hidden=False, objective=st.sampled_from(["long run", "one step", "horizon", "discount"]))
+def test_hiding_the_state_does_not_raise_the_bound(recipe):
+    model = build(recipe)
+    beliefs = hidden(model, ages=12)
+    assume(beliefs.belief_error < 1e-3)
+    assert_no_higher(beliefs, model, slack=100 * beliefs.belief_error)
