@@ -80,9 +80,9 @@ def ladders_of(
     for other in range(len(number)):
         lead, dearer = (x - x[..., other : other + 1, :] for x in (gains, costs))
         is_rival = gains[..., other : other + 1, :] > -np.inf
-        is_beaten = (dearer == 0) & (
-            (lead < 0) | ((lead == 0) & (xp.broadcast_to(number, gains.shape) > other))
-        )
+        # An action is never compared with itself: XLA may round two copies of its gain differently.
+        own = np.broadcast_to(number, gains.shape)
+        is_beaten = (dearer == 0) & (own != other) & ((lead < 0) | ((lead == 0) & (own > other)))
         highest = xp.where(is_rival & (dearer > 0), xp.minimum(highest, lead / dearer), highest)
         lowest = xp.where(is_rival & (dearer < 0), xp.maximum(lowest, lead / dearer), lowest)
         lowest = xp.where(is_beaten, np.inf, lowest)
