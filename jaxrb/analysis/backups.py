@@ -51,7 +51,8 @@ class Backups(abc.ABC):
 
     def __init__(self, spec: Spec, arms: int, centre: float) -> None:
         """Measure the rewards from `centre`, so that a large constant in them costs no digits."""
-        self.spec, self.arms = spec, arms
+        self.spec = spec
+        self.arms = arms
         self.rewards = (spec.rewards.reshape(spec.cell_shape) - centre) / arms
         self.quota = quota_for(spec.budgets, arms, spec.forces_spending)
         self.members = apportion(spec.weights, arms).tolist()

@@ -64,10 +64,13 @@ class OfPulls(Backups):
         )
 
     def _needs(self) -> tuple[int, int]:
-        size, options, arms = self.spec.num_states, self._every_option, self.arms
+        size = self.spec.num_states
+        options = self._every_option
+        arms = self.arms
         sampled = options[:: max(len(options) // 200, 1)]
         sides = [(how_many(k, size), how_many(arms - k, size)) for k in sampled]
-        weight, largest = -(-len(options) // len(sampled)), max(map(max, sides))
+        weight = -(-len(options) // len(sampled))
+        largest = max(map(max, sides))
         memory = weight * sum(8 * (i * i + j * j) + 4 * i * j for i, j in sides) + 32 * largest**2
         # Building the laws passes through every smaller number of arms.
         building = 2 * arms * largest**2 + 10**5 * arms
@@ -87,7 +90,8 @@ class OfPulls(Backups):
             range(self.arms, -1, -1), next_count_laws(rest, self.arms - options[0]), strict=False
         ):
             if k in options:
-                active, passive = vectors(k, size), vectors(self.arms - k, size)
+                active = vectors(k, size)
+                passive = vectors(self.arms - k, size)
                 earned = (
                     earned_by(active, self.rewards[:, 1])[:, None],
                     earned_by(passive, self.rewards[:, 0]),
@@ -125,8 +129,11 @@ class OfJumps(Backups):
         return vectors(self.arms, size), after_a_jump(self.arms, size)
 
     def improve(self, value: Values, step: int = 0) -> Values:
-        (counts, after), rates, stuck = self._neighbours, self.spec.kernel.rows, value == -np.inf
-        moves, finite = rates / self.clock, np.where(stuck, 0, value)
+        counts, after = self._neighbours
+        rates = self.spec.kernel.rows
+        stuck = value == -np.inf
+        moves = rates / self.clock
+        finite = np.where(stuck, 0, value)
         q_values = self.rewards + np.einsum(
             "xst,sat->xsa", finite[after] - finite[:, None, None], moves
         )

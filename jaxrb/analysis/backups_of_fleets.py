@@ -34,16 +34,19 @@ class OfTypes(Backups):
     """For a fleet. Its types move independently, so a backup contracts one axis of the values for each."""
 
     def _needs(self) -> tuple[int, int]:
-        size, cells = self.spec.num_states, self.spec.num_states * self.spec.num_actions
+        size = self.spec.num_states
+        cells = self.spec.num_states * self.spec.num_actions
         ways, counts = ([how_many(n, k) for n in self.members if n] for k in (cells, size))
-        joint, own = math.prod(ways), max(m * x for m, x in zip(ways, counts, strict=True))
+        joint = math.prod(ways)
+        own = max(m * x for m, x in zip(ways, counts, strict=True))
         return 40 * joint + 32 * (own + max(ways) * cells), (
             5 * ELEMENTWISE + 2 * max(counts)
         ) * joint
 
     @functools.cached_property
     def _types(self) -> list[_Choices]:
-        found, (size, choices) = [], self.rewards.shape[1:]
+        found = []
+        size, choices = self.rewards.shape[1:]
         for t, arms in enumerate(self.members):
             if arms:
                 ways = vectors(arms, size * choices)
@@ -51,19 +54,16 @@ class OfTypes(Backups):
                     ways.reshape(-1, size, choices).sum(-1), np.zeros((1, size), int)
                 )[:, 0]
                 order = np.argsort(origin, kind="stable")
-                ways, costs = (
-                    ways[order],
-                    self.spec.by_type(self.spec.budgets.costs)[t].reshape(size * choices, -1),
-                )
+                ways = ways[order]
+                costs = self.spec.by_type(self.spec.budgets.costs)[t].reshape(size * choices, -1)
                 firsts = np.unique(origin[order], return_index=True)[1]
                 if not self.spec.objective.is_continuous:
                     *_, law = next_count_laws(self.spec.kernel.by_arm[t].reshape(-1, size), arms)
-                    law, drift = law[order], None
+                    law = law[order]
+                    drift = None
                 else:
-                    law, drift = (
-                        np.eye(len(firsts))[origin[order]],
-                        self._drift(t, ways, origin[order]),
-                    )
+                    law = np.eye(len(firsts))[origin[order]]
+                    drift = self._drift(t, ways, origin[order])
                 found.append(
                     _Choices(
                         firsts, law, earned_by(ways, self.rewards[t].ravel()), ways @ costs, drift
@@ -74,7 +74,8 @@ class OfTypes(Backups):
     def _drift(
         self, kind: int, ways: Int[np.ndarray, "M cells"], origin: Int[np.ndarray, " M"]
     ) -> Float[np.ndarray, "M X"]:
-        size, arms = self.spec.num_states, self.members[kind]
+        size = self.spec.num_states
+        arms = self.members[kind]
         flows = (
             np.einsum(
                 "msa,sat->mst",
@@ -83,7 +84,8 @@ class OfTypes(Backups):
             )
             / self.clock
         )
-        drift, way = np.zeros((len(ways), how_many(arms, size))), np.arange(len(ways))
+        drift = np.zeros((len(ways), how_many(arms, size)))
+        way = np.arange(len(ways))
         np.add.at(drift, (way[:, None, None], after_a_jump(arms, size)[origin]), flows)
         drift[way, origin] -= flows.sum((1, 2))
         return drift
@@ -92,8 +94,10 @@ class OfTypes(Backups):
         """List the ways in which this step's budgets may be rounded: the chance, the floors and the
         ceilings of each.
         """
-        budgets, now = self.spec.budgets, min(step, len(self.quota.chance) - 1)
-        amounts, fraction = self.arms * budgets.amounts[now], self.quota.chance[now]
+        budgets = self.spec.budgets
+        now = min(step, len(self.quota.chance) - 1)
+        amounts = self.arms * budgets.amounts[now]
+        fraction = self.quota.chance[now]
         if fraction.any() and self.spec.objective.is_continuous:
             raise InputError(
                 "With rates, an exact budget must be a whole number of units for N arms to solve exactly."
@@ -105,7 +109,8 @@ class OfTypes(Backups):
             for k in np.flatnonzero(fraction):
                 most, least = self.quota.up if low < fraction[k] else self.quota.down
                 assert least is not None
-                floors[k], ceilings[k] = least[now, k], most[now, k]
+                floors[k] = least[now, k]
+                ceilings[k] = most[now, k]
             ways.append((high - low, tuple(floors), tuple(ceilings)))
         return ways
 
@@ -137,7 +142,8 @@ class OfTypes(Backups):
 
     def improve(self, value: Values, step: int = 0) -> Values:
         is_stuck = value == -np.inf
-        later, best = self._expected(np.where(is_stuck, 0, value)), 0
+        later = self._expected(np.where(is_stuck, 0, value))
+        best = 0
         if is_stuck.any():
             later[self._expected(1.0 * is_stuck) > 0] = -np.inf
         for chance, floors, ceilings in self._limits(step):

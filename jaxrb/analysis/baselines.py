@@ -51,7 +51,8 @@ def baselines(model: Model, policy: Any, arms: int, **settings: Any) -> Baseline
     else:
         ceilings = model.replace(budget=[AT_MOST] * model.num_budgets)
         idle = run(lambda: with_amounts(ceilings, 0 * budgets.amounts), "random", "nothing")
-    now, one_more = run(lambda: model, policy, "now"), []
+    now = run(lambda: model, policy, "now")
+    one_more = []
     for unit, has_ceiling in zip(np.eye(model.num_budgets), budgets.has_ceiling, strict=True):
         richer = functools.partial(with_amounts, model, budgets.amounts + unit / arms)
         more = run(richer, policy, "more") if has_ceiling else None

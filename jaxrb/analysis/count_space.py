@@ -36,7 +36,8 @@ def number_of_sum(
 
 def vectors(arms: int, size: int) -> Int[np.ndarray, "I S"]:
     """List every count vector in order. Those with fewer arms outside state 0 come first."""
-    number, tails = np.arange(how_many(arms, size)), [np.full(how_many(arms, size), arms)]
+    number = np.arange(how_many(arms, size))
+    tails = [np.full(how_many(arms, size), arms)]
     for offset in _offsets(arms, size)[::-1]:
         tails.append(np.searchsorted(offset, number, side="right") - 1)
         number = number - offset[tails[-1]]

@@ -12,7 +12,8 @@ from jaxrb.model.spec import Spec
 from jaxrb.policies.single_arm import lp_order
 from jaxrb.solvers.lp import relax_long_run
 
-_STEPS, _MOST_STARTS = 1000, 8
+_STEPS = 1000
+_MOST_STARTS = 8
 # lp-index is given up if its mean field loses this share of what is at stake in a step.
 _TOLERATED_LOSS = 0.005
 # Beyond this many states, one plan of lp-update takes many seconds.
@@ -28,7 +29,8 @@ class Choice(NamedTuple):
 
 def _index_falls_short(spec: Spec) -> bool:
     """Say whether lp-index, with infinitely many arms, cycles or is trapped from some start."""
-    flat, size = spec.flat, spec.num_states
+    flat = spec.flat
+    size = spec.num_states
     lp = relax_long_run(flat)
     if lp.status[0] != OK or spec.forbids:
         return False

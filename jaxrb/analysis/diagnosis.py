@@ -26,7 +26,8 @@ from jaxrb.solvers.lp import Relaxation, assumption_holds, relax_or_refuse
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9
 _LONGEST_MIXING = 1e12
-_FEW_STATES, _MANY_STATES = 12, 200
+_FEW_STATES = 12
+_MANY_STATES = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -127,7 +128,8 @@ def _spectral_radius(
     def radius(matrices: np.ndarray) -> np.ndarray:
         return np.abs(np.linalg.eigvals(matrices)).max(-1)
 
-    found, size = np.full(len(matrices), np.nan), matrices.shape[-1]
+    found = np.full(len(matrices), np.nan)
+    size = matrices.shape[-1]
     rows = np.flatnonzero(~np.isnan(matrices).any((1, 2)))
     if size <= _FEW_STATES:
         found[rows] = radius(matrices[rows])
@@ -141,7 +143,8 @@ def _spectral_radius(
         plain = radius(similar)
         nudged = radius(similar + nudge * np.abs(similar).max((1, 2), keepdims=True))
         stable = np.abs(plain - nudged) < 1e-4
-        found[rows[stable]], rows = plain[stable], rows[~stable]
+        found[rows[stable]] = plain[stable]
+        rows = rows[~stable]
         if size > _MANY_STATES:
             break
     return found
@@ -199,12 +202,16 @@ def _of_long_run(spec: Spec, lp: Relaxation) -> Analysis:
     chain = chains.under_policy(spec.kernel.dense, lp.policy)
     assumed = assumption_holds(lp)
 
-    w, lambda_w = np.full(chain.shape, np.nan), np.full(len(chain), np.nan)
-    synchronizes, meeting = np.zeros(len(chain), bool), np.full(len(chain), np.nan)
-    solved, mixing = lp.status == OK, np.where(lp.status == OK, np.inf, np.nan)
+    w = np.full(chain.shape, np.nan)
+    lambda_w = np.full(len(chain), np.nan)
+    synchronizes = np.zeros(len(chain), bool)
+    meeting = np.full(len(chain), np.nan)
+    solved = lp.status == OK
+    mixing = np.where(lp.status == OK, np.inf, np.nan)
 
     def synchronize() -> None:
-        rows, width = np.flatnonzero(solved), at_once(size)
+        rows = np.flatnonzero(solved)
+        width = at_once(size)
         for some in np.split(rows, range(width, len(rows), width)):
             if len(some) and not pool.stopped.is_set():
                 synchronizes[some], meeting[some] = synchronization(
@@ -221,7 +228,8 @@ def _of_long_run(spec: Spec, lp: Relaxation) -> Analysis:
         mixing[assumed] = chains.mixing_time(
             chain[assumed], lp.stationary[assumed], _LONGEST_MIXING
         )
-        second, mixes = np.where(solved, 1, np.nan), mixing < np.inf
+        second = np.where(solved, 1, np.nan)
+        mixes = mixing < np.inf
         w[mixes], lambda_w[mixes] = chains.weight_matrix(chain[mixes], lp.stationary[mixes])
         # Taking mu* from each row replaces one eigenvalue 1 by 0 and keeps the others.
         second[mixes] = _spectral_radius(

@@ -23,7 +23,8 @@ from jaxrb.running.evaluation import Progress, share_of_progress
 from jaxrb.solvers.arms.precise import depth
 from jaxrb.solvers.lp import relax_or_refuse
 
-_MAX_OPERATIONS, _MAX_SWEEPS = 3 * 10**13, 200_000
+_MAX_OPERATIONS = 3 * 10**13
+_MAX_SWEEPS = 200_000
 _DAMPING = 0.8  # It is below 1, so that periodic chains converge.
 _TOLERANCE = 1e-9
 # Gains that settle at different values are believed, unless some passage between states is rarer
@@ -72,7 +73,8 @@ def _check_start(backups: Backups, start: Values, value: Values) -> None:
 
 def _best_total(backups: Backups, start: Values, progress: Progress | None) -> float:
     """Run backward induction, and return the optimal total from the distribution `start`."""
-    spec, value = backups.spec, backups.last_values()
+    spec = backups.spec
+    value = backups.last_values()
     for step in range(spec.objective.steps - 1, -1, -1):
         value = backups.improve((spec.objective.discount_factor) * value, step)
         if progress is not None:
@@ -85,7 +87,8 @@ def _viable(backups: Backups, start: Values) -> Values:
     """Return 0 for the counts from which the budgets can be met for ever, and minus infinity for
     the others.
     """
-    spec, value = backups.spec, np.zeros(len(start))
+    spec = backups.spec
+    value = np.zeros(len(start))
     may_fail = spec.forces_spending or spec.forbids
     while may_fail and ((now := backups.improve(value) == -np.inf) != (value < 0)).any():
         value[now] = -np.inf
@@ -95,10 +98,13 @@ def _viable(backups: Backups, start: Values) -> Values:
 
 def _best_discounted_flow(backups: Backups, start: Values, scale: float) -> float:
     """Run value iteration on the ticks of continuous time, until its error bounds (MacQueen's) meet."""
-    rate, value = -np.log(backups.spec.objective.discount_factor), _viable(backups, start)
-    factor, is_viable = backups.clock / (backups.clock + rate), value == 0
+    rate = -np.log(backups.spec.objective.discount_factor)
+    value = _viable(backups, start)
+    factor = backups.clock / (backups.clock + rate)
+    is_viable = value == 0
     for _ in range(_MAX_SWEEPS):
-        value, previous = factor * backups.improve(value), value
+        previous = value
+        value = factor * backups.improve(value)
         change = value[is_viable] - previous[is_viable]
         if np.ptp(change) < _TOLERANCE * scale:
             break
@@ -120,19 +126,19 @@ def _best_gain(
     The values are measured from the count vector that is likeliest under `usual`, the LP's
     distribution.
     """
-    spec, value = backups.spec, _viable(backups, start)
+    spec = backups.spec
+    value = _viable(backups, start)
 
-    stuck, gain = value < 0, np.full(len(start), np.inf)
+    stuck = value < 0
+    gain = np.full(len(start), np.inf)
     anchor = np.where(stuck, -1, usual).argmax()
     for _ in range(
         _MAX_SWEEPS
         if spec.objective.is_continuous
         else min(_MAX_SWEEPS, _MAX_OPERATIONS // backups.operations)
     ):
-        gain, previous = (
-            np.subtract(backups.improve(value), value, np.zeros(len(value)), where=~stuck),
-            gain,
-        )
+        previous = gain
+        gain = np.subtract(backups.improve(value), value, np.zeros(len(value)), where=~stuck)
         value += _DAMPING * (gain - gain[anchor])
         # The gains bracket the optimum. Where it depends on the start they stay apart, but settle.
         noise = 1e-13 * scale + 4e-15 * np.abs(value)
@@ -145,7 +151,8 @@ def _best_gain(
             break
         if progress is not None:
             progress(float(np.clip(np.log(width / scale) / np.log(_TOLERANCE), 0, 1)))
-    low, high = centre + gain[~stuck].min(), centre + gain[~stuck].max()
+    low = centre + gain[~stuck].min()
+    high = centre + gain[~stuck].max()
     warn(
         f"N={backups.arms}: the arm mixes slowly or never, so the optimum is only known to lie between "
         f"{low:.6g} and {high:.6g}. The figure given is for the time before it has mixed."
@@ -200,8 +207,10 @@ def solve_exact(
             )
     for column, count in enumerate(counts):
         ran = spec_of(with_whole_arms(given, count))
-        lp, ran = relax_or_refuse(ran), ran.flat
-        laws, scales = law_of_runs(initial, whole, lp.stationary, counts), lp.solution.reward_scale
+        lp = relax_or_refuse(ran)
+        ran = ran.flat
+        laws = law_of_runs(initial, whole, lp.stationary, counts)
+        scales = lp.solution.reward_scale
         bounds[:, column] = lp.value
         for i, law in enumerate(laws):
             centre = float(np.nan_to_num(lp.value[i])) * (not given.objective.is_total)

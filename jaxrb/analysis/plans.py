@@ -137,7 +137,9 @@ def of_fleet(spec: Spec, lp: FleetRelaxation) -> FleetAnalysis:
         )
     else:
         indices = whittle_of_types(spec)
-    solution, plan, weights = lp.solution, stored(lp), spec.objective.row_weights(lp.solution.rows)
+    solution = lp.solution
+    plan = stored(lp)
+    weights = spec.objective.row_weights(lp.solution.rows)
     visits = np.einsum("h,bhca->bca", weights, solution.occupancy)
     at_the_end = weights[-1] * solution.occupancy[:, -1] * spec.last_rewards
     budgets = solution.budgets.amounts.reshape(plan.spending.shape)

@@ -19,7 +19,8 @@ from jaxrb.model.fleet import Fleet
 from jaxrb.running.evaluation import Progress
 from jaxrb.running.threads import ThreadPool
 
-_ARMS, _THREADS = 100, 4
+_ARMS = 100
+_THREADS = 4
 # Two estimates agree if they are within this many 95% half-widths of their difference.
 _WIDTHS = 2.5
 
@@ -110,7 +111,8 @@ def _check(case: Case, device: jax.Device) -> Verdict:
 def check(device: jax.Device, progress: Progress) -> list[Verdict]:
     """Run every case. Several compile at once, since compiling is most of the work."""
     with warnings.catch_warnings(action="ignore"), ThreadPool(_THREADS) as pool:
-        running, verdicts = [pool.submit(_check, case, device) for case in cases()], []
+        running = [pool.submit(_check, case, device) for case in cases()]
+        verdicts = []
         for future in running:
             verdicts.append(pool.result(future))
             progress(len(verdicts) / len(running))

@@ -61,7 +61,8 @@ def _dissected(grid: Int[np.ndarray, "I J"], band: int) -> list[Int[np.ndarray, 
 
 
 def _dense_times(leader: Moves, follower: Moves) -> Float[np.ndarray, "B pairs"]:
-    count, size = len(leader), leader.shape[-1]
+    count = len(leader)
+    size = leader.shape[-1]
     both = leader.reshape(count, 2, -1).swapaxes(1, 2) @ follower.reshape(count, 2, -1)
     system = -both.reshape(count, *[size] * 4).swapaxes(2, 3).reshape(count, size**2, size**2)
     system[:, :: size + 1] = 0
@@ -129,7 +130,8 @@ def synchronization(
     """
     follower = np.ascontiguousarray(transitions.swapaxes(1, 2))
     leader = np.stack([1 - pull, pull], 1)[..., None] * follower
-    meet, times = _all_pairs_meet(leader, follower), np.full(len(pull), np.inf)
+    meet = _all_pairs_meet(leader, follower)
+    times = np.full(len(pull), np.inf)
     if meet.any():
         times[meet] = _longest_time(leader[meet], follower[meet])
     return meet, times

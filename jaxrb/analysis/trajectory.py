@@ -27,7 +27,8 @@ def follow_order(
     best_first = np.argsort(rank)
     is_eligible = (order.worth_pulling | spec.budgets.all_exact)[:, None]
     distribution = np.empty((*start.shape[:2], steps, spec.num_states))
-    reward, now = np.empty(distribution.shape[:-1]), start
+    reward = np.empty(distribution.shape[:-1])
+    now = start
     for step in range(steps):
         queue = np.take_along_axis(now * is_eligible, best_first, -1)
         ahead = queue.cumsum(-1) - queue
@@ -68,7 +69,8 @@ def priority_trajectory(
         >>> path.reward[-4:]  # The index policy cycles for ever.
         array([0.15 , 0.079, 0.15 , 0.079])
     """
-    given, chosen = on_host(bandit, "priority_trajectory"), resolve(policy)
+    given = on_host(bandit, "priority_trajectory")
+    chosen = resolve(policy)
     require(spec_of(given), "priority_trajectory")
     if not isinstance(chosen, LPIndex | Whittle | Priority):
         raise InputError(

@@ -132,7 +132,8 @@ class ModelFlags:
         self, instance: str, arms: Sequence[int] = (), takes_batch: bool = False, **changes: Any
     ) -> Any:
         """Open an example or a file, and apply the flags to it."""
-        path, changes = Path(instance), self.changes(arms) | changes
+        path = Path(instance)
+        changes = self.changes(arms) | changes
         if not (path.suffix or os.sep in instance or os.path.exists(path)) or _is_example(instance):
             model = jaxrb.example(instance).replace(**changes)
         else:

@@ -99,7 +99,8 @@ def examples(
     from jaxrb.reporting.formatting import TextTable
 
     if name is not None:
-        model, out = None if name in LOGS else jaxrb.example(name), out or Path(f"{name}.csv")
+        model = None if name in LOGS else jaxrb.example(name)
+        out = out or Path(f"{name}.csv")
         if out.exists():
             raise InputError(f"{out} exists already. Remove it, or choose another --out.")
         if model is None:

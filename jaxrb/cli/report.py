@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from jaxrb.reporting.page import Advice
     from jaxrb.results.result import Comparison
 
-_FEWEST_STEPS, _MOST_STEPS, _ARM_STEPS = 1000, 10_000, 3_000_000
+_FEWEST_STEPS = 1000
+_MOST_STEPS = 10_000
+_ARM_STEPS = 3_000_000
 
 
 def _usual_steps(model: "Model", arms: int) -> int:
@@ -93,7 +95,8 @@ def _advice(
     from jaxrb.reporting.page import Advice
     from jaxrb.solvers.lp import relax
 
-    result, first = comparison[name], relax(spec_of(model).flat).solution.at_steps([0])
+    result = comparison[name]
+    first = relax(spec_of(model).flat).solution.at_steps([0])
     arms = max(result.arms)
     against = baselines(model, policy, arms, **settings)
     benchmarks = advice.benchmarks_of(comparison, name, result.arms.index(arms), against)
@@ -158,15 +161,18 @@ def report(
         comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
     for warning in caught:
         tell_warning(warning.message)
-    evidence, mean_rewards = effect_in_words(model), mean_rewards_in_words(model)
+    evidence = effect_in_words(model)
+    mean_rewards = mean_rewards_in_words(model)
     cautions = [
         str(w.message)
         for w in caught
         if issubclass(w.category, JaxrbWarning) and str(w.message) not in (evidence, mean_rewards)
     ]
 
-    analysis, yours = jaxrb.analyze(model), max(counts)
-    (name, reason), what_to_do = recommendation(model, analysis, comparison), None
+    analysis = jaxrb.analyze(model)
+    yours = max(counts)
+    name, reason = recommendation(model, analysis, comparison)
+    what_to_do = None
     if name in comparison:
         command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
         what_to_do, harms = _advice(

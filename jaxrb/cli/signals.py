@@ -72,7 +72,8 @@ def stoppable() -> Iterator[None]:
         yield
         return
     heeded = [number for number in _SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
-    handlers, hook = {number: signal.signal(number, _stop) for number in heeded}, sys.unraisablehook
+    handlers = {number: signal.signal(number, _stop) for number in heeded}
+    hook = sys.unraisablehook
     sys.unraisablehook = lambda event: None if _received else hook(event)
     try:
         with _watched():

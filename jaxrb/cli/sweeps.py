@@ -26,7 +26,8 @@ def _summary(results: "Sweep") -> list[dict[str, Any]]:
     rows = []
     for name, result in results.items():
         for arms, ratios, status in zip(result.arms, result.ratio.T, result.status.T, strict=True):
-            ratios, ran = ratios[np.isfinite(ratios)], int((status == "ok").sum())
+            ratios = ratios[np.isfinite(ratios)]
+            ran = int((status == "ok").sum())
             row: dict[str, Any] = {
                 "policy": name,
                 "arms": arms,

@@ -108,13 +108,15 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     ) as bar:
-        task, logged = bar.add_task(description, total=1), 0.0
+        task = bar.add_task(description, total=1)
+        logged = 0.0
 
         def update(fraction: float, work: str = description) -> None:
             nonlocal logged
             signals.stop_if_asked()
             bar.update(task, completed=fraction, description=work)
-            elapsed, remaining = bar.tasks[0].elapsed or 0, bar.tasks[0].time_remaining
+            elapsed = bar.tasks[0].elapsed or 0
+            remaining = bar.tasks[0].time_remaining
             if not console.is_terminal and remaining and elapsed > logged + _LOG_SECONDS:
                 logged = elapsed
                 tell(f"{work}: {fraction:.0%} done, about {remaining:.0f} s remaining")

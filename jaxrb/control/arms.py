@@ -71,7 +71,8 @@ def actions_taken(model: Model, ids: list[Id], taken: Any) -> Int[np.ndarray, " 
 
 def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarray, " N"]:
     """Number the states. Floats are raw scores if the model has bins, and `ages` make beliefs of them."""
-    notes, given = model._notes, np.asarray(states)
+    notes = model._notes
+    given = np.asarray(states)
     if len(notes.state_columns) == 1 and given.dtype.kind == "f":
         if np.isnan(given).any():
             raise InputError(f"Arm {ids[np.isnan(given).argmax()]!r}: its score is NaN.")

@@ -49,7 +49,9 @@ class CountedArms:
     """Real arms for a policy that sees only counts. Lots decide among arms that it cannot tell apart."""
 
     def __init__(self, mover: Mover, states: PerArm, rng: np.random.Generator) -> None:
-        self.mover, self.states, self.rng = mover, states, rng
+        self.mover = mover
+        self.states = states
+        self.rng = rng
 
     def first(self) -> np.ndarray:
         return np.bincount(self.states, minlength=self.mover.places)

@@ -59,8 +59,11 @@ def best_choice(
     """
     counts = given.sum(1)
     is_useful = (gains > -np.inf) & (counts > 0)[:, None]
-    scale, units = abs(gains[is_useful]).max() or 1, np.maximum(abs(costs).max((0, 1)), 1e-300)
-    gains, costs, limits = np.where(is_useful, gains, 0) / scale, costs / units, limits / units
+    scale = abs(gains[is_useful]).max() or 1
+    units = np.maximum(abs(costs).max((0, 1)), 1e-300)
+    gains = np.where(is_useful, gains, 0) / scale
+    costs = costs / units
+    limits = limits / units
 
     def fits(actions: np.ndarray) -> bool:
         return bool((np.tensordot(actions, costs, 2) <= limits + 2e-6 * abs(limits)).all())
@@ -81,17 +84,16 @@ def best_choice(
     prices = np.maximum(-relaxed.ineqlin.marginals, 0)
     net = np.where(is_useful, gains - costs @ prices, -np.inf)
     highest = np.where(counts > 0, net.max(1), 0)
-    bound, reached = (
-        counts @ highest + prices @ limits,
-        (given * gains).sum() if is_feasible else -np.inf,
-    )
+    bound = counts @ highest + prices @ limits
+    reached = (given * gains).sum() if is_feasible else -np.inf
     is_possible = is_useful & (net >= highest[:, None] - (bound - reached) * (1 + 1e-9))
     is_open = is_possible & (is_possible.sum(1) > 1)[:, None]
     if bound - reached <= 1e-9 * abs(bound) or not is_open.any():
         return Choice(given, 0.0) if is_feasible else None
 
     actions = np.where(is_possible & ~is_open, counts[:, None], 0)
-    left, undecided = limits - np.tensordot(actions, costs, 2), counts * is_open.any(1)
+    left = limits - np.tensordot(actions, costs, 2)
+    undecided = counts * is_open.any(1)
     matrix = scipy.sparse.vstack(
         [scipy.sparse.csr_array(costs[is_open].T), one_each(is_open)], "csr"
     )
@@ -102,7 +104,8 @@ def best_choice(
         bound = min(bound, (actions * gains).sum() + most)
         actions[is_open] = np.rint(chosen)
         if fits(actions) and (actions * gains).sum() > reached + 1e-12 * abs(bound):
-            given, reached = actions, (actions * gains).sum()
+            given = actions
+            reached = (actions * gains).sum()
     if reached == -np.inf:
         return None
     return Choice(given, scale * (bound - reached) * (bound - reached > 1e-6 * abs(bound)))

@@ -62,7 +62,8 @@ class Controller:
     """
 
     def __init__(self, bandit: Model, policy: str | Policy, seed: Seed = 0) -> None:
-        self._model, self._policy = on_host(bandit, "Controller"), resolve(policy)
+        self._model = on_host(bandit, "Controller")
+        self._policy = resolve(policy)
         if bandit.batch_shape:
             raise InputError("A controller takes one instance, not a batch.")
         self._memory = Memory.empty(seed_number(seed))
@@ -98,7 +99,8 @@ class Controller:
         )
 
     def _decider_for(self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None) -> Decider:
-        model, arms = self._model, len(places)
+        model = self._model
+        arms = len(places)
         members = np.bincount(places // model.num_states, minlength=model.num_types)
         changed_step = (
             self.steps if pulls is not None and spec_of(model).budgets.is_scheduled else None
@@ -160,13 +162,16 @@ class Controller:
                 f"The horizon of {self._model.horizon:,} steps is over. Start again with a new memory."
             )
         model = self._model if types is not None else with_newcomers(self._model, ids, features)
-        places, self._model = places_of(model, ids, states, types, ages), model
-        decider, memory = self._decider_for(places, pulls), self._memory
+        places = places_of(model, ids, states, types, ages)
+        self._model = model
+        decider = self._decider_for(places, pulls)
+        memory = self._memory
         rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(self.steps,)))
         kept, by_seniority, joined, left = memory.turnover(ids)
         if not len(kept):
             by_seniority = decider.first_order(places, rng.spawn(1)[0])
-        moves, last = None, memory.last
+        moves = None
+        last = memory.last
         if taken is not None and not observes(self._policy):
             warn(f"What was really done is ignored, since {name_of(self._policy)} does not learn.")
         if last is not None:
@@ -199,7 +204,10 @@ class Controller:
         self._memory = decided.memory._replace(
             ids=[ids[i] for i in by_seniority.tolist()], last=last
         )
-        self.joined, self.left, self.following, self._last = joined, left, step.following, step
+        self.joined = joined
+        self.left = left
+        self.following = step.following
+        self._last = step
         if spec_of(self._model).has_types:
             return dict(zip(ids, self.actions, strict=True))
         return [ids[i] for i in np.flatnonzero(step.actions).tolist()]

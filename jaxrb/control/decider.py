@@ -89,7 +89,8 @@ class Decider:
     ) -> None:
         """Reuse what still serves of the `last` decider's preparation and programs."""
         refuse_if_forked()
-        self.situation, model = situation, situation.model[0]
+        self.situation = situation
+        model = situation.model[0]
         try:
             self.policy = policy_for(policy, model, arms, real=True)
             last = last if last is not None and is_same(last.policy, self.policy) else None
@@ -103,7 +104,8 @@ class Decider:
             raise undefined_here(name_of(policy), reason) from None
 
         # Nothing is moved, so a policy on counts takes the mover that is the same for every N.
-        spec, self._float64 = situation.spec[0], needs_float64(self.policy, arms)
+        spec = situation.spec[0]
+        self._float64 = needs_float64(self.policy, arms)
         mover = mover_for(self.policy, spec, arms if self.policy.per_arm else None)
         if last is not None and last._programs.engine.mover == mover:
             self._programs = last._programs
@@ -121,7 +123,8 @@ class Decider:
 
     def first_order(self, places: Places, rng: np.random.Generator) -> Int[np.ndarray, " N"]:
         """Rank the first arms by seniority: as given, unless the policy has an order of its own."""
-        as_given, shuffled = np.arange(len(places)), rng.permutation(len(places))
+        as_given = np.arange(len(places))
+        shuffled = rng.permutation(len(places))
         if not self.policy.per_arm or type(self.policy).line_up is Policy.line_up:
             return as_given
         population = real_population(self._programs.engine.mover, places[shuffled], rng).first()
@@ -178,16 +181,16 @@ class Decider:
     ) -> Places | None:
         """Replace the device's answer to a fleet's knapsack by the best one. Return None if none fits."""
         now = self.situation.solution.at_steps([int(budget.step)])
-        spec, limits = self.situation.spec, np.asarray(budget.pulls, float)
-        (costs,), scores = spec.budgets.costs, scores_of_solution(now)
+        spec = self.situation.spec
+        limits = np.asarray(budget.pulls, float)
+        (costs,) = spec.budgets.costs
+        scores = scores_of_solution(now)
         gains = scores.gains(spec)
         is_useful = (gains > 0) | scores.must_act | may_be_needed(spec)[:, None]
         gains = np.where(is_useful, gains, -np.inf)[0, 0]
         if budget.least is not None:
-            costs, limits = (
-                np.concatenate([costs, -costs], -1),
-                np.r_[limits, -np.asarray(budget.least, float)],
-            )
+            costs = np.concatenate([costs, -costs], -1)
+            limits = np.r_[limits, -np.asarray(budget.least, float)]
         given = np.bincount(places * gains.shape[1] + actions, minlength=gains.size).reshape(
             gains.shape
         )

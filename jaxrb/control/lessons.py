@@ -11,7 +11,10 @@ from jaxrb.model.errors import warn
 from jaxrb.model.labels import type_labels
 
 # These stand in place of the number of the action that an arm really got.
-UNKNOWN, AS_ADVISED, YES, NO = -1, -2, -3, -4
+UNKNOWN = -1
+AS_ADVISED = -2
+YES = -3
+NO = -4
 # A day on which no arm moves is taken for a repeated file if it has less than this chance.
 _TOO_STILL = 0.005
 
@@ -76,11 +79,13 @@ def moves_since(
     kind, target = np.divmod(places, size)
     actions = _real_actions(last.actions[kept], taken, model.num_actions)
     counts = (new_positions(last.types, types_of(model))[old_type] == kind) & (actions != UNKNOWN)
-    total, stays = int(counts.sum()), int((source == target)[counts].sum())
+    total = int(counts.sum())
+    stays = int((source == target)[counts].sum())
     moves = np.zeros((model.num_types * size, model.num_actions, size), int)
 
     # This is the chance that every arm stays, under a uniform prior on the chance of staying.
-    staying, changing = last.stays + 1, last.changes + 1
+    staying = last.stays + 1
+    changing = last.changes + 1
     log_chance = scipy.special.betaln(staying + total, changing) - scipy.special.betaln(
         staying, changing
     )

@@ -113,7 +113,8 @@ class Memory(NamedTuple):
         version = 2 if "horizon" in header else 1
         if self.last is not None:
             types, places, actions, stays, changes = self.last
-            header, version = header | {"types": types, "stays": stays, "changes": changes}, VERSION
+            header = header | {"types": types, "stays": stays, "changes": changes}
+            version = VERSION
             arrays |= {"places": places, "actions": actions}
         storage.write_record(path, "memory", version, header, arrays)
 
@@ -122,7 +123,9 @@ class Memory(NamedTuple):
         """Read a memory, or refuse it if it is for another policy or another kind of model."""
         with storage.open_record(path, "memory", VERSION) as (header, arrays):
             _check_identity(header, policy, model)
-            seed, steps, ids = header["seed"], header["steps"], header["ids"]
+            seed = header["seed"]
+            steps = header["steps"]
+            ids = header["ids"]
             leaves = [
                 arrays[f"memory_{i}"] for i in range(sum("memory" in name for name in arrays))
             ]

@@ -54,7 +54,8 @@ def _costs(spec: Spec, features: tuple[Feature, ...], values: dict[str, np.ndarr
 
 def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | None) -> Model:
     """Add a type for each id that a fleet which was fitted by id does not have."""
-    regression, known = model._notes.regression, set(type_labels(model))
+    regression = model._notes.regression
+    known = set(type_labels(model))
     rows = [k for k, name in enumerate(ids) if str(name) not in known]
     if regression is None or not spec_of(model).has_types or not rows:
         return model

@@ -93,7 +93,8 @@ def assemble(
     # This is asked of the whole batch, so that all its tiles share one program.
     is_forced = spec.forces_spending
     own = spec if instances is None else spec[instances]
-    batch, objective = own.batch_shape, spec.objective
+    batch = own.batch_shape
+    objective = spec.objective
     horizon = None if own.terminal is None else np.full(batch, objective.horizon)
     return Run(
         params=params,

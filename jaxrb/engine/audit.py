@@ -21,7 +21,8 @@ from jaxrb.policies.protocol import (
     name_of,
 )
 
-_FIRST_BUDGET, _BUDGETS_NAMED = 16, 24
+_FIRST_BUDGET = 16
+_BUDGETS_NAMED = 24
 
 
 class Fault(enum.IntFlag):

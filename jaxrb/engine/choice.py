@@ -20,10 +20,13 @@ from jaxrb.sampling.selection import WORD
 
 # These are nanoseconds on one core: for a binomial draw, for moving an arm, and for each cell that
 # an arm is compared with.
-_DRAW_COST, _ARM_COST, _LINE_COST = 10.0, 5.5, 0.08
+_DRAW_COST = 10.0
+_ARM_COST = 5.5
+_LINE_COST = 0.08
 # These are jumps in one unit of time: the most that a 32-bit clock can tell apart, and the most
 # that are allowed.
-_JUMPS_IN_32_BITS, MAX_JUMPS = 10**5, 10**7
+_JUMPS_IN_32_BITS = 10**5
+MAX_JUMPS = 10**7
 
 
 def _jumps(spec: Spec, arms: int) -> float:
@@ -40,7 +43,8 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
     Raises:
         PolicyUndefined: If there is none.
     """
-    policy, spec = policy.for_model(model), spec_of(model)
+    policy = policy.for_model(model)
+    spec = spec_of(model)
     budgets = spec.budgets
     needs_a_unit = (
         not budgets.counts_pulls and budgets.is_exact.any() and not is_traced(budgets.costs)

@@ -72,7 +72,8 @@ def sparse_tables(rows: Float[np.ndarray, "B cells S"], bands: Bands) -> tuple[R
     widest_first = np.argsort(-np.count_nonzero(rows, -1), axis=1, kind="stable")
     result = []
     for count, width in bands:
-        cells, widest_first = widest_first[:, :count], widest_first[:, count:]
+        cells = widest_first[:, :count]
+        widest_first = widest_first[:, count:]
         band = np.take_along_axis(rows, cells[..., None], 1)
         destinations = np.argsort(band == 0, axis=-1, kind="stable")[..., :width]
         packed = np.take_along_axis(band, destinations, -1)
@@ -96,7 +97,8 @@ def move_dense(
     pooled: int,
 ) -> Int[Array, "G arrivals ..."]:
     """Move the arms of every cell by a chain of binomials over all the states."""
-    size, (groups, _, _, *lanes) = len(table) + 1, actions.shape
+    size = len(table) + 1
+    groups, _, _, *lanes = actions.shape
     by_type = (table.shape[1] // pooled, pooled)
     counters = positions((groups, *by_type), pair[0])[None] * size + positions(
         (size - 1, 1, 1, 1), pair[0]
@@ -116,9 +118,11 @@ def move_one_split(
     pair: Words, actions: Int[Array, "1 S 2 ..."], table: Float[Array, "S-1 2*S ..."]
 ) -> Int[Array, "1 S ..."]:
     """Move the arms when at most one state has both actions, so that S + 1 rows are enough."""
-    rests, pulls = actions[0, :, 0], actions[0, :, 1]
+    rests = actions[0, :, 0]
+    pulls = actions[0, :, 1]
     size = len(rests)
-    state, pulled = positions((size,), pair[0]), pulls > 0
+    state = positions((size,), pair[0])
+    pulled = pulls > 0
     both = pulled & (rests > 0)
 
     def with_extra(rows: Array, of_split_state: Array) -> Array:
@@ -189,7 +193,8 @@ def _cell_of_each_arm(
             beyond = beyond + (place >> 31)
         return (place, beyond), None
 
-    cells, lanes = len(counts), counts.shape[1:]
+    cells = len(counts)
+    lanes = counts.shape[1:]
     kernels = -(-cells // _CELLS_IN_A_KERNEL)
     each = -(-cells // kernels)
     padded = jnp.pad(
@@ -238,6 +243,7 @@ def tally(
     population: Int[Array, "G C ..."], actions: Int[Array, "G C A ..."]
 ) -> tuple[Int[Array, "C A ..."], Array, Array]:
     """Count the arms by place and action, and say if any count is negative or any arm was lost."""
-    taken, each = actions.sum(0), [actions[:, :, a] for a in range(actions.shape[2])]
+    taken = actions.sum(0)
+    each = [actions[:, :, a] for a in range(actions.shape[2])]
     lost = jnp.abs((sum(each) - population).sum(0)).max(0) > 0
     return taken, functools.reduce(jnp.minimum, each).min(0).min(0) < 0, lost

@@ -69,7 +69,8 @@ class JumpMover(CountMover):
         )
         cell = jax.lax.rem(winner, jnp.int32(exits.size))
         (target,) = alias.draw(noise.branch(pair, _DESTINATION), destinations, cell[None])
-        shape, group = actions.shape[:2], winner // exits.size
+        shape = actions.shape[:2]
+        group = winner // exits.size
         target += cell // (self.size * self.choices) * self.size  # An arm keeps its type.
         change = _one(shape, group * self.places + target) - _one(shape, winner // self.choices)
         return actions.sum(-1) + change, wait, winner - actions.size

@@ -182,7 +182,8 @@ class CountMover(Mover):
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:
         """Switch the first groups first, so that the arms outside a focus set give way."""
-        present, adding = actions.sum(-1), rule.extra > 0
+        present = actions.sum(-1)
+        adding = rule.extra > 0
         fixed = (rule.pulled | rule.rested)[None]
         pulls = jnp.where(fixed, jnp.where(rule.pulled[None], present, 0), actions[..., 1])
         rank = jnp.where(adding, rule.rank, self.places - 1 - rule.rank)[None]
@@ -239,7 +240,8 @@ class ArmListMover(Mover):
     runs_axis = 0
 
     def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
-        order, xp = shuffle(), array_module(first)
+        order = shuffle()
+        xp = array_module(first)
         places = xp.searchsorted(xp.cumsum(first), order, side="right")
         return xp.pad(places, (0, self.capacity - len(order)))
 
@@ -269,7 +271,8 @@ class ArmListMover(Mover):
     def tally(
         self, population: Array, actions: Array, arms: Array
     ) -> tuple[Int[Array, "C A"], Any, Any]:
-        total, present = self.places * self.choices, jnp.arange(len(population)) < arms
+        total = self.places * self.choices
+        present = jnp.arange(len(population)) < arms
         taken = histogram(jnp.where(present, self._cells(population, actions), total), total + 1)
         unknown = self.numbered and (present & ((actions < 0) | (actions >= self.choices))).any()
         return taken[:-1].reshape(self.places, self.choices), False, unknown
@@ -299,10 +302,8 @@ class ArmListMover(Mover):
     def move_in_view(
         self, tables: PyTree, population: Array, actions: Array, pair: noise.Words, arms: Array
     ) -> tuple[Array, Int[Array, "C A S"]]:
-        moved, total = (
-            self.move(tables, population, actions, pair),
-            self.places * self.choices * self.size,
-        )
+        moved = self.move(tables, population, actions, pair)
+        total = self.places * self.choices * self.size
         move = self._cells(population, actions) * self.size + jax.lax.rem(
             moved, jnp.asarray(self.size, moved.dtype)
         )
@@ -318,7 +319,8 @@ class ArmListMover(Mover):
 
     def switch(self, population: Array, actions: Array, arms: Array, rule: Switch) -> Array:
         """Switch the last IDs first."""
-        pulled, rested = lookup(rule.pulled, population), lookup(rule.rested, population)
+        pulled = lookup(rule.pulled, population)
+        rested = lookup(rule.rested, population)
         candidates = (
             (jnp.arange(len(actions)) < arms) & ~pulled & ~rested & (actions != (rule.extra > 0))
         )

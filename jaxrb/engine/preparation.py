@@ -51,12 +51,14 @@ def prepare_without_lp(policy: Policy, model: Model) -> Preparation | None:
 
 def prepare_policy(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparation:
     """Prepare a policy on a flat batch. Where the LP failed, only a policy that needs none can run."""
-    solved, status = np.flatnonzero(lp.status == OK), lp.status.copy()
+    solved = np.flatnonzero(lp.status == OK)
+    status = lp.status.copy()
     params = None
     if len(solved) == len(status):
         params, status[:] = policy.prepare_batch(model, lp)
     elif (unaided := prepare_without_lp(policy, model)) is not None:
-        params, status = unaided.params, np.where(is_infeasible(status), status, unaided.status)
+        params = unaided.params
+        status = np.where(is_infeasible(status), status, unaided.status)
     elif len(solved):
         params, status[solved] = policy.prepare_batch(model[solved], lp[solved])
         nearest = np.minimum(np.searchsorted(solved, np.arange(len(status))), len(solved) - 1)

@@ -15,7 +15,8 @@ from jaxrb.sampling.lanes import array_module, at_step
 
 # Costs are summed in floating point. A policy is told a limit that leaves this share for rounding, and
 # the audit allows for its own.
-_MARGIN, AUDITED = 4e-6, 1e-5
+_MARGIN = 4e-6
+AUDITED = 1e-5
 # Up to this many units of a common measure, rounding cannot hide one unit too many.
 _COUNTABLE = 50_000
 
@@ -69,7 +70,8 @@ def _common_measure(costs: Float[Any, "*B K cells"]) -> Float[Any, "*B K"]:
     """Find a round number of which all the costs of each kind are multiples, or else return 0."""
     xp = array_module(costs)
     least = xp.where(costs > 0, costs, np.inf).min(-1)
-    least, found = xp.where(least < np.inf, least, 1), 0 * costs[..., 0]
+    least = xp.where(least < np.inf, least, 1)
+    found = 0 * costs[..., 0]
     for unit in [
         *(least / parts for parts in (1, 2, 3, 4, 6, 10, 60, 100)),
         *(0 * least + 0.1**k for k in range(4)),
@@ -121,7 +123,8 @@ def _of_costs(
     budgets: Budgets, mean: Float[Any, "*B H K"], arms: Any, is_forced: bool
 ) -> tuple[Limits, Limits, Any]:
     """Round each budget to its costs' common unit: a ceiling down, a floor up, and an exact one at random."""
-    xp, costs = array_module(mean), costs_by_cell(budgets)
+    xp = array_module(mean)
+    costs = costs_by_cell(budgets)
     unit = _common_measure(costs)[..., None, :]
     most = _cost_limits(mean, unit)
     if not is_forced:

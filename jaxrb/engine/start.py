@@ -24,7 +24,8 @@ def initial_law(
     arms: Sequence[int],
 ) -> Shaped[Any, "B T S"]:
     """Return each instance's distribution of first states, by type; or, as integers, its first counts."""
-    flat, size = spec.flat, spec.num_states
+    flat = spec.flat
+    size = spec.num_states
     shape = flat.start.shape
     if initial is None:
         return flat.start
@@ -41,7 +42,8 @@ def initial_law(
     if np.ndim(initial) == 0:
         return np.broadcast_to(np.eye(size)[state_number(spec, initial)], shape)
 
-    given, for_each_instance = as_floats("initial", initial), (*spec.batch_shape, *spec.state_shape)
+    given = as_floats("initial", initial)
+    for_each_instance = (*spec.batch_shape, *spec.state_shape)
     if given.shape not in ((size,), spec.state_shape, for_each_instance):
         raise InputError(
             f"initial must have one entry for each of the {size} states, not shape {given.shape}."

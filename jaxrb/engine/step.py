@@ -31,7 +31,9 @@ from jaxrb.policies.protocol import (
 )
 from jaxrb.sampling import noise
 
-_INIT, _BUDGET, _POLICY = 10, 12, 13
+_INIT = 10
+_BUDGET = 12
+_POLICY = 13
 TOTAL_REWARD = "total reward"  # This is the record from which regret is computed.
 
 
@@ -130,7 +132,8 @@ class Engine:
         rules: Any = run.forbidden
         if not run.counts_pulls:
             return self.mover.stored(self.mover.forbid(population, actions, rules.allowed))
-        pulled, rested = ~rules.allowed[:, 0], ~rules.allowed[:, 1]
+        pulled = ~rules.allowed[:, 0]
+        rested = ~rules.allowed[:, 1]
         pulls = jnp.where(rested, 0, jnp.where(pulled, visits.sum(1), visits[:, 1])).sum()
         extra = jnp.where(budget.exact, budget.pulls - pulls, jnp.minimum(budget.pulls - pulls, 0))
         rule = Switch(pulled, rested, extra, rules.rank)

@@ -20,7 +20,8 @@ from jaxrb.solvers.arms.indices import ranks
 from jaxrb.solvers.lp import relax
 
 # Each draw is simulated for about so many arm-steps, within these limits on the steps.
-_ARM_STEPS, _STEPS = 200_000, (400, 2500)
+_ARM_STEPS = 200_000
+_STEPS = (400, 2500)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +95,8 @@ def _worth_of_rows(
     values = solution.at_steps([model.objective.steps // 2]).values[0, 0].reshape(-1, size)
     values = np.repeat(np.nan_to_num(values, neginf=0), size, 0)[:, None]
     rows = spec.kernel.dense
-    moves, reward_error = moves.reshape(rows.shape[:-1]), reward_error.reshape(rows.shape[:-1])
+    moves = moves.reshape(rows.shape[:-1])
+    reward_error = reward_error.reshape(rows.shape[:-1])
     variance_of_a_move = (rows * (values - (rows * values).sum(-1, keepdims=True)) ** 2).sum(-1)
     error = np.sqrt(variance_of_a_move / (moves + 1) + reward_error**2) + 1e-300
 
@@ -118,7 +120,8 @@ def _outcomes(
     lp = relax(spec_of(draws))
     if not (solved := lp.status == OK).all():
         warn(f"{(~solved).sum()} of the draws are left out: {lp.status[~solved][0]}.")
-        draws, lp = draws[solved], lp[solved]
+        draws = draws[solved]
+        lp = lp[solved]
     if not solved.any():
         none = np.zeros(0)
         return _Outcomes(none, none, none, np.zeros((0, spec_of(estimate.model).num_places), int))

@@ -56,7 +56,8 @@ def carried_forward(
 
     The periods' times are added to those of the `reading`. Rows without a date stay as they are.
     """
-    ids, dates = history.columns["id"], history.columns["date"]
+    ids = history.columns["id"]
+    dates = history.columns["date"]
     times = reading.times[dates.codes]
     rows = np.flatnonzero(~np.isnan(times))
     rows = rows[np.lexsort((times[rows], ids.codes[rows]))]

@@ -16,7 +16,8 @@ BLANK_ACTION = "no action"
 # Beside several named actions, blanks that are rarer than this are taken for omissions.
 _RARE_BLANKS = 0.05
 # Bins are suggested for more than so many numeric states, with fewer than so many rows each.
-_MANY_STATES, _ROWS_FOR_A_STATE = 12, 100
+_MANY_STATES = 12
+_ROWS_FOR_A_STATE = 100
 
 
 class Labels(NamedTuple):
@@ -116,7 +117,8 @@ def actions_of(
     elif rests_unseen and (
         len(used) == 1 or fold(rest or "") == BLANK_ACTION not in map(fold, actions.names)
     ):
-        actions, rest = Labels([*actions.names, BLANK_ACTION], actions.codes), BLANK_ACTION
+        actions = Labels([*actions.names, BLANK_ACTION], actions.codes)
+        rest = BLANK_ACTION
     names, codes = _resting_first(actions, history.lines, pull, rest)
     return Labels(names, np.where(is_final, np.maximum(codes, 0), codes))
 

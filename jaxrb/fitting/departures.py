@@ -13,7 +13,8 @@ from jaxrb.fitting import gaps
 from jaxrb.fitting.records import GapLaw, Moves
 from jaxrb.fitting.visiting import Seen, Waits, pooled_fit, waits_in
 
-_MAX_ROUNDS, _SETTLED = 50, 1e-5
+_MAX_ROUNDS = 50
+_SETTLED = 1e-5
 _NEGLIGIBLE = 1e-4
 _POOLED_NEWCOMERS = 10  # A group's own newcomers are weighed against so many of all the groups'.
 
@@ -52,7 +53,8 @@ class _Explanations(NamedTuple):
 def _explanations(
     kinds: LastRows, transitions: gaps.Rows, lasting: Float[np.ndarray, "waits S A"], law: GapLaw
 ) -> _Explanations:
-    longest, number = len(lasting) - 1, np.arange(len(kinds.state))
+    longest = len(lasting) - 1
+    number = np.arange(len(kinds.state))
     laws = gaps.laws_by_length(transitions, law, longest)
     outcomes = np.concatenate([laws, (laws @ ~law.is_final)[..., None]], -1)
     chances = outcomes[:, kinds.state, kinds.action, kinds.outcome].T
@@ -123,7 +125,8 @@ def moves_after(last: LastRows, seen: Seen | None, law: GapLaw) -> tuple[Moves, 
         completed = seen.copy()
         cells = (guessed.length - 1, guessed.state, guessed.action, guessed.target)
         np.add.at(completed, cells, guessed.weight * copies[guessed.arm])
-        previous, transitions = transitions, pooled_fit(completed, law, transitions)
+        previous = transitions
+        transitions = pooled_fit(completed, law, transitions)
         if abs(transitions - previous).max() < _SETTLED:
             break
         waits = Waits(known_waits.ended.copy(), known_waits.cut_short.copy())

@@ -13,9 +13,12 @@ from jaxrb.files.logs.source import Column
 from jaxrb.fitting.records import Tally
 from jaxrb.model.errors import warn
 
-_STRETCHES, _FEWEST_MOVES = 60, 100
+_STRETCHES = 60
+_FEWEST_MOVES = 100
 # A change is reported only if it is so many standard errors, and also so large a share of the scores' range.
-_CHANGE_OF_EFFECT, _CHANGE_OF_LEVEL, _ODD_PERIOD = (4.0, 0.02), (5.0, 0.15), (5.5, 0.25)
+_CHANGE_OF_EFFECT = (4.0, 0.02)
+_CHANGE_OF_LEVEL = (5.0, 0.15)
+_ODD_PERIOD = (5.5, 0.25)
 
 Sums = Float[np.ndarray, "*B strata 2"]  # The last axis is resting, and any pull.
 
@@ -56,7 +59,8 @@ def _combined(
 def _contrast(scored: _Scored, count: Sums, total: Sums) -> tuple[Sums, Sums, Sums]:
     """Compare some of the moves with all the others. Return each cell's difference, variance and weight."""
     rest = scored.number.sum(0) - count
-    own, other = np.maximum(count, 1), np.maximum(rest, 1)
+    own = np.maximum(count, 1)
+    other = np.maximum(rest, 1)
     difference = total / own - (scored.total.sum(0) - total) / other
     weight = (count > 0) * (rest > 0) / (1 / own + 1 / other)
     return difference, scored.variance * (1 / own + 1 / other), weight

@@ -23,12 +23,16 @@ from jaxrb.model.transformations.beliefs import beliefs_of
 from jaxrb.solvers.lp import relax
 
 MAX_STRATA = 12
-_SPLITS, _RESAMPLES, _FEWEST_RESAMPLES = 6, 20, 4
+_SPLITS = 6
+_RESAMPLES = 20
+_FEWEST_RESAMPLES = 4
 _FEWEST_ARMS = 20  # With fewer arms than this, single periods are held out.
 # The rule that is judged has seen half of the data, so the gain of the rule that is run may be higher.
 # The interval reaches further up by this factor, which `make coverage` tests.
 _UPWARD = 1.5
-_ENTRIES, _STEPS, _AGES = 8_000_000, 200, 10
+_ENTRIES = 8_000_000
+_STEPS = 200
+_AGES = 10
 
 
 class _Models(NamedTuple):
@@ -72,7 +76,9 @@ def _models(
     rng: np.random.Generator,
 ) -> tuple[_Models, int]:
     """Fit a model to each half of each split, and to its resamples. Also count the units that were split."""
-    table, paid, (_, size, choices, _) = tally.table, tally.payments, tally.moves.shape
+    table = tally.table
+    paid = tally.payments
+    _, size, choices, _ = tally.moves.shape
     shape = (int(stratum.max()) + 1, int(table.length.max()), size, choices, size + 1)
     by_arms = len(stratum) >= _FEWEST_ARMS
     count = len(stratum) if by_arms else len(table.arm)
@@ -100,7 +106,8 @@ def _models(
         by_state / by_state.sum(-1, keepdims=True), (*seen.shape[:3], size, choices, size)
     )
     prior = np.concatenate([prior[:, :1], rng.gamma(prior[:, 1:]) + 1e-12], 1)
-    stays, is_final = np.eye(size)[:, None], tally.is_final[:, None, None]
+    stays = np.eye(size)[:, None]
+    is_final = tally.is_final[:, None, None]
     prior = np.where(is_final, stays, prior)
     if table.are_direct(size):
         transitions = (counts := seen[:, :, :, 0, ..., :size] + prior) / counts.sum(
@@ -122,7 +129,9 @@ def _models(
 
 def _programme(tally: Tally, model: Model, stratum: Int[np.ndarray, " N"]) -> _Programme:
     spec = spec_of(model)
-    size, objective, budgets = model.num_states, model.objective, spec.budgets
+    size = model.num_states
+    objective = model.objective
+    budgets = spec.budgets
     if objective.is_total:
         start = spec.start.reshape(-1, size).mean(0)
         weights = objective.step_weights[:_STEPS].copy()
@@ -191,12 +200,11 @@ def _reward(
     """
     halves, draws, strata, size, count = models.rewards.shape
     choices = choices.reshape(halves, 1, strata, size, count)
-    rest, pull = (
-        models.transitions[..., 0, :].copy(),
-        (choices[..., None] * models.transitions).sum(-2),
-    )
+    rest = models.transitions[..., 0, :].copy()
+    pull = (choices[..., None] * models.transitions).sum(-2)
     extra = (choices * models.rewards).sum(-1) - models.rewards[..., 0]
-    shares, total = np.broadcast_to(programme.start, extra.shape), np.zeros((halves, draws))
+    shares = np.broadcast_to(programme.start, extra.shape)
+    total = np.zeros((halves, draws))
     for weight in programme.weights:
         pulled = spend(shares.reshape(halves, draws, -1)).reshape(shares.shape)
         if weight:
@@ -209,10 +217,12 @@ def _gains(models: _Models, programme: _Programme) -> list[Float[np.ndarray, "H 
     """Return what each half's model earns under the other half's rule, less doing nothing and less chance."""
     other = np.arange(len(models.rewards)) ^ 1
     action, score = (x[other] for x in _rules(models, programme))
-    order, costs = np.argsort(-score, 1, kind="stable")[:, None], programme.costs
+    order = np.argsort(-score, 1, kind="stable")[:, None]
+    costs = programme.costs
     unit_cost = np.take_along_axis(np.maximum(costs[action], 1e-9)[:, None], order, 2)
     is_wanted = np.take_along_axis(((score > 0) | programme.is_exact)[:, None], order, 2)
-    back, is_live = np.argsort(order, 2), np.resize(programme.is_live, action.shape[1])
+    back = np.argsort(order, 2)
+    is_live = np.resize(programme.is_live, action.shape[1])
 
     def in_order(shares: np.ndarray) -> np.ndarray:
         asked = np.take_along_axis(shares, order, 2) * unit_cost * is_wanted
@@ -230,7 +240,8 @@ def _gains(models: _Models, programme: _Programme) -> list[Float[np.ndarray, "H 
 
 
 def _interval(gains: Float[np.ndarray, "H D"], units: int) -> Interval:
-    estimate, error = gains[:, 0].mean(), np.sqrt(gains[:, 1:].var(1, ddof=1).mean() / 2)
+    estimate = gains[:, 0].mean()
+    error = np.sqrt(gains[:, 1:].var(1, ddof=1).mean() / 2)
     width = special.stdtrit(max(min(units // 2, gains[:, 1:].size) - 1, 1), 0.975) * error
     return Interval(float(estimate), float(estimate - width), float(estimate + _UPWARD * width))
 
@@ -252,7 +263,8 @@ def effect_of(
         return "it has no move after a pull"
     if len(tally.table.arm) < 8:
         return "it has hardly any moves"
-    size, choices = model.num_states, model.num_actions
+    size = model.num_states
+    choices = model.num_actions
     states = _AGES * (size * (choices - 1) + 1) if is_hidden else size
     entries = 2 * _SPLITS * choices * max(states**2, tally.table.length.max() * size**2)
     stratum = np.unique(stratum, return_inverse=True)[1]

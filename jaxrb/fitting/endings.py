@@ -22,7 +22,9 @@ def final_states(
     therefore final only if an ordinary state would be unlikely to end so many arms' rows.
     """
     rows = in_order(entries, timeline.times)
-    arm, time, state = entries.arm[rows], timeline.times[rows], state[rows]
+    arm = entries.arm[rows]
+    time = timeline.times[rows]
+    state = state[rows]
     last_time = np.full(arm.max() + 1, -np.inf)
     np.maximum.at(last_time, arm, time)
     is_last = time == last_time[arm]
@@ -32,7 +34,8 @@ def final_states(
     def by_state(marked: Bool[np.ndarray, " R"]) -> Int[np.ndarray, " S"]:
         return np.bincount(state[marked], minlength=size)
 
-    early, late = by_state(is_early), by_state(is_last & ~is_early)
+    early = by_state(is_early)
+    late = by_state(is_last & ~is_early)
     candidates = (by_state(~is_last & ~stays) == 0) & ((early >= 1) | (late >= 2))
     ordinary = ~candidates[state]
     if not ordinary.any():
@@ -86,7 +89,8 @@ def rows_of_events(
     That is the last usable row up to the arm's first mark. If every row of the marked arms has the mark,
     then it describes the arm and not the row, and the event follows the arm's last row.
     """
-    arm, times = history.columns["id"].codes, timeline.times
+    arm = history.columns["id"].codes
+    times = timeline.times
     is_marked = is_marked & ~np.isnan(times)
     first_mark = np.full(arm.max() + 1, np.inf)
     np.minimum.at(first_mark, arm[is_marked], times[is_marked])

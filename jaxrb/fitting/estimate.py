@@ -73,7 +73,8 @@ def _naming(source: object) -> Iterator[None]:
 
 def _warn_of_assumptions(counted: Tally, rewards: Rewards, prior: float | None) -> None:
     for state in np.flatnonzero(counted.is_final):
-        label, reward = counted.states[state], rewards.means[0, state, 0]
+        label = counted.states[state]
+        reward = rewards.means[0, state, 0]
         fate = f"stays there for good, and earns {reward:.4g} in each later step"
         if counted.newcomers is not None:
             fate = f"earns {reward:.4g} there for one step, and is then replaced by a newcomer"
@@ -133,7 +134,8 @@ def _costs(actions: list[str], given: Mapping[str, float] | None) -> np.ndarray 
     """Return what each action takes of the budget. A pull that is not named takes 1."""
     if given is None:
         return None
-    known, costs = list(map(fold, actions)), 1.0 * (np.arange(len(actions)) > 0)
+    known = list(map(fold, actions))
+    costs = 1.0 * (np.arange(len(actions)) > 0)
     for label, cost in given.items():
         costs[known.index(known_name(fold(str(label)), known, "action"))] = numbers(
             "action_costs", cost
@@ -322,7 +324,8 @@ def fit(
         array([[1. , 0. ],
                [0.5, 0.5]])
     """
-    prior, shrinkage = _number_of_moves("prior", prior), _number_of_moves("shrinkage", shrinkage)
+    prior = _number_of_moves("prior", prior)
+    shrinkage = _number_of_moves("shrinkage", shrinkage)
     for name in objective:
         known_name(name, ("horizon", "discount", "initial", "terminal"), "argument of fit")
     if alpha is not None and pulls is not None:
@@ -362,7 +365,8 @@ def fit(
         since=None if since is None else str(since),
         skipped=tuple(_names(skip_dates)),
     )
-    coded, events = _codes(codes), _names(event)
+    coded = _codes(codes)
+    events = _names(event)
 
     table = read_history(history, by, columns or {}, features, events, encoding, actions is None)
     pulled = None if actions is None else read_pulls(actions, columns or {}, encoding)
@@ -384,10 +388,8 @@ def fit(
     posterior = _with_replacements(posterior, counted)
 
     model = _model(counted, posterior, earned, alpha, budget, costs, objective)
-    counts, usual_rewards = (
-        worth.moves.reshape((*spec_of(model).cell_shape, -1)),
-        earned.means.mean(0),
-    )
+    counts = worth.moves.reshape((*spec_of(model).cell_shape, -1))
+    usual_rewards = earned.means.mean(0)
     assert earned.is_given is not None
     effect = effect_of(
         counted, model, estimator.strata(counted, usual_rewards), earned.is_given, seen_on_pull

@@ -24,7 +24,9 @@ class Estimator:
         prior: float | None,
         shrinkage: float | None,
     ) -> None:
-        self.is_grouped, self.prior, self.shrinkage = "group" in history.columns, prior, shrinkage
+        self.is_grouped = "group" in history.columns
+        self.prior = prior
+        self.shrinkage = shrinkage
         self.features: tuple[Feature, ...] = ()
         self.regressed: Regressed | None = None
         if features:

@@ -16,11 +16,15 @@ from jaxrb.fitting.columns import labels_of
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.notes import Feature, Interval, predicted
 
-MAX_LEVELS, MAX_COEFFICIENTS = 60, 200_000
-_FOLDS, _PENALTIES = 5, (3000.0, 300.0, 50.0, 10.0, 2.0, 0.3)
+MAX_LEVELS = 60
+MAX_COEFFICIENTS = 200_000
+_FOLDS = 5
+_PENALTIES = (3000.0, 300.0, 50.0, 10.0, 2.0, 0.3)
 _MOST_ARMS_VALIDATED = 20_000  # With more arms than this, the penalty hardly matters.
 # These tolerances are in standard errors of a coefficient.
-_TOLERANCE, _UNSETTLED, _MAX_ITERATIONS = 2e-3, 0.1, 1000
+_TOLERANCE = 2e-3
+_UNSETTLED = 0.1
+_MAX_ITERATIONS = 1000
 
 Design = Float[np.ndarray, "N columns"]
 Counts = Float[np.ndarray, "N S A S"]
@@ -53,14 +57,16 @@ def _values(
     history: History, title: str, arm: Int[np.ndarray, " rows"], in_time: Int[np.ndarray, " R"]
 ) -> tuple[Feature, Any]:
     """Take each arm's latest value of a feature, and describe the feature."""
-    column, arms = history.columns[f"{FEATURE}{title}"], arm.max() + 1
+    column = history.columns[f"{FEATURE}{title}"]
+    arms = arm.max() + 1
     is_number = is_numeric(column)
     if is_number:
         cells = numbers_in(column, title, history.lines, history.delimiter)
     else:
         names, codes = labels_of(column)
         cells = np.where(codes < 0, np.nan, codes)
-    known, values = in_time[~np.isnan(cells[in_time])], np.full(arms, np.nan)
+    known = in_time[~np.isnan(cells[in_time])]
+    values = np.full(arms, np.nan)
     values[arm[known]] = cells[known]
     if not len(known):
         raise InputError(f"the feature {title!r} is blank throughout.")
@@ -183,7 +189,8 @@ def regress(
     if len(design) < 2 * _FOLDS:
         raise InputError(f"features need at least {2 * _FOLDS} ids, and there are {len(design)}.")
     shuffled = np.random.default_rng(0).permutation(len(design))
-    fold, is_sampled = shuffled % _FOLDS, shuffled < _MOST_ARMS_VALIDATED
+    fold = shuffled % _FOLDS
+    is_sampled = shuffled < _MOST_ARMS_VALIDATED
     training = [is_sampled & (fold != k) for k in range(_FOLDS)]
 
     def without_features(rows: np.ndarray) -> Coefficients:
@@ -210,7 +217,9 @@ def regress(
     scores = [_log_likelihoods(counts, held_out(by_fold)) for by_fold in path]
     best = 1 + int(np.argmax([score.sum() for score in scores[1:]]))
 
-    moves, by_feature, column = counts.sum((1, 2, 3)), {}, 1
+    moves = counts.sum((1, 2, 3))
+    by_feature = {}
+    column = 1
     for feature in features:
         without = design.copy()
         without[:, column : column + len(feature.centre)] = 0

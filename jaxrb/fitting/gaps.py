@@ -18,8 +18,10 @@ Rows = Float[np.ndarray, "*B S A S"]
 # The last outcome, after the S states, is that the arm is in no final state.
 ByLength = Float[np.ndarray, "*B L S A outcomes"]
 Laws = Float[np.ndarray, "*B L S A S"]
-_ENTRIES_AT_ONCE, _MAX_ENTRIES = 4_000_000, 30_000_000
-_TOLERANCE, _RESAMPLES = 1e-7, 60
+_ENTRIES_AT_ONCE = 4_000_000
+_MAX_ENTRIES = 30_000_000
+_TOLERANCE = 1e-7
+_RESAMPLES = 60
 _WORK = 3e9  # An estimate takes at most about this many multiplications.
 
 
@@ -41,7 +43,8 @@ def laws_by_length(transitions: Rows, law: GapLaw, longest: int) -> Laws:
 
 def _with_survivors_placed(seen: ByLength, transitions: Rows, law: GapLaw) -> Laws:
     """Share the arms that are only known to have survived among the states in which they may be."""
-    known, survived = seen[..., :-1], seen[..., -1:]
+    known = seen[..., :-1]
+    survived = seen[..., -1:]
     if not survived.any():
         return known
     alive = laws_by_length(transitions, law, seen.shape[-4]) * ~law.is_final
@@ -64,13 +67,15 @@ def expected_moves(seen: ByLength, transitions: Rows, law: GapLaw) -> Rows:
 def _acting_first(seen: Laws, transitions: Rows) -> Rows:
     """Take the E-step for moves with the law P_a P_rest^(k - 1)."""
     *batch, size, choices, _ = transitions.shape
-    resting, lengths = np.ascontiguousarray(transitions[..., 0, :]), seen.shape[-4]
+    resting = np.ascontiguousarray(transitions[..., 0, :])
+    lengths = seen.shape[-4]
     seen = seen.reshape(*seen.shape[:-3], size * choices, size)
     laws = [transitions.reshape(*batch, size * choices, size)]
     for _ in range(lengths - 1):
         laws.append(laws[-1] @ resting)
     # These are the log-likelihood's slopes in each length's law, and in the resting matrix.
-    slope, in_resting = np.zeros_like(laws[0]), np.zeros_like(resting)
+    slope = np.zeros_like(laws[0])
+    in_resting = np.zeros_like(resting)
     for k in reversed(range(lengths)):
         slope = slope @ resting.swapaxes(-1, -2) + seen[..., k, :, :] / np.maximum(laws[k], 1e-200)
         if k:
@@ -101,7 +106,8 @@ def expected_by_group(table: Moves, law: GapLaw, transitions: Float[np.ndarray, 
     at_once = max(_ENTRIES_AT_ONCE // (transitions[0].size * int(table.length.max())), 1)
     parts = []
     for first in range(0, groups, at_once):
-        own, rows = transitions[first : first + at_once], table.group // at_once == first // at_once
+        own = transitions[first : first + at_once]
+        rows = table.group // at_once == first // at_once
         seen = by_length(table, table.group - first, len(own), size, choices, rows)
         parts.append(expected_moves(seen, own, law))
     return np.concatenate(parts)
@@ -109,12 +115,14 @@ def expected_by_group(table: Moves, law: GapLaw, transitions: Float[np.ndarray, 
 
 def fixed_point(update: Callable[[Rows], Rows], start: Rows, seen: ByLength) -> Rows:
     """Iterate an EM update on each model of a batch, sped up by SQUAREM (Varadhan and Roland, 2008)."""
-    rows, cells = start, (-3, -2, -1)
+    rows = start
+    cells = (-3, -2, -1)
     work = start.size * seen.shape[-4] * (start.shape[-1] + 300) * 9
     for _ in range(int(np.clip(_WORK / work, 8, 300))):
         once = update(rows)
         twice = update(once)
-        step, bend = once - rows, twice - 2 * once + rows
+        step = once - rows
+        bend = twice - 2 * once + rows
         if abs(step).max() < _TOLERANCE:
             return twice
         sizes = [np.sqrt((x**2).sum(cells, keepdims=True)) + 1e-300 for x in (step, bend)]
@@ -151,7 +159,8 @@ def share_of_information(
     The moves are resampled and fitted again from random starts. A row is then worth as many moves as would
     give a Dirichlet the variance of those fits.
     """
-    rng, size = np.random.default_rng(0), len(counts)
+    rng = np.random.default_rng(0)
+    size = len(counts)
     is_final = law.is_final
     resamples = int(np.clip(_ENTRIES_AT_ONCE // seen.size, 4, _RESAMPLES))
     shape = (resamples, *counts.shape)

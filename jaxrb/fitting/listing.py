@@ -54,11 +54,15 @@ class Listing:
         ends: Endings,
         window: Window,
     ) -> None:
-        self.timeline, self.entries, self.ends, self.window = timeline, entries, ends, window
+        self.timeline = timeline
+        self.entries = entries
+        self.ends = ends
+        self.window = window
         self.arm = np.searchsorted(entries.arm[timeline.last_rows], entries.arm)
         self.group, self.state, self.action = labelled
         self.without_action = 0
-        rows, times = timeline.rows, timeline.times[timeline.rows]
+        rows = timeline.rows
+        times = timeline.times[timeline.rows]
         event_time = np.full(len(timeline.last_rows), np.inf)
         marked = np.flatnonzero(ends.events >= 0)
         event_time[self.arm[marked]] = timeline.times[marked]
@@ -101,7 +105,9 @@ class Listing:
         self, law: GapLaw, exit_state: int | None, is_uneven: bool, report: LossReport
     ) -> departures.LastRows:
         """Say what is known of the time after each arm's last row, where that is anything."""
-        timeline, events, no_state = self.timeline, self.ends.events, len(law.is_final)
+        timeline = self.timeline
+        events = self.ends.events
+        no_state = len(law.is_final)
         marked = np.flatnonzero(events >= 0)
         unmarked = timeline.last_rows[~np.isin(self.arm[timeline.last_rows], self.arm[marked])]
         rows = np.r_[marked, unmarked]
@@ -111,7 +117,8 @@ class Listing:
         ]
         end = timeline.times[timeline.rows].max()
         periods_left = np.floor((end - timeline.times[rows]) / timeline.period + LEEWAY).astype(int)
-        is_marked, has_stopped = events[rows] >= 0, np.isin(rows, self.ends.stops)
+        is_marked = events[rows] >= 0
+        has_stopped = np.isin(rows, self.ends.stops)
 
         has_left = is_marked | (has_stopped & (exit_state is not None))
         # A row without the mark says that no event followed, if events in its period were recorded.
@@ -153,12 +160,15 @@ class Listing:
         report: LossReport,
     ) -> tuple[Moves, GapLaw]:
         """List the moves, with those after the arms' last rows. Also say how a long move unfolds."""
-        table, exit_state = self._between_rows(report), self.ends.exit_state
-        size, choices = len(is_final), len(report.actions.names)
+        table = self._between_rows(report)
+        exit_state = self.ends.exit_state
+        size = len(is_final)
+        choices = len(report.actions.names)
         if (
             newcomers is not None
         ):  # Leaving is a state of its own until the newcomers take its place.
-            exit_state, is_final = size, np.r_[is_final, True]
+            exit_state = size
+            is_final = np.r_[is_final, True]
         law = GapLaw(
             is_final,
             np.zeros_like(is_final),
@@ -181,7 +191,8 @@ class Listing:
     def payments(self, report: LossReport) -> Payments:
         """List the rewards of the rows that count."""
         visits = self.visits
-        has_action, is_blank = visits.action >= 0, np.isnan(visits.reward)
+        has_action = visits.action >= 0
+        is_blank = np.isnan(visits.reward)
         advice = " If a blank means 0, give --blank-reward 0."
         report.note(
             "Left {n} blank reward{s} out of the means", visits.row[has_action & is_blank], advice

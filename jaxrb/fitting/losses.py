@@ -44,7 +44,8 @@ class LossReport(NamedTuple):
             np.bincount(codes[codes >= 0], minlength=len(labels.names))
             for codes in (labels.codes[lost], labels.codes[kept])
         )
-        total_lost, total_kept = lost_counts.sum(), kept_counts.sum()
+        total_lost = lost_counts.sum()
+        total_kept = kept_counts.sum()
         if not total_lost or not total_kept:
             return
         # Under random loss, each row with a label is lost with the overall chance.

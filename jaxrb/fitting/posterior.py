@@ -26,7 +26,8 @@ from jaxrb.running.evaluation import Progress
 
 # An assessment takes this many probabilities at a time, which keeps it within 2 GB.
 MAX_ASSESSED_ENTRIES = 4_000_000
-_FEWEST_DRAWS, _MOST_DRAWS = 20, 200
+_FEWEST_DRAWS = 20
+_MOST_DRAWS = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -133,7 +134,8 @@ class Fit(Displayed):
         return self._draw(count, np.random.default_rng(seed_number(seed)))
 
     def _draw(self, count: int, rng: np.random.Generator) -> Bandit | Fleet:
-        size, choices = self.model.num_states, self.model.num_actions
+        size = self.model.num_states
+        choices = self.model.num_actions
         check_size(count * self.counts.size // (size * size * choices), size, choices)
         spec = spec_of(self.model)
         parameters = spec.kernel.dense.reshape(self.counts.shape) * self._strengths[..., None]

@@ -37,7 +37,9 @@ def actions_from(
     A pull belongs to the last row at or before its date, if that row's period has not ended. If the rows
     record the state that comes after an action, it belongs to the first row at or after its date.
     """
-    ids, rows, direction = history.columns["id"], timeline.rows, -1 if is_after else 1
+    ids = history.columns["id"]
+    rows = timeline.rows
+    direction = -1 if is_after else 1
     number = {text: k for k, text in enumerate(ids.texts)}
     arm = np.array([number.get(text, -1) for text in pulls.columns["id"].texts])[
         pulls.columns["id"].codes
@@ -55,7 +57,8 @@ def actions_from(
     latest = np.maximum.accumulate(np.where(is_row, np.arange(len(order)), 0))
     position = np.empty(len(arm), int)
     position[order[~is_row] - len(rows)] = np.minimum(order[latest[~is_row]], len(rows) - 1)
-    row, waited = rows[position], (when - row_times[rows[position]]) / timeline.period
+    row = rows[position]
+    waited = (when - row_times[rows[position]]) / timeline.period
     # A period lasts until the arm's next row, if that comes when it should.
     is_followed = (
         np.r_[False, timeline.lengths == 1] if is_after else np.r_[timeline.lengths == 1, False]

@@ -13,12 +13,14 @@ from jaxrb.fitting.rewards import Rewards
 from jaxrb.model.notes import MeanRewards
 
 # The means may differ by this share of the rewards' range, and by more if the log has few arms.
-_MISFIT, _NOISE_OF_ONE_ARM = 0.03, 0.5
+_MISFIT = 0.03
+_NOISE_OF_ONE_ARM = 0.5
 
 
 def _chain(counted: Tally, transitions: Float[np.ndarray, "G S A S"]) -> Float[np.ndarray, "S S"]:
     """Return the model's chances from one row of an arm to the next, leaving out the final states."""
-    table, size = counted.table, len(counted.states)
+    table = counted.table
+    size = len(counted.states)
     is_live = ~counted.is_final
     of_groups = counted.moves.sum(-1, keepdims=True) + 1e-9
     pooled = (of_groups * transitions).sum(0) / of_groups.sum(0)
@@ -50,9 +52,11 @@ def mean_rewards(
     counted: Tally, transitions: Float[np.ndarray, "G S A S"], rewards: Rewards
 ) -> MeanRewards | None:
     """Return the log's mean reward and the model's, over the rows that are in no final state."""
-    visits, size = counted.visits, len(counted.states)
+    visits = counted.visits
+    size = len(counted.states)
     is_live = ~counted.is_final[visits.state]
-    states, ages = visits.state[is_live], _ages(counted)[is_live]
+    states = visits.state[is_live]
+    ages = _ages(counted)[is_live]
     if not len(states) or not visits.length.any():
         return None
     fitted = rewards.means[visits.group, visits.state, np.maximum(visits.action, 0)][is_live]
@@ -65,7 +69,8 @@ def mean_rewards(
 
     chain = _chain(counted, transitions)
     shares = 1.0 * np.bincount(states[ages == ages.min()], minlength=size)
-    rows_by_age, total = np.bincount(ages - ages.min()), 0.0
+    rows_by_age = np.bincount(ages - ages.min())
+    total = 0.0
     for age, rows in enumerate(rows_by_age):
         shares /= shares.sum()
         following = shares @ chain

@@ -26,7 +26,8 @@ def _given_by_state(tally: Tally, given: Mapping[str, float] | None) -> Float[np
         raise InputError(
             "rewards must give each state's by its label, as in {'good': 1, 'broken': 0}."
         )
-    states, by_state = list(map(fold, tally.states)), np.full(len(tally.states), np.nan)
+    states = list(map(fold, tally.states))
+    by_state = np.full(len(tally.states), np.nan)
     for label, reward in (given or {}).items():
         state = states.index(known_name(fold(str(label)), states, "state"))
         by_state[state] = numbers("rewards", reward)
@@ -39,7 +40,8 @@ def _from_history(tally: Tally, earnings: Earnings, shrinkage: float) -> Rewards
     number, total, squares = earnings
     pooled = total.sum(0) / number.sum(0)
     is_known = ~np.isnan(pooled)
-    lowest, of_state = pooled[is_known].min(), total.sum((0, 2)) / number.sum((0, 2))
+    lowest = pooled[is_known].min()
+    of_state = total.sum((0, 2)) / number.sum((0, 2))
     pooled = np.where(is_known, pooled, np.nan_to_num(of_state, nan=lowest)[:, None])
 
     freedom = np.maximum(number - 1, 0)
@@ -60,7 +62,8 @@ def _from_history(tally: Tally, earnings: Earnings, shrinkage: float) -> Rewards
 
 def estimate_rewards(tally: Tally, given: Mapping[str, float] | None, shrinkage: float) -> Rewards:
     """Use the rewards that were `given` by state, and the history's own for the other states."""
-    by_state, shape = _given_by_state(tally, given), tally.moves.shape[:-1]
+    by_state = _given_by_state(tally, given)
+    shape = tally.moves.shape[:-1]
     is_given = ~np.isnan(by_state)
     if tally.earnings is not None and tally.earnings.number.any():
         means, errors, _ = _from_history(tally, tally.earnings, shrinkage)
@@ -81,5 +84,6 @@ def estimate_rewards(tally: Tally, given: Mapping[str, float] | None, shrinkage:
         raise InputError(f"rewards has nothing for the state {tally.states[is_given.argmin()]!r}.")
     else:
         means, errors = np.zeros((2, *shape))
-    means[:, is_given], errors[:, is_given] = by_state[is_given, None], 0
+    means[:, is_given] = by_state[is_given, None]
+    errors[:, is_given] = 0
     return Rewards(means, errors, is_given)

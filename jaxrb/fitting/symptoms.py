@@ -104,7 +104,8 @@ def _is_code(
 ) -> bool:
     """Judge a score beyond the range of the `others`, which `is_value` marks among the rows in order."""
     distance = max(value - others[-1], others[0] - value)
-    span, count = others[-1] - others[0], is_value.sum()
+    span = others[-1] - others[0]
+    count = is_value.sum()
     is_apart = distance > 3 * np.median(np.diff(others))
     is_usual = bool(_USUAL_CODE.fullmatch(f"{value:g}"))
     if distance > span:
@@ -118,7 +119,8 @@ def _is_code(
 def warn_of_codes(scores: Float[np.ndarray, " rows"], counted: Tally) -> None:
     """Warn of scores that lie apart from the rest, like the 999 that stands for a death."""
     visits = counted.visits
-    in_order, has_next = scores[visits.row], np.diff(visits.arm, append=-1) == 0
+    in_order = scores[visits.row]
+    has_next = np.diff(visits.arm, append=-1) == 0
     values = np.unique(in_order[~np.isnan(in_order)])
     if len(values) < 2 * _MOST_CODES + 2:
         return
@@ -146,7 +148,8 @@ def warn_of_lasting_actions(counted: Tally) -> None:
     is_pulled = visits.action > 0
     is_live = ~counted.is_final[visits.state] & (visits.action >= 0)
     first = np.flatnonzero((visits.length > 1) & is_live & np.roll(is_live, -1))
-    pulled, rested = first[is_pulled[first]], first[~is_pulled[first]]
+    pulled = first[is_pulled[first]]
+    rested = first[~is_pulled[first]]
     if min(len(pulled), len(rested)) < _ENOUGH_MOVES:
         return
     states = visits.state[is_live]

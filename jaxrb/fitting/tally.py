@@ -95,7 +95,8 @@ def _earnings(paid: Payments, shape: tuple[int, ...]) -> Earnings:
     def sums(values: np.ndarray) -> np.ndarray:
         return np.bincount(cells, values, math.prod(shape)).reshape(shape)
 
-    number, total = sums(np.ones(len(cells))), sums(paid.amount)
+    number = sums(np.ones(len(cells)))
+    total = sums(paid.amount)
     means = (total / np.maximum(number, 1)).ravel()
     return Earnings(number, total, sums((paid.amount - means[cells]) ** 2))
 
@@ -254,7 +255,8 @@ class _Labelled(NamedTuple):
 def _labelled(
     history: History, state_order: list[str] | None, conventions: Conventions
 ) -> _Labelled:
-    states, groups = states_of(history, state_order), groups_of(history)
+    states = states_of(history, state_order)
+    groups = groups_of(history)
     if not states.names or not groups.names:
         raise InputError(f"the column of {'groups' if states.names else 'states'} is empty.")
     _check_size(len(groups.names), len(states.names), 2)
@@ -273,14 +275,13 @@ class _Ordered(NamedTuple):
 
 
 def _in_time(history: History, state_order: list[str] | None, conventions: Conventions) -> _Ordered:
-    labelled, spacing = _labelled(history, state_order, conventions), conventions.spacing
+    labelled = _labelled(history, state_order, conventions)
+    spacing = conventions.spacing
     timeline, reading = _dated(history, labelled.entries, conventions)
     if conventions.carries_forward:
         history, reading, period = carried_forward(history, reading, spacing.period)
-        labelled, spacing = (
-            _labelled(history, state_order, conventions),
-            spacing._replace(period=period),
-        )
+        labelled = _labelled(history, state_order, conventions)
+        spacing = spacing._replace(period=period)
         timeline = timeline_of(reading, labelled.entries, spacing) or timeline
     return _Ordered(history, labelled, timeline, reading, spacing)
 
@@ -319,7 +320,8 @@ def tally(
     history, (states, groups, rewards, entries), timeline, reading, spacing = _in_time(
         history, state_order, conventions
     )
-    conventions, is_after = conventions._replace(spacing=spacing), conventions.is_state_after
+    is_after = conventions.is_state_after
+    conventions = conventions._replace(spacing=spacing)
     exit_state = None
     if conventions.leavers is not None:
         states, exit_state = with_state(states, conventions.leavers)

@@ -101,8 +101,11 @@ def _usual_step(steps: Float[np.ndarray, " _"]) -> float:
 
 def _timeline(entries: Entries, times: Times, in_days: bool, spacing: Spacing) -> Timeline | None:
     """Return None if no arm has rows for two different times."""
-    arm, content, is_final = entries.arm, entries.content, entries.is_final
-    rows, is_calendar = in_order(entries, times), isinstance(spacing.period, str)
+    arm = entries.arm
+    content = entries.content
+    is_final = entries.is_final
+    rows = in_order(entries, times)
+    is_calendar = isinstance(spacing.period, str)
     if isinstance(spacing.period, str) and in_days:
         times = calendar_number(times, spacing.period)
     is_again = np.zeros(len(rows), bool)
@@ -112,11 +115,14 @@ def _timeline(entries: Entries, times: Times, in_days: bool, spacing: Spacing) -
     differs = (content[rows] != content[firsts]).any(1)
     is_later = is_again & is_calendar & (entries.date[rows] != entries.date[firsts])
     conflicts = np.isin(moment, moment[differs & ~is_later])
-    repeated, conflicting = rows[is_again & ~conflicts & ~is_later], rows[conflicts]
+    repeated = rows[is_again & ~conflicts & ~is_later]
+    conflicting = rows[conflicts]
     later_visits = np.stack([rows, firsts])[:, is_later & ~conflicts]
     rows = rows[~is_again & ~conflicts]
 
-    steps, same_arm, ends = np.diff(times[rows]), np.diff(arm[rows]) == 0, is_final[rows[1:]]
+    steps = np.diff(times[rows])
+    same_arm = np.diff(arm[rows]) == 0
+    ends = is_final[rows[1:]]
     regular = same_arm & ~ends if (same_arm & ~ends).any() else same_arm & (steps > 0)
     if not regular.any():
         return None
@@ -130,10 +136,8 @@ def _timeline(entries: Entries, times: Times, in_days: bool, spacing: Spacing) -
         ends, np.maximum(np.ceil(steps / period - LEEWAY), 1), np.rint(steps / period)
     )
     shortest, longest = (0.5 + 1e-9, MAX_GAP) if spacing.bridges_gaps else (1 - LEEWAY, 1 + LEEWAY)
-    late, early = (
-        same_arm & (steps > period * longest),
-        same_arm & (steps < period * shortest) & ~ends,
-    )
+    late = same_arm & (steps > period * longest)
+    early = same_arm & (steps < period * shortest) & ~ends
 
     firsts = np.sort(times[rows][np.r_[True, ~same_arm]])
     lasts = np.sort(times[rows][np.r_[~same_arm, True]])
@@ -253,9 +257,12 @@ def period_in_words(period: Period, in_days: bool) -> str:
         if low <= period <= high:
             return name
     if period >= 1:
-        count, unit = period, "day"
+        count = period
+        unit = "day"
     elif period > 0.04:
-        count, unit = 24 * period, "hour"
+        count = 24 * period
+        unit = "hour"
     else:
-        count, unit = 1440 * period, "minute"
+        count = 1440 * period
+        unit = "minute"
     return f"{count:.3g} {unit}{'s' * (round(count, 2) != 1)}"

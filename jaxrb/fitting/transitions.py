@@ -30,8 +30,10 @@ class Dirichlet(NamedTuple):
 
 def _pooled_parameters(tally: Tally, prior: float | None) -> Float[np.ndarray, "S A S"]:
     """Add the prior to all the groups' moves. By default it is one move, spread like the state's."""
-    moves, size = tally.moves.sum(0), len(tally.states)
-    staying, by_state = np.eye(size)[:, None], moves.sum(1, keepdims=True)
+    moves = tally.moves.sum(0)
+    size = len(tally.states)
+    staying = np.eye(size)[:, None]
+    by_state = moves.sum(1, keepdims=True)
     if prior is None:
         parameters = moves + (by_state + 1 / size) / (by_state.sum(-1, keepdims=True) + 1)
     else:
@@ -45,8 +47,10 @@ def _best_shrinkage(
     moves: Float[np.ndarray, "G S A S"], expected: Float[np.ndarray, "*G S A S"]
 ) -> float:
     """Find the number of expected moves under which the groups' counts are likeliest (empirical Bayes)."""
-    is_seen, totals = moves > 1e-9, moves.sum(-1)[moves.any(-1)]
-    counts, chances = moves[is_seen], np.broadcast_to(expected, moves.shape)[is_seen] + 1e-300
+    is_seen = moves > 1e-9
+    totals = moves.sum(-1)[moves.any(-1)]
+    counts = moves[is_seen]
+    chances = np.broadcast_to(expected, moves.shape)[is_seen] + 1e-300
 
     def log_likelihood(strength: float) -> float:
         cells = special.gammaln(counts + strength * chances) - special.gammaln(strength * chances)
@@ -98,7 +102,8 @@ def across_gaps(
 
     The pooled model is fitted first. From there, `estimate` is the M-step of up to so many `rounds`.
     """
-    table, (_, size, choices, _) = tally.table, tally.moves.shape
+    table = tally.table
+    _, size, choices, _ = tally.moves.shape
     if table.are_direct(size):
         return tally, estimate(tally)
     seen = gaps.by_length(table, 0 * table.group, 1, size, choices)

@@ -59,7 +59,8 @@ def waits_in(seen: Seen, law: GapLaw) -> Waits:
 def pooled_fit(seen: Seen, law: GapLaw, start: gaps.Rows | None = None) -> gaps.Rows:
     """Fit one model to all the moves, with a prior that only keeps every chance above 0."""
     _, size, choices, _ = seen.shape
-    is_final, stays = law.is_final[:, None, None], np.eye(size)[:, None]
+    is_final = law.is_final[:, None, None]
+    stays = np.eye(size)[:, None]
     prior = np.where(is_final, stays, np.full((size, choices, size), 0.1 / size))
     if start is None:
         start = np.where(is_final, stays, gaps.first_guess(prior.shape))
@@ -84,7 +85,8 @@ def with_dated_states(seen: Seen, law: GapLaw, labels: list[str]) -> GapLaw:
         dated = law._replace(is_dated=law.is_dated | (np.arange(len(law.is_final)) == state))
         lead = _log_likelihood(seen, dated) - likelihood
         if lead > 0:
-            law, likelihood = dated, likelihood + lead
+            law = dated
+            likelihood = likelihood + lead
             reading = "logged on their own dates, between visits"
         else:
             reading = "found at the next visit, at some time after they happened"

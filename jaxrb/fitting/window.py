@@ -76,7 +76,8 @@ def window_of(
     skipped = []
     for text in conventions.skipped:
         ends = [time_of(end, "--skip-dates") for end in _RANGE.split(text)]
-        first, last = min(ends), max(ends)
+        first = min(ends)
+        last = max(ends)
         if reading.in_days and last % 1 == 0:  # A date without a time stands for its whole day.
             last += 1 - _INSTANT
         skipped.append(

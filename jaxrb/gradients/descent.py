@@ -14,7 +14,8 @@ from jaxrb.policies.allocation.soft import pull_shares
 from jaxrb.policies.learned import Network
 from jaxrb.sampling import split
 
-POPULATIONS, WINDOW = 32, 24
+POPULATIONS = 32
+WINDOW = 24
 _RESTART_CHANCE = 0.015
 
 
@@ -87,7 +88,8 @@ def descend(
     task: Task, descent: Descent, key: PRNGKeyArray, iterations: Int[Array, " 3"]
 ) -> Descent:
     """Take the iterations from `iterations[0]` up to `iterations[1]`, out of `iterations[2]` in all."""
-    (first, last, total), (adam, learning_rate) = iterations, _optimizer()
+    first, last, total = iterations
+    adam, learning_rate = _optimizer()
 
     def iterate(iteration: Array, descent: Descent) -> Descent:
         restart_key, noise_key = split(jax.random.fold_in(key, iteration))

@@ -168,7 +168,8 @@ def _occupancy(spec: Spec) -> Float[Array, "S 2"]:
 
 @_occupancy.defjvp
 def _along_the_basis(specs: tuple[Spec], tangents: tuple[Spec]) -> tuple[Array, Array]:
-    (spec,), shape = specs, specs[0].rewards.shape
+    (spec,) = specs
+    shape = specs[0].rewards.shape
     basis = functools.partial(_basis, float(jnp.finfo(spec.rewards.dtype).eps))
     occupancy, pull, neutral, defined = solve_on_host(
         basis, spec, [shape, shape[:1], shape[:1], ()]

@@ -14,7 +14,8 @@ from jaxrb.model.validation import is_traced
 from jaxrb.solvers.device.plan import Plan, outcome_of, plan_of
 
 # Newton's method follows each price through every step, so its work grows as the square of their number.
-_MAX_PRICES, _MAX_TANGENTS = 1000, 2 * 10**8
+_MAX_PRICES = 1000
+_MAX_TANGENTS = 2 * 10**8
 
 
 @jax.jit
@@ -67,7 +68,8 @@ def plan(model: Model, temperature: float | Array = 0.0) -> Plan:
     spec = on_device(model, "plan", "fleet", "horizon", "discount").unlabelled()
     if np.ndim(temperature) or not (is_traced(temperature) or 0 <= temperature < np.inf):
         raise InputError(f"temperature must be one number, from 0, not {temperature!r:.40}.")
-    steps, cells = model.horizon or 1, model.num_types * model.num_states * model.num_actions
+    steps = model.horizon or 1
+    cells = model.num_types * model.num_states * model.num_actions
     if (
         prices := steps * model.num_budgets
     ) > _MAX_PRICES or prices * steps * cells > _MAX_TANGENTS:

@@ -61,7 +61,8 @@ def soft_choice(
     spec: Spec, scores: Array, distribution: Float[Array, " C"], step: Integer
 ) -> Float[Array, "C A"]:
     """Return the chance of each action in each place, or NaN if the budgets cannot be met."""
-    scores, amounts = jnp.asarray(scores, float), at_step(spec.budgets.amounts, step)
+    scores = jnp.asarray(scores, float)
+    amounts = at_step(spec.budgets.amounts, step)
     wanted = spec.state_shape if spec.budgets.counts_pulls else spec.cell_shape
     if scores.shape == spec.state_shape != wanted and spec.num_actions == 2:
         scores = by_action(0 * scores, scores)

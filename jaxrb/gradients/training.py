@@ -97,7 +97,8 @@ def _checkpoints(
             )
             return jax.device_get(state)
 
-    states, kept = [advance(tile, None, 0, 0) for tile in tiles], []
+    states = [advance(tile, None, 0, 0) for tile in tiles]
+    kept = []
     with ThreadPool(dispatch_threads(devices)) as pool:
         for first, last in itertools.pairwise(ends):
             running = [
@@ -117,7 +118,8 @@ def _judge(
     bandit: Model, lp: Relaxation, candidates: Network, arms: int, seed: int
 ) -> Float[np.ndarray, " K"]:
     """Score one instance's K candidates by exact simulation, from uniform and from crowded starts."""
-    size, count = bandit.num_states, len(candidates.centre)
+    size = bandit.num_states
+    count = len(candidates.centre)
     crowded = np.unique(np.linspace(0, size - 1, _MAX_BAD_STARTS).round().astype(int))
     laws = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
     # Reduced costs rank the candidates as the rewards do, with far less noise.

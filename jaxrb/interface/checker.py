@@ -59,7 +59,8 @@ def _blaming(who: str) -> Iterator[None]:
 
 def _same(first: Any, second: Any) -> bool:
     def close(one: Any, other: Any) -> bool:
-        one, other = leaf_on_host(one), leaf_on_host(other)
+        one = leaf_on_host(one)
+        other = leaf_on_host(other)
         tolerance = 1e-4 if one.dtype.kind == "f" else 0
         return np.allclose(one, other, tolerance, tolerance, equal_nan=True)
 
@@ -79,13 +80,15 @@ class _Trial:
                 ("observe", engine.observe),
             )
         }
-        self.engine, self.name = engine, name_of(engine.policy)
+        self.engine = engine
+        self.name = name_of(engine.policy)
 
     def call(self, method: str, *arguments: Any) -> Any:
         who = f"{self.name}.{method}"
         once, again, batched = self.versions[method]
         with _blaming(who):
-            answer, repeat = once(*arguments), again(*arguments)
+            answer = once(*arguments)
+            repeat = again(*arguments)
             pair = batched(*jax.tree.map(lambda x: jax.numpy.stack([x, x]), arguments))
         if not _same(answer, repeat):
             raise PolicyError(
@@ -112,7 +115,8 @@ def _check_finite(who: str, memory: Any) -> None:
 def _check_runs(
     trial: _Trial, run: Run, first: np.ndarray, steps: int, rng: np.random.Generator
 ) -> None:
-    engine, arms = trial.engine, int(run.quota.arms)
+    engine = trial.engine
+    arms = int(run.quota.arms)
     state, faults = trial.call("init", run, first)
     if faults:
         raise PolicyError(
@@ -159,11 +163,9 @@ def _check_instance(
         plan = prepare_policy(policy, bandit, lp).take(0)
     if plan.status != OK:
         return False
-    spec, float64, rng = (
-        spec_of(bandit)[0],
-        needs_float64(policy, arms),
-        np.random.default_rng(arms),
-    )
+    spec = spec_of(bandit)[0]
+    float64 = needs_float64(policy, arms)
+    rng = np.random.default_rng(arms)
     # A mover that is chosen without N serves every N, and so is compiled only once.
     mover = mover_for(policy, spec, arms if policy.per_arm else None, True)
     if (
@@ -174,7 +176,8 @@ def _check_instance(
         trials[:] = [_Trial(Engine(policy, mover))]
     run = assemble(spec, arms, mover, plan.params, plan.rank, overrules=spec.forbids)
     run = in_precision(run, float64)
-    size, members = spec.num_states, apportion(spec.weights, arms)
+    size = spec.num_states
+    members = apportion(spec.weights, arms)
     with jax.enable_x64(float64):
         for law in (np.full(size, 1 / size), *np.eye(size)[[0, -1]]):
             first = mover.populate(
@@ -208,7 +211,8 @@ def check_policy(
     Examples:
         >>> jaxrb.check_policy("lp-index", arms=10, steps=2)
     """
-    chosen, steps = resolve(policy), whole_number("steps", steps, 1, 10**5)
+    chosen = resolve(policy)
+    steps = whole_number("steps", steps, 1, 10**5)
     given = (
         [example("three-state").replace(budget=kind) for kind in (EXACT, AT_MOST)]
         if bandit is None

@@ -62,7 +62,8 @@ def _step(
 ) -> tuple[Array, Array, Array]:
     """Audit an action and move the arms. Return their counts, their reward, and which problems there are."""
     assert run.payments is not None
-    population, actions = counts.reshape(1, -1), cells[None]
+    population = counts.reshape(1, -1)
+    actions = cells[None]
     found = audit(mover, run, _accepted(run, context, cells[:, 1].sum()), population, actions)
     problems = jnp.stack(
         [
@@ -128,7 +129,8 @@ class Environment:
     _mover: Mover = dataclasses.field(metadata=STATIC)
 
     def __init__(self, bandit: Model, arms: Any = 100, *, initial: Initial | Array = None) -> None:
-        bandit, count = pure.one_instance(bandit, "Environment"), pure.checked_arms(arms, Policy())
+        bandit = pure.one_instance(bandit, "Environment")
+        count = pure.checked_arms(arms, Policy())
         spec = spec_of(bandit)
         if spec.objective.is_continuous and spec.objective.discount:
             raise InputError(
@@ -197,7 +199,8 @@ class Environment:
         Returns:
             The pulls in each state; in a fleet, the arms that take each action.
         """
-        spec, budget = self._spec.unlabelled(), self.budget(key, time)
+        spec = self._spec.unlabelled()
+        budget = self.budget(key, time)
         scores = jnp.nan_to_num(jnp.asarray(scores, float))
         if scores.shape != (wanted := self._action_shape):
             raise InputError(f"scores must have shape {wanted}, not {scores.shape}.")
@@ -239,7 +242,9 @@ class Environment:
         Raises:
             InputError: Outside `jit`, in place of a reward of NaN.
         """
-        counts, pulls, spec = jnp.asarray(counts), jnp.asarray(pulls), self._spec
+        counts = jnp.asarray(counts)
+        pulls = jnp.asarray(pulls)
+        spec = self._spec
         for name, array, shape in (
             ("counts", counts, spec.state_shape),
             ("pulls", pulls, self._action_shape),
@@ -249,7 +254,9 @@ class Environment:
                     f"{name} must be {' x '.join(map(str, shape))} integers, not "
                     f"{array.dtype}{list(array.shape)}."
                 )
-        counts, pulls, context = counts.astype(int), pulls.astype(int), self._context(time)
+        counts = counts.astype(int)
+        pulls = pulls.astype(int)
+        context = self._context(time)
         if spec.budgets.counts_pulls:
             cells = by_action(counts - pulls, pulls)
         else:

@@ -37,7 +37,8 @@ class PopulationEnv(gymnasium.Env):
         self.observation_space = gymnasium.spaces.Box(0, 1, (observed,), np.float32)
         self.action_space = gymnasium.spaces.Box(-1, 1, action_shape, np.float32)
         # JAX is not started until `reset`, since AsyncVectorEnv builds one of these before it forks.
-        self._environment, self._steps = environment, 0
+        self._environment = environment
+        self._steps = 0
         self._max_steps = (
             np.inf if max_steps is None else whole_number("max_steps", max_steps, 1, 10**12)
         )
@@ -59,7 +60,8 @@ class PopulationEnv(gymnasium.Env):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         refuse_if_forked()
-        self._environment, self._steps = jax.device_put(self._environment), 0
+        self._environment = jax.device_put(self._environment)
+        self._steps = 0
         return self._observe(_reset(self._environment, self._words()))
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:

@@ -45,7 +45,8 @@ from jaxrb.solvers.device.derivatives import refusing_derivative
 from jaxrb.solvers.device.plan import Plan
 from jaxrb.solvers.lp import is_quick, relax_or_refuse
 
-_MAX_BYTES, _WORKING_BYTES_PER_STEP = 2**30, 16
+_MAX_BYTES = 2**30
+_WORKING_BYTES_PER_STEP = 16
 _counted = refusing_derivative(
     "A rollout counts arms in whole numbers, so it has no derivative in the transitions or the "
     "budget. Use jaxrb.diff: mean_field, gaussian or sampled_reward."
@@ -113,13 +114,13 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
         >>> jax.tree.leaves(params)[0].shape
         (5, 3)
     """
-    bandit, chosen = on_host(bandit, "prepare"), resolve(policy)
+    bandit = on_host(bandit, "prepare")
+    chosen = resolve(policy)
     count = None if arms is None else whole_number("arms", arms, 1, MAX_ARMS)
-    chosen, bandit = (
-        _form_of(chosen, bandit, count),
-        with_whole_arms(bandit, count) if count else bandit,
-    )
-    flat, spec = flattened(bandit), spec_of(bandit)
+    chosen = _form_of(chosen, bandit, count)
+    bandit = with_whole_arms(bandit, count) if count else bandit
+    flat = flattened(bandit)
+    spec = spec_of(bandit)
     # Only the LP shows whether forbidden actions leave a way to meet the budget.
     needs_the_lp = spec.forbids and is_quick(spec.flat[0])
     unaided = None if needs_the_lp else prepare_without_lp(chosen, flat)
@@ -310,7 +311,8 @@ def rollout(
         (4,)
     """
     refuse_if_forked()
-    bandit, named = one_instance(bandit, "rollout"), resolve(policy)
+    bandit = one_instance(bandit, "rollout")
+    named = resolve(policy)
     steps = whole_number(
         "steps",
         (bandit.length or 1000) if steps is None else steps,
@@ -327,7 +329,8 @@ def rollout(
                 f"{name_of(chosen)} keeps a list of arms, so arms cannot be traced."
             ) from None
 
-    spec, arms = spec_of(bandit), count or jnp.asarray(arms, int)
+    spec = spec_of(bandit)
+    arms = count or jnp.asarray(arms, int)
     params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
     if isinstance(params, Plan):
         if not isinstance(named, LPIndex):

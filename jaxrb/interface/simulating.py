@@ -50,7 +50,8 @@ def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, 
         raise InputError(
             f"believed is a batch of shape {believed.batch_shape}, and the true model {bandit.batch_shape}."
         ) from None
-    believed, rank = with_start(believed, settings.initial, settings.arms), len(bandit.batch_shape)
+    believed = with_start(believed, settings.initial, settings.arms)
+    rank = len(bandit.batch_shape)
     if (spec_of(believed).budgets.costs < spec_of(bandit).budgets.costs * (1 - 1e-9)).any():
         raise InputError(
             "believed has lower costs than the true fleet, so a policy would break the budgets."

@@ -94,12 +94,14 @@ class ModelBased(Learner):
 
     def _is_due(self, step: Integer) -> Bool[Array, ""]:
         """Say whether time has grown by `growth` since the last plan. All runs agree on that."""
-        time, rate = jnp.asarray(step, float), math.log1p(self.growth)
+        time = jnp.asarray(step, float)
+        rate = math.log1p(self.growth)
         return jnp.floor(jnp.log1p(time) / rate) > jnp.floor(jnp.log(time) / rate)
 
     def init(self, params: Spec, population: Array, key: PRNGKeyArray) -> State:
         moves = jnp.zeros(params.kernel.by_arm.shape)
-        seen, rule = Experience(moves, None if self.knows_rewards else moves[..., 0]), None
+        seen = Experience(moves, None if self.knows_rewards else moves[..., 0])
+        rule = None
         if self.growth and not self._is_live:
             shapes = jax.eval_shape(self._ranking, params, blank_scores(params), key)
             rule = jax.tree.map(jnp.zeros_like, shapes)
@@ -108,7 +110,8 @@ class ModelBased(Learner):
     def step(
         self, params: Spec, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        memory, (plan_key, spend_key) = state.memory, split(key)
+        memory = state.memory
+        plan_key, spend_key = split(key)
 
         def new_rule() -> PyTree:
             return self._new_rule(params, memory.seen, budget.step, plan_key)

@@ -26,7 +26,9 @@ def most_hopeful(
     mean: Moves, radius: Float[Array, "T S A 1"], values: Float[Array, "T S"]
 ) -> Moves:
     """Return the rows of highest expected value that are within an L1 `radius` of the `mean`."""
-    number, own, other = jnp.arange(values.shape[1]), values[:, None], values[:, :, None]
+    number = jnp.arange(values.shape[1])
+    own = values[:, None]
+    other = values[:, :, None]
     is_worse = (other < own) | (other == own) & (number[:, None] < number[None])[None]
     worse = jnp.einsum("tsai,tij->tsaj", mean, is_worse.astype(mean.dtype), precision="highest")
     removed = jnp.clip(radius / 2 - worse, 0, mean)
@@ -72,7 +74,8 @@ class Optimistic(ModelBased):
             whole_number("episode", self.episode, 1, 10**9)
 
     def _radius(self, visits: Float[Array, "T S A 1"], step: Integer) -> Float[Array, "T S A 1"]:
-        time, states = jnp.asarray(step, visits.dtype), visits.shape[1]
+        time = jnp.asarray(step, visits.dtype)
+        states = visits.shape[1]
         if self.episode is None:
             return self.scale * jnp.sqrt(
                 2 * states * jnp.log(2 * visits.size * (time + 1)) / visits

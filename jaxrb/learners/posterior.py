@@ -25,7 +25,8 @@ class Experience(NamedTuple):
 
 def _log_rising(start: Array, count: Array) -> Array:
     """Return log Gamma(start + count) - log Gamma(start), by Stirling's series from start + 2 on."""
-    low, high = start + 2, start + count + 2
+    low = start + 2
+    high = start + count + 2
     stirling = (
         (low - 0.5) * jnp.log1p(count / low)
         + count * (jnp.log(high) - 1)
@@ -48,10 +49,8 @@ def _learned_prior(moves: Float[Array, "T S A S ..."]) -> Float[Array, "T S A S 
 
     def log_likelihood(strength: Array) -> Array:
         strength = jnp.minimum(strength, most)
-        by_move, by_row = (
-            stored(_log_rising(strength * mean, moves)),
-            stored(_log_rising(strength, total)),
-        )
+        by_move = stored(_log_rising(strength * mean, moves))
+        by_row = stored(_log_rising(strength, total))
         return (by_move.sum(3, keepdims=True) - by_row).sum(0, keepdims=True)
 
     strengths = jnp.array(_STRENGTHS, moves.dtype)
@@ -76,10 +75,8 @@ def estimated_rewards(seen: Experience) -> Float[Array, "T S A"]:
     visits = seen.moves.sum(-1)
     means = seen.rewards / jnp.maximum(visits, 1)
     is_seen = visits > 0
-    highest, lowest = (
-        means.max(initial=-jnp.inf, where=is_seen),
-        means.min(initial=jnp.inf, where=is_seen),
-    )
+    highest = means.max(initial=-jnp.inf, where=is_seen)
+    lowest = means.min(initial=jnp.inf, where=is_seen)
     hopeful = jnp.where(is_seen.any(), highest + 0.1 * (highest - lowest), 0)
     # Where other types have been paid for the same state and action, their best reward is hope enough.
     of_others = means.max(0, keepdims=True, initial=-jnp.inf, where=is_seen)

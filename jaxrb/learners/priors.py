@@ -35,7 +35,8 @@ def _positions(
     if sizes[0] == sizes[1] and wanted and given and set(wanted) == set(given):
         return np.array([given.index(label) for label in wanted])
     if sizes[0] != sizes[1] or (wanted and given and kind == "states"):
-        own, other = wanted or sizes[0], given or sizes[1]
+        own = wanted or sizes[0]
+        other = given or sizes[1]
         raise InputError(
             f"The prior has the {kind} {other!s:.200}, and the model has {own!s:.200}."
         )
@@ -65,7 +66,8 @@ def _by_type(
     """Give each of the model's types the fit's `own` rows for it, if there are any."""
     if spec.num_types == 1:
         return own.sum(0, keepdims=True)
-    known, wanted = fitted.types, spec.types
+    known = fitted.types
+    wanted = spec.types
     if not (known and wanted):
         return own if len(own) == spec.num_types else np.stack([otherwise] * spec.num_types)
     by_label = dict(zip(known, own, strict=True))

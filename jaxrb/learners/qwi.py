@@ -53,7 +53,8 @@ class QWI(ModelFree):
         check_constant("gain", self.gain, 0, 10)
 
     def init(self, params: PyTree, population: Array, key: PRNGKeyArray) -> State:
-        types, size = params[0].num_types, params[0].num_states
+        types = params[0].num_types
+        size = params[0].num_states
         shapes = (types, size, 2, size), (types, size), (types, size, 2)
         return Policy.init(self, None, population, key)._replace(
             memory=Tables(*map(jnp.zeros, shapes))
@@ -66,9 +67,11 @@ class QWI(ModelFree):
         return self.exploration
 
     def observe(self, params: PyTree, state: State, seen: Observation) -> Tables:
-        spec, (q_values, subsidies, visits) = params[0], state.memory
+        spec = params[0]
+        q_values, subsidies, visits = state.memory
         moves = spec.by_type(seen.moves).astype(q_values.dtype)
-        arms, is_seen = jnp.maximum(moves.sum(-1), 1), moves.any(-1)
+        arms = jnp.maximum(moves.sum(-1), 1)
+        is_seen = moves.any(-1)
         later = (moves[..., None] * best_values(q_values, spec)[:, None, None]).sum(3)
         targets = spec.by_type(seen.rewards)[..., None] + spec.objective.discount_factor * later
         is_rest = (jnp.arange(2) == 0)[None, None, :, None]

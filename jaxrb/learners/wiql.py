@@ -52,7 +52,8 @@ class WIQL(ModelFree):
         return constant / (constant + jnp.asarray(budget.step, float))
 
     def observe(self, params: PyTree, state: State, seen: Observation) -> Tables:
-        spec, (q_values, visits) = params[0], state.memory
+        spec = params[0]
+        q_values, visits = state.memory
         moves = spec.by_type(seen.moves).astype(q_values.dtype)
         later = spec.objective.discount_factor * best_values(q_values, spec)
         targets = spec.by_type(seen.rewards) + (moves * later[:, None, None]).sum(-1)

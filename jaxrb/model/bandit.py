@@ -105,7 +105,8 @@ class Bandit(Model):
             raise InputError("Give either transitions or rates.")
         validation.check_given(rewards=rewards, alpha=alpha)
         objective = Objective.checked(horizon, discount, rates is not None)
-        horizon, discount = objective.horizon, objective.discount
+        horizon = objective.horizon
+        discount = objective.discount
         kind = "transitions" if rates is None else "rates"
         moves, rewards = map(limits.dense, (transitions if rates is None else rates, rewards))
         if traced := is_traced((moves, rewards, alpha, initial, terminal)):

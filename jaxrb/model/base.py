@@ -175,7 +175,8 @@ class Model:
         self, fields: dict[str, Any], changes: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Give a batch's constant budget an axis of steps, so that the batch is not taken for time."""
-        name, own_axes = self._AMOUNTS, self._own_axes(self._AMOUNTS)
+        name = self._AMOUNTS
+        own_axes = self._own_axes(self._AMOUNTS)
         _, is_scheduled = self._amounts()
         if not is_scheduled:
             fields = fields | {name: fields[name][(slice(None),) * len(self.batch_shape) + (None,)]}

@@ -26,7 +26,8 @@ def tick_rate(rates: Float[Any, "... A S"], batch_axes: int | None = None) -> Fl
     its number of `batch_axes` must be given.
     """
     own_axes = range(rates.ndim - 3 if batch_axes is None else batch_axes, rates.ndim - 1)
-    xp, fastest = array_module(rates), rates.sum(-1).max(tuple(own_axes))
+    xp = array_module(rates)
+    fastest = rates.sum(-1).max(tuple(own_axes))
     return xp.ldexp(xp.ones_like(fastest), xp.frexp(fastest)[1] + 1)
 
 

@@ -38,9 +38,11 @@ class JaxrbWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `JaxrbWarning` that points at the caller's first line outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, JaxrbWarning, stacklevel=level)
 
 

@@ -7,7 +7,8 @@ here and an argument of a constructor. This module does not load JAX, so that fi
 import enum
 from typing import NamedTuple
 
-BANDIT, FLEET = "Bandit", "Fleet"
+BANDIT = "Bandit"
+FLEET = "Fleet"
 
 
 class Role(enum.Enum):

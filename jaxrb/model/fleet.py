@@ -216,7 +216,8 @@ class Fleet(Model):
         validation.check_name(name)
         validation.check_given(rewards=rewards, costs=costs, budgets=budgets)
         objective = Objective.checked(horizon, discount, rates is not None)
-        horizon, discount = objective.horizon, objective.discount
+        horizon = objective.horizon
+        discount = objective.discount
         if traced := is_traced((transitions, rewards, costs, budgets, weights, initial, terminal)):
             transitions, rewards, costs, budgets = map(
                 jnp.asarray, (transitions, rewards, costs, budgets)

@@ -19,7 +19,8 @@ def padded(
     """Fill in the states that a type lacks. They allow only action 0, which leads to a real state."""
     own = transitions.any((-2, -1))
     types, states = np.nonzero(~own)
-    transitions, rewards = transitions.copy(), rewards.copy()
+    transitions = transitions.copy()
+    rewards = rewards.copy()
     transitions[types, states, :, own.argmax(-1)[types]] = 1
     rewards[types, states] = np.where(np.arange(rewards.shape[-1]) > 0, -np.inf, 0)
     return transitions, rewards
@@ -45,7 +46,8 @@ def _agreed(bandits: list[Bandit], field: str) -> Any:
 
 def _arrays(bandits: list[Bandit]) -> dict[str, Any]:
     """Stack the bandits' arrays over all their states, which are matched by label if all have labels."""
-    is_labelled, has_rates = all(x.states for x in bandits), bandits[0].rates is not None
+    is_labelled = all(x.states for x in bandits)
+    has_rates = bandits[0].rates is not None
     owned: list[Sequence[Hashable]] = [
         (x.states if is_labelled else None) or range(x.num_states) for x in bandits
     ]
@@ -54,7 +56,8 @@ def _arrays(bandits: list[Bandit]) -> dict[str, Any]:
     if has_rates and any(len(own) < len(number) for own in owned):
         raise InputError("In continuous time, all the bandits must have the same states.")
     moves = np.zeros((len(bandits), len(number), 2, len(number)))
-    rewards, (initial, terminal) = np.zeros(moves.shape[:-1]), np.zeros((2, *moves.shape[:2]))
+    rewards = np.zeros(moves.shape[:-1])
+    initial, terminal = np.zeros((2, *moves.shape[:2]))
     for t, (bandit, own) in enumerate(zip(bandits, owned, strict=True)):
         rows = [number[label] for label in own]
         moves[t][np.ix_(rows, [0, 1], rows)] = bandit.rates if has_rates else bandit.transitions
@@ -78,14 +81,16 @@ def _arrays(bandits: list[Bandit]) -> dict[str, Any]:
 def joined(bandits: Any, alpha: Numbers | None, given: dict[str, Any]) -> dict[str, Any]:
     """Return the keywords of the fleet that `Fleet.from_bandits` makes. Those that were `given` prevail."""
     if isinstance(bandits, dict):
-        given, bandits = {"types": list(bandits)} | given, list(bandits.values())
+        given = {"types": list(bandits)} | given
+        bandits = list(bandits.values())
     listed = _listed(bandits)
     if "budget" not in given and any(bandit.budget == "exact" for bandit in listed):
         warn(
             "The bandits have an exact budget, but a fleet's budget is at-most by default, so the fleet "
             "may leave pulls unused. Give budget='exact' or budget='at-most' to say which you want."
         )
-    names, actions = [x.name for x in listed], {x.actions for x in listed}
+    names = [x.name for x in listed]
+    actions = {x.actions for x in listed}
     objective = {x: _agreed(listed, x) for x in ("horizon", "discount") if x not in given}
     alpha = _agreed(listed, "alpha") if alpha is None else alpha
     shared = {

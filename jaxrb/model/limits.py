@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxrb.model.errors import InputError
 
-MAX_STATES, MAX_ACTIONS, MAX_BUDGETS = 1000, 64, 32
+MAX_STATES = 1000
+MAX_ACTIONS = 64
+MAX_BUDGETS = 32
 MAX_ENTRIES = 250_000_000
 REFUSED_ROW_ERROR = 1e-3 + 1e-12
 

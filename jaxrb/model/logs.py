@@ -8,15 +8,20 @@ import numpy as np
 
 from jaxrb.model.catalogue.applications import adherence
 
-_PATIENTS, _WEEKS, _CALLS, _MISSED = 60, 40, 7, 0.02
+_PATIENTS = 60
+_WEEKS = 40
+_CALLS = 7
+_MISSED = 0.02
 _CLINICS = {"north": adherence(0.06, 0.12, 0.3, 0.35), "south": adherence(0.16, 0.2, 0.15, 0.55)}
 
 
 def _weeks() -> list[list[Any]]:
     """Simulate the programme. Calls go by lot, so that their effect can be fitted without bias."""
     # NumPy promises not to change the draws of its old generator.
-    rng, rows = np.random.RandomState(3), []
-    clinics, states = [list(_CLINICS)[patient % 2] for patient in range(_PATIENTS)], [0] * _PATIENTS
+    rng = np.random.RandomState(3)
+    rows = []
+    clinics = [list(_CLINICS)[patient % 2] for patient in range(_PATIENTS)]
+    states = [0] * _PATIENTS
     for week in range(_WEEKS + 1):
         date = datetime.date(2026, 1, 5) + datetime.timedelta(weeks=week)
         called = rng.permutation(_PATIENTS)[:_CALLS]

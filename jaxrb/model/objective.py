@@ -13,7 +13,9 @@ from jaxrb.model.errors import InputError, whole_number
 MAX_HORIZON = 10**6
 # A discounted run ends once the steps that remain have this share of the weight.
 TAIL = 1e-9
-AVERAGE, TOTAL, RATE = "per arm and step", "per arm, in total", "per arm and unit of time"
+AVERAGE = "per arm and step"
+TOTAL = "per arm, in total"
+RATE = "per arm and unit of time"
 
 
 def _checked_discount(discount: Any) -> float | None:

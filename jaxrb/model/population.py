@@ -42,7 +42,8 @@ def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
 
     A start that is drawn needs no rounding. If nothing changes, the very same object is returned.
     """
-    spec, changes = spec_of(model), {}
+    spec = spec_of(model)
+    changes = {}
     members = apportion(spec.weights, np.full(spec.batch_shape, arms))
     if abs(members / arms - spec.weights).max() > 1e-12:
         changes["weights"] = members / arms

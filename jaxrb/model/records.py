@@ -32,7 +32,8 @@ def _unchecked(kind: type, fields: dict[str, Any]) -> Any:
 
 def pytree(kind: AnyClass) -> AnyClass:
     """Register a dataclass with JAX. Its fields are leaves, unless they are marked as `STATIC`."""
-    leaves, static = _names(kind, False), _names(kind, True)
+    leaves = _names(kind, False)
+    static = _names(kind, True)
 
     def flatten(record: object) -> tuple[list[Any], tuple[Any, ...]]:
         values = vars(record)
@@ -85,7 +86,8 @@ class Stepwise(Record):
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
         if name in type(self)._BY_STEP:
-            axis, steps = np.ndim(self._steps), np.max(self._steps, initial=0)
+            axis = np.ndim(self._steps)
+            steps = np.max(self._steps, initial=0)
             if steps and value.shape[axis] < steps:
                 known = _LENGTHENED.setdefault(self, {})
                 if name not in known:

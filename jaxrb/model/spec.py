@@ -198,7 +198,8 @@ class Spec(Record):
 
         Rows of transitions and shares may have any positive sum, since they are rescaled.
         """
-        budgets, sums = self.budgets, self.kernel.dense.sum(-1)
+        budgets = self.budgets
+        sums = self.kernel.dense.sum(-1)
         conditions = [self.kernel.rows >= 0, (sums > 0) & (sums < np.inf)]
         conditions += [self.rewards < np.inf, (self.rewards > -np.inf).any(-1)]
         if self.terminal is not None:

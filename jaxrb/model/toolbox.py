@@ -55,7 +55,8 @@ def _layout_of(P: Float[np.ndarray, "..."], listed: bool) -> str:
 
 def from_toolbox(P: Any, R: Any) -> tuple[Float[np.ndarray, "S A S"], Float[np.ndarray, "S A"]]:
     """Return the transitions and the rewards. `R` is by state, by state and action, or by move."""
-    (P, listed), (R, rewards_listed) = _array("P", P), _array("R", R)
+    (P, listed) = _array("P", P)
+    (R, rewards_listed) = _array("R", R)
     layout = _layout_of(P, listed)
     transitions = P.transpose(_LAYOUTS[layout])
     size, choices, _ = transitions.shape

@@ -33,7 +33,8 @@ class Names(NamedTuple):
             ("state", self.states),
             ("action", self.actions),
         ]
-        axes, where = axes[: len(axes) + min(extra, 0)], where[: len(where) - max(extra, 0)]
+        axes = axes[: len(axes) + min(extra, 0)]
+        where = where[: len(where) - max(extra, 0)]
         pairs = zip(axes, where[-len(axes) :], strict=True)
         return ", ".join(
             f"{kind} {own[i]!r}" if isinstance(own, tuple) else f"{kind} {i}"
@@ -98,7 +99,8 @@ def check_shapes(moves: Any, rewards: Any, name: str = "transitions") -> None:
         raise InputError(
             f"{name} must have shape (S, 2, S), as [state, action, next state], not {shape}.{hint}"
         )
-    batch, states = shape[:-3], shape[-1]
+    batch = shape[:-3]
+    states = shape[-1]
     if 0 in shape:
         raise InputError(f"{name} is empty: its shape is {shape}.")
     check_size(math.prod(batch), states)
@@ -168,7 +170,8 @@ def scheduled(
     """Give a budget the batch's axes, then an axis of steps if it changes, and then its `own` axes."""
     array = numbers(name, value)
     array = array.reshape(own) if not array.ndim else array
-    lead, xp = array.shape[: array.ndim - len(own)], array_module(array)
+    lead = array.shape[: array.ndim - len(own)]
+    xp = array_module(array)
     if batch == lead == (horizon,) != (1,):
         raise InputError(
             f"{name} could be by instance or by step, as there are {horizon} of each. Give it both axes: "
@@ -181,7 +184,8 @@ def scheduled(
             f"mean, say so by giving {name} the shape {(*batch, 1, *own)}."
         )
     if horizon and lead == (*batch, 1):
-        array, lead = array.reshape(*batch, *own, 1)[..., 0], batch
+        array = array.reshape(*batch, *own, 1)[..., 0]
+        lead = batch
     if lead in ((), batch):
         return xp.broadcast_to(array, (*batch, *own)).copy()
     if lead[-1] == horizon and lead[:-1] in ((), batch, (1,) * len(batch)):
@@ -242,7 +246,8 @@ def checked_arms(
     transitions: Any, rewards: Any, names: Names
 ) -> tuple[Float[np.ndarray, "*B S A S"], Float[np.ndarray, "*B S A"]]:
     """Check transitions and rewards of the right shapes, and return copies whose rows sum to 1."""
-    transitions, rewards = as_floats("transitions", transitions), as_floats("rewards", rewards)
+    transitions = as_floats("transitions", transitions)
+    rewards = as_floats("rewards", rewards)
     require("transitions", transitions, np.isfinite(transitions), "a probability", names, 1)
     require("transitions", transitions, transitions >= 0, "at least 0", names, 1)
     forbidden = rewards == -np.inf

@@ -48,13 +48,15 @@ class AlignAndSteer(Policy):
     def step(
         self, params: Steering, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        counts, mu = state.population[0], params.stationary
+        counts = state.population[0]
+        mu = params.stationary
         present = counts.astype(mu.dtype)
         size = jnp.where(mu > 0, present / mu, jnp.inf).min()
         aligned = size * mu
         rest = jnp.maximum(present - aligned, 0)
 
-        eager, reluctant = rest * params.steering, rest * (1 - params.steering)
+        eager = rest * params.steering
+        reluctant = rest * (1 - params.steering)
         left = budget.pulls.astype(mu.dtype) - (aligned * params.pull).sum()
         wanted = jnp.clip(left / jnp.maximum(eager.sum(), 1e-9), 0, 1)
         unwanted = jnp.where(
@@ -68,4 +70,5 @@ class AlignAndSteer(Policy):
         return Decision.pull(counts, pulls), {"aligned": size / budget.arms.astype(mu.dtype)}
 
 
-ALIGN_AND_STEER, ALIGN_AND_STEER_LINEAR = AlignAndSteer(), AlignAndSteer(linear=True)
+ALIGN_AND_STEER = AlignAndSteer()
+ALIGN_AND_STEER_LINEAR = AlignAndSteer(linear=True)

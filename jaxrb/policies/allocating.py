@@ -77,5 +77,6 @@ class Allocating(Policy):
     def _allocate(
         self, ranking: Ranking, state: State, budget: Budget, key: PRNGKeyArray
     ) -> Decision:
-        few_arms, equal_costs = self._sizing.few_arms, self._sizing.equal_costs
+        few_arms = self._sizing.few_arms
+        equal_costs = self._sizing.equal_costs
         return allocate(ranking, state, budget, key, few_arms=few_arms, equal_costs=equal_costs)

@@ -69,8 +69,10 @@ class FleetID(Policy):
     def prepare_batch(
         self, bandit: Model, lp: FleetRelaxation
     ) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
-        spec, solution = spec_of(bandit), lp.solution
-        count, kinds = len(spec), spec.num_budgets
+        spec = spec_of(bandit)
+        solution = lp.solution
+        count = len(spec)
+        kinds = spec.num_budgets
         occupancy = spec.by_type(solution.occupancy.mean(1))
         budgets = np.maximum(solution.budgets.amounts.mean(1), 1e-300)[..., None]
         usage = np.einsum("btsa,btsak->bkt", occupancy, spec.by_type(spec.budgets.costs)) / budgets
@@ -94,12 +96,14 @@ class FleetID(Policy):
         order = _taking_turns(params.kind[population], arms)
         population = population[order]
         stretches = jnp.floor(arms.astype(float) / params.stretch)
-        rest, stretch = jnp.arange(len(population)) < arms, jnp.full(population.shape, jnp.inf)
+        rest = jnp.arange(len(population)) < arms
+        stretch = jnp.full(population.shape, jnp.inf)
         for spenders in params.spenders:
             candidates = rest & spenders[population]
             number = jnp.cumsum(candidates).astype(float) - 1
             chosen = candidates & (number < stretches)
-            rest, stretch = rest & ~chosen, jnp.where(chosen, number, stretch)
+            rest = rest & ~chosen
+            stretch = jnp.where(chosen, number, stretch)
         among_rest = (jnp.cumsum(rest).astype(float) - 0.5) / jnp.maximum(rest.sum(), 1).astype(
             float
         )
@@ -108,7 +112,8 @@ class FleetID(Policy):
     def step(
         self, params: IdealActions, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        places, ids = state.population, jnp.arange(len(state.population))
+        places = state.population
+        ids = jnp.arange(len(state.population))
         table = at_step(params.policy, budget.step)
         ideal = categorical(key, table, places)
         cells = places * (params.costs.shape[1] // len(table)) + ideal

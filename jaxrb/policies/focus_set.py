@@ -26,7 +26,8 @@ def uniformly(
     # `fill_classes` does the same, but stacking the two classes does not vectorise on the CPU.
     pulls = spending(budget, eager.sum())
     spare = pulls - eager.sum()
-    tied, quota = jnp.where(spare < 0, eager, reluctant), jnp.where(spare < 0, pulls, spare)
+    tied = jnp.where(spare < 0, eager, reluctant)
+    quota = jnp.where(spare < 0, pulls, spare)
     return jnp.where(spare < 0, 0, eager) + take_uniformly(key, tied, quota)
 
 
@@ -102,7 +103,8 @@ class FocusSet(Policy):
         if not self.remembers:
             # A negative count would vanish in the sum, so it is kept for the simulator to report.
             merged = jnp.where(groups.min() < 0, -1, decision.actions.sum(0, keepdims=True))
-            decision, follows = Decision(merged), follows.sum(0, keepdims=True)
+            decision = Decision(merged)
+            follows = follows.sum(0, keepdims=True)
         return decision, diagnostics | describe_following(follows, budget.arms)
 
     def _rectify(
@@ -117,7 +119,8 @@ class FocusSet(Policy):
         outside = eager[0] + reluctant[0]
         after_set = budget.pulls - eager[1].sum()
         after_outside = after_set - outside.sum()
-        too_eager, too_reluctant = after_set <= 0, budget.exact & (after_outside >= 0)
+        too_eager = after_set <= 0
+        too_reluctant = budget.exact & (after_outside >= 0)
         in_set = too_eager | too_reluctant
 
         def by_case(

@@ -86,10 +86,12 @@ class OnArms(_FTVA):
         self, params: VirtualArms, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         sampling_key, tie_key, move_key = split(key, 3)
-        real, together = state.population, len(params.pull)
+        real = state.population
+        together = len(params.pull)
         present = jnp.arange(len(real)) < budget.arms
         virtual = jnp.where(state.memory == together, real, state.memory)
-        advice, equal = bernoulli(sampling_key, params.pull, virtual), virtual == real
+        advice = bernoulli(sampling_key, params.pull, virtual)
+        equal = virtual == real
 
         # The budget goes to four classes in this order: (pull, in the twin's state), (pull,
         # elsewhere), (rest, elsewhere), (rest, in the twin's state).
@@ -97,7 +99,8 @@ class OnArms(_FTVA):
         place = stored(jnp.where(present, place, 4))
         ends = jnp.stack([count_marked(place <= k) for k in range(3)])
         pulls = spending(budget, ends[1])
-        divided, taken = (ends <= pulls).sum(), jnp.where(ends <= pulls, ends, 0).max()
+        divided = (ends <= pulls).sum()
+        taken = jnp.where(ends <= pulls, ends, 0).max()
         actions = (place < divided) | choose(tie_key, place == divided, pulls - taken)
 
         follows = actions == (place < 2)
@@ -174,7 +177,8 @@ class InContinuousTime(OnCounts):
     ) -> tuple[Decision, Diagnostics]:
         apart, together, diagnostics = self._advised(params, state, budget, key)
         actions = jnp.concatenate([apart.sum(1), together.sum((0, 1))[None]])
-        rates, exits = params.transitions, params.transitions.sum(-1)
+        rates = params.transitions
+        exits = params.transitions.sum(-1)
         jumps = (apart.sum(3).astype(rates.dtype)[..., None] * rates[:, :, None]).sum(1)
 
         # Empty events top the total rate up to a bound that the advice does not change. Otherwise advice

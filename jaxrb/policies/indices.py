@@ -126,7 +126,8 @@ class Whittle(Policy):
                 found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status
             )
             return ranking_of(spec, scores_of_array(spec, found.index)), status
-        found, status = whittle_of_types(spec), all_defined(spec)
+        found = whittle_of_types(spec)
+        status = all_defined(spec)
         for i, t in np.argwhere(found.status != INDEXABLE)[::-1]:
             status[i] = f"no Whittle index: type {type_labels(spec)[t]!r} is {found.status[i, t]}"
         index = np.clip(np.nan_to_num(found.index), -1e20, 1e20)
@@ -135,4 +136,5 @@ class Whittle(Policy):
         return ByWhittle(ranking, index.reshape(len(spec), -1)), status
 
 
-LP_INDEX, WHITTLE = LPIndex(), Whittle()
+LP_INDEX = LPIndex()
+WHITTLE = Whittle()

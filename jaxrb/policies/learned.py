@@ -85,7 +85,8 @@ class Learned(ByNetwork):
     def prepare_batch(
         self, bandit: Model, lp: Relaxation
     ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
-        count, (trained, size) = len(lp.value), self._network.centre.shape
+        count = len(lp.value)
+        trained, size = self._network.centre.shape
         if size != bandit.num_states or trained not in (1, count):
             raise InputError(
                 f"The policy was trained for {trained} instance(s) of {size} states, "

@@ -37,7 +37,9 @@ from jaxrb.solvers.replanning.lookahead import Planner
 
 # These limit the default plan: its most steps, the weight at which a discounted plan ends, and the
 # number of variables in a fleet's plan.
-_WHOLE_HORIZON, _LAST_WEIGHT, _FLEET_VARIABLES = 100, 0.01, 2000
+_WHOLE_HORIZON = 100
+_LAST_WEIGHT = 0.01
+_FLEET_VARIABLES = 2000
 # Every action but resting is charged this share of the reward scale, so that nothing is spent for
 # no gain.
 _THRIFT = 1e-5
@@ -106,7 +108,8 @@ _IDLE = _IdlePlanners()
 
 def _planner(problem: Replanning, window: int, step: int, spare: Planner | None) -> Planner:
     """Set a spare planner of the same model to this step, or build one."""
-    spec, steps = problem.spec, len(problem.step_costs)
+    spec = problem.spec
+    steps = len(problem.step_costs)
     if spec.objective.horizon:
         ahead = np.arange(step, min(step + window, steps))
     else:
@@ -136,7 +139,8 @@ def _plan(
     now /= now[:, : cells[0]].sum(1, keepdims=True)
     plans = []
     for row, shares in zip(rows, now, strict=True):
-        step, numbers = int(row[known]), row[known + 1 :]
+        step = int(row[known])
+        numbers = row[known + 1 :]
         planner, is_ready = _IDLE.take(request, key := numbers.tobytes(), step)
         if planner is None or not is_ready:
             planner = _planner(request.unpacked(numbers), request.window, step, planner)
@@ -175,7 +179,8 @@ class LPUpdate(Policy):
 
     def for_model(self, model: Model) -> Policy:
         super().for_model(model)
-        spec, window = spec_of(model), self.horizon
+        spec = spec_of(model)
+        window = self.horizon
         if isinstance(window, _Default):
             if spec.objective.is_total:
                 steps_that_matter = int((spec.objective.step_weights > _LAST_WEIGHT).sum())
@@ -216,7 +221,8 @@ class Replanner(Policy):
     def prepare_batch(
         self, bandit: Model, lp: AnyRelaxation
     ) -> tuple[Replanning, Shaped[np.ndarray, " B"]]:
-        spec, solution = spec_of(bandit).unlabelled(), lp.solution
+        spec = spec_of(bandit).unlabelled()
+        solution = lp.solution
         steps = spec.objective.most_steps(min(spec.objective.steps, self.window))
         planned = solution.at_steps(range(steps))
         costs = planned.step_costs / solution.reward_scale[:, None, None, None]
@@ -228,7 +234,8 @@ class Replanner(Policy):
         self, params: Replanning, counts: Int[Array, " C"], budget: Budget
     ) -> Float[Array, "2 C A"]:
         """Ask the host for the plan's first occupancy, and for what each action is worth to the plan."""
-        spec, amounts = params.spec, budget.pulls
+        spec = params.spec
+        amounts = budget.pulls
         if budget.least is not None:
             amounts = jnp.where(spec.budgets.has_ceiling, budget.pulls, -budget.least)
         # Without a horizon, every plan begins at the first of the steps.
@@ -248,7 +255,8 @@ class Replanner(Policy):
     def step(
         self, params: Replanning, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        spec, counts = params.spec, state.population[0]
+        spec = params.spec
+        counts = state.population[0]
         planned, worth = self._first_step(params, counts, budget)
         if spec.budgets.counts_pulls:
             pulls = round_to_budget(key, planned[:, 1] * budget.arms.astype(float), counts, budget)

@@ -27,7 +27,8 @@ def largest_set(
     mu)+, sum (m mu - high)+) <= beta (N - m). Each sum is convex and piecewise linear in m, so each
     of its pieces bounds m from above, and the least of these bounds is the size.
     """
-    mu, beta = arm.stationary, arm.beta
+    mu = arm.stationary
+    beta = arm.beta
     expanding = (slack(arm, previous, counts.sum(0)) > 0)[None]
     low = jnp.where(expanding, previous, 0).astype(mu.dtype)
     high = jnp.where(expanding, counts, previous).astype(mu.dtype)
@@ -39,7 +40,8 @@ def largest_set(
         def total(states: Array, values: Array) -> Array:
             return jnp.where(states, values[:, None], 0).sum(0)
 
-        room, rise = beta * arms + _noise(arms), beta - total(over, mu)
+        room = beta * arms + _noise(arms)
+        rise = beta - total(over, mu)
         by_surplus = jnp.where(rise > 0, (room - total(over, low)) / jnp.maximum(rise, 1e-9), arms)
         by_deficit = (room + total(under, high)) / (beta + total(under, mu))
         return jnp.clip(jnp.minimum(by_surplus, by_deficit), low.sum(0), high.sum(0))

@@ -54,8 +54,11 @@ class _Subproblem:
     """Minimise |deviation|_W + L_W sum(dropped), subject to the five `margins` being positive."""
 
     def __init__(self, arm: SingleArm, counts: Int[Array, "S ..."]) -> None:
-        self.weights, self.mu, self.beta = arm.weights, arm.stationary, arm.beta[None]
-        self.size, self.lipschitz = len(counts), 2 * jnp.sqrt(arm.lambda_w)[None]
+        self.weights = arm.weights
+        self.mu = arm.stationary
+        self.beta = arm.beta[None]
+        self.size = len(counts)
+        self.lipschitz = 2 * jnp.sqrt(arm.lambda_w)[None]
         self.present = counts.astype(self.mu.dtype)
         self.arms = self.present.sum(0)
         distance = jnp.abs(deviation(self.mu, self.present)).sum(0)
@@ -94,7 +97,8 @@ class _Subproblem:
         self, stiffness: Constraints, barrier: Constraints, gradient: Vector, norm: Array
     ) -> tuple[Vector, Vector]:
         """Solve Newton's system for the steps of `dropped` and `excess`, by eliminating the latter."""
-        mu, identity = self.mu, self.identity
+        mu = self.mu
+        identity = self.identity
         low, high, above, positive, budget = stiffness
         on_dropped, on_excess = self.pressure(barrier)
         give = 1 / (above + positive)
@@ -167,7 +171,8 @@ def best_set(arm: SingleArm, counts: Int[Array, "S ..."]) -> Vector:
         problem.iterate,
         problem.start(),
     )
-    present, arms = problem.present, problem.arms
+    present = problem.present
+    arms = problem.arms
     focus = jnp.clip(present - problem.unit[None] * final.dropped, 0, present)
     # The slack is linear on the way to the empty set, so shrinking wins back what the clipping cost.
     shortfall = jnp.maximum(-slack(arm, focus, arms), 0)

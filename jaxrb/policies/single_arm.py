@@ -48,7 +48,8 @@ def lp_order(spec: Spec, lp: Relaxation) -> Order:
 
 
 def single_arm(spec: Spec, lp: Relaxation) -> SingleArm:
-    weights, lambda_w = np.full((spec.num_states,) * 2, np.nan), np.array(np.nan)
+    weights = np.full((spec.num_states,) * 2, np.nan)
+    lambda_w = np.array(np.nan)
     if assumption_holds(lp):
         chain = chains.under_policy(spec.kernel.dense, lp.policy)
         weights, lambda_w = chains.weight_matrix(chain, lp.stationary)

@@ -61,7 +61,8 @@ def _distance(weights: np.ndarray, mu: np.ndarray, pulled: np.ndarray, alpha: fl
     """Return the distance from mu, in the norm of `weights`, to a distribution x with pulled . x = alpha."""
     if not pulled.min() < alpha < pulled.max():
         return np.inf
-    root, firm = np.linalg.cholesky(weights).T, 1e7 * np.sqrt(np.trace(weights))
+    root = np.linalg.cholesky(weights).T
+    firm = 1e7 * np.sqrt(np.trace(weights))
     nearest, _ = scipy.optimize.nnls(
         np.vstack([root, firm * pulled, firm + 0 * mu]), np.r_[root @ mu, firm * alpha, firm]
     )
@@ -84,7 +85,8 @@ def largest_within(cone: Cone, low: Vector, high: Vector) -> Vector:
     The set that minimises z' M z / 2 - t m is the nearest to mu* of its size, and piecewise linear in
     t. Follow it down from `high` as t falls, a piece at a time, until it enters the cone.
     """
-    size, metric = len(low), cone.metric
+    size = len(low)
+    metric = cone.metric
     state = positions((size,), cone.eta)
     identity = (state[:, None] == state[None]).astype(low.dtype)
 
@@ -97,8 +99,12 @@ def largest_within(cone: Cone, low: Vector, high: Vector) -> Vector:
         system = jnp.where(free[:, None] & free[None], metric, identity)
         sides = jnp.where(free[:, None], jnp.stack([-times(fixed), jnp.ones_like(low)], 1), 0)
         solved = solve_without_pivoting(system, sides)
-        base, slope = fixed + solved[:, 0], solved[:, 1]  # z = base + t slope
-        force, stiffness = times(base), times(slope) - 1  # M z - t = force + t stiffness
+        # z = base + t slope
+        base = fixed + solved[:, 0]
+        slope = solved[:, 1]
+        # M z - t = force + t stiffness
+        force = times(base)
+        stiffness = times(slope) - 1
 
         # The next t at which a free state meets a bound, or a bound one comes away.
         leaves = (path.side.astype(low.dtype) * stiffness < 0) & (high > low)
@@ -111,8 +117,10 @@ def largest_within(cone: Cone, low: Vector, high: Vector) -> Vector:
         end = jnp.maximum(events.max(0), 0)
 
         # On the piece, z' M z = a + b t^2 and the cone's radius is c + d t.
-        a, b = jnp.maximum((base * force).sum(0), 0), slope.sum(0)
-        c, d = cone.eta * base.sum(0) - cone.margin, cone.eta * b
+        a = jnp.maximum((base * force).sum(0), 0)
+        b = slope.sum(0)
+        c = cone.eta * base.sum(0) - cone.margin
+        d = cone.eta * b
         reach = jnp.sqrt(jnp.maximum(c * c * b - a * (b - d * d), 0))
         entry = jnp.where(b > d * d, (c * d + reach) / (b - d * d), 0)
         entry = jnp.minimum(entry, path.pressure)
@@ -166,7 +174,9 @@ class TwoSet(Policy):
 
     def prepare(self, bandit: Model, lp: Relaxation) -> TwoSets:
         spec = spec_of(bandit)
-        is_split, mu, alpha = (lp.occupancy > 0).all(-1), lp.stationary, float(spec.alpha)
+        is_split = (lp.occupancy > 0).all(-1)
+        mu = lp.stationary
+        alpha = float(spec.alpha)
         if failure := assumption_failure(lp.classes, lp.period):
             raise PolicyUndefined(f"it needs an aperiodic unichain, but {failure}")
         if is_split.sum() != 1 or lp.occupancy[:, 1].sum() < alpha * (1 - 1e-9):
@@ -198,7 +208,8 @@ class TwoSet(Policy):
         self, params: TwoSets, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         set_key, budget_key, action_key = split(key, 3)
-        counts, (_, followed, previous) = state.population.sum(0), state.population
+        counts = state.population.sum(0)
+        _, followed, previous = state.population
         inner = inner_set(params.cone, counts, previous)
         outside = counts - inner
 

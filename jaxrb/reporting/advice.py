@@ -82,7 +82,8 @@ def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
     """Describe a policy that takes the states in a fixed order."""
     spec = spec_of(model)
     order = _order(model, policy)
-    labels, (rest, pull) = state_labels(model), action_labels(model)
+    labels = state_labels(model)
+    rest, pull = action_labels(model)
     used = (order.worth_pulling | (spec.budgets.all_exact)) & (spec.rewards[:, 1] > -np.inf)
     listed = [f"“{labels[s]}”" for s in np.argsort(order.rank) if used[s]]
     if not listed:
@@ -118,7 +119,8 @@ def _by_state(fleet: Model, first: Solution, policy: np.ndarray) -> list[tuple[s
 def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     """Describe any other policy by what the LP does at its `first` step."""
     spec = spec_of(model)
-    actions, states = action_labels(model), state_labels(model)
+    actions = action_labels(model)
+    states = state_labels(model)
     best = np.arange(model.num_actions) == first.reduced_costs.argmin(-1)[..., None]
     plan = np.where(first.mass.any(-1, keepdims=True), first.policy, best)
     plan, gains = (x.reshape(spec.cell_shape) for x in (plan, first.gains))
@@ -161,7 +163,8 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
 def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
     """Say where the recommended policy may take an action that is worth less than resting."""
     spec = spec_of(model)
-    gains, exact = first.gains.reshape(spec.cell_shape), spec.budgets.all_exact
+    gains = first.gains.reshape(spec.cell_shape)
+    exact = spec.budgets.all_exact
     is_harmful = (gains < 0) & (gains > -np.inf)
     if not exact and _is_a_fixed_order(model, policy):
         is_harmful &= _order(model, policy).worth_pulling[:, None]

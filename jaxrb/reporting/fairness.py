@@ -27,10 +27,8 @@ def _at_scale(spec: Spec, scale: float) -> Spec:
 
 def floor_curve(spec: Spec) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
     """Return multiples of the floors, up to twice or as far as they can be met, and the bound at each."""
-    scales, bounds = (
-        np.linspace(0, 2, 17 if spec.rewards.size * spec.objective.steps < 10**5 else 5),
-        [],
-    )
+    scales = np.linspace(0, 2, 17 if spec.rewards.size * spec.objective.steps < 10**5 else 5)
+    bounds = []
     for scale in scales:
         if (lp := relax(_at_scale(spec, scale))).status[0] != OK:
             break
@@ -63,11 +61,14 @@ def _by_group(spec: Spec, analysis: FleetAnalysis) -> _Groups:
 
 def fairness(spec: Spec, floored: FleetAnalysis, arms: int) -> Fairness:
     """Compare the LP's plan under the floors with its plan without them."""
-    batch, terms = _at_scale(spec, 0), RewardTerms.of(floored.upper_bound)
+    batch = _at_scale(spec, 0)
+    terms = RewardTerms.of(floored.upper_bound)
     lp: Any = relax(batch)
     free = of_fleet(batch, lp)[0]
-    before, after = _by_group(spec, free), _by_group(spec, floored)
-    cost, change = free.upper_bound - floored.upper_bound, after.reward - before.reward
+    before = _by_group(spec, free)
+    after = _by_group(spec, floored)
+    cost = free.upper_bound - floored.upper_bound
+    change = after.reward - before.reward
     noise = 1e-6 * abs(before.reward).max()
     if cost <= noise:
         text = "The floors cost nothing on average: the best plan meets them anyway."

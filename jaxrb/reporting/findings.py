@@ -74,7 +74,8 @@ def _prices(fleet: Model, found: FleetAnalysis) -> str:
 
 def _of_fleet(fleet: Model, found: FleetAnalysis) -> list[Finding]:
     spec = spec_of(fleet)
-    types, present = np.array(list(map(repr, type_labels(fleet)))), spec.weights > 0
+    types = np.array(list(map(repr, type_labels(fleet))))
+    present = spec.weights > 0
     paragraphs = [
         ("Upper bound", _bound(fleet, found)),
         ("What the budgets are worth", _prices(fleet, found)),
@@ -174,7 +175,8 @@ def _limited(header: list[str], rows: list[list[str]], total: int) -> TextTable:
 
 
 def _step_table(bandit: Any, found: TimedAnalysis) -> TextTable:
-    states, rows = state_labels(bandit), []
+    states = state_labels(bandit)
+    rows = []
     steps, visited = np.nonzero(found.distribution[: bandit.horizon or 10] > 1e-9)
     for step, s in zip(steps[:_MAX_ROWS], visited, strict=False):
         action = mixture([1 - found.policy[step, s], found.policy[step, s]], action_labels(bandit))
@@ -200,11 +202,9 @@ def _place_table(fleet: Model, found: FleetAnalysis) -> TextTable:
         x[(0,) * len(fleet.objective.step_axis)]
         for x in (stored(found).stationary, stored(found).policy)
     )
-    types, states, places = (
-        type_labels(fleet),
-        state_labels(fleet),
-        np.argwhere(spec_of(fleet).is_real),
-    )
+    types = type_labels(fleet)
+    states = state_labels(fleet)
+    places = np.argwhere(spec_of(fleet).is_real)
     rows = [
         [types[t], states[s], number(shares[t, s]), mixture(policy[t, s], action_labels(fleet))]
         for t, s in places[:_MAX_ROWS]
@@ -246,11 +246,10 @@ def type_table(
 
 def _index_tables(model: Any, found: Any) -> list[TextTable]:
     """Tabulate the Whittle indices alone, which need no LP."""
-    indices, states = found.whittle_index.reshape(-1, model.num_states), state_labels(model)
-    places, types = (
-        np.argwhere(~np.isnan(indices)),
-        type_labels(model) if model.num_types > 1 else ["all"],
-    )
+    indices = found.whittle_index.reshape(-1, model.num_states)
+    states = state_labels(model)
+    places = np.argwhere(~np.isnan(indices))
+    types = type_labels(model) if model.num_types > 1 else ["all"]
     rows = [[types[t], states[s], number(indices[t, s])] for t, s in places[:_MAX_ROWS]]
     return [_limited(["type", "state", "Whittle index"], rows, len(places))] * bool(rows)
 
@@ -282,7 +281,8 @@ def _by_tenths(
     order = [t for t in np.argsort(-spending[:, 0], kind="stable") if arms[t]]
     tenths = np.array_split(order, min(10, len(order)))
     labels = [f"tenth {k + 1}" for k in range(len(tenths))]
-    labels[0], labels[-1] = "the tenth that gets most", "the tenth that gets least"
+    labels[0] = "the tenth that gets most"
+    labels[-1] = "the tenth that gets least"
     reward, spending = (
         np.array([np.average(x[own], 0, arms[own]) for own in tenths]) for x in (reward, spending)
     )

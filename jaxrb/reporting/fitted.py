@@ -25,7 +25,9 @@ BIAS = (
     "If past actions were chosen on something that the state leaves out, such as who seemed worse, then the "
     "effect of an action that was fitted from a history is biased, and no amount of the same data mends that."
 )
-_MAX_ROWS, _MAX_COLUMNS, _BEST_ROWS = 60, 8, 3
+_MAX_ROWS = 60
+_MAX_COLUMNS = 8
+_BEST_ROWS = 3
 
 
 def evidence(fit: Fit) -> Iterator[str]:
@@ -110,7 +112,9 @@ def _rows_to_show(fit: Fit) -> tuple[list[dict[str, str]], np.ndarray, np.ndarra
     else:
         labels = itertools.product(state_labels(model), action_labels(model))
         names = [{"state": state, "action": action} for state, action in labels]
-        counts, chances, rewards = counts.sum(0), chances.mean(0), rewards.mean(0)
+        counts = counts.sum(0)
+        chances = chances.mean(0)
+        rewards = rewards.mean(0)
     return names, counts.reshape(len(names), -1), chances.reshape(len(names), -1), rewards.ravel()
 
 

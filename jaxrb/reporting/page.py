@@ -82,7 +82,8 @@ def _bars(benchmarks: list[Benchmark], measure: str) -> str:
     """Draw bars from zero in HTML, which can be read at any width, unlike an image."""
     terms = RewardTerms.of(benchmarks[-1].estimate.value)
     values = [terms.sign * benchmark.estimate.value for benchmark in benchmarks]
-    low, span = min(0, *values), (max(0, *values) - min(0, *values)) or 1
+    low = min(0, *values)
+    span = (max(0, *values) - min(0, *values)) or 1
 
     def bar(benchmark: Benchmark, value: float) -> str:
         kind = "rung own" if benchmark.is_recommended else "rung"
@@ -139,7 +140,8 @@ def _what_to_do(
     def said(*texts: str, kind: str = "") -> str:
         return _paragraphs((in_the_logs_words(model, text) for text in texts if text), kind)
 
-    rule, tag = advice.rule, "ol" if advice.rule.ordered else "ul"
+    rule = advice.rule
+    tag = "ol" if advice.rule.ordered else "ul"
     items = "".join(f"<li>{escape(item)}</li>" for item in rule.items)
     lead = "If the model were right, this would be the rule. " * lacks_evidence(model) + rule.lead
     promise = (

@@ -42,7 +42,8 @@ def _series(
     ax: Axes, result: Result, values: np.ndarray, widths: np.ndarray, note: str = ""
 ) -> None:
     order = np.argsort(result.arms)
-    arms, looks = np.array(result.arms)[order], style(result.policy)
+    arms = np.array(result.arms)[order]
+    looks = style(result.policy)
     ax.plot(arms, values[order], label=literal(result.policy) + note, **looks)
     ax.errorbar(
         arms,
@@ -163,7 +164,8 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
             (count, value) for count, value in zip(result.arms, gap, strict=True) if value > 0
         ]
     if anchors:
-        (first, lowest), (last, _) = min(anchors), max(anchors)
+        first, lowest = min(anchors)
+        last, _ = max(anchors)
         ax.plot(
             [first, last],
             0.5 * lowest * np.sqrt([1, first / last]),
@@ -275,7 +277,8 @@ def budget_curve(bandit: Model, ax: Axes | None = None) -> Axes:
     # A value is NaN where the budget cannot be met.
     values = relax(spec_of(with_arrays(copies, alpha=alphas))).value
     terms = RewardTerms.of(np.nanmax(values), np.nanmax(values))
-    values, side = terms.sign * values, "upper" if terms.sign > 0 else "lower"
+    values = terms.sign * values
+    side = "upper" if terms.sign > 0 else "lower"
     ax = labelled_axes(
         ax, "budget, alpha", f"LP {side} bound on the {terms.noun} {bandit.objective.measure}"
     )
@@ -347,7 +350,9 @@ def regret(curves: Curves, ax: Axes | None = None) -> Axes:
         mean, widths = mean_curve(curve)
         if np.isfinite(mean).any():
             shown = np.unique(np.linspace(0, len(mean) - 1, 2000).astype(int))
-            mean, widths, looks = mean[shown], np.nan_to_num(widths[shown]), style(curve.policy)
+            mean = mean[shown]
+            widths = np.nan_to_num(widths[shown])
+            looks = style(curve.policy)
             ax.plot(shown + 1, mean, label=literal(curve.policy), markevery=0.15, **looks)
             ax.fill_between(
                 shown + 1,

@@ -23,13 +23,18 @@ class _Reasons:
     """Writes the reasons for one decision. Arms that are alike and were treated alike share one."""
 
     def __init__(self, step: Step) -> None:
-        spec, now = step.situation.spec, step.plan
-        self.step, self.spec, self.gains = step, spec, step.gains
-        self.plan, self.visited = now.policy[0, 0], now.mass[0, 0].any(-1)
+        spec = step.situation.spec
+        now = step.plan
+        self.step = step
+        self.spec = spec
+        self.gains = step.gains
+        self.plan = now.policy[0, 0]
+        self.visited = now.mass[0, 0].any(-1)
         next_values = spec.next_values(step.situation.solution.values)[0]
         self.next_values = next_values[min(int(step.budget.step), len(next_values) - 1)]
         self.negligible = 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
-        self.allowed, self.actions = spec.allowed[0], action_labels(spec)
+        self.allowed = spec.allowed[0]
+        self.actions = action_labels(spec)
         self.states = state_labels(spec)
         self.types = type_labels(spec) if spec.num_types > 1 else None
         self.is_lottery = isinstance(step.policy, Random)
@@ -53,7 +58,8 @@ class _Reasons:
         """Say what an action gains over resting."""
         if not math.isfinite(gain := self.gains.item(place, action)):
             return ""
-        rest, act = self.actions[0], self.actions[action]
+        rest = self.actions[0]
+        act = self.actions[action]
         if abs(gain) <= self.negligible:
             return f" Here '{act}' does no better than '{rest}'."
         return (
@@ -102,7 +108,8 @@ class _Reasons:
 
     def _by_order(self, place: int, action: int) -> str:
         """Give the reason under a fixed order of the states."""
-        order, size = self.step.params, self.spec.num_states
+        order = self.step.params
+        size = self.spec.num_states
         ranked = (
             f"The state {self._name(place)} is number {order.rank[place] + 1} of {size} in the "
             "order of priority"
@@ -149,7 +156,8 @@ class _Reasons:
 
     def _by_plan(self, place: int, action: int, following: bool) -> str:
         """Give the reason under one of the paper's policies, whose arms try to follow the LP's plan."""
-        share, name = self.plan[place, action], self._name(place)
+        share = self.plan[place, action]
+        name = self._name(place)
         if following and not self.visited[place] and share < 1:
             return f"The plan never expects an arm in {name}, so a coin was tossed."
         if following:
@@ -171,7 +179,8 @@ class _Reasons:
 
     def _by_choice(self, place: int, action: int) -> str:
         """Give the reason under any other policy."""
-        name, policy = self._name(place), name_of(self.step.policy)
+        name = self._name(place)
+        policy = name_of(self.step.policy)
         aim = (
             "gains most from this step's budget"
             if isinstance(self.step.policy, Ranked | Replanner)
@@ -197,12 +206,11 @@ class _Reasons:
     def _by_estimate(self, place: int, action: int) -> str:
         """Give the reason under a learner that plans, and say whether it pulls in order to learn."""
         assert self.step.estimate is not None
-        advantages, name, label = (
-            self.step.estimate.advantages[place],
-            self._name(place),
-            self.actions[action],
-        )
-        cutoff, noise = self._lowest_deserving, 1e6 * self.negligible
+        advantages = self.step.estimate.advantages[place]
+        name = self._name(place)
+        label = self.actions[action]
+        cutoff = self._lowest_deserving
+        noise = 1e6 * self.negligible
         lot = f" In that state, {self._lot(place, action)}." * (
             0 < self.taken[place, 0] < self.present[place]
         )
@@ -281,8 +289,10 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
         The state 'lapsed' is number 1 of 3 in the order of priority
     """
     step = controller.last_step()
-    spec, size = step.situation.spec, step.situation.spec.num_states
-    reasons, fitted = _Reasons(step), controller._model
+    spec = step.situation.spec
+    size = step.situation.spec.num_states
+    reasons = _Reasons(step)
+    fitted = controller._model
     has_own_words = (fitted._notes.arm_noun, fitted._notes.step_noun) != ("arm", "step")
     caveat = " The history does not show that pulls help at all." * lacks_evidence(fitted)
 

@@ -48,7 +48,8 @@ def _budget(model: Any) -> str:
         noun = "a budget" if model.num_budgets == 1 else "budgets"
         return f"{sizes}, {noun} of {', '.join(amounts)} per arm and {model.objective.time_unit}"
     kind = KINDS_IN_WORDS[spec.budgets.kinds[0]]
-    low, high = 100 * spec.budgets.amounts.min(), 100 * spec.budgets.amounts.max()
+    low = 100 * spec.budgets.amounts.min()
+    high = 100 * spec.budgets.amounts.max()
     share = f"{low:.4g}%" if low == high else f"{low:.4g}% to {high:.4g}%"
     return f"{kind} {share} of the arms pulled {model.objective.throughout}"
 
@@ -62,10 +63,8 @@ def headline(model: Any) -> str:
 
 
 def _relaxation(found: Analysis) -> str:
-    terms, objective = (
-        RewardTerms.of(found.upper_bound),
-        Objective(is_continuous=bool(found.continuous)),
-    )
+    terms = RewardTerms.of(found.upper_bound)
+    objective = Objective(is_continuous=bool(found.continuous))
     text = (
         f"In the long run no policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} per arm "
         f"and {objective.time_unit}, the LP's value. "
@@ -272,11 +271,13 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
         return "none", dead_end(found.absorbing, state_labels(bandit))
     arms = next(iter(comparison.values())).arms
     column = int(np.argmax(arms))
-    at, order = f"at N = {arms[column]:,}", ranked(comparison, column)
+    at = f"at N = {arms[column]:,}"
+    order = ranked(comparison, column)
     if not order:
         return "none", f"None of the policies can run {at}."
 
-    best, terms = order[0], RewardTerms.of(found.upper_bound)
+    best = order[0]
+    terms = RewardTerms.of(found.upper_bound)
     did_best = "earned the most" if terms.sign > 0 else "cost the least"
     safest = next((name for name in order if name in _guaranteed(bandit, found)), None)
     proof = f"it is proven that its gap to the upper bound {closing(bandit)} on this instance"

@@ -34,11 +34,9 @@ class Control(NamedTuple):
 
 def control_of(solution: Solution) -> Control:
     """Build the control variate of a flat batch with a long-run average."""
-    reduced_costs, prices, budgets = (
-        solution.reduced_costs[:, 0],
-        solution.prices[:, 0],
-        solution.budgets,
-    )
+    reduced_costs = solution.reduced_costs[:, 0]
+    prices = solution.prices[:, 0]
+    budgets = solution.budgets
     optional_prices = np.where(budgets.is_exact, 0, prices)[:, None]
     price_of_budgets = (optional_prices * budgets.amounts).sum(-1)[..., None]
     price_of_unspent = price_of_budgets - budgets.charges(optional_prices)[:, 0]
@@ -53,8 +51,10 @@ def regress(
     means: Float[np.ndarray, "*cells n"], controls: Float[np.ndarray, "*cells n"]
 ) -> tuple[Float[np.ndarray, "*cells"], Float[np.ndarray, "*cells"]]:
     """Return the coefficient of the control and the 95% half-width with it, or NaN if it cannot be used."""
-    count, centre = means.shape[-1], controls.mean(-1)
-    x, y = controls - centre[..., None], means - means.mean(-1, keepdims=True)
+    count = means.shape[-1]
+    centre = controls.mean(-1)
+    x = controls - centre[..., None]
+    y = means - means.mean(-1, keepdims=True)
     spread = (x * x).sum(-1)
     slope = (x * y).sum(-1) / spread
     variance = ((y - slope[..., None] * x) ** 2).sum(-1) / (count - 2)

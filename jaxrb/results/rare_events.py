@@ -56,7 +56,8 @@ def _unseen_variance(events: Events) -> Float[np.ndarray, " B"]:
 
 def _moves(spec: Spec, solution: Solution, exposure: Exposure) -> Events:
     """A move costs the distance of its destination's value from that of the usual destination."""
-    count, size = len(spec), spec.num_states
+    count = len(spec)
+    size = spec.num_states
     rows = spec.kernel.dense.reshape(count, -1, size * spec.num_actions, size)
     # No state can be worth more than the whole range of the rewards, for the rest of the run.
     most = np.ptp(spec.finite_rewards.reshape(count, -1), axis=1) * exposure.steps
@@ -90,7 +91,8 @@ def _shortages(
         np.take_along_axis((demand * x).sum(-1), neediest_first, -1).cumsum(-1)
         for x in (1, costs[:, None], leaving)
     )
-    shares, arms = np.clip(shares, 1e-300, 1), exposure.arms
+    shares = np.clip(shares, 1e-300, 1)
+    arms = exposure.arms
     room = np.floor(arms * budgets[..., None] * shares / np.maximum(spending, 1e-300) + 1e-9)
     room = np.minimum(room, arms)
     chance = np.where(

@@ -119,10 +119,8 @@ class Regret(Mapping[str, RegretCurve], Tabular):
         with storage.open_record(path, "regret", VERSION) as (header, arrays):
             for number, described in enumerate(header["curves"]):
                 regret, widths, reward = (arrays[f"{number}_{name}"] for name in _ARRAYS)
-                codes, statuses = (
-                    arrays[f"{number}_status"],
-                    np.array(described["statuses"], object),
-                )
+                codes = arrays[f"{number}_status"]
+                statuses = np.array(described["statuses"], object)
                 shapes = {
                     regret.shape,
                     widths.shape,

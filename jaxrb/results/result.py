@@ -199,7 +199,8 @@ class Result(Tabular):
 
         The start then shows in the mean, and a longer burn-in is needed.
         """
-        means, found = self._estimate[0], np.zeros(self.status.shape, bool)
+        means = self._estimate[0]
+        found = np.zeros(self.status.shape, bool)
         for cut in {1, means.shape[-1] // 2} - {0}:
             early, late = (x.reshape(*self.status.shape, -1) for x in np.split(means, [cut], -1))
             if (count := late.shape[-1]) > 2:
@@ -313,7 +314,8 @@ class Comparison(Mapping[str, Result], Tabular):
             The reward of `first` less that of `second`, with its interval.
         """
         one, other = (self[known_name(name, self, "policy")] for name in (first, second))
-        mean, width = one.reward - other.reward, half_width(one._estimate[0] - other._estimate[0])
+        mean = one.reward - other.reward
+        width = half_width(one._estimate[0] - other._estimate[0])
         for result in (one, other):
             # A regression or a widening adds to a policy's own interval, but not to its batch
             # means.

@@ -16,12 +16,16 @@ from jaxrb.policies.protocol import MAX_ARMS, Policy, observes
 
 MAX_STEPS = 2 * 10**9
 MAX_RUNS = 20_000_000
-BATCHES, _BATCHES_IN_ALL = 4, 20
-DEFAULT_STEPS, DEFAULT_CAP = 20_000, 2_000_000
+BATCHES = 4
+_BATCHES_IN_ALL = 20
+DEFAULT_STEPS = 20_000
+DEFAULT_CAP = 2_000_000
 
 # A run with a horizon or a discount gives only one number, so many are needed. With `precision`,
 # each replication may be the mean of many episodes.
-REPLICATIONS, REPLICATIONS_OF_A_TOTAL, _MAX_EPISODES = 5, 1000, 2**21
+REPLICATIONS = 5
+REPLICATIONS_OF_A_TOTAL = 1000
+_MAX_EPISODES = 2**21
 # In continuous time a run is, by default, as long as an arm needs for this many jumps.
 _USUAL_JUMPS = 1000
 _JUMPS_OF_ALL = 100_000  # Few arms are noisy but cheap, so they run for longer.
@@ -55,7 +59,8 @@ class Settings:
     unsaid: tuple[str, ...] | None = None  # The settings that the user left to their defaults.
 
     def __post_init__(self) -> None:
-        precision, unsaid = self.precision, self.unsaid
+        precision = self.precision
+        unsaid = self.unsaid
         if unsaid is None:
             unsaid = tuple(
                 k for k in ("steps", "replications", "reduce_variance") if vars(self)[k] is None

@@ -37,7 +37,8 @@ def _running_sums(
 ) -> Float[np.ndarray, "M 2 times"]:
     """Weigh each state's expected reward over the first 1, 2, 4, ... steps, less its long-run part."""
     sums = np.empty((*weights.shape[:2], doublings + 1))
-    totals, live = rewards[..., None], np.arange(len(chains))
+    totals = rewards[..., None]
+    live = np.arange(len(chains))
     for k in range(doublings + 1):
         later = chains @ totals  # The reward of the next 2^k steps.
         is_done = (np.ptp(chains, axis=1).max(-1) < 1e-9) | (k == doublings)
@@ -49,7 +50,8 @@ def _running_sums(
             live, chains, totals, later = (x[~is_done] for x in (live, chains, totals, later))
         if not len(live):
             break
-        totals, chains = totals + later, chains @ chains
+        totals = totals + later
+        chains = chains @ chains
         chains[chains < 1e-100] = 0  # Denormal numbers would slow every product.
     return sums
 
@@ -63,7 +65,9 @@ def memory_of(
     burn_in: Float[np.ndarray, " B"],
 ) -> Memory:
     """Estimate the memory of a long-run average, for runs from the distribution `start`."""
-    count, size, choices = len(spec), spec.num_states, spec.num_actions
+    count = len(spec)
+    size = spec.num_states
+    choices = spec.num_actions
     visits = exposure.visits.reshape(-1, size, choices)
     present = visits.sum(-1)
     policy = np.where(

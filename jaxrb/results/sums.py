@@ -30,11 +30,14 @@ class RewardSums:
 
     def __init__(self, spec: Spec, settings: Settings, solutions: Sequence[Solution]) -> None:
         """Prepare for a flat batch, given the LP's solution at each number of arms."""
-        self.spec, self.settings, self._solutions = spec, settings, solutions
+        self.spec = spec
+        self.settings = settings
+        self._solutions = solutions
         self.bounds = bounds = np.stack([solution.value for solution in solutions], 1)
         self._controls = controls = [control_of(x) for x in solutions if settings.reduce_variance]
         self.starts: dict[int, np.ndarray] = {}  # The law of the first states, for each arm count.
-        self._rewards, self._weight = solutions[0].rewards, spec.objective.total_weight
+        self._rewards = solutions[0].rewards
+        self._weight = spec.objective.total_weight
         self.shape = (*bounds.shape, settings.replications)
         self.status = np.full(bounds.shape, OK, object)
         self.steps = np.stack(
@@ -130,8 +133,11 @@ class RewardSums:
         self, column: int, half_width: Float[np.ndarray, " B"]
     ) -> Float[np.ndarray, " B"]:
         """Return what the model says must be added, in quadrature, to the batch means' half-width."""
-        spec, arms, solution = self.spec, self.settings.arms[column], self._solutions[column]
-        visits, lengths = self._visits[:, column], 1.0 * self.steps[:, column]
+        spec = self.spec
+        arms = self.settings.arms[column]
+        solution = self._solutions[column]
+        visits = self._visits[:, column]
+        lengths = 1.0 * self.steps[:, column]
         runs = np.full(len(visits), 1.0 * self.settings.replications)
         if spec.objective.length:
             episodes = np.maximum(lengths / spec.objective.length, 1)
@@ -179,7 +185,8 @@ class RewardSums:
                 else array
             )
 
-        settings, types = self.settings, self._types()
+        settings = self.settings
+        types = self._types()
         for array in (self.means, *self.traces.values()):
             array[self.status != OK] = np.nan
         trace = {name: shaped(array) for name, array in self.traces.items()}

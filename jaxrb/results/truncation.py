@@ -23,7 +23,9 @@ def remainder(
 @np.errstate(all="ignore")
 def _expected_half_width(spec: Spec, solution: Solution, arm_runs: int) -> Float[np.ndarray, " B"]:
     """Predict the interval from the variance that one move adds to the value of an arm under the LP."""
-    count, size, objective = len(spec), spec.num_states, spec.objective
+    count = len(spec)
+    size = spec.num_states
+    objective = spec.objective
     moves = spec.kernel.dense.reshape(count, -1, size * spec.num_actions, size)
     values = spec.next_values(solution.values[:, :2])[:, 0].reshape(count, -1, 1, size)
     variances = (moves * (values - (moves * values).sum(-1, keepdims=True)) ** 2).sum(-1)

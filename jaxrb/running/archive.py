@@ -25,7 +25,8 @@ folder: Path | None = None  # Only the command sets this.
 _MAX_ENTRIES = 400
 _CHECKSUM_BYTES = 32
 # Tracing holds Python's lock. In turns, one program compiles while the next is traced.
-_TRACING, _REGISTERING = threading.Lock(), threading.Lock()
+_TRACING = threading.Lock()
+_REGISTERING = threading.Lock()
 _GPU_PLATFORMS = ("cuda", "rocm")
 
 
@@ -93,7 +94,8 @@ def _exported(
         _register_named_tuples()
     with contextlib.suppress(Exception):  # Whatever is wrong with the entry, trace again.
         stored = bytearray(path.read_bytes())
-        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        checksum = stored[:_CHECKSUM_BYTES]
+        content = stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(content).digest() == checksum:
             return jax.export.deserialize(content)
     with _TRACING:
@@ -110,7 +112,8 @@ def _exported(
 
 def _through_archive(function: functools.partial, device: Any) -> Callable[..., Any]:
     """Return the same function, whose results may hold no class of a user's."""
-    described, platforms = _described([function.func, *function.args]), export_platforms(device)
+    described = _described([function.func, *function.args])
+    platforms = export_platforms(device)
 
     def program(*arguments: Any) -> Any:
         assert folder is not None
@@ -134,7 +137,8 @@ class ArchivedProgram:
     """A jitted function that is read from the archive if it can be, and otherwise traced."""
 
     def __init__(self, function: functools.partial, device: Any, jit: Callable[..., Any]) -> None:
-        self._traced, self.archived = jit(function), None
+        self._traced = jit(function)
+        self.archived = None
         with contextlib.suppress(LookupError):
             self.archived = jit(_through_archive(function, device))
 

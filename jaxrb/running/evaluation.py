@@ -83,7 +83,9 @@ def tiles_of(
     variant: Variant, policy: Policy, law: np.ndarray, settings: Settings, status: np.ndarray
 ) -> list[Tiles]:
     """Prepare a policy for each group of its runs that shares a program. Failures go to `status`."""
-    spec, belief, forms = spec_of(variant.model), variant.belief, {}
+    spec = spec_of(variant.model)
+    belief = variant.belief
+    forms = {}
     # A missing bound stops a run only if the budget cannot be met, or the start was to be the LP's.
     cannot_run = is_infeasible(variant.lp.status) | np.isnan(law).reshape(len(law), -1).any(1)
     for column in variant.columns:
@@ -112,7 +114,8 @@ def _run_round(
 ) -> None:
     """Run some work, compiling programs on some threads while others run."""
     total = sum(len(cells) * settings.replications * settings.steps for _, cells, settings in work)
-    done, lock = 0.0, threading.Lock()
+    done = 0.0
+    lock = threading.Lock()
 
     def report(run_steps: float) -> None:
         nonlocal done
@@ -158,7 +161,8 @@ def _further_work(
     }
     for runner in runners:
         cells = runner.group.cells
-        factor, steps = factors[runner.sums][*cells.T], runner.sums.steps[*cells.T]
+        factor = factors[runner.sums][*cells.T]
+        steps = runner.sums.steps[*cells.T]
         going = (factor > 1) & (steps < settings.steps)
         lengths = precision.longer(steps[going], factor[going], settings)
         runner.sums.steps[*cells[going].T] = lengths
@@ -178,7 +182,8 @@ def evaluate(
 
     With a horizon or a discount, the start must already be part of the model.
     """
-    flat, first = flattened(model), precision.pilot(settings)
+    flat = flattened(model)
+    first = precision.pilot(settings)
     variants = variants_of(flat, lp, belief, settings.arms)
     at = {column: k for k, variant in enumerate(variants) for column in variant.columns}
     each = [at[column] for column in range(len(at))]
@@ -192,7 +197,8 @@ def evaluate(
             groups = tiles_of(variant, policies[name], law, first, sums.status)
             runners += [Runner(tiles, sums) for tiles in groups]
 
-    work, reached = list(_first_work(runners, first)), 0.0
+    work = list(_first_work(runners, first))
+    reached = 0.0
     while work:
         # How many rounds a precision takes is not known, so each is a share of what is left.
         share = (1 - reached) / 2 if settings.precision else 1

@@ -35,8 +35,10 @@ class _Sums:
         self, policies: int, instances: int, settings: Settings, progress: Progress | None
     ) -> None:
         self.totals = np.zeros((policies, 3, instances, settings.steps))
-        self._work, self._done = instances * settings.replications * settings.steps, 0
-        self._progress, self._lock = progress, threading.Lock()
+        self._work = instances * settings.replications * settings.steps
+        self._done = 0
+        self._progress = progress
+        self._lock = threading.Lock()
 
     def add(
         self, policy: int, runs: Runs, begin: int, *by_run: Float[np.ndarray, "runs steps"]
@@ -64,7 +66,8 @@ def _run_tile(
     steps = programs[0].settings.steps
     length = min(_LONGEST_CHUNK, *(tiles.needs.slots for tiles in programs.values()))
     for begin in range(0, steps, length):
-        end, rewards = min(begin + length, steps), {}
+        end = min(begin + length, steps)
+        rewards = {}
         for number, tiles in programs.items():
             if pool.stopped.is_set():
                 return
@@ -93,7 +96,8 @@ def _run_together(
 ) -> None:
     """Run the instances on which each policy has the same program."""
     settings = programs[0].settings
-    threads, total = dispatch_threads(settings.devices), len(instances) * settings.replications
+    threads = dispatch_threads(settings.devices)
+    total = len(instances) * settings.replications
     widths = []
     for number, tiles in list(programs.items()):
         try:
@@ -145,7 +149,8 @@ def regret_curves(
 ) -> list[RegretCurve]:
     """Measure each policy's regret on a checked model, given the LP of its flattened batch."""
     (variant,) = variants_of(flattened(model), lp, None, settings.arms)
-    law, count = variant.first_states(model, settings), len(lp.value)
+    law = variant.first_states(model, settings)
+    count = len(lp.value)
     statuses = np.full((1 + len(policies), count, 1), OK, object)
     groups = [
         tiles_of(variant, policy, law, settings, status)
@@ -156,7 +161,9 @@ def regret_curves(
         programs = {number: groups[number][k] for number, k in enumerate(choice) if k >= 0}
         _run_together(programs, np.array(instances), sums)
 
-    (arms,), runs, curves = settings.arms, settings.replications, []
+    (arms,) = settings.arms
+    runs = settings.replications
+    curves = []
     for name, totals, own in zip(policies, sums.totals, statuses[1:, :, 0], strict=True):
         of_baseline = statuses[0, :, 0]
         status = np.where(of_baseline == OK, own, "lp-index cannot run: " + of_baseline)

@@ -134,7 +134,8 @@ def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
     if len(devices) == 1:
         kept = [archive.ArchivedProgram(function, devices[0], jit) for function in (start, advance)]
         return Programs(kept[0], kept[1], devices[0])
-    mesh, runs = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
+    mesh = Mesh(np.array(devices), ("runs",))
+    runs = PartitionSpec("runs")
 
     def spread(function: Callable[..., Any], *specs: PartitionSpec) -> Any:
         # Each device loops on its own runs, and none waits for another.

@@ -26,7 +26,10 @@ class Runner:
     """Runs the tiles of one `Group`, in as many rounds as a precision takes."""
 
     def __init__(self, tiles: Tiles, sums: RewardSums) -> None:
-        self.tiles, self.group, self.sums, self._width = tiles, tiles.group, sums, 0
+        self.tiles = tiles
+        self.group = tiles.group
+        self.sums = sums
+        self._width = 0
         # This is the length of a chunk, which is adjusted as the tiles run.
         self._length = 1.0 if tiles.spec.objective.is_continuous else 8.0
 

@@ -26,10 +26,14 @@ from jaxrb.running.programs import programs
 
 # These count pairs of a place and an action, for a policy that calls the host. It gets threads only if
 # one run has more than 64 pairs, and then one thread for every 1,024 pairs of all the runs together.
-_HOST_ELEMENTS, _HOST_ELEMENTS_FOR_A_THREAD = 64, 1024
-_MAX_SLOTS, _RECORD_BYTES_IN_A_RUN = 256, 2**22
+_HOST_ELEMENTS = 64
+_HOST_ELEMENTS_FOR_A_THREAD = 1024
+_MAX_SLOTS = 256
+_RECORD_BYTES_IN_A_RUN = 2**22
 # Spans are powers of a base, since each has a program of its own.
-_JUMPS_IN_A_SPAN, _SPANS_IN_A_RUN, _SPAN_BASE = 200, 200, 8
+_JUMPS_IN_A_SPAN = 200
+_SPANS_IN_A_RUN = 200
+_SPAN_BASE = 8
 
 Runs = Int[np.ndarray, "T 3"]  # Each run is an instance, a position in `arms` and a replication.
 
@@ -112,8 +116,12 @@ class Tiles:
         settings: Settings,
         status: np.ndarray,
     ) -> None:
-        self.spec, self.group, self.plan = spec, group, plan
-        self.law, self.settings, self.status = law, settings, status
+        self.spec = spec
+        self.group = group
+        self.plan = plan
+        self.law = law
+        self.settings = settings
+        self.status = status
         self.span = _span(spec, group, settings)
         mover = dataclasses.replace(group.mover, span=self.span) if self.span > 1 else group.mover  # type: ignore[call-arg]
         self.engine = Engine(group.policy, mover, settings.trace)
@@ -169,7 +177,8 @@ class Tiles:
             run, population = self.inputs(np.c_[self.group.cells[:1], [0]])
             start = programs(self.engine, 0, self.settings.devices[:1]).start
             state = State(*jax.tree.map(_first_shape, start.eval_shape(run, population)[0]))
-            run, records = jax.tree.map(_first_shape, run), {}
+            run = jax.tree.map(_first_shape, run)
+            records = {}
             if self.settings.trace:
                 records = jax.eval_shape(
                     self.engine.step, run, state, run.seed, Context(run.quota.arms)
@@ -196,7 +205,8 @@ class Tiles:
         Raises:
             PolicyUndefined: If a single run needs too much memory.
         """
-        elements, mover = self.needs.elements, self.group.mover
+        elements = self.needs.elements
+        mover = self.group.mover
         in_lanes = mover.runs_axis == -1
         # The callback takes the runs one by one, in Python.
         if self.group.policy.traits.calls_host:
@@ -205,8 +215,10 @@ class Tiles:
             workers = workers if elements > _HOST_ELEMENTS else 1
             # A few small runs do better to share one call than to have a thread each.
             workers = min(workers, math.ceil(runs * elements / _HOST_ELEMENTS_FOR_A_THREAD))
-            elements, in_lanes = max(elements, _HOST_ELEMENTS), False
-        devices, asked = self.settings.devices, self.settings.tile
+            elements = max(elements, _HOST_ELEMENTS)
+            in_lanes = False
+        devices = self.settings.devices
+        asked = self.settings.tile
         return tiling.tile_width(
             runs, elements, self.needs.memory, self.needs.indexed, in_lanes, workers, devices, asked
         )

@@ -17,10 +17,14 @@ from jaxrb.running import archive
 
 _VECTOR = 8
 # A kernel should hold few enough numbers for a CPU's cache, and enough to fill an accelerator.
-_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2048, 2**22
-_CPU_BYTES, _UNKNOWN_DEVICE_BYTES, _MAX_TILE_BYTES = 2**26, 2**32, 2**33
+_CPU_ELEMENTS = 2048
+_ACCELERATOR_ELEMENTS = 2**22
+_CPU_BYTES = 2**26
+_UNKNOWN_DEVICE_BYTES = 2**32
+_MAX_TILE_BYTES = 2**33
 # So many arm-steps of padding take about as long as compiling another program, and as loading one.
-_PADDING_TO_COMPILE, _PADDING_TO_LOAD = 3 * 10**8, 7 * 10**7
+_PADDING_TO_COMPILE = 3 * 10**8
+_PADDING_TO_LOAD = 7 * 10**7
 
 
 class Group(NamedTuple):
@@ -39,7 +43,8 @@ def group_cells(
     worth_a_program = _PADDING_TO_LOAD if archive.is_open() else _PADDING_TO_COMPILE
     groups: list[Group] = []
     for column in sorted(forms, key=lambda column: -arms[column]):
-        policy, float64 = forms[column], needs_float64(forms[column], arms[column], spec)
+        policy = forms[column]
+        float64 = needs_float64(forms[column], arms[column], spec)
         for mover, rows in choose_movers(policy, spec, arms[column], spec.forbids):
             cells = np.c_[rows, np.full(len(rows), column)]
             for place, group in enumerate(groups):
@@ -71,13 +76,16 @@ def tile_width(
 
     `indexed` is the size of the largest array of one run into which a kernel computes indices.
     """
-    device, workers = devices[0], workers * len(devices)
+    device = devices[0]
+    workers = workers * len(devices)
     if device.platform == "cpu":
-        wanted, memory = _CPU_ELEMENTS // max(elements, 1), _CPU_BYTES
+        wanted = _CPU_ELEMENTS // max(elements, 1)
+        memory = _CPU_BYTES
         wanted = min(max(wanted, 32), 256) if in_lanes else wanted
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
-        wanted, memory = _ACCELERATOR_ELEMENTS // max(elements, 1), limit // 4
+        wanted = _ACCELERATOR_ELEMENTS // max(elements, 1)
+        memory = limit // 4
     if run_bytes > _MAX_TILE_BYTES // _VECTOR:
         raise PolicyUndefined(
             f"a step of one run would take about {run_bytes >> 20:,} MiB; "

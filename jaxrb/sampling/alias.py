@@ -31,9 +31,11 @@ def alias_table(probabilities: Float[Any, "*rows K"]) -> UInt32[Any, "*rows widt
     Light columns are topped up in order from heavy ones, and a heavy column that gives too much is
     topped up from the next. Running sums say who gives to whom, so it takes no loop and can be traced.
     """
-    xp, (*rows, outcomes) = array_module(probabilities), probabilities.shape
+    xp = array_module(probabilities)
+    (*rows, outcomes) = probabilities.shape
     shift = max(outcomes - 1, 1).bit_length()
-    width, full = 1 << shift, np.uint32(1 << (32 - shift))
+    width = 1 << shift
+    full = np.uint32(1 << (32 - shift))
     chances = xp.nan_to_num(probabilities).reshape(-1, outcomes)
     chances = xp.pad(chances, ((0, 0), (0, width - outcomes)))
     column = xp.arange(width, dtype=np.uint32)[None]
@@ -42,7 +44,8 @@ def alias_table(probabilities: Float[Any, "*rows K"]) -> UInt32[Any, "*rows widt
     heaviest = column == chances.argmax(1)[:, None].astype(np.uint32)
     mass = xp.floor(xp.where(heaviest, 0, chances) * 2.0**32).astype(np.uint32)
     mass = xp.where(heaviest, full, mass)
-    deficit, surplus = full - xp.minimum(mass, full), xp.maximum(mass, full) - full
+    deficit = full - xp.minimum(mass, full)
+    surplus = xp.maximum(mass, full) - full
     needed, offered = (xp.cumsum(x, 1, dtype=np.uint32) for x in (deficit, surplus))
     total = needed[:, -1:]
     heaviest_surplus = total - xp.minimum(offered[:, -1:], total)

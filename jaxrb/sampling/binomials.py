@@ -56,7 +56,9 @@ def _by_expansion(
     precise_centre = precise_p * (n + 1).astype(precise_p.dtype)
     whole = jnp.floor(precise_centre)
     p = precise_p.astype(jnp.float32)
-    pq, skew, w2 = p * (1 - p), 1 - 2 * p, w * w
+    pq = p * (1 - p)
+    skew = 1 - 2 * p
+    w2 = w * w
     variance = jnp.maximum(precise_centre.astype(jnp.float32) * (1 - p), 1)
     inverse = 1 / jnp.sqrt(variance)
     second = w * (polynomial(w2, (-2 / 72, -1 / 72)) + pq * polynomial(w2, (-22 / 72, -2 / 72)))
@@ -77,7 +79,8 @@ def rare_side(
     p: Float[Array, "..."],
 ) -> Int[Array, "..."]:
     """Return the binomial count whose upper tail is `tail`, for p <= 1/2. `w` is the tail's normal score."""
-    trials, chance = n.astype(jnp.float32), p.astype(jnp.float32)
+    trials = n.astype(jnp.float32)
+    chance = p.astype(jnp.float32)
     small = _by_summation(tail, trials, chance).astype(n.dtype)
     return jnp.clip(jnp.where(trials * chance < SMALL_MEAN, small, _by_expansion(w, n, p)), 0, n)
 

@@ -21,7 +21,8 @@ def _log_gamma(pair: Words, shape: Float[Array, "rows S ..."]) -> Float[Array, "
         return unit(bits(branch(pair, stream), positions(shape.shape[:2], pair[0])))
 
     centre = shape + 2 / 3
-    ratio, spread = jnp.ones_like(shape), 1 / jnp.sqrt(9 * centre)
+    ratio = jnp.ones_like(shape)
+    spread = 1 / jnp.sqrt(9 * centre)
     for attempt in range(_TRIES):
         normal = normal_score(uniform(2 * attempt + 1))
         change = jnp.maximum(normal * spread, -0.9999)

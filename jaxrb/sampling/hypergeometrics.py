@@ -51,7 +51,8 @@ class _Urn(NamedTuple):
 def _urn(u: Float32[Array, "..."], good: Int[Array, "..."], total: Int[Array, "..."]) -> _Urn:
     size = jnp.maximum(total, 4).astype(jnp.float32)
     p = jnp.minimum(good, total - good).astype(jnp.float32) / size
-    u, fourth = jnp.clip(u, 2.0**-24, 1 - 2.0**-24), 1 / ((size - 2) * (size - 3))
+    u = jnp.clip(u, 2.0**-24, 1 - 2.0**-24)
+    fourth = 1 / ((size - 2) * (size - 3))
     return _Urn(
         u,
         -normal_score(u),
@@ -67,10 +68,13 @@ def _urn(u: Float32[Array, "..."], good: Int[Array, "..."], total: Int[Array, ".
 
 def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
     """Return how many of the `draws` are good: by summation if the variance is small, else by expansion."""
-    total, real = urn.total, jnp.float64 if urn.total.dtype == jnp.int64 else jnp.float32
+    total = urn.total
+    real = jnp.float64 if urn.total.dtype == jnp.int64 else jnp.float32
     # By symmetry, count the rarer kind on the smaller side: the support then starts at 0.
-    swap_kind, swap_side = urn.good > total - urn.good, draws > total - draws
-    rare, side = jnp.minimum(urn.good, total - urn.good), jnp.minimum(draws, total - draws)
+    swap_kind = urn.good > total - urn.good
+    swap_side = draws > total - draws
+    rare = jnp.minimum(urn.good, total - urn.good)
+    side = jnp.minimum(draws, total - draws)
     swapped = swap_kind ^ swap_side
 
     share = side.astype(real) / jnp.maximum(total, 1).astype(real)
@@ -92,7 +96,8 @@ def _taken(urn: _Urn, draws: Int[Array, "..."]) -> Int[Array, "..."]:
     # This is the Cornish-Fisher expansion. `skew` and `kurtosis` are the third and fourth
     # cumulants, divided by the variance.
     w = jnp.where(swapped, -urn.w, urn.w)
-    w2, skew = w * w, urn.skew * (1 - 2 * f)
+    w2 = w * w
+    skew = urn.skew * (1 - 2 * f)
     kurtosis = urn.kurtosis * (urn.kurtosis_rest - 6 * f * (1 - f)) + urn.kurtosis_slope * variance
     offset = deviation * w + skew * (w2 - 1) * (1 / 6) + (precise_mean - whole).astype(jnp.float32)
     offset += w * (kurtosis * (w2 - 3) * (1 / 24) - skew * skew * (2 * w2 - 5) * (1 / 36)) * inverse

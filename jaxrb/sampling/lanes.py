@@ -17,7 +17,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, Shaped
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
-_UNROLLED, FEW_ENTRIES, _FEW_BINS = 16, 24, 48
+_UNROLLED = 16
+FEW_ENTRIES = 24
+_FEW_BINS = 48
 
 
 _expected_lanes: ContextVar[int | None] = ContextVar("expected_lanes", default=None)
@@ -174,11 +176,13 @@ def lookup(table: Shaped[Array, " size"], index: Int[Array, "*shape"]) -> Shaped
             table.at[stored(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
         )
     # Selection runs on the vector units, and a gather does not. Each bit halves the candidates.
-    left, bit = [jax.lax.broadcast(entry, index.shape) for entry in table], 1
+    left = [jax.lax.broadcast(entry, index.shape) for entry in table]
+    bit = 1
     while len(left) > 1:
         odd = index & bit != 0
         chosen = [jax.lax.select(odd, b, a) for a, b in zip(left[::2], left[1::2], strict=False)]
-        left, bit = chosen + left[2 * len(chosen) :], 2 * bit
+        left = chosen + left[2 * len(chosen) :]
+        bit = 2 * bit
     return left[0]
 
 

@@ -23,7 +23,8 @@ def chain_table(probabilities: AnyArray) -> AnyArray:
     """
     xp = array_module(probabilities)
     from_here = xp.cumsum(probabilities[::-1], axis=0)[::-1]
-    here, later = probabilities[:-1], from_here[1:]
+    here = probabilities[:-1]
+    later = from_here[1:]
     return xp.where(here > later, -later, here) / xp.where(from_here[:-1] > 0, from_here[:-1], 1)
 
 
@@ -79,7 +80,8 @@ def multinomial(
         >>> jaxrb.sampling.multinomial(jax.random.key(0), 10, jnp.array([0.0, 1.0, 0.0]))
         Array([ 0, 10,  0], dtype=int32)
     """
-    n, probabilities = jnp.asarray(n), jnp.asarray(probabilities)
+    n = jnp.asarray(n)
+    probabilities = jnp.asarray(probabilities)
     rows = jnp.broadcast_shapes(n.shape, probabilities.shape[:-1])
     table = chain_table(
         jnp.moveaxis(jax.lax.broadcast_to_rank(probabilities, len(rows) + 1), -1, 0)

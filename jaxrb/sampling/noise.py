@@ -25,7 +25,8 @@ _OFFSETS = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # These are digits of 
 
 def _raw(key: PRNGKeyArray) -> Words:
     data = jax.random.key_data(key)
-    first, second = data[0], data[1]
+    first = data[0]
+    second = data[1]
     for place in range(2, len(data), 2):  # Some kinds of key have four words.
         first = _mix(first + _GOLDEN) ^ data[place]
         second = _mix(second + _GOLDEN) ^ data[place + 1]

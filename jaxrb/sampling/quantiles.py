@@ -110,6 +110,8 @@ def hypergeometric_quantile(
     """
     if _traced(u, good, bad, draws):
         return _hypergeometric_kernel(u, good, bad, draws)
-    good, bad, draws = _count("good", good), _count("bad", bad), _count("draws", draws)
+    good = _count("good", good)
+    bad = _count("bad", bad)
+    draws = _count("draws", draws)
     _require("draws", draws, draws <= good + bad, "at most good + bad")
     return _evaluate(_hypergeometric_kernel, good + bad, _probability("u", u), good, bad, draws)

@@ -77,7 +77,8 @@ def _warn_of_types(spec: Spec, lp: AnyRelaxation) -> None:
     arms = spec.kernel.by_arm
     stuck = chains.dead_ends(arms, spec.allowed.reshape(arms.shape[:-1]))
     stuck &= np.tile(spec.is_real.sum(-1, keepdims=True) > 1, (len(spec), 1))
-    labels, states = type_labels(spec), state_labels(spec)
+    labels = type_labels(spec)
+    states = state_labels(spec)
     if len(rows := np.flatnonzero(stuck.any(-1))):
         place = (
             f" for the type {labels[rows[0] % len(labels)]!r}"

@@ -127,7 +127,8 @@ class Fingerprint:
     """
 
     def __init__(self, value: object) -> None:
-        self._values, self._code = hashlib.sha256(), hashlib.sha256()
+        self._values = hashlib.sha256()
+        self._code = hashlib.sha256()
         self._add(value, ())
         self.values = self._values.hexdigest()
         self.code = self._code.hexdigest()

@@ -142,7 +142,8 @@ def begin(
         write_manifest(folder, {"format": "jaxrb sweep", "version": version, **fields})
     manifest = read_manifest(folder)
     for name in [*settings, *NEWER_SETTINGS]:
-        stored, value = manifest["settings"].get(name), settings.get(name)
+        stored = manifest["settings"].get(name)
+        value = settings.get(name)
         if not _agrees(stored, value):
             raise InputError(
                 f"{folder} holds a sweep with other settings: {name} was {stored!r:.150}, "

@@ -53,7 +53,8 @@ def run_part(
         extras |= {"controls": means.copy(), "floor": np.full(shape, np.nan)}
     bound = np.full(len(entries), np.nan)
     holds = np.zeros(len(entries), bool)
-    bounds, widenings = np.full(shape, np.nan), np.zeros(shape)
+    bounds = np.full(shape, np.nan)
+    widenings = np.zeros(shape)
     alike: dict[tuple[Any, ...], dict[int, Model]] = defaultdict(dict)
     for row, (_, model) in enumerate(entries):
         if not isinstance(model, Model):
@@ -66,17 +67,17 @@ def run_part(
             alike[_kind(model)][row] = model
 
     for done, members in enumerate(alike.values()):
-        rows, batch = list(members), stacked(list(members.values()))
+        rows = list(members)
+        batch = stacked(list(members.values()))
         try:
             batch = with_start(batch, settings.initial, settings.arms)
-            lp, own = (
-                relax(spec_of(batch)),
-                settings.suited_to(spec_of(batch)) if batch.length else settings,
-            )
+            lp = relax(spec_of(batch))
+            own = settings.suited_to(spec_of(batch)) if batch.length else settings
         except InputError as error:
             status[:, rows] = str(error)
             continue
-        bound[rows], holds[rows] = lp.value, assumption_by_type(spec_of(batch), lp.solution).all(-1)
+        bound[rows] = lp.value
+        holds[rows] = assumption_by_type(spec_of(batch), lp.solution).all(-1)
         bounds[:, rows] = lp.value[:, None]
         for p, (name, policy) in enumerate(policies.items()):
             share = share_of_progress(
@@ -84,8 +85,10 @@ def run_part(
             )
             try:
                 (result,) = evaluate(batch, lp, {name: policy}, own, share)
-                means[p, rows], status[p, rows] = result.batch_means, result.status
-                bounds[:, rows], bound[rows] = result.bounds, result.upper_bound
+                means[p, rows] = result.batch_means
+                status[p, rows] = result.status
+                bounds[:, rows] = result.bounds
+                bound[rows] = result.upper_bound
                 if result._widening is not None:
                     widenings[p, rows] = result._widening
                 for extra, array in extras.items():

@@ -43,7 +43,9 @@ class Sweep(Comparison):
         manifest: dict[str, Any],
     ) -> None:
         super().__init__(results)
-        self.names, self.assumption_holds, self.manifest = names, assumption_holds, manifest
+        self.names = names
+        self.assumption_holds = assumption_holds
+        self.manifest = manifest
         self.upper_bound: Float[np.ndarray, " I"] = results[0].upper_bound
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
@@ -78,7 +80,8 @@ def load_sweep(folder: PathLike) -> Sweep:
     """
     folder = Path(folder)
     manifest = read_manifest(folder)
-    stored, size = manifest["settings"], manifest["part_size"]
+    stored = manifest["settings"]
+    size = manifest["part_size"]
     settings = Settings(
         *(stored[name] for name in ("arms", "steps", "replications", "burn_in", "seed")),
         **{
@@ -92,9 +95,12 @@ def load_sweep(folder: PathLike) -> Sweep:
 
     shape = (len(stored["policies"]), count, len(settings.arms))
     means = np.full((*shape, settings.replications, len(settings.batches)), np.nan)
-    status, names = np.empty(shape, object), np.full(count, "", object)
+    status = np.empty(shape, object)
+    names = np.full(count, "", object)
     status[:] = NOT_RUN
-    bound, holds, missing = np.full(count, np.nan), np.zeros(count, bool), 0
+    bound = np.full(count, np.nan)
+    holds = np.zeros(count, bool)
+    missing = 0
     extras = {"steps": np.full(shape, settings.steps)}
     for number in range(math.ceil(count / size)):
         if (part := read_part(folder, number, manifest)) is None:

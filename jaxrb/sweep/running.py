@@ -30,7 +30,8 @@ from jaxrb.sweep.part import run_part
 from jaxrb.sweep.results import Sweep, load_sweep
 from jaxrb.sweep.sources import Entry, Source, digests, open_source
 
-_CPU_RUNS_PER_PART, _ACCELERATOR_RUNS_PER_PART = 1024, 65_536
+_CPU_RUNS_PER_PART = 1024
+_ACCELERATOR_RUNS_PER_PART = 65_536
 _PROBABILITIES_PER_PART = 10**7
 
 # The work of a part is its number, its instances and its progress function.
@@ -73,9 +74,11 @@ def _missing_parts_of_iterable(
 ) -> Iterator[Work]:
     """Do the same for an iterable, which can be checked and counted only as it is consumed."""
     other = InputError(f"{folder} holds a sweep of other instances. Choose another folder.")
-    seen, known = 0, manifest["count"]
+    seen = 0
+    known = manifest["count"]
     for number, make in enumerate(source.parts(manifest["part_size"])):
-        entries, stored = make(), layout.read_part(folder, number, manifest)
+        entries = make()
+        stored = layout.read_part(folder, number, manifest)
         seen += len(entries)
         if known and seen > known:
             raise other
@@ -102,7 +105,8 @@ def _description(
     source: Source, policies: dict[str, Policy], settings: Settings, overrides: dict[str, Any]
 ) -> dict[str, Any]:
     """Describe a sweep for its manifest, so that only the same sweep can resume it."""
-    sample, initial = source.sample, settings.initial
+    sample = source.sample
+    initial = settings.initial
     described = {
         "policies": list(policies),
         # A built-in policy is known by its name alone, whatever a later version keeps inside it.

@@ -200,7 +200,8 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
             or any(FIELD_BY_NAME[name].version > 1 for name in fields.keys() & FIELD_BY_NAME)
         ):
             return None
-        count, one = math.prod(shape[:-3]), shape[-3:]
+        count = math.prod(shape[:-3])
+        one = shape[-3:]
         rewards = fields["rewards"]
         alpha = np.asarray(changes.get("alpha", fields.get("alpha", np.nan)))
         if rewards.shape != shape[:-1] or alpha.shape not in ((), shape[:-3]):

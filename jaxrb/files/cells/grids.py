@@ -13,7 +13,8 @@ from jaxrb.files import storage
 from jaxrb.files.cells.text import CELLS, as_cell, decode, from_cell, tidy
 from jaxrb.model.errors import InputError, warn
 
-WORKBOOKS, TEXTS = (".xlsx", ".xlsm"), (".csv", ".tsv", ".txt")
+WORKBOOKS = (".xlsx", ".xlsm")
+TEXTS = (".csv", ".tsv", ".txt")
 _DELIMITERS = ",;\t|"
 _MAX_PREAMBLE = 100
 # In many countries a spreadsheet cuts a CSV file at semicolons.

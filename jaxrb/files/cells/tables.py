@@ -28,7 +28,8 @@ def _whole_word(title: str) -> str:
 
 def places_titled(title: str, cells: Sequence[str]) -> list[int]:
     """Find the cells that a title names. If none is the same, brackets that only one side has are ignored."""
-    wanted, word = _whole_word(title), title_word(title)
+    wanted = _whole_word(title)
+    word = title_word(title)
     alike = {
         place: _whole_word(cell) for place, cell in enumerate(cells) if title_word(cell) == word
     }
@@ -138,11 +139,15 @@ class Table(NamedTuple):
 
 def read_rows(header: Header, places: Mapping[str, int | None], filled: Collection[str]) -> Table:
     """Read the columns at these `places`. A cell of the columns in `filled` may not be blank."""
-    titles, names = header.titles, list(places)
+    titles = header.titles
+    names = list(places)
     width = max(place for place, cell in enumerate(titles) if cell) + 1
     picks = [width if place is None else place for place in places.values()]
-    silent, needed = set(range(width)) - set(picks), [names.index(name) for name in filled]
-    others, rows, blanks = set(silent), [], [""] * (width + 1)
+    silent = set(range(width)) - set(picks)
+    needed = [names.index(name) for name in filled]
+    others = set(silent)
+    rows = []
+    blanks = [""] * (width + 1)
     for line, cells in header.grid.after(header.line):
         if cells == titles or (cells[0].startswith("#") and not any(cells[1:])):
             continue

@@ -16,7 +16,8 @@ from jaxrb.files.cells.sheets import Sheet, loaded_sheets, streamed_sheets
 from jaxrb.files.cells.text import could_be_thousands, tidy
 from jaxrb.model.errors import InputError
 
-MAX_UNPACKED_BYTES, MAX_CELLS = 2**29, 2 * 10**7
+MAX_UNPACKED_BYTES = 2**29
+MAX_CELLS = 2 * 10**7
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
@@ -67,7 +68,8 @@ class _BookReader:
     """Reads sheet after sheet, within one limit on the cells of the whole workbook."""
 
     def __init__(self, awaits_calculation: bool) -> None:
-        self._awaits_calculation, self._cells = awaits_calculation, 0
+        self._awaits_calculation = awaits_calculation
+        self._cells = 0
 
     def _count(self, cells: int) -> None:
         self._cells += cells
@@ -96,7 +98,8 @@ class _BookReader:
                 cells[column - 1] = label[0]
 
     def read(self, sheet: Sheet) -> SheetText:
-        rows, hidden_rows = {}, []
+        rows = {}
+        hidden_rows = []
         for number, cells, is_hidden in sheet.rows():
             if texts := {cell.column: text for cell in cells if (text := _text(cell))}:
                 self._count(width := max(texts))

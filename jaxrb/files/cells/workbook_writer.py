@@ -12,7 +12,9 @@ from openpyxl.utils import get_column_letter
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
 
-_MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 2**20, 2**14, 2**15 - 1
+_MAX_ROWS = 2**20
+_MAX_COLUMNS = 2**14
+_MAX_CHARACTERS = 2**15 - 1
 _FORBIDDEN_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # Excel would read _x000D_ as a character's code, unless its first underscore is written as one.
 _LOOKS_ESCAPED = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
@@ -43,7 +45,8 @@ def _cell(sheet: Any, value: Any) -> Any:
         cell.data_type = "n"
     elif isinstance(value, str | float):
         cell = WriteOnlyCell(sheet, _storable(str(value)))
-        cell.data_type, cell.number_format = "s", "@"
+        cell.data_type = "s"
+        cell.number_format = "@"
     else:
         return value
     return cell

@@ -70,7 +70,9 @@ _DONE_TO_AN_ARM = re.compile(
 _TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")
 _YES_OR_NO = {"", "yes", "no", "y", "n", "true", "false", "1", "0", "x"}
 # These begin the roles of the columns that the user lists.
-FEATURE, STATE_PART, EVENT = "feature ", "state ", "event "
+FEATURE = "feature "
+STATE_PART = "state "
+EVENT = "event "
 
 
 class History(NamedTuple):

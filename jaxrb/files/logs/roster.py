@@ -38,7 +38,8 @@ _COLUMNS = {role: COLUMNS[role] for role in ("id", "state", "action", "year")} |
     "available": ("availability", "eligible"),
     "away": ("unavailable", "not available", "absent"),
 }
-_YES, _NO = ("yes", "y", "true", "1", "x", "done"), ("no", "n", "false", "0", "missed")
+_YES = ("yes", "y", "true", "1", "x", "done")
+_NO = ("no", "n", "false", "0", "missed")
 _NOT_KNOWN = ("?", "unknown", "n/a", "na")
 
 
@@ -83,10 +84,8 @@ def _request(source: Source, model: Model, titles: Titles) -> Request:
     """Ask for the columns that this model can use. Those of the fit's own history are known by
     their titles.
     """
-    notes, titles = (
-        model._notes,
-        checked_titles(titles, [role for role in _COLUMNS if role != "year"]),
-    )
+    notes = model._notes
+    titles = checked_titles(titles, [role for role in _COLUMNS if role != "year"])
     present = source.possible_titles()
     roles = {
         role: names
@@ -122,7 +121,8 @@ def _reading(table: History, model: Model) -> Reading:
 
 def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
     """Keep each id's last row of a history. Also return the action in the row before that."""
-    ids, lines = table.columns["id"], table.lines
+    ids = table.columns["id"]
+    lines = table.lines
     if len(ids.texts) == len(lines):
         return table, None
     is_dated = "date" in table.columns
@@ -134,7 +134,8 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
         times = -times if model._notes.counts_back else times
     order = np.lexsort((np.nan_to_num(times, nan=-np.inf), ids.codes))
     ends = np.flatnonzero(np.diff(ids.codes[order], append=-1))
-    last, before = order[ends], order[ends - 1]
+    last = order[ends]
+    before = order[ends - 1]
     has_two = (ids.codes[before] == ids.codes[last]) & (before != last)
     states = table.columns["state"].codes
     is_unclear = has_two & (
@@ -143,7 +144,8 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
     if len(
         twice := np.flatnonzero(is_unclear if is_dated or "action" in table.columns else has_two)
     ):
-        one, other = last[twice[0]], before[twice[0]]
+        one = last[twice[0]]
+        other = before[twice[0]]
         raise InputError(
             f"line {lines[one]}: the id {ids.cells[one]!r} is already on line {lines[other]}."
         )
@@ -173,7 +175,9 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
                 f"Left out {is_stale.sum():,} of the ids, whose rows stop before the file's last "
                 f"period: {named:.200}{', and others' * int(is_stale.sum() > 10)}."
             )
-        last, before, has_two = last[~is_stale], before[~is_stale], has_two[~is_stale]
+        last = last[~is_stale]
+        before = before[~is_stale]
+        has_two = has_two[~is_stale]
     taken = None
     if "action" in table.columns:
         taken = Column.of(np.where(has_two, table.columns["action"].cells[before], "?").tolist())
@@ -218,10 +222,13 @@ def _is_away(table: History) -> Bool[np.ndarray, " N"]:
     """
     is_away = np.zeros(len(table.lines), bool)
     for role in {"available", "away"} & table.columns.keys():
-        column, yes, no = table.columns[role], (*_YES, role), (*_NO, "away", "unavailable")
+        column = table.columns[role]
+        yes = (*_YES, role)
+        no = (*_NO, "away", "unavailable")
         words = [fold(text) for text in column.texts]
         if strays := [k for k, word in enumerate(words) if word not in (*yes, *no, "")]:
-            line, text = table.lines[(column.codes == strays[0]).argmax()], column.texts[strays[0]]
+            line = table.lines[(column.codes == strays[0]).argmax()]
+            text = column.texts[strays[0]]
             raise InputError(
                 f"line {line}: the column {table.titles[role]!r} must say yes or no, not {text!r:.40}."
             )
@@ -232,7 +239,8 @@ def _is_away(table: History) -> Bool[np.ndarray, " N"]:
 
 
 def _states(table: History, model: Model) -> tuple[Column, Int[np.ndarray, " N"]]:
-    notes, column = model._notes, table.columns["state"]
+    notes = model._notes
+    column = table.columns["state"]
     labels = notes.beliefs.states if notes.beliefs else state_labels(model)
     is_whole = 1 + sum(role.startswith(STATE_PART) for role in table.columns) == len(
         notes.state_columns
@@ -286,7 +294,8 @@ def read_roster(
         table = read_table(source, _request(source, model, titles))
         if len(blank := np.flatnonzero(table.columns["id"].cells == "")):
             raise InputError(f"line {table.lines[blank[0]]}: id is missing.")
-        rows, (table, earlier) = len(table.lines), _last_rows(table, model)
+        rows = len(table.lines)
+        table, earlier = _last_rows(table, model)
         uses = {
             "date": rows > len(table.lines) or model._notes.beliefs,
             "action": rows > len(table.lines),
@@ -303,7 +312,9 @@ def read_roster(
         ages = _ages(table, model, today) if model._notes.beliefs else None
         if ages is not None:  # An arm that was never seen has the oldest belief.
             states, ages = np.maximum(states, 0), np.where(states < 0, 10**6, ages)
-        is_blank, is_away, ids = states < 0, _is_away(table), table.columns["id"].cells
+        is_blank = states < 0
+        is_away = _is_away(table)
+        ids = table.columns["id"].cells
         if is_blank.any():
             named = ", ".join(
                 f"{name} (line {line})"
@@ -324,7 +335,9 @@ def read_roster(
             zip(ids[~is_here], column.cells[~is_here], reasons[~is_here].tolist(), strict=True)
         )
 
-        table, types, taken = table.at(is_here), None, None
+        table = table.at(is_here)
+        types = None
+        taken = None
         if "type" in table.columns:
             types = _numbers(table.columns["type"], table.lines, type_labels(model), "type")
             if (types < 0).any():

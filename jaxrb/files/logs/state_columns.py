@@ -64,10 +64,8 @@ def binned_scores(
 
 def _cuts(bins: Any, scores: np.ndarray) -> tuple[float, ...]:
     if not np.ndim(bins) and not isinstance(bins, float):
-        count, known = (
-            whole_number("the number of bins", bins, 2, MAX_STATES),
-            scores[~np.isnan(scores)],
-        )
+        count = whole_number("the number of bins", bins, 2, MAX_STATES)
+        known = scores[~np.isnan(scores)]
         quantiles = (
             np.quantile(known, np.arange(1, count) / count, method="higher")
             if len(known)
@@ -133,7 +131,8 @@ def states_in(
     """
     if not state_columns:
         return _with_codes(history.columns["state"], codes), None
-    parts, coded = [], np.full(len(history.lines), None, object)
+    parts = []
+    coded = np.full(len(history.lines), None, object)
     has_scores = any(column.cuts for column in state_columns)
     for role, column in zip(_roles(history), state_columns, strict=True):
         part = history.columns[role]

@@ -22,7 +22,8 @@ _SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 _YEAR_AND_MONTH = re.compile(r"(19|20)\d\d\.?(0[1-9]|1[0-2])")
 _YEAR_AND_WEEK = re.compile(r"(19|20)\d\d([0-4]\d|5[0-3])")
 _COMPACT_DATE = re.compile(r"\d{5,8}|\d\d?\.\d\d?")
-_DAY_SECONDS, _UNIX_EPOCH = 86400, datetime.date(1970, 1, 1).toordinal()
+_DAY_SECONDS = 86400
+_UNIX_EPOCH = datetime.date(1970, 1, 1).toordinal()
 _SAMPLED_CELLS = 1000
 # A reading is offered if it understands this share of what the best reading does.
 _NEARLY_ALL = 0.9

@@ -109,7 +109,8 @@ def melted(
     layout: ByPeriod, lines: Lines, read: Mapping[str, Column]
 ) -> tuple[np.ndarray, dict[str, Column]]:
     """Stack the periods. In `read`, a repeated column is named by its position, and any other by its role."""
-    periods, blank = list(layout["state"]), Column([""], np.zeros(len(lines), int))
+    periods = list(layout["state"])
+    blank = Column([""], np.zeros(len(lines), int))
     columns = {
         role: stacked([column] * len(periods))
         for role, column in read.items()

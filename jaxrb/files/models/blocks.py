@@ -15,7 +15,8 @@ from jaxrb.files.models.moves import REMAINDER, Move
 from jaxrb.files.models.preamble import has_settings
 from jaxrb.model.errors import InputError
 
-_REWARDS, _COSTS = ("reward", "rewards"), ("cost", "costs")
+_REWARDS = ("reward", "rewards")
+_COSTS = ("cost", "costs")
 _MONEY = _REWARDS + _COSTS
 _NOTES = ("sum", "total", "rowsum", "check", "note", "notes", "profit", "revenue", "penalty")
 _PLAIN_CORNER = re.compile(r"(|(from|current)?(states?)?([/\\→>|]*(to|next)(states?)?)?)")
@@ -41,7 +42,8 @@ class _Cells:
     """A copy of a grid, whose cells are blanked as they are taken into blocks."""
 
     def __init__(self, grid: Grid) -> None:
-        self.sheet, self.rows = grid.sheet, [(line, list(cells)) for line, cells in grid.after(0)]
+        self.sheet = grid.sheet
+        self.rows = [(line, list(cells)) for line, cells in grid.after(0)]
 
     def _run(self, row: int, column: int) -> list[str]:
         cells = [*self.rows[row][1][column + 1 :], ""]
@@ -50,7 +52,8 @@ class _Cells:
     def _take(self, row: int, column: int, width: int) -> list[str]:
         cells = self.rows[row][1]
         cells += [""] * (column + width - len(cells))
-        taken, cells[column : column + width] = cells[column : column + width], [""] * width
+        taken = cells[column : column + width]
+        cells[column : column + width] = [""] * width
         return taken
 
     def _take_title(self, row: int, column: int, width: int) -> str:
@@ -114,7 +117,8 @@ class _Cells:
                 ):
                     continue
                 title = self._take_title(row - 1, column, len(across) + 1) if row else ""
-                corner, body = self._take(row, column, len(across) + 1)[0], []
+                corner = self._take(row, column, len(across) + 1)[0]
+                body = []
                 for below in range(row + 1, min(row + 1 + len(wanted), len(self.rows))):
                     if not any(self.rows[below][1][column : column + 1]) or not any(
                         self.rows[below][1][column + 1 :]
@@ -198,7 +202,8 @@ def read_blocks(grids: Sequence[Grid]) -> Matrices | None:
             break
     else:
         return None
-    actions, states = _action_names(blocks), {fold(cells[0]) for _, cells in blocks[0].rows}
+    actions = _action_names(blocks)
+    states = {fold(cells[0]) for _, cells in blocks[0].rows}
     amounts: dict[tuple[str, str], str] = {}
     signs = set()
     others = [(block, None) for sheet in sheets for block in sheet.blocks(states)]

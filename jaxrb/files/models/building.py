@@ -109,7 +109,8 @@ def _fleet(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any
     from jaxrb.model.fleet import Fleet
     from jaxrb.model.transformations.floors import with_floors
 
-    alpha, budgets = _share(fields), fields.get("budgets", [])
+    alpha = _share(fields)
+    budgets = fields.get("budgets", [])
     if not np.size(budgets):
         if alpha is None:
             raise InputError(

@@ -10,7 +10,8 @@ from jaxrb.model.fields import FIELD_BY_NAME, FLEET, Role, field_names
 
 # What a fit remembers has this name, which no entry of a user's own is likely to have.
 NOTES = "jaxrbnotes"
-MATRICES, TOOLBOX = ("p0", "p1", "r0", "r1"), ("p", "r")
+MATRICES = ("p0", "p1", "r0", "r1")
+TOOLBOX = ("p", "r")
 LABELS = field_names(Role.LABEL)
 LISTS_OF_LABELS = tuple(name for name in LABELS if FIELD_BY_NAME[name].axes)
 OBJECTIVE = ("horizon", "discount", "initial", "terminal")

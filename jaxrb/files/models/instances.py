@@ -153,7 +153,8 @@ def _write(model: "Model", path: storage.PathLike) -> None:
     from jaxrb.files.models.meanings import to_be_stated
     from jaxrb.model.base import fields_of
 
-    suffix, values = _suffix(path), fields_of(model)
+    suffix = _suffix(path)
+    values = fields_of(model)
     if values["rates"] is not None:
         del values["transitions"]
     fields: dict[str, Any] = {

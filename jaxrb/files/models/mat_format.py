@@ -15,9 +15,14 @@ from jaxrb.files.storage import MAX_UNPACKED_BYTES
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import dense
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES = 128
+_COMPRESSED = 15
 # These are MATLAB's classes of array. Strings and tables are opaque: only MATLAB can read them.
-_STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 2, 3, 5, 16, 17
+_STRUCT = 2
+_OBJECT = 3
+_SPARSE = 5
+_FUNCTION = 16
+_OPAQUE = 17
 
 
 class _Variable(NamedTuple):
@@ -45,7 +50,8 @@ def _variables(stream: BinaryIO, order: str) -> Iterator[_Variable]:
     """List the variables from their first bytes alone, so that a workspace's others cost nothing."""
     tag = struct.Struct(f"{order}II")
     while head := stream.read(tag.size):
-        start, (kind, size) = stream.tell() - tag.size, tag.unpack(head)
+        start = stream.tell() - tag.size
+        kind, size = tag.unpack(head)
         following = stream.read(min(size, 4096))
         head = (
             zlib.decompressobj().decompress(following, 1024)
@@ -53,7 +59,8 @@ def _variables(stream: BinaryIO, order: str) -> Iterator[_Variable]:
             else head + following
         )
         parts = _parts(head, tag)
-        kind, cells = struct.unpack_from(f"{order}I", next(parts))[0] & 0xFF, 0
+        kind = struct.unpack_from(f"{order}I", next(parts))[0] & 0xFF
+        cells = 0
         if kind != _OPAQUE:
             cells = math.prod(np.frombuffer(next(parts), f"{order}i4").tolist())
         unpacked = max(tag.unpack_from(head)[1], 8 * cells * (kind != _SPARSE))

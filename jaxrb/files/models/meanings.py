@@ -19,7 +19,8 @@ def _apparent_padding(spec: Spec) -> Padding:
     Padding is never entered, offers no choice, earns nothing, leads straight to the type's first real
     state, and is a real state of some other type.
     """
-    moves, rewards = spec.by_type(spec.kernel.dense), spec.by_type(spec.rewards)
+    moves = spec.by_type(spec.kernel.dense)
+    rewards = spec.by_type(spec.rewards)
     is_real = (rewards[..., 1:] > -np.inf).any(-1) | (rewards[..., 0] != 0)
     if is_real.all():
         return ()

@@ -74,7 +74,8 @@ class _Reader:
         self, moves: list[Move], layout: Layout, settings: dict[str, Any], pull: str | None
     ) -> None:
         moves = list(map(_with_whole_ids, moves)) if layout.numbered else moves
-        self.moves, self.layout = moves, layout
+        self.moves = moves
+        self.layout = layout
         self.seen: np.ndarray | None = None
         self.kinds = first_spellings((move.line, move.kind) for move in moves)
         self.states = first_spellings((move.line, move.state) for move in moves)
@@ -82,7 +83,8 @@ class _Reader:
         for text, line in (*self.kinds.values(), *self.states.values(), *self.actions.values()):
             if is_error_value(text):
                 raise InputError(f"line {line}: {text} is a spreadsheet's error, not a label.")
-        count, most = len(self.actions), 2 if layout.resources is None else MAX_ACTIONS
+        count = len(self.actions)
+        most = 2 if layout.resources is None else MAX_ACTIONS
         if not 2 <= count <= most:
             advice = " More need a budgets line and a column of costs." * (most == 2 < count)
             wanted = "exactly two" if most == 2 else f"from 2 to {most}"
@@ -101,9 +103,11 @@ class _Reader:
         cells = (amounts | chances, ()) if layout.rates else (amounts, chances)
         self._style = number_style(layout.delimiter, *cells)
         self.number = functools.cache(functools.partial(parse_number, **self._style))
-        self.reward, self.fold = functools.cache(self._reward), functools.cache(fold)
+        self.reward = functools.cache(self._reward)
+        self.fold = functools.cache(fold)
 
-        declared, rest = settings.pop("pull", None), settings.pop("rest", None)
+        declared = settings.pop("pull", None)
+        rest = settings.pop("rest", None)
         if (pull or declared) is None and rest is None:
             rest = "1" if layout.numbered and "0" not in self.actions else self._free_action()
         self.action_order = order_actions(
@@ -159,7 +163,8 @@ class _Reader:
         """Return the transitions, the rewards, and an array for each extra, with NaN where it is blank."""
         orders = (self.kinds, self.state_order, self.action_order)
         kind, state, action = ({label: i for i, label in enumerate(order)} for order in orders)
-        shape, fold = (len(kind), len(state), len(action)), self.fold
+        shape = (len(kind), len(state), len(action))
+        fold = self.fold
         transitions, earned = np.zeros((2, *shape, len(state)))
         if any(move.seen for move in self.moves):
             self.seen = np.full(transitions.shape, np.nan)
@@ -193,7 +198,8 @@ class _Reader:
                     self.seen[*cell, to] = float(move.seen)
                 for name, text, array in zip(names, move.extras, extras, strict=True):
                     if text:
-                        known, value = array[cell[: array.ndim]], self.number(text)
+                        known = array[cell[: array.ndim]]
+                        value = self.number(text)
                         if known == known != value:
                             raise InputError(
                                 f"the {name} is {text}, but an earlier row gave {known:g}."
@@ -224,7 +230,8 @@ class _Reader:
         lines: dict[tuple[int, ...], dict[int, Any]],
     ) -> np.ndarray:
         """Check that each row of transitions is whole, and average its rewards over the next states."""
-        rewards, owned = np.zeros(transitions.shape[:-1]), {cell[:2] for cell in lines}
+        rewards = np.zeros(transitions.shape[:-1])
+        owned = {cell[:2] for cell in lines}
         for cell in np.ndindex(rewards.shape):
             if cell[:2] not in owned:  # This type lacks the state.
                 continue
@@ -234,7 +241,8 @@ class _Reader:
                     f"line {self.states[self.state_order[cell[1]]][1]}: {self._name(cell)} has no rows. "
                     f"Is a state misspelt? The last to appear are {listing(latest)}."
                 )
-            chances, amounts = transitions[cell][list(given)], earned[cell][list(given)]
+            chances = transitions[cell][list(given)]
+            amounts = earned[cell][list(given)]
             where = ", ".join(map(str, list(dict.fromkeys(given.values()))[:10]))
             if strays := [
                 to for to in given if (cell[0], to) not in owned and transitions[cell][to]

@@ -89,7 +89,8 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
     A line with a single cell is taken for a title.
     """
     found: dict[str, tuple[int, list[str]]] = {}
-    named, others = {}, []
+    named = {}
+    others = []
     notes: dict[str, Any] = {}
     floors: Any = {}
     for line, cells in rows:

@@ -45,7 +45,8 @@ _OPTIONAL = {
 # More rows than this would pass the limit on a file's size, and take gigabytes to find that out.
 _MAX_ROWS = 4_000_000
 # These are the characters that a cell and a line of CSV can hold.
-_CELL, _MAX_NOTES = 30_000, 100_000
+_CELL = 30_000
+_MAX_NOTES = 100_000
 _NAMED_COST = re.compile(
     r"costs?\s*[(\[](.+)[)\]]|costs?[\s_:.-]+(.+)|(.+?)[\s_-]+costs?|costs?(\d+)",
     re.IGNORECASE,
@@ -94,7 +95,8 @@ def _sorts_the_arms(moves: list[Move]) -> bool:
 def _read_rows(
     grids: Sequence[Grid], header: Header, pull: str | None, budgeted: bool
 ) -> dict[str, Any]:
-    found, grid = header.found, header.grid
+    found = header.found
+    grid = header.grid
     settings = _settings(
         header.above,
         {other.sheet: list(other.after(0)) for other in other_sheets(grids, header)},
@@ -217,7 +219,8 @@ def _after_a_word(label: str) -> str:
 
 def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequence[Any]]:
     """Lay out a model's settings and then its moves. `seen` counts the moves behind each entry."""
-    of_fleet, rates = "costs" in fields, "rates" in fields
+    of_fleet = "costs" in fields
+    rates = "rates" in fields
     if fields["rewards"].ndim > 2 + of_fleet:
         raise InputError("A table holds one instance; save a batch as .npz.")
     moves, rewards = (

@@ -32,7 +32,8 @@ def maintenance(
     """
     size = whole_number("states", states, 2, MAX_STATES)
     _check_chances(wear=wear, failure=failure)
-    level, to = np.linspace(0, 1, size), np.eye(size)
+    level = np.linspace(0, 1, size)
+    to = np.eye(size)
     ageing = (1 - wear) * to + wear * to[np.minimum(np.arange(size) + 1, size - 1)]
     breaks = failure * level[:, None]
     return Bandit.from_matrices(
@@ -54,7 +55,8 @@ def age_of_information(states: int = 10, success: float = 0.7, alpha: float = 0.
     """
     size = whole_number("states", states, 2, MAX_STATES)
     _check_chances(success=success)
-    ages, to = np.arange(1, size + 1), np.eye(size)
+    ages = np.arange(1, size + 1)
+    to = np.eye(size)
     older = to[np.minimum(ages, size - 1)]
     labels = {"states": [f"age {age}" for age in ages], "actions": ["wait", "send"]}
     sending = (1 - success) * older + success * to[0]
@@ -62,7 +64,8 @@ def age_of_information(states: int = 10, success: float = 0.7, alpha: float = 0.
 
 
 def _patient(lapse: float, dropout: float, recovery: float, help_given: float) -> list[list[float]]:
-    slips, leaves = lapse * (1 - help_given), dropout * (1 - help_given)
+    slips = lapse * (1 - help_given)
+    leaves = dropout * (1 - help_given)
     returns = recovery + (1 - recovery) * help_given
     return [
         [1 - slips, slips, 0],
@@ -133,14 +136,16 @@ def plant(crew: float = 0.12, parts: float = 0.1) -> Fleet:
         "lathe": (0.15, 0.1, 1.5, 2),
         "pump": (0.1, 0.2, 1.0, 1),
     }
-    size, to = 4, np.eye(4)
+    size = 4
+    to = np.eye(4)
     transitions = np.zeros((3, size, 3, size))
     rewards = np.zeros((3, size, 3))
     costs = np.zeros((3, size, 3, 2))
     for t, (wear, failure, output, spares) in enumerate(kinds.values()):
         machine = maintenance(size, wear, failure)
         transitions[t] = np.stack([machine.transitions[:, 0], to[[0, 0, 1, 3]], to[[0] * size]], 1)
-        rewards[t, :, 0], costs[t] = output * machine.rewards[:, 0], [[0, 0], [1, 0], [2, spares]]
+        rewards[t, :, 0] = output * machine.rewards[:, 0]
+        costs[t] = [[0, 0], [1, 0], [2, spares]]
     rewards[:, -1, 1] = -np.inf
     labels: dict[str, Any] = {
         "types": list(kinds),
@@ -187,8 +192,10 @@ def repair_shop(
 ) -> Bandit:
     """Machines in continuous time: they wear at one rate, and are restored at another while attended."""
     size = whole_number("states", states, 2, MAX_STATES)
-    rates, output = np.zeros((size, 2, size)), np.linspace(1, 0, size)
-    rates[:, 0], rates[1:, 1, 0] = wear * np.eye(size, k=1), repair
+    rates = np.zeros((size, 2, size))
+    output = np.linspace(1, 0, size)
+    rates[:, 0] = wear * np.eye(size, k=1)
+    rates[1:, 1, 0] = repair
     machine = maintenance(size)
     return Bandit(
         None,
@@ -210,9 +217,11 @@ def queues(servers: float = 0.005, arrival: float = 0.01) -> Fleet:
     arrivals, it is best to serve the classes in order of c mu / theta.
     """
     classes = {"urgent": (4.0, 1.0, 2.0), "quick": (1.0, 2.0, 0.5), "patient": (1.5, 0.5, 0.25)}
-    rates, rewards = np.zeros((3, 2, 2, 2)), np.zeros((3, 2, 2))
+    rates = np.zeros((3, 2, 2, 2))
+    rewards = np.zeros((3, 2, 2))
     for t, (cost, service, abandonment) in enumerate(classes.values()):
-        rates[t, 0, :, 1], rates[t, 1, :, 0] = arrival, (abandonment, service)
+        rates[t, 0, :, 1] = arrival
+        rates[t, 1, :, 0] = (abandonment, service)
         rewards[t] = [[0, -np.inf], [-cost, 0]]
     labels: dict[str, Any] = {
         "types": list(classes),

@@ -10,14 +10,16 @@ from jaxrb.model.limits import MAX_STATES
 
 def circulant(alpha: float = 0.2) -> Bandit:
     """Four states on a ring, which rest and a pull turn opposite ways (Fu, Nazarathy, Moka and Taylor)."""
-    resting, rewards = (np.eye(4) + np.roll(np.eye(4), -1, 1)) / 2, [-1, 0, 0, 1]
+    resting = (np.eye(4) + np.roll(np.eye(4), -1, 1)) / 2
+    rewards = [-1, 0, 0, 1]
     return Bandit.from_matrices(resting, resting.T, rewards, rewards, alpha)
 
 
 def restart(states: int = 5, alpha: float = 0.2) -> Bandit:
     """A resting arm earns less as it ages, and a pull restarts it (Avrachenkov and Borkar)."""
     size = whole_number("states", states, 2, MAX_STATES)
-    age, to = np.arange(size), np.eye(size)
+    age = np.arange(size)
+    to = np.eye(size)
     resting = 0.9 * to[np.minimum(age + 1, size - 1)] + 0.1 * to[0]
     return Bandit.from_matrices(resting, to[0 * age], 0.9 ** (age + 1), 0 * age, alpha)
 
@@ -25,8 +27,10 @@ def restart(states: int = 5, alpha: float = 0.2) -> Bandit:
 def mentoring(states: int = 10, alpha: float = 0.2) -> Bandit:
     """Students climb or slip a level, and a mentor helps them climb (Fu, Nazarathy, Moka and Taylor)."""
     size = whole_number("states", states, 2, MAX_STATES)
-    level, to = np.arange(size), np.eye(size)
-    up, down = to[np.minimum(level + 1, size - 1)], to[np.maximum(level - 1, 0)]
+    level = np.arange(size)
+    to = np.eye(size)
+    up = to[np.minimum(level + 1, size - 1)]
+    down = to[np.maximum(level - 1, 0)]
     rewards = np.sqrt((level + 1) / size)
     return Bandit.from_matrices(
         0.3 * up + 0.7 * down,
@@ -54,7 +58,8 @@ def deadline(
     )
     jobs = [(0, 0), *((steps, left) for steps in range(1, lead + 1) for left in range(work + 1))]
     arrivals = np.array([0.3, *(0.7 * (left > 0) / (lead * work) for _, left in jobs[1:])])
-    transitions, rewards = np.zeros((len(jobs), 2, len(jobs))), np.zeros((len(jobs), 2))
+    transitions = np.zeros((len(jobs), 2, len(jobs)))
+    rewards = np.zeros((len(jobs), 2))
     for state, (steps, left) in enumerate(jobs):
         for action in (0, 1):
             done = min(action, left)

@@ -31,13 +31,15 @@ def _three_state() -> Bandit:
 
 def _eight_state() -> Bandit:
     """The LP index policy is trapped at nearly zero reward (Hong et al.)."""
-    transitions, rewards = np.zeros((8, 2, 8)), np.zeros((8, 2))
+    transitions = np.zeros((8, 2, 8))
+    rewards = np.zeros((8, 2))
     for state, back in enumerate([1.0, 1.0, 0.48, 0.47, 0.46, 0.45, 0.44, 0.43]):
         preferred = int(state < 4)
         transitions[state, preferred, [state, (state + 1) % 8]] = 0.9, 0.1
         transitions[state, 1 - preferred, state] += 1 - back
         transitions[state, 1 - preferred, max(state - 1, 0)] += back
-    rewards[7, 0], rewards[0, 1] = 0.1, 1 / 300
+    rewards[7, 0] = 0.1
+    rewards[0, 1] = 1 / 300
     return Bandit(transitions, rewards, 0.5)
 
 
@@ -54,7 +56,8 @@ def _non_sa_12() -> Bandit:
 def _two_state() -> Bandit:
     """Each change of state earns 1; shows a focus set growing (after Hong et al.)."""
     # The paper's text gives the rewards and the optimal policy; the chance of 1/2 is our choice.
-    resting, pulled = [[0.5, 0.5], [0.0, 1.0]], [[1.0, 0.0], [0.5, 0.5]]
+    resting = [[0.5, 0.5], [0.0, 1.0]]
+    pulled = [[1.0, 0.0], [0.5, 0.5]]
     return Bandit.from_matrices(resting, pulled, [0.5, 0], [0, 0.5], 0.5)
 
 

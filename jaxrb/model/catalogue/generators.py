@@ -67,7 +67,8 @@ def random_bandits(
         return np.where(rows < _NEGLIGIBLE, 0, rows)
 
     transitions = np.empty((count, states, 2, states))
-    reward, alpha = np.empty((count, states, 2)), np.empty(count)
+    reward = np.empty((count, states, 2))
+    alpha = np.empty(count)
     for i in range(count):
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(start + i,)))
         alpha[i] = rng.integers(10, 90) / 100
@@ -111,7 +112,8 @@ def random_fleets(
         >>> jaxrb.random_fleets(types=1000)
         Fleet(T=1000, S=3, A=3, K=2)
     """
-    seed, number = seed_number(seed), 1 if count is None else whole_number("count", count, 1, 10**9)
+    seed = seed_number(seed)
+    number = 1 if count is None else whole_number("count", count, 1, 10**9)
     types = whole_number("types", types, 1, 10**8)
     states = whole_number("states", states, 1, MAX_STATES)
     actions = whole_number("actions", actions, 2, MAX_ACTIONS)
@@ -177,7 +179,8 @@ def non_sa_bandit(
         if not targets[state]:
             raise InputError(f"successors[{state}] is empty.")
 
-    transitions, rewards = np.zeros((size, 2, size)), np.zeros((size, 2))
+    transitions = np.zeros((size, 2, size))
+    rewards = np.zeros((size, 2))
     for state, action in enumerate(actions):
         np.add.at(transitions[state, action], targets[state], 1 / len(targets[state]))
         transitions[state, 1 - action, 0] = 1

@@ -20,9 +20,11 @@ from jaxrb.model.labels import action_labels, state_labels
 from jaxrb.model.limits import MAX_STATES, check_size
 from jaxrb.model.notes import Beliefs
 
-_SETTLED, _WORTH_A_WARNING = 1e-6, 1e-3
+_SETTLED = 1e-6
+_WORTH_A_WARNING = 1e-3
 # By default the model of beliefs has at most this many probabilities, unless that leaves too few ages.
-_USUAL_ENTRIES, _FEWEST_AGES = 20_000_000, 4
+_USUAL_ENTRIES = 20_000_000
+_FEWEST_AGES = 4
 NEVER_SEEN = "never seen"
 
 
@@ -57,7 +59,8 @@ def beliefs_of(
     seen = _ageing(_after_a_pull(transitions), transitions, ages)
     unseen = _ageing(start[..., None, :], transitions, unseen_ages)
     beliefs = np.concatenate(seen + unseen, -2)
-    count, each_age = beliefs.shape[-2], (choices - 1) * size
+    count = beliefs.shape[-2]
+    each_age = (choices - 1) * size
     number = np.arange(count)
     is_seen = number < ages * each_age
     older = np.where(is_seen, number + each_age, number + 1)
@@ -90,14 +93,17 @@ def _ages_and_error(
     distance.
     """
     resting = transitions[..., 0, :]
-    limit, age = belief @ _limit_of_resting(resting), 1
+    limit = belief @ _limit_of_resting(resting)
+    age = 1
     while (error := float(abs(belief - limit).sum(-1).max())) > tolerance and age < most:
-        belief, age = belief @ resting, age + 1
+        belief = belief @ resting
+        age = age + 1
     return age, min(error, 1.0)
 
 
 def _labels(model: Model, ages: int, unseen_ages: int) -> list[str]:
-    pulls, labels = action_labels(model)[1:], []
+    pulls = action_labels(model)[1:]
+    labels = []
     for age, action, state in itertools.product(range(1, ages + 1), pulls, state_labels(model)):
         when = f"{age}+ ago" if age == ages else f"{age} ago"
         labels.append(f"{state} ({when}; {action})" if len(pulls) > 1 else f"{state} ({when})")
@@ -162,19 +168,23 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     require(spec, "seen_on_pull", "fleet", "horizon", "discount")
     if model._notes.beliefs:
         raise InputError("This model's states are beliefs already.")
-    choices, arms = model.num_actions, model.rewards[..., 0, 0].size
+    choices = model.num_actions
+    arms = model.rewards[..., 0, 0].size
     each_age = model.num_states * (choices - 1)
     has_a_start = bool(model.length) or model.initial is not None
     if ages is None:
         affordable = max(int(np.sqrt(_USUAL_ENTRIES / (arms * choices)) / each_age), _FEWEST_AGES)
         allowed = (MAX_STATES - 1) // (each_age + 1) if has_a_start else MAX_STATES // each_age
-        most, tolerance = max(min(affordable, allowed), 1), _SETTLED
+        most = max(min(affordable, allowed), 1)
+        tolerance = _SETTLED
     else:
-        most, tolerance = whole_number("ages", ages, 1, MAX_STATES), -1.0
+        most = whole_number("ages", ages, 1, MAX_STATES)
+        tolerance = -1.0
     ages, error = _ages_and_error(
         _after_a_pull(model.transitions), model.transitions, most, tolerance
     )
-    start, unseen_ages = spec.start.reshape(model.rewards.shape[:-1]), 0
+    start = spec.start.reshape(model.rewards.shape[:-1])
+    unseen_ages = 0
     if has_a_start:
         unseen_ages, unseen_error = _ages_and_error(
             start[..., None, :], model.transitions, most + 1, _SETTLED

@@ -42,7 +42,8 @@ def feature_with(features: Sequence[Feature], groups: Collection[str]) -> Featur
 
 def groups_of_types(spec: Spec) -> Sequence[str]:
     """Return each type's group, or "" for none. Each type is a group unless the floors say otherwise."""
-    types, groups = type_labels(spec), floored_groups(spec)
+    types = type_labels(spec)
+    groups = floored_groups(spec)
     if set(groups) <= set(types):
         return types
     costs = spec.by_type(spec.budgets.costs)[..., spec.budgets.is_group_floor]

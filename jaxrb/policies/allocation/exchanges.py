@@ -20,28 +20,27 @@ def exchanged(
     items: Items, gains: Float[Array, "A I"], actions: Int[Array, "A I"], arms: int
 ) -> Int[Array, "A I"]:
     """Return a choice that gains at least as much as `actions`, for at most so many arms."""
-    choices, items = len(actions), items.as_ceilings()
-    arm, ends = jnp.arange(arms), jnp.cumsum(actions.T.ravel())
+    choices = len(actions)
+    items = items.as_ceilings()
+    arm = jnp.arange(arms)
+    ends = jnp.cumsum(actions.T.ravel())
     item, action = jnp.divmod(
         jnp.minimum((arm[:, None] >= ends[None]).sum(1), actions.size - 1), choices
     )
     is_present = arm < ends[-1]
-    costs, values = (
-        items.costs[..., item] * is_present[None, None].astype(gains.dtype),
-        gains[:, item],
-    )
+    costs = items.costs[..., item] * is_present[None, None].astype(gains.dtype)
+    values = gains[:, item]
     is_open = (values > FORBIDDEN) & is_present[None]
-    values, number = jnp.where(is_open, values, 0), jnp.arange(choices)[:, None]
+    values = jnp.where(is_open, values, 0)
+    number = jnp.arange(choices)[:, None]
     owner = jnp.tile(arm, choices)
 
     def exchange(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
         action, is_resting, best, lead = last
         is_taken = number == action[None]
         own_costs = fold_sum(jnp.where(is_taken[None], costs, 0), 1)
-        slack, change = (
-            items.limits - own_costs.sum(1),
-            (costs - own_costs[:, None]).reshape(len(costs), -1),
-        )
+        slack = items.limits - own_costs.sum(1)
+        change = (costs - own_costs[:, None]).reshape(len(costs), -1)
         gain = (values - fold_sum(jnp.where(is_taken, values, 0))[None]).ravel()
         # The second change of a pair may be no change at all.
         may_change = (is_open & ~is_taken & ~is_resting[None]).ravel()

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxrb.sampling import noise
 from jaxrb.sampling.folds import fold_min, fold_sum
 
-_MAX_ROUNDS, _MAX_DEADLOCKS = 5000, 40
+_MAX_ROUNDS = 5000
+_MAX_DEADLOCKS = 40
 _PATIENCE = 6  # After so many deadlocks, moves are chosen by lot, so that the search cannot cycle.
 
 
@@ -36,7 +37,8 @@ def made_feasible(
 ) -> Int[Array, "A I"]:
     """Return actions whose costs are within the R limits, if the search finds any. Costs may be negative."""
     # A move has the axes (from, to, item).
-    change, losses = costs[:, None] - costs[:, :, None], gains[:, None] - gains[None]
+    change = costs[:, None] - costs[:, :, None]
+    losses = gains[:, None] - gains[None]
     sizes = jnp.maximum(abs(costs).max((1, 2)), 1e-30)
     number = jnp.arange(losses.size).reshape(losses.shape)
 
@@ -44,10 +46,8 @@ def made_feasible(
         return fold_sum(costs * actions.astype(costs.dtype)[None], 1).sum(1) - limits
 
     def mend(last: _Search) -> _Search:
-        excess, present = (
-            last.excess[:, None, None, None],
-            last.actions[:, None].astype(costs.dtype),
-        )
+        excess = last.excess[:, None, None, None]
+        present = last.actions[:, None].astype(costs.dtype)
         # So many arms can move without overshooting any budget that the move relieves.
         enough = fold_min(
             jnp.where((excess > 0) & (change < 0), jnp.floor(excess / -change + 0.01), jnp.inf)
@@ -65,7 +65,8 @@ def made_feasible(
         score = jnp.where(helps, score, jnp.inf)
         is_best = helps & (number == jnp.where(score == score.min(), number, number.size).min())
         moved = jnp.where(is_best, amount, 0).astype(actions.dtype)
-        mended, is_stuck = last.actions + fold_sum(moved) - fold_sum(moved, 1), ~helps.any()
+        mended = last.actions + fold_sum(moved) - fold_sum(moved, 1)
+        is_stuck = ~helps.any()
         weights = jnp.where(is_stuck & (last.excess > 0), 2 * last.weights, last.weights)
         return _Search(
             mended,

@@ -32,7 +32,8 @@ from jaxrb.policies.protocol import Budget
 from jaxrb.sampling.lanes import array_module, at_step, lookup, stored
 from jaxrb.sampling.selection import count_marked
 
-_WORST_LOSS, _LEAST_TIE_WEIGHT = 1e5, 1e-3
+_WORST_LOSS = 1e5
+_LEAST_TIE_WEIGHT = 1e-3
 _TYPICAL = 0.3  # This quantile of the losses is the typical one.
 
 
@@ -87,8 +88,10 @@ class ByLeadingBits(ByRank):
 
 
 def by_rank(spec: Spec, scores: Scores, is_rough: bool) -> ByRank:
-    xp, has_floor = array_module(scores.advantages), bool(spec.budgets.has_floor.any())
-    gains, costs = scores.gains(spec), costs_by_kind(spec)
+    xp = array_module(scores.advantages)
+    has_floor = bool(spec.budgets.has_floor.any())
+    gains = scores.gains(spec)
+    costs = costs_by_kind(spec)
     is_rest = np.broadcast_to(np.arange(spec.num_actions) == 0, gains.shape)
     is_kept = (gains > -np.inf) & ((gains > 0) | is_rest | has_floor | scores.must_act)
     ladders = ladders_of(
@@ -124,7 +127,8 @@ class ByPrices(NamedTuple):
     ) -> Array:
         items = items_of(self.costs, population, budget)
         advantages = of_items(at_step(self.advantages, budget.step), population)
-        prices, count = at_step(self.prices, budget.step), len(items.counts)
+        prices = at_step(self.prices, budget.step)
+        count = len(items.counts)
         if population.ndim == 1 and 3 * margin_size(count, len(prices)) < count:
             return as_actions(
                 choose_at_the_margin(key, items, advantages, prices, self.units), population
@@ -150,7 +154,8 @@ def _scale(
     scores: Scores, losses: Float[Any, "*B H C A"], prices: Float[Any, "*B H K"]
 ) -> Float[Any, "*B"]:
     """Return the unit of the search's temperature: a typical loss from not taking the best action."""
-    xp, cells = array_module(losses), (-3, -2, -1)
+    xp = array_module(losses)
+    cells = (-3, -2, -1)
     is_counted = (losses > 0) & (losses < np.inf)
     if scores.mass is not None:
         is_counted &= scores.mass.any(-1, keepdims=True)
@@ -168,7 +173,8 @@ def _scale(
 
 @np.errstate(invalid="ignore")
 def by_prices(spec: Spec, scores: Scores) -> ByPrices:
-    xp, costs = array_module(scores.advantages), costs_by_kind(spec)
+    xp = array_module(scores.advantages)
+    costs = costs_by_kind(spec)
     paying = xp.maximum((costs > 0).sum((-2, -1)), 1).astype(scores.advantages.dtype)
     mean_costs = costs.sum((-2, -1)) / paying
     units = xp.where(mean_costs > 0, mean_costs, 1)

@@ -84,7 +84,8 @@ def _ranks(index: Float[Any, "*B S"], tie_break: Float[Any, "*B S"] | None) -> I
     size = index.shape[-1]
     if size > _MOST_STATES_IN_PAIRS:
         return jnp.argsort(jnp.argsort(-index))
-    own, other = index[..., None, :], index[..., :, None]
+    own = index[..., None, :]
+    other = index[..., :, None]
     is_earlier = np.broadcast_to(np.triu(np.ones((size, size), bool), 1), (*index.shape, size))
     return ((other > own) | (other == own) & is_earlier).sum(-2)
 
@@ -96,7 +97,8 @@ def _ranks_of_allowed(
 ) -> Int[Any, "*B S"]:
     """Rank the states by falling index. Those that may not rest come first, and may not pull last."""
     xp = array_module(allowed, index)
-    may_rest, may_pull = allowed[..., 0], allowed[..., 1]
+    may_rest = allowed[..., 0]
+    may_pull = allowed[..., 1]
     # Only a forced pull may have the highest index of all, and a forbidden one the lowest.
     largest = float(xp.finfo(index.dtype).max)
     free_index = xp.clip(index, -largest, largest)
@@ -107,7 +109,8 @@ def _ranks_of_allowed(
 
 def order_by(spec: Spec, index: Float[Any, "*B S"], worth_pulling: Bool[Any, "*B S"]) -> Order:
     """Order the states by falling index, within what the model allows."""
-    may_rest, may_pull = spec.allowed[..., 0], spec.allowed[..., 1]
+    may_rest = spec.allowed[..., 0]
+    may_pull = spec.allowed[..., 1]
     return Order(_ranks_of_allowed(spec.allowed, index), may_pull & (worth_pulling | ~may_rest))
 
 

@@ -19,7 +19,11 @@ from jaxrb.sampling.selection import fitting_prefix
 FORBIDDEN = -1e30
 # The temperatures are in units of a typical reduced cost, and the longest step of the prices is in
 # temperatures.
-_HOT, _COLD, _COOLING, _WARMING, _STRIDE = 0.1, 1e-3, 0.25, 1.6, 4.0
+_HOT = 0.1
+_COLD = 1e-3
+_COOLING = 0.25
+_WARMING = 1.6
+_STRIDE = 4.0
 _MAX_ITERATIONS = 100
 _HOTTEST = 1e5  # Budgets that cannot be met would otherwise heat the search until it overflows.
 
@@ -78,17 +82,18 @@ def best_shares_and_prices(
     exp(`tie_weights`). Other arms may have `spent` some of the budgets already.
     """
     arms = jnp.maximum(items.counts.sum(), 1).astype(advantages.dtype)
-    mass, costs = items.counts.astype(advantages.dtype) / arms, items.costs / units[:, None, None]
-    limits, identity = items.limits, jnp.eye(len(prices), dtype=advantages.dtype)
+    mass = items.counts.astype(advantages.dtype) / arms
+    costs = items.costs / units[:, None, None]
+    limits = items.limits
+    identity = jnp.eye(len(prices), dtype=advantages.dtype)
     # These bound the change of the prices.
-    lowest, highest = -prices, jnp.full_like(prices, jnp.inf)
+    lowest = -prices
+    highest = jnp.full_like(prices, jnp.inf)
     if items.least is not None:
         is_floor = (items.least > 0) & (items.least < 0.9999 * limits)
         limits = jnp.where(is_floor, items.least, limits)
-        lowest, highest = (
-            jnp.where(items.least > 0, -jnp.inf, lowest),
-            jnp.where(is_floor, -prices, highest),
-        )
+        lowest = jnp.where(items.least > 0, -jnp.inf, lowest)
+        highest = jnp.where(is_floor, -prices, highest)
     limits = (limits - spent) / units / arms
 
     def at(search: _Search) -> tuple[Array, Array]:
@@ -99,7 +104,8 @@ def best_shares_and_prices(
         return stored(odds / fold_sum(odds)[None]), net
 
     def improve(search: _Search) -> _Search:
-        (shares, net), temperature = at(search), search.temperature
+        shares, net = at(search)
+        temperature = search.temperature
         # The dual's gradient is the overspend, and its Hessian the covariance of the costs over T.
         mean = fold_sum(shares[None] * costs, 1)
         centred = costs - mean[:, None]
@@ -110,18 +116,18 @@ def best_shares_and_prices(
         moments = fold_sum(weighted[:, None] * jnp.concatenate([centred, net[None]])[None], 2).sum(
             2
         )
-        miss, negligible = jnp.sqrt((excess**2).sum()), 0.005 / arms + 1e-6
+        miss = jnp.sqrt((excess**2).sum())
+        negligible = 0.005 / arms + 1e-6
         # This bounds the step where the spending is flat.
         damping = (miss + negligible) / search.stride
         system = jnp.where(free[:, None] & free[None], moments[:, :-1], 0) + damping * identity
         sides = jnp.stack([temperature * excess, jnp.where(free, moments[:, -1], 0)], 1)
         correction, drift = solve_without_pivoting(system, sides).T
 
-        length, turn = (
-            jnp.sqrt((correction**2).sum()) / temperature,
-            (correction * search.last_step).sum(),
-        )
-        long, cold = length > 0.3 * search.stride, temperature <= _COLD
+        length = jnp.sqrt((correction**2).sum()) / temperature
+        turn = (correction * search.last_step).sum()
+        long = length > 0.3 * search.stride
+        cold = temperature <= _COLD
         # A long step that swings back halves the stride, as in a bisection. Long steps that go on
         # in one direction lengthen it, and then raise the temperature.
         stride = search.stride * jnp.where(long & (turn < 0), 0.5, 1.3)
@@ -156,7 +162,9 @@ def _rounded(
     key: PRNGKeyArray, shares: Float[Array, "A I"], counts: Int[Array, " I"]
 ) -> Int[Array, "A I"]:
     """Round the shares systematically and without bias, so that alike items split in the right proportion."""
-    left, taken, offsets = counts, [], uniform(key, shares.shape[:1]).astype(shares.dtype)
+    left = counts
+    taken = []
+    offsets = uniform(key, shares.shape[:1]).astype(shares.dtype)
     for action in range(len(shares) - 1, 0, -1):
         wanted = (
             left.astype(shares.dtype)
@@ -178,7 +186,8 @@ def _mended(
 ) -> Int[Array, "A I"]:
     """Move some arms of one item to another action, to undo an overspend or else to use what is left."""
     slack = (items.limits - items.spent(actions))[:, None, None]
-    short, over = jnp.maximum(-slack, 0), (slack < 0).any()
+    short = jnp.maximum(-slack, 0)
+    over = (slack < 0).any()
     strain = fold_sum(jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs)
     # Each item offers the arms of one action: that which overspends most, or else gains least.
     number = jax.lax.broadcasted_iota(jnp.int32, actions.shape, 0)
@@ -191,7 +200,8 @@ def _mended(
         chosen = jnp.where(jax.lax.broadcast_to_rank(source, array.ndim), array, 0)
         return fold_sum(chosen, -2)[..., None, :]
 
-    gain, change = gains - of_source(gains), items.costs - of_source(items.costs)
+    gain = gains - of_source(gains)
+    change = items.costs - of_source(items.costs)
     # For each new action: how many arms the budgets have room for, and how many end the overspend.
     room = fold_min(jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf))
     needed = fold_max(jnp.where(change < 0, jnp.ceil(short / -change), 0))
@@ -225,7 +235,8 @@ def whole_actions(
     """
     actions = _rounded(key, jnp.where(gains > FORBIDDEN, shares, 0), items.counts)
     if items.least is not None:
-        ceilings, actions = items.as_ceilings(), within_budgets(key, items, gains, actions)
+        ceilings = items.as_ceilings()
+        actions = within_budgets(key, items, gains, actions)
         return jax.lax.fori_loop(
             0,
             filling * (len(items.limits) + 1),

@@ -48,8 +48,10 @@ def choose_at_the_margin(
     units: Float[Array, " K"],
 ) -> Int[Array, "A I"]:
     """Return each listed arm's action, as a column with a single 1. The arguments are the knapsack's."""
-    (jitter_key, lot_key, rounding_key), count = split(key, 3), len(items.counts)
-    size, costs = margin_size(count, len(prices)), items.costs / units[:, None, None]
+    jitter_key, lot_key, rounding_key = split(key, 3)
+    count = len(items.counts)
+    size = margin_size(count, len(prices))
+    costs = items.costs / units[:, None, None]
     jitter = _JITTER * uniform(jitter_key, (count,)).astype(advantages.dtype)
     advantages = stored(
         advantages
@@ -92,10 +94,8 @@ def choose_at_the_margin(
         shares, change = best_shares_and_prices(
             margin, open_net, 0 * open_net, prices + shift, units, fixed_spending
         )
-        reach, length = (
-            jnp.sqrt(of_open(distance).max()).astype(change.dtype),
-            jnp.sqrt((change**2).sum()),
-        )
+        reach = jnp.sqrt(of_open(distance).max()).astype(change.dtype)
+        length = jnp.sqrt((change**2).sum())
         return (
             change * jnp.minimum(1, 1.5 * reach / (length + 1e-30)),
             length <= 1.2 * reach,

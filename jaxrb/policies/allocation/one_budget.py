@@ -19,7 +19,8 @@ from jaxrb.sampling.lanes import array_module, stored
 from jaxrb.sampling.selection import WORD, count_marked, running_count
 
 NEVER = 2**30  # This is the rank of an action that is on no ladder.
-_LEAST_SHARE, _HIGHEST = 1e-3, 1e30
+_LEAST_SHARE = 1e-3
+_HIGHEST = 1e30
 # Prices that change during a run are ranked by their leading bits, which needs no sort.
 RANK_BITS = 20
 # With so many items the runs go one by one, and a loop would cost as much as the counts inside it.
@@ -72,11 +73,10 @@ def ladders_of(
     Prices that agree to the relative `tolerance` tie, or in `RANK_BITS` bits if that is None. The
     `policy` says how the LP splits a tie. Under a floor, rungs may have negative prices.
     """
-    xp, number = array_module(gains, costs), np.arange(gains.shape[-2])[:, None]
-    highest, lowest = (
-        xp.full(gains.shape, _HIGHEST),
-        xp.full(gains.shape, -np.inf if has_floor else 0.0),
-    )
+    xp = array_module(gains, costs)
+    number = np.arange(gains.shape[-2])[:, None]
+    highest = xp.full(gains.shape, _HIGHEST)
+    lowest = xp.full(gains.shape, -np.inf if has_floor else 0.0)
     for other in range(len(number)):
         lead, dearer = (x - x[..., other : other + 1, :] for x in (gains, costs))
         is_rival = gains[..., other : other + 1, :] > -np.inf
@@ -88,7 +88,8 @@ def ladders_of(
         lowest = xp.where(is_beaten, np.inf, lowest)
     is_rung = (highest > lowest) & (gains > -np.inf) & xp.broadcast_to(number > 0, gains.shape)
 
-    cost_below, reaching = xp.zeros(gains.shape), xp.zeros(gains.shape)
+    cost_below = xp.zeros(gains.shape)
+    reaching = xp.zeros(gains.shape)
     for other in range(1, len(number)):
         cost, is_used, chance = (x[..., other : other + 1, :] for x in (costs, is_rung, policy))
         cost_below = xp.where(is_used & (cost < costs), xp.maximum(cost_below, cost), cost_below)
@@ -103,7 +104,8 @@ def ladders_of(
 
 def _cut(is_within: Any, ranks: int, items: int) -> Int[Array, ""]:
     """Find by bisection the highest cut for which the rungs of lower rank are within the budget."""
-    depth, cut = ranks.bit_length(), jnp.zeros((), jnp.int32)
+    depth = ranks.bit_length()
+    cut = jnp.zeros((), jnp.int32)
 
     def refine(power: Any, cut: Array) -> Array:
         stride = jnp.asarray(2 ** (depth - 1) >> power, cut.dtype)
@@ -121,14 +123,18 @@ def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, 
 
     Rungs that tie at the cut are filled up to the LP's own shares before any is filled further.
     """
-    (costs,), (limit,), rank = items.costs, items.limits, ladders.rank
+    (costs,) = items.costs
+    (limit,) = items.limits
+    rank = ladders.rank
     asked = stored(ladders.extra_cost * items.counts.astype(costs.dtype)[None])
     if items.least is not None:
         wanted = (ladders.wanted_cost * items.counts.astype(costs.dtype)[None]).sum()
         limit = jnp.minimum(jnp.maximum(wanted, items.least[0]), limit)
     cut = _cut(lambda cut: jnp.where(rank < cut, asked, 0).sum() <= limit, ranks, len(items.counts))
-    room, tied = limit - jnp.where(rank < cut, asked, 0).sum(), jnp.where(rank == cut, asked, 0)
-    first, further = (tied * ladders.planned).sum(), (tied * (1 - ladders.planned)).sum()
+    room = limit - jnp.where(rank < cut, asked, 0).sum()
+    tied = jnp.where(rank == cut, asked, 0)
+    first = (tied * ladders.planned).sum()
+    further = (tied * (1 - ladders.planned)).sum()
     of_first = jnp.clip(room / jnp.maximum(first, 1e-30), 0, 1)
     of_further = jnp.clip((room - first) / jnp.maximum(further, 1e-30), 0, 1)
     at_cut = of_first * ladders.planned + of_further * (1 - ladders.planned)
@@ -150,7 +156,8 @@ def lowest_ranks(
     else:
         cut = _cut(lambda cut: count_marked(rank < cut) <= quota, ranks, len(rank))
     is_tied = rank == cut
-    left, tied = quota - count_marked(rank < cut), count_marked(is_tied)
+    left = quota - count_marked(rank < cut)
+    tied = count_marked(is_tied)
     # The lot falls on a stretch of the tied arms, which begins anywhere and wraps around.
     turn = running_count(is_tied) - 1 - (uniform(key) * tied.astype(jnp.float32)).astype(jnp.int32)
     return (rank < cut) | is_tied & (

@@ -45,7 +45,8 @@ def ranking_of(spec: Spec, scores: Scores, is_rough: bool = False) -> Ranking:
 
 def _by_cell(spec: Spec, name: str, given: Any) -> Any:
     """Put a user's array, which has a number for each action or for a pull alone, on the axes (H, C, A)."""
-    xp, batch = array_module(given), spec.batch_shape
+    xp = array_module(given)
+    batch = spec.batch_shape
     if given.shape == (*batch, *spec.state_shape) and spec.num_actions == 2:
         given = xp.stack([xp.zeros_like(given), given], -1)
     if given.shape != (*batch, *spec.cell_shape):

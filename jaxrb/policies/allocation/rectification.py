@@ -18,7 +18,8 @@ def fill_classes(
     """Pull whole classes in order, then uniformly within the class in which `pulls` runs out."""
     sizes = classes.sum(1)
     left = pulls - (jnp.cumsum(sizes) - sizes)
-    whole, divided = left >= sizes, (left > 0) & (left < sizes)
+    whole = left >= sizes
+    divided = (left > 0) & (left < sizes)
     part = take_uniformly(
         key, jnp.where(divided[:, None], classes, 0).sum(0), jnp.where(divided, left, 0).sum()
     )

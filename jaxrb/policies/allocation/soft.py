@@ -73,7 +73,8 @@ class Softly(NamedTuple):
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
     ) -> Array:
-        counts, arms = population[0], budget.arms.astype(float)
+        counts = population[0]
+        arms = budget.arms.astype(float)
         alpha = budget.pulls.astype(float) / arms
         shares = pull_shares(self.scores, counts.astype(float) / arms, alpha, budget.exact)
         pulls = round_to_budget(key, shares * counts.astype(float), counts, budget)

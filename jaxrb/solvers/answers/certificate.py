@@ -171,10 +171,13 @@ def _in_the_long_run(
     spec: Spec, answer: Answer, charges: np.ndarray, arithmetic: Arithmetic, floors: Floors
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the miss of the balance equations, and the most that free arms can earn."""
-    count, cells = len(spec), (-1, spec.num_states, spec.num_actions)
+    count = len(spec)
+    cells = (-1, spec.num_states, spec.num_actions)
     transitions = spec.kernel.by_arm
-    rewards, allowed = spec.finite_rewards.reshape(cells), spec.allowed.reshape(cells)
-    moves, charges = _Moves(transitions, arithmetic), charges.reshape(cells)
+    rewards = spec.finite_rewards.reshape(cells)
+    allowed = spec.allowed.reshape(cells)
+    moves = _Moves(transitions, arithmetic)
+    charges = charges.reshape(cells)
     balance = moves.imbalance(answer.occupancy.reshape(cells), floors.flow)
     values = answer.values.reshape(cells[:2])
     gains = moves.best_gain(arithmetic.numbers(rewards), charges, allowed, values)
@@ -188,13 +191,16 @@ def _in_the_long_run(
 
 def _over_the_steps(spec: Spec, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
     """Return the same as `_in_the_long_run`, for a horizon or a discount."""
-    objective, (balance, best) = spec.objective, np.zeros((2, len(spec)))
+    objective = spec.objective
+    balance, best = np.zeros((2, len(spec)))
     for i, (occupancy, prices) in enumerate(zip(answer.occupancy, answer.prices, strict=True)):
         instance = spec[i]
-        start, shares = instance.start.ravel(), instance.place_weights
+        start = instance.start.ravel()
+        shares = instance.place_weights
         flow = instance.kernel.flow_matrix()
         # A tail is judged as its row repeated: once after the row before it, and then after itself.
-        rows, weights = len(occupancy), objective.step_weights
+        rows = len(occupancy)
+        weights = objective.step_weights
         present = start
         for row, weight in zip(
             [*occupancy, occupancy[-1]], [*weights[:rows], weights[rows:].sum()], strict=True
@@ -213,9 +219,13 @@ def certify(
     """Measure how far an answer is from feasible and optimal, for any flat batch."""
     arithmetic = arithmetic or Arithmetic()
     rows = answer.prices.shape[1]
-    budgets, weights = spec.budgets.over(rows), spec.objective.row_weights(rows)
-    occupancy, prices, cells = answer.occupancy, answer.prices, (2, 3)
-    costs, amounts = arithmetic.numbers(budgets.costs), arithmetic.numbers(budgets.amounts)
+    budgets = spec.budgets.over(rows)
+    weights = spec.objective.row_weights(rows)
+    occupancy = answer.occupancy
+    prices = answer.prices
+    cells = (2, 3)
+    costs = arithmetic.numbers(budgets.costs)
+    amounts = arithmetic.numbers(budgets.amounts)
     rewards = arithmetic.numbers(spec.finite_rewards)[:, None]
     charges = (costs[:, None] @ prices[:, :, None, :, None])[..., 0]
     mass = occupancy * spec.place_weights[:, None, :, None]
@@ -240,7 +250,8 @@ def certify(
     scale = total((mass * abs(rewards)).sum(cells))
     if spec.terminal is not None:
         at_the_end = weights[-1] * mass[:, -1] * spec.last_rewards
-        earned, scale = earned + at_the_end.sum((1, 2)), scale + abs(at_the_end).sum((1, 2))
+        earned = earned + at_the_end.sum((1, 2))
+        scale = scale + abs(at_the_end).sum((1, 2))
     scale = np.maximum(scale, floors.reward)
     excess = np.maximum(_relative(best - (earned - paid), scale), 0)
     excess[(budgets.nearest_valid(prices) != prices).any((1, 2))] = 1

@@ -72,7 +72,8 @@ class Solution(Record):
         """Return a solution of one row of NaN for a flat batch, for a solver to fill in."""
         rewards = spec.finite_rewards
         by_step = (len(rewards), 1)
-        cells, kinds = (*by_step, *rewards.shape[1:]), (*by_step, spec.num_budgets)
+        cells = (*by_step, *rewards.shape[1:])
+        kinds = (*by_step, spec.num_budgets)
         return cls(
             value=np.full(len(rewards), np.nan),
             occupancy=np.full(cells, np.nan),
@@ -121,7 +122,8 @@ class Solution(Record):
     @property
     def reward_scale(self) -> Float[np.ndarray, "*B"]:
         """The size of what one step's choice can change, as a unit for tolerances and temperatures."""
-        mass, cells = self.mass.mean(-3), (-2, -1)
+        mass = self.mass.mean(-3)
+        cells = (-2, -1)
         mean_reward = (mass * self.rewards).sum(cells, keepdims=True)
         spread = (mass * abs(self.rewards - mean_reward)).sum(cells)
         highest_charge = (abs(self.prices).mean(-2) * self.budgets.costs.max((-3, -2))).sum(-1)

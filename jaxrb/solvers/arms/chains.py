@@ -49,8 +49,10 @@ def structure(
     graph = _graph(chains)
     depth = scipy.sparse.csgraph.dijkstra(graph, indices=roots, min_only=True)
     source, target = graph.nonzero()
-    source, target = source[recurrent[source]], target[recurrent[source]]
-    periods, period = np.zeros(count * size, int), np.ones(count, int)
+    target = target[recurrent[source]]
+    source = source[recurrent[source]]
+    periods = np.zeros(count * size, int)
+    period = np.ones(count, int)
     np.gcd.at(periods, root[source], (depth[source] + 1 - depth[target]).astype(int))
     np.lcm.at(period, roots // size, periods[roots])
     return count_classes(leaders), period
@@ -121,11 +123,16 @@ def mixing_time(
 
     The time is infinite if it is beyond `longest`.
     """
-    times, live, steps = np.full(len(chains), np.inf), np.arange(len(chains)), 1
+    times = np.full(len(chains), np.inf)
+    live = np.arange(len(chains))
+    steps = 1
     while len(live) and steps <= longest:
         mixed = np.abs(chains - laws[live, None]).sum(-1).max(-1) <= 0.5
-        times[live[mixed]], live, chains = steps, live[~mixed], chains[~mixed]
-        chains, steps = chains @ chains, 2 * steps
+        times[live[mixed]] = steps
+        live = live[~mixed]
+        chains = chains[~mixed]
+        chains = chains @ chains
+        steps = 2 * steps
         chains[chains < 1e-100] = 0  # Denormal numbers would slow every product.
         chains /= chains.sum(-1, keepdims=True)
     return times
@@ -147,7 +154,8 @@ def weight_matrix(
     """
     size = law.shape[-1]
     power = (chain - law[..., None, :]).reshape(-1, size, size)
-    weights, rows = np.zeros_like(power) + np.eye(size), np.arange(len(power))
+    weights = np.zeros_like(power) + np.eye(size)
+    rows = np.arange(len(power))
     # Each round doubles the number of terms.
     while len(rows):
         weights[rows] += power @ weights[rows] @ power.swapaxes(1, 2)
@@ -155,7 +163,8 @@ def weight_matrix(
         small = np.abs(weights[rows]).max((1, 2)) < _LARGEST_WEIGHT
         going = small & (np.abs(power).max((1, 2)) * size > 1e-9)
         weights[rows[~small]] = _LARGEST_WEIGHT * np.eye(size)
-        rows, power = rows[going], power[going]
+        rows = rows[going]
+        power = power[going]
     weights = ((weights + weights.swapaxes(1, 2)) / 2).reshape(chain.shape)
     largest = np.linalg.eigvalsh(weights)[..., -1]
     known = largest < _LARGEST_WEIGHT

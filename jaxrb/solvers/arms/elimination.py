@@ -15,11 +15,15 @@ Exits = dict[int, Any]  # This maps each other state to the chance of moving the
 def sparse_order(moves: Bool[np.ndarray, "S S"]) -> tuple[list[int], int]:
     """Order the states so that few new entries arise (Markowitz), and count the products needed."""
     moves = moves & ~np.eye(len(moves), dtype=bool)
-    exits, entries = moves.sum(1), moves.sum(0)
-    left, order, products = np.ones(len(moves), bool), [], 0
+    exits = moves.sum(1)
+    entries = moves.sum(0)
+    left = np.ones(len(moves), bool)
+    order = []
+    products = 0
     for _ in moves:
         state = int(np.where(left, exits * entries, moves.size).argmin())
-        sources, targets = np.flatnonzero(moves[:, state]), np.flatnonzero(moves[state])
+        sources = np.flatnonzero(moves[:, state])
+        targets = np.flatnonzero(moves[state])
         block = np.ix_(sources, targets)
         new = ~moves[block] & (block[0] != block[1])
         moves[block] |= new
@@ -35,7 +39,8 @@ class Elimination:
     """The factors of leak + I - P. Without a leak, each recurrent class leaves one zero pivot."""
 
     def __init__(self, exits: Sequence[Exits], order: Sequence[int], leak: Any) -> None:
-        rows, leaks = [dict(row) for row in exits], [leak] * len(exits)
+        rows = [dict(row) for row in exits]
+        leaks = [leak] * len(exits)
         sources: list[set[int]] = [set() for _ in rows]
         for state, row in enumerate(rows):
             for target in row:
@@ -45,7 +50,8 @@ class Elimination:
         # entries from them.
         self.steps: list[tuple[int, Any, Exits, list[tuple[int, Any]]]] = []
         for state in order:
-            row, entries = rows[state], []
+            row = rows[state]
+            entries = []
             pivot = sum(row.values(), leaks[state])
             stay = 1 / pivot if pivot else None
             for target in row:

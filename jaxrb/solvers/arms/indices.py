@@ -15,8 +15,11 @@ from jaxrb.solvers.arms import chains
 from jaxrb.solvers.arms.precise import solve_in_more_digits
 from jaxrb.solvers.arms.priced import ACCURACY, FloatPricedArms, PricedArms, SolverError, in_parts
 
-INDEXABLE, NON_INDEXABLE, MULTICHAIN = "indexable", "non-indexable", "multichain"
-UNCERTIFIED, FREE = "uncertified", "free to pull in some state"
+INDEXABLE = "indexable"
+NON_INDEXABLE = "non-indexable"
+MULTICHAIN = "multichain"
+UNCERTIFIED = "uncertified"
+FREE = "free to pull in some state"
 _SAME_INDEX = 1e-10
 
 
@@ -40,12 +43,17 @@ def _raise_the_price(arms: PricedArms) -> Whittle:
     pull = arms.permitted(True)
     count, size = pull.shape
     index = np.where(pull, np.inf, -np.inf).astype(arms.reward_resolution.dtype)
-    errors, status = np.zeros_like(index), np.full(count, UNCERTIFIED, object)
-    settled, begun = pull.copy(), np.zeros(count, bool)
-    crossing_price, window = 0 * arms.reward_resolution, 0 * arms.reward_resolution
-    live, some = np.arange(count), arms
+    errors = np.zeros_like(index)
+    status = np.full(count, UNCERTIFIED, object)
+    settled = pull.copy()
+    begun = np.zeros(count, bool)
+    crossing_price = 0 * arms.reward_resolution
+    window = 0 * arms.reward_resolution
+    live = np.arange(count)
+    some = arms
     for _ in range(20 * size + 100):
-        policy_values, sign = some.evaluate(pull[live]), np.where(pull[live], 1, -1)
+        policy_values = some.evaluate(pull[live])
+        sign = np.where(pull[live], 1, -1)
 
         def margins() -> tuple[np.ndarray, np.ndarray]:
             price = np.where(begun[live], crossing_price[live] + window[live], -1)  # noqa: B023
@@ -70,17 +78,20 @@ def _raise_the_price(arms: PricedArms) -> Whittle:
         status[live[ended & clear & (status[live] == UNCERTIFIED)]] = INDEXABLE
 
         if len(onward := np.flatnonzero(proven & ~ended)):
-            rows, first = live[onward], (onward, crossing[onward].argmin(-1))
+            rows = live[onward]
+            first = (onward, crossing[onward].argmin(-1))
             error = (intercept_error[first] + abs(crossing[first]) * slope_error[first]) / abs(
                 slope[first]
             )
             floor = 4 * error + some.resolution * arms.reward_resolution[rows]
-            crossing_price[rows], begun[rows] = crossing[first], True
+            crossing_price[rows] = crossing[first]
+            begun[rows] = True
             window[rows] = floor + some.resolution * abs(crossing_price[rows])
         window[live[~proven & ~beaten.any(-1)]] *= 16
         beaten, _ = margins()
 
-        lowest, highest = crossing_price[live, None], (crossing_price + window)[live, None]
+        lowest = crossing_price[live, None]
+        highest = (crossing_price + window)[live, None]
         own = np.where(
             begun[live, None], np.minimum(np.maximum(crossing, lowest), highest), -np.inf
         )
@@ -92,11 +103,13 @@ def _raise_the_price(arms: PricedArms) -> Whittle:
         going = ~ended & (status[live] == UNCERTIFIED) & narrow & (begun[live] | beaten.any(-1))
         if not going.any():
             break
-        live, some = live[going], some[np.flatnonzero(going)]
+        live = live[going]
+        some = some[np.flatnonzero(going)]
 
     index, certain = arms.in_the_limit(np.where(abs(index) <= errors, 0, index))
     status[~certain & (status == INDEXABLE)] = UNCERTIFIED
-    index, errors = index.astype(float), errors.astype(float)
+    index = index.astype(float)
+    errors = errors.astype(float)
     return Whittle(
         index, errors + np.spacing(np.abs(np.nan_to_num(index, posinf=0, neginf=0))), status
     )
@@ -147,7 +160,8 @@ def _whittle_part(
 
 def whittle(spec: Spec, discount: Any = None, charges: Any = 1.0) -> Whittle:
     """Compute the indices of a flat batch, by default under its own discount."""
-    parts, shape = list(in_parts(spec)), spec.rewards.shape
+    parts = list(in_parts(spec))
+    shape = spec.rewards.shape
     cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
     discounts = np.broadcast_to(
         spec.discount_per_tick() if discount is None else discount, shape[0]
@@ -163,22 +177,24 @@ def whittle_of_types(spec: Spec) -> Whittle:
     free = ((charges == 0) & arms.allowed[..., 1]).any(-1)
     discount = spec.discount_per_tick().repeat(spec.num_types)
     found = whittle(arms, discount, np.where(charges > 0, charges, 1))
-    found.status[free], found.index[free], found.error[free] = FREE, np.nan, np.nan
+    found.status[free] = FREE
+    found.index[free] = np.nan
+    found.error[free] = np.nan
     return unflatten(found, (len(spec), spec.num_types))
 
 
 def _sensitivity(index: Float[np.ndarray, " S"], arm: PricedArms) -> tuple[np.ndarray, ...]:
-    size, place = len(index), ranks(index)
-    weights, values = np.zeros((size, size, 2)), np.zeros((size, size))
+    size = len(index)
+    place = ranks(index)
+    weights = np.zeros((size, size, 2))
+    values = np.zeros((size, size))
     for state in np.argsort(-place).tolist():
         if np.isinf(index[state]):
             continue
         pull = (place <= place[state])[None]
         policy_values = arm.evaluate(pull)
-        (intercept, slope), (intercept_error, slope_error) = (
-            policy_values.advantage[0, state],
-            policy_values.error[0, state],
-        )
+        intercept, slope = policy_values.advantage[0, state]
+        intercept_error, slope_error = policy_values.error[0, state]
         price = intercept / slope
         error_bound = abs(price - index[state]) + (
             intercept_error + abs(price) * slope_error
@@ -206,7 +222,8 @@ def sensitivities(
     They are NaN where the derivative is lost in rounding.
     """
     count, size = index.shape
-    weights, values = np.full((count, size, size, 2), np.nan), np.full((count, size, size), np.nan)
+    weights = np.full((count, size, size, 2), np.nan)
+    values = np.full((count, size, size), np.nan)
     for i in np.flatnonzero(~np.isnan(index).any(-1)):
         with contextlib.suppress(SolverError):
             solve = functools.partial(_sensitivity, index[i])

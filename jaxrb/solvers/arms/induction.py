@@ -35,7 +35,8 @@ def backward_induction(
     """
     budgets = spec.budgets.over(len(prices))
     q_values = spec.rewards - budgets.charges(prices)
-    values, closed = np.empty(q_values.shape[:-1]), budgets.closed(spec.allowed)
+    values = np.empty(q_values.shape[:-1])
+    closed = budgets.closed(spec.allowed)
     expectation = scipy.sparse.csr_array(
         spec.objective.discount_factor * spec.kernel.flow_matrix().T
     )

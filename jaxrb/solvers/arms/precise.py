@@ -70,8 +70,10 @@ class PrecisePricedArm(PricedArms):
     handles_several_classes = True
 
     def __init__(self, spec: Spec, discount: float, attempt: int, charges: Any = 1.0) -> None:
-        (transitions,), rewards = spec.kernel.dense, np.unique(spec.finite_rewards)
-        rare, largest = depth(transitions), np.abs(rewards).max() or 1
+        (transitions,) = spec.kernel.dense
+        rewards = np.unique(spec.finite_rewards)
+        rare = depth(transitions)
+        largest = np.abs(rewards).max() or 1
         spread = math.ceil(math.log2(largest) - math.log2(np.diff(rewards).min(initial=largest)))
         # Finite limits are under 2^headroom times the rewards, and what diverges is far beyond.
         headroom = (min(rare, _FIRST_HEADROOM), rare, 2 * rare)[attempt] + 64
@@ -90,7 +92,8 @@ class PrecisePricedArm(PricedArms):
             self._undiscount = 1 / gmpy2.mpfr(_meant(max(float(discount), 1e-100)))
             self._leak = self._undiscount - 1
         self._order, products = sparse_order(transitions.any(1))
-        self._cost, self._work = products * max(self.bits / 1000, 0.5) ** 1.5, 0.0
+        self._cost = products * max(self.bits / 1000, 0.5) ** 1.5
+        self._work = 0.0
         self._spend(4)
 
         self._exits = exits_of(transitions)
@@ -138,7 +141,8 @@ class PrecisePricedArm(PricedArms):
         return Elimination(rows, self._order, leak)
 
     def evaluate(self, pull: Bool[np.ndarray, "1 S"]) -> PolicyValues:
-        factors, (rest_reward, pull_reward) = self._eliminated(pull, self._leak), self.rewards[0].T
+        factors = self._eliminated(pull, self._leak)
+        rest_reward, pull_reward = self.rewards[0].T
         earned = (
             np.where(pull[0], pull_reward, rest_reward).tolist(),
             (pull * self.charges)[0].tolist(),

@@ -50,7 +50,8 @@ class PolicyValues(NamedTuple):
         price, uncertainty, weight = (
             np.reshape(x, (-1, 1)) for x in (price, price_error, reward_weight)
         )
-        intercept, slope = self.advantage[..., 0], self.advantage[..., 1]
+        intercept = self.advantage[..., 0]
+        slope = self.advantage[..., 1]
         error = (
             weight * self.error[..., 0] + abs(price) * self.error[..., 1] + uncertainty * abs(slope)
         )
@@ -85,7 +86,8 @@ class PricedArms(abc.ABC):
 
     def __init__(self, spec: Spec, charges: Any) -> None:
         self.charges = self.numbers(np.broadcast_to(charges, spec.rewards.shape[:-1]))
-        self.transitions, self.allowed = spec.kernel.dense, spec.allowed
+        self.transitions = spec.kernel.dense
+        self.allowed = spec.allowed
         # A forbidden action gets a reward that the arm already has, so that it changes no scale.
         sizes = np.abs(spec.rewards).reshape(len(self.allowed), -1)
         smallest = spec.rewards.reshape(sizes.shape)[np.arange(len(sizes)), sizes.argmin(1)]
@@ -165,7 +167,9 @@ class _Inverted(NamedTuple):
 class FloatPricedArms(PricedArms):
     """Arms in float64, with errors bounded by residuals. A policy with several classes has huge ones."""
 
-    bits, rounding, handles_several_classes = 53, 4 * np.finfo(float).eps, False
+    bits = 53
+    rounding = 4 * np.finfo(float).eps
+    handles_several_classes = False
 
     def __init__(
         self, spec: Spec, discount: Float[np.ndarray, " B"] | float = 1.0, charges: Any = 1.0
@@ -176,7 +180,8 @@ class FloatPricedArms(PricedArms):
         self._effect = rows[:, 0] - rows[:, 1]
         self._rows = rows + (1 - factor) * np.eye(spec.num_states)
         # The bias is pinned to 0 in state 0, and the gain takes its place.
-        self._rows[..., 0], self._effect[..., 0] = 1, 0
+        self._rows[..., 0] = 1
+        self._effect[..., 0] = 0
         self._last: _Inverted | None = None
 
     def __getitem__(self, rows: Int[np.ndarray, " R"]) -> Self:
@@ -198,7 +203,8 @@ class FloatPricedArms(PricedArms):
         changed = np.flatnonzero(pull != last.pull)
         if len(changed) != 1:
             return None if len(changed) else last
-        (state,), action = changed, int(pull[0, changed[0]])
+        (state,) = changed
+        action = int(pull[0, changed[0]])
         change = (1 - 2 * action) * last.influence[0, state]
         if not 1e-3 < abs(pivot := 1 + change[state]) < 1e3:
             return None
@@ -245,7 +251,8 @@ class _Leaps:
     """Speeds up policy iteration where it moves a threshold one state at a time, by doubling its pace."""
 
     def __init__(self) -> None:
-        self.edge, self.length = -2, 1
+        self.edge = -2
+        self.length = 1
 
     def extend(self, pull: Bool[np.ndarray, " S"], changed: Bool[np.ndarray, " S"]) -> np.ndarray:
         state = int(changed.argmax())

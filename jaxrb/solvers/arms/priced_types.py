@@ -33,7 +33,8 @@ class _PreciseType:
         self.patience = depth(transitions) + math.ceil(math.log2(spread)) + 128
         self.bits = 2 * self.patience + 256
         self.order, products = sparse_order(transitions.sum(1) > 0)
-        self.cost, self.work = products * max(self.bits / 1000, 0.5) ** 1.5, 0.0
+        self.cost = products * max(self.bits / 1000, 0.5) ** 1.5
+        self.work = 0.0
         with gmpy2.context(precision=self.bits):
             self.exits = exits_of(transitions)
 
@@ -52,7 +53,8 @@ class _PreciseType:
     ) -> tuple[Int[np.ndarray, " S"], Float[np.ndarray, " S"], TypeValues]:
         """Run policy iteration. Return the policy, the law of its best class, and its values."""
         with gmpy2.context(precision=self.bits):
-            leak, states = gmpy2.exp2(-self.patience), np.arange(len(policy))
+            leak = gmpy2.exp2(-self.patience)
+            states = np.arange(len(policy))
             net_rewards = np.vectorize(gmpy2.mpfr, otypes=[object])(net_rewards)
             noise = gmpy2.exp2(-self.patience - 64)
             while True:
@@ -95,11 +97,13 @@ class PricedTypes:
         parts = np.concatenate([spec.finite_rewards[..., None], spec.budgets.costs], -1)
         self._parts = spec.by_type(parts)
         count, size, _, parts = self._parts.shape
-        self.policy, self.law = np.zeros((count, size), np.int8), np.zeros((count, size))
+        self.policy = np.zeros((count, size), np.int8)
+        self.law = np.zeros((count, size))
         # Each type's long-run reward, and then its spending.
         self.totals = np.zeros((count, parts))
         self._q_coefficients, self._sizes = np.zeros((2, *self._parts.shape))
-        self._bias, self._several = np.zeros((count, size, parts)), np.ones(count, bool)
+        self._bias = np.zeros((count, size, parts))
+        self._several = np.ones(count, bool)
         self._precise: dict[int, _PreciseType] = {}
         self._precise_values: dict[int, TypeValues] = {}
 
@@ -116,9 +120,12 @@ class PricedTypes:
         self, rows: Int[np.ndarray, " R"], coefficients: Float[np.ndarray, " parts"]
     ) -> None:
         """Evaluate these types' policies, separately for the reward and for each kind of cost."""
-        chain, earned = self._taken(self._transitions, rows), self._taken(self._parts, rows)
-        leaders, each = chains.class_leaders(chain), np.arange(len(rows))
-        several, root = chains.count_classes(leaders) > 1, leaders.max(-1)
+        chain = self._taken(self._transitions, rows)
+        earned = self._taken(self._parts, rows)
+        leaders = chains.class_leaders(chain)
+        each = np.arange(len(rows))
+        several = chains.count_classes(leaders) > 1
+        root = leaders.max(-1)
         rates = several[:, None, None] * _LEAK * np.eye(chain.shape[-1]) - self._taken(
             self._drift, rows
         )
@@ -140,7 +147,8 @@ class PricedTypes:
         drift = self._drift[rows].reshape(len(rows), -1, chain.shape[-1])
         self._q_coefficients[rows] = self._parts[rows] + (drift @ bias).reshape(shape)
         self._sizes[rows] = abs(self._parts[rows]) + (abs(drift) @ abs(bias)).reshape(shape)
-        self._bias[rows], self._several[rows] = bias, several
+        self._bias[rows] = bias
+        self._several[rows] = several
         self.law[rows] = chains.stationary(chain, root)
         self.totals[rows] = (self.law[rows, None] @ earned)[:, 0]
 
@@ -148,7 +156,8 @@ class PricedTypes:
         self, rows: np.ndarray | slice, coefficients: Float[np.ndarray, " parts"]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the Q-values at the prices in `coefficients`, and a bound on their rounding."""
-        lines, sizes = self._q_coefficients[rows], self._sizes[rows]
+        lines = self._q_coefficients[rows]
+        sizes = self._sizes[rows]
         values, noise = (
             x.reshape(-1, len(coefficients)) @ by
             for x, by in ((lines, coefficients), (sizes, _ROUNDING * abs(coefficients)))
@@ -164,9 +173,11 @@ class PricedTypes:
 
     def charge(self, prices: Float[np.ndarray, " K"]) -> None:
         """Make every type's policy optimal at these prices."""
-        coefficients, floats = np.r_[1, -prices], np.ones(len(self.law), bool)
+        coefficients = np.r_[1, -prices]
+        floats = np.ones(len(self.law), bool)
         floats[list(self._precise)] = False
-        rows, stale = np.flatnonzero(floats), np.flatnonzero(floats & self._several)
+        rows = np.flatnonzero(floats)
+        stale = np.flatnonzero(floats & self._several)
         for _ in range(4 * self.law.shape[1] + 30):
             if len(stale):
                 self._evaluate(stale, coefficients)
@@ -178,7 +189,8 @@ class PricedTypes:
             beaten = (gains > 0).reshape(len(rows), self._allowed[0].size).any(-1)
             if not len(rows := rows[beaten]):
                 break
-            gains, stale = gains[beaten], rows
+            gains = gains[beaten]
+            stale = rows
             self.policy[rows] = np.where(gains.max(-1) > 0, gains.argmax(-1), self.policy[rows])
         else:
             self._evaluate(stale, coefficients)
@@ -193,10 +205,8 @@ class PricedTypes:
         """Return the types' values at the prices that were last charged."""
         coefficients = np.r_[1, -prices]
         values, noise = self._at(slice(None), coefficients)
-        bias, excess = (
-            self._bias @ coefficients,
-            (values + noise).max((1, 2)) - self.totals @ coefficients,
-        )
+        bias = self._bias @ coefficients
+        excess = (values + noise).max((1, 2)) - self.totals @ coefficients
         found = TypeValues(
             values.max(-1, keepdims=True) - values,
             bias - (self.law * bias).sum(-1, keepdims=True),

@@ -32,7 +32,8 @@ def refusing_second_derivative(message: str) -> Callable[[Array], Array]:
     @guard.defjvp
     def once(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         # The derivative is made to depend on the refusal, so that no transformation drops it.
-        (array,), (tangent,) = primals, tangents
+        (array,) = primals
+        (tangent,) = tangents
         return array, tangent * (1 + 0 * refuse(array))
 
     return guard

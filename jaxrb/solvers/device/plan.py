@@ -82,7 +82,8 @@ def _checked(
     """Make a plan on the workspace's axes, which is NaN, in its derivatives too, unless it is sound."""
     is_sound = _is_sound(work, answer, _error(work, answer, state_values) + loss)
     advantage = jnp.where(work.allowed[None], answer.q_values - state_values[:, :, None], -jnp.inf)
-    prices, occupancy = answer.prices / work.units[None], jnp.maximum(answer.occupancy, 0)
+    prices = answer.prices / work.units[None]
+    occupancy = jnp.maximum(answer.occupancy, 0)
     plan = Plan(_reward(work, answer.occupancy), prices, answer.policy, advantage, occupancy)
     return jax.tree.map(lambda array: array * jnp.where(is_sound, 1, jnp.nan), plan)
 

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrb.solvers.device.workspace import Answer, Workspace, occupancy_of, values_of
 
 _MAX_POLICY_ITERATIONS = 30
-_COOLING, _FIRST_STRIDE = 0.25, 4.0
+_COOLING = 0.25
+_FIRST_STRIDE = 4.0
 Prices = Float[Array, "H K"]
 Values = Float[Array, "S T"]
 # By default an accelerator rounds the factors of a product to a few digits.
@@ -193,7 +194,8 @@ def _judged(last: _Search, moved: Prices, unspent: Prices) -> tuple[Array, Array
     """Judge a trial by the dual's slope along it. Return whether it begins a stage, whether it is
     accepted, and the next stride.
     """
-    slope_before, slope_after = (moved * last.unspent).sum(), (moved * unspent).sum()
+    slope_before = (moved * last.unspent).sum()
+    slope_after = (moved * unspent).sum()
     is_first = jnp.isnan(slope_before)
     is_accepted = is_first | (slope_after <= 0.7 * abs(slope_before))
     growth = jnp.select([slope_after < 0.25 * slope_before, slope_after < 0], [3.0, 1.5], 1.0)
@@ -206,7 +208,8 @@ def _judged(last: _Search, moved: Prices, unspent: Prices) -> tuple[Array, Array
 
 def _cooled(solved: _Search, goal: Array) -> _Search:
     """Begin the next stage. The last two stages' prices predict its own, along a line in the temperature."""
-    prices, temperature = solved.prices, solved.temperature
+    prices = solved.prices
+    temperature = solved.temperature
     colder = jnp.maximum(_COOLING * temperature, goal)
     drift = (prices - solved.warmer_prices) * (colder - temperature) / (temperature - solved.warmer)
     return solved._replace(
@@ -242,7 +245,8 @@ def search(work: Workspace, temperature: Array | None, effort: Effort = _THOROUG
     shares = _product(work.step_shares, blocks)[:, None]
 
     def advance(last: _Search) -> _Search:
-        prices, warmth = work.valid(last.prices + last.step), last.temperature
+        prices = work.valid(last.prices + last.step)
+        warmth = last.temperature
         slopes, (unspent, answer) = _with_slopes(work, prices, warmth, last.values)
         is_first, is_accepted, stride = _judged(last, shares * (prices - last.prices), unspent)
 
@@ -250,7 +254,8 @@ def search(work: Workspace, temperature: Array | None, effort: Effort = _THOROUG
         step = _newton_step(
             slopes, unspent, is_free, (abs(unspent) + work.epsilon) / (stride * warmth)
         )
-        scale, miss = reward_scale(work, answer), (shares * abs(unspent * is_free)).sum(0).max()
+        scale = reward_scale(work, answer)
+        miss = (shares * abs(unspent * is_free)).sum(0).max()
         goal = 0.2 * work.accuracy * scale if temperature is None else temperature
         noise = _tolerated_miss(work, answer, warmth, scale)
         is_cold = warmth <= goal * (1.5 if temperature is None else 1)

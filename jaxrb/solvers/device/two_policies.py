@@ -45,7 +45,8 @@ def _chances(work: Workspace, actions: Int[Array, "S T *lanes"]) -> Float[Array,
 def _best(work: Workspace, scores: Float[Array, "S A T *lanes"]) -> Int[Array, "S T *lanes"]:
     """Return the allowed action with the highest score. Written out, this is faster than `argmax`."""
     scores = jnp.where(work.allowed, scores, -jnp.inf)
-    best, highest = jnp.zeros(scores[:, 0].shape, jnp.int32), scores[:, 0]
+    best = jnp.zeros(scores[:, 0].shape, jnp.int32)
+    highest = scores[:, 0]
     for action in range(1, scores.shape[1]):
         best = jnp.where(scores[:, action] > highest, action, best)
         highest = jnp.maximum(highest, scores[:, action])
@@ -59,8 +60,10 @@ def _price(work: Workspace, under: _Point, over: _Point) -> Float[Array, "*lanes
 
 @lanewise
 def _search(work: Workspace) -> _Search:
-    (costs,), budget = work.costs, work.amounts[0, 0]
-    cheapest, costliest = _best(work, -costs), _best(work, costs)
+    (costs,) = work.costs
+    budget = work.amounts[0, 0]
+    cheapest = _best(work, -costs)
+    costliest = _best(work, costs)
 
     def improve(last: _Search) -> _Search:
         policy = _chances(work, last.actions)
@@ -70,10 +73,8 @@ def _search(work: Workspace) -> _Search:
             work.weights[None] * fold_sum(work.restarts[:, None] * solved), 1
         )
 
-        point, price = (
-            _Point(last.actions, spending, reward),
-            _price(work, last.under, last.over),
-        )
+        point = _Point(last.actions, spending, reward)
+        price = _price(work, last.under, last.over)
         # A policy that just meets the budget belongs on the side that is feasible.
         is_over = spending > budget + (-2 if work.kinds == (AT_LEAST,) else 2) * work.epsilon
         rival = jax.tree.map(lambda *pair: jnp.where(is_over, *pair), last.over, last.under)
@@ -96,10 +97,8 @@ def _search(work: Workspace) -> _Search:
         return _Search(actions, under, over, values, is_done, last.iteration + 1)
 
     unreachable = -_PENALTY * (abs(work.rewards).max((0, 1, 2)) + 1e-30)
-    under, over = (
-        _Point(cheapest, 0 * budget - 1, unreachable),
-        _Point(costliest, budget + 1, unreachable),
-    )
+    under = _Point(cheapest, 0 * budget - 1, unreachable)
+    over = _Point(costliest, budget + 1, unreachable)
     first = _Search(cheapest, under, over, 0 * work.start, budget < 0, jnp.array(0))
     found = jax.lax.while_loop(
         lambda s: ~s.is_done.all() & (s.iteration < _MAX_ITERATIONS), improve, first

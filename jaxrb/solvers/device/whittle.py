@@ -44,8 +44,10 @@ def indices(spec: Spec, factor: Float[Array, ""]) -> Float[Array, "S T"]:
     """
     work = workspace_of(spec.with_objective(discount=None))
     discount = jnp.broadcast_to(factor, work.weights.shape)
-    may_rest, may_pull = work.allowed[:, 0], work.allowed[:, 1]
-    number, size = jnp.arange(len(may_pull))[:, None], abs(work.rewards).max((0, 1))
+    may_rest = work.allowed[:, 0]
+    may_pull = work.allowed[:, 1]
+    number = jnp.arange(len(may_pull))[:, None]
+    size = abs(work.rewards).max((0, 1))
     tolerance = work.accuracy * jax.lax.stop_gradient(size)
 
     def turn_passive(carry: tuple, _: None) -> tuple[tuple, None]:
@@ -57,7 +59,8 @@ def indices(spec: Spec, factor: Float[Array, ""]) -> Float[Array, "S T"]:
         def of_turning(array: Array) -> Array:
             return jnp.where(jax.lax.broadcast_to_rank(turns, array.ndim), array, 0).sum(-2)
 
-        price, column = of_turning(crossings), of_turning(influence)
+        price = of_turning(crossings)
+        column = of_turning(influence)
         # An arm is indexable only if no passive state would rather be pulled at the new price.
         regrets = ~is_active & may_pull & (intercept - price[None] * slope > 0.1 * tolerance[None])
         pivot = 1 + of_turning(column)

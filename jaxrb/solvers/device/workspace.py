@@ -168,7 +168,8 @@ def workspace_of(spec: Spec) -> Workspace:
 
     given = types_last(spec.rewards)
     allowed = given != -jnp.inf
-    rewards, sizes = jnp.where(allowed, given, 0), abs(given)
+    rewards = jnp.where(allowed, given, 0)
+    sizes = abs(given)
     is_nearest = sizes == sizes.min((0, 1), keepdims=True)
     offsets = jax.lax.stop_gradient(jnp.where(is_nearest, rewards, -jnp.inf).max((0, 1)))
     costs = jnp.moveaxis(types_last(spec.budgets.costs), 2, 0)

@@ -27,8 +27,10 @@ from jaxrb.solvers.answers.solution import (
 from jaxrb.solvers.arms.priced import SolverError
 from jaxrb.solvers.arms.priced_types import PricedTypes
 
-_GROUPS, _MAX_ROUNDS = 48, 500
-_FIRST_PENALTY, _MAX_PENALTY = 100.0, 1e12
+_GROUPS = 48
+_MAX_ROUNDS = 500
+_FIRST_PENALTY = 100.0
+_MAX_PENALTY = 1e12
 _TIGHT = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
@@ -41,7 +43,8 @@ class _Master:
 
     def __init__(self, spec: Spec) -> None:
         count = spec.num_types
-        self.spec, self.groups = spec, min(count, _GROUPS)
+        self.spec = spec
+        self.groups = min(count, _GROUPS)
         self.group = np.arange(count) % self.groups
         self._sum = scipy.sparse.csr_array((count * spec.weights, (self.group, np.arange(count))))
         self.reward_scale = typical_reward_difference(spec.rewards)
@@ -51,15 +54,18 @@ class _Master:
         self._proposals: list[tuple[np.ndarray, np.ndarray]] = []
         self._mixture = np.zeros((0, self.groups))
         # Each row of the master is a ceiling, or a floor with its sign changed.
-        has_ceiling, has_floor = spec.budgets.has_ceiling, spec.budgets.has_floor
+        has_ceiling = spec.budgets.has_ceiling
+        has_floor = spec.budgets.has_floor
         self._rows = np.r_[
             np.eye(spec.num_budgets)[has_ceiling], -np.eye(spec.num_budgets)[has_floor]
         ]
-        self.penalty, self.is_broken = _FIRST_PENALTY * spec.forces_spending, False
+        self.penalty = _FIRST_PENALTY * spec.forces_spending
+        self.is_broken = False
 
     def offer(self, types: PricedTypes, prices: Float[np.ndarray, " K"]) -> bool:
         """Keep the columns that beat their group's others at these prices, and say if there were any."""
-        column, coefficients = np.nan_to_num(self._sum @ types.totals), np.r_[1, -prices]
+        column = np.nan_to_num(self._sum @ types.totals)
+        coefficients = np.r_[1, -prices]
         best = (self._columns @ coefficients).max(0, initial=-np.inf, where=self._new)
         new = column @ coefficients > best + 1e-14 * (abs(column) @ abs(coefficients))
         if new.any():
@@ -77,8 +83,10 @@ class _Master:
         membership = scipy.sparse.csr_array(
             (np.ones(len(columns)), (self._new.nonzero()[1], np.arange(len(columns))))
         )
-        gains, ones = np.clip(columns[:, 0], -1e15, 1e15), np.ones(self.groups)
-        rows, losses = self._rows @ columns[:, 1:].T, -gains
+        gains = np.clip(columns[:, 0], -1e15, 1e15)
+        ones = np.ones(self.groups)
+        rows = self._rows @ columns[:, 1:].T
+        losses = -gains
         if self.penalty:
             rows, losses = (
                 np.c_[rows, -np.eye(len(rows))],
@@ -97,13 +105,15 @@ class _Master:
         latest = self._columns[
             len(self._new) - 1 - self._new[::-1].argmax(0), np.arange(self.groups)
         ]
-        found, least = None, np.inf
+        found = None
+        least = np.inf
         for origin, method in itertools.product(
             (latest, self._columns[0]), ("highs-ds", "highs-ipm")
         ):
             answer = self._mix(origin, method)
             if answer.status == 0 and (miss := abs(answer.con).max()) < least:
-                found, least = answer, miss
+                found = answer
+                least = miss
             if least < 1e-12:
                 break
         if found is None:
@@ -116,7 +126,8 @@ class _Master:
 
     def occupancy(self) -> Float[np.ndarray, "T S A"]:
         """Mix the types' stationary laws as the master LP last did."""
-        occupancy, states = np.zeros(self.spec.cell_shape), np.arange(self.spec.num_states)
+        occupancy = np.zeros(self.spec.cell_shape)
+        states = np.arange(self.spec.num_states)
         for shares, (policy, law) in zip(
             self._mixture / self._mixture.sum(0), self._proposals, strict=False
         ):
@@ -131,9 +142,12 @@ def _judged(
     batch: Spec, master: _Master, types: PricedTypes, prices: Float[np.ndarray, " K"]
 ) -> Solution:
     """Mix the columns into an occupancy, and certify it with the types' values at these prices."""
-    spec, occupancy, found = master.spec, master.occupancy(), types.values(prices)
+    spec = master.spec
+    occupancy = master.occupancy()
+    found = types.values(prices)
     mass = (occupancy * spec.weights[:, None, None]).reshape(spec.rewards.shape)
-    earned, spending = mass * spec.finite_rewards, np.tensordot(mass, spec.budgets.costs, 2)
+    earned = mass * spec.finite_rewards
+    spending = np.tensordot(mass, spec.budgets.costs, 2)
     occupancy, reduced_costs = (
         x.reshape(1, -1, spec.num_actions) for x in (occupancy, found.reduced_costs)
     )
@@ -163,7 +177,9 @@ def _judged(
 def solve(batch: Spec) -> Solution:
     """Solve a batch of one."""
     spec = batch[0]
-    types, master, prices = PricedTypes(spec), _Master(spec), np.zeros(spec.num_budgets)
+    types = PricedTypes(spec)
+    master = _Master(spec)
+    prices = np.zeros(spec.num_budgets)
     try:
         types.rest()
         master.offer(types, prices)

@@ -51,7 +51,9 @@ def examine(
     The optimal solutions are the occupancies on the end components of the optimal actions that have
     the best gain. The bias is unique only if those actions have a single end component.
     """
-    (index,), (bias,), occupancy = optimum.advantage, optimum.bias, optimum.occupancy
+    (index,) = optimum.advantage
+    (bias,) = optimum.bias
+    occupancy = optimum.occupancy
     every = chains.end_components(arm.transitions[0], np.stack([index <= 0, index >= 0], -1))
     best = bias > bias[occupancy[0].sum(-1).argmax()] - arm.infinite
     components = [pairs for pairs in every if best[pairs.any(-1)].all()]

@@ -79,7 +79,8 @@ def extreme(
     arms: PricedArms, side: int, within: Bool[np.ndarray, "S 1"] | bool = True
 ) -> tuple[Occupancy, Bool[np.ndarray, " B"]]:
     """Find the class `within` a closed set that pulls least (-1) or most (+1), and say if that is certain."""
-    pull, price = arms.permitted(side > 0), 0 * arms.reward_resolution - side
+    pull = arms.permitted(side > 0)
+    price = 0 * arms.reward_resolution - side
     certain = (pull == (side > 0)).all(-1)
     if not certain.all():
         pull, policy_values = optimal_policy(arms, pull, price, 0 * price, reward_weight=0)
@@ -94,7 +95,8 @@ def _chord(
     found = _Chord(low.copy(), high.copy(), pull.copy(), 0 * target, 0 * target)
     live = np.arange(len(target))
     for _ in range(_MAX_ROUNDS):
-        some, (low, high, pull) = arms[live], (field[live] for field in found[:3])
+        some = arms[live]
+        low, high, pull = (field[live] for field in found[:3])
         run = rate(high) - rate(low)
         price = _earned(high - low, some.rewards) / run
         rounding_error = _earned(low + high, abs(some.rewards) + abs(price)[:, None, None] * _PULL)
@@ -109,7 +111,8 @@ def _chord(
 
         # An action can be wrong in a state whose mass is too small to move the point.
         index, accurate = _index(some, policy_values, price, rounding_error / run)
-        wrong, going = np.stack([index > 0, index < 0], -1), above.copy()
+        wrong = np.stack([index > 0, index < 0], -1)
+        going = above.copy()
         for point, replaced in ((low, above & leftward), (high, above & ~leftward)):
             point[replaced] = best[replaced]
             stale = np.flatnonzero(~above & accurate & (wrong & (point > 0)).any((1, 2)))
@@ -128,9 +131,11 @@ def _slopes_beside(
     arms: PricedArms, point: Occupancy, pull: Pulls
 ) -> tuple[list[Numbers], Numbers]:
     """Return the hull's slopes to the left and right of a point (NaN at its ends), and their error."""
-    slopes, error = [], 0 * rate(point)
+    slopes = []
+    error = 0 * rate(point)
     for side in (-1, 1):
-        end, target = extreme(arms, side)[0], rate(point) * (1 + side * arms.resolution)
+        end = extreme(arms, side)[0]
+        target = rate(point) * (1 + side * arms.resolution)
         slopes.append(rate(point) * np.nan)
         if len(rows := np.flatnonzero(side * (rate(end) - target) > 0)):
             low, high = (point[rows], end[rows])[::side]
@@ -148,10 +153,13 @@ def _spend_exactly(
     Return the occupancy, an optimal policy, the price, the price's error, whether alpha is at a kink of
     the hull, and whether the budget can be met.
     """
-    pull, price, error = guesses[0].copy(), 0 * alpha, 0 * alpha
+    pull = guesses[0].copy()
+    price = 0 * alpha
+    error = 0 * alpha
     one, other = (arms.best_class(guess, arms.rewards) for guess in guesses)
     swapped = (rate(one) > rate(other))[:, None, None]
-    low, high = np.where(swapped, other, one), np.where(swapped, one, other)
+    low = np.where(swapped, other, one)
+    high = np.where(swapped, one, other)
     certain = np.ones(len(alpha), bool)
     for side, point in ((-1, low), (1, high)):
         if len(rows := np.flatnonzero(~(side * (rate(point) - alpha) > 0))):
@@ -163,7 +171,8 @@ def _spend_exactly(
 
     # A class that spends alpha to within the rounding of the input is taken to spend it exactly.
     nearest = np.where((alpha - rate(low) < rate(high) - alpha)[:, None, None], low, high)
-    miss, rounding = abs(rate(nearest) - alpha), 100 * arms.resolution
+    miss = abs(rate(nearest) - alpha)
+    rounding = 100 * arms.resolution
     alone = miss <= rounding * np.minimum(alpha, 1 - alpha)
     alone &= miss * abs(price) <= rounding * _earned(
         nearest, abs(arms.rewards) + arms.reward_resolution[:, None, None]
@@ -190,8 +199,12 @@ def solve(
     """Solve a flat batch. The `guesses` are the two policies that each optimum is thought to mix."""
     budget = arms.numbers(alpha)
     first, second = map(arms.permitted, guesses)
-    occupancy, pull, price, error = 0 * arms.rewards, first.copy(), 0 * budget, 0 * budget
-    at_kink, feasible = np.zeros(len(alpha), bool), np.ones(len(alpha), bool)
+    occupancy = 0 * arms.rewards
+    pull = first.copy()
+    price = 0 * budget
+    error = 0 * budget
+    at_kink = np.zeros(len(alpha), bool)
+    feasible = np.ones(len(alpha), bool)
 
     rows = np.arange(len(alpha))
     if not exact:  # The budget is slack if the best class fits it when pulls are free.

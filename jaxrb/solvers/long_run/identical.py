@@ -27,7 +27,8 @@ def _with_ties_settled(
     spec: Spec, arms: PricedArms, optimum: hull.Optimum
 ) -> tuple[hull.Optimum, Bool[np.ndarray, " B"]]:
     """Say which solutions are unique. For a single instance, pick the best of several."""
-    exact, is_split = spec.budgets.all_exact, (optimum.occupancy > 0).all(-1)
+    exact = spec.budgets.all_exact
+    is_split = (optimum.occupancy > 0).all(-1)
     unique = ((optimum.advantage == 0) == is_split).all(-1)
     unique &= is_split.sum(-1) <= (exact | (optimum.price > 0))
     unique &= not arms.handles_several_classes
@@ -50,7 +51,8 @@ def _solve_in(spec: Spec, guesses: Guesses, arms: PricedArms) -> Solution:
     """Solve in the arithmetic of `arms`, and take each instance's status from its certificate."""
     optimum = hull.solve(arms, spec.alpha, spec.budgets.all_exact, guesses)
     optimum, unique = _with_ties_settled(spec, arms, optimum)
-    occupancy, price = optimum.occupancy, optimum.price[:, None, None]
+    occupancy = optimum.occupancy
+    price = optimum.price[:, None, None]
     earned = occupancy * arms.numbers(spec.finite_rewards)
     size = abs(earned).sum((1, 2))
     certificate = certify(
@@ -70,7 +72,8 @@ def _solve_in(spec: Spec, guesses: Guesses, arms: PricedArms) -> Solution:
     value = np.where(abs(value) < 100 * arms.rounding * size, 0, value)
     bias = optimum.bias - (occupancy.sum(-1) * optimum.bias).sum(-1, keepdims=True)
     bias = np.where(bias > -arms.infinite, bias, -np.inf).astype(float)
-    pull, index = face.pull_probability(occupancy, arms.allowed), optimum.advantage.astype(float)
+    pull = face.pull_probability(occupancy, arms.allowed)
+    index = optimum.advantage.astype(float)
     return dataclasses.replace(
         Solution.blank(spec),
         value=value.astype(float),

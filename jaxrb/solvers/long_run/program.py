@@ -61,7 +61,8 @@ def _vertices(spec: Spec) -> Float[np.ndarray, "B S 2"]:
 
 def guess_policies(spec: Spec) -> tuple[Bool[np.ndarray, "B S"], Bool[np.ndarray, "B S"]]:
     """Return the two deterministic policies that each instance's vertex mixes."""
-    together, size = max(1, _ENTRIES_PER_PROBLEM // spec.kernel.dense[0].size), spec.num_states
+    together = max(1, _ENTRIES_PER_PROBLEM // spec.kernel.dense[0].size)
+    size = spec.num_states
     starts = range(0, len(spec), together)
     vertex = np.concatenate([_vertices(spec[start : start + together]) for start in starts])
     mostly = vertex[..., 1] > vertex[..., 0]

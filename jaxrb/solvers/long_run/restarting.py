@@ -16,7 +16,8 @@ from jaxrb.solvers.answers.solution import Solution
 
 def solve(solve_long_run: Callable[[Spec], Solution], spec: Spec) -> Solution:
     """Solve a flat batch, with the solver that would serve it without its discount."""
-    weight, start = spec.objective.total_weight, spec.start
+    weight = spec.objective.total_weight
+    start = spec.start
     restarts = np.repeat(start, spec.num_states, 1)[:, :, None] / weight
     restarting = spec.replace(kernel=spec.kernel.with_rates(spec.kernel.rows + restarts))
     solution = solve_long_run(restarting.with_objective(discount=None))
@@ -27,7 +28,8 @@ def solve(solve_long_run: Callable[[Spec], Solution], spec: Spec) -> Solution:
         .reshape(by_type)
         .sum(-1)
     )
-    values, start = solution.values.reshape(by_type), start.reshape(by_type)
+    values = solution.values.reshape(by_type)
+    start = start.reshape(by_type)
     level = weight * net - (start * np.where(start > 0, values, 0)).sum(-1)
     values = (values + level[..., None]).reshape(solution.values.shape)
     return dataclasses.replace(solution, value=weight * solution.value, values=values)

@@ -19,12 +19,15 @@ from jaxrb.solvers.replanning.warm_lp import WarmLP
 _FEASIBLE = -1e-9
 # A start is tested against each piece's few nearest facets, and then against all the facets of the
 # pieces that pass.
-_NEAR_FACETS, _MAX_PIECES, _MAX_PIECE_BYTES = 12, 512, 2**22
+_NEAR_FACETS = 12
+_MAX_PIECES = 512
+_MAX_PIECE_BYTES = 2**22
 # With more places than this, a start hardly ever falls in a piece that is known.
 _MAX_PLACES_FOR_PIECES = 128
 # Storing a basis as a piece is slow, so it is rationed. One more may be stored for each start that fell
 # in a known piece, for every 5 that needed the whole LP, and for every 50 that the shortlist answered.
-_WHOLE_PLANS_FOR_A_PIECE, _SHORT_PLANS_FOR_A_PIECE = 5, 50
+_WHOLE_PLANS_FOR_A_PIECE = 5
+_SHORT_PLANS_FOR_A_PIECE = 50
 
 
 class _Piece(NamedTuple):
@@ -50,23 +53,28 @@ class Planner:
         budgets: Float[np.ndarray, "H K"],
         exact: bool | np.ndarray,
     ) -> None:
-        (horizon, places, _), kinds = costs.shape, budgets.shape[1]
+        horizon, places, _ = costs.shape
+        kinds = budgets.shape[1]
         # Chances this small are below the solver's tolerances. The rest are scaled to sum to 1.
         flow = Kernel(np.where(kernel.dense < 1e-8, 0, kernel.dense)).normalised().flow_matrix()
-        spends, is_exact = spends.reshape(-1, kinds), np.resize(exact, kinds)
+        spends = spends.reshape(-1, kinds)
+        is_exact = np.resize(exact, kinds)
         # The solver's tolerances are absolute, so each budget is counted in units of its largest cost.
         self._units = np.where(spends.any(0), abs(spends).max(0), 1)
         spends = spends / self._units
         self._problem = Lookahead(
             kernel.dense.shape[-1], flow, flow.T.tocsr(), spends, is_exact, costs, budgets
         )
-        self.horizon, self._places, self._cells = horizon, places, flow.shape[1]
+        self.horizon = horizon
+        self._places = places
+        self._cells = flow.shape[1]
         self._lp = WarmLP(
             scipy.sparse.vstack(constraint_matrices(flow, spends, horizon), "csr"),
             np.r_[np.ones(horizon * places, bool), np.tile(is_exact, horizon)],
         )
         self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)]
-        inputs, rows = len(self._changing) + 1, horizon * (places + kinds)
+        inputs = len(self._changing) + 1
+        rows = horizon * (places + kinds)
         room = int(np.clip(_MAX_PIECE_BYTES // (8 * inputs * rows), 16, _MAX_PIECES))
         self._room = room * (places <= _MAX_PLACES_FOR_PIECES)
         self.aim(costs, budgets)
@@ -87,7 +95,8 @@ class Planner:
         self._pieces: list[_Piece] = []
         self._near = np.zeros((0, _NEAR_FACETS, len(self._changing) + 1))
         self._last_used: list[int] = []
-        self._asked, self._credit = 0, 8.0
+        self._asked = 0
+        self._credit = 8.0
         self._margins = Margins(self._problem, self._lp.entries)
 
     def _whole_plan(self, start: Float[np.ndarray, " inputs"], basis: Any) -> Plan | None:
@@ -143,18 +152,21 @@ class Planner:
             free, up to a constant for each place.
         """
         start = np.empty(len(now) + 1)
-        start[:-1], start[-1] = now, 1
+        start[:-1] = now
+        start[-1] = 1
         start[self._places : -1] /= self._units
         self._asked += 1
         margins = (self._near.reshape(-1, len(start)) @ start).reshape(-1, _NEAR_FACETS).min(1)
-        nearest, best = int(margins.argmax()) if len(margins) else None, -np.inf
+        nearest = int(margins.argmax()) if len(margins) else None
+        best = -np.inf
         for number in (margins > _FEASIBLE).nonzero()[0].tolist():
             piece = self._pieces[number]
             if (margin := (piece.facets @ start).min()) > _FEASIBLE:
                 self._last_used[number], self._credit = self._asked, self._credit + 1
                 return np.array([piece.first_step @ start, piece.gains])
             if margin > best:
-                nearest, best = number, margin
+                nearest = number
+                best = margin
         plan = self._new_plan(start, None if nearest is None else self._pieces[nearest].basis)
         if plan is None:
             return np.zeros((2, self._cells))  # The engine's audit will name the budgets.

@@ -14,12 +14,14 @@ from jaxtyping import Bool, Float, Int
 from jaxrb.solvers.replanning.warm_lp import WarmLP
 
 # The costs are in units of the reward scale, and the perturbation that breaks their ties is 1e-5.
-_LARGEST_GAP, _TIE = 1e-10, 1e-8
+_LARGEST_GAP = 1e-10
+_TIE = 1e-8
 # An action is listed if its lowest reduced cost so far is at most this share of that cost's range.
 _REACH = 0.5
 # Building a shortlist takes as long as several plans. The first is built after 8 plans, or later on a
 # small model, once the number of plans times the number of places reaches 1,024.
-_FEWEST_PLANS, _PLACES_PLANNED_FOR_A_LIST = 8, 1024
+_FEWEST_PLANS = 8
+_PLACES_PLANNED_FOR_A_LIST = 1024
 
 
 class Lookahead(NamedTuple):
@@ -68,16 +70,22 @@ class Shortlist:
         mean_start: Float[np.ndarray, " known"],
     ) -> None:
         steps, places, choices = problem.costs.shape
-        self._problem, departures = problem, int(is_departure.sum())
+        self._problem = problem
+        departures = int(is_departure.sum())
         # The columns of the matrices below are the departures, and then the start's places.
-        columns, cells = departures + places, places * choices
+        columns = departures + places
+        cells = places * choices
         mass = scipy.sparse.eye_array(places, columns, k=departures, format="csr")
         spending = scipy.sparse.csr_array(problem.spends.T)
-        mass_rows, budget_rows, cost, numbered = [], [], np.zeros(columns), 0
+        mass_rows = []
+        budget_rows = []
+        cost = np.zeros(columns)
+        numbered = 0
         for step in range(steps):
             usual_cell = np.arange(places) * choices + usual[step]
             cell = np.flatnonzero(is_departure[step])
-            column, numbered = numbered + np.arange(len(cell)), numbered + len(cell)
+            column = numbered + np.arange(len(cell))
+            numbered = numbered + len(cell)
             stays = _ones_at(usual_cell, np.arange(places), (cells, places))
             arrives = _ones_at(cell, column, (cells, columns))
             leaves = _ones_at(usual_cell[cell // choices], column, (cells, columns))
@@ -89,7 +97,8 @@ class Shortlist:
             cost += problem.costs[step].ravel() @ occupancy
             mass = problem.flow @ occupancy
         matrix = scipy.sparse.vstack([*budget_rows, *mass_rows], "csr")
-        self._rows, self._cost = np.arange(matrix.shape[0], dtype=np.int32), cost
+        self._rows = np.arange(matrix.shape[0], dtype=np.int32)
+        self._cost = cost
         self._rows_of_start = matrix[:, departures:]
         self._sides = np.zeros(len(self._rows))
         self._sides[: problem.budgets.size] = problem.budgets.ravel()
@@ -104,12 +113,15 @@ class Shortlist:
 
     def plan(self, start: Float[np.ndarray, " known"]) -> Plan | None:
         """Return the whole LP's optimal plan from a start, or None if the shortlist lacks it."""
-        problem, kinds = self._problem, len(self._problem.is_exact)
-        shares, self._sides[:kinds] = start[:-kinds], start[-kinds:]
+        problem = self._problem
+        kinds = len(self._problem.is_exact)
+        shares = start[:-kinds]
+        self._sides[:kinds] = start[-kinds:]
         self._lp.set_sides(self._rows, self._sides - self._rows_of_start @ shares)
         if not self._lp.solve_once(self._central_basis):
             return None
-        found, budgets = self._lp.solver.getSolution(), self._sides[: problem.budgets.size]
+        found = self._lp.solver.getSolution()
+        budgets = self._sides[: problem.budgets.size]
         variables = np.concatenate([found.col_value, shares])
         prices = -np.array(found.row_dual[: len(budgets)]).reshape(problem.budgets.shape)
         prices = np.where(problem.is_exact, prices, np.maximum(prices, 0))
@@ -132,10 +144,12 @@ class Margins:
     def __init__(self, problem: Lookahead, most_entries: int) -> None:
         """Begin with no plans. A shortlist is made only if its LP will have at most so many entries."""
         steps, places, choices = problem.costs.shape
-        self._problem, self._most_entries = problem, most_entries
+        self._problem = problem
+        self._most_entries = most_entries
         self._least = np.full((steps, choices, places), np.inf)
         self._most = np.zeros_like(self._least)
-        self._plans, self._sum_of_starts = 0, np.zeros(places + len(problem.is_exact))
+        self._plans = 0
+        self._sum_of_starts = np.zeros(places + len(problem.is_exact))
         self._shortlist: Shortlist | None = None
         self._next_review = max(_FEWEST_PLANS, _PLACES_PLANNED_FOR_A_LIST // places)
         self._has_failed = True
@@ -151,7 +165,8 @@ class Margins:
     def plan(self, start: Float[np.ndarray, " known"]) -> Plan | None:
         """Return the optimal plan from a start, or None if there is no shortlist that holds it."""
         if self._has_failed and self._plans >= self._next_review:
-            self._shortlist, self._has_failed = self._new_shortlist(), False
+            self._shortlist = self._new_shortlist()
+            self._has_failed = False
             self._next_review = 2 * self._plans
         plan = None if self._shortlist is None else self._shortlist.plan(start)
         self._has_failed |= plan is None

@@ -33,14 +33,16 @@ class WarmLP:
         import highspy
 
         matrix.eliminate_zeros()
-        (rows, columns), self.entries = matrix.shape, matrix.nnz
+        rows, columns = matrix.shape
+        self.entries = matrix.nnz
         self.is_equality = is_equality
         self.solver: Any = highspy.Highs()  # Its type stubs lack some methods.
         self._statuses = highspy.HighsModelStatus
         for name, value in _OPTIONS.items():
             self.solver.setOptionValue(name, value)
         self.solver.addVars(columns, np.zeros(columns), np.full(columns, np.inf))
-        lower, upper = np.where(is_equality, 0, -np.inf), np.zeros(rows)
+        lower = np.where(is_equality, 0, -np.inf)
+        upper = np.zeros(rows)
         self.solver.addRows(
             rows, lower, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
         )

@@ -15,11 +15,15 @@ from jaxrb.solvers.totals import progress
 from jaxrb.solvers.totals.soft_dual import Prices, Response, SoftDual
 
 # These limit the rows of prices: each has arrays of every place and action, and Newton's system is dense.
-MAX_CELLS, MAX_PRICES = 12_000_000, 2000
-_FIRST_ROWS, _FEWEST_ROWS = 32, 16
+MAX_CELLS = 12_000_000
+MAX_PRICES = 2000
+_FIRST_ROWS = 32
+_FEWEST_ROWS = 16
 _ACCURACY = 3e-9  # The certificate's tolerance is 1e-8.
 _COLDEST = 1e-7  # This is a share of the rewards' scale.
-_MAX_STAGES, _MAX_STEPS_IN_A_STAGE, _MAX_HALVINGS = 60, 40, 12
+_MAX_STAGES = 60
+_MAX_STEPS_IN_A_STAGE = 40
+_MAX_HALVINGS = 12
 _FIRST_STRIDE = 4.0
 _MAX_FAILURES = 3  # The search gives up once more stages than this have not converged.
 _REHEATING = 6.0
@@ -70,7 +74,8 @@ def _newton_step(dual: SoftDual, at: Response, stride: float) -> Prices:
 
 def _minimised(dual: SoftDual, at: Response, tolerance: float) -> tuple[Response, int]:
     """Take Newton steps at one temperature until the budgets are met. Also count the steps."""
-    stride, weights = _FIRST_STRIDE, dual.weights[:, None]
+    stride = _FIRST_STRIDE
+    weights = dual.weights[:, None]
     for count in range(_MAX_STEPS_IN_A_STAGE):
         if _miss(dual, at) <= tolerance:
             return at, count
@@ -78,11 +83,13 @@ def _minimised(dual: SoftDual, at: Response, tolerance: float) -> tuple[Response
         for _ in range(_MAX_HALVINGS):
             new = dual.respond(_valid(dual, at.shift + step), at.temperature, at.last_values)
             moved = weights * (new.shift - at.shift)
-            slope_before, slope_after = (moved * at.unspent).sum(), (moved * new.unspent).sum()
+            slope_before = (moved * at.unspent).sum()
+            slope_after = (moved * new.unspent).sum()
             # At the very end the fall of the dual is lost in rounding, but its slopes are not.
             if new.rise < at.rise or slope_after <= -0.5 * slope_before:
                 break
-            step, stride = step / 3, max(stride / 2, 0.5)
+            step = step / 3
+            stride = max(stride / 2, 0.5)
         else:
             break
         if slope_after < 0:  # The dual was still falling, so the next step may be longer.
@@ -94,13 +101,16 @@ def _minimised(dual: SoftDual, at: Response, tolerance: float) -> tuple[Response
 def _scales(dual: SoftDual, at: Response) -> tuple[float, float]:
     """Return the size of what a choice can change in one step, and the relative duality gap."""
     visits = np.einsum("h,hac,hc->ac", dual.weights, at.policy, at.distribution) * dual.shares
-    rewards, total = np.where(visits > 0, dual.rewards, 0), dual.weights.sum()
-    earned, size = (visits * rewards).sum(), (visits * abs(rewards)).sum()
+    rewards = np.where(visits > 0, dual.rewards, 0)
+    total = dual.weights.sum()
+    earned = (visits * rewards).sum()
+    size = (visits * abs(rewards)).sum()
     spread = (visits * abs(rewards - earned / total)).sum() + dual.weights @ abs(dual.origin).sum(1)
     at_the_end = (
         dual.weights[-1] * at.policy[-1] * at.distribution[-1] * dual.shares * dual.last_rewards
     )
-    earned, size = earned + at_the_end.sum(), size + abs(at_the_end).sum()
+    earned = earned + at_the_end.sum()
+    size = size + abs(at_the_end).sum()
     return (spread + abs(at_the_end).sum()) / total, abs(dual.bound(at) - earned) / max(
         size, 1e-300
     )
@@ -124,11 +134,15 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
         float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
     )
     at = dual.respond(dual.origin, temperature, dual.origin_values)
-    slopes, last, failures, effort = 0 * dual.origin, None, 0, 0
+    slopes = 0 * dual.origin
+    last = None
+    failures = 0
+    effort = 0
     for _ in range(_MAX_STAGES):
         tolerance = float(np.clip(0.03 * temperature / scale, _ACCURACY, 1e-3))
         at, steps = _minimised(dual, at, tolerance)
-        at, effort = dual.recentre(at), effort + steps
+        at = dual.recentre(at)
+        effort = effort + steps
         failures += steps == _MAX_STEPS_IN_A_STAGE
         if (
             dual.bound(at)
@@ -141,7 +155,9 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
         progress.report(float(np.clip(np.log(temperature / scale) / np.log(_COLDEST / 10), 0, 1)))
         if steps == _MAX_STEPS_IN_A_STAGE and failures <= _MAX_FAILURES:
             # The prices have too far to go at this temperature, and move faster at a higher one.
-            temperature, last, effort = _REHEATING * temperature, None, steps
+            temperature = _REHEATING * temperature
+            last = None
+            effort = steps
             at = dual.respond(at.shift, temperature, at.last_values)
             continue
         if last is not None:
@@ -149,13 +165,13 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
         is_too_short = dual.unsettled(at) > tolerance and rows < limit
         # The origin keeps the rounding errors of the scale at which it was made.
         if is_too_short or scale < 1e-3 * scale_of_origin:
-            rows, scale_of_origin = min(rows * 3 // 2, limit) if is_too_short else rows, scale
-            prices, values, slopes = (
-                _with_rows(dual.origin, rows),
-                dual.origin_values,
-                _with_rows(slopes, rows),
-            )
-            dual, last = SoftDual(spec, rows), None
+            rows = min(rows * 3 // 2, limit) if is_too_short else rows
+            scale_of_origin = scale
+            prices = _with_rows(dual.origin, rows)
+            values = dual.origin_values
+            slopes = _with_rows(slopes, rows)
+            dual = SoftDual(spec, rows)
+            last = None
             at = dual.recentre(dual.respond(prices, temperature, values))
             at = dual.respond(at.shift, temperature, at.last_values)
             continue

@@ -34,7 +34,8 @@ _OUT_OF_REACH = 50.0
 _BLOCK = (
     512  # The Hessian's terms are added so many at a time, since one product is the fastest way.
 )
-_MAX_POLICY_ITERATIONS, _MOST_STEPS_FOLLOWED = 100, 250_000
+_MAX_POLICY_ITERATIONS = 100
+_MOST_STEPS_FOLLOWED = 250_000
 
 
 class Response(NamedTuple):
@@ -90,19 +91,24 @@ class SoftDual:
     """
 
     def __init__(self, spec: Spec, rows: int) -> None:
-        objective, budgets = spec.objective, spec.budgets.over(rows)
-        self.objective, self.num_states = objective, spec.num_states
-        self.weights, self.has_tail = objective.row_weights(rows), objective.has_tail(rows)
+        objective = spec.objective
+        budgets = spec.budgets.over(rows)
+        self.objective = objective
+        self.num_states = spec.num_states
+        self.weights = objective.row_weights(rows)
+        self.has_tail = objective.has_tail(rows)
         # Misses are averaged with these weights. A heavy tail may not hide those of the first steps,
         # which are hard to mend once the temperature has fallen.
         self.attention = np.minimum(self.weights, rows) / np.minimum(self.weights, rows).sum()
         # A step of little weight hardly shows in the dual, so it is kept warmer, and easier to solve.
         self.warmth = np.maximum(objective.discount_factor ** np.arange(rows), TAIL) ** -0.5
         self.rewards = np.ascontiguousarray(spec.rewards.T)
-        self.units, self.budgets = budgets.units, budgets
+        self.units = budgets.units
+        self.budgets = budgets
         self.costs = np.ascontiguousarray((budgets.costs / self.units).T)
         self.amounts = budgets.amounts / self.units
-        self.shares, self.start = spec.place_weights, spec.start.ravel()
+        self.shares = spec.place_weights
+        self.start = spec.start.ravel()
         by_action = np.arange(self.rewards.size).reshape(spec.rewards.shape).T.ravel()
         self._moves = scipy.sparse.csr_array(spec.kernel.flow_matrix().T)[by_action]
         self._discounted_moves = objective.discount_factor * self._moves
@@ -124,7 +130,8 @@ class SoftDual:
 
     def recentre(self, response: Response) -> Response:
         """Move the origin to a response, and return that response as it is seen from there."""
-        values, rows = response.last_values, len(response.shift)
+        values = response.last_values
+        rows = len(response.shift)
         for row in reversed(range(rows)):
             q_values = self._q_values(self._net_rewards(row, response.shift), values)
             if row < rows - self.has_tail:
@@ -145,7 +152,8 @@ class SoftDual:
         Returns:
             The tail's policy, its values, and the factors of that policy's linear system.
         """
-        net, last_miss = self._net_rewards(-1, shift), np.inf
+        net = self._net_rewards(-1, shift)
+        last_miss = np.inf
         for _ in range(_MAX_POLICY_ITERATIONS):
             policy, improved = _soft_choice(self._q_values(net, values), temperature)
             system = _stationary_system(self._discounted_moves, policy)
@@ -174,14 +182,17 @@ class SoftDual:
             policy[row], values = _soft_choice(q_values, temperature * self.warmth[row])
         rise = (self.shares * self.start) @ values + self.weights @ (shift * self.amounts).sum(1)
 
-        distribution, spending = np.empty(policy[:, 0].shape), np.empty(shift.shape)
-        costs, present = (self.costs * self.shares).reshape(shift.shape[1], -1), self.start
+        distribution = np.empty(policy[:, 0].shape)
+        spending = np.empty(shift.shape)
+        costs = (self.costs * self.shares).reshape(shift.shape[1], -1)
+        present = self.start
         for row in range(len(shift)):
             if row == head:
                 present = (1 - self.objective.discount_factor) * system.solve(present, "T")
             distribution[row] = present = np.maximum(present, 0)
             occupancy = (policy[row] * present).ravel()
-            spending[row], present = costs @ occupancy, self._flow @ occupancy
+            spending[row] = costs @ occupancy
+            present = self._flow @ occupancy
         unspent = self.amounts - spending
         return Response(shift, temperature, rise, policy, distribution, unspent, last_values)
 
@@ -229,16 +240,19 @@ class SoftDual:
         It is the covariance, over each arm's choice of action, of the Q-values' slopes in the prices,
         summed over the arms and the steps, and divided by the temperature.
         """
-        (rows, kinds), (choices, every_place) = response.shift.shape, self.rewards.shape
+        rows, kinds = response.shift.shape
+        choices, every_place = self.rewards.shape
         hessian = np.zeros((rows * kinds, rows * kinds))
         places, shares = self._sampled_places(response, 100 + 2 * rows * kinds)
         if not len(places):
             return hessian
         cells = (np.arange(choices)[:, None] * every_place + places).ravel()
-        moves, costs = self._discounted_moves[cells][:, places], self.costs[..., places]
+        moves = self._discounted_moves[cells][:, places]
+        costs = self.costs[..., places]
         costs = np.moveaxis(costs, 0, -1)
         later_slopes = np.zeros((len(places), 0))  # The next values' slopes, in the later prices.
-        pending, filled = np.zeros((_BLOCK + len(cells), len(hessian))), 0
+        pending = np.zeros((_BLOCK + len(cells), len(hessian)))
+        filled = 0
         for row in reversed(range(rows)):
             policy = response.policy[row][:, places]
             if self.has_tail and row == rows - 1:
@@ -270,13 +284,17 @@ class SoftDual:
         if self.objective.steps > _MOST_STEPS_FOLLOWED:
             return -np.inf
         is_allowed = self.rewards > -np.inf
-        rewards, present, total = np.where(is_allowed, self.rewards, 0), self.start, 0.0
+        rewards = np.where(is_allowed, self.rewards, 0)
+        present = self.start
+        total = 0.0
         number = np.arange(len(rewards))[:, None]
         resting = number == is_allowed.argmax(0)
         pulling = number == np.where(is_allowed, self.costs[0], -1).argmax(0)
         for step, weight in enumerate(self.objective.step_weights):
             row = min(step, len(self.amounts) - 1)
-            policy, amounts, mass = response.policy[row], self.amounts[row], present * self.shares
+            policy = response.policy[row]
+            amounts = self.amounts[row]
+            mass = present * self.shares
             spent = np.tensordot(self.costs, policy * mass, 2)
             (excess,) = self.budgets.nearest_valid((spent - amounts)[None])
             other = pulling if (excess < 0).any() else resting

@@ -38,10 +38,12 @@ def _prices_of_empty_budgets(
     Every high enough price is optimal for a budget of 0. The least of them is the best use of one
     unit on an arm that is there, by an action that needs no other empty budget.
     """
-    costs, is_empty = budgets.costs, budgets.is_empty
+    costs = budgets.costs
+    is_empty = budgets.is_empty
     prices = np.zeros(is_empty.shape)
     for step, kind in np.argwhere(is_empty):
-        needs, advantages = (costs > 0) & is_empty[step], q_values[step] - values[step, :, None]
+        needs = (costs > 0) & is_empty[step]
+        advantages = q_values[step] - values[step, :, None]
         is_present = mass[step].sum(-1, keepdims=True) > 1e-9 / len(costs)
         uses = needs[..., kind] & (needs.sum(-1) == 1) & is_present & (advantages > -np.inf)
         if uses.any():
@@ -60,9 +62,12 @@ def _judged(
 
     `blur` is how far from the best an action may be, at the first step, and still count as tied.
     """
-    spec, rows = batch[0], len(prices)
-    budgets, weights = spec.budgets.over(rows), spec.objective.row_weights(rows)
-    rewards, shares = spec.rewards, spec.place_weights
+    spec = batch[0]
+    rows = len(prices)
+    budgets = spec.budgets.over(rows)
+    weights = spec.objective.row_weights(rows)
+    rewards = spec.rewards
+    shares = spec.place_weights
     reward_scale = usual_difference(spec)
     q_values, values = backward_induction(spec, prices, tail_values)
     floors = Floors(reward=1e-3 * reward_scale, budget=1.0)
@@ -108,7 +113,8 @@ def _by_prices(batch: Spec) -> Solution:
     solution = _judged(batch, occupancy, dual.origin / dual.units, dual.tail_values(response), blur)
     if solution.certificate.largest_miss[0] > LOOSE:
         # The occupancy is not feasible, so only a mended one shows how loose the bound can be.
-        reached, size = dual.reward_within_budgets(response), abs(solution.value[0]) + 1e-300
+        reached = dual.reward_within_budgets(response)
+        size = abs(solution.value[0]) + 1e-300
         solution.certificate.duality_gap[:] = abs(solution.value - reached) / size
     return solution
 

@@ -18,8 +18,11 @@ from jaxrb.solvers.answers.solution import (
 )
 from jaxrb.solvers.arms.induction import constraint_matrices
 
-MAX_CELLS, MAX_MOVES = 1_000_000, 10_000_000
-_QUICK, _QUICK_IF_NARROW, _NARROW = 10_000, 60_000, 24
+MAX_CELLS = 1_000_000
+MAX_MOVES = 10_000_000
+_QUICK = 10_000
+_QUICK_IF_NARROW = 60_000
+_NARROW = 24
 _QUICK_ELIMINATION = 5 * 10**7
 _CLARABEL = {
     "solver": "CLARABEL",
@@ -71,7 +74,8 @@ def is_quick(spec: Spec) -> bool:
     ):  # The search can let one price stand for all the late steps.
         return False
     # The search slows with the square of the number of prices, and the whole LP only with the steps.
-    steps, places = spec.objective.steps, spec.num_types * spec.num_states
+    steps = spec.objective.steps
+    places = spec.num_types * spec.num_states
     elimination = steps * places * spec.num_states**2
     return places <= steps * spec.num_budgets and elimination <= _QUICK_ELIMINATION
 
@@ -87,7 +91,8 @@ class WholeLP:
         self.allowed = spec.allowed
         self.rewards = spec.finite_rewards
         self.reward_scale = usual_difference(spec)
-        self.shares, self.start = spec.place_weights, spec.start.ravel()
+        self.shares = spec.place_weights
+        self.start = spec.start.ravel()
         # Step t's variables are scaled by the square root of its weight, so that late steps stay
         # above the solver's primal and dual tolerances alike.
         self.scaling = np.sqrt(self.objective.step_weights)
@@ -105,13 +110,16 @@ class WholeLP:
         """Yield the occupancies and prices that one method after another finds."""
         import cvxpy as cp
 
-        scaling, units, reachable = self.scaling, self.budgets.units, self._reachable()
+        scaling = self.scaling
+        units = self.budgets.units
+        reachable = self._reachable()
         # Types are weighted so that an average one counts as 1, however many there are.
         weights = self.spec.num_types * self.shares[:, None]
         costs = (weights[..., None] * self.budgets.costs / units).reshape(-1, len(units))
         flow = np.sqrt(self.objective.discount_factor) * self.flow
         balance, spending = constraint_matrices(flow, costs, self.objective.steps)
-        rows, columns = np.flatnonzero(reachable.any(-1)), np.flatnonzero(reachable)
+        rows = np.flatnonzero(reachable.any(-1))
+        columns = np.flatnonzero(reachable)
         centred = np.tile(self.rewards - np.median(self.rewards), (len(scaling), 1, 1))
         centred[-1] += self.spec.last_rewards
         centred /= self.reward_scale
@@ -154,7 +162,8 @@ class WholeLP:
                 for own, rule in budgets:
                     prices[own] = signs[own] * rule.dual_value
                 prices = prices.reshape(self.budgets.amounts.shape) * self.reward_scale / units
-                occupancy, prices = occupancy / scaling[:, None, None], prices / scaling[:, None]
+                occupancy = occupancy / scaling[:, None, None]
+                prices = prices / scaling[:, None]
                 yield occupancy, self._without_noise(prices, occupancy)
 
     def _without_noise(self, prices: Prices, occupancy: Occupancy) -> Prices:
@@ -163,7 +172,8 @@ class WholeLP:
         An interior-point method leaves a trace of a price on a budget that is not used up, and that
         trace would make an action without any effect seem to gain.
         """
-        amounts, units = self.budgets.amounts, self.budgets.units
+        amounts = self.budgets.amounts
+        units = self.budgets.units
         spending = np.einsum("hca,c,cak->hk", occupancy, self.shares, self.budgets.costs)
         slack = np.clip(abs(amounts - spending) / units, 1e-11, 1e-6)
         noise = slack * self.reward_scale / self.scaling[:, None] / units
