@@ -177,7 +177,10 @@ class ModelFlags:
         words = []
         for name, value in vars(self).items():
             if value is not None and value is not False:
-                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
+                words += [
+                    f"--{name.replace('_', '-')}",
+                    *([str(value)] if value is not True else []),
+                ]
         return words
 
 

@@ -264,8 +264,8 @@ def act(
             tell(f"{len(names):,} {verb}: {some(list(map(str, names)))}")
     left = "" if controller.remaining is None else f" {counted(controller.remaining, 'step')} left."
     summary = (
-        f"Step {controller.steps}{' (a dry run)' * dry_run}: pull {len(pulled):,} of "
+        f"Step {controller.steps}{' (a dry run)' if dry_run else ''}: pull {len(pulled):,} of "
         f"{len(rows):,} arms."
     )
-    summary += f" {len(roster.excused):,} could get no action today." * bool(roster.excused)
-    tell(in_the_logs_words(arms, summary + left) + f" Wrote {out}" * bool(out))
+    summary += f" {len(roster.excused):,} could get no action today." if roster.excused else ""
+    tell(in_the_logs_words(arms, summary + left) + (f" Wrote {out}" if out else ""))

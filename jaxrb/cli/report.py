@@ -144,7 +144,7 @@ def report(
             warn(doubt)
         counts = opt.arms_from(arms) or opt.usual_arms(model)
         written = opt.items(policies) if policies else list(default_policies(model))
-        written += ["random"] * ("random" not in written)
+        written += ["random"] if "random" not in written else []
         chosen = by_name(opt.policies_from(",".join(written)))
         if not model.length and precision is None:
             steps = _usual_steps(model, max(counts)) if steps is None else steps

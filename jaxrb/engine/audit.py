@@ -59,7 +59,7 @@ class Fault(enum.IntFlag):
                 label for k, label in enumerate(labels) if self // _FIRST_BUDGET >> k & 1
             ] or labels
             others = [label for label in labels if label not in missed]
-            beside = f" together with {' and '.join(others)}" * bool(others)
+            beside = f" together with {' and '.join(others)}" if others else ""
             return PolicyUndefined(
                 f"the budget cannot be met {when}: no allowed actions of whole arms were found that keep to "
                 f"{' and '.join(missed)}{beside}"

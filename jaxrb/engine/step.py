@@ -97,9 +97,10 @@ class Engine:
             self.mover.ungrouped(state.population) if state.population.ndim == usual.ndim else None
         )
         if kept is None or kept.shape != population.shape or state.population.dtype != usual.dtype:
+            groups = "" if self.policy.per_arm else "groups, "
             raise PolicyError(
-                f"{who} must return a population of {usual.dtype}"
-                f"[{'groups, ' * (usual.ndim - 1)}{len(population)}], not {_outline(state.population)}."
+                f"{who} must return a population of {usual.dtype}[{groups}{len(population)}], "
+                f"not {_outline(state.population)}."
             )
         return state, fault_bits({Fault.NOT_CONSERVED: (kept != population).any()})
 

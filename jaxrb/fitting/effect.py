@@ -283,7 +283,7 @@ def effect_of(
     measure = model.objective.measure
     if tally.is_absorbing.any() and not model.length:
         measure += f" in the first {_STEPS // 2} steps"
-    measure += ", leaving out the terminal reward" * (spec.terminal is not None)
+    measure += ", leaving out the terminal reward" if spec.terminal is not None else ""
     return Effect(gain, over_chance, len(stratum) >= _FEWEST_ARMS, measure)
 
 

@@ -89,7 +89,7 @@ def _warn_of_assumptions(counted: Tally, rewards: Rewards, prior: float | None) 
         if prior:
             guess = "every next state is taken to be as likely"
         warn(
-            f"No move was ever seen after {', '.join(rows[:10])}{', ...' * (len(rows) > 10)}. "
+            f"No move was ever seen after {', '.join(rows[:10])}{', ...' if len(rows) > 10 else ''}. "
             f"There, {guess}: a guess, not data."
         )
 

@@ -19,8 +19,8 @@ Rows = Int[np.ndarray, " _"]
 def some_lines(lines: Int[np.ndarray, " _"]) -> str:
     """Name the first few of some lines of a file."""
     distinct = np.unique(lines)
-    return f"line{'s' * (len(distinct) > 1)} {', '.join(map(str, distinct[:5]))}" + ", ..." * (
-        len(distinct) > 5
+    return f"line{'s' if len(distinct) > 1 else ''} {', '.join(map(str, distinct[:5]))}" + (
+        ", ..." if len(distinct) > 5 else ""
     )
 
 
@@ -75,7 +75,7 @@ class LossReport(NamedTuple):
     def note(self, what: str, rows: Rows, ending: str = "") -> None:
         """Warn of some rows, with their lines. `what` has {n} for their number and {s} for a plural."""
         if len(rows):
-            plural = "s" * (len(rows) > 1)
+            plural = "s" if len(rows) > 1 else ""
             warn(
                 f"{what.format(n=f'{len(rows):,}', s=plural)} ({some_lines(self.lines[rows])}).{ending}"
             )

@@ -252,7 +252,7 @@ def period_in_words(period: Period, in_days: bool) -> str:
     if isinstance(period, str):
         return f"1 {period}"
     if not in_days:
-        return f"{period:g} period{'s' * (period != 1)}"
+        return f"{period:g} period{'s' if period != 1 else ''}"
     for low, high, name in ((28, 31, "1 month"), (89, 92, "1 quarter"), (365, 366, "1 year")):
         if low <= period <= high:
             return name
@@ -265,4 +265,4 @@ def period_in_words(period: Period, in_days: bool) -> str:
     else:
         count = 1440 * period
         unit = "minute"
-    return f"{count:.3g} {unit}{'s' * (round(count, 2) != 1)}"
+    return f"{count:.3g} {unit}{'s' if round(count, 2) != 1 else ''}"

@@ -46,8 +46,8 @@ def _warn_of_shares(weights: Float[np.ndarray, "B T"], arms: int) -> None:
     members = apportion(weights, np.full(len(weights), arms))
     if (rounded := abs(members / arms - weights).max(-1) > 1e-12).any():
         first = members[rounded][0]
-        listed = ", ".join(map(str, first[:12])) + ", ..." * (len(first) > 12)
-        absent = f" ({(first == 0).sum():,} of the types have none)" * bool((first == 0).any())
+        listed = ", ".join(map(str, first[:12])) + (", ..." if len(first) > 12 else "")
+        absent = f" ({(first == 0).sum():,} of the types have none)" if (first == 0).any() else ""
         warn(
             f"The types' shares do not divide N = {arms:,}{where(rounded)}: the arms were apportioned as "
             f"{listed}{absent}, and the bound at that N is this fleet's."

@@ -205,9 +205,9 @@ class Model:
     def _described(self, *parts: str) -> str:
         if not hasattr(self.rewards, "shape"):
             return f"{type(self).__name__}{self.tree_flatten()[0]!r}"
-        named = [repr(self.name)] * bool(self.name)
+        named = [repr(self.name)] if self.name else []
         timed = [f"{k}={vars(self)[k]}" for k in ("horizon", "discount") if vars(self)[k]]
-        timed += ["rates"] * (self.rates is not None)
+        timed += ["rates"] if self.rates is not None else []
         return f"{type(self).__name__}({', '.join([*named, *parts, *timed])})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

@@ -68,7 +68,7 @@ def doubt_in_words(model: Model) -> str | None:
             *(axis.tolist() for axis in np.unravel_index(thinnest, moves.shape)), strict=True
         )
     ]
-    more = f", and {count - len(named):,} more" * (count > len(named))
+    more = f", and {count - len(named):,} more" if count > len(named) else ""
     return (
         f"This advice rests on little data, and more could change it. The history had under "
         f"{FEW_MOVES} moves after {', '.join(named)}{more}."
@@ -77,7 +77,7 @@ def doubt_in_words(model: Model) -> str | None:
 
 def moves_in_words(moves: float) -> str:
     count = round(moves)
-    return f"{count:,} move{'s' * (count != 1)}" if count else "no data"
+    return f"{count:,} move{'s' if count != 1 else ''}" if count else "no data"
 
 
 _OUR_WORDS = re.compile(

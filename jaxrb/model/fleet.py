@@ -30,7 +30,7 @@ def _check_shapes(transitions: Any, rewards: Any) -> tuple[int, ...]:
         swapped = len(shape) >= 4 and shape[-2] == shape[-1]
         raise InputError(
             "transitions must have shape (T, S, A, S), as [type, state, action, next state], "
-            f"not {shape}.{' It looks like (T, A, S, S): swap axes -3 and -2.' * swapped}"
+            f"not {shape}.{' It looks like (T, A, S, S): swap axes -3 and -2.' if swapped else ''}"
         )
     whole_number("the number of actions", shape[-2], 2, limits.MAX_ACTIONS)
     limits.check_size(int(np.prod(shape[:-3])), shape[-1], shape[-2])
@@ -396,9 +396,9 @@ class Fleet(Model):
         if not hasattr(self.rewards, "shape"):
             return self._described()
         sizes = (f"{axis}={size}" for axis, size in zip("TSAK", self.costs.shape[-4:], strict=True))
-        kinds = [f"budget={self.budget!r}"] * (self.budget != "at-most")
+        kinds = [f"budget={self.budget!r}"] if self.budget != "at-most" else []
         return self._described(
-            *sizes, *kinds, *[f"batch={self.batch_shape}"] * bool(self.batch_shape)
+            *sizes, *kinds, *([f"batch={self.batch_shape}"] if self.batch_shape else [])
         )
 
 

@@ -76,7 +76,7 @@ class Objective:
     @property
     def step_axis(self) -> tuple[int, ...]:
         """The axis of steps in the arrays that users see. The long-run average has none."""
-        return (self.steps,) * self.is_total
+        return (self.steps,) if self.is_total else ()
 
     @property
     def discount_factor(self) -> float:
@@ -145,9 +145,13 @@ class Objective:
 
     def in_words(self) -> str:
         """Describe the objective as the end of a sentence. The long-run average needs no words."""
-        over = f", over {self.horizon:,} step{'s' * (self.horizon != 1)}" if self.horizon else ""
+        over = (
+            f", over {self.horizon:,} step{'s' if self.horizon != 1 else ''}"
+            if self.horizon
+            else ""
+        )
         discounted = f", with a discount of {self.discount:.10g}" if self.discount else ""
-        return over + discounted + ", in continuous time" * self.is_continuous
+        return over + discounted + (", in continuous time" if self.is_continuous else "")
 
     def most_steps(self, otherwise: int) -> int:
         """Return the most steps that a run may have: the horizon, if there is one."""

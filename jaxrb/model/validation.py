@@ -29,7 +29,7 @@ class Names(NamedTuple):
 
     def of(self, where: tuple[int, ...], extra: int = 0) -> str:
         """Name an entry by its labels. Its index has `extra` axes after the action's; fewer if negative."""
-        axes = [("type", self.types)] * bool(self.types) + [
+        axes = ([("type", self.types)] if self.types else []) + [
             ("state", self.states),
             ("action", self.actions),
         ]
@@ -191,7 +191,7 @@ def scheduled(
     if lead[-1] == horizon and lead[:-1] in ((), batch, (1,) * len(batch)):
         return xp.broadcast_to(array, (*batch, horizon, *own)).copy()
     wanted = "a list with one number for each budget" if own else "a number"
-    wanted += f" or have the batch's shape {(*batch, *own)}" * bool(batch)
+    wanted += f" or have the batch's shape {(*batch, *own)}" if batch else ""
     steps = (
         f"one for each of the {horizon} steps"
         if horizon

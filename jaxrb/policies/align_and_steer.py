@@ -35,7 +35,7 @@ class AlignAndSteer(Policy):
 
     @property
     def name(self) -> str:
-        return "align-and-steer" + "-linear" * self.linear
+        return "align-and-steer" + ("-linear" if self.linear else "")
 
     def prepare_batch(
         self, bandit: Model, lp: Relaxation

@@ -90,13 +90,14 @@ def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
         return Rule(f"Always choose “{rest}”: “{pull}” never pays in this model.", [])
     when = model.objective.throughout.capitalize()
     never = [f"“{label}”" for label, use in zip(labels, used, strict=True) if not use]
-    closing = (
-        "Where the budget runs out within a state, draw lots."
-        + f" Never choose it in {some(never)}." * bool(never)
+    closing = "Where the budget runs out within a state, draw lots." + (
+        f" Never choose it in {some(never)}." if never else ""
     )
-    items = listed[:_MAX_ITEMS] + [
-        f"and so on: the table under Theory has all {len(labels):,} states"
-    ] * (len(listed) > _MAX_ITEMS)
+    items = listed[:_MAX_ITEMS] + (
+        [f"and so on: the table under Theory has all {len(labels):,} states"]
+        if len(listed) > _MAX_ITEMS
+        else []
+    )
     return Rule(
         f"{when}, choose “{pull}” for {budget_in_words(model, arms)} of the {arms:,} arms, taking "
         "their states in this order:",
@@ -129,7 +130,10 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     policy[..., 0] = 1 - policy[..., 1:].sum(-1)
     if spec.has_types:
         places = [
-            (f"“{states[s]}”" + f" ({type_labels(model)[t]})" * (model.num_types > 1), policy[t, s])
+            (
+                f"“{states[s]}”" + (f" ({type_labels(model)[t]})" if model.num_types > 1 else ""),
+                policy[t, s],
+            )
             for t, s in np.argwhere(spec.is_real)
         ]
         lead = f"Each step, spend {budget_in_words(model, arms)} on the {arms:,} arms."
@@ -144,13 +148,12 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
         for place, chances in places
         if chances[0] < 1 - 1e-6
     ]
-    items = acted[:_MAX_ITEMS] + [f"and {len(acted) - _MAX_ITEMS:,} more"] * (
-        len(acted) > _MAX_ITEMS
+    items = acted[:_MAX_ITEMS] + (
+        [f"and {len(acted) - _MAX_ITEMS:,} more"] if len(acted) > _MAX_ITEMS else []
     )
-    closing = f"Other arms get “{actions[0]}”. " * (len(acted) < len(places))
-    closing += (
-        f"The policy {name} fits this plan to each step's states and budget"
-        + ", and changes it as the steps pass" * bool(model.length)
+    closing = f"Other arms get “{actions[0]}”. " if len(acted) < len(places) else ""
+    closing += f"The policy {name} fits this plan to each step's states and budget" + (
+        ", and changes it as the steps pass" if model.length else ""
     )
     return Rule(
         f"{lead} {'At the first step' if model.length else 'On average'}, the plan is:",

@@ -84,7 +84,7 @@ def fairness(spec: Spec, floored: FleetAnalysis, arms: int) -> Fairness:
                 for g in np.argsort(-own)
                 if own[g] > noise
             ]
-            text += f" Those who {verb} are {some(names)}." * bool(names)
+            text += f" Those who {verb} are {some(names)}." if names else ""
     rows = [
         [after.labels[g], *(f"{x.share_of_pulls[g]:.0%}" for x in (before, after))]
         + [number(terms.sign * x.reward[g]) for x in (before, after)]

@@ -170,7 +170,11 @@ def mixture(chances: Sequence[float] | np.ndarray, labels: Sequence[str]) -> str
 
 def _limited(header: list[str], rows: list[list[str]], total: int) -> TextTable:
     """Make a table of the first rows, with a last line that counts the rest."""
-    more = [[f"and {total - len(rows):,} more", *[""] * (len(header) - 1)]] * (total > len(rows))
+    more = (
+        [[f"and {total - len(rows):,} more", *[""] * (len(header) - 1)]]
+        if total > len(rows)
+        else []
+    )
     return TextTable(header, rows + more, ("type", "state", "best action"))
 
 
@@ -251,7 +255,7 @@ def _index_tables(model: Any, found: Any) -> list[TextTable]:
     places = np.argwhere(~np.isnan(indices))
     types = type_labels(model) if model.num_types > 1 else ["all"]
     rows = [[types[t], states[s], number(indices[t, s])] for t, s in places[:_MAX_ROWS]]
-    return [_limited(["type", "state", "Whittle index"], rows, len(places))] * bool(rows)
+    return [_limited(["type", "state", "Whittle index"], rows, len(places))] if rows else []
 
 
 def diagnosis_tables(model: Any, found: Any) -> list[TextTable]:

@@ -45,9 +45,9 @@ def evidence(fit: Fit) -> Iterator[str]:
         ranked = sorted(by_feature, key=lambda title: -by_feature[title].median)
         matter = [repr(title) for title in ranked if by_feature[title].low > 0 and gain.low > 0]
         others = [repr(title) for title in ranked if repr(title) not in matter]
-        text += f" Those that matter, the most first, are {some(matter)}." * bool(matter)
+        text += f" Those that matter, the most first, are {some(matter)}." if matter else ""
         yield in_the_logs_words(
-            fit.model, text + f" No use is shown for {some(others)}." * bool(matter and others)
+            fit.model, text + (f" No use is shown for {some(others)}." if matter and others else "")
         )
 
 
@@ -71,8 +71,11 @@ def ranges_in_words(model: Model) -> Iterator[str]:
             f"Other models could have given the same history. With the fit's own budget, in 90% of them the "
             f"index rule {terms.verb} from {reward}, and the best {terms.noun} for one who knew "
             f"that model is from {bound}."
-            + f" In {ranges.same_order:.0%} of them the order of priority is the same."
-            * (model.num_types == 1)
+            + (
+                f" In {ranges.same_order:.0%} of them the order of priority is the same."
+                if model.num_types == 1
+                else ""
+            )
         )
 
 

@@ -47,12 +47,14 @@ class RewardTerms(NamedTuple):
 
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun, as in "1 arm" or "3 arms"."""
-    return f"{count:,} {noun}{'s' * bool(count != 1)}"
+    return f"{count:,} {noun}{'s' if count != 1 else ''}"
 
 
 def some(names: Sequence[str], between: str = ", ", most: int = 10) -> str:
     """Join the first few names, and count the rest."""
-    return between.join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    return between.join(names[:most]) + (
+        f" and {len(names) - most:,} more" if len(names) > most else ""
+    )
 
 
 def escape(text: str) -> str:

@@ -37,7 +37,7 @@ def as_html(result: object) -> str | None:
         by_type = findings.result_by_type(result) if isinstance(result, Result) else None
         return (
             page
-            + f"<p>The first {MAX_ROWS} rows; see to_frame().</p>" * any(rows)
+            + (f"<p>The first {MAX_ROWS} rows; see to_frame().</p>" if any(rows) else "")
             + (by_type.as_html() if by_type else "")
         )
     if isinstance(result, Analysis) and not np.ndim(result.status):

@@ -124,13 +124,16 @@ def _columns_of_today(model: Model) -> str:
     notes = model._notes
     columns = [
         "id",
-        *[notes.group_column or "type"]
-        * ("fleet" in features(spec_of(model)) and not notes.regression),
+        *(
+            [notes.group_column or "type"]
+            if "fleet" in features(spec_of(model)) and not notes.regression
+            else []
+        ),
     ]
     columns += [column.title for column in notes.state_columns] or [
         "last known state" if notes.beliefs else "state"
     ]
-    columns += ["its date"] * bool(notes.beliefs)
+    columns += ["its date"] if notes.beliefs else []
     return f"{', '.join(columns[:-1])} and {columns[-1]}"
 
 
@@ -143,10 +146,13 @@ def _what_to_do(
     rule = advice.rule
     tag = "ol" if advice.rule.ordered else "ul"
     items = "".join(f"<li>{escape(item)}</li>" for item in rule.items)
-    lead = "If the model were right, this would be the rule. " * lacks_evidence(model) + rule.lead
+    lead = (
+        "If the model were right, this would be the rule. " if lacks_evidence(model) else ""
+    ) + rule.lead
     promise = (
         "These figures are the model's own, and the history does not bear them out."
-        * lacks_evidence(model)
+        if lacks_evidence(model)
+        else ""
     )
     today = (
         f"Put each arm's {_columns_of_today(model)} in today.csv, or a workbook, and run this "

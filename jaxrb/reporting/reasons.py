@@ -97,13 +97,15 @@ class _Reasons:
         chosen = self.present[place] - self.taken[place, 0]
         return (
             f"{chosen:,} of its {counted(self.present[place], 'arm')} "
-            f"{'was' if chosen == 1 else 'were'} drawn by lot, and this one was{' not' * (not action)}"
+            f"{'was' if chosen == 1 else 'were'} drawn by lot, and this one was{' not' if not action else ''}"
         )
 
     def _for_a_floor(self, place: int, action: int) -> str:
         names = [repr(name) for name, costs in self.floors.items() if costs[place, action]]
-        return f" It counts towards {' and '.join(names)}, which would otherwise be missed." * bool(
-            names
+        return (
+            f" It counts towards {' and '.join(names)}, which would otherwise be missed."
+            if names
+            else ""
         )
 
     def _by_order(self, place: int, action: int) -> str:
@@ -193,7 +195,7 @@ class _Reasons:
                 "to the model."
             )
         passed_over = not action and self.gains[place, 1:].max() > 0
-        elsewhere = ": the budget does not reach it" * bool(passed_over)
+        elsewhere = ": the budget does not reach it" if passed_over else ""
         return f"In the choice that {aim}, {name} gets '{self.actions[action]}'{elsewhere}."
 
     @functools.cached_property
@@ -211,8 +213,10 @@ class _Reasons:
         label = self.actions[action]
         cutoff = self._lowest_deserving
         noise = 1e6 * self.negligible
-        lot = f" In that state, {self._lot(place, action)}." * (
-            0 < self.taken[place, 0] < self.present[place]
+        lot = (
+            f" In that state, {self._lot(place, action)}."
+            if 0 < self.taken[place, 0] < self.present[place]
+            else ""
         )
         if not action:
             is_displaced = self.step.estimate.explores and advantages[1:].max() > cutoff + noise
@@ -223,7 +227,7 @@ class _Reasons:
             )
             return (
                 f"By what is known so far, {name} gets '{label}'"
-                + f": {cause}" * bool(self.gains[place, 1:].max() > 0)
+                + (f": {cause}" if self.gains[place, 1:].max() > 0 else "")
                 + f".{lot}"
             )
         if not self.step.moves_seen[place, action]:
@@ -294,7 +298,7 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
     reasons = _Reasons(step)
     fitted = controller._model
     has_own_words = (fitted._notes.arm_noun, fitted._notes.step_noun) != ("arm", "step")
-    caveat = " The history does not show that pulls help at all." * lacks_evidence(fitted)
+    caveat = " The history does not show that pulls help at all." if lacks_evidence(fitted) else ""
 
     @functools.cache
     def reason(place: int, action: int, following: bool | None) -> str:

@@ -66,9 +66,9 @@ def regret_table(curves: Curves) -> TextTable:
     header = [
         "policy",
         *(f"after {counted(row['step'], 'step')}" for row in lines[0]),
-        *["note"] * has_notes,
+        *(["note"] if has_notes else []),
     ]
-    notes = [[rows[0]["status"].removeprefix(OK)] * has_notes for rows in lines]
+    notes = [([rows[0]["status"].removeprefix(OK)] if has_notes else []) for rows in lines]
     return TextTable(
         header,
         [

@@ -26,8 +26,10 @@ def caption(result: Result) -> str:
         f"The LP's {'upper' if terms.sign > 0 else 'lower'} bound is "
         f"{number(terms.sign * result.upper_bound, 6)}"
     )
-    varies = " at the largest N; it follows the rounding of the arms' shares" * bool(
-        np.ptp(result.bounds) > 0
+    varies = (
+        " at the largest N; it follows the rounding of the arms' shares"
+        if np.ptp(result.bounds) > 0
+        else ""
     )
     return f"{terms.noun.capitalize()} {result.measure}, with 95% intervals. {bound}{varies}."
 

@@ -216,8 +216,10 @@ def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
     """Describe identical arms with a long-run average: the bound, and each policy's guarantee."""
     if found.status != OK:
         return [("Upper bound", f"None: {found.status}.")]
-    warning = [("Every arm gets stuck", dead_end(found.absorbing, labels))] * bool(
-        found.absorbing.any()
+    warning = (
+        [("Every arm gets stuck", dead_end(found.absorbing, labels))]
+        if found.absorbing.any()
+        else []
     )
     if found.continuous:
         return [*warning, ("Upper bound", _relaxation(found)), *_in_continuous_time(found)]
@@ -260,7 +262,7 @@ def _guaranteed(bandit: Any, found: Any) -> set[str]:
         )
     if found.forbids or found.mixing_time > _SLOW_MIXING:
         return set()
-    exact = {"set-optimization", *["ftva"] * bool(found.synchronizes)}
+    exact = {"set-optimization", *(["ftva"] if found.synchronizes else [])}
     return {"id", "set-expansion", "set-expansion-lp", *(exact if spec.budgets.all_exact else ())}
 
 

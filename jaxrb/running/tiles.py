@@ -282,7 +282,7 @@ class Tiles:
         for lane in np.flatnonzero(faults):
             instance, column, _ = runs[lane]
             place = f"{when}, with N={self.settings.arms[column]}"
-            place += f" on instance {instance}" * (len(self.status) > 1)
+            place += f" on instance {instance}" if len(self.status) > 1 else ""
             error = Fault(int(faults[lane])).error(self.group.policy, place, self.spec)
             if not isinstance(error, PolicyUndefined):
                 raise error

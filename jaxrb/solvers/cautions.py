@@ -80,9 +80,8 @@ def _warn_of_types(spec: Spec, lp: AnyRelaxation) -> None:
     labels = type_labels(spec)
     states = state_labels(spec)
     if len(rows := np.flatnonzero(stuck.any(-1))):
-        place = (
-            f" for the type {labels[rows[0] % len(labels)]!r}"
-            + f" (and {len(rows) - 1:,} more)" * (len(rows) > 1)
+        place = f" for the type {labels[rows[0] % len(labels)]!r}" + (
+            f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
         )
         warn(dead_end(stuck[rows[0]], states, place))
     elif (fails := ((classes > 1) | (period > 1)) & (spec.weights > 0)).any():

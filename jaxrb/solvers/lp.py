@@ -47,7 +47,7 @@ def _conflict(solve: Callable[[Spec], Solution], spec: Spec) -> str:
     forbidden = ", with the actions that are forbidden" if spec.forbids else ""
     return (
         f"{INFEASIBLE}: no policy keeps to "
-        f"{' and '.join(names)}{' together' * (len(names) > 1)}{forbidden}"
+        f"{' and '.join(names)}{' together' if len(names) > 1 else ''}{forbidden}"
     )
 
 

@@ -199,5 +199,6 @@ def part_count(manifest: dict[str, Any]) -> int:
 def parts_begun(folder: Path) -> int:
     """Return one more than the highest number of any part in the folder."""
     return max(
-        (int(path.stem[5:]) + 1 for path in folder.glob(f"part-{'[0-9]' * 6}.npz")), default=0
+        (int(path.stem[5:]) + 1 for path in folder.glob(f"part-{'[0-9]' if 6 else ''}.npz")),
+        default=0,
     )

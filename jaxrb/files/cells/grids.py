@@ -88,7 +88,7 @@ def read_grids(file: Path, encoding: str | None) -> Sequence[Grid]:
         for sheet in sheets:
             for kind, hidden in (("rows", sheet.hidden_rows), ("columns", sheet.hidden_columns)):
                 if hidden and not sheet.is_hidden:
-                    first = ", ".join(map(str, hidden[:5])) + ", ..." * (len(hidden) > 5)
+                    first = ", ".join(map(str, hidden[:5])) + (", ..." if len(hidden) > 5 else "")
                     warn(
                         f"The sheet {sheet.title!r} has hidden {kind} ({first}: {len(hidden):,} in "
                         "all). They were read like the others; delete them to leave them out."

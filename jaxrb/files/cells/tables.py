@@ -181,7 +181,7 @@ def read_rows(header: Header, places: Mapping[str, int | None], filled: Collecti
 def warn_of_unread(titles: Sequence[str], kind: str = "column") -> None:
     if titles:
         names = ", ".join(f"{title!r:.40}" for title in titles[:20])
-        warn(f"Ignored the {kind}{'s' * (len(titles) > 1)} {names}.")
+        warn(f"Ignored the {kind}{'s' if len(titles) > 1 else ''} {names}.")
 
 
 def other_sheets(grids: Sequence[Grid], header: Header) -> Iterator[Grid]:

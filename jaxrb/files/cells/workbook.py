@@ -61,7 +61,7 @@ def _text(cell: Any) -> str:
         return str(value)
     if value % 1 == 0 and abs(value) < 1e16:  # An id may be shown with leading zeros.
         return str(int(value)).zfill(len(shown) if set(shown := cell.number_format) == {"0"} else 0)
-    return repr(value) + "0" * could_be_thousands(repr(value))
+    return f"{value!r}0" if could_be_thousands(repr(value)) else repr(value)
 
 
 class _BookReader:

@@ -152,7 +152,7 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
 
     warn(
         "The file has several rows for an id, so each id's last one was "
-        f"taken{' in the order written' * (not is_dated)}."
+        f"taken{' in the order written' if not is_dated else ''}."
     )
     notes = model._notes
     if (
@@ -173,7 +173,7 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
             named = ", ".join(ids.cells[last[is_stale]][:10])
             warn(
                 f"Left out {is_stale.sum():,} of the ids, whose rows stop before the file's last "
-                f"period: {named:.200}{', and others' * int(is_stale.sum() > 10)}."
+                f"period: {named:.200}{', and others' if is_stale.sum() > 10 else ''}."
             )
         last = last[~is_stale]
         before = before[~is_stale]

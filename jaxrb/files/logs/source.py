@@ -129,7 +129,9 @@ def _text(cell: Any) -> str:
     if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
         return ""
     if isinstance(cell, float):
-        return str(int(cell)) if cell % 1 == 0 else str(cell) + "0" * could_be_thousands(str(cell))
+        if cell % 1 == 0:
+            return str(int(cell))
+        return f"{cell}0" if could_be_thousands(str(cell)) else str(cell)
     return tidy(str(cell))
 
 

@@ -72,7 +72,9 @@ def recognised(names: Iterable[str]) -> dict[str, str]:
         if nearest := difflib.get_close_matches(keyword(name), wanted, 1, 0.75):
             raise InputError(f"unknown entry {name!r}. Did you mean {nearest[0]!r}?")
     if others:
-        listed = ", ".join(f"{name!r:.40}" for name in others[:20]) + ", ..." * (len(others) > 20)
+        listed = ", ".join(f"{name!r:.40}" for name in others[:20]) + (
+            ", ..." if len(others) > 20 else ""
+        )
         warn(f"Ignored the {'entries' if len(others) > 1 else 'entry'} {listed}.")
     return spelt
 

@@ -86,7 +86,7 @@ class _Reader:
         count = len(self.actions)
         most = 2 if layout.resources is None else MAX_ACTIONS
         if not 2 <= count <= most:
-            advice = " More need a budgets line and a column of costs." * (most == 2 < count)
+            advice = " More need a budgets line and a column of costs." if most == 2 < count else ""
             wanted = "exactly two" if most == 2 else f"from 2 to {most}"
             raise InputError(
                 f"there must be {wanted} actions, but there are {count}: {listing(self.actions)}.{advice}"
@@ -155,7 +155,7 @@ class _Reader:
         kind = list(self.kinds.values())[cell[0]][0]
         state = self.states[self.state_order[cell[1]]][0]
         action = self.actions[self.action_order[cell[2]]][0]
-        return f"type {kind!r}, " * bool(kind) + f"state {state!r} with action {action!r}"
+        return (f"type {kind!r}, " if kind else "") + f"state {state!r} with action {action!r}"
 
     def arrays(
         self,

@@ -130,7 +130,9 @@ def _read_rows(
             "share": header.place("share") if of_fleet and "share" in found else None
         }
         wanted |= {f"cost {name}": place for name, place in costs.items() if of_fleet}
-        table = read_rows(header, wanted, [*names, *["type"] * (of_fleet and "type" in found)])
+        table = read_rows(
+            header, wanted, [*names, *(["type"] if of_fleet and "type" in found else [])]
+        )
         moves = [Move._make((line, *cells[:7], tuple(cells[7:]))) for line, cells in table.rows]
         return moves, table.unread
 
@@ -139,7 +141,9 @@ def _read_rows(
         if budgeted := _sorts_the_arms(moves):
             moves, unread = read(True)
         else:
-            unread += [header.titles[header.place("type")]] * any(move.kind for move in moves)
+            unread += (
+                [header.titles[header.place("type")]] if any(move.kind for move in moves) else []
+            )
             moves = [move._replace(kind="") for move in moves]
     refuse_other_money(unread)
     warn_of_unread(unread)

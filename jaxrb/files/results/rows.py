@@ -78,5 +78,5 @@ class Tabular(Displayed):
         """
         with replacing(path) as stream:
             for number, rows in enumerate(self._row_blocks()):
-                lines = [rows[0]] * (number == 0) + [row.values() for row in rows]
+                lines = ([rows[0]] if number == 0 else []) + [row.values() for row in rows]
                 stream.write(csv_text(lines).encode(errors="backslashreplace"))
