@@ -112,10 +112,10 @@ class Memory(NamedTuple):
         arrays = {"groups": self.groups} | {f"memory_{i}": x for i, x in enumerate(self.leaves)}
         version = 2 if "horizon" in header else 1
         if self.last is not None:
-            types, places, actions, stays, changes = self.last
-            header = header | {"types": types, "stays": stays, "changes": changes}
+            last = self.last
+            header |= {"types": last.types, "stays": last.stays, "changes": last.changes}
+            arrays |= {"places": last.places, "actions": last.actions}
             version = VERSION
-            arrays |= {"places": places, "actions": actions}
         storage.write_record(path, "memory", version, header, arrays)
 
     @classmethod

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxrb.engine.preparation import Preparation, prepare_policy, prepare_without_lp
+from jaxrb.engine.preparation import Preparation, prepare_lazily, prepare_policy
 from jaxrb.model.base import Model, flattened, spec_of, with_amounts
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.validation import numbers
 from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
-from jaxrb.solvers.answers.solution import Solution, is_infeasible
+from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.cautions import warn_of_instances
 from jaxrb.solvers.lp import is_quick, relax
@@ -40,18 +40,16 @@ class Situation:
 
     def _solve(self) -> AnyRelaxation:
         self.lp = lp = relax(self.spec)
-        if is_infeasible(lp.status)[0]:
+        if lp.solution.is_infeasible[0]:
             raise PolicyUndefined(f"No policy can run: {lp.status[0]}.")
         warn_of_instances(self.spec, lp)
         return lp
 
     def prepare(self, policy: Policy) -> Preparation:
         """Prepare a policy, and solve the LP if the policy needs it."""
-        if self.lp is None and (unaided := prepare_without_lp(policy, self.model)):
-            return unaided.take(0)
-        return prepare_policy(
-            policy, self.model, self._solve() if self.lp is None else self.lp
-        ).take(0)
+        if self.lp is None:
+            return prepare_lazily(policy, self.model, self._solve).take(0)
+        return prepare_policy(policy, self.model, self.lp).take(0)
 
     @property
     def solution(self) -> Solution:

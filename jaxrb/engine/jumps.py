@@ -5,7 +5,7 @@ Each cell has an exponential clock at its arms' total rate, and the first to rin
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,26 @@ def _race(pair: noise.Words, rates: Float[Array, "clocks ..."]) -> tuple[Array, 
 def _one(shape: tuple[int, ...], number: Array) -> Int[Array, "..."]:
     """Return an array with a single 1, at the flat position `number`."""
     return (positions(shape, number) == number).astype(int)
+
+
+class _Span(NamedTuple):
+    """How far one span of time has come.
+
+    Attributes:
+        state: The arms and the policy's memory.
+        left: The time that remains.
+        events: The number of events so far.
+        words: The random words of the next event.
+        visits: The time that arms have spent in each place under each action.
+        faults: The bits of any faults.
+    """
+
+    state: State
+    left: Float[Array, ""]
+    events: Int[Array, ""]
+    words: noise.Words
+    visits: Float[Array, "C A"]
+    faults: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,48 +107,40 @@ class JumpMover(CountMover):
     ) -> tuple[State, Any]:
         """Run one span of time. The visits are times spent, and the records are of the first decision."""
 
-        def event(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            state, left, number, words, visits, faults = carry
-            (actions, memory), outcome = decide(state, words)
+        def event(now: _Span) -> _Span:
+            (actions, memory), outcome = decide(now.state, now.words)
             regrouping = outcome.records.get("regrouping")
-            others = (
-                jnp.zeros(0, left.dtype)
-                if regrouping is None
-                else regrouping.ravel().astype(left.dtype)
-            )
-            moved, wait, other = self._jump(
-                tables, actions, others, noise.branch(words, _DESTINATION + 1)
-            )
+            others = jnp.zeros(0) if regrouping is None else regrouping.ravel()
+            words = noise.branch(now.words, _DESTINATION + 1)
+            moved, wait, other = self._jump(tables, actions, others.astype(now.left.dtype), words)
             stayed = actions.sum(-1)
             if regrouping is not None:
                 source, group = jnp.divmod(other, len(stayed))
-                change = _one(stayed.shape, group * self.places + source % self.places) - _one(
-                    stayed.shape, source
-                )
-                moved = jnp.where(other < 0, moved, stayed + change)
-            return (
-                State(jnp.where(wait < left, moved, stayed), memory),
-                jnp.where(outcome.faults > 0, 0, left - wait),
-                number + 1,
-                noise.step_words(pair, number + 1),
-                visits
-                + self._weight(self.span - left, jnp.minimum(wait, left))
-                * outcome.visits.astype(left.dtype),
-                faults | outcome.faults,
+                target = group * self.places + source % self.places
+                regrouped = stayed + _one(stayed.shape, target) - _one(stayed.shape, source)
+                moved = jnp.where(other < 0, moved, regrouped)
+            duration = self._weight(self.span - now.left, jnp.minimum(wait, now.left))
+            return _Span(
+                state=State(jnp.where(wait < now.left, moved, stayed), memory),
+                left=jnp.where(outcome.faults > 0, 0, now.left - wait),
+                events=now.events + 1,
+                words=noise.step_words(pair, now.events + 1),
+                visits=now.visits + duration * outcome.visits.astype(now.left.dtype),
+                faults=now.faults | outcome.faults,
             )
 
         words = noise.step_words(pair, 0)
-        first = decide(state, words)[1]
-        start = (
-            state,
-            jnp.full((), self.span, float),
-            jnp.array(0),
-            words,
-            jnp.zeros(first.visits.shape),
-            jnp.zeros_like(first.faults),
+        _, first = decide(state, words)
+        start = _Span(
+            state=state,
+            left=jnp.full((), self.span, float),
+            events=jnp.array(0),
+            words=words,
+            visits=jnp.zeros(first.visits.shape),
+            faults=jnp.zeros_like(first.faults),
         )
-        state, *_, visits, faults = jax.lax.while_loop(lambda carry: carry[1] > 0, event, start)
-        return state, first._replace(visits=visits, faults=faults)
+        end = jax.lax.while_loop(lambda now: now.left > 0, event, start)
+        return end.state, first._replace(visits=end.visits, faults=end.faults)
 
     def work(self, population: tuple[int, ...]) -> tuple[int, int]:
         cells = population[0] * self.places * self.choices

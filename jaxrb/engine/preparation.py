@@ -1,5 +1,7 @@
 """Prepare a policy on the host, for a batch in which some instances may have no solution."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +11,7 @@ from jaxtyping import Int, PyTree, Shaped
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
 from jaxrb.policies.protocol import Policy
-from jaxrb.solvers.answers.solution import is_infeasible
-from jaxrb.solvers.answers.views import AnyRelaxation, LPNeeded, Unsolved
+from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.arms.indices import ranks
 
 
@@ -40,27 +41,62 @@ def _ranks(model: Model, lp: AnyRelaxation | None) -> Int[np.ndarray, "B C"] | N
     return ranks(lp.solution.advantages[:, 0, :, 1])
 
 
-def prepare_without_lp(policy: Policy, model: Model) -> Preparation | None:
-    """Prepare a policy on a flat batch, or return None if the policy turns out to use the LP."""
-    try:
-        params, status = policy.prepare_batch(model, Unsolved())
-    except LPNeeded:
-        return None
-    return Preparation(params, _ranks(model, None), status.astype(object))
+class _SolvedWhenRead:
+    """Stands for an LP's solution, which is computed when any of its attributes is first read."""
+
+    def __init__(self, solve: Callable[[], AnyRelaxation]) -> None:
+        self._solve = solve
+
+    def __getitem__(self, instance: object) -> "_SolvedWhenRead":
+        solve = object.__getattribute__(self, "_solve")
+        return _SolvedWhenRead(functools.cache(lambda: solve()[instance]))
+
+    def __getattribute__(self, name: str) -> object:
+        return getattr(object.__getattribute__(self, "_solve")(), name)
 
 
-def prepare_policy(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparation:
-    """Prepare a policy on a flat batch. Where the LP failed, only a policy that needs none can run."""
-    solved = np.flatnonzero(lp.status == OK)
+def _on_the_solved(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparation:
+    """Prepare a policy on the instances whose LP was solved. The others get a neighbour's parameters."""
     status = lp.status.copy()
+    solved = np.flatnonzero(status == OK)
     params = None
-    if len(solved) == len(status):
-        params, status[:] = policy.prepare_batch(model, lp)
-    elif (unaided := prepare_without_lp(policy, model)) is not None:
-        params = unaided.params
-        status = np.where(is_infeasible(status), status, unaided.status)
-    elif len(solved):
+    if len(solved):
         params, status[solved] = policy.prepare_batch(model[solved], lp[solved])
         nearest = np.minimum(np.searchsorted(solved, np.arange(len(status))), len(solved) - 1)
         params = jax.tree.map(lambda leaf: leaf[nearest], params)
     return Preparation(params, _ranks(model, lp), status)
+
+
+def prepare_lazily(policy: Policy, model: Model, solve: Callable[[], AnyRelaxation]) -> Preparation:
+    """Prepare a policy on a flat batch, and solve the LP only if the policy reads it."""
+    read: list[AnyRelaxation] = []
+
+    def lp() -> AnyRelaxation:
+        if not read:
+            read.append(solve())
+        return read[0]
+
+    def has_failed() -> bool:
+        return bool(read and (read[0].status != OK).any())
+
+    try:
+        with np.errstate(invalid="ignore"):
+            params, status = policy.prepare_batch(model, _SolvedWhenRead(lp))
+    except Exception:
+        if (
+            not has_failed()
+        ):  # Otherwise the policy may only have choked on a failed instance's NaN.
+            raise
+    if has_failed():
+        return _on_the_solved(policy, model, lp())
+    return Preparation(params, _ranks(model, read[0] if read else None), status.astype(object))
+
+
+def prepare_policy(policy: Policy, model: Model, lp: AnyRelaxation) -> Preparation:
+    """Prepare a policy on a flat batch. Where the LP failed, only a policy that needs none can run."""
+    if (lp.status == OK).all():
+        params, status = policy.prepare_batch(model, lp)
+    else:
+        params, _, status = prepare_lazily(policy, model, lambda: lp)
+        status = np.where(lp.solution.is_infeasible, lp.status, status)
+    return Preparation(params, _ranks(model, lp), status.astype(object))

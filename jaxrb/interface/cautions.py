@@ -12,7 +12,6 @@ from jaxrb.model.spec import Spec
 from jaxrb.results.precision import shortfall
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
-from jaxrb.solvers.answers.solution import is_infeasible
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.cautions import warn_of_instances, where
 
@@ -64,7 +63,7 @@ def warn_of_settings(spec: Spec, lp: AnyRelaxation, settings: Settings) -> None:
     warn_of_instances(spec, lp, settings.steps)
     for arms in settings.arms:
         warn_of_population(spec, arms)
-    if (is_missing := (lp.status != OK) & ~is_infeasible(lp.status)).any():
+    if (is_missing := (lp.status != OK) & ~lp.solution.is_infeasible).any():
         warn(
             f"There is no bound{where(is_missing)}, and so no ratio, because {lp.status[is_missing][0]}."
         )

@@ -12,7 +12,7 @@ from jaxrb.backends import refuse_if_forked
 from jaxrb.engine.assembly import Run, assemble
 from jaxrb.engine.audit import Fault, reward_per_arm
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
-from jaxrb.engine.preparation import prepare_policy, prepare_without_lp
+from jaxrb.engine.preparation import prepare_lazily, prepare_policy
 from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine
 from jaxrb.interface.registry import resolve
@@ -122,9 +122,10 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
     flat = flattened(bandit)
     spec = spec_of(bandit)
     # Only the LP shows whether forbidden actions leave a way to meet the budget.
-    needs_the_lp = spec.forbids and is_quick(spec.flat[0])
-    unaided = None if needs_the_lp else prepare_without_lp(chosen, flat)
-    params, rank, status = unaided or prepare_policy(chosen, flat, relax_or_refuse(spec))
+    if spec.forbids and is_quick(spec.flat[0]):
+        params, rank, status = prepare_policy(chosen, flat, relax_or_refuse(spec))
+    else:
+        params, rank, status = prepare_lazily(chosen, flat, lambda: relax_or_refuse(spec))
     if (status != OK).all():
         raise undefined_here(name_of(chosen), status[0])
     warn_of_failures(name_of(chosen), status)

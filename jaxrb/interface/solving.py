@@ -2,12 +2,14 @@
 
 from typing import overload
 
+import numpy as np
+
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.records import unflatten
-from jaxrb.solvers.answers.solution import TOO_LARGE
+from jaxrb.solvers.answers.solution import Outcome
 from jaxrb.solvers.answers.views import FleetRelaxation, Relaxation, TimedRelaxation
 from jaxrb.solvers.arms.priced import SolverError
 from jaxrb.solvers.lp import relax_or_refuse
@@ -52,7 +54,7 @@ def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation:
     """
     bandit = on_host(bandit, "solve_lp")
     lp = relax_or_refuse(spec_of(bandit))
-    if lp.status[0].startswith(TOO_LARGE):
+    if np.all(lp.solution.outcome == Outcome.TOO_LARGE):
         raise InputError(f"T{lp.status[0][1:]}.")
     if not bandit.batch_shape and lp.status[0] != OK:
         raise SolverError(lp.status[0])

@@ -86,7 +86,7 @@ def _checked_padding(padding: Any, transitions: Any, initial: Any) -> Padding:
     """Return the pairs of a type and a state that it lacks. A state that an arm can be in is real."""
     if not len(padding):
         return ()
-    *_, types, states, _, _ = transitions.shape
+    types, states = transitions.shape[-4:-2]
     pairs = np.asarray(padding)
     is_list_of_pairs = pairs.ndim == 2 and pairs.shape[1] == 2 and pairs.dtype.kind in "iu"
     if not is_list_of_pairs or not ((pairs >= 0) & (pairs < (types, states))).all():

@@ -127,7 +127,9 @@ class Objective:
     @property
     def measure(self) -> str:
         """What a reward is counted in, as words that follow its number."""
-        return TOTAL if self.is_total else RATE if self.is_continuous else AVERAGE
+        if self.is_total:
+            return TOTAL
+        return RATE if self.is_continuous else AVERAGE
 
     @property
     def for_all_arms(self) -> str:

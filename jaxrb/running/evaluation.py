@@ -22,7 +22,6 @@ from jaxrb.running.runner import Runner
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.running.tiles import Tiles
 from jaxrb.running.tiling import group_cells
-from jaxrb.solvers.answers.solution import is_infeasible
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.lp import relax
 
@@ -87,7 +86,7 @@ def tiles_of(
     belief = variant.belief
     forms = {}
     # A missing bound stops a run only if the budget cannot be met, or the start was to be the LP's.
-    cannot_run = is_infeasible(variant.lp.status) | np.isnan(law).reshape(len(law), -1).any(1)
+    cannot_run = variant.lp.solution.is_infeasible | np.isnan(law).reshape(len(law), -1).any(1)
     for column in variant.columns:
         status[:, column] = np.where(cannot_run, variant.lp.status, OK)
         try:

@@ -13,12 +13,7 @@ from jaxrb.model.labels import resource_labels
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers import views
 from jaxrb.solvers.answers.certificate import LOOSE
-from jaxrb.solvers.answers.solution import (
-    INFEASIBLE,
-    Solution,
-    is_infeasible,
-    side_by_side,
-)
+from jaxrb.solvers.answers.solution import Outcome, Solution, side_by_side
 from jaxrb.solvers.answers.views import AnyRelaxation, Relaxation
 from jaxrb.solvers.long_run import decomposition, identical, restarting
 from jaxrb.solvers.totals import timed
@@ -40,14 +35,14 @@ def _conflict(solve: Callable[[Spec], Solution], spec: Spec) -> str:
             kinds=(*kinds[:k], AT_LEAST, *kinds[k + 1 :]),
             amounts=spec.budgets.amounts * (np.arange(len(kinds)) != k),
         )
-        if len(kinds) > 1 and is_infeasible(solve(lifted).status)[0]:
+        if len(kinds) > 1 and solve(lifted).is_infeasible[0]:
             spec = lifted
         else:
             names.append(f"{label!r} ({kinds[k]})")
     forbidden = ", with the actions that are forbidden" if spec.forbids else ""
-    return (
-        f"{INFEASIBLE}: no policy keeps to "
-        f"{' and '.join(names)}{' together' if len(names) > 1 else ''}{forbidden}"
+    together = " together" if len(names) > 1 else ""
+    return Outcome.INFEASIBLE.because(
+        f"no policy keeps to {' and '.join(names)}{together}{forbidden}"
     )
 
 
@@ -57,7 +52,7 @@ def _with_marginal_prices(solve: Callable[[Spec], Solution], spec: Spec) -> Solu
     The dual of such a budget is not unique. The least one is the price of a very small budget.
     """
     solution = solve(spec)
-    if is_infeasible(solution.status)[0]:
+    if solution.is_infeasible[0]:
         solution.status[0] = _conflict(solve, spec)
     if spec.budgets.is_scheduled or solution.status[0] != OK:
         return solution
@@ -112,7 +107,8 @@ def relax_long_run(spec: Spec) -> Relaxation:
 def relax_or_refuse(spec: Spec) -> AnyRelaxation:
     """Solve any batch, flattened. For a single instance, a budget that cannot be met is an error."""
     lp = relax(spec.flat)
-    if not spec.batch_shape and (reason := lp.status[0]).startswith(INFEASIBLE):
+    if not spec.batch_shape and lp.solution.is_infeasible[0]:
+        reason = lp.status[0]
         raise InputError(f"{reason[0].upper()}{reason[1:]}.")
     if (is_loose := lp.certificate.largest_miss > LOOSE).any():
         gap = lp.certificate.duality_gap[is_loose].max()

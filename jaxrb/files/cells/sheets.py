@@ -43,7 +43,9 @@ class Sheet(abc.ABC):
         """Yield the rows in order."""
 
     def _note_formula(self, row: int, column: int, is_missing: bool, is_zero: bool) -> None:
-        saved = "missing" if is_missing else "zero" if is_zero else "other"
+        saved = "zero" if is_zero else "other"
+        if is_missing:
+            saved = "missing"
         self.first_formulas.setdefault(saved, f"{get_column_letter(column)}{row}")
 
 

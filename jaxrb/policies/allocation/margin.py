@@ -6,6 +6,7 @@ change its mind, move the margin there and solve again.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,24 @@ def _best_actions(net: Float[Array, "A I"]) -> Bool[Array, "A I"]:
     return number == fold_min(jnp.where(net == fold_max(net)[None], number, len(net)))[None]
 
 
+class _Margin(NamedTuple):
+    """Each arm's best action at some prices, and the arms in doubt with their own knapsack and its shares."""
+
+    is_best: Bool[Array, "A I"]
+    chosen: Int[Array, " M"]
+    items: Items
+    shares: Float[Array, "A M"]
+
+
+class _Round(NamedTuple):
+    """The change of the prices so far, whether the last margin held the answer, and that margin."""
+
+    shift: Float[Array, " K"]
+    is_done: Bool[Array, ""]
+    margin: _Margin
+    number: Int[Array, ""]
+
+
 def choose_at_the_margin(
     key: PRNGKeyArray,
     items: Items,
@@ -58,7 +77,7 @@ def choose_at_the_margin(
         + jitter[None] * (jnp.arange(len(advantages)) - 1.0)[:, None].astype(jitter.dtype)
     )
 
-    def solve_near(shift: Array) -> tuple[Array, Array, tuple]:
+    def solve_near(shift: Array) -> tuple[Array, Array, _Margin]:
         net = stored(advantages - fold_sum(shift[:, None, None] * costs))
         is_best = _best_actions(net)
         best_costs = fold_sum(jnp.where(is_best[None], costs, 0), 1)
@@ -99,20 +118,20 @@ def choose_at_the_margin(
         return (
             change * jnp.minimum(1, 1.5 * reach / (length + 1e-30)),
             length <= 1.2 * reach,
-            (is_best, chosen, margin.less(fixed_spending), shares),
+            _Margin(is_best, chosen, margin.less(fixed_spending), shares),
         )
 
-    def next_round(last: tuple) -> tuple:
-        change, is_done, found = solve_near(last[0])
-        return last[0] + change, is_done, found, last[3] + 1
+    def next_round(last: _Round) -> _Round:
+        change, is_done, margin = solve_near(last.shift)
+        return _Round(last.shift + change, is_done, margin, last.number + 1)
 
     solve_near = jax.jit(solve_near, inline=True)  # Its shapes and the loop then share one trace.
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve_near, prices)[2])
-    first = (0 * prices, jnp.array(False), nothing, jnp.array(0))
-    _, _, (is_best, chosen, margin, shares), _ = jax.lax.while_loop(
-        lambda s: ~s[1] & (s[3] < _MAX_ROUNDS), next_round, first
+    first = _Round(0 * prices, jnp.array(False), nothing, jnp.array(0))
+    last = jax.lax.while_loop(
+        lambda now: ~now.is_done & (now.number < _MAX_ROUNDS), next_round, first
     )
-
+    is_best, chosen, margin, shares = last.margin
     own = advantages[:, chosen]
     gains = jnp.where(
         own > FORBIDDEN, own + fold_sum((prices / units)[:, None, None] * margin.costs), FORBIDDEN

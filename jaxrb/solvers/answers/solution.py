@@ -6,11 +6,12 @@ stands for all the later ones. A place is a state of one type: state s of type t
 """
 
 import dataclasses
+import enum
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.budgets import Budgets
@@ -19,13 +20,29 @@ from jaxrb.model.records import Record, joined
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
 
-INFEASIBLE = "the budget cannot be met"
-UNCERTIFIED = "the LP could not be certified: "
-TOO_LARGE = "the LP is too large"
 # Planning and training cut reduced costs off at this multiple of the reward scale.
 _LARGEST_REDUCED_COST = 1e4
 # A gain is an index plus a price. Below this share of the price, it is only their rounding error.
 _NEGLIGIBLE_GAIN = 1e-9
+
+
+class Outcome(enum.Enum):
+    """How the solving of one instance ended. Each value begins the message that users get."""
+
+    SOLVED = OK
+    INFEASIBLE = "the budget cannot be met"
+    UNCERTIFIED = "the LP could not be certified"
+    TOO_LARGE = "the LP is too large"
+
+    def because(self, reason: str) -> str:
+        return f"{self.value}: {reason}" if reason else self.value
+
+
+# One instance has a plain `Outcome`, which only the run-time type checks need to know.
+if TYPE_CHECKING:
+    Outcomes: TypeAlias = np.ndarray
+else:
+    Outcomes = Shaped[np.ndarray, "*B"] | Outcome
 
 
 class Infeasible(Exception):
@@ -47,6 +64,7 @@ class Solution(Record):
         values: The value of each place, for an arm that is charged those prices.
         unique: Whether the occupancy is known to be the only optimal one.
         certificate: The proof that the solution is optimal.
+        outcome: How the solving ended.
         status: "ok", or the reason why the numbers are NaN.
         rewards: The model's rewards, with 0 for a forbidden action.
         shares: The share of all the arms that belongs to each place's type.
@@ -62,13 +80,14 @@ class Solution(Record):
     values: Float[np.ndarray, "*B H C"]
     unique: Bool[Host, "*B"]
     certificate: Certificate
+    outcome: Outcomes
     status: Status
     rewards: Float[np.ndarray, "*B C A"]
     shares: Float[np.ndarray, "*B C"]
     budgets: Budgets
 
     @classmethod
-    def blank(cls, spec: Spec, status: str = OK) -> Self:
+    def blank(cls, spec: Spec, outcome: Outcome = Outcome.SOLVED, reason: str = "") -> Self:
         """Return a solution of one row of NaN for a flat batch, for a solver to fill in."""
         rewards = spec.finite_rewards
         by_step = (len(rewards), 1)
@@ -84,11 +103,17 @@ class Solution(Record):
             values=np.full(cells[:-1], np.nan),
             unique=np.zeros(len(rewards), bool),
             certificate=Certificate.blank(len(rewards)),
-            status=np.full(len(rewards), status, object),
+            outcome=np.full(len(rewards), outcome, object),
+            status=np.full(len(rewards), outcome.because(reason), object),
             rewards=rewards,
             shares=spec.place_weights,
             budgets=spec.budgets.over(1)._map(np.array),
         )
+
+    @property
+    def is_infeasible(self) -> Bool[np.ndarray, " B"]:
+        """Whether the budget cannot be met. After any other failure, only the bound is missing."""
+        return np.asarray(self.outcome == Outcome.INFEASIBLE)
 
     @property
     def mass(self) -> Float[np.ndarray, "*B H C A"]:
@@ -155,11 +180,6 @@ class Solution(Record):
         budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, now])
         arrays = {name: getattr(self, name)[:, now] for name in by_step}
         return dataclasses.replace(self, budgets=budgets, **arrays)
-
-
-def is_infeasible(status: Status) -> Bool[np.ndarray, " B"]:
-    """Mark the instances whose budget cannot be met. After any other failure, only the bound is missing."""
-    return np.array([reason.startswith(INFEASIBLE) for reason in status], bool)
 
 
 def side_by_side(solutions: Sequence[Solution]) -> Solution:

@@ -1,7 +1,6 @@
 """The records that `solve_lp` returns. Each shows a `Solution` on the axes of one kind of model."""
 
 import dataclasses
-from typing import NoReturn
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -147,37 +146,44 @@ def _truncation_error(spec: Spec, solution: Solution) -> Float[np.ndarray, " B"]
     return np.where(solution.status == OK, error, np.nan)
 
 
-def _of_two_actions(solution: Solution) -> tuple[np.ndarray, ...]:
+def _of_two_actions(solution: Solution) -> dict[str, np.ndarray]:
     """Return the arrays that both records of a `Bandit` have, each with an axis of steps."""
-    return (
-        solution.occupancy,
-        solution.occupancy.sum(-1),
-        solution.policy[..., 1],
-        solution.prices[..., 0],
-        solution.advantages[..., 1],
-        solution.values,
-    )
+    return {
+        "occupancy": solution.occupancy,
+        "stationary": solution.occupancy.sum(-1),
+        "policy": solution.policy[..., 1],
+        "price": solution.prices[..., 0],
+        "index": solution.advantages[..., 1],
+        "bias": solution.values,
+    }
 
 
 def for_long_run(spec: Spec, solution: Solution) -> Relaxation:
-    occupancy, stationary, policy, price, index, bias = (x[:, 0] for x in _of_two_actions(solution))
-    classes, period = chains.structure(
-        chains.under_policy(spec.kernel.dense, np.nan_to_num(policy))
-    )
+    arrays = {name: by_step[:, 0] for name, by_step in _of_two_actions(solution).items()}
+    chain = chains.under_policy(spec.kernel.dense, np.nan_to_num(arrays["policy"]))
+    classes, period = chains.structure(chain)
     is_solved = solution.status == OK
     return Relaxation(
-        *(solution.value, occupancy, stationary, policy, price, index, bias),
-        *(solution.unique, classes * is_solved, period * is_solved),
-        *(solution.certificate, solution.status, solution),
+        value=solution.value,
+        unique=solution.unique,
+        classes=np.where(is_solved, classes, 0),
+        period=np.where(is_solved, period, 0),
+        certificate=solution.certificate,
+        status=solution.status,
+        solution=solution,
+        **arrays,
     )
 
 
 def for_steps(spec: Spec, solution: Solution) -> TimedRelaxation:
-    occupancy, stationary, policy, price, index, bias = _of_two_actions(solution)
     return TimedRelaxation(
-        *(solution.value, occupancy, stationary, policy, price, index, bias),
-        *(_truncation_error(spec, solution), solution.certificate, solution.status, solution),
-        np.full(len(price), spec.objective.steps),
+        value=solution.value,
+        truncation_error=_truncation_error(spec, solution),
+        certificate=solution.certificate,
+        status=solution.status,
+        solution=solution,
+        _steps=np.full(len(spec), spec.objective.steps),
+        **_of_two_actions(solution),
     )
 
 
@@ -198,17 +204,3 @@ def for_fleet(spec: Spec, solution: Solution) -> FleetRelaxation:
         solution,
         np.full(len(solution.value), spec.objective.steps * spec.objective.is_total),
     )
-
-
-class LPNeeded(BaseException):
-    """A policy looked at an LP that was not solved. It is no `Exception`, so no policy can catch it."""
-
-
-class Unsolved:
-    """Stands in for an LP, to find out whether a policy uses it. Any use raises `LPNeeded`."""
-
-    def __getitem__(self, instance: object) -> "Unsolved":
-        return self
-
-    def __getattribute__(self, name: str) -> NoReturn:
-        raise LPNeeded

@@ -222,7 +222,9 @@ class FloatPricedArms(PricedArms):
         return self._last
 
     def evaluate(self, pull: Bool[np.ndarray, "B S"]) -> PolicyValues:
-        _, system, inverse, influence, _ = self._inverted(pull)
+        inverted = self._inverted(pull)
+        system = inverted.system
+        inverse = inverted.inverse
         earned = np.stack(
             [np.where(pull, self.rewards[..., 1], self.rewards[..., 0]), pull * self.charges], -1
         )
@@ -230,7 +232,7 @@ class FloatPricedArms(PricedArms):
         bias += inverse @ (earned - system @ bias)
         residual = abs(earned - system @ bias) + self.rounding * (abs(system) @ abs(bias))
         at_once = np.stack([self.rewards[..., 1] - self.rewards[..., 0], self.charges], -1)
-        error = abs(influence) @ residual
+        error = abs(inverted.influence) @ residual
         error += self.rounding * (abs(self._effect) @ abs(bias) + abs(at_once))
         bias[:, 0] = 0
         return PolicyValues(bias, at_once + self._effect @ bias, error)

@@ -102,19 +102,21 @@ def _if_failed(plan: Plan, changes: tuple) -> Float[Array, ""]:
 @jax.custom_jvp
 def _soft_plan(work: Workspace, temperature: Float[Array, ""]) -> Plan:
     """Plan at a positive temperature."""
-    prices, values, *_ = smoothed.search(work, temperature)
-    return _soft(work, temperature, smoothed.respond(work, prices, temperature, values))
+    found = smoothed.search(work, temperature)
+    return _soft(work, temperature, smoothed.respond(work, found.prices, temperature, found.values))
 
 
 @_soft_plan.defjvp
 def _soft_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
-    prices, values, *_ = smoothed.search(*jax.tree.map(first_order, given))
+    found = smoothed.search(*jax.tree.map(first_order, given))
 
     def plan(work: Workspace, temperature: Array) -> Plan:
-        return _soft(work, temperature, smoothed.at_solution(work, temperature, prices, values))
+        return _soft(
+            work, temperature, smoothed.at_solution(work, temperature, found.prices, found.values)
+        )
 
-    found, slopes = jax.jvp(plan, given, changes)
-    return found, jax.tree.map(lambda slope: slope + _if_failed(found, changes), slopes)
+    planned, slopes = jax.jvp(plan, given, changes)
+    return planned, jax.tree.map(lambda slope: slope + _if_failed(planned, changes), slopes)
 
 
 def _optimum(work: Workspace) -> tuple[Plan, Answer]:

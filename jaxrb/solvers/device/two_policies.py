@@ -108,7 +108,10 @@ def _search(work: Workspace) -> _Search:
 
 def solve(work: Workspace) -> Answer:
     """Solve a model with one budget and no horizon, at temperature 0."""
-    _, under, over, values, *_ = _search(work)
+    found = _search(work)
+    under = found.under
+    over = found.over
+    values = found.values
     price = _price(work, under, over)
     share_over = (work.amounts[0, 0] - under.spending) / (over.spending - under.spending)
     share_over = jnp.where(

@@ -17,13 +17,7 @@ from jaxtyping import Float
 
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import TOLERANCE, Answer, Floors, certify
-from jaxrb.solvers.answers.solution import (
-    INFEASIBLE,
-    UNCERTIFIED,
-    Solution,
-    concluded,
-    typical_reward_difference,
-)
+from jaxrb.solvers.answers.solution import Outcome, Solution, concluded, typical_reward_difference
 from jaxrb.solvers.arms.priced import SolverError
 from jaxrb.solvers.arms.priced_types import PricedTypes
 
@@ -158,7 +152,7 @@ def _judged(
     is_zero = abs(earned.sum()) < 1e-13 * max(abs(earned).sum(), floors.reward)
     certificate = certify(batch, answer, floors)
     if failure := certificate.failures()[0]:
-        return Solution.blank(batch, UNCERTIFIED + failure)
+        return Solution.blank(batch, Outcome.UNCERTIFIED, failure)
     return concluded(
         batch,
         certificate,
@@ -193,7 +187,7 @@ def solve(batch: Spec) -> Solution:
                 bound += prices @ spec.budgets.amounts[0]
                 lowest = spec.finite_rewards.min() - master.reward_scale
                 if bound < lowest or master.penalty >= _MAX_PENALTY:
-                    return Solution.blank(batch, f"{INFEASIBLE} in the long run")
+                    return Solution.blank(batch, Outcome.INFEASIBLE)
                 master.penalty *= 100
                 prices = master.prices()
                 continue
@@ -203,4 +197,4 @@ def solve(batch: Spec) -> Solution:
                 return _judged(batch, master, types, prices)
         raise SolverError("its prices did not settle")
     except SolverError as error:
-        return Solution.blank(batch, f"{UNCERTIFIED}{error}")
+        return Solution.blank(batch, Outcome.UNCERTIFIED, str(error))

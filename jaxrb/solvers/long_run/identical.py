@@ -14,7 +14,7 @@ from jaxrb.model.errors import OK
 from jaxrb.model.records import joined, overwrite
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Answer, Arithmetic, Floors, certify
-from jaxrb.solvers.answers.solution import INFEASIBLE, UNCERTIFIED, Solution
+from jaxrb.solvers.answers.solution import Outcome, Solution
 from jaxrb.solvers.arms.precise import solve_in_more_digits
 from jaxrb.solvers.arms.priced import FloatPricedArms, PricedArms, SolverError, in_parts
 from jaxrb.solvers.long_run import face, hull
@@ -41,7 +41,7 @@ def _with_ties_settled(
 
 def _why_infeasible(pull_rate: float, alpha: float) -> str:
     return (
-        f"{INFEASIBLE}: with its forbidden actions, an arm is pulled at "
+        "with its forbidden actions, an arm is pulled at "
         f"{'most' if pull_rate < alpha else 'least'} {100 * pull_rate:.6g}% of the time in the long "
         f"run, and alpha is {100 * alpha:.6g}%"
     )
@@ -63,10 +63,12 @@ def _solve_in(spec: Spec, guesses: Guesses, arms: PricedArms) -> Solution:
     )
     failures = certificate.failures()
     failures[~optimum.accurate] = "its price or index is lost in rounding"
-    status = np.where(failures == "", OK, UNCERTIFIED + failures)
+    outcome = np.full(len(spec), Outcome.SOLVED, object)
+    outcome[failures != ""] = Outcome.UNCERTIFIED
     for i in np.flatnonzero(optimum.accurate & ~optimum.feasible):
-        status[i] = _why_infeasible(float(hull.rate(occupancy)[i]), spec.alpha[i])
-
+        outcome[i] = Outcome.INFEASIBLE
+        failures[i] = _why_infeasible(float(hull.rate(occupancy)[i]), spec.alpha[i])
+    status = np.array(list(map(Outcome.because, outcome, failures)), object)
     # Gains and costs that cancel must give 0, or a ratio would divide by rounding noise.
     value = earned.sum((1, 2))
     value = np.where(abs(value) < 100 * arms.rounding * size, 0, value)
@@ -85,13 +87,14 @@ def _solve_in(spec: Spec, guesses: Guesses, arms: PricedArms) -> Solution:
         values=(bias / spec.kernel.ticks[:, None])[:, None],
         unique=unique,
         certificate=certificate,
+        outcome=outcome,
         status=status,
     )
 
 
 def _certified(spec: Spec, guesses: Guesses, arms: PricedArms) -> Solution:
     solution = _solve_in(spec, guesses, arms)
-    if solution.status[0] != OK and not solution.status[0].startswith(INFEASIBLE):
+    if np.all(solution.outcome == Outcome.UNCERTIFIED):
         raise SolverError(solution.status[0])
     return solution
 
@@ -107,15 +110,20 @@ def _solve_part(spec: Spec) -> Solution:
         one = spec[i : i + 1]
         solve_one = functools.partial(_certified, one, guess_policies(one) if several else guesses)
         try:
-            if not solution.status[i].startswith(INFEASIBLE):
+            if not solution.is_infeasible[i]:
                 overwrite(solution, [i], solve_in_more_digits(one, solve_one, floats=several))
         except SolverError as error:
+            solution.outcome[i] = Outcome.UNCERTIFIED
             solution.status[i] = str(error)
         if solution.status[i] != OK:
-            blank = Solution.blank(one, solution.status[i])
-            overwrite(
-                solution, [i], dataclasses.replace(blank, certificate=solution.certificate[[i]])
+            failed = solution[[i]]
+            blank = dataclasses.replace(
+                Solution.blank(one),
+                certificate=failed.certificate,
+                outcome=failed.outcome,
+                status=failed.status,
             )
+            overwrite(solution, [i], blank)
     return solution
 
 

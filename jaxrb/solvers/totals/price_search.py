@@ -116,6 +116,13 @@ def _scales(dual: SoftDual, at: Response) -> tuple[float, float]:
     )
 
 
+def _cooling(failures: int, effort: int) -> float:
+    """Return the factor by which the temperature falls. It falls fastest after a stage of few steps."""
+    if failures or effort > 12:
+        return 0.3
+    return 0.1 if effort > 3 else 0.03
+
+
 def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
     return prices[np.minimum(np.arange(rows), len(prices) - 1)]
 
@@ -179,7 +186,7 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
         if is_done or temperature <= 1e-2 * _COLDEST * scale or failures > _MAX_FAILURES:
             break
         last = (dual.origin, temperature)
-        temperature *= 0.3 if failures or effort > 12 else 0.1 if effort > 3 else 0.03
+        temperature *= _cooling(failures, effort)
         effort = 0
         at = dual.respond(
             _valid(dual, slopes * (temperature - last[1])), temperature, at.last_values

@@ -14,10 +14,8 @@ from jaxrb.model.errors import OK
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import LOOSE, Answer, Floors, certify
 from jaxrb.solvers.answers.solution import (
-    INFEASIBLE,
-    TOO_LARGE,
-    UNCERTIFIED,
     Infeasible,
+    Outcome,
     Solution,
     concluded,
     usual_difference,
@@ -126,12 +124,12 @@ def _whole(batch: Spec) -> Solution:
         solution = _judged(batch, occupancy, prices)
         if not (failure := solution.certificate.failures()[0]):
             return solution
-    return Solution.blank(batch, UNCERTIFIED + failure)
+    return Solution.blank(batch, Outcome.UNCERTIFIED, failure)
 
 
 def _too_large(spec: Spec) -> str:
     return (
-        f"{TOO_LARGE}: it has {spec.rewards.size:,} pairs of a state and an action, and "
+        f"it has {spec.rewards.size:,} pairs of a state and an action, and "
         f"{spec.num_budgets} of the budgets, for each of {spec.objective.steps:,} steps. The limits are "
         f"{price_search.MAX_CELLS:,} pairs and {price_search.MAX_PRICES:,} budgets over all the steps. Use "
         "a shorter horizon, fewer types, a discount alone, or the long-run average"
@@ -153,7 +151,7 @@ def solve(batch: Spec) -> Solution:
             if solution.certificate.largest_miss[0] <= LOOSE:
                 return solution
     except Infeasible:
-        reason = f"{INFEASIBLE}: on some step, forbidden actions leave no way to meet it"
-        return Solution.blank(batch, reason)
+        reason = "on some step, forbidden actions leave no way to meet it"
+        return Solution.blank(batch, Outcome.INFEASIBLE, reason)
     found.sort(key=lambda solution: solution.status[0] != OK)
-    return found[0] if found else Solution.blank(batch, _too_large(spec))
+    return found[0] if found else Solution.blank(batch, Outcome.TOO_LARGE, _too_large(spec))
