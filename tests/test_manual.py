@@ -91,3 +91,14 @@ def test_the_interface_page_names_everything_public():
 def test_the_reference_has_every_public_name():
     text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
     assert set(re.findall(r"^::: jaxrb\.(\w+)$", text, re.M)) == set(jaxrb.__all__)
+
+
+def test_the_map_of_the_paper_names_only_what_exists():
+    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+    entries = set(re.findall(r"`([\w/]+\.py):(\w+)`", page)) - {("a/b.py", "name")}
+    assert len(entries) > 25
+    for file, name in entries:
+        source = ROOT / ("tests" if "test_" in file else "jaxrb") / file
+        assert re.search(rf"(def|class) {name}\b", source.read_text(encoding="utf-8")), name
+    for experiment in re.findall(r"`(\w+)` \|$", page.partition("## Theorems")[2], re.MULTILINE):
+        assert (ROOT / "experiments" / f"{experiment}.py").exists()

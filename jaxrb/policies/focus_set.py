@@ -1,9 +1,21 @@
-"""The focus-set template (the paper's Algorithm 1), and its two tie-breaks."""
+"""The focus-set template (Algorithm 1 of the paper), and its two tie-breaks.
+
+Arms in one state are alike, so a set of arms is kept as its number of arms in each state.
+
+    The paper                          Here
+    N X_t                              counts
+    D_t, and D_{t-1}                   focus, and previous
+    pi*(1 | s)                         params.pull
+    Arms whose ideal action is 1, 0    eager, reluctant
+    Arms with A_t(i) = 1               pulls
+    alpha N                            budget.pulls
+"""
 
 import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxrb.model.base import Model, spec_of
@@ -14,6 +26,7 @@ from jaxrb.policies.single_arm import SingleArm, describe_following, describe_se
 from jaxrb.sampling import binomial, split, take_uniformly
 from jaxrb.solvers.lp import Relaxation
 
+_IS_INSIDE = np.array([[False], [True]])
 Counts = Int[Array, " S"]
 SetUpdate = Callable[[SingleArm, Counts, Counts], Counts]
 TieBreak = Callable[[SingleArm, Counts, Counts, Budget, PRNGKeyArray], Counts]
@@ -88,15 +101,19 @@ class FocusSet(Policy):
         sampling_key, tie_key = split(key)
         counts = state.population.sum(0)
         previous = state.population[1] if self.remembers else 0 * counts
-        focus = self.update(params, counts, previous)
 
-        inside = jnp.array([[False], [True]])
-        groups = jnp.where(inside, focus[None], (counts - focus)[None])
+        # Line 2, the set update: choose D_t from X_t and D_{t-1}. Group 1 is D_t, and group 0 the others.
+        focus = self.update(params, counts, previous)
+        groups = jnp.where(_IS_INSIDE, focus[None], (counts - focus)[None])
+
+        # Line 3, action sampling: each arm draws an ideal action from pi*.
         eager = binomial(sampling_key, groups, params.pull[None])
         reluctant = groups - eager
-        pulls = self._rectify(params, eager, reluctant, budget, tie_key)
 
+        # Lines 4 and 5, action rectification. The engine then applies the actions.
+        pulls = self._rectify(params, eager, reluctant, budget, tie_key)
         decision = Decision.pull(groups, pulls)
+
         follows = jnp.minimum(decision.actions, by_action(reluctant, eager))
         diagnostics = describe_set(params, focus, budget.arms) | {"previous_focus": previous}
         diagnostics["focus_following"] = follows[1].sum() / budget.arms
@@ -115,30 +132,33 @@ class FocusSet(Policy):
         budget: Budget,
         key: PRNGKeyArray,
     ) -> Int[Array, "2 S"]:
-        """Return the pulls outside and inside the set that meet the budget."""
-        outside = eager[0] + reluctant[0]
-        after_set = budget.pulls - eager[1].sum()
-        after_outside = after_set - outside.sum()
-        too_eager = after_set <= 0
-        too_reluctant = budget.exact & (after_outside >= 0)
-        in_set = too_eager | too_reluctant
+        """Return the pulls outside and inside the set that meet the budget, by Algorithm 2's three cases.
 
-        def by_case(
-            if_too_eager: Array | int, if_too_reluctant: Array | int, otherwise: Array
-        ) -> Array:
-            return jnp.where(
-                too_eager, if_too_eager, jnp.where(too_reluctant, if_too_reluctant, otherwise)
-            )
+        1. The set has alpha N eager arms or more. Pull alpha N of them, and rest all the other arms.
+        2. The set has so few that pulling them and every arm outside it leaves budget over. Pull all of
+           those, and make up the budget from the set's reluctant arms. An at-most budget skips this case.
+        3. Otherwise the set takes its ideal actions, and the arms outside it make up the budget.
+        """
+        eager_outside, eager_inside = eager
+        reluctant_outside, reluctant_inside = reluctant
+        outside = eager_outside + reluctant_outside
+        left_after_set = budget.pulls - eager_inside.sum()
+        left_after_outside = left_after_set - outside.sum()
+        is_case_1 = left_after_set <= 0
+        is_case_2 = budget.exact & (left_after_outside >= 0)
 
-        tied = by_case(eager[1], 0, eager[0]), by_case(0, reluctant[1], reluctant[0])
+        def by_case(first: Array | int, second: Array | int, third: Array) -> Array:
+            return jnp.where(is_case_1, first, jnp.where(is_case_2, second, third))
+
+        # In each case the budget runs out within one class of arms, among which the tie-break chooses.
+        tied_eager = by_case(eager_inside, 0, eager_outside)
+        tied_reluctant = by_case(0, reluctant_inside, reluctant_outside)
         left = Budget(
-            by_case(budget.pulls, after_outside, after_set),
-            (tied[0] + tied[1]).sum(),
-            budget.exact | in_set,
+            pulls=by_case(budget.pulls, left_after_outside, left_after_set),
+            arms=(tied_eager + tied_reluctant).sum(),
+            exact=budget.exact | is_case_1 | is_case_2,
         )
-        chosen = self.tie_break(arm, *tied, left, key)
-        return jnp.where(
-            jnp.array([[False], [True]]),
-            by_case(chosen, eager[1] + chosen, eager[1])[None],
-            by_case(0, outside, chosen)[None],
-        )
+        chosen = self.tie_break(arm, tied_eager, tied_reluctant, left, key)
+        pulls_inside = by_case(chosen, eager_inside + chosen, eager_inside)
+        pulls_outside = by_case(0, outside, chosen)
+        return jnp.where(_IS_INSIDE, pulls_inside[None], pulls_outside[None])

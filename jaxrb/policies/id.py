@@ -1,4 +1,13 @@
-"""The ID policy: arms take their ideal actions in order of ID, for as long as the budget allows."""
+"""The ID policy (Algorithms 3 and 6 of the paper): arms take their ideal actions in order of ID.
+
+The paper                       Here
+S_t(i)                          states
+pi*(1 | s)                      pull
+The ideal action of arm i       ideal
+The first N_t^pi* arms          conforms
+A_t(i)                          actions
+alpha N, and (1 - alpha) N      budget.pulls, and rests
+"""
 
 import dataclasses
 from functools import partial
@@ -39,17 +48,21 @@ def _in_order(
 ) -> tuple[Decision, Diagnostics]:
     """Draw each arm's ideal action, and grant it unless the earlier IDs have used up the pulls or rests."""
     ids = jnp.arange(1, len(states) + 1)
+    rests = budget.arms - budget.pulls
+
+    # Line 2, action sampling.
     ideal = bernoulli(key, pull, states)
-    pulls = running_count(ideal)
-    out_of_pulls = pulls > budget.pulls
-    out_of_rests = budget.exact & (ids - pulls > budget.arms - budget.pulls)
+
+    # Lines 3 to 9, action rectification. Whichever limit is passed first decides for all the later arms.
+    pulls_so_far = running_count(ideal)
+    out_of_pulls = pulls_so_far > budget.pulls  # Lines 4 and 5: these later arms rest.
+    out_of_rests = budget.exact & (ids - pulls_so_far > rests)  # Lines 7 and 8: these are pulled.
     actions = ~out_of_pulls & (ideal | out_of_rests)
 
-    present = ids <= budget.arms
-    diagnostics = describe_following(present & (actions == ideal), budget.arms)
-    return Decision(actions), diagnostics | {
-        "conforming": (present & ~out_of_pulls & ~out_of_rests).sum()
-    }
+    is_present = ids <= budget.arms
+    conforms = is_present & ~out_of_pulls & ~out_of_rests
+    diagnostics = describe_following(is_present & (actions == ideal), budget.arms)
+    return Decision(actions), diagnostics | {"conforming": conforms.sum()}
 
 
 @dataclasses.dataclass(frozen=True)

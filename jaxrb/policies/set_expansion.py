@@ -1,4 +1,14 @@
-"""The set-expansion policy: grow the focus set while it has slack, else shrink it."""
+"""The set-expansion policy (Algorithms 2, 5 and 7 of the paper): grow the focus set, or else shrink it.
+
+This module has the set update, which is lines 2 to 6. The other lines are those of `FocusSet`.
+
+    The paper                 Here
+    N X_t                     counts
+    N X_t(D_{t-1})            previous
+    N m(D_t)                  size
+    N delta(X_t, D)           slack
+    mu*, and beta             mu, and beta
+"""
 
 import dataclasses
 
@@ -29,6 +39,7 @@ def largest_set(
     """
     mu = arm.stationary
     beta = arm.beta
+    # Line 2: with slack, D_t must contain D_{t-1} (line 3). Otherwise it must lie within it (line 5).
     expanding = (slack(arm, previous, counts.sum(0)) > 0)[None]
     low = jnp.where(expanding, previous, 0).astype(mu.dtype)
     high = jnp.where(expanding, counts, previous).astype(mu.dtype)
@@ -60,6 +71,7 @@ def largest_set(
             (high.sum(0), jnp.full_like(arms, jnp.inf)),
         )[0]
 
+    # Lines 3 and 5: the largest m(D_t) whose slack is not negative.
     if len(mu) <= _ALL_PIECES:
         size = by_all_pieces()
     elif len(mu) <= _ALL_PIECES_ON_ACCELERATORS:

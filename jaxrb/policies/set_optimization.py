@@ -1,4 +1,12 @@
-"""The set-optimization policy: each step, the focus set that minimises h_W + L_W (1 - m).
+"""The set-optimization policy (Algorithm 4 of the paper).
+
+Its line 2 takes as D_t the set that minimises h_W(X_t, D) + L_W (1 - m(D)) among those whose slack is not
+negative. The other lines are those of `FocusSet`.
+
+    The paper             Here
+    W, and L_W            weights, and lipschitz
+    X_t(D) - m(D) mu*     deviation
+    1 - m(D)              the sum of dropped
 
 The subproblem is solved by a primal-dual interior-point method. Its unknowns are `dropped`, the
 arms left out of the set, and `excess`, a bound on the positive part of the set's deviation, in units
@@ -43,7 +51,9 @@ class _Iterate(NamedTuple):
     iteration: Array
 
 
-Constraints = tuple[Array, ...]  # One array for each of the five kinds of constraint.
+# There is one array for each of the five kinds of constraint. In order: no state drops fewer than none of
+# its arms, or more than all; the excess is above the deviation, and positive; and the slack holds.
+Constraints = tuple[Array, ...]
 
 
 def _total(x: Vector) -> Array:
