@@ -99,6 +99,22 @@ def _usual_step(steps: Float[np.ndarray, " _"]) -> float:
     return float(ordered[(low[best] + high[best] - 1) // 2])
 
 
+def _step_to_bridge_by(steps: Float[np.ndarray, " _"]) -> float:
+    """Return the usual step or, if a whole fraction of it is at least half as common, the shortest such.
+
+    Longer steps can be bridged, but shorter ones would be lost.
+    """
+
+    def how_many(step: float) -> int:
+        return int((abs(steps - step) <= LEEWAY * step).sum())
+
+    usual = _usual_step(steps)
+    for parts in (4, 3, 2):
+        if 2 * how_many(usual / parts) >= how_many(usual):
+            return _usual_step(steps[abs(steps - usual / parts) <= LEEWAY * usual / parts])
+    return usual
+
+
 def _timeline(entries: Entries, times: Times, in_days: bool, spacing: Spacing) -> Timeline | None:
     """Return None if no arm has rows for two different times."""
     arm = entries.arm
@@ -127,7 +143,7 @@ def _timeline(entries: Entries, times: Times, in_days: bool, spacing: Spacing) -
     if not regular.any():
         return None
     if spacing.period is None:
-        period = _usual_step(steps[regular])
+        period = (_step_to_bridge_by if spacing.bridges_gaps else _usual_step)(steps[regular])
         period = CALENDAR_DAYS["month"] if in_days and 29 <= period <= 31 else period
     else:
         period = 1.0 if isinstance(spacing.period, str) else spacing.period
