@@ -311,7 +311,11 @@ def fields_of(
                 raise InputError(f"{name} is given both above the header and as a column.")
             fields[name] = np.nan_to_num(column[0] if layout.resources is None else column)
     _budgets(fields, layout.resources or ())
-    fields["seen"] = reader.seen
+    if (seen := reader.seen) is not None:
+        # Among moves that were counted, one that has no row was never seen.
+        fields["seen"] = np.where(
+            np.isnan(seen).all(-1, keepdims=True), np.nan, np.nan_to_num(seen)
+        )
     kind = "rates" if layout.rates else "transitions"
     if layout.resources is None:
         return fields | {kind: transitions[0], "rewards": rewards[0]}
