@@ -112,6 +112,19 @@ def test_a_lower_ceiling_does_not_raise_the_bound(recipe, factor):
 @law(8, is_hidden=False, objective=st.sampled_from(["long run", "one step", "horizon", "discount"]))
 def test_hiding_the_state_does_not_raise_the_bound(recipe):
     model = build(recipe)
+    if recipe.is_fleet and spec_of(model).budgets.has_floor.any():  # See the next test.
+        model = model.replace(costs=np.broadcast_to(model.costs[:, :1], model.costs.shape))
     beliefs = hidden(model, ages=12)
     assume(beliefs.belief_error < 1e-3)
     assert_no_higher(beliefs, model, slack=100 * beliefs.belief_error)
+
+
+def test_hiding_a_state_that_sets_the_cost_can_make_a_floor_seem_easier_and_says_so():
+    """A pull loses 1, and costs 1 or 2. To spend 1.5 takes every arm, or three in four at a cost of 2."""
+    costs = [[[0], [1]], [[0], [2]]]
+    fleet = jaxrb.Fleet(
+        np.full((1, 2, 2, 2), 0.5), [[[0, -1]] * 2], costs, [1.5], budget="at-least"
+    )
+    with pytest.warns(jaxrb.JaxrbWarning, match="real arms may spend less"):
+        beliefs = jaxrb.seen_on_pull(fleet)
+    assert (bound(fleet), bound(beliefs)) == (same(-1), same(-0.75))

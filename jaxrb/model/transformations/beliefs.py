@@ -16,9 +16,10 @@ from jaxrb.model.base import AnyModel, Model, on_host, spec_of, with_arrays
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.evidence import doubt_in_words
 from jaxrb.model.features import require
-from jaxrb.model.labels import action_labels, state_labels
+from jaxrb.model.labels import action_labels, resource_labels, state_labels
 from jaxrb.model.limits import MAX_STATES, check_size
 from jaxrb.model.notes import Beliefs
+from jaxrb.model.spec import Spec
 
 _SETTLED = 1e-6
 _WORTH_A_WARNING = 1e-3
@@ -130,6 +131,17 @@ def belief_numbers(
     return (np.clip(waited, 1, made.ages) - 1) * each_age + seen
 
 
+def _warn_of_flattered_floors(spec: Spec) -> None:
+    """Warn if a budget that must be spent has costs that depend on the hidden state."""
+    varies = np.ptp(spec.by_type(spec.budgets.costs), axis=-3).reshape(-1, spec.num_budgets).any(0)
+    if (flattered := np.flatnonzero(varies & spec.budgets.has_floor)).size:
+        warn(
+            f"The costs of {resource_labels(spec)[flattered[0]]!r} depend on the state, so an unseen arm is "
+            "charged the highest that is possible. That budget must be spent, and real arms may spend less "
+            "of it than this model says."
+        )
+
+
 def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     """Build the model of arms whose state is seen only when they are pulled, as by a call or a probe.
 
@@ -213,6 +225,7 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     if not spec.budgets.counts_pulls:
         costs = spec.by_type(spec.budgets.costs)
         changes["padding"] = ()
+        _warn_of_flattered_floors(spec)
         changes["costs"] = (is_possible[..., None, None] * costs[..., None, :, :, :]).max(-3)
     made = Beliefs(state_labels(model), ages, error, doubt_in_words(model))
     notes = dataclasses.replace(model._notes, beliefs=made, regression=None, ranges=None)

@@ -136,6 +136,8 @@ def _too_large(spec: Spec) -> str:
     )
 
 
+# A method that diverges, as on budgets that cannot be met, overflows and then fails its certificate.
+@np.errstate(over="ignore", invalid="ignore")
 def solve(batch: Spec) -> Solution:
     """Solve a batch of one. If no method closes the gap, keep the best bound that any found."""
     spec = batch[0]
