@@ -27,34 +27,41 @@ plugins:
             docstring_options:
               returns_multiple_items: false
 nav:
-  - index.md
-  - concepts.md
-  - getting-started.md
-  - fitting.md
-  - fleets.md
-  - objectives.md
-  - gallery.md
-  - policies.md
-  - learning.md
-  - support.md
-  - precision.md
-  - writing-a-policy.md
-  - rollouts.md
-  - scaling.md
-  - gradients.md
-  - formats.md
-  - methods.md
-  - interface.md
-  - API reference:
-      - api/models.md
-      - api/bounds.md
-      - api/simulation.md
-      - api/policies.md
-      - api/learning.md
-      - api/practice.md
-      - api/gradients.md
-      - api/plots.md
-  - glossary.md
-  - performance.md
-  - reproduction.md
-  - architecture.md
+  - Start here:
+      - index.md
+      - concepts.md
+      - getting-started.md
+      - paper.md
+  - Guides for a programme:
+      - fitting.md
+      - fleets.md
+      - objectives.md
+      - policies.md
+      - learning.md
+      - gallery.md
+  - Guides for research:
+      - precision.md
+      - writing-a-policy.md
+      - rollouts.md
+      - gradients.md
+      - scaling.md
+      - reproduction.md
+  - Reference:
+      - interface.md
+      - support.md
+      - formats.md
+      - logs.md
+      - methods.md
+      - intervals.md
+      - glossary.md
+      - performance.md
+      - API:
+          - api/models.md
+          - api/bounds.md
+          - api/simulation.md
+          - api/policies.md
+          - api/learning.md
+          - api/practice.md
+          - api/gradients.md
+          - api/plots.md
+      - architecture.md
