@@ -1,6 +1,6 @@
 """Names for kinds of array, for use in annotations."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Shaped
@@ -13,3 +13,7 @@ if TYPE_CHECKING:
 else:
     Host = np.ndarray | np.generic
     Status = Shaped[np.ndarray, "*B"] | str
+
+# An array of NumPy's or of JAX's, in code that serves both. The two libraries' types do not combine
+# in a type checker, so only the shapes that are annotated with this name are checked.
+HostOrDevice: TypeAlias = Any

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrb.solvers import newton
 from jaxrb.solvers.device.workspace import Answer, Workspace, occupancy_of, values_of
 
 _MAX_POLICY_ITERATIONS = 30
 _COOLING = 0.25
-_FIRST_STRIDE = 4.0
+_LONGEST_STRIDE = 1e6
 Prices = Float[Array, "H K"]
 Values = Float[Array, "S T"]
 # By default an accelerator rounds the factors of a product to a few digits.
@@ -126,14 +127,6 @@ def _with_slopes(
     return slopes.reshape(prices.size, prices.size), found
 
 
-def _newton_step(slopes: Array, unspent: Prices, is_free: Array, damping: Array) -> Prices:
-    free = is_free.ravel()
-    system = jnp.where(free[:, None] & free[None], slopes, 0) + jnp.diag(
-        jnp.where(free, damping.ravel(), 1)
-    )
-    return -jnp.linalg.solve(system, jnp.where(free, unspent.ravel(), 0)).reshape(unspent.shape)
-
-
 class _Search(NamedTuple):
     """The state of Newton's method. The next trial is at `prices` plus `step`."""
 
@@ -198,12 +191,10 @@ def _judged(last: _Search, moved: Prices, unspent: Prices) -> tuple[Array, Array
     slope_after = (moved * unspent).sum()
     is_first = jnp.isnan(slope_before)
     is_accepted = is_first | (slope_after <= 0.7 * abs(slope_before))
-    growth = jnp.select([slope_after < 0.25 * slope_before, slope_after < 0], [3.0, 1.5], 1.0)
-    return (
-        is_first,
-        is_accepted,
-        jnp.clip(last.stride * jnp.where(is_accepted, growth, 0.5), 0.5, 1e6),
+    stride = newton.next_stride(
+        last.stride, slope_before, slope_after, is_accepted, _LONGEST_STRIDE
     )
+    return is_first, is_accepted, stride
 
 
 def _cooled(solved: _Search, goal: Array) -> _Search:
@@ -216,7 +207,7 @@ def _cooled(solved: _Search, goal: Array) -> _Search:
         unspent=jnp.nan * solved.unspent,
         step=drift,
         temperature=colder,
-        stride=jnp.full_like(solved.stride, _FIRST_STRIDE),
+        stride=jnp.full_like(solved.stride, newton.FIRST_STRIDE),
         warmer_prices=prices,
         warmer=temperature,
     )
@@ -231,7 +222,7 @@ def _first_search(work: Workspace, rows: int, temperature: Array | None) -> _Sea
         step=zero,
         values=0 * work.start,
         temperature=hottest,
-        stride=jnp.full_like(hottest, _FIRST_STRIDE),
+        stride=jnp.full_like(hottest, newton.FIRST_STRIDE),
         warmer_prices=zero,
         warmer=0 * hottest,
         is_done=jnp.array(False),
@@ -251,9 +242,8 @@ def search(work: Workspace, temperature: Array | None, effort: Effort = _THOROUG
         is_first, is_accepted, stride = _judged(last, shares * (prices - last.prices), unspent)
 
         is_free = work.is_binding(prices) | (work.valid(-unspent) != 0)
-        step = _newton_step(
-            slopes, unspent, is_free, (abs(unspent) + work.epsilon) / (stride * warmth)
-        )
+        damping = (abs(unspent) + work.epsilon) / (stride * warmth)
+        step = newton.newton_step(slopes, unspent, is_free, damping, jnp.linalg.solve)
         scale = reward_scale(work, answer)
         miss = (shares * abs(unspent * is_free)).sum(0).max()
         goal = 0.2 * work.accuracy * scale if temperature is None else temperature
@@ -265,8 +255,10 @@ def search(work: Workspace, temperature: Array | None, effort: Effort = _THOROUG
             jnp.maximum(noise, 0.02 * jnp.minimum(warmth / scale, 0.1)),
         )
 
-        same_stage = _Search(prices, unspent, step, answer.values[0], warmth, stride, *last[6:])
-        retreat = last._replace(step=last.step / 3, stride=stride)
+        same_stage = last._replace(
+            prices=prices, unspent=unspent, step=step, values=answer.values[0], stride=stride
+        )
+        retreat = last._replace(step=newton.RETREAT * last.step, stride=stride)
         chosen = jax.tree.map(
             lambda *options: jnp.select(
                 [is_solved & ~is_cold, is_solved | is_accepted], list(options[:2]), options[2]
@@ -312,5 +304,5 @@ def at_solution(work: Workspace, temperature: Array, prices: Prices, values: Val
     unspent = unspent_by(work, respond(work, prices, temperature, values))
     damping = jnp.full_like(prices, work.epsilon) * slopes.diagonal().max() + 1e-30
     change = unspent - jax.lax.stop_gradient(unspent)
-    step = _newton_step(slopes, change, work.is_binding(prices), damping)
+    step = newton.newton_step(slopes, change, work.is_binding(prices), damping, jnp.linalg.solve)
     return respond(work, prices + step, temperature, values)

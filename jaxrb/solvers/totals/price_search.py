@@ -10,6 +10,7 @@ import scipy
 from jaxtyping import Bool, Float
 
 from jaxrb.model.spec import Spec
+from jaxrb.solvers import newton
 from jaxrb.solvers.answers.solution import Infeasible
 from jaxrb.solvers.totals import progress
 from jaxrb.solvers.totals.soft_dual import Prices, Response, SoftDual
@@ -24,7 +25,7 @@ _COLDEST = 1e-7  # This is a share of the rewards' scale.
 _MAX_STAGES = 60
 _MAX_STEPS_IN_A_STAGE = 40
 _MAX_HALVINGS = 12
-_FIRST_STRIDE = 4.0
+_LONGEST_STRIDE = 1e9
 _MAX_FAILURES = 3  # The search gives up once more stages than this have not converged.
 _REHEATING = 6.0
 
@@ -53,28 +54,27 @@ def _miss(dual: SoftDual, at: Response) -> float:
     return dual.attention @ abs(at.unspent * _movable(dual, at)).max(1)
 
 
-def _newton_step(dual: SoftDual, at: Response, stride: float) -> Prices:
-    """Return Newton's step, damped so that a price moves by at most about `stride` temperatures.
-
-    The damping matters at a step where no arm is undecided, since the dual is flat there.
-    """
-    is_free = _movable(dual, at).ravel()
-    weights = np.broadcast_to(np.maximum(dual.weights, 1e-200)[:, None], at.shift.shape)
-    damping = weights * (abs(at.unspent) + 1e-12) / (stride * at.temperature * dual.warmth[:, None])
-    system = (dual.curvature(at) + np.diag(damping.ravel()))[np.ix_(is_free, is_free)]
+def _solve_symmetric(
+    system: Float[np.ndarray, "n n"], target: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Solve by Cholesky's method, after scaling, since the steps' weights span many orders."""
     scale = 1 / np.sqrt(system.diagonal())
-    system = scale[:, None] * system * scale + 1e-12 * np.eye(len(scale))
-    gradient = (weights * at.unspent).ravel()[is_free]
-    step = np.zeros(at.shift.size)
-    step[is_free] = -scale * scipy.linalg.cho_solve(
-        scipy.linalg.cho_factor(system), scale * gradient
+    scaled = scale[:, None] * system * scale + 1e-12 * np.eye(len(scale))
+    return scale * scipy.linalg.cho_solve(scipy.linalg.cho_factor(scaled), scale * target)
+
+
+def _newton_step(dual: SoftDual, at: Response, stride: float) -> Prices:
+    """Return Newton's step, damped so that a price moves by at most about `stride` temperatures."""
+    weights = np.maximum(dual.weights, 1e-200)[:, None]
+    damping = weights * (abs(at.unspent) + 1e-12) / (stride * at.temperature * dual.warmth[:, None])
+    return newton.newton_step(
+        dual.curvature(at), weights * at.unspent, _movable(dual, at), damping, _solve_symmetric
     )
-    return step.reshape(at.shift.shape)
 
 
 def _minimised(dual: SoftDual, at: Response, tolerance: float) -> tuple[Response, int]:
     """Take Newton steps at one temperature until the budgets are met. Also count the steps."""
-    stride = _FIRST_STRIDE
+    stride = newton.FIRST_STRIDE
     weights = dual.weights[:, None]
     for count in range(_MAX_STEPS_IN_A_STAGE):
         if _miss(dual, at) <= tolerance:
@@ -86,14 +86,15 @@ def _minimised(dual: SoftDual, at: Response, tolerance: float) -> tuple[Response
             slope_before = (moved * at.unspent).sum()
             slope_after = (moved * new.unspent).sum()
             # At the very end the fall of the dual is lost in rounding, but its slopes are not.
-            if new.rise < at.rise or slope_after <= -0.5 * slope_before:
+            is_accepted = new.rise < at.rise or slope_after <= -0.5 * slope_before
+            stride = float(
+                newton.next_stride(stride, slope_before, slope_after, is_accepted, _LONGEST_STRIDE)
+            )
+            if is_accepted:
                 break
-            step = step / 3
-            stride = max(stride / 2, 0.5)
+            step = newton.RETREAT * step
         else:
             break
-        if slope_after < 0:  # The dual was still falling, so the next step may be longer.
-            stride = min(stride * (3 if slope_after < 0.25 * slope_before else 1.5), 1e9)
         at = new
     return at, _MAX_STEPS_IN_A_STAGE
 
@@ -111,9 +112,8 @@ def _scales(dual: SoftDual, at: Response) -> tuple[float, float]:
     )
     earned = earned + at_the_end.sum()
     size = size + abs(at_the_end).sum()
-    return (spread + abs(at_the_end).sum()) / total, abs(dual.bound(at) - earned) / max(
-        size, 1e-300
-    )
+    gap = abs(dual.bound(at) - earned) / max(size, 1e-300)
+    return (spread + abs(at_the_end).sum()) / total, gap
 
 
 def _cooling(failures: int, effort: int) -> float:
@@ -137,9 +137,11 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
     rows = min(_FIRST_ROWS, limit) if spec.objective.truncated_weight else limit
     dual = SoftDual(spec, rows)
     rewards = dual.rewards[dual.rewards > -np.inf]
-    temperature = hottest = scale = scale_of_origin = (
-        float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
-    )
+    hottest = float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
+    temperature = hottest
+    scale = hottest
+    scale_of_origin = hottest
+    least_reward = rewards.min() + min(dual.last_rewards.min(), 0) - 1e-3 * hottest
     at = dual.respond(dual.origin, temperature, dual.origin_values)
     slopes = 0 * dual.origin
     last = None
@@ -151,11 +153,7 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
         at = dual.recentre(at)
         effort = effort + steps
         failures += steps == _MAX_STEPS_IN_A_STAGE
-        if (
-            dual.bound(at)
-            < (rewards.min() + min(dual.last_rewards.min(), 0) - 1e-3 * hottest)
-            * dual.weights.sum()
-        ):
+        if dual.bound(at) < least_reward * dual.weights.sum():
             raise Infeasible
         spread, gap = _scales(dual, at)
         scale = max(spread, 1e-6 * temperature)
