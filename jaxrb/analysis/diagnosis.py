@@ -1,7 +1,7 @@
 """Compute every quantity that the paper defines for an instance."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -169,7 +169,10 @@ def _in_continuous_time(found: Analysis, spec: Spec) -> Analysis:
     )
 
 
-def analyze(bandit: Model) -> Analysis | TimedAnalysis | FleetAnalysis:
+AnyAnalysis = Analysis | TimedAnalysis | FleetAnalysis
+
+
+def analyze(bandit: Model) -> AnyAnalysis:
     """Diagnose a model: its LP, its indices, and which policies are guaranteed to approach the
     bound.
 
@@ -189,7 +192,7 @@ def analyze(bandit: Model) -> Analysis | TimedAnalysis | FleetAnalysis:
         (True, True)
     """
     spec = spec_of(on_host(bandit, "analyze"))
-    diagnose: Any = _of_long_run
+    diagnose: Callable[..., AnyAnalysis] = _of_long_run
     if spec.has_types:
         diagnose = plans.of_fleet
     elif spec.objective.is_total:
