@@ -1,7 +1,6 @@
 """Compute the true optimum of N arms, by relative value iteration or backward induction on counts."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +10,7 @@ from jaxrb.analysis.backups_of_bandits import OfJumps, OfPulls
 from jaxrb.analysis.backups_of_fleets import OfTypes
 from jaxrb.analysis.count_space import vectors
 from jaxrb.engine.start import Initial, is_drawn, law_of_runs, start_at, with_start
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.display import Displayed
@@ -167,7 +167,7 @@ def backups_of(spec: Spec, arms: int, centre: float = 0.0) -> Backups:
 
 
 def solve_exact(
-    bandit: Model, arms: Any, *, initial: Initial = None, progress: Progress | None = None
+    bandit: Model, arms: Numbers, *, initial: Initial = None, progress: Progress | None = None
 ) -> ExactOptimum:
     """Find the true optimal reward by dynamic programming over the counts of arms in each state.
 

@@ -184,7 +184,7 @@ class ModelFlags:
         return words
 
 
-def shell_line(*words: Any) -> str:
+def shell_line(*words: object) -> str:
     return shlex.join(["jaxrb", *map(str, words)])
 
 

@@ -14,7 +14,7 @@ from jaxrb.cli.terminal import progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 
-def write_figure(draw: Callable[[Any], Any], title: str | None, stem: Path) -> None:
+def write_figure(draw: Callable[[Any], object], title: str | None, stem: Path) -> None:
     """Draw one plot, and write it as PNG and as PDF."""
     from jaxrb.files.storage import replacing
     from jaxrb.reporting.drawing import standalone

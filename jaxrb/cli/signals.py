@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # The time that a command has to tidy up, before it is ended wherever it is.
@@ -17,7 +17,7 @@ _SHOW_CURSOR = "\x1b[?25h"
 _received: list[int] = []
 
 
-def _stop(number: int, _: Any) -> None:
+def _stop(number: int, _: object) -> None:
     _received.append(number)
     raise KeyboardInterrupt
 

@@ -125,7 +125,7 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
             yield update
 
 
-def tell_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def tell_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not cache.heals(str(message)):
         tell(f"Warning: {message}")
 
@@ -138,7 +138,7 @@ def reporting_errors() -> Iterator[None]:
     with warnings.catch_warnings():
         told: set[str] = set()
 
-        def tell_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        def tell_once(message: Warning | str, *_: object, **__: object) -> None:
             if str(message) not in told:
                 told.add(str(message))
                 tell_warning(message)

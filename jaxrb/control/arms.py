@@ -36,7 +36,7 @@ def plain_ids(ids: Iterable[Any]) -> list[Id]:
 
 
 def _numbers(
-    name: str, labels: Any, ids: list[Id], number: Callable[[Any], int]
+    name: str, labels: object, ids: list[Id], number: Callable[[Any], int]
 ) -> Int[np.ndarray, " N"]:
     """Convert each arm's label with `number`, and name the arm in any error."""
     given = np.asarray(labels)
@@ -69,7 +69,7 @@ def actions_taken(model: Model, ids: list[Id], taken: Any) -> Int[np.ndarray, " 
     )
 
 
-def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarray, " N"]:
+def _states(model: Model, ids: list[Id], states: object, ages: object) -> Int[np.ndarray, " N"]:
     """Number the states. Floats are raw scores if the model has bins, and `ages` make beliefs of them."""
     notes = model._notes
     given = np.asarray(states)
@@ -100,7 +100,7 @@ def _states(model: Model, ids: list[Id], states: Any, ages: Any) -> Int[np.ndarr
 
 
 def places_of(
-    model: Model, ids: list[Id], states: Any, types: Any, ages: Any = None
+    model: Model, ids: list[Id], states: object, types: object, ages: object = None
 ) -> Int[np.ndarray, " N"]:
     """Return each arm's place: its state, numbered on from those of the types before its own."""
     states = _states(model, ids, states, ages)

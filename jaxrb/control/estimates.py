@@ -10,13 +10,16 @@ from jaxrb.control.situation import Estimate
 from jaxrb.learners.model_based import ModelBased
 from jaxrb.learners.plug_in import PlugIn
 from jaxrb.learners.priors import prior_moves
+from jaxrb.model.arguments import Integer
 from jaxrb.model.base import Model, spec_of, with_arrays
 from jaxrb.model.evidence import with_moves_seen
 from jaxrb.sampling.lanes import at_step
 
 
 @jax.jit(static_argnums=0)
-def _best_guess(learner: ModelBased, params: PyTree, memory: PyTree, step: Any) -> tuple[Any, ...]:
+def _best_guess(
+    learner: ModelBased, params: PyTree, memory: PyTree, step: Integer
+) -> tuple[Any, ...]:
     belief = learner.belief(params, memory.seen)
     scores, _ = belief.plan_on(belief.mean)
     return (
@@ -28,7 +31,7 @@ def _best_guess(learner: ModelBased, params: PyTree, memory: PyTree, step: Any) 
 
 
 def estimate_of(
-    learner: ModelBased, model: Model, params: PyTree, memory: PyTree, step: Any
+    learner: ModelBased, model: Model, params: PyTree, memory: PyTree, step: Integer
 ) -> Estimate:
     """Return the posterior's mean as a model that remembers its counts, and the gains in that model."""
     mean, rewards, advantage, prices = (

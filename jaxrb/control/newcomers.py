@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.control.situation import Id
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, fields_of, spec_of, with_arrays
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.fields import FIELD_BY_NAME, Role
@@ -15,7 +16,7 @@ from jaxrb.model.spec import Spec
 from jaxrb.model.transformations.floors import feature_with, floored_groups
 
 
-def _values(feature: Feature, given: Any, rows: list[int], count: int) -> np.ndarray:
+def _values(feature: Feature, given: object, rows: list[int], count: int) -> np.ndarray:
     """Return the newcomers' values of a feature, and warn of those that cannot be used."""
     try:
         values = np.asarray(given, str if feature.levels else float)
@@ -72,7 +73,7 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
         f"come from {source}."
     )
 
-    def longer(array: Any, new: Any) -> Any:
+    def longer(array: HostOrDevice, new: Any) -> HostOrDevice:
         return np.concatenate([array, np.broadcast_to(new, (len(rows), *array.shape[1:]))])
 
     spec = spec_of(model)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrb.engine.preparation import Preparation, prepare_lazily, prepare_policy
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.base import Model, flattened, spec_of, with_amounts
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.validation import numbers
@@ -98,7 +99,7 @@ class Step(NamedTuple):
         return self.situation.solution.at_steps([int(self.budget.step)])
 
 
-def with_pulls(model: Model, pulls: Any, arms: int, step: int) -> Any:
+def with_pulls(model: Model, pulls: Numbers, arms: int, step: int) -> Any:
     """Return the model to plan on, if there are so many pulls for so many arms at this step.
 
     If the model schedules its budgets, the other steps keep theirs. Otherwise every step is taken to

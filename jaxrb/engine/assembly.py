@@ -9,6 +9,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.quota import Quota, costs_by_cell, quota_for
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.spec import Spec
 
@@ -16,16 +18,16 @@ from jaxrb.model.spec import Spec
 class ForbiddenActions(NamedTuple):
     """The actions that a model allows, and the order in which places get a pull that is left over."""
 
-    allowed: Bool[Any, "*B C A"]
-    rank: Int[Any, "*B _"] | None
+    allowed: Bool[HostOrDevice, "*B C A"]
+    rank: Int[HostOrDevice, "*B _"] | None
 
 
 class Payments(NamedTuple):
     """The rewards; and, if there is one, the terminal reward and the horizon after which it is paid."""
 
-    rewards: Float[Any, "*B C A"]
-    terminal: Float[Any, "*B C"] | None
-    horizon: Int[Any, "*B"] | None
+    rewards: Float[HostOrDevice, "*B C A"]
+    terminal: Float[HostOrDevice, "*B C"] | None
+    horizon: Int[HostOrDevice, "*B"] | None
 
 
 @pytree
@@ -48,8 +50,8 @@ class Run:
     params: PyTree
     tables: PyTree
     quota: Quota
-    costs: Float[Any, "*B K cells"] | None
-    decay: Float[Any, "*B"] | None
+    costs: Float[HostOrDevice, "*B K cells"] | None
+    decay: Float[HostOrDevice, "*B"] | None
     forbidden: ForbiddenActions | None
     payments: Payments | None
     seed: Any
@@ -68,7 +70,7 @@ def _tables(mover: Mover, spec: Spec, instances: Int[np.ndarray, " runs"] | None
 
 def assemble(
     spec: Spec,
-    arms: Any,
+    arms: Integer,
     mover: Mover | None,
     params: PyTree = None,
     rank: Any = None,
@@ -113,7 +115,7 @@ def in_precision(tree: PyTree, float64: bool) -> Any:
     """Cast a pytree of host arrays to the 32 or 64 bits in which a program runs."""
     kinds = {"f": np.float64, "i": np.int64} if float64 else {"f": np.float32, "i": np.int32}
 
-    def narrow(leaf: Any) -> np.ndarray:
+    def narrow(leaf: HostOrDevice) -> np.ndarray:
         array = np.asarray(leaf)
         with np.errstate(over="ignore"):
             return array.astype(kinds.get(array.dtype.kind, array.dtype), copy=False)

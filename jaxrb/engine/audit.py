@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrb.engine.assembly import Run
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.quota import AUDITED
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.labels import resource_labels
 from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import (
@@ -122,7 +123,7 @@ def discounted(run: Run, amounts: Array, context: Context) -> Array:
     return amounts.astype(float) * jnp.exp(run.decay * jnp.asarray(context.step, float))
 
 
-def earned(visits: Array, rewards: Float[Any, "*cells"]) -> Float[Array, "*cells"]:
+def earned(visits: Array, rewards: Float[HostOrDevice, "*cells"]) -> Float[Array, "*cells"]:
     """Return what the visits to each cell earn. A forbidden action that nobody takes earns 0."""
     return visits.astype(float) * jnp.where(visits > 0, jnp.asarray(rewards, float), 0)
 

@@ -10,13 +10,14 @@ of one type if only the next population is wanted, and a single cell if the move
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import InputError
 from jaxrb.sampling import alias
 from jaxrb.sampling.lanes import decrements, lanewise, lookup, positions, stored
@@ -32,9 +33,9 @@ _CELLS_IN_A_KERNEL = 64
 class Rows(NamedTuple):
     """The transitions of some cells, each of which has at most K destinations."""
 
-    cells: Int[Any, "*B R"]
-    destinations: Int[Any, "*B K R"]
-    table: Float[Any, "*B K-1 R"]
+    cells: Int[HostOrDevice, "*B R"]
+    destinations: Int[HostOrDevice, "*B K R"]
+    table: Float[HostOrDevice, "*B K-1 R"]
 
 
 Bands = tuple[tuple[int, int], ...]
@@ -64,7 +65,7 @@ def choose_bands(rows: Float[np.ndarray, "B cells S"], dense_draws: int) -> Band
     return bands(cuts) if SPARSE_COST * cost(cuts) < dense_draws else ()
 
 
-def dense_table(rows: Float[Any, "B R K"]) -> Float[Any, "B K-1 R"]:
+def dense_table(rows: Float[HostOrDevice, "B R K"]) -> Float[HostOrDevice, "B K-1 R"]:
     return chain_table(rows.transpose(2, 0, 1)).swapaxes(0, 1)
 
 
@@ -147,7 +148,9 @@ def _check_indexable(entries: int) -> None:
         )
 
 
-def _deposit(arrived: Int[Array, " size"], place: Array, amount: Any, lanes: Array) -> Array:
+def _deposit(
+    arrived: Int[Array, " size"], place: Array, amount: HostOrDevice, lanes: Array
+) -> Array:
     """Add amounts at some places of a flattened array whose last axis was the runs."""
     _check_indexable(arrived.size)
     lane = jnp.arange(lanes.size, dtype=jnp.int32).reshape(lanes.shape)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxrb.engine.movers import CountMover, Decide
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.protocol import State
 from jaxrb.sampling import alias, noise
 from jaxrb.sampling.lanes import array_module, lanewise, positions
@@ -69,7 +70,7 @@ class JumpMover(CountMover):
             return length
         return jnp.exp(self.decay * begin) * jnp.expm1(self.decay * length) / self.decay
 
-    def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
+    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> Any:
         exits = transitions.sum(-1)
         return exits, super().tables(
             transitions / array_module(exits).where(exits > 0, exits, 1)[..., None]

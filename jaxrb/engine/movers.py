@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrb.engine import counts
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.protocol import Decision, State, by_action
 from jaxrb.sampling import alias, noise, take_lowest
 from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
@@ -37,12 +39,12 @@ class Mover(abc.ABC):
     # The axis on which runs are batched, since the longest axis must be last.
     runs_axis: ClassVar[int]
 
-    def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
+    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> Any:
         """Precompute what `move` needs from each instance's transitions."""
         return alias.alias_table(transitions.reshape(len(transitions), -1, self.size))
 
     @abc.abstractmethod
-    def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
+    def populate(self, first: Int[HostOrDevice, " C"], shuffle: Any) -> Any:
         """Build the population that a policy's `init` receives. `shuffle()` orders the N arms at random."""
 
     @abc.abstractmethod
@@ -50,11 +52,11 @@ class Mover(abc.ABC):
         """Return a state's population in the shape that `populate` gives."""
 
     @abc.abstractmethod
-    def census(self, population: Any, arms: Any) -> Any:
+    def census(self, population: HostOrDevice, arms: Integer) -> HostOrDevice:
         """Count the arms in each place, on the host or on the device."""
 
     @abc.abstractmethod
-    def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
+    def as_actions(self, given: object, population: Array) -> tuple[Any, str]:
         """Cast a policy's actions to their usual type where possible, and describe that type and shape."""
 
     @abc.abstractmethod
@@ -79,7 +81,7 @@ class Mover(abc.ABC):
 
     def spent(
         self,
-        costs: Float[Any, "K cells"],
+        costs: Float[HostOrDevice, "K cells"],
         population: Array,
         actions: Array,
         visits: Int[Array, "C A"],
@@ -136,16 +138,16 @@ class CountMover(Mover):
 
     runs_axis = -1
 
-    def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
+    def populate(self, first: Int[HostOrDevice, " C"], shuffle: Any) -> Any:
         return first
 
     def ungrouped(self, population: Array) -> Array:
         return population.sum(0)
 
-    def census(self, population: Any, arms: Any) -> Any:
+    def census(self, population: HostOrDevice, arms: Integer) -> HostOrDevice:
         return population.sum(0)
 
-    def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
+    def as_actions(self, given: object, population: Array) -> tuple[Any, str]:
         if jnp.issubdtype(jnp.result_type(given), jnp.integer):
             given = jnp.asarray(given, population.dtype)
         return given, f"{population.dtype}{[*population.shape, self.choices]}"
@@ -216,7 +218,7 @@ class BinomialChainMover(CountMover):
         rows = transitions.reshape(len(transitions), -1, self.size)
         return dataclasses.replace(self, bands=counts.choose_bands(rows, self.draws))
 
-    def tables(self, transitions: Float[Any, "B C A S"]) -> Any:
+    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> Any:
         rows = transitions.reshape(len(transitions), -1, self.size)
         return counts.sparse_tables(rows, self.bands) if self.bands else counts.dense_table(rows)
 
@@ -239,7 +241,7 @@ class ArmListMover(Mover):
     numbered: bool = False  # Whether actions are numbers, as in a fleet, rather than booleans.
     runs_axis = 0
 
-    def populate(self, first: Int[Any, " C"], shuffle: Any) -> Any:
+    def populate(self, first: Int[HostOrDevice, " C"], shuffle: Any) -> Any:
         order = shuffle()
         xp = array_module(first)
         places = xp.searchsorted(xp.cumsum(first), order, side="right")
@@ -248,14 +250,14 @@ class ArmListMover(Mover):
     def ungrouped(self, population: Array) -> Array:
         return population
 
-    def census(self, population: Any, arms: Any) -> Any:
+    def census(self, population: HostOrDevice, arms: Integer) -> HostOrDevice:
         if isinstance(population, np.ndarray):
             return np.bincount(population[:arms], minlength=self.places)
         return histogram(
             jnp.where(jnp.arange(len(population)) < arms, population, self.places), self.places + 1
         )[:-1]
 
-    def as_actions(self, given: Any, population: Array) -> tuple[Any, str]:
+    def as_actions(self, given: object, population: Array) -> tuple[Any, str]:
         if self.numbered and jnp.result_type(given).kind in ("iub" if self.choices == 2 else "iu"):
             given = jnp.asarray(given, population.dtype)
         return given, f"{population.dtype if self.numbered else 'bool'}{list(population.shape)}"
@@ -279,7 +281,7 @@ class ArmListMover(Mover):
 
     def spent(
         self,
-        costs: Float[Any, "K cells"],
+        costs: Float[HostOrDevice, "K cells"],
         population: Array,
         actions: Array,
         visits: Int[Array, "C A"],

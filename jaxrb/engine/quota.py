@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
 from jaxrb.policies.protocol import Budget, Context
 from jaxrb.sampling import noise
@@ -24,8 +26,8 @@ _COUNTABLE = 50_000
 class Limits(NamedTuple):
     """The most that may be spent and, if resting may be no way to meet the budgets, the least."""
 
-    most: Shaped[Any, "..."]
-    least: Float[Any, "..."] | None = None
+    most: Shaped[HostOrDevice, "..."]
+    least: Float[HostOrDevice, "..."] | None = None
 
 
 class Quota(NamedTuple):
@@ -43,9 +45,9 @@ class Quota(NamedTuple):
 
     down: Limits
     up: Limits
-    chance: Float[Any, "..."]
-    arms: Int[Any, "*B"]
-    exact: Bool[Any, "*B"]
+    chance: Float[HostOrDevice, "..."]
+    arms: Int[HostOrDevice, "*B"]
+    exact: Bool[HostOrDevice, "*B"]
 
     def at(self, context: Context) -> "Quota":
         """Keep only this step's row of one run."""
@@ -66,7 +68,7 @@ class Quota(NamedTuple):
         return self._replace(down=limits, up=limits, chance=np.zeros(1))
 
 
-def _common_measure(costs: Float[Any, "*B K cells"]) -> Float[Any, "*B K"]:
+def _common_measure(costs: Float[HostOrDevice, "*B K cells"]) -> Float[HostOrDevice, "*B K"]:
     """Find a round number of which all the costs of each kind are multiples, or else return 0."""
     xp = array_module(costs)
     least = xp.where(costs > 0, costs, np.inf).min(-1)
@@ -82,14 +84,16 @@ def _common_measure(costs: Float[Any, "*B K cells"]) -> Float[Any, "*B K"]:
     return found
 
 
-def _are_multiples(costs: Float[Any, "*B K cells"], unit: Float[Any, "*B K"]) -> Bool[Any, "*B K"]:
+def _are_multiples(
+    costs: Float[HostOrDevice, "*B K cells"], unit: Float[HostOrDevice, "*B K"]
+) -> Bool[HostOrDevice, "*B K"]:
     units = costs / unit[..., None]
     return (
         (abs(units - array_module(costs).rint(units)) <= 3e-7 * units) & (units < _COUNTABLE)
     ).all(-1)
 
 
-def _cost_limits(mean: Any, unit: Any) -> Any:
+def _cost_limits(mean: HostOrDevice, unit: HostOrDevice) -> HostOrDevice:
     """Return the limit on each kind of cost that leaves room for the rounding of sums."""
     xp = array_module(mean, unit)
     units = xp.floor(mean / xp.where(unit > 0, unit, 1) * (1 + 3e-7))
@@ -98,7 +102,7 @@ def _cost_limits(mean: Any, unit: Any) -> Any:
     return xp.where(is_countable, units * unit * (1 + _MARGIN), mean * (1 - _MARGIN))
 
 
-def costs_by_cell(budgets: Budgets) -> Float[Any, "*B K cells"]:
+def costs_by_cell(budgets: Budgets) -> Float[HostOrDevice, "*B K cells"]:
     costs = array_module(budgets.costs).asarray(budgets.costs, float)
     return costs.reshape(*costs.shape[:-3], -1, costs.shape[-1]).swapaxes(-2, -1)
 
@@ -109,7 +113,9 @@ def inexact_budgets(budgets: Budgets) -> Bool[np.ndarray, "*B K"]:
     return budgets.is_exact & (_common_measure(costs_by_cell(on_host)) == 0)
 
 
-def _of_pulls(mean: Float[Any, "*B H"], arms: Any, is_exact: bool) -> tuple[Limits, Limits, Any]:
+def _of_pulls(
+    mean: Float[HostOrDevice, "*B H"], arms: Any, is_exact: bool
+) -> tuple[Limits, Limits, Any]:
     """Round alpha N to whole pulls: down if the budget is at-most, and at random if it is exact."""
     xp = array_module(mean)
     # A product such as 0.29 * 100 is taken as the whole number that was meant.
@@ -120,7 +126,7 @@ def _of_pulls(mean: Float[Any, "*B H"], arms: Any, is_exact: bool) -> tuple[Limi
 
 
 def _of_costs(
-    budgets: Budgets, mean: Float[Any, "*B H K"], arms: Any, is_forced: bool
+    budgets: Budgets, mean: Float[HostOrDevice, "*B H K"], arms: Any, is_forced: bool
 ) -> tuple[Limits, Limits, Any]:
     """Round each budget to its costs' common unit: a ceiling down, a floor up, and an exact one at random."""
     xp = array_module(mean)
@@ -139,7 +145,7 @@ def _of_costs(
     everything = costs.max(-1)[..., None, :] * arms[..., None, None] * (1 + AUDITED)
     most = xp.where(has_ceiling, most, everything)
 
-    def limits(units: Any) -> Limits:
+    def limits(units: HostOrDevice) -> Limits:
         least = xp.where(unit > 0, units * unit * (1 - _MARGIN), mean * (1 + _MARGIN))
         return Limits(
             xp.where(is_exact, units * unit * (1 + _MARGIN), most), xp.where(has_floor, least, 0)
@@ -152,7 +158,7 @@ def _of_costs(
     )
 
 
-def quota_for(budgets: Budgets, arms: Any, is_forced: bool) -> Quota:
+def quota_for(budgets: Budgets, arms: Integer, is_forced: bool) -> Quota:
     """Scale the budgets to N arms. They get lower limits too if spending `is_forced`."""
     xp = array_module(budgets.amounts, budgets.costs, arms)
     amounts = xp.asarray(budgets.amounts, float)

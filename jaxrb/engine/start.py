@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import AnyModel, spec_of
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.labels import state_labels, state_number
@@ -22,7 +24,7 @@ def initial_law(
     spec: Spec,
     stationary: Float[np.ndarray, "..."] | None,
     arms: Sequence[int],
-) -> Shaped[Any, "B T S"]:
+) -> Shaped[HostOrDevice, "B T S"]:
     """Return each instance's distribution of first states, by type; or, as integers, its first counts."""
     flat = spec.flat
     size = spec.num_states
@@ -77,7 +79,7 @@ def with_start(model: AnyModel, initial: Initial, arms: Sequence[int]) -> AnyMod
 
 def law_of_runs(
     initial: Initial, spec: Spec, stationary: np.ndarray | None, arms: Sequence[int]
-) -> Shaped[Any, "B ... S"]:
+) -> Shaped[HostOrDevice, "B ... S"]:
     """Return `initial_law` for a model that has been through `with_start`."""
     return initial_law(None if spec.objective.is_total else initial, spec, stationary, arms)
 
@@ -96,16 +98,18 @@ class Start(NamedTuple):
         law: The distribution from which the others draw their states, or None if there are no others.
     """
 
-    members: Int[Any, "*runs T"]
-    placed: Int[Any, "*runs T S"]
-    law: Float[Any, "*runs T S"] | None
+    members: Int[HostOrDevice, "*runs T"]
+    placed: Int[HostOrDevice, "*runs T S"]
+    law: Float[HostOrDevice, "*runs T S"] | None
 
     @property
-    def unplaced(self) -> Int[Any, "*runs T"]:
+    def unplaced(self) -> Int[HostOrDevice, "*runs T"]:
         return self.members - self.placed.sum(-1)
 
 
-def start_at(law: Any, drawn: bool, weights: Float[Any, "*runs T"], arms: Any) -> Start:
+def start_at(
+    law: Any, drawn: bool, weights: Float[HostOrDevice, "*runs T"], arms: Integer
+) -> Start:
     """Apportion N arms to the types and, unless all their states are `drawn`, to the states.
 
     A `law` of integers is the first counts themselves.

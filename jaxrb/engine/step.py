@@ -16,6 +16,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from jaxrb.engine.assembly import Run
 from jaxrb.engine.audit import Fault, audit, discounted, earned, fault_bits
 from jaxrb.engine.movers import MOVE, Mover, Switch
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import known_name
 from jaxrb.policies.protocol import (
     Budget,
@@ -48,7 +49,7 @@ class Outcome(NamedTuple):
     """
 
     visits: Any
-    faults: Int[Any, "..."]
+    faults: Int[HostOrDevice, "..."]
     records: Diagnostics
 
 
@@ -221,7 +222,7 @@ class Engine:
         return state, Outcome(visits, outcome.faults, records)
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: HostOrDevice) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 

@@ -7,7 +7,7 @@ their mean, but averaging over splits takes at least as much away.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,6 +15,7 @@ from scipy import sparse, special
 
 from jaxrb.fitting import gaps
 from jaxrb.fitting.records import Tally
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
 from jaxrb.model.fleet import Fleet
@@ -58,7 +59,7 @@ def _counter(
     count: int,
     cells: tuple[np.ndarray, ...],
     shape: tuple[int, ...],
-    amounts: Any = 1.0,
+    amounts: HostOrDevice = 1.0,
 ) -> sparse.csr_array:
     """Return the matrix that turns weights of the units into weighted sums by cell."""
     flat = np.ravel_multi_index(cells, shape)

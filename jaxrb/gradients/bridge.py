@@ -16,7 +16,7 @@ from jaxrb.model.spec import Spec
 from jaxrb.solvers.device.derivatives import first_order
 
 
-def on_device(model: Any, caller: str, *served: str) -> Spec:
+def on_device(model: Model, caller: str, *served: str) -> Spec:
     """Return a model's `Spec` in JAX's arrays, or refuse it if it has any feature but the `served` ones."""
     if not isinstance(model, Model):
         raise InputError(f"A Bandit is needed, not {type(model).__name__}.")

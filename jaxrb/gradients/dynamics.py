@@ -45,7 +45,7 @@ def with_noise(
 
 def checkpointed_scan(
     step: Callable[[Any, Array], tuple[Any, Any]], carry: PyTree, steps: int
-) -> Any:
+) -> PyTree:
     """Stack the outputs of `step(carry, time)`. The gradient stores about 2 sqrt(steps) carries."""
     length = math.isqrt(steps)
     times = jnp.arange(-(-steps // length) * length).reshape(-1, length)

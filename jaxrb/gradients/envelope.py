@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model
 from jaxrb.model.errors import warn, warn_of_failures
 from jaxrb.model.features import FEATURES
@@ -141,7 +142,9 @@ def _basis(precision: float, spec: Spec) -> tuple[Any, ...]:
     return lp.occupancy, pull > 0, neutral, np.where(regular, 1, np.nan)
 
 
-def _system(xp: Any, pull: Any, neutral: Any, transitions: Any) -> Float[Any, "unknowns unknowns"]:
+def _system(
+    xp: Any, pull: Any, neutral: Any, transitions: Any
+) -> Float[HostOrDevice, "unknowns unknowns"]:
     """Build the basis's equations. The unknowns are each state's mass, and the split state's resting part."""
     chain = xp.where(pull[:, None] > 0, transitions[:, 1], transitions[:, 0])
     diverted = (neutral[:, None] * (transitions[:, 0] - transitions[:, 1])).sum(0)

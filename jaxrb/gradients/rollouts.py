@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 from jaxrb.gradients.bridge import on_device
 from jaxrb.gradients.dynamics import checkpointed_scan, unit_noise, with_noise
 from jaxrb.gradients.soft_choice import soft_choice
-from jaxrb.model.arguments import Integer
+from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.features import require
@@ -36,7 +36,7 @@ Score = Callable[[Any, Array], Array]
 _MAX_STEPS = 10**7
 
 
-def _first_distribution(spec: Spec, initial: Any) -> Float[Array, " C"]:
+def _first_distribution(spec: Spec, initial: Numbers | None) -> Float[Array, " C"]:
     """Check the first distribution of states. A fleet has one for each type, or one for them all."""
     if initial is None:
         return spec.start.ravel()
@@ -60,7 +60,7 @@ def _length(spec: Spec, steps: int | None) -> int:
 class _ScoredRun:
     """One instance under a scoring policy, as the three kinds of run share it."""
 
-    def __init__(self, spec: Spec, score: Score, params: PyTree, initial: Any) -> None:
+    def __init__(self, spec: Spec, score: Score, params: PyTree, initial: Numbers | None) -> None:
         if spec.batch_shape:
             raise InputError("This takes one instance; map it over a batch with jax.vmap.")
         self.spec = spec.normalised()
@@ -105,7 +105,12 @@ class _ScoredRun:
 
 
 def mean_field(
-    bandit: Model, score: Score, params: PyTree, steps: int | None = None, *, initial: Any = None
+    bandit: Model,
+    score: Score,
+    params: PyTree,
+    steps: int | None = None,
+    *,
+    initial: Numbers | None = None,
 ) -> Trajectory:
     """Run infinitely many arms, differentiably.
 
@@ -155,7 +160,7 @@ def gaussian(
     arms: int,
     key: PRNGKeyArray,
     *,
-    initial: Any = None,
+    initial: Numbers | None = None,
 ) -> Trajectory:
     """Run `mean_field` with Gaussian noise that has the covariance of the moves of N arms.
 
@@ -215,7 +220,7 @@ def sampled_reward(
     *,
     replications: int = 64,
     decay: float = 1.0,
-    initial: Any = None,
+    initial: Numbers | None = None,
 ) -> Float[Array, ""]:
     """Simulate N real arms, and give their mean reward a likelihood-ratio gradient.
 

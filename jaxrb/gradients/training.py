@@ -4,12 +4,11 @@ import dataclasses
 import itertools
 import math
 import operator
-from typing import Any
 
 import jax
 import numpy as np
 import scipy
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, PyTree, Shaped
 
 from jaxrb.engine.assembly import in_precision
 from jaxrb.engine.devices import usual_devices
@@ -86,7 +85,7 @@ def _checkpoints(
     key = as_key(tuple(np.random.SeedSequence(seed).generate_state(2)))
     ends = [0, *(math.ceil(iterations * share) for share in _CHECKPOINTS)]
 
-    def advance(tile: slice, state: Any, first: int, last: int) -> Any:
+    def advance(tile: slice, state: PyTree, first: int, last: int) -> PyTree:
         with jax.enable_x64(False):
             own_task, own_start = jax.tree.map(lambda x: x[tile], (task, start))
             state = _descend(

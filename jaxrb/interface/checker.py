@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxrb.engine.assembly import Run, assemble, in_precision
 from jaxrb.engine.audit import Fault
@@ -16,6 +17,7 @@ from jaxrb.engine.preparation import prepare_policy
 from jaxrb.engine.step import Engine, leaf_on_host
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Sizes
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.budgets import AT_MOST, EXACT
 from jaxrb.model.catalogue.examples import example
@@ -57,8 +59,8 @@ def _blaming(who: str) -> Iterator[None]:
         raise PolicyError(f"{who} raised {type(error).__name__}: {error}") from error
 
 
-def _same(first: Any, second: Any) -> bool:
-    def close(one: Any, other: Any) -> bool:
+def _same(first: PyTree, second: PyTree) -> bool:
+    def close(one: HostOrDevice, other: HostOrDevice) -> bool:
         one = leaf_on_host(one)
         other = leaf_on_host(other)
         tolerance = 1e-4 if one.dtype.kind == "f" else 0
@@ -101,13 +103,13 @@ class _Trial:
 
 
 @jax.jit(static_argnums=(0, 1))
-def _move(mover: Any, in_view: bool, tables: Any, *given: Any) -> Any:
+def _move(mover: Any, in_view: bool, tables: PyTree, *given: object) -> Any:
     return (
         mover.move_in_view(tables, *given) if in_view else (mover.move(tables, *given[:-1]), None)
     )
 
 
-def _check_finite(who: str, memory: Any) -> None:
+def _check_finite(who: str, memory: PyTree) -> None:
     if any(np.isnan(x).any() for x in jax.tree.leaves(memory) if x.dtype in ("f4", "f8")):
         raise PolicyError(f"{who} put NaN in its memory.")
 

@@ -16,6 +16,7 @@ from jaxrb.engine.movers import Mover
 from jaxrb.engine.start import Initial, Start
 from jaxrb.interface import pure
 from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError
 from jaxrb.model.records import STATIC, pytree
@@ -184,7 +185,11 @@ class Environment:
         return quota.draw(noise.split(key)[0], self._context(time))
 
     def allocate(
-        self, key: PRNGKeyArray, counts: Any, scores: Any, time: Integer | None = None
+        self,
+        key: PRNGKeyArray,
+        counts: HostOrDevice,
+        scores: HostOrDevice,
+        time: Integer | None = None,
     ) -> Int[Array, "..."]:
         """Spend the budget by scores, to make an action that `step` accepts.
 
@@ -223,7 +228,11 @@ class Environment:
         )
 
     def step(
-        self, key: PRNGKeyArray, counts: Any, pulls: Any, time: Integer | None = None
+        self,
+        key: PRNGKeyArray,
+        counts: HostOrDevice,
+        pulls: HostOrDevice,
+        time: Integer | None = None,
     ) -> tuple[Int[Array, "*T S"], Float[Array, ""]]:
         """Apply an action, and move the arms.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrb.backends import refuse_if_forked
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.sampling.noise import as_key
 
@@ -47,7 +48,9 @@ class PopulationEnv(gymnasium.Env):
     def _words(self) -> np.ndarray:
         return self.np_random.integers(2**32, size=2, dtype=np.uint32)
 
-    def _observe(self, counts: Any, **info: Any) -> tuple[Float[np.ndarray, " S"], dict[str, Any]]:
+    def _observe(
+        self, counts: HostOrDevice, **info: Any
+    ) -> tuple[Float[np.ndarray, " S"], dict[str, Any]]:
         self._counts = np.asarray(counts)
         shares = np.r_[
             self._counts.ravel() / self._counts.sum(),

@@ -17,6 +17,8 @@ from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine
 from jaxrb.interface.registry import resolve
 from jaxrb.interface.solving import solve_lp
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.kernel import Kernel
@@ -82,8 +84,8 @@ class GuardedParams(NamedTuple):
     """A policy's parameters for a batch on which it is not always defined, or that forbids actions."""
 
     params: PyTree
-    defined: Bool[Any, "*B"]
-    rank: Int[Any, "*B S"] | None
+    defined: Bool[HostOrDevice, "*B"]
+    rank: Int[HostOrDevice, "*B S"] | None
 
 
 def _form_of(policy: Policy, model: Model, arms: int | None) -> Policy:
@@ -145,7 +147,7 @@ def one_instance(bandit: Model, caller: str) -> Model:
     return bandit
 
 
-def checked_arms(arms: Any, policy: Policy) -> int | None:
+def checked_arms(arms: object, policy: Policy) -> int | None:
     """Check the number of arms and return it, or return None if it is traced."""
     count = None if is_traced(arms) else whole_number("arms", arms, 1, MAX_ARMS)
     if needs_float64(policy, count or 1) and not jax.enable_x64.value:
@@ -197,13 +199,13 @@ def countable(spec: Spec) -> Spec:
     return spec
 
 
-def is_runnable(spec: Spec, arms: Any) -> Bool[Any, ""]:
+def is_runnable(spec: Spec, arms: Any) -> Bool[HostOrDevice, ""]:
     """Say whether a model and an N are valid. If they are traced, a fault can only give NaN."""
     most = MAX_ARMS if jax.enable_x64.value else SINGLE_PRECISION_LIMIT
     return spec.is_valid & (arms >= 1) & (arms <= most)
 
 
-def _check_size(steps: int, outputs: Any) -> None:
+def _check_size(steps: int, outputs: PyTree) -> None:
     """Refuse a run whose record would not fit in memory, given the shapes of one step's."""
     recorded = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(outputs))
     if steps > (most := _MAX_BYTES // (recorded + _WORKING_BYTES_PER_STEP)):
@@ -214,7 +216,7 @@ def _check_size(steps: int, outputs: Any) -> None:
         )
 
 
-def _params_of_array(policy: Policy, model: Model, array: Any) -> PyTree:
+def _params_of_array(policy: Policy, model: Model, array: HostOrDevice) -> PyTree:
     """Interpret a bare array as a built-in policy's parameters. For an index policy it is the indices."""
     spec = spec_of(model)
     if (
@@ -268,7 +270,7 @@ def rollout(
     policy: str | Policy,
     params: PyTree,
     key: PRNGKeyArray,
-    arms: Any = 100,
+    arms: Integer = 100,
     steps: int | None = None,
     *,
     initial: Initial | Array = None,

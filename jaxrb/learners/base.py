@@ -1,7 +1,7 @@
 """What all learners share: a view of the model without its transitions, and a rule for spending."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ def blinded(
     return spec.unlabelled().replace(kernel=Kernel(np.full(shape, rows)), rewards=rewards)
 
 
-def check_constant(name: str, value: Any, low: float, high: float = np.inf) -> None:
+def check_constant(name: str, value: object, low: float, high: float = np.inf) -> None:
     if (
         isinstance(value, bool)
         or not isinstance(value, int | float | np.number)

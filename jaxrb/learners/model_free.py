@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.learners.base import Learner, blinded
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.scores import Scores
@@ -34,7 +35,7 @@ class ModelFree(Learner):
         """Return what a pull is thought to gain in each state."""
         raise NotImplementedError
 
-    def chance_of_exploring(self, budget: Budget) -> Any:
+    def chance_of_exploring(self, budget: Budget) -> HostOrDevice:
         raise NotImplementedError
 
     def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:

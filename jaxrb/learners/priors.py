@@ -1,7 +1,6 @@
 """Turn a fitted model into a learner's prior, matching its states, actions and types by label."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,7 +16,7 @@ _POOLED_MOVES = 8.0
 _CERTAIN = 1e6  # This is the strength of a row that was not estimated, such as a final state's.
 
 
-def fitted_model(prior: Any) -> Model:
+def fitted_model(prior: object) -> Model:
     """Return the model of a `Fit`, or a model that `fit` made, and refuse anything else."""
     model = getattr(prior, "model", prior)
     if not isinstance(model, Model) or model._moves_seen is None:
@@ -74,7 +73,7 @@ def _by_type(
     return np.stack([by_label.get(label, otherwise) for label in wanted])
 
 
-def prior_parameters(prior: Any, spec: Spec) -> Float[np.ndarray, "T S A S"]:
+def prior_parameters(prior: object, spec: Spec) -> Float[np.ndarray, "T S A S"]:
     """Return the Dirichlet parameters that a fit gives each row of a model."""
     fitted = fitted_model(prior)
     strengths = np.minimum(
@@ -87,7 +86,7 @@ def prior_parameters(prior: Any, spec: Spec) -> Float[np.ndarray, "T S A S"]:
     return _by_type(own, pooled, fitted, spec)
 
 
-def prior_moves(prior: Any, spec: Spec) -> Float[np.ndarray, "T S A S"]:
+def prior_moves(prior: object, spec: Spec) -> Float[np.ndarray, "T S A S"]:
     """Return the moves that a fit saw of each of a model's types."""
     fitted = fitted_model(prior)
     own = _aligned(np.asarray(fitted._moves_seen), fitted, spec)

@@ -1,13 +1,14 @@
 """Q-learning of Whittle indices on two time scales (Avrachenkov and Borkar, 2022)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrb.learners.base import check_constant
 from jaxrb.learners.model_free import ModelFree, best_values
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.protocol import Budget, Observation, Policy, State
 
 
@@ -63,7 +64,7 @@ class QWI(ModelFree):
     def index(self, memory: Tables) -> Float[Array, "T S"]:
         return memory.subsidies
 
-    def chance_of_exploring(self, budget: Budget) -> Any:
+    def chance_of_exploring(self, budget: Budget) -> HostOrDevice:
         return self.exploration
 
     def observe(self, params: PyTree, state: State, seen: Observation) -> Tables:

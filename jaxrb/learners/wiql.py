@@ -1,13 +1,14 @@
 """Whittle-index Q-learning (Biswas, Aggarwal, Varakantham and Tambe, 2021)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrb.learners.base import check_constant
 from jaxrb.learners.model_free import ModelFree, best_values
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.protocol import Budget, Observation, Policy, State
 
 
@@ -47,7 +48,7 @@ class WIQL(ModelFree):
     def index(self, memory: Tables) -> Float[Array, "T S"]:
         return memory.q_values[..., 1] - memory.q_values[..., 0]
 
-    def chance_of_exploring(self, budget: Budget) -> Any:
+    def chance_of_exploring(self, budget: Budget) -> HostOrDevice:
         constant = jnp.asarray(self.exploration or budget.arms, float)
         return constant / (constant + jnp.asarray(budget.step, float))
 

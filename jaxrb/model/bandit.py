@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxrb.model import continuous, limits, toolbox, validation
 from jaxrb.model.arguments import Integer, Numbers
-from jaxrb.model.arrays import Host
+from jaxrb.model.arrays import Host, HostOrDevice
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import InputError, known_name
@@ -145,7 +145,7 @@ class Bandit(Model):
         amounts, is_scheduled = self._amounts()
         return Budgets(costs, amounts, (self.budget,), (None,), is_scheduled, counts_pulls=True)
 
-    def _types(self) -> tuple[Float[Any, "*B T"], Padding]:
+    def _types(self) -> tuple[Float[HostOrDevice, "*B T"], Padding]:
         return np.ones((*self.batch_shape, 1)), ()
 
     @classmethod

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import InputError
 from jaxrb.model.fields import FIELD_BY_NAME, Role, field_names
@@ -95,11 +96,11 @@ class Model:
     def _budgets(self) -> Budgets:
         raise NotImplementedError
 
-    def _types(self) -> tuple[Float[Any, "*B T"], Padding]:
+    def _types(self) -> tuple[Float[HostOrDevice, "*B T"], Padding]:
         """Return the types' shares of the arms, and the states that they lack."""
         raise NotImplementedError
 
-    def _amounts(self) -> tuple[Float[Any, "*B H K"], bool]:
+    def _amounts(self) -> tuple[Float[HostOrDevice, "*B H K"], bool]:
         """Return the budgets' amounts on all their axes, and whether they were given step by step."""
         amounts = getattr(self, self._AMOUNTS)
         is_scheduled = amounts.ndim > len(self.batch_shape) + self._own_axes(self._AMOUNTS)
@@ -216,7 +217,7 @@ class Model:
         return arrays, (*settings, _Provenance(self))
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Sequence[Any]) -> Self:
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Sequence[object]) -> Self:
         *settings, provenance = static
         model = object.__new__(cls)
         names = cls._names(Role.ARRAY) + cls._names(*_STATIC)
@@ -238,7 +239,7 @@ def spec_of(model: Model) -> Spec:
     batch = model.batch_shape
     cells = (*batch, model.num_types * model.num_states, model.num_actions)
 
-    def by_place(array: Any, shape: tuple[int, ...]) -> Any:
+    def by_place(array: HostOrDevice, shape: tuple[int, ...]) -> HostOrDevice:
         return None if array is None else array.reshape(shape)
 
     moves = (*cells, model.num_states)

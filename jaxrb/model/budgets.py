@@ -1,11 +1,12 @@
 """`Budgets`: the constraints that tie the arms together."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import STATIC, Record, pytree
 from jaxrb.sampling.lanes import contract
 
@@ -26,8 +27,8 @@ class Budgets(Record):
         counts_pulls: Whether the one budget is a whole number of pulls, rather than a sum of costs.
     """
 
-    costs: Float[Any, "*B C A K"]
-    amounts: Float[Any, "*B H K"]
+    costs: Float[HostOrDevice, "*B C A K"]
+    amounts: Float[HostOrDevice, "*B H K"]
     kinds: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     groups: tuple[str | None, ...] = dataclasses.field(metadata=STATIC)
     is_scheduled: bool = dataclasses.field(metadata=STATIC)
@@ -81,7 +82,7 @@ class Budgets(Record):
         largest = self.costs.max((-3, -2))
         return np.where(largest > 0, largest, 1)
 
-    def charges(self, prices: Float[Any, "*B H K"]) -> Float[Any, "*B H C A"]:
+    def charges(self, prices: Float[HostOrDevice, "*B H K"]) -> Float[HostOrDevice, "*B H C A"]:
         """Return what each action pays at these prices."""
         return contract("...hk,...cak->...hca", prices, self.costs)
 

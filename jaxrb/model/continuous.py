@@ -6,19 +6,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model import validation
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.sampling.lanes import array_module
 
 
-def _diagonal(rates: Float[Any, "*B S A S"]) -> Any:
+def _diagonal(rates: Float[HostOrDevice, "*B S A S"]) -> Any:
     size = rates.shape[-1]
     return np.eye(size, dtype=bool).reshape(*(1,) * (rates.ndim - 3), size, 1, size)
 
 
-def off_diagonal(rates: Float[Any, "*B S A S"]) -> Float[Any, "*B S A S"]:
+def off_diagonal(rates: Float[HostOrDevice, "*B S A S"]) -> Float[HostOrDevice, "*B S A S"]:
     return array_module(rates).where(_diagonal(rates), 0, rates)
 
 
-def tick_rate(rates: Float[Any, "... A S"], batch_axes: int | None = None) -> Float[Any, "..."]:
+def tick_rate(
+    rates: Float[HostOrDevice, "... A S"], batch_axes: int | None = None
+) -> Float[HostOrDevice, "..."]:
     """Return the rate of the Poisson clock by which the arm is uniformised.
 
     It is a power of 2, so that dividing by it is exact. It is also at least twice the fastest rate of
@@ -32,15 +35,15 @@ def tick_rate(rates: Float[Any, "... A S"], batch_axes: int | None = None) -> Fl
 
 
 def uniformised(
-    rates: Float[Any, "*B S A S"], batch_axes: int | None = None
-) -> Float[Any, "*B S A S"]:
+    rates: Float[HostOrDevice, "*B S A S"], batch_axes: int | None = None
+) -> Float[HostOrDevice, "*B S A S"]:
     """Return the chain seen at the clock's ticks, which has the same LP and indices as the rates."""
     clock = tick_rate(rates, batch_axes)
     moves = rates / clock.reshape(*clock.shape, *(1,) * (rates.ndim - clock.ndim))
     return array_module(rates).where(_diagonal(rates), 1 - moves.sum(-1, keepdims=True), moves)
 
 
-def checked(given: Any, names: validation.Names) -> Float[np.ndarray, "*B S A S"]:
+def checked(given: object, names: validation.Names) -> Float[np.ndarray, "*B S A S"]:
     """Check a user's rates, and return them with a diagonal of zeros."""
     rates = validation.as_floats("rates", given)
     moves = off_diagonal(rates) + 0.0

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxrb.model import continuous, limits, validation
 from jaxrb.model.arguments import Integer, Numbers
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model
 from jaxrb.model.budgets import AT_LEAST, KINDS, Budgets
 from jaxrb.model.errors import InputError, known_name, whole_number
@@ -292,7 +293,7 @@ class Fleet(Model):
         groups = self.floor_groups or (None,) * count
         return Budgets(costs, amounts, kinds, groups, is_scheduled, counts_pulls=False)
 
-    def _types(self) -> tuple[Float[Any, "*B T"], Padding]:
+    def _types(self) -> tuple[Float[HostOrDevice, "*B T"], Padding]:
         return self.weights, self.padding
 
     @classmethod
@@ -409,7 +410,9 @@ def _keeping_lower_limits(fleet: Fleet, kind: str) -> str | tuple[str, ...]:
     return tuple(own if own == AT_LEAST else kind for own in fleet.budget)
 
 
-def _with_shares_of_floors(fleet: Fleet, is_floor: Bool[np.ndarray, " K"], amounts: Any) -> Any:
+def _with_shares_of_floors(
+    fleet: Fleet, is_floor: Bool[np.ndarray, " K"], amounts: HostOrDevice
+) -> Any:
     """Extend the amounts of the budgets that are not floors, so that each floor keeps its share."""
     amounts = validation.numbers("budgets", amounts)
     amounts = amounts if amounts.ndim else amounts[None]

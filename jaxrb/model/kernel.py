@@ -1,7 +1,7 @@
 """`Kernel`: how the arms move, behind the few operations that solvers and simulators need."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ import scipy
 from jaxtyping import Float
 
 from jaxrb.model import continuous
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import Record, pytree
 from jaxrb.sampling.lanes import array_module, contract
 
@@ -26,20 +27,22 @@ class Kernel(Record):
         rates: In continuous time, the rate of each move.
     """
 
-    dense: Float[Any, "*B C A S"]
-    rates: Float[Any, "*B C A S"] | None = None
+    dense: Float[HostOrDevice, "*B C A S"]
+    rates: Float[HostOrDevice, "*B C A S"] | None = None
 
-    def _split_types(self, array: Float[Any, "*B C A S"]) -> Float[Any, "*B T S A S"]:
+    def _split_types(
+        self, array: Float[HostOrDevice, "*B C A S"]
+    ) -> Float[HostOrDevice, "*B T S A S"]:
         *batch, places, choices, size = array.shape
         return array.reshape(*batch, places // size, size, choices, size)
 
     @property
-    def by_arm(self) -> Float[Any, "M S A S"]:
+    def by_arm(self) -> Float[HostOrDevice, "M S A S"]:
         """The chances of every type of every instance, as one list of separate arms."""
         return self.dense.reshape(-1, self.dense.shape[-1], *self.dense.shape[-2:])
 
     @property
-    def rows(self) -> Float[Any, "*B C A S"]:
+    def rows(self) -> Float[HostOrDevice, "*B C A S"]:
         """What a simulation draws from: the chances or, in continuous time, the rates."""
         return self.dense if self.rates is None else self.rates
 
@@ -49,12 +52,12 @@ class Kernel(Record):
         return int(np.count_nonzero(self.dense))
 
     @property
-    def fastest(self) -> Float[Any, "*B"] | None:
+    def fastest(self) -> Float[HostOrDevice, "*B"] | None:
         """In continuous time, the highest rate at which an arm leaves a state."""
         return None if self.rates is None else self.rates.sum(-1).max((-2, -1))
 
     @property
-    def ticks(self) -> Float[Any, "*B"]:
+    def ticks(self) -> Float[HostOrDevice, "*B"]:
         """The number of moves of `dense` that make one step, or one unit of time."""
         if self.rates is None:
             return np.ones(self.dense.shape[:-3])
@@ -66,13 +69,13 @@ class Kernel(Record):
         by_type = np.einsum("...sas->...sa", self._split_types(self.dense))
         return by_type.reshape(self.dense.shape[:-1])
 
-    def expected(self, values: Float[Any, "*B C"]) -> Float[Any, "*B C A"]:
+    def expected(self, values: Float[HostOrDevice, "*B C"]) -> Float[HostOrDevice, "*B C A"]:
         """Return the mean value of the next place, after each action in each place."""
         moves = self._split_types(self.dense)
         by_type = values.reshape(moves.shape[:-2])
         return contract("...sat,...t->...sa", moves, by_type).reshape(self.dense.shape[:-1])
 
-    def forward(self, occupancy: Float[Any, "... C A"]) -> Float[Any, "... C"]:
+    def forward(self, occupancy: Float[HostOrDevice, "... C A"]) -> Float[HostOrDevice, "... C"]:
         """Return the mass that arrives in each place: in a step or, with rates, in a unit of time.
 
         After the batch's axes, the occupancy may have further ones for several populations.
@@ -99,7 +102,7 @@ class Kernel(Record):
         next_place = cell // (choices * size) * size + state
         return scipy.sparse.csr_array((rows[cell, state], (next_place, cell)), (places, len(rows)))
 
-    def with_rates(self, rates: Float[Any, "*B C A S"]) -> Self:
+    def with_rates(self, rates: Float[HostOrDevice, "*B C A S"]) -> Self:
         """Return the kernel of these rates, whose diagonal is ignored."""
         moves = continuous.off_diagonal(self._split_types(rates))
         ticks = continuous.uniformised(moves, rates.ndim - 3)

@@ -39,7 +39,7 @@ def dense(value: Any) -> Any:
     return value.toarray()
 
 
-def share_of(pulls: Any, arms: int) -> Any:
+def share_of(pulls: object, arms: int) -> Any:
     """Return the alpha of a number of pulls among so many arms, or of a list of such numbers."""
     try:
         counts = np.asarray(pulls, float)

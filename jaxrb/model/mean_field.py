@@ -5,22 +5,26 @@ from typing import Any
 
 from jaxtyping import Float
 
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
 
 
-def _mean(spec: Spec, by_place: Float[Any, "... C"]) -> Float[Any, "..."]:
+def _mean(spec: Spec, by_place: Float[HostOrDevice, "... C"]) -> Float[HostOrDevice, "..."]:
     """Average a quantity over all the arms, given its sum over each place's share of its own type."""
     return (by_place * _spread(spec, spec.place_weights, by_place)).sum(-1)
 
 
-def _spread(spec: Spec, array: Any, like: Any) -> Any:
+def _spread(spec: Spec, array: HostOrDevice, like: HostOrDevice) -> HostOrDevice:
     """Give one of the model's arrays an axis of length 1 for each axis of populations in `like`."""
     rank = len(spec.batch_shape)
     return array.reshape(*spec.batch_shape, *(1,) * (like.ndim - array.ndim), *array.shape[rank:])
 
 
-def mean_reward(spec: Spec, occupancy: Float[Any, "... C A"], time: Any) -> Float[Any, "..."]:
+def mean_reward(
+    spec: Spec, occupancy: Float[HostOrDevice, "... C A"], time: Any
+) -> Float[HostOrDevice, "..."]:
     """Return the reward for each arm at some time, with the discount of that time."""
     earned = (occupancy * _spread(spec, spec.finite_rewards, occupancy)).sum(-1)
     weight = spec.objective.discount_factor ** array_module(earned).asarray(time, earned.dtype)
@@ -29,10 +33,10 @@ def mean_reward(spec: Spec, occupancy: Float[Any, "... C A"], time: Any) -> Floa
 
 def mean_field_step(
     spec: Spec,
-    occupancy: Float[Any, "... C A"],
-    step: Any,
+    occupancy: Float[HostOrDevice, "... C A"],
+    step: Integer,
     disturb: Callable[[Any], Any] | None = None,
-) -> tuple[Float[Any, "... C"], Float[Any, "..."]]:
+) -> tuple[Float[HostOrDevice, "... C"], Float[HostOrDevice, "..."]]:
     """Move the arms by their expected transitions, and pay them.
 
     Args:

@@ -86,7 +86,7 @@ class Feature(NamedTuple):
     scale: float = 1.0
     levels: tuple[str, ...] = ()
 
-    def encoded(self, values: Any) -> Float[np.ndarray, "N width"]:
+    def encoded(self, values: object) -> Float[np.ndarray, "N width"]:
         """Return the regression's columns. A value that is missing or unknown counts as average."""
         if self.levels:
             columns = 1.0 * (np.asarray(values, str)[:, None] == np.array(self.levels))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -18,7 +18,7 @@ TOTAL = "per arm, in total"
 RATE = "per arm and unit of time"
 
 
-def _checked_discount(discount: Any) -> float | None:
+def _checked_discount(discount: object) -> float | None:
     try:
         discount = discount.item() if hasattr(discount, "item") else discount
     except (TypeError, ValueError):
@@ -48,7 +48,7 @@ class Objective:
     is_continuous: bool = False
 
     @classmethod
-    def checked(cls, horizon: Any, discount: Any, is_continuous: bool) -> Self:
+    def checked(cls, horizon: object, discount: object, is_continuous: bool) -> Self:
         """Build an objective from a user's arguments, or refuse them."""
         horizon = None if horizon is None else whole_number("horizon", horizon, 1, MAX_HORIZON)
         discount = None if discount is None else _checked_discount(discount)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import AnyModel, spec_of
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
@@ -15,7 +16,9 @@ _NEGLIGIBLE = 1e-5
 _TOLERATED_ROUNDING = 0.01
 
 
-def apportion(shares: Float[Any, "*rows K"], total: Any, offset: Any = 0.5) -> Int[Any, "*rows K"]:
+def apportion(
+    shares: Float[HostOrDevice, "*rows K"], total: Any, offset: Any = 0.5
+) -> Int[HostOrDevice, "*rows K"]:
     """Split a total by its shares, so that every run of neighbours is within one arm of its share."""
     xp = array_module(shares, total)
     running = xp.cumsum(shares, -1)
@@ -23,7 +26,9 @@ def apportion(shares: Float[Any, "*rows K"], total: Any, offset: Any = 0.5) -> I
     return xp.diff(ends.astype(int), prepend=0)
 
 
-def placed_arms(law: Float[Any, "*B T S"], members: Int[Any, "*B T"]) -> Int[Any, "*B T S"]:
+def placed_arms(
+    law: Float[HostOrDevice, "*B T S"], members: Int[HostOrDevice, "*B T"]
+) -> Int[HostOrDevice, "*B T S"]:
     """Count the arms that start in each state for certain. The others draw their states.
 
     A type whose arms are enough to follow its law is rounded to counts. Any other type places only the

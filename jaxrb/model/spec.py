@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.labels import Labels
@@ -59,11 +60,11 @@ class Spec(Record):
     """
 
     kernel: Kernel
-    rewards: Float[Any, "*B C A"]
+    rewards: Float[HostOrDevice, "*B C A"]
     budgets: Budgets
-    weights: Float[Any, "*B T"]
-    start: Float[Any, "*B T S"]
-    terminal: Float[Any, "*B C"] | None
+    weights: Float[HostOrDevice, "*B T"]
+    start: Float[HostOrDevice, "*B T S"]
+    terminal: Float[HostOrDevice, "*B C"] | None
     objective: Objective = dataclasses.field(metadata=STATIC)
     has_types: bool = dataclasses.field(metadata=STATIC)
     has_own_start: bool = dataclasses.field(default=True, metadata=STATIC)
@@ -112,7 +113,7 @@ class Spec(Record):
         """The axes on which the user sees the places and the actions."""
         return (*self.state_shape, self.num_actions)
 
-    def by_type(self, array: Any) -> Any:
+    def by_type(self, array: HostOrDevice) -> HostOrDevice:
         """Split the axis of places, which follows the batch's axes, into the types and the states."""
         rank = len(self.batch_shape)
         return array.reshape(*array.shape[:rank], self.num_types, -1, *array.shape[rank + 1 :])
@@ -124,11 +125,11 @@ class Spec(Record):
         return self._map(lambda array: array.reshape(-1, *array.shape[rank:]))
 
     @property
-    def allowed(self) -> Bool[Any, "*B C A"]:
+    def allowed(self) -> Bool[HostOrDevice, "*B C A"]:
         return self.rewards != -np.inf
 
     @property
-    def finite_rewards(self) -> Float[Any, "*B C A"]:
+    def finite_rewards(self) -> Float[HostOrDevice, "*B C A"]:
         """The rewards with 0 in place of -inf, since a forbidden action is never taken."""
         return array_module(self.rewards).where(self.allowed, self.rewards, 0)
 
@@ -144,17 +145,17 @@ class Spec(Record):
         return bool(forbids_rest or self.budgets.has_floor.any())
 
     @property
-    def alpha(self) -> Float[Any, "*B"]:
+    def alpha(self) -> Float[HostOrDevice, "*B"]:
         """The first budget's amount at the first step. For identical arms that is the paper's alpha."""
         return self.budgets.amounts[..., 0, 0]
 
     @property
-    def beta(self) -> Float[Any, "*B"]:
+    def beta(self) -> Float[HostOrDevice, "*B"]:
         """The paper's min(alpha, 1 - alpha), the share of the arms that can always take either action."""
         return np.minimum(self.alpha, 1 - self.alpha)
 
     @property
-    def place_weights(self) -> Float[Any, "*B C"]:
+    def place_weights(self) -> Float[HostOrDevice, "*B C"]:
         """The share of all the arms that belongs to each place's type."""
         return array_module(self.weights).repeat(self.weights, self.num_states, -1)
 
@@ -168,7 +169,7 @@ class Spec(Record):
         return evenly_over(self.is_real, self.batch_shape)
 
     @property
-    def last_rewards(self) -> Float[Any, "*B C A"]:
+    def last_rewards(self) -> Float[HostOrDevice, "*B C A"]:
         """What each action adds to the last step's reward, by the terminal reward that it leads to."""
         if self.terminal is None:
             return np.zeros(self.rewards.shape)
@@ -184,7 +185,7 @@ class Spec(Record):
         factor = 1 if self.objective.is_continuous else self.objective.discount_factor
         return factor * np.concatenate([values[:, 1:], last], 1)
 
-    def discount_per_tick(self, discount: Any = None) -> Float[Any, "*B"]:
+    def discount_per_tick(self, discount: object = None) -> Float[HostOrDevice, "*B"]:
         """Return the discount of one move of the kernel, given that of a step or of a unit of time."""
         discount = self.objective.discount_factor if discount is None else discount
         xp = array_module(self.kernel.rates, discount)
@@ -193,7 +194,7 @@ class Spec(Record):
         return self.kernel.ticks / (self.kernel.ticks - xp.log(discount))
 
     @property
-    def is_valid(self) -> Bool[Any, "*B"]:
+    def is_valid(self) -> Bool[HostOrDevice, "*B"]:
         """Whether each instance would pass its constructor's checks. It serves traced arrays too.
 
         Rows of transitions and shares may have any positive sum, since they are rescaled.
@@ -244,7 +245,7 @@ class Spec(Record):
         """Make each type of a flat batch an instance of its own, with the whole of its fleet's budgets."""
         types = self.num_types
 
-        def apart(array: Any) -> Any:
+        def apart(array: HostOrDevice) -> HostOrDevice:
             return array.reshape(len(self) * types, -1, *array.shape[2:])
 
         amounts = self.budgets.amounts.repeat(types, 0)

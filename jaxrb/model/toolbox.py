@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.errors import InputError
 from jaxrb.model.limits import REFUSED_ROW_ERROR, check_size, dense
 
@@ -53,7 +54,9 @@ def _layout_of(P: Float[np.ndarray, "..."], listed: bool) -> str:
     return next(iter(readings))
 
 
-def from_toolbox(P: Any, R: Any) -> tuple[Float[np.ndarray, "S A S"], Float[np.ndarray, "S A"]]:
+def from_toolbox(
+    P: Numbers, R: Numbers
+) -> tuple[Float[np.ndarray, "S A S"], Float[np.ndarray, "S A"]]:
     """Return the transitions and the rewards. `R` is by state, by state and action, or by move."""
     (P, listed) = _array("P", P)
     (R, rewards_listed) = _array("R", R)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxrb.model.arrays import Host
+from jaxrb.model.arguments import Numbers
+from jaxrb.model.arrays import Host, HostOrDevice
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.limits import REFUSED_ROW_ERROR, check_size
 from jaxrb.sampling.lanes import array_module
@@ -47,7 +48,7 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def check_name(name: Any) -> None:
+def check_name(name: object) -> None:
     if not isinstance(name, str | None):
         raise InputError(f"name must be text, not {name!r:.60}.")
 
@@ -57,7 +58,7 @@ def check_given(**fields: Any) -> None:
         raise InputError(f"{missing[0]} is missing.")
 
 
-def labels(kind: str, given: Sequence[Any] | None, count: int) -> tuple[str, ...] | None:
+def labels(kind: str, given: Sequence[object] | None, count: int) -> tuple[str, ...] | None:
     if given is None:
         return None
     if isinstance(given, str | dict) or not hasattr(given, "__len__") or len(given) != count:
@@ -70,7 +71,7 @@ def labels(kind: str, given: Sequence[Any] | None, count: int) -> tuple[str, ...
     return texts
 
 
-def frozen(value: Any) -> Any:
+def frozen(value: object) -> Any:
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     return value
@@ -83,7 +84,7 @@ def shape_of(name: str, value: Any) -> tuple[int, ...]:
         raise InputError(f"{name} is ragged: its rows differ in length.") from None
 
 
-def check_shapes(moves: Any, rewards: Any, name: str = "transitions") -> None:
+def check_shapes(moves: Numbers, rewards: Numbers, name: str = "transitions") -> None:
     shape = shape_of(name, moves)
     if len(shape) < 3 or shape[-2] != 2 or shape[-3] != shape[-1]:
         hint = ""
@@ -112,7 +113,7 @@ def check_shapes(moves: Any, rewards: Any, name: str = "transitions") -> None:
         )
 
 
-def as_floats(name: str, value: Any) -> Float[Host, "..."]:
+def as_floats(name: str, value: object) -> Float[Host, "..."]:
     """Return a float64 copy, and refuse text, complex numbers and missing values."""
     array = np.asarray(value)
     if array.dtype.kind in "OUSc":
@@ -132,7 +133,7 @@ def _first(marked: Bool[Host, "..."]) -> tuple[int, ...]:
 
 def require(
     name: str,
-    array: Any,
+    array: HostOrDevice,
     holds: Bool[Host, "..."],
     rule: str,
     names: Names | None = None,
@@ -157,7 +158,7 @@ def numbers(name: str, value: Any) -> Any:
     return as_floats(name, value)
 
 
-def spread(name: str, array: Any, shape: tuple[int, ...]) -> Any:
+def spread(name: str, array: HostOrDevice, shape: tuple[int, ...]) -> HostOrDevice:
     """Repeat an array over the leading axes of `shape` that it leaves out."""
     if not array.ndim or array.shape != shape[len(shape) - array.ndim :]:
         raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
@@ -200,7 +201,7 @@ def scheduled(
     raise InputError(f"{name} must be {wanted}, not of shape {array.shape}. There may be {steps}.")
 
 
-def initial_shares(initial: Any, shape: tuple[int, ...], names: Names) -> Any:
+def initial_shares(initial: Numbers | None, shape: tuple[int, ...], names: Names) -> Any:
     """Turn shares, numbers of arms, or the one state in which all arms start, into shares."""
     if initial is None:
         return None
@@ -243,7 +244,7 @@ def check_alpha(alpha: Float[Host, "..."], by_step: bool) -> None:
 
 
 def checked_arms(
-    transitions: Any, rewards: Any, names: Names
+    transitions: object, rewards: object, names: Names
 ) -> tuple[Float[np.ndarray, "*B S A S"], Float[np.ndarray, "*B S A"]]:
     """Check transitions and rewards of the right shapes, and return copies whose rows sum to 1."""
     transitions = as_floats("transitions", transitions)

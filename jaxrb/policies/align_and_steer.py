@@ -5,12 +5,13 @@ The rest is steered towards mu*, with its share of the budget.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model
 from jaxrb.policies.allocation.rectification import round_to_budget
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
@@ -20,9 +21,9 @@ from jaxrb.solvers.lp import Relaxation, completed_policy
 class Steering(NamedTuple):
     """The LP's distribution and policy, and the share of each state's unaligned arms to pull."""
 
-    stationary: Float[Any, "*B S"]
-    pull: Float[Any, "*B S"]
-    steering: Float[Any, "*B S"]
+    stationary: Float[HostOrDevice, "*B S"]
+    pull: Float[HostOrDevice, "*B S"]
+    steering: Float[HostOrDevice, "*B S"]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,13 +5,14 @@ budget takes them, and the other arms take action 0.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.single_arm import describe_following
@@ -35,11 +36,11 @@ class IdealActions(NamedTuple):
         stretch: The paper's d. Every run of so many IDs holds a spender of each active budget.
     """
 
-    policy: UInt32[Any, "*B H C width"]
-    costs: Float[Any, "*B K cells"]
-    kind: Int[Any, "*B C"]
-    spenders: Bool[Any, "*B K C"]
-    stretch: Float[Any, "*B"]
+    policy: UInt32[HostOrDevice, "*B H C width"]
+    costs: Float[HostOrDevice, "*B K cells"]
+    kind: Int[HostOrDevice, "*B C"]
+    spenders: Bool[HostOrDevice, "*B K C"]
+    stretch: Float[HostOrDevice, "*B"]
 
 
 def _taking_turns(kinds: Int[Array, " N"], arms: Int[Array, ""]) -> Int[Array, " N"]:

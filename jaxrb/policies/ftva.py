@@ -7,12 +7,13 @@ a real arm. The two forms have one law; each is used where it is cheaper.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.policies.allocation.rectification import fill_classes, spending
 from jaxrb.policies.protocol import (
@@ -39,11 +40,11 @@ _MAX_STATES_ON_COUNTS = 64
 class VirtualArms(NamedTuple):
     """What moves the virtual twins. Both forms share it, so it can be prepared before N is known."""
 
-    pull: Float[Any, "*B S"]
-    stationary: Float[Any, "*B S"]
-    transitions: Float[Any, "*B S 2 S"]
-    start: UInt32[Any, "*B 1 width"]
-    moves: UInt32[Any, "*B 2*S width"]
+    pull: Float[HostOrDevice, "*B S"]
+    stationary: Float[HostOrDevice, "*B S"]
+    transitions: Float[HostOrDevice, "*B S 2 S"]
+    start: UInt32[HostOrDevice, "*B 1 width"]
+    moves: UInt32[HostOrDevice, "*B 2*S width"]
 
 
 class _FTVA(Policy):

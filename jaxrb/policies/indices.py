@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.labels import type_labels
@@ -97,7 +98,7 @@ class ByWhittle(NamedTuple):
     """A fleet's ranking by Whittle index, beside those indices for the reasons that `explain` gives."""
 
     ranking: Ranking
-    indices: Float[Any, "*B C"]
+    indices: Float[HostOrDevice, "*B C"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.backends import NO_CPU, has_cpu
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import whole_number
 from jaxrb.model.spec import Spec
@@ -57,7 +58,7 @@ class Replanning(NamedTuple):
     """The model whose plan is sought, and what each action costs the plan at each step."""
 
     spec: Spec
-    step_costs: Float[Any, "*B H C A"]
+    step_costs: Float[HostOrDevice, "*B H C A"]
 
 
 class _Request(NamedTuple):
@@ -128,7 +129,7 @@ def _planner(problem: Replanning, window: int, step: int, spare: Planner | None)
 
 
 def _plan(
-    request: _Request, cells: tuple[int, int], known: int, inputs: Any
+    request: _Request, cells: tuple[int, int], known: int, inputs: PyTree
 ) -> Float[np.ndarray, "*runs 2 C A"]:
     """Plan the first step of each run, from a row of its counts, its budgets, the step and the model.
 

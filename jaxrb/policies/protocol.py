@@ -107,8 +107,8 @@ class Budget:
 
     def __init__(
         self,
-        pulls: Any,
-        arms: Any,
+        pulls: Integer,
+        arms: Integer,
         exact: Any,
         step: Integer = 0,
         least: Any = None,
@@ -280,7 +280,7 @@ class Policy:
     serves: ClassVar[tuple[str, ...]] = tuple(FEATURES)
     needs: ClassVar[tuple[str, ...]] = ()
 
-    def prepare(self, bandit: Any, lp: Any) -> PyTree:
+    def prepare(self, bandit: Model, lp: Any) -> PyTree:
         """Compute, on the host, whatever `init` and `step` need for one instance.
 
         Args:
@@ -388,7 +388,7 @@ class Policy:
             raise PolicyUndefined(f"a per-arm policy runs at most {MAX_LISTED_ARMS:,} arms")
         return self
 
-    def prepare_batch(self, bandit: Any, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         """Prepare every instance of a batch. Override this if NumPy can do them all at once.
 
         Args:

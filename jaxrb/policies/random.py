@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocating import Allocating
@@ -20,7 +21,7 @@ from jaxrb.sampling import split, take_uniformly, uniform
 class PullsByLot(NamedTuple):
     """For identical arms: the forced pulls are made, and the other arms draw lots for what is left."""
 
-    allowed: Bool[Any, "*B S 2"]
+    allowed: Bool[HostOrDevice, "*B S 2"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
@@ -35,8 +36,8 @@ class PullsByLot(NamedTuple):
 class ActionsByLot(NamedTuple):
     """For a fleet: every arm has the same chance of some action but 0, as high as the budgets allow."""
 
-    costs: Float[Any, "*B K A C"]
-    allowed: Bool[Any, "*B A C"]
+    costs: Float[HostOrDevice, "*B K A C"]
+    allowed: Bool[HostOrDevice, "*B A C"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts

@@ -6,7 +6,7 @@ arms fill the budget.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.policies.allocation.identical import Order
 from jaxrb.policies.protocol import (
@@ -43,17 +44,17 @@ class Cone(NamedTuple):
     Here M = (I - 1 mu) U (I - 1 mu)', and U solves the Lyapunov equation of the local dynamics.
     """
 
-    metric: Float[Any, "S S ..."]
-    eta: Float[Any, "..."]
-    margin: Float[Any, "..."]
+    metric: Float[HostOrDevice, "S S ..."]
+    eta: Float[HostOrDevice, "..."]
+    margin: Float[HostOrDevice, "..."]
 
 
 class TwoSets(NamedTuple):
     cone: Cone
-    pull: Float[Any, " S"]
-    is_split: Bool[Any, " S"]
-    alpha: Float[Any, ""]
-    beta: Float[Any, ""]
+    pull: Float[HostOrDevice, " S"]
+    is_split: Bool[HostOrDevice, " S"]
+    alpha: Float[HostOrDevice, ""]
+    beta: Float[HostOrDevice, ""]
     order: Order
 
 

@@ -85,7 +85,7 @@ def with_legend(ax: Axes, **placement: Any) -> Axes:
 
 
 def standalone(
-    draw: Callable[[Axes], Any], title: str | None = None, narrow: bool = False
+    draw: Callable[[Axes], object], title: str | None = None, narrow: bool = False
 ) -> Figure:
     """Make a figure of one plot with its legend outside, without touching pyplot's global state."""
     figure = Figure(figsize=(4.8, 3.8) if narrow else (7.2, 4.2), layout="constrained")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.analysis.diagnosis import Analysis, AnyAnalysis
 from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
@@ -115,7 +115,7 @@ def _of_fleet(fleet: Model, found: FleetAnalysis) -> list[Finding]:
     return [*paragraphs, ("id", guarantee), ("lp-index, lp-update, whittle, random", others)]
 
 
-def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
+def _of_steps(bandit: Model, found: TimedAnalysis) -> list[Finding]:
     """Describe identical arms with a horizon or a discount."""
     step_weights = bandit.objective.step_weights @ found.price
     bound = (
@@ -151,7 +151,7 @@ def _of_steps(bandit: Any, found: TimedAnalysis) -> list[Finding]:
     ]
 
 
-def findings(model: Any, found: Any) -> list[Finding]:
+def findings(model: Model, found: AnyAnalysis) -> list[Finding]:
     if isinstance(found, Analysis) or found.status != OK:
         return words.findings(found, state_labels(model))
     return _of_fleet(model, found) if isinstance(found, FleetAnalysis) else _of_steps(model, found)
@@ -178,7 +178,7 @@ def _limited(header: list[str], rows: list[list[str]], total: int) -> TextTable:
     return TextTable(header, rows + more, ("type", "state", "best action"))
 
 
-def _step_table(bandit: Any, found: TimedAnalysis) -> TextTable:
+def _step_table(bandit: Model, found: TimedAnalysis) -> TextTable:
     states = state_labels(bandit)
     rows = []
     steps, visited = np.nonzero(found.distribution[: bandit.horizon or 10] > 1e-9)
@@ -248,7 +248,7 @@ def type_table(
     )
 
 
-def _index_tables(model: Any, found: Any) -> list[TextTable]:
+def _index_tables(model: Model, found: AnyAnalysis) -> list[TextTable]:
     """Tabulate the Whittle indices alone, which need no LP."""
     indices = found.whittle_index.reshape(-1, model.num_states)
     states = state_labels(model)
@@ -258,7 +258,7 @@ def _index_tables(model: Any, found: Any) -> list[TextTable]:
     return [_limited(["type", "state", "Whittle index"], rows, len(places))] if rows else []
 
 
-def diagnosis_tables(model: Any, found: Any) -> list[TextTable]:
+def diagnosis_tables(model: Model, found: AnyAnalysis) -> list[TextTable]:
     if isinstance(found, Analysis):
         return [state_table(state_labels(model), found, action_labels(model))]
     if found.status != OK:

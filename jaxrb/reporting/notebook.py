@@ -1,14 +1,14 @@
 """Show results as HTML in Jupyter."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.analysis.diagnosis import Analysis, AnyAnalysis
 from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.files.results.rows import Tabular
 from jaxrb.fitting.posterior import Fit
+from jaxrb.model.base import Model
 from jaxrb.reporting import findings, fitted, regret, tables, words
 from jaxrb.reporting.formatting import TextTable, escape
 from jaxrb.reporting.words import Finding
@@ -23,7 +23,7 @@ def _html(paragraphs: list[Finding], diagnosis_tables: list[TextTable]) -> str:
     return f"<dl>{''.join(items)}</dl>{''.join(table.as_html() for table in diagnosis_tables)}"
 
 
-def diagnosis_html(model: Any, found: Any) -> str:
+def diagnosis_html(model: Model, found: AnyAnalysis) -> str:
     return _html(findings.findings(model, found), findings.diagnosis_tables(model, found))
 
 

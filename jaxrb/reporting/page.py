@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
+from jaxrb.analysis.diagnosis import AnyAnalysis
 from jaxrb.files.cells.text import printable
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.evidence import (
@@ -71,7 +72,7 @@ def _paragraphs(texts: Any, kind: str = "") -> str:
     )
 
 
-def _image(draw: Callable[[Axes], Any], description: str) -> str:
+def _image(draw: Callable[[Axes], object], description: str) -> str:
     stream = io.BytesIO()
     standalone(draw, narrow=True).savefig(stream, format="png", dpi=160)
     data = base64.b64encode(stream.getvalue()).decode()
@@ -174,7 +175,7 @@ def _what_to_do(
 
 def page(
     model: Model,
-    analysis: Any,
+    analysis: AnyAnalysis,
     comparison: Comparison,
     advice: Advice | None,
     cautions: list[str],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.model.base import spec_of
+from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
 from jaxrb.model.features import features
 from jaxrb.model.labels import state_labels
@@ -32,7 +32,7 @@ Finding = tuple[str, str]  # A finding is a heading and a paragraph.
 KINDS_IN_WORDS = {"at-most": "at most", "exact": "exactly", "at-least": "at least"}
 
 
-def _budget(model: Any) -> str:
+def _budget(model: Model) -> str:
     spec = spec_of(model)
     if spec.has_types:
         sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
@@ -54,7 +54,7 @@ def _budget(model: Any) -> str:
     return f"{kind} {share} of the arms pulled {model.objective.throughout}"
 
 
-def headline(model: Any) -> str:
+def headline(model: Model) -> str:
     """Describe a model's size, budget and objective in one line."""
     aim = model.objective.in_words()
     if (error := model.belief_error) is not None:
@@ -238,7 +238,7 @@ def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
     ]
 
 
-def closing(model: Any) -> str:
+def closing(model: Model) -> str:
     """Say how a guaranteed gap closes as N grows. No rate is known for a discount that never ends."""
     return "vanishes as N grows" if model.objective.truncated_weight else "shrinks like 1 / sqrt(N)"
 
@@ -299,7 +299,7 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     return best, text
 
 
-def verdicts(bandit: Any, comparison: Comparison) -> Iterator[str]:
+def verdicts(bandit: Model, comparison: Comparison) -> Iterator[str]:
     """Say for each N which policy is ahead on the same random numbers, or that the runs cannot tell."""
     spec = spec_of(bandit)
     if set(features(spec)) <= {"rates"} and dead_ends(spec.kernel.by_arm, spec.allowed[None]).any():

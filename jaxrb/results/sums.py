@@ -4,11 +4,11 @@ import dataclasses
 import math
 import threading
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.labels import resource_labels, type_labels
 from jaxrb.model.population import apportion
@@ -178,7 +178,7 @@ class RewardSums:
         )
 
     def result(self, name: str, batch_shape: tuple[int, ...]) -> Result:
-        def shaped(array: Any) -> Any:
+        def shaped(array: HostOrDevice) -> HostOrDevice:
             return (
                 array.reshape((*batch_shape, *array.shape[1:]))[()]
                 if isinstance(array, np.ndarray)

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax import Device
 
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
@@ -37,7 +38,7 @@ def is_open() -> bool:
     return folder is not None and bool(wanted)
 
 
-def export_platforms(device: Any) -> tuple[str, ...]:
+def export_platforms(device: Device) -> tuple[str, ...]:
     """Name a device's platform as `jax.export` does. CUDA and ROCm devices both report "gpu"."""
     if device.platform != "gpu":
         return (device.platform,)
@@ -51,7 +52,7 @@ def _code_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
-def _described(value: Any) -> Any:
+def _described(value: object) -> Any:
     """Describe a static argument in the same way in every process.
 
     Raises:
@@ -110,7 +111,7 @@ def _exported(
     return jax.export.deserialize(content)
 
 
-def _through_archive(function: functools.partial, device: Any) -> Callable[..., Any]:
+def _through_archive(function: functools.partial, device: Device) -> Callable[..., Any]:
     """Return the same function, whose results may hold no class of a user's."""
     described = _described([function.func, *function.args])
     platforms = export_platforms(device)
@@ -136,7 +137,9 @@ def _through_archive(function: functools.partial, device: Any) -> Callable[..., 
 class ArchivedProgram:
     """A jitted function that is read from the archive if it can be, and otherwise traced."""
 
-    def __init__(self, function: functools.partial, device: Any, jit: Callable[..., Any]) -> None:
+    def __init__(
+        self, function: functools.partial, device: Device, jit: Callable[..., Any]
+    ) -> None:
         self._traced = jit(function)
         self.archived = None
         with contextlib.suppress(LookupError):

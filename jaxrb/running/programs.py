@@ -61,12 +61,12 @@ def _start(engine: Engine, run: Run, population: Array) -> tuple[Any, Array]:
 
 def _repeat(
     body: Callable[[Array, Any], Any], begin: Array, end: Array, carry: PyTree, blocks: bool
-) -> Any:
+) -> PyTree:
     """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the host."""
     if not blocks:
         return jax.lax.fori_loop(begin, end, body, carry)
 
-    def block(number: Array, carry: PyTree) -> Any:
+    def block(number: Array, carry: PyTree) -> PyTree:
         first = begin + number * _STEPS_BETWEEN_WAITS
         return jax.lax.fori_loop(0, _STEPS_BETWEEN_WAITS, lambda k, c: body(first + k, c), carry)
 
@@ -80,7 +80,7 @@ def _advance(
     slots: int,
     blocks: bool,
     run: Run,
-    state: Any,
+    state: PyTree,
     visits: Array | None,
     times: Int[Array, " 3"],
 ) -> tuple[Any, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxrb.engine.assembly import Run
 from jaxrb.model.errors import OK
@@ -75,7 +76,7 @@ class Runner:
         self,
         runs: Runs,
         run: Run,
-        state: Any,
+        state: PyTree,
         settings: Settings,
         pool: ThreadPool,
         report: Callable[[float], None],

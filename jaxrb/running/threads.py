@@ -73,6 +73,6 @@ class ThreadPool:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.stopped.set()
         self._pool.shutdown(cancel_futures=True)

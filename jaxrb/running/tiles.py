@@ -18,6 +18,7 @@ from jaxrb.engine.preparation import Preparation
 from jaxrb.engine.quota import quota_for
 from jaxrb.engine.start import Start, is_drawn, start_at
 from jaxrb.engine.step import TOTAL_REWARD, Engine, Outcome
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import Context, PolicyUndefined, State, observes
 from jaxrb.results.settings import Settings
@@ -42,7 +43,7 @@ def _bytes(tree: PyTree) -> int:
     return sum(8 * math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
-def _first_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+def _first_shape(leaf: HostOrDevice) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
 
 
@@ -252,7 +253,7 @@ class Tiles:
         self,
         runs: Runs,
         run: Run,
-        state: Any,
+        state: PyTree,
         begin: int,
         end: int,
         earlier: Float[np.ndarray, "T C A"] | None = None,

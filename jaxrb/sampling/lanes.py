@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cache, partial, reduce, wraps
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import jax
@@ -84,7 +85,7 @@ def lanewise(kernel: Kernel) -> Kernel:
     return cast(Kernel, call)
 
 
-def array_module(*values: Any) -> Any:
+def array_module(*values: object) -> ModuleType:
     """Return `jax.numpy` if any value is a JAX array; otherwise NumPy, which keeps float64."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 

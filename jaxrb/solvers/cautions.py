@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrb.model.arrays import Host
+from jaxrb.model.arrays import Host, HostOrDevice
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.labels import state_labels, type_labels
 from jaxrb.model.spec import Spec
@@ -16,7 +16,7 @@ from jaxrb.solvers.arms import chains
 from jaxrb.solvers.lp import assumption_holds
 
 
-def where(marked: Bool[Any, " B"]) -> str:
+def where(marked: Bool[HostOrDevice, " B"]) -> str:
     """Say on which instances of a batch something holds. A batch of one needs no words."""
     if len(marked) == 1:
         return ""

@@ -43,7 +43,7 @@ _ANNOTATIONS_OF_A_FIT = {
 PartData = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
-def identity(value: Any) -> Any:
+def identity(value: object) -> Any:
     """Describe a setting, even a policy object, as JSON that is the same in every process."""
     if isinstance(value, str | int | float | None):
         return value
@@ -86,7 +86,7 @@ def check_usable(folder: Path) -> None:
         raise InputError(f"{folder} holds other files and no sweep. Choose an empty folder.")
 
 
-def _agrees(stored: Any, described: Any) -> bool:
+def _agrees(stored: object, described: object) -> bool:
     """Compare two descriptions. An object may have gained attributes since, if they are unset."""
     if isinstance(stored, list) and isinstance(described, list):
         return len(stored) == len(described) and all(map(_agrees, stored, described))

@@ -241,7 +241,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
     )
 
 
-def open_source(instances: Any, changes: dict[str, Any], reading: dict[str, Any]) -> Source:
+def open_source(instances: object, changes: dict[str, Any], reading: dict[str, Any]) -> Source:
     """Open the instances. `changes` override each one's own fields, and `reading` goes to `load`."""
     if isinstance(instances, RandomFamily):
         return _family(instances, changes)

@@ -7,7 +7,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxrb.files import storage
 from jaxrb.files.cells.text import CELLS, as_cell, decode, from_cell, tidy
@@ -98,7 +98,7 @@ def read_grids(file: Path, encoding: str | None) -> Sequence[Grid]:
     return [Text(lines, delimiter) for delimiter in _DELIMITERS]
 
 
-def _csv_cell(cell: Any, begins_line: bool) -> str:
+def _csv_cell(cell: object, begins_line: bool) -> str:
     if not isinstance(cell, str):
         return "" if cell is None else str(cell)
     if cell.isalnum():
@@ -107,7 +107,7 @@ def _csv_cell(cell: Any, begins_line: bool) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
     """Write rows as CSV that no spreadsheet will run as a formula. None is an empty cell."""
     return "".join(
         ",".join(_csv_cell(cell, not column) for column, cell in enumerate(row)) + "\n"
@@ -115,7 +115,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     )
 
 
-def write_grid(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: str) -> None:
+def write_grid(path: storage.PathLike, rows: Sequence[Sequence[object]], title: str) -> None:
     """Write rows as a workbook with one sheet or as CSV, as the ending of the name asks."""
     if Path(path).suffix.lower() in WORKBOOKS:
         from jaxrb.files.cells.workbook_writer import write_sheet

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.files.cells.text import fold
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import InputError
 
 # A step may be this much longer or shorter than the period: a day in a week, or February.
@@ -44,7 +45,7 @@ def checked_period(period: Any) -> Period:
     )
 
 
-def calendar_number(days: Any, name: str) -> Float[np.ndarray, "..."]:
+def calendar_number(days: HostOrDevice, name: str) -> Float[np.ndarray, "..."]:
     """Number the calendar periods in which some days fall. A week begins on Monday."""
     days = np.floor(days)
     if name in ("day", "week"):
@@ -55,7 +56,7 @@ def calendar_number(days: Any, name: str) -> Float[np.ndarray, "..."]:
 
 
 def periods_between(
-    earlier: Any, later: Any, period: Period, rounded: bool = True
+    earlier: HostOrDevice, later: HostOrDevice, period: Period, rounded: bool = True
 ) -> Float[np.ndarray, "..."]:
     if isinstance(period, str):
         return calendar_number(later, period) - calendar_number(earlier, period)

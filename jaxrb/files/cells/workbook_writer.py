@@ -25,7 +25,7 @@ def _storable(text: str) -> str:
     return _LOOKS_ESCAPED.sub("_x005F_", spelt_out)
 
 
-def _check_fits(path: storage.PathLike, rows: Sequence[Sequence[Any]]) -> None:
+def _check_fits(path: storage.PathLike, rows: Sequence[Sequence[object]]) -> None:
     texts = (cell for row in rows for cell in row if isinstance(cell, str) and len(cell) > 1000)
     for size, limit, what in (
         (len(rows), _MAX_ROWS, "rows"),
@@ -39,7 +39,7 @@ def _check_fits(path: storage.PathLike, rows: Sequence[Sequence[Any]]) -> None:
             )
 
 
-def _cell(sheet: Any, value: Any) -> Any:
+def _cell(sheet: Any, value: object) -> Any:
     if isinstance(value, float) and math.isfinite(value):  # openpyxl would drop the last digit.
         cell = WriteOnlyCell(sheet, repr(float(value)))
         cell.data_type = "n"
@@ -52,7 +52,7 @@ def _cell(sheet: Any, value: Any) -> Any:
     return cell
 
 
-def write_sheet(path: storage.PathLike, rows: Sequence[Sequence[Any]], title: str) -> None:
+def write_sheet(path: storage.PathLike, rows: Sequence[Sequence[object]], title: str) -> None:
     _check_fits(path, rows)
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet(title)

@@ -125,7 +125,7 @@ def without_errors(name: str, column: Column, lines: Lines) -> Column:
     return column.rewritten([missing if is_error_value(x) else x for x in column.texts])
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
         return ""
     if isinstance(cell, float):

@@ -83,7 +83,7 @@ def _with_counts(model: "Bandit | Fleet", fields: dict[str, Any]) -> "Bandit | F
         return model
 
 
-def _kinds(written: Any) -> Any:
+def _kinds(written: object) -> Any:
     """Read the kind of all the budgets, or a list of the kind of each."""
     if written is None:
         return None

@@ -64,12 +64,12 @@ def load(
     budget: str | Sequence[str] | None = None,
     pull: str | None = None,
     encoding: str | None = None,
-    pulls: Any = None,
+    pulls: Numbers | None = None,
     arms: int | None = None,
     budgets: Numbers | None = None,
     horizon: int | None = None,
     discount: float | None = None,
-    initial: Any = None,
+    initial: Numbers | None = None,
     terminal: Numbers | None = None,
 ) -> "Bandit | Fleet":
     """Read a `Bandit` or a `Fleet`, or a batch of them, from a file.

@@ -19,7 +19,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _numbers(value: Any, where: str) -> Any:
+def _numbers(value: object, where: str) -> Any:
     """Check nested lists of numbers, and convert strings such as "1/3" among them."""
     if isinstance(value, list):
         return [
@@ -69,7 +69,7 @@ def write(fields: dict[str, Any]) -> str:
         # JSON has no such numbers.
         return json.dumps(row.tolist()).replace("-Infinity", '"-inf"').replace("NaN", "null")
 
-    def lines(value: Any) -> str:
+    def lines(value: object) -> str:
         if isinstance(value, np.ndarray) and value.ndim > 1:
             return "[\n" + ",\n".join(f"    {numbers(row)}" for row in value) + "\n  ]"
         return json.dumps(

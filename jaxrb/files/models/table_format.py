@@ -221,7 +221,7 @@ def _after_a_word(label: str) -> str:
     return label if is_plain else f"({label})"
 
 
-def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequence[Any]]:
+def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequence[object]]:
     """Lay out a model's settings and then its moves. `seen` counts the moves behind each entry."""
     of_fleet = "costs" in fields
     rates = "rates" in fields
@@ -234,7 +234,7 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
     types, states, actions = map(
         _distinct, map(fields.get, ("types", "states", "actions")), rewards.shape
     )
-    rows: list[Sequence[Any]] = [
+    rows: list[Sequence[object]] = [
         [name, *np.ravel(fields[name]).tolist()]
         for name in ("version", "alpha", "budget", "horizon", "discount")
         if name in fields

@@ -1,13 +1,14 @@
 """Maximise the sum of a fleet's scores within one step's budgets: by rank if there is one, else by prices."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.items import (
     Shortcuts,
@@ -40,9 +41,9 @@ _TYPICAL = 0.3  # This quantile of the losses is the typical one.
 class ByRank(NamedTuple):
     """Under a single budget: each step's ladders, and the gains over resting that they come from."""
 
-    costs: Float[Any, "*B 1 A C"]
+    costs: Float[HostOrDevice, "*B 1 A C"]
     ladders: Ladders
-    gains: Float[Any, "*B H A C"]
+    gains: Float[HostOrDevice, "*B H A C"]
 
     def rank_limit(self, rungs: int) -> int:
         """Return a number above every rank."""
@@ -116,11 +117,11 @@ class ByPrices(NamedTuple):
         units: The mean positive cost of each budget.
     """
 
-    costs: Float[Any, "*B K A C"]
-    advantages: Float[Any, "*B H A C"]
-    tie_weights: Float[Any, "*B H A C"]
-    prices: Float[Any, "*B H K"]
-    units: Float[Any, "*B K"]
+    costs: Float[HostOrDevice, "*B K A C"]
+    advantages: Float[HostOrDevice, "*B H A C"]
+    tie_weights: Float[HostOrDevice, "*B H A C"]
+    prices: Float[HostOrDevice, "*B H K"]
+    units: Float[HostOrDevice, "*B K"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
@@ -140,7 +141,9 @@ class ByPrices(NamedTuple):
         return as_actions(best_rounding(key, items, shares, gains, shortcuts.few_arms), population)
 
 
-def _low_quantile(losses: Float[Any, "*B n"], is_counted: Bool[Any, "*B n"]) -> Float[Any, "*B"]:
+def _low_quantile(
+    losses: Float[HostOrDevice, "*B n"], is_counted: Bool[HostOrDevice, "*B n"]
+) -> Float[HostOrDevice, "*B"]:
     """Return the typical one of the losses that are counted, or infinity if none is."""
     xp = array_module(losses)
     rising = xp.sort(xp.where(is_counted, losses, np.inf), -1)
@@ -151,8 +154,8 @@ def _low_quantile(losses: Float[Any, "*B n"], is_counted: Bool[Any, "*B n"]) -> 
 
 
 def _scale(
-    scores: Scores, losses: Float[Any, "*B H C A"], prices: Float[Any, "*B H K"]
-) -> Float[Any, "*B"]:
+    scores: Scores, losses: Float[HostOrDevice, "*B H C A"], prices: Float[HostOrDevice, "*B H K"]
+) -> Float[HostOrDevice, "*B"]:
     """Return the unit of the search's temperature: a typical loss from not taking the best action."""
     xp = array_module(losses)
     cells = (-3, -2, -1)

@@ -5,12 +5,13 @@ asymptotically optimal (Gast, Gaujal and Yan, "LP-based policies for restless ba
 filled to the LP's own levels first.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.items import Shortcuts
 from jaxrb.policies.allocation.one_budget import NEVER, lowest_ranks
@@ -29,8 +30,8 @@ _NEARLY_ALL = 0.999
 class Order(NamedTuple):
     """Each state's rank, from 0 for the first to be pulled, and whether it may have spare budget."""
 
-    rank: Int[Any, "*B S"]
-    worth_pulling: Bool[Any, "*B S"]
+    rank: Int[HostOrDevice, "*B S"]
+    worth_pulling: Bool[HostOrDevice, "*B S"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
@@ -58,9 +59,9 @@ class Levels(NamedTuple):
         worth_pulling: Whether the state may have spare budget.
     """
 
-    level: Float[Any, "*B H S"]
-    rank: Int[Any, "*B H S"]
-    worth_pulling: Bool[Any, "*B H S"]
+    level: Float[HostOrDevice, "*B H S"]
+    rank: Int[HostOrDevice, "*B H S"]
+    worth_pulling: Bool[HostOrDevice, "*B H S"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
@@ -77,7 +78,9 @@ class Levels(NamedTuple):
         return Decision.pull(counts, take_lowest(tiers, tier_ranks, budget.pulls).sum(0)).actions
 
 
-def _ranks(index: Float[Any, "*B S"], tie_break: Float[Any, "*B S"] | None) -> Int[Any, "*B S"]:
+def _ranks(
+    index: Float[HostOrDevice, "*B S"], tie_break: Float[HostOrDevice, "*B S"] | None
+) -> Int[HostOrDevice, "*B S"]:
     """Rank the states by falling index. On the host, ties go to the higher `tie_break`."""
     if array_module(index) is np:
         return ranks(index, tie_break)
@@ -91,10 +94,10 @@ def _ranks(index: Float[Any, "*B S"], tie_break: Float[Any, "*B S"] | None) -> I
 
 
 def _ranks_of_allowed(
-    allowed: Bool[Any, "*B S 2"],
-    index: Float[Any, "*B S"],
-    tie_break: Float[Any, "*B S"] | None = None,
-) -> Int[Any, "*B S"]:
+    allowed: Bool[HostOrDevice, "*B S 2"],
+    index: Float[HostOrDevice, "*B S"],
+    tie_break: Float[HostOrDevice, "*B S"] | None = None,
+) -> Int[HostOrDevice, "*B S"]:
     """Rank the states by falling index. Those that may not rest come first, and may not pull last."""
     xp = array_module(allowed, index)
     may_rest = allowed[..., 0]
@@ -107,7 +110,9 @@ def _ranks_of_allowed(
     )
 
 
-def order_by(spec: Spec, index: Float[Any, "*B S"], worth_pulling: Bool[Any, "*B S"]) -> Order:
+def order_by(
+    spec: Spec, index: Float[HostOrDevice, "*B S"], worth_pulling: Bool[HostOrDevice, "*B S"]
+) -> Order:
     """Order the states by falling index, within what the model allows."""
     may_rest = spec.allowed[..., 0]
     may_pull = spec.allowed[..., 1]
@@ -117,7 +122,7 @@ def order_by(spec: Spec, index: Float[Any, "*B S"], worth_pulling: Bool[Any, "*B
 @np.errstate(invalid="ignore")
 def _index_and_worth(
     spec: Spec, scores: Scores
-) -> tuple[Float[Any, "*B H S"], Bool[Any, "*B H S"]]:
+) -> tuple[Float[HostOrDevice, "*B H S"], Bool[HostOrDevice, "*B H S"]]:
     """Return the advantage of a pull over resting, and whether a free pull would gain anything."""
     index = scores.advantages[..., 1] - scores.advantages[..., 0]
     return index, (scores.gains(spec)[..., 1] > 0) | scores.must_act[..., 0]

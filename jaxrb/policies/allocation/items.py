@@ -3,11 +3,12 @@
 An item is all the arms in one place if the population is counts, and a single arm if it is a list.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.exchanges import exchanged
 from jaxrb.policies.allocation.knapsack import Items, whole_actions
@@ -27,7 +28,7 @@ class Shortcuts(NamedTuple):
     equal_costs: bool = False
 
 
-def costs_by_kind(spec: Spec) -> Float[Any, "*B K A C"]:
+def costs_by_kind(spec: Spec) -> Float[HostOrDevice, "*B K A C"]:
     """Return the costs with the places last, as the knapsack takes them."""
     return array_module(spec.budgets.costs).swapaxes(spec.budgets.costs, -3, -1)
 

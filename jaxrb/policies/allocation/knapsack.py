@@ -3,12 +3,13 @@
 An item is some arms in one place: either all of them, or a single one. Items are on the last axis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.allocation.feasibility import made_feasible
 from jaxrb.sampling import uniform
 from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
@@ -225,7 +226,7 @@ def whole_actions(
     key: PRNGKeyArray,
     items: Items,
     shares: Float[Array, "A I"],
-    gains: Float[Any, "A I"],
+    gains: Float[HostOrDevice, "A I"],
     filling: bool = True,
 ) -> Int[Array, "A I"]:
     """Turn shares into whole numbers of arms that keep to the budgets, wherever resting or a search can.

@@ -5,13 +5,15 @@ price at which it is worth taking. The knapsack's LP takes the rungs of all the 
 price, until the budget runs out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.allocation.knapsack import Items
 from jaxrb.sampling import uniform
 from jaxrb.sampling.folds import fold_max
@@ -37,13 +39,15 @@ class Ladders(NamedTuple):
         planned: The share of the arms on the rung below that the LP takes up to this one.
     """
 
-    rank: Int[Any, "*B A I"]
-    extra_cost: Float[Any, "*B A I"]
-    wanted_cost: Float[Any, "*B A I"]
-    planned: Float[Any, "*B A I"]
+    rank: Int[HostOrDevice, "*B A I"]
+    extra_cost: Float[HostOrDevice, "*B A I"]
+    wanted_cost: Float[HostOrDevice, "*B A I"]
+    planned: Float[HostOrDevice, "*B A I"]
 
 
-def _ranks_with_ties(prices: Float[Any, "*B n"], tolerance: float) -> Int[Any, "*B n"]:
+def _ranks_with_ties(
+    prices: Float[HostOrDevice, "*B n"], tolerance: float
+) -> Int[HostOrDevice, "*B n"]:
     xp = array_module(prices)
     order = xp.argsort(-prices, axis=-1)
     falling = xp.take_along_axis(prices, order, -1)
@@ -62,9 +66,9 @@ def _ranks_by_bits(prices: Float[Array, "*B n"]) -> Int[Array, "*B n"]:
 
 @np.errstate(all="ignore")
 def ladders_of(
-    gains: Float[Any, "*B A C"],
-    costs: Float[Any, "*#B A C"],
-    policy: Float[Any, "*B A C"],
+    gains: Float[HostOrDevice, "*B A C"],
+    costs: Float[HostOrDevice, "*#B A C"],
+    policy: Float[HostOrDevice, "*B A C"],
     tolerance: float | None,
     has_floor: bool = False,
 ) -> Ladders:
@@ -102,12 +106,12 @@ def ladders_of(
     return Ladders(rank, extra_cost, xp.where(highest > 0, extra_cost, 0), planned)
 
 
-def _cut(is_within: Any, ranks: int, items: int) -> Int[Array, ""]:
+def _cut(is_within: HostOrDevice, ranks: int, items: int) -> Int[Array, ""]:
     """Find by bisection the highest cut for which the rungs of lower rank are within the budget."""
     depth = ranks.bit_length()
     cut = jnp.zeros((), jnp.int32)
 
-    def refine(power: Any, cut: Array) -> Array:
+    def refine(power: Integer, cut: Array) -> Array:
         stride = jnp.asarray(2 ** (depth - 1) >> power, cut.dtype)
         return cut + jnp.where(is_within(cut + stride), stride, 0)
 

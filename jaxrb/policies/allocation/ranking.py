@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrb.model.arguments import Numbers
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError
 from jaxrb.model.spec import Spec
@@ -43,7 +44,7 @@ def ranking_of(spec: Spec, scores: Scores, is_rough: bool = False) -> Ranking:
     return fleets.by_prices(spec, scores)
 
 
-def _by_cell(spec: Spec, name: str, given: Any) -> Any:
+def _by_cell(spec: Spec, name: str, given: Any) -> HostOrDevice:
     """Put a user's array, which has a number for each action or for a pull alone, on the axes (H, C, A)."""
     xp = array_module(given)
     batch = spec.batch_shape
@@ -54,7 +55,7 @@ def _by_cell(spec: Spec, name: str, given: Any) -> Any:
     return given.reshape(*batch, 1, spec.num_places, spec.num_actions)
 
 
-def scores_of_array(spec: Spec, given: Any, prices: Any = None) -> Scores:
+def scores_of_array(spec: Spec, given: Numbers, prices: Any = None) -> Scores:
     """Take an array as what each action is worth if it is free."""
     xp = array_module(given, spec.rewards, spec.budgets.costs, prices)
     worth = xp.clip(_by_cell(spec, "scores", given), -_LARGEST_SCORE, _LARGEST_SCORE)

@@ -1,11 +1,12 @@
 """`Scores`: what each action is worth, whether that comes from an LP, a plan, an index or a user."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
 from jaxrb.solvers.answers.solution import Solution
@@ -26,11 +27,11 @@ class Scores(NamedTuple):
         unit: A size that no typical difference between advantages exceeds.
     """
 
-    advantages: Float[Any, "*B H C A"]
-    prices: Float[Any, "*B H K"] | None = None
-    shares: Float[Any, "*B H C A"] | None = None
-    mass: Float[Any, "*B H C A"] | None = None
-    unit: Float[Any, "*B"] | None = None
+    advantages: Float[HostOrDevice, "*B H C A"]
+    prices: Float[HostOrDevice, "*B H K"] | None = None
+    shares: Float[HostOrDevice, "*B H C A"] | None = None
+    mass: Float[HostOrDevice, "*B H C A"] | None = None
+    unit: Float[HostOrDevice, "*B"] | None = None
 
     @property
     def tolerance(self) -> float:
@@ -40,7 +41,7 @@ class Scores(NamedTuple):
         return 32 * float(jnp.finfo(self.advantages.dtype).eps)
 
     @property
-    def tie_shares(self) -> Float[Any, "*B H C A"]:
+    def tie_shares(self) -> Float[HostOrDevice, "*B H C A"]:
         """The `shares`, which are equal if none were given."""
         if self.shares is not None:
             return self.shares
@@ -49,11 +50,11 @@ class Scores(NamedTuple):
         )
 
     @property
-    def must_act(self) -> Any:
+    def must_act(self) -> HostOrDevice:
         """Whether resting is ruled out in each place, on an axis of actions of length 1."""
         return self.advantages[..., :1] == -np.inf
 
-    def gains(self, spec: Spec) -> Float[Any, "*B H C A"]:
+    def gains(self, spec: Spec) -> Float[HostOrDevice, "*B H C A"]:
         """Return what each action gains over resting if it is free.
 
         Where resting is ruled out, the gains are measured from some other level, so that they are finite.
@@ -78,7 +79,7 @@ def scores_of_solution(solution: Solution) -> Scores:
     )
 
 
-def may_be_needed(spec: Spec) -> Any:
+def may_be_needed(spec: Spec) -> HostOrDevice:
     """Mark the actions that may be chosen though they gain nothing: resting, and what a floor counts."""
     costs = spec.budgets.costs
     towards_a_floor = (costs[..., np.flatnonzero(spec.budgets.has_floor)] > 0).any(-1)

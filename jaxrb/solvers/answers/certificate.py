@@ -18,7 +18,7 @@ import gmpy2
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxrb.model.arrays import Host
+from jaxrb.model.arrays import Host, HostOrDevice
 from jaxrb.model.records import Record
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms.induction import backward_induction
@@ -120,7 +120,7 @@ class Floors(NamedTuple):
     flow: float = 0.0
 
 
-def _relative(miss: Any, scale: Any) -> np.ndarray:
+def _relative(miss: HostOrDevice, scale: HostOrDevice) -> np.ndarray:
     return np.asarray(miss / np.where(scale > 0, scale, 1)).astype(float)
 
 

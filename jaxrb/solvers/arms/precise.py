@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms.elimination import Elimination, Exits, sparse_order
 from jaxrb.solvers.arms.priced import FloatPricedArms, PolicyValues, PricedArms, SolverError
@@ -69,7 +70,9 @@ class PrecisePricedArm(PricedArms):
 
     handles_several_classes = True
 
-    def __init__(self, spec: Spec, discount: float, attempt: int, charges: Any = 1.0) -> None:
+    def __init__(
+        self, spec: Spec, discount: float, attempt: int, charges: HostOrDevice = 1.0
+    ) -> None:
         (transitions,) = spec.kernel.dense
         rewards = np.unique(spec.finite_rewards)
         rare = depth(transitions)
@@ -188,7 +191,7 @@ def solve_in_more_digits(
     discount: float = 1.0,
     *,
     floats: bool = True,
-    charges: Any = 1.0,
+    charges: HostOrDevice = 1.0,
 ) -> Answer:
     """Call `solve` on a batch of one in float64, and in more digits while it raises `SolverError`."""
     with np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms import chains
 
@@ -42,7 +43,10 @@ class PolicyValues(NamedTuple):
     error: Shaped[np.ndarray, "B S 2"]
 
     def at(
-        self, price: Shaped[np.ndarray, " B"], price_error: Any = 0, reward_weight: Any = 1
+        self,
+        price: Shaped[np.ndarray, " B"],
+        price_error: HostOrDevice = 0,
+        reward_weight: HostOrDevice = 1,
     ) -> tuple[Shaped[np.ndarray, "B S"], Shaped[np.ndarray, "B S"]]:
         """Return the advantage of pulling at a price, and its error. A `reward_weight` of 0 makes
         the price infinite.
@@ -84,7 +88,7 @@ class PricedArms(abc.ABC):
     tells_infinity = True
     handles_several_classes: bool
 
-    def __init__(self, spec: Spec, charges: Any) -> None:
+    def __init__(self, spec: Spec, charges: HostOrDevice) -> None:
         self.charges = self.numbers(np.broadcast_to(charges, spec.rewards.shape[:-1]))
         self.transitions = spec.kernel.dense
         self.allowed = spec.allowed
@@ -172,7 +176,10 @@ class FloatPricedArms(PricedArms):
     handles_several_classes = False
 
     def __init__(
-        self, spec: Spec, discount: Float[np.ndarray, " B"] | float = 1.0, charges: Any = 1.0
+        self,
+        spec: Spec,
+        discount: Float[np.ndarray, " B"] | float = 1.0,
+        charges: HostOrDevice = 1.0,
     ) -> None:
         super().__init__(spec, charges)
         factor = np.reshape(discount, (-1, 1, 1, 1))

@@ -4,18 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from jaxrb.model.arrays import HostOrDevice
 
 
 def refusing_derivative(message: str) -> Callable[[Array], Array]:
     """Return an identity function that raises an error if it is differentiated, where JAX would give 0."""
 
     @jax.custom_jvp
-    def guard(array: Any) -> Any:
+    def guard(array: HostOrDevice) -> HostOrDevice:
         return array
 
     @guard.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
+    def refuse(primals: PyTree, tangents: PyTree) -> Any:
         raise TypeError(message)
 
     return guard

@@ -6,13 +6,14 @@ measured from the one that is nearest to zero.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import AT_LEAST, AT_MOST, EXACT
 from jaxrb.model.objective import Objective
 from jaxrb.model.records import STATIC, pytree
@@ -163,7 +164,7 @@ def _normalised(shares: Array) -> Array:
 def workspace_of(spec: Spec) -> Workspace:
     """Lay out one instance in discrete time. Shares are treated as weights."""
 
-    def types_last(array: Any) -> Array:
+    def types_last(array: HostOrDevice) -> Array:
         return jnp.moveaxis(spec.by_type(jnp.asarray(array, float)), 0, -1)
 
     given = types_last(spec.rewards)
