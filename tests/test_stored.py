@@ -137,6 +137,13 @@ def test_instances_of_version_4(suffix):
     assert jaxrb.Controller(beliefs, "random").act("ab", [1, 1], ages=[1, 2], pulls=2) == ["a", "b"]
 
 
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_a_fleet_with_its_padding_and_the_groups_of_its_floors(suffix):
+    fleet = jaxrb.load(FOURTH / f"padded.{suffix}")
+    assert fleet.padding == ((1, 2),)
+    assert fleet.floor_groups == (None, "short")
+
+
 def test_a_memory_with_its_actions():
     model = jaxrb.example("adherence")
     assert jaxrb.Controller.load(FOURTH / "memory.npz", model, "plug-in").steps == 1
