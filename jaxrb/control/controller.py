@@ -208,7 +208,7 @@ class Controller:
         self.left = left
         self.following = step.following
         self._last = step
-        if spec_of(self._model).has_types:
+        if step.situation.spec.has_types:
             return dict(zip(ids, self.actions, strict=True))
         return [ids[i] for i in np.flatnonzero(step.actions).tolist()]
 
