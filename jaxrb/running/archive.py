@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax import Device
 
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
@@ -38,7 +37,7 @@ def is_open() -> bool:
     return folder is not None and bool(wanted)
 
 
-def export_platforms(device: Device) -> tuple[str, ...]:
+def export_platforms(device: Any) -> tuple[str, ...]:
     """Name a device's platform as `jax.export` does. CUDA and ROCm devices both report "gpu"."""
     if device.platform != "gpu":
         return (device.platform,)
@@ -111,7 +110,7 @@ def _exported(
     return jax.export.deserialize(content)
 
 
-def _through_archive(function: functools.partial, device: Device) -> Callable[..., Any]:
+def _through_archive(function: functools.partial, device: Any) -> Callable[..., Any]:
     """Return the same function, whose results may hold no class of a user's."""
     described = _described([function.func, *function.args])
     platforms = export_platforms(device)
@@ -137,9 +136,7 @@ def _through_archive(function: functools.partial, device: Device) -> Callable[..
 class ArchivedProgram:
     """A jitted function that is read from the archive if it can be, and otherwise traced."""
 
-    def __init__(
-        self, function: functools.partial, device: Device, jit: Callable[..., Any]
-    ) -> None:
+    def __init__(self, function: functools.partial, device: Any, jit: Callable[..., Any]) -> None:
         self._traced = jit(function)
         self.archived = None
         with contextlib.suppress(LookupError):
