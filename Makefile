@@ -9,7 +9,7 @@ BY_FILE := --dist loadfile --no-loadscope-reorder
 BIN := .venv/bin
 FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
-.PHONY: run test test-long laws quick lint floors newest reproduce follow-ups coverage gradients learners learned figures bench
+.PHONY: run test test-long pins laws quick lint floors newest reproduce follow-ups coverage gradients learners learned figures notebooks bench
 
 run: .venv/.library
 	$(BIN)/jaxrb compare three-state --out results/three-state
@@ -18,7 +18,11 @@ test: .venv/.dev
 	$(BIN)/pytest $(PARALLEL) $(BY_FILE) -m "not long"
 
 test-long: .venv/.dev
-	$(BIN)/pytest $(PARALLEL) $(BY_FILE) -m long
+	XLA_LEVEL=1 $(BIN)/pytest $(PARALLEL) $(BY_FILE) -m long --ignore tests/test_pinned.py
+
+# Seeded outputs depend on the processor and on JAX's version, so CI does not compare them.
+pins: .venv/.dev
+	XLA_LEVEL=1 $(BIN)/pytest $(PARALLEL) tests/test_pinned.py
 
 laws: .venv/.dev
 	LAW_EXAMPLES=100 $(BIN)/pytest $(PARALLEL) tests/laws
@@ -70,6 +74,10 @@ learned: .venv/.library
 figures: .venv/.library
 	$(BIN)/python -m experiments.concepts
 	$(BIN)/python -m experiments.publish
+
+notebooks: .venv/.dev
+	$(BIN)/python -m pip install --quiet nbclient ipykernel
+	$(BIN)/python -m experiments.notebooks
 
 bench: .venv/.dev
 	$(BIN)/python -m experiments.bench

@@ -15,7 +15,8 @@ QUICK_COMPILATION = (
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_llvm_disable_expensive_passes=true",
-    "--xla_backend_optimization_level=1",
+    # Most tests compile for longer than they run. `make test-long` asks for a higher level.
+    f"--xla_backend_optimization_level={os.environ.get('XLA_LEVEL', '0')}",
 )
 
 

@@ -27,6 +27,7 @@ PUBLIC = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 @pytest.mark.parametrize("name", MODULES)

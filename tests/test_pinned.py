@@ -1,6 +1,7 @@
 """Seeded outputs of every policy, which a change of design must leave as they are.
 
-A change that is meant to alter the draws writes them anew, with `python -m tests.test_pinned`.
+`make pins` compares them. On another machine, or for a change that is meant to alter the draws,
+write them anew with `python -m tests.test_pinned`.
 """
 
 import functools

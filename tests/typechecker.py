@@ -8,7 +8,7 @@ import jaxtyping
 from beartype import BeartypeConf, beartype
 
 # A check costs more than most functions do, so each is checked on its first calls in each test.
-CHECKED_CALLS = 10
+CHECKED_CALLS = 3
 calls = Counter()
 _beartype = beartype(conf=BeartypeConf(is_pep484_tower=True, is_color=False))
 _jaxtyped = jaxtyping.jaxtyped

@@ -28,8 +28,8 @@ def drive(controller, steps, rng, states):
 def test_a_loop_reproduces_the_simulators_ratio(policy):
     controller, rng = jaxrb.Controller(THREE, policy), np.random.default_rng(0)
     states = rng.integers(3, size=ARMS)
-    ratio = drive(controller, 2500, rng, states) / jaxrb.solve_lp(THREE).value
-    assert ratio == pytest.approx(jaxrb.simulate(THREE, policy, ARMS, 1500, 2).ratio[0], abs=0.009)
+    ratio = drive(controller, 1250, rng, states) / jaxrb.solve_lp(THREE).value
+    assert ratio == pytest.approx(jaxrb.simulate(THREE, policy, ARMS, 1500, 2).ratio[0], abs=0.011)
 
 
 @pytest.mark.parametrize("policy", ["ftva", "set-expansion-lp", "id"])

@@ -22,6 +22,7 @@ def test_queues_are_served_by_the_rule_of_c_mu_over_theta():
     assert served[:2] == pytest.approx(1) and 0 < served[2] < 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("discount", [None, 0.6])
 def test_a_fleets_optimum_is_that_of_listed_arms_and_a_run_comes_close(discount):
     fleet = FLEET.replace(discount=discount, initial=[0.5, 0.5, 0])

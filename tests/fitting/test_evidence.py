@@ -47,6 +47,7 @@ def test_moves_across_gaps_give_the_maximum_of_their_likelihood(state_after):
     )
 
 
+@pytest.mark.long
 def test_the_posterior_of_arms_seen_only_on_a_pull_has_the_spread_of_the_estimates():
     logs = (simulated(100, 40, seed=seed).query("action == 'call'") for seed in range(12))
     fits = [jaxrb.fit(log, period=1, bridge_gaps=True, **SETTINGS) for log in logs]
@@ -57,6 +58,7 @@ def test_the_posterior_of_arms_seen_only_on_a_pull_has_the_spread_of_the_estimat
 
 
 @pytest.mark.parametrize("name", ["No effect, 3 states", "An effect, 3 states"])
+@pytest.mark.long
 def test_the_interval_of_the_gain_covers_the_truth(name):
     covers, shows = evidence.outcomes(evidence.CASES[name], 16).T
     assert covers.sum() >= 14 and abs(shows.mean() - name.startswith("An")) <= 0.125
@@ -168,6 +170,7 @@ def test_act_takes_each_arms_last_known_state_and_its_date(tmp_path):
     assert "+ ago" in shown["arms"][2]["state"] and shown["pull"] != ["a"]
 
 
+@pytest.mark.long
 def test_floors_by_a_feature_hold_for_newcomers_and_the_report_prices_them(tmp_path):
     log = simulated(200).assign(site=lambda x: np.where(x.id.str.endswith("0"), "Isle", "Town"))
     log.to_csv(history := tmp_path / "log.csv", index=False)

@@ -210,6 +210,7 @@ def test_the_likelihood_ratio_gradient_is_that_of_the_exact_chain():
 
 
 @pytest.mark.parametrize(("noisy", "budget"), [(False, "exact"), (True, "at-most")])
+@pytest.mark.long
 def test_second_and_third_derivatives_are_those_of_differences(noisy, budget):
     def reward(x):
         model, scores = (

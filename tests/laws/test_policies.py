@@ -48,6 +48,7 @@ def assert_within_budgets_and_bound(model, policy):
         assert result.reward[0] <= result.bounds[0] + 3 * result.reward_ci95[0] + 1e-5
 
 
+@pytest.mark.long
 @law(4, st.sampled_from(GENERAL), **SHAPE)
 def test_no_general_policy_breaks_a_budget_or_beats_the_bound(recipe, policy):
     assert_within_budgets_and_bound(build(recipe), policy)

@@ -34,6 +34,7 @@ def test_a_floor_holds_on_every_step(policy):
     assert spent[..., 0].max() <= 10 and spent[..., 1].min() >= 5
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("arms", [4, 50])
 @pytest.mark.parametrize("policy", ["lp-index", "whittle", "random"])

@@ -5,6 +5,7 @@ import pytest
 import jaxrb
 from experiments.coverage import CASES, outcomes
 from jaxrb.interface.cautions import warn_of_results
+from jaxrb.model.base import spec_of
 from jaxrb.results.settings import Settings
 
 pytestmark = pytest.mark.long
@@ -43,6 +44,6 @@ def test_a_total_above_the_bound_is_warned_of():
     shop, _ = CASES["A rare failure within 12 steps"]
     result = jaxrb.simulate(jaxrb.example("three-state").replace(horizon=2), "random", 10)
     object.__setattr__(result, "upper_bound", result.reward[0] - 1.1 * result.reward_ci95[0])
-    settings = Settings(10, None, None, 0, 0).suited_to(shop.model())
+    settings = Settings(10, None, None, 0, 0).suited_to(spec_of(shop.model()))
     with pytest.warns(jaxrb.JaxrbWarning, match="above the LP's bound"):
         warn_of_results([result], settings)

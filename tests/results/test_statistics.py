@@ -83,6 +83,7 @@ def test_precision_spends_steps_only_where_they_are_needed():
     assert result.steps[0] >= 8 * result.steps[1]
 
 
+@pytest.mark.long
 def test_intervals_at_a_precision_cover():
     runs = [jaxrb.simulate(THREE, "lp-index", 5, precision=4e-3, seed=seed) for seed in range(60)]
     assert max(run.ratio_ci95[0] for run in runs) <= 4e-3

@@ -43,6 +43,7 @@ def test_prices_give_the_whole_lps_certified_solution(model):
     np.testing.assert_allclose(ours.spending[:, :4], whole.spending[:, :4], atol=1e-6)
 
 
+@pytest.mark.long
 def test_the_arrays_keep_an_axis_of_every_step_though_few_rows_are_stored(only_prices):
     bandits = stack(jaxrb.example("adherence"), jaxrb.example("adherence", lapse=0.02))
     bandits = bandits.replace(discount=0.999)

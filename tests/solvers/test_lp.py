@@ -41,6 +41,7 @@ def residual(bandit, lp):
 @settings(max_examples=300)
 @given(bandits())
 @pytest.mark.slow
+@pytest.mark.long
 def test_value_price_and_index_on_degenerate_instances(bandit):
     lp, alpha = jaxrb.solve_lp(bandit), float(bandit.alpha)
     assert lp.value == pytest.approx(scipy_value(bandit, alpha), abs=1e-9)
@@ -56,6 +57,7 @@ def test_value_price_and_index_on_degenerate_instances(bandit):
 
 @settings(max_examples=150)
 @given(bandits())
+@pytest.mark.long
 def test_unique_means_that_no_small_change_of_rewards_moves_the_solution(bandit):
     nudges = 1e-6 * np.random.default_rng(0).normal(size=(3, *bandit.rewards.shape))
     nudged = stack(
@@ -65,6 +67,7 @@ def test_unique_means_that_no_small_change_of_rewards_moves_the_solution(bandit)
     assert jaxrb.solve_lp(bandit).unique == (not moves)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("concentration", [0.05, 0.01])
 def test_sparse_instances_balance(concentration):
     batch = jaxrb.random_bandits(2000, concentration=concentration)

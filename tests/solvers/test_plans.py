@@ -77,6 +77,7 @@ def test_a_horizon_has_the_lps_value_prices_and_slopes():
         np.testing.assert_allclose(getattr(ours, name), getattr(certified, name), atol=1e-2)
 
 
+@pytest.mark.long
 def test_a_soft_plan_is_smooth_in_every_array_at_once():
     fleet, rng = FLEET.replace(discount=0.8, initial=[0.5, 0.3, 0.2]), np.random.default_rng(0)
     ways = jax.tree.map(lambda x: x * rng.normal(size=x.shape), fleet)

@@ -120,6 +120,7 @@ def test_killed_and_truncated_it_resumes_to_the_same_numbers(tmp_path, unbroken,
     )
 
 
+@pytest.mark.long
 def test_four_devices(tmp_path, unbroken, launch):
     assert (
         launch(words(tmp_path), XLA_FLAGS="--xla_force_host_platform_device_count=4").wait(200) == 0
@@ -127,6 +128,7 @@ def test_four_devices(tmp_path, unbroken, launch):
     assert_equal(jaxrb.load_sweep(tmp_path), unbroken)
 
 
+@pytest.mark.long
 def test_two_processes_stop_on_sigterm_and_resume(tmp_path, unbroken, launch):
     def start():
         with socket.socket() as probe:
