@@ -12,11 +12,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxrb
 from experiments.bench import answers, launches, models, patients
 from experiments.bench.timing import baseline_seconds, jaxrb_seconds
-from experiments.common import Study
+from experiments.common import Study, one_legend, panels
 
 POLICIES = [
     "lp-index",
@@ -33,6 +34,17 @@ POLICIES = [
     "lp-update",
 ]
 warnings.simplefilter("ignore", jaxrb.JaxrbWarning)
+
+
+PLOTTED = (
+    "lp-index",
+    "set-expansion",
+    "id",
+    "ftva",
+    "numba on counts",
+    "numba on arms",
+    "batched NumPy",
+)
 
 
 def copies(bandit: jaxrb.Bandit, runs: int) -> jaxrb.Bandit:
@@ -208,21 +220,22 @@ def time_baselines(cells: list[tuple[int, int, int]], seconds: float) -> list[di
     return rows
 
 
-def grid_table(rows: list[dict[str, object]], cells: list[tuple[int, int, int]]) -> Iterator[str]:
-    names = list(dict.fromkeys(row["what"] for row in rows))
-    cost = {(row["what"], row["S"], row["runs"], row["N"]): row["us"] for row in rows}
-    yield f"| S | Runs | N | numba on counts, µs | {' | '.join(names[1:])} |\n|{'--:|' * (len(names) + 3)}"
-    for cell in cells:
-        unit = cost[names[0], *cell]
-        ratios = (
-            f"{float(f'{cost[name, *cell] / unit:.2g}'):,g}".replace("nan", "-")
-            for name in names[1:]
-        )
-        yield f"| {' | '.join(f'{x:,}' for x in cell)} | {unit:.3g} | {' | '.join(ratios)} |"
-    peaks = [
-        max(row.get("peak_mb", 0) for row in rows if row["what"] == name) for name in names[1:]
-    ]
-    yield f"| | | | Peak memory, MB | {' | '.join(f'{peak:,.0f}' if peak else '' for peak in peaks)} |"
+def size_plot(rows: list[dict[str, object]]) -> Figure:
+    """Plot the time of one step of one run against N, with a panel for each number of states."""
+    sizes = list(dict.fromkeys(row["S"] for row in rows))
+    figure, axes = panels([f"{size} states" for size in sizes], columns=3)
+    for ax, size in zip(axes, sizes, strict=True):
+        for name in PLOTTED:
+            own = [row for row in rows if (row["what"], row["S"]) == (name, size)]
+            line = "-" if name in POLICIES else "--"
+            ax.loglog(
+                [row["N"] for row in own], [row["us"] for row in own], line, marker=".", label=name
+            )
+        ax.set_xlabel("arms, N")
+        ax.sharey(axes[0])
+    axes[0].set_ylabel("µs for a step of one run")
+    one_legend(figure)
+    return figure
 
 
 def in_new_process(function: object, *arguments: object) -> object:
@@ -243,21 +256,23 @@ def print_targets(seconds: float) -> None:
         print(line, flush=True)
 
 
-def main(study: Study) -> None:
-    cells = list(
-        itertools.product(
-            *study.size([(3, 10, 50), (1, 64, 4096), (100, 10**6)], [(3,), (8,), (100,)])
-        )
-    )
+def by_size(study: Study, policies: list[str]) -> None:
+    """Time some policies and the yardsticks on a grid of sizes, and write the times and their plot."""
+    grid = study.size([(3, 10, 50), (64,), (100, 10**4, 10**6)], [(3,), (8,), (100,)])
+    cells = list(itertools.product(*grid))
     seconds = study.size(0.3, 0.05)
-    if not study.quick:
-        in_new_process(print_targets, 0.8)
     rows = in_new_process(time_baselines, cells, seconds)
-    for name in study.size(POLICIES, POLICIES[:1]):
+    for name in policies:
         rows += in_new_process(time_policy, name, cells, seconds)
-    print("\n".join(grid_table(rows, cells)))
     study.folder.mkdir(parents=True, exist_ok=True)
     with (study.folder / "bench.csv").open("w", newline="") as stream:
         writer = csv.DictWriter(stream, rows[-1])
         writer.writeheader()
         writer.writerows(rows)
+    study.save("bench", size_plot(rows))
+
+
+def main(study: Study) -> None:
+    if not study.quick:
+        in_new_process(print_targets, 0.8)
+    by_size(study, study.size(POLICIES, POLICIES[:1]))
