@@ -12,6 +12,7 @@ from jaxrb.model.base import Model, spec_of, with_amounts
 from jaxrb.model.budgets import AT_MOST
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.policies.priority import Priority
+from jaxrb.policies.protocol import Policy
 from jaxrb.results.result import Comparison, Result
 
 
@@ -34,11 +35,11 @@ class Baselines(NamedTuple):
     one_more: list[Estimate | None]
 
 
-def baselines(model: Model, policy: Any, arms: int, **settings: Any) -> Baselines:
+def baselines(model: Model, policy: str | Policy, arms: int, **settings: Any) -> Baselines:
     """Run the comparisons, with the `settings` of `compare`, so that all share their random numbers."""
     budgets = spec_of(model).budgets
 
-    def run(make: Callable[[], Model], policy: Any, name: str) -> Result | None:
+    def run(make: Callable[[], Model], policy: str | Policy, name: str) -> Result | None:
         try:
             with warnings.catch_warnings(action="ignore", category=JaxrbWarning):
                 result = compare(make(), {name: policy}, arms, **settings)[name]

@@ -88,7 +88,7 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def show_json(document: dict[str, Any]) -> None:
+def show_json(document: dict[str, object]) -> None:
     """Print strict JSON, with null for a number that is not finite and for an array of only NaN."""
     print(json.dumps(_strict(document), indent=1, allow_nan=False))
 

@@ -87,7 +87,7 @@ def _states(model: Model, ids: list[Id], states: object, ages: object) -> Int[np
         raise InputError("ages are for a model of beliefs, which seen_on_pull makes.")
     labels = notes.beliefs.states
 
-    def number(state: Any) -> int:
+    def number(state: object) -> int:
         is_label = isinstance(state, str)
         return (
             labels.index(known_name(state, labels, "state"))
@@ -115,7 +115,7 @@ def places_of(
             "is the column 'type', or as in --columns type=Clinic."
         )
 
-    def number(kind: Any) -> int:
+    def number(kind: object) -> int:
         return (
             place[known_name(kind, place, "type")]
             if isinstance(kind, str)

@@ -1,7 +1,7 @@
 """`Controller`: apply a policy to real arms, one step at a time, with the simulator's own code."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -241,7 +241,7 @@ class Controller:
             )
         return estimate.model.replace()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Compiled programs cannot be pickled, and the next decision builds them again.
         return vars(self) | {"_decider": None, "_decider_key": None}
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.control.situation import Id
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, fields_of, spec_of, with_arrays
 from jaxrb.model.errors import InputError, warn
@@ -73,7 +74,7 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
         f"come from {source}."
     )
 
-    def longer(array: HostOrDevice, new: Any) -> HostOrDevice:
+    def longer(array: HostOrDevice, new: Numbers) -> HostOrDevice:
         return np.concatenate([array, np.broadcast_to(new, (len(rows), *array.shape[1:]))])
 
     spec = spec_of(model)

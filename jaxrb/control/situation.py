@@ -1,6 +1,6 @@
 """The model as it applies to today's arms, and the record of what was decided for them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
@@ -99,7 +99,7 @@ class Step(NamedTuple):
         return self.situation.solution.at_steps([int(self.budget.step)])
 
 
-def with_pulls(model: Model, pulls: Numbers, arms: int, step: int) -> Any:
+def with_pulls(model: Model, pulls: Numbers, arms: int, step: int) -> Model:
     """Return the model to plan on, if there are so many pulls for so many arms at this step.
 
     If the model schedules its budgets, the other steps keep theirs. Otherwise every step is taken to

@@ -111,7 +111,7 @@ def assemble(
     )
 
 
-def in_precision(tree: PyTree, float64: bool) -> Any:
+def in_precision(tree: PyTree, float64: bool) -> PyTree:
     """Cast a pytree of host arrays to the 32 or 64 bits in which a program runs."""
     kinds = {"f": np.float64, "i": np.int64} if float64 else {"f": np.float32, "i": np.int32}
 

@@ -74,7 +74,7 @@ class Fault(enum.IntFlag):
         )
 
 
-def fault_bits(raised: dict[Fault, Any]) -> Int[Array, ""]:
+def fault_bits(raised: dict[Fault, Array | bool]) -> Int[Array, ""]:
     return sum((jnp.where(flag, int(fault), 0) for fault, flag in raised.items()), jnp.array(0))
 
 

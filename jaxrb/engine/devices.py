@@ -1,14 +1,12 @@
 """The devices on which runs take place."""
 
-from typing import Any
-
 import jax
 
 from jaxrb import backends
 from jaxrb.model.errors import warn
 
 
-def usual_devices() -> tuple[Any, ...]:
+def usual_devices() -> tuple[jax.Device, ...]:
     """Return JAX's default device if one is set, and otherwise all the local devices."""
     backends.refuse_if_forked()
     chosen = jax.default_device.value

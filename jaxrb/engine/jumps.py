@@ -5,7 +5,7 @@ Each cell has an exponential clock at its arms' total rate, and the first to rin
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ class JumpMover(CountMover):
             return length
         return jnp.exp(self.decay * begin) * jnp.expm1(self.decay * length) / self.decay
 
-    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> Any:
+    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> PyTree:
         exits = transitions.sum(-1)
         return exits, super().tables(
             transitions / array_module(exits).where(exits > 0, exits, 1)[..., None]
@@ -105,7 +105,7 @@ class JumpMover(CountMover):
 
     def advance(
         self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
-    ) -> tuple[State, Any]:
+    ) -> tuple[State, PyTree]:
         """Run one span of time. The visits are times spent, and the records are of the first decision."""
 
         def event(now: _Span) -> _Span:

@@ -39,7 +39,7 @@ class Mover(abc.ABC):
     # The axis on which runs are batched, since the longest axis must be last.
     runs_axis: ClassVar[int]
 
-    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> Any:
+    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> PyTree:
         """Precompute what `move` needs from each instance's transitions."""
         return alias.alias_table(transitions.reshape(len(transitions), -1, self.size))
 
@@ -92,7 +92,7 @@ class Mover(abc.ABC):
 
     def advance(
         self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
-    ) -> tuple[State, Any]:
+    ) -> tuple[State, PyTree]:
         """Decide and move. Return the next state, and the outcome of the decision."""
         (actions, memory), outcome = decide(state, pair)
         population = self.move(tables, state.population, actions, noise.branch(pair, MOVE))
@@ -218,7 +218,7 @@ class BinomialChainMover(CountMover):
         rows = transitions.reshape(len(transitions), -1, self.size)
         return dataclasses.replace(self, bands=counts.choose_bands(rows, self.draws))
 
-    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> Any:
+    def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> PyTree:
         rows = transitions.reshape(len(transitions), -1, self.size)
         return counts.sparse_tables(rows, self.bands) if self.bands else counts.dense_table(rows)
 

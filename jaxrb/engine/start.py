@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
@@ -84,7 +84,7 @@ def law_of_runs(
     return initial_law(None if spec.objective.is_total else initial, spec, stationary, arms)
 
 
-def is_drawn(initial: Any, spec: Spec) -> bool:
+def is_drawn(initial: Initial | Array, spec: Spec) -> bool:
     """Say whether all the arms draw their first states. A model's own start is followed more closely."""
     return not spec.objective.is_total and (initial is not None or not spec.has_own_start)
 
@@ -108,7 +108,7 @@ class Start(NamedTuple):
 
 
 def start_at(
-    law: Any, drawn: bool, weights: Float[HostOrDevice, "*runs T"], arms: Integer
+    law: HostOrDevice, drawn: bool, weights: Float[HostOrDevice, "*runs T"], arms: Integer
 ) -> Start:
     """Apportion N arms to the types and, unless all their states are `drawn`, to the states.
 

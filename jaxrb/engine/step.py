@@ -48,12 +48,12 @@ class Outcome(NamedTuple):
         records: The diagnostics.
     """
 
-    visits: Any
+    visits: PyTree
     faults: Int[HostOrDevice, "..."]
     records: Diagnostics
 
 
-def _outline(tree: PyTree) -> Any:
+def _outline(tree: PyTree) -> object:
     return jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", tree)
 
 

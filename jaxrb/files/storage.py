@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
@@ -149,7 +149,7 @@ def check_version(found: object, newest: int) -> None:
         )
 
 
-def npy_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Read the shape, order and type of the array that follows in `stream`, and refuse pickles."""
     major, _ = np.lib.format.read_magic(stream)
     reader = (

@@ -58,7 +58,9 @@ def _date_order(day_first: bool | None, year_first: bool) -> Order | None:
         raise InputError("The dates cannot have both the day and the year first.")
     if year_first:
         return "year"
-    return None if day_first is None else "day" if day_first else "month"
+    if day_first is None:
+        return None
+    return "day" if day_first else "month"
 
 
 @contextlib.contextmanager
@@ -159,7 +161,9 @@ def _names(given: object) -> list[str]:
     """Read a list of titles or dates, which may be one text with commas or semicolons."""
     if isinstance(given, str):
         given = given.split(";" if ";" in given else ",")
-    listed = given if isinstance(given, Iterable) else [] if given is None else [given]
+    if given is None:
+        return []
+    listed = given if isinstance(given, Iterable) else [given]
     return list(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
 
 
@@ -205,7 +209,7 @@ def _warn_of_symptoms(
 
 
 def fit(
-    history: Any,
+    history: object,
     pull: str | None = None,
     alpha: ArrayLike | None = None,
     prior: float | None = None,
@@ -226,7 +230,7 @@ def fit(
     bridge_gaps: bool = False,
     state_after: bool = False,
     seen_on_pull: bool = False,
-    actions: Any = None,
+    actions: object = None,
     action_costs: Mapping[str, float] | None = None,
     blank_reward: float | None = None,
     bins: Bins | Mapping[str, Bins] | None = None,

@@ -6,7 +6,6 @@ one-period moves of each kind lie behind the moves that were seen, and the M-ste
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -86,7 +85,12 @@ def _acting_first(seen: Laws, transitions: Rows) -> Rows:
 
 
 def by_length(
-    table: Moves, owner: np.ndarray, owners: int, size: int, choices: int, rows: Any = slice(None)
+    table: Moves,
+    owner: np.ndarray,
+    owners: int,
+    size: int,
+    choices: int,
+    rows: np.ndarray | slice = slice(None),
 ) -> ByLength:
     """Count some of the moves by their owner and their length."""
     shape = (owners, int(table.length.max()), size, choices, size + 1)

@@ -1,14 +1,14 @@
 """Call the host's float64 mathematics from traced code."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrb.backends import NO_CPU, has_cpu, refuse_if_forked
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError
 from jaxrb.model.features import require
@@ -26,7 +26,7 @@ def on_device(model: Model, caller: str, *served: str) -> Spec:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), spec)
 
 
-def per_instance(function: Callable[..., Any], spec: Spec, *others: Array) -> Any:
+def per_instance(function: Callable[..., PyTree], spec: Spec, *others: Array) -> PyTree:
     """Map a function of one instance over the batch axes."""
     for _ in spec.batch_shape:
         function = jax.vmap(function)
@@ -49,7 +49,7 @@ def solve_on_host(
     arrays, structure = jax.tree.flatten((spec, others))
     dtype = arrays[0].dtype
 
-    def call(*raw: Any) -> list[np.ndarray]:
+    def call(*raw: HostOrDevice) -> list[np.ndarray]:
         numbers = [np.array(x, order="C").view(dtype)[..., 0].astype(float) for x in raw]
         batch, rest = jax.tree.unflatten(structure, numbers)
         with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrb.gradients.dynamics import occupancy, unit_noise, with_noise
 from jaxrb.model.mean_field import mean_field_step
@@ -40,7 +40,7 @@ class Task(NamedTuple):
 
 class Descent(NamedTuple):
     network: Network
-    moments: Any
+    moments: PyTree
     populations: Float[Array, "E S"]
 
 

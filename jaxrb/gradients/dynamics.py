@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ def with_noise(
 
 
 def checkpointed_scan(
-    step: Callable[[Any, Array], tuple[Any, Any]], carry: PyTree, steps: int
+    step: Callable[[PyTree, Array], tuple[PyTree, PyTree]], carry: PyTree, steps: int
 ) -> PyTree:
     """Stack the outputs of `step(carry, time)`. The gradient stores about 2 sqrt(steps) carries."""
     length = math.isqrt(steps)

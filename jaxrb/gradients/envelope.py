@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -143,7 +144,7 @@ def _basis(precision: float, spec: Spec) -> tuple[Any, ...]:
 
 
 def _system(
-    xp: Any, pull: Any, neutral: Any, transitions: Any
+    xp: ModuleType, pull: HostOrDevice, neutral: HostOrDevice, transitions: HostOrDevice
 ) -> Float[HostOrDevice, "unknowns unknowns"]:
     """Build the basis's equations. The unknowns are each state's mass, and the split state's resting part."""
     chain = xp.where(pull[:, None] > 0, transitions[:, 1], transitions[:, 0])

@@ -7,7 +7,6 @@ functions take one instance; use `vmap` for more. A budget that cannot be met gi
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +31,7 @@ from jaxrb.sampling import binomial, multinomial, split, uniform
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.solvers.device.derivatives import refusing_derivative, refusing_second_derivative
 
-Score = Callable[[Any, Array], Array]
+Score = Callable[[PyTree, Array], Array]
 _MAX_STEPS = 10**7
 
 

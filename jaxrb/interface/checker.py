@@ -85,7 +85,7 @@ class _Trial:
         self.engine = engine
         self.name = name_of(engine.policy)
 
-    def call(self, method: str, *arguments: Any) -> Any:
+    def call(self, method: str, *arguments: object) -> PyTree:
         who = f"{self.name}.{method}"
         once, again, batched = self.versions[method]
         with _blaming(who):

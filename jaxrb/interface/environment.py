@@ -123,13 +123,15 @@ class Environment:
         (40, 100)
     """
 
-    bandit: Any
-    arms: Any
+    bandit: Model
+    arms: Integer
     _start: Start
     _run: Run
     _mover: Mover = dataclasses.field(metadata=STATIC)
 
-    def __init__(self, bandit: Model, arms: Any = 100, *, initial: Initial | Array = None) -> None:
+    def __init__(
+        self, bandit: Model, arms: Integer = 100, *, initial: Initial | Array = None
+    ) -> None:
         bandit = pure.one_instance(bandit, "Environment")
         count = pure.checked_arms(arms, Policy())
         spec = spec_of(bandit)

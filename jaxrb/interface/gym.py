@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrb.backends import refuse_if_forked
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.sampling.noise import as_key
@@ -49,8 +50,8 @@ class PopulationEnv(gymnasium.Env):
         return self.np_random.integers(2**32, size=2, dtype=np.uint32)
 
     def _observe(
-        self, counts: HostOrDevice, **info: Any
-    ) -> tuple[Float[np.ndarray, " S"], dict[str, Any]]:
+        self, counts: HostOrDevice, **info: object
+    ) -> tuple[Float[np.ndarray, " S"], dict[str, object]]:
         self._counts = np.asarray(counts)
         shares = np.r_[
             self._counts.ravel() / self._counts.sum(),
@@ -59,15 +60,15 @@ class PopulationEnv(gymnasium.Env):
         return np.minimum(shares, 1).astype(np.float32), {"counts": self._counts.copy(), **info}
 
     def reset(
-        self, *, seed: int | None = None, options: Any = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+        self, *, seed: int | None = None, options: object = None
+    ) -> tuple[np.ndarray, dict[str, object]]:
         super().reset(seed=seed)
         refuse_if_forked()
         self._environment = jax.device_put(self._environment)
         self._steps = 0
         return self._observe(_reset(self._environment, self._words()))
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Numbers) -> tuple[np.ndarray, float, bool, bool, dict[str, object]]:
         if self._counts is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         scores = np.asarray(action, np.float32)

@@ -199,7 +199,7 @@ def countable(spec: Spec) -> Spec:
     return spec
 
 
-def is_runnable(spec: Spec, arms: Any) -> Bool[HostOrDevice, ""]:
+def is_runnable(spec: Spec, arms: Integer) -> Bool[HostOrDevice, ""]:
     """Say whether a model and an N are valid. If they are traced, a fault can only give NaN."""
     most = MAX_ARMS if jax.enable_x64.value else SINGLE_PRECISION_LIMIT
     return spec.is_valid & (arms >= 1) & (arms <= most)
@@ -248,7 +248,9 @@ def _run(
     state, faults = engine.start(run, population.astype(int))
     faults |= jnp.where(first.sum() != run.quota.arms, int(Fault.NOT_CONSERVED), 0)
 
-    def step(carry: tuple[State, Any, Context], _: None) -> tuple[tuple[State, Any, Context], Any]:
+    def step(
+        carry: tuple[State, PyTree, Context], _: None
+    ) -> tuple[tuple[State, PyTree, Context], PyTree]:
         state, pair, context = carry
         state, outcome = engine.step(run, state, pair, context)
         reward = reward_per_arm(engine.mover, run, outcome.visits, state.population, context)
@@ -338,9 +340,11 @@ def rollout(
     if isinstance(params, Plan):
         if not isinstance(named, LPIndex):
             raise InputError(f"A plan runs as the policy 'lp-index', not as {name_of(named)!r}.")
-        params, defined = ranking_of_plan(spec, params), ~jnp.isnan(params.value)
+        defined = ~jnp.isnan(params.value)
+        params = ranking_of_plan(spec, params)
     elif isinstance(policy, str) and isinstance(params, jax.Array | np.ndarray):
-        params, defined = _params_of_array(named, bandit, params), ~jnp.isnan(params).any()
+        defined = ~jnp.isnan(params).any()
+        params = _params_of_array(named, bandit, params)
     if rank is None and spec.forbids:
         rank = np.arange(bandit.num_states)
     mover = mover_for(chosen, spec, count, rank is not None)

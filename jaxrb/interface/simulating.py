@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -70,10 +69,9 @@ def _run(
     progress: Progress | None,
     believed: Model | None,
 ) -> list[Result]:
-    settings, bandit = (
-        settings.suited_to(spec_of(bandit)).for_policies(policies.values()),
-        with_start(bandit, settings.initial, settings.arms),
-    )
+    suited = settings.suited_to(spec_of(bandit)).for_policies(policies.values())
+    bandit = with_start(bandit, settings.initial, settings.arms)
+    settings = suited
     bandit, belief = (bandit, None) if believed is None else _belief(bandit, believed, settings)
     settings.check_runs(math.prod(bandit.batch_shape))
     lp = relax_or_refuse(spec_of(bandit))
@@ -100,7 +98,7 @@ def simulate(
     trace_every: int = 1,
     progress: Progress | None = None,
     tile: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Result:
     """Estimate a policy's reward by simulation, on each instance and for each number of arms.
 

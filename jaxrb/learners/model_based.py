@@ -76,7 +76,7 @@ class ModelBased(Learner):
         """Choose a model that the belief allows, and plan on it."""
         raise NotImplementedError
 
-    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Model, lp: object) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         spec = spec_of(bandit)
         prior = None if self.prior is None else prior_parameters(self.prior, spec)
         return blinded(spec, self.knows_rewards, prior), all_defined(spec)

@@ -1,7 +1,6 @@
 """What the Q-learners share: they pull by an index that changes at every step, or explore at random."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +37,7 @@ class ModelFree(Learner):
     def chance_of_exploring(self, budget: Budget) -> HostOrDevice:
         raise NotImplementedError
 
-    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Model, lp: object) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         spec = blinded(spec_of(bandit), knows_rewards=False)
         return (spec, lottery_of(spec)), all_defined(spec)
 

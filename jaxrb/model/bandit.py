@@ -95,7 +95,7 @@ class Bandit(Model):
         actions: Sequence[str] | None = None,
         horizon: Integer | None = None,
         discount: Numbers | None = None,
-        initial: Any = None,
+        initial: Numbers | None = None,
         rates: Numbers | None = None,
         terminal: Numbers | None = None,
     ) -> None:

@@ -89,7 +89,7 @@ class Model:
         axes = FIELD_BY_NAME[name].axes
         return len(axes if "weights" in cls._names() else axes.replace("T", ""))
 
-    def _keep(self, **fields: Any) -> None:
+    def _keep(self, **fields: object) -> None:
         """Store a constructor's checked arguments, which must be all the fields."""
         vars(self).update({name: frozen(fields[name]) for name in self._names()})
 
@@ -149,7 +149,7 @@ class Model:
         """
         return self._notes.beliefs.error if self._notes.beliefs else None
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Copy the model with some fields changed, as in `bandit.replace(alpha=0.2)`.
 
         Args:
@@ -188,7 +188,7 @@ class Model:
                 changes = changes | {name: array_module(amounts).broadcast_to(amounts, shape)}
         return fields, changes
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
+    def __setstate__(self, fields: dict[str, object]) -> None:
         # NumPy makes a copied or unpickled array writeable.
         vars(self).update({name: frozen(value) for name, value in fields.items()})
 
@@ -211,7 +211,7 @@ class Model:
         timed += ["rates"] if self.rates is not None else []
         return f"{type(self).__name__}({', '.join([*named, *parts, *timed])})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[tuple[object, ...], tuple[object, ...]]:
         arrays = tuple(fields_of(self, Role.ARRAY).values())
         settings = tuple(fields_of(self, *_STATIC).values())
         return arrays, (*settings, _Provenance(self))
@@ -271,7 +271,7 @@ def with_amounts(model: AnyModel, amounts: Float[np.ndarray, "*B H K"]) -> AnyMo
     return model.replace(**{model._AMOUNTS: amounts.reshape(shape)})
 
 
-def on_host(model: AnyModel, caller: str, **changes: Any) -> AnyModel:
+def on_host(model: AnyModel, caller: str, **changes: object) -> AnyModel:
     """Return a checked float64 copy of a model, whatever JAX has done to its arrays."""
     if not isinstance(model, Model):
         raise InputError(
@@ -287,7 +287,7 @@ def on_host(model: AnyModel, caller: str, **changes: Any) -> AnyModel:
     return model.replace(**changes)
 
 
-def with_arrays(model: AnyModel, **arrays: Any) -> AnyModel:
+def with_arrays(model: AnyModel, **arrays: object) -> AnyModel:
     """Return a copy of a model with some fields changed, and check nothing."""
     copy = object.__new__(type(model))
     vars(copy).update(vars(model), **arrays)

@@ -1,16 +1,14 @@
 """Rates of moves in continuous time, and the discrete chain that has the same long run."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxrb.model import validation
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.sampling.lanes import array_module
 
 
-def _diagonal(rates: Float[HostOrDevice, "*B S A S"]) -> Any:
+def _diagonal(rates: Float[HostOrDevice, "*B S A S"]) -> Bool[np.ndarray, "..."]:
     size = rates.shape[-1]
     return np.eye(size, dtype=bool).reshape(*(1,) * (rates.ndim - 3), size, 1, size)
 

@@ -6,6 +6,7 @@ The counts are not a leaf of the model's pytree. They survive `replace`, `jax.tr
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def row_labels(spec: Spec, row: tuple[int, ...]) -> dict[str, str]:
     return {"type": type_labels(spec)[row[0]]} | labels if spec.has_types else labels
 
 
-def row_in_words(labels: dict[str, Any]) -> str:
+def row_in_words(labels: Mapping[str, object]) -> str:
     of_type = f" for {labels['type']!r}" if "type" in labels else ""
     return f"{labels['action']!r} in {labels['state']!r}{of_type}"
 

@@ -25,7 +25,7 @@ from jaxrb.sampling.lanes import array_module
 FLOOR = "floor for "  # This begins the label that `with_floors` gives a floor.
 
 
-def _check_shapes(transitions: Any, rewards: Any) -> tuple[int, ...]:
+def _check_shapes(transitions: HostOrDevice, rewards: HostOrDevice) -> tuple[int, ...]:
     shape = validation.shape_of("transitions", transitions)
     if len(shape) < 4 or shape[-3] != shape[-1] or 0 in shape:
         swapped = len(shape) >= 4 and shape[-2] == shape[-1]

@@ -15,7 +15,7 @@ _MISSED = 0.02
 _CLINICS = {"north": adherence(0.06, 0.12, 0.3, 0.35), "south": adherence(0.16, 0.2, 0.15, 0.55)}
 
 
-def _weeks() -> list[list[Any]]:
+def _weeks() -> list[list[object]]:
     """Simulate the programme. Calls go by lot, so that their effect can be fitted without bias."""
     # NumPy promises not to change the draws of its old generator.
     rng = np.random.RandomState(3)
@@ -35,14 +35,14 @@ def _weeks() -> list[list[Any]]:
     return rows
 
 
-def history() -> list[list[Any]]:
+def history() -> list[list[object]]:
     """A log of 60 invented patients over 40 weeks, for jaxrb fit."""
     return [["id", "clinic", "date", "state", "action", "reward"], *_weeks()[:-_PATIENTS]]
 
 
-def today() -> list[list[Any]]:
+def today() -> list[list[object]]:
     """The present states of those patients, for jaxrb act."""
     return [["id", "state"], *([row[0], row[3]] for row in _weeks()[-_PATIENTS:])]
 
 
-LOGS: dict[str, Callable[[], list[list[Any]]]] = {"history": history, "today": today}
+LOGS: dict[str, Callable[[], list[list[object]]]] = {"history": history, "today": today}

@@ -23,7 +23,7 @@ def _spread(spec: Spec, array: HostOrDevice, like: HostOrDevice) -> HostOrDevice
 
 
 def mean_reward(
-    spec: Spec, occupancy: Float[HostOrDevice, "... C A"], time: Any
+    spec: Spec, occupancy: Float[HostOrDevice, "... C A"], time: Integer
 ) -> Float[HostOrDevice, "..."]:
     """Return the reward for each arm at some time, with the discount of that time."""
     earned = (occupancy * _spread(spec, spec.finite_rewards, occupancy)).sum(-1)

@@ -6,6 +6,7 @@ The notes travel as the counts do: through `replace`, `save` and `load`, but nev
 import dataclasses
 import itertools
 import json
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -182,7 +183,7 @@ class Notes:
         newer = (self.mean_rewards, self.codes, self.events, self.counts_back, self.longest_wait)
         return 4 if any(newer) else 3
 
-    def as_text(self, meanings: dict[str, Any]) -> str:
+    def as_text(self, meanings: dict[str, object]) -> str:
         """Write the notes and some meanings as JSON without spaces, which a spreadsheet's cell keeps."""
         given = {
             k: v
@@ -208,7 +209,7 @@ class Notes:
             ) from None
 
 
-def _floats(values: Any) -> tuple[float, ...]:
+def _floats(values: Iterable[float]) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 

@@ -1,7 +1,5 @@
 """Turn shares into whole numbers of arms, without randomness."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -17,7 +15,7 @@ _TOLERATED_ROUNDING = 0.01
 
 
 def apportion(
-    shares: Float[HostOrDevice, "*rows K"], total: Any, offset: Any = 0.5
+    shares: Float[HostOrDevice, "*rows K"], total: HostOrDevice, offset: HostOrDevice = 0.5
 ) -> Int[HostOrDevice, "*rows K"]:
     """Split a total by its shares, so that every run of neighbours is within one arm of its share."""
     xp = array_module(shares, total)

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+
+from jaxrb.model.arrays import HostOrDevice
 
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 AnyClass = TypeVar("AnyClass", bound=type)
@@ -35,11 +37,11 @@ def pytree(kind: AnyClass) -> AnyClass:
     leaves = _names(kind, False)
     static = _names(kind, True)
 
-    def flatten(record: object) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(record: object) -> tuple[list[object], tuple[object, ...]]:
         values = vars(record)
         return [values[name] for name in leaves], tuple(values[name] for name in static)
 
-    def unflatten(settings: tuple[Any, ...], arrays: Any) -> object:
+    def unflatten(settings: tuple[object, ...], arrays: Iterable[object]) -> object:
         return _unchecked(kind, dict(zip(leaves + static, (*arrays, *settings), strict=True)))
 
     jax.tree_util.register_pytree_node(kind, flatten, unflatten)
@@ -53,7 +55,7 @@ def _batched(record: "Record") -> dict[str, Any]:
     return {name: values[name] for name in _names(kind, False) if values[name] is not None}
 
 
-def _with_fields(record: AnyRecord, changes: dict[str, Any]) -> AnyRecord:
+def _with_fields(record: AnyRecord, changes: dict[str, object]) -> AnyRecord:
     kind: type = type(record)
     fields = {name: vars(record)[name] for name in _names(kind, False) + _names(kind, True)}
     return _unchecked(kind, fields | changes)
@@ -62,14 +64,14 @@ def _with_fields(record: AnyRecord, changes: dict[str, Any]) -> AnyRecord:
 class Record:
     """The base of a dataclass whose fields are arrays, or other records, with leading batch axes."""
 
-    def _map(self, change: Callable[[Any], Any]) -> Self:
+    def _map(self, change: Callable[[HostOrDevice], HostOrDevice]) -> Self:
         changes = {
             name: field._map(change) if isinstance(field, Record) else change(field)
             for name, field in _batched(self).items()
         }
         return _with_fields(self, changes)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: object) -> Self:
         """Index the batch axes."""
         return self._map(lambda array: array[index])
 

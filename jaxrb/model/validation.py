@@ -53,7 +53,7 @@ def check_name(name: object) -> None:
         raise InputError(f"name must be text, not {name!r:.60}.")
 
 
-def check_given(**fields: Any) -> None:
+def check_given(**fields: object) -> None:
     if missing := [name for name, value in fields.items() if value is None]:
         raise InputError(f"{missing[0]} is missing.")
 
@@ -224,7 +224,7 @@ def initial_shares(initial: Numbers | None, shape: tuple[int, ...], names: Names
 
 
 def terminal_rewards(
-    terminal: Any, shape: tuple[int, ...], horizon: int | None, names: Names
+    terminal: Numbers | None, shape: tuple[int, ...], horizon: int | None, names: Names
 ) -> Any:
     if terminal is None:
         return None

@@ -11,7 +11,6 @@ alpha N, and (1 - alpha) N      budget.pulls, and rests
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +39,7 @@ from jaxrb.policies.single_arm import (
 from jaxrb.sampling.alias import bernoulli
 from jaxrb.sampling.lanes import at_step
 from jaxrb.sampling.selection import running_count
+from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.lp import Relaxation
 
 
@@ -73,7 +73,9 @@ class TimedID(Policy):
     per_arm = True
     traits = Traits(float64=False)
 
-    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(
+        self, bandit: Model, lp: AnyRelaxation
+    ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         return lp.solution.policy[..., 1], lp.status
 
     def step(

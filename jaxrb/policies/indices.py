@@ -1,7 +1,7 @@
 """The index policies, lp-index and whittle, which allocate each step's budget by scores that are fixed."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +45,7 @@ class Ranked(Allocating):
     def name(self) -> str:
         return self.index.name
 
-    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[Ranking, Statuses]:
+    def prepare_batch(self, bandit: Model, lp: AnyRelaxation) -> tuple[Ranking, Statuses]:
         return self.index.rank(spec_of(bandit), lp)
 
     def step(

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -42,7 +41,7 @@ class Priority(Policy):
     def name(self) -> str:
         return "priority:" + ">".join(map(str, self.order))
 
-    def prepare(self, bandit: Model, lp: Any) -> Order:
+    def prepare(self, bandit: Model, lp: object) -> Order:
         spec = spec_of(bandit)
         listed = [state_number(spec, state) for state in self.order]
         if len(set(listed)) < len(listed):

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.features import FEATURES, unmet_need
@@ -133,7 +134,7 @@ class Budget:
     def __getitem__(self, index: int | slice) -> Any:
         return tuple(self)[index]
 
-    def _asdict(self) -> dict[str, Any]:
+    def _asdict(self) -> dict[str, HostOrDevice]:
         return {name: getattr(self, name) for name in self._fields}
 
     def _replace(self, **changes: Any) -> Self:

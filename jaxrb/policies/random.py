@@ -1,7 +1,7 @@
 """Spend the whole budget on arms chosen uniformly: the baseline that uses no model."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +74,7 @@ def lottery_of(spec: Spec) -> PullsByLot | ActionsByLot:
 class Random(Allocating):
     name = "random"
 
-    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[Ranking, Shaped[np.ndarray, " B"]]:
+    def prepare_batch(self, bandit: Model, lp: object) -> tuple[Ranking, Shaped[np.ndarray, " B"]]:
         spec = spec_of(bandit)
         return lottery_of(spec), all_defined(spec)
 

@@ -126,7 +126,9 @@ def _note(fit: Fit, state: str, moves: float) -> str:
         return "final"
     if state in fit._replaced_states:
         return "replaced"
-    return "no data" if not moves else "little data" if moves < FEW_MOVES else ""
+    if not moves:
+        return "no data"
+    return "little data" if moves < FEW_MOVES else ""
 
 
 def count_table(fit: Fit) -> TextTable:

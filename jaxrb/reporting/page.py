@@ -4,8 +4,8 @@ import base64
 import html
 import io
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
@@ -65,7 +65,7 @@ class Advice(NamedTuple):
     floors: Fairness | None  # What the floors cost, if the model has any.
 
 
-def _paragraphs(texts: Any, kind: str = "") -> str:
+def _paragraphs(texts: Iterable[str], kind: str = "") -> str:
     return "".join(
         f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
         for text in texts

@@ -1,7 +1,6 @@
 """Plot results. Each function draws on the matplotlib Axes that it is given, or on new ones."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from jaxrb.analysis.diagnosis import Analysis
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.base import Model, on_host, spec_of, with_arrays
 from jaxrb.model.errors import InputError
 from jaxrb.model.features import require
@@ -26,13 +26,9 @@ Results = Result | Iterable[Result] | Mapping[str, Result]
 
 def _defined(results: Results) -> list[Result]:
     """List the results of one instance that have any numbers."""
-    listed = list(
-        results.values()
-        if isinstance(results, Mapping)
-        else [results]
-        if isinstance(results, Result)
-        else results
-    )
+    if isinstance(results, Mapping):
+        results = list(results.values())
+    listed = [results] if isinstance(results, Result) else list(results)
     if any(result.status.ndim > 1 for result in listed):
         raise InputError("This plot shows one instance, but the results are of a batch.")
     return [result for result in listed if np.isfinite(result.reward).any()]
@@ -107,7 +103,11 @@ def ratios(results: Results, ax: Axes | None = None) -> Axes:
     """
     shown = _defined(results)
     bounds = np.array([result.upper_bound for result in shown])
-    kind = "ratio" if (bounds > 0).all() else "excess" if (bounds < 0).all() else "reward"
+    kind = "reward"
+    if (bounds > 0).all():
+        kind = "ratio"
+    elif (bounds < 0).all():
+        kind = "excess"
     label = {"ratio": "reward / LP upper bound", "excess": "cost above the LP's bound, %"}.get(
         kind
     ) or f"reward {shown[0].measure}"
@@ -177,7 +177,7 @@ def gaps(results: Results, ax: Axes | None = None) -> Axes:
     return with_legend(ax)
 
 
-def ratio_cdf(ratios: Mapping[str, Any], ax: Axes | None = None) -> Axes:
+def ratio_cdf(ratios: Mapping[str, Numbers], ax: Axes | None = None) -> Axes:
     """Plot the distribution of each policy's ratio over many instances.
 
     Args:

@@ -302,7 +302,9 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
 
     @functools.cache
     def reason(place: int, action: int, following: bool | None) -> str:
-        text = reasons.of(place, action, following) + caveat * (action > 0)
+        text = reasons.of(place, action, following)
+        if action:
+            text += caveat
         return in_the_logs_words(fitted, text) if has_own_words else text
 
     states = state_labels(spec)

@@ -106,7 +106,9 @@ def state_table(
         if chance != chance:
             return "-"
         if mass == 0 and chance == 0.5:
-            return "either" if index == 0 else pull if index > 0 else rest
+            if index == 0:
+                return "either"
+            return pull if index > 0 else rest
         return {0: rest, 1: pull}.get(chance, (f"{pull} {number(100 * chance, 3)}%"))  # type: ignore[call-overload]
 
     columns = zip(

@@ -141,15 +141,14 @@ def _index_policies(found: Analysis) -> str:
             "needs it to attract every start, which that does not prove."
         )
     else:
-        why = (
-            "is not unique"
-            if not found.unique
-            else "is degenerate"
-            if found.degenerate
-            else "makes Phi's eigenvalues too sensitive to compute"
-            if (found.stationary > 0).all()
-            else "leaves a state without mass"
-        )
+        if not found.unique:
+            why = "is not unique"
+        elif found.degenerate:
+            why = "is degenerate"
+        elif (found.stationary > 0).all():
+            why = "makes Phi's eigenvalues too sensitive to compute"
+        else:
+            why = "leaves a state without mass"
         text = "Not known. Their guarantee needs a global attractor, and the local test "
         text += f"does not apply: the LP's solution {why}."
     if found.whittle_status == "indexable":

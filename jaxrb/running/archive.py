@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jaxtyping import Array, PyTree
 
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
@@ -40,7 +41,7 @@ def is_open() -> bool:
     return folder is not None and bool(wanted)
 
 
-def export_platforms(device: Any) -> tuple[str, ...]:
+def export_platforms(device: jax.Device) -> tuple[str, ...]:
     """Name a device's platform as `jax.export` does. CUDA and ROCm devices both report "gpu"."""
     if device.platform != "gpu":
         return (device.platform,)
@@ -54,7 +55,7 @@ def _code_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
-def _described(value: object) -> Any:
+def _described(value: object) -> object:
     """Describe a static argument in the same way in every process.
 
     Raises:
@@ -91,7 +92,7 @@ def _register(kind: type) -> None:
 
 
 def _exported(
-    path: Path, function: Callable[..., Any], platforms: tuple[str, ...], shapes: list[Any]
+    path: Path, function: Callable[..., PyTree], platforms: tuple[str, ...], shapes: list[PyTree]
 ) -> jax.export.Exported:
     with _REGISTERING:
         _register_named_tuples()
@@ -113,12 +114,12 @@ def _exported(
     return jax.export.deserialize(content)
 
 
-def _through_archive(function: functools.partial, device: Any) -> Callable[..., Any]:
+def _through_archive(function: functools.partial, device: jax.Device) -> Callable[..., PyTree]:
     """Return the same function, whose results may hold no class of a user's."""
     described = _described([function.func, *function.args])
     platforms = export_platforms(device)
 
-    def program(*arguments: Any) -> Any:
+    def program(*arguments: PyTree) -> PyTree:
         assert folder is not None
         leaves, structure = jax.tree.flatten(arguments)
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -127,7 +128,7 @@ def _through_archive(function: functools.partial, device: Any) -> Callable[..., 
         name = repr((described, structure, shapes, platforms, versions, configuration))
         path = folder / f"{hashlib.sha256(name.encode()).hexdigest()[:40]}.traced"
 
-        def of_leaves(*flat: Any) -> Any:
+        def of_leaves(*flat: Array) -> PyTree:
             return function(*jax.tree.unflatten(structure, flat))
 
         return _exported(path, of_leaves, platforms, shapes).call(*leaves)
@@ -139,13 +140,15 @@ def _through_archive(function: functools.partial, device: Any) -> Callable[..., 
 class ArchivedProgram:
     """A jitted function that is read from the archive if it can be, and otherwise traced."""
 
-    def __init__(self, function: functools.partial, device: Any, jit: Callable[..., Any]) -> None:
+    def __init__(
+        self, function: functools.partial, device: jax.Device, jit: Callable[..., PyTree]
+    ) -> None:
         self._traced = jit(function)
         self.archived = None
         with contextlib.suppress(LookupError):
             self.archived = jit(_through_archive(function, device))
 
-    def _attempt(self, use: Callable[[Any], Any]) -> Any:
+    def _attempt(self, use: Callable[[Any], PyTree]) -> PyTree:
         if (archived := self.archived) is not None and is_open():
             try:
                 return use(archived)
@@ -155,8 +158,8 @@ class ArchivedProgram:
                 self.archived = None
         return use(self._traced)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self._attempt(lambda program: program(*arguments))
 
-    def eval_shape(self, *arguments: Any) -> Any:
+    def eval_shape(self, *arguments: PyTree) -> PyTree:
         return self._attempt(lambda program: program.eval_shape(*arguments))

@@ -47,7 +47,7 @@ def _known_options() -> dict[str, Any]:
     return {}
 
 
-def _cpu_options(engine: Engine) -> dict[str, Any]:
+def _cpu_options(engine: Engine) -> dict[str, object]:
     arms = engine.mover.capacity
     unwanted = [*(_QUICK if arms else ()), *(_ONE_CORE if arms >= _ARMS_WORTH_THREADS else ())]
     return {name: value for name, value in _known_options().items() if name not in unwanted}
@@ -60,7 +60,7 @@ def _start(engine: Engine, run: Run, population: Array) -> tuple[Any, Array]:
 
 
 def _repeat(
-    body: Callable[[Array, Any], Any], begin: Array, end: Array, carry: PyTree, blocks: bool
+    body: Callable[[Array, PyTree], PyTree], begin: Array, end: Array, carry: PyTree, blocks: bool
 ) -> PyTree:
     """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the host."""
     if not blocks:
@@ -83,7 +83,7 @@ def _advance(
     state: PyTree,
     visits: Array | None,
     times: Int[Array, " 3"],
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
     """Run steps `times[0]` to `times[1] - 1`, recording at the multiples of `times[2]`.
 
     The steps' visits are added to any earlier `visits`.
@@ -94,7 +94,7 @@ def _advance(
     step = jax.vmap(engine.step, in_axes=(axis, axis, axis, None), out_axes=axis)
     step = jax.jit(expecting_lanes(len(run.seed[0]))(step))
 
-    def body(time: Array, carry: tuple[State, Outcome, Any]) -> tuple[State, Outcome, Any]:
+    def body(time: Array, carry: tuple[State, Outcome, PyTree]) -> tuple[State, Outcome, PyTree]:
         # The words are carried, or every kernel would compute them again.
         state, total, pair = carry
         state, new = step(run, state, pair, Context(time.astype(int)))
@@ -126,7 +126,7 @@ class Programs(NamedTuple):
     placement: Any
 
 
-def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
+def _build(engine: Engine, slots: int, devices: tuple[jax.Device, ...]) -> Programs:
     on_cpu = devices[0].platform == "cpu"
     jit = functools.partial(jax.jit, compiler_options=_cpu_options(engine) if on_cpu else None)
     start = functools.partial(_start, engine)
@@ -137,7 +137,7 @@ def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
     mesh = Mesh(np.array(devices), ("runs",))
     runs = PartitionSpec("runs")
 
-    def spread(function: Callable[..., Any], *specs: PartitionSpec) -> Any:
+    def spread(function: Callable[..., PyTree], *specs: PartitionSpec) -> Callable[..., PyTree]:
         # Each device loops on its own runs, and none waits for another.
         return jit(
             jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=runs, check_vma=False)
@@ -153,7 +153,7 @@ def _build(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
 _cached = functools.lru_cache(maxsize=48)(_build)
 
 
-def programs(engine: Engine, slots: int, devices: tuple[Any, ...]) -> Programs:
+def programs(engine: Engine, slots: int, devices: tuple[jax.Device, ...]) -> Programs:
     """Return the programs, with room for `slots` records in a chunk.
 
     They are cached, unless the policy is an object that may have been changed.

@@ -28,7 +28,7 @@ _SETTINGS: tuple[Any, ...] = (
 _POLL_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait that has no time limit.
 
 
-def dispatch_threads(devices: Sequence[Any]) -> int:
+def dispatch_threads(devices: Sequence[jax.Device]) -> int:
     """Return how many threads should send tiles. XLA's own threads do little for such small kernels."""
     refuse_if_forked()
     if len(devices) > 1 or devices[0].platform != "cpu":
@@ -46,8 +46,8 @@ class ThreadPool:
         self._settings = [(setting, setting.value) for setting in _SETTINGS]
         self._settings.append((jax.disable_jit, jax.config.values["jax_disable_jit"]))
 
-    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
-        def with_settings() -> Any:
+    def submit(self, task: Callable[..., object], *arguments: object) -> Future:
+        def with_settings() -> object:
             with contextlib.ExitStack() as stack:
                 for setting, value in self._settings:
                     stack.enter_context(setting(value))

@@ -6,7 +6,7 @@ A tile is the runs that advance together, and a chunk is the steps that they tak
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import Context, PolicyUndefined, State, observes
 from jaxrb.results.settings import Settings
 from jaxrb.running import tiling
-from jaxrb.running.programs import programs
+from jaxrb.running.programs import Programs, programs
 
 # These count pairs of a place and an action, for a policy that calls the host. It gets threads only if
 # one run has more than 64 pairs, and then one thread for every 1,024 pairs of all the runs together.
@@ -197,7 +197,7 @@ class Tiles:
         )
 
     @functools.cached_property
-    def programs(self) -> Any:
+    def programs(self) -> Programs:
         return programs(self.engine, self.needs.slots, self.settings.devices)
 
     def best_width(self, runs: int, workers: int) -> int:
@@ -224,7 +224,7 @@ class Tiles:
             runs, elements, self.needs.memory, self.needs.indexed, in_lanes, workers, devices, asked
         )
 
-    def start(self, runs: Runs, width: int) -> tuple[Run, Any]:
+    def start(self, runs: Runs, width: int) -> tuple[Run, PyTree]:
         """Return a tile's inputs and first state. A short tile repeats its last run to fill the width."""
         padded = runs[np.minimum(np.arange(width), len(runs) - 1)]
         with jax.enable_x64(self.group.float64):
@@ -257,7 +257,7 @@ class Tiles:
         begin: int,
         end: int,
         earlier: Float[np.ndarray, "T C A"] | None = None,
-    ) -> tuple[Any, Outcome]:
+    ) -> tuple[PyTree, Outcome]:
         """Take a tile from step `begin` to step `end`. Return its state, and the chunk's totals.
 
         Fractional visits are added, step by step, to any `earlier` ones.
@@ -270,7 +270,7 @@ class Tiles:
         self._check(runs, chunk.faults, f"between steps {begin} and {end - 1}")
         return state, chunk
 
-    def terminal_rewards(self, runs: Runs, state: Any) -> Float[np.ndarray, "T C"] | None:
+    def terminal_rewards(self, runs: Runs, state: PyTree) -> Float[np.ndarray, "T C"] | None:
         """Return what the arms of each run are paid in each place after the last step, if anything."""
         if (terminal := self.spec.terminal) is None:
             return None

@@ -3,8 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -69,7 +70,7 @@ def tile_width(
     indexed: int,
     in_lanes: bool,
     workers: int,
-    devices: Sequence[Any],
+    devices: Sequence[jax.Device],
     requested: int | None,
 ) -> int:
     """Return the runs in a tile, over all devices, from one run's size in a kernel and in memory.

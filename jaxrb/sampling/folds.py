@@ -1,16 +1,20 @@
 """Reduce over a short axis by writing the terms out, which XLA fuses with their neighbours."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-_REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
+_REDUCTIONS: dict[Callable[..., Array], Callable[..., Array]] = {
+    jnp.add: jnp.sum,
+    jnp.maximum: jnp.max,
+    jnp.minimum: jnp.min,
+}
 _MOST_WRITTEN_OUT = 8
 
 
-def _fold(combine: Any, array: Array, axis: int = 0) -> Array:
+def _fold(combine: Callable[..., Array], array: Array, axis: int = 0) -> Array:
     """Reduce over an axis. Written out, a short one is several times faster than with `sum` or `max`."""
     if array.shape[axis] > _MOST_WRITTEN_OUT:
         return _REDUCTIONS[combine](array, axis)

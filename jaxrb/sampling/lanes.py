@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Int, PyTree, Shaped
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 _UNROLLED = 16
@@ -91,12 +91,12 @@ def array_module(*values: object) -> ModuleType:
 
 
 def short_scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any
-) -> tuple[Any, Any]:
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree
+) -> tuple[PyTree, PyTree]:
     """Run `lax.scan`, unrolled on accelerators, where every turn of a loop launches several kernels."""
     shared = jax.jit(step, inline=True)
 
-    def scan(unroll: int, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    def scan(unroll: int, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         return jax.lax.scan(shared, carry, inputs, unroll=unroll)
 
     return jax.lax.platform_dependent(

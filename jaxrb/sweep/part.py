@@ -1,7 +1,6 @@
 """Simulate one part of a sweep, whose instances may differ in size."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ EXTRAS = {
 }
 
 
-def _kind(model: Model) -> tuple[Any, ...]:
+def _kind(model: Model) -> tuple[object, ...]:
     """Return a key that is equal for the instances that can be stacked into one batch."""
     shapes = tuple(map(np.shape, fields_of(model, Role.ARRAY).values()))
     settings = tuple(fields_of(model, Role.SETTING, Role.MEANING).values())
@@ -55,7 +54,7 @@ def run_part(
     holds = np.zeros(len(entries), bool)
     bounds = np.full(shape, np.nan)
     widenings = np.zeros(shape)
-    alike: dict[tuple[Any, ...], dict[int, Model]] = defaultdict(dict)
+    alike: dict[tuple[object, ...], dict[int, Model]] = defaultdict(dict)
     for row, (_, model) in enumerate(entries):
         if not isinstance(model, Model):
             status[:, row] = model

@@ -171,7 +171,7 @@ def _run_missing_parts(
 
 
 def run_sweep(
-    instances: Any,
+    instances: object,
     folder: storage.PathLike,
     policies: Policies | None = None,
     arms: Sizes = (100, 1000),

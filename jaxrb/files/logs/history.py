@@ -269,7 +269,7 @@ def numbered_in_order(ids: Column) -> Column:
 
 
 def read_history(
-    table: Any,
+    table: object,
     by: str | None,
     titles: Mapping[str, str],
     features: Sequence[str],
@@ -310,10 +310,8 @@ def read_history(
                 own = next(titled, "")
             if not own:
                 raise InputError(f"the header has no column {by!r}.")
-            history.columns["group"], history.titles["group"] = (
-                history.columns[own],
-                history.titles.get(own, own),
-            )
+            history.columns["group"] = history.columns[own]
+            history.titles["group"] = history.titles.get(own, own)
         if "reward" in history.columns and "reward" not in titles:
             refuse_other_money(history.unread)
     warn_of_unread(history.unread)
@@ -326,7 +324,7 @@ def read_history(
     return history
 
 
-def read_pulls(table: Any, titles: Mapping[str, str], encoding: str | None) -> History:
+def read_pulls(table: object, titles: Mapping[str, str], encoding: str | None) -> History:
     """Read a second table, which lists the ids and dates of the pulls, and perhaps their actions."""
     roles = {role: COLUMNS[role] for role in ("id", "date", "action", "year")}
     with opened(table, encoding) as source:

@@ -311,7 +311,8 @@ def read_roster(
         column, states = _states(table, model)
         ages = _ages(table, model, today) if model._notes.beliefs else None
         if ages is not None:  # An arm that was never seen has the oldest belief.
-            states, ages = np.maximum(states, 0), np.where(states < 0, 10**6, ages)
+            ages = np.where(states < 0, 10**6, ages)
+            states = np.maximum(states, 0)
         is_blank = states < 0
         is_away = _is_away(table)
         ids = table.columns["id"].cells

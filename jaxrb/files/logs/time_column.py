@@ -146,7 +146,9 @@ def _ruled_out(cells: Sequence[str], day: Reading, month: Reading, year: Reading
             f"the dates {cells[only_day[0]]!r} and {cells[only_month[0]]!r} put the day in different "
             "places. Mend them, or give --day-first or --month-first to drop the others."
         )
-    return ["month"] if len(only_day) else ["day"] if len(only_month) else []
+    if len(only_day):
+        return ["month"]
+    return ["day"] if len(only_month) else []
 
 
 def _of_dates(texts: Sequence[str], order: Order | None) -> list[Reading]:

@@ -1,7 +1,6 @@
 """Work out which of a file's actions is action 0, the one that uses no budget."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from jaxrb.files.cells.text import fold, keyword
 from jaxrb.model.errors import InputError
@@ -22,7 +21,7 @@ _REST_WORDS = (
 )
 
 # Each folded label maps to its first spelling, and the line of that spelling.
-Spellings = dict[str, tuple[str, Any]]
+Spellings = dict[str, tuple[str, int | str]]
 
 
 def means_rest(label: str) -> bool:
@@ -30,9 +29,9 @@ def means_rest(label: str) -> bool:
     return keyword(label) in ("0", *_REST_WORDS) or fold(label).startswith(("no ", "not "))
 
 
-def first_spellings(labelled: Iterable[tuple[Any, str]]) -> Spellings:
+def first_spellings(labelled: Iterable[tuple[int | str, str]]) -> Spellings:
     """Collect the distinct labels of (line, label) pairs, whatever their case."""
-    written: dict[str, Any] = {}
+    written: dict[str, int | str] = {}
     for line, label in labelled:
         written.setdefault(label, line)
     found: Spellings = {}

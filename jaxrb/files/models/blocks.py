@@ -6,7 +6,7 @@ rewards. Its action is named in its corner, by a title above it, or by its sheet
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxrb.files.cells.grids import Grid, Row
 from jaxrb.files.cells.tables import refuse_other_money, title_word, warn_of_unread
@@ -35,7 +35,7 @@ class _Block(NamedTuple):
     across: list[str]
     notes: list[str]  # These are the titles of `across` that are neither states nor money.
     # Each row has its line, and its label followed by a cell for each title.
-    rows: list[tuple[Any, list[str]]]
+    rows: list[tuple[int | str, list[str]]]
 
 
 class _Cells:

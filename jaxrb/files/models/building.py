@@ -52,7 +52,11 @@ def _arms(fields: dict[str, Any]) -> dict[str, Any]:
 
         fields = fields | {"rewards": 0.0 - numbers("costs", costs)}
     moves = [name for name in ("transitions", "rates") if name in fields] or ["transitions"]
-    needed = MATRICES if by_matrix else TOOLBOX if "p" in fields else (*moves, "rewards")
+    needed: tuple[str, ...] = (*moves, "rewards")
+    if by_matrix:
+        needed = MATRICES
+    elif "p" in fields:
+        needed = TOOLBOX
     if missing := [name for name in needed if name not in fields]:
         raise InputError(f"{'R' if missing[0] == 'r' else missing[0]} is missing.")
     if needed == TOOLBOX:

@@ -10,8 +10,8 @@ from jaxrb.files.models.fields import FIELDS, LABELS, MATRICES, NOTES, TOOLBOX, 
 from jaxrb.model.errors import InputError
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
+def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    fields: dict[str, object] = {}
     for name, value in pairs:
         if keyword(name) in map(keyword, fields):
             raise InputError(f"the key {name!r} is given twice.")
@@ -19,7 +19,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _numbers(value: object, where: str) -> Any:
+def _numbers(value: object, where: str) -> object:
     """Check nested lists of numbers, and convert strings such as "1/3" among them."""
     if isinstance(value, list):
         return [

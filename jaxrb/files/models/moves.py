@@ -31,7 +31,7 @@ class Move(NamedTuple):
     type's share and the costs.
     """
 
-    line: Any
+    line: int | str
     state: str
     action: str
     target: str
@@ -178,7 +178,7 @@ class _Reader:
             "type's share",
             *(f"cost {name!r}" for name in self.layout.resources or ()),
         )
-        lines: dict[tuple[int, ...], dict[int, Any]] = defaultdict(dict)
+        lines: dict[tuple[int, ...], dict[int, int | str]] = defaultdict(dict)
         for move in self.moves:
             with on_line(move.line):
                 if (to := state.get(fold(move.target))) is None:
@@ -211,7 +211,7 @@ class _Reader:
     def _fill_remainders(
         self,
         transitions: Float[np.ndarray, "T S A S"],
-        lines: dict[tuple[int, ...], dict[int, Any]],
+        lines: dict[tuple[int, ...], dict[int, int | str]],
     ) -> None:
         for cell in map(tuple, np.argwhere(np.isnan(transitions).any(-1)).tolist()):
             first, *others = np.flatnonzero(np.isnan(row := transitions[cell])).tolist()
@@ -227,7 +227,7 @@ class _Reader:
         self,
         transitions: np.ndarray,
         earned: np.ndarray,
-        lines: dict[tuple[int, ...], dict[int, Any]],
+        lines: dict[tuple[int, ...], dict[int, int | str]],
     ) -> np.ndarray:
         """Check that each row of transitions is whole, and average its rewards over the next states."""
         rewards = np.zeros(transitions.shape[:-1])

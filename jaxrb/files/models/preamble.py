@@ -64,7 +64,7 @@ def has_settings(rows: Sequence[Row]) -> bool:
     )
 
 
-def _value(name: str, values: list[str], delimiter: str, horizon: object) -> Any:
+def _value(name: str, values: list[str], delimiter: str, horizon: object) -> object:
     if name in ("budgets", "initial", "terminal") or (
         name in _LISTS and len(values) == horizon != 1
     ):

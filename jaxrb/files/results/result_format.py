@@ -41,7 +41,9 @@ def write(path: storage.PathLike, results: Sequence[Any]) -> None:
     if 8 * sum(array.size for array in arrays.values()) > storage.MAX_UNPACKED_BYTES:
         raise InputError(f"{path} would be too large to load again. Save fewer results or traces.")
     newer = any(r.measure != AVERAGE or r.by_type or r._bounds is not None for r in results)
-    version = 3 if any(r._widening is not None for r in results) else 2 if newer else 1
+    version = 2 if newer else 1
+    if any(r._widening is not None for r in results):
+        version = 3
     storage.write_record(path, "results", version, {"results": described}, arrays)
 
 

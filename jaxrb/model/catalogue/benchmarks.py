@@ -52,10 +52,8 @@ def deadline(
     of work earns 1 less its `cost`, and b units that are left at the deadline cost `penalty` b^2. A charger
     that falls free stays empty for a step with chance 0.3, and otherwise gets any new job alike.
     """
-    lead, work = (
-        whole_number("lead", lead, 1, 100),
-        whole_number("work", work, 1, MAX_STATES // lead - 2),
-    )
+    lead = whole_number("lead", lead, 1, 100)
+    work = whole_number("work", work, 1, MAX_STATES // lead - 2)
     jobs = [(0, 0), *((steps, left) for steps in range(1, lead + 1) for left in range(work + 1))]
     arrivals = np.array([0.3, *(0.7 * (left > 0) / (lead * work) for _, left in jobs[1:])])
     transitions = np.zeros((len(jobs), 2, len(jobs)))

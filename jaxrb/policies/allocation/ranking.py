@@ -1,6 +1,6 @@
 """The one way from scores to a feasible decision: `rank_actions` prepares it, and `allocate` applies it."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ def ranking_of(spec: Spec, scores: Scores, is_rough: bool = False) -> Ranking:
     return fleets.by_prices(spec, scores)
 
 
-def _by_cell(spec: Spec, name: str, given: Any) -> HostOrDevice:
+def _by_cell(spec: Spec, name: str, given: HostOrDevice) -> HostOrDevice:
     """Put a user's array, which has a number for each action or for a pull alone, on the axes (H, C, A)."""
     xp = array_module(given)
     batch = spec.batch_shape
@@ -55,7 +55,7 @@ def _by_cell(spec: Spec, name: str, given: Any) -> HostOrDevice:
     return given.reshape(*batch, 1, spec.num_places, spec.num_actions)
 
 
-def scores_of_array(spec: Spec, given: Numbers, prices: Any = None) -> Scores:
+def scores_of_array(spec: Spec, given: Numbers, prices: Numbers | None = None) -> Scores:
     """Take an array as what each action is worth if it is free."""
     xp = array_module(given, spec.rewards, spec.budgets.costs, prices)
     worth = xp.clip(_by_cell(spec, "scores", given), -_LARGEST_SCORE, _LARGEST_SCORE)

@@ -3,11 +3,11 @@
 import contextlib
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import HostOrDevice, Status
 from jaxrb.model.records import Record, joined, overwrite, unflatten
 from jaxrb.model.spec import Spec
@@ -158,7 +158,7 @@ def _whittle_part(
     return found
 
 
-def whittle(spec: Spec, discount: Any = None, charges: HostOrDevice = 1.0) -> Whittle:
+def whittle(spec: Spec, discount: Numbers | None = None, charges: HostOrDevice = 1.0) -> Whittle:
     """Compute the indices of a flat batch, by default under its own discount."""
     parts = list(in_parts(spec))
     shape = spec.rewards.shape

@@ -282,7 +282,8 @@ def optimal_policy(
     reward_weight: int = 1,
 ) -> tuple[Bool[np.ndarray, "B S"], PolicyValues]:
     """Run policy iteration from `pull`. An action gives way only to one that is better beyond doubt."""
-    pull, policy_values = pull.copy(), arms.evaluate(pull)
+    policy_values = arms.evaluate(pull)
+    pull = pull.copy()
     leaps = _Leaps()
     for turn in range(6 * pull.shape[1] + 20):
         advantage, error = policy_values.at(price, price_error, reward_weight)

@@ -1,7 +1,7 @@
 """Refuse a derivative that does not exist or is not computed, where JAX would silently give 0."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NoReturn
 
 import jax
 from jaxtyping import Array, PyTree
@@ -17,7 +17,7 @@ def refusing_derivative(message: str) -> Callable[[Array], Array]:
         return array
 
     @guard.defjvp
-    def refuse(primals: PyTree, tangents: PyTree) -> Any:
+    def refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
         raise TypeError(message)
 
     return guard

@@ -82,10 +82,8 @@ class _Master:
         rows = self._rows @ columns[:, 1:].T
         losses = -gains
         if self.penalty:
-            rows, losses = (
-                np.c_[rows, -np.eye(len(rows))],
-                np.r_[losses, np.full(len(rows), self.penalty)],
-            )
+            losses = np.r_[losses, np.full(len(rows), self.penalty)]
+            rows = np.c_[rows, -np.eye(len(rows))]
             membership.resize(self.groups, len(losses))
         return scipy.optimize.linprog(
             losses, rows, self._rows @ left, membership, ones, method=method, options=_TIGHT

@@ -162,7 +162,8 @@ class Planner:
         for number in (margins > _FEASIBLE).nonzero()[0].tolist():
             piece = self._pieces[number]
             if (margin := (piece.facets @ start).min()) > _FEASIBLE:
-                self._last_used[number], self._credit = self._asked, self._credit + 1
+                self._last_used[number] = self._asked
+                self._credit += 1
                 return np.array([piece.first_step @ start, piece.gains])
             if margin > best:
                 nearest = number

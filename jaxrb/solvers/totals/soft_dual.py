@@ -113,7 +113,8 @@ class SoftDual:
         self._moves = scipy.sparse.csr_array(spec.kernel.flow_matrix().T)[by_action]
         self._discounted_moves = objective.discount_factor * self._moves
         self._flow = scipy.sparse.csr_array(self._moves.T)
-        self.origin, self.origin_values = np.zeros(self.amounts.shape), np.zeros(len(self.shares))
+        self.origin = np.zeros(self.amounts.shape)
+        self.origin_values = np.zeros(len(self.shares))
         self._origin_bound = 0.0
         is_closed = budgets.closed(spec.allowed).swapaxes(1, 2)
         self._origin_rewards = np.ascontiguousarray(np.where(is_closed, -np.inf, self.rewards))
@@ -137,7 +138,8 @@ class SoftDual:
             if row < rows - self.has_tail:
                 _, values = _soft_choice(q_values, response.temperature * self.warmth[row])
             self._origin_rewards[row] = q_values - values
-        self.origin, self._origin_bound = self.origin + response.shift, self.bound(response)
+        self._origin_bound = self.bound(response)
+        self.origin = self.origin + response.shift
         self.origin_values = self.origin_values + response.last_values
         return response._replace(shift=0 * self.origin, rise=0.0, last_values=0 * values)
 
