@@ -149,7 +149,7 @@ def check_version(found: object, newest: int) -> None:
         )
 
 
-def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def npy_header(stream: io.BufferedIOBase | IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Read the shape, order and type of the array that follows in `stream`, and refuse pickles."""
     major, _ = np.lib.format.read_magic(stream)
     reader = (

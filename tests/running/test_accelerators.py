@@ -25,7 +25,8 @@ from jaxrb.running.tiles import Tiles
 from jaxrb.solvers.lp import relax
 from tests.instances import JUMPING, THREE, sparse_bandit
 
-pytestmark = pytest.mark.slow
+# The devices here are stand-ins, which the run-time type checks would refuse.
+pytestmark = [pytest.mark.slow, pytest.mark.unchecked]
 
 HOST_TRAFFIC = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
 FLEET = jaxrb.Fleet.from_bandits([THREE.replace(budget="at-most")] * 2)

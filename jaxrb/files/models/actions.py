@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from jaxrb.files.cells.text import fold, keyword
+from jaxrb.model.arguments import Integer
 from jaxrb.model.errors import InputError
 
 _PULL_WORDS = ("pull", "active", "activate", "act", "yes", "true", "on")
@@ -21,7 +22,7 @@ _REST_WORDS = (
 )
 
 # Each folded label maps to its first spelling, and the line of that spelling.
-Spellings = dict[str, tuple[str, int | str]]
+Spellings = dict[str, tuple[str, Integer | str]]
 
 
 def means_rest(label: str) -> bool:
@@ -29,9 +30,9 @@ def means_rest(label: str) -> bool:
     return keyword(label) in ("0", *_REST_WORDS) or fold(label).startswith(("no ", "not "))
 
 
-def first_spellings(labelled: Iterable[tuple[int | str, str]]) -> Spellings:
+def first_spellings(labelled: Iterable[tuple[Integer | str, str]]) -> Spellings:
     """Collect the distinct labels of (line, label) pairs, whatever their case."""
-    written: dict[str, int | str] = {}
+    written: dict[str, Integer | str] = {}
     for line, label in labelled:
         written.setdefault(label, line)
     found: Spellings = {}
