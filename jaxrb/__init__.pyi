@@ -30,6 +30,7 @@ from .model.transformations.floors import with_floors
 from .policies.allocation.ranking import allocate, rank_actions
 from .policies.focus_set import FocusSet
 from .policies.learned import Learned
+from .policies.look_ahead import LookAhead
 from .policies.lp_update import LPUpdate
 from .policies.priority import Priority
 from .policies.protocol import (
@@ -79,6 +80,7 @@ __all__ = [
     "JaxrbWarning",
     "LPUpdate",
     "Learned",
+    "LookAhead",
     "Observation",
     "Optimistic",
     "PlugIn",

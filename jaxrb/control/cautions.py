@@ -1,4 +1,4 @@
-"""Warn of a decision for real arms that harms some of them, or that rests on a coin toss."""
+"""Warn of a decision for real arms that harms some of them, or that has a weak basis."""
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from jaxrb.model.evidence import row_in_words, row_labels
 from jaxrb.policies.protocol import name_of
 from jaxrb.solvers.cautions import coin_toss_states
 from jaxrb.solvers.lp import Relaxation
+
+_TOLERATED_MISS = 0.01
 
 
 def _row_in_words(step: Step, place: int, action: int) -> str:
@@ -37,6 +39,17 @@ def warn_of_harm(step: Step) -> None:
         f"This list harms some arms: {row} is worth {-gains[worst]:.3g} less than leaving the arm "
         f"alone. {cause}"
     )
+
+
+def warn_of_a_miss(step: Step, miss: float) -> None:
+    """Warn if the plan behind the list misses some step's budget by so much for each arm."""
+    if miss > max(_TOLERATED_MISS, 1 / len(step.ids)):
+        warn(
+            f"The list keeps today's budget, but the plan of {name_of(step.policy)} misses a budget of "
+            f"the coming steps by {miss:.1%} of the arms, so a better list may exist. Either these arms "
+            "cannot meet that budget, or the search for its price did not end. lp-update solves the "
+            "plan exactly."
+        )
 
 
 def warn_of_coin_tosses(step: Step) -> None:

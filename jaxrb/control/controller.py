@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
 from jaxrb.control.arms import actions_taken, places_of, plain_ids
-from jaxrb.control.cautions import warn_of_coin_tosses, warn_of_harm
+from jaxrb.control.cautions import warn_of_a_miss, warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.decider import Decider
 from jaxrb.control.lessons import LastStep, moves_since, types_of
 from jaxrb.control.memory import Memory
@@ -191,14 +191,16 @@ class Controller:
             ids,
             places,
             decided.assignment.actions[as_given],
-            decided.assignment.following[as_given] if decided.knows_who_follows else None,
+            decided.assignment.following[as_given] if "follows" in decided.records else None,
             decided.budget,
             decider.policy,
             decider.preparation.params,
             decider.situation,
             moves_by_row(counted).reshape(-1, self._model.num_actions),
             decided.estimate,
+            decided.records.get("gains"),
         )
+        warn_of_a_miss(step, float(decided.records.get("miss", 0)))
         warn_of_coin_tosses(step)
         warn_of_harm(step)
         self._memory = decided.memory._replace(

@@ -44,7 +44,7 @@ class Decided(NamedTuple):
     """A decision for the arms in order of seniority, and the memory that it leaves."""
 
     assignment: Assignment
-    knows_who_follows: bool
+    records: dict[str, np.ndarray]
     budget: Budget
     memory: Memory
     estimate: Estimate | None
@@ -252,4 +252,4 @@ class Decider:
             group_count=group_count,
             leaves=list(map(leaf_on_host, jax.tree.leaves(decision.memory))),
         )
-        return Decided(assignment, "follows" in outcome.records, budget, memory, estimate)
+        return Decided(assignment, jax.device_get(outcome.records), budget, memory, estimate)

@@ -87,10 +87,13 @@ class Step(NamedTuple):
     situation: Situation
     moves_seen: Float[np.ndarray, "C A"]  # The moves behind each row of a fitted model.
     estimate: Estimate | None = None
+    own_gains: Float[np.ndarray, "C A"] | None = None  # These are what the policy reported.
 
     @property
     def gains(self) -> Float[np.ndarray, "C A"]:
-        """What each action gains over resting, by a learner's estimate or else by the LP."""
+        """What each action gains over resting, by the policy's own reckoning or else by the LP."""
+        if self.own_gains is not None:
+            return self.own_gains
         return self.plan.gains[0, 0] if self.estimate is None else self.estimate.gains
 
     @property

@@ -177,11 +177,12 @@ class Engine:
     def decide(
         self, run: Run, state: State, pair: noise.Words, context: Context
     ) -> tuple[Decision, Outcome, Budget]:
-        """Take a step without moving the arms. The only record is `follows`, if the policy gives it."""
+        """Take a step without moving the arms. Only the records that real arms need are kept."""
         budget = run.quota.draw(_key(pair, _BUDGET), context)
         decision, outcome = self._audited(run, budget, state, pair)
-        follows = {"follows": outcome.records["follows"]} if "follows" in outcome.records else {}
-        return decision, outcome._replace(records=follows), budget
+        wanted = ("follows", "gains", "miss") if self.policy.traits.reports_gains else ("follows",)
+        records = {name: outcome.records[name] for name in wanted if name in outcome.records}
+        return decision, outcome._replace(records=records), budget
 
     def observe(self, run: Run, state: State, moves: Int[Array, "C A S"]) -> State:
         """Tell the policy of the moves that led to `state`, and of their rewards."""

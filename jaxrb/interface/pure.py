@@ -26,7 +26,9 @@ from jaxrb.model.population import with_whole_arms
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.allocation.ranking import rank_actions
-from jaxrb.policies.indices import LPIndex, Whittle, ranking_of_plan
+from jaxrb.policies.allocation.scores import scores_of_plan
+from jaxrb.policies.indices import LPIndex, Whittle
+from jaxrb.policies.look_ahead import LookAhead
 from jaxrb.policies.protocol import (
     MAX_ARMS,
     Context,
@@ -289,9 +291,9 @@ def rollout(
     Args:
         bandit: One `Bandit` or `Fleet`. Map over a batch with `jax.vmap`.
         policy: A policy's name, or a `Policy`.
-        params: The result of `prepare` or, for "lp-index", of `jaxrb.diff.plan`. Either may have
-            planned on another model. For "whittle" on identical arms it may be the indices
-            themselves, as from `jaxrb.diff.whittle_index`.
+        params: The result of `prepare` or, for "lp-index" and "look-ahead", of
+            `jaxrb.diff.plan`. Either may have planned on another model. For "whittle" on identical
+            arms it may be the indices themselves, as from `jaxrb.diff.whittle_index`.
         key: A JAX key.
         arms: The number of arms.
         steps: The number of steps. By default it is 1,000 or, with a horizon or a discount, all
@@ -338,10 +340,12 @@ def rollout(
     arms = count or jnp.asarray(arms, int)
     params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
     if isinstance(params, Plan):
-        if not isinstance(named, LPIndex):
-            raise InputError(f"A plan runs as the policy 'lp-index', not as {name_of(named)!r}.")
+        if not isinstance(named, LPIndex | LookAhead):
+            raise InputError(
+                f"A plan runs as the policy 'lp-index' or 'look-ahead', not as {name_of(named)!r}."
+            )
         defined = ~jnp.isnan(params.value)
-        params = ranking_of_plan(spec, params)
+        params = named._params_of(spec, scores_of_plan(spec, params))
     elif isinstance(policy, str) and isinstance(params, jax.Array | np.ndarray):
         defined = ~jnp.isnan(params).any()
         params = _params_of_array(named, bandit, params)

@@ -17,6 +17,7 @@ from jaxrb.policies.block_id import BLOCK_ID
 from jaxrb.policies.ftva import FTVA
 from jaxrb.policies.id import ID
 from jaxrb.policies.indices import LP_INDEX, WHITTLE
+from jaxrb.policies.look_ahead import LookAhead
 from jaxrb.policies.lp_update import LP_UPDATE, LPUpdate
 from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy, PolicyUndefined, name_of, observes
@@ -41,6 +42,7 @@ POLICIES: dict[str, Policy] = {
         WHITTLE,
         RANDOM,
         LP_UPDATE,
+        LookAhead(),
         TRAIN_FIRST,
         Thompson(),
         PlugIn(),
@@ -51,6 +53,8 @@ POLICIES: dict[str, Policy] = {
 }
 DEFAULT_POLICIES = ("id", "set-expansion", "set-expansion-lp", "ftva", "lp-index", "whittle")
 _PRIORITY = "priority:"
+# A number after one of these names is the policy's horizon, as in "look-ahead-12".
+_WITH_A_HORIZON = {"lp-update": LPUpdate, "look-ahead": LookAhead}
 
 Policies = str | Policy | Sequence[str | Policy] | Mapping[str, str | Policy]
 
@@ -90,8 +94,9 @@ def resolve(policy: str | Policy) -> Policy:
         raise InputError(f"Pass an instance, {policy.__name__}(), rather than the class.")
     if isinstance(policy, str) and policy.startswith(_PRIORITY):
         return Priority([state.strip() for state in policy.removeprefix(_PRIORITY).split(">")])
-    if isinstance(policy, str) and (steps := re.fullmatch(r"lp-update-(\d{1,4})", policy)):
-        return LPUpdate(int(steps[1]))
+    parts = re.fullmatch(r"(.+)-(\d{1,4})", policy) if isinstance(policy, str) else None
+    if parts and parts[1] in _WITH_A_HORIZON:
+        return _WITH_A_HORIZON[parts[1]](int(parts[2]))
     return POLICIES[known_name(policy, POLICIES, "policy")]
 
 

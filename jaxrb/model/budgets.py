@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import STATIC, Record, pytree
-from jaxrb.sampling.lanes import contract
+from jaxrb.sampling.lanes import array_module, contract
 
 AT_MOST, EXACT, AT_LEAST = KINDS = ("at-most", "exact", "at-least")
 
@@ -77,10 +77,10 @@ class Budgets(Record):
         return lowest, highest
 
     @property
-    def units(self) -> Float[np.ndarray, "*B K"]:
+    def units(self) -> Float[HostOrDevice, "*B K"]:
         """The largest cost of each kind, as a scale for that budget."""
         largest = self.costs.max((-3, -2))
-        return np.where(largest > 0, largest, 1)
+        return array_module(largest).where(largest > 0, largest, 1)
 
     def charges(self, prices: Float[HostOrDevice, "*B H K"]) -> Float[HostOrDevice, "*B H C A"]:
         """Return what each action pays at these prices."""

@@ -1,15 +1,14 @@
 """The index policies, lp-index and whittle, which allocate each step's budget by scores that are fixed."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
-from jaxrb.model.errors import OK, InputError
+from jaxrb.model.errors import OK
 from jaxrb.model.labels import type_labels
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocating import Allocating
@@ -27,7 +26,6 @@ from jaxrb.policies.protocol import (
 )
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.arms.indices import INDEXABLE, whittle, whittle_of_types
-from jaxrb.solvers.device.plan import Plan
 
 Statuses = Shaped[np.ndarray, " B"]
 IN_A_FIXED_ORDER = Traits(splits_one_state=True, float64=False, memoryless=True)
@@ -45,7 +43,7 @@ class Ranked(Allocating):
     def name(self) -> str:
         return self.index.name
 
-    def prepare_batch(self, bandit: Model, lp: AnyRelaxation) -> tuple[Ranking, Statuses]:
+    def prepare_batch(self, bandit: Model, lp: Any) -> tuple[Ranking, Statuses]:
         return self.index.rank(spec_of(bandit), lp)
 
     def step(
@@ -71,27 +69,11 @@ class LPIndex(Policy):
         )
 
     def rank(self, spec: Spec, lp: AnyRelaxation) -> tuple[Ranking, Statuses]:
-        return ranking_of(spec, scores_of_solution(lp.solution)), lp.status
+        return self._params_of(spec, scores_of_solution(lp.solution)), lp.status
 
-
-def ranking_of_plan(spec: Spec, plan: Plan) -> Ranking:
-    """Return what `prepare` would for lp-index, but from a device's plan, so that both fit in one `jit`."""
-    horizon = spec.objective.horizon
-    shape = (horizon, *spec.cell_shape) if horizon else spec.cell_shape
-    if plan.policy.shape != shape:
-        raise InputError(
-            f"The plan's policy has the shape {plan.policy.shape}, and this model needs {shape}."
-        )
-    cells = (-1, spec.num_places, spec.num_actions)
-    # A discounted plan has only the average of its steps, which is no step's occupancy.
-    is_an_average = spec.objective.is_total and not horizon
-    scores = Scores(
-        jnp.asarray(plan.advantage).reshape(cells),
-        plan.prices.reshape(-1, spec.num_budgets),
-        plan.policy.reshape(cells),
-        None if is_an_average else plan.occupancy.reshape(cells),
-    )
-    return ranking_of(spec, scores)
+    def _params_of(self, spec: Spec, scores: Scores) -> Ranking:
+        """Return the policy's parameters, given the scores of the host's LP or of a device's plan."""
+        return ranking_of(spec, scores)
 
 
 class ByWhittle(NamedTuple):

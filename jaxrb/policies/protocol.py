@@ -158,6 +158,8 @@ class Traits(NamedTuple):
             `allocate` does. A miss then makes the policy undefined there, and is not its error.
         maximises_gains: Whether it aims at the greatest sum of the LP's gains, and may fall short of that
             in rounding. A `Controller` then replaces its decision by the exact optimum.
+        reports_gains: Whether its diagnostics include "gains": what it finds each action in each place
+            to be worth over resting, in shape (S, A). `explain` then quotes those in place of the LP's.
 
     Examples:
         >>> class Mine(jaxrb.Policy):
@@ -171,6 +173,7 @@ class Traits(NamedTuple):
     memoryless: bool = False
     seeks_feasibility: bool = False
     maximises_gains: bool = False
+    reports_gains: bool = False
 
 
 class State(NamedTuple):

@@ -13,6 +13,7 @@ from jaxrb.model.evidence import FEW_MOVES, in_the_logs_words, lacks_evidence, m
 from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
 from jaxrb.policies.allocation.identical import Order
 from jaxrb.policies.indices import ByWhittle, Ranked
+from jaxrb.policies.look_ahead import LookingAhead
 from jaxrb.policies.lp_update import Replanner
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
@@ -179,15 +180,21 @@ class _Reasons:
             "that others did not take."
         )
 
+    @property
+    def _steps_planned(self) -> int:
+        assert isinstance(self.step.policy, LookingAhead)
+        window = self.step.policy.window
+        return min(window, self.spec.objective.steps_left(int(self.step.budget.step)) or window)
+
     def _by_choice(self, place: int, action: int) -> str:
         """Give the reason under any other policy."""
         name = self._name(place)
         policy = name_of(self.step.policy)
-        aim = (
-            "gains most from this step's budget"
-            if isinstance(self.step.policy, Ranked | Replanner)
-            else f"{policy} chose"
-        )
+        aim = f"{policy} chose"
+        if isinstance(self.step.policy, Ranked | Replanner):
+            aim = "gains most from this step's budget"
+        elif isinstance(self.step.policy, LookingAhead):
+            aim = f"plans {counted(self._steps_planned, 'step')} from today's states"
         if self.taken[place, action] < self.present[place]:
             share = f"{self.taken[place, action]:,} of the {self.present[place]:,} arms in {name}"
             return (
@@ -273,8 +280,9 @@ class _Reasons:
 def explain(controller: Controller) -> list[dict[str, Any]]:
     """Give the reason for each arm's action at a controller's last step.
 
-    A reason says how the policy came to choose, and what the action gains over resting at the LP's
-    prices. If the model was fitted, it also says when the history leaves that gain in doubt.
+    A reason says how the policy came to choose, and what the action gains over resting: at the LP's
+    prices, or by the policy's own plan. If the model was fitted, it also says when the history leaves
+    that gain in doubt.
 
     Args:
         controller: A controller that has just acted.

@@ -20,22 +20,25 @@ RETREAT = 1 / 3
 
 
 def newton_step(
-    curvature: Float[HostOrDevice, "prices prices"],
-    gradient: Float[HostOrDevice, "H K"],
-    is_free: Bool[HostOrDevice, "H K"],
-    damping: Float[HostOrDevice, "H K"],
+    curvature: Float[HostOrDevice, "prices prices *lanes"],
+    gradient: Float[HostOrDevice, "H K *lanes"],
+    is_free: Bool[HostOrDevice, "H K *lanes"],
+    damping: Float[HostOrDevice, "H K *lanes"],
     solve: Callable[..., HostOrDevice],
-) -> Float[HostOrDevice, "H K"]:
+) -> Float[HostOrDevice, "H K *lanes"]:
     """Return the damped step of the free prices. The other prices stay where they are.
 
     The damping is added to the diagonal. It matters at a step where no arm is undecided, since the
     dual is flat there. `solve` solves a linear system, given its matrix and its right-hand side.
     """
     xp = array_module(curvature)
-    free = is_free.ravel()
+    size, _, *lanes = curvature.shape
+    free = is_free.reshape(size, *lanes)
+    is_diagonal = xp.eye(size, dtype=bool).reshape(size, size, *(1 for _ in lanes))
+    diagonal = xp.where(free, damping.reshape(free.shape), 1)
     system = xp.where(free[:, None] & free[None], curvature, 0)
-    system = system + xp.diag(xp.where(free, damping.ravel(), 1))
-    return -solve(system, xp.where(free, gradient.ravel(), 0)).reshape(gradient.shape)
+    system = system + xp.where(is_diagonal, diagonal[None], 0)
+    return -solve(system, xp.where(free, gradient.reshape(free.shape), 0)).reshape(gradient.shape)
 
 
 def next_stride(

@@ -47,6 +47,14 @@ def items_of(costs: Float[Array, "K A C"], population: Array, budget: Budget) ->
     return Items(counts, of_items(costs, population), budget.pulls, budget.least)
 
 
+def mass_of(population: Array, arms: Int[Array, ""], places: int) -> Float[Array, " C"]:
+    """Return the share of the arms that is in each place."""
+    if population.ndim == 2:
+        return population[0].astype(float) / arms.astype(float)
+    is_present = jnp.arange(len(population)) < arms
+    return jnp.zeros(places).at[population].add(is_present.astype(float)) / arms.astype(float)
+
+
 def as_actions(chosen: Int[Array, "A I"], population: Array) -> Array:
     """Put the number of each item's arms that take each action into the shape of `Decision.actions`."""
     if population.ndim == 2:

@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.errors import InputError
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
-from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.answers.solution import Solution, reward_scale
+from jaxrb.solvers.device.plan import Plan
 
 # The host's LP is accurate to this share of a price.
 _HOST_TOLERANCE = 1e-9
@@ -76,6 +78,27 @@ def scores_of_solution(solution: Solution) -> Scores:
         solution.policy,
         solution.mass,
         solution.reward_scale,
+    )
+
+
+def scores_of_plan(spec: Spec, plan: Plan) -> Scores:
+    """Score the actions by a device's plan, so that planning and acting fit in one `jit`."""
+    horizon = spec.objective.horizon
+    shape = (horizon, *spec.cell_shape) if horizon else spec.cell_shape
+    if plan.policy.shape != shape:
+        raise InputError(
+            f"The plan's policy has the shape {plan.policy.shape}, and this model needs {shape}."
+        )
+    cells = (-1, spec.num_places, spec.num_actions)
+    advantages = jnp.asarray(plan.advantage).reshape(cells)
+    prices = plan.prices.reshape(-1, spec.num_budgets)
+    mass = plan.occupancy.reshape(cells) * spec.place_weights[None, :, None]
+    losses = advantages.max(-1, keepdims=True) - advantages
+    unit = reward_scale(spec.finite_rewards, spec.budgets.costs, mass, prices, losses)
+    # A discounted plan has only the average of its steps, which is no step's occupancy.
+    is_an_average = spec.objective.is_total and not horizon
+    return Scores(
+        advantages, prices, plan.policy.reshape(cells), None if is_an_average else mass, unit
     )
 
 

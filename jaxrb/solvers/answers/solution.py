@@ -13,15 +13,16 @@ from typing import TYPE_CHECKING, Self, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxrb.model.arrays import Host, Status
+from jaxrb.model.arrays import Host, HostOrDevice, Status
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
 from jaxrb.model.records import Record, joined
 from jaxrb.model.spec import Spec
+from jaxrb.sampling.lanes import array_module
 from jaxrb.solvers.answers.certificate import Certificate
 
 # Planning and training cut reduced costs off at this multiple of the reward scale.
-_LARGEST_REDUCED_COST = 1e4
+LARGEST_REDUCED_COST = 1e4
 # A gain is an index plus a price. Below this share of the price, it is only their rounding error.
 _NEGLIGIBLE_GAIN = 1e-9
 
@@ -147,19 +148,14 @@ class Solution(Record):
     @property
     def reward_scale(self) -> Float[np.ndarray, "*B"]:
         """The size of what one step's choice can change, as a unit for tolerances and temperatures."""
-        mass = self.mass.mean(-3)
-        cells = (-2, -1)
-        mean_reward = (mass * self.rewards).sum(cells, keepdims=True)
-        spread = (mass * abs(self.rewards - mean_reward)).sum(cells)
-        highest_charge = (abs(self.prices).mean(-2) * self.budgets.costs.max((-3, -2))).sum(-1)
-        least_loss = np.where(self.reduced_costs > 0, self.reduced_costs, np.inf).min((-3, -2, -1))
-        scale = spread + highest_charge + np.where(least_loss < np.inf, least_loss, 0)
-        return np.where(scale > 0, scale, 1)
+        return reward_scale(
+            self.rewards, self.budgets.costs, self.mass, self.prices, self.reduced_costs
+        )
 
     @property
     def capped_reduced_costs(self) -> Float[np.ndarray, "*B H C A"]:
         """The reduced costs, cut off far above their usual size so that none hides the others."""
-        cap = _LARGEST_REDUCED_COST * self.reward_scale[..., None, None, None]
+        cap = LARGEST_REDUCED_COST * self.reward_scale[..., None, None, None]
         return np.minimum(self.reduced_costs, cap)
 
     @property
@@ -180,6 +176,25 @@ class Solution(Record):
         budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, now])
         arrays = {name: getattr(self, name)[:, now] for name in by_step}
         return dataclasses.replace(self, budgets=budgets, **arrays)
+
+
+def reward_scale(
+    rewards: Float[HostOrDevice, "*B C A"],
+    costs: Float[HostOrDevice, "*B C A K"],
+    mass: Float[HostOrDevice, "*B H C A"],
+    prices: Float[HostOrDevice, "*B H K"],
+    reduced_costs: Float[HostOrDevice, "*B H C A"],
+) -> Float[HostOrDevice, "*B"]:
+    """Add up the spread of the rewards that a plan earns, its highest charge and its least loss."""
+    xp = array_module(rewards, mass)
+    mass = mass.mean(-3)
+    cells = (-2, -1)
+    mean_reward = (mass * rewards).sum(cells, keepdims=True)
+    spread = (mass * abs(rewards - mean_reward)).sum(cells)
+    highest_charge = (abs(prices).mean(-2) * costs.max((-3, -2))).sum(-1)
+    least_loss = xp.where(reduced_costs > 0, reduced_costs, np.inf).min((-3, -2, -1))
+    scale = spread + highest_charge + xp.where(least_loss < np.inf, least_loss, 0)
+    return xp.where(scale > 0, scale, 1)
 
 
 def side_by_side(solutions: Sequence[Solution]) -> Solution:
