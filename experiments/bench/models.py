@@ -42,6 +42,23 @@ def _numpy_id(fleet: jaxrb.Fleet) -> Callable[[int], object]:
     return run
 
 
+def looking_ahead(seconds: float) -> Iterator[str]:
+    """Time a step of look-ahead beside one of lp-update, which solves its plan on the host."""
+    pool = jaxrb.random_bandits(400, seed=1)
+    unstable = pool[jaxrb.analyze(pool).locally_unstable][:32]
+    cases = {
+        "32 unstable instances, N=100": (unstable, "lp-update-10", 100, 8),
+        "50 arms that all differ": (jaxrb.random_fleets(types=50), "lp-update", 50, 32),
+    }
+    for case, (model, on_the_host, arms, runs) in cases.items():
+        ours = jaxrb_seconds(model, "look-ahead", arms, runs, seconds)[0]
+        theirs = jaxrb_seconds(model, on_the_host, arms, runs, seconds)[0]
+        yield (
+            f"| A step of `look-ahead`, {case} | {ours * 1e6:.1f} µs | "
+            f"`{on_the_host}`, {theirs * 1e6:,.0f} µs | {theirs / ours:.0f} |"
+        )
+
+
 def table(seconds: float, types: int = 5000) -> Iterator[str]:
     many, most, few = (jaxrb.random_fleets(types=n) for n in (types, 10 * types, 4))
     yield "| Case | jaxrb | Yardstick | Speed-up |\n|---|--:|---|--:|"
@@ -63,8 +80,7 @@ def table(seconds: float, types: int = 5000) -> Iterator[str]:
     for arms in (10**4, 10**6):
         ours = jaxrb_seconds(few, "lp-index", arms, 32, seconds)[0]
         yield f"| A step of `lp-index`, 4 types, N={arms:,} | {ours * 1e6:.1f} µs | | |"
-    ours = jaxrb_seconds(jaxrb.random_fleets(types=50), "lp-update", 50, 2, seconds)[0]
-    yield f"| A step of `lp-update`, 50 arms that all differ | {ours * 1e3:.1f} ms | | |"
+    yield from looking_ahead(seconds)
     ours = jaxrb_seconds(jaxrb.random_bandits(1, concentration=1)[0], "two-set", 1000, 64, seconds)[
         0
     ]

@@ -31,6 +31,7 @@ POLICIES = [
     "ftva",
     "align-and-steer",
     "learned",
+    "look-ahead",
     "lp-update",
 ]
 warnings.simplefilter("ignore", jaxrb.JaxrbWarning)

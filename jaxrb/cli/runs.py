@@ -11,7 +11,6 @@ from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell
-from jaxrb.model.errors import InputError
 
 
 def write_figure(draw: Callable[[Any], object], title: str | None, stem: Path) -> None:
@@ -108,31 +107,34 @@ def train(
     out: Annotated[Path, typer.Option(help="The file to write, which --policies takes.")] = Path(
         "learned.npz"
     ),
-    arms: Annotated[str, typer.Option(help="The N to train for.")] = "100",
+    arms: Annotated[
+        str, typer.Option(help="The N to train for, or the ends of a range, as in 100,10000.")
+    ] = "100",
     iterations: Annotated[
         int | None, typer.Option(help="Gradient steps; the default needs no tuning.")
     ] = None,
     seed: opt.Seed = 0,
     json: opt.Json = False,
 ) -> None:
-    """Train the learned policy for an instance and N, and save it."""
+    """Train the learned policy for an instance and its numbers of arms, and save it."""
     bandit = flags.open(instance, opt.arms_from(arms))
     from jaxrb.files.storage import check_writable
     from jaxrb.reporting.tables import result_table
 
     counts = opt.arms_from(arms)
-    if len(counts) != 1:
-        raise InputError("--arms: a policy is trained for one N.")
     opt.check_ending(out, ".npz")
     opt.check_apart(out, Path(instance))
     check_writable(out)
     keep_compilations()
     length = {} if iterations is None else {"iterations": iterations}
     with progress_bar("Training") as progress:
-        policy = jaxrb.train(bandit, counts[0], seed=seed, progress=progress, **length)
+        policy = jaxrb.train(bandit, counts, seed=seed, progress=progress, **length)
     policy.save(out)
     tell(f"Wrote {out}")
-    result = jaxrb.simulate(bandit, policy, counts, 5500, 8, 500, seed, initial=flags.start)
+    run: dict[str, Any] = (
+        {} if bandit.length else {"steps": 5500, "replications": 8, "burn_in": 500}
+    )
+    result = jaxrb.simulate(bandit, policy, counts, seed=seed, initial=flags.start, **run)
     if json:
         return show_json(
             {"path": str(out), "upper_bound": result.upper_bound, "rows": result.rows()}

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrb.gradients.dynamics import occupancy, unit_noise, with_noise
+from jaxrb.gradients.dynamics import unit_noise, with_noise
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.mean_field import mean_field_step
 from jaxrb.model.spec import Spec
-from jaxrb.policies.allocation.soft import pull_shares
-from jaxrb.policies.learned import Network
+from jaxrb.policies.network import Scorer
 from jaxrb.sampling import split
+from jaxrb.sampling.lanes import at_step
 
-POPULATIONS = 32
-WINDOW = 24
+_WINDOW = 24
+STEPS_IN_A_GRADIENT = 32 * _WINDOW
 _RESTART_CHANCE = 0.015
 
 
@@ -31,57 +32,130 @@ def _optimizer() -> tuple[Any, Any]:
 
 
 class Task(NamedTuple):
-    spec: Spec  # Its rewards are the reduced costs, scaled to be at most 1.
-    idle_cost: Float[Array, ""]  # This is the price of budget that is left unspent.
-    alpha: Float[Array, ""]
-    exact: Bool[Array, ""]
-    arms: Float[Array, ""]
+    """One instance's training, at G numbers of arms. With a horizon or a discount, an episode has H steps.
+
+    Attributes:
+        spec: The model.
+        costs: The LP's reduced costs, scaled to be at most 1.
+        idle_costs: The price of budget that is left unspent, on the same scale.
+        amounts: The budgets for each arm, as each number of arms rounds them.
+        arms: The numbers of arms.
+    """
+
+    spec: Spec
+    costs: Float[HostOrDevice, "*B H C A"]
+    idle_costs: Float[HostOrDevice, "*B H K"]
+    amounts: Float[HostOrDevice, "*B G H K"]
+    arms: Float[HostOrDevice, "*B G"]
+
+    @property
+    def window(self) -> int:
+        """The number of steps through which a gradient is taken."""
+        return min(self.costs.shape[-3], _WINDOW) if self.spec.objective.is_total else _WINDOW
+
+    @property
+    def populations(self) -> int:
+        return STEPS_IN_A_GRADIENT // self.window
+
+
+class Populations(NamedTuple):
+    """The share of each type's arms in each place, and the step that the episode has reached."""
+
+    distribution: Float[HostOrDevice, "*E C"]
+    step: Int[HostOrDevice, "*E"]
 
 
 class Descent(NamedTuple):
-    network: Network
+    scorer: Scorer
     moments: PyTree
-    populations: Float[Array, "E S"]
+    populations: Populations
 
 
-def begin(network: Network) -> Descent:
-    return Descent(
-        network, _optimizer()[0].init(network), jnp.tile(network.centre, (POPULATIONS, 1))
+def begin(task: Task, scorer: Scorer) -> Descent:
+    """Put the populations on the LP's plan. In an episode that outlasts a window, spread them over it."""
+    rows = len(task.costs)
+    steps = jnp.zeros(task.populations, int)
+    mass = jnp.tile(scorer.network.centre, (task.populations, 1))
+    if scorer.extension is not None and rows > task.window:
+        steps = jnp.arange(task.populations) * rows // task.populations
+        mass += scorer.extension.path[steps]
+    populations = Populations(_within_types(task.spec, jnp.maximum(mass, 1e-20)), steps)
+    return Descent(scorer, _optimizer()[0].init(scorer), populations)
+
+
+def _within_types(spec: Spec, weights: Float[Array, "E C"]) -> Float[Array, "E C"]:
+    """Scale some weights so that those of each type's own states sum to 1."""
+    by_type = weights.reshape(len(weights), spec.num_types, -1) * spec.is_real[None]
+    return (by_type / by_type.sum(-1, keepdims=True)).reshape(weights.shape)
+
+
+def _step(
+    scorer: Scorer,
+    task: Task,
+    arms: Float[Array, ""],
+    amounts: Float[Array, "H K"],
+    population: Populations,
+    noise: Float[Array, "C A S"],
+) -> tuple[Populations, Float[Array, ""]]:
+    """Move one population on, and return what its actions lost against the LP."""
+    spec = task.spec
+    distribution, step = population
+    today = at_step(amounts, step)
+    mass = distribution * spec.place_weights
+    shares = scorer.ranking(spec, mass, arms, step).shares(mass, today).T
+    taken = mass[:, None] * shares
+    unspent = today - (taken[..., None] * spec.budgets.costs).sum((0, 1))
+    loss = (taken * at_step(task.costs, step)).sum() + (
+        unspent * at_step(task.idle_costs, step)
+    ).sum()
+
+    cells = distribution[:, None] * shares
+    members = jnp.maximum(arms * spec.weights, 1)
+    moved, _ = mean_field_step(
+        spec, cells, step, functools.partial(with_noise, cells, members, noise)
     )
+    if not spec.objective.is_total:
+        return Populations(moved, step), loss
+    is_over = step + 1 == len(task.costs)
+    following = Populations(
+        jnp.where(is_over, spec.start.ravel(), moved), jnp.where(is_over, 0, step + 1)
+    )
+    return following, loss * spec.objective.discount_factor ** step.astype(loss.dtype)
 
 
 def _loss(
-    network: Network, task: Task, populations: Float[Array, "E S"], key: PRNGKeyArray
-) -> tuple[Array, Array]:
-    """Run the populations for one window, and return their mean log cost and their new states."""
-
-    def step(distribution: Array, noise: Array) -> tuple[Array, Array]:
-        shares = pull_shares(
-            network.scores(distribution, task.arms), distribution, task.alpha, task.exact
-        )
-        cells = occupancy(distribution, shares)
-        disturb = functools.partial(with_noise, cells, task.arms, noise)
-        moved, cost = mean_field_step(task.spec, cells, 0, disturb)
-        return moved, cost + task.idle_cost * (task.alpha - cells[:, 1].sum())
-
-    noise = unit_noise(key, task.spec.kernel.dense, (WINDOW, POPULATIONS))
-    populations, costs = jax.lax.scan(jax.vmap(step), populations, noise)
-    costs = jnp.maximum(costs.mean(0), 0)
+    scorer: Scorer, task: Task, populations: Populations, key: PRNGKeyArray
+) -> tuple[Float[Array, ""], Populations]:
+    """Run the populations for one window, and return a mean of their losses and their new states."""
+    size = jnp.arange(task.populations) % len(task.arms)
+    arms = task.arms[size]
+    step = functools.partial(
+        jax.vmap(_step, (None, None, 0, 0, 0, 0)), scorer, task, arms, task.amounts[size]
+    )
+    noise = unit_noise(key, task.spec.kernel.dense, (task.window, task.populations))
+    populations, losses = jax.lax.scan(step, populations, noise)
+    # The gap to the LP falls like 1 / sqrt(N), so this gives every N the same say.
+    losses = losses.mean(0) * jnp.sqrt(arms)
+    least = 1e-3 / jnp.sqrt(task.arms[-1])
+    if task.spec.objective.is_total:
+        return jnp.log(jnp.maximum(losses.mean(), 0) + least), populations
     # The logarithm keeps a population fresh from a bad start from drowning out the settled ones.
-    typical = jnp.median(jax.lax.stop_gradient(costs)) + 1e-3 / task.arms
-    return jnp.log(costs + typical).mean(), populations
+    losses = jnp.maximum(losses, 0)
+    typical = jnp.median(jax.lax.stop_gradient(losses)) + least
+    return jnp.log(losses + typical).mean(), populations
 
 
-def _restarted(populations: Float[Array, "E S"], key: PRNGKeyArray) -> Float[Array, "E S"]:
-    """Restart a few of the populations, anywhere between uniform and all in one state."""
-    chance, sharpness, direction = jnp.split(
-        jax.random.normal(key, (POPULATIONS, populations.shape[1] + 2)), [1, 2], 1
-    )
-    fresh = jax.nn.softmax(direction * jnp.exp(1.5 + 1.5 * sharpness))
-    broken = ~jnp.isfinite(populations).all(1, keepdims=True)
-    return jnp.where(
-        (jax.scipy.special.ndtr(chance) < _RESTART_CHANCE) | broken, fresh, populations
-    )
+def _restarted(spec: Spec, populations: Populations, key: PRNGKeyArray) -> Populations:
+    """In the long run, restart a few of the populations, anywhere between uniform and all in one state."""
+    distribution = populations.distribution
+    normals = jax.random.normal(key, (len(distribution), spec.num_places + 2))
+    chance, sharpness, direction = jnp.split(normals, [1, 2], 1)
+    logits = (direction * jnp.exp(1.5 + 1.5 * sharpness)).reshape(len(normals), spec.num_types, -1)
+    fresh = jax.nn.softmax(logits, where=spec.is_real[None]).reshape(distribution.shape)
+    restarts = ~jnp.isfinite(distribution).all(1, keepdims=True)
+    if not spec.objective.is_total:
+        restarts |= jax.scipy.special.ndtr(chance) < _RESTART_CHANCE
+    return populations._replace(distribution=jnp.where(restarts, fresh, distribution))
 
 
 def descend(
@@ -93,16 +167,15 @@ def descend(
 
     def iterate(iteration: Array, descent: Descent) -> Descent:
         restart_key, noise_key = split(jax.random.fold_in(key, iteration))
-        populations = _restarted(descent.populations, restart_key)
+        populations = _restarted(task.spec, descent.populations, restart_key)
         gradient, populations = jax.grad(_loss, has_aux=True)(
-            descent.network, task, populations, noise_key
+            descent.scorer, task, populations, noise_key
         )
         direction, moments = adam.update(gradient, descent.moments)
         rate = learning_rate(1000 * (iteration / total))
-        return Descent(
-            jax.tree.map(lambda w, d: w - rate * d, descent.network, direction),
-            moments,
-            populations,
+        scorer = jax.tree.map(
+            lambda weight, change: weight - rate * change, descent.scorer, direction
         )
+        return Descent(scorer, moments, populations)
 
     return jax.lax.fori_loop(first, last, iterate, descent)

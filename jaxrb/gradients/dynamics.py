@@ -7,13 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrb.policies.protocol import by_action
 from jaxrb.sampling import uniform
 from jaxrb.sampling.normal import normal_score
-
-
-def occupancy(distribution: Float[Array, " S"], shares: Float[Array, " S"]) -> Float[Array, "S 2"]:
-    return by_action(distribution * (1 - shares), distribution * shares)
 
 
 def _root(x: Float[Array, "..."], floor: Float[Array, ""] | float) -> Float[Array, "..."]:
@@ -22,8 +17,8 @@ def _root(x: Float[Array, "..."], floor: Float[Array, ""] | float) -> Float[Arra
 
 
 def unit_noise(
-    key: PRNGKeyArray, transitions: Float[Array, "S 2 S"], shape: tuple[int, ...] = ()
-) -> Float[Array, "*shape S 2 S"]:
+    key: PRNGKeyArray, transitions: Float[Array, "C A S"], shape: tuple[int, ...] = ()
+) -> Float[Array, "*shape C A S"]:
     """Draw, for each state and action, a centred Gaussian with the covariance of one arm's move."""
     normals = normal_score(uniform(key, (*shape, *transitions.shape))).astype(transitions.dtype)
     rows = jax.lax.broadcast_to_rank(transitions, normals.ndim)
@@ -32,14 +27,21 @@ def unit_noise(
 
 
 def with_noise(
-    cells: Float[Array, "S 2"],
-    arms: Float[Array, ""] | float,
-    noise: Float[Array, "S 2 S"],
-    mean: Float[Array, " S"],
-) -> Float[Array, " S"]:
-    """Give the `mean` of the next distribution the covariance of N arms' moves, within the simplex."""
-    moved = mean + (noise * _root(cells * arms, 1e-2)[..., None]).sum((0, 1)) / arms
-    return jnp.maximum(moved, 0) / jnp.maximum(moved, 0).sum()
+    cells: Float[Array, "C A"],
+    members: Float[Array, "*T"] | float,
+    noise: Float[Array, "C A S"],
+    mean: Float[Array, " C"],
+) -> Float[Array, " C"]:
+    """Give the `mean` of each type's next distribution the covariance of its members' moves.
+
+    The result stays within the simplex.
+    """
+    size = noise.shape[-1]
+    members = jnp.reshape(members, (-1, 1))
+    arms_in_cells = cells.reshape(len(members), -1) * members
+    arrivals = noise.reshape(*arms_in_cells.shape, size) * _root(arms_in_cells, 1e-2)[..., None]
+    moved = jnp.maximum(mean.reshape(-1, size) + arrivals.sum(1) / members, 0)
+    return (moved / moved.sum(1, keepdims=True)).ravel()
 
 
 def checkpointed_scan(

@@ -1,83 +1,81 @@
-"""`train`: descend on the Gaussian approximation, and then let the exact simulator choose a checkpoint."""
+"""`train`: make some candidates from the LP's plan, and then let the exact simulator choose among them."""
 
 import dataclasses
 import itertools
 import math
 import operator
+from typing import Self
 
 import jax
 import numpy as np
-import scipy
 from jaxtyping import Float, PyTree, Shaped
 
 from jaxrb.engine.assembly import in_precision
+from jaxrb.engine.choice import policy_for
 from jaxrb.engine.devices import usual_devices
 from jaxrb.engine.quota import quota_for
-from jaxrb.gradients import descent
-from jaxrb.model.arguments import Seed
+from jaxrb.gradients import descent, trials
+from jaxrb.gradients.untrained import untrained
+from jaxrb.model.arguments import Seed, Sizes
 from jaxrb.model.base import Model, flattened, on_host, spec_of
-from jaxrb.model.errors import OK, InputError, seed_number, whole_number
+from jaxrb.model.errors import OK, InputError, seed_number, warn, whole_number
 from jaxrb.model.features import require
+from jaxrb.model.population import with_whole_arms
 from jaxrb.model.spec import Spec
-from jaxrb.policies.learned import ByNetwork, Learned, Network
-from jaxrb.policies.protocol import MAX_ARMS, Policy, PolicyUndefined
-from jaxrb.policies.single_arm import lp_order
-from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
+from jaxrb.policies.learned import ByNetwork, Learned, Trained, arms_to_train_for
+from jaxrb.policies.network import Scorer
+from jaxrb.policies.protocol import PolicyUndefined, undefined_here
+from jaxrb.running.evaluation import Progress, share_of_progress
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.sampling.noise import as_key
-from jaxrb.solvers.lp import Relaxation, completed_policy, relax_long_run
+from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.answers.views import AnyRelaxation
+from jaxrb.solvers.lp import relax
 
 MAX_STATES = 200
+MAX_HORIZON = 1000
 ITERATIONS = 1600
-_UNITS = 32
 _CHECKPOINTS = (0.1, 0.3, 0.6, 0.85, 1.0)
-_MAX_BAD_STARTS = 12
+_SIZES_IN_A_RANGE = 8
+# An episode ends once a discount has brought its steps down to this weight.
+_LAST_WEIGHT = 0.01
+# A fleet's Gaussian approximation is used if it has so many arms for each place.
+_ARMS_IN_A_PLACE = 2
+_MOST_PLACES_REFITTED = 2000
 _ACCELERATOR_BYTES = 2**30
 
 _descend = jax.jit(jax.vmap(descent.descend, (0, 0, None, None)))
 _begin = jax.jit(jax.vmap(descent.begin))
 
 
-def _starts(spec: Spec, lp: Relaxation, seed: int) -> tuple[Network, Network]:
-    """Return two networks that ignore the counts: the single-armed policy softened, and lp-index."""
-    count, size = lp.index.shape
-    costs = lp.solution.capped_reduced_costs[:, 0]
-    index = (costs[..., 0] - costs[..., 1]) / np.maximum(costs.max((1, 2)), 1e-300)[:, None]
-    pull = np.clip(completed_policy(lp), 0.01, 0.99)
-    hidden = np.random.default_rng(seed).normal(0, size**-0.5, (size, _UNITS))
-    zeros = np.zeros((count, _UNITS)), np.zeros((count, _UNITS, size))
-    soft = Network._make(
-        (
-            lp.stationary,
-            np.tile(hidden, (count, 1, 1)),
-            *zeros,
-            scipy.special.logit(pull) + 3 * index,
-        )
-    )
-    order = lp_order(spec, lp)
-    strict = 20.0 * (order.worth_pulling.sum(-1, keepdims=True) - 0.5 - order.rank)
-    return in_precision((soft, soft._replace(output_bias=strict)), False)
-
-
-def _task(spec: Spec, lp: Relaxation, arms: int) -> descent.Task:
-    costs = lp.solution.capped_reduced_costs[:, 0]
+def _mean_amounts(spec: Spec, arms: int) -> Float[np.ndarray, "B H K"]:
+    """Return the mean of each step's budgets for each arm, once they are rounded for so many arms."""
     quota = quota_for(spec.budgets, arms, spec.forces_spending)
-    idle = lp.price * ~quota.exact
-    scale = np.maximum(np.maximum(costs.max((1, 2)), idle), 1e-300)
-    alpha = (quota.down.most + quota.chance)[:, 0] / arms
-    of_costs = spec.unlabelled().replace(rewards=costs / scale[:, None, None])
-    fields = (of_costs, idle / scale, alpha, quota.exact, 1.0 * quota.arms)
+    down, up = (
+        most if least is None else np.where(spec.budgets.has_ceiling, most, least)
+        for most, least in (quota.down, quota.up)
+    )
+    return (down + quota.chance * (up - down)).reshape(spec.budgets.amounts.shape) / arms
+
+
+def _task(spec: Spec, plan: Solution, sizes: Float[np.ndarray, " G"]) -> descent.Task:
+    costs = plan.capped_reduced_costs
+    idle = np.where(spec.budgets.is_exact, 0, plan.prices)
+    highest_idle = abs(idle * spec.budgets.units[:, None]).max((1, 2))
+    scale = np.maximum(np.maximum(costs.max((1, 2, 3)), highest_idle), 1e-300)[:, None, None]
+    amounts = np.stack([_mean_amounts(spec, int(arms))[:, : plan.rows] for arms in sizes], 1)
+    arms = np.tile(sizes, (len(spec), 1))
+    fields = (spec.unlabelled(), costs / scale[..., None], idle / scale, amounts, arms)
     return in_precision(descent.Task._make(fields), False)
 
 
 def _checkpoints(
-    task: descent.Task, start: Network, iterations: int, seed: int, progress: Progress | None
-) -> list[Network]:
+    task: descent.Task, start: Scorer, iterations: int, seed: int, progress: Progress | None
+) -> list[Scorer]:
     """Train each instance separately: one to a core on a CPU, and many at once on an accelerator."""
-    count, size = start.centre.shape
+    count = len(task.spec)
     devices = usual_devices()[:1]
-    noise_bytes = 16 * descent.WINDOW * descent.POPULATIONS * 2 * size**2
+    noise_bytes = 16 * descent.STEPS_IN_A_GRADIENT * task.spec.kernel.dense[0].size
     width = (
         1 if devices[0].platform == "cpu" else max(1, min(count, _ACCELERATOR_BYTES // noise_bytes))
     )
@@ -90,7 +88,7 @@ def _checkpoints(
             own_task, own_start = jax.tree.map(lambda x: x[tile], (task, start))
             state = _descend(
                 own_task,
-                state or _begin(own_start),
+                state or _begin(own_task, own_start),
                 key,
                 np.array([first, last, iterations], np.int32),
             )
@@ -108,79 +106,88 @@ def _checkpoints(
                 if progress is not None:
                     progress((first + (last - first) * (done + 1) / len(tiles)) / iterations)
             kept.append(
-                jax.tree.map(lambda *x: np.concatenate(x), *(state.network for state in states))
+                jax.tree.map(lambda *x: np.concatenate(x), *(state.scorer for state in states))
             )
     return kept
 
 
-def _judge(
-    bandit: Model, lp: Relaxation, candidates: Network, arms: int, seed: int
-) -> Float[np.ndarray, " K"]:
-    """Score one instance's K candidates by exact simulation, from uniform and from crowded starts."""
-    size = bandit.num_states
-    count = len(candidates.centre)
-    crowded = np.unique(np.linspace(0, size - 1, _MAX_BAD_STARTS).round().astype(int))
-    laws = np.vstack([np.full(size, 1 / size), np.eye(size)[crowded]])
-    # Reduced costs rank the candidates as the rewards do, with far less noise.
-    if np.isfinite(lp.index).all():
-        bandit = bandit.replace(rewards=-lp.solution.step_costs[:, 0])
-    copies = np.zeros(count * len(laws), int)
-    policy = Learned(jax.tree.map(lambda x: np.repeat(x, len(laws), 0), candidates), arms)
-    # The seeds are from the top of the range, so that any result reported later comes from other
-    # runs.
-    settings = Settings((arms,), 2000, 2, 400, 2**63 - 1 - seed % 2**32, np.tile(laws, (count, 1)))
-    return (
-        evaluate(bandit[copies], lp[copies], {"": policy}, settings)[0]
-        .reward.reshape(count, -1)
-        .mean(1)
-    )
+def _best(
+    model: Model, lp: AnyRelaxation, scorers: list[Scorer], arms: list[int], seed: int
+) -> Scorer:
+    """Choose among the candidates for a batch of one instance."""
+    finite = [x for x in scorers if all(np.isfinite(array).all() for array in jax.tree.leaves(x))]
+    if len(finite) == 1:
+        return finite[0]
+    stacked = jax.tree.map(lambda *arrays: np.concatenate(arrays), *finite)
+    return finite[
+        np.nan_to_num(trials.merits(model, lp, stacked, arms, seed), nan=-np.inf).argmax()
+    ]
 
 
 def _fit(
-    bandit: Model, lp: Relaxation, arms: int, iterations: int, seed: int, progress: Progress | None
-) -> Network:
-    spec = spec_of(bandit)
-    soft, strict = _starts(spec, lp, seed)
-    trained = _checkpoints(
-        _task(spec, lp, arms),
-        soft,
-        iterations,
-        seed,
-        share_of_progress(progress, 0, 1.2),
-    )
-    stacked = jax.tree.map(lambda *x: np.stack(x, 1), *trained[::-1], soft, strict)
-    best = []
-    for i in range(len(lp.value)):
-        candidates = jax.tree.map(operator.itemgetter(i), stacked)
-        finite = np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in candidates], 0)
-        scores = _judge(
-            bandit[i : i + 1], lp[i : i + 1], jax.tree.map(np.nan_to_num, candidates), arms, seed
+    model: Model,
+    lp: AnyRelaxation,
+    arms: int | tuple[int, int],
+    iterations: int,
+    seed: int,
+    progress: Progress | None,
+) -> Scorer:
+    """Train a network for each instance of a flat batch."""
+    spec = spec_of(model)
+    ends = np.atleast_1d(arms)
+    sizes = np.unique(np.geomspace(ends[0], ends[-1], _SIZES_IN_A_RANGE).round())
+    rows = int((spec.objective.step_weights > _LAST_WEIGHT).sum())
+    plan = lp.solution.at_steps(range(min(rows, MAX_HORIZON)))
+    has_crowded_places = spec.num_places <= min(MAX_STATES, ends[-1] / _ARMS_IN_A_PLACE)
+    descends = has_crowded_places or not spec.has_types
+    refits = spec.has_types and spec.num_places <= _MOST_PLACES_REFITTED
+    soft, strict = untrained(spec, plan, sizes, descends, seed)
+    shared = [strict]
+    if descends:
+        task = _task(spec, plan, sizes)
+        checkpoints = _checkpoints(
+            task, soft, iterations, seed, share_of_progress(progress, 0, 1.2)
         )
-        best.append(np.where(finite & ~np.isnan(scores), scores, -np.inf).argmax())
+        shared = [*checkpoints[::-1], soft, strict]
+    elif not refits:
+        warn(
+            f"Nothing is trained for a fleet with more than {_MOST_PLACES_REFITTED:,} states over all its "
+            "types, so this policy follows the LP's scores, as lp-index does."
+        )
+
+    judged = np.unique(np.geomspace(ends[0], ends[-1], 3).round()).astype(int).tolist()
+    best = []
+    for i in range(len(spec)):
+        one = slice(i, i + 1)
+        candidates = jax.tree.map(operator.itemgetter(one), shared)
+        if refits:
+            candidates += trials.refitted(model[one], lp[one], candidates[-1], judged[0], seed)
+        best.append(_best(model[one], lp[one], candidates, judged, seed))
         if progress is not None:
-            progress((1 + 0.2 * (i + 1) / len(lp.value)) / 1.2)
-    return jax.tree.map(lambda x: x[np.arange(len(best)), best], stacked)
+            progress((descends + 0.2 * (i + 1) / len(spec)) / (descends + 0.2))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *best)
 
 
 def train(
     bandit: Model,
-    arms: int,
+    arms: Sizes,
     *,
     iterations: int = ITERATIONS,
     seed: Seed = 0,
     progress: Progress | None = None,
 ) -> Learned:
-    """Train a small neural policy for one number of arms.
+    """Train a small neural policy for one number of arms, or for a range of them.
 
-    The network scores the states from the counts, and is trained by gradient descent through a
-    Gaussian approximation of the arms. The result is the best, in exact simulation from good and
-    bad starts, of the checkpoints, the untrained network and the LP index policy. No theorem stands
-    behind it.
+    The network corrects the LP's scores from the counts and the step. It is trained by gradient descent
+    through a Gaussian approximation of the arms. A fleet's scores are also corrected by regression on
+    simulated arms, which serves where the arms are too few for that approximation. The result is the best,
+    in exact simulation, of those candidates, the untrained network and the LP index policy. No theorem
+    stands behind it.
 
     Args:
-        bandit: A `Bandit` with a long-run average and up to 200 states. Each instance of a batch
-            gets its own network.
-        arms: The number of arms to train for.
+        bandit: A `Bandit` or a `Fleet` in discrete time, with up to 200 states for each type and a
+            horizon of up to 1,000 steps. Each instance of a batch gets its own network.
+        arms: The number of arms to train for, or the ends of a range, as in `[100, 10_000]`.
         iterations: The number of gradient steps. The default needs no tuning.
         seed: A whole number or a JAX key.
         progress: A function that is called now and then with the fraction done.
@@ -189,22 +196,28 @@ def train(
         The policy, for `simulate`, `compare` or a `Controller`.
 
     Raises:
-        InputError: If the model is a fleet, has another objective, or its LP cannot be solved.
+        InputError: If the model has rates or is too large, or its LP cannot be solved.
 
     Examples:
         >>> jaxrb.train(jaxrb.example("three-state"), arms=50, iterations=20).name
         'learned'
     """
     bandit = flattened(on_host(bandit, "train"))
-    require(spec_of(bandit), "train")
-    arms = whole_number("arms", arms, 1, MAX_ARMS)
+    require(spec_of(bandit), "train", *ByNetwork.serves)
+    arms = arms_to_train_for(arms)
     seed = seed_number(seed)
     iterations = whole_number("iterations", iterations, 1, 10**7)
-    TRAIN_FIRST.for_size(arms, bandit.num_states)
-    lp = relax_long_run(spec_of(bandit))
+    try:
+        policy_for(TRAIN_FIRST, bandit, None)
+    except PolicyUndefined as reason:
+        raise undefined_here("learned", reason) from None
+    if isinstance(arms, int):
+        bandit = with_whole_arms(bandit, arms)
+    lp = relax(spec_of(bandit))
     if len(failed := np.flatnonzero(lp.status != OK)):
         raise InputError(f"Instance {failed[0]} cannot be trained: {lp.status[failed[0]]}.")
-    return Learned(_fit(bandit, lp, arms, iterations, seed, progress), arms)
+    network, extension = _fit(bandit, lp, arms, iterations, seed, progress)
+    return Learned(network, arms, _extension=extension)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,23 +226,30 @@ class TrainFirst(ByNetwork):
 
     arms: int = 0
 
-    def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
+    def for_model(self, model: Model) -> Self:
+        spec = spec_of(model)
+        if spec.num_states > MAX_STATES:
+            raise PolicyUndefined(f"learned trains on at most {MAX_STATES} states")
+        if (spec.objective.horizon or 0) > MAX_HORIZON:
+            raise PolicyUndefined(f"learned trains on a horizon of at most {MAX_HORIZON:,} steps")
+        return super().for_model(model)
+
+    def for_size(self, arms: int, states: int, real: bool = False) -> Self:
         if real:
             raise InputError(
                 "Train the policy once, with jaxrb train or jaxrb.train, and give that in place of 'learned'."
             )
-        if states > MAX_STATES:
-            raise PolicyUndefined(f"learned trains on at most {MAX_STATES} states")
-        return TrainFirst(arms)
+        return dataclasses.replace(super().for_size(arms, states), arms=arms)
 
     def prepare_batch(
-        self, bandit: Model, lp: Relaxation
-    ) -> tuple[Network, Shaped[np.ndarray, " B"]]:
+        self, bandit: Model, lp: AnyRelaxation
+    ) -> tuple[Trained, Shaped[np.ndarray, " B"]]:
         if not self.arms:
             raise InputError(
                 "learned is trained for one N: give arms, or a policy from jaxrb.train."
             )
-        return _fit(bandit, lp, self.arms, ITERATIONS, 0, None), lp.status
+        scorer = _fit(bandit, lp, self.arms, ITERATIONS, 0, None)
+        return Trained(spec_of(bandit).unlabelled(), scorer), lp.status
 
 
 TRAIN_FIRST = TrainFirst()

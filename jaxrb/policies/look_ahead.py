@@ -92,7 +92,7 @@ def _window(
     """Return the LP of so many steps, from the share of the arms that is in each place today."""
     spec = outlook.spec
     budgets = spec.budgets
-    steps = budget.step + jnp.arange(length)
+    steps = jnp.arange(length) + budget.step
     discounts = jnp.where(steps > budget.step, spec.objective.discount_factor, 1.0)
     if spec.objective.horizon:
         discounts = jnp.where(steps < spec.objective.horizon, discounts, 0)

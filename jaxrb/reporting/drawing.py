@@ -22,6 +22,7 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "whittle": ("#E69F00", "x", (0, (5, 3))),
     "random": ("#888888", "+", ":"),
     "lp-update": ("#332288", "<", "--"),
+    "look-ahead": ("#44AA99", "p", "-"),
     "two-set": ("#AA3377", "X", "-"),
     "align-and-steer": ("#228833", ">", "-."),
     "learned": ("#CC3311", "*", "-"),
@@ -31,7 +32,7 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "wiql": ("#CC79A7", "2", (0, (5, 3))),
     "qwi": ("#E69F00", "3", (0, (3, 1, 1, 1, 1, 1))),
 }
-_OTHER_COLOURS = ("#117733", "#999933", "#AA4499", "#44AA99", "#661100", "#6699CC", "#555555")
+_OTHER_COLOURS = ("#117733", "#999933", "#AA4499", "#88CCEE", "#661100", "#6699CC", "#555555")
 
 
 def style(policy: str) -> dict[str, Any]:

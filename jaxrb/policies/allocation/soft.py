@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrb.policies.allocation.items import Shortcuts
 from jaxrb.policies.allocation.rectification import round_to_budget
-from jaxrb.policies.protocol import Budget, Decision
+from jaxrb.policies.protocol import Budget, Decision, by_action
 from jaxrb.sampling.lanes import lanewise
 
 _BISECTIONS = 18
@@ -69,6 +69,12 @@ class Softly(NamedTuple):
     """A score for each state of identical arms, with which the share of its arms that is pulled rises."""
 
     scores: Float[Array, " S"]
+    is_exact: bool
+
+    def shares(self, mass: Float[Array, " S"], amounts: Float[Array, " 1"]) -> Float[Array, "2 S"]:
+        """Return the share of each state's arms that takes each action, given each state's `mass`."""
+        pulled = pull_shares(self.scores, mass, amounts[0], self.is_exact)
+        return by_action(1 - pulled, pulled).T
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
