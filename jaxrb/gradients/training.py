@@ -55,7 +55,8 @@ def _mean_amounts(spec: Spec, arms: int) -> Float[np.ndarray, "B H K"]:
         most if least is None else np.where(spec.budgets.has_ceiling, most, least)
         for most, least in (quota.down, quota.up)
     )
-    return (down + quota.chance * (up - down)).reshape(spec.budgets.amounts.shape) / arms
+    mean = (1 - quota.chance) * down + quota.chance * up
+    return mean.reshape(spec.budgets.amounts.shape) / arms
 
 
 def _task(spec: Spec, plan: Solution, sizes: Float[np.ndarray, " G"]) -> descent.Task:

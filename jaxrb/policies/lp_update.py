@@ -22,7 +22,7 @@ from jaxrb.model.errors import whole_number
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.exchanges import arms_to_exchange
 from jaxrb.policies.allocation.items import as_actions, best_rounding, costs_by_kind, items_of
-from jaxrb.policies.allocation.knapsack import FORBIDDEN
+from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.rectification import round_to_budget
 from jaxrb.policies.protocol import (
     Budget,

@@ -12,7 +12,8 @@ from jaxrb.model.base import Model, spec_of
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocating import Allocating
 from jaxrb.policies.allocation.items import Shortcuts, as_actions, costs_by_kind, items_of, of_items
-from jaxrb.policies.allocation.knapsack import FORBIDDEN, best_shares_and_prices, whole_actions
+from jaxrb.policies.allocation.knapsack import best_shares_and_prices, whole_actions
+from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.ranking import Ranking
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, State, all_defined
 from jaxrb.sampling import split, take_uniformly, uniform

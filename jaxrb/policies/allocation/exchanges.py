@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrb.policies.allocation.knapsack import FORBIDDEN, Items
+from jaxrb.policies.allocation.knapsack import Items
+from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.sampling.folds import fold_max, fold_sum
 
 # A round compares every pair of an arm's and another arm's action, so it is kept for this few of those.

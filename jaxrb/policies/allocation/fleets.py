@@ -18,7 +18,7 @@ from jaxrb.policies.allocation.items import (
     items_of,
     of_items,
 )
-from jaxrb.policies.allocation.knapsack import FORBIDDEN, best_shares_and_prices
+from jaxrb.policies.allocation.knapsack import best_shares_and_prices
 from jaxrb.policies.allocation.margin import choose_at_the_margin, margin_size
 from jaxrb.policies.allocation.one_budget import (
     NEVER,
@@ -28,6 +28,7 @@ from jaxrb.policies.allocation.one_budget import (
     lowest_ranks,
     shares_in_order,
 )
+from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.scores import Scores, may_be_needed
 from jaxrb.policies.protocol import Budget
 from jaxrb.sampling.lanes import array_module, at_step, lookup, stored

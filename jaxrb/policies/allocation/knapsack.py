@@ -7,26 +7,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.allocation.feasibility import made_feasible
+from jaxrb.policies.allocation.price_search import FORBIDDEN, Demand, search_prices
 from jaxrb.sampling import uniform
 from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
-from jaxrb.sampling.lanes import stored
-from jaxrb.sampling.linear import solve_without_pivoting
 from jaxrb.sampling.selection import fitting_prefix
-
-FORBIDDEN = -1e30
-# The temperatures are in units of a typical reduced cost, and the longest step of the prices is in
-# temperatures.
-_HOT = 0.1
-_COLD = 1e-3
-_COOLING = 0.25
-_WARMING = 1.6
-_STRIDE = 4.0
-_MAX_ITERATIONS = 100
-_HOTTEST = 1e5  # Budgets that cannot be met would otherwise heat the search until it overflows.
 
 
 class Items(NamedTuple):
@@ -56,17 +44,6 @@ class Items(NamedTuple):
         return fold_sum(self.costs * actions.astype(self.costs.dtype)[None], 1).sum(1)
 
 
-class _Search(NamedTuple):
-    """The state of Newton's method. `shift` is the change of the prices from the LP's."""
-
-    shift: Float[Array, " K"]
-    last_step: Float[Array, " K"]
-    temperature: Float[Array, ""]
-    stride: Float[Array, ""]
-    iteration: Int[Array, ""]
-    done: Bool[Array, ""]
-
-
 def best_shares_and_prices(
     items: Items,
     advantages: Float[Array, "A I"],
@@ -78,15 +55,13 @@ def best_shares_and_prices(
     """Solve the knapsack's LP. Return each item's shares of the actions, and the change of the prices.
 
     `advantages` are the actions' gains less their costs at `prices`, with the costs counted in
-    `units`. Each item takes a softmax of its advantages. Newton's method moves the prices until the
-    budgets hold, while the softmax's temperature falls. Ties are split in proportion to
-    exp(`tie_weights`). Other arms may have `spent` some of the budgets already.
+    `units`. Ties are split in proportion to exp(`tie_weights`). Other arms may have `spent` some of the
+    budgets already.
     """
     arms = jnp.maximum(items.counts.sum(), 1).astype(advantages.dtype)
     mass = items.counts.astype(advantages.dtype) / arms
     costs = items.costs / units[:, None, None]
     limits = items.limits
-    identity = jnp.eye(len(prices), dtype=advantages.dtype)
     # These bound the change of the prices.
     lowest = -prices
     highest = jnp.full_like(prices, jnp.inf)
@@ -97,66 +72,9 @@ def best_shares_and_prices(
         highest = jnp.where(is_floor, -prices, highest)
     limits = (limits - spent) / units / arms
 
-    def at(search: _Search) -> tuple[Array, Array]:
-        net = advantages - fold_sum(search.shift[:, None, None] * costs)
-        net = jnp.maximum(net - fold_max(net)[None], -60 * search.temperature)
-        odds = jnp.where(advantages > FORBIDDEN, jnp.exp(net / search.temperature + tie_weights), 0)
-        odds = stored(odds)
-        return stored(odds / fold_sum(odds)[None]), net
-
-    def improve(search: _Search) -> _Search:
-        shares, net = at(search)
-        temperature = search.temperature
-        # The dual's gradient is the overspend, and its Hessian the covariance of the costs over T.
-        mean = fold_sum(shares[None] * costs, 1)
-        centred = costs - mean[:, None]
-        weighted = centred * (shares * mass[None])[None]
-        excess = (mean * mass[None]).sum(1) - limits
-        free = ((excess > 0) | (search.shift > lowest)) & ((excess < 0) | (search.shift < highest))
-        excess = jnp.where(free, excess, 0)  # A price of 0 stays there while its budget is slack.
-        moments = fold_sum(weighted[:, None] * jnp.concatenate([centred, net[None]])[None], 2).sum(
-            2
-        )
-        miss = jnp.sqrt((excess**2).sum())
-        negligible = 0.005 / arms + 1e-6
-        # This bounds the step where the spending is flat.
-        damping = (miss + negligible) / search.stride
-        system = jnp.where(free[:, None] & free[None], moments[:, :-1], 0) + damping * identity
-        sides = jnp.stack([temperature * excess, jnp.where(free, moments[:, -1], 0)], 1)
-        correction, drift = solve_without_pivoting(system, sides).T
-
-        length = jnp.sqrt((correction**2).sum()) / temperature
-        turn = (correction * search.last_step).sum()
-        long = length > 0.3 * search.stride
-        cold = temperature <= _COLD
-        # A long step that swings back halves the stride, as in a bisection. Long steps that go on
-        # in one direction lengthen it, and then raise the temperature.
-        stride = search.stride * jnp.where(long & (turn < 0), 0.5, 1.3)
-        stuck = (length > 0.6 * _STRIDE) & (turn > 0)
-        factor = jnp.where(
-            ~cold & (~long & (length < 0.7) | (miss < negligible)),
-            _COOLING,
-            jnp.where(stuck, _WARMING, 1.0),
-        )
-        # The prices that keep the split items as they are lie on a line in the temperature.
-        step = factor * correction + (1 - factor) * jnp.clip(
-            drift, -16 * temperature, 16 * temperature
-        )
-        shift = jnp.clip(search.shift + step, lowest, highest)
-        done = cold & ((length < 0.03 * search.stride) | (miss < negligible))
-        return _Search(
-            shift,
-            correction,
-            jnp.minimum(factor * temperature, _HOTTEST),
-            jnp.minimum(stride, _STRIDE),
-            search.iteration + 1,
-            done,
-        )
-
-    temperature, stride = jnp.array([_HOT, _STRIDE], advantages.dtype)
-    first = _Search(0 * prices, 0 * prices, temperature, stride, jnp.array(0), jnp.array(False))
-    found = jax.lax.while_loop(lambda s: ~s.done & (s.iteration < _MAX_ITERATIONS), improve, first)
-    return at(found)[0], found.shift
+    demand = Demand(mass, costs, advantages, tie_weights, limits, lowest, highest)
+    found = search_prices(demand, negligible=0.005 / arms + 1e-6)
+    return found.shares, found.shift
 
 
 def _rounded(

@@ -18,14 +18,14 @@ from jaxrb.policies.allocation.items import (
     mass_of,
     of_items,
 )
-from jaxrb.policies.allocation.knapsack import FORBIDDEN
+from jaxrb.policies.allocation.price_search import COLD, FORBIDDEN, Demand, search_prices
 from jaxrb.policies.protocol import Budget
 from jaxrb.sampling.folds import fold_sum
-from jaxrb.sampling.lanes import stored
-from jaxrb.solvers.device.receding import StepBudgets, cooling, shifted, softmax
+from jaxrb.solvers.device.receding import StepBudgets, shifted, softmax
 
-# These are in the units of the scores. The search begins hot so that the prices can go far.
-_TEMPERATURES = (*cooling(250, 1, 10), 1.0)
+# From crowded states of random fleets, more steps than these changed nothing.
+_STEPS = 20
+_NEGLIGIBLE = 1e-5
 
 
 def amounts_of(budgets: Budgets, budget: Budget) -> Float[Array, " K"]:
@@ -64,24 +64,27 @@ class BySoftPrices(NamedTuple):
         advantages -= fold_sum(self.prices[:, None, None] * costs)
         today = step_budgets(self.budgets, amounts[None], self.prices[None])
 
-        def shares_at(shifts: Array, temperature: Array | float) -> Array:
-            charges = fold_sum(shifts[0, :, None, None] * costs)
-            return softmax(advantages - charges, temperature)[0]
+        # The search's coldest temperature is a unit of the scores.
+        lowest, highest = (COLD * side[0] for side in (today.lowest, today.highest))
+        scaled = jnp.where(-jnp.inf < self.gains.T, COLD * advantages, FORBIDDEN)
+        demand = Demand(mass, costs, scaled, 0.0, today.amounts[0], lowest, highest)
+        shares, shift, temperature = search_prices(
+            jax.lax.stop_gradient(demand), _NEGLIGIBLE, COLD, _STEPS
+        )
+        temperature /= COLD
 
-        def improve(shifts: Array, temperature: Array | float) -> tuple[Array, None]:
-            shares = stored(shares_at(shifts, temperature))
-            mean_costs = fold_sum(shares[None] * costs, 1)
-            centred = costs - mean_costs[:, None]
-            weighted = centred * (shares * mass[None])[None]
-            curvature = fold_sum(weighted[:, None] * centred[None], 2).sum(2)
-            unspent = today.amounts - (mean_costs * mass[None]).sum(1)[None]
-            curvature = jax.lax.stop_gradient(curvature)
-            return shifted(shifts, today, unspent, curvature, temperature)[0], None
+        def shares_at(shift: Array) -> Array:
+            return softmax(advantages - fold_sum(shift[:, None, None] * costs), temperature)[0]
 
-        shifts, _ = jax.lax.scan(improve, 0 * today.amounts, jnp.array(_TEMPERATURES, mass.dtype))
         # One more Newton step from the answer has the derivative of the implicit function.
-        shifts, _ = improve(jax.lax.stop_gradient(shifts), 1.0)
-        return shares_at(shifts, 1.0)
+        centred = costs - fold_sum(shares[None] * costs, 1)[:, None]
+        weighted = centred * (shares * jax.lax.stop_gradient(mass)[None])[None]
+        curvature = fold_sum(weighted[:, None] * centred[None], 2).sum(2)
+        spent = (fold_sum(shares_at(shift / COLD)[None] * costs, 1) * mass[None]).sum(1)
+        shifts, _ = shifted(
+            shift[None] / COLD, today, today.amounts - spent[None], curvature, temperature
+        )
+        return shares_at(shifts[0])
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
