@@ -10,6 +10,7 @@ from jaxrb.model.records import Stepwise, stored
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
 from jaxrb.solvers.answers.views import FleetRelaxation, TimedRelaxation
+from jaxrb.solvers.arms.finite_horizon import whittle_by_step
 from jaxrb.solvers.arms.indices import Whittle, whittle, whittle_of_types
 from jaxrb.solvers.cautions import assumption_by_type
 
@@ -28,9 +29,9 @@ class TimedAnalysis(Stepwise):
         lp_index: The LP index, at each step and in each state.
         split_states: The number of states that have arms under both actions, at each step.
         certificate: The proof that the LP's solution is optimal.
-        whittle_status: As in `Analysis`. There are indices for a discount without a horizon.
-        whittle_index: Each state's discounted Whittle index.
-        whittle_error: A proven bound on the error of each index.
+        whittle_status: As in `Analysis`. With a horizon, the arm must be indexable at every step.
+        whittle_index: Each state's Whittle index: the discounted one or, with a horizon, the first step's.
+        whittle_error: A proven bound on the error of each index. With a horizon it is NaN.
 
     Examples:
         >>> jaxrb.analyze(jaxrb.example("adherence").replace(horizon=3)).price
@@ -76,7 +77,7 @@ class FleetAnalysis(Stepwise):
         certificate: The proof that the LP's solution is optimal.
         whittle_status: Each type's status, as in `Analysis`.
         whittle_index: Each type's Whittle indices for a unit of cost. They are defined with two
-            actions, one budget and no horizon.
+            actions and one budget. With a horizon they are those of the first step.
 
     Examples:
         >>> jaxrb.analyze(jaxrb.example("outreach")).budget_binds
@@ -106,13 +107,15 @@ def _no_indices(shape: tuple[int, ...], why: str) -> Whittle:
     return Whittle(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape[:-1], why, object))
 
 
+def _at_the_first_step(spec: Spec) -> Whittle:
+    """Return each type's indices with the whole horizon ahead. They have no proven error bound."""
+    index, status = whittle_by_step(spec)
+    return Whittle(index[:, 0], np.full_like(index[:, 0], np.nan), status)
+
+
 def of_steps(spec: Spec, lp: TimedRelaxation) -> TimedAnalysis:
     """Diagnose a flat batch of identical arms with a horizon or a discount."""
-    indices = (
-        _no_indices(spec.rewards.shape[:-1], "undefined with a horizon")
-        if spec.objective.horizon
-        else whittle(spec)
-    )
+    indices = _at_the_first_step(spec)[:, 0] if spec.objective.horizon else whittle(spec)
     plan = stored(lp)
     split = (plan.occupancy > 1e-9).all(-1).sum(-1)
     by_step = plan.price, plan.stationary, plan.policy, plan.index, split
@@ -131,10 +134,10 @@ def of_steps(spec: Spec, lp: TimedRelaxation) -> TimedAnalysis:
 
 def of_fleet(spec: Spec, lp: FleetRelaxation) -> FleetAnalysis:
     """Diagnose a flat batch of fleets."""
-    if spec.objective.horizon or (spec.num_actions, spec.num_budgets) != (2, 1):
-        indices = _no_indices(
-            spec.start.shape, "undefined with a horizon, more actions or more budgets"
-        )
+    if (spec.num_actions, spec.num_budgets) != (2, 1):
+        indices = _no_indices(spec.start.shape, "undefined with more actions or more budgets")
+    elif spec.objective.horizon:
+        indices = _at_the_first_step(spec)
     else:
         indices = whittle_of_types(spec)
     solution = lp.solution

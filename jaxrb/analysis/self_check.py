@@ -64,6 +64,7 @@ def _closed_forms() -> Iterator[Case]:
     yield Case("lp-index", "continuous time", in_continuous_time, ratio, ratio)
     yield Case("lp-index", "a fleet", fleet, ratio, ratio)
     yield Case("id", "a fleet", fleet, ratio, ratio)
+    yield Case("look-ahead", "a fleet", fleet, ratio, ratio)
     yield Case("lp-update", "identical arms", bandit, ratio, ratio)
     yield Case("random", "identical arms", bandit, 0.3, 0.3)
 

@@ -125,7 +125,7 @@ def report(
 ) -> None:
     """Write one HTML page: what to do, what that is worth, and the theory behind it."""
     from jaxrb.files.storage import check_writable, write_text
-    from jaxrb.interface.registry import by_name, default_policies
+    from jaxrb.interface.registry import by_name, report_policies
     from jaxrb.model.evidence import (
         doubt_in_words,
         effect_in_words,
@@ -143,7 +143,7 @@ def report(
         if doubt := doubt_in_words(model):
             warn(doubt)
         counts = opt.arms_from(arms) or opt.usual_arms(model)
-        written = opt.items(policies) if policies else list(default_policies(model))
+        written = opt.items(policies) if policies else list(report_policies(model))
         written += ["random"] if "random" not in written else []
         chosen = by_name(opt.policies_from(",".join(written)))
         if not model.length and precision is None:

@@ -52,6 +52,8 @@ POLICIES: dict[str, Policy] = {
     )
 }
 DEFAULT_POLICIES = ("id", "set-expansion", "set-expansion-lp", "ftva", "lp-index", "whittle")
+# A step of look-ahead takes time in proportion to the entries of the transition matrices.
+_MOST_MOVES_IN_A_REPORT = 3000
 _PRIORITY = "priority:"
 # A number after one of these names is the policy's horizon, as in "look-ahead-12".
 _WITH_A_HORIZON = {"lp-update": LPUpdate, "look-ahead": LookAhead}
@@ -72,11 +74,22 @@ def _serving(model: Model, names: Sequence[str]) -> tuple[str, ...]:
 
 def default_policies(model: Model) -> tuple[str, ...]:
     """Return the paper's policies on its kind of model, and elsewhere the usual ones that apply."""
-    return (
-        _serving(model, ("lp-index", "whittle", "id", "random"))
-        if features(spec_of(model))
-        else DEFAULT_POLICIES
-    )
+    spec = spec_of(model)
+    if not features(spec):
+        return DEFAULT_POLICIES
+    # Stored sweeps resume with these, so a kind of model keeps the policies that it has always had.
+    if spec.objective.horizon:
+        return _serving(model, ("lp-index", "id", "random"))
+    return _serving(model, ("lp-index", "whittle", "id", "random"))
+
+
+def report_policies(model: Model) -> tuple[str, ...]:
+    """Return the policies that a report considers. It leaves out look-ahead where that would be slow."""
+    spec = spec_of(model)
+    others = ["whittle"]
+    if spec.kernel.dense.size <= _MOST_MOVES_IN_A_REPORT:
+        others.append("look-ahead")
+    return tuple(dict.fromkeys([*default_policies(model), *_serving(model, others)]))
 
 
 def default_learners(model: Model) -> tuple[str, ...]:

@@ -8,12 +8,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
-from jaxrb.model.errors import OK
 from jaxrb.model.labels import type_labels
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocating import Allocating
 from jaxrb.policies.allocation.items import Shortcuts
-from jaxrb.policies.allocation.ranking import Ranking, ranking_of, scores_of_array
+from jaxrb.policies.allocation.ranking import Ranking, ranking_of
 from jaxrb.policies.allocation.scores import Scores, scores_of_solution
 from jaxrb.policies.protocol import (
     Budget,
@@ -25,7 +24,8 @@ from jaxrb.policies.protocol import (
     all_defined,
 )
 from jaxrb.solvers.answers.views import AnyRelaxation
-from jaxrb.solvers.arms.indices import INDEXABLE, whittle, whittle_of_types
+from jaxrb.solvers.arms.finite_horizon import whittle_by_step
+from jaxrb.solvers.arms.indices import INDEXABLE, whittle_of_types
 
 Statuses = Shaped[np.ndarray, " B"]
 IN_A_FIXED_ORDER = Traits(splits_one_state=True, float64=False, memoryless=True)
@@ -77,10 +77,10 @@ class LPIndex(Policy):
 
 
 class ByWhittle(NamedTuple):
-    """A fleet's ranking by Whittle index, beside those indices for the reasons that `explain` gives."""
+    """A ranking by Whittle index, beside each step's indices for the reasons that `explain` gives."""
 
     ranking: Ranking
-    indices: Float[HostOrDevice, "*B C"]
+    indices: Float[HostOrDevice, "*B H C"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
@@ -94,29 +94,36 @@ class Whittle(Policy):
     """Pulls in order of Whittle index for a unit of cost, while that is positive or the budget demands."""
 
     name = "whittle"
-    serves = ("fleet", "discount", "rates")
     needs = ("two actions", "one budget")
 
     def for_model(self, model: Model) -> Policy:
         super().for_model(model)
-        traits = IN_A_FIXED_ORDER if spec_of(model).budgets.counts_pulls else Allocating.traits
+        traits = IN_A_FIXED_ORDER if _has_one_order(spec_of(model)) else Allocating.traits
         return Ranked(self, traits).for_model(model)
 
     def rank(self, spec: Spec, lp: object) -> tuple[Ranking, Statuses]:
-        if spec.budgets.counts_pulls:
-            found = whittle(spec)
-            status = np.where(
-                found.status == INDEXABLE, OK, "no Whittle index: the arm is " + found.status
-            )
-            return ranking_of(spec, scores_of_array(spec, found.index)), status
-        found = whittle_of_types(spec)
+        index, by_type = whittle_indices(spec)
         status = all_defined(spec)
-        for i, t in np.argwhere(found.status != INDEXABLE)[::-1]:
-            status[i] = f"no Whittle index: type {type_labels(spec)[t]!r} is {found.status[i, t]}"
-        index = np.clip(np.nan_to_num(found.index), -1e20, 1e20)
-        gains = index * spec.by_type(spec.budgets.costs)[..., 1, 0]
-        ranking = ranking_of(spec, scores_of_array(spec, gains))
-        return ByWhittle(ranking, index.reshape(len(spec), -1)), status
+        for i, t in np.argwhere(by_type != INDEXABLE)[::-1]:
+            arm = f"type {type_labels(spec)[t]!r}" if spec.has_types else "the arm"
+            status[i] = f"no Whittle index: {arm} is {by_type[i, t]}"
+        index = np.clip(np.nan_to_num(index), -1e20, 1e20).reshape(*index.shape[:2], -1)
+        gains = index[..., None] * spec.budgets.costs[:, None, ..., 0]
+        ranking = ranking_of(spec, Scores(np.where(spec.allowed[:, None], gains, -np.inf)))
+        return ranking if _has_one_order(spec) else ByWhittle(ranking, index), status
+
+
+def _has_one_order(spec: Spec) -> bool:
+    """Say whether the Whittle indices put identical arms' states in the same order at every step."""
+    return spec.budgets.counts_pulls and not spec.objective.horizon
+
+
+def whittle_indices(spec: Spec) -> tuple[Float[np.ndarray, "B H T S"], Shaped[np.ndarray, "B T"]]:
+    """Return a flat batch's indices, with a row for each step or one for all, and each type's status."""
+    if spec.objective.horizon:
+        return whittle_by_step(spec)
+    found = whittle_of_types(spec)
+    return found.index[:, None], found.status
 
 
 LP_INDEX = LPIndex()

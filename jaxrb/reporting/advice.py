@@ -13,6 +13,7 @@ from jaxrb.model.labels import action_labels, resource_labels, state_labels, typ
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.identical import Order
 from jaxrb.policies.indices import LPIndex, Ranked
+from jaxrb.policies.look_ahead import LookAhead
 from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.random import Random
@@ -173,7 +174,7 @@ def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
         is_harmful &= _order(model, policy).worth_pulling[:, None]
     elif spec.budgets.has_floor.any() and not exact:
         is_harmful &= first.mass.reshape(gains.shape) > 0
-    elif not exact and isinstance(policy, LPIndex):
+    elif not exact and isinstance(policy, LPIndex | LookAhead):
         return []
     rows = [
         row_in_words(row_labels(spec, row)) for row in map(tuple, np.argwhere(is_harmful).tolist())

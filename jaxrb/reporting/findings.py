@@ -112,7 +112,11 @@ def _of_fleet(fleet: Model, found: FleetAnalysis) -> list[Finding]:
         and len(odd := np.flatnonzero(found.whittle_status != INDEXABLE))
     ):
         others += f" There is no Whittle index: the type {types[odd[0]]} is {found.whittle_status[odd[0]]}."
-    return [*paragraphs, ("id", guarantee), ("lp-index, lp-update, whittle, random", others)]
+    return [
+        *paragraphs,
+        ("id", guarantee),
+        ("lp-index, look-ahead, lp-update, whittle, random", others),
+    ]
 
 
 def _of_steps(bandit: Model, found: TimedAnalysis) -> list[Finding]:
@@ -136,12 +140,10 @@ def _of_steps(bandit: Model, found: TimedAnalysis) -> list[Finding]:
             f" On {counted(ties, 'step')} the LP splits several states, so a fixed order of states "
             "may not do; lp-index follows the LP there."
         )
-    index = (
-        "The arm is indexable under this discount."
-        if found.whittle_status == INDEXABLE
-        else f"The index is {found.whittle_status}."
+    index = "The arm is indexable " + (
+        "at every step." if bandit.horizon else "under this discount."
     )
-    if not bandit.horizon and found.whittle_status != INDEXABLE:
+    if found.whittle_status != INDEXABLE:
         index = f"Undefined: the arm is {found.whittle_status}."
     return [
         ("Upper bound", bound),

@@ -132,9 +132,15 @@ class _Reasons:
             else "There is no budget to spend."
         )
 
+    @property
+    def _indices(self) -> np.ndarray:
+        """Today's Whittle indices."""
+        by_step = self.step.params.indices
+        return by_step[min(int(self.step.budget.step), len(by_step) - 1)]
+
     def _by_index(self, place: int, action: int) -> str:
-        """Give the reason under a fleet's Whittle indices."""
-        index = self.step.params.indices.item(place)
+        """Give the reason under the Whittle indices of a fleet, or of a horizon."""
+        index = self._indices.item(place)
         ranked = f"The Whittle index of {self._name(place)} is {number(index, 3)}"
         if index <= 0 and action:
             return (
@@ -150,7 +156,7 @@ class _Reasons:
 
     @functools.cached_property
     def _cutoff(self) -> str:
-        served = self.step.params.indices[self.step.places[self.step.actions > 0]]
+        served = self._indices[self.step.places[self.step.actions > 0]]
         return (
             f": the lowest index that was served is {number(served.min(), 3)}"
             if len(served)

@@ -231,7 +231,7 @@ def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
         ("ftva", _ftva(found)),
         ("two-set", _two_set(found)),
         (
-            "align-and-steer, block-id, learned, lp-update, random",
+            "align-and-steer, block-id, learned, look-ahead, lp-update, random",
             "jaxrb establishes no guarantee for these; simulate them.",
         ),
     ]
