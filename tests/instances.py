@@ -32,6 +32,10 @@ JUMPING = jaxrb.Bandit(
     rewards=[[0.7, 0.3], [0.2, 0.9], [0, 0.1]],
     alpha=0.5,
 )
+# The example of Yan, Wang and Ying, whose LP has its plan on a kink.
+KINKED = jaxrb.Bandit(
+    [[[0.9, 0.1], [0.2, 0.8]], [[0.25, 0.75], [0.7, 0.3]]], [[0, 1], [0, 0]], 0.5, horizon=2
+)
 # A call helps the shaky and the bad, and harms those who are fine.
 HARMFUL = jaxrb.Bandit.from_matrices(
     [[0.8, 0.2, 0], [0.1, 0.6, 0.3], [0.05, 0.05, 0.9]],

@@ -9,7 +9,7 @@ import pytest
 
 import jaxrb
 from jaxrb.model.evidence import effect_in_words, mean_rewards_in_words, moves_by_row
-from tests.instances import THREE
+from tests.instances import KINKED, THREE
 
 FIRST, SECOND, THIRD, FOURTH = (Path(__file__).parent / "stored" / version for version in "1234")
 
@@ -166,3 +166,9 @@ def test_a_half_finished_sweep_resumes(version, tmp_path):
         for folder in (tmp_path / "sweep", version / "half-finished-sweep")
     )
     assert len({path.read_bytes() for path in stored}) == 1
+
+
+def test_a_policy_that_was_trained_for_a_horizon_and_a_range_of_sizes():
+    policy = jaxrb.Learned.load(FOURTH / "learned.npz")
+    assert policy.arms == (100, 10_000)
+    assert jaxrb.simulate(KINKED, policy, 1000, replications=4000).reward[0] > 0.7572

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 
 import jaxrb
 from jaxrb import diff
+from jaxrb.gradients import training
 from jaxrb.interface.registry import POLICIES, resolve
 
 pytestmark = [
@@ -42,6 +44,15 @@ def indifferent(params, shares):
     return jnp.zeros_like(shares)
 
 
+def train_with_no_work(model):
+    """The laws train on every kind of model. Here only the checks of the arguments are wanted."""
+    with (
+        mock.patch.object(training, "_fit", return_value=(None, None)),
+        mock.patch.object(training, "Learned"),
+    ):
+        jaxrb.train(model, 2)
+
+
 CALLS = {
     "solve_lp": jaxrb.solve_lp,
     "analyze": jaxrb.analyze,
@@ -58,7 +69,7 @@ CALLS = {
     "Controller": lambda model: jaxrb.Controller(model, "random"),
     "save": lambda model: jaxrb.save(model, "model.json"),
     "seen_on_pull": jaxrb.seen_on_pull,
-    "train": lambda model: jaxrb.train(model, 2),
+    "train": lambda model: train_with_no_work(model),
     "priority_trajectory": jaxrb.priority_trajectory,
     "plot.budget_curve": lambda model: plt.close(jaxrb.plot.budget_curve(model).figure),
     "diff.lp_value": traced(diff.lp_value),

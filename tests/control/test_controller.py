@@ -23,7 +23,7 @@ def drive(controller, steps, rng, states):
     return total / steps
 
 
-@pytest.mark.parametrize("policy", [*DEVICE_POLICIES[:-2], "random", "lp-update"])
+@pytest.mark.parametrize("policy", [*DEVICE_POLICIES[:-2], "random", "look-ahead", "lp-update"])
 @pytest.mark.long
 def test_a_loop_reproduces_the_simulators_ratio(policy):
     controller, rng = jaxrb.Controller(THREE, policy), np.random.default_rng(0)

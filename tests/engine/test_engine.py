@@ -134,7 +134,7 @@ class Heedless(jaxrb.Policy):
 
 
 @pytest.mark.parametrize(
-    "policy", [*DEVICE_POLICIES, "lp-update", "priority:0>1>2", Heedless()], ids=str
+    "policy", [*DEVICE_POLICIES, "look-ahead", "lp-update", "priority:0>1>2", Heedless()], ids=str
 )
 @pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
 @pytest.mark.slow

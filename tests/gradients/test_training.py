@@ -6,7 +6,7 @@ import jaxrb
 from jaxrb.model.base import spec_of
 from jaxrb.solvers.lp import relax
 from jaxrb.solvers.replanning.lookahead import Planner
-from tests.instances import THREE, command, stack
+from tests.instances import KINKED, THREE, command, stack
 
 pytestmark = pytest.mark.long
 
@@ -33,6 +33,8 @@ def test_the_command_trains_to_the_true_optimum_and_compare_takes_the_file(tmp_p
         jaxrb.simulate(THREE, policy, 1000, 10)
     with pytest.raises(jaxrb.InputError, match="of 3 states"):
         jaxrb.simulate(jaxrb.example("two-state"), policy, 20)
+    with pytest.raises(jaxrb.PolicyUndefined, match="as it was trained, it needs the long-run"):
+        jaxrb.prepare(THREE.replace(horizon=3), policy)
     jaxrb.save(THREE, path)
     with pytest.raises(jaxrb.InputError, match="not a jaxrb learned policy"):
         jaxrb.Learned.load(path)
@@ -60,6 +62,33 @@ def test_it_falls_back_on_the_lp_index_when_training_gains_nothing():
         THREE.replace(alpha=0.2), [barely_trained, "lp-index"], 100, 5000
     ).values()
     assert ours.ratio[0] > index.ratio[0] - 0.002
+
+
+def test_one_policy_wins_back_what_solving_the_lp_again_loses_at_every_size(tmp_path):
+    jaxrb.train(KINKED, [100, 10_000], iterations=600).save(tmp_path / "policy.npz")
+    policy = jaxrb.Learned.load(tmp_path / "policy.npz")
+    assert policy.arms == (100, 10_000)
+    # These are the exact values of the optimum and of LP-update, by dynamic programming.
+    best, resolving = np.array([[0.752257, 0.758159, 0.760014], [0.744502, 0.755843, 0.759275]])
+    earned = jaxrb.simulate(KINKED, policy, [100, 1000, 10_000], replications=20_000).reward
+    np.testing.assert_allclose((earned - resolving) / (best - resolving), 1, atol=0.2)
+    with pytest.warns(jaxrb.JaxrbWarning, match="another model"):
+        jaxrb.simulate(KINKED.replace(horizon=3), policy, 100, replications=2)
+
+
+@pytest.mark.parametrize("objective", [{}, {"horizon": 5}], ids=str)
+def test_a_small_fleet_closes_half_of_its_gap_to_the_optimum(objective):
+    fleet = jaxrb.random_fleets(1, 4, 3, 3, 2, seed=2)[0].replace(**objective)
+    length = {"replications": 4000} if objective else {"steps": 3000, "replications": 8}
+    trained, index = jaxrb.compare(fleet, ["learned", "lp-index"], 8, **length).values()
+    best = jaxrb.solve_exact(fleet, 8).optimal_reward
+    assert best - trained.reward < 0.5 * (best - index.reward)
+
+
+def test_a_fleet_of_many_arms_is_trained_by_gradients():
+    fleet = jaxrb.Fleet.from_bandits([THREE] * 2, budget="exact")
+    policy = jaxrb.train(fleet, 400, iterations=200)
+    assert jaxrb.simulate(fleet, policy, 400, 1500, 2, 200).ratio[0] > 0.98
 
 
 @pytest.mark.parametrize("budget", ["exact", "at-most"])

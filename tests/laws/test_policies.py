@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 ARMS = 24
 # Each shape takes a compilation, so these laws keep to few.
 SHAPE = {"states": 3, "types": 2, "is_hidden": False}
-GENERAL = ["lp-index", "whittle", "id", "random", "lp-update", "thompson", "wiql"]
+GENERAL = ["lp-index", "whittle", "id", "random", "look-ahead", "lp-update", "thompson", "wiql"]
 
 
 def simulated(model, policy, **keywords):
@@ -52,6 +52,14 @@ def assert_within_budgets_and_bound(model, policy):
 @law(4, st.sampled_from(GENERAL), **SHAPE)
 def test_no_general_policy_breaks_a_budget_or_beats_the_bound(recipe, policy):
     assert_within_budgets_and_bound(build(recipe), policy)
+
+
+@pytest.mark.long
+@law(1, **SHAPE)
+def test_no_trained_policy_breaks_a_budget_or_beats_the_bound(recipe):
+    model = build(recipe)
+    assume(bound(model) > -np.inf and not model.objective.is_continuous)
+    assert_within_budgets_and_bound(model, jaxrb.train(model, [ARMS, 100], iterations=10))
 
 
 @law(

@@ -26,7 +26,7 @@ def with_forced_repairs(**changes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", ["lp-index", "lp-update", "random", "thompson"])
+@pytest.mark.parametrize("policy", ["lp-index", "look-ahead", "lp-update", "random", "thompson"])
 @pytest.mark.long
 def test_a_floor_holds_on_every_step(policy):
     result = jaxrb.simulate(FLOORED, policy, 20, 40, 2, trace=["spent"])

@@ -14,7 +14,7 @@ import jaxrb
 from jaxrb.engine.choice import policy_for
 from jaxrb.engine.preparation import prepare_policy
 from jaxrb.engine.start import initial_law
-from jaxrb.gradients.training import _starts
+from jaxrb.gradients.untrained import untrained
 from jaxrb.interface.registry import POLICIES, resolve
 from jaxrb.learners.base import Learner
 from jaxrb.model.base import flattened, spec_of
@@ -75,7 +75,10 @@ def tile(name, arms, bandit=THREE):
     bandit = flattened(bandit)
     spec = spec_of(bandit)
     lp = relax(spec)
-    policy = jaxrb.Learned(_starts(spec, lp, 0)[0], arms) if name == "learned" else resolve(name)
+    policy = resolve(name)
+    if name == "learned":
+        network, extension = untrained(spec, lp.solution, np.array([1.0 * arms]), True, 0)[0]
+        policy = jaxrb.Learned(network, arms, _extension=extension)
     (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, spec, [arms], 1)
     settings = Settings([arms], 10, 8, 0, 0, trace=True)
     plan = prepare_policy(group.policy, bandit, lp)
