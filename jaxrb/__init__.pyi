@@ -44,6 +44,7 @@ from .policies.protocol import (
     State,
     Traits,
 )
+from .policies.scored import Scored
 from .policies.single_arm import SingleArm
 from .reporting.reasons import explain
 from .results.regret import Regret, RegretCurve
@@ -94,6 +95,7 @@ __all__ = [
     "Relaxation",
     "Result",
     "Rollout",
+    "Scored",
     "SingleArm",
     "State",
     "Sweep",

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
@@ -14,6 +16,7 @@ from jaxrb.model.labels import state_labels, state_number
 from jaxrb.model.population import apportion, placed_arms
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import as_floats, is_traced
+from jaxrb.sampling import multinomial
 from jaxrb.sampling.lanes import array_module
 
 Initial = str | int | Sequence[Any] | np.ndarray | None
@@ -130,3 +133,9 @@ def start_at(
         is_complete[..., None], law, xp.maximum(law * members[..., None] - placed, 0)
     )
     return Start(members, placed, fractions / fractions.sum(-1, keepdims=True))
+
+
+def first_counts(key: PRNGKeyArray, start: Start) -> Int[Array, " C"]:
+    start = jax.tree.map(jnp.asarray, start)
+    drawn = 0 if start.law is None else multinomial(key, start.unplaced, start.law)
+    return (start.placed + drawn).astype(int).ravel()

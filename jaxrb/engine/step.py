@@ -86,6 +86,14 @@ class Engine:
         )
         return self.init(run, population if order is None else population[order])
 
+    def start_from(
+        self, run: Run, counts: Int[Array, " C"], key: PRNGKeyArray, listed: int
+    ) -> tuple[State, Int[Array, ""]]:
+        """Start from some counts. If the policy lists its arms, so many are shuffled by the key."""
+        population = self.mover.populate(counts, lambda: jax.random.permutation(key, listed))
+        state, faults = self.start(run, population.astype(int))
+        return state, faults | fault_bits({Fault.NOT_CONSERVED: counts.sum() != run.quota.arms})
+
     def init(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
         """Call `policy.init` and check the shapes of its answer. Return the state and any faults."""
         state = self.policy.init(run.params, population, _key(run.seed, _INIT))
@@ -192,22 +200,27 @@ class Engine:
         _check_memory(f"{name_of(self.policy)}.observe", state.memory, memory)
         return state._replace(memory=memory)
 
+    def step_in_view(
+        self, run: Run, state: State, pair: noise.Words, context: Context
+    ) -> tuple[State, Outcome, Int[Array, "C A S"]]:
+        """Take a step in discrete time, and count its moves. Nothing is discounted, and all is recorded."""
+        budget = run.quota.draw(_key(pair, _BUDGET), context)
+        (actions, memory), outcome = self._audited(run, budget, state, pair)
+        population, moves = self.mover.move_in_view(
+            run.tables, state.population, actions, noise.branch(pair, MOVE), run.quota.arms
+        )
+        state = State(population, memory)
+        return self.observe(run, state, moves) if observes(self.policy) else state, outcome, moves
+
     def step(
         self, run: Run, state: State, pair: noise.Words, context: Context
     ) -> tuple[State, Outcome]:
         """Take a whole step. If the model has a discount, the visits are discounted."""
-        decide = functools.partial(self._audited, run, run.quota.draw(_key(pair, _BUDGET), context))
         if observes(self.policy):
-            (actions, memory), outcome = decide(state, pair)
-            population, moves = self.mover.move_in_view(
-                run.tables,
-                state.population,
-                actions,
-                noise.branch(pair, MOVE),
-                run.quota.arms,
-            )
-            state = self.observe(run, State(population, memory), moves)
+            state, outcome, _ = self.step_in_view(run, state, pair, context)
         else:
+            budget = run.quota.draw(_key(pair, _BUDGET), context)
+            decide = functools.partial(self._audited, run, budget)
             state, outcome = self.mover.advance(run.tables, decide, state, pair)
         visits = discounted(run, outcome.visits, context)
         if run.payments is not None and self.traced == (TOTAL_REWARD,):

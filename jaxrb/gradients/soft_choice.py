@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrb.model.arguments import Integer
-from jaxrb.model.errors import InputError
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.objective import Objective
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.soft import pull_shares
 from jaxrb.policies.protocol import by_action
+from jaxrb.policies.scored import checked_scores
 from jaxrb.sampling.lanes import at_step
 from jaxrb.solvers.device.plan import plan_of
 
@@ -61,13 +61,8 @@ def soft_choice(
     spec: Spec, scores: Array, distribution: Float[Array, " C"], step: Integer
 ) -> Float[Array, "C A"]:
     """Return the chance of each action in each place, or NaN if the budgets cannot be met."""
-    scores = jnp.asarray(scores, float)
+    scores = checked_scores(spec, scores)
     amounts = at_step(spec.budgets.amounts, step)
-    wanted = spec.state_shape if spec.budgets.counts_pulls else spec.cell_shape
-    if scores.shape == spec.state_shape != wanted and spec.num_actions == 2:
-        scores = by_action(0 * scores, scores)
-    if scores.shape != wanted:
-        raise InputError(f"score must return shape {wanted}, not {scores.shape}.")
     if spec.budgets.counts_pulls:
         return _of_pulls(spec, scores, distribution, amounts[0])
-    return _of_actions(spec, scores.reshape(spec.rewards.shape), distribution, amounts)
+    return _of_actions(spec, scores, distribution, amounts)

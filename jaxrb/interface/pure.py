@@ -12,8 +12,9 @@ from jaxrb.backends import refuse_if_forked
 from jaxrb.engine.assembly import Run, assemble
 from jaxrb.engine.audit import Fault, reward_per_arm
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
+from jaxrb.engine.movers import Mover
 from jaxrb.engine.preparation import prepare_lazily, prepare_policy
-from jaxrb.engine.start import Initial, Start, initial_law, is_drawn, start_at
+from jaxrb.engine.start import Initial, Start, first_counts, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine
 from jaxrb.interface.registry import resolve
 from jaxrb.interface.solving import solve_lp
@@ -26,9 +27,8 @@ from jaxrb.model.population import with_whole_arms
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.allocation.ranking import rank_actions
-from jaxrb.policies.allocation.scores import scores_of_plan
 from jaxrb.policies.indices import LPIndex, Whittle
-from jaxrb.policies.look_ahead import LookAhead
+from jaxrb.policies.planned import params_of_plan
 from jaxrb.policies.protocol import (
     MAX_ARMS,
     Context,
@@ -41,8 +41,9 @@ from jaxrb.policies.protocol import (
     undefined_here,
 )
 from jaxrb.policies.random import PullsByLot, Random
+from jaxrb.policies.scored import Scored, ScoredParams
 from jaxrb.results.settings import MAX_STEPS
-from jaxrb.sampling import multinomial, noise
+from jaxrb.sampling import noise
 from jaxrb.sampling.noise import step_words
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.solvers.device.derivatives import refusing_derivative
@@ -53,7 +54,7 @@ _MAX_BYTES = 2**30
 _WORKING_BYTES_PER_STEP = 16
 _counted = refusing_derivative(
     "A rollout counts arms in whole numbers, so it has no derivative in the transitions or the "
-    "budget. Use jaxrb.diff: mean_field, gaussian or sampled_reward."
+    "budget. Use jaxrb.diff.reward, or the smooth mean_field or gaussian."
 )
 
 
@@ -86,7 +87,7 @@ class GuardedParams(NamedTuple):
     """A policy's parameters for a batch on which it is not always defined, or that forbids actions."""
 
     params: PyTree
-    defined: Bool[HostOrDevice, "*B"]
+    defined: Bool[HostOrDevice, "*B"] | bool
     rank: Int[HostOrDevice, "*B S"] | None
 
 
@@ -185,12 +186,6 @@ def start_of(initial: Any, model: Model, arms: Any) -> Start:
     return start_at(law, is_drawn(initial, spec), spec.weights, arms)
 
 
-def first_counts(key: PRNGKeyArray, start: Start) -> Int[Array, " C"]:
-    start = jax.tree.map(jnp.asarray, start)
-    drawn = 0 if start.law is None else multinomial(key, start.unplaced, start.law)
-    return (start.placed + drawn).astype(int).ravel()
-
-
 def countable(spec: Spec) -> Spec:
     """Rescale traced transitions, and refuse derivatives in them and in the budgets."""
     if is_traced(spec.kernel):
@@ -235,6 +230,49 @@ def _params_of_array(policy: Policy, model: Model, array: HostOrDevice) -> PyTre
     )
 
 
+class Ready(NamedTuple):
+    """A policy in the form that runs on one instance. `listed` is N if it lists the arms, and otherwise 0."""
+
+    policy: Policy
+    mover: Mover
+    arms: Integer
+    listed: int
+    guarded: GuardedParams
+
+
+def ready_to_run(
+    model: Model, spec: Spec, policy: str | Policy, params: PyTree, arms: Integer
+) -> Ready:
+    """Check a policy and its parameters, in any of the forms that `rollout` takes, and choose its mover."""
+    named = resolve(policy)
+    count = checked_arms(arms, named)
+    chosen = _form_of(named, model, count)
+    if count is None and chosen.per_arm:
+        try:
+            chosen = chosen.for_size(MAX_ARMS, model.num_states)
+        except PolicyUndefined:
+            raise InputError(
+                f"{name_of(chosen)} keeps a list of arms, so arms cannot be traced."
+            ) from None
+
+    params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
+    if isinstance(params, Plan):
+        defined = ~jnp.isnan(params.value)
+        params = params_of_plan(named, spec, params)
+    elif isinstance(named, Scored) and not isinstance(params, ScoredParams):
+        params = ScoredParams(spec.unlabelled(), params)
+    elif isinstance(policy, str) and isinstance(params, jax.Array | np.ndarray):
+        defined = ~jnp.isnan(params).any()
+        params = _params_of_array(named, model, params)
+    if rank is None and spec.forbids:
+        rank = np.arange(model.num_states)
+    mover = mover_for(chosen, spec, count, rank is not None)
+    listed = count if count and chosen.per_arm else 0
+    return Ready(
+        chosen, mover, count or jnp.asarray(arms, int), listed, GuardedParams(params, defined, rank)
+    )
+
+
 def _run(
     engine: Engine,
     steps: int,
@@ -245,10 +283,7 @@ def _run(
 ) -> Any:
     counts_key, order_key, run_key = noise.split(key, 3)
     run = run.seeded(noise.words(run_key))
-    first = first_counts(counts_key, start)
-    population = engine.mover.populate(first, lambda: jax.random.permutation(order_key, listed))
-    state, faults = engine.start(run, population.astype(int))
-    faults |= jnp.where(first.sum() != run.quota.arms, int(Fault.NOT_CONSERVED), 0)
+    state, faults = engine.start_from(run, first_counts(counts_key, start), order_key, listed)
 
     def step(
         carry: tuple[State, PyTree, Context], _: None
@@ -286,14 +321,15 @@ def rollout(
     traced. Of the built-in policies, only "lp-update" calls the host.
 
     Arms are counted in whole numbers, so `jax.grad` of the reward in `params` is 0 whatever the policy.
-    For a gradient use `jaxrb.diff.sampled_reward`, `jaxrb.diff.gaussian` or `jaxrb.diff.mean_field`.
+    For a gradient use `jaxrb.diff.reward`.
 
     Args:
         bandit: One `Bandit` or `Fleet`. Map over a batch with `jax.vmap`.
         policy: A policy's name, or a `Policy`.
-        params: The result of `prepare` or, for "lp-index" and "look-ahead", of
-            `jaxrb.diff.plan`. Either may have planned on another model. For "whittle" on identical
-            arms it may be the indices themselves, as from `jaxrb.diff.whittle_index`.
+        params: The result of `prepare` or, for "lp-index", "look-ahead", "id" and the
+            set-expansions, of `jaxrb.diff.plan`. Either may have planned on another model. For "whittle"
+            on identical arms it may be the indices themselves, as from `jaxrb.diff.whittle_index`. For a
+            `Scored` policy it may be the score's own parameters.
         key: A JAX key.
         arms: The number of arms.
         steps: The number of steps. By default it is 1,000 or, with a horizon or a discount, all
@@ -319,43 +355,19 @@ def rollout(
     """
     refuse_if_forked()
     bandit = one_instance(bandit, "rollout")
-    named = resolve(policy)
     steps = whole_number(
         "steps",
         (bandit.length or 1000) if steps is None else steps,
         1,
         bandit.objective.most_steps(MAX_STEPS),
     )
-    count = checked_arms(arms, named)
-    chosen = _form_of(named, bandit, count)
-    if count is None and chosen.per_arm:
-        try:
-            chosen = chosen.for_size(MAX_ARMS, bandit.num_states)
-        except PolicyUndefined:
-            raise InputError(
-                f"{name_of(chosen)} keeps a list of arms, so arms cannot be traced."
-            ) from None
-
     spec = spec_of(bandit)
-    arms = count or jnp.asarray(arms, int)
-    params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
-    if isinstance(params, Plan):
-        if not isinstance(named, LPIndex | LookAhead):
-            raise InputError(
-                f"A plan runs as the policy 'lp-index' or 'look-ahead', not as {name_of(named)!r}."
-            )
-        defined = ~jnp.isnan(params.value)
-        params = named._params_of(spec, scores_of_plan(spec, params))
-    elif isinstance(policy, str) and isinstance(params, jax.Array | np.ndarray):
-        defined = ~jnp.isnan(params).any()
-        params = _params_of_array(named, bandit, params)
-    if rank is None and spec.forbids:
-        rank = np.arange(bandit.num_states)
-    mover = mover_for(chosen, spec, count, rank is not None)
+    chosen, mover, arms, listed, (params, defined, rank) = ready_to_run(
+        bandit, spec, policy, params, arms
+    )
     asked = () if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
     engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
     run = assemble(countable(spec), arms, mover, params, rank, overrules=rank is not None)
-    listed = count if count and chosen.per_arm else 0
     run, start = jax.tree.map(jnp.asarray, (run, start_of(initial, bandit, arms)))
     program = _run_compiled if is_frozen(chosen) else _run
     reward, faults, records = program(engine, steps, listed, run, start, key)

@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
+from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.single_arm import describe_following
 from jaxrb.sampling.alias import alias_table, categorical
-from jaxrb.sampling.lanes import at_step, lookup
+from jaxrb.sampling.lanes import array_module, at_step, contract, lookup
 from jaxrb.sampling.selection import fitting_prefix
 from jaxrb.solvers.answers.views import FleetRelaxation
 
@@ -41,6 +42,23 @@ class IdealActions(NamedTuple):
     kind: Int[HostOrDevice, "*B C"]
     spenders: Bool[HostOrDevice, "*B K C"]
     stretch: Float[HostOrDevice, "*B"]
+
+
+def ideal_actions(
+    spec: Spec, policy: Float[HostOrDevice, "B H C A"], occupancy: Float[HostOrDevice, "B H C A"]
+) -> IdealActions:
+    """Prepare a flat batch, given the policy and the occupancy of its LP or of a device's plan."""
+    xp = array_module(policy, spec.rewards)
+    kinds = spec.num_budgets
+    amounts = xp.maximum(spec.budgets.amounts[:, : policy.shape[1]].mean(1), 1e-30)[..., None]
+    by_type = (spec.by_type(x) for x in (occupancy.mean(1), spec.budgets.costs))
+    usage = contract("btsa,btsak->bkt", *by_type) / amounts
+    usage = xp.where((usage * spec.weights[:, None]).sum(-1, keepdims=True) >= 0.5, usage, 0)
+    spenders = xp.repeat(usage >= 0.25, spec.num_states, -1)
+    stretch = xp.ceil(xp.maximum(4 * usage.max((1, 2)) - 1, 1) * kinds)
+    costs = spec.budgets.costs.reshape(len(spec), -1, kinds).swapaxes(1, 2)
+    kind = np.broadcast_to(np.arange(spec.num_places) // spec.num_states, spenders[:, 0].shape)
+    return IdealActions(alias_table(policy), costs, kind, spenders, stretch)
 
 
 def _taking_turns(kinds: Int[Array, " N"], arms: Int[Array, ""]) -> Int[Array, " N"]:
@@ -70,21 +88,8 @@ class FleetID(Policy):
     def prepare_batch(
         self, bandit: Model, lp: FleetRelaxation
     ) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
-        spec = spec_of(bandit)
         solution = lp.solution
-        count = len(spec)
-        kinds = spec.num_budgets
-        occupancy = spec.by_type(solution.occupancy.mean(1))
-        budgets = np.maximum(solution.budgets.amounts.mean(1), 1e-300)[..., None]
-        usage = np.einsum("btsa,btsak->bkt", occupancy, spec.by_type(spec.budgets.costs)) / budgets
-        usage *= (usage * spec.weights[:, None]).sum(-1, keepdims=True) >= 0.5
-        spenders = np.repeat(usage >= 0.25, spec.num_states, -1)
-        stretch = np.ceil(np.maximum(4 * usage.max((1, 2)) - 1, 1) * kinds)
-        costs = solution.budgets.costs.reshape(count, -1, kinds).swapaxes(1, 2)
-        kind = np.broadcast_to(
-            np.arange(spenders.shape[-1]) // spec.num_states, spenders[:, 0].shape
-        )
-        return IdealActions(alias_table(solution.policy), costs, kind, spenders, stretch), lp.status
+        return ideal_actions(spec_of(bandit), solution.policy, solution.occupancy), lp.status
 
     def line_up(
         self, params: IdealActions, population: Int[Array, " N"], arms: Int[Array, ""]

@@ -69,11 +69,7 @@ class LPIndex(Policy):
         )
 
     def rank(self, spec: Spec, lp: AnyRelaxation) -> tuple[Ranking, Statuses]:
-        return self._params_of(spec, scores_of_solution(lp.solution)), lp.status
-
-    def _params_of(self, spec: Spec, scores: Scores) -> Ranking:
-        """Return the policy's parameters, given the scores of the host's LP or of a device's plan."""
-        return ranking_of(spec, scores)
+        return ranking_of(spec, scores_of_solution(lp.solution)), lp.status
 
 
 class ByWhittle(NamedTuple):

@@ -59,7 +59,7 @@ class Outlook(NamedTuple):
     scale: Float[HostOrDevice, "*B"]
 
 
-def _outlook_of(spec: Spec, scores: Scores) -> Outlook:
+def outlook_of(spec: Spec, scores: Scores) -> Outlook:
     assert scores.prices is not None and scores.unit is not None
     scale = scores.unit[..., None, None]
     advantages = scores.advantages / scale[..., None]
@@ -159,10 +159,6 @@ class LookAhead(Policy):
         window = min(window, spec.objective.most_steps(window))
         return LookingAhead(self.name, window).for_model(model)
 
-    def _params_of(self, spec: Spec, scores: Scores) -> Outlook:
-        """Return the policy's parameters, given the scores of the host's LP or of a device's plan."""
-        return _outlook_of(spec, scores)
-
 
 @dataclasses.dataclass(frozen=True)
 class LookingAhead(Allocating):
@@ -185,7 +181,7 @@ class LookingAhead(Allocating):
     def prepare_batch(
         self, bandit: Model, lp: AnyRelaxation
     ) -> tuple[Outlook, Shaped[np.ndarray, " B"]]:
-        return _outlook_of(spec_of(bandit), scores_of_solution(lp.solution)), lp.status
+        return outlook_of(spec_of(bandit), scores_of_solution(lp.solution)), lp.status
 
     def init(self, params: Outlook, population: Array, key: PRNGKeyArray) -> State:
         shifts = None if self.is_thorough else jnp.zeros((self.window, params.spec.num_budgets))
