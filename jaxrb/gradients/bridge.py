@@ -1,10 +1,12 @@
 """Call the host's float64 mathematics from traced code."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxrb.backends import NO_CPU, has_cpu, refuse_if_forked
@@ -33,6 +35,30 @@ def per_instance(function: Callable[..., PyTree], spec: Spec, *others: Array) ->
     return function(spec, *others)
 
 
+@dataclasses.dataclass(frozen=True)
+class _HostCall:
+    """A callback that is equal to others like it, so that JAX compiles it only once."""
+
+    solve: Callable[..., Sequence[np.ndarray]]
+    structure: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    def __call__(self, *raw: HostOrDevice) -> list[np.ndarray]:
+        numbers = [np.array(x, order="C").view(self.dtype)[..., 0].astype(float) for x in raw]
+        batch, others = jax.tree.unflatten(self.structure, numbers)
+        with np.errstate(all="ignore"):
+            flat = batch.flat.normalised()
+            valid = flat.is_valid
+        results = [np.full((len(valid), *shape), np.nan, self.dtype) for shape in self.shapes]
+        if valid.any():
+            solved = self.solve(flat[valid], *(other.ravel()[valid] for other in others))
+            for result, found in zip(results, solved, strict=True):
+                with np.errstate(over="ignore"):
+                    result[valid] = found
+        return [x.reshape(*batch.batch_shape, *x.shape[1:], 1).view(np.uint8) for x in results]
+
+
 def solve_on_host(
     solve: Callable[..., Sequence[np.ndarray]],
     spec: Spec,
@@ -48,23 +74,8 @@ def solve_on_host(
         raise RuntimeError(f"{NO_CPU}.")
     arrays, structure = jax.tree.flatten((spec, others))
     dtype = arrays[0].dtype
-
-    def call(*raw: HostOrDevice) -> list[np.ndarray]:
-        numbers = [np.array(x, order="C").view(dtype)[..., 0].astype(float) for x in raw]
-        batch, rest = jax.tree.unflatten(structure, numbers)
-        with np.errstate(all="ignore"):
-            flat = batch.flat.normalised()
-            valid = flat.is_valid
-        results = [np.full((len(valid), *shape), np.nan, dtype) for shape in shapes]
-        if valid.any():
-            solved = solve(flat[valid], *(other.ravel()[valid] for other in rest))
-            for result, found in zip(results, solved, strict=True):
-                with np.errstate(over="ignore"):
-                    result[valid] = found
-        return [x.reshape(*batch.batch_shape, *x.shape[1:], 1).view(np.uint8) for x in results]
-
     raw = jax.pure_callback(
-        call,
+        _HostCall(solve, structure, tuple(shapes), dtype),
         [jax.ShapeDtypeStruct((*shape, dtype.itemsize), jnp.uint8) for shape in shapes],
         *(jax.lax.bitcast_convert_type(first_order(array), jnp.uint8) for array in arrays),
         vmap_method="broadcast_all",

@@ -5,8 +5,8 @@ pulled, with t set to meet the budget; a state with a forbidden action takes the
 functions take one instance; use `vmap` for more. A budget that cannot be met gives NaN.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,12 @@ import numpy as np
 from jax.experimental.ode import odeint
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
+from jaxrb.engine.quota import quota_for
 from jaxrb.gradients.bridge import on_device
 from jaxrb.gradients.dynamics import checkpointed_scan, unit_noise, with_noise
 from jaxrb.gradients.soft_choice import soft_choice
+from jaxrb.gradients.stability import watched
+from jaxrb.gradients.traced_scores import TracedScore, compiled, traced_score
 from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, whole_number
@@ -24,14 +27,13 @@ from jaxrb.model.features import require
 from jaxrb.model.mean_field import mean_field_step, mean_reward
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.allocation.rectification import fill_classes, spending
-from jaxrb.policies.protocol import MAX_ARMS, Budget, by_action
+from jaxrb.policies.protocol import MAX_ARMS, Context
+from jaxrb.policies.scored import Score, granted, log_likelihood
 from jaxrb.results.result import Trajectory
-from jaxrb.sampling import binomial, multinomial, split, uniform
+from jaxrb.sampling import multinomial, split
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.solvers.device.derivatives import refusing_derivative, refusing_second_derivative
 
-Score = Callable[[PyTree, Array], Array]
 _MAX_STEPS = 10**7
 
 
@@ -56,51 +58,66 @@ def _length(spec: Spec, steps: int | None) -> int:
     return whole_number("steps", objective.length if steps is None else steps, 1, most)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class _ScoredRun:
-    """One instance under a scoring policy, as the three kinds of run share it."""
+    """One instance under a scoring policy. It has Gaussian noise if it has a number of `arms`."""
 
-    def __init__(self, spec: Spec, score: Score, params: PyTree, initial: Numbers | None) -> None:
-        if spec.batch_shape:
-            raise InputError("This takes one instance; map it over a batch with jax.vmap.")
-        self.spec = spec.normalised()
-        # Traced input cannot be refused, so an invalid model gives NaN, in its derivatives too.
-        self.validity = jnp.where(self.spec.is_valid & (spec.kernel.dense >= 0).all(), 1, jnp.nan)
-        self._score = functools.partial(score, params)
-        self.initial = _first_distribution(self.spec, initial)
+    spec: Spec
+    score: TracedScore = dataclasses.field(metadata={"static": True})
+    params: PyTree
+    initial: Float[Array, " C"]
+    arms: Float[Array, ""] | None = None
+    key: PRNGKeyArray | None = None
+
+    @property
+    def validity(self) -> Float[Array, ""]:
+        """Traced input cannot be refused, so an invalid model gives NaN, in its derivatives too."""
+        return jnp.where(self.spec.is_valid & (self.spec.kernel.dense >= 0).all(), 1, jnp.nan)
 
     def chances(self, distribution: Float[Array, " C"], step: Integer = 0) -> Float[Array, "C A"]:
         """Return the chance of each action in each place, or NaN if the budgets cannot be met."""
-        scores = self._score(distribution.reshape(self.spec.state_shape))
+        scores = self.score(self.params, distribution.reshape(self.spec.state_shape))
         return soft_choice(self.spec, scores, distribution, step) * self.validity
 
-    def follow(
-        self, steps: int | None, noise: Callable[[Array, Array, Array], Array] | None = None
-    ) -> Trajectory:
-        """Run the population in discrete time. `noise(step, occupancy, mean)` disturbs each move."""
+    def advance(self, distribution: Float[Array, " C"], step: Array) -> tuple[Array, Trajectory]:
+        occupancy = distribution[:, None] * self.chances(distribution, step)
+        disturb = None
+        if self.key is not None and self.arms is not None:
+            draws = unit_noise(jax.random.fold_in(self.key, step), self.spec.kernel.dense)
+            disturb = functools.partial(with_noise, occupancy, self.arms, draws)
+        moved, reward = mean_field_step(self.spec, occupancy, step, disturb)
+        return moved, Trajectory(distribution.reshape(self.spec.state_shape), reward)
 
-        def advance(distribution: Array, step: Array) -> tuple[Array, Trajectory]:
-            occupancy = distribution[:, None] * self.chances(distribution, step)
-            disturb = None if noise is None else functools.partial(noise, step, occupancy)
-            moved, reward = mean_field_step(self.spec, occupancy, step, disturb)
-            return moved, Trajectory(distribution.reshape(self.spec.state_shape), reward)
 
-        return checkpointed_scan(advance, self.initial, _length(self.spec, steps))
+def _scored_run(spec: Spec, score: Score, params: PyTree, initial: Numbers | None) -> _ScoredRun:
+    if spec.batch_shape:
+        raise InputError("This takes one instance; map it over a batch with jax.vmap.")
+    spec = spec.unlabelled().normalised()
+    first = _first_distribution(spec, initial)
+    return _ScoredRun(spec, *traced_score(score, params, first.reshape(spec.state_shape)), first)
 
-    def flow(self, steps: int | None) -> Trajectory:
-        """Solve the mean field's differential equation, and the reward in each unit of time."""
-        kernel = self.spec.kernel
 
-        def change(now: tuple[Array, Array], time: Array) -> tuple[Array, Array]:
-            occupancy = now[0][:, None] * self.chances(now[0])
-            leaving = (occupancy * kernel.rows.sum(-1)).sum(-1)
-            return kernel.forward(occupancy) - leaving, mean_reward(self.spec, occupancy, time)
+def _follow(steps: int, run: _ScoredRun) -> Trajectory:
+    """Run the population in discrete time."""
+    return watched(_ScoredRun.advance, run, checkpointed_scan(run.advance, run.initial, steps))
 
-        times = jnp.arange(_length(self.spec, steps) + 1.0)
-        tolerance = max(10 * float(jnp.finfo(times.dtype).eps), 1e-9)
-        path, earned = odeint(
-            change, (self.initial, times[0]), times, rtol=tolerance, atol=tolerance, mxstep=10**6
-        )
-        return Trajectory(path[:-1], jnp.diff(earned))
+
+def _flow(steps: int, run: _ScoredRun) -> Trajectory:
+    """Solve the mean field's differential equation, and the reward in each unit of time."""
+    kernel = run.spec.kernel
+
+    def change(now: tuple[Array, Array], time: Array) -> tuple[Array, Array]:
+        occupancy = now[0][:, None] * run.chances(now[0])
+        leaving = (occupancy * kernel.rows.sum(-1)).sum(-1)
+        return kernel.forward(occupancy) - leaving, mean_reward(run.spec, occupancy, time)
+
+    times = jnp.arange(steps + 1.0)
+    tolerance = max(10 * float(jnp.finfo(times.dtype).eps), 1e-9)
+    path, earned = odeint(
+        change, (run.initial, times[0]), times, rtol=tolerance, atol=tolerance, mxstep=10**6
+    )
+    return Trajectory(path[:-1], jnp.diff(earned))
 
 
 def mean_field(
@@ -147,8 +164,9 @@ def mean_field(
     spec = on_device(bandit, "mean_field", "fleet", "horizon", "discount", "rates")
     if spec.has_types:
         require(spec, "For a fleet, mean_field", "fleet", "horizon", "discount")
-    run = _ScoredRun(spec, score, params, initial)
-    return run.flow(steps) if spec.objective.is_continuous else run.follow(steps)
+    run = _scored_run(spec, score, params, initial)
+    method = _flow if spec.objective.is_continuous else _follow
+    return compiled(run.score, method, _length(spec, steps))(run)
 
 
 def gaussian(
@@ -164,7 +182,8 @@ def gaussian(
     """Run `mean_field` with Gaussian noise that has the covariance of the moves of N arms.
 
     Derivatives are exact for the sampled path, and so are approximate for N real arms. The
-    approximation is poor where a state holds only a few arms.
+    approximation is poor where a state holds only a few arms. On unstable arms the derivatives of a
+    long path explode, and there is then a warning; `jaxrb.diff.reward` has no such trouble.
 
     Args:
         bandit: One `Bandit` in discrete time. It may be traced.
@@ -186,27 +205,60 @@ def gaussian(
         >>> jaxrb.diff.gaussian(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key).reward.shape
         (20,)
     """
-    run = _ScoredRun(on_device(bandit, "gaussian", "horizon", "discount"), score, params, initial)
+    run = _scored_run(on_device(bandit, "gaussian", "horizon", "discount"), score, params, initial)
     count = arms if is_traced(arms) else float(whole_number("arms", arms, 1, MAX_ARMS))
-
-    def noise(step: Array, occupancy: Array, mean: Array) -> Array:
-        draws = unit_noise(jax.random.fold_in(key, step), run.spec.kernel.dense)
-        return with_noise(occupancy, count, draws, mean)
-
-    return run.follow(steps, noise)
+    run = dataclasses.replace(run, arms=jnp.asarray(count, float), key=key)
+    return compiled(run.score, _follow, _length(run.spec, steps))(run)
 
 
 _fixed_alpha = refusing_derivative(
     "sampled_reward has no derivative in alpha, since the budget is a whole number of arms. "
-    "Use mean_field, gaussian or lp_value for that, or hold alpha with jax.lax.stop_gradient."
+    "Use jaxrb.diff.reward for that, or hold alpha with jax.lax.stop_gradient."
 )
 _only_once = refusing_second_derivative(
     "sampled_reward estimates first derivatives only. Use mean_field or gaussian for higher ones."
 )
 
 
-def _log_likelihood(counts: Array, chances: Array) -> Float[Array, ""]:
-    return (counts.astype(chances.dtype) * jnp.log(jnp.maximum(chances, 1e-30))).sum()
+def _sample(
+    steps: int, arms: int, replications: int, run: _ScoredRun, decay: Array, key: PRNGKeyArray
+) -> Float[Array, ""]:
+    held = jax.lax.stop_gradient
+    spec = run.spec
+    quota = quota_for(held(spec.budgets), arms, False)
+
+    def advance(counts: Array, key: PRNGKeyArray) -> tuple[Array, Array, Array, Array]:
+        """Return the next counts, the reward, and the log-likelihoods of the wishes and of the moves."""
+        budget_key, wish_key, tie_key, move_key = split(key, 4)
+        budget = quota.draw(budget_key, Context(0))
+        chances = jnp.clip(run.chances(counts.astype(float) / arms), 0, 1)
+        wishes = multinomial(wish_key, counts, held(chances))
+        cells = granted(held(spec), wishes, budget, tie_key)[0]
+        flows = multinomial(move_key, cells, held(spec.kernel.dense))
+        unspent = budget.pulls - cells[:, 1].sum()
+        is_within_budget = unspent == 0 if spec.budgets.all_exact else unspent >= 0
+        reward = (cells.astype(float) * spec.finite_rewards).sum() / arms * run.validity
+        return (
+            flows.sum((0, 1)),
+            jnp.where(is_within_budget, reward, jnp.nan),
+            log_likelihood(wishes, chances),
+            log_likelihood(flows, spec.kernel.dense),
+        )
+
+    def keys(time: Array | int) -> Shaped[PRNGKeyArray, " R"]:
+        return jax.random.split(jax.random.fold_in(key, time), replications)
+
+    def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
+        counts, credit = carry
+        counts, reward, asked, moved = jax.vmap(advance)(counts, keys(time + 1))
+        # The credit is 0, but has the gradient of the log-likelihood of all that led to this reward.
+        credit += asked - held(asked)
+        advantage = held(reward - reward.mean()) * replications / (replications - 1)
+        return (counts, decay * credit + moved - held(moved)), (reward + advantage * credit).mean()
+
+    counts = jax.vmap(lambda key: multinomial(key, jnp.array(arms), held(run.initial)))(keys(0))
+    began = jax.vmap(log_likelihood, (0, None))(counts, run.initial / run.initial.sum())
+    return checkpointed_scan(step, (counts, began - held(began)), steps).mean()
 
 
 def sampled_reward(
@@ -225,7 +277,8 @@ def sampled_reward(
 
     Each arm asks for a pull with its state's share as the chance, and the budget is then met by
     overruling arms that are chosen uniformly. The gradient's baseline is the other replications'
-    reward at the same step.
+    reward at the same step. `jaxrb.diff.reward` with a `jaxrb.Scored` policy runs the same arms with far
+    less noise in the gradient, and a small bias.
 
     Args:
         bandit: One `Bandit` with a long-run average. It may be traced.
@@ -254,55 +307,12 @@ def sampled_reward(
         >>> print(f"{jaxrb.diff.sampled_reward(bandit, lambda p, x: p, jnp.zeros(3), 20, 100, key):.2f}")
         0.07
     """
-    run = _ScoredRun(on_device(bandit, "sampled_reward"), score, params, initial)
+    run = _scored_run(on_device(bandit, "sampled_reward"), score, params, initial)
     arms = whole_number("arms", arms, 1, SINGLE_PRECISION_LIMIT)
     steps = whole_number("steps", steps, 1, _MAX_STEPS)
     replications = whole_number("replications", replications, 2, 10**6)
     if not 0 <= decay <= 1:
         raise InputError(f"decay must be between 0 and 1, not {decay}.")
-    spec = run.spec
-    is_exact = spec.budgets.all_exact
-    mean = _fixed_alpha(spec.alpha) * arms
-    mean = jnp.where(
-        jnp.abs(mean - jnp.round(mean)) <= 2 * jnp.finfo(mean.dtype).eps * mean,
-        jnp.round(mean),
-        mean,
-    )
-    held = jax.lax.stop_gradient
-
-    def advance(counts: Array, key: PRNGKeyArray) -> tuple[Array, Array, Array, Array]:
-        budget_key, asking_key, tie_key, move_key = split(key, 4)
-        extra = is_exact & (uniform(budget_key).astype(mean.dtype) < mean % 1)
-        pulls = jnp.floor(mean).astype(counts.dtype) + extra.astype(counts.dtype)
-        shares = jnp.clip(run.chances(counts.astype(mean.dtype) / arms)[:, 1], 0, 1)
-        eager = binomial(asking_key, counts, held(shares))
-        forced = jnp.where(spec.allowed[:, 0], 0, counts)
-        willing = jnp.where(spec.allowed.all(1)[None], jnp.stack([eager, counts - eager]), 0)
-        budget = Budget(pulls - forced.sum(), jnp.array(arms), jnp.array(is_exact))
-        pulled = forced + fill_classes(tie_key, willing, spending(budget, willing[0].sum())).sum(0)
-        cells = by_action(counts - pulled, pulled)
-        flows = multinomial(move_key, cells, held(spec.kernel.dense))
-        asked = _log_likelihood(eager, shares) + _log_likelihood(counts - eager, 1 - shares)
-        meets = jnp.where(is_exact, pulled.sum() == pulls, pulled.sum() <= pulls)
-        reward = jnp.where(
-            meets,
-            (cells.astype(mean.dtype) * spec.finite_rewards).sum() / arms * run.validity,
-            jnp.nan,
-        )
-        return flows.sum((0, 1)), reward, asked, _log_likelihood(flows, spec.kernel.dense)
-
-    def keys(time: Array | int) -> Shaped[PRNGKeyArray, " R"]:
-        return jax.random.split(jax.random.fold_in(key, time), replications)
-
-    def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
-        counts, credit = carry
-        counts, reward, asked, moved = jax.vmap(advance)(counts, keys(time + 1))
-        # The credit is 0, but has the gradient of the log-likelihood of everything that led to this
-        # reward.
-        credit += asked - held(asked)
-        advantage = held(reward - reward.mean()) * replications / (replications - 1)
-        return (counts, decay * credit + moved - held(moved)), (reward + advantage * credit).mean()
-
-    counts = jax.vmap(lambda key: multinomial(key, jnp.array(arms), held(run.initial)))(keys(0))
-    began = jax.vmap(_log_likelihood, (0, None))(counts, run.initial / run.initial.sum())
-    return _only_once(checkpointed_scan(step, (counts, began - held(began)), steps).mean())
+    spec = run.spec.with_budgets(amounts=_fixed_alpha(run.spec.budgets.amounts))
+    program = compiled(run.score, _sample, steps, arms, replications)
+    return _only_once(program(dataclasses.replace(run, spec=spec), jnp.asarray(decay, float), key))
