@@ -2,6 +2,7 @@ from . import diff, plot, sampling
 from .analysis.diagnosis import Analysis, analyze
 from .analysis.exact import ExactOptimum, solve_exact
 from .analysis.plans import FleetAnalysis, TimedAnalysis
+from .analysis.slopes import Sensitivity, sensitivity
 from .analysis.trajectory import priority_trajectory
 from .control.controller import Controller
 from .files.models.instances import load, save
@@ -96,6 +97,7 @@ __all__ = [
     "Result",
     "Rollout",
     "Scored",
+    "Sensitivity",
     "SingleArm",
     "State",
     "Sweep",
@@ -127,6 +129,7 @@ __all__ = [
     "sampling",
     "save",
     "seen_on_pull",
+    "sensitivity",
     "simulate",
     "solve_exact",
     "solve_lp",

@@ -10,6 +10,7 @@ from jaxrb.reporting.plots import (
     ratios,
     regret,
 )
+from jaxrb.reporting.slopes import sensitivity
 
 __all__ = [
     "budget_curve",
@@ -19,5 +20,6 @@ __all__ = [
     "ratio_cdf",
     "ratios",
     "regret",
+    "sensitivity",
     "style",
 ]

@@ -7,7 +7,19 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import cache, doctor, fitting, learning, live, models, report, runs, signals, sweeps
+from jaxrb.cli import (
+    cache,
+    doctor,
+    fitting,
+    learning,
+    live,
+    models,
+    report,
+    runs,
+    signals,
+    slopes,
+    sweeps,
+)
 from jaxrb.cli.flags import with_model_flags
 from jaxrb.cli.terminal import reporting_errors
 
@@ -24,6 +36,7 @@ for command in (
     runs.compare,
     learning.regret,
     models.analyze,
+    slopes.sensitivity,
     models.exact,
     runs.train,
     sweeps.sweep,

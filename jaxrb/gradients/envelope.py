@@ -62,8 +62,8 @@ def _slopes_in_shares(
 
 
 @np.errstate(invalid="ignore")
-def _duals(spec: Spec) -> tuple[np.ndarray, ...]:
-    """Return the LP's value, and its slope in each of the model's arrays, by the envelope theorem."""
+def bound_and_slopes(spec: Spec) -> tuple[Float[np.ndarray, " B"], Spec]:
+    """Return the LP's value, and its slope in each of a flat batch's arrays, by the envelope theorem."""
     solution = _solved(spec).solution
     step_weights = spec.objective.row_weights(solution.rows)
     mass = step_weights[:, None, None] * solution.mass
@@ -83,7 +83,11 @@ def _duals(spec: Spec) -> tuple[np.ndarray, ...]:
         start=in_start,
         terminal=in_terminal,
     )
-    return solution.value, *jax.tree.leaves(slopes)
+    return solution.value, slopes
+
+
+def _duals(spec: Spec) -> list[np.ndarray]:
+    return jax.tree.leaves(bound_and_slopes(spec))
 
 
 def _value_and_slopes(spec: Spec) -> tuple[Array, ...]:
@@ -124,7 +128,7 @@ def lp_value(bandit: Model) -> Float[Array, "*B"]:
     return per_instance(_value, on_device(bandit, "lp_value", *FEATURES))
 
 
-def _basis(precision: float, spec: Spec) -> tuple[Any, ...]:
+def _basis(spec: Spec, precision: Float[np.ndarray, " B"]) -> tuple[Any, ...]:
     """Return the optimal basis, and 1 where the solution is differentiable or else NaN."""
     lp = _solved(spec)
     neutral = lp.occupancy.min(-1) > 0
@@ -134,7 +138,7 @@ def _basis(precision: float, spec: Spec) -> tuple[Any, ...]:
     regular = lp.unique & unichain & (neutral.sum(-1) + slack == 1)
     for i in np.flatnonzero(regular):
         system = _system(np, 1.0 * (pull[i] > 0), neutral[i], spec.kernel.dense[i])
-        regular[i] = np.linalg.cond(system) * precision < 1e-2
+        regular[i] = np.linalg.cond(system) * precision[i] < 1e-2
     if not regular.all():
         warn(
             f"{(~regular).sum()} LP solutions are degenerate, not unique, or too ill-conditioned for "
@@ -165,18 +169,22 @@ def _vertex(pull: Array, neutral: Array, transitions: Array, alpha: Array) -> Fl
     return jnp.stack([solution[:-1] - pulled, pulled], -1)
 
 
+def _optimal_occupancy(spec: Spec) -> tuple[np.ndarray]:
+    return (_solved(spec).occupancy,)
+
+
 @jax.custom_jvp
 def _occupancy(spec: Spec) -> Float[Array, "S 2"]:
-    return solve_on_host(lambda batch: (_solved(batch).occupancy,), spec, [spec.rewards.shape])[0]
+    return solve_on_host(_optimal_occupancy, spec, [spec.rewards.shape])[0]
 
 
 @_occupancy.defjvp
 def _along_the_basis(specs: tuple[Spec], tangents: tuple[Spec]) -> tuple[Array, Array]:
     (spec,) = specs
     shape = specs[0].rewards.shape
-    basis = functools.partial(_basis, float(jnp.finfo(spec.rewards.dtype).eps))
+    precision = jnp.asarray(jnp.finfo(spec.rewards.dtype).eps)
     occupancy, pull, neutral, defined = solve_on_host(
-        basis, spec, [shape, shape[:1], shape[:1], ()]
+        _basis, spec, [shape, shape[:1], shape[:1], ()], precision
     )
     arrays, changes = ((x.kernel.dense, x.alpha) for (x,) in (specs, tangents))
     _, tangent = jax.jvp(functools.partial(_vertex, pull, neutral), arrays, changes)

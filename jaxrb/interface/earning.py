@@ -44,7 +44,7 @@ def _held(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def _estimated(job: Job, wanted: frozenset[str], given: Given) -> Estimate:
+def estimated(job: Job, wanted: frozenset[str], given: Given) -> Estimate:
     # A policy that is not frozen may have been changed since it was last compiled.
     return (_estimate_compiled if is_frozen(job.engine.policy) else estimate)(job, wanted, given)
 
@@ -52,7 +52,7 @@ def _estimated(job: Job, wanted: frozenset[str], given: Given) -> Estimate:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _earned(job: Job, given: Given, inputs: ByName) -> tuple[Array, Array]:
     """Return the reward and the faults. The `inputs` repeat some of the `given` arrays, with derivatives."""
-    found = _estimated(job, frozenset(), given)
+    found = estimated(job, frozenset(), given)
     return found.reward, found.faults.astype(found.reward.dtype)
 
 
@@ -80,7 +80,7 @@ def _slopes(
         raise InputError(
             "This gradient needs at least 2 replications, each as the other's baseline."
         )
-    reward, faults, slopes = _estimated(job, frozenset(changes), primals[0])
+    reward, faults, slopes = estimated(job, frozenset(changes), primals[0])
     change = sum(_product(*map(jax.tree.leaves, (slopes[name], changes[name]))) for name in changes)
     faults = faults.astype(reward.dtype)
     return (reward, faults), (jnp.asarray(change, reward.dtype), jnp.zeros_like(faults))
@@ -98,41 +98,31 @@ def lengths_of(spec: Spec, steps: int | None, burn_in: int) -> tuple[int, int]:
     return steps, whole_number("burn_in", burn_in, 0, steps - 1)
 
 
-def reward_of(
+def job_of(
     spec: Spec,
     ready: Ready,
     key: PRNGKeyArray,
     lengths: tuple[int, int],
     replications: int,
     decay: float | Array | None = None,
-) -> Float[Array, ""]:
-    """Do what `reward` does, for a policy that is ready to run and for checked lengths."""
-    params, is_defined, rank = ready.guarded
-    is_valid = is_runnable(_held(spec), ready.arms)
-    spec = spec.replace(weights=_fixed(spec.weights) if is_traced(spec.weights) else spec.weights)
-    if is_traced(spec.budgets.costs):
-        spec = spec.with_budgets(costs=_fixed(spec.budgets.costs))
-    spec = spec.unlabelled().normalised()
-    inputs = {
-        "transitions": spec.kernel.dense,
-        "rewards": spec.finite_rewards,
-        "amounts": spec.budgets.amounts,
-        "start": spec.start,
-        "terminal": spec.terminal,
-        "params": params,
-    }
-
+) -> tuple[Job, Given]:
+    """Assemble the runs of an estimate, from which no derivative can escape."""
+    params, _, rank = ready.guarded
     spec = _held(spec)
     run = assemble(spec, ready.arms, ready.mover, _held(params), rank, overrules=rank is not None)
     run = dataclasses.replace(run, decay=None)  # The estimator discounts the steps itself.
     start = start_at(spec.start, is_drawn(None, spec), spec.weights, ready.arms)
     given = jax.tree.map(jnp.asarray, Given(spec, run, start, key, _held(decay)))
-    job = Job(Engine(ready.policy, ready.mover), *lengths, replications, ready.listed)
-    value, faults = _earned(job, given, jax.tree.map(jnp.asarray, inputs))
-    faults = _held(faults)
-    if not is_traced(faults) and faults:
-        raise Fault(int(faults)).error(ready.policy, "in some run", spec)
-    return _only_once(value * jnp.where((faults == 0) & is_defined & is_valid, 1, jnp.nan))
+    return Job(Engine(ready.policy, ready.mover), *lengths, replications, ready.listed), given
+
+
+def _with_fixed_counting(spec: Spec) -> Spec:
+    """Refuse derivatives in the arrays that decide how whole arms are counted."""
+    if is_traced(spec.weights):
+        spec = spec.replace(weights=_fixed(spec.weights))
+    if is_traced(spec.budgets.costs):
+        spec = spec.with_budgets(costs=_fixed(spec.budgets.costs))
+    return spec
 
 
 def reward(
@@ -197,4 +187,20 @@ def reward(
     if not (decay is None or is_traced(decay) or 0 <= decay <= 1):
         raise InputError(f"decay must be between 0 and 1, not {decay}.")
     ready = ready_to_run(model, _held(spec), policy, params, arms)
-    return reward_of(spec, ready, key, lengths, replications, decay)
+    params, is_defined, _ = ready.guarded
+    is_valid = is_runnable(_held(spec), ready.arms)
+    spec = _with_fixed_counting(spec).unlabelled().normalised()
+    inputs = {
+        "transitions": spec.kernel.dense,
+        "rewards": spec.finite_rewards,
+        "amounts": spec.budgets.amounts,
+        "start": spec.start,
+        "terminal": spec.terminal,
+        "params": params,
+    }
+    job, given = job_of(spec, ready, key, lengths, replications, decay)
+    value, faults = _earned(job, given, jax.tree.map(jnp.asarray, inputs))
+    faults = _held(faults)
+    if not is_traced(faults) and faults:
+        raise Fault(int(faults)).error(ready.policy, "in some run", _held(spec))
+    return _only_once(value * jnp.where((faults == 0) & is_defined & is_valid, 1, jnp.nan))

@@ -281,8 +281,8 @@ def on_host(model: AnyModel, caller: str, **changes: object) -> AnyModel:
     if is_traced(model):
         raise TypeError(
             f"{caller} cannot be differentiated or traced: it solves on the host and counts arms in "
-            "integers. Give it a batched Bandit rather than using vmap. For gradients use jaxrb.diff: "
-            "lp_value, lp_occupancy, whittle_index, mean_field, gaussian or sampled_reward."
+            "integers. Give it a batched Bandit rather than using vmap. For gradients use jaxrb.diff, "
+            "where reward is the counterpart of simulate and lp_value that of solve_lp."
         )
     return model.replace(**changes)
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis, AnyAnalysis
 from jaxrb.analysis.exact import ExactOptimum
+from jaxrb.analysis.slopes import Sensitivity
 from jaxrb.files.results.rows import Tabular
 from jaxrb.fitting.posterior import Fit
 from jaxrb.model.base import Model
 from jaxrb.reporting import findings, fitted, regret, tables, words
 from jaxrb.reporting.formatting import TextTable, escape
+from jaxrb.reporting.slopes import slope_caption, slope_table
 from jaxrb.reporting.words import Finding
 from jaxrb.results.regret import Regret, RegretCurve
 from jaxrb.results.result import Result
@@ -31,6 +33,8 @@ def as_html(result: object) -> str | None:
     """Return a result as HTML, or None if it has no table."""
     if isinstance(result, Regret | RegretCurve):
         return f"{regret.regret_table(result).as_html()}<p>{regret.caption(regret.listed(result)[0])}</p>"
+    if isinstance(result, Sensitivity):
+        return f"{slope_table(result).as_html()}<p>{escape(slope_caption(result))}</p>"
     if isinstance(result, Tabular):
         rows = result.iterate_rows()
         page = tables.result_table(itertools.islice(rows, MAX_ROWS)).as_html()

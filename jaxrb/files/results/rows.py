@@ -19,15 +19,15 @@ _ROWS_AT_ONCE = 10_000
 
 
 class Tabular(Displayed):
-    """The base of the results that have one row for each policy, instance and number of arms."""
+    """The base of the results that are tables, most with a row for each policy, instance and N."""
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
-        """Yield the rows of each policy in turn, as a dict of columns."""
+        """Yield the rows in blocks, such as one for each policy, each as a dict of columns."""
         raise NotImplementedError
 
     def _row_blocks(self) -> Iterator[list[dict[str, Any]]]:
         for columns in self._columns():
-            for first in range(0, len(columns["arms"]), _ROWS_AT_ONCE):
+            for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
                 block = (
                     column[first : first + _ROWS_AT_ONCE].tolist() for column in columns.values()
                 )
@@ -51,7 +51,7 @@ class Tabular(Displayed):
         """List the results.
 
         Returns:
-            A dict for each policy, instance and number of arms, with None in place of NaN.
+            A dict for each row, with None in place of NaN.
         """
         return list(self.iterate_rows())
 
