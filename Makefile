@@ -63,6 +63,7 @@ coverage: .venv/.library
 gradients: .venv/.library
 	$(BIN)/python -m experiments.choose_alpha
 	$(BIN)/python -m experiments.split_budget
+	$(BIN)/python -m experiments.design_upkeep
 	$(BIN)/python -m experiments.decision_focused
 
 learners: .venv/.library

@@ -10,6 +10,7 @@ from experiments import (
     concepts,
     coverage,
     decision_focused,
+    design_upkeep,
     evidence,
     fleet_gap,
     learned_family,
@@ -64,6 +65,11 @@ def test_a_budget_is_moved_towards_the_better_split(tmp_path):
     found = findings(split_budget, tmp_path)
     assert (np.diff(found["path"]) > 0).all()
     assert found["reward"][0] < found["reward"][1]
+
+
+def test_climbing_the_real_rewards_gradient_improves_a_design(tmp_path):
+    first, second = findings(design_upkeep, tmp_path)["gradient of the reward"]["reward"]
+    assert second > first + 0.02
 
 
 def test_planning_ahead_beats_the_index_on_unstable_instances(tmp_path):

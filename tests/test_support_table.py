@@ -1,5 +1,6 @@
 """The manual's table of what serves which kind of model agrees with the code."""
 
+import contextlib
 import re
 from pathlib import Path
 from unittest import mock
@@ -11,6 +12,7 @@ import pytest
 
 import jaxrb
 from jaxrb import diff
+from jaxrb.analysis import slopes
 from jaxrb.gradients import training
 from jaxrb.interface.registry import POLICIES, resolve
 
@@ -53,6 +55,15 @@ def train_with_no_work(model):
         jaxrb.train(model, 2)
 
 
+def sensitivity_with_no_runs(model):
+    """Only the checks of the arguments are wanted here too."""
+    with (
+        mock.patch.object(slopes, "estimated", side_effect=StopIteration),
+        contextlib.suppress(StopIteration),
+    ):
+        jaxrb.sensitivity(model, "random", 2)
+
+
 CALLS = {
     "solve_lp": jaxrb.solve_lp,
     "analyze": jaxrb.analyze,
@@ -82,6 +93,10 @@ CALLS = {
     ),
     "diff.mean_field": traced(diff.mean_field, indifferent, None, 3),
     "diff.gaussian": traced(diff.gaussian, indifferent, None, 3, 10, KEY),
+    "diff.reward": lambda model: traced(diff.reward, "random", jaxrb.prepare(model, "random"), KEY)(
+        model
+    ),
+    "sensitivity": sensitivity_with_no_runs,
     "diff.sampled_reward": traced(diff.sampled_reward, indifferent, None, 3, 10, KEY),
 }
 

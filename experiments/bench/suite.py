@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrb
-from experiments.bench import answers, launches, models, patients
+from experiments.bench import answers, launches, models, patients, slopes
 from experiments.bench.timing import baseline_seconds, jaxrb_seconds
 from experiments.common import Study, one_legend, panels
 
@@ -252,6 +252,7 @@ def print_targets(seconds: float) -> None:
         targets(seconds),
         models.table(seconds),
         patients.table(seconds),
+        slopes.table(),
         launches.table(),
     ):
         print(line, flush=True)

@@ -16,6 +16,7 @@ from jaxrb.interface.earning import estimated, job_of, lengths_of
 from jaxrb.interface.pure import one_instance, prepare, ready_to_run
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Seed
+from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.errors import seed_number, warn, whole_number
 from jaxrb.model.evidence import moves_by_row
@@ -183,7 +184,7 @@ def _changes(model: Model) -> Slopes:
     }
 
 
-def _by_proportions(spec: Spec, slopes: Slopes) -> Slopes:
+def _by_proportions(spec: Spec, slopes: dict[str, HostOrDevice]) -> Slopes:
     """Shape some slopes like the model's `_numbers`, and let each row of chances keep its sum."""
     numbers = _numbers(spec)
     shaped = {name: np.asarray(x, float).reshape(numbers[name].shape) for name, x in slopes.items()}

@@ -127,9 +127,8 @@ def _scored_step(
     else:
         moved, outcome, moves = job.engine.step_in_view(run, state, pair, context)
     after = {}
-    if (
-        "transitions" in wanted
-    ):  # This is the score times the chance, which is divided out at the end.
+    if "transitions" in wanted:
+        # This is the score times the chance, which is divided out at the end.
         after["transitions"] = (
             moves.astype(float) - outcome.visits[..., None].astype(float) * spec.kernel.dense
         )
@@ -280,6 +279,30 @@ def _nudged_slopes(
     return jax.tree.map(lambda slope: jnp.where(faults > 0, jnp.nan, slope), slopes)
 
 
+def _by_surplus_of_moves(spec: Spec, means: ByName) -> Float[Array, "C A S"]:
+    """Return what each move adds to the later surpluses.
+
+    A rare move takes that from all the moves into the same state, by least squares: the pooled scores are
+    the covariance of the moves times each state's worth.
+    """
+    scores = means["by surplus"]["transitions"]
+    chances = spec.by_type(spec.kernel.dense)
+    occupancy = spec.by_type(means["rewards"])[..., None]
+    flows = occupancy * chances
+    identity = jnp.eye(spec.num_states)[None]
+    covariance = flows.sum((1, 2))[..., None] * identity
+    covariance -= jnp.einsum("tsau,tsav->tuv", flows, chances, precision="highest")
+    # A state that is hardly ever entered keeps its worth at the LP's prices.
+    ridge = occupancy.sum() * FEWEST_MOVES / means["moves"].sum() + 1e-5 * flows.sum((1, 2, 3))
+    pooled = spec.by_type(scores).sum((1, 2))[..., None]
+    worth = jnp.linalg.solve(covariance + ridge[:, None, None] * identity, pooled)[
+        :, None, None, :, 0
+    ]
+    of_rare_moves = occupancy * (worth - (chances * worth).sum(-1, keepdims=True))
+    is_common = means["moves"] >= FEWEST_MOVES
+    return jnp.where(is_common, scores / spec.kernel.dense, of_rare_moves.reshape(scores.shape))
+
+
 def estimate(job: Job, wanted: frozenset[str], given: Given) -> Estimate:
     """Simulate, and estimate the `wanted` slopes.
 
@@ -309,10 +332,7 @@ def estimate(job: Job, wanted: frozenset[str], given: Given) -> Estimate:
         slopes["terminal"] = means["terminal"]
         reward += (means["terminal"] * spec.terminal).sum()
     if "transitions" in wanted:
-        by_surplus = jnp.where(
-            means["moves"] >= FEWEST_MOVES, slopes["transitions"] / spec.kernel.dense, 0
-        )
-        slopes["transitions"] = means["by values"] + by_surplus
+        slopes["transitions"] = means["by values"] + _by_surplus_of_moves(spec, means)
     if control is not None and is_nudged:
         slopes |= _nudged_slopes(job, given, nudged_key, control, wanted)
     return Estimate(reward, faults, {name: slopes[name] for name in wanted})

@@ -25,6 +25,7 @@ from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.features import require
 from jaxrb.model.mean_field import mean_field_step, mean_reward
+from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import MAX_ARMS, Context
@@ -58,13 +59,13 @@ def _length(spec: Spec, steps: int | None) -> int:
     return whole_number("steps", objective.length if steps is None else steps, 1, most)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class _ScoredRun:
     """One instance under a scoring policy. It has Gaussian noise if it has a number of `arms`."""
 
     spec: Spec
-    score: TracedScore = dataclasses.field(metadata={"static": True})
+    score: TracedScore = dataclasses.field(metadata=STATIC)
     params: PyTree
     initial: Float[Array, " C"]
     arms: Float[Array, ""] | None = None
@@ -174,7 +175,7 @@ def gaussian(
     score: Score,
     params: PyTree,
     steps: int,
-    arms: int,
+    arms: Integer,
     key: PRNGKeyArray,
     *,
     initial: Numbers | None = None,

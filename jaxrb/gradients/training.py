@@ -140,7 +140,7 @@ def _fit(
     rows = int((spec.objective.step_weights > _LAST_WEIGHT).sum())
     plan = lp.solution.at_steps(range(min(rows, MAX_HORIZON)))
     has_crowded_places = spec.num_places <= min(MAX_STATES, ends[-1] / _ARMS_IN_A_PLACE)
-    descends = has_crowded_places or not spec.has_types
+    descends = bool(has_crowded_places) or not spec.has_types
     refits = spec.has_types and spec.num_places <= _MOST_PLACES_REFITTED
     soft, strict = untrained(spec, plan, sizes, descends, seed)
     shared = [strict]

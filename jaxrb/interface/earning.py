@@ -25,16 +25,20 @@ from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import Policy, is_frozen, name_of, observes
 from jaxrb.results.settings import MAX_STEPS
-from jaxrb.solvers.device.derivatives import refusing_derivative, refusing_second_derivative
+from jaxrb.solvers.device.derivatives import refusing_derivative
+from jaxrb.solvers.device.plan import Plan
 
 USUAL_STEPS = 2000
 _MAX_REPLICATIONS = 10**6
+_NO_SLOPE_IN_A_PLAN = (
+    "diff.reward has no derivative in a plan or in indices, which only rank the arms."
+)
 _estimate_compiled = jax.jit(estimate, static_argnums=(0, 1))
 _fixed = refusing_derivative(
     "diff.reward has no derivative in a fleet's costs or weights, which decide how whole arms are counted. "
     "Differentiate other arrays, as in fleet.replace(transitions=x), or use diff.mean_field."
 )
-_only_once = refusing_second_derivative(
+_only_once = refusing_derivative(
     "diff.reward estimates first derivatives only. Use mean_field or gaussian for higher ones."
 )
 
@@ -72,6 +76,14 @@ def _slopes(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     changes = {name: change for name, change in tangents[1].items() if _is_varied(change)}
     policy = job.engine.policy
+    if changes.pop("plan", None) is not None:
+        if not changes:
+            raise TypeError(
+                f"{_NO_SLOPE_IN_A_PLAN} Tune a jaxrb.Scored policy, or use diff.evaluate."
+            )
+        warn(
+            f"{_NO_SLOPE_IN_A_PLAN} They are held; pass them through jax.lax.stop_gradient to say so."
+        )
     if "rewards" in changes and observes(policy):
         raise TypeError(
             f"diff.reward has no derivative in the rewards under {name_of(policy)}, which sees them."
@@ -82,6 +94,9 @@ def _slopes(
         )
     reward, faults, slopes = estimated(job, frozenset(changes), primals[0])
     change = sum(_product(*map(jax.tree.leaves, (slopes[name], changes[name]))) for name in changes)
+    # The change is made to depend on every input's refusal, so that no transformation drops one.
+    for array in jax.tree.leaves(primals[1]):
+        change *= 1 + jnp.nan_to_num(0 * _only_once(array)).sum(dtype=reward.dtype)
     faults = faults.astype(reward.dtype)
     return (reward, faults), (jnp.asarray(change, reward.dtype), jnp.zeros_like(faults))
 
@@ -145,7 +160,8 @@ def reward(
 
     Whole arms feel no change smaller than one arm. So the slope in a budget or in the start is that of a
     secant, over one arm or sqrt(N) / 5 of them. A move that the runs made fewer than ten times, as one of
-    chance 0, is valued only by what its next state is worth to a single arm at the LP's prices.
+    chance 0, is valued by what the other moves into its next state were worth or, if there were none, by
+    that state's value at the LP's prices.
 
     Args:
         model: One `Bandit` or `Fleet` in discrete time, with any objective. It may be traced.
@@ -186,7 +202,11 @@ def reward(
     replications = whole_number("replications", replications, 1, _MAX_REPLICATIONS)
     if not (decay is None or is_traced(decay) or 0 <= decay <= 1):
         raise InputError(f"decay must be between 0 and 1, not {decay}.")
-    ready = ready_to_run(model, _held(spec), policy, params, arms)
+    is_plan = isinstance(params, Plan) or (
+        isinstance(policy, str) and isinstance(params, jax.Array)
+    )
+    plan = params if is_plan else None
+    ready = ready_to_run(model, _held(spec), policy, _held(params) if is_plan else params, arms)
     params, is_defined, _ = ready.guarded
     is_valid = is_runnable(_held(spec), ready.arms)
     spec = _with_fixed_counting(spec).unlabelled().normalised()
@@ -197,10 +217,11 @@ def reward(
         "start": spec.start,
         "terminal": spec.terminal,
         "params": params,
+        "plan": plan,
     }
     job, given = job_of(spec, ready, key, lengths, replications, decay)
     value, faults = _earned(job, given, jax.tree.map(jnp.asarray, inputs))
     faults = _held(faults)
     if not is_traced(faults) and faults:
         raise Fault(int(faults)).error(ready.policy, "in some run", _held(spec))
-    return _only_once(value * jnp.where((faults == 0) & is_defined & is_valid, 1, jnp.nan))
+    return value * jnp.where((faults == 0) & is_defined & is_valid, 1, jnp.nan)

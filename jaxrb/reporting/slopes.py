@@ -90,7 +90,7 @@ def slope_caption(found: Sensitivity) -> str:
         f"With {found.arms:,} arms the reward of {found.policy!r} is {earned} {model.objective.measure}, and "
         f"the bound is {number(found.upper_bound)}. A slope is the change in that reward for a unit of one "
         "number, with its 95% interval, while the policy keeps its plan. The other chances of a row give "
-        "way in proportion. The effect is the slope times the "
+        "way in proportion, and a budget's slope is taken over a few arms. The effect is the slope times the "
     )
     text += f"doubt. {_what_to_measure(found)}" if _is_fitted(found) else "change."
     return in_the_logs_words(model, text)
@@ -113,7 +113,7 @@ def sensitivity(found: Sensitivity, ax: Axes | None = None, top: int = 15) -> Ax
         5
     """
     rows = _leading(found, top)
-    cause = "one standard error" if _is_fitted(found) else "a change of 1% of the range"
+    cause = "one standard error" if _is_fitted(found) else "a small change"
     ax = labelled_axes(ax, f"effect of {cause} on the reward", "")
     effects, widths, of_bound, changes = (
         np.array([row[title] for row in rows], float)
@@ -123,7 +123,10 @@ def sensitivity(found: Sensitivity, ax: Axes | None = None, top: int = 15) -> Ax
     label = literal(f"{found.policy}, N = {found.arms:,}")
     ax.barh(places, effects, 0.6, xerr=widths * changes, color="#56B4E9", capsize=2, label=label)
     ax.plot(of_bound * changes, places, "d", color="#D55E00", markersize=5, label="the bound")
-    labels = [literal(textwrap.fill(_in_words(row), 48, max_lines=2)) for row in rows]
+    labels = [
+        textwrap.fill(literal(_in_words(row)), 44, max_lines=2, break_long_words=False)
+        for row in rows
+    ]
     ax.set_yticks(places, labels, fontsize="x-small")
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.axvline(0, color="0.45", linewidth=0.8)

@@ -87,9 +87,7 @@ def test_a_rollout_and_an_environment_follow_the_schedule_and_the_discount():
 
 
 def test_nothing_runs_on_another_objective_in_silence():
-    results = jaxrb.compare(
-        CHANGING, ["set-expansion", "ftva", "whittle", "two-set", "block-id", "learned"]
-    )
+    results = jaxrb.compare(CHANGING, ["set-expansion", "ftva", "two-set", "block-id"])
     assert all("the model has a horizon" in result.status[0] for result in results.values())
     assert all(
         "has rates" in r.status[0]
@@ -100,11 +98,7 @@ def test_nothing_runs_on_another_objective_in_silence():
             jaxrb.simulate(CHANGING, jaxrb.Priority(ORDER), 4, steps=100, replications=256).steps
             == 4
         )
-    for call in (
-        jaxrb.priority_trajectory,
-        jaxrb.diff.lp_occupancy,
-        lambda model: jaxrb.train(model, 10),
-    ):
+    for call in (jaxrb.priority_trajectory, jaxrb.diff.lp_occupancy):
         with pytest.raises(jaxrb.InputError, match="has a horizon"):
             call(CHANGING)
     with pytest.raises(jaxrb.InputError, match="objective"):

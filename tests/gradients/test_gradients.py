@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from scipy import stats
 
 import jaxrb
 from jaxrb import diff
+from jaxrb.gradients.traced_scores import compiled
 from tests import textbook
 from tests.instances import THREE
 
@@ -238,3 +240,40 @@ def test_the_likelihood_ratio_gradient_refuses_a_second_derivative(outer):
 
     with pytest.raises(TypeError, match="first derivatives only"):
         jax.eval_shape(outer(jax.jit(jax.grad(reward))), 0.5)
+
+
+def test_an_exploding_gradient_comes_with_a_warning_and_a_stable_one_does_not():
+    model = jaxrb.random_bandits(200, 10, 0.05)[40]
+    scores = 5.0 * np.argsort(np.argsort(jaxrb.solve_lp(model).index))
+
+    @jax.jit
+    @jax.grad
+    def slope(scores, arms):
+        return diff.gaussian(
+            model, lambda params, _: params, scores, 600, arms, jax.random.key(0)
+        ).reward.mean()
+
+    with warnings.catch_warnings(action="error"):
+        assert abs(slope(0.02 * scores, 100)).max() < 0.1
+    with pytest.warns(jaxrb.JaxrbWarning, match="jaxrb.diff.reward"):
+        assert not abs(slope(scores, 100)).max() < 1
+
+
+def test_scores_share_a_program_only_if_they_compute_the_same():
+    bandit = jaxrb.example("three-state")
+
+    def slope(steepness, scores):
+        @jax.custom_jvp
+        def same(array):
+            return array
+
+        same.defjvps(lambda change, *_: steepness * change)
+        return jax.grad(
+            lambda x: diff.mean_field(bandit, lambda *_: same(x), None, 4).reward.sum()
+        )(scores)
+
+    first = slope(1.0, jnp.zeros(3))
+    misses = compiled.cache_info().misses
+    assert not np.allclose(slope(1.0, jnp.arange(3.0)), first)
+    assert compiled.cache_info().misses == misses
+    np.testing.assert_allclose(slope(2.0, jnp.zeros(3)), 2 * first, rtol=1e-5)

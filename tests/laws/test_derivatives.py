@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxrb
 from jaxrb import diff
-from tests.laws.generator import build, law
+from tests.laws.generator import bound, build, law
 
 pytestmark = [pytest.mark.slow, pytest.mark.unchecked]
 STEP = 1e-4
@@ -91,3 +91,50 @@ def test_a_derivative_agrees_with_differences_or_is_refused(recipe, name, order)
     # At a kink, the derivative lies between the slopes on the two sides.
     tolerance = 2e-4 * (1 + abs(slope))
     assert min(left, right) - tolerance <= slope <= max(left, right) + tolerance
+
+
+@pytest.mark.long
+@law(
+    1,
+    st.sampled_from(["lp-index", "id", "random"]),
+    states=2,
+    types=2,
+    has_ties=False,
+    is_hidden=False,
+)
+def test_the_real_rewards_slope_agrees_with_differences_of_the_simulator(recipe, policy):
+    model, rng = build(recipe), np.random.default_rng(recipe.seed)
+    assume(bound(model) > -np.inf and not model.objective.is_continuous)
+    directions = [rng.normal(size=x.shape) for x in (model.transitions, model.rewards)]
+    length = (
+        {"replications": 4096}
+        if model.length
+        else {"steps": 300, "burn_in": 30, "replications": 64}
+    )
+
+    def changed(distance, exp=jnp.exp):
+        moves = model.transitions * exp(distance * directions[0])
+        rewards = model.rewards + 0.1 * distance * directions[1]
+        return model.replace(transitions=moves / moves.sum(-1, keepdims=True), rewards=rewards)
+
+    try:
+        params = jaxrb.prepare(model, policy, arms=12)
+        before, after = (
+            jaxrb.simulate(changed(x, np.exp), policy, 12, believed=model, **length)
+            for x in (-0.2, 0.2)
+        )
+    except jaxrb.PolicyUndefined:
+        reject()
+    value, slope = jax.jit(
+        jax.value_and_grad(
+            lambda x: diff.reward(changed(x), policy, params, jax.random.key(0), 12, **length)
+        )
+    )(0.0)
+    noise = 2 * after.reward_ci95[0]
+    assert abs(value - (before.reward[0] + after.reward[0]) / 2) < noise + 0.01 * (
+        model.horizon or 1
+    )
+    assert (
+        abs(slope - (after.reward[0] - before.reward[0]) / 0.4)
+        < noise / 0.4 + 0.03 * abs(slope) + 1e-3
+    )

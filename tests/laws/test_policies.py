@@ -62,6 +62,15 @@ def test_no_trained_policy_breaks_a_budget_or_beats_the_bound(recipe):
     assert_within_budgets_and_bound(model, jaxrb.train(model, [ARMS, 100], iterations=10))
 
 
+@pytest.mark.long
+@law(1, st.booleans(), **SHAPE)
+def test_no_scored_policy_breaks_a_budget_or_beats_the_bound(recipe, draws):
+    model = build(recipe)
+    scores = np.random.default_rng(recipe.seed).normal(size=model.rewards.shape)
+    scores = scores if recipe.is_fleet else scores[:, 0]
+    assert_within_budgets_and_bound(model, jaxrb.Scored(lambda params, _: params, scores, draws))
+
+
 @law(
     2,
     st.sampled_from(sorted(POLICIES.keys() - {*GENERAL, "learned"})),

@@ -211,11 +211,11 @@ def test_a_users_policy_is_audited_and_overruled():
 
 def test_a_policy_that_does_not_apply_says_why():
     results = jaxrb.compare(
-        MANY, ["whittle", "set-expansion", "ftva", "two-set", "learned", "priority:0>1>2"], ARMS
+        MANY, ["whittle", "set-expansion", "ftva", "two-set", "priority:0>1>2"], ARMS
     )
     assert [result.status[0] for result in results.values()] == [
         "it needs two actions and one budget",
-        *["it needs identical arms, and this is a fleet"] * 5,
+        *["it needs identical arms, and this is a fleet"] * 4,
     ]
 
 
