@@ -44,6 +44,7 @@ nav:
       - writing-a-policy.md
       - rollouts.md
       - gradients.md
+      - training.md
       - scaling.md
       - reproduction.md
   - Reference:

@@ -11,6 +11,7 @@ from experiments.bench.timing import second_call_seconds
 
 RUNS = 128
 STEP = 0.1  # Finite differences change a logit by this much.
+SAMPLE = 18  # The two kinds of noise are measured on this many of the logits.
 KEYS = jax.random.split(jax.random.key(0), 2)
 Function = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -36,12 +37,14 @@ def _noise(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.linalg.norm(first - second) / np.linalg.norm(first + second) * np.sqrt(2))
 
 
-def _differences(value: Function, logits: np.ndarray, key: jax.Array) -> np.ndarray:
-    steps = STEP * np.eye(logits.size).reshape(-1, *logits.shape)
+def _differences(
+    value: Function, logits: np.ndarray, chosen: np.ndarray, key: jax.Array
+) -> np.ndarray:
+    steps = STEP * np.eye(logits.size)[chosen].reshape(-1, *logits.shape)
     return np.array([value(logits + x, key) - value(logits - x, key) for x in steps]) / (2 * STEP)
 
 
-def table(steps: int = 1000) -> Iterator[str]:
+def table(steps: int = 500) -> Iterator[str]:
     three = jaxrb.example("three-state")
     ten = jaxrb.random_bandits(1, concentration=1)[0]
     cases = {
@@ -55,12 +58,15 @@ def table(steps: int = 1000) -> Iterator[str]:
             100,
         ),
     }
-    yield (
-        "| Case | A simulation | Gradient, in simulations | Its noise | Its memory | With 100 times the steps "
-        "| Differences, in simulations | Their noise | Speed-up at equal noise |\n|---"
-        + "|--:" * 8
-        + "|"
-    )
+    titles = [
+        "A simulation",
+        "A gradient, in simulations",
+        "Memory",
+        "With 100 times the steps",
+        "Differences, in simulations",
+        "Speed-up at equal noise",
+    ]
+    yield f"| Case | {' | '.join(titles)} |\n|---{'|--:' * len(titles)}|"
     for case, (model, policy, arms) in cases.items():
         logits = np.log(np.maximum(model.transitions, 1e-30))
         value = jax.jit(_of_logits(model, policy, arms, steps))
@@ -72,14 +78,13 @@ def table(steps: int = 1000) -> Iterator[str]:
         )
         simulation = _seconds(value, jnp.asarray(logits), KEYS[0])
         cost = _seconds(slope, logits, KEYS[0]) / simulation
-        ours = _noise(*(slope(logits, key) for key in KEYS))
-        theirs = _noise(*(_differences(value, logits, key) for key in KEYS))
+        chosen = np.random.default_rng(0).permutation(logits.size)[:SAMPLE]
+        ours = _noise(*(np.ravel(slope(logits, key))[chosen] for key in KEYS))
+        theirs = _noise(*(_differences(value, logits, chosen, key) for key in KEYS))
         memory = " | ".join(
             f"{x.memory_analysis().temp_size_in_bytes / 1e6:.2f} MB" for x in (slope, longer)
         )
         # Noise falls with the square root of the runs.
         speed_up = 2 * logits.size / cost * (theirs / ours) ** 2
-        yield (
-            f"| {case} | {simulation * 1e3:.0f} ms | {cost:.1f} | {ours:.2%} | {memory} | {2 * logits.size} | "
-            f"{theirs:.2%} | {speed_up:,.0f} |"
-        )
+        times = f"{simulation * 1e3:.0f} ms | {cost:.1f}"
+        yield f"| {case} | {times} | {memory} | {2 * logits.size} | {speed_up:,.0f} |"

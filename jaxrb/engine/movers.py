@@ -304,12 +304,12 @@ class ArmListMover(Mover):
     def move_in_view(
         self, tables: PyTree, population: Array, actions: Array, pair: noise.Words, arms: Array
     ) -> tuple[Array, Int[Array, "C A S"]]:
-        moved = self.move(tables, population, actions, pair)
+        moved = stored(self.move(tables, population, actions, pair))
         total = self.places * self.choices * self.size
         move = self._cells(population, actions) * self.size + jax.lax.rem(
             moved, jnp.asarray(self.size, moved.dtype)
         )
-        moves = histogram(jnp.where(jnp.arange(len(moved)) < arms, move, total), total + 1)
+        moves = stored(histogram(jnp.where(jnp.arange(len(moved)) < arms, move, total), total + 1))
         return moved, moves[:-1].reshape(self.places, self.choices, self.size)
 
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:

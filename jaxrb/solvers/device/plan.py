@@ -21,7 +21,9 @@ from jaxrb.solvers.device.workspace import (
 
 
 class Plan(NamedTuple):
-    """A solution of the LP that was found on the device. `jaxrb.rollout` runs it as "lp-index".
+    """A solution of the LP that was found on the device.
+
+    `jaxrb.rollout` and `jaxrb.diff.reward` run it as "lp-index", "look-ahead", "id" or a set-expansion.
 
     The shapes are a fleet's; a `Bandit` has no axis T, and K = 1. With a horizon, all but `value` have a
     first axis of steps, and no step's numbers are discounted. Everything is NaN if the planner failed.
