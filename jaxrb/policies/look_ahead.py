@@ -30,14 +30,14 @@ from jaxrb.solvers.answers.solution import LARGEST_REDUCED_COST
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.device import receding
 
-_USUAL_HORIZON = 8
+_USUAL_HORIZON = 10
 _LONGEST_HORIZON = 100
 # A fleet's default plan is shortened to this many variables, but keeps at least these steps.
 _FLEET_VARIABLES = 2000
 _FEWEST_FLEET_STEPS = 3
 # There is one Newton step at each of these temperatures, which are in units of the LP's reward scale.
 # A simulation starts from the last step's prices. Real arms get a search from nothing, and a long one.
-_WARM_START = receding.cooling(0.05, 0.01, 4)
+_WARM_START = receding.cooling(0.05, 0.02, 4)
 _THOROUGH = receding.cooling(10, 0.002, 240) + (0.002,) * 20
 # A smaller gain than this, in the same units, is only rounding error.
 _NEGLIGIBLE_GAIN = 1e-5
@@ -128,7 +128,7 @@ class LookAhead(Policy):
     is what the plan found each action in each place to be worth over resting.
 
     Attributes:
-        horizon: The number of steps to plan, up to 100. By default it is 8, and on a large fleet as
+        horizon: The number of steps to plan, up to 100. By default it is 10, and on a large fleet as
             few as 3. The LP's own values stand for all the later steps.
 
     Examples:
