@@ -1,6 +1,7 @@
 """Every policy at N=100 on 100 locally unstable instances that played no part in any tuning."""
 
 import time
+import warnings
 
 import numpy as np
 
@@ -18,7 +19,8 @@ def step_seconds(bandits: jaxrb.Bandit, policy: object, steps: int) -> float:
     times = []
     for seed, length in enumerate((steps // 5, steps // 5, steps), 1):
         start = time.perf_counter()
-        result = jaxrb.simulate(bandits, policy, ARMS, length, 1, seed=seed)
+        with warnings.catch_warnings(action="ignore"):  # These runs are too short to be trusted.
+            result = jaxrb.simulate(bandits, policy, ARMS, length, 1, seed=seed)
         times.append(time.perf_counter() - start)
     return (times[2] - times[1]) / (steps - steps // 5) / np.isfinite(result.reward).sum()
 

@@ -13,10 +13,7 @@ pytestmark = pytest.mark.long
 
 def test_the_command_trains_to_the_true_optimum_and_compare_takes_the_file(tmp_path):
     path = tmp_path / "policy.npz"
-    assert (
-        command("train", "three-state", "--arms", 20, "--iterations", 500, "--out", path).status
-        == 0
-    )
+    assert command("train", "three-state", "--arms", 20, "--out", path).status == 0
     rows = command(
         "compare", "three-state", "--policies", f"{path},lp-index", "--arms", 20, "--json"
     ).json["rows"]
