@@ -126,7 +126,9 @@ def test_a_row_is_true(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     call = CALLS.get(name) or resolve(name).for_model
     cases = list(zip(MODELS, TABLE[name], strict=True))
-    for columns, model, exceptions in COMBINED:
+    # These compile for long, and take their checks of a model from `simulate`.
+    combined = [] if name in ("compare", "regret", "run_sweep", "check_policy") else COMBINED
+    for columns, model, exceptions in combined:
         cases.append((model, all(TABLE[name][k] for k in columns) and name not in exceptions))
     for model, is_served in cases:
         if is_served:

@@ -147,6 +147,7 @@ def own_scores(params, distribution):
     return params * (1 + distribution)
 
 
+@pytest.mark.long
 def test_a_scored_policys_slope_in_its_parameters_is_that_of_its_simulated_reward():
     point, step = np.array([0.5, 0.0]), np.array([0.3, 0.0])
     policy = jaxrb.Scored(own_scores, point)
@@ -210,6 +211,7 @@ def test_second_derivatives_and_those_in_a_fixed_ranking_are_refused():
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("policy", ["id", "set-expansion"])
 def test_a_plan_from_the_device_drives_the_papers_policies(policy):
     bandits = jaxrb.random_bandits(3, states=3, concentration=1)

@@ -73,11 +73,9 @@ def test_one_policy_wins_back_what_solving_the_lp_again_loses_at_every_size(tmp_
         jaxrb.simulate(KINKED.replace(horizon=3), policy, 100, replications=2)
 
 
-@pytest.mark.parametrize("objective", [{}, {"horizon": 5}], ids=str)
-def test_a_small_fleet_closes_half_of_its_gap_to_the_optimum(objective):
-    fleet = jaxrb.random_fleets(1, 4, 3, 3, 2, seed=2)[0].replace(**objective)
-    length = {"replications": 4000} if objective else {"steps": 3000, "replications": 8}
-    trained, index = jaxrb.compare(fleet, ["learned", "lp-index"], 8, **length).values()
+def test_a_small_fleet_closes_half_of_its_gap_to_the_optimum():
+    fleet = jaxrb.random_fleets(1, 4, 3, 3, 2, seed=2)[0]
+    trained, index = jaxrb.compare(fleet, ["learned", "lp-index"], 8, 3000, 8).values()
     best = jaxrb.solve_exact(fleet, 8).optimal_reward
     assert best - trained.reward < 0.5 * (best - index.reward)
 

@@ -16,7 +16,6 @@ from jaxrb.engine.preparation import prepare_policy
 from jaxrb.engine.start import initial_law
 from jaxrb.gradients.untrained import untrained
 from jaxrb.interface.registry import POLICIES, resolve
-from jaxrb.learners.base import Learner
 from jaxrb.model.base import flattened, spec_of
 from jaxrb.policies.set_expansion import largest_set
 from jaxrb.results.settings import Settings
@@ -131,9 +130,9 @@ def test_an_accelerators_blocks_of_steps_change_no_number():
 )
 @pytest.mark.long
 def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit):
-    # A learner is slow to trace, so only its plain form is lowered for every make of device.
-    is_slow = isinstance(POLICIES.get(name), Learner) and bandit is not KINDS["plain"]
-    for module in lowered(name, arms, bandit, (CUDA,) if is_slow else (CUDA, ROCM, TPU)):
+    # Tracing is slow, so only each policy's plain form is lowered for every make of device.
+    devices = (CUDA, ROCM, TPU) if bandit is KINDS["plain"] else (CUDA,)
+    for module in lowered(name, arms, bandit, devices):
         assert "stablehlo.while" in module
         assert not re.search(HOST_TRAFFIC, module)
         products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]

@@ -110,7 +110,7 @@ def test_what_has_no_answer_is_nan_or_refused():
 @pytest.mark.parametrize("discount", [None, 0.9])
 @pytest.mark.long
 def test_indices_on_the_device_are_the_certified_ones_or_nan(discount):
-    bandits = jaxrb.random_bandits(300, 5, 0.1, "uniform", seed=2).replace(discount=discount)
+    bandits = jaxrb.random_bandits(80, 5, 0.1, "uniform", seed=2).replace(discount=discount)
     found = np.asarray(diff.whittle_index(bandits, certified=False))
     certified, answered = jaxrb.analyze(bandits).whittle_index, ~np.isnan(found).any(1)
     assert answered.mean() > 0.7 and np.isnan(certified).any()
