@@ -196,7 +196,7 @@ class _Reasons:
         """Give the reason under any other policy."""
         name = self._name(place)
         policy = name_of(self.step.policy)
-        aim = f"{policy} chose"
+        aim = f"{policy!r} makes"
         if isinstance(self.step.policy, Ranked | Replanner):
             aim = "gains most from this step's budget"
         elif isinstance(self.step.policy, LookingAhead):

@@ -85,9 +85,9 @@ def test_a_list_is_the_first_step_of_the_best_plan_from_states_that_the_lp_did_n
 
 def test_it_earns_what_lp_update_does_where_the_index_policy_falls_short():
     found = jaxrb.compare(
-        THREE, ["look-ahead", "lp-update-8"], 1000, 400, 2, 100, reduce_variance=True
+        THREE, ["look-ahead", "lp-update-10"], 1000, 400, 2, 100, reduce_variance=True
     )
-    assert found["look-ahead"].ratio > found["lp-update-8"].ratio - 0.004 > 0.98
+    assert found["look-ahead"].ratio > found["lp-update-10"].ratio - 0.004 > 0.98
 
 
 def test_it_takes_a_plan_from_the_same_jit_and_reports_its_miss():
@@ -115,7 +115,7 @@ def test_it_leaves_budget_unspent_rather_than_harm_an_arm():
     assert controller.act(range(20), ["shaky"] + ["fine"] * 19) == [0]
     why = jaxrb.explain(controller)[0]["why"]
     assert why.startswith(
-        "In the choice that plans 8 steps from today's states, 'shaky' gets 'call'"
+        "In the choice that plans 10 steps from today's states, 'shaky' gets 'call'"
     )
 
 
@@ -124,7 +124,7 @@ def test_the_plan_suits_the_model_unless_its_length_is_given():
     windows = [
         jaxrb.LookAhead().for_model(x).window for x in (THREE, THREE.replace(horizon=2), large)
     ]
-    assert windows == [8, 2, 3]
+    assert windows == [10, 2, 3]
     assert jaxrb.LookAhead(20).for_model(large).window == 20
     with pytest.raises(jaxrb.InputError, match="horizon"):
         jaxrb.LookAhead(0)
