@@ -17,20 +17,20 @@ from experiments.common import Study, launch, one_legend, panels
 
 ARMS, POLICY, STATES = 20, "id", 12
 RUN = {"steps": 600, "burn_in": 100, "replications": 64}
-MONEY = 6.0
-_WEAR = np.random.default_rng(0).uniform(0.1, 0.6, STATES)
+MONEY = 12.0
+_WEAR = np.random.default_rng(0).uniform(0.3, 0.9, STATES)
 _OUTPUT = np.linspace(1, 0, STATES) ** 2
 
 
 def machine(design: jax.Array) -> jaxrb.Bandit:
     """Return the machine whose upgrades take the shares softmax(design) of the money."""
-    wear = (_WEAR / (1 + MONEY * jax.nn.softmax(design)))[:, None]
+    wear = (_WEAR * (0.3 + 0.7 * jnp.exp(-MONEY * jax.nn.softmax(design))))[:, None]
     stay = np.eye(STATES)
     worsen = np.eye(STATES)[np.minimum(np.arange(STATES) + 1, STATES - 1)]
     left_alone = (1 - wear) * stay + wear * worsen
     repaired = 0.7 * np.eye(STATES)[[0] * STATES] + 0.3 * stay
     moves = jnp.stack([left_alone, repaired], 1)
-    return jaxrb.Bandit(moves, np.stack([_OUTPUT, 0.5 * _OUTPUT], 1), 0.1)
+    return jaxrb.Bandit(moves, np.stack([_OUTPUT, 0.5 * _OUTPUT], 1), 0.05)
 
 
 def earned(design: jax.Array, key: jax.Array, run: dict[str, int]) -> jax.Array:
@@ -105,6 +105,10 @@ def main(study: Study) -> None:
     }
     found = {}
     print("| Method | Evaluations | Seconds | Reward |\n|---|--:|--:|--:|")
+    even = jaxrb.simulate(
+        machine(jnp.zeros(STATES)), POLICY, ARMS, study.size(10_100, 200), 64, 100, seed=1
+    )
+    print(f"| an even spread | 0 | 0 | {even.reward[0]:.4f} ± {even.reward_ci95[0]:.4f} |")
     for name, (path, seconds) in paths.items():
         counts = np.unique(np.geomspace(1, len(path) - 1, 9).round().astype(int))
         models = jax.vmap(machine)(jnp.stack([path[count] for count in counts]))

@@ -68,8 +68,11 @@ def test_a_budget_is_moved_towards_the_better_split(tmp_path):
 
 
 def test_climbing_the_real_rewards_gradient_improves_a_design(tmp_path):
-    first, second = findings(design_upkeep, tmp_path)["gradient of the reward"]["reward"]
-    assert second > first + 0.02
+    found = findings(design_upkeep, tmp_path)
+    assert (
+        found["gradient of the reward"]["reward"][-1]
+        > found["search with no gradient"]["reward"][-1] + 0.05
+    )
 
 
 def test_planning_ahead_beats_the_index_on_unstable_instances(tmp_path):

@@ -44,19 +44,16 @@ def _differences(
     return np.array([value(logits + x, key) - value(logits - x, key) for x in steps]) / (2 * STEP)
 
 
-def table(steps: int = 500) -> Iterator[str]:
+def table() -> Iterator[str]:
     three = jaxrb.example("three-state")
     ten = jaxrb.random_bandits(1, concentration=1)[0]
+    fleet = jaxrb.random_fleets(types=4, states=3)
     cases = {
-        "3 states, `lp-index`, N=20": (three, "lp-index", 20),
-        "3 states, `set-expansion`, N=100": (three, "set-expansion", 100),
-        "3 states, `id`, N=100": (three, "id", 100),
-        "10 states, `lp-index`, N=10,000": (ten, "lp-index", 10_000),
-        "A fleet of 4 types, `lp-index`, N=100": (
-            jaxrb.random_fleets(types=4, states=3),
-            "lp-index",
-            100,
-        ),
+        "3 states, `lp-index`, N=20": (three, "lp-index", 20, 500),
+        "3 states, `set-expansion`, N=100": (three, "set-expansion", 100, 500),
+        "3 states, `id`, N=100": (three, "id", 100, 500),
+        "10 states, `lp-index`, N=10,000": (ten, "lp-index", 10_000, 500),
+        "A fleet of 4 types, `lp-index`, N=100": (fleet, "lp-index", 100, 50),
     }
     titles = [
         "A simulation",
@@ -67,7 +64,7 @@ def table(steps: int = 500) -> Iterator[str]:
         "Speed-up at equal noise",
     ]
     yield f"| Case | {' | '.join(titles)} |\n|---{'|--:' * len(titles)}|"
-    for case, (model, policy, arms) in cases.items():
+    for case, (model, policy, arms, steps) in cases.items():
         logits = np.log(np.maximum(model.transitions, 1e-30))
         value = jax.jit(_of_logits(model, policy, arms, steps))
         slope, longer = (
