@@ -27,6 +27,7 @@ from jaxrb.model.population import with_whole_arms
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.allocation.ranking import rank_actions
+from jaxrb.policies.id import TimedID
 from jaxrb.policies.indices import LPIndex, Whittle
 from jaxrb.policies.planned import params_of_plan
 from jaxrb.policies.protocol import (
@@ -224,6 +225,8 @@ def _params_of_array(policy: Policy, model: Model, array: HostOrDevice) -> PyTre
         return rank_actions(model, jnp.asarray(array))
     if isinstance(policy, Random) and array.dtype == bool:
         return PullsByLot(array)
+    if isinstance(policy.for_model(model), TimedID) and array.shape[1:] == spec.state_shape:
+        return array  # These are each step's chances of a pull, as `prepare` gives them.
     raise InputError(
         f"params must be the result of jaxrb.prepare(model, {name_of(policy)!r}), not an array of shape "
         f"{array.shape}. Only the index policies of identical arms take an index for each state."

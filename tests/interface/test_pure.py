@@ -173,3 +173,10 @@ def test_gymnasium_refuses_an_action_of_nan():
     environment.reset(seed=0)
     with pytest.raises(jaxrb.InputError, match="NaN"):
         environment.step([0, np.nan, 1])
+
+
+@pytest.mark.parametrize("objective", [{"horizon": 3}, {"discount": 0.3}], ids=str)
+def test_the_id_policys_parameters_for_a_total_run_in_a_rollout(objective):
+    model = THREE.replace(**objective)
+    run = jaxrb.rollout(model, "id", jaxrb.prepare(model, "id"), jax.random.key(0), 5000, 3)
+    assert run.reward.sum() == pytest.approx(jaxrb.solve_lp(model).value, rel=0.06)
