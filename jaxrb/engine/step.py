@@ -89,7 +89,7 @@ class Engine:
     def start_from(
         self, run: Run, counts: Int[Array, " C"], key: PRNGKeyArray, listed: int
     ) -> tuple[State, Int[Array, ""]]:
-        """Start from some counts. If the policy lists its arms, so many are shuffled by the key."""
+        """Start from some counts. A per-arm policy gets its `listed` arms in an order drawn by the key."""
         population = self.mover.populate(counts, lambda: jax.random.permutation(key, listed))
         state, faults = self.start(run, population.astype(int))
         return state, faults | fault_bits({Fault.NOT_CONSERVED: counts.sum() != run.quota.arms})
@@ -203,7 +203,7 @@ class Engine:
     def step_in_view(
         self, run: Run, state: State, pair: noise.Words, context: Context
     ) -> tuple[State, Outcome, Int[Array, "C A S"]]:
-        """Take a step in discrete time, and count its moves. Nothing is discounted, and all is recorded."""
+        """Take a step in discrete time, and count its moves. It keeps every diagnostic, undiscounted."""
         budget = run.quota.draw(_key(pair, _BUDGET), context)
         (actions, memory), outcome = self._audited(run, budget, state, pair)
         population, moves = self.mover.move_in_view(

@@ -44,7 +44,7 @@ _only_once = refusing_derivative(
 
 
 def _held(tree: PyTree) -> PyTree:
-    """Stop every derivative. Known arrays stay on the host, where they can choose a cheaper mover."""
+    """Stop every derivative. Known arrays are left as they are, since the engine is faster with them."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -82,7 +82,7 @@ def _slopes(
                 f"{_NO_SLOPE_IN_A_PLAN} Tune a jaxrb.Scored policy, or use diff.evaluate."
             )
         warn(
-            f"{_NO_SLOPE_IN_A_PLAN} They are held; pass them through jax.lax.stop_gradient to say so."
+            f"{_NO_SLOPE_IN_A_PLAN} They are held; jax.lax.stop_gradient on them ends this warning."
         )
     if "rewards" in changes and observes(policy):
         raise TypeError(
@@ -94,7 +94,7 @@ def _slopes(
         )
     reward, faults, slopes = estimated(job, frozenset(changes), primals[0])
     change = sum(_product(*map(jax.tree.leaves, (slopes[name], changes[name]))) for name in changes)
-    # The change is made to depend on every input's refusal, so that no transformation drops one.
+    # This multiplies by 1. It makes a second derivative in any input raise an error rather than give 0.
     for array in jax.tree.leaves(primals[1]):
         change *= 1 + jnp.nan_to_num(0 * _only_once(array)).sum(dtype=reward.dtype)
     faults = faults.astype(reward.dtype)
@@ -121,7 +121,7 @@ def job_of(
     replications: int,
     decay: float | Array | None = None,
 ) -> tuple[Job, Given]:
-    """Assemble the runs of an estimate, from which no derivative can escape."""
+    """Assemble the runs of an estimate. Their arrays are constants to JAX's differentiation."""
     params, _, rank = ready.guarded
     spec = _held(spec)
     run = assemble(spec, ready.arms, ready.mover, _held(params), rank, overrules=rank is not None)

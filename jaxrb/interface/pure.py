@@ -234,7 +234,7 @@ def _params_of_array(policy: Policy, model: Model, array: HostOrDevice) -> PyTre
 
 
 class Ready(NamedTuple):
-    """A policy in the form that runs on one instance. `listed` is N if it lists the arms, and otherwise 0."""
+    """A policy in the form that runs on one instance. `listed` is N for a per-arm policy, and else 0."""
 
     policy: Policy
     mover: Mover
