@@ -11,7 +11,7 @@ from jaxtyping import Int
 from jaxrb.control.lessons import AS_ADVISED, NO, UNKNOWN, YES
 from jaxrb.control.situation import Id
 from jaxrb.files.logs.state_columns import labels_of_codes
-from jaxrb.model.base import Model, spec_of
+from jaxrb.model.base import Model, has_types, spec_of
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.labels import action_labels, state_labels, state_number, type_labels
 from jaxrb.model.transformations.beliefs import belief_numbers
@@ -104,7 +104,7 @@ def places_of(
 ) -> Int[np.ndarray, " N"]:
     """Return each arm's place: its state, numbered on from those of the types before its own."""
     states = _states(model, ids, states, ages)
-    if not spec_of(model).has_types:
+    if not has_types(model):
         if types is not None:
             raise InputError("The model has no types: its arms are identical.")
         return states

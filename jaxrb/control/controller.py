@@ -19,7 +19,7 @@ from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
 from jaxrb.learners.base import Learner
 from jaxrb.model.arguments import Seed
-from jaxrb.model.base import Model, on_host, spec_of
+from jaxrb.model.base import Model, has_types, on_host, spec_of
 from jaxrb.model.errors import InputError, seed_number, warn
 from jaxrb.model.evidence import (
     doubt_in_words,
@@ -72,7 +72,7 @@ class Controller:
         if self._is_known and (doubt := doubt_in_words(self._model)):
             warn(doubt)
         # A fleet's LP depends on the mix of types, which is not known until the arms are.
-        self._usual = None if spec_of(bandit).has_types else Situation(self._model, self._is_known)
+        self._usual = None if has_types(bandit) else Situation(self._model, self._is_known)
         self._decider: Decider | None = None
         self._decider_key: tuple[bytes, str, int | None] | None = None
         self._last: Step | None = None

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Int
 
-from jaxrb.model.base import Model, spec_of
+from jaxrb.model.base import Model, has_types
 from jaxrb.model.errors import warn
 from jaxrb.model.labels import type_labels
 
@@ -38,7 +38,7 @@ class LastStep(NamedTuple):
 
 
 def types_of(model: Model) -> list[str]:
-    return list(type_labels(model)) if spec_of(model).has_types else [""]
+    return list(type_labels(model)) if has_types(model) else [""]
 
 
 def new_positions(old: list[str], new: list[str]) -> Int[np.ndarray, " old"]:

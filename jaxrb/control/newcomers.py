@@ -8,7 +8,7 @@ import numpy as np
 from jaxrb.control.situation import Id
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import HostOrDevice
-from jaxrb.model.base import Model, fields_of, spec_of, with_arrays
+from jaxrb.model.base import Model, fields_of, has_types, spec_of, with_arrays
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.fields import FIELD_BY_NAME, Role
 from jaxrb.model.labels import type_labels
@@ -59,7 +59,7 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
     regression = model._notes.regression
     known = set(type_labels(model))
     rows = [k for k, name in enumerate(ids) if str(name) not in known]
-    if regression is None or not spec_of(model).has_types or not rows:
+    if regression is None or not has_types(model) or not rows:
         return model
     given = dict(features or {})
     if missing := [feature.title for feature in regression.features if feature.title not in given]:

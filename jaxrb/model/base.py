@@ -234,6 +234,11 @@ def fields_of(model: Model, *roles: Role) -> dict[str, Any]:
     return {name: getattr(model, name) for name in model._names(*roles)}
 
 
+def has_types(model: Model) -> bool:
+    """Say whether the model's arms come in types. This is quicker than asking its `Spec`."""
+    return "weights" in model._names()
+
+
 def spec_of(model: Model) -> Spec:
     """Return the complete description of a model. It shares the model's arrays, which may be traced."""
     batch = model.batch_shape
@@ -255,7 +260,7 @@ def spec_of(model: Model) -> Spec:
         start=start,
         terminal=by_place(model.terminal, cells[:-1]),
         objective=model.objective,
-        has_types="weights" in model._names(),
+        has_types=has_types(model),
         has_own_start=model.initial is not None,
         padding=padding,
         types=model.types,
