@@ -13,7 +13,8 @@ from jaxrb.model.budgets import AT_MOST
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy
-from jaxrb.results.result import Comparison, Result
+from jaxrb.results.comparison import Comparison
+from jaxrb.results.result import Result
 
 
 class Estimate(NamedTuple):

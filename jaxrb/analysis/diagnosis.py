@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from threadpoolctl import threadpool_limits
 
 from jaxrb.analysis import plans
+from jaxrb.analysis.frames import ByInstance
 from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.analysis.synchronization import at_once, synchronization
 from jaxrb.model.arrays import Host, Status
@@ -31,7 +32,7 @@ _MANY_STATES = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Analysis(Record, Displayed):
+class Analysis(Record, Displayed, ByInstance):
     """The diagnosis of a `Bandit` with a long-run average. A number is NaN if it is undefined or in
     doubt.
 

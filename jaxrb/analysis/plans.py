@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxrb.analysis.frames import ByInstance
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.records import Stepwise, stored
 from jaxrb.model.spec import Spec
@@ -16,7 +17,7 @@ from jaxrb.solvers.cautions import assumption_by_type
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class TimedAnalysis(Stepwise):
+class TimedAnalysis(Stepwise, ByInstance):
     """The diagnosis of a `Bandit` with a horizon or a discount.
 
     Attributes:
@@ -55,7 +56,7 @@ class TimedAnalysis(Stepwise):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FleetAnalysis(Stepwise):
+class FleetAnalysis(Stepwise, ByInstance):
     """The diagnosis of a `Fleet`. With a horizon or a discount, the LP's arrays have an axis of
     steps.
 

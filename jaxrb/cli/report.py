@@ -17,7 +17,7 @@ from jaxrb.model.errors import JaxrbWarning, warn
 if TYPE_CHECKING:
     from jaxrb.model.base import Model
     from jaxrb.reporting.page import Advice
-    from jaxrb.results.result import Comparison
+    from jaxrb.results.comparison import Comparison
 
 _FEWEST_STEPS = 1000
 _MOST_STEPS = 10_000

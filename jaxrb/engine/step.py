@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxrb.engine.assembly import Run
 from jaxrb.engine.audit import Fault, audit, discounted, earned, fault_bits
+from jaxrb.engine.metrics import Metrics
 from jaxrb.engine.movers import MOVE, Mover, Switch
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import known_name
@@ -46,11 +47,13 @@ class Outcome(NamedTuple):
             spent there. Rewards are computed from these, since sums of whole numbers do not drift.
         faults: The bits of any `Fault`.
         records: The diagnostics.
+        measured: The value of each of the user's metrics, if there are any.
     """
 
     visits: PyTree
     faults: Int[HostOrDevice, "..."]
     records: Diagnostics
+    measured: PyTree = None
 
 
 def _outline(tree: PyTree) -> object:
@@ -76,6 +79,7 @@ class Engine:
     policy: Policy
     mover: Mover
     traced: Sequence[str] | bool = False
+    metrics: Metrics | None = None
 
     def start(self, run: Run, population: Array) -> tuple[State, Int[Array, ""]]:
         """Put the arms in the order that the policy asks for, and then call `init`."""
@@ -233,7 +237,8 @@ class Engine:
             kind = f"{name_of(self.policy)} diagnostic"
             names = [known_name(name, outcome.records, kind) for name in self.traced or ()]
         records = {name: jnp.asarray(outcome.records[name]) for name in names}
-        return state, Outcome(visits, outcome.faults, records)
+        measured = self.metrics and self.metrics.of_step(outcome.records | {"step": context.step})
+        return state, Outcome(visits, outcome.faults, records, measured)
 
 
 def _is_key(leaf: HostOrDevice) -> bool:

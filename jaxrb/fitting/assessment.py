@@ -14,7 +14,8 @@ from jaxrb.model.base import Model, flattened, spec_of
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.population import with_whole_arms
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Belief, Progress, evaluate, share_of_progress
+from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
+from jaxrb.running.variants import Belief
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.arms.indices import ranks
 from jaxrb.solvers.lp import relax

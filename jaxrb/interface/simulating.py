@@ -1,5 +1,6 @@
 """`simulate` and `compare`, which check their input and return results with any warnings."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -8,15 +9,17 @@ import numpy as np
 
 from jaxrb.engine.start import Initial, with_start
 from jaxrb.interface.cautions import warn_of_results, warn_of_settings
-from jaxrb.interface.registry import Policies, by_name, default_policies
+from jaxrb.interface.registry import Policies, default_policies, resolve, with_settings
 from jaxrb.model.arguments import Seed, Sizes
 from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.model.labels import state_names
 from jaxrb.policies.protocol import Policy, undefined_here
-from jaxrb.results.result import Comparison, Result
+from jaxrb.results.comparison import Comparison
+from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Belief, Progress, evaluate
+from jaxrb.running.evaluation import Progress, evaluate
+from jaxrb.running.variants import Belief
 from jaxrb.solvers.lp import relax_or_refuse
 
 
@@ -30,7 +33,7 @@ def _kind(model: Model) -> tuple[object, ...]:
     )
 
 
-def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, Belief]:
+def belief_of(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, Belief]:
     """Check a believed model, and broadcast its batch against that of the true model."""
     believed = on_host(believed, "believed")
     if believed.num_states != bandit.num_states:
@@ -64,19 +67,23 @@ def _belief(bandit: Model, believed: Model, settings: Settings) -> tuple[Model, 
 
 def _run(
     bandit: Model,
-    policies: dict[str, Policy],
+    policies: Policies,
     settings: Settings,
     progress: Progress | None,
     believed: Model | None,
+    common_noise: bool,
 ) -> list[Result]:
-    suited = settings.suited_to(spec_of(bandit)).for_policies(policies.values())
+    chosen, grid_settings = with_settings(policies)
+    suited = settings.suited_to(spec_of(bandit)).for_policies(chosen.values())
     bandit = with_start(bandit, settings.initial, settings.arms)
     settings = suited
-    bandit, belief = (bandit, None) if believed is None else _belief(bandit, believed, settings)
-    settings.check_runs(math.prod(bandit.batch_shape))
+    bandit, belief = (bandit, None) if believed is None else belief_of(bandit, believed, settings)
+    settings.check_runs(count := math.prod(bandit.batch_shape))
+    if not common_noise:
+        settings = dataclasses.replace(settings, streams=np.arange(count, dtype=np.uint64))
     lp = relax_or_refuse(spec_of(bandit))
     warn_of_settings(spec_of(bandit).flat, lp, settings)
-    results = evaluate(bandit, lp, policies, settings, progress, belief)
+    results = evaluate(bandit, lp, chosen, settings, progress, belief, grid_settings)
     warn_of_results(results, settings)
     return results
 
@@ -92,6 +99,7 @@ def simulate(
     *,
     initial: Initial = None,
     believed: Model | None = None,
+    common_noise: bool = True,
     reduce_variance: bool | None = None,
     precision: float | None = None,
     trace: bool | Sequence[str] = False,
@@ -104,8 +112,8 @@ def simulate(
 
     The model says which reward is meant: the long-run average per arm, or the total per arm with a
     horizon or a discount. A run's random numbers depend only on the seed, N and the replication.
-    The instances of a batch therefore share common random numbers, and no result depends on the
-    rest of the batch.
+    The instances of a batch therefore share common random numbers, unless `common_noise` is False,
+    and no result depends on the rest of the batch.
 
     Args:
         bandit: A `Bandit` or a `Fleet`; one instance or a batch.
@@ -123,6 +131,8 @@ def simulate(
             or else uniform. With a horizon or a discount, the bound follows it.
         believed: Another model to prepare the policy on. The arms, the budget and the bound remain
             those of the true model. Batches are broadcast.
+        common_noise: If False, a run's random numbers also depend on its instance's place in the batch.
+            A mean over similar instances is then more precise, and a difference between them less so.
         reduce_variance: Whether to use the LP's reduced costs as a control variate. By default that
             is done only with `precision`.
         precision: The 95% half-width of the ratio to run to. The length and a burn-in of at least
@@ -163,7 +173,7 @@ def simulate(
         precision,
     )
     bandit = on_host(bandit, "simulate")
-    (result,) = _run(bandit, by_name([policy]), settings, progress, believed)
+    (result,) = _run(bandit, resolve(policy), settings, progress, believed, common_noise)
     reasons = result.status[result.status != OK]
     if len(reasons) == result.status.size and result.status.ndim == 1:
         raise undefined_here(result.policy, reasons[0])
@@ -182,6 +192,7 @@ def compare(
     *,
     initial: Initial = None,
     believed: Model | None = None,
+    common_noise: bool = True,
     reduce_variance: bool | None = None,
     precision: float | None = None,
     progress: Progress | None = None,
@@ -190,7 +201,7 @@ def compare(
 
     Args:
         bandit: A `Bandit` or a `Fleet`; one instance or a batch.
-        policies: A list of names or `Policy` objects, or a dict that gives them names of your own.
+        policies: A list of names, `Policy` objects or grids of them, or a dict that names them.
             By default they are the paper's or, on other kinds of model, those of "lp-index",
             "whittle", "id" and "random" that apply.
         arms: The number of arms N, or several values of it.
@@ -200,6 +211,8 @@ def compare(
         seed: A whole number or a JAX key.
         initial: The first states, as in `simulate`.
         believed: Another model to prepare the policies on.
+        common_noise: Whether the instances of a batch share their random numbers, as in `simulate`. The
+            policies always do.
         reduce_variance: Whether to use the LP's reduced costs as a control variate.
         precision: The 95% half-width of the ratio to run to.
         progress: A function that is called now and then with the fraction done.
@@ -227,5 +240,5 @@ def compare(
         precision=precision,
     )
     bandit = on_host(bandit, "compare")
-    chosen = by_name(default_policies(bandit) if policies is None else policies)
-    return Comparison(_run(bandit, chosen, settings, progress, believed))
+    policies = default_policies(bandit) if policies is None else policies
+    return Comparison(_run(bandit, policies, settings, progress, believed, common_noise))

@@ -49,7 +49,7 @@ class WIQL(ModelFree):
         return memory.q_values[..., 1] - memory.q_values[..., 0]
 
     def chance_of_exploring(self, budget: Budget) -> HostOrDevice:
-        constant = jnp.asarray(self.exploration or budget.arms, float)
+        constant = jnp.asarray(budget.arms if self.exploration is None else self.exploration, float)
         return constant / (constant + jnp.asarray(budget.step, float))
 
     def observe(self, params: PyTree, state: State, seen: Observation) -> Tables:

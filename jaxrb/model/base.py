@@ -13,6 +13,7 @@ from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import InputError
 from jaxrb.model.fields import FIELD_BY_NAME, Role, field_names
+from jaxrb.model.grid import Grid
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.notes import NO_NOTES, Notes
 from jaxrb.model.objective import Objective
@@ -278,6 +279,8 @@ def with_amounts(model: AnyModel, amounts: Float[np.ndarray, "*B H K"]) -> AnyMo
 
 def on_host(model: AnyModel, caller: str, **changes: object) -> AnyModel:
     """Return a checked float64 copy of a model, whatever JAX has done to its arrays."""
+    if isinstance(model, Grid):
+        raise InputError(f"{caller} cannot take a grid of models. Give it to jaxrb.run_sweep.")
     if not isinstance(model, Model):
         raise InputError(
             f"{caller} needs a Bandit or a Fleet, not {type(model).__name__}. "

@@ -20,7 +20,7 @@ from jaxrb.policies.random import Random
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.formatting import RewardTerms, counted, number, some
 from jaxrb.reporting.words import KINDS_IN_WORDS
-from jaxrb.results.result import Comparison
+from jaxrb.results.comparison import Comparison
 from jaxrb.solvers.answers.solution import Solution
 
 _MAX_ITEMS = 12

@@ -19,7 +19,7 @@ from jaxrb.model.evidence import (
     mean_rewards_in_words,
 )
 from jaxrb.model.features import features
-from jaxrb.reporting import plots, words
+from jaxrb.reporting import curves, plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.drawing import standalone
 from jaxrb.reporting.fairness import Fairness
@@ -28,7 +28,7 @@ from jaxrb.reporting.fitted import BIAS, ranges_in_words
 from jaxrb.reporting.formatting import RewardTerms, escape, number
 from jaxrb.reporting.notebook import diagnosis_html
 from jaxrb.reporting.tables import caption, result_table
-from jaxrb.results.result import Comparison
+from jaxrb.results.comparison import Comparison
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 50rem;
@@ -223,7 +223,7 @@ def page(
 {_evidence(model)}{opening}{who}
 <h2>Theory</h2>
 <h3>The policies compared</h3>
-{_image(lambda ax: plots.ratios(comparison, ax), "Each policy against the bound")}
+{_image(lambda ax: curves.ratios(comparison, ax), "Each policy against the bound")}
 {result_table(comparison.rows()).as_html()}
 {_paragraphs([*words.verdicts(model, comparison), f"{caption(first)} {method}"])}
 <h3>Diagnosis</h3>

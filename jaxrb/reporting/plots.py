@@ -1,17 +1,18 @@
 """Plot results. Each function draws on the matplotlib Axes that it is given, or on new ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from matplotlib import ticker
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.model.arguments import Numbers
-from jaxrb.model.base import Model, on_host, spec_of, with_arrays
-from jaxrb.model.errors import InputError
+from jaxrb.model.base import Model, flattened, on_host, spec_of, with_arrays
+from jaxrb.model.errors import InputError, warn
 from jaxrb.model.features import require
 from jaxrb.reporting import fairness
 from jaxrb.reporting.drawing import labelled_axes, literal, style, with_legend
@@ -21,160 +22,7 @@ from jaxrb.reporting.regret import listed as listed_curves
 from jaxrb.results.result import Result
 from jaxrb.solvers.lp import relax
 
-Results = Result | Iterable[Result] | Mapping[str, Result]
-
-
-def _defined(results: Results) -> list[Result]:
-    """List the results of one instance that have any numbers."""
-    if isinstance(results, Mapping):
-        results = list(results.values())
-    listed = [results] if isinstance(results, Result) else list(results)
-    if any(result.status.ndim > 1 for result in listed):
-        raise InputError("This plot shows one instance, but the results are of a batch.")
-    return [result for result in listed if np.isfinite(result.reward).any()]
-
-
-def _series(
-    ax: Axes, result: Result, values: np.ndarray, widths: np.ndarray, note: str = ""
-) -> None:
-    order = np.argsort(result.arms)
-    arms = np.array(result.arms)[order]
-    looks = style(result.policy)
-    ax.plot(arms, values[order], label=literal(result.policy) + note, **looks)
-    ax.errorbar(
-        arms,
-        values[order],
-        np.nan_to_num(widths[order]),
-        fmt="none",
-        color=looks["color"],
-        capsize=2,
-        linewidth=0.8,
-    )
-
-
-def _relative(result: Result, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    if kind == "excess":
-        return 100 * result.excess, -100 * result.reward_ci95 / result.bounds
-    return (
-        (result.ratio, result.ratio_ci95)
-        if kind == "ratio"
-        else (result.reward, result.reward_ci95)
-    )
-
-
-def _side_by_side(ax: Axes, shown: list[Result], kind: str, bound: float) -> Axes:
-    """Plot the results of a single N, with a row for each policy and the best on top."""
-    shown = sorted(shown, key=lambda result: result.reward[0])
-    for row, result in enumerate(shown):
-        (value,), (width,) = _relative(result, kind)
-        ax.errorbar(
-            value,
-            row,
-            xerr=np.nan_to_num(width),
-            capsize=2,
-            **style(result.policy),
-        )
-    ax.set_yticks(range(len(shown)), [literal(result.policy) for result in shown])
-    ax.set(ylim=(-0.6, len(shown) - 0.4), ylabel="")
-    ax.axvline(bound, color="0.45", linewidth=0.8)
-    return ax
-
-
-def ratios(results: Results, ax: Axes | None = None) -> Axes:
-    """Plot each policy's reward over the LP's bound against N, with 95% intervals.
-
-    With a single N, each policy gets a row. A model of costs shows the excess over the bound instead,
-    and one whose bound is 0 shows the reward.
-
-    Args:
-        results: The results of one instance: a `Result`, a `Comparison`, or a list of results.
-        ax: The Axes to draw on. By default new ones are made.
-
-    Returns:
-        The Axes.
-
-    Raises:
-        InputError: If the results are of a batch.
-
-    Examples:
-        >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
-        >>> jaxrb.plot.ratios(result).get_ylabel()
-        'reward / LP upper bound'
-    """
-    shown = _defined(results)
-    bounds = np.array([result.upper_bound for result in shown])
-    kind = "reward"
-    if (bounds > 0).all():
-        kind = "ratio"
-    elif (bounds < 0).all():
-        kind = "excess"
-    label = {"ratio": "reward / LP upper bound", "excess": "cost above the LP's bound, %"}.get(
-        kind
-    ) or f"reward {shown[0].measure}"
-    level = float({"ratio": 1, "excess": 0}.get(kind, bounds.max(initial=0)))
-    if len(sizes := {result.arms for result in shown}) == 1 and len(only := sizes.pop()) == 1:
-        return _side_by_side(
-            labelled_axes(ax, f"{label}, at N = {only[0]:,}", ""), shown, kind, level
-        )
-    ax = labelled_axes(ax, "number of arms, N", label)
-    for result in shown:
-        _series(ax, result, *_relative(result, kind))
-    ax.axhline(level, color="0.45", linewidth=0.8)
-    arms = [count for result in shown for count in result.arms]
-    if arms and max(arms) > 20 * min(arms):
-        ax.set_xscale("log")
-    else:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    return with_legend(ax)
-
-
-def gaps(results: Results, ax: Axes | None = None) -> Axes:
-    """Plot the LP's bound less each policy's reward against N, on logarithmic axes.
-
-    The legend gives each policy's fitted slope, and a grey line has the theorem's slope of -1/2.
-
-    Args:
-        results: The results of one instance: a `Result`, a `Comparison`, or a list of results.
-        ax: The Axes to draw on. By default new ones are made.
-
-    Returns:
-        The Axes.
-
-    Raises:
-        InputError: If the results are of a batch.
-
-    Examples:
-        >>> result = jaxrb.simulate(jaxrb.example("three-state"), "lp-index", [100, 1000], steps=500)
-        >>> jaxrb.plot.gaps(result).get_yscale()
-        'log'
-    """
-    ax = labelled_axes(ax, "number of arms, N", "LP upper bound - reward")
-    anchors = []
-    for result in _defined(results):
-        slope = result.gap_slope
-        gap = np.where(result.gap > 0, result.gap, np.nan)
-        _series(
-            ax,
-            result,
-            gap,
-            result.reward_ci95,
-            f" (slope {slope:.2f})" if np.isfinite(slope) else "",
-        )
-        anchors += [
-            (count, value) for count, value in zip(result.arms, gap, strict=True) if value > 0
-        ]
-    if anchors:
-        first, lowest = min(anchors)
-        last, _ = max(anchors)
-        ax.plot(
-            [first, last],
-            0.5 * lowest * np.sqrt([1, first / last]),
-            color="0.45",
-            linewidth=0.8,
-            label="slope -1/2",
-        )
-        ax.set(xscale="log", yscale="log")
-    return with_legend(ax)
+_MOST_CURVES = 30
 
 
 def ratio_cdf(ratios: Mapping[str, Numbers], ax: Axes | None = None) -> Axes:
@@ -248,18 +96,53 @@ def eigenvalues(analysis: Analysis, ax: Axes | None = None) -> Axes:
     return with_legend(ax, loc="upper left", markerscale=3)
 
 
+class _BoundCurve(NamedTuple):
+    """The LP's bound at some values of one of a model's numbers, and that number's own value."""
+
+    values: Float[np.ndarray, " points"]
+    bounds: Float[np.ndarray, " points"]
+    own: float
+
+
+def _drawn_instances(model: Model) -> list[Model]:
+    flat = flattened(model)
+    if (count := flat.batch_shape[0]) > _MOST_CURVES:
+        warn(f"Only the first {_MOST_CURVES} of the {count:,} instances are drawn.")
+    return [flat[i] for i in range(min(count, _MOST_CURVES))]
+
+
+def _with_marked_curves(ax: Axes, curves: list[_BoundCurve], sign: int, label: str) -> Axes:
+    for number, (values, bounds, own) in enumerate(curves):
+        ax.plot(values, sign * bounds, color="0.15", linewidth=1.3 if len(curves) == 1 else 0.6)
+        at = values == own
+        ax.plot(
+            values[at], sign * bounds[at], "o", color="#D55E00", label=None if number else label
+        )
+    return with_legend(ax)
+
+
+def _bound_by_alpha(bandit: Model) -> _BoundCurve:
+    own = float(spec_of(bandit).alpha)
+    points = 100 if bandit.num_states <= 100 and not bandit.length else 12
+    alphas = np.union1d(np.linspace(0.005, 0.995, points), own)
+    copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
+    # A value is NaN where the budget cannot be met.
+    return _BoundCurve(alphas, relax(spec_of(with_arrays(copies, alpha=alphas))).value, own)
+
+
 def budget_curve(bandit: Model, ax: Axes | None = None) -> Axes:
     """Plot the LP's bound against alpha, and mark the instance's own alpha.
 
     Args:
-        bandit: One `Bandit`, whose budget does not change from step to step.
+        bandit: A `Bandit` whose budget does not change from step to step. Of a batch, the first 30
+            instances are drawn.
         ax: The Axes to draw on. By default new ones are made.
 
     Returns:
         The Axes.
 
     Raises:
-        InputError: If the model is a batch or a fleet, or has a budget for each step.
+        InputError: If the model is a fleet, or has a budget for each step.
 
     Examples:
         >>> jaxrb.plot.budget_curve(jaxrb.example("maintenance")).get_xlabel()
@@ -267,68 +150,47 @@ def budget_curve(bandit: Model, ax: Axes | None = None) -> Axes:
     """
     bandit = on_host(bandit, "budget_curve")
     require(spec_of(bandit), "budget_curve", "horizon", "discount", "rates")
-    if bandit.batch_shape or spec_of(bandit).budgets.is_scheduled:
-        raise InputError("This plot shows one instance, with one alpha.")
-    alphas = np.union1d(
-        np.linspace(0.005, 0.995, 100 if bandit.num_states <= 100 and not bandit.length else 12),
-        spec_of(bandit).alpha,
-    )
-    copies = jax.tree.map(lambda x: np.broadcast_to(x, (len(alphas), *x.shape)), bandit)
-    # A value is NaN where the budget cannot be met.
-    values = relax(spec_of(with_arrays(copies, alpha=alphas))).value
-    terms = RewardTerms.of(np.nanmax(values), np.nanmax(values))
-    values = terms.sign * values
+    if spec_of(bandit).budgets.is_scheduled:
+        raise InputError("This plot needs one alpha for all the steps.")
+    curves = [_bound_by_alpha(instance) for instance in _drawn_instances(bandit)]
+    terms = RewardTerms.of(highest := max(np.nanmax(curve.bounds) for curve in curves), highest)
     side = "upper" if terms.sign > 0 else "lower"
     ax = labelled_axes(
         ax, "budget, alpha", f"LP {side} bound on the {terms.noun} {bandit.objective.measure}"
     )
-    ax.plot(alphas, values, color="0.15", linewidth=1.3)
-    ax.plot(
-        spec_of(bandit).alpha,
-        values[alphas == spec_of(bandit).alpha],
-        "o",
-        color="#D55E00",
-        label=f"alpha = {spec_of(bandit).alpha:.4g}",
-    )
-    return with_legend(ax)
+    label = "each instance's alpha" if bandit.batch_shape else f"alpha = {curves[0].own:.4g}"
+    return _with_marked_curves(ax, curves, terms.sign, label)
 
 
 def floor_curve(fleet: Model, ax: Axes | None = None) -> Axes:
     """Plot the LP's bound against the height of a fleet's floors, from none to twice its own.
 
     Args:
-        fleet: One `Fleet` with at-least budgets. The curve ends where they can no longer be met.
+        fleet: A `Fleet` with at-least budgets. The curve ends where they can no longer be met. Of a
+            batch, the first 30 instances are drawn.
         ax: The Axes to draw on. By default a new figure is made.
 
     Returns:
         The Axes.
 
     Raises:
-        InputError: If the model is a batch, or has no at-least budget.
+        InputError: If the model has no at-least budget.
 
     Examples:
         >>> jaxrb.plot.floor_curve(jaxrb.with_floors(jaxrb.example("outreach"), 0.3)).get_xlabel()
         'the floors, as a multiple of their own height'
     """
-    spec = spec_of(on_host(fleet, "floor_curve"))
-    if spec.batch_shape or not fairness.has_floors(spec):
-        raise InputError("floor_curve needs one fleet with an at-least budget.")
-    scales, bounds = fairness.floor_curve(spec)
-    terms = RewardTerms.of(bounds.max(initial=-np.inf))
+    fleet = on_host(fleet, "floor_curve")
+    if not fairness.has_floors(spec_of(fleet)):
+        raise InputError("floor_curve needs a fleet with an at-least budget.")
+    curves = [_BoundCurve(*fairness.floor_curve(spec_of(x)), 1.0) for x in _drawn_instances(fleet)]
+    terms = RewardTerms.of(max(curve.bounds.max(initial=-np.inf) for curve in curves))
     ax = labelled_axes(
         ax,
         "the floors, as a multiple of their own height",
         f"best {terms.noun} {fleet.objective.measure}",
     )
-    ax.plot(scales, terms.sign * bounds, color="0.15", linewidth=1.3)
-    ax.plot(
-        scales[scales == 1],
-        terms.sign * bounds[scales == 1],
-        "o",
-        color="#D55E00",
-        label="these floors",
-    )
-    return with_legend(ax)
+    return _with_marked_curves(ax, curves, terms.sign, "these floors")
 
 
 def regret(curves: Curves, ax: Axes | None = None) -> Axes:

@@ -1,5 +1,6 @@
 """Lay out each kind of result as a table."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 from jaxrb.analysis.diagnosis import Analysis
 from jaxrb.analysis.exact import ExactOptimum
 from jaxrb.model.errors import OK
+from jaxrb.model.grid import text_of
 from jaxrb.reporting.formatting import RewardTerms, TextTable, number, with_interval
-from jaxrb.results.result import Comparison, Result
+from jaxrb.results.comparison import Comparison
+from jaxrb.results.result import Result
 
 
 def _excess(row: dict[str, Any]) -> str:
@@ -49,7 +52,9 @@ def result_table(rows: Iterable[dict[str, Any]]) -> TextTable:
         ]
 
     columns: dict[str, list[str]] = {
-        name: [str(row[name]) for row in rows] for name in ("instance", "policy") if name in rows[0]
+        name: ["" if row[name] is None else text_of(row[name]) for row in rows]
+        for name in itertools.takewhile(lambda name: name != "arms", rows[0])
+        if name != "name"
     }
     columns["N"] = [f"{row['arms']:,}" for row in rows]
     ran = [row for row in rows if row["reward"] is not None]

@@ -14,7 +14,7 @@ from jaxrb.model.labels import state_labels
 from jaxrb.model.objective import Objective
 from jaxrb.reporting.formatting import RewardTerms, counted, number
 from jaxrb.reporting.tables import leads, ranked
-from jaxrb.results.result import Comparison
+from jaxrb.results.comparison import Comparison
 from jaxrb.solvers.arms.chains import dead_ends
 from jaxrb.solvers.cautions import assumption_failure, coin_toss_states, dead_end
 

@@ -44,7 +44,8 @@ def shortfall(result: Result, precision: float) -> Float[np.ndarray, "*B A"]:
     if result._widening is not None:  # It is only an estimate, so a run must not stop on its word.
         width = np.maximum(width, result._widening / _TRUSTED_WIDENING)
     factor = (width / (precision * np.where(bound > 0, bound, 1))) ** 2
-    unsettled = result.replications_disagree | result.above_bound | result.drifts
+    # Each case is tested as if it were alone, so that its length does not depend on the rest of its batch.
+    unsettled = result._replications_disagree(1) | result._above_bound(1) | result._drifts(1)
     return np.where(result.status == OK, np.fmax(factor, 2 * unsettled), 0)
 
 

@@ -1,23 +1,25 @@
 """What a simulation measured, and its statistics."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxrb.files.results import result_format
-from jaxrb.files.results.rows import Tabular
+from jaxrb.files.results.rows import Tabular, column_of
 from jaxrb.files.storage import PathLike
 from jaxrb.model.arrays import Host
-from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.errors import InputError
 from jaxrb.model.objective import AVERAGE
+from jaxrb.policies.tuned import Setting
 from jaxrb.results.control_variate import regress
 
-# A result whose batches are independent draws a false warning with this chance.
+# A result whose batches are independent draws a false warning with this chance, which is shared
+# among the `tests` of its instances and sizes.
 _FALSE_ALARM = 1e-3
 _NUMBERS = ("reward", "reward_ci95", "ratio", "ratio_ci95", "gap")
 
@@ -110,6 +112,16 @@ class Result(Tabular):
     measure: str = AVERAGE
     by_type: ByType | None = None
     _widening: Float[np.ndarray, "*B A"] | None = None
+    _measured: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # As `batch_means`.
+    _setting: Setting | None = None
+
+    @property
+    def metrics(self) -> dict[str, Float[np.ndarray, "*B A"]]:
+        """For each metric of a sweep, its mean over the measured steps of all the replications."""
+        return {name: self._mean_of(means) for name, means in self._measured.items()}
+
+    def _mean_of(self, batch_means: Float[np.ndarray, "*B A R K"]) -> Float[np.ndarray, "*B A"]:
+        return np.average(batch_means, -1, self._batch_lengths).mean(-1)
 
     @property
     def bounds(self) -> Float[np.ndarray, "*B A"]:
@@ -135,7 +147,7 @@ class Result(Tabular):
     @cached_property
     def reward(self) -> Float[np.ndarray, "*B A"]:
         """The mean reward per arm and step, or as `measure` says."""
-        return np.average(self._estimate[0], -1, self._batch_lengths).mean(-1)
+        return self._mean_of(self._estimate[0])
 
     @property
     def reward_ci95(self) -> Float[np.ndarray, "*B A"]:
@@ -184,12 +196,15 @@ class Result(Tabular):
 
         The run then remembers its start, and the interval is too narrow.
         """
+        return self._replications_disagree(self.status.size)
+
+    def _replications_disagree(self, tests: int) -> Bool[np.ndarray, "*B A"]:
         replications, batches = self.batch_means.shape[-2:]
         if min(replications, batches) < 2:
             return np.zeros(self.status.shape, bool)
         between = batches * self.batch_means.mean(-1).var(-1, ddof=1)
         within = self.batch_means.var(-1, ddof=1).mean(-1)
-        level = 1 - _FALSE_ALARM / self.status.size
+        level = 1 - _FALSE_ALARM / tests
         critical = scipy.special.fdtri(replications - 1, replications * (batches - 1), level)
         return between > critical * within + (1e-12 * self.reward) ** 2
 
@@ -199,6 +214,9 @@ class Result(Tabular):
 
         The start then shows in the mean, and a longer burn-in is needed.
         """
+        return self._drifts(self.status.size)
+
+    def _drifts(self, tests: int) -> Bool[np.ndarray, "*B A"]:
         means = self._estimate[0]
         found = np.zeros(self.status.shape, bool)
         for cut in {1, means.shape[-1] // 2} - {0}:
@@ -206,7 +224,7 @@ class Result(Tabular):
             if (count := late.shape[-1]) > 2:
                 # The early batches' own spread would hide what is sought.
                 error = late.std(-1, ddof=1) * np.sqrt(1 / early.shape[-1] + 1 / count)
-                critical = scipy.special.stdtrit(count - 1, 1 - _FALSE_ALARM / 4 / self.status.size)
+                critical = scipy.special.stdtrit(count - 1, 1 - _FALSE_ALARM / 4 / tests)
                 shift = np.abs(early.mean(-1) - late.mean(-1))
                 found |= shift > critical * error + 1e-12 * np.abs(self.reward)
         return found
@@ -214,8 +232,11 @@ class Result(Tabular):
     @property
     def above_bound(self) -> Bool[np.ndarray, "*B A"]:
         """Whether the reward exceeds the LP's bound by more than chance, as only an unmixed run can."""
+        return self._above_bound(self.status.size)
+
+    def _above_bound(self, tests: int) -> Bool[np.ndarray, "*B A"]:
         count = self.batch_means.shape[-1] * self.batch_means.shape[-2]
-        levels = np.array([0.975, 1 - _FALSE_ALARM / self.status.size])
+        levels = np.array([0.975, 1 - _FALSE_ALARM / tests])
         usual, strict = scipy.special.stdtrit(max(count - 1, 1), levels)
         # With few batches the strict level would pass anything.
         margin = min(strict / usual, 4) * self.reward_ci95
@@ -224,11 +245,16 @@ class Result(Tabular):
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
         instance, column = np.divmod(np.arange(self.status.size), len(self.arms))
         columns = {"instance": instance} if self.status.ndim > 1 else {}
-        columns["policy"] = np.broadcast_to(np.array(self.policy, object), column.shape)
+        setting = self._setting or Setting(self.policy, {})
+        for name, label in {"policy": setting.policy, **setting.labels}.items():
+            columns[name] = np.broadcast_to(column_of([label]), column.shape)
         columns |= {"arms": np.array(self.arms)[column], "status": self.status.ravel()}
         columns |= {name: getattr(self, name).ravel() for name in _NUMBERS}
-        columns |= {"excess": self.excess.ravel()} if (self.bounds < 0).any() else {}
-        yield columns | ({} if self._bounds is None else {"upper_bound": self._bounds.ravel()})
+        if (self.bounds < 0).any():
+            columns["excess"] = self.excess.ravel()
+        if self._bounds is not None:
+            columns["upper_bound"] = self._bounds.ravel()
+        yield columns | {name: means.ravel() for name, means in self.metrics.items()}
 
     def save(self, path: PathLike) -> None:
         """Write the result, with its trace.
@@ -251,7 +277,7 @@ class Result(Tabular):
         Raises:
             InputError: If the file is damaged, or holds the results of several policies.
         """
-        first, *others = result_format.read(path, Result, ByType)
+        first, *others = read_results(path)
         if others:
             raise InputError(
                 f"{path} holds {1 + len(others)} policies' results: use Comparison.load."
@@ -263,97 +289,27 @@ class Result(Tabular):
             return f"Result({self.policy!r}, arms={self.arms}, ratio={self.ratio}, reward={self.reward})"
 
 
-class Difference(NamedTuple):
-    """One policy's reward less another's, on the same random numbers.
+def part_of(result: Result, index: Any, policy: str) -> Result:
+    """Select instances from the first axis of a result's batch."""
 
-    Attributes:
-        reward: The difference, measured as the rewards are.
-        reward_ci95: The half-width of its 95% interval.
-        ahead: The name of the policy that earns more, or "" where the runs cannot tell.
+    def take(value: Any) -> Any:
+        if isinstance(value, ByType):
+            return ByType._make(map(take, value))
+        return value[index] if isinstance(value, np.ndarray) else value
 
-    Examples:
-        >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
-        >>> results.difference("random", "lp-index").ahead
-        array(['lp-index'], dtype=object)
-    """
-
-    reward: Float[np.ndarray, "*B A"]
-    reward_ci95: Float[np.ndarray, "*B A"]
-    ahead: Shaped[np.ndarray, "*B A"]
+    fields = {field.name: take(getattr(result, field.name)) for field in dataclasses.fields(result)}
+    measured = {name: means[index] for name, means in result._measured.items()}
+    fields.update(policy=policy, _measured=measured)
+    return Result(**fields)
 
 
-class Comparison(Mapping[str, Result], Tabular):
-    """A mapping from the names of several policies to their `Result`s on the same instances.
+def read_results(path: PathLike) -> list[Result]:
+    return result_format.read(path, Result, ByType, Setting)
 
-    Examples:
-        >>> results = jaxrb.compare(jaxrb.example("three-state"), ["lp-index", "random"], 100, 500)
-        >>> [(row["policy"], round(row["ratio"], 1)) for row in results.rows()]
-        [('lp-index', 0.9), ('random', 0.6)]
-    """
 
-    def __init__(self, results: list[Result]) -> None:
-        self._results = {result.policy: result for result in results}
-
-    def __getitem__(self, policy: str) -> Result:
-        return self._results[policy]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def difference(self, first: str, second: str) -> Difference:
-        """Compare two policies by their paired batch means.
-
-        Args:
-            first: The name of one policy.
-            second: The name of the other.
-
-        Returns:
-            The reward of `first` less that of `second`, with its interval.
-        """
-        one, other = (self[known_name(name, self, "policy")] for name in (first, second))
-        mean = one.reward - other.reward
-        width = half_width(one._estimate[0] - other._estimate[0])
-        for result in (one, other):
-            # A regression or a widening adds to a policy's own interval, but not to its batch
-            # means.
-            width = np.sqrt(
-                width**2
-                + np.maximum(result.reward_ci95**2 - half_width(result._estimate[0]) ** 2, 0)
-            )
-        clear = np.abs(mean) > width + 1e-12 * np.abs(one.reward)
-        return Difference(
-            mean, width, np.where(clear, np.where(mean > 0, first, second), "").astype(object)
-        )
-
-    def save(self, path: PathLike) -> None:
-        """Write the results.
-
-        Args:
-            path: An .npz file, which `load` reads in this release or any later one.
-        """
-        result_format.write(path, list(self.values()))
-
-    @classmethod
-    def load(cls, path: PathLike) -> "Comparison":
-        """Read results.
-
-        Args:
-            path: A file from `save`.
-
-        Returns:
-            The comparison.
-
-        Raises:
-            InputError: If the file is damaged, or holds something else.
-        """
-        return Comparison(result_format.read(path, Result, ByType))
-
-    def _columns(self) -> Iterator[dict[str, np.ndarray]]:
-        for result in self.values():
-            yield from result._columns()
-
-    def __repr__(self) -> str:
-        return "\n".join(map(repr, self.values()))
+def paired_blocks(one: Result, other: Result) -> Float[np.ndarray, "*B A R K"]:
+    """Return one policy's batch means less another's. A learner's whole replication is one batch."""
+    if one.batch_means.shape == other.batch_means.shape:
+        return one._estimate[0] - other._estimate[0]
+    ours, theirs = (np.average(x._estimate[0], -1, x._batch_lengths) for x in (one, other))
+    return (ours - theirs)[..., None]

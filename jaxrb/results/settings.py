@@ -6,8 +6,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import UInt64
 
 from jaxrb.engine.devices import usual_devices
+from jaxrb.engine.metrics import Metrics
 from jaxrb.engine.start import Initial
 from jaxrb.model.errors import InputError, seed_number, warn, whole_number
 from jaxrb.model.spec import Spec
@@ -56,6 +58,9 @@ class Settings:
     precision: float | None = None
     episode: int | None = None  # The steps of one run, if the reward is their total.
     learning: bool | None = None  # Whether some policy learns, so that a run is not stationary.
+    metrics: Metrics | None = None
+    # This numbers each instance's own stream of random numbers. Without it, they share one.
+    streams: UInt64[np.ndarray, " B"] | None = dataclasses.field(default=None, compare=False)
     unsaid: tuple[str, ...] | None = None  # The settings that the user left to their defaults.
 
     def __post_init__(self) -> None:
@@ -109,6 +114,13 @@ class Settings:
             tile=None if self.tile is None else whole_number("tile", self.tile, 1, 2**20),
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        # Devices cannot be sent to another process, which uses its own.
+        return vars(self) | {"devices": None}
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        vars(self).update(fields, devices=usual_devices())
+
     def suited_to(self, spec: Spec) -> "Settings":
         """Fill in the defaults that depend on the model. A horizon or a discount settles the length."""
         said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
@@ -146,6 +158,11 @@ class Settings:
     def for_policies(self, policies: Iterable[Policy]) -> "Settings":
         """Note whether any of the policies learns."""
         return dataclasses.replace(self, learning=any(map(observes, policies)) or None)
+
+    @property
+    def sees_every_step(self) -> bool:
+        """Whether a trace or a metric needs each step to be taken, and to be taken by itself."""
+        return bool(self.trace or self.metrics)
 
     @property
     def episodes(self) -> int:

@@ -49,6 +49,8 @@ class RewardSums:
         )
         self.means = np.zeros((*self.shape, len(settings.batches)))
         self.controls = self.means.copy() if controls else None
+        self._metrics = list(settings.metrics.functions) if settings.metrics else []
+        self._measured = np.zeros((*self.means.shape, len(self._metrics)))
         self._visits = np.zeros((*bounds.shape, *self._rewards.shape[1:]))
         # These sum the terminal rewards.
         self._at_the_end = np.zeros((*bounds.shape, spec.num_types))
@@ -83,6 +85,7 @@ class RewardSums:
     def clear(self, cells: Int[np.ndarray, "cells 2"]) -> None:
         """Forget the sums of the instances and numbers of arms that are about to run again."""
         self.means[*cells.T] = self._visits[*cells.T] = self._at_the_end[*cells.T] = 0
+        self._measured[*cells.T] = 0
 
     def pay(
         self,
@@ -114,6 +117,19 @@ class RewardSums:
             firsts = np.flatnonzero(np.diff(instance * self.shape[1] + column, prepend=-1))
             sums = np.add.reduceat(visits, firsts)
             np.add.at(self._visits, (instance[firsts], column[firsts]), sums)
+
+    def measure(
+        self,
+        runs: Int[np.ndarray, "T 3"],
+        batch: int,
+        means: Float[np.ndarray, "T M"],
+        episodes: int,
+    ) -> None:
+        """Add some runs' means of the metrics to one batch of their replications, as `pay` does."""
+        instance, column, number = runs.T
+        with self._lock:
+            place = (instance, column, number % self.shape[2], batch)
+            np.add.at(self._measured, place, means / episodes)
 
     def pay_at_the_end(
         self, runs: Int[np.ndarray, "T 3"], rewards: Float[np.ndarray, "T C"], episodes: int
@@ -187,7 +203,7 @@ class RewardSums:
 
         settings = self.settings
         types = self._types()
-        for array in (self.means, *self.traces.values()):
+        for array in (self.means, self._measured, *self.traces.values()):
             array[self.status != OK] = np.nan
         trace = {name: shaped(array) for name, array in self.traces.items()}
         if trace:
@@ -216,6 +232,9 @@ class RewardSums:
             None if alike else shaped(self.bounds),
             self.spec.objective.measure,
             types and ByType._make(map(shaped, types)),
+            _measured={
+                metric: shaped(self._measured[..., k]) for k, metric in enumerate(self._metrics)
+            },
         )
         # A floor that would hardly show leaves the interval as Student's, and is not stored.
         widths = result.reward_ci95.reshape(self.bounds.shape).T

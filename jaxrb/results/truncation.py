@@ -37,9 +37,9 @@ def _expected_half_width(spec: Spec, solution: Solution, arm_runs: int) -> Float
 def run_lengths(
     spec: Spec, solution: Solution, settings: Settings, arms: int
 ) -> Int[np.ndarray, " B"]:
-    """Return the steps to run on each instance. A trace, or a run to a precision, keeps them all."""
+    """Return the steps to run on each instance. A trace, a metric or a precision keeps them all."""
     lengths = np.full(len(spec), settings.steps)
-    if not spec.objective.truncated_weight or settings.trace or settings.precision:
+    if not spec.objective.truncated_weight or settings.sees_every_step or settings.precision:
         return lengths
     allowed = _SHARE_OF_THE_INTERVAL * _expected_half_width(
         spec, solution, arms * settings.replications

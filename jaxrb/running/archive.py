@@ -21,6 +21,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, PyTree
 
+from jaxrb.engine.metrics import Metrics
 from jaxrb.files import storage
 from jaxrb.model.errors import InputError
 from jaxrb.policies.protocol import PolicyError
@@ -67,7 +68,7 @@ def _described(value: object) -> object:
         return [_described(item) for item in value]
     owner = value if hasattr(value, "__qualname__") else type(value)
     calls_host = getattr(getattr(value, "traits", None), "calls_host", False)
-    if calls_host or not owner.__module__.startswith("jaxrb."):
+    if calls_host or isinstance(value, Metrics) or not owner.__module__.startswith("jaxrb."):
         raise LookupError
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     return [owner.__qualname__, *(_described(getattr(value, f.name)) for f in fields if f.compare)]

@@ -3,109 +3,28 @@
 import dataclasses
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.engine.choice import policy_for
-from jaxrb.engine.preparation import Preparation, prepare_policy
-from jaxrb.engine.start import law_of_runs
-from jaxrb.model.base import Model, flattened, spec_of
-from jaxrb.model.errors import OK
-from jaxrb.model.population import with_whole_arms
-from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
+from jaxrb.model.base import Model
+from jaxrb.policies.protocol import Policy
+from jaxrb.policies.tuned import Setting
 from jaxrb.results import precision
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
-from jaxrb.results.sums import RewardSums
 from jaxrb.running.runner import Runner
 from jaxrb.running.threads import ThreadPool, dispatch_threads
-from jaxrb.running.tiles import Tiles
-from jaxrb.running.tiling import group_cells
+from jaxrb.running.trials import Solved, Trial, families, trials_of
+from jaxrb.running.variants import Belief
 from jaxrb.solvers.answers.views import AnyRelaxation
-from jaxrb.solvers.lp import relax
 
 # This function is told the fraction of the work that is done.
 Progress = Callable[[float], None]
 
 
-class Belief(NamedTuple):
-    """The flat batch on which policies are prepared, its LP, and its row for each true instance."""
-
-    model: Model
-    lp: AnyRelaxation
-    rows: np.ndarray
-
-
-class Variant(NamedTuple):
-    """A flat batch whose shares are rounded to whole arms, and the positions in `arms` that give it."""
-
-    model: Model
-    lp: AnyRelaxation
-    belief: Belief
-    columns: list[int]
-
-    def first_states(self, given: Model, settings: Settings) -> np.ndarray:
-        """Return the law of the first states. `given` is the model with the user's own batch axes."""
-        stationary = self.lp.solution.occupancy[:, 0].sum(-1)
-        return law_of_runs(settings.initial, spec_of(given), stationary, settings.arms)
-
-
-def variants_of(
-    model: Model, lp: AnyRelaxation, belief: Belief | None, arms: Sequence[int]
-) -> list[Variant]:
-    """Round the model's shares for each N, and solve the LP once for each distinct outcome."""
-    found: dict[bytes, Variant] = {}
-    for column, count in enumerate(arms):
-        ran = with_whole_arms(model, count)
-        spec = spec_of(ran)
-        key = b"" if ran is model else np.r_[spec.weights.ravel(), spec.start.ravel()].tobytes()
-        if key not in found:
-            own = lp if ran is model else relax(spec)
-            planned = belief or Belief(ran, own, np.arange(len(lp.value)))
-            if belief and key:
-                planned = belief._replace(
-                    model=(believed := with_whole_arms(belief.model, count)),
-                    lp=relax(spec_of(believed)),
-                )
-            found[key] = Variant(ran, own, planned, [])
-        found[key].columns.append(column)
-    return list(found.values())
-
-
 def share_of_progress(progress: Progress | None, done: float, parts: float) -> Progress | None:
     """Return the function that reports the progress of one of several equal parts of the work."""
     return None if progress is None else lambda fraction: progress((done + fraction) / parts)
-
-
-def tiles_of(
-    variant: Variant, policy: Policy, law: np.ndarray, settings: Settings, status: np.ndarray
-) -> list[Tiles]:
-    """Prepare a policy for each group of its runs that shares a program. Failures go to `status`."""
-    spec = spec_of(variant.model)
-    belief = variant.belief
-    forms = {}
-    # A missing bound stops a run only if the budget cannot be met, or the start was to be the LP's.
-    cannot_run = variant.lp.solution.is_infeasible | np.isnan(law).reshape(len(law), -1).any(1)
-    for column in variant.columns:
-        status[:, column] = np.where(cannot_run, variant.lp.status, OK)
-        try:
-            forms[column] = policy_for(policy, variant.model, settings.arms[column])
-        except PolicyUndefined as reason:
-            status[status[:, column] == OK, column] = str(reason)
-
-    plans: list[tuple[Policy, Preparation]] = []
-    found = []
-    for group in group_cells(forms, spec, settings.arms, settings.replications * settings.steps):
-        plan = next((p for known, p in plans if is_same(known, group.policy)), None)
-        if plan is None:
-            plan = prepare_policy(group.policy, belief.model, belief.lp).take(belief.rows)
-            plans.append((group.policy, plan))
-        cells = group.cells[status[*group.cells.T] == OK]
-        status[*cells.T] = plan.status[cells[:, 0]]
-        if len(cells := cells[status[*cells.T] == OK]):
-            found.append(Tiles(spec, group._replace(cells=cells), plan, law, settings, status))
-    return found
 
 
 def _run_round(
@@ -169,34 +88,10 @@ def _further_work(
             yield runner, cells[going][lengths == length], precision.of_length(settings, length)
 
 
-def evaluate(
-    model: Model,
-    lp: AnyRelaxation,
-    policies: Mapping[str, Policy],
-    settings: Settings,
-    progress: Progress | None = None,
-    belief: Belief | None = None,
-) -> list[Result]:
-    """Simulate a checked model, given the LP of its flattened batch and settings that suit it.
-
-    With a horizon or a discount, the start must already be part of the model.
-    """
-    flat = flattened(model)
-    first = precision.pilot(settings)
-    variants = variants_of(flat, lp, belief, settings.arms)
-    at = {column: k for k, variant in enumerate(variants) for column in variant.columns}
-    each = [at[column] for column in range(len(at))]
-    solutions = [variants[k].lp.solution for k in each]
-    sums_by_policy = {name: RewardSums(spec_of(flat), first, solutions) for name in policies}
-    runners: list[Runner] = []
-    for variant in variants:
-        law = variant.first_states(model, settings)
-        for name, sums in sums_by_policy.items():
-            sums.starts |= dict.fromkeys(variant.columns, law)
-            groups = tiles_of(variant, policies[name], law, first, sums.status)
-            runners += [Runner(tiles, sums) for tiles in groups]
-
-    work = list(_first_work(runners, first))
+def run_trials(trials: Sequence[Trial], settings: Settings, progress: Progress | None) -> None:
+    """Take the trials through all their steps, in as many rounds as a precision needs."""
+    runners = [runner for trial in trials for runner in trial.runners]
+    work = list(_first_work(runners, precision.pilot(settings)))
     reached = 0.0
     while work:
         # How many rounds a precision takes is not known, so each is a share of what is left.
@@ -210,4 +105,28 @@ def evaluate(
         work = list(_further_work(runners, settings))
     if progress is not None:
         progress(1)
-    return [sums.result(name, model.batch_shape) for name, sums in sums_by_policy.items()]
+
+
+def evaluate(
+    model: Model,
+    lp: AnyRelaxation,
+    policies: Mapping[str, Policy],
+    settings: Settings,
+    progress: Progress | None = None,
+    belief: Belief | None = None,
+    grid_settings: Mapping[str, Setting] | None = None,
+) -> list[Result]:
+    """Simulate a checked model, given the LP of its flattened batch and settings that suit it.
+
+    With a horizon or a discount, the start must already be part of the model.
+    """
+    grid_settings = grid_settings or {}
+    solved = Solved.of(model, lp, settings, belief)
+    trials = []
+    for family in families(policies, grid_settings):
+        trials += trials_of(solved, family, grid_settings, settings)
+    run_trials(trials, settings, progress)
+    results = {result.policy: result for trial in trials for result in trial.results()}
+    return [
+        dataclasses.replace(results[name], _setting=grid_settings.get(name)) for name in policies
+    ]

@@ -19,9 +19,10 @@ from jaxrb.model.errors import OK
 from jaxrb.policies.protocol import Policy, PolicyUndefined
 from jaxrb.results.regret import RegretCurve
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Progress, tiles_of, variants_of
+from jaxrb.running.evaluation import Progress
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.running.tiles import Runs, Tiles
+from jaxrb.running.variants import tiles_of, variants_of
 from jaxrb.solvers.answers.views import AnyRelaxation
 
 # A chunk ends after so many steps, so that progress shows and Ctrl-C is heard.

@@ -81,12 +81,12 @@ def _advance(
     blocks: bool,
     run: Run,
     state: PyTree,
-    visits: Array | None,
+    earlier: tuple[Array, Array | None] | None,
     times: Int[Array, " 3"],
 ) -> tuple[PyTree, PyTree]:
     """Run steps `times[0]` to `times[1] - 1`, recording at the multiples of `times[2]`.
 
-    The steps' visits are added to any earlier `visits`.
+    The steps' visits and metrics are added to any `earlier` ones.
     """
     begin, end, every = times
     axis = engine.mover.runs_axis
@@ -100,22 +100,26 @@ def _advance(
         state, new = step(run, state, pair, Context(time.astype(int)))
         slot = jnp.where(time % every == 0, (time - begin) // every, slots)
         records = jax.tree.map(lambda kept, x: kept.at[slot].set(x), total.records, new.records)
-        total = Outcome(total.visits + new.visits, total.faults | new.faults, records)
+        measured = jax.tree.map(jnp.add, total.measured, new.measured)
+        total = Outcome(total.visits + new.visits, total.faults | new.faults, records, measured)
         return state, total, step_words(run.seed, time + 1)
 
     pair = step_words(run.seed, begin)
     empty = jax.tree.map(
         jnp.zeros_like, step.eval_shape(run, state, pair, Context(begin.astype(int)))[1]
     )
-    if visits is not None:
-        empty = empty._replace(visits=jnp.moveaxis(visits, 0, axis))
+    if earlier is not None:
+        visits, measured = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), earlier)
+        empty = empty._replace(visits=visits, measured=measured)
     buffers = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype), empty.records)
     state, total, _ = _repeat(
         body, begin, end, (state, empty._replace(records=buffers), pair), blocks
     )
     records = jax.tree.map(lambda x: jnp.moveaxis(x, axis or 1, 0), total.records)
-    state, sums = jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), (tuple(state), total[:2]))
-    return state, (*sums, records)
+    state, total = jax.tree.map(
+        lambda x: jnp.moveaxis(x, axis, 0), (tuple(state), total._replace(records={}))
+    )
+    return state, tuple(total._replace(records=records))
 
 
 class Programs(NamedTuple):

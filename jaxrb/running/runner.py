@@ -16,7 +16,7 @@ from jaxrb.running.threads import ThreadPool
 from jaxrb.running.tiles import Runs, Tiles
 
 _CHUNK_SECONDS = 0.25
-# The device sums fractional visits over stretches of this fixed length. The clock chooses where chunks
+# The device sums fractions over stretches of this fixed length. The clock chooses where chunks
 # end, and rounding must not depend on that.
 _STEPS_IN_A_SUM = 1024
 # So many steps of unused lanes take about as long as compiling a narrower program.
@@ -87,25 +87,26 @@ class Runner:
         if settings.trace:
             longest = min(longest, self.tiles.needs.slots * settings.trace_every)
         stretches = np.array([(0, settings.burn_in), *settings.batches]) // self.tiles.span
-        for batch, (now, end) in enumerate(stretches.tolist(), -1):
+        wide = np.float64 if self.tiles.has_fractional_visits else np.int64
+        for batch, (begin, end) in enumerate(stretches.tolist(), -1):
+            now = begin
             visits: Any = 0
+            measured: Any = 0
             open_sum = None
             while now < end:
                 if pool.stopped.is_set() or (self.sums.status[*runs.T[:2]] != OK).all():
                     return
                 sum_ends = end
-                if self.tiles.has_fractional_visits:
+                if self.tiles.has_rounded_sums:
                     sum_ends = min(now - now % _STEPS_IN_A_SUM + _STEPS_IN_A_SUM, end)
                 until = min(now + min(int(self._length), longest), sum_ends)
                 clock = time.perf_counter()
                 state, chunk = self.tiles.advance(runs, run, state, now, until, open_sum)
-                if not self.tiles.has_fractional_visits:
-                    visits += chunk.visits.astype(np.int64)
-                elif until < sum_ends:
-                    open_sum = chunk.visits
-                else:
-                    visits += chunk.visits.astype(float)
-                    open_sum = None
+                open_sum = chunk if self.tiles.has_rounded_sums and until < sum_ends else None
+                if open_sum is None:
+                    visits += chunk.visits.astype(wide)
+                if open_sum is None and settings.metrics:
+                    measured += chunk.measured.astype(float)
                 self.sums.record(runs, now, until, chunk.records)
                 report(len(runs) * (until - now) * self.tiles.span)
                 self._length = max(
@@ -114,5 +115,7 @@ class Runner:
                 now = until
             if batch >= 0:
                 self.sums.pay(runs, batch, visits, settings.episodes)
+            if batch >= 0 and settings.metrics:
+                self.sums.measure(runs, batch, measured / (end - begin), settings.episodes)
         if (at_the_end := self.tiles.terminal_rewards(runs, state)) is not None:
             self.sums.pay_at_the_end(runs, at_the_end, settings.episodes)

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
@@ -12,20 +12,35 @@ import jax
 from jaxrb.backends import refuse_if_forked
 
 # A `with` block changes these settings for its own thread only.
-_SETTINGS: tuple[Any, ...] = (
-    jax.enable_x64,
-    jax.default_device,
-    jax.debug_nans,
-    jax.debug_infs,
-    jax.numpy_rank_promotion,
-    jax.numpy_dtype_promotion,
-    jax.default_matmul_precision,
-    jax.default_prng_impl,
-    jax.threefry_partitionable,
-    jax.log_compiles,
-    jax.check_tracer_leaks,
+_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "debug_nans",
+    "debug_infs",
+    "numpy_rank_promotion",
+    "numpy_dtype_promotion",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "log_compiles",
+    "check_tracer_leaks",
 )
 _POLL_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait that has no time limit.
+
+
+def jax_settings() -> dict[str, object]:
+    """Return this thread's values of JAX's settings, by name."""
+    values = {name: getattr(jax, name).value for name in _SETTINGS}
+    return values | {"disable_jit": jax.config.values["jax_disable_jit"]}
+
+
+@contextlib.contextmanager
+def under(settings: Mapping[str, object]) -> Iterator[None]:
+    """Apply the `jax_settings` of another thread or process."""
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(getattr(jax, name)(value))
+        yield
 
 
 def dispatch_threads(devices: Sequence[jax.Device]) -> int:
@@ -43,14 +58,11 @@ class ThreadPool:
         self.stopped = threading.Event()
         self._pool = ThreadPoolExecutor(threads)
         self._futures: list[Future] = []
-        self._settings = [(setting, setting.value) for setting in _SETTINGS]
-        self._settings.append((jax.disable_jit, jax.config.values["jax_disable_jit"]))
+        self._settings = jax_settings()
 
     def submit(self, task: Callable[..., object], *arguments: object) -> Future:
         def with_settings() -> object:
-            with contextlib.ExitStack() as stack:
-                for setting, value in self._settings:
-                    stack.enter_context(setting(value))
+            with under(self._settings):
                 return task(*arguments)
 
         self._futures.append(future := self._pool.submit(with_settings))
@@ -59,6 +71,8 @@ class ThreadPool:
     def result(self, future: Future) -> Any:
         while not wait([future], _POLL_SECONDS).done:
             pass
+        if future in self._futures:  # It would otherwise keep its result alive.
+            self._futures.remove(future)
         return future.result()
 
     def finish(self) -> None:

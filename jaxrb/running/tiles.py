@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree, UInt32
+from jaxtyping import Float, Int, PyTree, UInt32, UInt64
 
 from jaxrb.engine.assembly import Run, assemble, in_precision
 from jaxrb.engine.audit import Fault
@@ -35,6 +35,7 @@ _RECORD_BYTES_IN_A_RUN = 2**22
 _JUMPS_IN_A_SPAN = 200
 _SPANS_IN_A_RUN = 200
 _SPAN_BASE = 8
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 Runs = Int[np.ndarray, "T 3"]  # Each run is an instance, a position in `arms` and a replication.
 
@@ -47,20 +48,25 @@ def _first_shape(leaf: HostOrDevice) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
 
 
-def _seeds(
-    seed: int, arms: Int[np.ndarray, " T"], replication: Int[np.ndarray, " T"]
-) -> UInt32[np.ndarray, "T 2"]:
-    """Derive each run's seed from the user's seed, N and the replication alone, by SplitMix64."""
-    distinct, copies = np.unique(arms, return_inverse=True)
-    streams = [
-        np.random.SeedSequence(seed, spawn_key=(n,)).generate_state(1, np.uint64)
-        for n in distinct.tolist()
-    ]
-    x = np.concatenate(streams)[copies] + replication.astype(np.uint64) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
+def _scrambled(x: UInt64[np.ndarray, " T"]) -> UInt64[np.ndarray, " T"]:
+    """Apply the finaliser of SplitMix64."""
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         x = (x ^ (x >> np.uint64(shift))) * np.uint64(multiplier)
+    return x
+
+
+def _seeds(settings: Settings, runs: Runs) -> UInt32[np.ndarray, "T 2"]:
+    """Derive each run's seed from the user's seed, N, the replication and any stream of its instance."""
+    instance, column, replication = runs.T
+    distinct, copies = np.unique(np.array(settings.arms)[column], return_inverse=True)
+    by_arms = [
+        np.random.SeedSequence(settings.seed, spawn_key=(n,)).generate_state(1, np.uint64)
+        for n in distinct.tolist()
+    ]
+    first = np.concatenate(by_arms)[copies]
+    if settings.streams is not None:
+        first = _scrambled(first + (settings.streams[instance] + np.uint64(1)) * _GOLDEN)
+    x = _scrambled(first + replication.astype(np.uint64) * _GOLDEN)
     return np.stack([x >> np.uint64(32), x], 1).astype(np.uint32)
 
 
@@ -73,7 +79,7 @@ def _span(spec: Spec, group: tiling.Group, settings: Settings) -> int:
     if (
         fastest is None
         or spec.objective.discount
-        or settings.trace
+        or settings.sees_every_step
         or not group.policy.traits.memoryless
     ):
         return 1
@@ -125,7 +131,7 @@ class Tiles:
         self.status = status
         self.span = _span(spec, group, settings)
         mover = dataclasses.replace(group.mover, span=self.span) if self.span > 1 else group.mover  # type: ignore[call-arg]
-        self.engine = Engine(group.policy, mover, settings.trace)
+        self.engine = Engine(group.policy, mover, settings.trace, settings.metrics)
         self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
 
     def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
@@ -163,7 +169,7 @@ class Tiles:
         run, start = jax.tree.map(
             lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
         )
-        seeds = _seeds(self.settings.seed, run.quota.arms, runs[:, 2])
+        seeds = _seeds(self.settings, runs)
         if start.law is None and not self.group.policy.per_arm:  # There is nothing to draw.
             populations = start.placed.reshape(len(runs), -1)
         else:
@@ -172,18 +178,23 @@ class Tiles:
             populations = np.stack(list(map(self._population, seeds, starts)))
         return run.seeded(tuple(seeds.T)), in_precision(populations, self.group.float64)
 
-    @functools.cached_property
-    def needs(self) -> Needs:
+    def _shapes_of_a_run(self) -> tuple[Run, State]:
         with jax.enable_x64(self.group.float64):
             run, population = self.inputs(np.c_[self.group.cells[:1], [0]])
             start = programs(self.engine, 0, self.settings.devices[:1]).start
             state = State(*jax.tree.map(_first_shape, start.eval_shape(run, population)[0]))
-            run = jax.tree.map(_first_shape, run)
-            records = {}
-            if self.settings.trace:
-                records = jax.eval_shape(
-                    self.engine.step, run, state, run.seed, Context(run.quota.arms)
-                )[1].records
+        return jax.tree.map(_first_shape, run), state
+
+    def trace_a_step(self, engine: Engine) -> Outcome:
+        """Trace one step of one run without compiling it, and return the shapes of its outcome."""
+        run, state = self._shapes_of_a_run()
+        with jax.enable_x64(self.group.float64):
+            return jax.eval_shape(engine.step, run, state, run.seed, Context(run.quota.arms))[1]
+
+    @functools.cached_property
+    def needs(self) -> Needs:
+        run, state = self._shapes_of_a_run()
+        records = self.trace_a_step(self.engine).records if self.settings.trace else {}
         elements, working = self.group.mover.work(state.population.shape)
         recorded = _bytes(records)
         slots = int(np.clip(_RECORD_BYTES_IN_A_RUN // recorded, 1, _MAX_SLOTS)) if recorded else 0
@@ -238,16 +249,26 @@ class Tiles:
         """Whether visits are discounted or are lengths of time, so that their sums are rounded."""
         return self.spec.objective.discount is not None or self.spec.objective.is_continuous
 
-    def earlier_visits(
-        self, run: Run, sums: Float[np.ndarray, "T C A"] | None = None
-    ) -> Float[np.ndarray, "width C A"] | None:
-        """Return the fractional visits to which a chunk adds its own: the runs' `sums`, or else zeros."""
-        if not self.has_fractional_visits:
+    @property
+    def has_rounded_sums(self) -> bool:
+        """Whether the device sums fractions, whose rounding depends on where the sums begin and end."""
+        return self.has_fractional_visits or self.settings.metrics is not None
+
+    def earlier_sums(self, run: Run, earlier: Outcome | None = None) -> PyTree:
+        """Return the visits and the metrics to which a chunk adds its own: the `earlier` ones, or zeros."""
+        if not self.has_rounded_sums:
             return None
-        visits = np.zeros((len(run.seed[0]), self.group.mover.places, self.group.mover.choices))
-        if sums is not None:
-            visits[: len(sums)] = sums
-        return in_precision(visits, self.group.float64)
+        width = len(run.seed[0])
+        mover = self.group.mover
+        metrics = self.settings.metrics
+        number = float if self.has_fractional_visits else int
+        visits = np.zeros((width, mover.places, mover.choices), number)
+        measured = None if metrics is None else np.zeros((width, len(metrics.functions)))
+        if earlier is not None:
+            visits[: len(earlier.visits)] = earlier.visits
+        if earlier is not None and measured is not None:
+            measured[: len(earlier.measured)] = earlier.measured
+        return in_precision((visits, measured), self.group.float64)
 
     def advance(
         self,
@@ -256,16 +277,16 @@ class Tiles:
         state: PyTree,
         begin: int,
         end: int,
-        earlier: Float[np.ndarray, "T C A"] | None = None,
+        earlier: Outcome | None = None,
     ) -> tuple[PyTree, Outcome]:
         """Take a tile from step `begin` to step `end`. Return its state, and the chunk's totals.
 
-        Fractional visits are added, step by step, to any `earlier` ones.
+        Sums that are rounded carry on, step by step, from the `earlier` totals.
         """
         times = np.array([begin, end, self.settings.trace_every], np.int32)
-        visits = self.earlier_visits(run, earlier)
+        sums = self.earlier_sums(run, earlier)
         with jax.enable_x64(self.group.float64):
-            state, totals = self.programs.advance(run, state, visits, times)
+            state, totals = self.programs.advance(run, state, sums, times)
         chunk = Outcome(*jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], totals))
         self._check(runs, chunk.faults, f"between steps {begin} and {end - 1}")
         return state, chunk

@@ -98,7 +98,7 @@ def lowered(name, arms, bandit=THREE, devices=(CUDA, ROCM, TPU)):
             times = np.int32([0, 10, 1])
             calls = (
                 (start, (run, population)),
-                (advance, (run, state, runner.earlier_visits(run), times)),
+                (advance, (run, state, runner.earlier_sums(run), times)),
             )
             traces = (program.archived.trace(*arguments) for program, arguments in calls)
             yield "".join(x.lower(lowering_platforms=(device.lowering,)).as_text() for x in traces)

@@ -9,7 +9,7 @@ from jaxrb.files import storage
 from jaxrb.model.errors import InputError
 from jaxrb.model.objective import AVERAGE
 
-VERSION = 3
+VERSION = 4
 _ARRAYS = ("upper_bound", "batch_means", "steps", "_controls", "_floor", "_bounds")
 _BY_TYPE = ("arms", "reward", "spending")
 
@@ -34,6 +34,11 @@ def write(path: storage.PathLike, results: Sequence[Any]) -> None:
         if result.by_type is not None:
             described[-1] |= {"types": result.by_type.types, "resources": result.by_type.resources}
             own |= {f"type_{name}": getattr(result.by_type, name) for name in _BY_TYPE}
+        if result._setting is not None:
+            described[-1]["setting"] = [result._setting.policy, result._setting.labels]
+        if result._measured:
+            described[-1]["metrics"] = list(result._measured)
+            own |= {f"metric_{k}": means for k, means in enumerate(result._measured.values())}
         own |= {"widening": result._widening}
         own |= {"status": codes.reshape(result.status.shape)}
         own |= {f"trace_{k}": values for k, values in enumerate(result.trace.values())}
@@ -44,13 +49,18 @@ def write(path: storage.PathLike, results: Sequence[Any]) -> None:
     version = 2 if newer else 1
     if any(r._widening is not None for r in results):
         version = 3
+    if any(r._setting or r._measured for r in results):
+        version = 4
     storage.write_record(path, "results", version, {"results": described}, arrays)
 
 
 def read(
-    path: storage.PathLike, make: Callable[..., Any], by_type: Callable[..., Any]
+    path: storage.PathLike,
+    make: Callable[..., Any],
+    by_type: Callable[..., Any],
+    setting: Callable[..., Any],
 ) -> list[Any]:
-    """Read results. `make` and `by_type` are the classes `Result` and `ByType`, from a higher layer."""
+    """Read results. The functions are the classes `Result`, `ByType` and `Setting`, of higher layers."""
     results = []
     with storage.open_record(path, "results", VERSION) as (header, arrays):
         for number, described in enumerate(header["results"]):
@@ -84,6 +94,11 @@ def read(
                     if "types" in described
                     else None,
                     arrays.get(f"{number}_widening"),
+                    {
+                        name: arrays[f"{number}_metric_{k}"]
+                        for k, name in enumerate(described.get("metrics", ()))
+                    },
+                    setting(*described["setting"]) if "setting" in described else None,
                 )
             )
     return results

@@ -1,7 +1,8 @@
 """Export results as rows, for data frames and CSV files."""
 
+import importlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,29 @@ else:  # The package pandas is optional.
     DataFrame = Any
 
 _ROWS_AT_ONCE = 10_000
+
+
+def optional(package: str, user: str) -> Any:
+    """Import a package that jaxrb does not require."""
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise ImportError(f"{user} needs {package}: pip install {package}") from None
+
+
+def column_of(labels: Sequence[object]) -> np.ndarray:
+    """Make a column of a factor's labels: of numbers or truth values if they all are, or else of objects."""
+    kinds = set(map(type, labels))
+    if kinds <= {int, float} or kinds == {bool}:
+        return np.array(labels)
+    column = np.empty(len(labels), object)
+    column[:] = labels
+    return column
+
+
+def frame_of(blocks: Iterable[dict[str, np.ndarray]], user: str = "to_frame") -> DataFrame:
+    pandas = optional("pandas", user)
+    return pandas.concat(map(pandas.DataFrame, blocks), ignore_index=True)
 
 
 class Tabular(Displayed):
@@ -64,11 +88,7 @@ class Tabular(Displayed):
         Raises:
             ImportError: If pandas is not installed.
         """
-        try:
-            import pandas
-        except ImportError:
-            raise ImportError("to_frame needs pandas: pip install pandas") from None
-        return pandas.concat(map(pandas.DataFrame, self._columns()), ignore_index=True)
+        return frame_of(self._columns())
 
     def to_csv(self, path: PathLike) -> None:
         """Export the results as CSV, with an empty cell in place of NaN.
