@@ -32,7 +32,7 @@ quick: .venv/.dev
 
 floors: .venv/.dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
-	$(BIN)/uv pip install --quiet --python .venv-floors --resolution lowest-direct -e '.[gymnasium,pandas]'
+	$(BIN)/uv pip install --quiet --python .venv-floors --resolution lowest-direct -e '.[dask,gymnasium,pandas,xarray]'
 	$(BIN)/uv pip install --quiet --python .venv-floors beartype hypothesis pytest pytest-xdist
 	.venv-floors/bin/pytest $(PARALLEL) -m "not slow and not long" --ignore tests/test_experiments.py
 

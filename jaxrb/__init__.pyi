@@ -26,6 +26,7 @@ from .model.catalogue.examples import example
 from .model.catalogue.generators import non_sa_bandit, random_bandits, random_fleets
 from .model.errors import InputError, JaxrbWarning
 from .model.fleet import Fleet
+from .model.grid import Grid, grid
 from .model.transformations.beliefs import seen_on_pull
 from .model.transformations.floors import with_floors
 from .policies.allocation.ranking import allocate, rank_actions
@@ -48,10 +49,12 @@ from .policies.protocol import (
 from .policies.scored import Scored
 from .policies.single_arm import SingleArm
 from .reporting.reasons import explain
+from .results.comparison import Comparison, Difference
 from .results.regret import Regret, RegretCurve
-from .results.result import ByType, Comparison, Difference, Result, Trajectory
+from .results.result import ByType, Result, Trajectory
 from .solvers.answers.certificate import Certificate
 from .solvers.answers.views import FleetRelaxation, Relaxation, TimedRelaxation
+from .sweep.merging import merge_sweeps
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
 from .sweep.sources import RandomFamily
@@ -78,6 +81,7 @@ __all__ = [
     "FleetAnalysis",
     "FleetRelaxation",
     "FocusSet",
+    "Grid",
     "InputError",
     "JaxrbWarning",
     "LPUpdate",
@@ -114,8 +118,10 @@ __all__ = [
     "example",
     "explain",
     "fit",
+    "grid",
     "load",
     "load_sweep",
+    "merge_sweeps",
     "non_sa_bandit",
     "plot",
     "prepare",

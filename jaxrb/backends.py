@@ -14,7 +14,7 @@ asked_platforms: str | None = None  # These are the user's own, if the CPU was a
 _was_forked_from_jax = _has_used_jax = False
 
 
-def _is_running() -> bool:
+def is_running() -> bool:
     """Say whether JAX has started its backends.
 
     JAX has no public way to ask that without starting them. If its private record is ever gone, only
@@ -28,7 +28,7 @@ def keep_cpu() -> None:
     global asked_platforms
     jax = sys.modules.get("jax")
     platforms = os.environ.get("JAX_PLATFORMS") if jax is None else jax.config.jax_platforms
-    if not platforms or "cpu" in platforms.split(",") or _is_running():
+    if not platforms or "cpu" in platforms.split(",") or is_running():
         return
     asked_platforms = platforms
     if jax is None:
@@ -49,7 +49,7 @@ def has_cpu() -> bool:
 
 def _note_fork() -> None:
     global _was_forked_from_jax
-    _was_forked_from_jax = _is_running()
+    _was_forked_from_jax = is_running()
 
 
 def refuse_if_forked() -> None:

@@ -9,12 +9,14 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrb.engine.step import leaf_on_host
 from jaxrb.model.base import Model, fields_of
+from jaxrb.model.fields import Role, field_names
 
 _INSTALLED = tuple(sysconfig.get_path(place) for place in ("stdlib", "purelib", "platlib"))
 _PLAIN = str | bytes | numbers.Number | np.generic | enum.Enum | range | slice | None
@@ -22,7 +24,46 @@ _CONSTANT = _PLAIN | tuple | np.ndarray | jax.Array | types.FunctionType | funct
 _MAX_DEPTH = 20
 # A learner fills these in once it knows the model and N, so they are not settings. Stored sweeps have the
 # last of them.
-OF_A_POLICYS_FORM = ("_sizing", "_is_live", "_forms")
+_OF_A_POLICYS_FORM = ("_sizing", "_is_live", "_forms")
+
+# These describe a fit without changing what it predicts, and may differ from release to release.
+_ANNOTATIONS_OF_A_FIT = {
+    "_notes",
+    "ids",
+    "_replaced_states",
+    "features",
+    "states",
+    *field_names(Role.MEANING),
+}
+
+
+def identity(value: object) -> Any:
+    """Describe a setting, even a policy object, as JSON that is the same in every process."""
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, list | tuple | range):
+        return [identity(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): identity(item) for name, item in value.items()}
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return array.tolist() if array.size <= 1000 else hashlib.sha256(array.tobytes()).hexdigest()
+    if hasattr(value, "__qualname__"):
+        return value.__qualname__
+    return [type(value).__qualname__, identity(getattr(value, "__dict__", None))]
+
+
+def agrees(stored: object, described: object) -> bool:
+    """Compare two descriptions. An object may have gained attributes since, if they are unset."""
+    if isinstance(stored, list) and isinstance(described, list):
+        return len(stored) == len(described) and all(map(agrees, stored, described))
+    if not (isinstance(stored, dict) and isinstance(described, dict)):
+        return stored == described or (stored != stored and described != described)  # NaN is alike.
+    names = (stored.keys() | described.keys()) - set(_OF_A_POLICYS_FORM)
+    is_a_prior = "_moves_seen" in names or "_strengths" in names
+    if is_a_prior:
+        names -= _ANNOTATIONS_OF_A_FIT
+    return all(agrees(stored.get(name), described.get(name)) for name in names)
 
 
 def _is_users(value: object) -> bool:
@@ -78,7 +119,7 @@ def _parts_of_object(value: object) -> dict[str, object]:
             # A library may gain a setting, whose default must then leave the digest as it was.
             if not _is_users(kind) and isinstance(own, _PLAIN) and own == field.default:
                 del parts[field.name]
-    return {name: part for name, part in parts.items() if name not in OF_A_POLICYS_FORM} | {
+    return {name: part for name, part in parts.items() if name not in _OF_A_POLICYS_FORM} | {
         "__class__": kind
     }
 

@@ -1,79 +1,41 @@
 """A sweep's folder, which holds a manifest and one atomically written file for each part."""
 
-import hashlib
+import dataclasses
+import functools
 import importlib.metadata
+import itertools
 import json
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxrb.files import storage
-from jaxrb.model.errors import InputError, warn
-from jaxrb.model.fields import Role, field_names
-from jaxrb.sweep.fingerprints import OF_A_POLICYS_FORM
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.sweep.fingerprints import agrees
+from jaxrb.sweep.layout import Block, Draws, Layout, Part
 
-# A sweep with a learner or terminal rewards has this version, and so has a part whose intervals are
-# widened by the model.
-VERSION = 3
-# A sweep that uses none of these is still written as version 1.
-NEWER_SETTINGS = (
-    "reduce_variance",
-    "precision",
-    "measure",
-    "episode",
-    "fleets",
-    "budgets",
-    "horizon",
-    "discount",
-)
+VERSION = 4
+# A sweep is written in the oldest version that knows all its settings.
+VERSION_OF_SETTING = {
+    **dict.fromkeys(["reduce_variance", "precision", "measure", "episode", "fleets"], 2),
+    **dict.fromkeys(["budgets", "horizon", "discount"], 2),
+    **dict.fromkeys(["learning", "terminal"], 3),
+    **dict.fromkeys(["believed", "common_noise", "metrics"], 4),
+}
+_VERSION_OF_WIDENED_INTERVALS = 3
 MANIFEST = "manifest.json"
 _LIBRARIES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "highspy")
-# These describe a fit without changing what it predicts, and may differ from release to release.
-_ANNOTATIONS_OF_A_FIT = {
-    "_notes",
-    "ids",
-    "_replaced_states",
-    "features",
-    "states",
-    *field_names(Role.MEANING),
-}
 
 PartData = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
-def identity(value: object) -> Any:
-    """Describe a setting, even a policy object, as JSON that is the same in every process."""
-    if isinstance(value, str | int | float | None):
-        return value
-    if isinstance(value, list | tuple | range):
-        return [identity(item) for item in value]
-    if isinstance(value, dict):
-        return {str(name): identity(item) for name, item in value.items()}
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        return array.tolist() if array.size <= 1000 else hashlib.sha256(array.tobytes()).hexdigest()
-    if hasattr(value, "__qualname__"):
-        return value.__qualname__
-    return [type(value).__qualname__, identity(getattr(value, "__dict__", None))]
-
-
-def read_manifest(folder: Path) -> dict[str, Any]:
-    with storage.reading(folder / MANIFEST, storage.MAX_TEXT_BYTES) as file:
-        try:
-            manifest = json.loads(file.read_bytes())
-            if manifest["format"] == "jaxrb sweep":
-                storage.check_version(manifest["version"], VERSION)
-                if {"settings", "libraries", "count", "part_size"} <= manifest.keys():
-                    return manifest
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
-            pass
-        raise InputError("it is not the manifest of a jaxrb sweep.")
-
-
-def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
-    storage.write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+@functools.cache
+def libraries() -> dict[str, str]:
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return versions | {"python": platform.python_version()}
 
 
 def check_usable(folder: Path) -> None:
@@ -86,119 +48,141 @@ def check_usable(folder: Path) -> None:
         raise InputError(f"{folder} holds other files and no sweep. Choose an empty folder.")
 
 
-def _agrees(stored: object, described: object) -> bool:
-    """Compare two descriptions. An object may have gained attributes since, if they are unset."""
-    if isinstance(stored, list) and isinstance(described, list):
-        return len(stored) == len(described) and all(map(_agrees, stored, described))
-    if not (isinstance(stored, dict) and isinstance(described, dict)):
-        return stored == described or (stored != stored and described != described)  # NaN is alike.
-    names = (stored.keys() | described.keys()) - set(OF_A_POLICYS_FORM)
-    is_a_prior = "_moves_seen" in names or "_strengths" in names
-    if is_a_prior:
-        names -= _ANNOTATIONS_OF_A_FIT
-    return all(_agrees(stored.get(name), described.get(name)) for name in names)
+def _plain_layout(manifest: dict[str, Any]) -> Layout:
+    """Return the layout of a sweep that has no grid and has not grown, which its settings imply."""
+    settings = manifest["settings"]
+    count = manifest["count"]
+    fingerprint = manifest.get("fingerprints", {}).get("instances")
+    cell = {"labels": {}, "count": count, "instances": settings["instances"]}
+    usual = {name: {"learning": bool(settings.get("learning"))} for name in settings["policies"]}
+    return Layout(
+        {},
+        {"": cell | {"fingerprint": fingerprint}},
+        manifest.get("policies", usual),
+        settings["arms"],
+        [Block([Draws("", 0, count)], settings["policies"], settings["arms"])],
+    )
 
 
-def _check_fingerprints(
-    folder: Path, manifest: dict[str, Any], fingerprints: dict[str, str | None]
-) -> None:
-    """Refuse other models or policies. A sweep that was stored without fingerprints is taken on trust."""
-    differences = {
-        "instances": "instances, which differ in their labels or their fields",
-        "policies": "policies, which differ in a value that their functions capture",
-        "code": "policies, whose code has changed",
-    }
-    python_then = str(manifest["libraries"].get("python")).split(".")[:2]
-    if python_then != list(platform.python_version_tuple()[:2]):
-        del differences["code"]  # Each version of Python has a bytecode of its own.
-    stored = manifest.get("fingerprints", fingerprints)
-    for name, difference in differences.items():
-        if stored.get(name) != fingerprints[name]:
-            raise InputError(
-                f"{folder} holds a sweep of other {difference}. Choose another folder."
-            )
+@dataclasses.dataclass(frozen=True)
+class Folder:
+    """A sweep on disk.
 
+    Attributes:
+        path: The folder.
+        manifest: Its manifest. The `settings` there are those of the first run, and never change.
+        layout: What the sweep holds by now.
+    """
 
-def begin(
-    folder: Path,
-    settings: dict[str, Any],
-    fingerprints: dict[str, str | None],
-    count: int | None,
-    part_size: int,
-) -> dict[str, Any]:
-    """Write a new manifest, or return the folder's own if its settings are the same."""
-    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    libraries |= {"python": platform.python_version()}
-    if not (folder / MANIFEST).exists():
-        version = 2 if settings.keys() & NEWER_SETTINGS else 1
-        version = 3 if settings.keys() & {"learning", "terminal"} else version
-        fields = {
-            "settings": settings,
-            "fingerprints": fingerprints,
-            "count": count,
-            "part_size": part_size,
-            "libraries": libraries,
+    path: Path
+    manifest: dict[str, Any]
+    layout: Layout
+
+    @classmethod
+    def read(cls, path: Path) -> "Folder":
+        with storage.reading(path / MANIFEST, storage.MAX_TEXT_BYTES) as file:
+            try:
+                manifest = json.loads(file.read_bytes())
+                if manifest["format"] == "jaxrb sweep":
+                    storage.check_version(manifest["version"], VERSION)
+                    return cls._checked(path, manifest)
+            except (
+                json.JSONDecodeError,
+                UnicodeDecodeError,
+                LookupError,
+                TypeError,
+                AttributeError,
+            ):
+                pass
+            raise InputError("it is not the manifest of a jaxrb sweep.")
+
+    @classmethod
+    def _checked(cls, path: Path, manifest: dict[str, Any]) -> "Folder":
+        if "layout" in manifest:
+            layout = Layout.from_json(manifest["layout"], manifest["policies"])
+        else:
+            layout = _plain_layout(manifest)
+        whole_number("its part_size", manifest["part_size"], 1, 10**6)
+        if not {"settings", "libraries"} <= manifest.keys() or not layout.cells_in_order():
+            raise LookupError
+        return cls(path, manifest, layout)
+
+    @classmethod
+    def begun(cls, path: Path, fields: dict[str, Any], layout: Layout) -> "Folder":
+        """Describe a new sweep, given its `settings`, `fingerprints` and `part_size`. Nothing is written."""
+        manifest = {"format": "jaxrb sweep", "version": 1, **fields, "libraries": libraries()}
+        return cls(path, manifest, layout).with_layout(layout)
+
+    def with_layout(self, layout: Layout) -> "Folder":
+        manifest: dict[str, Any] = self.manifest | {
+            "count": layout.count,
+            "policies": layout.policies,
         }
-        write_manifest(folder, {"format": "jaxrb sweep", "version": version, **fields})
-    manifest = read_manifest(folder)
-    for name in [*settings, *NEWER_SETTINGS]:
-        stored = manifest["settings"].get(name)
-        value = settings.get(name)
-        if not _agrees(stored, value):
-            raise InputError(
-                f"{folder} holds a sweep with other settings: {name} was {stored!r:.150}, "
-                f"and is now {value!r:.150}. Choose another folder."
-            )
-    _check_fingerprints(folder, manifest, fingerprints)
-    if changed := [
-        name for name in libraries if libraries[name] != manifest["libraries"].get(name)
-    ]:
-        message = f"This sweep was begun with another version of {', '.join(changed)}: "
-        message += "new parts may differ by chance from an unbroken run's."
-        warn(message)
-    return manifest
-
-
-def _part_path(folder: Path, number: int) -> Path:
-    return folder / f"part-{number:06}.npz"
-
-
-def write_part(
-    folder: Path,
-    number: int,
-    manifest: dict[str, Any],
-    header: dict[str, Any],
-    arrays: dict[str, np.ndarray],
-) -> None:
-    storage.write_record(
-        _part_path(folder, number),
-        "sweep part",
-        VERSION if "widening" in arrays else manifest["version"],
-        header | {"number": number, "settings": manifest["settings"]},
-        arrays,
-    )
-
-
-def read_part(folder: Path, number: int, manifest: dict[str, Any]) -> PartData | None:
-    """Read a part, or return None if it is missing, is damaged, or belongs to another sweep."""
-    try:
-        with storage.open_record(_part_path(folder, number), "sweep part", VERSION) as (
-            header,
-            arrays,
+        manifest.pop("layout", None)
+        version = max(VERSION_OF_SETTING.get(name, 1) for name in manifest["settings"])
+        if (
+            layout != _plain_layout(manifest)
+            or list(layout.policies) != manifest["settings"]["policies"]
         ):
-            belongs = header["number"] == number and header["settings"] == manifest["settings"]
-            return (header, arrays) if belongs else None
-    except InputError:
-        return None
+            manifest["layout"] = layout.as_json()
+        if "layout" in manifest or any("setting" in record for record in layout.policies.values()):
+            version = VERSION
+        return Folder(self.path, manifest | {"version": version}, layout)
 
+    def write_manifest(self) -> None:
+        text = json.dumps(self.manifest, indent=1) + "\n"
+        if len(text) > storage.MAX_TEXT_BYTES:
+            raise InputError(
+                "The sweep's manifest would be too large to read again. Use fewer cells."
+            )
+        storage.write_text(self.path / MANIFEST, text)
 
-def part_count(manifest: dict[str, Any]) -> int:
-    return -(-manifest["count"] // manifest["part_size"])
+    @property
+    def part_size(self) -> int:
+        return self.manifest["part_size"]
 
+    def _prefix(self, block: int) -> str:
+        return f"part-{block}-" if block else "part-"
 
-def parts_begun(folder: Path) -> int:
-    """Return one more than the highest number of any part in the folder."""
-    return max(
-        (int(path.stem[5:]) + 1 for path in folder.glob(f"part-{'[0-9]' if 6 else ''}.npz")),
-        default=0,
-    )
+    def file_of(self, part: Part) -> Path:
+        return self.path / f"{self._prefix(part.block)}{part.number:06}.npz"
+
+    def files_of_block(self, block: int) -> list[Path]:
+        return sorted(self.path.glob(f"{self._prefix(block)}{'[0-9]' * 6}*.npz"))
+
+    def known_parts(self) -> Iterator[Part]:
+        """Yield every part; for an iterable that has not been counted, up to the last that has a file."""
+        for number, block in enumerate(self.layout.blocks):
+            parts = self.layout.parts_of_block(number, self.part_size)
+            if block.draws[-1].end is None:
+                numbers = [file.stem.rpartition("-")[2] for file in self.files_of_block(number)]
+                last = max((int(text) for text in numbers if text.isdecimal()), default=-1)
+                parts = itertools.islice(parts, last + 1)
+            yield from parts
+
+    def _identity(self, part: Part) -> dict[str, Any]:
+        """Return the fields of a part's header that tell it from the parts of other sweeps."""
+        starts = [[span.cell, span.numbers.start] for span in part.spans]
+        holds = {"draws": starts, "policies": list(part.policies), "arms": list(part.arms)}
+        return {"number": part.number, "settings": self.manifest["settings"], "holds": holds}
+
+    def write_part(self, part: Part, data: PartData) -> None:
+        header, arrays = data
+        version = self.manifest["version"]
+        if "widening" in arrays:
+            version = max(version, _VERSION_OF_WIDENED_INTERVALS)
+        header = header | self._identity(part)
+        storage.write_record(self.file_of(part), "sweep part", version, header, arrays)
+
+    def read_part(self, part: Part) -> PartData | None:
+        """Read a part, or return None if it is missing, is damaged, or belongs to another sweep."""
+        expected = self._identity(part)
+        try:
+            with storage.open_record(self.file_of(part), "sweep part", VERSION) as (header, arrays):
+                # The parts of older sweeps do not say what they hold.
+                found = {"holds": expected["holds"]} | header
+                belongs = all(agrees(found[name], value) for name, value in expected.items())
+                is_whole = part.is_open or len(header["names"]) == part.instances
+                return (header, arrays) if belongs and is_whole else None
+        except InputError:
+            return None

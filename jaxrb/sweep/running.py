@@ -1,173 +1,135 @@
-"""Run a sweep part after part, on one host or shared among several."""
+"""`run_sweep`, which checks a study, fills its folder, and returns its results."""
 
-import itertools
-import time
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
+import numpy as np
 
-from jaxrb.engine.start import Initial, initial_law
+from jaxrb.engine.metrics import Metric, Metrics
+from jaxrb.engine.start import Initial
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_results
-from jaxrb.interface.registry import (
-    Policies,
-    by_name,
-    default_policies,
-    is_built_in,
-)
+from jaxrb.interface.registry import Policies, default_policies, with_settings
 from jaxrb.model.arguments import Numbers, Seed, Sizes
 from jaxrb.model.base import spec_of
-from jaxrb.model.errors import InputError, warn_of_failures, whole_number
-from jaxrb.model.features import features
-from jaxrb.policies.protocol import Policy
+from jaxrb.model.errors import OK, warn, warn_of_failures, whole_number
 from jaxrb.results.settings import Settings
-from jaxrb.running.evaluation import Progress, share_of_progress
-from jaxrb.sweep import folder as layout
-from jaxrb.sweep.fingerprints import Fingerprint
-from jaxrb.sweep.part import run_part
-from jaxrb.sweep.results import Sweep, load_sweep
-from jaxrb.sweep.sources import Entry, Source, digests, open_source
+from jaxrb.running.evaluation import Progress
+from jaxrb.sweep import resuming
+from jaxrb.sweep.cells import Cell, factors_of, open_cells
+from jaxrb.sweep.executors import ATTEMPTS, Workers
+from jaxrb.sweep.filling import Filling
+from jaxrb.sweep.folder import MANIFEST, Folder, check_usable
+from jaxrb.sweep.layout import Layout
+from jaxrb.sweep.part import Job
+from jaxrb.sweep.rehearsal import check_names, rehearse
+from jaxrb.sweep.results import NOT_RUN, Sweep, read_sweep, warn_if_unfinished
+from jaxrb.sweep.sharing import Share, failing_together, wait_until
 
 _CPU_RUNS_PER_PART = 1024
 _ACCELERATOR_RUNS_PER_PART = 65_536
 _PROBABILITIES_PER_PART = 10**7
 
-# The work of a part is its number, its instances and its progress function.
-Work = tuple[int, list[Entry], Progress | None]
 
-
-def _default_part_size(source: Source, settings: Settings) -> int:
-    runs = _CPU_RUNS_PER_PART if jax.default_backend() == "cpu" else _ACCELERATOR_RUNS_PER_PART
-    by_runs = runs * jax.local_device_count() // (len(settings.arms) * settings.replications)
-    by_hosts = -(-(source.count or 10**9) // jax.process_count())
-    return max(
-        1,
-        min(
-            by_runs,
-            by_hosts,
-            _PROBABILITIES_PER_PART
-            // (spec_of(source.sample).kernel.dense.size * (source.sample.objective.steps)),
-        ),
-    )
-
-
-def _is_ours(number: int) -> bool:
-    return number % jax.process_count() == jax.process_index()
-
-
-def _missing_parts(
-    folder: Path, manifest: dict[str, Any], source: Source, progress: Progress | None
-) -> Iterator[Work]:
-    """Yield this process's parts that are not yet in the folder."""
-    numbers = filter(_is_ours, range(layout.part_count(manifest)))
-    missing = [number for number in numbers if layout.read_part(folder, number, manifest) is None]
-    turn = {number: done for done, number in enumerate(missing)}
-    for number, make in enumerate(source.parts(manifest["part_size"]) if missing else ()):
-        if number in turn:
-            yield number, make(), share_of_progress(progress, turn[number], len(missing))
-
-
-def _missing_parts_of_iterable(
-    folder: Path, manifest: dict[str, Any], source: Source
-) -> Iterator[Work]:
-    """Do the same for an iterable, which can be checked and counted only as it is consumed."""
-    other = InputError(f"{folder} holds a sweep of other instances. Choose another folder.")
-    seen = 0
-    known = manifest["count"]
-    for number, make in enumerate(source.parts(manifest["part_size"])):
-        entries = make()
-        stored = layout.read_part(folder, number, manifest)
-        seen += len(entries)
-        if known and seen > known:
-            raise other
-        if stored and any(
-            stored[0].get(name, own) != own for name, own in digests(entries).items()
-        ):
-            raise other
-        if stored is None and _is_ours(number):
-            yield number, entries, None
-    manifest["count"] = seen
-    if known not in (None, seen) or layout.parts_begun(folder) > layout.part_count(manifest):
-        raise other
-    layout.write_manifest(folder, manifest)
-
-
-def _await_other_processes(folder: Path, manifest: dict[str, Any]) -> None:
-    # If one of those processes dies, jax.distributed ends this one too.
-    for number in itertools.filterfalse(_is_ours, range(layout.part_count(manifest))):
-        while layout.read_part(folder, number, manifest) is None:
-            time.sleep(0.5)
-
-
-def _description(
-    source: Source, policies: dict[str, Policy], settings: Settings, overrides: dict[str, Any]
-) -> dict[str, Any]:
-    """Describe a sweep for its manifest, so that only the same sweep can resume it."""
-    sample = source.sample
-    initial = settings.initial
-    described = {
-        "policies": list(policies),
-        # A built-in policy is known by its name alone, whatever a later version keeps inside it.
-        "policy_objects": [
-            policy for name, policy in policies.items() if not is_built_in(name, policy)
-        ],
-        **{
-            name: vars(settings)[name]
-            for name in ("arms", "steps", "replications", "burn_in", "seed")
-        },
-        "initial": "uniform" if initial is None and not spec_of(sample).has_own_start else initial,
-        "instances": source.description,
-        **{name: overrides[name] for name in ("alpha", "budget", "pull")},
-    }
-    if settings.reduce_variance or settings.precision:
-        described |= {"reduce_variance": settings.reduce_variance, "precision": settings.precision}
-    if settings.learning:
-        described["learning"] = True
-    if overrides["terminal"] is not None:
-        described["terminal"] = overrides["terminal"]
-    if special := features(spec_of(sample)):
-        described |= {name: overrides[name] for name in ("budgets", "horizon", "discount")}
-        described |= {"measure": sample.objective.measure, "episode": settings.episode}
-        described |= {"fleets": "fleet" in special}
-    return layout.identity(described)
-
-
-def _fingerprints(source: Source, policies: dict[str, Policy]) -> dict[str, str | None]:
-    own = Fingerprint(
-        {name: policy for name, policy in policies.items() if not is_built_in(name, policy)}
-    )
-    return {"instances": source.fingerprint, "policies": own.values, "code": own.code}
-
-
-def _run_missing_parts(
-    folder: Path,
-    described: dict[str, Any],
-    source: Source,
-    part_size: int,
-    policies: dict[str, Policy],
+def _default_part_size(
+    cells: Mapping[str, Cell],
+    wanted: Layout,
     settings: Settings,
+    share: Share,
+    workers: Workers | None,
+) -> int:
+    """Return a size that fills a device, fits in memory, and leaves parts for everyone."""
+    platform = settings.devices[0].platform
+    devices = len(settings.devices)
+    takers = share.takers
+    if workers is not None:
+        platform, devices = workers.devices()
+        takers *= 2 * workers.size
+    runs = _CPU_RUNS_PER_PART if platform == "cpu" else _ACCELERATOR_RUNS_PER_PART
+    by_runs = runs * devices // (len(settings.arms) * settings.replications)
+    by_takers = math.ceil((wanted.count or 10**9) / takers)
+    by_memory = _PROBABILITIES_PER_PART // max(cell.probabilities for cell in cells.values())
+    return max(1, min(by_runs, by_takers, by_memory))
+
+
+def _first_cell(folder: Path, cells: Mapping[str, Cell]) -> Cell:
+    """Return the cell that settles the defaults. In a grid that grows, it stays the one that it was."""
+    stored = Folder.read(folder).layout.cells if (folder / MANIFEST).exists() else {}
+    return next(cells[key] for key in [*stored, *cells] if key in cells)
+
+
+def _take_back(folder: Folder, before: Folder | None, error: BaseException) -> None:
+    """Leave the folder as it was, if a call has failed without adding any result that can be trusted."""
+    if before is None:
+        if not any(folder.path.glob("part-*.npz")):
+            (folder.path / MANIFEST).unlink(missing_ok=True)
+        return
+    blocks = range(len(before.layout.blocks), len(folder.layout.blocks))
+    added = [file for block in blocks for file in folder.files_of_block(block)]
+    if folder.manifest != before.manifest and (
+        not added or isinstance(error, resuming.OtherInstances)
+    ):
+        for file in added:
+            file.unlink()
+        before.write_manifest()
+
+
+def _fill(
+    new: Folder,
+    cells: Mapping[str, Cell],
+    job: Job,
+    extend: bool,
+    share: Share,
+    workers: Workers | None,
     progress: Progress | None,
-) -> None:
-    layout.check_usable(folder)
-    storage.make_folder(folder)
-    with storage.exclusively(folder / f".lock-{jax.process_index()}", str(folder)):
-        while jax.process_index() > 0 and not (folder / layout.MANIFEST).exists():
-            time.sleep(0.1)
-        manifest = layout.begin(
-            folder, described, _fingerprints(source, policies), source.count, part_size
+    check: Callable[[], None],
+) -> Filling:
+    """Begin the `new` sweep, or carry on with the one in its folder."""
+    path = new.path
+    storage.make_folder(path)
+    with storage.exclusively(path / f".lock-{share.number}", str(path)):
+        if share.process > 0:
+            wait_until((path / MANIFEST).exists, check)
+        before = Folder.read(path) if (path / MANIFEST).exists() else None
+        folder = new if before is None else resuming.carried_on(before, new, cells, extend)
+        if before is None or folder.manifest != before.manifest:
+            folder.write_manifest()
+        if share.takers == 1:
+            storage.remove_drafts(path)
+        filling = Filling(folder, cells, job, share)
+        try:
+            filling.run(workers, progress, check)
+            if filling.failures and not any(map(folder.read_part, filling.folder.known_parts())):
+                raise next(iter(filling.failures.values()))
+        except Exception as error:
+            if share.takers == 1:
+                _take_back(folder, before, error)
+            raise
+    return filling
+
+
+def _with_warnings(filling: Filling, settings: Settings, is_a_shard: bool) -> Sweep:
+    failures = {
+        part: f"its part failed with {type(error).__name__}: {error}"
+        for part, error in filling.failures.items()
+    }
+    sweep = read_sweep(filling.folder, failures)
+    if failures:
+        warn(
+            f"{len(failures):,} of the sweep's parts failed {ATTEMPTS} times; see status. The others are "
+            "kept, and running the sweep again tries only these. An instance has no result because "
+            f"{sweep.failures[0].rstrip('.')}."
         )
-        if jax.process_count() == 1:
-            storage.remove_drafts(folder)
-        if source.count is None:
-            work = _missing_parts_of_iterable(folder, manifest, source)
-        else:
-            work = _missing_parts(folder, manifest, source, progress)
-        for number, entries, share in work:
-            part = run_part(entries, policies, settings, source.sample.objective.measure, share)
-            layout.write_part(folder, number, manifest, *part)
-        _await_other_processes(folder, manifest)
+    if not is_a_shard:
+        warn_if_unfinished(sweep, filling.folder.path)
+    for name, result in sweep.items():
+        status = result.status[result.status != OK]
+        is_told = [reason == NOT_RUN or reason in failures.values() for reason in status.tolist()]
+        warn_of_failures(name, status[~np.array(is_told, bool)])
+    warn_of_results(sweep.values(), settings)
+    return sweep
 
 
 def run_sweep(
@@ -181,6 +143,9 @@ def run_sweep(
     seed: Seed = 0,
     *,
     initial: Initial = None,
+    believed: object = None,
+    metrics: Mapping[str, Metric] | None = None,
+    common_noise: bool = True,
     reduce_variance: bool | None = None,
     precision: float | None = None,
     alpha: Numbers | None = None,
@@ -191,6 +156,9 @@ def run_sweep(
     terminal: Numbers | None = None,
     pull: str | None = None,
     encoding: str | None = None,
+    extend: bool = False,
+    executor: Any = None,
+    shard: Sequence[int] | None = None,
     part_size: int | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
@@ -202,8 +170,8 @@ def run_sweep(
 
     Args:
         instances: A batched `Bandit` or `Fleet`, a `RandomFamily`, the path of a stacked .npz file
-            or of a folder of instance files, or an iterable of models. The first instance sets the
-            kind of reward.
+            or of a folder of instance files, an iterable of models, or a `grid` of any of these. The
+            first instance sets the kind of reward.
         folder: The folder for the results, which is made if it is absent.
         policies: The policies, as in `compare`.
         arms: The number of arms N, or several values of it.
@@ -212,6 +180,13 @@ def run_sweep(
         burn_in: The number of first steps that are not measured.
         seed: A whole number or a JAX key.
         initial: The first states, as in `simulate`.
+        believed: The models to prepare the policies on: one for all the instances, one for each in any
+            form that `instances` takes, or a function from an instance to its believed model. If it is
+            a `grid`, its factors are crossed with those of the instances.
+        metrics: Functions by name. Each gets one step of one run, as a dict of the diagnostics that
+            `trace` records and of "step", and gives one number, by JAX's operations. The plain mean
+            over the measured steps is reported. It is NaN for a policy that lacks a diagnostic.
+        common_noise: Whether the instances share their random numbers. The policies always do.
         reduce_variance: Whether to use the LP's reduced costs as a control variate.
         precision: The 95% half-width of the ratio to run to.
         alpha: The fraction of the arms to pull, in place of every instance's own.
@@ -222,6 +197,12 @@ def run_sweep(
         terminal: Terminal rewards for every instance.
         pull: For tables, the action that uses the budget, as in `load`.
         encoding: For text files, their encoding, as in `load`.
+        extend: Whether new policies, sizes, draws or values of a factor may be added to the stored
+            sweep. Only what is new is run, and nothing that is stored is dropped.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to run the parts on. Only this
+            process uses the folder. A part that fails three times is marked, with a warning.
+        shard: A pair (k, n), to run only share k of n, counting from 0. The shards may use one folder,
+            or their own folders, which `merge_sweeps` joins.
         part_size: The number of instances in each saved part. A sweep that has begun keeps its own.
         progress: A function that is called with the fraction done of what was left; never for an
             iterable.
@@ -238,38 +219,64 @@ def run_sweep(
         >>> len(sweep.rows())
         4
     """
-    settings = Settings(
-        arms,
-        steps,
-        replications,
-        burn_in,
-        seed,
-        initial,
-        reduce_variance=reduce_variance,
-        precision=precision,
-    )
-    overrides = dict(
-        alpha=alpha,
-        budget=budget,
-        budgets=budgets,
-        horizon=horizon,
-        discount=discount,
-        terminal=terminal,
-    )
-    changes = {name: value for name, value in overrides.items() if value is not None}
-    source = open_source(instances, changes, {"pull": pull, "encoding": encoding})
-    chosen = by_name(default_policies(source.sample) if policies is None else policies)
-    settings = settings.suited_to(spec_of(source.sample)).for_policies(chosen.values())
-    size = _default_part_size(source, settings) if part_size is None else part_size
-    size = whole_number("part_size", size, 1, 10**6)
-    settings.check_runs(min(size, source.count or size))
-    # A slip in `initial` would otherwise be marked on every instance, in a folder that is tied to it.
-    initial_law(initial, spec_of(source.sample), None, settings.arms)
-
-    described = _description(source, chosen, settings, overrides | {"pull": pull})
-    _run_missing_parts(Path(folder), described, source, size, chosen, settings, progress)
-    sweep = load_sweep(folder)
-    for name, result in sweep.items():
-        warn_of_failures(name, result.status)
-    warn_of_results(sweep.values(), settings)
-    return sweep
+    folder = Path(folder)
+    share = Share.of(shard)
+    with failing_together(folder, share) as check:
+        check_usable(folder)
+        workers = None if executor is None else Workers.of(executor)
+        settings = Settings(
+            arms,
+            steps,
+            replications,
+            burn_in,
+            seed,
+            initial,
+            reduce_variance=reduce_variance,
+            precision=precision,
+            metrics=Metrics(metrics) if metrics else None,
+        )
+        overrides = dict(
+            alpha=alpha,
+            budget=budget,
+            budgets=budgets,
+            horizon=horizon,
+            discount=discount,
+            terminal=terminal,
+        )
+        changes = {name: value for name, value in overrides.items() if value is not None}
+        cells = open_cells(instances, believed, changes, {"pull": pull, "encoding": encoding})
+        source = _first_cell(folder, cells).source()
+        sample = source.sample
+        chosen, grid_settings = with_settings(
+            default_policies(sample) if policies is None else policies
+        )
+        settings = settings.suited_to(spec_of(sample))
+        job = Job(chosen, grid_settings, settings, sample.objective.measure, bool(common_noise))
+        wanted = Layout(
+            factors_of(instances, believed),
+            {key: cell.record for key, cell in cells.items()},
+            {
+                name: resuming.policy_record(name, x, grid_settings.get(name))
+                for name, x in chosen.items()
+            },
+            list(settings.arms),
+        )
+        check_names(wanted.factors, job)
+        if not (folder / MANIFEST).exists():
+            rehearse(source, job, believed is not None)
+        if part_size is None and (folder / MANIFEST).exists():
+            part_size = Folder.read(folder).part_size
+        if part_size is None:
+            part_size = _default_part_size(cells, wanted, settings, share, workers)
+        part_size = whole_number("part_size", part_size, 1, 10**6)
+        settings.check_runs(min(part_size, wanted.count or part_size))
+        fields = {
+            "settings": resuming.described_settings(
+                wanted, job, sample, overrides | {"pull": pull}, believed is not None
+            ),
+            "fingerprints": resuming.described_fingerprints(wanted, job),
+            "part_size": part_size,
+        }
+        new = Folder.begun(folder, fields, Layout({}, {}, {}, []).grown(wanted))
+        filling = _fill(new, cells, job, extend, share, workers, progress, check)
+    return _with_warnings(filling, settings, share.shards > 1)

@@ -27,14 +27,15 @@ from jaxrb.sweep import fingerprints
 
 
 class Entry(NamedTuple):
-    """An instance's name, and its model or the reason why it could not be read."""
+    """An instance's name, its model or the reason why it could not be read, and any believed model."""
 
     name: str
     bandit: Model | str
+    believed: Model | None = None
 
 
-# A part is a function that makes its entries, so that finished parts cost nothing.
-Part = Callable[[], list[Entry]]
+# A recipe makes some entries. It can be sent to a worker, which needs no file of the caller's.
+Recipe = Callable[[], list[Entry]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,15 +46,25 @@ class Source:
         description: A summary that is equal for equal instances.
         count: The number of instances, or None for an iterable.
         sample: One instance, for sizing the parts and checking the settings.
-        parts: A function from the size of a part to the parts.
+        take: A function from a range of instances to their recipe. An iterable cannot go back before the
+            start of the last range, and gives fewer entries at its end.
         fingerprint: For models that were given as objects, a digest that covers their labels too.
+        size: The bytes of the models that the source keeps in memory.
     """
 
     description: dict[str, Any]
     count: int | None
     sample: Model
-    parts: Callable[[int], Iterator[Part]]
+    take: Callable[[range], Recipe]
     fingerprint: str | None = None
+    size: int = 0
+
+
+class Changed(NamedTuple):
+    """Instances of any kind, and the fields to put in place of their own."""
+
+    instances: object
+    changes: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +96,7 @@ class RandomFamily:
 def digest(entries: Iterable[Entry]) -> str:
     """Hash the models' numbers, as every stored sweep has them. A fingerprint tells more models apart."""
     hashed = hashlib.sha256()
-    for _, bandit in entries:
+    for bandit in (entry.bandit for entry in entries):
         if isinstance(bandit, Model):
             for array in jax.tree.leaves(bandit):
                 hashed.update(array.tobytes())
@@ -97,10 +108,9 @@ def digest(entries: Iterable[Entry]) -> str:
 
 def digests(entries: list[Entry]) -> dict[str, str]:
     """Return what a part's header records of its instances."""
-    return {
-        "sha256": digest(entries),
-        "fingerprint": fingerprints.of_models(model for _, model in entries),
-    }
+    models = [entry.bandit for entry in entries]
+    models += [entry.believed for entry in entries if entry.believed is not None]
+    return {"sha256": digest(entries), "fingerprint": fingerprints.of_models(models)}
 
 
 def _file_digest(path: Path) -> str:
@@ -111,43 +121,58 @@ def _file_digest(path: Path) -> str:
         return "unreadable"
 
 
-def _entries(batch: Model) -> Iterator[Entry]:
+def entries_of(batch: Model) -> list[Entry]:
     flat = flattened(batch)
     name = "" if batch.batch_shape else batch.name or ""
-    return (Entry(name, flat[i]) for i in range(flat.batch_shape[0]))
+    leaves, structure = jax.tree.flatten(flat)
+    return [Entry(name, jax.tree.unflatten(structure, own)) for own in zip(*leaves, strict=True)]
 
 
-def _in_ranges(count: int, make: Callable[[range], list[Entry]]) -> Callable[[int], Iterator[Part]]:
-    return lambda size: (
-        functools.partial(make, range(count)[k : k + size]) for k in range(0, count, size)
-    )
+def _as_they_are(entries: Iterable[Entry]) -> Recipe:
+    return functools.partial(list, list(entries))
 
 
-def _in_chunks(entries: Iterator[Entry], size: int) -> Iterator[Part]:
-    while chunk := list(itertools.islice(entries, size)):
-        yield chunk.copy
+class _Window:
+    """Takes ranges from a stream of entries, and keeps those from the start of the last range on."""
+
+    def __init__(self, open_stream: Callable[[], Iterator[Entry]]) -> None:
+        self._open_stream = open_stream
+        self._stream = open_stream()
+        self._first = 0
+        self._kept: list[Entry] = []
+
+    def __call__(self, numbers: range) -> Recipe:
+        if numbers.start < self._first:
+            self._stream = self._open_stream()
+            self._first = 0
+            self._kept = []
+        passed = numbers.start - self._first
+        for _ in itertools.islice(self._stream, max(passed - len(self._kept), 0)):
+            pass
+        self._first = numbers.start
+        self._kept = self._kept[passed:]
+        self._kept += itertools.islice(self._stream, max(len(numbers) - len(self._kept), 0))
+        return _as_they_are(self._kept[: len(numbers)])
+
+
+def _drawn(family: RandomFamily, changes: dict[str, Any], numbers: range) -> list[Entry]:
+    settings = dataclasses.astuple(family)[1:]
+    batch = random_bandits(len(numbers), *settings, start=numbers.start)
+    return entries_of(batch.replace(**changes))
 
 
 def _family(family: RandomFamily, changes: dict[str, Any]) -> Source:
     count = whole_number("count", family.count, 1, 10**8)
-    settings = dataclasses.astuple(family)[1:]
-
-    def make(numbers: range) -> list[Entry]:
-        return list(
-            _entries(
-                random_bandits(len(numbers), *settings, start=numbers.start).replace(**changes)
-            )
-        )
-
+    (first,) = _drawn(family, changes, range(1))
+    assert isinstance(first.bandit, Model)
     described = json.loads(json.dumps(vars(family), default=float))
     # The digest shows if another NumPy draws other instances from the same seed.
-    described["first"] = digest(make(range(1)))
-    return Source(
-        described,
-        count,
-        random_bandits(1, *settings)[0].replace(**changes),
-        _in_ranges(count, make),
-    )
+    described["first"] = digest([first])
+
+    def take(numbers: range) -> Recipe:
+        return functools.partial(_drawn, family, changes, numbers)
+
+    return Source(described, count, first.bandit, take)
 
 
 def _folder(folder: Path, options: dict[str, Any]) -> Source:
@@ -169,7 +194,8 @@ def _folder(folder: Path, options: dict[str, Any]) -> Source:
 
     listing = json.dumps([(path.name, _file_digest(path)) for path in paths])
     described = {"files": len(paths), "sha256": hashlib.sha256(listing.encode()).hexdigest()}
-    readable = (bandit for _, bandit in map(read, paths) if isinstance(bandit, Model))
+    models = (read(path).bandit for path in paths)
+    readable = (model for model in models if isinstance(model, Model))
     sample = next(readable, None)
     if sample is None:
         raise InputError(
@@ -179,7 +205,7 @@ def _folder(folder: Path, options: dict[str, Any]) -> Source:
         described,
         len(paths),
         sample,
-        _in_ranges(len(paths), lambda numbers: [read(paths[i]) for i in numbers]),
+        lambda numbers: _as_they_are(read(paths[i]) for i in numbers),
     )
 
 
@@ -236,13 +262,62 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
                 except InputError as error:
                     yield Entry("", str(error))
 
+    return Source({"sha256": _file_digest(path)}, count, template, _Window(entries))
+
+
+def _batch(batch: Model) -> Source:
+    flat = flattened(batch)
+
+    def take(numbers: range) -> Recipe:
+        some = flat[numbers.start : numbers.stop] if batch.batch_shape else batch
+        return functools.partial(entries_of, some)
+
     return Source(
-        {"sha256": _file_digest(path)}, count, template, lambda size: _in_chunks(entries(), size)
+        {"sha256": digest([Entry("", batch)])},
+        math.prod(batch.batch_shape),
+        flat[0],
+        take,
+        fingerprints.of_models([batch]),
+        sum(leaf.nbytes for leaf in jax.tree.leaves(batch)),
     )
 
 
-def open_source(instances: object, changes: dict[str, Any], reading: dict[str, Any]) -> Source:
-    """Open the instances. `changes` override each one's own fields, and `reading` goes to `load`."""
+def _iterable(items: Iterable[Model], changes: dict[str, Any], is_counted: bool) -> Source:
+    models = (on_host(item, "run_sweep", **changes) for item in items)
+    stream = itertools.chain.from_iterable(map(entries_of, models))
+    first = next(stream, None)
+    if first is None or not isinstance(first.bandit, Model):
+        raise InputError("instances is empty. Is it a generator that was already used?")
+    whole = itertools.chain([first], stream)
+    if not is_counted:
+        fingerprint = fingerprints.of_models([first.bandit])
+        window = _Window(lambda: whole)
+        return Source({"first": digest([first])}, None, first.bandit, window, fingerprint)
+    entries = list(whole)
+    return Source(
+        digests(entries),
+        len(entries),
+        first.bandit,
+        lambda numbers: _as_they_are(entries[numbers.start : numbers.stop]),
+        size=sum(leaf.nbytes for entry in entries for leaf in jax.tree.leaves(entry.bandit)),
+    )
+
+
+def open_source(
+    instances: object, changes: dict[str, Any], reading: dict[str, Any], is_counted: bool = False
+) -> Source:
+    """Open the instances.
+
+    Args:
+        instances: Anything that `run_sweep` takes, except a grid.
+        changes: The fields to put in place of each instance's own.
+        reading: The keywords for `load`.
+        is_counted: Whether an iterable is read to its end at once, so that its length is known.
+    """
+    if isinstance(instances, Changed):
+        source = open_source(instances.instances, changes | instances.changes, reading, is_counted)
+        described = source.description | {"changes": fingerprints.identity(instances.changes)}
+        return dataclasses.replace(source, description=described)
     if isinstance(instances, RandomFamily):
         return _family(instances, changes)
     if isinstance(instances, str | os.PathLike):
@@ -253,30 +328,10 @@ def open_source(instances: object, changes: dict[str, Any], reading: dict[str, A
             return stacked
         instances = files.load(path, **changes, **reading)
     if isinstance(instances, Model):
-        batch = on_host(instances, "run_sweep", **changes)
-        described = {"sha256": digest([Entry("", batch)])}
-        return Source(
-            described,
-            math.prod(batch.batch_shape),
-            flattened(batch)[0],
-            lambda size: _in_chunks(_entries(batch), size),
-            fingerprints.of_models([batch]),
-        )
+        return _batch(on_host(instances, "run_sweep", **changes))
     if not isinstance(instances, Iterable):
         raise InputError(
-            "instances must be a Bandit, a Fleet, a RandomFamily, a path, or an iterable of models."
+            "instances must be a Bandit, a Fleet, a RandomFamily, a path, or an iterable of models; "
+            f"not {type(instances).__name__}."
         )
-    stream = (
-        entry for item in instances for entry in _entries(on_host(item, "run_sweep", **changes))
-    )
-    first = next(stream, None)
-    if first is None or not isinstance(first.bandit, Model):
-        raise InputError("instances is empty. Is it a generator that was already used?")
-    whole = itertools.chain([first], stream)
-    return Source(
-        {"first": digest([first])},
-        None,
-        first.bandit,
-        lambda size: _in_chunks(whole, size),
-        fingerprints.of_models([first.bandit]),
-    )
+    return _iterable(instances, changes, is_counted)
