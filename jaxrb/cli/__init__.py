@@ -42,6 +42,7 @@ for command in (
     sweeps.sweep,
 ):
     app.command()(with_model_flags(command))
+app.command()(sweeps.merge)
 app.command()(models.examples)
 app.command()(doctor.doctor)
 

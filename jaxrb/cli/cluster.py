@@ -1,32 +1,17 @@
-"""Join the other processes of a SLURM or MPI job."""
+"""Join the other processes of a SLURM or MPI job, or reach the workers that the flags ask for."""
 
+import contextlib
 import os
-import re
-from collections.abc import Mapping
+from collections.abc import Iterator
 
-from jaxrb.model.errors import InputError
+from jaxrb import backends
+from jaxrb.cli.cache import keep_compilations
+from jaxrb.model.errors import InputError, whole_number
+from jaxrb.sweep.gpus import own_gpus
 
-
-def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
-    """Return this process's share of its node's GPUs. By default JAX gives each process just one."""
-    get = environment.get
-    visible = get("CUDA_VISIBLE_DEVICES") or get("ROCR_VISIBLE_DEVICES")
-    gpus = len(visible.split(",")) if visible else int(get("SLURM_GPUS_ON_NODE") or 0)
-    if "OMPI_COMM_WORLD_LOCAL_SIZE" in environment:
-        tasks, rank = (
-            int(environment[f"OMPI_COMM_WORLD_LOCAL_{name}"]) for name in ("SIZE", "RANK")
-        )
-    else:
-        spread = get("SLURM_STEP_TASKS_PER_NODE") or get("SLURM_TASKS_PER_NODE") or "1"
-        # SLURM writes, for example, "2(x3),1".
-        groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", spread)
-        by_node = [int(count) for count, nodes in groups for _ in range(int(nodes or 1))]
-        tasks = by_node[min(int(get("SLURM_NODEID") or 0), len(by_node) - 1)]
-        rank = int(get("SLURM_LOCALID") or 0)
-    if not gpus or "JAX_LOCAL_DEVICE_IDS" in environment:
-        return None
-    already_shared = gpus < tasks or "SLURM_GPUS_PER_TASK" in environment
-    return list(range(gpus) if already_shared else range(rank, gpus, tasks))
+# The other processes end so long after one is killed. JAX's default is 100.
+_SECONDS_WITHOUT_A_HEARTBEAT = 20
+_SECONDS_TO_CONNECT = 10
 
 
 def join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -46,9 +31,42 @@ def join_cluster(coordinator: str | None, processes: int | None, process_id: int
             processes,
             process_id,
             own_gpus(os.environ),
+            heartbeat_timeout_seconds=_SECONDS_WITHOUT_A_HEARTBEAT,
             coordinator_bind_address=coordinator,
         )
     except ValueError as error:
         raise InputError(
             f"No cluster was found ({error}) Give --coordinator, --processes and --process-id."
         ) from None
+
+
+@contextlib.contextmanager
+def executor_of(workers: int | None, scheduler: str | None) -> Iterator[object]:
+    """Yield the executor that `--workers` or `--scheduler` asks for, or None."""
+    if workers is not None and scheduler is not None:
+        raise InputError("Give --workers or --scheduler, not both.")
+    if workers is None and scheduler is None:
+        yield None
+        return
+    import jax
+
+    from jaxrb.sweep.workers import LocalWorkers
+
+    # This process only hands out the parts, so it leaves the GPUs to the workers.
+    if not backends.is_running():
+        jax.config.update("jax_platforms", "cpu")
+        backends.asked_platforms = None
+    if workers is not None:
+        with LocalWorkers(whole_number("--workers", workers, 1, 1024), keep_compilations) as pool:
+            yield pool
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+    try:
+        client = Client(scheduler, timeout=_SECONDS_TO_CONNECT)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler} ({error}).") from None
+    with client:
+        yield client

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from jaxrb.cli.cluster import own_gpus
+from jaxrb.sweep.gpus import own_gpus
 
 pytestmark = pytest.mark.slow
 
@@ -91,6 +91,7 @@ def test_a_damaged_cache_heals(tmp_path):
         ),
         ("CUDA_VISIBLE_DEVICES=3 SLURM_TASKS_PER_NODE=4 SLURM_LOCALID=3", [0]),
         ("CUDA_VISIBLE_DEVICES=0,1 SLURM_TASKS_PER_NODE=2 SLURM_GPUS_PER_TASK=2", [0, 1]),
+        ("CUDA_VISIBLE_DEVICES=0,1 SLURM_TASKS_PER_NODE=4 SLURM_LOCALID=3", [1]),
         ("SLURM_TASKS_PER_NODE=1", None),
     ],
 )

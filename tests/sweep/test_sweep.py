@@ -129,13 +129,13 @@ def test_four_devices(tmp_path, unbroken, launch):
 
 
 @pytest.mark.long
-def test_two_processes_stop_on_sigterm_and_resume(tmp_path, unbroken, launch):
-    def start():
+def test_two_processes_stop_on_sigterm_or_on_an_error_and_resume(tmp_path, unbroken, launch):
+    def start(*only_on_the_second):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         cluster = ["--coordinator", address, "--processes", 2, "--process-id"]
-        return [launch(words(tmp_path, *cluster, k)) for k in (0, 1)]
+        return [launch(words(tmp_path, *cluster, k, *only_on_the_second * k)) for k in (0, 1)]
 
     processes = start()
     while not (tmp_path / ".lock-1").exists():
@@ -145,6 +145,7 @@ def test_two_processes_stop_on_sigterm_and_resume(tmp_path, unbroken, launch):
     assert processes[1].wait(60) == 128 + signal.SIGTERM
     processes[0].terminate()
     assert processes[0].wait(60) != 0
+    assert [process.wait(60) for process in start("--policies", "no-such")] == [1, 2]
     processes = start()
     assert [process.wait(200) for process in processes] == [0, 0]
     assert_equal(jaxrb.load_sweep(tmp_path), unbroken)
@@ -164,7 +165,7 @@ def test_other_settings_or_a_second_run_are_refused(tmp_path):
     ):
         jaxrb.run_sweep(BATCH[:4], tmp_path, **SETTINGS)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"version": 4}))
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"version": 5}))
     with pytest.raises(jaxrb.InputError, match="upgrade"):
         jaxrb.load_sweep(tmp_path)
     (tmp_path / "manifest.json").unlink()
