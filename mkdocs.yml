@@ -54,6 +54,7 @@ nav:
       - logs.md
       - methods.md
       - intervals.md
+      - devices.md
       - glossary.md
       - performance.md
       - API:

@@ -168,6 +168,25 @@ def test_a_half_finished_sweep_resumes(version, tmp_path):
     assert len({path.read_bytes() for path in stored}) == 1
 
 
+@pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+def test_a_grid_that_has_grown_opens_and_resumes(tmp_path):
+    shutil.copytree(FOURTH / "grown-grid", tmp_path / "sweep")
+    stored = jaxrb.load_sweep(tmp_path / "sweep")
+    assert stored.factors == {"alpha": [0.2, 0.4]}
+    assert list(stored) == ["random", "wiql(exploration=1)"]
+    assert stored["random"].status[:, 0].tolist() == ["not run yet"] * 2 + ["ok"] * 2
+    models = jaxrb.grid(jaxrb.random_bandits(2, 3, 1.0).replace, alpha=[0.2, 0.4])
+    policies = ["random", jaxrb.grid(jaxrb.WIQL, exploration=[1])]
+    resumed = jaxrb.run_sweep(models, tmp_path / "sweep", policies, 10, 8, 2, common_noise=False)
+    assert (resumed["random"].status == "ok").all()
+    np.testing.assert_array_equal(resumed["random"].reward[2:], stored["random"].reward[2:])
+
+
+def test_results_with_settings_and_metrics():
+    (row,) = jaxrb.Comparison.load(FOURTH / "results.npz").rows()
+    assert (row["policy"], row["exploration"], row["pulled"]) == ("wiql", 1, 4)
+
+
 def test_a_policy_that_was_trained_for_a_horizon_and_a_range_of_sizes():
     policy = jaxrb.Learned.load(FOURTH / "learned.npz")
     assert policy.arms == (100, 10_000)

@@ -60,7 +60,8 @@ def _from_file(path: Path) -> list[tuple[str, list[Any]]]:
     def listed(values: Any) -> list[Any]:
         if isinstance(values, str):
             return _values(values)
-        return values if isinstance(values, list) else [values]
+        values = values if isinstance(values, list) else [values]
+        return [_value(value) if isinstance(value, str) else value for value in values]
 
     with storage.reading(path, _MAX_FILE_BYTES) as file:
         try:

@@ -96,7 +96,11 @@ def _check_table(
     by: str | None, versus: str | None, factors: Factors, policies: Collection[str]
 ) -> None:
     """Refuse a slip in the table's flags before the sweep is run."""
-    settings = [name for own in factors.of_policies.values() for name in own]
+    settings = [
+        f"{policy}.{name}" if name in factors.of_models else name
+        for policy, own in factors.of_policies.items()
+        for name in own
+    ]
     for name in opt.items(by or ""):
         known_name(name, [*factors.of_models, *settings, "policy", "arms"], "factor")
     if versus is not None:

@@ -118,13 +118,22 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
 
 
 def warn_of_results(results: Iterable[Result], settings: Settings) -> None:
-    """Warn of doubtful results. Policies with the same doubt share one warning."""
-    policies: dict[str, list[str]] = {}
+    """Warn of doubtful results. Policies with the same doubt share one warning, as do a grid's."""
+    marks: dict[tuple[str, str], np.ndarray] = {}
     for result in results:
+        name = (
+            result.policy
+            if result._setting is None
+            else f"some settings of {result._setting.policy}"
+        )
         for marked, problem in _doubts(result, settings):
-            if (marked := marked.reshape(-1, len(result.arms))).any():
-                arms = ", ".join(str(count) for count in np.array(result.arms)[marked.any(0)])
-                doubt = f"at N = {arms}{where(marked.any(1))}, {problem}"
-                policies.setdefault(doubt, []).append(result.policy)
+            marks[name, problem] = marks.get((name, problem), False) | marked.reshape(
+                -1, len(result.arms)
+            )
+    policies: dict[str, list[str]] = {}
+    for (name, problem), marked in marks.items():
+        if marked.any():
+            arms = ", ".join(str(count) for count in np.array(settings.arms)[marked.any(0)])
+            policies.setdefault(f"at N = {arms}{where(marked.any(1))}, {problem}", []).append(name)
     for doubt, names in policies.items():
         warn(f"{', '.join(names)}: {doubt}")

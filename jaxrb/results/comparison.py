@@ -12,10 +12,12 @@ from jaxtyping import Float, Int, Shaped
 from jaxrb.files.results import result_format
 from jaxrb.files.results.rows import DataFrame, Tabular, frame_of
 from jaxrb.files.storage import PathLike
-from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.errors import InputError, known_name, warn
 from jaxrb.results.design import Design
 from jaxrb.results.result import Result, half_width, paired_blocks, read_results
 from jaxrb.results.tables import as_dataset, setting_factors, summary_columns
+
+_INFLATED_RATIO = 1.5
 
 
 class _Difference(NamedTuple):
@@ -126,7 +128,7 @@ class Comparison(Mapping[str, Result], Tabular):
 
         Returns:
             A pandas frame with the columns `policy`, `arms`, the factors, `instances` (how many the
-            policy ran on), and `ratio`, `reward` and each metric, each with a half-width such as
+            policy ran on), and `ratio`, `reward`, `gap` and each metric, with half-widths such as
             `ratio_ci95`. Models of costs have `excess`. With `versus` there is also `lead`: the
             difference in reward over the size of the bound, on the instances where both policies ran.
 
@@ -138,6 +140,13 @@ class Comparison(Mapping[str, Result], Tabular):
     def _summary(self, by: str | Sequence[str], versus: str | None) -> dict[str, np.ndarray]:
         rival = None if versus is None else self._named(versus)
         factors = [by] if isinstance(by, str) else list(by or ())
+        inflated = np.any([x.ratio > _INFLATED_RATIO for x in self.values()], (0, -1))
+        if inflated.any():
+            warn(
+                f"On {inflated.sum():,} of the instances a ratio is above {_INFLATED_RATIO:g}, and that "
+                "raises the mean ratio. Their bound is small beside what the arms earn before they "
+                "forget their start. Use a burn-in, or compare the rewards or the gaps."
+            )
         return summary_columns(list(self.values()), self._design, factors, rival)
 
     def to_xarray(self) -> Any:

@@ -6,6 +6,7 @@ columns' means show. The rows' variance includes their own noise, which the colu
 so that part is taken off. The degrees of freedom are Satterthwaite's.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -81,5 +82,8 @@ def mean_and_half_width(
             )
             freedom = max(1 / spread, min(blocks, count) - 1)
     width = scipy.special.stdtrit(freedom, 0.975) * np.sqrt(variance)
-    # A bias from the start may have the same sign on every instance, so it does not average out.
-    return mean, float(np.hypot(width, np.nan_to_num(sample.widening[rows]).mean()))
+    # The doubt that most instances share may be one bias. What a few have beyond it averages out.
+    widening = np.nan_to_num(sample.widening[rows])
+    shared = np.median(widening)
+    beyond = np.linalg.norm(np.maximum(widening - shared, 0)) / len(rows)
+    return mean, math.hypot(width, shared, beyond)

@@ -151,6 +151,10 @@ def as_dataset(
     for name, values in by_instance.items():
         array = _blank(shape[: len(of_instances)], values)
         array[places] = values
+        if array.size == len(
+            values
+        ):  # Nothing is missing, so whole numbers and truth values stay so.
+            array = array.astype(values.dtype)
         variables[name] = (list(of_instances), array)
     coordinates = {name: _coordinate(values) for name, values in labels.items()}
     return xarray.Dataset(variables, coordinates, {"measure": first.measure})

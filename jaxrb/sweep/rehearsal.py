@@ -12,24 +12,28 @@ from jaxrb.engine.metrics import MissingDiagnostic, measure
 from jaxrb.engine.start import initial_law
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError, known_name
+from jaxrb.policies.tuned import Setting
 from jaxrb.results.settings import Settings
 from jaxrb.running.trials import Solved, Trial, families
 from jaxrb.sweep.part import Job, solved_batch
 from jaxrb.sweep.sources import Entry, Source
 
 
-def check_names(factors: Collection[str], job: Job) -> None:
-    """Refuse two things that would share a column of the results."""
-    of_policies = {name for setting in job.grid_settings.values() for name in setting.labels}
+def with_distinct_columns(job: Job, factors: Collection[str]) -> Job:
+    """Give each thing its own column. A policy's "horizon" becomes "look-ahead.horizon" beside a model's."""
+
+    def apart(setting: Setting) -> Setting:
+        names = (f"{setting.policy}.{name}" if name in factors else name for name in setting.labels)
+        return setting._replace(labels=dict(zip(names, setting.labels.values(), strict=True)))
+
+    grid_settings = {name: apart(setting) for name, setting in job.grid_settings.items()}
+    of_policies = {name for setting in grid_settings.values() for name in setting.labels}
     metrics = job.settings.metrics.functions if job.settings.metrics else {}
-    if shared := of_policies & set(factors):
-        raise InputError(
-            f"{shared.pop()!r} is a factor both of the models and of a policy. Rename one."
-        )
     if shared := metrics.keys() & {*factors, *of_policies}:
         raise InputError(
             f"{shared.pop()!r} is the name both of a factor and of a metric. Rename one."
         )
+    return job._replace(grid_settings=grid_settings)
 
 
 def _diagnostics(solved: Solved, job: Job, settings: Settings) -> Iterator[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """`run_sweep`, which checks a study, fills its folder, and returns its results."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -24,7 +25,7 @@ from jaxrb.sweep.filling import Filling
 from jaxrb.sweep.folder import MANIFEST, Folder, check_usable
 from jaxrb.sweep.layout import Layout
 from jaxrb.sweep.part import Job
-from jaxrb.sweep.rehearsal import check_names, rehearse
+from jaxrb.sweep.rehearsal import rehearse, with_distinct_columns
 from jaxrb.sweep.results import NOT_RUN, Sweep, read_sweep, warn_if_unfinished
 from jaxrb.sweep.sharing import Share, failing_together, wait_until
 
@@ -128,7 +129,7 @@ def _with_warnings(filling: Filling, settings: Settings, is_a_shard: bool) -> Sw
         status = result.status[result.status != OK]
         is_told = [reason == NOT_RUN or reason in failures.values() for reason in status.tolist()]
         warn_of_failures(name, status[~np.array(is_told, bool)])
-    warn_of_results(sweep.values(), settings)
+    warn_of_results(sweep.values(), dataclasses.replace(settings, arms=filling.folder.layout.arms))
     return sweep
 
 
@@ -252,16 +253,17 @@ def run_sweep(
         )
         settings = settings.suited_to(spec_of(sample))
         job = Job(chosen, grid_settings, settings, sample.objective.measure, bool(common_noise))
+        factors = factors_of(instances, believed)
+        job = with_distinct_columns(job, factors)
         wanted = Layout(
-            factors_of(instances, believed),
+            factors,
             {key: cell.record for key, cell in cells.items()},
             {
-                name: resuming.policy_record(name, x, grid_settings.get(name))
+                name: resuming.policy_record(name, x, job.grid_settings.get(name))
                 for name, x in chosen.items()
             },
             list(settings.arms),
         )
-        check_names(wanted.factors, job)
         if not (folder / MANIFEST).exists():
             rehearse(source, job, believed is not None)
         if part_size is None and (folder / MANIFEST).exists():
