@@ -102,7 +102,8 @@ class Fit(Displayed):
         Returns:
             For each row, the labels of its "state" and "action", and in a fleet of its "type".
         """
-        return [row_labels(spec_of(self.model), row) for row in np.ndindex(self.counts.shape[:-1])]
+        spec = spec_of(self.model)
+        return [row_labels(spec, row) for row in np.ndindex(self.counts.shape[:-1])]
 
     def thin_rows(self) -> list[dict[str, Any]]:
         """List the rows that were estimated from fewer than 20 moves.

@@ -126,7 +126,7 @@ def _check_runs(
         )
     for step in range(steps):
         pair, move_pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
-        (actions, memory), (taken, faults, _), budget = trial.call(
+        (actions, memory), (taken, faults, *_), budget = trial.call(
             "step", run, state, pair, Context(np.asarray(step, first.dtype))
         )
         if Fault(int(faults)).is_unmeetable_budget:

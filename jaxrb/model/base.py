@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -228,6 +229,8 @@ class Model:
 
 
 AnyModel = TypeVar("AnyModel", bound=Model)
+# A description takes time in proportion to the types, so that of a model which cannot change is kept.
+_SPECS: WeakKeyDictionary[Model, Spec] = WeakKeyDictionary()
 
 
 def fields_of(model: Model, *roles: Role) -> dict[str, Any]:
@@ -242,6 +245,16 @@ def has_types(model: Model) -> bool:
 
 def spec_of(model: Model) -> Spec:
     """Return the complete description of a model. It shares the model's arrays, which may be traced."""
+    if (spec := _SPECS.get(model)) is not None:
+        return spec
+    spec = _described_in_full(model)
+    arrays = (x for x in fields_of(model, Role.ARRAY).values() if x is not None)
+    if all(isinstance(array, np.ndarray) and not array.flags.writeable for array in arrays):
+        _SPECS[model] = spec
+    return spec
+
+
+def _described_in_full(model: Model) -> Spec:
     batch = model.batch_shape
     cells = (*batch, model.num_types * model.num_states, model.num_actions)
 

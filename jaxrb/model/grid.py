@@ -1,12 +1,10 @@
-"""Grids, which cross the factors of a study. This module does not load JAX."""
+"""Grids, which cross the factors of a study. This module loads neither JAX nor NumPy."""
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
-
-import numpy as np
 
 from jaxrb.model.errors import InputError
 
@@ -48,18 +46,18 @@ def key_of(labels: Labels) -> str:
     return in_words(dict(sorted(labels.items())))
 
 
-def _plain(value: object) -> object:
+def _plain(value: Any) -> Any:
     is_a_scalar_array = getattr(value, "shape", None) == () and hasattr(value, "item")
-    return value.item() if is_a_scalar_array else value  # type: ignore[attr-defined]
+    return value.item() if is_a_scalar_array else value
 
 
-def _label_of(name: str, value: object) -> Label:
+def _label_of(name: str, value: Any) -> Label:
     value = _plain(value)
     if isinstance(value, float) and math.isnan(value):
         raise InputError(f"The factor {name!r} has the value NaN.")
     if isinstance(value, Label):
         return value
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         return f"({', '.join(text_of(_label_of(name, item)) for item in value)})"
     raise InputError(
         f"The factor {name!r} has a {type(value).__name__} among its values, which cannot be "

@@ -1,5 +1,6 @@
 """The labels of types, states, actions and budgets, with numbers in place of those that are missing."""
 
+import functools
 from typing import Protocol, runtime_checkable
 
 from jaxrb.model.errors import known_name, whole_number
@@ -29,6 +30,7 @@ class Labelled(Protocol):
     def num_budgets(self) -> int: ...
 
 
+@functools.lru_cache(maxsize=8)
 def _numbers(count: int) -> Labels:
     return tuple(map(str, range(count)))
 

@@ -16,8 +16,9 @@ from jaxrb.model.evidence import (
     mean_rewards_in_words,
     moves_by_row,
     row_in_words,
+    row_labels,
 )
-from jaxrb.model.labels import action_labels, state_labels
+from jaxrb.model.labels import action_labels, state_labels, type_labels
 from jaxrb.model.notes import Interval, Ranges
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 
@@ -196,11 +197,16 @@ def _interval(values: np.ndarray) -> dict[str, float]:
     return {"median": median, "low": low, "high": high}
 
 
+def _row_name(fit: Fit, row: int) -> dict[str, str]:
+    place = np.unravel_index(row, fit.counts.shape[:-1])
+    return row_labels(spec_of(fit.model), tuple(map(int, place)))
+
+
 def _places(fit: Fit) -> list[str]:
-    return [
-        repr(row["state"]) + (f" ({row['type']})" if "type" in row else "")
-        for row in fit.row_names()[:: fit.model.num_actions]
-    ]
+    spec = spec_of(fit.model)
+    of_types = [f" ({label})" for label in type_labels(spec)] if spec.has_types else [""]
+    states = list(map(repr, state_labels(spec)))
+    return [state + of_type for of_type in of_types for state in states]
 
 
 def _wanted_rows(fit: Fit, assessment: Assessment) -> list[dict[str, Any]]:
@@ -208,12 +214,12 @@ def _wanted_rows(fit: Fit, assessment: Assessment) -> list[dict[str, Any]]:
     information, doubt, seen = (
         x.ravel() for x in (assessment.worth_of_data, assessment.share_of_doubt, fit.counts.sum(-1))
     )
-    names = fit.row_names()
     negligible = 1e-4 * np.nanstd(assessment.upper_bound)
     order = np.lexsort((-doubt, -np.where(information > negligible, information, 0)))[:_BEST_ROWS]
     return [
-        names[i] | {"moves": int(seen[i]), "worth": information[i], "share_of_doubt": doubt[i]}
-        for i in order
+        _row_name(fit, i)
+        | {"moves": int(seen[i]), "worth": information[i], "share_of_doubt": doubt[i]}
+        for i in order.tolist()
     ]
 
 

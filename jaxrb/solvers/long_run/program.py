@@ -1,12 +1,13 @@
 """The long-run LP as a cvxpy problem. Its answer is only good to a tolerance, and serves as a guess."""
 
-import warnings
+import contextlib
 
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
 from jaxrb.model.spec import Spec
+from jaxrb.solvers.quiet import solve_quietly
 
 # One problem holds about this many matrix entries: enough to hide cvxpy's overhead, few enough that
 # the simplex method stays linear in the number of instances.
@@ -47,11 +48,10 @@ def _vertices(spec: Spec) -> Float[np.ndarray, "B S 2"]:
         cp.Maximize(_objective(spec).ravel() @ y),
         [budget, balance @ y == np.tile(np.eye(size)[-1], count)],
     )
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Every answer is verified afterwards.
-            problem.solve(solver=cp.HIGHS, highs_options={"solver": "simplex", "presolve": "off"})
-    except (cp.SolverError, ValueError):
-        pass
+    with contextlib.suppress(cp.SolverError, ValueError):
+        solve_quietly(
+            problem, solver=cp.HIGHS, highs_options={"solver": "simplex", "presolve": "off"}
+        )
     if problem.status == cp.OPTIMAL:
         return np.reshape(np.asarray(y.value), shape)
     if count == 1:

@@ -4,7 +4,6 @@ step.
 
 import contextlib
 import copy
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +16,7 @@ from jaxrb.solvers.answers.solution import (
     usual_difference,
 )
 from jaxrb.solvers.arms.induction import constraint_matrices
+from jaxrb.solvers.quiet import solve_quietly
 
 MAX_CELLS = 1_000_000
 MAX_MOVES = 10_000_000
@@ -146,11 +146,8 @@ class WholeLP:
             cp.Maximize(rewards @ y), [*(rule for _, rule in budgets), conservation]
         )
         for method in _METHODS:
-            with (
-                warnings.catch_warnings(action="ignore"),
-                contextlib.suppress(cp.SolverError, ValueError),
-            ):
-                problem.solve(warm_start=False, **copy.deepcopy(method))
+            with contextlib.suppress(cp.SolverError, ValueError):
+                solve_quietly(problem, warm_start=False, **copy.deepcopy(method))
             if problem.status == cp.INFEASIBLE and (
                 self.budgets.has_floor.any() or not self.allowed.all()
             ):
