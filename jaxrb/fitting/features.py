@@ -15,6 +15,7 @@ from jaxrb.files.logs.source import is_numeric, numbers_in
 from jaxrb.fitting.columns import labels_of
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.notes import Feature, Interval, predicted
+from jaxrb.solvers.blas import one_blas_thread
 
 MAX_LEVELS = 60
 MAX_COEFFICIENTS = 200_000
@@ -174,6 +175,7 @@ def _for_each_move(gains: Float[np.ndarray, " N"], moves: Float[np.ndarray, " N"
     return Interval(float(mean), float(mean - width), float(mean + width))
 
 
+@one_blas_thread()
 def regress(
     features: tuple[Feature, ...],
     design: Design,

@@ -1,5 +1,6 @@
 """Names for kinds of array, for use in annotations."""
 
+import functools
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -17,3 +18,10 @@ else:
 # An array of NumPy's or of JAX's, in code that serves both. The two libraries' types do not combine
 # in a type checker, so only the shapes that are annotated with this name are checked.
 HostOrDevice: TypeAlias = Any
+
+
+def over_actions(combine: np.ufunc, array: np.ndarray) -> np.ndarray:
+    """Reduce the last axis. NumPy's own reduction is ten times slower if that axis is very short."""
+    if not 1 < array.shape[-1] <= 4:
+        return combine.reduce(array, -1)
+    return functools.reduce(combine, np.moveaxis(array, -1, 0))

@@ -241,6 +241,23 @@ class Spec(Record):
         weights, start = (x / x.sum(-1, keepdims=True) for x in (self.weights, self.start))
         return self.replace(kernel=self.kernel.normalised(), weights=weights, start=start)
 
+    def sample_of_types(self, count: int) -> Self:
+        """Draw a smaller fleet from one instance, by the types' weights. It has nearly the same prices."""
+        marks = (np.random.default_rng(0).random(count) + np.arange(count)) / count
+        types = np.searchsorted(self.weights.cumsum()[:-1], marks)
+        places = (types[:, None] * self.num_states + np.arange(self.num_states)).ravel()
+        return self.unlabelled().replace(
+            kernel=self.kernel[places],
+            rewards=self.rewards[places],
+            budgets=dataclasses.replace(
+                self.unlabelled().budgets, costs=self.budgets.costs[places]
+            ),
+            weights=np.full(count, 1 / count),
+            start=self.start[types],
+            terminal=None if self.terminal is None else self.terminal[places],
+            padding=(),
+        )
+
     def types_apart(self) -> Self:
         """Make each type of a flat batch an instance of its own, with the whole of its fleet's budgets."""
         types = self.num_types

@@ -18,7 +18,7 @@ import gmpy2
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxrb.model.arrays import Host, HostOrDevice
+from jaxrb.model.arrays import Host, HostOrDevice, over_actions
 from jaxrb.model.records import Record
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms.induction import backward_induction
@@ -205,7 +205,7 @@ def _over_the_steps(spec: Spec, answer: Answer) -> tuple[np.ndarray, np.ndarray]
         for row, weight in zip(
             [*occupancy, occupancy[-1]], [*weights[:rows], weights[rows:].sum()], strict=True
         ):
-            balance[i] += weight * abs(row.sum(-1) - present) @ shares / weights.sum()
+            balance[i] += weight * abs(over_actions(np.add, row) - present) @ shares / weights.sum()
             present = flow @ row.ravel()
         best[i] = (shares * start) @ backward_induction(instance, prices, answer.values[i, -1])[1][
             0
@@ -227,7 +227,9 @@ def certify(
     costs = arithmetic.numbers(budgets.costs)
     amounts = arithmetic.numbers(budgets.amounts)
     rewards = arithmetic.numbers(spec.finite_rewards)[:, None]
-    charges = (costs[:, None] @ prices[:, :, None, :, None])[..., 0]
+    charges = (prices @ costs.reshape(len(costs), -1, costs.shape[-1]).swapaxes(1, 2)).reshape(
+        occupancy.shape
+    )
     mass = occupancy * spec.place_weights[:, None, :, None]
 
     def total(by_step: np.ndarray) -> np.ndarray:

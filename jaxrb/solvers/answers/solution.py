@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Self, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxrb.model.arrays import Host, HostOrDevice, Status
+from jaxrb.model.arrays import Host, HostOrDevice, Status, over_actions
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
 from jaxrb.model.records import Record, joined
@@ -223,13 +223,13 @@ def concluded(
     reduced_costs = np.where(is_tied, 0, reduced_costs)
     # A mass too small to move the value may have been left on a worse action.
     used = np.where(is_tied, occupancy, 0)
-    best = np.arange(spec.num_actions) == reduced_costs.argmin(-1)[..., None]
-    used = np.where(used.any(-1, keepdims=True), used, best)
+    is_empty = over_actions(np.add, used) == 0
+    used[is_empty] = np.arange(spec.num_actions) == reduced_costs[is_empty].argmin(-1)[:, None]
     return dataclasses.replace(
         Solution.blank(spec),
         value=np.array([value], float),
         occupancy=occupancy[None],
-        policy=(used / used.sum(-1, keepdims=True))[None],
+        policy=(used / over_actions(np.add, used)[..., None])[None],
         prices=prices[None] + 0.0,
         spending=spending[None],
         reduced_costs=reduced_costs[None],

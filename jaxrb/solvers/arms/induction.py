@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from jaxrb.model.arrays import over_actions
 from jaxrb.model.spec import Spec
 
 
@@ -48,5 +49,6 @@ def backward_induction(
         next_values = tail_values + residual / (1 - spec.objective.discount_factor)
     for step in reversed(range(len(prices))):
         q_values[step] += (expectation @ next_values).reshape(spec.rewards.shape)
-        values[step] = next_values = np.where(closed[step], -np.inf, q_values[step]).max(-1)
+        open_values = np.where(closed[step], -np.inf, q_values[step])
+        values[step] = next_values = over_actions(np.maximum, open_values)
     return q_values, values

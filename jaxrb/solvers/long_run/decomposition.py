@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from jaxrb.model.errors import OK
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import TOLERANCE, Answer, Floors, certify
 from jaxrb.solvers.answers.solution import Outcome, Solution, concluded, typical_reward_difference
@@ -23,6 +24,9 @@ from jaxrb.solvers.arms.priced_types import PricedTypes
 
 _GROUPS = 48
 _MAX_ROUNDS = 500
+_TYPES_WORTH_A_SAMPLE = 8000
+_SAMPLED_TYPES = 300
+_SAMPLING_ERROR = 0.03
 _FIRST_PENALTY = 100.0
 _MAX_PENALTY = 1e12
 _TIGHT = {
@@ -164,6 +168,21 @@ def _judged(
     )
 
 
+def _first_prices(spec: Spec) -> list[Float[np.ndarray, " K"]]:
+    """Return the prices at which the first columns are made: on both sides of a sample's, or else 0.
+
+    Every type that changes its policy is solved again, so a large fleet should not swing far.
+    """
+    if spec.num_types >= _TYPES_WORTH_A_SAMPLE:
+        sample = solve(spec.sample_of_types(_SAMPLED_TYPES).flat)
+        if sample.status[0] == OK:
+            return [
+                factor * sample.prices[0, 0]
+                for factor in (1 + _SAMPLING_ERROR, 1 - _SAMPLING_ERROR)
+            ]
+    return [np.zeros(spec.num_budgets)]
+
+
 # What float64 cannot do becomes NaN, and is then done again in more digits.
 @np.errstate(all="ignore")
 def solve(batch: Spec) -> Solution:
@@ -175,6 +194,10 @@ def solve(batch: Spec) -> Solution:
     try:
         types.rest()
         master.offer(types, prices)
+        *earlier, prices = _first_prices(spec)
+        for guess in earlier:
+            types.charge(guess)
+            master.offer(types, guess)
         for rounds in range(_MAX_ROUNDS):
             types.charge(prices)
             if master.offer(types, prices) or not rounds:

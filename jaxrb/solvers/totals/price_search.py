@@ -5,6 +5,8 @@ stages. The best prices lie close to a straight line in the temperature, so the 
 the next, and a few Newton steps correct the prediction.
 """
 
+import contextlib
+
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
@@ -28,6 +30,10 @@ _MAX_HALVINGS = 12
 _LONGEST_STRIDE = 1e9
 _MAX_FAILURES = 3  # The search gives up once more stages than this have not converged.
 _REHEATING = 6.0
+_TYPES_WORTH_A_SAMPLE = 4000
+_SAMPLED_TYPES = 500
+_SAMPLES_TEMPERATURE = 0.01
+_PLACES_WORTH_A_SHORTCUT = 3000
 
 
 def most_rows(spec: Spec) -> int:
@@ -41,7 +47,9 @@ def most_rows(spec: Spec) -> int:
 def _movable(dual: SoftDual, at: Response) -> Bool[np.ndarray, "H K"]:
     """Mark the prices that may change. A price of 0 stays there while its budget is slack."""
     is_pressed = dual.budgets.violation(-at.unspent) > 0
-    return (dual.amounts > 0) & (dual.budgets.is_exact | (at.shift != -dual.origin) | is_pressed)
+    return (dual.budgets.amounts > 0) & (
+        dual.budgets.is_exact | (at.shift != -dual.origin) | is_pressed
+    )
 
 
 def _valid(dual: SoftDual, shift: Prices) -> Prices:
@@ -123,12 +131,41 @@ def _cooling(failures: int, effort: int) -> float:
     return 0.1 if effort > 3 else 0.03
 
 
+def _tolerance(temperature: float, scale: float) -> float:
+    return float(np.clip(0.03 * temperature / scale, _ACCURACY, 1e-3))
+
+
+def _cooled(
+    dual: SoftDual, at: Response, guess: Prices, temperature: float, scale: float
+) -> tuple[Response, int]:
+    """Respond at a lower temperature. If few types are undecided, they first correct the `guess` alone."""
+    steps = 0
+    is_large = len(dual.shares) >= _PLACES_WORTH_A_SHORTCUT
+    if is_large and (part := dual.of_the_undecided(at)):
+        begun = part.respond(guess, temperature, 0 * part.origin_values)
+        found, steps = _minimised(part, begun, _tolerance(temperature, scale) / 2)
+        guess = found.shift if steps < _MAX_STEPS_IN_A_STAGE else guess
+    return dual.respond(guess, temperature, at.last_values), steps
+
+
+def _first_guess(spec: Spec, rows: int, hottest: float) -> tuple[Prices, float]:
+    """Return the prices and the temperature to begin at. For a large fleet, a sample does the warm stages."""
+    if spec.num_types >= _TYPES_WORTH_A_SAMPLE:
+        with contextlib.suppress(Infeasible):
+            sample = spec.sample_of_types(_SAMPLED_TYPES)
+            dual, at = search(sample, coldest=_SAMPLES_TEMPERATURE)
+            return _with_rows(dual.origin / dual.units, rows), at.temperature
+    return np.zeros((rows, spec.num_budgets)), hottest
+
+
 def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
     return prices[np.minimum(np.arange(rows), len(prices) - 1)]
 
 
-def search(spec: Spec) -> tuple[SoftDual, Response]:
+def search(spec: Spec, coldest: float = 0.0) -> tuple[SoftDual, Response]:
     """Return the arms' response to the best prices that could be found for one instance.
+
+    The search stops early once the temperature is below `coldest`, as a share of the rewards' scale.
 
     Raises:
         Infeasible: If the dual falls below the least reward that any policy could earn.
@@ -138,17 +175,17 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
     dual = SoftDual(spec, rows)
     rewards = dual.rewards[dual.rewards > -np.inf]
     hottest = float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
-    temperature = hottest
+    prices, temperature = _first_guess(spec, rows, hottest)
     scale = hottest
     scale_of_origin = hottest
     least_reward = rewards.min() + min(dual.last_rewards.min(), 0) - 1e-3 * hottest
-    at = dual.respond(dual.origin, temperature, dual.origin_values)
+    at = dual.respond(_valid(dual, prices * dual.units), temperature, dual.origin_values)
     slopes = 0 * dual.origin
     last = None
     failures = 0
     effort = 0
     for _ in range(_MAX_STAGES):
-        tolerance = float(np.clip(0.03 * temperature / scale, _ACCURACY, 1e-3))
+        tolerance = _tolerance(temperature, scale)
         at, steps = _minimised(dual, at, tolerance)
         at = dual.recentre(at)
         effort = effort + steps
@@ -181,12 +218,11 @@ def search(spec: Spec) -> tuple[SoftDual, Response]:
             at = dual.respond(at.shift, temperature, at.last_values)
             continue
         is_done = temperature <= _COLDEST * scale and gap < _ACCURACY
+        is_done |= temperature <= coldest * scale
         if is_done or temperature <= 1e-2 * _COLDEST * scale or failures > _MAX_FAILURES:
             break
         last = (dual.origin, temperature)
         temperature *= _cooling(failures, effort)
-        effort = 0
-        at = dual.respond(
-            _valid(dual, slopes * (temperature - last[1])), temperature, at.last_values
-        )
-    return dual, dual.recentre(at)
+        guess = _valid(dual, slopes * (temperature - last[1]))
+        at, effort = _cooled(dual, at, guess, temperature, scale)
+    return dual, dual.recentre(at) if at.shift.any() or at.rise else at

@@ -16,6 +16,8 @@ In this module the actions come before the places, which is faster, and a budget
 largest cost.
 """
 
+import copy
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,8 @@ _OUT_OF_REACH = 50.0
 _BLOCK = (
     512  # The Hessian's terms are added so many at a time, since one product is the fastest way.
 )
+_FEW_UNDECIDED = 0.25  # This is a share of the places or of the types.
+_FEW_STATES = 5
 _MAX_POLICY_ITERATIONS = 100
 _MOST_STEPS_FOLLOWED = 250_000
 
@@ -60,13 +64,29 @@ class Response(NamedTuple):
     last_values: Values
 
 
+def _softmax(
+    leads: Float[np.ndarray, "A n"], temperature: float
+) -> tuple[Float[np.ndarray, "A n"], Float[np.ndarray, " n"]]:
+    """Given the Q-values less the best, return their softmax, and what smoothing adds to the best."""
+    odds = np.exp(np.maximum(leads / temperature, -_OUT_OF_REACH))
+    odds *= leads >= -_OUT_OF_REACH * temperature
+    total = odds.sum(0)
+    return odds / total, temperature * np.log(total)
+
+
 def _soft_choice(q_values: Policy, temperature: float) -> tuple[Policy, Values]:
     """Return the softmax of the Q-values, and their smoothed maximum."""
     best = q_values.max(0)
-    odds = np.exp(np.maximum((q_values - best) / temperature, -_OUT_OF_REACH))
-    odds[odds < 2 * np.exp(-_OUT_OF_REACH)] = 0
-    total = odds.sum(0)
-    return odds / total, best + temperature * np.log(total)
+    is_in_reach = q_values >= best - _OUT_OF_REACH * temperature
+    # At a low temperature nearly every place has one action in reach, and needs no exponential.
+    if np.count_nonzero(is_in_reach) > (1 + _FEW_UNDECIDED) * len(best):
+        policy, bonus = _softmax(q_values - best, temperature)
+        return policy, best + bonus
+    policy = is_in_reach.astype(float)
+    undecided = np.flatnonzero(is_in_reach.sum(0, dtype=np.int8) > 1)
+    policy[:, undecided], bonus = _softmax(q_values[:, undecided] - best[undecided], temperature)
+    best[undecided] += bonus
+    return policy, best
 
 
 def _stationary_system(discounted_moves: "scipy.sparse.csr_array", policy: Policy) -> Factors:
@@ -77,6 +97,33 @@ def _stationary_system(discounted_moves: "scipy.sparse.csr_array", policy: Polic
     return scipy.sparse.linalg.splu(
         (scipy.sparse.eye_array(places) - chain).tocsc(), permc_spec="NATURAL", panel_size=1
     )
+
+
+class _SmallSystems:
+    """The same factors for many types of few states, by elimination on all the types at once.
+
+    The matrices are diagonally dominant, so no pivoting is needed.
+    """
+
+    def __init__(self, discounted_moves: Float[np.ndarray, "A S S T"], policy: Policy) -> None:
+        choices, size, _, types = discounted_moves.shape
+        chances = policy.reshape(choices, types, size).swapaxes(1, 2).copy()
+        system = np.eye(size)[..., None] - np.einsum("ast,asnt->snt", chances, discounted_moves)
+        # This is Gauss and Jordan's method, which leaves the inverse in the matrix's place.
+        for k in range(size):
+            pivot = 1 / system[k, k]
+            system[k, k] = 1
+            system[k] *= pivot
+            for row in set(range(size)) - {k}:
+                factor = system[row, k].copy()
+                system[row, k] = 0
+                system[row] -= factor * system[k]
+        self._inverse = system
+
+    def solve(self, target: Values, transposed: str = "N") -> Values:
+        inverse = self._inverse if transposed == "N" else self._inverse.swapaxes(0, 1)
+        by_state = target.reshape(-1, len(inverse)).T.copy()
+        return np.einsum("snt,nt->st", inverse, by_state).T.ravel()
 
 
 class SoftDual:
@@ -113,6 +160,10 @@ class SoftDual:
         self._moves = scipy.sparse.csr_array(spec.kernel.flow_matrix().T)[by_action]
         self._discounted_moves = objective.discount_factor * self._moves
         self._flow = scipy.sparse.csr_array(self._moves.T)
+        self._small_moves = None
+        if self.has_tail and spec.num_states <= _FEW_STATES:
+            by_state = spec.kernel.by_arm.transpose(2, 1, 3, 0)
+            self._small_moves = np.ascontiguousarray(objective.discount_factor * by_state)
         self.origin = np.zeros(self.amounts.shape)
         self.origin_values = np.zeros(len(self.shares))
         self._origin_bound = 0.0
@@ -121,9 +172,38 @@ class SoftDual:
         self.last_rewards = spec.last_rewards.T
         self._origin_rewards[-1] += self.last_rewards
 
+    def of_the_undecided(self, response: Response) -> "SoftDual | None":
+        """Return the dual in which the types that have made up their minds keep to the `response`.
+
+        Only the other types are solved in it, and its budgets are what the decided ones leave. It is
+        exact near the response, which must be at the origin. There is none if many types are undecided.
+        """
+        is_mixed = functools.reduce(np.logical_or, (row.max(0) < 1 for row in response.policy))
+        is_undecided = is_mixed.reshape(-1, self.num_states).any(1)
+        if not 0 < is_undecided.mean() <= _FEW_UNDECIDED:
+            return None
+        places = np.flatnonzero(is_undecided.repeat(self.num_states))
+        cells = (np.arange(len(self.rewards))[:, None] * len(self.shares) + places).ravel()
+        part = copy.copy(self)
+        for name in ("rewards", "costs", "shares", "start", "origin_values", "_origin_rewards"):
+            setattr(part, name, getattr(self, name).take(places, -1))
+        part._moves = self._moves[cells][:, places]
+        if self._small_moves is not None:
+            part._small_moves = self._small_moves.compress(is_undecided, -1)
+        part._discounted_moves = self.objective.discount_factor * part._moves
+        part._flow = scipy.sparse.csr_array(part._moves.T)
+        mass = response.distribution[:, places] * part.shares
+        spending = np.einsum("kac,hac,hc->hk", part.costs, response.policy[..., places], mass)
+        part.amounts = response.unspent + spending
+        return part
+
     def _net_rewards(self, row: int, shift: Prices) -> Policy:
-        charges = shift[row] @ self.costs.reshape(len(self.costs), -1)
-        return self._origin_rewards[row] - charges.reshape(self.rewards.shape)
+        if not shift[row].any():
+            return self._origin_rewards[row]
+        net = self._origin_rewards[row] - shift[row, 0] * self.costs[0]
+        for price, costs in zip(shift[row, 1:], self.costs[1:], strict=True):
+            net -= price * costs
+        return net
 
     def bound(self, response: Response) -> float:
         """Return the dual function's value."""
@@ -144,7 +224,9 @@ class SoftDual:
         return response._replace(shift=0 * self.origin, rise=0.0, last_values=0 * values)
 
     def _q_values(self, net_rewards: Policy, next_values: Values) -> Policy:
-        return net_rewards + (self._discounted_moves @ next_values).reshape(net_rewards.shape)
+        q_values = (self._discounted_moves @ next_values).reshape(net_rewards.shape)
+        q_values += net_rewards
+        return q_values
 
     def solve_tail(
         self, shift: Prices, temperature: float, values: Values
@@ -158,11 +240,14 @@ class SoftDual:
         last_miss = np.inf
         for _ in range(_MAX_POLICY_ITERATIONS):
             policy, improved = _soft_choice(self._q_values(net, values), temperature)
-            system = _stationary_system(self._discounted_moves, policy)
+            if self._small_moves is None:
+                system = _stationary_system(self._discounted_moves, policy)
+            else:
+                system = _SmallSystems(self._small_moves, policy)
             correction = system.solve(improved - values)
             values = values + correction
             # A constant added to one type's values changes none of its choices.
-            miss = np.ptp(correction.reshape(-1, self.num_states), axis=1).max()
+            miss = np.ptp(correction.reshape(-1, self.num_states).T.copy(), axis=0).max()
             is_rounding = last_miss <= miss < 1e-11 * abs(values).max()
             if miss <= 1e-9 * temperature + 4e-16 * abs(values).max() or is_rounding:
                 break

@@ -7,7 +7,6 @@ certificate compares that bound with the occupancy's reward.
 
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
@@ -21,6 +20,7 @@ from jaxrb.solvers.answers.solution import (
     usual_difference,
 )
 from jaxrb.solvers.arms.induction import backward_induction
+from jaxrb.solvers.blas import one_blas_thread
 from jaxrb.solvers.totals import price_search, whole_lp
 from jaxrb.solvers.totals.whole_lp import Occupancy, Prices
 
@@ -100,11 +100,7 @@ def _judged(
 
 def _by_prices(batch: Spec) -> Solution:
     """Solve by prices. The bound is valid even if the search stops short of the optimum."""
-    # NumPy and SciPy each have a BLAS, and the search calls them in turn. Their idle threads would spin
-    # against each other. SciPy's must be loaded before it can be limited.
-    import scipy.linalg  # noqa: F401
-
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         dual, response = price_search.search(batch[0])
     occupancy = np.moveaxis(response.policy * response.distribution[:, None], 1, 2).copy()
     blur = _TIED_TEMPERATURES * response.temperature
