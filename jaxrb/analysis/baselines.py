@@ -1,5 +1,6 @@
 """Simulate what a policy should be compared with: doing nothing, and one more unit of each budget."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -36,8 +37,13 @@ class Baselines(NamedTuple):
     one_more: list[Estimate | None]
 
 
-def baselines(model: Model, policy: str | Policy, arms: int, **settings: Any) -> Baselines:
-    """Run the comparisons, with the `settings` of `compare`, so that all share their random numbers."""
+def baselines(
+    model: Model, policy: str | Policy, arms: int, now: Result | None, **settings: Any
+) -> Baselines:
+    """Run the comparisons, with the `settings` of `compare`, so that all share their random numbers.
+
+    `now` is the policy's own result at this N alone, if that is known already.
+    """
     budgets = spec_of(model).budgets
 
     def run(make: Callable[[], Model], policy: str | Policy, name: str) -> Result | None:
@@ -53,7 +59,7 @@ def baselines(model: Model, policy: str | Policy, arms: int, **settings: Any) ->
     else:
         ceilings = model.replace(budget=[AT_MOST] * model.num_budgets)
         idle = run(lambda: with_amounts(ceilings, 0 * budgets.amounts), "random", "nothing")
-    now = run(lambda: model, policy, "now")
+    now = dataclasses.replace(now, policy="now") if now else run(lambda: model, policy, "now")
     one_more = []
     for unit, has_ceiling in zip(np.eye(model.num_budgets), budgets.has_ceiling, strict=True):
         richer = functools.partial(with_amounts, model, budgets.amounts + unit / arms)

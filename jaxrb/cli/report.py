@@ -98,7 +98,7 @@ def _advice(
     result = comparison[name]
     first = relax(spec_of(model).flat).solution.at_steps([0])
     arms = max(result.arms)
-    against = baselines(model, policy, arms, **settings)
+    against = baselines(model, policy, arms, result if len(result.arms) == 1 else None, **settings)
     benchmarks = advice.benchmarks_of(comparison, name, result.arms.index(arms), against)
     worth = advice.what_it_is_worth(model, benchmarks, against, arms, result.measure)
     rule = advice.rule(model, first, policy, arms)

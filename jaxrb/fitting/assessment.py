@@ -154,7 +154,7 @@ def assess(
         settings = Settings(arms, None, max(steps // model.length, 8), 0, seed)
     else:
         settings = Settings(arms, steps, 1, steps // 10, seed, reduce_variance=True)
-    settings = settings.suited_to(spec_of(model))
+    settings = dataclasses.replace(settings.suited_to(spec_of(model)), judges_runs=False)
     model = with_whole_arms(model, settings.arms[0])
     lp = relax(spec_of(model).flat)
     if lp.status[0] != OK:

@@ -58,6 +58,8 @@ class Settings:
     precision: float | None = None
     episode: int | None = None  # The steps of one run, if the reward is their total.
     learning: bool | None = None  # Whether some policy learns, so that a run is not stationary.
+    # Without this only the rewards are wanted: no interval is widened, and no type is told apart.
+    judges_runs: bool = True
     metrics: Metrics | None = None
     # This numbers each instance's own stream of random numbers. Without it, they share one.
     streams: UInt64[np.ndarray, " B"] | None = dataclasses.field(default=None, compare=False)

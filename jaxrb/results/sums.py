@@ -100,23 +100,27 @@ class RewardSums:
         """
         instance, column, number = runs.T
 
-        def mean(rewards_paid: Float[np.ndarray, "T C A"]) -> Float[np.ndarray, " T"]:
-            earned = visits * np.where(visits > 0, rewards_paid, 0)
-            return earned.reshape(len(runs), -1).sum(1) / visits.sum((1, 2))
+        flat = visits.reshape(len(runs), -1)
+        arm_steps = flat.sum(1)
 
-        rewards = self._rewards[instance]
+        def mean(tables: Float[np.ndarray, "T C A"]) -> Float[np.ndarray, " T"]:
+            paid = tables.reshape(flat.shape)
+            if not np.isfinite(paid).all():  # A forbidden action that nobody takes earns 0.
+                paid[flat == 0] = 0
+            paid *= flat
+            return paid.sum(1) / arm_steps
+
         if self.controls is not None:
-            values = np.stack(
-                [self._controls[c].values[i] for i, c in zip(instance, column, strict=True)]
-            )
+            cases = zip(instance.tolist(), column.tolist(), strict=True)
+            values = np.stack([self._controls[c].values[i] for i, c in cases])
             self.controls[*runs.T, batch] = mean(values)
+        earned = mean(self._rewards[instance]) * (self._weight / episodes)
+        # A tile's runs are in order of instance and arm count.
+        firsts = np.flatnonzero(np.diff(instance * self.shape[1] + column, prepend=-1))
+        by_case = flat if len(firsts) == len(runs) else np.add.reduceat(flat, firsts)
         with self._lock:
-            place = (instance, column, number % self.shape[2], batch)
-            np.add.at(self.means, place, mean(rewards) * (self._weight / episodes))
-            # A tile's runs are in order of instance and arm count.
-            firsts = np.flatnonzero(np.diff(instance * self.shape[1] + column, prepend=-1))
-            sums = np.add.reduceat(visits, firsts)
-            np.add.at(self._visits, (instance[firsts], column[firsts]), sums)
+            np.add.at(self.means, (instance, column, number % self.shape[2], batch), earned)
+            self._visits[instance[firsts], column[firsts]] += by_case.reshape(-1, *visits.shape[1:])
 
     def measure(
         self,
@@ -202,7 +206,7 @@ class RewardSums:
             )
 
         settings = self.settings
-        types = self._types()
+        types = self._types() if settings.judges_runs else None
         for array in (self.means, self._measured, *self.traces.values()):
             array[self.status != OK] = np.nan
         trace = {name: shaped(array) for name, array in self.traces.items()}
@@ -236,6 +240,8 @@ class RewardSums:
                 metric: shaped(self._measured[..., k]) for k, metric in enumerate(self._metrics)
             },
         )
+        if not settings.judges_runs:
+            return result
         # A floor that would hardly show leaves the interval as Student's, and is not stored.
         widths = result.reward_ci95.reshape(self.bounds.shape).T
         floor = shaped(np.stack([self._widening(*pair) for pair in enumerate(widths)], 1))

@@ -1,5 +1,7 @@
 """Make one draw for each arm by looking it up in a table (Walker's alias method)."""
 
+import functools
+import itertools
 from typing import Any
 
 import jax
@@ -10,18 +12,30 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jaxrb.sampling.lanes import FEW_ENTRIES, array_module, lookup, stored
 from jaxrb.sampling.noise import Words, bits, unit, words
 
+# Up to this width, comparing every pair is faster than a search.
+_NARROW = 8
 
-def _search(ordered: UInt32[Any, "rows K"], values: UInt32[Any, "rows K"], side: Any) -> Any:
-    """Apply `searchsorted` to each row."""
-    if isinstance(ordered, jax.Array):
-        return jax.vmap(lambda row, sought: jnp.searchsorted(row, sought, side, method="sort"))(
-            ordered, values
+
+def _search(ordered: UInt32[Any, "K rows"], values: UInt32[Any, "K rows"], side: Any) -> Any:
+    """Apply `searchsorted` to each row, whose entries are on the first axis."""
+    if len(ordered) <= _NARROW:
+        is_before = (
+            ordered[:, None] < values[None] if side == "left" else ordered[:, None] <= values[None]
         )
-    row = np.arange(len(ordered))[:, None]
-    return (
-        np.searchsorted((ordered + (row << 32)).ravel(), values + (row << 32), side)
-        - row * values.shape[1]
-    )
+        return is_before.sum(0, dtype=np.int8)
+    if isinstance(ordered, jax.Array):
+        search = functools.partial(jnp.searchsorted, side=side, method="sort")
+        return jax.vmap(search, 1, 1)(ordered, values)
+    row = np.arange(ordered.shape[1])[:, None]
+    found = np.searchsorted((ordered.T + (row << 32)).ravel(), values.T + (row << 32), side)
+    return (found - row * len(values)).T
+
+
+def _running_sum(entries: Any) -> UInt32[Any, "K rows"]:
+    if isinstance(entries, jax.Array) or len(entries) > _NARROW:
+        return entries.cumsum(0, dtype=np.uint32)
+    # NumPy's own goes row by row, which is slow for many short rows.
+    return np.stack(list(itertools.accumulate(entries.astype(np.uint32))))
 
 
 def alias_table(probabilities: Float[Any, "*rows K"]) -> UInt32[Any, "*rows width"]:
@@ -36,29 +50,34 @@ def alias_table(probabilities: Float[Any, "*rows K"]) -> UInt32[Any, "*rows widt
     shift = max(outcomes - 1, 1).bit_length()
     width = 1 << shift
     full = np.uint32(1 << (32 - shift))
-    chances = xp.nan_to_num(probabilities).reshape(-1, outcomes)
-    chances = xp.pad(chances, ((0, 0), (0, width - outcomes)))
-    column = xp.arange(width, dtype=np.uint32)[None]
+    chances = probabilities.reshape(-1, outcomes).T
+    chances = xp.concatenate(
+        [chances, xp.zeros((width - outcomes, chances.shape[1]), chances.dtype)]
+    )
+    chances = xp.where(chances > 0, chances, 0).copy("C" if xp is np else "K")
+    column = xp.arange(width, dtype=np.uint32)[:, None]
 
     # The heaviest column takes up the rounding. Its own mass may not fit a word, but its surplus does.
-    heaviest = column == chances.argmax(1)[:, None].astype(np.uint32)
+    is_greatest = chances == chances.max(0, keepdims=True)
+    greatest_so_far = _running_sum(is_greatest)
+    heaviest = is_greatest & (greatest_so_far == 1)
     mass = xp.floor(xp.where(heaviest, 0, chances) * 2.0**32).astype(np.uint32)
     mass = xp.where(heaviest, full, mass)
     deficit = full - xp.minimum(mass, full)
     surplus = xp.maximum(mass, full) - full
-    needed, offered = (xp.cumsum(x, 1, dtype=np.uint32) for x in (deficit, surplus))
-    total = needed[:, -1:]
-    heaviest_surplus = total - xp.minimum(offered[:, -1:], total)
-    from_heaviest = xp.where(xp.cumsum(heaviest, 1) > 0, heaviest_surplus, 0).astype(np.uint32)
+    needed, offered = map(_running_sum, (deficit, surplus))
+    total = needed[-1:]
+    heaviest_surplus = total - xp.minimum(offered[-1:], total)
+    from_heaviest = xp.where(greatest_so_far > 0, heaviest_surplus, 0).astype(np.uint32)
     offered = xp.minimum(offered, total) + from_heaviest
 
     # A heavy column fills light ones until its surplus is spent, and may overshoot on the last.
     heavy = heaviest | (surplus > 0)
     last_filled = xp.minimum(_search(needed, offered, "left"), width - 1)
-    overshoot = xp.where(offered > 0, xp.take_along_axis(needed, last_filled, 1) - offered, 0)
+    overshoot = xp.where(offered > 0, xp.take_along_axis(needed, last_filled, 0) - offered, 0)
     own = full - xp.where(heavy, overshoot, deficit).astype(np.uint32)
     donor = _search(offered, xp.where(heavy, offered, needed - deficit), "right").astype(np.uint32)
-    return xp.where(own < full, own << np.uint32(shift) | donor, column).reshape(*rows, width)
+    return xp.where(own < full, own << np.uint32(shift) | donor, column).T.reshape(*rows, width)
 
 
 def outcome(
