@@ -101,7 +101,10 @@ def choose_movers(
     if policy.per_arm:
         assert arms is not None
         numbered = not spec.budgets.counts_pulls
-        return [(ArmListMover(places, choices, size, _rounded_up(arms, WORD), numbered), every)]
+        costs = spec.budgets.costs
+        is_flat = numbered and not is_traced(costs) and not np.ptp(np.asarray(costs), axis=-3).any()
+        capacity = _rounded_up(arms, WORD)
+        return [(ArmListMover(places, choices, size, capacity, numbered, is_flat), every)]
     if spec.objective.is_continuous:
         decay = float(np.log(spec.objective.discount_factor))
         return [(JumpMover(places, choices, size, decay=decay), every)]

@@ -239,6 +239,7 @@ class ArmListMover(Mover):
     """Holds each arm's place, in order of ID. The entries from N on are padding."""
 
     numbered: bool = False  # Whether actions are numbers, as in a fleet, rather than booleans.
+    flat_costs: bool = False  # Whether an action is known to cost the same in every place.
     runs_axis = 0
 
     def populate(self, first: Int[HostOrDevice, " C"], shuffle: Any) -> Any:
@@ -253,9 +254,7 @@ class ArmListMover(Mover):
     def census(self, population: HostOrDevice, arms: Integer) -> HostOrDevice:
         if isinstance(population, np.ndarray):
             return np.bincount(population[:arms], minlength=self.places)
-        return histogram(
-            jnp.where(jnp.arange(len(population)) < arms, population, self.places), self.places + 1
-        )[:-1]
+        return histogram(population, self.places, jnp.arange(len(population)) < arms)
 
     def as_actions(self, given: object, population: Array) -> tuple[Any, str]:
         if self.numbered and jnp.result_type(given).kind in ("iub" if self.choices == 2 else "iu"):
@@ -275,9 +274,9 @@ class ArmListMover(Mover):
     ) -> tuple[Int[Array, "C A"], Any, Any]:
         total = self.places * self.choices
         present = jnp.arange(len(population)) < arms
-        taken = histogram(jnp.where(present, self._cells(population, actions), total), total + 1)
+        taken = histogram(self._cells(population, actions), total, present)
         unknown = self.numbered and (present & ((actions < 0) | (actions >= self.choices))).any()
-        return taken[:-1].reshape(self.places, self.choices), False, unknown
+        return taken.reshape(self.places, self.choices), False, unknown
 
     def spent(
         self,
@@ -290,6 +289,9 @@ class ArmListMover(Mover):
         if visits.size < self.capacity:
             return Mover.spent(self, costs, population, actions, visits, arms)
         present = jnp.arange(len(population)) < arms
+        if self.flat_costs:
+            taking = (count_marked(present & (actions == a)) for a in range(1, self.choices))
+            return sum(costs[:, a] * n.astype(costs.dtype) for a, n in enumerate(taking, 1))  # type: ignore[return-value]
         cells = self._cells(population, actions)
         return jnp.stack([jnp.where(present, lookup(own, cells), 0).sum() for own in costs])
 
@@ -309,8 +311,8 @@ class ArmListMover(Mover):
         move = self._cells(population, actions) * self.size + jax.lax.rem(
             moved, jnp.asarray(self.size, moved.dtype)
         )
-        moves = stored(histogram(jnp.where(jnp.arange(len(moved)) < arms, move, total), total + 1))
-        return moved, moves[:-1].reshape(self.places, self.choices, self.size)
+        moves = stored(histogram(move, total, jnp.arange(len(moved)) < arms))
+        return moved, moves.reshape(self.places, self.choices, self.size)
 
     def forbid(self, population: Array, actions: Array, allowed: Bool[Array, "C A"]) -> Array:
         return jnp.where(

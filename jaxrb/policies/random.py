@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
@@ -17,6 +17,9 @@ from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.ranking import Ranking
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, State, all_defined
 from jaxrb.sampling import split, take_uniformly, uniform
+from jaxrb.sampling.lanes import lookup, stored
+from jaxrb.sampling.noise import bits, words
+from jaxrb.sampling.selection import count_marked, running_count
 
 
 class PullsByLot(NamedTuple):
@@ -43,6 +46,8 @@ class ActionsByLot(NamedTuple):
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
     ) -> Array:
+        if population.ndim == 1 and shortcuts.equal_costs and budget.least is None:
+            return self._evenly_spaced(population, budget, key)
         rounding_key, lot_key = split(key)
         items = items_of(self.costs, population, budget)
         allowed = of_items(self.allowed, population)
@@ -63,6 +68,22 @@ class ActionsByLot(NamedTuple):
             rounding_key, items, shares, jnp.where(allowed, lots, FORBIDDEN), filling=False
         )
         return as_actions(chosen, population)
+
+    def _evenly_spaced(
+        self, places: Int[Array, " N"], budget: Budget, key: PRNGKeyArray
+    ) -> Int[Array, " N"]:
+        """Draw the same systematic sample of listed arms, where every pull costs the same."""
+        may_act = (jnp.arange(len(places)) < budget.arms) & lookup(self.allowed[1], places)
+        may_act = stored(may_act)
+        candidates = jnp.maximum(count_marked(may_act), 1).astype(jnp.float32)
+        quota = jnp.floor(budget.pulls[0] / jnp.maximum(self.costs[0, 1, 0], 1e-30))
+        # The arms stand at equal steps around a circle of 2^32 points, and one is taken at each lap.
+        # The step is rounded down, so that there is never a lap too many.
+        share = jnp.minimum(quota.astype(jnp.float32) / candidates, 1) * np.float32(1 - 2**-23)
+        step = (share * np.float32(2**32)).astype(jnp.uint32)
+        start = bits(words(key), jnp.zeros((), jnp.uint32))
+        has_lapped = start + running_count(may_act).astype(jnp.uint32) * step < step
+        return (may_act & (has_lapped | (quota >= candidates))).astype(places.dtype)
 
 
 def lottery_of(spec: Spec) -> PullsByLot | ActionsByLot:

@@ -101,7 +101,9 @@ def _advance(
         slot = jnp.where(time % every == 0, (time - begin) // every, slots)
         records = jax.tree.map(lambda kept, x: kept.at[slot].set(x), total.records, new.records)
         measured = jax.tree.map(jnp.add, total.measured, new.measured)
-        total = Outcome(total.visits + new.visits, total.faults | new.faults, records, measured)
+        total = Outcome(
+            total.visits + new.visits.ravel(), total.faults | new.faults, records, measured
+        )
         return state, total, step_words(run.seed, time + 1)
 
     pair = step_words(run.seed, begin)
@@ -112,9 +114,10 @@ def _advance(
         visits, measured = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), earlier)
         empty = empty._replace(visits=visits, measured=measured)
     buffers = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype), empty.records)
-    state, total, _ = _repeat(
-        body, begin, end, (state, empty._replace(records=buffers), pair), blocks
-    )
+    # The visits are carried flat, since XLA then counts listed arms straight into them.
+    first = empty._replace(visits=empty.visits.ravel(), records=buffers)
+    state, total, _ = _repeat(body, begin, end, (state, first, pair), blocks)
+    total = total._replace(visits=total.visits.reshape(empty.visits.shape))
     records = jax.tree.map(lambda x: jnp.moveaxis(x, axis or 1, 0), total.records)
     state, total = jax.tree.map(
         lambda x: jnp.moveaxis(x, axis, 0), (tuple(state), total._replace(records={}))

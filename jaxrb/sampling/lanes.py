@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 _UNROLLED = 16
@@ -137,26 +137,35 @@ stored_lanewise = lanewise(stored)
 
 
 @custom_vmap
-def _add_ones(totals: Int[Array, " size"], index: Int[Array, " N"]) -> Int[Array, " size"]:
-    return totals.at[stored(index)].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+def _added(
+    totals: Int[Array, " size"], index: Int[Array, " N"], ones: Int[Array, " N"]
+) -> Int[Array, " size"]:
+    return totals.at[stored(index)].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-@_add_ones.def_vmap
-def _add_ones_flat(
-    size: int, batched: list[bool], totals: Array, index: Array
+@_added.def_vmap
+def _added_flat(
+    size: int, batched: list[bool], totals: Array, index: Array, ones: Array
 ) -> tuple[Array, bool]:
     # One flat scatter is used, because a batched one first builds pairs of indices, which costs
     # more than the scatter itself.
     totals = jnp.broadcast_to(totals, (size, totals.shape[-1]))
     offsets = jnp.arange(size, dtype=index.dtype)[:, None] * totals.shape[-1]
-    flat = (jnp.atleast_2d(index) + offsets).ravel()
-    return _add_ones(totals.ravel(), flat).reshape(totals.shape), True
+    flat = jnp.atleast_2d(index) + offsets
+    added = _added(totals.ravel(), flat.ravel(), jnp.broadcast_to(ones, flat.shape).ravel())
+    return added.reshape(totals.shape), True
 
 
-def histogram(index: Int[Array, " N"], size: int) -> Int[Array, " size"]:
-    """Count how often each of 0, ..., size - 1 occurs in `index`, which must hold nothing else."""
-    if size > _FEW_BINS or len(index) % 32:
-        return _add_ones(jnp.zeros(size, index.dtype), index)
+def histogram(
+    index: Int[Array, " N"], size: int, counted: Bool[Array, " N"]
+) -> Int[Array, " size"]:
+    """Count how often each of 0, ..., size - 1 occurs among the `counted` entries of `index`.
+
+    The index must hold nothing else.
+    """
+    if size >= _FEW_BINS or len(index) % 32:
+        return _added(jnp.zeros(size, index.dtype), index, counted.astype(index.dtype))
+    index = jnp.where(counted, index, _FEW_BINS)
     # A word holds eight counters of four bits, and counts eight items.
     first_bins = jnp.arange(0, size, 8, dtype=jnp.uint32)[None, :, None]
     shifts = 4 * (stored(index).astype(jnp.uint32).reshape(8, 1, -1) - first_bins)

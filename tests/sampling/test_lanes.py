@@ -12,7 +12,7 @@ from jaxrb.sampling.lanes import histogram, lookup
 def test_a_histogram_is_numpys_even_when_one_bin_takes_all(size, length):
     rng = np.random.default_rng(size)
     rows = np.stack([rng.integers(size, size=length), *np.repeat(np.c_[:size], length, 1)])
-    found = jax.jit(jax.vmap(lambda index: histogram(index, size)))(rows)
+    found = jax.jit(jax.vmap(lambda index: histogram(index, size, index >= 0)))(rows)
     np.testing.assert_array_equal(found, [np.bincount(row, minlength=size) for row in rows])
 
 

@@ -52,9 +52,12 @@ def _ranks_with_ties(
     order = xp.argsort(-prices, axis=-1)
     falling = xp.take_along_axis(prices, order, -1)
     before = xp.concatenate([falling[..., :1], falling[..., :-1]], -1)
-    return xp.take_along_axis(
-        xp.cumsum(falling < before - tolerance * abs(before), -1), xp.argsort(order, axis=-1), -1
-    )
+    in_order = xp.cumsum(falling < before - tolerance * abs(before), -1)
+    if xp is jnp:
+        return jnp.put_along_axis(in_order, order, in_order, -1, inplace=False)
+    ranks = np.empty_like(in_order)
+    np.put_along_axis(ranks, order, in_order, -1)
+    return ranks
 
 
 def _ranks_by_bits(prices: Float[Array, "*B n"]) -> Int[Array, "*B n"]:
@@ -78,6 +81,8 @@ def ladders_of(
     `policy` says how the LP splits a tie. Under a floor, rungs may have negative prices.
     """
     xp = array_module(gains, costs)
+    if xp is np:  # NumPy's loops run along the axis that is last in memory.
+        gains, costs, policy = map(np.ascontiguousarray, (gains, costs, policy))
     number = np.arange(gains.shape[-2])[:, None]
     highest = xp.full(gains.shape, _HIGHEST)
     lowest = xp.full(gains.shape, -np.inf if has_floor else 0.0)
@@ -98,9 +103,12 @@ def ladders_of(
         cost, is_used, chance = (x[..., other : other + 1, :] for x in (costs, is_rung, policy))
         cost_below = xp.where(is_used & (cost < costs), xp.maximum(cost_below, cost), cost_below)
         reaching = reaching + xp.where(cost >= costs, chance, 0)
-    prices = xp.where(is_rung, highest, 0).reshape(*gains.shape[:-2], -1)
-    rank = _ranks_by_bits(prices) if tolerance is None else _ranks_with_ties(prices, tolerance)
-    rank = xp.where(is_rung, rank.reshape(gains.shape), NEVER)
+    # Resting is on no ladder, so it is left out of the sort.
+    prices = xp.where(is_rung, highest, 0)[..., 1:, :]
+    flat = prices.reshape(*gains.shape[:-2], -1)
+    rank = _ranks_by_bits(flat) if tolerance is None else _ranks_with_ties(flat, tolerance)
+    rank = rank.reshape(prices.shape)
+    rank = xp.where(is_rung, xp.concatenate([rank[..., :1, :], rank], -2), NEVER)
     planned = xp.clip(reaching, _LEAST_SHARE, 1 - _LEAST_SHARE)
     extra_cost = xp.where(is_rung, costs - cost_below, 0)
     return Ladders(rank, extra_cost, xp.where(highest > 0, extra_cost, 0), planned)
