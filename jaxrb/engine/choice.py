@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxrb.engine import counts
+from jaxrb.engine import counts, likeliest
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
 from jaxrb.engine.quota import inexact_budgets
@@ -23,6 +23,7 @@ from jaxrb.sampling.selection import WORD
 _DRAW_COST = 10.0
 _ARM_COST = 5.5
 _LINE_COST = 0.08
+_COST_WITH_STRAYS = 1.4  # A binomial of a shortened chain stands for so many of a whole one.
 # These are jumps in one unit of time: the most that a 32-bit clock can tell apart, and the most
 # that are allowed.
 _JUMPS_IN_32_BITS = 10**5
@@ -87,11 +88,12 @@ def _rounded_up(arms: int, multiple: int) -> int:
 
 
 def choose_movers(
-    policy: Policy, spec: Spec, arms: int | None, overruled: bool = False
+    policy: Policy, spec: Spec, arms: int | None, overruled: bool = False, may_loop: bool = False
 ) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
     """Sort a batch's instances by their cheapest mover. `arms` is None if N is traced.
 
     Each instance is judged by its own numbers alone, so its results do not depend on its neighbours.
+    If the runs `may_loop`, as on a CPU, a step may hold a loop of unknown length.
     """
     transitions: Any = spec.kernel.rows.reshape(-1, *spec.kernel.rows.shape[-3:])
     count, places, choices, size = transitions.shape
@@ -114,15 +116,28 @@ def choose_movers(
     if known:
         sparse = counts.SPARSE_COST * np.count_nonzero(np.asarray(transitions), (1, 2, 3))
         draws = np.where(2 * sparse < draws, sparse, draws)
+    strays = np.full(count, np.inf)
+    is_small = likeliest.FEWEST_STATES <= size <= likeliest.MOST_STATES
+    if may_loop and arms and is_small and (places, choices) == (size, 2) and not observes(policy):
+        shortened = likeliest.LikeliestMover(places, choices, size, one_split=one_split)
+        fewer_draws = _COST_WITH_STRAYS * shortened.draws
+        strays = np.where(
+            fewer_draws < draws, arms * likeliest.share_of_strays(transitions), np.inf
+        )
+        draws = np.where(strays <= likeliest.MOST_STRAYS, fewer_draws, draws)
     each = _ARM_COST + _LINE_COST * traits.groups * places * choices
     by_arms = (arms or np.inf) * each < _DRAW_COST * traits.groups * draws
+    by_likeliest = (strays <= likeliest.MOST_STRAYS) & ~by_arms
+    by_chains = ~(by_likeliest | by_arms)
     chosen: list[tuple[Mover, np.ndarray]] = []
     if arms and by_arms.any():
         chosen.append((CountMover(places, choices, size, _rounded_up(arms, 8)), every[by_arms]))
-    if not by_arms.all():
-        chosen.append(
-            (chains.packed(np.asarray(transitions)[~by_arms]) if known else chains, every[~by_arms])
-        )
+    if by_likeliest.any():
+        # A tile waits for its run with the most strays, so instances with as many go together.
+        chosen.append((shortened, every[by_likeliest][np.argsort(strays[by_likeliest])]))
+    if by_chains.any():
+        packed = chains.packed(np.asarray(transitions)[by_chains]) if known else chains
+        chosen.append((packed, every[by_chains]))
     return chosen
 
 

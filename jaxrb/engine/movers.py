@@ -39,6 +39,11 @@ class Mover(abc.ABC):
     # The axis on which runs are batched, since the longest axis must be last.
     runs_axis: ClassVar[int]
 
+    @property
+    def gathers(self) -> bool:
+        """Whether much of a step is spent looking up arms in tables."""
+        return self.capacity > 0
+
     def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> PyTree:
         """Precompute what `move` needs from each instance's transitions."""
         return alias.alias_table(transitions.reshape(len(transitions), -1, self.size))

@@ -52,6 +52,10 @@ class Allocating(Policy):
     def per_arm(self) -> bool:  # type: ignore[override]
         return self._sizing.listed
 
+    @property
+    def ignores_ids(self) -> bool:  # type: ignore[override]
+        return self._sizing.equal_costs
+
     def _resized(self, **changes: int) -> Self:
         return dataclasses.replace(self, _sizing=self._sizing._replace(**changes))  # type: ignore[arg-type]
 

@@ -264,6 +264,8 @@ class Policy:
 
     Attributes:
         per_arm: Whether the policy sees each arm's state, rather than counts of arms.
+        ignores_ids: Whether a `per_arm` policy treats all arms alike. `simulate` then lists them type by
+            type rather than at random, which is faster.
         traits: What the engine may assume about the policy.
         serves: What the policy can run on besides identical arms with a long-run average in
             discrete time: any of "fleet", "horizon", "discount" and "rates".
@@ -280,6 +282,7 @@ class Policy:
     """
 
     per_arm: ClassVar[bool] = False
+    ignores_ids: ClassVar[bool] = False
     traits: ClassVar[Traits] = Traits()
     serves: ClassVar[tuple[str, ...]] = tuple(FEATURES)
     needs: ClassVar[tuple[str, ...]] = ()

@@ -132,6 +132,10 @@ class Tuned(Policy):
         return self.members[0].per_arm
 
     @property
+    def ignores_ids(self) -> bool:  # type: ignore[override]
+        return self.members[0].ignores_ids
+
+    @property
     def traits(self) -> Traits:  # type: ignore[override]
         return self.members[0].traits
 

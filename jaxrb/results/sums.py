@@ -115,7 +115,7 @@ class RewardSums:
             values = np.stack([self._controls[c].values[i] for i, c in cases])
             self.controls[*runs.T, batch] = mean(values)
         earned = mean(self._rewards[instance]) * (self._weight / episodes)
-        # A tile's runs are in order of instance and arm count.
+        # The runs of one instance and arm count are next to one another.
         firsts = np.flatnonzero(np.diff(instance * self.shape[1] + column, prepend=-1))
         by_case = flat if len(firsts) == len(runs) else np.add.reduceat(flat, firsts)
         with self._lock:

@@ -4,8 +4,8 @@ Everything that differs between runs is traced, N and the number of steps includ
 the runs on their first axis.
 """
 
-import contextlib
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,21 +35,33 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512}
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # LLVM's third level takes half as long again for a tenth at most; splitting its work gains nothing.
 _LEVEL = {"xla_backend_optimization_level": 2, "xla_cpu_parallel_codegen_split_count": 1}
+# The library to which XLA hands large reductions takes ten times as long if the axis is short.
+_OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
-    """Return the best set of compiler options that this version of XLA accepts."""
-    for options in (_LEVEL | _ONE_CORE | _WIDE | _QUICK, _LEVEL | _ONE_CORE | _WIDE, _ONE_CORE):
-        with contextlib.suppress(Exception):
+    """Return those of the compiler options that this version of XLA accepts."""
+
+    def accepts(options: dict[str, Any]) -> bool:
+        try:
             jax.jit(lambda: None, compiler_options=options).lower().compile()
-            return options
-    return {}
+        except Exception:
+            return False
+        return True
+
+    wanted: list[dict[str, Any]] = [_LEVEL, _ONE_CORE, _WIDE, _QUICK, _OWN_SUMS]
+    if not accepts(functools.reduce(operator.or_, wanted)):
+        wanted = list(filter(accepts, wanted))
+    return functools.reduce(operator.or_, wanted, {})
 
 
 def _cpu_options(engine: Engine) -> dict[str, object]:
     arms = engine.mover.capacity
-    unwanted = [*(_QUICK if arms else ()), *(_ONE_CORE if arms >= _ARMS_WORTH_THREADS else ())]
+    unwanted = [
+        *(_QUICK if engine.mover.gathers else ()),
+        *(_ONE_CORE if arms >= _ARMS_WORTH_THREADS else ()),
+    ]
     return {name: value for name, value in _known_options().items() if name not in unwanted}
 
 

@@ -161,7 +161,8 @@ class Tiles:
         if start.law is not None:
             law = start.law / start.law.sum(-1, keepdims=True)
             first = first + rng.multinomial(start.unplaced, law)
-        return self.group.mover.populate(first.ravel(), lambda: rng.permutation(first.sum()))
+        order = np.arange if self.group.policy.ignores_ids else rng.permutation
+        return self.group.mover.populate(first.ravel(), lambda: order(first.sum()))
 
     def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
         """Build the arguments of `start` on the host."""

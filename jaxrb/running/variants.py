@@ -100,7 +100,9 @@ def tiles_of(
 
     plans: list[tuple[Policy, Preparation]] = []
     found = []
-    for group in group_cells(forms, spec, settings.arms, settings.replications * settings.steps):
+    work = settings.replications * settings.steps
+    on_cpu = settings.devices[0].platform == "cpu"
+    for group in group_cells(forms, spec, settings.arms, work, on_cpu):
         plan = next((p for known, p in plans if is_same(known, group.policy)), None)
         if plan is None:
             plan = _prepared(group.policy, variant.belief)

@@ -239,3 +239,16 @@ def test_a_rollout_and_an_environment_of_a_traced_fleet():
 def test_lp_update_spends_nothing_where_it_gains_nothing():
     last_day = jaxrb.example("outreach").replace(horizon=1, budgets=[1, 1])
     assert not jaxrb.simulate(last_day, "lp-update", 20, replications=2).by_type.spending.any()
+
+
+@pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
+def test_random_gives_every_listed_arm_that_may_act_the_same_chance():
+    rewards = np.zeros((40, 1, 2))
+    rewards[:5, 0, 1] = -np.inf
+    costs = np.broadcast_to([[0.0], [0.5]], (40, 1, 2, 1))
+    fleet = jaxrb.Fleet(np.ones((40, 1, 2, 1)), rewards, costs, [0.5 * 7 / 40])
+    pulls = (
+        jaxrb.simulate(fleet, "random", 40, 2000, 2, trace=["pulls"]).trace["pulls"].reshape(-1, 40)
+    )
+    assert (pulls.sum(1) == 7).all()
+    np.testing.assert_allclose(pulls.mean(0), [0] * 5 + [0.2] * 35, atol=0.025)

@@ -78,7 +78,9 @@ def tile(name, arms, bandit=THREE):
     if name == "learned":
         network, extension = untrained(spec, lp.solution, np.array([1.0 * arms]), True, 0)[0]
         policy = jaxrb.Learned(network, arms, _extension=extension)
-    (group,) = tiling.group_cells({0: policy_for(policy, bandit, arms)}, spec, [arms], 1)
+    (group,) = tiling.group_cells(
+        {0: policy_for(policy, bandit, arms)}, spec, [arms], 1, on_cpu=False
+    )
     settings = Settings([arms], 10, 8, 0, 0, trace=True)
     plan = prepare_policy(group.policy, bandit, lp)
     assert plan.status[0] == "ok"

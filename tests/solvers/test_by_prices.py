@@ -6,6 +6,7 @@ import pytest
 import jaxrb
 from jaxrb.model.base import spec_of
 from jaxrb.solvers import lp as lp_module
+from jaxrb.solvers.long_run import decomposition
 from jaxrb.solvers.totals import price_search, timed, whole_lp
 from tests.instances import THREE, command, stack
 
@@ -141,3 +142,17 @@ def test_the_gittins_indices_of_bernoulli_arms_are_the_published_ones():
     assert {belief: float(found[state[belief]]) for belief in published} == pytest.approx(
         published, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("objective", [{}, {"horizon": 6}, {"discount": 0.7}])
+@pytest.mark.parametrize("budget", ["at-most", ("exact", "at-most")])
+def test_a_large_fleets_shortcuts_leave_its_bound_as_it_is(objective, budget, monkeypatch):
+    fleet = jaxrb.random_fleets(types=400, budgets=2).replace(budget=budget, **objective)
+    plain = jaxrb.solve_lp(fleet)
+    for solver in (price_search, decomposition):
+        monkeypatch.setattr(solver, "_TYPES_WORTH_A_SAMPLE", 400)
+        monkeypatch.setattr(solver, "_SAMPLED_TYPES", 40)
+    monkeypatch.setattr(price_search, "_PLACES_WORTH_A_SHORTCUT", 0)
+    quick = jaxrb.solve_lp(fleet)
+    assert quick.certificate.largest_miss < 1e-8
+    np.testing.assert_allclose(quick.value, plain.value, rtol=2e-8)

@@ -70,7 +70,7 @@ class ByRank(NamedTuple):
         ranks = at_step(self.ladders.rank, budget.step)[1]
         is_present = jnp.arange(len(places)) < budget.arms
         rank = stored(jnp.where(is_present, lookup(ranks, places), NEVER))
-        cost = jnp.maximum(self.costs.max(), 1e-30)
+        cost = jnp.maximum(self.costs[0, 1, 0], 1e-30)
         quota = jnp.minimum(budget.pulls[0] / cost, budget.arms.astype(cost.dtype)).astype(
             places.dtype
         )
@@ -97,7 +97,7 @@ def by_rank(spec: Spec, scores: Scores, is_rough: bool) -> ByRank:
     is_rest = np.broadcast_to(np.arange(spec.num_actions) == 0, gains.shape)
     is_kept = (gains > -np.inf) & ((gains > 0) | is_rest | has_floor | scores.must_act)
     ladders = ladders_of(
-        gains.swapaxes(-2, -1),
+        gains.swapaxes(-2, -1) if xp is np else stored(gains.swapaxes(-2, -1)),
         costs,
         scores.tie_shares.swapaxes(-2, -1),
         None if is_rough else scores.tolerance,

@@ -156,6 +156,11 @@ def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, 
     return jnp.concatenate([1 - fold_max(reaching)[None], shares])
 
 
+def _first_left_out(rank: Int[Array, " N"], quota: Int[Array, ""]) -> Int[Array, ""]:
+    beyond = jnp.sort(rank, stable=False).at[quota].get(mode="fill", fill_value=NEVER)
+    return jnp.minimum(beyond, NEVER - 1).astype(jnp.int32)
+
+
 def lowest_ranks(
     key: PRNGKeyArray, rank: Int[Array, " N"], quota: Int[Array, ""], ranks: int
 ) -> Bool[Array, " N"]:
@@ -166,7 +171,11 @@ def lowest_ranks(
             jnp.where(stored(at_or_before) > quota, jnp.minimum(rank, NEVER - 1), NEVER - 1).min()
         )
     else:
-        cut = _cut(lambda cut: count_marked(rank < cut) <= quota, ranks, len(rank))
+        # A sort is slow on a CPU. On an accelerator it is one launch, where a bisection takes dozens.
+        cut = jax.lax.platform_dependent(
+            cpu=lambda: _cut(lambda cut: count_marked(rank < cut) <= quota, ranks, len(rank)),
+            default=lambda: _first_left_out(rank, quota),
+        )
     is_tied = rank == cut
     left = quota - count_marked(rank < cut)
     tied = count_marked(is_tied)
