@@ -5,7 +5,7 @@ over, the strays, then draw their states one by one. The law is that of the whol
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -117,7 +117,7 @@ def _move(
     counters = positions((len(chain), groups, 1), pair[0]) * 2 * size + cells[None, None]
     moved = stored(decrements(remainders(pair, counters, counts, chain)))
     to_each = positions((size,), pair[0])[None, None]
-    arriving = sum(
+    arriving: Any = sum(
         jnp.where(to[None, :, None] == to_each, some[:, :, None], 0)
         for to, some in zip(destinations, moved, strict=False)
     )
