@@ -6,6 +6,7 @@ the runs on their first axis.
 
 import functools
 import operator
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ _OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
-    """Return those of the compiler options that this version of XLA accepts."""
+    """Return the compiler options that this version of XLA accepts, and XLA_FLAGS leaves open."""
 
     def accepts(options: dict[str, Any]) -> bool:
         try:
@@ -53,7 +54,9 @@ def _known_options() -> dict[str, Any]:
     wanted: list[dict[str, Any]] = [_LEVEL, _ONE_CORE, _WIDE, _QUICK, _OWN_SUMS]
     if not accepts(functools.reduce(operator.or_, wanted)):
         wanted = list(filter(accepts, wanted))
-    return functools.reduce(operator.or_, wanted, {})
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = functools.reduce(operator.or_, wanted, {})
+    return {name: value for name, value in options.items() if f"--{name}=" not in flags}
 
 
 def _cpu_options(engine: Engine) -> dict[str, object]:
