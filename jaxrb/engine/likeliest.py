@@ -113,7 +113,10 @@ def _move(
     counts = by_row(rests, pulls)
     (cells,) = by_row(2 * state[None], 2 * state[None] + 1)
     destinations = by_row(*tables.destinations)
-    chain = by_row(*tables.chain)
+    # A certain move is stored as -0.0, whose sign a sum of floats would lose, so the bits are summed.
+    chances = tables.chain
+    as_bits = jax.lax.bitcast_convert_type(chances, jnp.dtype(f"int{8 * chances.dtype.itemsize}"))
+    chain = jax.lax.bitcast_convert_type(by_row(*as_bits), chances.dtype)
     counters = positions((len(chain), groups, 1), pair[0]) * 2 * size + cells[None, None]
     moved = stored(decrements(remainders(pair, counters, counts, chain)))
     to_each = positions((size,), pair[0])[None, None]

@@ -54,7 +54,9 @@ def alias_table(probabilities: Float[Any, "*rows K"]) -> UInt32[Any, "*rows widt
     chances = xp.concatenate(
         [chances, xp.zeros((width - outcomes, chances.shape[1]), chances.dtype)]
     )
-    chances = xp.where(chances > 0, chances, 0).copy("C" if xp is np else "K")
+    chances = xp.where(chances > 0, chances, 0)
+    if xp is np:  # NumPy's loops run along the axis that is last in memory.
+        chances = np.ascontiguousarray(chances)
     column = xp.arange(width, dtype=np.uint32)[:, None]
 
     # The heaviest column takes up the rounding. Its own mass may not fit a word, but its surplus does.

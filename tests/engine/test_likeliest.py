@@ -19,7 +19,9 @@ RUNS = 20_000
 def test_the_arrivals_have_the_multinomials_means_and_covariances(groups):
     rng = np.random.default_rng(groups)
     rows = rng.dirichlet(np.full(9, 0.3), (9, 2))
-    rows[0, 0] = np.eye(9)[8]  # This row has no strays.
+    # These rows have no strays, and the second is that of the state whose arms are split.
+    rows[0, 0] = np.eye(9)[8]
+    rows[4, 0] = np.eye(9)[[2, 7]].mean(0)
     actions = rng.integers(0, 40, (groups, 9, 2))
     if groups == 1:
         actions[0, :4, 1] = actions[0, 5:, 0] = 0
