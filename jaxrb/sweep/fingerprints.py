@@ -1,9 +1,11 @@
 """Digests that differ whenever a sweep's models or policies could give other results."""
 
 import dataclasses
+import dis
 import enum
 import functools
 import hashlib
+import itertools
 import numbers
 import sys
 import sysconfig
@@ -80,6 +82,18 @@ def _names_in(code: types.CodeType) -> list[str]:
     return [*code.co_names, *(name for function in inner for name in _names_in(function))]
 
 
+def _read_variables(code: types.CodeType) -> set[str]:
+    """Name the captured variables that some code uses other than to append to them, as it would to a log."""
+    read = set()
+    for this, following in itertools.pairwise(dis.get_instructions(code)):
+        if this.opname == "LOAD_DEREF" and following.argval != "append":
+            read.add(this.argval)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            read |= _read_variables(constant)
+    return read
+
+
 def _parts_of_function(function: types.FunctionType) -> dict[str, object]:
     parts: dict[str, object] = {}
     if (function.__module__ or "").startswith(
@@ -91,6 +105,8 @@ def _parts_of_function(function: types.FunctionType) -> dict[str, object]:
             parts[name] = cell.cell_contents
         except ValueError:  # The variable has no value yet.
             continue
+        if isinstance(parts[name], list) and name not in _read_variables(function.__code__):
+            del parts[name]
     if _is_users(function):
         mentioned = sorted(function.__globals__.keys() & _names_in(function.__code__))
         values = {name: function.__globals__[name] for name in mentioned}

@@ -105,3 +105,14 @@ def test_a_policy_never_gets_anothers_result_and_a_sweep_without_fingerprints_re
 
 def test_other_code_has_another_fingerprint():
     assert Fingerprint(lambda x: x + 1).code != Fingerprint(lambda x: x + 2).code
+
+
+def test_a_list_counts_unless_it_is_only_a_log():
+    def logging_to(log):
+        return lambda x: log.append(x)
+
+    def reading(order):
+        return lambda x: order.append(x) or order[0]
+
+    assert Fingerprint(logging_to([])).values == Fingerprint(logging_to([1])).values
+    assert Fingerprint(reading([0])).values != Fingerprint(reading([1])).values
