@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrb
-from experiments.bench import answers, launches, models, patients, slopes
+from experiments.bench import answers, commands, launches, models, patients, slopes
 from experiments.bench.timing import baseline_seconds, jaxrb_seconds
 from experiments.common import Study, one_legend, panels
 
@@ -249,6 +249,7 @@ def print_targets(seconds: float) -> None:
     print(f"JAX {jax.__version__} on {jax.local_devices()}\n")
     for line in itertools.chain(
         answers.table(),
+        commands.table(),
         targets(seconds),
         models.table(seconds),
         patients.table(seconds),
