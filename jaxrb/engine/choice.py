@@ -88,12 +88,12 @@ def _rounded_up(arms: int, multiple: int) -> int:
 
 
 def choose_movers(
-    policy: Policy, spec: Spec, arms: int | None, overruled: bool = False, may_loop: bool = False
+    policy: Policy, spec: Spec, arms: int | None, overruled: bool = False, may_shorten: bool = False
 ) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
     """Sort a batch's instances by their cheapest mover. `arms` is None if N is traced.
 
     Each instance is judged by its own numbers alone, so its results do not depend on its neighbours.
-    If the runs `may_loop`, as on a CPU, a step may hold a loop of unknown length.
+    `may_shorten` allows the `LikeliestMover`, which suits only a CPU.
     """
     transitions: Any = spec.kernel.rows.reshape(-1, *spec.kernel.rows.shape[-3:])
     count, places, choices, size = transitions.shape
@@ -118,7 +118,13 @@ def choose_movers(
         draws = np.where(2 * sparse < draws, sparse, draws)
     strays = np.full(count, np.inf)
     is_small = likeliest.FEWEST_STATES <= size <= likeliest.MOST_STATES
-    if may_loop and arms and is_small and (places, choices) == (size, 2) and not observes(policy):
+    if (
+        may_shorten
+        and arms
+        and is_small
+        and (places, choices) == (size, 2)
+        and not observes(policy)
+    ):
         shortened = likeliest.LikeliestMover(places, choices, size, one_split=one_split)
         fewer_draws = _COST_WITH_STRAYS * shortened.draws
         strays = np.where(

@@ -74,6 +74,7 @@ def regret(
     steps = (model.length or 1000) if steps is None else steps
     steps = whole_number("steps", steps, 1, model.objective.most_steps(MAX_STEPS))
     settings = Settings(arms, steps, replications, 0, seed, initial, trace=(TOTAL_REWARD,))
+    settings = settings.for_policies(chosen.values())
     settings.check_runs(instances := math.prod(model.batch_shape))
     if (points := instances * len(chosen) * steps) > MAX_POINTS:
         raise InputError(

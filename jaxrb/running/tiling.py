@@ -38,7 +38,7 @@ class Group(NamedTuple):
 
 
 def group_cells(
-    forms: dict[int, Policy], spec: Spec, arms: Sequence[int], steps: int, on_cpu: bool
+    forms: dict[int, Policy], spec: Spec, arms: Sequence[int], steps: int, may_shorten: bool
 ) -> list[Group]:
     """Group the cells by program. `forms` has the policy at each N, and `steps` is each cell's work."""
     worth_a_program = _PADDING_TO_LOAD if archive.is_open() else _PADDING_TO_COMPILE
@@ -46,7 +46,7 @@ def group_cells(
     for column in sorted(forms, key=lambda column: -arms[column]):
         policy = forms[column]
         float64 = needs_float64(forms[column], arms[column], spec)
-        for mover, rows in choose_movers(policy, spec, arms[column], spec.forbids, on_cpu):
+        for mover, rows in choose_movers(policy, spec, arms[column], spec.forbids, may_shorten):
             cells = np.c_[rows, np.full(len(rows), column)]
             for place, group in enumerate(groups):
                 padding = (group.mover.capacity - mover.capacity) * len(rows) * steps

@@ -101,8 +101,9 @@ def tiles_of(
     plans: list[tuple[Policy, Preparation]] = []
     found = []
     work = settings.replications * settings.steps
-    on_cpu = settings.devices[0].platform == "cpu"
-    for group in group_cells(forms, spec, settings.arms, work, on_cpu):
+    # A learner's arms are moved by whole chains, and so must be those that are paired with them.
+    may_shorten = settings.devices[0].platform == "cpu" and not settings.learning
+    for group in group_cells(forms, spec, settings.arms, work, may_shorten):
         plan = next((p for known, p in plans if is_same(known, group.policy)), None)
         if plan is None:
             plan = _prepared(group.policy, variant.belief)

@@ -41,12 +41,12 @@ def test_the_arrivals_have_the_multinomials_means_and_covariances(groups):
         assert (abs(np.cov(found.T) - covariance) < 6 * np.outer(spread, spread) / RUNS**0.5).all()
 
 
-def test_only_nearly_sparse_instances_take_it_and_only_where_a_step_may_loop():
+def test_only_nearly_sparse_instances_take_it_and_only_where_a_step_may_shorten():
     sparse, dense = (jaxrb.random_bandits(1, 10, concentration)[0] for concentration in (0.05, 1))
 
-    def takes_it(model, may_loop):
+    def takes_it(model, may_shorten):
         policy = resolve("lp-index").for_model(model)
-        ((mover, _),) = choose_movers(policy, spec_of(model), 1000, may_loop=may_loop)
+        ((mover, _),) = choose_movers(policy, spec_of(model), 1000, may_shorten=may_shorten)
         return isinstance(mover, LikeliestMover)
 
     assert [takes_it(sparse, True), takes_it(sparse, False), takes_it(dense, True)] == [

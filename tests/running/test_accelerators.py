@@ -79,7 +79,7 @@ def tile(name, arms, bandit=THREE):
         network, extension = untrained(spec, lp.solution, np.array([1.0 * arms]), True, 0)[0]
         policy = jaxrb.Learned(network, arms, _extension=extension)
     (group,) = tiling.group_cells(
-        {0: policy_for(policy, bandit, arms)}, spec, [arms], 1, on_cpu=False
+        {0: policy_for(policy, bandit, arms)}, spec, [arms], 1, may_shorten=False
     )
     settings = Settings([arms], 10, 8, 0, 0, trace=True)
     plan = prepare_policy(group.policy, bandit, lp)
