@@ -55,7 +55,7 @@ def _known_options() -> dict[str, Any]:
     if not accepts(functools.reduce(operator.or_, wanted)):
         wanted = list(filter(accepts, wanted))
     flags = os.environ.get("XLA_FLAGS", "")
-    options = functools.reduce(operator.or_, wanted, {})
+    options: dict[str, Any] = functools.reduce(operator.or_, wanted, {})
     return {name: value for name, value in options.items() if f"--{name}=" not in flags}
 
 
