@@ -154,7 +154,8 @@ class WholeLP:
                 raise Infeasible
             if y.value is not None and conservation.dual_value is not None:
                 occupancy = np.zeros(reachable.shape)
-                occupancy[reachable] = np.where(y.value > 1e-14, y.value, 0)
+                found = np.asarray(y.value, float)
+                occupancy[reachable] = np.where(found > 1e-14, found, 0)
                 prices = np.zeros(len(signs))
                 for own, rule in budgets:
                     prices[own] = signs[own] * rule.dual_value
