@@ -12,7 +12,7 @@ from jaxrb.model.base import Model, spec_of
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocating import Allocating
 from jaxrb.policies.allocation.items import Shortcuts, as_actions, costs_by_kind, items_of, of_items
-from jaxrb.policies.allocation.knapsack import best_shares_and_prices, whole_actions
+from jaxrb.policies.allocation.knapsack import demand_of, searched, whole_actions
 from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.ranking import Ranking
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, State, all_defined
@@ -60,9 +60,8 @@ class ActionsByLot(NamedTuple):
         if items.least is not None:  # The prices tilt those chances as little as the budgets allow.
             units = jnp.maximum(items.costs.max((1, 2)), 1e-30)
             indifferent = jnp.where(allowed, 0 * shares, FORBIDDEN)
-            shares, _ = best_shares_and_prices(
-                items, indifferent, jnp.log(shares + 1e-6), 0 * units, units
-            )
+            demand = demand_of(items, indifferent, jnp.log(shares + 1e-6), 0 * units, units)
+            shares = searched(items, demand).shares
         lots = jnp.where(acting, uniform(lot_key, items.counts.shape).astype(shares.dtype)[None], 0)
         chosen = whole_actions(
             rounding_key, items, shares, jnp.where(allowed, lots, FORBIDDEN), filling=False

@@ -91,16 +91,37 @@ def array_module(*values: object) -> ModuleType:
 
 
 def short_scan(
-    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    inputs: PyTree,
+    reverse: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """Run `lax.scan`, unrolled on accelerators, where every turn of a loop launches several kernels."""
     shared = jax.jit(step, inline=True)
 
     def scan(unroll: int, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        return jax.lax.scan(shared, carry, inputs, unroll=unroll)
+        return jax.lax.scan(shared, carry, inputs, reverse=reverse, unroll=unroll)
 
     return jax.lax.platform_dependent(
         carry, inputs, cpu=partial(scan, 1), default=partial(scan, _UNROLLED)
+    )
+
+
+def until_settled(improve: Callable[[Array], Array], first: Array, turns: int) -> Array:
+    """Apply a function so many times. A CPU stops once nothing changes, and an accelerator never waits."""
+    shared = jax.jit(improve, inline=True)
+
+    def turn(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, value = last
+        improved = shared(value)
+        return jnp.where((improved != value).any(), left - 1, 0), improved
+
+    return jax.lax.platform_dependent(
+        first,
+        cpu=lambda x: jax.lax.while_loop(lambda last: last[0] > 0, turn, (jnp.int32(turns), x))[1],
+        default=lambda x: jax.lax.fori_loop(
+            0, turns, lambda _, value: shared(value), x, unroll=True
+        ),
     )
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrb.sampling.lanes import lanewise, short_scan, stored
+from jaxrb.sampling.folds import running_sum
+from jaxrb.sampling.lanes import lanewise, positions, short_scan, stored
 from jaxrb.sampling.noise import bits, uniform, words
 
 WORD = 32
@@ -74,20 +75,23 @@ def running_count(marked: Bool[Array, " N"]) -> Int[Array, " N"]:
 
 
 def fitting_prefix(
-    costs: Float[Array, "K N"], limits: Float[Array, " K"]
-) -> tuple[Int[Array, ""], Float[Array, " K"]]:
+    costs: Float[Array, "K N *lanes"], limits: Float[Array, "K *lanes"]
+) -> tuple[Int[Array, "*lanes"], Float[Array, "K *lanes"]]:
     """Return how many of the first items fit within every limit, and what they leave of each.
 
-    Whole blocks of items are tried first, so that only one block needs a running sum.
+    Whole blocks of items are tried first, so that only one block needs a running sum. There may be
+    lanes only if the items fill no more than a block.
     """
-    blocks = jnp.pad(costs, ((0, 0), (0, -costs.shape[1] % WORD))).reshape(len(costs), -1, WORD)
 
     def within(parts: Array, room: Array) -> tuple[Array, Array]:
-        ends = jnp.cumsum(parts, 1)
-        number = jnp.arange(parts.shape[1])
-        count = jnp.where((ends > room[:, None]).any(0), number, len(number)).min()
-        return count, room - jnp.where((number == count - 1)[None], ends, 0).sum(1)
+        ends = running_sum(parts, 1)
+        number = positions(parts.shape[1:2], room[0])
+        count = jnp.where((ends > room[:, None]).any(0), number, len(number)).min(0)
+        return count, room - jnp.where((number == count[None] - 1)[None], ends, 0).sum(1)
 
+    if costs.shape[1] <= WORD:
+        return within(costs, limits)
+    blocks = jnp.pad(costs, ((0, 0), (0, -costs.shape[1] % WORD))).reshape(len(costs), -1, WORD)
     whole, left = within(blocks.sum(2), limits)
     more, rest = within(jax.lax.dynamic_index_in_dim(blocks, whole, 1, keepdims=False), left)
     return jnp.minimum(whole * WORD + more, costs.shape[1]), rest

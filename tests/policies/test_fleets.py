@@ -137,7 +137,8 @@ def test_lp_update_takes_the_first_step_of_the_best_plan_and_lp_index_does_not()
 @jax.vmap
 def solved(key, gains, costs, counts, limits):
     items, ones = knapsack.Items(counts, costs, limits), jnp.ones(len(limits))
-    shares, _ = knapsack.best_shares_and_prices(items, gains, 0 * gains, 0 * ones, ones)
+    demand = knapsack.demand_of(items, gains, 0 * gains, 0 * ones, ones)
+    shares = knapsack.searched(items, demand).shares
     return shares, knapsack.whole_actions(key, items, shares, gains)
 
 

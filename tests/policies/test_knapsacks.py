@@ -8,9 +8,10 @@ from scipy import optimize, sparse
 
 import jaxrb
 from jaxrb.control import best_choice
-from jaxrb.policies.allocation.knapsack import Items
+from jaxrb.policies.allocation.knapsack import Items, demand_of, whole_actions
 from jaxrb.policies.allocation.margin import choose_at_the_margin
 from jaxrb.policies.allocation.one_budget import ladders_of, lowest_ranks, shares_in_order
+from jaxrb.policies.allocation.vertices import shares_at_best_vertex, vertices_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")]
 
@@ -58,6 +59,35 @@ def test_one_budget_in_order_is_the_knapsacks_lp(grid):
         assert (taken * gains).sum() == pytest.approx(
             optimum(gains, costs, counts, limits), rel=1e-5
         )
+
+
+@jax.jit
+@jax.vmap
+def at_the_best_vertex(items, gains, weights, prices, vertices):
+    demand = demand_of(items, gains, weights, prices, jnp.ones(len(prices)))
+    shares = shares_at_best_vertex(demand, *vertices)
+    gains = gains + jnp.einsum("k,kai->ai", prices, items.costs)
+    return whole_actions(jax.random.key(0), items, shares, gains)
+
+
+@pytest.mark.parametrize(("kinds", "places", "grid"), [(2, 9, 0), (2, 9, 2), (3, 5, 3)])
+def test_the_best_vertex_is_the_knapsacks_lp(kinds, places, grid):
+    """On a coarse `grid` there are ties everywhere, and their weights are far from what is needed."""
+    rng = np.random.default_rng(grid)
+    drawn = zip(*(draw(rng, 3, places, kinds) for _ in range(150)), strict=True)
+    gains, costs = (np.round(np.array(x) * grid) / grid if grid else np.array(x) for x in drawn)
+    counts = rng.integers(0, 400, (150, places)) * (rng.random((150, places)) < 0.8)
+    limits = rng.choice([0, 0.02, 0.1, 0.3, 2], (150, kinds)) * counts.sum(1, keepdims=True)
+    prices = rng.random((150, kinds))
+    advantages = gains - np.einsum("bk,bkai->bai", prices, costs)
+    weights = np.log(rng.choice([0.001, 0.5, 1], gains.shape))
+    vertices = [x[:, 0] for x in vertices_of(costs, advantages[:, None], prices[:, None])]
+    taken = at_the_best_vertex(Items(counts, costs, limits), advantages, weights, prices, vertices)
+    assert (taken >= 0).all() and (taken.sum(1) == counts).all()
+    assert (np.einsum("bai,bkai->bk", taken, costs) <= limits * (1 + 1e-6)).all()
+    best = [optimum(*case) for case in zip(gains, costs, counts, limits, strict=True)]
+    # Rounding may cost an arm for each budget.
+    np.testing.assert_allclose((taken * gains).sum((1, 2)), best, rtol=1e-3, atol=kinds)
 
 
 def test_the_lowest_ranks_are_taken_and_those_that_tie_have_equal_chances():

@@ -18,7 +18,7 @@ from jaxrb.policies.allocation.items import (
     items_of,
     of_items,
 )
-from jaxrb.policies.allocation.knapsack import best_shares_and_prices
+from jaxrb.policies.allocation.knapsack import demand_of, searched
 from jaxrb.policies.allocation.margin import choose_at_the_margin, margin_size
 from jaxrb.policies.allocation.one_budget import (
     NEVER,
@@ -30,6 +30,7 @@ from jaxrb.policies.allocation.one_budget import (
 )
 from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.scores import Scores, may_be_needed
+from jaxrb.policies.allocation.vertices import Vertices, are_few, shares_at_best_vertex, vertices_of
 from jaxrb.policies.protocol import Budget
 from jaxrb.sampling.lanes import array_module, at_step, lookup, stored
 from jaxrb.sampling.selection import count_marked
@@ -116,6 +117,7 @@ class ByPrices(NamedTuple):
         tie_weights: The logarithms of the shares in which a tie is split.
         prices: The price of one of the `units` of each budget.
         units: The mean positive cost of each budget.
+        vertices: The prices among which each step's best lie, if they are few and known beforehand.
     """
 
     costs: Float[HostOrDevice, "*B K A C"]
@@ -123,6 +125,7 @@ class ByPrices(NamedTuple):
     tie_weights: Float[HostOrDevice, "*B H A C"]
     prices: Float[HostOrDevice, "*B H K"]
     units: Float[HostOrDevice, "*B K"]
+    vertices: Vertices | None = None
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
@@ -136,7 +139,13 @@ class ByPrices(NamedTuple):
                 choose_at_the_margin(key, items, advantages, prices, self.units), population
             )
         tie_weights = of_items(at_step(self.tie_weights, budget.step), population)
-        shares, _ = best_shares_and_prices(items, advantages, tie_weights, prices, self.units)
+        demand = demand_of(items, advantages, tie_weights, prices, self.units)
+        if self.vertices is None:
+            shares = searched(items, demand).shares
+        else:
+            shifts, surpluses = (at_step(array, budget.step) for array in self.vertices)
+            inputs = (demand, shifts, of_items(surpluses, population))
+            shares = shares_at_best_vertex(*jax.lax.stop_gradient(inputs))
         charges = ((prices / self.units)[:, None, None] * items.costs).sum(0)
         gains = jnp.where(advantages > FORBIDDEN, advantages + charges, FORBIDDEN)
         return as_actions(best_rounding(key, items, shares, gains, shortcuts.few_arms), population)
@@ -192,6 +201,9 @@ def by_prices(spec: Spec, scores: Scores) -> ByPrices:
     is_useful &= spec.allowed[..., None, :, :]
     advantages = xp.where(is_useful, -xp.minimum(losses / scale[..., None], _WORST_LOSS), FORBIDDEN)
     tie_weights = xp.log(scores.tie_shares + _LEAST_TIE_WEIGHT)
-    return ByPrices(
-        costs, advantages.swapaxes(-2, -1), tie_weights.swapaxes(-2, -1), prices / scale, units
-    )
+    advantages = advantages.swapaxes(-2, -1)
+    prices = prices / scale
+    vertices = None
+    if array_module(advantages, costs) is np and are_few(prices.shape[-2], *costs.shape[-3:]):
+        vertices = vertices_of(costs / units[..., None, None], advantages, prices)
+    return ByPrices(costs, advantages, tie_weights.swapaxes(-2, -1), prices, units, vertices)

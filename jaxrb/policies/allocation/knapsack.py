@@ -1,9 +1,11 @@
 """Choose one step's actions under several budgets, on the device.
 
-An item is some arms in one place: either all of them, or a single one. Items are on the last axis.
+An item is some arms in one place: either all of them, or a single one. Items are on the last axis, but
+for any lanes, which `lanes.lanewise` puts after them.
 """
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +13,20 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.allocation.feasibility import made_feasible
-from jaxrb.policies.allocation.price_search import FORBIDDEN, Demand, search_prices
+from jaxrb.policies.allocation.price_search import FORBIDDEN, Demand, Found, search_prices
 from jaxrb.sampling import uniform
-from jaxrb.sampling.folds import fold_max, fold_min, fold_sum
-from jaxrb.sampling.selection import fitting_prefix
+from jaxrb.sampling.folds import fold_max, fold_min, fold_sum, running_sum
+from jaxrb.sampling.lanes import Kernel, lanewise, positions, stored, until_settled
+from jaxrb.sampling.selection import WORD, fitting_prefix
 
 
 class Items(NamedTuple):
     """The number of arms in each item, the cost of each action, and what may and must be spent."""
 
-    counts: Int[Array, " I"]
-    costs: Float[Array, "K A I"]
-    limits: Float[Array, " K"]
-    least: Float[Array, " K"] | None = None  # This is None if resting always meets the budgets.
+    counts: Int[Array, "I *lanes"]
+    costs: Float[Array, "K A I *lanes"]
+    limits: Float[Array, "K *lanes"]
+    least: Float[Array, "K *lanes"] | None = None  # It is None if resting always meets the budgets.
 
     def as_ceilings(self) -> "Items":
         """Write each floor as a ceiling on costs with their sign changed."""
@@ -40,19 +43,31 @@ class Items(NamedTuple):
         least = None if self.least is None else self.least - spent
         return self._replace(limits=jnp.maximum(self.limits - spent, 0), least=least)
 
-    def spent(self, actions: Array) -> Float[Array, " K"]:
+    def spent(self, actions: Array) -> Float[Array, "K *lanes"]:
         return fold_sum(self.costs * actions.astype(self.costs.dtype)[None], 1).sum(1)
 
 
-def best_shares_and_prices(
+def in_lanes_if_few(kernel: Kernel) -> Kernel:
+    """Under `vmap`, put the runs last if the items, the first argument, are too few to fill a vector."""
+    in_lanes = lanewise(kernel)
+
+    @functools.wraps(kernel)
+    def call(items: Items, *arrays: Array, **static: object) -> Array:
+        chosen = in_lanes if len(items.counts) <= WORD else kernel
+        return chosen(*jax.lax.stop_gradient((items, *arrays)), **static)
+
+    return cast(Kernel, call)
+
+
+def demand_of(
     items: Items,
     advantages: Float[Array, "A I"],
     tie_weights: Float[Array, "A I"],
     prices: Float[Array, " K"],
     units: Float[Array, " K"],
     spent: Float[Array, " K"] | float = 0.0,
-) -> tuple[Float[Array, "A I"], Float[Array, " K"]]:
-    """Solve the knapsack's LP. Return each item's shares of the actions, and the change of the prices.
+) -> Demand:
+    """State the knapsack's LP for each arm.
 
     `advantages` are the actions' gains less their costs at `prices`, with the costs counted in
     `units`. Ties are split in proportion to exp(`tie_weights`). Other arms may have `spent` some of the
@@ -71,19 +86,22 @@ def best_shares_and_prices(
         lowest = jnp.where(items.least > 0, -jnp.inf, lowest)
         highest = jnp.where(is_floor, -prices, highest)
     limits = (limits - spent) / units / arms
-
-    demand = Demand(mass, costs, advantages, tie_weights, limits, lowest, highest)
-    found = search_prices(demand, negligible=0.005 / arms + 1e-6)
-    return found.shares, found.shift
+    return Demand(mass, costs, advantages, tie_weights, limits, lowest, highest)
 
 
+def searched(items: Items, demand: Demand) -> Found:
+    """Solve the knapsack's LP by a search, until no budget is missed by a noticeable part of an arm."""
+    arms = jnp.maximum(items.counts.sum(), 1).astype(demand.mass.dtype)
+    return search_prices(demand, negligible=0.005 / arms + 1e-6)
+
+
+@in_lanes_if_few
 def _rounded(
-    key: PRNGKeyArray, shares: Float[Array, "A I"], counts: Int[Array, " I"]
-) -> Int[Array, "A I"]:
+    items: Items, shares: Float[Array, "A I *lanes"], offsets: Float[Array, "A *lanes"]
+) -> Int[Array, "A I *lanes"]:
     """Round the shares systematically and without bias, so that alike items split in the right proportion."""
-    left = counts
+    left = items.counts
     taken = []
-    offsets = uniform(key, shares.shape[:1]).astype(shares.dtype)
     for action in range(len(shares) - 1, 0, -1):
         wanted = (
             left.astype(shares.dtype)
@@ -91,8 +109,8 @@ def _rounded(
             / jnp.maximum(fold_sum(shares[: action + 1]), 1e-30)
         )
         part = wanted - jnp.floor(wanted)
-        marks = jnp.floor(jnp.cumsum(part) + offsets[action])
-        extra = (jnp.diff(marks, prepend=0) > 0) & (part > 0)
+        marks = jnp.floor(running_sum(part) + offsets[action][None])
+        extra = (jnp.diff(marks, axis=0, prepend=0) > 0) & (part > 0)
         taken.append(
             jnp.minimum(jnp.floor(wanted).astype(left.dtype) + extra.astype(left.dtype), left)
         )
@@ -100,13 +118,16 @@ def _rounded(
     return jnp.stack([left, *taken[::-1]])
 
 
-def _mended(
-    items: Items, gains: Float[Array, "A I"], filling: bool, actions: Int[Array, "A I"]
-) -> Int[Array, "A I"]:
+def _mended_once(
+    items: Items,
+    gains: Float[Array, "A I *lanes"],
+    filling: bool,
+    actions: Int[Array, "A I *lanes"],
+) -> Int[Array, "A I *lanes"]:
     """Move some arms of one item to another action, to undo an overspend or else to use what is left."""
     slack = (items.limits - items.spent(actions))[:, None, None]
     short = jnp.maximum(-slack, 0)
-    over = (slack < 0).any()
+    over = fold_min(slack) < 0
     strain = fold_sum(jnp.where(slack < 0, 1 / jnp.maximum(short, 1e-30), 0) * items.costs)
     # Each item offers the arms of one action: that which overspends most, or else gains least.
     number = jax.lax.broadcasted_iota(jnp.int32, actions.shape, 0)
@@ -114,18 +135,14 @@ def _mended(
     source = (
         number == fold_min(jnp.where(claim == fold_max(claim)[None], number, len(actions)))[None]
     )
-
-    def of_source(array: Array) -> Array:
-        chosen = jnp.where(jax.lax.broadcast_to_rank(source, array.ndim), array, 0)
-        return fold_sum(chosen, -2)[..., None, :]
-
-    gain = gains - of_source(gains)
-    change = items.costs - of_source(items.costs)
+    gain = gains - fold_sum(jnp.where(source, gains, 0))[None]
+    change = items.costs - fold_sum(jnp.where(source[None], items.costs, 0), 1)[:, None]
+    offered = fold_sum(jnp.where(source, actions, 0))[None]
     # For each new action: how many arms the budgets have room for, and how many end the overspend.
     room = fold_min(jnp.where(change > 0, jnp.floor(jnp.maximum(slack, 0) / change), jnp.inf))
     needed = fold_max(jnp.where(change < 0, jnp.ceil(short / -change), 0))
     amount = jnp.minimum(
-        jnp.where(over, jnp.minimum(needed, room), room), of_source(actions).astype(room.dtype)
+        jnp.where(over, jnp.minimum(needed, room), room), offered.astype(room.dtype)
     )
     relief = jnp.minimum(amount[None] * -change / jnp.maximum(short, 1e-30), 1)
     relief = fold_sum(jnp.where(slack < 0, relief, 0))
@@ -134,10 +151,24 @@ def _mended(
     score = jnp.where(
         useful, amount * gain / jnp.where(over, jnp.maximum(relief, 1e-20), 1), -jnp.inf
     )
-    cell = jnp.arange(score.size).reshape(score.shape)
-    best = (cell == jnp.where(score == score.max(), cell, score.size).min()) & useful
-    moved = jnp.where(best, amount, 0).astype(actions.dtype)
+    cell = positions(score.shape[:2], items.limits[0])
+    is_highest = score == stored(fold_max(score)).max(0)[None, None]
+    first = stored(fold_min(jnp.where(is_highest, cell, cell.size))).min(0)
+    best = (cell == first[None, None]) & (score > -jnp.inf)
+    moved = stored(jnp.where(best, amount, 0).astype(actions.dtype))
     return actions + moved - jnp.where(source, fold_sum(moved)[None], 0)
+
+
+@in_lanes_if_few
+def _mended(
+    items: Items,
+    gains: Float[Array, "A I *lanes"],
+    actions: Int[Array, "A I *lanes"],
+    *,
+    rounds: int,
+    filling: bool,
+) -> Int[Array, "A I *lanes"]:
+    return until_settled(functools.partial(_mended_once, items, gains, filling), actions, rounds)
 
 
 def whole_actions(
@@ -152,19 +183,15 @@ def whole_actions(
     If rounding overspends, the arms that lose least give way. With `filling`, what is left then goes to
     the best actions that still fit.
     """
-    actions = _rounded(key, jnp.where(gains > FORBIDDEN, shares, 0), items.counts)
+    offsets = uniform(key, shares.shape[:1]).astype(shares.dtype)
+    actions = _rounded(items, jnp.where(gains > FORBIDDEN, shares, 0), offsets)
+    budgets = len(items.limits)
     if items.least is not None:
-        ceilings = items.as_ceilings()
         actions = within_budgets(key, items, gains, actions)
-        return jax.lax.fori_loop(
-            0,
-            filling * (len(items.limits) + 1),
-            lambda _, x: _mended(ceilings, gains, True, x),
-            actions,
-        )
-    rounds = (1 + filling) * len(items.limits) + 1
-    actions = jax.lax.fori_loop(0, rounds, lambda _, x: _mended(items, gains, filling, x), actions)
-    return within_limits(items, actions)
+        rounds = budgets + 1 if filling else 0
+        return _mended(items.as_ceilings(), gains, actions, rounds=rounds, filling=True)
+    rounds = 2 * budgets + 1 if filling else budgets + 1
+    return within_limits(items, _mended(items, gains, actions, rounds=rounds, filling=filling))
 
 
 def within_budgets(
@@ -177,11 +204,12 @@ def within_budgets(
     return made_feasible(key, ceilings.costs, ceilings.limits, gains, gains > FORBIDDEN, actions)
 
 
-def within_limits(items: Items, actions: Int[Array, "A I"]) -> Int[Array, "A I"]:
+@in_lanes_if_few
+def within_limits(items: Items, actions: Int[Array, "A I *lanes"]) -> Int[Array, "A I *lanes"]:
     """If a budget is broken, give the last items action 0. The item at the cut keeps what fits."""
     each = fold_sum(items.costs * actions.astype(items.costs.dtype)[None], 1)
     cut, left = fitting_prefix(each, items.limits)
-    place = jnp.arange(len(items.counts))
+    place = positions(items.counts.shape[:1], cut)
     fits = fold_min(jnp.where(each > 0, left[:, None] / each, 1))
     kept = jnp.floor(actions[1:].astype(items.costs.dtype) * jnp.clip(fits, 0, 1)[None]).astype(
         actions.dtype

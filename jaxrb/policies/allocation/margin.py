@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxrb.policies.allocation.knapsack import (
     FORBIDDEN,
     Items,
-    best_shares_and_prices,
+    demand_of,
+    searched,
     whole_actions,
     within_budgets,
 )
@@ -110,9 +111,8 @@ def choose_at_the_margin(
         )
         margin = items._replace(counts=of_open(items.counts), costs=of_open(items.costs))
         open_net = of_open(net)
-        shares, change = best_shares_and_prices(
-            margin, open_net, 0 * open_net, prices + shift, units, fixed_spending
-        )
+        demand = demand_of(margin, open_net, 0 * open_net, prices + shift, units, fixed_spending)
+        shares, change, _ = searched(margin, demand)
         reach = jnp.sqrt(of_open(distance).max()).astype(change.dtype)
         length = jnp.sqrt((change**2).sum())
         return (

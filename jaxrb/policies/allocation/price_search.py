@@ -35,13 +35,13 @@ class Demand(NamedTuple):
         highest: The highest such change.
     """
 
-    mass: Float[Array, " I"]
-    costs: Float[Array, "K A I"]
-    advantages: Float[Array, "A I"]
-    tie_weights: Float[Array, "A I"] | float
-    limits: Float[Array, " K"]
-    lowest: Float[Array, " K"]
-    highest: Float[Array, " K"]
+    mass: Float[Array, "I *lanes"]
+    costs: Float[Array, "K A I *lanes"]
+    advantages: Float[Array, "A I *lanes"]
+    tie_weights: Float[Array, "A I *lanes"] | float
+    limits: Float[Array, "K *lanes"]
+    lowest: Float[Array, "K *lanes"]
+    highest: Float[Array, "K *lanes"]
 
 
 class Found(NamedTuple):
