@@ -1,9 +1,14 @@
 """Solve a small linear system for each run."""
 
+from functools import partial
+
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrb.sampling.lanes import positions
+from jaxrb.sampling.lanes import positions, short_scan
+
+_ALWAYS_UNROLLED = 3
 
 
 def solve_without_pivoting(
@@ -15,10 +20,12 @@ def solve_without_pivoting(
     """
     row = positions(sides.shape[:1], sides[0, 0])
 
-    def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(system: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         matrix, sides = system
         pivot_row = matrix[k]
         factor = ((matrix[:, k] - (row == k).astype(sides.dtype)) / pivot_row[k][None])[:, None]
-        return matrix - factor * pivot_row[None], sides - factor * sides[k][None]
+        return (matrix - factor * pivot_row[None], sides - factor * sides[k][None]), None
 
-    return jax.lax.fori_loop(0, len(sides), eliminate, (matrix, sides), unroll=len(sides) <= 3)[1]
+    scan = partial(jax.lax.scan, unroll=True) if len(sides) <= _ALWAYS_UNROLLED else short_scan
+    (_, solution), _ = scan(eliminate, (matrix, sides), np.arange(len(sides), dtype=np.int32))
+    return solution

@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrb.sampling.folds import fold_max, fold_sum
-from jaxrb.sampling.lanes import lanewise
+from jaxrb.sampling.lanes import lanewise, short_scan
 from jaxrb.sampling.linear import solve_without_pivoting
 from jaxrb.solvers.newton import FIRST_STRIDE, newton_step
 
@@ -190,7 +190,7 @@ def _backward(
 
     like = _Worth(window.start, own_costs[0], window.advantages[0], own_costs)
     by_step = (jnp.arange(steps), window.advantages, shifts, window.discounts)
-    return jax.lax.scan(back_up, jax.tree.map(jnp.zeros_like, like), by_step, reverse=True)
+    return short_scan(back_up, jax.tree.map(jnp.zeros_like, like), by_step, reverse=True)
 
 
 def _curvature(window: Window, choices: _Choices) -> Float[Array, "prices prices *lanes"]:
@@ -210,7 +210,7 @@ def _curvature(window: Window, choices: _Choices) -> Float[Array, "prices prices
         return (mass, curvature), None
 
     flat = jnp.zeros((prices, prices, *types_and_lanes), window.start.dtype)
-    (_, curvature), _ = jax.lax.scan(advance, (window.start, flat), (choices, window.discounts))
+    (_, curvature), _ = short_scan(advance, (window.start, flat), (choices, window.discounts))
     return curvature.sum(2)
 
 
