@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jaxrb
 from jaxrb.cli.options import items
-from jaxrb.files import storage
 from jaxrb.files.cells.text import parse_number
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.grid import MAX_CELLS
@@ -62,6 +61,8 @@ def _from_file(path: Path) -> list[tuple[str, list[Any]]]:
             return _values(values)
         values = values if isinstance(values, list) else [values]
         return [_value(value) if isinstance(value, str) else value for value in values]
+
+    from jaxrb.files import storage  # It loads NumPy, which `--help` should not wait for.
 
     with storage.reading(path, _MAX_FILE_BYTES) as file:
         try:

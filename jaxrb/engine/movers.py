@@ -12,14 +12,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrb.engine import counts
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.policies.protocol import Decision, State, by_action
 from jaxrb.sampling import alias, noise, take_lowest
-from jaxrb.sampling.lanes import array_module, histogram, lookup, stored, stored_lanewise
+from jaxrb.sampling.lanes import histogram, lookup, stored, stored_lanewise
 from jaxrb.sampling.selection import count_marked, running_count
 
 # This is a function from a state and random words to a decision and its outcome.
@@ -49,8 +49,8 @@ class Mover(abc.ABC):
         return alias.alias_table(transitions.reshape(len(transitions), -1, self.size))
 
     @abc.abstractmethod
-    def populate(self, first: Int[HostOrDevice, " C"], shuffle: Any) -> Any:
-        """Build the population that a policy's `init` receives. `shuffle()` orders the N arms at random."""
+    def populate(self, first: Int[HostOrDevice, " C"], key: PRNGKeyArray) -> Any:
+        """Build the population that a policy's `init` receives. The key orders any list of arms."""
 
     @abc.abstractmethod
     def ungrouped(self, population: Array) -> Array:
@@ -143,7 +143,7 @@ class CountMover(Mover):
 
     runs_axis = -1
 
-    def populate(self, first: Int[HostOrDevice, " C"], shuffle: Any) -> Any:
+    def populate(self, first: Int[HostOrDevice, " C"], key: PRNGKeyArray) -> Any:
         return first
 
     def ungrouped(self, population: Array) -> Array:
@@ -247,11 +247,13 @@ class ArmListMover(Mover):
     flat_costs: bool = False  # Whether an action is known to cost the same in every place.
     runs_axis = 0
 
-    def populate(self, first: Int[HostOrDevice, " C"], shuffle: Any) -> Any:
-        order = shuffle()
-        xp = array_module(first)
-        places = xp.searchsorted(xp.cumsum(first), order, side="right")
-        return xp.pad(places, (0, self.capacity - len(order)))
+    def populate(self, first: Int[HostOrDevice, " C"], key: PRNGKeyArray) -> Any:
+        ends = jnp.cumsum(first)
+        arm = jnp.arange(self.capacity)
+        is_present = arm < ends[-1]
+        places = jnp.where(is_present, jnp.searchsorted(ends, arm, side="right"), 0)
+        tickets = jnp.where(is_present, noise.bits(noise.words(key), arm), np.uint32(2**32 - 1))
+        return jax.lax.sort_key_val(tickets, places)[1]
 
     def ungrouped(self, population: Array) -> Array:
         return population

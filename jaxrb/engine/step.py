@@ -91,10 +91,10 @@ class Engine:
         return self.init(run, population if order is None else population[order])
 
     def start_from(
-        self, run: Run, counts: Int[Array, " C"], key: PRNGKeyArray, listed: int
+        self, run: Run, counts: Int[Array, " C"], key: PRNGKeyArray
     ) -> tuple[State, Int[Array, ""]]:
-        """Start from some counts. A per-arm policy gets its `listed` arms in an order drawn by the key."""
-        population = self.mover.populate(counts, lambda: jax.random.permutation(key, listed))
+        """Start from some counts. A per-arm policy gets its arms in an order that is drawn by the key."""
+        population = self.mover.populate(counts, key)
         state, faults = self.start(run, population.astype(int))
         return state, faults | fault_bits({Fault.NOT_CONSERVED: counts.sum() != run.quota.arms})
 

@@ -37,13 +37,12 @@ ByName = dict[str, PyTree]
 
 
 class Job(NamedTuple):
-    """What a compiled estimate depends on besides its arrays' shapes. `listed` is as in `start_from`."""
+    """What a compiled estimate depends on besides its arrays' shapes."""
 
     engine: Engine
     steps: int
     burn_in: int
     replications: int
-    listed: int
 
 
 class Given(NamedTuple):
@@ -190,7 +189,7 @@ def _follow(
         seed = noise.words(run_key)
         return (
             seed,
-            *job.engine.start_from(given.run.seeded(seed), counts, order_key, job.listed),
+            *job.engine.start_from(given.run.seeded(seed), counts, order_key),
             scores,
         )
 

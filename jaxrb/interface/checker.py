@@ -183,7 +183,7 @@ def _check_instance(
     with jax.enable_x64(float64):
         for law in (np.full(size, 1 / size), *np.eye(size)[[0, -1]]):
             first = mover.populate(
-                rng.multinomial(members, law).ravel(), lambda: rng.permutation(arms)
+                rng.multinomial(members, law).ravel(), jax.random.key(rng.integers(2**31))
             )
             seed = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
             _check_runs(trials[-1], run.seeded(seed), in_precision(first, float64), steps, rng)

@@ -128,7 +128,7 @@ def job_of(
     run = dataclasses.replace(run, decay=None)  # The estimator discounts the steps itself.
     start = start_at(spec.start, is_drawn(None, spec), spec.weights, ready.arms)
     given = jax.tree.map(jnp.asarray, Given(spec, run, start, key, _held(decay)))
-    return Job(Engine(ready.policy, ready.mover), *lengths, replications, ready.listed), given
+    return Job(Engine(ready.policy, ready.mover), *lengths, replications), given
 
 
 def _with_fixed_counting(spec: Spec) -> Spec:

@@ -234,12 +234,11 @@ def _params_of_array(policy: Policy, model: Model, array: HostOrDevice) -> PyTre
 
 
 class Ready(NamedTuple):
-    """A policy in the form that runs on one instance. `listed` is N for a per-arm policy, and else 0."""
+    """A policy in the form that runs on one instance."""
 
     policy: Policy
     mover: Mover
     arms: Integer
-    listed: int
     guarded: GuardedParams
 
 
@@ -270,23 +269,21 @@ def ready_to_run(
     if rank is None and spec.forbids:
         rank = np.arange(model.num_states)
     mover = mover_for(chosen, spec, count, rank is not None)
-    listed = count if count and chosen.per_arm else 0
     return Ready(
-        chosen, mover, count or jnp.asarray(arms, int), listed, GuardedParams(params, defined, rank)
+        chosen, mover, count or jnp.asarray(arms, int), GuardedParams(params, defined, rank)
     )
 
 
 def _run(
     engine: Engine,
     steps: int,
-    listed: int,
     run: Run,
     start: Start,
     key: PRNGKeyArray,
 ) -> Any:
     counts_key, order_key, run_key = noise.split(key, 3)
     run = run.seeded(noise.words(run_key))
-    state, faults = engine.start_from(run, first_counts(counts_key, start), order_key, listed)
+    state, faults = engine.start_from(run, first_counts(counts_key, start), order_key)
 
     def step(
         carry: tuple[State, PyTree, Context], _: None
@@ -304,7 +301,7 @@ def _run(
     return jax.lax.scan(step, carry, length=steps)[1]
 
 
-_run_compiled = jax.jit(_run, static_argnums=(0, 1, 2))
+_run_compiled = jax.jit(_run, static_argnums=(0, 1))
 
 
 def rollout(
@@ -365,15 +362,13 @@ def rollout(
         bandit.objective.most_steps(MAX_STEPS),
     )
     spec = spec_of(bandit)
-    chosen, mover, arms, listed, (params, defined, rank) = ready_to_run(
-        bandit, spec, policy, params, arms
-    )
+    chosen, mover, arms, (params, defined, rank) = ready_to_run(bandit, spec, policy, params, arms)
     asked = () if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
     engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
     run = assemble(countable(spec), arms, mover, params, rank, overrules=rank is not None)
     run, start = jax.tree.map(jnp.asarray, (run, start_of(initial, bandit, arms)))
     program = _run_compiled if is_frozen(chosen) else _run
-    reward, faults, records = program(engine, steps, listed, run, start, key)
+    reward, faults, records = program(engine, steps, run, start, key)
     if not is_traced(faults) and (wrong := np.flatnonzero(faults)).size:
         raise Fault(int(faults[wrong[0]])).error(chosen, f"at step {wrong[0]}", spec)
     sound = jnp.arange(steps) < jnp.where(faults > 0, jnp.arange(steps), steps).min()

@@ -164,3 +164,6 @@ class ArchivedProgram:
 
     def eval_shape(self, *arguments: PyTree) -> PyTree:
         return self._attempt(lambda program: program.eval_shape(*arguments))
+
+    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
+        return self._attempt(lambda program: program.lower(*arguments))

@@ -50,7 +50,9 @@ def _run_round(
         for runner, cells, settings in sorted(
             work, key=lambda job: -job[0].group.policy.traits.groups
         ):
-            compiling.submit(runner.launch, running, workers, cells, settings, report)
+            compiling.submit(
+                runner.launch, running, workers, len(work) == 1, cells, settings, report
+            )
         compiling.finish()
         running.finish()
 

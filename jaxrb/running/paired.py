@@ -20,8 +20,9 @@ from jaxrb.policies.protocol import Policy, PolicyUndefined
 from jaxrb.results.regret import RegretCurve
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress
+from jaxrb.running.populations import Runs
 from jaxrb.running.threads import ThreadPool, dispatch_threads
-from jaxrb.running.tiles import Runs, Tiles
+from jaxrb.running.tiles import Tiles
 from jaxrb.running.variants import tiles_of, variants_of
 from jaxrb.solvers.answers.views import AnyRelaxation
 

@@ -17,15 +17,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from jaxrb.engine.assembly import Run
+from jaxrb.engine.start import Start, first_counts
 from jaxrb.engine.step import Engine, Outcome
 from jaxrb.policies.protocol import Context, State, is_frozen
 from jaxrb.running import archive
 from jaxrb.sampling.lanes import expecting_lanes
-from jaxrb.sampling.noise import step_words
+from jaxrb.sampling.noise import as_key, branch, split, step_words
 
 # An accelerator waits for the host at every turn of a loop whose length is traced.
-_STEPS_BETWEEN_WAITS = 64
+_STEPS_BETWEEN_WAITS = 16
 _ARMS_WORTH_THREADS = 2**17
+_FIRST_POPULATION = 9  # This is the number of a random stream.
 
 
 # The tiles keep the cores busy already, so XLA need not split their kernels.
@@ -68,16 +70,28 @@ def _cpu_options(engine: Engine) -> dict[str, object]:
     return {name: value for name, value in _known_options().items() if name not in unwanted}
 
 
-def _start(engine: Engine, run: Run, population: Array) -> tuple[Any, Array]:
-    with expecting_lanes(len(population)):
-        state, faults = jax.vmap(engine.start)(run, population)
+def _start(engine: Engine, run: Run, first: Array | Start) -> tuple[Any, Array]:
+    """Start each run from its population or, if the host has not drawn that, from its `Start`."""
+
+    def draw_and_start(run: Run, start: Start) -> tuple[State, Array]:
+        counts_key, order_key = split(as_key(branch(run.seed, _FIRST_POPULATION)))
+        return engine.start_from(run, first_counts(counts_key, start), order_key)
+
+    with expecting_lanes(len(run.seed[0])):
+        if isinstance(first, Start):
+            state, faults = jax.vmap(draw_and_start)(run, first)
+        else:
+            state, faults = jax.vmap(engine.start)(run, first)
     return tuple(state), faults
 
 
 def _repeat(
     body: Callable[[Array, PyTree], PyTree], begin: Array, end: Array, carry: PyTree, blocks: bool
 ) -> PyTree:
-    """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the host."""
+    """Run a loop from `begin` to `end`; in `blocks` of fixed length, if that spares waits for the host.
+
+    The last block may pass the `end`. A second loop for the last steps would double the time to compile.
+    """
     if not blocks:
         return jax.lax.fori_loop(begin, end, body, carry)
 
@@ -85,9 +99,8 @@ def _repeat(
         first = begin + number * _STEPS_BETWEEN_WAITS
         return jax.lax.fori_loop(0, _STEPS_BETWEEN_WAITS, lambda k, c: body(first + k, c), carry)
 
-    whole = (end - begin) // _STEPS_BETWEEN_WAITS
-    carry = jax.lax.fori_loop(jnp.zeros_like(whole), whole, block, carry)
-    return jax.lax.fori_loop(begin + whole * _STEPS_BETWEEN_WAITS, end, body, carry)
+    count = -((begin - end) // _STEPS_BETWEEN_WAITS)
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, block, carry)
 
 
 def _advance(
@@ -112,14 +125,18 @@ def _advance(
     def body(time: Array, carry: tuple[State, Outcome, PyTree]) -> tuple[State, Outcome, PyTree]:
         # The words are carried, or every kernel would compute them again.
         state, total, pair = carry
-        state, new = step(run, state, pair, Context(time.astype(int)))
+        moved, new = step(run, state, pair, Context(time.astype(int)))
         slot = jnp.where(time % every == 0, (time - begin) // every, slots)
+        if blocks:  # A step past the end leaves no mark.
+            unchanged = (state, jax.tree.map(jnp.zeros_like, new), jnp.full_like(slot, slots))
+            if_in_time = functools.partial(jax.lax.select, time < end)
+            moved, new, slot = jax.tree.map(if_in_time, (moved, new, slot), unchanged)
         records = jax.tree.map(lambda kept, x: kept.at[slot].set(x), total.records, new.records)
         measured = jax.tree.map(jnp.add, total.measured, new.measured)
         total = Outcome(
             total.visits + new.visits.ravel(), total.faults | new.faults, records, measured
         )
-        return state, total, step_words(run.seed, time + 1)
+        return moved, total, step_words(run.seed, time + 1)
 
     pair = step_words(run.seed, begin)
     empty = jax.tree.map(
@@ -152,7 +169,8 @@ def _build(engine: Engine, slots: int, devices: tuple[jax.Device, ...]) -> Progr
     on_cpu = devices[0].platform == "cpu"
     jit = functools.partial(jax.jit, compiler_options=_cpu_options(engine) if on_cpu else None)
     start = functools.partial(_start, engine)
-    advance = functools.partial(_advance, engine, slots, not on_cpu)
+    in_blocks = not on_cpu and not engine.policy.traits.calls_host
+    advance = functools.partial(_advance, engine, slots, in_blocks)
     if len(devices) == 1:
         kept = [archive.ArchivedProgram(function, devices[0], jit) for function in (start, advance)]
         return Programs(kept[0], kept[1], devices[0])

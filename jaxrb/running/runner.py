@@ -12,8 +12,9 @@ from jaxrb.model.errors import OK
 from jaxrb.policies.protocol import PolicyUndefined
 from jaxrb.results.settings import Settings
 from jaxrb.results.sums import RewardSums
+from jaxrb.running.populations import Runs
 from jaxrb.running.threads import ThreadPool
-from jaxrb.running.tiles import Runs, Tiles
+from jaxrb.running.tiles import Tiles
 
 _CHUNK_SECONDS = 0.25
 # The device sums fractions over stretches of this fixed length. The clock chooses where chunks
@@ -38,6 +39,7 @@ class Runner:
         self,
         pool: ThreadPool,
         workers: int,
+        is_alone: bool,
         cells: np.ndarray,
         settings: Settings,
         report: Callable[[float], None],
@@ -48,7 +50,7 @@ class Runner:
         self.sums.clear(cells)
         self.sums.reserve_traces(self.tiles.needs.records)
         try:
-            width = self.tiles.best_width(total, workers)
+            width = self.tiles.best_width(total, workers, is_alone)
         except PolicyUndefined as reason:
             self.sums.status[*cells.T] = str(reason)
             return

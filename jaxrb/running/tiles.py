@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree, UInt32, UInt64
+from jaxtyping import Float, Int, PyTree, UInt64
 
 from jaxrb.engine.assembly import Run, assemble, in_precision
 from jaxrb.engine.audit import Fault
@@ -23,6 +23,7 @@ from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import Context, PolicyUndefined, State, observes
 from jaxrb.results.settings import Settings
 from jaxrb.running import tiling
+from jaxrb.running.populations import Runs, cell_seeds, first_counts, listed_arms, run_seeds
 from jaxrb.running.programs import Programs, programs
 
 # These count pairs of a place and an action, for a policy that calls the host. It gets threads only if
@@ -35,9 +36,6 @@ _RECORD_BYTES_IN_A_RUN = 2**22
 _JUMPS_IN_A_SPAN = 200
 _SPANS_IN_A_RUN = 200
 _SPAN_BASE = 8
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-Runs = Int[np.ndarray, "T 3"]  # Each run is an instance, a position in `arms` and a replication.
 
 
 def _bytes(tree: PyTree) -> int:
@@ -46,28 +44,6 @@ def _bytes(tree: PyTree) -> int:
 
 def _first_shape(leaf: HostOrDevice) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
-
-
-def _scrambled(x: UInt64[np.ndarray, " T"]) -> UInt64[np.ndarray, " T"]:
-    """Apply the finaliser of SplitMix64."""
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(multiplier)
-    return x
-
-
-def _seeds(settings: Settings, runs: Runs) -> UInt32[np.ndarray, "T 2"]:
-    """Derive each run's seed from the user's seed, N, the replication and any stream of its instance."""
-    instance, column, replication = runs.T
-    distinct, copies = np.unique(np.array(settings.arms)[column], return_inverse=True)
-    by_arms = [
-        np.random.SeedSequence(settings.seed, spawn_key=(n,)).generate_state(1, np.uint64)
-        for n in distinct.tolist()
-    ]
-    first = np.concatenate(by_arms)[copies]
-    if settings.streams is not None:
-        first = _scrambled(first + (settings.streams[instance] + np.uint64(1)) * _GOLDEN)
-    x = _scrambled(first + replication.astype(np.uint64) * _GOLDEN)
-    return np.stack([x >> np.uint64(32), x], 1).astype(np.uint32)
 
 
 def _span(spec: Spec, group: tiling.Group, settings: Settings) -> int:
@@ -155,29 +131,45 @@ class Tiles:
         start = start_at(self.law[instance], drawn, spec.weights[instance], arms)
         return in_precision(run, self.group.float64), start
 
-    def _population(self, seed: np.ndarray, start: Start) -> np.ndarray:
-        rng = np.random.default_rng(seed)
-        first = start.placed
-        if start.law is not None:
-            law = start.law / start.law.sum(-1, keepdims=True)
-            first = first + rng.multinomial(start.unplaced, law)
-        order = np.arange if self.group.policy.ignores_ids else rng.permutation
-        return self.group.mover.populate(first.ravel(), lambda: order(first.sum()))
+    def _populations(
+        self, seeds: UInt64[np.ndarray, " cells"], starts: Start, by_cell: list[np.ndarray]
+    ) -> Int[np.ndarray, "T _"]:
+        """Draw the first populations, given each cell's seed, start and replications."""
+        policy = self.group.policy
+        drawn: dict[tuple, np.ndarray] = {}  # Instances that share their noise often start alike.
+        populations = []
+        for cell, (seed, replications) in enumerate(zip(seeds.tolist(), by_cell, strict=True)):
+            start = Start(*(None if field is None else field[cell] for field in starts))
+            key = (seed, *(x.tobytes() for x in (replications, *start) if x is not None))
+            if key not in drawn:
+                drawn[key] = first_counts(seed, replications, start)
+                if policy.per_arm:
+                    arms = listed_arms(seed, replications, drawn[key], not policy.ignores_ids)
+                    padding = self.group.mover.capacity - arms.shape[1]
+                    drawn[key] = np.pad(arms, ((0, 0), (0, padding)))
+            populations.append(drawn[key])
+        return np.concatenate(populations)
 
-    def inputs(self, runs: Runs) -> tuple[Run, np.ndarray]:
-        """Build the arguments of `start` on the host."""
-        cells, copies = np.unique(runs[:, :2], axis=0, return_inverse=True)
-        run, start = jax.tree.map(
-            lambda leaf: leaf[copies], self._fixed(tuple(map(tuple, cells.tolist())))
-        )
-        seeds = _seeds(self.settings, runs)
-        if start.law is None and not self.group.policy.per_arm:  # There is nothing to draw.
-            populations = start.placed.reshape(len(runs), -1)
+    def inputs(self, runs: Runs, accelerator: jax.Device | None = None) -> tuple[Run, PyTree]:
+        """Build the arguments of `start`.
+
+        The host could not keep an `accelerator` busy. So that gets each cell's arrays once, copies them for
+        the runs, and draws their populations itself.
+        """
+        is_first = np.r_[True, (runs[1:, :2] != runs[:-1, :2]).any(1)]
+        cells = runs[is_first, :2]
+        copies = is_first.cumsum() - 1
+        run, starts = self._fixed(tuple(map(tuple, cells.tolist())))
+        seeds = cell_seeds(self.settings, cells)
+        if accelerator is None:
+            run = jax.tree.map(lambda leaf: leaf[copies], run)
+            by_cell = np.split(runs[:, 2], np.flatnonzero(is_first)[1:])
+            first = in_precision(self._populations(seeds, starts, by_cell), self.group.float64)
         else:
-            laws = [None] * len(runs) if start.law is None else start.law
-            starts = map(Start, start.members, start.placed, laws)
-            populations = np.stack(list(map(self._population, seeds, starts)))
-        return run.seeded(tuple(seeds.T)), in_precision(populations, self.group.float64)
+            arrays = (copies, run, in_precision(starts, self.group.float64))
+            copies_there, *shared = jax.device_put(arrays, accelerator)
+            run, first = jax.tree.map(lambda leaf: leaf[copies_there], shared)
+        return run.seeded(tuple(run_seeds(seeds[copies], runs[:, 2]))), first
 
     def _shapes_of_a_run(self) -> tuple[Run, State]:
         with jax.enable_x64(self.group.float64):
@@ -212,8 +204,8 @@ class Tiles:
     def programs(self) -> Programs:
         return programs(self.engine, self.needs.slots, self.settings.devices)
 
-    def best_width(self, runs: int, workers: int) -> int:
-        """Return how many of so many runs should advance together.
+    def best_width(self, runs: int, workers: int, is_alone: bool = True) -> int:
+        """Return how many of so many runs should advance together. Other programs may share the workers.
 
         Raises:
             PolicyUndefined: If a single run needs too much memory.
@@ -221,6 +213,8 @@ class Tiles:
         elements = self.needs.elements
         mover = self.group.mover
         in_lanes = mover.runs_axis == -1
+        if in_lanes and not is_alone and runs <= tiling.FEWEST_LANES:
+            workers = 1
         # The callback takes the runs one by one, in Python.
         if self.group.policy.traits.calls_host:
             elements = max(elements, mover.places * mover.choices)
@@ -232,15 +226,37 @@ class Tiles:
             in_lanes = False
         devices = self.settings.devices
         asked = self.settings.tile
-        return tiling.tile_width(
-            runs, elements, self.needs.memory, self.needs.indexed, in_lanes, workers, devices, asked
-        )
+
+        def width_for(run_bytes: int) -> int:
+            sizes = (elements, run_bytes, self.needs.indexed)
+            return tiling.tile_width(runs, *sizes, in_lanes, workers, devices, asked)
+
+        width = width_for(self.needs.memory)
+        if devices[0].platform == "cpu":
+            return width
+        # The estimate knows nothing of a policy's own work. A tile is meant to fill a quarter of the
+        # device, so a small excess is not worth compiling again.
+        compiled = self.compiled_bytes(width)
+        return width_for(compiled) if compiled > 2 * self.needs.memory else width
+
+    def compiled_bytes(self, width: int) -> int:
+        """Compile the program for tiles of a width, and return XLA's count of the bytes of one run."""
+        run, state = self.start(np.c_[self.group.cells[:1], [0]], width)
+        with jax.enable_x64(self.group.float64):
+            arguments = (run, state, self.earlier_sums(run), np.zeros(3, np.int32))
+            found = self.programs.advance.lower(*arguments).compile().memory_analysis()
+        if found is None:  # Not every back end reports it.
+            return self.needs.memory
+        total = found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
+        return total * len(self.settings.devices) // width
 
     def start(self, runs: Runs, width: int) -> tuple[Run, PyTree]:
         """Return a tile's inputs and first state. A short tile repeats its last run to fill the width."""
         padded = runs[np.minimum(np.arange(width), len(runs) - 1)]
+        device = self.settings.devices[0]
         with jax.enable_x64(self.group.float64):
-            run, population = jax.device_put(self.inputs(padded), self.programs.placement)
+            inputs = self.inputs(padded, None if device.platform == "cpu" else device)
+            run, population = jax.device_put(inputs, self.programs.placement)
             state, faults = self.programs.start(run, population)
         self._check(runs, np.asarray(faults)[: len(runs)], "in init")
         return run, state

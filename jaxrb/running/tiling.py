@@ -17,9 +17,11 @@ from jaxrb.policies.protocol import Policy, PolicyUndefined, is_same
 from jaxrb.running import archive
 
 _VECTOR = 8
+FEWEST_LANES = 32  # A narrower tile takes nearly as long.
 # A kernel should hold few enough numbers for a CPU's cache, and enough to fill an accelerator.
 _CPU_ELEMENTS = 2048
 _ACCELERATOR_ELEMENTS = 2**22
+_WIDTH_RATIO = 8
 _CPU_BYTES = 2**26
 _UNKNOWN_DEVICE_BYTES = 2**32
 _MAX_TILE_BYTES = 2**33
@@ -63,6 +65,20 @@ def group_cells(
     return groups
 
 
+def _round_width(runs: int, widest: int) -> int:
+    """Round up to one of a few widths, so that an accelerator seldom compiles for a new number of runs.
+
+    A tile far below the `widest` leaves the device partly idle, so padding it costs little.
+    """
+    quarter = max(widest // 4, 1)
+    if runs > quarter:
+        return quarter * math.ceil(runs / quarter)
+    width = quarter
+    while width // _WIDTH_RATIO >= max(runs, FEWEST_LANES):
+        width //= _WIDTH_RATIO
+    return width
+
+
 def tile_width(
     runs: int,
     elements: int,
@@ -82,7 +98,7 @@ def tile_width(
     if device.platform == "cpu":
         wanted = _CPU_ELEMENTS // max(elements, 1)
         memory = _CPU_BYTES
-        wanted = min(max(wanted, 32), 256) if in_lanes else wanted
+        wanted = min(max(wanted, FEWEST_LANES), 256) if in_lanes else wanted
     else:
         limit = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
         wanted = _ACCELERATOR_ELEMENTS // max(elements, 1)
@@ -98,6 +114,8 @@ def tile_width(
 
     # The tiles are made equal, with the same number for each worker.
     even = math.ceil(runs / (workers * math.ceil(runs / (workers * widest))))
+    if device.platform != "cpu":
+        even = min(_round_width(even, widest), widest)
     addressable = max(MAX_INDEX // indexed, 1)
     if addressable >= step:
         addressable -= addressable % step

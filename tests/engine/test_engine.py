@@ -68,9 +68,7 @@ def test_every_mover_serves_several_types_actions_and_budgets(name):
     @functools.partial(jax.vmap, in_axes=(None, 0))
     def two_steps(run, number):
         run = run.seeded((number, number))
-        state, _ = engine.start(
-            run, jnp.asarray(engine.mover.populate(FIRST, lambda: np.arange(12)))
-        )
+        state, _ = engine.start(run, jnp.asarray(engine.mover.populate(FIRST, jax.random.key(0))))
         state, first = engine.step(run, state, step_words(run.seed, 0), jaxrb.Context(0))
         return first.faults, engine.step(run, state, step_words(run.seed, 1), jaxrb.Context(1))[
             1

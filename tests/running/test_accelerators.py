@@ -1,6 +1,7 @@
 """What can be checked for a GPU or TPU without having one."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import re
@@ -116,6 +117,8 @@ def test_an_accelerators_blocks_of_steps_change_no_number():
         )
         for blocks in (False, True)
     )
+    for _, (_, _, records, _) in (plain, in_blocks):  # The last slot takes what is not to be kept.
+        records.update({name: kept[:, :-1] for name, kept in records.items()})
     jax.tree.map(np.testing.assert_array_equal, plain, in_blocks)
     assert plain[1][0].sum() == 8 * 147 * 100
 
@@ -139,6 +142,37 @@ def test_lowers_with_no_host_callback_and_no_rounded_product(name, arms, bandit)
         assert not re.search(HOST_TRAFFIC, module)
         products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
         assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", ["lp-index", "id"])
+def test_the_host_and_an_accelerator_draw_starts_of_the_same_law(name):
+    runner, *_ = tile(name, 30)
+    runs = np.c_[np.zeros((4000, 2), int), :4000]
+    for device in (None, jax.devices()[0]):
+        (population, _), faults = programs._start(runner.engine, *runner.inputs(runs, device))
+        counts = np.array([runner.group.mover.census(x, 30) for x in np.asarray(population)])
+        assert not faults.any() and (counts.sum(1) == 30).all()
+        np.testing.assert_allclose(counts.mean(0), 10, atol=0.15)
+        np.testing.assert_allclose(counts.var(0), 30 * 2 / 9, rtol=0.08)
+        if name == "id":  # Every ID is as likely as any other to begin in the first state.
+            np.testing.assert_allclose((population[:, :30] == 0).mean(0), 1 / 3, atol=0.03)
+
+
+def test_an_accelerators_tile_narrows_if_xla_counts_more_memory_than_was_estimated():
+    runner, *_ = tile("lp-index", 100)
+    assert 0.1 < runner.compiled_bytes(8) / runner.needs.memory < 2
+    device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**30})
+    runner.settings = dataclasses.replace(runner.settings, devices=[device])
+    for excess in (1, 10):
+        runner.compiled_bytes = lambda width, excess=excess: excess * runner.needs.memory
+        assert 2**27 < runner.best_width(10**7, 1) * excess * runner.needs.memory < 2**29
+
+
+def test_an_accelerator_has_few_widths():
+    device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**36})
+    counts = np.geomspace(2, 10**7, 300).astype(int).tolist()
+    widths = {tiling.tile_width(n, 10, 20_000, 100, True, 1, [device], None) for n in counts}
+    assert len(widths) <= 8
 
 
 def test_a_gpu_of_unknown_make_gets_a_program_for_either():
