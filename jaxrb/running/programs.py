@@ -36,8 +36,8 @@ _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 # The older emitters compile twice as fast, but gather slowly.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
-# LLVM's third level takes half as long again for a tenth at most; splitting its work gains nothing.
-_LEVEL = {"xla_backend_optimization_level": 2, "xla_cpu_parallel_codegen_split_count": 1}
+# LLVM's higher levels compile for longer and run no faster, and splitting its work gains nothing.
+_LEVEL = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
 # The library to which XLA hands large reductions takes ten times as long if the axis is short.
 _OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
@@ -140,18 +142,27 @@ def decrements(remainder: Int[Array, "steps ..."]) -> Int[Array, "steps ..."]:
     return remainder - jnp.pad(remainder[1:], widths)
 
 
+def _across_conditional(array: Array) -> Array:
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, array)
+
+
+# As a primitive of its own it costs next to nothing to trace, batch and differentiate.
+_STORED = Primitive("stored")
+_STORED.def_impl(lambda array: array)
+_STORED.def_abstract_eval(lambda array: array)
+batching.primitive_batchers[_STORED] = lambda arrays, axes: (_STORED.bind(*arrays), axes[0])
+ad.deflinear2(_STORED, lambda cotangent, _: [cotangent])
+mlir.register_lowering(_STORED, lambda _, array: [array])
+mlir.register_lowering(_STORED, mlir.lower_fun(_across_conditional, False), platform="cpu")
+
+
 def stored(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """Return `array` unchanged, but make XLA write it to memory rather than fuse it into its
-    consumers.
+    """Return `array` unchanged, but make XLA write it to memory and not fuse it into its consumers.
 
     Arithmetic fused with a gather or a concatenation is not vectorised on the CPU. Some XLA
     versions fuse across `optimization_barrier`, but none fuses across a conditional.
     """
-
-    def across_conditional(array: Array) -> Array:
-        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, array)
-
-    return jax.lax.platform_dependent(array, cpu=across_conditional, default=lambda x: x)
+    return _STORED.bind(jnp.asarray(array))
 
 
 stored_lanewise = lanewise(stored)
