@@ -41,7 +41,7 @@ def _bins(text: str | None) -> Any:
 @contextlib.contextmanager
 def _warnings_held_back() -> Iterator[list[warnings.WarningMessage]]:
     """Collect warnings, so that the evidence can come first. They are given at once if there is an error."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, progress_bar("Fitting"):
         try:
             yield caught
         except BaseException:

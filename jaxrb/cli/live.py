@@ -14,7 +14,7 @@ from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.learning import configured
 from jaxrb.cli.signals import stop_if_asked
-from jaxrb.cli.terminal import check_printable, show, show_json, tell
+from jaxrb.cli.terminal import check_printable, progress_bar, show, show_json, tell
 from jaxrb.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -223,16 +223,17 @@ def act(
             controller = jaxrb.Controller.load(memory, arms, chosen)
         else:
             controller = jaxrb.Controller(arms, chosen, seed)
-        controller.act(
-            roster.ids,
-            roster.states,
-            roster.types,
-            pulls=pulls,
-            taken=roster.taken,
-            features=roster.features,
-            ages=roster.ages,
-        )
-        rows = jaxrb.explain(controller)
+        with progress_bar("Deciding"):
+            controller.act(
+                roster.ids,
+                roster.states,
+                roster.types,
+                pulls=pulls,
+                taken=roster.taken,
+                features=roster.features,
+                ages=roster.ages,
+            )
+            rows = jaxrb.explain(controller)
         rows += [_excused_row(arms, rows[0], *entry) for entry in roster.excused]
         excused = {name for name, _, _ in roster.excused}
         controller.left = [name for name in controller.left if name not in excused]

@@ -169,18 +169,19 @@ def report(
         if issubclass(w.category, JaxrbWarning) and str(w.message) not in (evidence, mean_rewards)
     ]
 
-    analysis = jaxrb.analyze(model)
-    yours = max(counts)
-    name, reason = recommendation(model, analysis, comparison)
-    what_to_do = None
-    if name in comparison:
-        command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
-        what_to_do, harms = _advice(
-            model, analysis, comparison, name, chosen[name], command, settings
-        )
-        for harm in harms:
-            tell_warning(harm)
-        cautions += harms
+    with progress_bar("Writing the advice"):
+        analysis = jaxrb.analyze(model)
+        yours = max(counts)
+        name, reason = recommendation(model, analysis, comparison)
+        what_to_do = None
+        if name in comparison:
+            command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
+            what_to_do, harms = _advice(
+                model, analysis, comparison, name, chosen[name], command, settings
+            )
+            for harm in harms:
+                tell_warning(harm)
+            cautions += harms
     method = _method(model, comparison["random"].batch_means.shape[-2], settings, flags.initial)
     write_text(out, page(model, analysis, comparison, what_to_do, cautions, method))
     tell(f"Wrote {out}")

@@ -108,13 +108,13 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     ) as bar:
-        task = bar.add_task(description, total=1)
+        task = bar.add_task(description, total=None)  # It pulses until a fraction is known.
         logged = 0.0
 
         def update(fraction: float, work: str = description) -> None:
             nonlocal logged
             signals.stop_if_asked()
-            bar.update(task, completed=fraction, description=work)
+            bar.update(task, total=1, completed=fraction, description=work)
             elapsed = bar.tasks[0].elapsed or 0
             remaining = bar.tasks[0].time_remaining
             if not console.is_terminal and remaining and elapsed > logged + _LOG_SECONDS:

@@ -1,7 +1,9 @@
 """Measure how sure a fitted model is, by running its policy on draws from the posterior."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +17,17 @@ from jaxrb.model.errors import OK, warn
 from jaxrb.model.population import with_whole_arms
 from jaxrb.results.settings import Settings
 from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
+from jaxrb.running.threads import ThreadPool
 from jaxrb.running.variants import Belief
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.arms.indices import ranks
+from jaxrb.solvers.blas import one_blas_thread
 from jaxrb.solvers.lp import relax
 
 # Each draw is simulated for about so many arm-steps, within these limits on the steps.
 _ARM_STEPS = 200_000
 _STEPS = (400, 2500)
+BATCHES_AT_ONCE = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -114,7 +119,7 @@ def _worth_of_rows(
 
 
 def _outcomes(
-    estimate: Belief, draws: Model, settings: Settings, progress: Progress | None
+    estimate: Belief, draws: Model, progress: Progress | None, *, settings: Settings
 ) -> _Outcomes:
     """Run the estimate's rule and its own on each draw whose LP can be certified."""
     draws = with_whole_arms(draws, settings.arms[0])
@@ -137,6 +142,32 @@ def _outcomes(
     return _Outcomes(lp.value, planned, reward(None, 1) - planned, _priorities(lp.solution))
 
 
+def _side_by_side(
+    outcomes_of: Callable[[Model, Progress | None], _Outcomes],
+    draws: Sequence[Callable[[], Model]],
+    progress: Progress | None,
+) -> list[_Outcomes]:
+    """Assess some batches at once, since an LP uses only one core. They are drawn in order."""
+    done = np.zeros(len(draws))
+
+    def report(number: int, fraction: float) -> None:
+        if pool.stopped.is_set():
+            raise CancelledError
+        done[number] = fraction
+        if progress is not None:
+            progress(done.mean())
+
+    parts = []
+    with one_blas_thread(), ThreadPool(BATCHES_AT_ONCE) as pool:
+        for numbers in np.array_split(range(len(draws)), -(-len(draws) // BATCHES_AT_ONCE)):
+            begun = [
+                pool.submit(outcomes_of, draws[k](), functools.partial(report, k))
+                for k in numbers.tolist()
+            ]
+            parts += map(pool.result, begun)
+    return parts
+
+
 def assess(
     model: Model,
     draws: Sequence[Callable[[], Model]],
@@ -145,7 +176,7 @@ def assess(
     seed: Seed,
     progress: Progress | None,
 ) -> Assessment:
-    """Assess a fitted model on batches of draws, which are made one at a time to bound the memory.
+    """Assess a fitted model on batches of draws, which are made a few at a time to bound the memory.
 
     `spread` holds each row's Dirichlet strength, and the standard error of its reward.
     """
@@ -160,10 +191,9 @@ def assess(
     if lp.status[0] != OK:
         raise ArithmeticError(f"The fitted model cannot be assessed: {lp.status[0]}.")
     estimate = Belief(flattened(model), lp, np.zeros(1, int))
-    parts = [
-        _outcomes(estimate, draw(), settings, share_of_progress(progress, done, len(draws)))
-        for done, draw in enumerate(draws)
-    ]
+    parts = _side_by_side(
+        functools.partial(_outcomes, estimate, settings=settings), draws, progress
+    )
     bounds, rewards, regrets, orders = map(np.concatenate, zip(*parts, strict=True))
     if len(bounds) < 2:
         raise ArithmeticError("The fitted model cannot be assessed: too few draws could be solved.")

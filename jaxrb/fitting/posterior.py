@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxrb.files import storage
 from jaxrb.files.models import instances
-from jaxrb.fitting.assessment import Assessment, assess
+from jaxrb.fitting.assessment import BATCHES_AT_ONCE, Assessment, assess
 from jaxrb.fitting.features import FeatureEvidence
 from jaxrb.model.arguments import Seed
 from jaxrb.model.bandit import Bandit
@@ -183,11 +183,12 @@ class Fit(Displayed):
             work *= 31 if spec_of(self.model).has_types else 1
             draws = int(np.clip(200_000 // work, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = whole_number("draws", draws, 2, 10**5)
-        if not (at_once := MAX_ASSESSED_ENTRIES // self.counts.size):
+        if self.counts.size > MAX_ASSESSED_ENTRIES:
             raise InputError(
                 f"This model has {self.counts.size:,} probabilities, and one that is assessed may "
                 f"have {MAX_ASSESSED_ENTRIES:,}. Use fewer states or types."
             )
+        at_once = max(MAX_ASSESSED_ENTRIES // (BATCHES_AT_ONCE * self.counts.size), 1)
         rng = np.random.default_rng(seed_number(seed))
         parts = [
             functools.partial(self._draw, min(at_once, draws - first), rng)

@@ -1,7 +1,7 @@
 """The index policies, lp-index and whittle, which allocate each step's budget by scores that are fixed."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
@@ -38,13 +38,17 @@ class Ranked(Allocating):
     # The index is left out of comparisons, so that the index policies share one compiled program.
     index: "LPIndex | Whittle" = dataclasses.field(compare=False)
     traits: Traits = IN_A_FIXED_ORDER  # type: ignore[misc]
+    is_live: bool = False  # Whether it decides for real arms.
 
     @property
     def name(self) -> str:
         return self.index.name
 
+    def for_size(self, arms: int, states: int, real: bool = False) -> Self:
+        return dataclasses.replace(super().for_size(arms, states, real), is_live=real)
+
     def prepare_batch(self, bandit: Model, lp: Any) -> tuple[Ranking, Statuses]:
-        return self.index.rank(spec_of(bandit), lp)
+        return self.index.rank(spec_of(bandit), lp, self.is_live)
 
     def step(
         self, params: Ranking, state: State, budget: Budget, key: PRNGKeyArray
@@ -68,8 +72,11 @@ class LPIndex(Policy):
             policy, traits=policy.traits._replace(maximises_gains=may_fall_short)
         )
 
-    def rank(self, spec: Spec, lp: AnyRelaxation) -> tuple[Ranking, Statuses]:
-        return ranking_of(spec, scores_of_solution(lp.solution)), lp.status
+    def rank(self, spec: Spec, lp: AnyRelaxation, is_live: bool) -> tuple[Ranking, Statuses]:
+        solution = lp.solution
+        if is_live and not spec.objective.horizon:  # Every day is then the plan's first step.
+            solution = solution.at_steps([0])
+        return ranking_of(spec, scores_of_solution(solution)), lp.status
 
 
 class ByWhittle(NamedTuple):
@@ -97,7 +104,7 @@ class Whittle(Policy):
         traits = IN_A_FIXED_ORDER if _has_one_order(spec_of(model)) else Allocating.traits
         return Ranked(self, traits).for_model(model)
 
-    def rank(self, spec: Spec, lp: object) -> tuple[Ranking, Statuses]:
+    def rank(self, spec: Spec, lp: object, is_live: bool) -> tuple[Ranking, Statuses]:
         index, by_type = whittle_indices(spec)
         status = all_defined(spec)
         for i, t in np.argwhere(by_type != INDEXABLE)[::-1]:
