@@ -4,7 +4,7 @@ import functools
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
 # NumPy gives a scalar where a batch has no axes. Such a scalar acts as an array, so only the run-
 # time type checks need to know of it.
@@ -25,3 +25,8 @@ def over_actions(combine: np.ufunc, array: np.ndarray) -> np.ndarray:
     if not 1 < array.shape[-1] <= 4:
         return combine.reduce(array, -1)
     return functools.reduce(combine, np.moveaxis(array, -1, 0))
+
+
+def all_in(state: int, states: int) -> Float[np.ndarray, " S"]:
+    """Return the distribution that has all its mass in one of so many states."""
+    return 1.0 * (np.arange(states) == state)

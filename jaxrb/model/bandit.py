@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model import continuous, limits, toolbox, validation
+from jaxrb.model import continuous, limits, sparse, toolbox, validation
 from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.arrays import Host, HostOrDevice
 from jaxrb.model.base import Model
@@ -21,6 +21,32 @@ from jaxrb.model.spec import Padding
 from jaxrb.model.validation import is_traced
 
 BUDGETS = ("exact", "at-most")
+
+
+def _checked_dense(
+    moves: Any, are_rates: bool, rewards: Any, names: validation.Names, traced: bool
+) -> tuple[Any, Any, Any]:
+    """Return the transitions, the rates or None, and the rewards."""
+    rates = None
+    if are_rates:
+        rates = continuous.off_diagonal(moves) if traced else continuous.checked(moves, names)
+        moves = continuous.uniformised(rates)
+    if not traced:
+        moves, rewards = validation.checked_arms(moves, rewards, names)
+    return moves, rates, rewards
+
+
+def _checked_sparse(
+    moves: sparse.SparseMoves, are_rates: bool, rewards: Any, names: validation.Names, traced: bool
+) -> tuple[sparse.SparseMoves, sparse.SparseMoves | None, Any]:
+    is_forbidden = np.zeros(moves.shape[:2], bool)
+    if not traced:
+        rewards = validation.checked_rewards(rewards, names)
+        is_forbidden = rewards == -np.inf
+    if not are_rates:
+        return sparse.checked_transitions(moves, is_forbidden, names), None, rewards
+    rates = sparse.checked_rates(moves, names)
+    return continuous.uniformised_sparse(rates), rates, rewards
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,7 +65,8 @@ class Bandit(Model):
 
     Args:
         transitions: P[state, action, next state], of shape (S, 2, S). It may also be a scipy sparse
-            array, or a sparse matrix for each action.
+            array, or a sparse matrix for each action. With more than 1,000 states it must be one of
+            those, and the model stays sparse: `transitions.matrices` then has each action's matrix.
         rewards: r[state, action], of shape (S, 2). A reward of -inf forbids that action in that state.
         alpha: The fraction of the arms to pull, strictly between 0 and 1. With a horizon it may be
             a list with a number from 0 to 1 for each step.
@@ -108,10 +135,13 @@ class Bandit(Model):
         horizon = objective.horizon
         discount = objective.discount
         kind = "transitions" if rates is None else "rates"
-        moves, rewards = map(limits.dense, (transitions if rates is None else rates, rewards))
+        moves = sparse.as_moves(kind, transitions if rates is None else rates)
+        is_dense = not isinstance(moves, sparse.SparseMoves)
+        rewards = limits.dense(rewards)
         if traced := is_traced((moves, rewards, alpha, initial, terminal)):
-            moves, rewards, alpha = map(jnp.asarray, (moves, rewards, alpha))
-        validation.check_shapes(moves, rewards, kind)
+            rewards, alpha = map(jnp.asarray, (rewards, alpha))
+            moves = jnp.asarray(moves) if is_dense else moves
+        validation.check_shapes(moves, rewards, kind, is_dense)
         *batch, count, _ = np.shape(rewards)
         states = validation.labels("states", states, count)
         actions = validation.labels("actions", actions, 2)
@@ -119,11 +149,9 @@ class Bandit(Model):
         alpha = validation.scheduled("alpha", alpha, tuple(batch), horizon, ())
         initial = validation.initial_shares(initial, (*batch, count), names)
 
-        if rates is not None:
-            rates = continuous.off_diagonal(moves) if traced else continuous.checked(moves, names)
-            moves = continuous.uniformised(rates)
+        check = _checked_dense if is_dense else _checked_sparse
+        moves, rates, rewards = check(moves, rates is not None, rewards, names, traced)
         if not traced:
-            moves, rewards = validation.checked_arms(moves, rewards, names)
             validation.check_alpha(alpha, alpha.ndim > len(batch))
         self._keep(
             transitions=moves,
@@ -173,7 +201,15 @@ class Bandit(Model):
         Returns:
             The checked model.
         """
-        P0, P1, r0, r1 = map(limits.dense, (P0, P1, r0, r1))
+        r0, r1 = map(limits.dense, (r0, r1))
+        if limits.stays_sparse([P0, P1]):
+            if (shapes := (np.shape(r0), np.shape(r1))) != (np.shape(P0)[:1],) * 2:
+                raise InputError(
+                    f"r0 and r1 must have one number for each state, not the shapes {shapes}."
+                )
+            matrices: Any = [P0, P1]
+            return cls(matrices, np.stack([r0, r1], -1), alpha, budget, **labels)
+        P0, P1 = map(limits.dense, (P0, P1))
         xp: Any = jnp if is_traced((P0, P1, r0, r1)) else np
         shape = validation.shape_of("P0", P0)
         if len(shape) < 2 or shape[-1] != shape[-2]:

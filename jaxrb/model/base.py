@@ -16,8 +16,10 @@ from jaxrb.model.errors import InputError
 from jaxrb.model.fields import FIELD_BY_NAME, Role, field_names
 from jaxrb.model.grid import Grid
 from jaxrb.model.kernel import Kernel
-from jaxrb.model.notes import NO_NOTES, Notes
+from jaxrb.model.notes import NO_NOTES, CutOff, Notes
 from jaxrb.model.objective import Objective
+from jaxrb.model.sparse import SparseMoves
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Padding, Spec, evenly_over, real_states
 from jaxrb.model.validation import frozen, is_traced, numbers
 from jaxrb.sampling.lanes import array_module
@@ -41,6 +43,8 @@ class _Provenance:
         """Return the fields that still hold for these transitions, which may be in single precision."""
         if not self.fields or transitions is self.transitions:
             return self.fields
+        if isinstance(transitions, SparseMoves):
+            return self.fields if transitions == self.transitions else {}
         if not isinstance(transitions, np.ndarray | jax.Array) or is_traced(transitions):
             return {}
         if is_traced(self.transitions) or transitions.shape != np.shape(self.transitions):
@@ -151,6 +155,13 @@ class Model:
         """
         return self._notes.beliefs.error if self._notes.beliefs else None
 
+    @property
+    def cut_off(self) -> CutOff | None:
+        """For a countable model from `explore`, the `states` kept, the `mass_at_edge`, the bound's
+        `last_change`, and whether it `has_settled`. They hold for the model as it was explored.
+        """
+        return self._notes.cut_off
+
     def replace(self, **changes: object) -> Self:
         """Copy the model with some fields changed, as in `bandit.replace(alpha=0.2)`.
 
@@ -211,6 +222,7 @@ class Model:
         named = [repr(self.name)] if self.name else []
         timed = [f"{k}={vars(self)[k]}" for k in ("horizon", "discount") if vars(self)[k]]
         timed += ["rates"] if self.rates is not None else []
+        timed += ["sparse"] if isinstance(self.transitions, SparseMoves) else []
         return f"{type(self).__name__}({', '.join([*named, *parts, *timed])})"
 
     def tree_flatten(self) -> tuple[tuple[object, ...], tuple[object, ...]]:
@@ -248,7 +260,7 @@ def spec_of(model: Model) -> Spec:
     if (spec := _SPECS.get(model)) is not None:
         return spec
     spec = _described_in_full(model)
-    arrays = (x for x in fields_of(model, Role.ARRAY).values() if x is not None)
+    arrays = jax.tree.leaves(model)
     if all(isinstance(array, np.ndarray) and not array.flags.writeable for array in arrays):
         _SPECS[model] = spec
     return spec
@@ -261,13 +273,18 @@ def _described_in_full(model: Model) -> Spec:
     def by_place(array: HostOrDevice, shape: tuple[int, ...]) -> HostOrDevice:
         return None if array is None else array.reshape(shape)
 
-    moves = (*cells, model.num_states)
+    kernel: Kernel | SparseKernel
+    if isinstance(model.transitions, SparseMoves):
+        kernel = SparseKernel.of(model.transitions, model.rates, batch)
+    else:
+        moves = (*cells, model.num_states)
+        kernel = Kernel(by_place(model.transitions, moves), by_place(model.rates, moves))
     weights, padding = model._types()
     start = by_place(model.initial, (*batch, model.num_types, model.num_states))
     if start is None:
         start = evenly_over(real_states(padding, model.num_types, model.num_states), batch)
     return Spec(
-        kernel=Kernel(by_place(model.transitions, moves), by_place(model.rates, moves)),
+        kernel=kernel,
         rewards=by_place(model.rewards, cells),
         budgets=model._budgets(),
         weights=weights,

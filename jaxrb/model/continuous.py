@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxrb.model import validation
 from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.sparse import SparseMoves
 from jaxrb.sampling.lanes import array_module
 
 
@@ -27,8 +28,12 @@ def tick_rate(
     its number of `batch_axes` must be given.
     """
     own_axes = range(rates.ndim - 3 if batch_axes is None else batch_axes, rates.ndim - 1)
-    xp = array_module(rates)
-    fastest = rates.sum(-1).max(tuple(own_axes))
+    return clock_for(rates.sum(-1).max(tuple(own_axes)))
+
+
+def clock_for(fastest: Float[HostOrDevice, "*B"]) -> Float[HostOrDevice, "*B"]:
+    """Return the `tick_rate`, given the highest rate at which an arm leaves a state."""
+    xp = array_module(fastest)
     return xp.ldexp(xp.ones_like(fastest), xp.frexp(fastest)[1] + 1)
 
 
@@ -39,6 +44,11 @@ def uniformised(
     clock = tick_rate(rates, batch_axes)
     moves = rates / clock.reshape(*clock.shape, *(1,) * (rates.ndim - clock.ndim))
     return array_module(rates).where(_diagonal(rates), 1 - moves.sum(-1, keepdims=True), moves)
+
+
+def uniformised_sparse(rates: SparseMoves) -> SparseMoves:
+    moves = SparseMoves(rates.rows / float(clock_for(rates.sums.max())))
+    return moves.with_staying(1 - moves.sums)
 
 
 def checked(given: object, names: validation.Names) -> Float[np.ndarray, "*B S A S"]:

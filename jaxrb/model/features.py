@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxrb.model.errors import InputError, known_name
+from jaxrb.model.sparse import NEEDS_DENSE
 from jaxrb.model.spec import Spec
 
 
@@ -28,6 +29,7 @@ FEATURES = {
     "rates": Condition(
         lambda spec: spec.objective.is_continuous, "discrete time, and the model has rates"
     ),
+    "sparse": Condition(lambda spec: spec.kernel.is_sparse, NEEDS_DENSE.removeprefix("needs ")),
 }
 # These are what code may further ask of a model whose features it serves.
 NEEDS = {

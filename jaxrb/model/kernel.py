@@ -1,17 +1,43 @@
 """`Kernel`: how the arms move, behind the few operations that solvers and simulators need."""
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxrb.model import continuous
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import Record, pytree
 from jaxrb.sampling.lanes import array_module, contract
+
+
+class Outcomes(NamedTuple):
+    """The entries of a flat batch's transitions, cell by cell.
+
+    Attributes:
+        widths: The number of entries of each cell.
+        chances: The chance of each entry.
+        surprises: The value of its next state, less the mean of that over its cell.
+    """
+
+    widths: Int[np.ndarray, " cells"] | int
+    chances: Float[np.ndarray, "B E"]
+    surprises: Float[np.ndarray, "B E"]
+
+    def weighted_by(self, visits: Float[np.ndarray, "B C A"]) -> Float[np.ndarray, "B E"]:
+        """Return how often each entry is to be expected, given the visits to each cell."""
+        return self.chances * visits.reshape(len(visits), -1).repeat(self.widths, 1)
+
+
+class Exits(NamedTuple):
+    """The moves from one place to another, as lists. The places of a flat batch are numbered in turn."""
+
+    cell: Int[np.ndarray, " E"]
+    target: Int[np.ndarray, " E"]
+    chance: Float[np.ndarray, " E"]
 
 
 @pytree
@@ -29,6 +55,7 @@ class Kernel(Record):
 
     dense: Float[HostOrDevice, "*B C A S"]
     rates: Float[HostOrDevice, "*B C A S"] | None = None
+    is_sparse: ClassVar[bool] = False
 
     def _split_types(
         self, array: Float[HostOrDevice, "*B C A S"]
@@ -45,6 +72,17 @@ class Kernel(Record):
     def rows(self) -> Float[HostOrDevice, "*B C A S"]:
         """What a simulation draws from: the chances or, in continuous time, the rates."""
         return self.dense if self.rates is None else self.rates
+
+    @property
+    def size(self) -> int:
+        """The number of chances that are stored, for the whole batch."""
+        return self.dense.size
+
+    @property
+    def conditions(self) -> list[Bool[HostOrDevice, "..."]]:
+        """What holds of valid moves, on the batch's axes and others. Rows may have any positive sum."""
+        sums = self.dense.sum(-1)
+        return [self.rows >= 0, (sums > 0) & (sums < np.inf)]
 
     @property
     def nonzeros(self) -> int:
@@ -101,6 +139,29 @@ class Kernel(Record):
         cell, state = np.nonzero(rows)
         next_place = cell // (choices * size) * size + state
         return scipy.sparse.csr_array((rows[cell, state], (next_place, cell)), (places, len(rows)))
+
+    def exits(self) -> Exits:
+        size, choices = self.by_arm.shape[1:3]
+        between_states = self.by_arm * (1 - np.eye(size)[:, None])
+        cell, state = np.divmod(np.flatnonzero(between_states), size)
+        return Exits(
+            cell, cell // (choices * size) * size + state, between_states[between_states > 0]
+        )
+
+    def outcomes(self, values: Float[np.ndarray, "B C"]) -> Outcomes:
+        count, _, choices, size = self.dense.shape
+        rows = self.dense.reshape(count, -1, size * choices, size)
+        by_type = values.reshape(count, -1, 1, size)
+        surprises = by_type - (rows * by_type).sum(-1, keepdims=True)
+        return Outcomes(size, rows.reshape(count, -1), surprises.reshape(count, -1))
+
+    def types_apart(self) -> Self:
+        """Make each type of a flat batch an instance of its own."""
+        return self._map(lambda array: array.reshape(-1, array.shape[-1], *array.shape[-2:]))
+
+    def restarting(self, rates: Float[np.ndarray, "B T S"]) -> Self:
+        """In continuous time, add these rates of a jump to each state of the type, from anywhere."""
+        return self.with_rates(self.rows + rates.repeat(rates.shape[-1], 1)[:, :, None])
 
     def with_rates(self, rates: Float[HostOrDevice, "*B C A S"]) -> Self:
         """Return the kernel of these rates, whose diagonal is ignored."""

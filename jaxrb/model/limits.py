@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxrb.model.errors import InputError
 
-MAX_STATES = 1000
+MAX_STATES = 1000  # This limits a dense model. A `Bandit` with more states is sparse.
+MAX_MOVES = 20_000_000  # These are the non-zero entries of a sparse model.
 MAX_ACTIONS = 64
 MAX_BUDGETS = 32
 MAX_ENTRIES = 250_000_000
@@ -17,12 +18,30 @@ REFUSED_ROW_ERROR = 1e-3 + 1e-12
 def check_size(instances: int, states: int, actions: int = 2) -> None:
     """Refuse a model past the limits, before anything is allocated for it."""
     if states > MAX_STATES:
-        raise InputError(f"{states:,} states is more than the limit of {MAX_STATES:,}.")
+        raise InputError(
+            f"{states:,} states is more than the limit of {MAX_STATES:,} for dense transitions. A "
+            "single Bandit may have more, if it is given a scipy sparse matrix for each action."
+        )
     if instances * actions * states**2 > MAX_ENTRIES:
         raise InputError(
             f"{instances:,} instances or types of {states} states hold more than the limit of "
             f"{MAX_ENTRIES:,} probabilities. jaxrb.run_sweep takes instances in parts."
         )
+
+
+def check_moves(count: int) -> None:
+    """Refuse a sparse model with too many non-zero entries, before anything is allocated for it."""
+    if count > MAX_MOVES:
+        raise InputError(
+            f"The model has at least {count:,} non-zero transitions, and the limit is {MAX_MOVES:,}."
+        )
+
+
+def stays_sparse(value: Any) -> bool:
+    """Say whether a value is or lists scipy sparse matrices that are too large to be made dense."""
+    items = value if isinstance(value, list | tuple) else [value]
+    shapes = (item.shape for item in items if hasattr(item, "toarray"))
+    return any(shape[0] == shape[-1] > MAX_STATES for shape in shapes)
 
 
 def dense(value: Any) -> Any:
@@ -35,7 +54,10 @@ def dense(value: Any) -> Any:
         return np.stack(matrices, int(by_action))
     if not hasattr(value, "toarray"):
         return value
-    check_size(math.prod(value.shape[:-3]), max(value.shape[-3:]))
+    if value.ndim > 2 or min(value.shape) > 2:  # Rewards for many states are not large.
+        check_size(math.prod(value.shape[:-3]), max(value.shape[-3:]))
+    else:
+        check_moves(math.prod(value.shape))
     return value.toarray()
 
 

@@ -135,6 +135,22 @@ class Beliefs(NamedTuple):
     doubt: str | None
 
 
+class CutOff(NamedTuple):
+    """Where `explore` ended a countable state space.
+
+    Attributes:
+        states: The number of states that were kept.
+        mass_at_edge: The share of the LP's arms, over time, that takes an action which may lead beyond them.
+        last_change: How much the bound changed when the states were last doubled.
+        has_settled: Whether the bound had stopped changing, with next to no arms at the edge.
+    """
+
+    states: int
+    mass_at_edge: float
+    last_change: float
+    has_settled: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Notes:
     """The notes. A model that was not fitted has these defaults.
@@ -157,6 +173,7 @@ class Notes:
         events: The titles of the columns that mark an arm's entry to a final state.
         counts_back: Whether the log's periods are numbered backward from the present.
         longest_wait: With uneven visits, the periods without a row after which an arm has left.
+        cut_off: For a countable model, where its states end.
     """
 
     effect: Effect | None = None
@@ -176,12 +193,13 @@ class Notes:
     events: tuple[str, ...] = ()
     counts_back: bool = False
     longest_wait: float | None = None
+    cut_off: CutOff | None = None
 
     @property
     def format_version(self) -> int:
         """The first version of a model's file that can hold these notes."""
         newer = (self.mean_rewards, self.codes, self.events, self.counts_back, self.longest_wait)
-        return 4 if any(newer) else 3
+        return 4 if any(newer) or self.cut_off else 3
 
     def as_text(self, meanings: dict[str, object]) -> str:
         """Write the notes and some meanings as JSON without spaces, which a spreadsheet's cell keeps."""
@@ -239,6 +257,7 @@ _READERS: dict[str, Any] = {
     "mean_rewards": lambda x: MeanRewards(float(x[0]), float(x[1]), bool(x[2])),
     "codes": lambda x: tuple((str(value), str(label)) for value, label in x),
     "longest_wait": float,
+    "cut_off": lambda x: CutOff(int(x[0]), float(x[1]), float(x[2]), bool(x[3])),
     "events": lambda x: tuple(map(str, x)),
     **dict.fromkeys(("has_gaps", "is_hidden", "counts_back"), bool),
 }

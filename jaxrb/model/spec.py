@@ -11,7 +11,7 @@ import functools
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
@@ -19,6 +19,7 @@ from jaxrb.model.kernel import Kernel
 from jaxrb.model.labels import Labels
 from jaxrb.model.objective import Objective
 from jaxrb.model.records import STATIC, Record, pytree
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.validation import is_traced
 from jaxrb.sampling.lanes import array_module
 
@@ -59,7 +60,7 @@ class Spec(Record):
             `resources`, which label the budgets.
     """
 
-    kernel: Kernel
+    kernel: Kernel | SparseKernel
     rewards: Float[HostOrDevice, "*B C A"]
     budgets: Budgets
     weights: Float[HostOrDevice, "*B T"]
@@ -200,9 +201,11 @@ class Spec(Record):
         Rows of transitions and shares may have any positive sum, since they are rescaled.
         """
         budgets = self.budgets
-        sums = self.kernel.dense.sum(-1)
-        conditions = [self.kernel.rows >= 0, (sums > 0) & (sums < np.inf)]
-        conditions += [self.rewards < np.inf, (self.rewards > -np.inf).any(-1)]
+        conditions = [
+            *self.kernel.conditions,
+            self.rewards < np.inf,
+            (self.rewards > -np.inf).any(-1),
+        ]
         if self.terminal is not None:
             conditions.append(abs(self.terminal) < np.inf)
         if not budgets.counts_pulls:
@@ -258,6 +261,17 @@ class Spec(Record):
             padding=(),
         )
 
+    def among(self, states: Int[np.ndarray, " kept"]) -> Self:
+        """Keep some states of one sparse instance. An arm that would leave them stays where it is."""
+        assert isinstance(self.kernel, SparseKernel)
+        return self.unlabelled().replace(
+            kernel=self.kernel.among(states),
+            rewards=self.rewards[states],
+            budgets=dataclasses.replace(self.budgets, costs=self.budgets.costs[states]),
+            start=self.start[:, states],
+            terminal=None if self.terminal is None else self.terminal[states],
+        )
+
     def types_apart(self) -> Self:
         """Make each type of a flat batch an instance of its own, with the whole of its fleet's budgets."""
         types = self.num_types
@@ -267,10 +281,7 @@ class Spec(Record):
 
         amounts = self.budgets.amounts.repeat(types, 0)
         return self.unlabelled().replace(
-            kernel=Kernel(
-                apart(self.kernel.dense),
-                None if self.kernel.rates is None else apart(self.kernel.rates),
-            ),
+            kernel=self.kernel.types_apart(),
             rewards=apart(self.rewards),
             budgets=dataclasses.replace(
                 self.budgets, costs=apart(self.budgets.costs), amounts=amounts

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.errors import InputError
-from jaxrb.model.limits import REFUSED_ROW_ERROR, check_size, dense
+from jaxrb.model.limits import REFUSED_ROW_ERROR, check_size, dense, stays_sparse
 
 # The axes that hold the state, the action and the next state.
 _LAYOUTS = {"(A, S, S)": (1, 0, 2), "(S, S, A)": (0, 2, 1), "(S, A, S)": (0, 1, 2)}
@@ -54,10 +54,23 @@ def _layout_of(P: Float[np.ndarray, "..."], listed: bool) -> str:
     return next(iter(readings))
 
 
-def from_toolbox(
-    P: Numbers, R: Numbers
-) -> tuple[Float[np.ndarray, "S A S"], Float[np.ndarray, "S A"]]:
+def _sparse_rewards(P: Any, R: Any) -> Float[np.ndarray, "..."]:
+    """Return the rewards by state and action, beside a large sparse matrix for each action."""
+    R = list(R.ravel()) if isinstance(R, np.ndarray) and R.dtype.kind == "O" else R
+    if stays_sparse(R):
+        return np.column_stack([np.ravel(x.multiply(y).sum(1)) for x, y in zip(P, R, strict=False)])
+    R = np.squeeze(R.toarray() if hasattr(R, "toarray") else _array("R", R)[0])
+    if R.ndim == 1:
+        return np.column_stack([R, R])
+    return R.T if len(R) == 2 else R
+
+
+def from_toolbox(P: Numbers, R: Numbers) -> tuple[Any, Float[np.ndarray, "..."]]:
     """Return the transitions and the rewards. `R` is by state, by state and action, or by move."""
+    if isinstance(P, np.ndarray) and P.dtype.kind == "O":
+        P = list(P.ravel())
+    if stays_sparse(P):
+        return P, _sparse_rewards(P, R)
     (P, listed) = _array("P", P)
     (R, rewards_listed) = _array("R", R)
     layout = _layout_of(P, listed)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxrb.model.arguments import Numbers
-from jaxrb.model.arrays import Host, HostOrDevice
+from jaxrb.model.arrays import Host, HostOrDevice, all_in
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.limits import REFUSED_ROW_ERROR, check_size
 from jaxrb.sampling.lanes import array_module
@@ -84,7 +84,9 @@ def shape_of(name: str, value: Any) -> tuple[int, ...]:
         raise InputError(f"{name} is ragged: its rows differ in length.") from None
 
 
-def check_shapes(moves: Numbers, rewards: Numbers, name: str = "transitions") -> None:
+def check_shapes(
+    moves: Numbers, rewards: Numbers, name: str = "transitions", is_dense: bool = True
+) -> None:
     shape = shape_of(name, moves)
     if len(shape) < 3 or shape[-2] != 2 or shape[-3] != shape[-1]:
         hint = ""
@@ -104,7 +106,8 @@ def check_shapes(moves: Numbers, rewards: Numbers, name: str = "transitions") ->
     states = shape[-1]
     if 0 in shape:
         raise InputError(f"{name} is empty: its shape is {shape}.")
-    check_size(math.prod(batch), states)
+    if is_dense:
+        check_size(math.prod(batch), states)
     found = shape_of("rewards", rewards)
     if found != shape[:-1]:
         hint = " Transpose its last two axes." if found == (*batch, 2, states) else ""
@@ -207,9 +210,9 @@ def initial_shares(initial: Numbers | None, shape: tuple[int, ...], names: Names
         return None
     if isinstance(initial, str):
         states = names.states or tuple(map(str, range(shape[-1])))
-        initial = np.eye(shape[-1])[states.index(known_name(initial, states, "initial state"))]
+        initial = all_in(states.index(known_name(initial, states, "initial state")), shape[-1])
     elif isinstance(initial, int | np.integer):
-        initial = np.eye(shape[-1])[whole_number("the initial state", initial, 0, shape[-1] - 1)]
+        initial = all_in(whole_number("the initial state", initial, 0, shape[-1] - 1), shape[-1])
     shares = spread("initial", numbers("initial", initial), shape)
     if not isinstance(shares, np.ndarray):
         return shares
@@ -243,29 +246,18 @@ def check_alpha(alpha: Float[Host, "..."], by_step: bool) -> None:
         require("alpha", alpha, (alpha > 0) & (alpha < 1), "strictly between 0 and 1")
 
 
-def checked_arms(
-    transitions: object, rewards: object, names: Names
-) -> tuple[Float[np.ndarray, "*B S A S"], Float[np.ndarray, "*B S A"]]:
-    """Check transitions and rewards of the right shapes, and return copies whose rows sum to 1."""
-    transitions = as_floats("transitions", transitions)
-    rewards = as_floats("rewards", rewards)
-    require("transitions", transitions, np.isfinite(transitions), "a probability", names, 1)
-    require("transitions", transitions, transitions >= 0, "at least 0", names, 1)
+def checked_rewards(given: object, names: Names) -> Float[np.ndarray, "*B S A"]:
+    rewards = as_floats("rewards", given)
     forbidden = rewards == -np.inf
     rule = "below 1e100 in size, or -inf to forbid the action"
     require("rewards", rewards, forbidden | (np.abs(rewards) < 1e100), rule, names)
-    require(
-        "rewards",
-        rewards,
-        ~forbidden.all(-1, keepdims=True) | ~forbidden,
-        "finite for one action",
-        names,
-    )
+    has_a_way = ~forbidden.all(-1, keepdims=True) | ~forbidden
+    require("rewards", rewards, has_a_way, "finite for one action", names)
+    return rewards
 
-    # The row of a forbidden action may be left empty, and then the arm stays where it is.
-    *row, _ = unsaid = np.nonzero(forbidden & ~transitions.any(-1))
-    transitions[*unsaid, row[-1]] = 1
-    sums = transitions.sum(-1)
+
+def row_divisors(sums: Float[np.ndarray, "*B S A"], names: Names) -> Float[np.ndarray, "*B S A"]:
+    """Return what each row of transitions must be divided by, or refuse sums that are far from 1."""
     error = np.abs(sums - 1)
     if error.max() > _REPORTED_ROW_ERROR:
         where = _first(error == error.max())
@@ -275,6 +267,21 @@ def checked_arms(
         if error.max() > REFUSED_ROW_ERROR:
             raise InputError(message)
         warn(f"{message} Rows were rescaled to sum to 1.")
-    transitions /= np.where(error > _ROUNDING, sums, 1)[..., None]
+    return np.where(error > _ROUNDING, sums, 1)
+
+
+def checked_arms(
+    transitions: object, rewards: object, names: Names
+) -> tuple[Float[np.ndarray, "*B S A S"], Float[np.ndarray, "*B S A"]]:
+    """Check transitions and rewards of the right shapes, and return copies whose rows sum to 1."""
+    transitions = as_floats("transitions", transitions)
+    require("transitions", transitions, np.isfinite(transitions), "a probability", names, 1)
+    require("transitions", transitions, transitions >= 0, "at least 0", names, 1)
+    rewards = checked_rewards(rewards, names)
+
+    # The row of a forbidden action may be left empty, and then the arm stays where it is.
+    *row, _ = unsaid = np.nonzero((rewards == -np.inf) & ~transitions.any(-1))
+    transitions[*unsaid, row[-1]] = 1
+    transitions /= row_divisors(transitions.sum(-1), names)[..., None]
     transitions += 0.0  # This turns -0.0 into 0.0, since the samplers read sign bits.
     return transitions, rewards

@@ -83,10 +83,10 @@ def alias_table(probabilities: Float[Any, "*rows K"]) -> UInt32[Any, "*rows widt
 
 
 def outcome(
-    entry: UInt32[Array, "..."], noise: UInt32[Array, "..."], width: int
+    entry: UInt32[Array, "..."], noise: UInt32[Array, "..."], width: Array | int
 ) -> Int[Array, "..."]:
     """Return the drawn outcome, given the table's entry in the column that the noise's low bits name."""
-    low = np.uint32(width - 1)
+    low = jnp.uint32(width - 1)
     return (jnp.where((noise | low) < (entry & ~low), noise, entry) & low).astype(jnp.int32)
 
 

@@ -1,6 +1,7 @@
 """Solve a small linear system for each run."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,6 +27,7 @@ def solve_without_pivoting(
         factor = ((matrix[:, k] - (row == k).astype(sides.dtype)) / pivot_row[k][None])[:, None]
         return (matrix - factor * pivot_row[None], sides - factor * sides[k][None]), None
 
+    pivots: Any = np.arange(len(sides), dtype=np.int32)
     scan = partial(jax.lax.scan, unroll=True) if len(sides) <= _ALWAYS_UNROLLED else short_scan
-    (_, solution), _ = scan(eliminate, (matrix, sides), np.arange(len(sides), dtype=np.int32))
+    (_, solution), _ = scan(eliminate, (matrix, sides), pivots)
     return solution

@@ -6,9 +6,11 @@ import numpy as np
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.exploration import finite_model
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import MAX_STATES
 
+_MOST_EXPLORED = 10**6
 _PATIENT_STATES = ("adherent", "lapsed", "dropped out")
 
 
@@ -53,14 +55,17 @@ def age_of_information(states: int = 10, success: float = 0.7, alpha: float = 0.
 
     The age is capped at `states`, and a transmission gets through with chance `success`.
     """
-    size = whole_number("states", states, 2, MAX_STATES)
+    size = whole_number("states", states, 2, _MOST_EXPLORED)
     _check_chances(success=success)
-    ages = np.arange(1, size + 1)
-    to = np.eye(size)
-    older = to[np.minimum(ages, size - 1)]
-    labels = {"states": [f"age {age}" for age in ages], "actions": ["wait", "send"]}
-    sending = (1 - success) * older + success * to[0]
-    return Bandit.from_matrices(older, sending, -ages, -ages, alpha, "at-most", **labels)
+
+    def step(age: int, is_sent: int) -> tuple[list[int], list[float], int]:
+        arrives = success * is_sent
+        return [min(age + 1, size), 1], [1 - arrives, arrives], -age
+
+    labels: dict[str, Any] = {"label": "age {}".format, "actions": ["wait", "send"]}
+    return finite_model(step, 1, size, alpha=alpha, budget="at-most", **labels).replace(
+        initial=None
+    )
 
 
 def _patient(lapse: float, dropout: float, recovery: float, help_given: float) -> list[list[float]]:
@@ -168,23 +173,24 @@ def bernoulli(horizon: int = 15, alpha: float = 1 / 3) -> Bandit:
 
     A state is a coin's wins and losses so far, and its reward the posterior mean.
     """
-    horizon = whole_number("horizon", horizon, 1, 44)
-    records = [(wins, tosses - wins) for tosses in range(horizon) for wins in range(tosses, -1, -1)]
-    place = {record: state for state, record in enumerate(records)}
-    tossing = np.zeros((len(records),) * 2)
-    chance = np.array([(w + 1) / (w + lost + 2) for w, lost in records])
-    for state, (wins, losses) in enumerate(records):
-        # Where the last step's toss leads does not matter.
-        tossing[state, place.get((wins + 1, losses), state)] += chance[state]
-        tossing[state, place.get((wins, losses + 1), state)] += 1 - chance[state]
+    horizon = whole_number("horizon", horizon, 1, 1000)
+
+    def step(
+        record: tuple[int, int], is_tossed: int
+    ) -> tuple[list[tuple[int, int]], list[float], float]:
+        wins, losses = record
+        chance = (wins + 1) / (wins + losses + 2)
+        if (
+            not is_tossed or wins + losses == horizon - 1
+        ):  # Where the last toss leads does not matter.
+            return [record], [1.0], chance * is_tossed
+        return [(wins + 1, losses), (wins, losses + 1)], [chance, 1 - chance], chance
+
     labels: dict[str, Any] = {
-        "states": [f"won {wins} lost {losses}" for wins, losses in records],
+        "label": "won {0[0]} lost {0[1]}".format,
         "actions": ["leave", "toss"],
     }
-    stay = np.eye(len(records))
-    return Bandit.from_matrices(
-        stay, tossing, 0 * chance, chance, alpha, horizon=horizon, initial=stay[0], **labels
-    )
+    return finite_model(step, (0, 0), _MOST_EXPLORED, alpha=alpha, horizon=horizon, **labels)
 
 
 def repair_shop(

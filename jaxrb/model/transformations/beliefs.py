@@ -10,6 +10,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 
 from jaxrb.model.base import AnyModel, Model, on_host, spec_of, with_arrays
@@ -17,7 +18,7 @@ from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.evidence import doubt_in_words
 from jaxrb.model.features import require
 from jaxrb.model.labels import action_labels, resource_labels, state_labels
-from jaxrb.model.limits import MAX_STATES, check_size
+from jaxrb.model.limits import MAX_MOVES, MAX_STATES, check_moves, check_size
 from jaxrb.model.notes import Beliefs
 from jaxrb.model.spec import Spec
 
@@ -44,19 +45,18 @@ def _ageing(
     return found[:ages]
 
 
-def beliefs_of(
+def _beliefs_and_ageing(
     transitions: Float[np.ndarray, "*B S A S"],
     ages: int,
     start: Float[np.ndarray, "*B S"],
     unseen_ages: int,
-) -> tuple[Float[np.ndarray, "*B beliefs S"], Float[np.ndarray, "*B beliefs A beliefs"]]:
-    """Return each belief's distribution over the true states, and the transitions between beliefs.
+) -> tuple[Float[np.ndarray, "*B beliefs S"], Int[np.ndarray, " beliefs"]]:
+    """Return each belief's distribution over the true states, and the belief to which resting leads.
 
     A belief about an arm that was seen is row s of P_a P_rest^(age - 1). The last `unseen_ages` beliefs
-    are about an arm that has rested since it began in the distribution `start`. Resting makes a belief
-    older, and a pull reveals the state.
+    are about an arm that has rested since it began in the distribution `start`.
     """
-    *batch, size, choices, _ = transitions.shape
+    size, choices = transitions.shape[-3:-1]
     seen = _ageing(_after_a_pull(transitions), transitions, ages)
     unseen = _ageing(start[..., None, :], transitions, unseen_ages)
     beliefs = np.concatenate(seen + unseen, -2)
@@ -66,8 +66,32 @@ def beliefs_of(
     is_seen = number < ages * each_age
     older = np.where(is_seen, number + each_age, number + 1)
     is_oldest = older >= np.where(is_seen, ages * each_age, count)
+    return beliefs, np.where(is_oldest, number, older)
+
+
+def beliefs_of(
+    transitions: Float[np.ndarray, "*B S A S"],
+    ages: int,
+    start: Float[np.ndarray, "*B S"],
+    unseen_ages: int,
+) -> tuple[Float[np.ndarray, "*B beliefs S"], Any]:
+    """Return the beliefs and the transitions between them, which are sparse if there are very many.
+
+    Resting makes a belief older, and a pull reveals the state.
+    """
+    *batch, size, choices, _ = transitions.shape
+    beliefs, older = _beliefs_and_ageing(transitions, ages, start, unseen_ages)
+    count = len(older)
+    number = np.arange(count)
+    if count > MAX_STATES and not batch:
+        revealing = scipy.sparse.csr_array(beliefs)
+        revealing.resize(count, count)
+        return beliefs, [
+            scipy.sparse.csr_array((np.ones(count), (number, older)), (count, count)),
+            revealing,
+        ]
     moves = np.zeros((*batch, count, choices, count))
-    moves[..., number, 0, np.where(is_oldest, number, older)] = 1
+    moves[..., number, 0, older] = 1
     for action in range(1, choices):
         moves[..., action, (action - 1) * size : action * size] = beliefs
     return beliefs, moves
@@ -160,7 +184,8 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
             forbidden in some state is forbidden wherever that state is possible, and its cost is the
             highest that is possible.
         ages: The oldest age to keep. By default it is the first with an error under 1e-6, or the most
-            that keep the model within 20 million probabilities.
+            that keep the model dense and within 20 million probabilities. A single `Bandit` may be
+            given more, and is sparse if it then has over 1,000 beliefs.
 
     Returns:
         A model of the same kind, with S (A - 1) states for each age, and then those of the arms
@@ -184,13 +209,16 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
     arms = model.rewards[..., 0, 0].size
     each_age = model.num_states * (choices - 1)
     has_a_start = bool(model.length) or model.initial is not None
+    may_be_sparse = not spec.has_types and not spec.batch_shape
     if ages is None:
         affordable = max(int(np.sqrt(_USUAL_ENTRIES / (arms * choices)) / each_age), _FEWEST_AGES)
         allowed = (MAX_STATES - 1) // (each_age + 1) if has_a_start else MAX_STATES // each_age
         most = max(min(affordable, allowed), 1)
         tolerance = _SETTLED
     else:
-        most = whole_number("ages", ages, 1, MAX_STATES)
+        most = whole_number("ages", ages, 1, MAX_MOVES if may_be_sparse else MAX_STATES)
+        if may_be_sparse:
+            check_moves(most * each_age * (model.num_states + 1))
         tolerance = -1.0
     ages, error = _ages_and_error(
         _after_a_pull(model.transitions), model.transitions, most, tolerance
@@ -202,11 +230,13 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
             start[..., None, :], model.transitions, most + 1, _SETTLED
         )
         error = max(error, unseen_error)
-    check_size(arms, ages * each_age + unseen_ages, choices)
+    if not may_be_sparse:
+        check_size(arms, ages * each_age + unseen_ages, choices)
     if error > _WORTH_A_WARNING:
         warn(
             f"The beliefs stop ageing after {ages:,} steps, when they have not settled. The belief about an "
-            f"arm that goes unseen for longer may be wrong by up to {error:.2g} in total variation."
+            f"arm that goes unseen for longer may be wrong by up to {error:.2g} in total variation. A "
+            "larger number of ages would mend that."
         )
 
     beliefs, moves = beliefs_of(model.transitions, ages, start, unseen_ages)

@@ -12,9 +12,8 @@ import scipy
 from jaxtyping import Bool, Float
 
 from jaxrb.model.spec import Spec
-from jaxrb.solvers import newton
+from jaxrb.solvers import newton, progress
 from jaxrb.solvers.answers.solution import Infeasible
-from jaxrb.solvers.totals import progress
 from jaxrb.solvers.totals.soft_dual import Prices, Response, SoftDual
 
 # These limit the rows of prices: each has arrays of every place and action, and Newton's system is dense.
@@ -24,6 +23,7 @@ _FIRST_ROWS = 32
 _FEWEST_ROWS = 16
 _ACCURACY = 3e-9  # The certificate's tolerance is 1e-8.
 _COLDEST = 1e-7  # This is a share of the rewards' scale.
+_WARM = 0.01
 _MAX_STAGES = 60
 _MAX_STEPS_IN_A_STAGE = 40
 _MAX_HALVINGS = 12
@@ -153,7 +153,7 @@ def _first_guess(spec: Spec, rows: int, hottest: float) -> tuple[Prices, float]:
     if spec.num_types >= _TYPES_WORTH_A_SAMPLE:
         with contextlib.suppress(Infeasible):
             sample = spec.sample_of_types(_SAMPLED_TYPES)
-            dual, at = search(sample, coldest=_SAMPLES_TEMPERATURE)
+            dual, at = search(sample, most_rows(sample), coldest=_SAMPLES_TEMPERATURE)
             return _with_rows(dual.origin / dual.units, rows), at.temperature
     return np.zeros((rows, spec.num_budgets)), hottest
 
@@ -162,15 +162,15 @@ def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
     return prices[np.minimum(np.arange(rows), len(prices) - 1)]
 
 
-def search(spec: Spec, coldest: float = 0.0) -> tuple[SoftDual, Response]:
+def search(spec: Spec, limit: int, coldest: float = 0.0) -> tuple[SoftDual, Response]:
     """Return the arms' response to the best prices that could be found for one instance.
 
-    The search stops early once the temperature is below `coldest`, as a share of the rewards' scale.
+    There are at most `limit` rows of prices. The search stops early once the temperature is below
+    `coldest`, as a share of the rewards' scale.
 
     Raises:
         Infeasible: If the dual falls below the least reward that any policy could earn.
     """
-    limit = most_rows(spec)
     rows = min(_FIRST_ROWS, limit) if spec.objective.truncated_weight else limit
     dual = SoftDual(spec, rows)
     rewards = dual.rewards[dual.rewards > -np.inf]
@@ -205,6 +205,8 @@ def search(spec: Spec, coldest: float = 0.0) -> tuple[SoftDual, Response]:
         if last is not None:
             slopes = (last[0] - dual.origin) / (last[1] - temperature)
         is_too_short = dual.unsettled(at) > tolerance and rows < limit
+        if spec.kernel.is_sparse and temperature > _WARM * scale:
+            is_too_short = False  # Warm arms stray into many states, which makes each row dear.
         # The origin keeps the rounding errors of the scale at which it was made.
         if is_too_short or scale < 1e-3 * scale_of_origin:
             rows = min(rows * 3 // 2, limit) if is_too_short else rows

@@ -9,7 +9,7 @@ _listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", d
 
 @contextlib.contextmanager
 def reporting_to(listener: Callable[[float], None]) -> Iterator[None]:
-    """Tell `listener` the fraction done of any LP that is solved by prices within this block."""
+    """Tell `listener` the fraction done of any long search for prices or indices within this block."""
     token = _listener.set(listener)
     try:
         yield
