@@ -21,7 +21,7 @@ from jaxrb.running.threads import ThreadPool
 from jaxrb.solvers import local
 from jaxrb.solvers.answers.certificate import Certificate
 from jaxrb.solvers.arms import chains
-from jaxrb.solvers.arms.indices import whittle
+from jaxrb.solvers.arms.indices import Whittle, whittle
 from jaxrb.solvers.lp import Relaxation, assumption_holds, relax_or_refuse
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
@@ -75,6 +75,9 @@ class Analysis(Record, Displayed, ByInstance):
         gap_constant_set_optimization: That constant for set-optimization.
         continuous: Whether the model has rates. Times are then in its units, `synchronizes` needs
             only a unichain, and the quantities that describe a single step are NaN.
+        sparse: Whether the model is sparse. What needs an S by S matrix is then left out: `w` and `phi`
+            are empty, the numbers that follow from them or from the chain's powers are NaN, and
+            `unique` and `synchronizes` are False since they are not known. `whittle_error` is NaN too.
 
     Examples:
         >>> found = jaxrb.analyze(jaxrb.example("three-state"))
@@ -100,9 +103,9 @@ class Analysis(Record, Displayed, ByInstance):
     mixing_time: Float[Host, "*B"]
     absorbing: Bool[np.ndarray, "*B S"]
     forbids: Bool[Host, "*B"]
-    w: Float[np.ndarray, "*B S S"]
+    w: Float[np.ndarray, "*B side side"]
     lambda_w: Float[Host, "*B"]
-    phi: Float[np.ndarray, "*B S S"]
+    phi: Float[np.ndarray, "*B side side"]
     phi_radius: Float[Host, "*B"]
     locally_unstable: Bool[Host, "*B"]
     whittle_status: Status
@@ -114,6 +117,7 @@ class Analysis(Record, Displayed, ByInstance):
     gap_constant_set_expansion: Float[Host, "*B"]
     gap_constant_set_optimization: Float[Host, "*B"]
     continuous: Bool[Host, "*B"]
+    sparse: Bool[Host, "*B"]
 
 
 def _phi(spec: Spec, lp: Relaxation) -> Float[np.ndarray, "B S S"]:
@@ -165,7 +169,6 @@ def _in_continuous_time(found: Analysis, spec: Spec) -> Analysis:
         mixing_time=found.mixing_time / spec.kernel.ticks,
         locally_unstable=unstable,
         synchronizes=found.unichain,
-        continuous=~found.continuous,
         **{name: np.nan * vars(found)[name] for name in of_a_step},
     )
 
@@ -201,7 +204,45 @@ def analyze(bandit: Model) -> AnyAnalysis:
     return unflatten(diagnose(spec.flat, relax_or_refuse(spec)), spec.batch_shape)
 
 
+def _without_dense_matrices(spec: Spec, lp: Relaxation, indices: Whittle) -> Analysis:
+    """Diagnose what needs no S by S matrix, and leave the rest unknown."""
+    count = len(spec)
+    of_the_chain = ["second_eigenvalue", "mixing_time", "synchronization_time"]
+    of_the_chain += ["lambda_w", "phi_radius"]
+    of_the_chain += [f"gap_constant_{name}" for name in ("id", "set_expansion", "set_optimization")]
+    return Analysis(
+        status=lp.status,
+        upper_bound=lp.value,
+        price=lp.price,
+        stationary=lp.stationary,
+        policy=lp.policy,
+        lp_index=lp.index,
+        certificate=lp.certificate,
+        unique=lp.unique,
+        degenerate=lp.occupancy.min(-1).max(-1) == 0,
+        budget_binds=lp.occupancy[..., 1].sum(-1) > spec.alpha * (1 - 1e-9),
+        classes=lp.classes,
+        period=lp.period,
+        unichain=lp.classes == 1,
+        aperiodic=lp.period == 1,
+        absorbing=chains.dead_ends(spec),
+        forbids=~spec.allowed.all((1, 2)),
+        w=np.zeros((count, 0, 0)),
+        phi=np.zeros((count, 0, 0)),
+        locally_unstable=np.zeros(count, bool),
+        whittle_status=indices.status,
+        whittle_index=indices.index,
+        whittle_error=indices.error,
+        synchronizes=np.zeros(count, bool),
+        continuous=np.full(count, spec.objective.is_continuous),
+        sparse=np.full(count, spec.kernel.is_sparse),
+        **{name: np.full(count, np.nan) for name in of_the_chain},
+    )
+
+
 def _of_long_run(spec: Spec, lp: Relaxation) -> Analysis:
+    if spec.kernel.is_sparse:
+        return _without_dense_matrices(spec, lp, whittle(spec))
     size = spec.num_states
     chain = chains.under_policy(spec.kernel.dense, lp.policy)
     assumed = assumption_holds(lp)
@@ -245,38 +286,19 @@ def _of_long_run(spec: Spec, lp: Relaxation) -> Analysis:
     largest = np.abs(spec.rewards).max((1, 2))
     largest = np.where((spec.budgets.all_exact) & (largest < np.inf), largest, np.nan)
     set_constant = 256 * largest * (lambda_w * size / spec.beta) ** 2
-    analysis = Analysis(
-        status=lp.status,
-        upper_bound=lp.value,
-        price=lp.price,
-        stationary=lp.stationary,
-        policy=lp.policy,
-        lp_index=lp.index,
-        certificate=lp.certificate,
-        unique=lp.unique,
-        degenerate=lp.occupancy.min(-1).max(-1) == 0,
-        budget_binds=lp.occupancy[..., 1].sum(-1) > spec.alpha * (1 - 1e-9),
-        classes=lp.classes,
-        period=lp.period,
-        unichain=lp.classes == 1,
-        aperiodic=lp.period == 1,
+    analysis = dataclasses.replace(
+        _without_dense_matrices(spec, lp, indices),
         second_eigenvalue=second,
         mixing_time=mixing,
-        absorbing=chains.dead_ends(spec.kernel.dense, spec.allowed),
-        forbids=~spec.allowed.all((1, 2)),
         w=w,
         lambda_w=lambda_w,
         phi=phi,
         phi_radius=radius,
         locally_unstable=radius > 1 + _ON_THE_CIRCLE,
-        whittle_status=indices.status,
-        whittle_index=indices.index,
-        whittle_error=indices.error,
         synchronizes=synchronizes,
         synchronization_time=np.where(synchronizes, meeting, np.nan),
         gap_constant_id=684 * largest * lambda_w**2.5 * size**1.5 / spec.beta**3,
         gap_constant_set_expansion=set_constant,
         gap_constant_set_optimization=set_constant.copy(),
-        continuous=np.zeros(len(chain), bool),
     )
     return _in_continuous_time(analysis, spec) if spec.objective.is_continuous else analysis

@@ -74,8 +74,7 @@ def assumption_by_type(spec: Spec, solution: Solution) -> Bool[np.ndarray, "B T"
 
 def _warn_of_types(spec: Spec, lp: AnyRelaxation) -> None:
     classes, period = type_structure(spec, lp.solution)
-    arms = spec.kernel.by_arm
-    stuck = chains.dead_ends(arms, spec.allowed.reshape(arms.shape[:-1]))
+    stuck = chains.dead_ends(spec)
     stuck &= np.tile(spec.is_real.sum(-1, keepdims=True) > 1, (len(spec), 1))
     labels = type_labels(spec)
     states = state_labels(spec)
@@ -113,7 +112,7 @@ def warn_of_instances(spec: Spec, lp: Any, steps: int | None = None) -> None:
 
 
 def _warn_of_chain(spec: Spec, lp: Relaxation, steps: int | None) -> None:
-    absorbing = chains.dead_ends(spec.kernel.dense, spec.allowed)
+    absorbing = chains.dead_ends(spec)
     if (stuck := absorbing.any(-1)).any():
         warn(dead_end(absorbing[stuck.argmax()], state_labels(spec), where(stuck)))
     if (fails := ((lp.classes > 1) | (lp.period > 1)) & ~stuck).any():
@@ -121,7 +120,7 @@ def _warn_of_chain(spec: Spec, lp: Relaxation, steps: int | None) -> None:
         warn(
             f"Assumption 1 fails{where(fails)}: {reason}. No policy is sure to approach the LP's value."
         )
-    if steps is None:
+    if steps is None or spec.kernel.is_sparse:  # Its results are judged from the states it visits.
         return
     slow = assumption_holds(lp) & ~stuck
     chain = chains.under_policy(spec.kernel.dense[slow], lp.policy[slow])

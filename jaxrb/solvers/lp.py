@@ -15,7 +15,7 @@ from jaxrb.solvers.answers import views
 from jaxrb.solvers.answers.certificate import LOOSE
 from jaxrb.solvers.answers.solution import Outcome, Solution, side_by_side
 from jaxrb.solvers.answers.views import AnyRelaxation, Relaxation
-from jaxrb.solvers.long_run import decomposition, identical, restarting
+from jaxrb.solvers.long_run import decomposition, identical, restarting, sparse
 from jaxrb.solvers.totals import timed
 
 # A very small budget, as a share of the largest cost.
@@ -76,6 +76,8 @@ def _one_by_one(spec: Spec) -> Solution:
     """Solve each instance of a flat batch alone, by the solver that suits its budgets and objective."""
     solve: Callable[[Spec], Solution]
     solve = identical.solve if spec.budgets.counts_pulls else decomposition.solve
+    if spec.kernel.is_sparse:
+        solve = sparse.solve
     if spec.objective.is_total and spec.objective.is_continuous:
         solve = functools.partial(restarting.solve, solve)
     elif spec.objective.is_total:
@@ -101,7 +103,8 @@ def is_quick(spec: Spec) -> bool:
 
 def relax_long_run(spec: Spec) -> Relaxation:
     """Do the same as `relax`, for a `Bandit` that is known to have a long-run average."""
-    return views.for_long_run(spec, identical.solve(spec))
+    solve = _one_by_one if spec.kernel.is_sparse else identical.solve
+    return views.for_long_run(spec, solve(spec))
 
 
 def relax_or_refuse(spec: Spec) -> AnyRelaxation:

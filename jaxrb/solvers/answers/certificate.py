@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxrb.model.arrays import Host, HostOrDevice, over_actions
+from jaxrb.model.kernel import Exits, Kernel
 from jaxrb.model.records import Record
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms.induction import backward_induction
@@ -127,13 +128,11 @@ def _relative(miss: HostOrDevice, scale: HostOrDevice) -> np.ndarray:
 class _Moves:
     """The moves from one state to another of M arms, as lists, since most models are sparse."""
 
-    def __init__(self, transitions: Float[np.ndarray, "M S A S"], arithmetic: Arithmetic) -> None:
-        size, choices = transitions.shape[1:3]
-        between_states = transitions * (1 - np.eye(size)[:, None])
-        self.cell, target = np.divmod(np.flatnonzero(between_states), size)
-        self.source = self.cell // choices
-        self.target = self.source // size * size + target
-        self.chance = arithmetic.numbers(between_states[between_states > 0])
+    def __init__(self, exits: Exits, choices: int, arithmetic: Arithmetic) -> None:
+        self.cell = exits.cell
+        self.source = exits.cell // choices
+        self.target = exits.target
+        self.chance = arithmetic.numbers(exits.chance)
         self.rounding = arithmetic.rounding
 
     @staticmethod
@@ -173,17 +172,17 @@ def _in_the_long_run(
     """Return the miss of the balance equations, and the most that free arms can earn."""
     count = len(spec)
     cells = (-1, spec.num_states, spec.num_actions)
-    transitions = spec.kernel.by_arm
     rewards = spec.finite_rewards.reshape(cells)
     allowed = spec.allowed.reshape(cells)
-    moves = _Moves(transitions, arithmetic)
+    moves = _Moves(spec.kernel.exits(), spec.num_actions, arithmetic)
     charges = charges.reshape(cells)
     balance = moves.imbalance(answer.occupancy.reshape(cells), floors.flow)
     values = answer.values.reshape(cells[:2])
     gains = moves.best_gain(arithmetic.numbers(rewards), charges, allowed, values)
     for t, precise in answer.precise_values.items():
         with gmpy2.context(precision=(bits := max(value.precision for value in precise))):
-            own = _Moves(transitions[[t]], Arithmetic(as_meant, gmpy2.exp2(16 - bits), bits))
+            exits = Kernel(spec.kernel.by_arm[t]).exits()
+            own = _Moves(exits, spec.num_actions, Arithmetic(as_meant, gmpy2.exp2(16 - bits), bits))
             gains[t] = own.best_gain(as_meant(rewards[[t]]), charges[[t]], allowed[[t]], precise)[0]
     best = (spec.weights * gains.reshape(count, -1)).sum(-1)
     return balance.reshape(count, -1).max(-1), best

@@ -17,6 +17,7 @@ from jaxrb.model.arrays import Host, HostOrDevice, Status, over_actions
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
 from jaxrb.model.records import Record, joined
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
 from jaxrb.solvers.answers.certificate import Certificate
@@ -25,6 +26,7 @@ from jaxrb.solvers.answers.certificate import Certificate
 LARGEST_REDUCED_COST = 1e4
 # A gain is an index plus a price. Below this share of the price, it is only their rounding error.
 _NEGLIGIBLE_GAIN = 1e-9
+_STATES_NEAR_THE_START = 100
 
 
 class Outcome(enum.Enum):
@@ -248,4 +250,8 @@ def typical_reward_difference(rewards: Float[np.ndarray, "..."]) -> float:
 
 def usual_difference(spec: Spec) -> float:
     """Return a model's typical difference of rewards, which may lie in its terminal rewards alone."""
-    return typical_reward_difference(spec.rewards + spec.last_rewards)
+    rewards = spec.rewards + spec.last_rewards
+    if isinstance(spec.kernel, SparseKernel):  # Most of its states may be far from any arm.
+        distances = spec.kernel.distances(spec.start[0] > 0)
+        rewards = rewards[np.argsort(distances, kind="stable")[:_STATES_NEAR_THE_START]]
+    return typical_reward_difference(rewards)

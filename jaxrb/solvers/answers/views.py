@@ -23,7 +23,8 @@ class Relaxation(Record):
         occupancy: The optimal frequencies y*(s, a) of states and actions.
         stationary: Their distribution of states, mu*.
         policy: The probability that the optimal single-armed policy pulls in each state. Where mu*
-            is 0 it is the paper's 1/2, which is a convention; `index` says which action is better.
+            is 0 it is the paper's 1/2, which is a convention; `index` says which action is better. A
+            sparse model takes that action there.
         price: The slope of the value in alpha. At a kink it is the midpoint of the two slopes.
         index: The LP index, Q(s, 1) - Q(s, 0), of an arm that is charged `price` for each pull. It
             is infinite where an action is forbidden, or decides between classes of different gain.
@@ -160,8 +161,8 @@ def _of_two_actions(solution: Solution) -> dict[str, np.ndarray]:
 
 def for_long_run(spec: Spec, solution: Solution) -> Relaxation:
     arrays = {name: by_step[:, 0] for name, by_step in _of_two_actions(solution).items()}
-    chain = chains.under_policy(spec.kernel.dense, np.nan_to_num(arrays["policy"]))
-    classes, period = chains.structure(chain)
+    pull = np.nan_to_num(arrays["policy"])
+    classes, period = chains.structure(spec.kernel.chains(np.stack([1 - pull, pull], -1)))
     is_solved = solution.status == OK
     return Relaxation(
         value=solution.value,

@@ -1,10 +1,17 @@
 """Finite Markov chains: their classes and periods, from their graphs, and their long-run behaviour."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
+from jaxrb.model.kernel import Exits
+from jaxrb.model.sparse import Matrix
+from jaxrb.model.spec import Spec
+
 _LARGEST_WEIGHT = 1e13
+Chains = Any  # They have the shape (B, S, S), or are the same rows as one sparse matrix.
 
 
 def under_policy(
@@ -15,34 +22,33 @@ def under_policy(
     return (1 - pull) * transitions[..., 0, :] + pull * transitions[..., 1, :]
 
 
-def _graph(chains: Float[np.ndarray, "B S S"]) -> "scipy.sparse.csr_array":
+def _graph(chains: Chains) -> Matrix:
     """Lay the chains' graphs side by side, so that one call to scipy serves the whole batch."""
-    count, size, _ = chains.shape
-    source, target = np.nonzero(chains.reshape(count * size, size))
+    size = chains.shape[-1]
+    rows = chains.reshape(-1, size)
+    source, target = rows.nonzero()
     edges = (source.astype(np.int32), (source // size * size + target).astype(np.int32))
-    return scipy.sparse.csr_array((np.ones(len(source)), edges), shape=(count * size,) * 2)
+    return scipy.sparse.csr_array((np.ones(len(source)), edges), shape=(rows.shape[0],) * 2)
 
 
-def class_leaders(chains: Float[np.ndarray, "B S S"]) -> Int[np.ndarray, "B S"]:
+def class_leaders(chains: Chains) -> Int[np.ndarray, "B S"]:
     """Return the lowest state of each state's recurrent class, or -1 for a transient state."""
     graph = _graph(chains)
     _, component = scipy.sparse.csgraph.connected_components(graph, connection="strong")
     source, target = (component[end] for end in graph.nonzero())
     leader = np.unique(component, return_index=True)[1] % chains.shape[-1]
     leader[source[source != target]] = -1
-    return leader[component].reshape(chains.shape[:2])
+    return leader[component].reshape(-1, chains.shape[-1])
 
 
 def count_classes(leaders: Int[np.ndarray, "B S"]) -> Int[np.ndarray, " B"]:
     return (leaders == np.arange(leaders.shape[-1])).sum(-1)
 
 
-def structure(
-    chains: Float[np.ndarray, "B S S"],
-) -> tuple[Int[np.ndarray, " B"], Int[np.ndarray, " B"]]:
+def structure(chains: Chains) -> tuple[Int[np.ndarray, " B"], Int[np.ndarray, " B"]]:
     """Return each chain's number of recurrent classes, and the least common multiple of their periods."""
-    count, size, _ = chains.shape
     leaders = class_leaders(chains)
+    count, size = leaders.shape
     root = (leaders + size * np.arange(count)[:, None]).ravel()
     recurrent = leaders.ravel() >= 0
     roots = np.unique(root[recurrent])
@@ -104,16 +110,39 @@ def end_components(
         kept[state[leaving], action[leaving]] = False
 
 
-def dead_ends(
-    transitions: Float[np.ndarray, "B S A S"], allowed: Bool[np.ndarray, "B S A"]
-) -> Bool[np.ndarray, "B S"]:
-    """Mark the absorbing states of each arm that ends in one of them whatever is done."""
-    leaves = (transitions > 0) & ~np.eye(transitions.shape[-1], dtype=bool)[:, None]
-    absorbing = ~(leaves.any(-1) & allowed).any(-1)
-    for i in np.flatnonzero(absorbing.any(-1)):
-        if end_components(transitions[i], allowed[i] & ~absorbing[i, :, None]):
-            absorbing[i] = False
-    return absorbing & (transitions.shape[-1] > 1)
+def _must_reach(
+    exits: Exits, allowed: Bool[np.ndarray, "C A"], goals: Bool[np.ndarray, " C"]
+) -> np.ndarray:
+    """Mark the places from which an arm may reach one of the `goals` whatever is done."""
+    if not goals.any():
+        return goals
+    choices = allowed.shape[1]
+    shape = (len(allowed), allowed.size)
+    leading_to = scipy.sparse.csr_array((exits.chance, (exits.target, exits.cell)), shape)
+    starts = leading_to.indptr.tolist()
+    # An action is safe until it is found to lead towards a goal.
+    is_safe = (allowed & ~goals[:, None]).ravel().tolist()
+    safe_actions = np.where(goals, 0, allowed.sum(1)).tolist()
+    found = np.flatnonzero(goals).tolist()
+    for place in found:
+        for cell in leading_to.indices[starts[place] : starts[place + 1]].tolist():
+            if is_safe[cell]:
+                is_safe[cell] = False
+                safe_actions[cell // choices] -= 1
+                if not safe_actions[cell // choices]:
+                    found.append(cell // choices)
+    return np.equal(safe_actions, 0)
+
+
+def dead_ends(spec: Spec) -> Bool[np.ndarray, "M S"]:
+    """Mark the absorbing states of each type of a flat batch, if it ends in them whatever is done."""
+    size = spec.num_states
+    allowed = spec.allowed.reshape(-1, spec.num_actions)
+    exits = spec.kernel.exits()
+    leaves = np.bincount(exits.cell, minlength=allowed.size).reshape(allowed.shape) > 0
+    absorbing = ~(leaves & allowed).any(-1)
+    is_doomed = _must_reach(exits, allowed, absorbing).reshape(-1, size).all(1, keepdims=True)
+    return absorbing.reshape(-1, size) & is_doomed & (size > 1)
 
 
 def mixing_time(

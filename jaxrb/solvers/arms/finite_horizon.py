@@ -100,7 +100,7 @@ def whittle_by_step(spec: Spec) -> tuple[Float[np.ndarray, "B H T S"], np.ndarra
     steps = spec.objective.steps
     size = spec.num_states
     shape = (len(spec), spec.num_types)
-    if spec.num_types * size**3 * steps**2 > _MOST_OPERATIONS:
+    if spec.kernel.is_sparse or spec.num_types * size**3 * steps**2 > _MOST_OPERATIONS:
         return np.full((len(spec), 1, *shape[1:], size), np.nan), np.full(shape, TOO_LARGE, object)
     width = max(_NUMBERS_AT_ONCE // (steps * size**2), 1)
     parts = [_of_arms(arms[first : first + width]) for first in range(0, len(arms), width)]

@@ -11,9 +11,10 @@ from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import HostOrDevice, Status
 from jaxrb.model.records import Record, joined, overwrite, unflatten
 from jaxrb.model.spec import Spec
-from jaxrb.solvers.arms import chains
+from jaxrb.solvers.arms import chains, sparse_indices
 from jaxrb.solvers.arms.precise import solve_in_more_digits
 from jaxrb.solvers.arms.priced import ACCURACY, FloatPricedArms, PricedArms, SolverError, in_parts
+from jaxrb.solvers.blas import one_blas_thread
 
 INDEXABLE = "indexable"
 NON_INDEXABLE = "non-indexable"
@@ -158,14 +159,31 @@ def _whittle_part(
     return found
 
 
+def _of_sparse_arms(spec: Spec, discounts: Float[np.ndarray, " B"]) -> Whittle:
+    """Compute indices that have been checked to about eight digits, but have no proven error bound."""
+    index, error = np.full((2, len(spec), spec.num_states), np.nan)
+    status = np.full(len(spec), INDEXABLE, object)
+    for i, discount in enumerate(discounts.tolist()):
+        try:
+            with one_blas_thread():
+                index[i] = sparse_indices.indices_of(spec[i], discount)
+        except sparse_indices.NotIndexable:
+            status[i] = NON_INDEXABLE
+        except SolverError as reason:
+            status[i] = f"{UNCERTIFIED} ({reason})"
+    return Whittle(index, error, status)
+
+
 def whittle(spec: Spec, discount: Numbers | None = None, charges: HostOrDevice = 1.0) -> Whittle:
     """Compute the indices of a flat batch, by default under its own discount."""
-    parts = list(in_parts(spec))
     shape = spec.rewards.shape
-    cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
     discounts = np.broadcast_to(
         spec.discount_per_tick() if discount is None else discount, shape[0]
     )
+    if spec.kernel.is_sparse:
+        return _of_sparse_arms(spec, discounts)
+    parts = list(in_parts(spec))
+    cuts = np.cumsum([len(part.rewards) for part in parts])[:-1]
     by_part = np.split(discounts, cuts), np.split(np.broadcast_to(charges, shape[:2]), cuts)
     return joined(list(map(_whittle_part, parts, *by_part)))
 

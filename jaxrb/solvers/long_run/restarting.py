@@ -18,8 +18,7 @@ def solve(solve_long_run: Callable[[Spec], Solution], spec: Spec) -> Solution:
     """Solve a flat batch, with the solver that would serve it without its discount."""
     weight = spec.objective.total_weight
     start = spec.start
-    restarts = np.repeat(start, spec.num_states, 1)[:, :, None] / weight
-    restarting = spec.replace(kernel=spec.kernel.with_rates(spec.kernel.rows + restarts))
+    restarting = spec.replace(kernel=spec.kernel.restarting(start / weight))
     solution = solve_long_run(restarting.with_objective(discount=None))
     # The long run gives each type's values only up to a constant, which its net reward settles.
     by_type = (len(start), spec.num_types, -1)

@@ -24,8 +24,10 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
+from jaxrb.model.limits import MAX_STATES
 from jaxrb.model.objective import TAIL
 from jaxrb.model.spec import Spec
+from jaxrb.solvers.arms import sparse_systems
 
 Prices = Float[np.ndarray, "H K"]
 Policy = Float[np.ndarray, "A C"]
@@ -38,6 +40,7 @@ _BLOCK = (
 )
 _FEW_UNDECIDED = 0.25  # This is a share of the places or of the types.
 _FEW_STATES = 5
+_NEGLIGIBLE_MASS = 1e-10
 _MAX_POLICY_ITERATIONS = 100
 _MOST_STEPS_FOLLOWED = 250_000
 
@@ -89,14 +92,17 @@ def _soft_choice(q_values: Policy, temperature: float) -> tuple[Policy, Values]:
     return policy, best
 
 
-def _stationary_system(discounted_moves: "scipy.sparse.csr_array", policy: Policy) -> Factors:
-    """Factorise I - discount P for a policy that never changes."""
+def _stationary_system(
+    discounted_moves: "scipy.sparse.csr_array", policy: Policy, states: int
+) -> Factors:
+    """Factorise I - discount P for a policy that never changes, among types of so many `states`."""
     choices, places = policy.shape
     cells = (np.tile(np.arange(places), choices), np.arange(policy.size))
     chain = scipy.sparse.csr_array((policy.ravel(), cells)) @ discounted_moves
-    return scipy.sparse.linalg.splu(
-        (scipy.sparse.eye_array(places) - chain).tocsc(), permc_spec="NATURAL", panel_size=1
-    )
+    system = scipy.sparse.eye_array(places) - chain
+    if states > MAX_STATES:
+        return sparse_systems.Factors(system)
+    return scipy.sparse.linalg.splu(system.tocsc(), permc_spec="NATURAL", panel_size=1)
 
 
 class _SmallSystems:
@@ -142,6 +148,7 @@ class SoftDual:
         budgets = spec.budgets.over(rows)
         self.objective = objective
         self.num_states = spec.num_states
+        self._is_sparse = spec.kernel.is_sparse
         self.weights = objective.row_weights(rows)
         self.has_tail = objective.has_tail(rows)
         # Misses are averaged with these weights. A heavy tail may not hide those of the first steps,
@@ -161,7 +168,7 @@ class SoftDual:
         self._discounted_moves = objective.discount_factor * self._moves
         self._flow = scipy.sparse.csr_array(self._moves.T)
         self._small_moves = None
-        if self.has_tail and spec.num_states <= _FEW_STATES:
+        if self.has_tail and spec.num_states <= _FEW_STATES and not self._is_sparse:
             by_state = spec.kernel.by_arm.transpose(2, 1, 3, 0)
             self._small_moves = np.ascontiguousarray(objective.discount_factor * by_state)
         self.origin = np.zeros(self.amounts.shape)
@@ -241,7 +248,7 @@ class SoftDual:
         for _ in range(_MAX_POLICY_ITERATIONS):
             policy, improved = _soft_choice(self._q_values(net, values), temperature)
             if self._small_moves is None:
-                system = _stationary_system(self._discounted_moves, policy)
+                system = _stationary_system(self._discounted_moves, policy, self.num_states)
             else:
                 system = _SmallSystems(self._small_moves, policy)
             correction = system.solve(improved - values)
@@ -321,6 +328,12 @@ class SoftDual:
         places = (types[:, None] * self.num_states + np.arange(self.num_states)).ravel()
         return places, self.shares[places] / np.repeat(chances[types], self.num_states)
 
+    def _moves_between(
+        self, places: Int[np.ndarray, " M"], targets: Int[np.ndarray, " later"]
+    ) -> "scipy.sparse.csr_array":
+        cells = np.arange(len(self.rewards))[:, None] * len(self.shares) + places
+        return self._discounted_moves[cells.ravel()][:, targets]
+
     def curvature(self, response: Response) -> Float[np.ndarray, "prices prices"]:
         """Return the dual's Hessian, estimated from a sample of the types if there are many.
 
@@ -328,31 +341,35 @@ class SoftDual:
         summed over the arms and the steps, and divided by the temperature.
         """
         rows, kinds = response.shift.shape
-        choices, every_place = self.rewards.shape
+        choices = len(self.rewards)
         hessian = np.zeros((rows * kinds, rows * kinds))
         places, shares = self._sampled_places(response, 100 + 2 * rows * kinds)
         if not len(places):
             return hessian
-        cells = (np.arange(choices)[:, None] * every_place + places).ravel()
-        moves = self._discounted_moves[cells][:, places]
-        costs = self.costs[..., places]
-        costs = np.moveaxis(costs, 0, -1)
         later_slopes = np.zeros((len(places), 0))  # The next values' slopes, in the later prices.
-        pending = np.zeros((_BLOCK + len(cells), len(hessian)))
+        pending = np.zeros((_BLOCK + choices * len(places), len(hessian)))
         filled = 0
+        moves = self._moves_between(places, places)
         for row in reversed(range(rows)):
+            if self._is_sparse:  # At any one step, the arms are in few of its states.
+                later = places
+                places = np.flatnonzero(response.distribution[row] > _NEGLIGIBLE_MASS)
+                shares = self.shares[places]
+                is_tail = self.has_tail and row == rows - 1
+                moves = self._moves_between(places, places if is_tail else later)
+            costs = np.moveaxis(self.costs[..., places], 0, -1)
             policy = response.policy[row][:, places]
+            # The parts of the Q-values' slopes are those in this row's prices and in the later ones.
             if self.has_tail and row == rows - 1:
                 spending = np.einsum("ac,ack->ck", policy, costs)
-                future = moves @ _stationary_system(moves, policy).solve(spending)
-                slopes = costs + future.reshape(costs.shape)
+                future = moves @ _stationary_system(moves, policy, self.num_states).solve(spending)
+                parts = [costs + future.reshape(costs.shape)]
             else:
-                future = (moves @ later_slopes).reshape(choices, len(places), -1)
-                slopes = np.concatenate([costs, future], 2)
-            later_slopes = np.einsum("ac,acp->cp", policy, slopes)
+                parts = [costs, (moves @ later_slopes).reshape(choices, len(places), -1)]
+            later_slopes = np.hstack([np.einsum("ac,acp->cp", policy, part) for part in parts])
             mass = policy * (shares * response.distribution[row, places])
             action, place = np.nonzero((mass > 1e-18) & (policy < 1))
-            centred = slopes[action, place] - later_slopes[place]
+            centred = np.hstack([part[action, place] for part in parts]) - later_slopes[place]
             centred *= np.sqrt(self.weights[row] / self.warmth[row] * mass[action, place])[:, None]
             pending[filled : filled + len(centred), row * kinds :] = centred
             filled += len(centred)

@@ -5,11 +5,14 @@ Backward induction at the prices then gives a bound that holds whatever the solv
 certificate compares that bound with the occupancy's reward.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import LOOSE, Answer, Floors, certify
 from jaxrb.solvers.answers.solution import (
@@ -20,6 +23,7 @@ from jaxrb.solvers.answers.solution import (
     usual_difference,
 )
 from jaxrb.solvers.arms.induction import backward_induction
+from jaxrb.solvers.arms.sparse_arm import SparseArm
 from jaxrb.solvers.blas import one_blas_thread
 from jaxrb.solvers.totals import price_search, whole_lp
 from jaxrb.solvers.totals.whole_lp import Occupancy, Prices
@@ -98,13 +102,54 @@ def _judged(
     )
 
 
+class _Reach(NamedTuple):
+    """The part of an instance that its arms can reach in time, and that part's places in the whole."""
+
+    spec: Spec
+    places: Int[np.ndarray, " reached"] | slice
+
+    def in_the_whole(self, occupancy: Occupancy, whole: Spec) -> Float[np.ndarray, "H places A"]:
+        padded = np.zeros((len(occupancy), *whole.rewards.shape))
+        padded[:, self.places] = occupancy
+        return padded
+
+
+def _reach(spec: Spec) -> _Reach:
+    if not isinstance(spec.kernel, SparseKernel):
+        return _Reach(spec, slice(None))
+    distances = spec.kernel.distances(spec.start[0] > 0)
+    places = np.flatnonzero(distances <= spec.objective.steps)
+    return _Reach(spec.among(places), places)
+
+
+def _values_for_ever(spec: Spec, price: float) -> Float[np.ndarray, " S"]:
+    """Return a sparse arm's discounted values under a constant price, raised by their rounding errors.
+
+    Otherwise the rounding of one huge value, far from any arm, would loosen the bound everywhere.
+    """
+    discount = spec.objective.discount_factor
+    arm = SparseArm(spec, discount)
+    rewards = spec.rewards - [0, price]
+    pull, chain, values = arm.best(rewards)
+    earned = arm.taken(rewards, pull) + arm.noise(rewards, values)
+    return chain.values(earned) / discount + chain.law @ earned / (1 - discount)
+
+
 def _by_prices(batch: Spec) -> Solution:
     """Solve by prices. The bound is valid even if the search stops short of the optimum."""
+    spec = batch[0]
+    reach = _reach(spec)
     with one_blas_thread():
-        dual, response = price_search.search(batch[0])
-    occupancy = np.moveaxis(response.policy * response.distribution[:, None], 1, 2).copy()
+        dual, response = price_search.search(reach.spec, price_search.most_rows(spec))
+    occupancy = np.moveaxis(response.policy * response.distribution[:, None], 1, 2)
+    prices = dual.origin / dual.units
+    tail_values: Float[np.ndarray, " C"] | None
+    if spec.kernel.is_sparse and dual.has_tail:
+        tail_values = _values_for_ever(spec, float(prices[-1, 0]))
+    else:
+        tail_values = dual.tail_values(response)
     blur = _TIED_TEMPERATURES * response.temperature
-    solution = _judged(batch, occupancy, dual.origin / dual.units, dual.tail_values(response), blur)
+    solution = _judged(batch, reach.in_the_whole(occupancy, spec), prices, tail_values, blur)
     if solution.certificate.largest_miss[0] > LOOSE:
         # The occupancy is not feasible, so only a mended one shows how loose the bound can be.
         reached = dual.reward_within_budgets(response)
@@ -116,8 +161,9 @@ def _by_prices(batch: Spec) -> Solution:
 def _whole(batch: Spec) -> Solution:
     """Solve the whole LP by one method after another, until one is certified."""
     failure = "the solvers found no solution"
-    for occupancy, prices in whole_lp.WholeLP(batch[0]).attempts():
-        solution = _judged(batch, occupancy, prices)
+    reach = _reach(batch[0])
+    for occupancy, prices in whole_lp.WholeLP(reach.spec).attempts():
+        solution = _judged(batch, reach.in_the_whole(occupancy, batch[0]), prices)
         if not (failure := solution.certificate.failures()[0]):
             return solution
     return Solution.blank(batch, Outcome.UNCERTIFIED, failure)
@@ -140,8 +186,10 @@ def solve(batch: Spec) -> Solution:
     methods = []
     if price_search.most_rows(spec):
         methods.append(_by_prices)
-    if whole_lp.fits(spec):
-        methods.insert(0 if whole_lp.is_quick(spec) else len(methods), _whole)
+    reached = _reach(spec).spec
+    has_room_for_every_step = spec.objective.steps * spec.rewards.size <= price_search.MAX_CELLS
+    if whole_lp.fits(reached) and has_room_for_every_step:
+        methods.insert(0 if whole_lp.is_quick(reached) else len(methods), _whole)
     found = []
     try:
         for method in methods:
