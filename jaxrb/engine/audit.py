@@ -106,7 +106,7 @@ class Audit(NamedTuple):
 def audit(mover: Mover, run: Run, budget: Budget, population: Array, actions: Array) -> Audit:
     visits, is_negative, is_lost = mover.tally(population, actions, budget.arms)
     if run.counts_pulls:
-        spent = visits[:, 1].sum()
+        spent = mover.pulls(actions, visits, budget.arms)
         is_broken = jnp.where(budget.exact, spent != budget.pulls, spent > budget.pulls)[None]
     else:
         assert run.costs is not None

@@ -10,11 +10,13 @@ from jaxrb.engine import counts, likeliest
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
 from jaxrb.engine.quota import inexact_budgets
+from jaxrb.engine.sparse_movers import SparseCountMover, SparseListMover
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.labels import resource_labels
+from jaxrb.model.sparse import NEEDS_DENSE
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
-from jaxrb.policies.protocol import Policy, PolicyUndefined, observes
+from jaxrb.policies.protocol import MAX_LISTED_ARMS, Policy, PolicyUndefined, observes
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.sampling.selection import WORD
 
@@ -38,6 +40,15 @@ def _jumps(spec: Spec, arms: int) -> float:
     return arms * float(np.asarray(rates).sum(-1).max())
 
 
+def _check_sparse_run(policy: Policy, spec: Spec, arms: int | None, real: bool) -> None:
+    if observes(policy):
+        raise PolicyUndefined(f"a policy that observes its moves {NEEDS_DENSE}")
+    if spec.objective.is_continuous and not real:
+        raise PolicyUndefined(f"a simulation in continuous time {NEEDS_DENSE}")
+    if (arms or 0) > MAX_LISTED_ARMS:
+        raise PolicyUndefined(f"a sparse model runs at most {MAX_LISTED_ARMS:,} arms")
+
+
 def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = False) -> Policy:
     """Return the form of a policy for this model and, if it is known, this N.
 
@@ -58,6 +69,8 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
         )
     if arms is not None:
         policy = policy.for_size(arms, spec.num_places, real)
+    if spec.kernel.is_sparse:
+        _check_sparse_run(policy, spec, arms, real)
     if spec.objective.is_continuous and observes(policy):
         raise PolicyUndefined(
             "a policy that observes its moves needs discrete time, and the model has rates"
@@ -95,6 +108,11 @@ def choose_movers(
     Each instance is judged by its own numbers alone, so its results do not depend on its neighbours.
     `may_shorten` allows the `LikeliestMover`, which suits only a CPU.
     """
+    if spec.kernel.is_sparse:
+        kind = SparseListMover if policy.per_arm else SparseCountMover
+        size = spec.num_states
+        every = np.arange(np.size(spec.kernel.ticks))
+        return [(kind(size, 2, size, _rounded_up(arms or MAX_LISTED_ARMS, WORD)), every)]
     transitions: Any = spec.kernel.rows.reshape(-1, *spec.kernel.rows.shape[-3:])
     count, places, choices, size = transitions.shape
     every = np.arange(count)

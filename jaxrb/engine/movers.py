@@ -95,6 +95,10 @@ class Mover(abc.ABC):
         """Return what a decision spends of each of a fleet's budgets."""
         return (visits.reshape(1, -1).astype(costs.dtype) * costs).sum(1)
 
+    def pulls(self, actions: Array, visits: Int[Array, "C A"], arms: Array) -> Int[Array, ""]:
+        """Return the number of identical arms that a decision pulls."""
+        return visits[:, 1].sum()
+
     def advance(
         self, tables: PyTree, decide: Decide, state: State, pair: noise.Words
     ) -> tuple[State, PyTree]:
@@ -301,6 +305,11 @@ class ArmListMover(Mover):
             return sum(costs[:, a] * n.astype(costs.dtype) for a, n in enumerate(taking, 1))  # type: ignore[return-value]
         cells = self._cells(population, actions)
         return jnp.stack([jnp.where(present, lookup(own, cells), 0).sum() for own in costs])
+
+    def pulls(self, actions: Array, visits: Int[Array, "C A"], arms: Array) -> Int[Array, ""]:
+        if visits.size < self.capacity:
+            return Mover.pulls(self, actions, visits, arms)
+        return count_marked(actions & (jnp.arange(len(actions)) < arms))
 
     def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         state = alias.draw(pair, tables, self._cells(population, actions))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.arguments import Integer
-from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.arrays import HostOrDevice, all_in
 from jaxrb.model.base import AnyModel, spec_of
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.labels import state_labels, state_number
@@ -45,7 +45,7 @@ def initial_law(
         if initial in ("uniform", "stationary"):
             return flat.uniform_start
     if np.ndim(initial) == 0:
-        return np.broadcast_to(np.eye(size)[state_number(spec, initial)], shape)
+        return np.broadcast_to(all_in(state_number(spec, initial), size), shape)
 
     given = as_floats("initial", initial)
     for_each_instance = (*spec.batch_shape, *spec.state_shape)

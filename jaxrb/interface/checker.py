@@ -17,7 +17,7 @@ from jaxrb.engine.preparation import prepare_policy
 from jaxrb.engine.step import Engine, leaf_on_host
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Sizes
-from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.arrays import HostOrDevice, all_in
 from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.budgets import AT_MOST, EXACT
 from jaxrb.model.catalogue.examples import example
@@ -181,7 +181,7 @@ def _check_instance(
     size = spec.num_states
     members = apportion(spec.weights, arms)
     with jax.enable_x64(float64):
-        for law in (np.full(size, 1 / size), *np.eye(size)[[0, -1]]):
+        for law in (np.full(size, 1 / size), all_in(0, size), all_in(size - 1, size)):
             first = mover.populate(
                 rng.multinomial(members, law).ravel(), jax.random.key(rng.integers(2**31))
             )

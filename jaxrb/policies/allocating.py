@@ -62,6 +62,8 @@ class Allocating(Policy):
     def for_model(self, model: Model) -> Self:
         super().for_model(model)
         spec = spec_of(model)
+        if spec.kernel.is_sparse:
+            return self._resized(may_list=True, equal_costs=True)
         if spec.budgets.counts_pulls:
             return self
         equal_costs = _has_equal_costs(spec)

@@ -67,7 +67,10 @@ def _in_order(
 
 @dataclasses.dataclass(frozen=True)
 class TimedID(Policy):
-    """The ID policy with a horizon or a discount, where each step has its own ideal actions."""
+    """The ID policy with a horizon or a discount, where each step has its own ideal actions.
+
+    It also serves a sparse arm, whose matrix W would be too large to describe a focus set by.
+    """
 
     name = "id"
     per_arm = True
@@ -90,7 +93,7 @@ class IDPolicy(Policy):
 
     name = "id"
     per_arm = True
-    serves = ("fleet", "horizon", "discount")
+    serves = ("fleet", "horizon", "discount", "sparse")
     traits = Traits(float64=False)
 
     def prepare(self, bandit: Model, lp: Relaxation) -> SingleArm:
@@ -107,7 +110,7 @@ class IDPolicy(Policy):
         spec = spec_of(model)
         if not spec.budgets.counts_pulls:
             return FleetID().for_model(model)
-        return TimedID() if spec.objective.is_total else self
+        return TimedID() if spec.objective.is_total or spec.kernel.is_sparse else self
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if arms > MAX_LISTED_ARMS:

@@ -65,7 +65,7 @@ class LPIndex(Policy):
     def for_model(self, model: Model) -> Policy:
         spec = spec_of(model)
         if spec.budgets.counts_pulls and not spec.objective.is_total:
-            return Ranked(self)
+            return Ranked(self).for_model(model)
         policy = Ranked(self, Allocating.traits).for_model(model)
         may_fall_short = policy._sizing.exchanged_actions > 0
         return dataclasses.replace(

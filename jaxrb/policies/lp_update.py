@@ -19,6 +19,7 @@ from jaxrb.backends import NO_CPU, has_cpu
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import whole_number
+from jaxrb.model.kernel import Kernel
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.exchanges import arms_to_exchange
 from jaxrb.policies.allocation.items import as_actions, best_rounding, costs_by_kind, items_of
@@ -121,6 +122,7 @@ def _planner(problem: Replanning, window: int, step: int, spare: Planner | None)
     signs = np.where(spec.budgets.has_ceiling, 1, -1)
     amounts = signs * spec.budgets.amounts[ahead]
     if spare is None or spare.horizon < len(ahead):
+        assert isinstance(spec.kernel, Kernel)
         return Planner(
             spec.kernel, signs * spec.budgets.costs, costs, amounts, spec.budgets.is_exact
         )

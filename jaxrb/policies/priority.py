@@ -34,7 +34,7 @@ class Priority(Policy):
     # The order is left out of comparisons, so that all orders share one compiled program.
     order: Sequence[int | str] = dataclasses.field(compare=False)
 
-    serves = ("horizon", "discount", "rates")
+    serves = ("horizon", "discount", "rates", "sparse")
     traits = IN_A_FIXED_ORDER
 
     @property

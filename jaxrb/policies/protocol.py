@@ -268,7 +268,7 @@ class Policy:
             type rather than at random, which is faster.
         traits: What the engine may assume about the policy.
         serves: What the policy can run on besides identical arms with a long-run average in
-            discrete time: any of "fleet", "horizon", "discount" and "rates".
+            discrete time: any of "fleet", "horizon", "discount", "rates" and "sparse".
         needs: What it further asks of a model: any of "two actions", "one budget" and "no forced
             spending", which rules out floors, exact budgets and forced actions.
 

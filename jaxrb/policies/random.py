@@ -19,7 +19,7 @@ from jaxrb.policies.protocol import Budget, Decision, Diagnostics, State, all_de
 from jaxrb.sampling import split, take_uniformly, uniform
 from jaxrb.sampling.lanes import lookup, stored
 from jaxrb.sampling.noise import bits, words
-from jaxrb.sampling.selection import count_marked, running_count
+from jaxrb.sampling.selection import choose, count_marked, running_count
 
 
 class PullsByLot(NamedTuple):
@@ -30,6 +30,12 @@ class PullsByLot(NamedTuple):
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
     ) -> Array:
+        if population.ndim == 1:
+            is_present = jnp.arange(len(population)) < budget.arms
+            may_rest, may_pull = self.allowed[population].T
+            is_forced = is_present & ~may_rest
+            spare = jnp.maximum(budget.pulls - count_marked(is_forced), 0)
+            return is_forced | choose(key, is_present & may_rest & may_pull, spare)
         counts = population[0]
         forced = jnp.where(self.allowed[:, 0], 0, counts)
         spare = jnp.maximum(budget.pulls - forced.sum(), 0)

@@ -56,17 +56,13 @@ def _unseen_variance(events: Events) -> Float[np.ndarray, " B"]:
 
 def _moves(spec: Spec, solution: Solution, exposure: Exposure) -> Events:
     """A move costs the distance of its destination's value from that of the usual destination."""
-    count = len(spec)
-    size = spec.num_states
-    rows = spec.kernel.dense.reshape(count, -1, size * spec.num_actions, size)
     # No state can be worth more than the whole range of the rewards, for the rest of the run.
-    most = np.ptp(spec.finite_rewards.reshape(count, -1), axis=1) * exposure.steps
-    most = (most + np.ptp(spec.last_rewards, axis=(1, 2)))[:, None, None, None]
-    values = np.maximum(spec.next_values(solution.values)[:, 0], -1e150).reshape(count, -1, 1, size)
-    surprises = np.minimum(abs(values - (rows * values).sum(-1, keepdims=True)), most)
-    attempts = exposure.visits * spec.kernel.ticks[:, None, None]
-    expected = rows * attempts.reshape(*rows.shape[:-1], 1)
-    return Events(expected.reshape(count, -1), surprises.reshape(count, -1))
+    most = np.ptp(spec.finite_rewards, axis=(1, 2)) * exposure.steps
+    most = most + np.ptp(spec.last_rewards, axis=(1, 2))
+    values = np.maximum(spec.next_values(solution.values[:, :2])[:, 0], -1e150)
+    outcomes = spec.kernel.outcomes(values)
+    expected = outcomes.weighted_by(exposure.visits * spec.kernel.ticks[:, None, None])
+    return Events(expected, np.minimum(abs(outcomes.surprises), most[:, None]))
 
 
 def _shortages(

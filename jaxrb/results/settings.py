@@ -127,7 +127,7 @@ class Settings:
         """Fill in the defaults that depend on the model. A horizon or a discount settles the length."""
         said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
         if spec.objective.is_continuous and not spec.objective.length and "steps" not in said:
-            exits = spec.kernel.rows.sum(-1).max(-1)
+            exits = (1 - spec.kernel.staying).max(-1) * spec.kernel.ticks[..., None]
             jumps = max(_USUAL_JUMPS, _JUMPS_OF_ALL / max(self.arms))
             steps = jumps / np.median(exits[exits > 0]) if exits.any() else 1
             steps = max(steps, 20, 2 * self.burn_in) * (100 if self.precision else 1)

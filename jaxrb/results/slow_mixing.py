@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxrb.model.sparse import Matrix
 from jaxrb.model.spec import Spec
 from jaxrb.results.rare_events import Exposure
 from jaxrb.solvers.answers.solution import Solution
 
 # The chain is followed for this many times the run's length, which stands for the long run.
 _FORESIGHT = 64
+_MOST_STATES_FOLLOWED = 600
 
 
 class Memory(NamedTuple):
@@ -56,6 +58,28 @@ def _running_sums(
     return sums
 
 
+def _where_the_arms_are(
+    chains: Matrix,
+    rewards: Float[np.ndarray, "M S"],
+    weights: Float[np.ndarray, "M 2 S"],
+    presence: Float[np.ndarray, "M S"],
+) -> tuple[Float[np.ndarray, "M kept kept"], np.ndarray, np.ndarray]:
+    """Keep the states of some sparse chains in which the arms began or spent most time.
+
+    An arm that would leave them stays where it is.
+    """
+    size = rewards.shape[1]
+    count = min(np.count_nonzero(presence, 1).max(initial=1), _MOST_STATES_FOLLOWED)
+    kept = np.argsort(-presence, 1)[:, :count]
+    dense = np.stack([chains[m * size + own][:, own].toarray() for m, own in enumerate(kept)])
+    dense += (1 - dense.sum(-1, keepdims=True)) * np.eye(count)
+    return (
+        dense,
+        np.take_along_axis(rewards, kept, 1),
+        np.take_along_axis(weights, kept[:, None], 2),
+    )
+
+
 @np.errstate(all="ignore")
 def memory_of(
     spec: Spec,
@@ -74,7 +98,6 @@ def memory_of(
         present[..., None] > 0, visits, np.nan_to_num(solution.policy).reshape(visits.shape)
     )
     policy = np.nan_to_num(policy / policy.sum(-1, keepdims=True))
-    chains = spec.kernel.chains(policy.reshape(spec.rewards.shape))
     rewards = (policy * spec.finite_rewards.reshape(visits.shape)).sum(-1)
 
     # Each type counts by its share of the arms, and its reward is measured from its own mean.
@@ -82,6 +105,7 @@ def memory_of(
     shares = shares.reshape(present.shape)
     of_type = shares.sum(-1, keepdims=True)
     rewards -= np.nan_to_num((shares * rewards).sum(-1, keepdims=True) / of_type)
+    variance = (shares * rewards**2).reshape(count, -1).sum(1)
     start = start.reshape(present.shape)
     start = np.nan_to_num(of_type * start / start.sum(-1, keepdims=True))
 
@@ -90,7 +114,10 @@ def memory_of(
     ends = ticks * (burn_in + np.nan_to_num(exposure.steps))
     doublings = int(np.ceil(np.log2(_FORESIGHT * max(ends.max(), 1))))
     weights = np.stack([start, shares * rewards], 1)
-    sums = _running_sums((chains + np.eye(size)) / 2, rewards, weights, doublings)
+    chains = spec.kernel.chains(policy.reshape(spec.rewards.shape))
+    if spec.kernel.is_sparse:
+        chains, rewards, weights = _where_the_arms_are(chains, rewards, weights, shares + start)
+    sums = _running_sums((chains + np.eye(chains.shape[-1])) / 2, rewards, weights, doublings)
     excess, covariance = sums.reshape(count, -1, 2, doublings + 1).sum(1).swapaxes(0, 1)
 
     def at(time: Float[np.ndarray, " B"], sums: Float[np.ndarray, "B times"]) -> np.ndarray:
@@ -100,6 +127,5 @@ def memory_of(
         return (before + (power - low) * (after - before)) * np.minimum(time, 1)
 
     bias = (at(ends, excess) - at(ticks * burn_in, excess)) / (ticks * exposure.steps)
-    variance = (shares * rewards**2).reshape(count, -1).sum(1)
     time = (at(ends, covariance) / variance - 2) / ticks
     return Memory(np.nan_to_num(bias), np.where(np.isfinite(time), np.maximum(time, 0), 0))

@@ -23,15 +23,10 @@ def remainder(
 @np.errstate(all="ignore")
 def _expected_half_width(spec: Spec, solution: Solution, arm_runs: int) -> Float[np.ndarray, " B"]:
     """Predict the interval from the variance that one move adds to the value of an arm under the LP."""
-    count = len(spec)
-    size = spec.num_states
-    objective = spec.objective
-    moves = spec.kernel.dense.reshape(count, -1, size * spec.num_actions, size)
-    values = spec.next_values(solution.values[:, :2])[:, 0].reshape(count, -1, 1, size)
-    variances = (moves * (values - (moves * values).sum(-1, keepdims=True)) ** 2).sum(-1)
-    squared_weights = objective.step_weights[: solution.rows] ** 2
+    outcomes = spec.kernel.outcomes(spec.next_values(solution.values[:, :2])[:, 0])
+    squared_weights = spec.objective.step_weights[: solution.rows] ** 2
     visits = np.einsum("h,bhca,bc->bca", squared_weights, solution.occupancy, solution.shares)
-    return 2 * np.sqrt((visits * variances.reshape(visits.shape)).sum((1, 2)) / arm_runs)
+    return 2 * np.sqrt((outcomes.weighted_by(visits) * outcomes.surprises**2).sum(1) / arm_runs)
 
 
 def run_lengths(

@@ -94,7 +94,7 @@ def _side_by_side(
     """Prepare settings that share a program. This raises whatever tracing their numbers would raise."""
     spec = spec_of(solved.variants[0].model)
     runs = len(spec) * len(settings.arms) * settings.replications
-    most = max(min(_MOST_PROBABILITIES // spec.kernel.dense.size, _MOST_RUNS // runs), 1)
+    most = max(min(_MOST_PROBABILITIES // spec.kernel.size, _MOST_RUNS // runs), 1)
     names = list(members)
     trials = []
     for first in range(0, len(names), most):

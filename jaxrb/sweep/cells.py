@@ -184,7 +184,7 @@ def open_cells(
         if size < _KEPT_BYTES:
             kept[key] = source
             size += source.size
-        probabilities = spec_of(source.sample).kernel.dense.size * source.sample.objective.steps
+        probabilities = spec_of(source.sample).kernel.size * source.sample.objective.steps
         fetch = functools.partial(kept.__getitem__ if key in kept else made_again, key)
         cells[key] = Cell(labels, _record(labels, source), probabilities, fetch)
     return cells

@@ -19,6 +19,7 @@ import numpy as np
 from jaxrb.engine.step import leaf_on_host
 from jaxrb.model.base import Model, fields_of
 from jaxrb.model.fields import Role, field_names
+from jaxrb.model.sparse import SparseMoves
 
 _INSTALLED = tuple(sysconfig.get_path(place) for place in ("stdlib", "purelib", "platlib"))
 _PLAIN = str | bytes | numbers.Number | np.generic | enum.Enum | range | slice | None
@@ -150,6 +151,8 @@ def _parts(value: object) -> Mapping[str, object]:
         fields = fields_of(value) | {"name": None, "_moves_seen": value._moves_seen}
         # A field that is not in use is left out, so that a new one leaves the digest as it was.
         return {name: field for name, field in fields.items() if not _is_unset(field)}
+    if isinstance(value, SparseMoves):
+        return {"digest": value.digest}
     if isinstance(value, Mapping):
         return {str(key): item for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -63,7 +63,8 @@ def _kind(model: Model | None) -> object:
         return None
     shapes = tuple(getattr(x, "shape", None) for x in fields_of(model, Role.ARRAY).values())
     settings = tuple(fields_of(model, Role.SETTING, Role.MEANING).values())
-    return type(model), shapes, settings, model.states
+    shared = model.transitions if spec_of(model).kernel.is_sparse else None
+    return type(model), shapes, settings, model.states, shared
 
 
 def _streams(span: Span, count: int) -> UInt64[np.ndarray, " count"]:

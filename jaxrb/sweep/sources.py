@@ -22,6 +22,7 @@ from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.catalogue.generators import random_bandits
 from jaxrb.model.errors import InputError, seed_number, whole_number
 from jaxrb.model.fields import FIELD_BY_NAME
+from jaxrb.model.sparse import SparseMoves
 from jaxrb.model.validation import check_shapes
 from jaxrb.sweep import fingerprints
 
@@ -100,6 +101,8 @@ def digest(entries: Iterable[Entry]) -> str:
         if isinstance(bandit, Model):
             for array in jax.tree.leaves(bandit):
                 hashed.update(array.tobytes())
+            if isinstance(bandit.transitions, SparseMoves):
+                hashed.update(bandit.transitions.digest.encode())
             hashed.update("".join(bandit.budget).encode())
             if bandit.length:
                 hashed.update(repr((bandit.horizon, bandit.discount)).encode())

@@ -17,8 +17,8 @@ from jaxrb.policies.allocation.items import Shortcuts
 from jaxrb.policies.allocation.one_budget import NEVER, lowest_ranks
 from jaxrb.policies.allocation.scores import Scores
 from jaxrb.policies.protocol import Budget, Decision
-from jaxrb.sampling import take_lowest
-from jaxrb.sampling.lanes import array_module, at_step, lookup
+from jaxrb.sampling import split, take_lowest, uniform
+from jaxrb.sampling.lanes import array_module, at_step, histogram, lookup
 from jaxrb.solvers.arms.indices import ranks
 
 # Up to this many states, comparing all pairs is far faster on a device than a sort.
@@ -39,8 +39,9 @@ class Order(NamedTuple):
         if population.ndim == 2:
             counts = population[0]
             return Decision.pull(counts, pull_in_order(self, counts, budget)).actions
-        rank = lookup(jnp.where(budget.exact | self.worth_pulling, self.rank, NEVER), population)
-        rank = jnp.where(jnp.arange(len(population)) < budget.arms, rank, NEVER)
+        is_eligible = budget.exact | lookup(self.worth_pulling, population)
+        is_eligible &= jnp.arange(len(population)) < budget.arms
+        rank = jnp.where(is_eligible, lookup(self.rank, population), NEVER)
         return lowest_ranks(key, rank, jnp.asarray(budget.pulls), len(self.rank))
 
 
@@ -48,6 +49,25 @@ def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int
     """Spend the budget on the states in order, and return the pulls in each."""
     candidates = jnp.where(budget.exact | order.worth_pulling, counts, 0)
     return take_lowest(candidates, jnp.asarray(order.rank), budget.pulls)
+
+
+def _listed_in_tiers(
+    level: Float[Array, " S"],
+    order: Order,
+    states: Int[Array, " N"],
+    budget: Budget,
+    key: PRNGKeyArray,
+) -> Bool[Array, " N"]:
+    """Pull listed arms by `Levels`. Each arm draws its tier, so that on average the levels are kept."""
+    tier_key, lot_key = split(key)
+    size = len(level)
+    is_present = jnp.arange(len(states)) < budget.arms
+    alike = lookup(histogram(states, size, is_present), states).astype(level.dtype)
+    wanted = lookup(level, states) * budget.arms.astype(level.dtype)
+    is_later = uniform(tier_key, states.shape).astype(level.dtype) * alike > wanted
+    is_eligible = is_present & (budget.exact | lookup(order.worth_pulling, states))
+    rank = jnp.where(is_eligible, lookup(order.rank, states) + jnp.where(is_later, size, 0), NEVER)
+    return lowest_ranks(lot_key, rank, jnp.asarray(budget.pulls), 2 * size)
 
 
 class Levels(NamedTuple):
@@ -67,8 +87,8 @@ class Levels(NamedTuple):
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
     ) -> Array:
         level, rank, worth_pulling = (at_step(array, budget.step) for array in self)
-        if population.ndim == 1:  # A list of arms has no tiers.
-            return Order(rank, worth_pulling).actions(population, budget, key, shortcuts)
+        if population.ndim == 1:
+            return _listed_in_tiers(level, Order(rank, worth_pulling), population, budget, key)
         counts = population[0]
         first = jnp.round(level * budget.arms.astype(level.dtype)).astype(counts.dtype)
         first = jnp.minimum(counts, first)

@@ -1,0 +1,87 @@
+"""The movers of a sparse model. Each arm draws from its own row, which lists only its possible moves."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree, UInt32
+
+from jaxrb.engine.movers import ArmListMover, CountMover
+from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.sparse import SparseMoves
+from jaxrb.sampling import alias, noise
+from jaxrb.sampling.lanes import histogram, lookup, stored
+
+
+class RaggedRows(NamedTuple):
+    """An alias table whose rows lie end to end. Each has as many columns as it needs, up to a power of two.
+
+    Attributes:
+        starts: Where each cell's row begins, and then where the last one ends.
+        entries: The columns, as `alias.alias_table` packs them.
+        targets: The next state for which each column stands.
+    """
+
+    starts: Int[HostOrDevice, "*B rows"]
+    entries: UInt32[HostOrDevice, "*B columns"]
+    targets: Int[HostOrDevice, "*B columns"]
+
+
+def ragged_rows(moves: SparseMoves) -> RaggedRows:
+    widths = 2 ** np.frexp(np.maximum(moves.widths, 2) - 1)[1].astype(int)
+    starts = np.r_[0, widths.cumsum()]
+    cell, target, chance = moves.entries
+    column = starts[cell] + np.arange(len(cell)) - moves.rows.indptr[cell]
+    chances = np.zeros(starts[-1])
+    chances[column] = chance
+    targets = np.zeros(starts[-1], np.int32)
+    targets[column] = target
+    entries = np.zeros(starts[-1], np.uint32)
+    for width in np.unique(widths):
+        columns = starts[:-1][widths == width, None] + np.arange(width)
+        entries[columns] = alias.alias_table(chances[columns])
+    return RaggedRows(starts, entries, targets)
+
+
+def _next_states(pair: noise.Words, rows: RaggedRows, cells: Int[Array, " N"]) -> Int[Array, " N"]:
+    start = lookup(rows.starts, cells)
+    width = (lookup(rows.starts, cells + 1) - start).astype(jnp.uint32)
+    bits = stored(noise.bits(pair, jnp.arange(len(cells))))
+    entry = lookup(rows.entries, start + (bits & (width - 1)).astype(start.dtype))
+    column = alias.outcome(entry, bits, width).astype(start.dtype)
+    return lookup(rows.targets, start + column).astype(cells.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseListMover(ArmListMover):
+    """Holds each arm's state, so a step takes no longer if there are more states."""
+
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
+        return _next_states(pair, tables, self._cells(population, actions))
+
+    def work(self, population: tuple[int, ...]) -> tuple[int, int]:
+        # Only the occupied states' rows are read, so the tables do not crowd the cache.
+        return self.capacity // 8, ArmListMover.work(self, population)[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseCountMover(CountMover):
+    """Holds counts, for a policy that asks for those, and lines the arms up to move them."""
+
+    runs_axis = 0
+
+    def stored(self, actions: Array) -> Array:
+        return stored(actions)
+
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
+        ends = stored(jnp.cumsum(actions.ravel()))
+        arm = jnp.arange(self.capacity, dtype=ends.dtype)
+        is_present = arm < ends[-1]
+        in_line = jnp.where(is_present, jnp.searchsorted(ends, arm, side="right"), 0)
+        group, cell = jnp.divmod(in_line.astype(ends.dtype), self.places * self.choices)
+        arriving = group * self.places + _next_states(pair, tables, cell)
+        return histogram(arriving, population.size, is_present).reshape(population.shape)
+
+    def work(self, population: tuple[int, ...]) -> tuple[int, int]:
+        return int(np.prod(population)), CountMover.work(self, population)[1]
