@@ -9,6 +9,7 @@ from jaxrb.files import storage
 from jaxrb.files.cells.text import keyword, parse_number
 from jaxrb.files.models.fields import (
     LABELS,
+    LISTED,
     MATRICES,
     NOTES,
     OBJECTIVE,
@@ -42,8 +43,43 @@ def _share(fields: dict[str, Any]) -> Any:
     return share_of(fields["pulls"], whole_number("arms", fields["arms"], 1, 10**9))
 
 
+def _matrices_of_list(name: str, fields: dict[str, Any]) -> list[Any]:
+    """Turn a list of moves into a sparse matrix for each action."""
+    import scipy.sparse
+
+    if LISTED[name] in fields:
+        raise InputError(f"it has both {LISTED[name]} and {name}. Keep one or the other.")
+    try:
+        size = len(fields["rewards"])
+        table = np.asarray(fields[name], float)
+        state, action, target, values = table.T
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{name} must have four columns, a state, an action, a next state and a number, and "
+            "there must be rewards beside it."
+        ) from None
+    numbers = np.atleast_2d(table)[:, :3]
+    is_valid = ((numbers >= 0) & (numbers < (size, 2, size)) & (numbers == np.floor(numbers))).all(
+        1
+    )
+    if table.ndim != 2 or not is_valid.all():
+        raise InputError(
+            f"row {is_valid.argmin()} of {name} must begin with a state below {size}, an action below 2 "
+            "and a next state, all counted from 0."
+        )
+    return [
+        scipy.sparse.coo_array(
+            (values[own], (state[own].astype(int), target[own].astype(int))), (size, size)
+        )
+        for own in (action == 0, action == 1)
+    ]
+
+
 def _arms(fields: dict[str, Any]) -> dict[str, Any]:
     """Return the moves and the rewards, from whichever layout the file has."""
+    fields = fields | {
+        LISTED[name]: _matrices_of_list(name, fields) for name in LISTED if name in fields
+    }
     by_matrix = any(name in fields for name in MATRICES)
     if by_matrix and (twice := [name for name in ("transitions", "rewards") if name in fields]):
         raise InputError(f"it has both {twice[0]} and P0, P1, r0, r1. Keep one or the other.")

@@ -19,7 +19,9 @@ OBJECTIVE = ("horizon", "discount", "initial", "terminal")
 _ARRAYS = sorted(field_names(Role.ARRAY), key=lambda name: len(FIELD_BY_NAME[name].axes))
 WRITTEN = (*LABELS, *field_names(Role.SETTING), *_ARRAYS)
 OF_A_FLEET = tuple(name for name in WRITTEN if FIELD_BY_NAME[name].only_in == FLEET)
-FIELDS = ("version", *WRITTEN, "seen", NOTES)
+# A sparse model has one of these entries, whose rows are a state, an action, a next state and a number.
+LISTED = {"sparsetransitions": "transitions", "sparserates": "rates"}
+FIELDS = ("version", *WRITTEN, *LISTED, "seen", NOTES)
 
 
 def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
@@ -39,6 +41,8 @@ def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
     common -= set() if "horizon" in present else {"terminal"}
     common |= {"pulls", "arms"} if "pulls" in present else set()
     own = {"transitions", "rewards"}
+    if any(name in present for name in LISTED):
+        return common | own | {"rates", *LISTED}, {"rewards"}
     if any(name in present for name in MATRICES):
         return common | own | {*MATRICES}, set()
     if "p" in present and "transitions" not in present and "rates" not in present:

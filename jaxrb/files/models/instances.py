@@ -13,6 +13,7 @@ from jaxrb.files.models import json_format, mat_format, table_format
 from jaxrb.files.models.building import build
 from jaxrb.files.models.fields import (
     LABELS,
+    LISTED,
     NOTES,
     WRITTEN,
     recognised,
@@ -144,7 +145,7 @@ def _version(model: "Model", written: Collection[str]) -> int:
         versions.append(3)
     if spec.has_types and spec.forces_spending:
         versions.append(3)
-    if states_ever_seen(model) < model.num_states:
+    if states_ever_seen(model) < model.num_states or spec.kernel.is_sparse:
         versions.append(4)
     return max(versions)
 
@@ -152,6 +153,7 @@ def _version(model: "Model", written: Collection[str]) -> int:
 def _write(model: "Model", path: storage.PathLike) -> None:
     from jaxrb.files.models.meanings import to_be_stated
     from jaxrb.model.base import fields_of
+    from jaxrb.model.sparse import SparseMoves
 
     suffix = _suffix(path)
     values = fields_of(model)
@@ -168,6 +170,10 @@ def _write(model: "Model", path: storage.PathLike) -> None:
         fields[NOTES] = notes
     if suffix in _TABLES:  # Every version of a table may have a column of counts.
         return write_grid(path, table_format.rows_of(fields, model._moves_seen), "model")
+    for name, kind in LISTED.items():
+        if isinstance(fields.get(kind), SparseMoves):
+            cell, target, values = fields.pop(kind).entries
+            fields[name] = np.column_stack([*np.divmod(cell, 2), target, values])
     if model._moves_seen is not None:
         fields |= {"version": max(fields["version"], 3), "seen": model._moves_seen}
     if model.horizon and model.batch_shape:

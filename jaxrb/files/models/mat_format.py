@@ -10,10 +10,10 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxrb.files.models.fields import LABELS, LISTS_OF_LABELS, NOTES, recognised
+from jaxrb.files.models.fields import LABELS, LISTED, LISTS_OF_LABELS, MATRICES, NOTES, recognised
 from jaxrb.files.storage import MAX_UNPACKED_BYTES
 from jaxrb.model.errors import InputError, warn
-from jaxrb.model.limits import dense
+from jaxrb.model.limits import dense, stays_sparse
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
@@ -97,7 +97,8 @@ def _load_fields(stream: BinaryIO) -> dict[str, Any]:
     for field, variable in wanted.items():
         stream.seek(variable.start)
         alone = io.BytesIO(header + stream.read(variable.end - variable.start))
-        fields[field] = dense(scipy.io.loadmat(alone)[variable.name])
+        value = scipy.io.loadmat(alone)[variable.name]
+        fields[field] = value if field in MATRICES and stays_sparse(value) else dense(value)
     return fields
 
 
@@ -122,6 +123,8 @@ def read(file: Path) -> dict[str, Any]:
     states = (
         fields["p0"].shape[:-1] if "p0" in fields else np.shape(fields.get(moves or "", ()))[:-2]
     )
+    if "rewards" in fields and fields.keys() & LISTED:
+        states = fields["rewards"].shape[:-1]
     batch = states[: -1 - of_fleet]
     shapes = {
         "r0": states,

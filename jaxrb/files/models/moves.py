@@ -20,7 +20,7 @@ from jaxrb.files.cells.text import (
 from jaxrb.files.models.actions import Spellings, first_spellings, listing, order_actions
 from jaxrb.files.models.preamble import on_line
 from jaxrb.model.errors import InputError
-from jaxrb.model.limits import MAX_ACTIONS, REFUSED_ROW_ERROR, check_size
+from jaxrb.model.limits import MAX_ACTIONS, MAX_STATES, REFUSED_ROW_ERROR, check_size
 
 # Health-economics models write these for whatever the other probabilities of a row leave.
 REMAINDER = ("C", "c", "#")
@@ -40,6 +40,19 @@ class Move(NamedTuple):
     kind: str = ""
     seen: str = ""
     extras: tuple[str, ...] = ("", "", "")
+
+
+class _Entry(NamedTuple):
+    """A move that has been read."""
+
+    line: int | str
+    chance: float
+    reward: float
+
+
+Rows = dict[
+    tuple[int, ...], dict[int, _Entry]
+]  # These are by type, state and action, and then next state.
 
 
 class Layout(NamedTuple):
@@ -91,7 +104,11 @@ class _Reader:
             raise InputError(
                 f"there must be {wanted} actions, but there are {count}: {listing(self.actions)}.{advice}"
             )
-        check_size(len(self.kinds), len(self.states), count)
+        # Identical arms may have very many states, unless their moves were counted in a log.
+        may_be_sparse = layout.resources is None and not any(move.seen for move in moves)
+        self.is_sparse = may_be_sparse and len(self.states) > MAX_STATES
+        if not self.is_sparse:
+            check_size(len(self.kinds), len(self.states), count)
 
         amounts = {move.reward for move in moves}
         if len(currencies := set(map(currency, amounts)) - {""}) > 1:
@@ -159,15 +176,14 @@ class _Reader:
 
     def arrays(
         self,
-    ) -> tuple[Float[np.ndarray, "T S A S"], Float[np.ndarray, "T S A"], list[np.ndarray]]:
-        """Return the transitions, the rewards, and an array for each extra, with NaN where it is blank."""
+    ) -> tuple[Any, Float[np.ndarray, "T S A"], list[np.ndarray]]:
+        """Return each type's transitions, the rewards, and each extra, with NaN where it is blank."""
         orders = (self.kinds, self.state_order, self.action_order)
         kind, state, action = ({label: i for i, label in enumerate(order)} for order in orders)
         shape = (len(kind), len(state), len(action))
         fold = self.fold
-        transitions, earned = np.zeros((2, *shape, len(state)))
         if any(move.seen for move in self.moves):
-            self.seen = np.full(transitions.shape, np.nan)
+            self.seen = np.full((*shape, len(state)), np.nan)
         extras = [
             np.full(shape[:rank], np.nan)
             for rank in (2, 2, 1, *[3] * len(self.layout.resources or ()))
@@ -178,7 +194,7 @@ class _Reader:
             "type's share",
             *(f"cost {name!r}" for name in self.layout.resources or ()),
         )
-        lines: dict[tuple[int, ...], dict[int, int | str]] = defaultdict(dict)
+        rows: Rows = defaultdict(dict)
         for move in self.moves:
             with on_line(move.line):
                 if (to := state.get(fold(move.target))) is None:
@@ -186,14 +202,12 @@ class _Reader:
                         f"the next state {move.target!r} has no rows of its own. Is it misspelt?"
                     )
                 cell = (kind[fold(move.kind)], state[fold(move.state)], action[fold(move.action)])
-                if to in lines[cell]:
+                if to in rows[cell]:
                     raise InputError(
                         f"{move.state!r}, {move.action!r}, {move.target!r} is already given on "
-                        f"line {lines[cell][to]}."
+                        f"line {rows[cell][to].line}."
                     )
-                lines[cell][to] = move.line
-                transitions[*cell, to] = self._chance(move)
-                earned[*cell, to] = self.reward(move.reward)
+                rows[cell][to] = _Entry(move.line, self._chance(move), self.reward(move.reward))
                 if self.seen is not None and move.seen.removesuffix(".0").isdecimal():
                     self.seen[*cell, to] = float(move.seen)
                 for name, text, array in zip(names, move.extras, extras, strict=True):
@@ -205,48 +219,58 @@ class _Reader:
                                 f"the {name} is {text}, but an earlier row gave {known:g}."
                             )
                         array[cell[: array.ndim]] = value
-        self._fill_remainders(transitions, lines)
-        return transitions, self._rewards(transitions, earned, lines), extras
+        self._fill_remainders(rows)
+        rewards = self._rewards(rows, shape)
+        return self._transitions(rows, shape), rewards, extras
 
-    def _fill_remainders(
-        self,
-        transitions: Float[np.ndarray, "T S A S"],
-        lines: dict[tuple[int, ...], dict[int, int | str]],
-    ) -> None:
-        for cell in map(tuple, np.argwhere(np.isnan(transitions).any(-1)).tolist()):
-            first, *others = np.flatnonzero(np.isnan(row := transitions[cell])).tolist()
+    def _transitions(self, rows: Rows, shape: tuple[int, int, int]) -> Any:
+        places = np.array([(*cell, to) for cell, row in rows.items() for to in row]).T
+        chances = np.array([entry.chance for row in rows.values() for entry in row.values()])
+        size = shape[1]
+        if not self.is_sparse:
+            transitions = np.zeros((*shape, size))
+            transitions[*places] = chances
+            return transitions
+        import scipy.sparse
+
+        _, state, action, target = places
+        matrices = [
+            scipy.sparse.coo_array((chances[own], (state[own], target[own])), (size, size))
+            for own in (action == 0, action == 1)
+        ]
+        return [matrices]
+
+    def _fill_remainders(self, rows: Rows) -> None:
+        for cell, row in rows.items():
+            if not (unsaid := sorted(to for to, entry in row.items() if math.isnan(entry.chance))):
+                continue
+            first, *others = unsaid
             if others:
                 raise InputError(
-                    f"line {lines[cell][others[0]]}: {self._name(cell)} has more than one C or #, "
+                    f"line {row[others[0]].line}: {self._name(cell)} has more than one C or #, "
                     "each of which stands for the rest of its probability."
                 )
-            left = 1 - math.fsum(np.nan_to_num(row))
-            row[first] = left if left > 1e-15 else 0
+            left = 1 - math.fsum(entry.chance for to, entry in row.items() if to != first)
+            row[first] = row[first]._replace(chance=left if left > 1e-15 else 0.0)
 
-    def _rewards(
-        self,
-        transitions: np.ndarray,
-        earned: np.ndarray,
-        lines: dict[tuple[int, ...], dict[int, int | str]],
-    ) -> np.ndarray:
+    def _rewards(self, rows: Rows, shape: tuple[int, int, int]) -> np.ndarray:
         """Check that each row of transitions is whole, and average its rewards over the next states."""
-        rewards = np.zeros(transitions.shape[:-1])
-        owned = {cell[:2] for cell in lines}
+        rewards = np.zeros(shape)
+        owned = {cell[:2] for cell in rows}
         for cell in np.ndindex(rewards.shape):
             if cell[:2] not in owned:  # This type lacks the state.
                 continue
-            if not (given := lines.get(cell)):
+            if not (given := rows.get(cell)):
                 latest = dict(list(self.states.items())[-6:])
                 raise InputError(
                     f"line {self.states[self.state_order[cell[1]]][1]}: {self._name(cell)} has no rows. "
                     f"Is a state misspelt? The last to appear are {listing(latest)}."
                 )
-            chances = transitions[cell][list(given)]
-            amounts = earned[cell][list(given)]
-            where = ", ".join(map(str, list(dict.fromkeys(given.values()))[:10]))
-            if strays := [
-                to for to in given if (cell[0], to) not in owned and transitions[cell][to]
-            ]:
+            chances = np.array([entry.chance for entry in given.values()])
+            amounts = np.array([entry.reward for entry in given.values()])
+            lines = dict.fromkeys(entry.line for entry in given.values())
+            where = ", ".join(map(str, list(lines)[:10]))
+            if strays := [to for to in given if (cell[0], to) not in owned and given[to].chance]:
                 target = self.states[self.state_order[strays[0]]][0]
                 raise InputError(
                     f"line {where}: {self._name(cell)} leads to {target!r}, for which the type has no rows."

@@ -221,16 +221,39 @@ def _after_a_word(label: str) -> str:
     return label if is_plain else f"({label})"
 
 
+def _entries(moves: Any, cells: tuple[int, ...]) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """List the type, state, action and next state of each move in order, and its number."""
+    import scipy.sparse
+
+    from jaxrb.model.sparse import SparseMoves
+
+    rows = (
+        moves.rows
+        if isinstance(moves, SparseMoves)
+        else scipy.sparse.csr_array(moves.reshape(-1, cells[1]))
+    )
+    if rows.nnz > _MAX_ROWS:
+        raise InputError(
+            f"A table of {rows.nnz:,} moves is too large to load again. Save it as .npz."
+        )
+    # A state that no move leaves still needs a row, for its reward.
+    idle = np.flatnonzero(np.diff(rows.indptr) == 0)
+    listed = rows.tocoo()
+    cell = np.r_[listed.row, idle]
+    order = np.argsort(cell, kind="stable")
+    target = np.r_[listed.col, np.unravel_index(idle, cells)[1]]
+    values = np.r_[listed.data, np.zeros(len(idle))]
+    return (*np.unravel_index(cell[order], cells), target[order]), values[order]
+
+
 def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequence[object]]:
     """Lay out a model's settings and then its moves. `seen` counts the moves behind each entry."""
     of_fleet = "costs" in fields
     rates = "rates" in fields
     if fields["rewards"].ndim > 2 + of_fleet:
         raise InputError("A table holds one instance; save a batch as .npz.")
-    moves, rewards = (
-        fields[name] if of_fleet else fields[name][None]
-        for name in ("rates" if rates else "transitions", "rewards")
-    )
+    moves = fields["rates" if rates else "transitions"]
+    rewards = fields["rewards"] if of_fleet else fields["rewards"][None]
     types, states, actions = map(
         _distinct, map(fields.get, ("types", "states", "actions")), rewards.shape
     )
@@ -246,17 +269,13 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
         )
     if notes:
         rows.append([NOTES, *(notes[k : k + _CELL] for k in range(0, len(notes), _CELL))])
-    if (count := np.count_nonzero(moves)) > _MAX_ROWS:
-        raise InputError(f"A table of {count:,} moves is too large to load again. Save it as .npz.")
-    # A state that no move leaves still needs a row, for its reward.
-    kind, state, action, target = entry = np.nonzero(
-        moves + ~moves.any(-1, keepdims=True) * np.eye(len(states))[:, None]
-    )
+    entry, values = _entries(moves, rewards.shape)
+    kind, state, action, target = entry
     columns = {
         "state": np.array(states, object)[state],
         "action": np.array(actions, object)[action],
         "next state": np.array(states, object)[target],
-        "rate" if rates else "probability": moves[entry],
+        "rate" if rates else "probability": values,
         "reward": np.where(rewards == -np.inf, "forbidden", rewards.astype(object))[entry[:3]],
     }
     if of_fleet:
@@ -278,7 +297,7 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
     if "terminal" in fields:
         columns["terminal"] = fields["terminal"].reshape(len(types), -1)[kind, state]
     if seen is not None:
-        counts = seen.reshape(moves.shape)[entry]
+        counts = seen.reshape(*rewards.shape, -1)[entry]
         columns[SEEN] = np.where(
             np.isnan(counts), "", np.nan_to_num(counts).round().astype(int).astype(object)
         )
