@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from jaxrb.cli import cache, signals
 from jaxrb.files.cells.text import printable
 from jaxrb.model.errors import InputError
-from jaxrb.solvers.totals.progress import reporting_to
+from jaxrb.solvers.progress import reporting_to
 
 # rich is imported where it is used, since a list that goes to a pipe needs none of it.
 if TYPE_CHECKING:

@@ -157,7 +157,7 @@ def _side_by_side(
         if progress is not None:
             progress(done.mean())
 
-    parts = []
+    parts: list[_Outcomes] = []
     with one_blas_thread(), ThreadPool(BATCHES_AT_ONCE) as pool:
         for numbers in np.array_split(range(len(draws)), -(-len(draws) // BATCHES_AT_ONCE)):
             begun = [

@@ -183,6 +183,7 @@ def _limited(header: list[str], rows: list[list[str]], total: int) -> TextTable:
 def _step_table(bandit: Model, found: TimedAnalysis) -> TextTable:
     states = state_labels(bandit)
     rows = []
+    found = stored(found)  # The steps that a discounted plan repeats would take much memory.
     steps, visited = np.nonzero(found.distribution[: bandit.horizon or 10] > 1e-9)
     for step, s in zip(steps[:_MAX_ROWS], visited, strict=False):
         action = mixture([1 - found.policy[step, s], found.policy[step, s]], action_labels(bandit))

@@ -14,6 +14,8 @@ from jaxrb.reporting.formatting import RewardTerms, TextTable, number, with_inte
 from jaxrb.results.comparison import Comparison
 from jaxrb.results.result import Result
 
+_BUSIEST_STATES = 30
+
 
 def _excess(row: dict[str, Any]) -> str:
     if row["excess"] is None:
@@ -104,7 +106,10 @@ def exact_table(exact: ExactOptimum) -> TextTable:
 def state_table(
     labels: Sequence[str], found: Analysis, actions: Sequence[str] = ("rest", "pull")
 ) -> TextTable:
-    """Tabulate the LP's solution by state. In a state without mass, the index gives the best action."""
+    """Tabulate the LP's solution by state. In a state without mass, the index gives the best action.
+
+    Of a sparse model's states, only the busiest are listed.
+    """
     rest, pull = actions
 
     def action(mass: float, chance: float, index: float) -> str:
@@ -116,13 +121,19 @@ def state_table(
             return pull if index > 0 else rest
         return {0: rest, 1: pull}.get(chance, (f"{pull} {number(100 * chance, 3)}%"))  # type: ignore[call-overload]
 
-    columns = zip(
-        labels, found.stationary, found.policy, found.lp_index, found.whittle_index, strict=True
-    )
+    listed = np.arange(len(labels))
+    if found.sparse:
+        listed = np.sort(np.argsort(-found.stationary, kind="stable")[:_BUSIEST_STATES])
+    arrays = (found.stationary, found.policy, found.lp_index, found.whittle_index)
     rows = [
-        [label, number(mass), action(mass, chance, index), number(index), number(whittle)]
-        for label, mass, chance, index, whittle in columns
+        [labels[state], number(mass), action(mass, chance, index), number(index), number(whittle)]
+        for state, mass, chance, index, whittle in zip(
+            listed, *(x[listed] for x in arrays), strict=True
+        )
     ]
+    if others := len(labels) - len(listed):
+        share = np.delete(found.stationary, listed).sum()
+        rows.append([f"and {others:,} more", number(share), "", "", ""])
     return TextTable(["state", "share of arms", "best action", "LP index", "Whittle index"], rows)
 
 

@@ -59,6 +59,9 @@ def headline(model: Model) -> str:
     aim = model.objective.in_words()
     if (error := model.belief_error) is not None:
         aim += f", seen only when pulled (the oldest belief is right to within {error:.1g})"
+    if (cut := model.cut_off) is not None:
+        settled = "had settled" if cut.has_settled else "had not settled"
+        aim += f", cut off where the bound {settled} (a share of {cut.mass_at_edge:.1g} is at the edge)"
     return f"{model.name or 'The instance'}: {counted(model.num_states, 'state')}, {_budget(model)}{aim}"
 
 
@@ -76,6 +79,8 @@ def _relaxation(found: Analysis) -> str:
             "On average the budget is not used up, so more of it would not raise this bound. With few "
             "arms it may still run short on some steps, and more can then earn more. "
         )
+    if found.sparse:
+        return text.rstrip()
     text += "The solution is unique" if found.unique else "The solution is not unique"
     return text + (
         " and degenerate: no state mixes the two actions."
@@ -200,6 +205,22 @@ def _in_continuous_time(found: Analysis) -> list[Finding]:
     ]
 
 
+def _of_a_sparse_arm(found: Analysis) -> list[Finding]:
+    assumption = (
+        "Holds: an arm that follows the optimal single-armed policy has one recurrent class and is "
+        "aperiodic. How soon it forgets its start is not computed for a sparse model."
+    )
+    if failure := assumption_failure(found.classes, found.period):
+        assumption = f"Fails: {failure}."
+    index = "Not known: the test of local stability needs dense transitions."
+    return [
+        ("Assumption 1", assumption),
+        ("id", "It needs discrete time." if found.continuous else _focus_sets(found)),
+        ("lp-index, whittle", f"{index} The arm is {found.whittle_status}."),
+        ("The paper's other policies", "They need dense transitions."),
+    ]
+
+
 def _two_set(found: Analysis) -> str:
     if found.unichain and found.aperiodic and found.phi_radius < 1 - 1e-9 and not found.forbids:
         return "Its assumptions hold, so its gap falls exponentially in N, once N is large enough."
@@ -220,6 +241,8 @@ def findings(found: Any, labels: Sequence[str]) -> list[Finding]:
         if found.absorbing.any()
         else []
     )
+    if found.sparse:
+        return [*warning, ("Upper bound", _relaxation(found)), *_of_a_sparse_arm(found)]
     if found.continuous:
         return [*warning, ("Upper bound", _relaxation(found)), *_in_continuous_time(found)]
     return [
@@ -301,7 +324,7 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
 def verdicts(bandit: Model, comparison: Comparison) -> Iterator[str]:
     """Say for each N which policy is ahead on the same random numbers, or that the runs cannot tell."""
     spec = spec_of(bandit)
-    if set(features(spec)) <= {"rates"} and dead_ends(spec.kernel.by_arm, spec.allowed[None]).any():
+    if set(features(spec)) <= {"rates", "sparse"} and dead_ends(spec.flat).any():
         yield "Every arm gets stuck, so what differences there are come from the start alone."
         return
     for arms, group in itertools.groupby(leads(comparison), lambda row: row["arms"]):
