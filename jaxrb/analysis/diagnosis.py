@@ -23,6 +23,7 @@ from jaxrb.solvers.answers.certificate import Certificate
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.arms.indices import Whittle, whittle
 from jaxrb.solvers.lp import Relaxation, assumption_holds, relax_or_refuse
+from jaxrb.solvers.progress import INDICES, PLANNING, in_equal_parts
 
 # Rounding can put an eigenvalue of modulus 1 this far outside the unit circle.
 _ON_THE_CIRCLE = 1e-9
@@ -176,12 +177,13 @@ def _in_continuous_time(found: Analysis, spec: Spec) -> Analysis:
 AnyAnalysis = Analysis | TimedAnalysis | FleetAnalysis
 
 
-def analyze(bandit: Model) -> AnyAnalysis:
+def analyze(bandit: Model, *, progress: Callable[[float], None] | None = None) -> AnyAnalysis:
     """Diagnose a model: its LP, its indices, and which policies are guaranteed to approach the
     bound.
 
     Args:
         bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        progress: A function that is called now and then with the fraction done.
 
     Returns:
         An `Analysis`; for a `Bandit` with a horizon or a discount, a `TimedAnalysis`; and for a
@@ -201,7 +203,8 @@ def analyze(bandit: Model) -> AnyAnalysis:
         diagnose = plans.of_fleet
     elif spec.objective.is_total:
         diagnose = plans.of_steps
-    return unflatten(diagnose(spec.flat, relax_or_refuse(spec)), spec.batch_shape)
+    with in_equal_parts(progress, PLANNING, INDICES):
+        return unflatten(diagnose(spec.flat, relax_or_refuse(spec)), spec.batch_shape)
 
 
 def _without_dense_matrices(spec: Spec, lp: Relaxation, indices: Whittle) -> Analysis:

@@ -121,7 +121,7 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
                 logged = elapsed
                 tell(f"{work}: {fraction:.0%} done, about {remaining:.0f} s remaining")
 
-        with reporting_to(lambda fraction: update(fraction, "Planning")):
+        with reporting_to(update):
             yield update
 
 

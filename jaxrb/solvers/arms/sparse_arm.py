@@ -8,7 +8,7 @@ The leak is (1 - discount) / discount. For the long-run average it is tiny, and 
 policy that has several. Without the root's row and column, the system is one that `Factors` can solve.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -91,16 +91,23 @@ class Best(NamedTuple):
 class SparseArm:
     """One instance's arm. It remembers its last root, which usually suits the next policy too."""
 
-    def __init__(self, spec: Spec, discount: float = 1.0) -> None:
-        exits = spec.kernel.exits()
-        moves = SparseMoves.listing(*exits, spec.num_states)
+    def __init__(
+        self, exits: SparseMoves, allowed: Bool[np.ndarray, "S 2"], leak: float, root: int
+    ) -> None:
+        self.exits = exits
         # The diagonal is summed from the exits, since 1 - P(s, s) would lose digits.
-        self.generator = -moves.with_staying(-moves.sums).rows
+        self.generator = -exits.with_staying(-exits.sums).rows
         self._sizes = abs(self.generator)
-        self.allowed = spec.allowed
-        self.leak = max((1 - discount) / discount, LONG_RUN_LEAK)
-        self._states = np.arange(spec.num_states)
-        self._root = int(spec.start.argmax())
+        self.allowed = allowed
+        self.leak = leak
+        self._states = np.arange(len(allowed))
+        self._root = root
+
+    @classmethod
+    def of(cls, spec: Spec, discount: float = 1.0) -> Self:
+        exits = SparseMoves.listing(*spec.kernel.exits(), spec.num_states)
+        leak = max((1 - discount) / discount, LONG_RUN_LEAK)
+        return cls(exits, spec.allowed, leak, int(spec.start.argmax()))
 
     def taken(self, by_action: Float[np.ndarray, "S 2"], pull: Pulls) -> Float[np.ndarray, " S"]:
         return np.where(pull, by_action[:, 1], by_action[:, 0])

@@ -3,8 +3,13 @@
 The dense method updates an S by S inverse whenever a state turns passive. Here that is done only among a
 block of the states that are next in line. After each block the policy is evaluated afresh, and the block
 counts only if the policy is then optimal in every state. So indexability is tested at the blocks' ends.
+
+Where the states that are next in line lie together, as in a queue, thousands of them are first cut out as an
+arm of their own. Then the whole arm is evaluated only once for all of them.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +17,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.spec import Spec
 from jaxrb.solvers import progress
+from jaxrb.solvers.arms.censoring import Paid, censored
 from jaxrb.solvers.arms.priced import SolverError
 from jaxrb.solvers.arms.sparse_arm import Chain, Pulls, SparseArm
 
 _BLOCK = 128
-_MOST_OPERATIONS = 10**11
+_CUT_OUT = 2048
+_MOST_OPERATIONS = 5e10  # These take some minutes.
 _TIE = 1e-8  # An advantage is checked to this share of what the price takes off it.
 # If the price matters less than this to a state's advantage, its index is lost in rounding or diverges.
 _LEAST_SLOPE = 1e-7
@@ -43,12 +50,20 @@ class _Lines(NamedTuple):
         return np.where(self.pull, -advantage, advantage) > noise
 
 
-def _lines(arm: SparseArm, spec: Spec, pull: Pulls) -> _Lines:
+class _Block(NamedTuple):
+    """Some states that turn passive, in order, and the prices at which they do."""
+
+    states: list[int]
+    prices: list[float]
+
+
+def _lines(paid: Paid, pull: Pulls) -> _Lines:
+    arm = paid.arm
     chain = arm.chain(pull)
-    is_free = spec.allowed.all(1)
+    is_free = arm.allowed.all(1)
     advantages = []
     noises = []
-    for rewards in (spec.finite_rewards, spec.budgets.costs[..., 0]):
+    for rewards in (paid.rewards, paid.costs):
         values = chain.values(arm.taken(rewards, pull))
         advantages.append(np.diff(arm.q_values(rewards, values))[:, 0] * is_free)
         noises.append(100 * arm.noise(rewards, values))
@@ -68,13 +83,20 @@ def _influence(
     return changes[:, :-1] - np.outer(changes[:, -1], chain.law[states])
 
 
-def _next_passive(
-    arm: SparseArm, lines: _Lines, crossings: Float[np.ndarray, " S"]
-) -> tuple[list[int], list[float]]:
-    """Predict the states that turn passive next, in order, and the prices at which they do."""
-    in_line = np.argsort(crossings, kind="stable")[: _BLOCK + 1]
-    limit = crossings[in_line[_BLOCK]] if len(in_line) > _BLOCK else np.inf
-    block = in_line[:_BLOCK][crossings[in_line[:_BLOCK]] < np.inf]
+def _next_in_line(
+    crossings: Float[np.ndarray, " S"], count: int
+) -> tuple[Int[np.ndarray, " k"], float]:
+    """Return so many states whose advantages would reach 0 first, and the price at which the next does."""
+    in_line = np.argsort(crossings, kind="stable")[: count + 1]
+    limit = crossings[in_line[count]] if len(in_line) > count else np.inf
+    return in_line[:count][crossings[in_line[:count]] < np.inf], float(
+        limit + _TIE * abs(limit) / 2
+    )
+
+
+def _by_updates(arm: SparseArm, lines: _Lines, crossings: Float[np.ndarray, " S"]) -> _Block:
+    """Predict a block, by the dense method among its states alone."""
+    block, limit = _next_in_line(crossings, _BLOCK)
     count = len(block)
     # The two last columns are the states' lines, which change by the same rule as the influences.
     table = np.c_[_influence(arm, lines.chain, block), lines.intercept[block], lines.slope[block]]
@@ -92,7 +114,26 @@ def _next_passive(
         prices.append(float(own[first]))
         is_active[first] = False
         table -= np.outer(table[:, first] / (1 + table[first, first]), table[first])
-    return states, prices
+    return _Block(states, prices)
+
+
+def _by_cutting_out(paid: Paid, lines: _Lines, crossings: Float[np.ndarray, " S"]) -> _Block | None:
+    """Predict a long block, from the arm that is watched only in its states."""
+    block, limit = _next_in_line(crossings, _CUT_OUT)
+    kept = np.r_[block[block != lines.chain.root], lines.chain.root]
+    part = censored(paid, lines.pull, kept) if len(crossings) > 2 * _CUT_OUT else None
+    if part is None:
+        return None
+    found = _Block([], [])
+    # The whole arm has the last word on any failure.
+    with contextlib.suppress(NotIndexable, SolverError):
+        for _, (states, prices) in _blocks(part, _lines(part, lines.pull[kept])):
+            count = int(np.searchsorted(prices, limit, "right"))
+            found.states.extend(kept[states[:count]].tolist())
+            found.prices.extend(prices[:count])
+            if count < len(states):
+                break
+    return found if found.states else None
 
 
 def _at_the_lowest_price(arm: SparseArm, spec: Spec) -> Pulls:
@@ -100,24 +141,40 @@ def _at_the_lowest_price(arm: SparseArm, spec: Spec) -> Pulls:
     return arm.best(np.where(spec.allowed, [0.0, 1.0], -np.inf)).pull
 
 
-def _checked_block(
-    arm: SparseArm, spec: Spec, lines: _Lines, states: list[int], prices: list[float]
-) -> tuple[_Lines, int]:
-    """Make as many of the states passive as a fresh evaluation bears out. Return it, and their number."""
+def _checked(paid: Paid, lines: _Lines, block: _Block) -> tuple[_Lines, _Block] | None:
+    """Make as many of the states passive as a fresh evaluation bears out. Return it, and those states."""
+    states, prices = block
     count = len(states)
-    while True:
+    while count:
         pull = lines.pull.copy()
         pull[states[:count]] = False
-        after = _lines(arm, spec, pull)
+        after = _lines(paid, pull)
         price = prices[count - 1]
-        is_beaten = after.beaten_at(price)
-        last = states[count - 1]
-        ties = not after._replace(pull=~pull).beaten_at(price)[last]
-        if ties and not is_beaten.any():
-            return after, count
-        if count == 1:
-            raise SolverError("an index is lost in rounding")
+        ties = not after._replace(pull=~pull).beaten_at(price)[states[count - 1]]
+        if ties and not after.beaten_at(price).any():
+            return after, _Block(states[:count], prices[:count])
         count //= 2
+    return None
+
+
+def _blocks(paid: Paid, lines: _Lines) -> Iterator[tuple[_Lines, _Block]]:
+    """Raise the price until no more states turn passive. Yield each block, with the policy after it."""
+    lengths = [_BLOCK] * 3
+    while (is_approaching := lines.pull & (lines.slope > _LEAST_SLOPE)).any():
+        crossings = np.where(is_approaching, lines.intercept / lines.slope, np.inf)
+        if (lines.beaten_at(crossings.min()) & ~lines.pull).any():
+            raise NotIndexable
+        long_block = _by_cutting_out(paid, lines, crossings)
+        found = long_block and _checked(paid, lines, long_block)
+        pace = max(np.mean(lengths[-20:]), len(found[1].states) if found else 0)
+        if lines.pull.sum() / pace * _BLOCK * lines.chain.factors.work > _MOST_OPERATIONS:
+            raise SolverError("it is too large for an index in every state")
+        found = found or _checked(paid, lines, _by_updates(paid.arm, lines, crossings))
+        if not found:
+            raise SolverError("an index is lost in rounding")
+        lines = found[0]
+        lengths.append(len(found[1].states))
+        yield found
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -128,19 +185,14 @@ def indices_of(spec: Spec, discount: float) -> Float[np.ndarray, " S"]:
         NotIndexable: If it has none.
         SolverError: If they cannot be trusted, or would take too long.
     """
-    arm = SparseArm(spec, discount)
-    lines = _lines(arm, spec, _at_the_lowest_price(arm, spec))
-    if spec.num_states * lines.chain.factors.work > _MOST_OPERATIONS:
-        raise SolverError("it is too large for an index in every state")
+    arm = SparseArm.of(spec, discount)
+    paid = Paid(arm, spec.finite_rewards, spec.budgets.costs[..., 0])
+    lines = _lines(paid, _at_the_lowest_price(arm, spec))
     index = np.where(lines.pull, np.inf, -np.inf)
-    while (is_approaching := lines.pull & (lines.slope > _LEAST_SLOPE)).any():
-        crossings = np.where(is_approaching, lines.intercept / lines.slope, np.inf)
-        states, prices = _next_passive(arm, lines, crossings)
-        if (lines.beaten_at(prices[0]) & ~lines.pull).any():
-            raise NotIndexable
-        lines, count = _checked_block(arm, spec, lines, states, prices)
-        index[states[:count]] = prices[:count]
-        progress.report(1 - float(lines.pull.mean()))
+    for after, block in _blocks(paid, lines):
+        lines = after
+        index[block.states] = block.prices
+        progress.report(1 - float(lines.pull.mean()), progress.INDICES)
     if (~lines.pull & (lines.slope < -_LEAST_SLOPE - lines.slope_noise)).any():
         raise NotIndexable
     if (lines.pull & spec.allowed.all(1) & (lines.slope > -_LEAST_SLOPE)).any():

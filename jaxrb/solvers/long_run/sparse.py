@@ -105,7 +105,7 @@ def _provable_values(arm: SparseArm, spec: Spec, found: _Optimal) -> Float[np.nd
 def solve(batch: Spec) -> Solution:
     """Solve a batch of one."""
     spec = batch[0]
-    arm = SparseArm(spec)
+    arm = SparseArm.of(spec)
     try:
         with one_blas_thread():
             found, occupancy = _searched(arm, spec)

@@ -128,7 +128,7 @@ def _values_for_ever(spec: Spec, price: float) -> Float[np.ndarray, " S"]:
     Otherwise the rounding of one huge value, far from any arm, would loosen the bound everywhere.
     """
     discount = spec.objective.discount_factor
-    arm = SparseArm(spec, discount)
+    arm = SparseArm.of(spec, discount)
     rewards = spec.rewards - [0, price]
     pull, chain, values = arm.best(rewards)
     earned = arm.taken(rewards, pull) + arm.noise(rewards, values)
