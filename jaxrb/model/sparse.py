@@ -66,6 +66,18 @@ class SparseMoves:
         return np.arange(self.rows.shape[0]).repeat(self.widths), self.rows.indices, self.rows.data
 
     @property
+    def padded(self) -> tuple[Int[np.ndarray, "W 2 S"], Float[np.ndarray, "W 2 S"]]:
+        """The next states and the values, with every row filled up to the widest by zeros."""
+        cell, target, value = self.entries
+        column = np.arange(len(cell)) - self.rows.indptr[cell]
+        shape = (self.widths.max(), 2, self.shape[0])
+        targets = np.zeros(shape, np.int32)
+        values = np.zeros(shape)
+        targets[column, cell % 2, cell // 2] = target
+        values[column, cell % 2, cell // 2] = value
+        return targets, values
+
+    @property
     def sums(self) -> Float[np.ndarray, "S 2"]:
         return self.rows.sum(1).reshape(-1, 2)
 

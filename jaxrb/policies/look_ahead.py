@@ -17,6 +17,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import whole_number
+from jaxrb.model.sparse import SparseMoves
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocating import Allocating
 from jaxrb.policies.allocation.identical import levels_of
@@ -24,7 +26,7 @@ from jaxrb.policies.allocation.items import mass_of
 from jaxrb.policies.allocation.ranking import Ranking
 from jaxrb.policies.allocation.scores import Scores, may_be_needed, scores_of_solution
 from jaxrb.policies.allocation.soft_prices import BySoftPrices, amounts_of, step_budgets
-from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State
+from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, PolicyUndefined, State
 from jaxrb.sampling.lanes import array_module, at_step
 from jaxrb.solvers.answers.solution import LARGEST_REDUCED_COST
 from jaxrb.solvers.answers.views import AnyRelaxation
@@ -35,6 +37,7 @@ _LONGEST_HORIZON = 100
 # A fleet's default plan is shortened to this many variables, but keeps at least these steps.
 _FLEET_VARIABLES = 2000
 _FEWEST_FLEET_STEPS = 3
+_MOST_LISTED_MOVES = 200_000
 # There is one Newton step at each of these temperatures, which are in units of the LP's reward scale.
 # A simulation starts from the last step's prices. Real arms get a search from nothing, and a long one.
 _WARM_START = receding.cooling(0.05, 0.02, 4)
@@ -92,12 +95,13 @@ def _window(
     """Return the LP of so many steps, from the share of the arms that is in each place today."""
     spec = outlook.spec
     budgets = spec.budgets
+    kernel = spec.kernel
     steps = jnp.arange(length) + budget.step
     discounts = jnp.where(steps > budget.step, spec.objective.discount_factor, 1.0)
     if spec.objective.horizon:
         discounts = jnp.where(steps < spec.objective.horizon, discounts, 0)
     return receding.Window(
-        moves=spec.by_type(spec.kernel.dense).T,
+        moves=kernel.moves if isinstance(kernel, SparseKernel) else spec.by_type(kernel.dense).T,
         costs=spec.by_type(budgets.costs / budgets.units[None, None]).T,
         advantages=spec.by_type(jnp.moveaxis(_rows(outlook.advantages, steps), 0, -1)).T,
         budgets=step_budgets(budgets, _amounts(spec, steps, budget), _rows(outlook.prices, steps)),
@@ -113,6 +117,15 @@ def _gains(
     worth = q_values + spec.budgets.charges((prices / spec.budgets.units)[None])[0]
     gains = worth - jnp.where(spec.allowed[:, :1], worth[:, :1], 0)
     return jnp.where(spec.allowed, jnp.where(abs(gains) > _NEGLIGIBLE_GAIN, gains, 0), -jnp.inf)
+
+
+def _check_size(moves: SparseMoves) -> None:
+    size = moves.rows.shape[0] * int(moves.widths.max())
+    if size > _MOST_LISTED_MOVES:
+        raise PolicyUndefined(
+            f"it plans for all the states at each step, so the pairs of a state and an action, times "
+            f"the most next states of any, may be at most {_MOST_LISTED_MOVES:,}, and here they are {size:,}"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +150,7 @@ class LookAhead(Policy):
     """
 
     horizon: int | None = None
-    serves = ("fleet", "horizon", "discount")
+    serves = ("fleet", "horizon", "discount", "sparse")
     traits = Allocating.traits._replace(reports_gains=True)
 
     def __post_init__(self) -> None:
@@ -152,6 +165,8 @@ class LookAhead(Policy):
     def for_model(self, model: Model) -> Policy:
         super().for_model(model)
         spec = spec_of(model)
+        if isinstance(spec.kernel, SparseKernel):
+            _check_size(spec.kernel.moves)
         window = self.horizon or _USUAL_HORIZON
         if self.horizon is None and spec.has_types:
             affordable = _FLEET_VARIABLES // (spec.num_places * spec.num_actions)

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrb.model.sparse import SparseMoves
 from jaxrb.sampling.folds import fold_max, fold_sum
 from jaxrb.sampling.lanes import lanewise, short_scan
 from jaxrb.sampling.linear import solve_without_pivoting
@@ -52,7 +53,8 @@ class Window(NamedTuple):
     """The LP of the coming steps. The types are on the last axis, where a CPU's vector units want them.
 
     Attributes:
-        moves: The chance of each next state (the first axis), after each action in each state.
+        moves: The chance of each next state (the first axis), after each action in each state. A sparse
+            arm's moves are constants of the compiled program.
         costs: What each action takes of each budget.
         advantages: What each action is worth at each step, at the whole LP's prices and values.
         budgets: Each step's budgets.
@@ -60,7 +62,7 @@ class Window(NamedTuple):
         start: The share of all the arms that is in each place today.
     """
 
-    moves: Float[Array, "S A S T *lanes"]
+    moves: Float[Array, "S A S T *lanes"] | SparseMoves
     costs: Float[Array, "K A S T *lanes"]
     advantages: Float[Array, "H A S T *lanes"]
     budgets: StepBudgets
@@ -95,6 +97,31 @@ def _sum_of_products(left: Array, right: Array) -> Array:
     if len(left) > _MOST_TERMS_WRITTEN_OUT:
         return (left * right).sum(0)
     return functools.reduce(jnp.add, map(jnp.multiply, left, right))
+
+
+def _listed(moves: SparseMoves, like: Array, axes: int) -> tuple[np.ndarray, Array]:
+    """Return the next states, and their chances with so many further axes."""
+    targets, chances = moves.padded
+    return targets, jnp.asarray(chances.reshape(chances.shape + (1,) * axes), like.dtype)
+
+
+def _expected(window: Window, later: Float[Array, "S *axes"]) -> Float[Array, "A S *axes"]:
+    """Return the mean over the next state, after each action in each state."""
+    if isinstance(window.moves, SparseMoves):
+        targets, chances = _listed(window.moves, later, later.ndim - 1)
+        return _sum_of_products(chances, later[targets])
+    of_prices = range(3, 3 + later.ndim - window.start.ndim)
+    return _sum_of_products(jnp.expand_dims(window.moves, of_prices), later[:, None, None])
+
+
+def _arriving(
+    window: Window, occupancy: Float[Array, "A S T *lanes"]
+) -> Float[Array, "S T *lanes"]:
+    if isinstance(window.moves, SparseMoves):
+        targets, chances = _listed(window.moves, occupancy, occupancy.ndim - 2)
+        return jnp.zeros_like(occupancy[0]).at[targets].add(chances * occupancy[None])
+    moves_by_source = jnp.moveaxis(window.moves, (2, 1), (0, 1))
+    return fold_sum(_sum_of_products(moves_by_source, occupancy.swapaxes(0, 1)[:, :, None]))
 
 
 def softmax(
@@ -173,15 +200,14 @@ def _backward(
 ) -> tuple[_Worth, _Choices]:
     """Solve each type's smoothed MDP. Return the worth of today, and the choices of every step."""
     steps, kinds, *lanes = shifts.shape
-    moves = window.moves
     step_of_price = jnp.arange(steps).repeat(kinds).reshape(1, 1, -1, 1, *(1 for _ in lanes))
     own_costs = jnp.moveaxis(jnp.concatenate([window.costs] * steps), 0, 2)
 
     def back_up(later: _Worth, now: tuple[Array, ...]) -> tuple[_Worth, _Choices]:
         step, advantages, shift, discount = now
         q_values = advantages - fold_sum(shift[:, None, None, None] * window.costs)
-        q_values += _sum_of_products(moves, later.values[:, None, None])
-        uses = _sum_of_products(moves[:, :, :, None], later.uses[:, None, None])
+        q_values += _expected(window, later.values)
+        uses = _expected(window, later.uses)
         uses = jnp.where(step_of_price == step, own_costs, uses)
         policy, values = softmax(q_values, temperature)
         mean_uses, spreads, contrasts = _contrasts(policy, uses)
@@ -195,7 +221,6 @@ def _backward(
 
 def _curvature(window: Window, choices: _Choices) -> Float[Array, "prices prices *lanes"]:
     """Move the arms forwards, and add up the covariances of their uses."""
-    moves_by_source = jnp.moveaxis(window.moves, (2, 1), (0, 1))
     prices, *types_and_lanes = choices.contrasts.shape[3:]
 
     def advance(earlier: tuple[Array, Array], now: tuple[_Choices, Array]) -> tuple[tuple, None]:
@@ -205,9 +230,7 @@ def _curvature(window: Window, choices: _Choices) -> Float[Array, "prices prices
         weighted = (mass[None] * spreads)[:, :, None] * contrasts
         weighted = weighted.reshape(-1, 1, prices, *types_and_lanes)
         curvature += _sum_of_products(weighted, contrasts.reshape(-1, prices, 1, *types_and_lanes))
-        occupancy = (mass[None] * policy).swapaxes(0, 1)
-        mass = fold_sum(_sum_of_products(moves_by_source, occupancy[:, :, None]))
-        return (mass, curvature), None
+        return (_arriving(window, mass[None] * policy), curvature), None
 
     flat = jnp.zeros((prices, prices, *types_and_lanes), window.start.dtype)
     (_, curvature), _ = short_scan(advance, (window.start, flat), (choices, window.discounts))
