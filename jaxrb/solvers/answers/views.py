@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.errors import OK
 from jaxrb.model.records import Record, Stepwise
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
 from jaxrb.solvers.answers.solution import Solution
@@ -143,7 +144,16 @@ AnyRelaxation = Relaxation | TimedRelaxation | FleetRelaxation
 
 
 def _truncation_error(spec: Spec, solution: Solution) -> Float[np.ndarray, " B"]:
-    error = spec.objective.truncated_weight * abs(solution.rewards).max((1, 2))
+    objective = spec.objective
+    largest = abs(solution.rewards).max(2)
+    if isinstance(spec.kernel, SparseKernel):  # A far state's reward cannot be earned for a while.
+        distances = np.stack([spec.kernel.distances(start[0] > 0) for start in spec.start])
+        order = np.argsort(distances)
+        records = np.maximum.accumulate(np.take_along_axis(largest, order, 1), 1)
+        delays = np.maximum(np.sort(distances) - objective.steps, 0)
+        rises = np.diff(records, prepend=0) * objective.discount_factor**delays
+        largest = rises.sum(1, keepdims=True)
+    error = objective.truncated_weight * largest.max(1)
     return np.where(solution.status == OK, error, np.nan)
 
 

@@ -220,6 +220,8 @@ def search(spec: Spec, limit: int, coldest: float = 0.0) -> tuple[SoftDual, Resp
             at = dual.respond(at.shift, temperature, at.last_values)
             continue
         is_done = temperature <= _COLDEST * scale and gap < _ACCURACY
+        # A plan that has run out of rows is off by more than any further cooling could mend.
+        is_done |= rows == limit and max(gap, _ACCURACY) < 0.02 * dual.unsettled(at)
         is_done |= temperature <= coldest * scale
         if is_done or temperature <= 1e-2 * _COLDEST * scale or failures > _MAX_FAILURES:
             break
