@@ -12,6 +12,7 @@ from .fitting.posterior import Fit
 from .gradients.training import train
 from .interface.checker import check_policy
 from .interface.environment import Environment
+from .interface.exploring import explore
 from .interface.learning import regret
 from .interface.pure import Rollout, prepare, rollout
 from .interface.simulating import compare, simulate
@@ -117,6 +118,7 @@ __all__ = [
     "diff",
     "example",
     "explain",
+    "explore",
     "fit",
     "grid",
     "load",

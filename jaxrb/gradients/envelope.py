@@ -14,7 +14,6 @@ from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model
 from jaxrb.model.errors import warn, warn_of_failures
-from jaxrb.model.features import FEATURES
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
@@ -125,7 +124,9 @@ def lp_value(bandit: Model) -> Float[Array, "*B"]:
         >>> print(f"{slopes.alpha:.4f}")
         0.1820
     """
-    return per_instance(_value, on_device(bandit, "lp_value", *FEATURES))
+    return per_instance(
+        _value, on_device(bandit, "lp_value", "fleet", "horizon", "discount", "rates")
+    )
 
 
 def _basis(spec: Spec, precision: Float[np.ndarray, " B"]) -> tuple[Any, ...]:
