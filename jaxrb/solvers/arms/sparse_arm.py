@@ -8,6 +8,8 @@ The leak is (1 - discount) / discount. For the long-run average it is tiny, and 
 policy that has several. Without the root's row and column, the system is one that `Factors` can solve.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,6 +26,7 @@ ROUNDING = 1e-13  # A Q-value is known to this share of the terms that it is mad
 _BETTER_ROOT = 1000  # The root moves to a state that is visited so many times as often.
 _MAX_ITERATIONS = 300
 _MOST_SWEEPS = 256
+_HEAD_START = 8
 Pulls = Bool[np.ndarray, " S"]
 
 
@@ -145,13 +148,8 @@ class SparseArm:
                 values = chain.values(earned)
         return Best(pull, chain, values)
 
-    def best(self, rewards: Float[np.ndarray, "S 2"], pull: Pulls | None = None) -> Best:
-        """Run policy iteration, by default from the policy that pulls wherever it may.
-
-        Raises:
-            SolverError: If the policy does not settle.
-        """
-        pull = self.allowed[:, 1] if pull is None else pull
+    def _improving(self, rewards: Float[np.ndarray, "S 2"], pull: Pulls) -> Iterator[Best | None]:
+        """Run policy iteration. Yield nothing for each policy that is beaten, and then the best one."""
         for turn in range(_MAX_ITERATIONS):
             found = self._evaluated(rewards, pull)
             noise = self.noise(rewards, found.values)
@@ -162,7 +160,27 @@ class SparseArm:
                 q_values = self.q_values(rewards, values)
                 is_beaten = self.taken(q_values, ~pull) > self.taken(q_values, pull) + noise
                 if not sweep and not is_beaten.any():
-                    return found
+                    yield found
                 pull = pull ^ is_beaten
                 values = (values + self.taken(q_values, pull) - gain) / (1 + self.leak)
+            yield None
+
+    def best(self, rewards: Float[np.ndarray, "S 2"], pull: Pulls | None = None) -> Best:
+        """Find an optimal policy, by default from the one that pulls wherever it may.
+
+        If that is slow, a threshold is creeping through the states. A second search then joins in, which
+        starts from the other end.
+
+        Raises:
+            SolverError: If the policy does not settle.
+        """
+        pull = self.allowed[:, 1] if pull is None else pull
+        opposite = ~self.allowed[:, 0] if pull.mean() > 0.5 else self.allowed[:, 1]
+        first = self._improving(rewards, pull)
+        in_turns = zip(first, self._improving(rewards, opposite), strict=False)
+        turns = itertools.chain(
+            itertools.islice(first, _HEAD_START), itertools.chain.from_iterable(in_turns)
+        )
+        if found := next(filter(None, turns), None):
+            return found
         raise SolverError("its policy did not settle")

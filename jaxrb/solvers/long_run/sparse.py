@@ -95,11 +95,12 @@ def _provable_values(arm: SparseArm, spec: Spec, found: _Optimal) -> Float[np.nd
 
     Far from the busy states the values are so large that their rounding alone would spoil the proof. So
     they are made a little too low there, which the leak does by itself wherever they are negative.
+    Elsewhere what leaks is paid back. That can change the policy if two of its classes earn the same.
     """
     pull, chain, values = found.best
     leaked = np.where((values > 0) | (chain.law > _NEGLIGIBLE_MASS), arm.leak * values, 0)
     rewards = _charged(spec, found.price)
-    return chain.values(arm.taken(rewards, pull) + leaked + 0.05 * arm.noise(rewards, values))
+    return arm.best(rewards + (leaked + 0.05 * arm.noise(rewards, values))[:, None], pull).values
 
 
 def solve(batch: Spec) -> Solution:
