@@ -69,9 +69,11 @@ def actions_taken(model: Model, ids: list[Id], taken: Any) -> Int[np.ndarray, " 
     )
 
 
-def _states(model: Model, ids: list[Id], states: object, ages: object) -> Int[np.ndarray, " N"]:
+def _states(model: Model, ids: list[Id], states: Any, ages: object) -> Int[np.ndarray, " N"]:
     """Number the states. Floats are raw scores if the model has bins, and `ages` make beliefs of them."""
     notes = model._notes
+    if np.iterable(states) and tuple in set(map(type, states)):
+        states = list(map(str, states))  # `explore` labels a tuple in this way.
     given = np.asarray(states)
     if len(notes.state_columns) == 1 and given.dtype.kind == "f":
         if np.isnan(given).any():
