@@ -191,3 +191,15 @@ def test_a_policy_that_was_trained_for_a_horizon_and_a_range_of_sizes():
     policy = jaxrb.Learned.load(FOURTH / "learned.npz")
     assert policy.arms == (100, 10_000)
     assert jaxrb.simulate(KINKED, policy, 1000, replications=4000).reward[0] > 0.7572
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_a_sparse_model_with_its_cut_off(suffix):
+    model = jaxrb.load(FOURTH / f"sparse.{suffix}")
+    assert (model.num_states, model.cut_off.states, model.cut_off.has_settled) == (
+        1001,
+        1001,
+        False,
+    )
+    assert model.transitions.matrices[1][[5]].toarray()[0, [0, 6]].tolist() == [0.5, 0.5]
+    assert model.rewards[1000].tolist() == [-1001, -1001]

@@ -15,6 +15,7 @@ from jaxrb import diff
 from jaxrb.analysis import slopes
 from jaxrb.gradients import training
 from jaxrb.interface.registry import POLICIES, resolve
+from tests.laws.generator import enlarged
 
 pytestmark = [
     pytest.mark.slow,
@@ -34,6 +35,7 @@ MODELS = [
     ARM.replace(horizon=3),
     ARM.replace(discount=0.3),
     jaxrb.Bandit(rates=ARM.transitions * [[[0, 1]], [[1, 0]]], rewards=ARM.rewards, alpha=0.5),
+    enlarged(ARM),
 ]
 KEY = jax.random.key(0)
 
@@ -107,7 +109,7 @@ def test_the_table_has_every_policy_and_every_differentiable_function():
     )
 
 
-FLEET, _, _, JUMPING = MODELS
+FLEET, _, _, JUMPING, _ = MODELS
 COMBINED = [
     (
         (0,),

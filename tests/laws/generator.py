@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, reject, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 import jaxrb
 from jaxrb.model.base import spec_of
@@ -166,6 +167,31 @@ def hidden(model, ages=None):
         return jaxrb.seen_on_pull(model, ages)
     except jaxrb.InputError:
         reject()
+
+
+def enlarged(bandit, extra=1000):
+    """Make a `Bandit` sparse, by adding states in which no arm starts and which lead to state 0."""
+    size = bandit.num_states
+    name = "transitions" if bandit.rates is None else "rates"
+    to_the_first = np.eye(size)[np.zeros(extra, int)]
+    matrices = [
+        sparse.csr_array(np.r_[moves, to_the_first])
+        for moves in getattr(bandit, name).swapaxes(0, 1)
+    ]
+    for matrix in matrices:
+        matrix.resize(size + extra, size + extra)
+    return jaxrb.Bandit(
+        **{name: matrices},
+        rewards=np.r_[bandit.rewards, np.full((extra, 2), -3.0)],
+        alpha=bandit.alpha,
+        budget=bandit.budget,
+        horizon=bandit.horizon,
+        discount=bandit.discount,
+        initial=np.r_[spec_of(bandit).start[0], np.zeros(extra)],
+        terminal=None if bandit.terminal is None else np.r_[bandit.terminal, np.zeros(extra)],
+        states=bandit.states and [*bandit.states, *(f"far {k}" for k in range(extra))],
+        actions=bandit.actions,
+    )
 
 
 def build(recipe):

@@ -61,8 +61,6 @@ def test_sparse_matrices():
         jaxrb.Bandit(matrices, sparse.csr_array(R), 0.4),
     ):
         np.testing.assert_array_equal(bandit.transitions, P)
-    with pytest.raises(jaxrb.InputError, match="limit of 1,000"):
-        jaxrb.Bandit([sparse.eye_array(10**6)] * 2, R, 0.4)
 
 
 def test_a_forbidden_action_needs_no_moves_and_a_state_needs_an_action():
