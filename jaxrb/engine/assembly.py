@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.quota import Quota, costs_by_cell, quota_for
-from jaxrb.engine.sparse_movers import ragged_rows
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import STATIC, pytree
@@ -65,8 +64,8 @@ class Run:
 def _tables(mover: Mover, spec: Spec, instances: Int[np.ndarray, " runs"] | None) -> PyTree:
     if spec.kernel.is_sparse:  # All the instances have the same moves.
         runs = np.shape(instances) if instances is not None else ()
-        rows = ragged_rows(spec.kernel.rows)
-        return jax.tree.map(lambda table: np.broadcast_to(table, (*runs, len(table))), rows)
+        tables = mover.tables(spec.kernel.rows)
+        return jax.tree.map(lambda table: np.broadcast_to(table, (*runs, *table.shape)), tables)
     if instances is None:
         return jax.tree.map(lambda table: table[0], mover.tables(spec.kernel.rows[None]))
     distinct, copies = np.unique(instances, return_inverse=True)

@@ -10,7 +10,7 @@ from jaxrb.engine import counts, likeliest
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
 from jaxrb.engine.quota import inexact_budgets
-from jaxrb.engine.sparse_movers import SparseCountMover, SparseListMover
+from jaxrb.engine.sparse_movers import SparseCountMover, SparseJumpMover, SparseListMover
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.labels import resource_labels
 from jaxrb.model.sparse import NEEDS_DENSE
@@ -34,17 +34,15 @@ MAX_JUMPS = 10**7
 
 def _jumps(spec: Spec, arms: int) -> float:
     """Return the most jumps that N arms can make in a unit of time, or 0 if that is not known."""
-    rates = spec.kernel.rates
-    if rates is None or is_traced(rates):
+    fastest = spec.kernel.fastest
+    if fastest is None or is_traced(fastest):
         return 0.0
-    return arms * float(np.asarray(rates).sum(-1).max())
+    return arms * float(np.max(fastest))
 
 
-def _check_sparse_run(policy: Policy, spec: Spec, arms: int | None, real: bool) -> None:
+def _check_sparse_run(policy: Policy, arms: int | None) -> None:
     if observes(policy):
         raise PolicyUndefined(f"a policy that observes its moves {NEEDS_DENSE}")
-    if spec.objective.is_continuous and not real:
-        raise PolicyUndefined(f"a simulation in continuous time {NEEDS_DENSE}")
     if (arms or 0) > MAX_LISTED_ARMS:
         raise PolicyUndefined(f"a sparse model runs at most {MAX_LISTED_ARMS:,} arms")
 
@@ -70,7 +68,7 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
     if arms is not None:
         policy = policy.for_size(arms, spec.num_places, real)
     if spec.kernel.is_sparse:
-        _check_sparse_run(policy, spec, arms, real)
+        _check_sparse_run(policy, arms)
     if spec.objective.is_continuous and observes(policy):
         raise PolicyUndefined(
             "a policy that observes its moves needs discrete time, and the model has rates"
@@ -100,6 +98,14 @@ def _rounded_up(arms: int, multiple: int) -> int:
     return -(-arms // multiple) * multiple
 
 
+def _sparse_mover(policy: Policy, spec: Spec, arms: int | None) -> Mover:
+    size = spec.num_states
+    if spec.objective.is_continuous and not policy.per_arm:
+        return SparseJumpMover(size, 2, size, decay=float(np.log(spec.objective.discount_factor)))
+    kind = SparseListMover if policy.per_arm else SparseCountMover
+    return kind(size, 2, size, _rounded_up(arms or MAX_LISTED_ARMS, WORD))
+
+
 def choose_movers(
     policy: Policy, spec: Spec, arms: int | None, overruled: bool = False, may_shorten: bool = False
 ) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
@@ -109,10 +115,7 @@ def choose_movers(
     `may_shorten` allows the `LikeliestMover`, which suits only a CPU.
     """
     if spec.kernel.is_sparse:
-        kind = SparseListMover if policy.per_arm else SparseCountMover
-        size = spec.num_states
-        every = np.arange(np.size(spec.kernel.ticks))
-        return [(kind(size, 2, size, _rounded_up(arms or MAX_LISTED_ARMS, WORD)), every)]
+        return [(_sparse_mover(policy, spec, arms), np.arange(np.size(spec.kernel.ticks)))]
     transitions: Any = spec.kernel.rows.reshape(-1, *spec.kernel.rows.shape[-3:])
     count, places, choices, size = transitions.shape
     every = np.arange(count)

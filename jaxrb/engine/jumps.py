@@ -76,6 +76,9 @@ class JumpMover(CountMover):
             transitions / array_module(exits).where(exits > 0, exits, 1)[..., None]
         )
 
+    def _destination(self, pair: noise.Words, tables: PyTree, cell: Array) -> Array:
+        return alias.draw(pair, tables, cell[None])[0]
+
     def _jump(
         self, tables: PyTree, actions: Array, others: Array, pair: noise.Words
     ) -> tuple[Array, Array, Array]:
@@ -89,7 +92,7 @@ class JumpMover(CountMover):
             pair, jnp.concatenate([(actions.astype(exits.dtype) * exits[None]).ravel(), others])
         )
         cell = jax.lax.rem(winner, jnp.int32(exits.size))
-        (target,) = alias.draw(noise.branch(pair, _DESTINATION), destinations, cell[None])
+        target = self._destination(noise.branch(pair, _DESTINATION), destinations, cell)
         shape = actions.shape[:2]
         group = winner // exits.size
         target += cell // (self.size * self.choices) * self.size  # An arm keeps its type.

@@ -1,12 +1,13 @@
 """The movers of a sparse model. Each arm draws from its own row, which lists only its possible moves."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
+from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, CountMover
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.sparse import SparseMoves
@@ -57,6 +58,9 @@ def _next_states(pair: noise.Words, rows: RaggedRows, cells: Int[Array, " N"]) -
 class SparseListMover(ArmListMover):
     """Holds each arm's state, so a step takes no longer if there are more states."""
 
+    def tables(self, transitions: Any) -> PyTree:
+        return ragged_rows(transitions)
+
     def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         return _next_states(pair, tables, self._cells(population, actions))
 
@@ -70,6 +74,9 @@ class SparseCountMover(CountMover):
     """Holds counts, for a policy that asks for those, and lines the arms up to move them."""
 
     runs_axis = 0
+
+    def tables(self, transitions: Any) -> PyTree:
+        return ragged_rows(transitions)
 
     def stored(self, actions: Array) -> Array:
         return stored(actions)
@@ -85,3 +92,19 @@ class SparseCountMover(CountMover):
 
     def work(self, population: tuple[int, ...]) -> tuple[int, int]:
         return int(np.prod(population)), CountMover.work(self, population)[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseJumpMover(JumpMover):
+    """Moves counts in continuous time. The policy decides after each jump, which so pays for all states."""
+
+    runs_axis = 0
+
+    def tables(self, transitions: Any) -> PyTree:
+        exits = transitions.sums
+        cell, target, rate = transitions.entries
+        chances = SparseMoves.listing(cell, target, rate / exits.ravel()[cell], len(exits))
+        return exits, ragged_rows(chances.with_staying(1.0 * (exits == 0)))
+
+    def _destination(self, pair: noise.Words, tables: PyTree, cell: Array) -> Array:
+        return _next_states(pair, tables, cell[None])[0]

@@ -62,13 +62,14 @@ class Allocating(Policy):
     def for_model(self, model: Model) -> Self:
         super().for_model(model)
         spec = spec_of(model)
+        may_list = not spec.objective.is_continuous
         if spec.kernel.is_sparse:
-            return self._resized(may_list=True, equal_costs=True)
+            return self._resized(may_list=may_list, equal_costs=True)
         if spec.budgets.counts_pulls:
             return self
         equal_costs = _has_equal_costs(spec)
         return self._resized(
-            may_list=not spec.objective.is_continuous,
+            may_list=may_list,
             equal_costs=equal_costs,
             exchanged_actions=0 if equal_costs else spec.num_actions,
         )

@@ -50,7 +50,6 @@ def test_a_sparse_model_comes_back_from_a_file_and_a_pytree(recipe, suffix):
 @law(
     2,
     st.sampled_from(["lp-index", "whittle", "id", "random", "look-ahead"]),
-    objective=st.sampled_from(["horizon", "long run", "discount"]),
     has_ties=False,
     **PLAIN,
 )

@@ -155,6 +155,17 @@ def test_runs_on_counts_and_on_arms_match_a_plain_simulation(stations):
 
 
 @pytest.mark.slow
+def test_a_queue_in_continuous_time_has_the_mean_length_of_an_mm1_queue():
+    def step(length, served):
+        return [min(length + 1, 1000), length - 1], [1, 4 * served * (length > 0)], -length
+
+    model = jaxrb.explore(step, 0, 0.95, "at-most", rates=True)
+    assert jaxrb.solve_lp(model).value == pytest.approx(-1 / 3)
+    run = jaxrb.simulate(model, "lp-index", 20, 100, 4, 10)
+    assert run.reward[0] == pytest.approx(-1 / 3, rel=0.1)
+
+
+@pytest.mark.slow
 def test_a_controller_takes_tuples_as_states(stations):
     controller = jaxrb.Controller(stations, "lp-index")
     assert controller.act("abc", [(0, 3), (6, 0), (1, 9)], pulls=1) == ["b"]
