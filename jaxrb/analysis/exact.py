@@ -15,6 +15,7 @@ from jaxrb.model.arrays import Host
 from jaxrb.model.base import Model, on_host, spec_of
 from jaxrb.model.display import Displayed
 from jaxrb.model.errors import InputError, warn
+from jaxrb.model.features import require
 from jaxrb.model.labels import resource_labels
 from jaxrb.model.population import with_whole_arms
 from jaxrb.model.spec import Spec
@@ -195,6 +196,7 @@ def solve_exact(
     counts = arm_counts(arms)
     given = with_start(on_host(bandit, "solve_exact"), initial, counts)
     whole = spec_of(given)
+    require(whole, "solve_exact", "fleet", "horizon", "discount", "rates")
     flat = whole.flat
     optima, bounds = np.zeros((2, len(flat), len(counts)))
     for i, column in np.ndindex(optima.shape):

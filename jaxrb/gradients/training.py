@@ -228,12 +228,13 @@ class TrainFirst(ByNetwork):
     arms: int = 0
 
     def for_model(self, model: Model) -> Self:
+        policy = super().for_model(model)
         spec = spec_of(model)
         if spec.num_states > MAX_STATES:
             raise PolicyUndefined(f"learned trains on at most {MAX_STATES} states")
         if (spec.objective.horizon or 0) > MAX_HORIZON:
             raise PolicyUndefined(f"learned trains on a horizon of at most {MAX_HORIZON:,} steps")
-        return super().for_model(model)
+        return policy
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Self:
         if real:

@@ -3,7 +3,7 @@ import pytest
 
 import jaxrb
 from jaxrb.control.assignment import regroup
-from tests.instances import DEVICE_POLICIES, THREE, command
+from tests.instances import THREE, command
 
 pytestmark = pytest.mark.slow
 
@@ -23,9 +23,10 @@ def drive(controller, steps, rng, states):
     return total / steps
 
 
-@pytest.mark.parametrize("policy", [*DEVICE_POLICIES[:-2], "random", "look-ahead", "lp-update"])
+@pytest.mark.parametrize("policy", ["set-expansion-lp", "id", "ftva", "random", "lp-update"])
 @pytest.mark.long
 def test_a_loop_reproduces_the_simulators_ratio(policy):
+    """These stand for the kinds of memory: groups, an order, arrays for each arm, none, and the host's."""
     controller, rng = jaxrb.Controller(THREE, policy), np.random.default_rng(0)
     states = rng.integers(3, size=ARMS)
     ratio = drive(controller, 1250, rng, states) / jaxrb.solve_lp(THREE).value

@@ -24,6 +24,7 @@ from jaxrb.running import archive, programs, tiling
 from jaxrb.running.tiles import Tiles
 from jaxrb.solvers.lp import relax
 from tests.instances import JUMPING, THREE, sparse_bandit
+from tests.laws.generator import enlarged
 
 # The devices here are stand-ins, which the run-time type checks would refuse.
 pytestmark = [pytest.mark.slow, pytest.mark.unchecked]
@@ -32,10 +33,8 @@ HOST_TRAFFIC = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
 FLEET = jaxrb.Fleet.from_bandits([THREE.replace(budget="at-most")] * 2)
 KINDS = {
     "plain": jaxrb.example("adherence"),
-    "horizon": THREE.replace(horizon=3),
-    "discount": THREE.replace(discount=0.3),
+    "horizon and discount": THREE.replace(horizon=3, discount=0.3),
     "rates": JUMPING,
-    "fleet": FLEET,
     "fleet with a discount": FLEET.replace(discount=0.3),
     "floors": jaxrb.with_floors(FLEET, 0.25),
     "fleet with rates": jaxrb.example("queues"),
@@ -129,6 +128,8 @@ def test_an_accelerators_blocks_of_steps_change_no_number():
         *served(),
         ("ftva", 10**9, THREE),
         ("lp-index", 4, FLEET),
+        ("id", 100, FLEET),
+        ("lp-index", 100, enlarged(THREE)),
         ("lp-index", 100, sparse_bandit(30)),
         ("lp-index", 10**4, sparse_bandit(30)),
     ],
