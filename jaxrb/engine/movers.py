@@ -286,7 +286,8 @@ class ArmListMover(Mover):
         total = self.places * self.choices
         present = jnp.arange(len(population)) < arms
         taken = histogram(self._cells(population, actions), total, present)
-        unknown = self.numbered and (present & ((actions < 0) | (actions >= self.choices))).any()
+        is_unknown = present & ((actions < 0) | (actions >= self.choices))
+        unknown = self.numbered and count_marked(is_unknown) > 0
         return taken.reshape(self.places, self.choices), False, unknown
 
     def spent(
