@@ -115,6 +115,8 @@ def table() -> Iterator[str]:
         )
     ]
     cases += [("`lp-index`, three actions, two budgets", several, "lp-index")]
+    cases += [("`lp-index`, `outreach`", jaxrb.example("outreach"), "lp-index")]
+    cases += [("`look-ahead`, `three-state`", jaxrb.example("three-state"), "look-ahead")]
     for name, model, policy in cases:
 
         def run(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float32, Int, PRNGKeyArray
 
-from jaxrb.sampling.lanes import decrements, lanewise, short_scan
+from jaxrb.sampling.lanes import decrements, lanewise
 from jaxrb.sampling.noise import uniform
 from jaxrb.sampling.normal import normal_score
 
@@ -131,7 +131,8 @@ def _chain(
         return wanted - _taken(urn, wanted), wanted
 
     from_here = jax.lax.cumsum(counts, reverse=True)
-    last, wanted = short_scan(draw, draws, _urn(u[:-1], counts[:-1], from_here[:-1]))
+    # Unrolled for a GPU, this loop would save three launches a turn, and compile for eight times as long.
+    last, wanted = jax.lax.scan(draw, draws, _urn(u[:-1], counts[:-1], from_here[:-1]))
     return decrements(jnp.concatenate([wanted, last[None]]))
 
 
