@@ -12,6 +12,7 @@ import numpy as np
 import jaxrb
 
 Stepper = Callable[[int], object]
+_FEW_ARMS = 12  # So many arms are moved one by one, which is faster than a binomial draw.
 
 
 def _start(bandits: jaxrb.Bandit, arms: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,12 +57,21 @@ def jax_multinomial(bandits: jaxrb.Bandit, arms: int) -> Stepper:
     return lambda steps: run(*inputs, keys, steps).block_until_ready()
 
 
+@numba.njit(inline="always")
+def _next_word(word: np.uint64) -> np.uint64:
+    """Advance Marsaglia's xorshift generator."""
+    word ^= word << np.uint64(13)
+    word ^= word >> np.uint64(7)
+    return word ^ word << np.uint64(17)
+
+
 @numba.njit(parallel=True)
 def _count_loop(
     chances: np.ndarray, order: np.ndarray, counts: np.ndarray, budget: np.ndarray, steps: int
 ) -> None:
     for run in numba.prange(len(counts)):
         now, after = counts[run].copy(), counts[run].copy()
+        word = np.uint64(np.random.randint(1, 2**62))
         for _ in range(steps):
             after[:], unspent = 0, budget[run]
             for state in range(len(now)):
@@ -71,7 +81,15 @@ def _count_loop(
                     left, link = pulls if action else now[state] - pulls, 0
                     while left > 0:
                         chance = chances[run, state, action, link]
-                        moved = left if chance >= 1 else np.random.binomial(left, chance)
+                        if chance >= 1:
+                            moved = left
+                        elif left > _FEW_ARMS:
+                            moved = np.random.binomial(left, chance)
+                        else:
+                            moved = 0
+                            for _ in range(left):
+                                word = _next_word(word)
+                                moved += np.uint32(word >> np.uint64(32)) < chance * 2**32
                         after[order[run, state, action, link]] += moved
                         left, link = left - moved, link + 1
             now, after = after, now
@@ -79,7 +97,7 @@ def _count_loop(
 
 
 def numba_counts(bandits: jaxrb.Bandit, arms: int) -> Stepper:
-    """The same on all cores, skipping empty rows and visiting likely destinations first."""
+    """The same on all cores, which skips empty rows, tries likely states first and moves few arms singly."""
     order = np.argsort(-bandits.transitions, -1)
     ordered = np.take_along_axis(bandits.transitions, order, -1)
     chances = ordered / np.maximum(ordered[..., ::-1].cumsum(-1)[..., ::-1], 1e-300)
@@ -102,9 +120,7 @@ def _arm_loop(
         for _ in range(steps):
             pulls, rests = budget[run], len(mine) - budget[run]
             for arm in range(len(mine)):
-                word ^= word << np.uint64(13)  # Marsaglia's xorshift: two uniforms from one word
-                word ^= word >> np.uint64(7)
-                word ^= word << np.uint64(17)
+                word = _next_word(word)  # Its two halves serve as two uniform numbers.
                 state = mine[arm]
                 action = int((rests == 0) | ((pulls > 0) & (np.uint32(word) < own_pull[state])))
                 pulls, rests = pulls - action, rests - 1 + action
