@@ -108,10 +108,19 @@ class Tiles:
         self.span = _span(spec, group, settings)
         mover = dataclasses.replace(group.mover, span=self.span) if self.span > 1 else group.mover  # type: ignore[call-arg]
         self.engine = Engine(group.policy, mover, settings.trace, settings.metrics)
-        self._fixed = functools.lru_cache(maxsize=1)(self._fixed_inputs)
+        self._last_fixed: dict[tuple, tuple[Run, Start]] = {}
+
+    def _fixed(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
+        """Keep the last tile's fixed inputs, since successive tiles usually ask for the same ones.
+
+        A cache around the bound method would be a cycle, and keep the tables until a garbage collection.
+        """
+        fixed = self._last_fixed.get(cells) or self._fixed_inputs(cells)
+        self._last_fixed = {cells: fixed}
+        return fixed
 
     def _fixed_inputs(self, cells: tuple[tuple[int, int], ...]) -> tuple[Run, Start]:
-        """Build the inputs that all replications share. Successive tiles usually ask for the same ones."""
+        """Build the inputs that all replications share."""
         instance, column = np.transpose(cells)
         arms = np.array(self.settings.arms)[column]
         params, rank, _ = self.plan.take(instance)

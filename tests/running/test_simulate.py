@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 import itertools
 
 import jax
@@ -9,6 +10,7 @@ from scipy import stats
 
 import jaxrb
 from jaxrb.engine import counts
+from jaxrb.running.tiles import Tiles
 from jaxrb.sampling import take_lowest
 from tests.instances import JUMPING, THREE, sparse_bandit, stack
 
@@ -239,3 +241,13 @@ def test_a_policy_that_cannot_meet_the_budget_fails_alone(rewards):
 def test_arms_with_one_state_have_no_rare_events():
     fleet = jaxrb.Fleet(np.ones((2, 1, 2, 1)), [[[0, 1]], [[0, -1]]], [0, 1], [0.5], horizon=5)
     assert jaxrb.simulate(fleet, "lp-index", 10, replications=5).reward_ci95 == 0
+
+
+def test_a_finished_simulation_frees_its_tables_without_a_garbage_collection():
+    gc.collect()
+    gc.disable()
+    try:
+        jaxrb.simulate(THREE, "lp-index", 10, 2000)
+        assert not any(type(kept) is Tiles for kept in gc.get_objects())
+    finally:
+        gc.enable()
