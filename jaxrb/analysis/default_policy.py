@@ -7,10 +7,11 @@ import numpy as np
 from jaxrb.analysis.trajectory import follow_order
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
-from jaxrb.model.features import features
+from jaxrb.model.features import FEATURES, features, unmet_need
 from jaxrb.model.spec import Spec
 from jaxrb.policies.single_arm import lp_order
 from jaxrb.solvers.lp import relax_long_run
+from jaxrb.solvers.totals import timed
 
 _STEPS = 1000
 _MOST_STARTS = 8
@@ -49,6 +50,10 @@ def default_policy(model: Model) -> Choice:
     spec = spec_of(model)
     if model.length and spec.rewards.size <= _MOST_CELLS_PLANNED:
         return Choice("lp-update", "it plans the coming steps from today's states")
+    has_an_index = not unmet_need(spec, list(FEATURES), ["two actions", "one budget"])
+    is_timed = spec.objective.is_total and not spec.objective.is_continuous
+    if has_an_index and is_timed and not timed.methods_for(spec):
+        return Choice("whittle", "the model is too large for its LP, and this index needs none")
     if features(spec) or not _index_falls_short(spec):
         return Choice("lp-index", "it gives the budget to the arms that gain most")
     policy = "lp-update" if model.num_states <= _MOST_STATES_PLANNED else "set-expansion-lp"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.analysis.default_policy import default_policy
 from jaxrb.model.base import spec_of
 from jaxrb.solvers import lp as lp_module
 from jaxrb.solvers.long_run import decomposition
@@ -97,6 +98,8 @@ def test_without_an_lp_the_ratio_is_blank_and_the_indices_and_runs_remain(no_lp)
     assert "Whittle index" in command("analyze", "adherence", "--discount", 0.5).out
     with pytest.raises(jaxrb.InputError, match="too large"):
         jaxrb.solve_lp(model)
+    patients = jaxrb.example("cohort", arms=300).replace(discount=0.5)
+    assert default_policy(patients).policy == "whittle"
 
 
 @pytest.mark.slow

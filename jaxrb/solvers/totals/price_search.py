@@ -21,6 +21,7 @@ MAX_CELLS = 12_000_000
 MAX_PRICES = 2000
 _FIRST_ROWS = 32
 _FEWEST_ROWS = 16
+MOST_DISCOUNTED_CELLS = MAX_CELLS // _FEWEST_ROWS
 _ACCURACY = 3e-9  # The certificate's tolerance is 1e-8.
 _COLDEST = 1e-7  # This is a share of the rewards' scale.
 _WARM = 0.01

@@ -5,6 +5,7 @@ Backward induction at the prices then gives a bound that holds whatever the solv
 certificate compares that bound with the occupancy's reward.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -170,6 +171,12 @@ def _whole(batch: Spec) -> Solution:
 
 
 def _too_large(spec: Spec) -> str:
+    if spec.objective.horizon is None:
+        return (
+            f"it has {spec.rewards.size:,} pairs of a state and an action, and with a discount the limit is "
+            f"{price_search.MOST_DISCOUNTED_CELLS:,}. Use the Whittle index, fewer types, or the "
+            "long-run average"
+        )
     return (
         f"it has {spec.rewards.size:,} pairs of a state and an action, and "
         f"{spec.num_budgets} of the budgets, for each of {spec.objective.steps:,} steps. The limits are "
@@ -178,21 +185,26 @@ def _too_large(spec: Spec) -> str:
     )
 
 
-# A method that diverges, as on budgets that cannot be met, overflows and then fails its certificate.
-@np.errstate(over="ignore", invalid="ignore")
-def solve(batch: Spec) -> Solution:
-    """Solve a batch of one. If no method closes the gap, keep the best bound that any found."""
-    spec = batch[0]
-    methods = []
+def methods_for(spec: Spec) -> list[Callable[[Spec], Solution]]:
+    """List the methods in the order in which to try them. There are none if the LP is too large."""
+    methods: list[Callable[[Spec], Solution]] = []
     if price_search.most_rows(spec):
         methods.append(_by_prices)
     reached = _reach(spec).spec
     has_room_for_every_step = spec.objective.steps * spec.rewards.size <= price_search.MAX_CELLS
     if whole_lp.fits(reached) and has_room_for_every_step:
         methods.insert(0 if whole_lp.is_quick(reached) else len(methods), _whole)
+    return methods
+
+
+# A method that diverges, as on budgets that cannot be met, overflows and then fails its certificate.
+@np.errstate(over="ignore", invalid="ignore")
+def solve(batch: Spec) -> Solution:
+    """Solve a batch of one. If no method closes the gap, keep the best bound that any found."""
+    spec = batch[0]
     found = []
     try:
-        for method in methods:
+        for method in methods_for(spec):
             found.append(solution := method(batch))
             if solution.certificate.largest_miss[0] <= LOOSE:
                 return solution
