@@ -73,7 +73,7 @@ def _rows(commands: Sequence[str], members: int | None) -> Iterator[str]:
             yield f"| `jaxrb {words}` | {size} | {seconds:.1f} | {memory:.0f} |"
 
 
-def table(sizes: Sequence[int] = (2000, 20_000)) -> Iterator[str]:
+def table(sizes: Sequence[int] = (20_000, 200_000)) -> Iterator[str]:
     yield "| Command | Members | Seconds | Peak memory, MB |\n|---|--:|--:|--:|"
     for members in sizes:
         yield from _rows(OF_A_PROGRAMME, members)

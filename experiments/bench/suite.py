@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrb
-from experiments.bench import answers, commands, launches, models, patients, slopes
+from experiments.bench import answers, commands, large_arms, launches, models, patients, slopes
 from experiments.bench.timing import baseline_seconds, jaxrb_seconds
 from experiments.common import Study, one_legend, panels
 
@@ -254,6 +254,7 @@ def print_targets(seconds: float) -> None:
         models.table(seconds),
         patients.table(seconds),
         slopes.table(),
+        large_arms.table(),
         launches.table(),
     ):
         print(line, flush=True)
