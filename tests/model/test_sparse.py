@@ -61,6 +61,12 @@ def test_the_long_run_bound_matches_scipy(stations):
         assert jaxrb.solve_lp(model).value == pytest.approx(long_run_by_scipy(model), rel=1e-5)
 
 
+def test_a_spare_budget_is_not_spent_on_pulls_that_do_nothing(stations):
+    """Every job passes the first station once, and half of the pulls of a job succeed."""
+    lp = jaxrb.solve_lp(stations)
+    assert lp.occupancy[:, 1].sum() == pytest.approx(0.15 / 0.5)
+
+
 def test_a_graph_that_is_too_wide_to_factorise_gets_the_same_bound(monkeypatch):
     model = scattered(1001, 1)
     factorised = jaxrb.solve_lp(model).value

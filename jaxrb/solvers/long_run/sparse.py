@@ -21,6 +21,7 @@ from jaxrb.solvers.blas import one_blas_thread
 _MAX_PRICES = 200
 _GROWTH = 8
 _SAME = 1e-12
+_TOKEN_PRICE = 1e-7
 _NEGLIGIBLE_MASS = 1e-20
 
 
@@ -74,6 +75,8 @@ def _bracket(arm: SparseArm, spec: Spec, free: _Optimal) -> tuple[_Optimal, _Opt
 def _searched(arm: SparseArm, spec: Spec) -> tuple[_Optimal, Float[np.ndarray, "S 2"]]:
     """Return a policy that is best at the LP's price, and the LP's occupancy."""
     last = _optimal(arm, spec, 0.0)
+    if not spec.budgets.all_exact:  # A pull that gains nothing would only use up the spare budget.
+        last = _optimal(arm, spec, 0.0, _optimal(arm, spec, _TOKEN_PRICE * _size(spec, last), last))
     unspent = spec.alpha - last.pulls
     if abs(unspent) <= _SAME or (unspent > 0 and not spec.budgets.all_exact):
         return last, last.occupancy
