@@ -149,7 +149,7 @@ def budget_curve(bandit: Model, ax: Axes | None = None) -> Axes:
         'budget, alpha'
     """
     bandit = on_host(bandit, "budget_curve")
-    require(spec_of(bandit), "budget_curve", "horizon", "discount", "rates")
+    require(spec_of(bandit), "budget_curve", "horizon", "discount", "rates", "sparse")
     if spec_of(bandit).budgets.is_scheduled:
         raise InputError("This plot needs one alpha for all the steps.")
     curves = [_bound_by_alpha(instance) for instance in _drawn_instances(bandit)]

@@ -182,3 +182,11 @@ def test_analyze_summarises(stations, tmp_path):
     printed = command("analyze", str(path)).out
     assert "and 1,195 more" in printed
     assert len(printed.splitlines()) < 70
+
+
+@pytest.mark.long
+def test_the_report_recommends_a_policy(stations, tmp_path):
+    jaxrb.save(stations, path := tmp_path / "stations.npz")
+    words = ["--arms", "50", "--policies", "lp-index,random", "--steps", "500", "--json"]
+    found = command("report", str(path), "--out", str(tmp_path / "report.html"), *words).json
+    assert found["recommended"] == "lp-index"
