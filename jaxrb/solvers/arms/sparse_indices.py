@@ -19,7 +19,7 @@ from jaxrb.model.spec import Spec
 from jaxrb.solvers import progress
 from jaxrb.solvers.arms.censoring import Paid, censored
 from jaxrb.solvers.arms.priced import SolverError
-from jaxrb.solvers.arms.sparse_arm import Chain, Pulls, SparseArm
+from jaxrb.solvers.arms.sparse_arm import LONG_RUN_LEAK, Chain, Pulls, SparseArm
 
 _BLOCK = 128
 _CUT_OUT = 2048
@@ -27,6 +27,7 @@ _MOST_OPERATIONS = 5e10  # These take some minutes.
 _TIE = 1e-8  # An advantage is checked to this share of what the price takes off it.
 # If the price matters less than this to a state's advantage, its index is lost in rounding or diverges.
 _LEAST_SLOPE = 1e-7
+_HUGE = 1e-5
 
 
 class NotIndexable(Exception):
@@ -195,6 +196,9 @@ def indices_of(spec: Spec, discount: float) -> Float[np.ndarray, " S"]:
         progress.report(1 - float(lines.pull.mean()), progress.INDICES)
     if (~lines.pull & (lines.slope < -_LEAST_SLOPE - lines.slope_noise)).any():
         raise NotIndexable
-    if (lines.pull & spec.allowed.all(1) & (lines.slope > -_LEAST_SLOPE)).any():
+    is_unfinished = lines.pull & spec.allowed.all(1) & (lines.slope > -_LEAST_SLOPE)
+    # An index that diverges in the long run comes out of the order of 1 / leak.
+    is_huge = np.isfinite(index) & (abs(index) * LONG_RUN_LEAK > _HUGE * abs(paid.rewards).max())
+    if is_unfinished.any() or (discount == 1 and is_huge.any()):
         raise SolverError("an index diverges, or is lost in rounding; a discount would mend that")
     return index
