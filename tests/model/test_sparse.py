@@ -9,6 +9,7 @@ from scipy import optimize, sparse
 
 import jaxrb
 from tests.instances import command
+from tests.laws.generator import enlarged
 
 
 def queue(arrival):
@@ -57,7 +58,8 @@ def long_run_by_scipy(model):
 
 
 def test_the_long_run_bound_matches_scipy(stations):
-    for model in (stations.replace(budget="exact"), scattered(1001, 0)):
+    overloaded = stations.replace(alpha=0.2)
+    for model in (stations.replace(budget="exact"), overloaded, scattered(1001, 0)):
         assert jaxrb.solve_lp(model).value == pytest.approx(long_run_by_scipy(model), rel=1e-5)
 
 
@@ -83,6 +85,13 @@ def test_the_whittle_indices_of_an_age_have_their_closed_form():
     np.testing.assert_allclose(found.whittle_index[h - 1], 0.35 * h * (h + 1.3 / 0.7), rtol=1e-6)
     assert fractions == sorted(fractions)
     assert len(set(fractions)) > 3
+
+
+def test_an_index_that_diverges_is_not_reported():
+    """On a ring, pulls decide between cycles that earn different averages."""
+    ring = jaxrb.explore(lambda at, pulled: ([(at + 1 + pulled) % 60], [1], at % 7 == 0), 0, 0.15)
+    assert jaxrb.analyze(ring).whittle_status == "multichain"
+    assert "diverges" in jaxrb.analyze(enlarged(ring)).whittle_status
 
 
 def test_a_countable_queue_settles_at_its_closed_form():

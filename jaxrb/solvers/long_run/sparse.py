@@ -21,6 +21,8 @@ from jaxrb.solvers.blas import one_blas_thread
 _MAX_PRICES = 200
 _GROWTH = 8
 _SAME = 1e-12
+# A policy that earns no more than this share above the two may owe that to the leak alone.
+_LEAST_RISE = 2e-9
 _TOKEN_PRICE = 1e-7
 _NEGLIGIBLE_MASS = 1e-20
 
@@ -86,7 +88,7 @@ def _searched(arm: SparseArm, spec: Spec) -> tuple[_Optimal, Float[np.ndarray, "
         price = (more.reward - fewer.reward) / (more.pulls - fewer.pulls)
         last = _optimal(arm, spec, float(np.clip(price, more.price, fewer.price)), more)
         rise = (last.reward - more.reward) - last.price * (last.pulls - more.pulls)
-        if rise <= _SAME * (abs(last.reward) + abs(last.price) * last.pulls):
+        if rise <= _LEAST_RISE * (abs(last.reward) + abs(last.price) * last.pulls):
             share = np.clip((spec.alpha - fewer.pulls) / (more.pulls - fewer.pulls), 0, 1)
             return last, share * more.occupancy + (1 - share) * fewer.occupancy
         more, fewer = (last, fewer) if last.pulls > spec.alpha else (more, last)
