@@ -286,9 +286,11 @@ class ArmListMover(Mover):
         total = self.places * self.choices
         present = jnp.arange(len(population)) < arms
         taken = histogram(self._cells(population, actions), total, present)
+        visits = taken.reshape(self.places, self.choices)
+        if not self.numbered:
+            return visits, False, False
         is_unknown = present & ((actions < 0) | (actions >= self.choices))
-        unknown = self.numbered and count_marked(is_unknown) > 0
-        return taken.reshape(self.places, self.choices), False, unknown
+        return visits, False, count_marked(is_unknown) > 0
 
     def spent(
         self,
