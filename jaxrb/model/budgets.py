@@ -27,7 +27,7 @@ class Budgets(Record):
         counts_pulls: Whether the one budget is a whole number of pulls, rather than a sum of costs.
     """
 
-    costs: Float[HostOrDevice, "*B C A K"]
+    costs: Float[HostOrDevice, "... C A K"]
     amounts: Float[HostOrDevice, "*B H K"]
     kinds: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     groups: tuple[str | None, ...] = dataclasses.field(metadata=STATIC)
@@ -77,7 +77,7 @@ class Budgets(Record):
         return lowest, highest
 
     @property
-    def units(self) -> Float[HostOrDevice, "*B K"]:
+    def units(self) -> Float[HostOrDevice, "... K"]:
         """The largest cost of each kind, as a scale for that budget."""
         largest = self.costs.max((-3, -2))
         return array_module(largest).where(largest > 0, largest, 1)

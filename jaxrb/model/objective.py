@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.schedule import row_of_step
 
 MAX_HORIZON = 10**6
 # A discounted run ends once the steps that remain have this share of the weight.
@@ -35,17 +36,19 @@ class Objective:
     """How a model adds up its rewards over time.
 
     Code that is written in terms of `steps` and `step_weights` serves every objective. The long-run
-    average is a single step of weight 1, whose next step is itself.
+    average is a single step of weight 1, whose next step is itself; or else one period of equal steps.
 
     Attributes:
         horizon: The number of steps, if the run ends.
         discount: The factor by which each step counts less than the one before, if there is one.
         is_continuous: Whether time is continuous, so that a step is one unit of time.
+        period: The number of steps after which the model's phases repeat.
     """
 
     horizon: int | None = None
     discount: float | None = None
     is_continuous: bool = False
+    period: int = 1
 
     @classmethod
     def checked(cls, horizon: object, discount: object, is_continuous: bool) -> Self:
@@ -71,7 +74,7 @@ class Objective:
     @property
     def steps(self) -> int:
         """The number of steps for which the LP has a plan of its own. Continuous time has one."""
-        return 1 if self.is_continuous else self.length or 1
+        return 1 if self.is_continuous else self.length or self.period
 
     @property
     def step_axis(self) -> tuple[int, ...]:
@@ -87,20 +90,25 @@ class Objective:
         """The weight of each step's reward in the objective."""
         if self.is_continuous and self.discount:
             return np.array([-1 / math.log(self.discount)])
+        if not self.is_total:
+            return np.full(self.period, 1 / self.period)
         return self.discount_factor ** np.arange(self.steps)
 
     def has_tail(self, rows: int) -> bool:
-        """Say whether the last of so many rows of a plan stands for all the steps from there on.
+        """Say whether the last period of so many rows of a plan stands for all the steps from there on.
 
         That is so for the long-run average, and for a discounted plan that has settled early.
         """
         return not self.is_total or self.is_continuous or rows < self.steps
 
+    def rows_before_the_tail(self, rows: int) -> int:
+        return rows - self.period * self.has_tail(rows)
+
     def row_weights(self, rows: int) -> Float[np.ndarray, " rows"]:
-        """Return the weight of each row of a plan. A tail has that of all the steps it stands for."""
-        weights = self.discount_factor ** np.arange(rows)
-        weights[-1] = self.step_weights[rows - 1 :].sum()
-        weights[-1] += self.truncated_weight * (rows < self.steps)
+        """Return the weight of each row of a plan. One in a tail has that of all the steps it stands for."""
+        weights = self.step_weights[:rows].copy()
+        if rows < self.steps:
+            weights[-self.period :] /= 1 - self.discount_factor**self.period
         return weights
 
     @property
@@ -164,4 +172,8 @@ class Objective:
 
     def planned_step(self, taken: int) -> int:
         """Return the step number to tell a policy that has been running for so many steps."""
-        return min(taken, self.reliable_steps - 1) if self.is_total else taken
+        if self.horizon:
+            return min(taken, self.horizon - 1)
+        if not self.discount:
+            return taken
+        return int(row_of_step(taken, max(self.reliable_steps, self.period), self.period))
