@@ -1,6 +1,7 @@
 from . import diff, plot, sampling
 from .analysis.diagnosis import Analysis, analyze
 from .analysis.exact import ExactOptimum, solve_exact
+from .analysis.phases import PhasedAnalysis
 from .analysis.plans import FleetAnalysis, TimedAnalysis
 from .analysis.slopes import Sensitivity, sensitivity
 from .analysis.trajectory import priority_trajectory
@@ -28,6 +29,7 @@ from .model.catalogue.generators import non_sa_bandit, random_bandits, random_fl
 from .model.errors import InputError, JaxrbWarning
 from .model.fleet import Fleet
 from .model.grid import Grid, grid
+from .model.phased import Phased
 from .model.transformations.beliefs import seen_on_pull
 from .model.transformations.floors import with_floors
 from .policies.allocation.ranking import allocate, rank_actions
@@ -54,7 +56,7 @@ from .results.comparison import Comparison, Difference
 from .results.regret import Regret, RegretCurve
 from .results.result import ByType, Result, Trajectory
 from .solvers.answers.certificate import Certificate
-from .solvers.answers.views import FleetRelaxation, Relaxation, TimedRelaxation
+from .solvers.answers.views import FleetRelaxation, PhasedRelaxation, Relaxation, TimedRelaxation
 from .sweep.merging import merge_sweeps
 from .sweep.results import Sweep, load_sweep
 from .sweep.running import run_sweep
@@ -90,6 +92,9 @@ __all__ = [
     "LookAhead",
     "Observation",
     "Optimistic",
+    "Phased",
+    "PhasedAnalysis",
+    "PhasedRelaxation",
     "PlugIn",
     "Policy",
     "PolicyError",

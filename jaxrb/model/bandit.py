@@ -108,7 +108,6 @@ class Bandit(Model):
     terminal: Float[np.ndarray, "*B S"] | None
 
     _KIND = BANDIT
-    _AMOUNTS = "alpha"
 
     def __init__(
         self,

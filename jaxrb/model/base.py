@@ -1,7 +1,6 @@
-"""What `Bandit` and `Fleet` share: their fields, batches, being a pytree, and becoming a `Spec`."""
+"""What `Bandit`, `Fleet` and `Phased` share: their fields, batches, being a pytree, and becoming a `Spec`."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeVar
 from weakref import WeakKeyDictionary
@@ -18,6 +17,7 @@ from jaxrb.model.grid import Grid
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.notes import NO_NOTES, CutOff, Notes
 from jaxrb.model.objective import Objective
+from jaxrb.model.schedule import Schedule
 from jaxrb.model.sparse import SparseMoves
 from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Padding, Spec, evenly_over, real_states
@@ -63,10 +63,9 @@ class _Provenance:
 
 
 class Model:
-    """The base of `Bandit` and `Fleet`, which check a user's arrays and keep them as they were given."""
+    """The base of the public models, which check a user's arrays and keep them as they were given."""
 
     _KIND: ClassVar[str]  # This is the class's name in the table of fields.
-    _AMOUNTS: ClassVar[str]  # This is the name of the field that holds the budgets' amounts.
 
     transitions: np.ndarray
     rewards: np.ndarray
@@ -81,6 +80,7 @@ class Model:
     actions: tuple[str, ...] | None
     types: tuple[str, ...] | None = None
     resources: tuple[str, ...] | None = None
+    phase_names: tuple[str, ...] | None = None
     _moves_seen: np.ndarray | None = None  # See the module `evidence`.
     _notes: Notes = NO_NOTES
 
@@ -89,11 +89,17 @@ class Model:
     def _names(cls, *roles: Role) -> tuple[str, ...]:
         return field_names(*roles, of=cls._KIND)
 
-    @classmethod
-    def _own_axes(cls, name: str) -> int:
+    @property
+    def _amounts_field(self) -> str:
+        """The name of the field that holds the budgets' amounts."""
+        return "budgets" if has_types(self) else "alpha"
+
+    def _own_axes(self, name: str) -> int:
         """Count the axes that an array has after the batch's, leaving out any axis of steps."""
         axes = FIELD_BY_NAME[name].axes
-        return len(axes if "weights" in cls._names() else axes.replace("T", ""))
+        if not has_types(self):
+            axes = axes.replace("T", "")
+        return len(axes if self.phase_names else axes.replace("P", ""))
 
     def _keep(self, **fields: object) -> None:
         """Store a constructor's checked arguments, which must be all the fields."""
@@ -106,10 +112,13 @@ class Model:
         """Return the types' shares of the arms, and the states that they lack."""
         raise NotImplementedError
 
+    def _schedule(self) -> Schedule | None:
+        return None
+
     def _amounts(self) -> tuple[Float[HostOrDevice, "*B H K"], bool]:
         """Return the budgets' amounts on all their axes, and whether they were given step by step."""
-        amounts = getattr(self, self._AMOUNTS)
-        is_scheduled = amounts.ndim > len(self.batch_shape) + self._own_axes(self._AMOUNTS)
+        amounts = getattr(self, self._amounts_field)
+        is_scheduled = amounts.ndim > len(self.batch_shape) + self._own_axes(self._amounts_field)
         return amounts.reshape(*self.batch_shape, -1, self.num_budgets), is_scheduled
 
     @property
@@ -140,13 +149,12 @@ class Model:
     @property
     def num_types(self) -> int:
         """The number of types of arm, T. A `Bandit` has one."""
-        return math.prod(self.rewards.shape[len(self.batch_shape) : -2])
+        return self.rewards.shape[-3] if has_types(self) else 1
 
     @property
     def num_budgets(self) -> int:
         """The number of budgets, K. A `Bandit` has one."""
-        shape = np.shape(getattr(self, self._AMOUNTS))
-        return math.prod(shape[len(shape) - self._own_axes(self._AMOUNTS) :])
+        return np.shape(getattr(self, self._amounts_field))[-1] if has_types(self) else 1
 
     @property
     def belief_error(self) -> float | None:
@@ -189,8 +197,8 @@ class Model:
         self, fields: dict[str, Any], changes: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Give a batch's constant budget an axis of steps, so that the batch is not taken for time."""
-        name = self._AMOUNTS
-        own_axes = self._own_axes(self._AMOUNTS)
+        name = self._amounts_field
+        own_axes = self._own_axes(self._amounts_field)
         _, is_scheduled = self._amounts()
         if not is_scheduled:
             fields = fields | {name: fields[name][(slice(None),) * len(self.batch_shape) + (None,)]}
@@ -252,7 +260,7 @@ def fields_of(model: Model, *roles: Role) -> dict[str, Any]:
 
 def has_types(model: Model) -> bool:
     """Say whether the model's arms come in types. This is quicker than asking its `Spec`."""
-    return "weights" in model._names()
+    return getattr(model, "weights", None) is not None
 
 
 def spec_of(model: Model) -> Spec:
@@ -268,7 +276,10 @@ def spec_of(model: Model) -> Spec:
 
 def _described_in_full(model: Model) -> Spec:
     batch = model.batch_shape
-    cells = (*batch, model.num_types * model.num_states, model.num_actions)
+    schedule = model._schedule()
+    phase_axis = () if schedule is None else (schedule.count,)
+    places = model.num_types * model.num_states
+    cells = (*batch, *phase_axis, places, model.num_actions)
 
     def by_place(array: HostOrDevice, shape: tuple[int, ...]) -> HostOrDevice:
         return None if array is None else array.reshape(shape)
@@ -289,7 +300,7 @@ def _described_in_full(model: Model) -> Spec:
         budgets=model._budgets(),
         weights=weights,
         start=start,
-        terminal=by_place(model.terminal, cells[:-1]),
+        terminal=by_place(model.terminal, (*batch, places)),
         objective=model.objective,
         has_types=has_types(model),
         has_own_start=model.initial is not None,
@@ -298,13 +309,15 @@ def _described_in_full(model: Model) -> Spec:
         states=model.states,
         actions=model.actions,
         resources=model.resources,
+        phase_names=model.phase_names,
+        schedule=schedule,
     )
 
 
 def with_amounts(model: AnyModel, amounts: Float[np.ndarray, "*B H K"]) -> AnyModel:
     """Return a checked copy of a model with other amounts, in the shape that its `Budgets` has them."""
-    shape = getattr(model, model._AMOUNTS).shape
-    return model.replace(**{model._AMOUNTS: amounts.reshape(shape)})
+    shape = getattr(model, model._amounts_field).shape
+    return model.replace(**{model._amounts_field: amounts.reshape(shape)})
 
 
 def on_host(model: AnyModel, caller: str, **changes: object) -> AnyModel:
@@ -313,7 +326,7 @@ def on_host(model: AnyModel, caller: str, **changes: object) -> AnyModel:
         raise InputError(f"{caller} cannot take a grid of models. Give it to jaxrb.run_sweep.")
     if not isinstance(model, Model):
         raise InputError(
-            f"{caller} needs a Bandit or a Fleet, not {type(model).__name__}. "
+            f"{caller} needs a Bandit, a Fleet or a Phased model, not {type(model).__name__}. "
             "Make one with jaxrb.Bandit, jaxrb.example or jaxrb.load."
         )
     if is_traced(model):

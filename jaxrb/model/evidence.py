@@ -40,19 +40,22 @@ def moves_by_row(model: Model) -> Float[np.ndarray, "*T S A"]:
     moves = np.nansum(counts, -1)
     if (regression := model._notes.regression) and regression.features:
         # The features' prediction stands for some of the other arms' moves.
-        moves = moves + np.minimum(regression.strength, moves.sum(0)).round()
+        moves = moves + np.minimum(regression.strength, moves.sum(-3, keepdims=True)).round()
     return np.where(is_given, np.inf, moves)
 
 
 def row_labels(spec: Spec, row: tuple[int, ...]) -> dict[str, str]:
-    """Return the labels of a row's state and action, after that of its type in a fleet."""
+    """Return the labels of a row's state and action, after those of any phase and type."""
     labels = {"state": state_labels(spec)[row[-2]], "action": action_labels(spec)[row[-1]]}
-    return {"type": type_labels(spec)[row[0]]} | labels if spec.has_types else labels
+    if spec.has_types:
+        labels = {"type": type_labels(spec)[row[-3]]} | labels
+    return {"phase": spec.phase_names[row[0]]} | labels if spec.phase_names else labels
 
 
 def row_in_words(labels: Mapping[str, object]) -> str:
     of_type = f" for {labels['type']!r}" if "type" in labels else ""
-    return f"{labels['action']!r} in {labels['state']!r}{of_type}"
+    when = f" in the phase {labels['phase']!r}" if "phase" in labels else ""
+    return f"{labels['action']!r} in {labels['state']!r}{of_type}{when}"
 
 
 def doubt_in_words(model: Model) -> str | None:

@@ -30,6 +30,10 @@ FEATURES = {
         lambda spec: spec.objective.is_continuous, "discrete time, and the model has rates"
     ),
     "sparse": Condition(lambda spec: spec.kernel.is_sparse, NEEDS_DENSE.removeprefix("needs ")),
+    "phases": Condition(
+        lambda spec: spec.schedule is not None,
+        "a model that never changes, and this one has phases",
+    ),
 }
 # These are what code may further ask of a model whose features it serves.
 NEEDS = {

@@ -187,7 +187,6 @@ class Fleet(Model):
     floor_groups: tuple[str | None, ...] | None = None
 
     _KIND = FLEET
-    _AMOUNTS = "budgets"
 
     def __init__(
         self,
@@ -374,6 +373,10 @@ class Fleet(Model):
         Returns:
             A checked copy.
         """
+        return super().replace(**self._completed(changes))
+
+    def _completed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Add to the arguments of `replace` what follows from them."""
         is_floor = self._budgets().is_group_floor
         if "alpha" in changes:
             if (count := int((~is_floor).sum())) > 1:
@@ -391,7 +394,7 @@ class Fleet(Model):
             types, states = (0, 0, 0, *validation.shape_of("rewards", changes["rewards"]))[-3:-1]
             fits = states == self.num_states and types >= self.num_types
             changes.setdefault("padding", self.padding if fits else ())
-        return super().replace(**changes)
+        return changes
 
     def __repr__(self) -> str:
         if not hasattr(self.rewards, "shape"):

@@ -31,6 +31,10 @@ def _listed(bandits: Any) -> list[Bandit]:
         flat = flattened(on_host(bandits, "from_bandits"))
         bandits = [flat[i] for i in range(len(flat.rewards))]
     listed = [on_host(bandit, "from_bandits") for bandit in bandits]
+    if any(bandit.phase_names for bandit in listed):
+        raise InputError(
+            "from_bandits takes no phases. Make a fleet for each phase, and give those to Phased."
+        )
     if not listed or any(bandit.batch_shape for bandit in listed):
         raise InputError("from_bandits takes one batch, or a list of single instances.")
     if len({bandit.rates is None for bandit in listed}) > 1:

@@ -3,22 +3,26 @@
 There are T types of S states each. A state of one type is called a place, and state s of type t is place
 t S + s, so that there are C = T S places. There are A actions, of which the first is free, and K budgets. A
 `Bandit` has one type, two actions and one budget. The arrays are NumPy's or JAX's, with any batch axes in
-front.
+front. If the model has P phases, its kernel, rewards and budgets have an axis of those after the batch's.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.labels import Labels
 from jaxrb.model.objective import Objective
 from jaxrb.model.records import STATIC, Record, pytree
+from jaxrb.model.schedule import Layout, Schedule
 from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.validation import is_traced
 from jaxrb.sampling.lanes import array_module
@@ -57,11 +61,12 @@ class Spec(Record):
         has_own_start: Whether the user gave the start. Otherwise it is uniform.
         padding: The states that some types lack, which their arms never enter.
         types: The labels of the types, if any were given; and likewise `states`, `actions` and
-            `resources`, which label the budgets.
+            `resources`, which label the budgets, and `phase_names`.
+        schedule: The sequence of the phases, if the model has any.
     """
 
     kernel: Kernel | SparseKernel
-    rewards: Float[HostOrDevice, "*B C A"]
+    rewards: Float[HostOrDevice, "... C A"]
     budgets: Budgets
     weights: Float[HostOrDevice, "*B T"]
     start: Float[HostOrDevice, "*B T S"]
@@ -74,10 +79,12 @@ class Spec(Record):
     states: Labels | None = dataclasses.field(default=None, metadata=STATIC)
     actions: Labels | None = dataclasses.field(default=None, metadata=STATIC)
     resources: Labels | None = dataclasses.field(default=None, metadata=STATIC)
+    phase_names: Labels | None = dataclasses.field(default=None, metadata=STATIC)
+    schedule: Schedule | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return tuple(self.rewards.shape[:-2])
+        return tuple(self.weights.shape[:-1])
 
     def __len__(self) -> int:
         """Count the instances of a flat batch."""
@@ -101,8 +108,78 @@ class Spec(Record):
         return self.rewards.shape[-1]
 
     @property
+    def num_cells(self) -> int:
+        """The number of pairs of a place and an action."""
+        return self.num_places * self.num_actions
+
+    @property
     def num_budgets(self) -> int:
         return len(self.budgets.kinds)
+
+    @property
+    def phase_axis(self) -> tuple[int, ...]:
+        """The axis of phases in the kernel, the rewards and the budgets. A model without phases has none."""
+        return () if self.schedule is None else (self.schedule.count,)
+
+    @property
+    def layout(self) -> Layout:
+        """How the rows of a plan are numbered. Without phases they are its steps."""
+        return Layout() if self.schedule is None else self.schedule.layout
+
+    def _without_phases(
+        self, change: Callable[[HostOrDevice], HostOrDevice], **others: Any
+    ) -> Self:
+        """Change the arrays that have an axis of phases, so that it is gone or has become a batch's."""
+        return self.replace(
+            kernel=self.kernel._map(change),
+            rewards=change(self.rewards),
+            budgets=self.budgets._map(change),
+            objective=dataclasses.replace(self.objective, period=1),
+            phase_names=None,
+            schedule=None,
+            **others,
+        )
+
+    def stage(self, phase: Integer) -> Self:
+        """Return the model that stays in one phase, which may be traced. Without phases it is this one."""
+        if self.schedule is None:
+            return self
+        batch = (slice(None),) * len(self.batch_shape)
+        return self._without_phases(lambda x: array_module(x, phase).asarray(x)[*batch, phase])
+
+    @property
+    def stages(self) -> Self:
+        """The phases as one more axis of the batch, after the others. Without phases it is this model."""
+        if self.schedule is None:
+            return self
+        rank = len(self.batch_shape)
+
+        def repeated(array: HostOrDevice) -> HostOrDevice:
+            xp = array_module(array)
+            shape = (*self.batch_shape, *self.phase_axis, *array.shape[rank:])
+            return xp.broadcast_to(xp.expand_dims(array, rank), shape)
+
+        shared = {"weights": self.weights, "start": self.start, "terminal": self.terminal}
+        return self._without_phases(lambda array: array, **jax.tree.map(repeated, shared))
+
+    def in_rows(self, phases: Int[np.ndarray, " rows"]) -> Self:
+        """Return some single steps' rewards and budgets, without moves, as one more axis of the batch."""
+        stages = self.stages.replace(kernel=Kernel(self.kernel.dense[..., :0]), terminal=None)
+        rank = len(self.batch_shape)
+        return stages._map(lambda array: array.take(phases, rank)).with_objective(horizon=1)
+
+    def averaged(self, shares: Float[HostOrDevice, "*B P"] | None = None) -> Self:
+        """Return the model without phases whose arrays are the phases' means, by these or equal shares."""
+        if self.schedule is None:
+            return self
+        rank = len(self.batch_shape)
+        weights = np.full(self.phase_axis, 1 / self.schedule.count) if shares is None else shares
+
+        def mean(array: HostOrDevice) -> HostOrDevice:
+            own = weights.reshape(*weights.shape, *(1,) * (array.ndim - rank - 1))
+            return (array_module(array).where(own > 0, array, 0) * own).sum(rank)
+
+        return self._without_phases(mean)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -126,11 +203,11 @@ class Spec(Record):
         return self._map(lambda array: array.reshape(-1, *array.shape[rank:]))
 
     @property
-    def allowed(self) -> Bool[HostOrDevice, "*B C A"]:
+    def allowed(self) -> Bool[HostOrDevice, "... C A"]:
         return self.rewards != -np.inf
 
     @property
-    def finite_rewards(self) -> Float[HostOrDevice, "*B C A"]:
+    def finite_rewards(self) -> Float[HostOrDevice, "... C A"]:
         """The rewards with 0 in place of -inf, since a forbidden action is never taken."""
         return array_module(self.rewards).where(self.allowed, self.rewards, 0)
 
@@ -144,6 +221,16 @@ class Spec(Record):
         """Whether resting may be no way to meet the budgets, as under a floor or a forced action."""
         forbids_rest = self.forbids and (np.asarray(self.rewards)[..., 0] == -np.inf).any()
         return bool(forbids_rest or self.budgets.has_floor.any())
+
+    @property
+    def is_the_same_every_day(self) -> bool:
+        """Whether the steps that lie ahead always look alike, as they do without a horizon or phases."""
+        return not self.objective.horizon and self.schedule is None
+
+    @property
+    def has_changing_budgets(self) -> bool:
+        """Whether the budgets were given step by step, or phase by phase."""
+        return self.budgets.is_scheduled or self.schedule is not None
 
     @property
     def alpha(self) -> Float[HostOrDevice, "*B"]:
@@ -174,7 +261,7 @@ class Spec(Record):
         """What each action adds to the last step's reward, by the terminal reward that it leads to."""
         if self.terminal is None:
             return np.zeros(self.rewards.shape)
-        return self.objective.discount_factor * self.kernel.expected(self.terminal)
+        return self.objective.discount_factor * self.kernel.expected(self.stages.terminal)
 
     def next_values(self, values: Float[np.ndarray, "B H C"]) -> Float[np.ndarray, "B H C"]:
         """From each step's values of the places, return those of the next step as seen from this one."""
@@ -212,11 +299,13 @@ class Spec(Record):
             for amounts in (budgets.costs, budgets.amounts, self.weights):
                 conditions.append((amounts >= 0) & (amounts < np.inf))
             conditions.append(budgets.costs[..., 0, :] == 0)
-        elif budgets.is_scheduled:
+        elif self.has_changing_budgets:
             conditions.append((budgets.amounts >= 0) & (budgets.amounts <= 1))
         else:
             conditions.append((budgets.amounts > 0) & (budgets.amounts < 1))
         conditions.append(self.start >= 0)
+        if self.schedule is not None and self.schedule.switching is not None:
+            conditions += Kernel(self.schedule.switching[..., None, :]).conditions
         is_valid: Any = True
         for condition in conditions:
             is_valid = is_valid & condition.reshape(*self.batch_shape, -1).all(-1)
@@ -230,6 +319,11 @@ class Spec(Record):
         """Copy the model with some fields of its `Budgets` changed."""
         return self.replace(budgets=dataclasses.replace(self.budgets, **changes))
 
+    def with_depth(self, depth: int) -> Self:
+        """Say how many of a signal's latest phases a plan's prices are to depend on."""
+        assert self.schedule is not None
+        return self.replace(schedule=dataclasses.replace(self.schedule, depth=depth))
+
     def with_objective(self, **changes: Any) -> Self:
         """Copy the model with some fields of its `Objective` changed."""
         return self.replace(objective=dataclasses.replace(self.objective, **changes))
@@ -237,23 +331,29 @@ class Spec(Record):
     def unlabelled(self) -> Self:
         """Drop the labels, so that models which differ only in those share a compiled program."""
         plain = self.with_budgets(groups=(None,) * self.num_budgets)
-        return plain.replace(types=None, states=None, actions=None, resources=None)
+        return plain.replace(
+            types=None, states=None, actions=None, resources=None, phase_names=None
+        )
 
     def normalised(self) -> Self:
         """Take the transitions and the shares as weights, and scale them to sum to 1."""
         weights, start = (x / x.sum(-1, keepdims=True) for x in (self.weights, self.start))
-        return self.replace(kernel=self.kernel.normalised(), weights=weights, start=start)
+        schedule = jax.tree.map(lambda x: x / x.sum(-1, keepdims=True), self.schedule)
+        return self.replace(
+            kernel=self.kernel.normalised(), weights=weights, start=start, schedule=schedule
+        )
 
     def sample_of_types(self, count: int) -> Self:
         """Draw a smaller fleet from one instance, by the types' weights. It has nearly the same prices."""
         marks = (np.random.default_rng(0).random(count) + np.arange(count)) / count
         types = np.searchsorted(self.weights.cumsum()[:-1], marks)
         places = (types[:, None] * self.num_states + np.arange(self.num_states)).ravel()
+        in_every_phase = (*(slice(None) for _ in self.phase_axis), places)
         return self.unlabelled().replace(
-            kernel=self.kernel[places],
-            rewards=self.rewards[places],
+            kernel=self.kernel[in_every_phase],
+            rewards=self.rewards[in_every_phase],
             budgets=dataclasses.replace(
-                self.unlabelled().budgets, costs=self.budgets.costs[places]
+                self.unlabelled().budgets, costs=self.budgets.costs[in_every_phase]
             ),
             weights=np.full(count, 1 / count),
             start=self.start[types],

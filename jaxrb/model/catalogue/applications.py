@@ -9,6 +9,7 @@ from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.exploration import finite_model
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import MAX_STATES
+from jaxrb.model.phased import Phased
 
 _MOST_EXPLORED = 10**6
 _PATIENT_STATES = ("adherent", "lapsed", "dropped out")
@@ -166,6 +167,39 @@ def plant(crew: float = 0.12, parts: float = 0.1) -> Fleet:
         actions=["run", "service", "replace"],
         **labels,
     )
+
+
+def charging(levels: int = 5, peak_tariff: float = 0.9, night_share: float = 0.3) -> Phased:
+    """Electric cars share a depot's chargers under a time-of-day tariff. A step is an hour, from 23:00.
+
+    A trip earns 1 and uses a level of the battery. A car that is empty or charging misses it. An hour's
+    charging adds a level and costs the tariff. The grid allows the most chargers at night.
+    """
+    size = whole_number("levels", levels, 2, MAX_STATES)
+    level = np.arange(size)
+    to = np.eye(size)
+
+    def phase(trip: float, tariff: float, chargers: float) -> Bandit:
+        driving = trip * to[np.maximum(level - 1, 0)] + (1 - trip) * to
+        rewards = np.c_[trip * (level > 0), np.where(level < size - 1, -tariff, -np.inf)]
+        return Bandit(
+            np.stack([driving, to[np.minimum(level + 1, size - 1)]], 1),
+            rewards,
+            chargers,
+            "at-most",
+            states=[
+                f"{share:.0%} full" if size <= 101 else str(k)
+                for k, share in enumerate(level / (size - 1))
+            ],
+            actions=["stand by", "charge"],
+        )
+
+    phases = {
+        "night": phase(0.02, 0.1, night_share),
+        "day": phase(0.2, 0.4, 0.15),
+        "peak": phase(0.4, peak_tariff, 0.1),
+    }
+    return Phased(phases, order=8 * ["night"] + 10 * ["day"] + 4 * ["peak"] + 2 * ["day"])
 
 
 def bernoulli(horizon: int = 15, alpha: float = 1 / 3) -> Bandit:

@@ -12,6 +12,7 @@ from jaxrb.model.catalogue import applications, benchmarks
 from jaxrb.model.catalogue.generators import non_sa_bandit
 from jaxrb.model.errors import known_name
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.phased import Phased
 
 
 def _three_state() -> Bandit:
@@ -88,7 +89,7 @@ def _unstable_2() -> Bandit:
     return _stored("unstable-2")
 
 
-EXAMPLES: dict[str, Callable[..., Bandit | Fleet]] = {
+EXAMPLES: dict[str, Callable[..., Bandit | Fleet | Phased]] = {
     "three-state": _three_state,
     "eight-state": _eight_state,
     "non-sa-8": _non_sa_8,
@@ -103,6 +104,7 @@ EXAMPLES: dict[str, Callable[..., Bandit | Fleet]] = {
     "adherence": applications.adherence,
     "outreach": applications.outreach,
     "plant": applications.plant,
+    "charging": applications.charging,
     "bernoulli": applications.bernoulli,
     "repair-shop": applications.repair_shop,
     "queues": applications.queues,
@@ -114,7 +116,7 @@ EXAMPLES: dict[str, Callable[..., Bandit | Fleet]] = {
 }
 
 
-def example(name: str, **parameters: float) -> Bandit | Fleet:
+def example(name: str, **parameters: float) -> Bandit | Fleet | Phased:
     """Build a named instance. The command `jaxrb examples` lists them all.
 
     Args:

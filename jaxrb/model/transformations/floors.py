@@ -1,13 +1,14 @@
 """`with_floors`: promise each group of a fleet a least share of the pulls."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxrb.model.base import Model, on_host, spec_of
+from jaxrb.model.base import AnyModel, Model, fields_of, has_types, on_host, spec_of
 from jaxrb.model.budgets import AT_LEAST
 from jaxrb.model.errors import InputError, known_name
-from jaxrb.model.fleet import FLOOR, Fleet
+from jaxrb.model.fleet import FLOOR
 from jaxrb.model.labels import resource_labels, type_labels
 from jaxrb.model.limits import MAX_BUDGETS
 from jaxrb.model.notes import Feature
@@ -15,7 +16,7 @@ from jaxrb.model.spec import Spec
 from jaxrb.model.validation import as_floats
 
 
-def _without_floors(fleet: Fleet) -> Fleet:
+def _without_floors(fleet: Any) -> Any:
     budgets = spec_of(fleet).budgets
     kept = ~budgets.is_group_floor
     if kept.all():
@@ -46,12 +47,12 @@ def groups_of_types(spec: Spec) -> Sequence[str]:
     groups = floored_groups(spec)
     if set(groups) <= set(types):
         return types
-    costs = spec.by_type(spec.budgets.costs)[..., spec.budgets.is_group_floor]
-    is_member = costs.any((*range(len(spec.batch_shape)), -3, -2))
+    costs = spec.stages.by_type(spec.budgets.costs)[..., spec.budgets.is_group_floor]
+    is_member = costs.any((*range(costs.ndim - 4), -3, -2))
     return [groups[row.argmax()] if row.any() else "" for row in is_member]
 
 
-def _known_group(label: str, names: list[str], fleet: Fleet) -> str:
+def _known_group(label: str, names: list[str], fleet: Model) -> str:
     spelt = {name.casefold(): name for name in names} | dict(zip(names, names, strict=True))
     if (known := spelt.get(label, spelt.get(label.casefold()))) is not None:
         return known
@@ -65,8 +66,8 @@ def _known_group(label: str, names: list[str], fleet: Fleet) -> str:
 
 
 def with_floors(
-    fleet: Model, floors: float | Mapping[str, float], groups: Sequence[str] | None = None
-) -> Fleet:
+    fleet: AnyModel, floors: float | Mapping[str, float], groups: Sequence[str] | None = None
+) -> AnyModel:
     """Give each group of arms at least a share of the fleet's first budget, at every step.
 
     Each floor becomes an at-least budget, named as in "floor for north", which counts what the group's
@@ -74,7 +75,7 @@ def with_floors(
     other budgets are changed.
 
     Args:
-        fleet: A `Fleet`.
+        fleet: A `Fleet`, or a `Phased` model of fleets.
         floors: Each group's least share by its label, or one share for every group.
         groups: The group of each type, or "" for none. By default these are the groups of any
             earlier floors, or else each type is a group.
@@ -90,7 +91,7 @@ def with_floors(
         >>> fair.resources[-1], fair.budget[-1], fair.budgets
         ('floor for steady', 'at-least', array([0.12, 0.03, 0.03]))
     """
-    if not isinstance(fleet := on_host(fleet, "with_floors"), Fleet):
+    if not has_types(fleet := on_host(fleet, "with_floors")):
         raise InputError(
             "Floors are for the groups of a fleet, and these arms are identical. jaxrb fit --by "
             "makes a fleet."
@@ -113,9 +114,10 @@ def with_floors(
         )
     is_member = (of_type[:, None] == np.array(labels, str))[:, None, None]
     own = resource_labels(fleet) if fleet.resources or fleet.num_budgets > 1 else ("pulls",)
+    costs, budgets = (fields_of(fleet)[name] for name in ("costs", "budgets"))
     return fleet.replace(
-        costs=np.concatenate([fleet.costs, fleet.costs[..., :1] * is_member], -1),
-        budgets=np.concatenate([fleet.budgets, fleet.budgets[..., :1] * shares], -1),
+        costs=np.concatenate([costs, costs[..., :1] * is_member], -1),
+        budgets=np.concatenate([budgets, budgets[..., :1] * shares], -1),
         budget=[*spec_of(fleet).budgets.kinds, *[AT_LEAST] * len(labels)],
         floor_groups=[*[None] * fleet.num_budgets, *labels],
         resources=[*own, *(FLOOR + label for label in labels)],
