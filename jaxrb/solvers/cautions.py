@@ -11,7 +11,13 @@ from jaxrb.model.errors import OK, warn
 from jaxrb.model.labels import state_labels, type_labels
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
-from jaxrb.solvers.answers.views import AnyRelaxation, FleetRelaxation, Relaxation, TimedRelaxation
+from jaxrb.solvers.answers.views import (
+    AnyRelaxation,
+    FleetRelaxation,
+    PhasedRelaxation,
+    Relaxation,
+    TimedRelaxation,
+)
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.lp import assumption_holds
 
@@ -72,18 +78,26 @@ def assumption_by_type(spec: Spec, solution: Solution) -> Bool[np.ndarray, "B T"
     return (classes == 1) & (period == 1)
 
 
-def _warn_of_types(spec: Spec, lp: AnyRelaxation) -> None:
-    classes, period = type_structure(spec, lp.solution)
+def _warn_of_dead_ends(spec: Spec) -> bool:
+    """Warn if the arms of some type all end in a state that they never leave, and say if they do."""
     stuck = chains.dead_ends(spec)
     stuck &= np.tile(spec.is_real.sum(-1, keepdims=True) > 1, (len(spec), 1))
+    if not len(rows := np.flatnonzero(stuck.any(-1))):
+        return False
+    place = ""
+    if spec.has_types:
+        place = f" for the type {type_labels(spec)[rows[0] % spec.num_types]!r}"
+        place += f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
+    warn(dead_end(stuck[rows[0]], state_labels(spec), place))
+    return True
+
+
+def _warn_of_types(spec: Spec, lp: AnyRelaxation) -> None:
+    if _warn_of_dead_ends(spec):
+        return
+    classes, period = type_structure(spec, lp.solution)
     labels = type_labels(spec)
-    states = state_labels(spec)
-    if len(rows := np.flatnonzero(stuck.any(-1))):
-        place = f" for the type {labels[rows[0] % len(labels)]!r}" + (
-            f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
-        )
-        warn(dead_end(stuck[rows[0]], states, place))
-    elif (fails := ((classes > 1) | (period > 1)) & (spec.weights > 0)).any():
+    if (fails := ((classes > 1) | (period > 1)) & (spec.weights > 0)).any():
         i, t = np.argwhere(fails)[0]
         warn(
             f"Assumption 1 fails for {fails[i].sum():,} of the types{where(fails.any(-1))}. For "
@@ -92,7 +106,9 @@ def _warn_of_types(spec: Spec, lp: AnyRelaxation) -> None:
         )
 
 
-def _warn_of_truncation(spec: Spec, lp: TimedRelaxation | FleetRelaxation) -> None:
+def _warn_of_truncation(
+    spec: Spec, lp: TimedRelaxation | FleetRelaxation | PhasedRelaxation
+) -> None:
     if (cut := lp.truncation_error > 1e-6 * np.maximum(abs(lp.value), 1)).any():
         warn(
             f"The steps after the first {spec.objective.length:,} are left out{where(cut)}, and with "
@@ -105,6 +121,8 @@ def warn_of_instances(spec: Spec, lp: Any, steps: int | None = None) -> None:
     """Warn of what could mislead in a flat batch that will run so many steps, the gravest first."""
     if spec.objective.is_total:
         _warn_of_truncation(spec, lp)
+    elif spec.schedule is not None:
+        _warn_of_dead_ends(spec.replace(rewards=spec.rewards.max(1, keepdims=True)).averaged())
     elif spec.has_types:
         _warn_of_types(spec, lp)
     else:

@@ -11,6 +11,7 @@ from jaxrb.model.budgets import AT_LEAST
 from jaxrb.model.errors import OK, InputError, warn
 from jaxrb.model.labels import resource_labels
 from jaxrb.model.spec import Spec
+from jaxrb.solvers import signals
 from jaxrb.solvers.answers import views
 from jaxrb.solvers.answers.certificate import LOOSE
 from jaxrb.solvers.answers.solution import Outcome, Solution, side_by_side
@@ -54,7 +55,7 @@ def _with_marginal_prices(solve: Callable[[Spec], Solution], spec: Spec) -> Solu
     solution = solve(spec)
     if solution.is_infeasible[0]:
         solution.status[0] = _conflict(solve, spec)
-    if spec.budgets.is_scheduled or solution.status[0] != OK:
+    if spec.has_changing_budgets or solution.status[0] != OK:
         return solution
     (costs,) = solution.budgets.costs
     for kind in np.flatnonzero(
@@ -80,7 +81,9 @@ def _one_by_one(spec: Spec) -> Solution:
         solve = sparse.solve
     if spec.objective.is_total and spec.objective.is_continuous:
         solve = functools.partial(restarting.solve, solve)
-    elif spec.objective.is_total:
+    elif spec.schedule is not None and spec.schedule.is_signal:
+        solve = signals.solve
+    elif spec.objective.is_total or spec.schedule is not None:
         solve = timed.solve
     if not spec.budgets.counts_pulls:
         solve = functools.partial(_with_marginal_prices, solve)
@@ -89,11 +92,21 @@ def _one_by_one(spec: Spec) -> Solution:
 
 def relax(spec: Spec) -> AnyRelaxation:
     """Solve a flat batch. Failures are marked in `status`, not raised."""
+    if spec.schedule is not None:
+        if spec.schedule.is_signal and spec.schedule.depth is None:
+            spec = spec.with_depth(signals.usual_depth(spec))
+        return views.for_phases(spec, _one_by_one(spec))
     if spec.has_types:
         return views.for_fleet(spec, _one_by_one(spec))
     if spec.objective.is_total:
         return views.for_steps(spec, _one_by_one(spec))
     return relax_long_run(spec)
+
+
+def with_one_price_for_each_phase(spec: Spec, lp: AnyRelaxation) -> AnyRelaxation:
+    """Solve a flat batch again if its prices follow a signal's past, for a policy that sees the counts."""
+    schedule = lp.solution.schedule
+    return lp if schedule is None or (schedule.depth or 1) == 1 else relax(spec.with_depth(1))
 
 
 def is_quick(spec: Spec) -> bool:

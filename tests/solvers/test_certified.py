@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 
 import jaxrb
 from jaxrb.model.base import flattened, spec_of
-from jaxrb.solvers.answers.certificate import TOLERANCE, Answer, Floors, certify
+from jaxrb.solvers.answers.certificate import TOLERANCE, Answer, Floors, certify, certify_rows
 from jaxrb.solvers.arms import precise
 from jaxrb.solvers.arms.indices import whittle
+from jaxrb.solvers.arms.induction import backward_induction
+from jaxrb.solvers.arms.rows import Rows
 from jaxrb.solvers.lp import relax
 from tests import textbook
 from tests.instances import THREE, bandits
@@ -139,8 +141,13 @@ def test_a_fleets_answer_is_judged_from_the_model_alone(objective):
     answer = Answer(right.occupancy, right.prices, right.values)
 
     def failure(model=fleet, **changes):
-        return certify(
-            spec_of(model), answer._replace(**changes), Floors(0, 1e-4, 1e-280)
+        spec, claim, floors = spec_of(model), answer._replace(**changes), Floors(0, 1e-4, 1e-280)
+        if not objective:
+            return certify(spec, claim, floors).failures()[0]
+        rows = Rows(spec[0], right.rows)
+        induced = backward_induction(spec[0], rows, claim.prices[0])
+        return certify_rows(
+            spec[0], rows, claim.occupancy[0], claim.prices[0], induced, floors
         ).failures()[0]
 
     assert failure() == ""

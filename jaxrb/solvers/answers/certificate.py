@@ -6,7 +6,7 @@ In the long run, and for any vector h, that best is at most
 
     max over (s, a) of  r(s, a) - p . c(s, a) + sum over s' of P(s, a, s') (h(s') - h(s)).
 
-With a horizon or a discount, backward induction gives it. An occupancy that is feasible and earns
+With a horizon, a discount or phases, backward induction gives it. An occupancy that is feasible and earns
 this bound is therefore optimal.
 """
 
@@ -19,11 +19,13 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxrb.model.arrays import Host, HostOrDevice, over_actions
+from jaxrb.model.budgets import Budgets
 from jaxrb.model.kernel import Exits, Kernel
 from jaxrb.model.records import Record
 from jaxrb.model.spec import Spec
-from jaxrb.solvers.arms.induction import backward_induction
+from jaxrb.solvers.arms.induction import Induced
 from jaxrb.solvers.arms.precise import as_meant
+from jaxrb.solvers.arms.rows import Rows
 
 TOLERANCE = 1e-8
 # A bound that was found by prices is valid whatever it misses. Beyond this, it is said to be loose.
@@ -96,7 +98,7 @@ class Answer(NamedTuple):
     Attributes:
         occupancy: The primal solution, as shares of each type's arms.
         prices: The duals of the budgets.
-        values: The duals of the flows. They are needed only for a last row that never ends.
+        values: The duals of the flows.
         precise_values: For the types of a single fleet whose values float64 cannot hold: by type,
             those values in gmpy2's numbers.
     """
@@ -188,75 +190,126 @@ def _in_the_long_run(
     return balance.reshape(count, -1).max(-1), best
 
 
-def _over_the_steps(spec: Spec, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same as `_in_the_long_run`, for a horizon or a discount."""
-    objective = spec.objective
-    balance, best = np.zeros((2, len(spec)))
-    for i, (occupancy, prices) in enumerate(zip(answer.occupancy, answer.prices, strict=True)):
-        instance = spec[i]
-        start = instance.start.ravel()
-        shares = instance.place_weights
-        flow = instance.kernel.flow_matrix()
-        # A tail is judged as its row repeated: once after the row before it, and then after itself.
-        rows = len(occupancy)
-        weights = objective.step_weights
-        present = start
-        for row, weight in zip(
-            [*occupancy, occupancy[-1]], [*weights[:rows], weights[rows:].sum()], strict=True
-        ):
-            balance[i] += weight * abs(over_actions(np.add, row) - present) @ shares / weights.sum()
-            present = flow @ row.ravel()
-        best[i] = (shares * start) @ backward_induction(instance, prices, answer.values[i, -1])[1][
-            0
-        ]
-    return balance, best
+class _Sums(NamedTuple):
+    """What a certificate is made from, for each instance. All are weighted as the objective is.
+
+    Attributes:
+        balance: The miss of the balance equations.
+        budget: The miss of the budgets.
+        earned: The occupancy's reward.
+        size: The sum of the sizes of that reward's terms.
+        paid: What the occupancy pays at the prices.
+        best: The most that free arms can earn, less what they pay.
+        worth: What the budgets are worth at the prices.
+    """
+
+    balance: np.ndarray
+    budget: np.ndarray
+    earned: np.ndarray
+    size: np.ndarray
+    paid: np.ndarray
+    best: np.ndarray
+    worth: np.ndarray
+
+
+def _certificate(
+    spec: Spec, sums: _Sums, prices: np.ndarray, floors: Floors, bits: int
+) -> Certificate:
+    scale = np.maximum(sums.size, floors.reward)
+    excess = np.maximum(_relative(sums.best - (sums.earned - sums.paid), scale), 0)
+    excess[(spec.budgets.nearest_valid(prices) != prices).any((1, 2))] = 1
+    gap = _relative(abs(sums.best + sums.worth - sums.earned), scale)
+    return Certificate(sums.balance, sums.budget, excess, gap, np.full(len(gap), bits))
+
+
+def _overspent(
+    budgets: Budgets, spending: np.ndarray, amounts: np.ndarray, floors: Floors
+) -> np.ndarray:
+    scale = amounts + floors.budget * budgets.units[..., None, :]
+    return _relative(budgets.violation(spending - amounts), scale).max(-1)
+
+
+def _missing_mass(spec: Spec, occupancy: Shaped[np.ndarray, "B C A"]) -> Float[np.ndarray, " B"]:
+    masses = occupancy.reshape(len(occupancy), spec.num_types, -1).sum(-1)
+    return abs(masses - 1).max(-1).astype(float)
 
 
 def certify(
     spec: Spec, answer: Answer, floors: Floors, arithmetic: Arithmetic | None = None
 ) -> Certificate:
-    """Measure how far an answer is from feasible and optimal, for any flat batch."""
+    """Measure how far a flat batch's answer for the long run, in one row, is from feasible and optimal."""
     arithmetic = arithmetic or Arithmetic()
-    rows = answer.prices.shape[1]
-    budgets = spec.budgets.over(rows)
-    weights = spec.objective.row_weights(rows)
-    occupancy = answer.occupancy
+    occupancy = answer.occupancy[:, 0]
     prices = answer.prices
-    cells = (2, 3)
-    costs = arithmetic.numbers(budgets.costs)
-    amounts = arithmetic.numbers(budgets.amounts)
-    rewards = arithmetic.numbers(spec.finite_rewards)[:, None]
-    charges = (prices @ costs.reshape(len(costs), -1, costs.shape[-1]).swapaxes(1, 2)).reshape(
-        occupancy.shape
+    costs = arithmetic.numbers(spec.budgets.costs).reshape(len(spec), -1, spec.num_budgets)
+    amounts = arithmetic.numbers(spec.budgets.amounts)
+    rewards = arithmetic.numbers(spec.finite_rewards)
+    charges = (prices @ costs.swapaxes(1, 2)).reshape(occupancy.shape)
+    mass = occupancy * spec.place_weights[..., None]
+    spending = mass.reshape(len(spec), 1, -1) @ costs
+    overspent = _overspent(spec.budgets, spending, amounts, floors)[:, 0]
+    balance, best = _in_the_long_run(spec, answer, charges, arithmetic, floors)
+    balance[((occupancy < 0) | (~spec.allowed & (occupancy > 0))).any((1, 2))] = 1
+    sums = _Sums(
+        balance=balance,
+        budget=np.maximum(overspent, _missing_mass(spec, occupancy)),
+        earned=(mass * rewards).sum((1, 2)),
+        size=(mass * abs(rewards)).sum((1, 2)),
+        paid=(mass * charges).sum((1, 2)),
+        best=best,
+        worth=(prices * amounts).sum((1, 2)),
     )
-    mass = occupancy * spec.place_weights[:, None, :, None]
-
-    def total(by_step: np.ndarray) -> np.ndarray:
-        return (weights * by_step).sum(-1)
-
-    spending = mass.reshape(*mass.shape[:2], -1) @ costs.reshape(len(costs), -1, costs.shape[-1])
-    budget_scale = amounts + floors.budget * budgets.units[:, None]
-    overspent = _relative(budgets.violation(spending - amounts), budget_scale).max(-1)
-    budget = total(overspent) / weights.sum()
-    if spec.objective.is_total:
-        balance, best = _over_the_steps(spec, answer)
-    else:
-        balance, best = _in_the_long_run(spec, answer, charges, arithmetic, floors)
-        masses = occupancy.reshape(len(mass), spec.num_types, -1).sum(-1)
-        budget = np.maximum(budget, abs(masses - 1).max(-1).astype(float))
-    is_forbidden = ~spec.allowed[:, None]
-    balance[((occupancy < 0) | (is_forbidden & (occupancy > 0))).any((1, 2, 3))] = 1
-
-    earned, paid = (total((mass * x).sum(cells)) for x in (rewards, charges))
-    scale = total((mass * abs(rewards)).sum(cells))
-    if spec.terminal is not None:
-        at_the_end = weights[-1] * mass[:, -1] * spec.last_rewards
-        earned = earned + at_the_end.sum((1, 2))
-        scale = scale + abs(at_the_end).sum((1, 2))
-    scale = np.maximum(scale, floors.reward)
-    excess = np.maximum(_relative(best - (earned - paid), scale), 0)
-    excess[(budgets.nearest_valid(prices) != prices).any((1, 2))] = 1
-    bound = best + total((prices * amounts).sum(-1))
     precise_bits = (values[0].precision for values in answer.precise_values.values())
-    bits = np.full(len(mass), max([arithmetic.bits, *precise_bits]))
-    return Certificate(balance, budget, excess, _relative(abs(bound - earned), scale), bits)
+    return _certificate(spec, sums, prices, floors, max([arithmetic.bits, *precise_bits]))
+
+
+def _imbalance(spec: Spec, rows: Rows, occupancy: Float[np.ndarray, "H C A"]) -> float:
+    """Return the share of the arms that appears or vanishes in an average step of a plan."""
+    objective = spec.objective
+    count = len(rows)
+    shares = spec.place_weights
+
+    def arriving(row: int) -> np.ndarray:
+        return rows.flows[rows.phases[row]] @ occupancy[row].ravel()
+
+    def miss(row: int, present: np.ndarray) -> float:
+        return abs(over_actions(np.add, occupancy[row]) - present) @ shares
+
+    first = spec.start.ravel() if objective.is_total else arriving(count - 1)
+    misses = np.array([miss(row, arriving(row - 1) if row else first) for row in range(count)])
+    total = objective.step_weights[:count] @ misses
+    if count < objective.steps:  # The tail goes on, and its first row then follows its last.
+        misses[rows.head] = miss(rows.head, arriving(count - 1))
+        total += (rows.weights - objective.step_weights[:count]) @ misses
+    return total / objective.total_weight
+
+
+def certify_rows(
+    spec: Spec,
+    rows: Rows,
+    occupancy: Float[np.ndarray, "H C A"],
+    prices: Float[np.ndarray, "H K"],
+    induced: Induced,
+    floors: Floors,
+) -> Certificate:
+    """Do the same for one instance's plan of several steps, given backward induction at its prices."""
+    weights = rows.weights
+    amounts = rows.budgets.amounts
+    mass = occupancy * spec.place_weights[:, None]
+    spending = rows.spending(mass)
+    budget = weights @ _overspent(rows.budgets, spending, amounts, floors) / weights.sum()
+    if not spec.objective.is_total:
+        budget = max(budget, _missing_mass(spec, occupancy[:1])[0])
+    is_impossible = ((occupancy < 0) | ((induced.q_values == -np.inf) & (occupancy > 0))).any()
+    earned, size = (weights @ by_row for by_row in rows.earned(mass))
+    at_the_end = weights[-1] * mass[-1] * rows.stage(-1).last_rewards
+    sums = _Sums(
+        balance=np.array([1.0 if is_impossible else _imbalance(spec, rows, occupancy)]),
+        budget=np.array([budget]),
+        earned=np.array([earned + at_the_end.sum()]),
+        size=np.array([size + abs(at_the_end).sum()]),
+        paid=np.array([weights @ (prices * spending).sum(1)]),
+        best=np.array([induced.earned]),
+        worth=np.array([weights @ (prices * amounts).sum(1)]),
+    )
+    return _certificate(spec, sums, prices[None], floors, Arithmetic().bits)

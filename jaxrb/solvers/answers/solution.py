@@ -3,6 +3,9 @@
 Its axes are the batch B, the steps H, the places C, the actions A and the budgets K. The long-run
 average has one step. A discounted solution may have fewer rows than steps, and then its last row
 stands for all the later ones. A place is a state of one type: state s of type t is place t S + s.
+
+With phases, the axis H has the rows of the schedule's `Layout`, and the rewards and costs have an axis of
+phases.
 """
 
 import dataclasses
@@ -11,12 +14,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrb.model.arrays import Host, HostOrDevice, Status, over_actions
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
 from jaxrb.model.records import Record, joined
+from jaxrb.model.schedule import Layout, Schedule
 from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
@@ -27,6 +31,7 @@ LARGEST_REDUCED_COST = 1e4
 # A gain is an index plus a price. Below this share of the price, it is only their rounding error.
 _NEGLIGIBLE_GAIN = 1e-9
 _STATES_NEAR_THE_START = 100
+_BY_ROW = ("occupancy", "policy", "prices", "spending", "reduced_costs", "values")
 
 
 class Outcome(enum.Enum):
@@ -71,7 +76,9 @@ class Solution(Record):
         status: "ok", or the reason why the numbers are NaN.
         rewards: The model's rewards, with 0 for a forbidden action.
         shares: The share of all the arms that belongs to each place's type.
-        budgets: The model's budgets.
+        budgets: The model's budgets, with amounts for each row.
+        schedule: The sequence of the model's phases, if it has any.
+        chances: With phases, the chance that each row holds at its step.
     """
 
     value: Float[Host, "*B"]
@@ -85,16 +92,19 @@ class Solution(Record):
     certificate: Certificate
     outcome: Outcomes
     status: Status
-    rewards: Float[np.ndarray, "*B C A"]
+    rewards: Float[np.ndarray, "... C A"]
     shares: Float[np.ndarray, "*B C"]
     budgets: Budgets
+    schedule: Schedule | None = None
+    chances: Float[np.ndarray, "*B H"] | None = None
 
     @classmethod
     def blank(cls, spec: Spec, outcome: Outcome = Outcome.SOLVED, reason: str = "") -> Self:
-        """Return a solution of one row of NaN for a flat batch, for a solver to fill in."""
+        """Return a solution of one step of NaN for a flat batch, for a solver to fill in."""
         rewards = spec.finite_rewards
-        by_step = (len(rewards), 1)
-        cells = (*by_step, *rewards.shape[1:])
+        rows = 1 if spec.schedule is None else spec.schedule.layout.histories
+        by_step = (len(rewards), rows)
+        cells = (*by_step, *rewards.shape[-2:])
         kinds = (*by_step, spec.num_budgets)
         return cls(
             value=np.full(len(rewards), np.nan),
@@ -110,7 +120,9 @@ class Solution(Record):
             status=np.full(len(rewards), outcome.because(reason), object),
             rewards=rewards,
             shares=spec.place_weights,
-            budgets=spec.budgets.over(1)._map(np.array),
+            budgets=budgets_by_row(spec, rows),
+            schedule=spec.schedule,
+            chances=None if spec.schedule is None else np.ones(by_step),
         )
 
     @property
@@ -124,8 +136,20 @@ class Solution(Record):
         return self.occupancy * self.shares[..., None, :, None]
 
     @property
+    def usual_states(self) -> Float[np.ndarray, "*B C"]:
+        """Each type's distribution at the first step. Under a signal it is the mean over the histories."""
+        if self.chances is None:
+            return self.occupancy[..., 0, :, :].sum(-1)
+        first = slice((self.layout or Layout()).histories)
+        return np.einsum(
+            "...h,...hca->...c", self.chances[..., first], self.occupancy[..., first, :, :]
+        )
+
+    @property
     def charges(self) -> Float[np.ndarray, "*B H C A"]:
         """What each action pays at the solution's prices."""
+        if self.schedule is not None:
+            return self.by_row.charges[..., 0, :, :]
         return self.budgets.charges(self.prices)
 
     @property
@@ -150,6 +174,8 @@ class Solution(Record):
     @property
     def reward_scale(self) -> Float[np.ndarray, "*B"]:
         """The size of what one step's choice can change, as a unit for tolerances and temperatures."""
+        if self.chances is not None:
+            return (self.by_row.reward_scale * self.chances).sum(-1) / self.chances.sum(-1)
         return reward_scale(
             self.rewards, self.budgets.costs, self.mass, self.prices, self.reduced_costs
         )
@@ -164,20 +190,79 @@ class Solution(Record):
     def step_costs(self) -> Float[np.ndarray, "*B H C A"]:
         """Costs whose sum is a constant less the reward, whether or not all the budget is spent."""
         optional_prices = np.where(self.budgets.is_exact, 0, self.prices)
-        return self.capped_reduced_costs - self.budgets.charges(optional_prices)
+        return self.capped_reduced_costs - dataclasses.replace(self, prices=optional_prices).charges
 
     @property
     def rows(self) -> int:
         """The number of steps that have a row of their own."""
         return self.prices.shape[-2]
 
+    @property
+    def layout(self) -> Layout | None:
+        """With phases, what the rows stand for."""
+        return None if self.schedule is None else self.schedule.layout
+
+    def _with_rows(self, rows: Int[np.ndarray, " rows"]) -> Self:
+        budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, rows])
+        arrays = {name: getattr(self, name)[:, rows] for name in _BY_ROW}
+        chances = None if self.chances is None else self.chances[:, rows]
+        return dataclasses.replace(self, budgets=budgets, chances=chances, **arrays)
+
     def at_steps(self, steps: Sequence[int]) -> Self:
-        """Keep some steps of a flat batch. Past the end, take the last row."""
-        now = np.minimum(steps, self.rows - 1)
-        by_step = ("occupancy", "policy", "prices", "spending", "reduced_costs", "values")
-        budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, now])
-        arrays = {name: getattr(self, name)[:, now] for name in by_step}
-        return dataclasses.replace(self, budgets=budgets, **arrays)
+        """Keep some steps of a flat batch. Past the end, take the rows that repeat."""
+        layout = self.layout or Layout()
+        every_history = np.arange(layout.histories)
+        rows = layout.row(np.array(steps)[:, None], every_history, self.rows)
+        return self._with_rows(np.broadcast_to(rows, (len(steps), len(every_history))).ravel())
+
+    def row_at(self, step: int, history: int) -> int:
+        return int((self.layout or Layout()).row(step, history, self.rows))
+
+    def at(self, step: int, history: int = 0) -> Self:
+        """Keep the one row of a flat batch that holds at a step, as a solution without phases."""
+        row = self.row_at(step, history)
+        if self.schedule is None:
+            return self._with_rows(np.array([row]))
+        phases = self.schedule.phases_of_rows(self.rows)
+        return self._with_rows(np.array([row]))._in_phases(phases[[row]])[:, 0]
+
+    @property
+    def by_row(self) -> Self:
+        """The rows of a solution with phases as one more axis of the batch, each without phases."""
+        assert self.schedule is not None
+        return self._in_phases(self.schedule.phases_of_rows(self.rows))
+
+    def _in_phases(self, phases: Int[np.ndarray, " H"]) -> Self:
+        rank = np.ndim(self.value)
+
+        def repeated(array: np.ndarray) -> np.ndarray:
+            shape = (*np.shape(array)[:rank], len(phases), *np.shape(array)[rank:])
+            return np.broadcast_to(np.expand_dims(array, rank), shape)
+
+        budgets = dataclasses.replace(
+            self.budgets,
+            costs=self.budgets.costs.take(phases, rank),
+            amounts=np.expand_dims(self.budgets.amounts, rank + 1),
+        )
+        shared = ("value", "unique", "outcome", "status", "shares")
+        return dataclasses.replace(
+            self,
+            **{name: repeated(getattr(self, name)) for name in shared},
+            **{name: np.expand_dims(getattr(self, name), rank + 1) for name in _BY_ROW},
+            certificate=self.certificate._map(repeated),
+            rewards=self.rewards.take(phases, rank),
+            budgets=budgets,
+            schedule=None,
+            chances=None,
+        )
+
+
+def budgets_by_row(spec: Spec, rows: int) -> Budgets:
+    """Return a copy of a flat batch's budgets, with the amounts for each of a plan's rows."""
+    if spec.schedule is None:
+        return spec.budgets.over(rows)._map(np.array)
+    amounts = spec.budgets.amounts[:, spec.schedule.phases_of_rows(rows), 0]
+    return dataclasses.replace(spec.budgets, amounts=amounts)
 
 
 def reward_scale(
@@ -204,7 +289,8 @@ def side_by_side(solutions: Sequence[Solution]) -> Solution:
     if len(solutions) == 1:
         return solutions[0]
     rows = max(solution.rows for solution in solutions)
-    return joined([x if x.rows == rows else x.at_steps(range(rows)) for x in solutions])
+    steps = range(rows // (solutions[0].layout or Layout()).histories)
+    return joined([x if x.rows == rows else x.at_steps(steps) for x in solutions])
 
 
 def concluded(
@@ -237,7 +323,8 @@ def concluded(
         reduced_costs=reduced_costs[None],
         values=values[None],
         certificate=certificate,
-        budgets=spec.budgets.over(len(prices))._map(np.array),
+        budgets=budgets_by_row(spec, len(prices)),
+        chances=None if spec.schedule is None else np.ones((1, len(prices))),
     )
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.arrays import Host, Status
 from jaxrb.model.errors import OK
-from jaxrb.model.records import Record, Stepwise
+from jaxrb.model.records import STATIC, Record, Stepwise
 from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
@@ -140,12 +140,76 @@ class FleetRelaxation(Stepwise):
         return self.occupancy.sum(-1)
 
 
-AnyRelaxation = Relaxation | TimedRelaxation | FleetRelaxation
+@dataclasses.dataclass(frozen=True, eq=False)
+class PhasedRelaxation(Record):
+    """The LP's solution for a `Phased` model, as a table. Its arrays have an axis of rows after the batch's.
+
+    Under an order there is a row for each step of the horizon or, in the long run, of the cycle. Under a
+    signal each step has a row for every history of the last `depth` phases. With a discount, the last
+    cycle of steps stands for all the later ones. No row's numbers are discounted.
+
+    Under a signal the arms' distribution depends on the whole past, of which the prices see only a part. So
+    the bound is valid, but even infinitely many arms may fall a little short of it.
+
+    Attributes:
+        value: The bound on every policy's reward for each arm.
+        depth: Under a signal, the number of latest phases on which the prices depend. Otherwise it is 0.
+        step: The step of each row.
+        phase: The number of each row's phase.
+        history: The last `depth` phases of each row, from the earliest to its own, (depth,).
+        chance: The chance of the row at its step. A row that cannot occur repeats another of its phase.
+        occupancy: The share of each type's arms in each state that takes each action, (T, S, A). Identical
+            arms have no axis T.
+        policy: The chance of each action, (T, S, A). A state without mass gets the best action.
+        prices: What one more unit of each budget is worth, (K,).
+        spending: What is spent of each budget for each arm, (K,).
+        reduced_costs: What each action loses against the best one at those prices, (T, S, A).
+        bias: The values of an arm that is charged those prices, (T, S).
+        truncation_error: A bound on the discounted reward of the steps that were left out.
+        certificate: The proof that the solution is optimal.
+        status: "ok", or the reason why the instance has NaN for numbers.
+
+    Examples:
+        >>> machines = jaxrb.example("maintenance")
+        >>> lp = jaxrb.solve_lp(jaxrb.Phased([machines, machines.replace(alpha=0.02)], order=[0, 0, 1]))
+        >>> lp.phase, lp.prices.shape
+        (array([0, 0, 1]), (3, 1))
+    """
+
+    value: Float[Host, "*B"]
+    depth: int = dataclasses.field(metadata=STATIC)
+    step: Int[np.ndarray, " R"] = dataclasses.field(metadata=STATIC)
+    phase: Int[np.ndarray, " R"] = dataclasses.field(metadata=STATIC)
+    history: Int[np.ndarray, "R depth"] = dataclasses.field(metadata=STATIC)
+    chance: Float[np.ndarray, "*B R"]
+    occupancy: Float[np.ndarray, "... S A"]
+    policy: Float[np.ndarray, "... S A"]
+    prices: Float[np.ndarray, "*B R K"]
+    spending: Float[np.ndarray, "*B R K"]
+    reduced_costs: Float[np.ndarray, "... S A"]
+    bias: Float[np.ndarray, "... S"]
+    truncation_error: Float[Host, "*B"]
+    certificate: Certificate
+    status: Status
+    solution: Solution = dataclasses.field(repr=False)
+
+    @property
+    def stationary(self) -> Float[np.ndarray, "... S"]:
+        """Each row's distribution of states."""
+        return self.occupancy.sum(-1)
+
+    @property
+    def index(self) -> Float[np.ndarray, "... S"]:
+        """The LP index in each row and state: what action 1 gains over resting, once it has paid."""
+        return self.solution.advantages[..., 1].reshape(self.bias.shape)
+
+
+AnyRelaxation = Relaxation | TimedRelaxation | FleetRelaxation | PhasedRelaxation
 
 
 def _truncation_error(spec: Spec, solution: Solution) -> Float[np.ndarray, " B"]:
     objective = spec.objective
-    largest = abs(solution.rewards).max(2)
+    largest = abs(solution.rewards).max(-1).reshape(len(spec), -1)
     if isinstance(spec.kernel, SparseKernel):  # A far state's reward cannot be earned for a while.
         distances = np.stack([spec.kernel.distances(start[0] > 0) for start in spec.start])
         order = np.argsort(distances)
@@ -214,4 +278,30 @@ def for_fleet(spec: Spec, solution: Solution) -> FleetRelaxation:
         solution.status,
         solution,
         np.full(len(solution.value), spec.objective.steps * spec.objective.is_total),
+    )
+
+
+def for_phases(spec: Spec, solution: Solution) -> PhasedRelaxation:
+    schedule = spec.schedule
+    assert schedule is not None and solution.chances is not None
+    depth = schedule.depth or 0
+    step, history = np.divmod(np.arange(solution.rows), schedule.layout.histories)
+    cells = (len(spec), solution.rows, *spec.cell_shape)
+    return PhasedRelaxation(
+        value=solution.value,
+        depth=depth,
+        step=step,
+        phase=schedule.phases_of_rows(solution.rows),
+        history=history[:, None] // schedule.count ** np.arange(depth)[::-1] % schedule.count,
+        chance=solution.chances,
+        occupancy=solution.occupancy.reshape(cells),
+        policy=solution.policy.reshape(cells),
+        prices=solution.prices,
+        spending=solution.spending,
+        reduced_costs=solution.reduced_costs.reshape(cells),
+        bias=solution.values.reshape(cells[:-1]),
+        truncation_error=_truncation_error(spec, solution),
+        certificate=solution.certificate,
+        status=solution.status,
+        solution=solution,
     )

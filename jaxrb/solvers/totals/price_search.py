@@ -1,4 +1,4 @@
-"""Find the prices of a horizon or a discount, by Newton's method on the smoothed dual.
+"""Find the prices of several steps, by Newton's method on the smoothed dual.
 
 The temperature starts at the range of the rewards, where the dual is nearly quadratic, and falls in
 stages. The best prices lie close to a straight line in the temperature, so the last two stages predict
@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
+from jaxrb.model.schedule import row_of_step
 from jaxrb.model.spec import Spec
 from jaxrb.solvers import newton, progress
 from jaxrb.solvers.answers.solution import Infeasible
@@ -40,8 +41,10 @@ _PLACES_WORTH_A_SHORTCUT = 3000
 def most_rows(spec: Spec) -> int:
     """Return the most rows of prices that a search may use, or 0 if the model is too large."""
     objective = spec.objective
-    rows = min(MAX_CELLS // spec.rewards.size, MAX_PRICES // spec.num_budgets, objective.steps)
-    is_enough = rows == objective.steps or (objective.truncated_weight and rows >= _FEWEST_ROWS)
+    rows = min(MAX_CELLS // spec.num_cells, MAX_PRICES // spec.num_budgets, objective.steps)
+    is_enough = rows == objective.steps or (
+        objective.truncated_weight and rows + 1 >= _FEWEST_ROWS + objective.period
+    )
     return rows if is_enough else 0
 
 
@@ -110,7 +113,7 @@ def _minimised(dual: SoftDual, at: Response, tolerance: float) -> tuple[Response
 
 def _scales(dual: SoftDual, at: Response) -> tuple[float, float]:
     """Return the size of what a choice can change in one step, and the relative duality gap."""
-    visits = np.einsum("h,hac,hc->ac", dual.weights, at.policy, at.distribution) * dual.shares
+    visits = dual.visits(at)
     rewards = np.where(visits > 0, dual.rewards, 0)
     total = dual.weights.sum()
     earned = (visits * rewards).sum()
@@ -155,12 +158,12 @@ def _first_guess(spec: Spec, rows: int, hottest: float) -> tuple[Prices, float]:
         with contextlib.suppress(Infeasible):
             sample = spec.sample_of_types(_SAMPLED_TYPES)
             dual, at = search(sample, most_rows(sample), coldest=_SAMPLES_TEMPERATURE)
-            return _with_rows(dual.origin / dual.units, rows), at.temperature
+            return _with_rows(spec, dual.origin / dual.units, rows), at.temperature
     return np.zeros((rows, spec.num_budgets)), hottest
 
 
-def _with_rows(prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
-    return prices[np.minimum(np.arange(rows), len(prices) - 1)]
+def _with_rows(spec: Spec, prices: Prices, rows: int) -> Float[np.ndarray, "rows K"]:
+    return prices[row_of_step(np.arange(rows), len(prices), spec.objective.period)]
 
 
 def search(spec: Spec, limit: int, coldest: float = 0.0) -> tuple[SoftDual, Response]:
@@ -172,7 +175,9 @@ def search(spec: Spec, limit: int, coldest: float = 0.0) -> tuple[SoftDual, Resp
     Raises:
         Infeasible: If the dual falls below the least reward that any policy could earn.
     """
-    rows = min(_FIRST_ROWS, limit) if spec.objective.truncated_weight else limit
+    rows = limit
+    if spec.objective.truncated_weight:
+        rows = min(_FIRST_ROWS + spec.objective.period - 1, limit)
     dual = SoftDual(spec, rows)
     rewards = dual.rewards[dual.rewards > -np.inf]
     hottest = float(np.ptp(rewards) + np.ptp(dual.last_rewards)) or 1.0
@@ -212,9 +217,9 @@ def search(spec: Spec, limit: int, coldest: float = 0.0) -> tuple[SoftDual, Resp
         if is_too_short or scale < 1e-3 * scale_of_origin:
             rows = min(rows * 3 // 2, limit) if is_too_short else rows
             scale_of_origin = scale
-            prices = _with_rows(dual.origin, rows)
+            prices = _with_rows(spec, dual.origin, rows)
             values = dual.origin_values
-            slopes = _with_rows(slopes, rows)
+            slopes = _with_rows(spec, slopes, rows)
             dual = SoftDual(spec, rows)
             last = None
             at = dual.recentre(dual.respond(prices, temperature, values))

@@ -1,4 +1,4 @@
-"""The LP's dual for a horizon or a discount, smoothed so that Newton's method can minimise it.
+"""The LP's dual for several steps, smoothed so that Newton's method can minimise it.
 
 At prices p, each arm solves its own MDP, in which the maximum over the actions is replaced by
 temperature * logsumexp(Q / temperature). The dual function is
@@ -9,8 +9,9 @@ where w_t is the step's weight and b_t its budget. It is convex, it bounds every
 its gradient in p_t is w_t times the unspent budget. One evaluation takes time in proportion to the steps
 and to the non-zero transitions.
 
-A discounted problem may have fewer rows of prices than steps. The last row then stands for all the
-steps that remain, the tail, whose budget need only hold on their discounted average.
+A discounted problem may have fewer rows of prices than steps. The last period of rows then stands
+for all the steps that remain, the tail, whose budgets need only hold on their discounted average. The long
+run of a model with phases is a tail alone.
 
 In this module the actions come before the places, which is faster, and a budget's unit is its
 largest cost.
@@ -18,21 +19,27 @@ largest cost.
 
 import copy
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxrb.model.limits import MAX_STATES
 from jaxrb.model.objective import TAIL
+from jaxrb.model.schedule import row_of_step
 from jaxrb.model.spec import Spec
-from jaxrb.solvers.arms import sparse_systems
+from jaxrb.solvers.arms.rows import Rows
+from jaxrb.solvers.totals.tails import (
+    RESTARTING,
+    CycleSystem,
+    Factors,
+    Policy,
+    SmallSystems,
+    Values,
+    stationary_system,
+)
 
 Prices = Float[np.ndarray, "H K"]
-Policy = Float[np.ndarray, "A C"]
-Values = Float[np.ndarray, " C"]
-Factors = Any  # This is scipy's SuperLU, whose module is slow to import.
 # An action that is worse than the best by this many temperatures is never taken.
 _OUT_OF_REACH = 50.0
 _BLOCK = (
@@ -55,7 +62,8 @@ class Response(NamedTuple):
         policy: The chance of each action.
         distribution: The share of each type's arms in each place.
         unspent: The budgets less the spending.
-        last_values: The tail's values, less those at the origin.
+        last_values: The values at the tail's first row, less those at the origin.
+        gains: In the long run, what an arm in each place earns in a period, less that at the origin.
     """
 
     shift: Prices
@@ -65,6 +73,7 @@ class Response(NamedTuple):
     distribution: Float[np.ndarray, "H C"]
     unspent: Prices
     last_values: Values
+    gains: Values | float = 0.0
 
 
 def _softmax(
@@ -92,44 +101,22 @@ def _soft_choice(q_values: Policy, temperature: float) -> tuple[Policy, Values]:
     return policy, best
 
 
-def _stationary_system(
-    discounted_moves: "scipy.sparse.csr_array", policy: Policy, states: int
-) -> Factors:
-    """Factorise I - discount P for a policy that never changes, among types of so many `states`."""
-    choices, places = policy.shape
-    cells = (np.tile(np.arange(places), choices), np.arange(policy.size))
-    chain = scipy.sparse.csr_array((policy.ravel(), cells)) @ discounted_moves
-    system = scipy.sparse.eye_array(places) - chain
-    if states > MAX_STATES:
-        return sparse_systems.Factors(system)
-    return scipy.sparse.linalg.splu(system.tocsc(), permc_spec="NATURAL", panel_size=1)
+class Tail(NamedTuple):
+    """The solution of the steps that repeat for ever.
 
-
-class _SmallSystems:
-    """The same factors for many types of few states, by elimination on all the types at once.
-
-    The matrices are diagonally dominant, so no pivoting is needed.
+    Attributes:
+        policy: The policy of each of its rows.
+        values: The values at its first row.
+        system: The factors of that policy's linear system.
+        anchors: In the long run, the state of each type whose relative value is 0.
+        gains: In the long run, what an arm in each place earns in a period.
     """
 
-    def __init__(self, discounted_moves: Float[np.ndarray, "A S S T"], policy: Policy) -> None:
-        choices, size, _, types = discounted_moves.shape
-        chances = policy.reshape(choices, types, size).swapaxes(1, 2).copy()
-        system = np.eye(size)[..., None] - np.einsum("ast,asnt->snt", chances, discounted_moves)
-        # This is Gauss and Jordan's method, which leaves the inverse in the matrix's place.
-        for k in range(size):
-            pivot = 1 / system[k, k]
-            system[k, k] = 1
-            system[k] *= pivot
-            for row in set(range(size)) - {k}:
-                factor = system[row, k].copy()
-                system[row, k] = 0
-                system[row] -= factor * system[k]
-        self._inverse = system
-
-    def solve(self, target: Values, transposed: str = "N") -> Values:
-        inverse = self._inverse if transposed == "N" else self._inverse.swapaxes(0, 1)
-        by_state = target.reshape(-1, len(inverse)).T.copy()
-        return np.einsum("snt,nt->st", inverse, by_state).T.ravel()
+    policy: Float[np.ndarray, "L A C"]
+    values: Values
+    system: Factors
+    anchors: Int[np.ndarray, " T"] | None = None
+    gains: Values | float = 0.0
 
 
 class SoftDual:
@@ -143,41 +130,61 @@ class SoftDual:
         origin_values: The tail's values there.
     """
 
-    def __init__(self, spec: Spec, rows: int) -> None:
+    def __init__(self, spec: Spec, count: int) -> None:
         objective = spec.objective
-        budgets = spec.budgets.over(rows)
+        rows = Rows(spec, count)
         self.objective = objective
         self.num_states = spec.num_states
         self._is_sparse = spec.kernel.is_sparse
-        self.weights = objective.row_weights(rows)
-        self.has_tail = objective.has_tail(rows)
+        self.phases = rows.phases
+        self.weights = rows.weights
+        self.head = rows.head
+        self.has_tail = rows.head < count
         # Misses are averaged with these weights. A heavy tail may not hide those of the first steps,
         # which are hard to mend once the temperature has fallen.
-        self.attention = np.minimum(self.weights, rows) / np.minimum(self.weights, rows).sum()
+        self.attention = np.minimum(self.weights, count) / np.minimum(self.weights, count).sum()
         # A step of little weight hardly shows in the dual, so it is kept warmer, and easier to solve.
-        self.warmth = np.maximum(objective.discount_factor ** np.arange(rows), TAIL) ** -0.5
-        self.rewards = np.ascontiguousarray(spec.rewards.T)
-        self.units = budgets.units
-        self.budgets = budgets
-        self.costs = np.ascontiguousarray((budgets.costs / self.units).T)
-        self.amounts = budgets.amounts / self.units
+        self.warmth = np.maximum(objective.discount_factor ** np.arange(count), TAIL) ** -0.5
+        self.budgets = rows.budgets
+        self.units = rows.budgets.units
+        self.amounts = rows.budgets.amounts / self.units
+        # The rewards, the costs and the moves have an entry for each phase.
+        self.rewards = np.array([stage.rewards.T for stage in rows.stages], order="C")
+        self.costs = np.array([(x.budgets.costs / self.units).T for x in rows.stages], order="C")
         self.shares = spec.place_weights
         self.start = spec.start.ravel()
-        by_action = np.arange(self.rewards.size).reshape(spec.rewards.shape).T.ravel()
-        self._moves = scipy.sparse.csr_array(spec.kernel.flow_matrix().T)[by_action]
-        self._discounted_moves = objective.discount_factor * self._moves
-        self._flow = scipy.sparse.csr_array(self._moves.T)
-        self._small_moves = None
-        if self.has_tail and spec.num_states <= _FEW_STATES and not self._is_sparse:
-            by_state = spec.kernel.by_arm.transpose(2, 1, 3, 0)
-            self._small_moves = np.ascontiguousarray(objective.discount_factor * by_state)
+        by_action = np.arange(spec.num_cells).reshape(spec.num_places, -1).T.ravel()
+        self._keep_moves([scipy.sparse.csr_array(flow.T)[by_action] for flow in rows.flows])
+        self._is_cycle = self.has_tail and (objective.period > 1 or not objective.is_total)
+        has_few_states = spec.num_states <= _FEW_STATES and not self._is_sparse
+        self._dense_moves = None
+        if self._is_cycle or (self.has_tail and has_few_states):
+            by_state = [stage.kernel.by_arm.transpose(2, 1, 3, 0) for stage in rows.stages]
+            self._dense_moves = objective.discount_factor * np.array(by_state, order="C")
         self.origin = np.zeros(self.amounts.shape)
         self.origin_values = np.zeros(len(self.shares))
         self._origin_bound = 0.0
-        is_closed = budgets.closed(spec.allowed).swapaxes(1, 2)
-        self._origin_rewards = np.ascontiguousarray(np.where(is_closed, -np.inf, self.rewards))
-        self.last_rewards = spec.last_rewards.T
+        self._origin_rewards = self.rewards[self.phases]
+        self._origin_rewards[rows.closed.swapaxes(1, 2)] = -np.inf
+        self.last_rewards = rows.stage(-1).last_rewards.T
         self._origin_rewards[-1] += self.last_rewards
+
+    def _keep_moves(self, moves: "list[scipy.sparse.csr_array]") -> None:
+        self._moves = moves
+        self._discounted_moves = [self.objective.discount_factor * own for own in moves]
+        self._flows = [scipy.sparse.csr_array(own.T) for own in moves]
+
+    def _arriving(self, row: int, occupancy: Policy) -> Values:
+        return self._flows[self.phases[row]] @ occupancy.ravel()
+
+    def visits(self, response: Response) -> Float[np.ndarray, "P A C"]:
+        """Return the weighted share of all the arms that takes each action in each place and phase."""
+        visits = np.zeros(self.rewards.shape)
+        for phase, weight, policy, distribution in zip(
+            self.phases, self.weights, response.policy, response.distribution, strict=True
+        ):
+            visits[phase] += policy * (weight * distribution)
+        return visits * self.shares
 
     def of_the_undecided(self, response: Response) -> "SoftDual | None":
         """Return the dual in which the types that have made up their minds keep to the `response`.
@@ -190,25 +197,28 @@ class SoftDual:
         if not 0 < is_undecided.mean() <= _FEW_UNDECIDED:
             return None
         places = np.flatnonzero(is_undecided.repeat(self.num_states))
-        cells = (np.arange(len(self.rewards))[:, None] * len(self.shares) + places).ravel()
         part = copy.copy(self)
         for name in ("rewards", "costs", "shares", "start", "origin_values", "_origin_rewards"):
             setattr(part, name, getattr(self, name).take(places, -1))
-        part._moves = self._moves[cells][:, places]
-        if self._small_moves is not None:
-            part._small_moves = self._small_moves.compress(is_undecided, -1)
-        part._discounted_moves = self.objective.discount_factor * part._moves
-        part._flow = scipy.sparse.csr_array(part._moves.T)
+        part._keep_moves([moves[self._cells(places)][:, places] for moves in self._moves])
+        if self._dense_moves is not None:
+            part._dense_moves = self._dense_moves.compress(is_undecided, -1)
         mass = response.distribution[:, places] * part.shares
-        spending = np.einsum("kac,hac,hc->hk", part.costs, response.policy[..., places], mass)
+        spending = np.einsum(
+            "hkac,hac,hc->hk", part.costs[self.phases], response.policy[..., places], mass
+        )
         part.amounts = response.unspent + spending
         return part
+
+    def _cells(self, places: Int[np.ndarray, " M"]) -> Int[np.ndarray, " cells"]:
+        return (np.arange(self.rewards.shape[1])[:, None] * len(self.shares) + places).ravel()
 
     def _net_rewards(self, row: int, shift: Prices) -> Policy:
         if not shift[row].any():
             return self._origin_rewards[row]
-        net = self._origin_rewards[row] - shift[row, 0] * self.costs[0]
-        for price, costs in zip(shift[row, 1:], self.costs[1:], strict=True):
+        first, *others = self.costs[self.phases[row]]
+        net = self._origin_rewards[row] - shift[row, 0] * first
+        for price, costs in zip(shift[row, 1:], others, strict=True):
             net -= price * costs
         return net
 
@@ -218,96 +228,159 @@ class SoftDual:
 
     def recentre(self, response: Response) -> Response:
         """Move the origin to a response, and return that response as it is seen from there."""
-        values = response.last_values
-        rows = len(response.shift)
-        for row in reversed(range(rows)):
-            q_values = self._q_values(self._net_rewards(row, response.shift), values)
-            if row < rows - self.has_tail:
+        values = self._after_the_last_row(response.last_values)
+        for row in reversed(range(len(response.shift))):
+            q_values = self._q_values(row, response.shift, values)
+            if row == self.head:
+                values = response.last_values + response.gains
+            else:
                 _, values = _soft_choice(q_values, response.temperature * self.warmth[row])
             self._origin_rewards[row] = q_values - values
         self._origin_bound = self.bound(response)
         self.origin = self.origin + response.shift
         self.origin_values = self.origin_values + response.last_values
-        return response._replace(shift=0 * self.origin, rise=0.0, last_values=0 * values)
+        return response._replace(shift=0 * self.origin, rise=0.0, last_values=0 * values, gains=0.0)
 
-    def _q_values(self, net_rewards: Policy, next_values: Values) -> Policy:
-        q_values = (self._discounted_moves @ next_values).reshape(net_rewards.shape)
-        q_values += net_rewards
+    def _q_values(self, row: int, shift: Prices, next_values: Values) -> Policy:
+        q_values = (self._discounted_moves[self.phases[row]] @ next_values).reshape(
+            -1, len(next_values)
+        )
+        q_values += self._net_rewards(row, shift)
         return q_values
 
-    def solve_tail(
-        self, shift: Prices, temperature: float, values: Values
-    ) -> tuple[Policy, Values, Factors]:
-        """Solve the tail by policy iteration, from a guess of its values.
+    def _after_the_last_row(self, values: Values) -> Values:
+        return values if self.objective.is_total else (1 - RESTARTING) * values
 
-        Returns:
-            The tail's policy, its values, and the factors of that policy's linear system.
-        """
-        net = self._net_rewards(-1, shift)
+    def _back_up(
+        self, rows: range, shift: Prices, temperature: float, values: Values, policy: np.ndarray
+    ) -> Values:
+        """Go backward through some rows, and fill in their `policy`. Return the values of the first."""
+        for row in reversed(rows):
+            q_values = self._q_values(row, shift, values)
+            policy[row - rows.start], values = _soft_choice(
+                q_values, temperature * self.warmth[row]
+            )
+        return values
+
+    def _tail_system(
+        self,
+        policy: Float[np.ndarray, "L A C"],
+        anchors: Int[np.ndarray, " T"] | None,
+        types: Int[np.ndarray, " some"] | slice = slice(None),
+    ) -> Factors:
+        """Factorise the system of the tail's policies, for all the types or for some."""
+        phases = self.phases[self.head :]
+        if self._dense_moves is None:
+            return stationary_system(self._discounted_moves[phases[0]], policy[0], self.num_states)
+        moves = self._dense_moves[..., types]
+        if not self._is_cycle:
+            return SmallSystems(moves[phases[0]], policy[0])
+        chances = policy.reshape(*policy.shape[:2], -1, self.num_states).swapaxes(2, 3)
+        chains = (
+            np.einsum("ast,asnt->tsn", x, moves[p]) for p, x in zip(phases, chances, strict=True)
+        )
+        return CycleSystem(functools.reduce(np.matmul, chains), anchors)
+
+    def _by_type(self, values: Values) -> Float[np.ndarray, "T S"]:
+        return values.reshape(-1, self.num_states)
+
+    def _anchors(self, values: Values) -> Int[np.ndarray, " T"] | None:
+        """In the long run, return each type's best state. The LP may put the arms in any class."""
+        if self.objective.is_total:
+            return None
+        return self._by_type(self.origin_values + values).argmax(1)
+
+    def _at_anchors(self, values: Values, anchors: Int[np.ndarray, " T"] | None) -> Values | float:
+        if anchors is None:
+            return 0.0
+        return np.take_along_axis(self._by_type(values), anchors[:, None], 1).repeat(
+            self.num_states
+        )
+
+    def solve_tail(self, shift: Prices, temperature: float, values: Values) -> Tail:
+        """Solve the tail by policy iteration, from a guess of its values."""
+        rows = range(self.head, len(shift))
+        policy = np.empty((len(rows), *self.rewards.shape[1:]))
+        tolerance = 1e-9 * temperature * self.warmth[-1]
         last_miss = np.inf
         for _ in range(_MAX_POLICY_ITERATIONS):
-            policy, improved = _soft_choice(self._q_values(net, values), temperature)
-            if self._small_moves is None:
-                system = _stationary_system(self._discounted_moves, policy, self.num_states)
-            else:
-                system = _SmallSystems(self._small_moves, policy)
+            anchors = self._anchors(values)
+            values = values - self._at_anchors(values, anchors)
+            later = self._after_the_last_row(values)
+            improved = self._back_up(rows, shift, temperature, later, policy)
+            system = self._tail_system(policy, anchors)
             correction = system.solve(improved - values)
-            values = values + correction
-            # A constant added to one type's values changes none of its choices.
-            miss = np.ptp(correction.reshape(-1, self.num_states).T.copy(), axis=0).max()
-            is_rounding = last_miss <= miss < 1e-11 * abs(values).max()
-            if miss <= 1e-9 * temperature + 4e-16 * abs(values).max() or is_rounding:
+            constants = self._at_anchors(correction, anchors)
+            gains = (1 + RESTARTING) * constants
+            if (
+                anchors is None
+            ):  # A constant added to one type's values changes none of its choices.
+                miss = np.ptp(self._by_type(correction).T.copy(), axis=0).max()
+                size = abs(values + correction).max()
+            else:  # A state that cannot reach the best class has a huge value, with errors to match.
+                miss = (abs(improved - values - gains) - 1e-14 * abs(values)).max()
+                size = np.abs(gains).max() + np.median(abs(values))
+            values = values + correction - constants
+            is_rounding = last_miss <= miss < 1e-11 * size
+            if miss <= tolerance + 4e-16 * size or is_rounding:
                 break
             last_miss = miss
-        return policy, values, system
+        return Tail(policy, values, system, anchors, gains)
+
+    def _first_of_the_tail(self, tail: Tail, arriving: Values) -> Values:
+        """Return the mean distribution at the tail's first row, over all the times that it comes."""
+        if tail.anchors is not None:
+            restarts = np.eye(self.num_states)[tail.anchors].ravel()
+            return (1 + RESTARTING) * tail.system.solve(restarts, "T")
+        shrinkage = 1 - self.objective.discount_factor**self.objective.period
+        return shrinkage * tail.system.solve(arriving, "T")
 
     def respond(self, shift: Prices, temperature: float, last_values: Values) -> Response:
         """Solve the arms' MDPs backward in time, and then follow the arms forward."""
-        head = len(shift) - self.has_tail
-        policy = np.empty((len(shift), *self.rewards.shape))
-        values = np.zeros_like(last_values)
+        policy = np.empty((len(shift), *self.rewards.shape[1:]))
+        tail = Tail(policy[self.head :], np.zeros_like(last_values), None)
         if self.has_tail:
-            policy[-1], values, system = self.solve_tail(
-                shift, temperature * self.warmth[-1], last_values
-            )
-        last_values = values
-        for row in reversed(range(head)):
-            q_values = self._q_values(self._net_rewards(row, shift), values)
-            policy[row], values = _soft_choice(q_values, temperature * self.warmth[row])
+            tail = self.solve_tail(shift, temperature, last_values)
+            policy[self.head :] = tail.policy
+        values = self._back_up(range(self.head), shift, temperature, tail.values, policy)
+        if not self.objective.is_total:
+            values = self.weights[0] * tail.gains
         rise = (self.shares * self.start) @ values + self.weights @ (shift * self.amounts).sum(1)
 
         distribution = np.empty(policy[:, 0].shape)
         spending = np.empty(shift.shape)
-        costs = (self.costs * self.shares).reshape(shift.shape[1], -1)
+        costs = (self.costs * self.shares).reshape(*self.costs.shape[:2], -1)
         present = self.start
-        for row in range(len(shift)):
-            if row == head:
-                present = (1 - self.objective.discount_factor) * system.solve(present, "T")
+        for row, phase in enumerate(self.phases):
+            if row == self.head:
+                present = self._first_of_the_tail(tail, present)
             distribution[row] = present = np.maximum(present, 0)
-            occupancy = (policy[row] * present).ravel()
-            spending[row] = costs @ occupancy
-            present = self._flow @ occupancy
+            occupancy = policy[row] * present
+            spending[row] = costs[phase] @ occupancy.ravel()
+            present = self._arriving(row, occupancy)
         unspent = self.amounts - spending
-        return Response(shift, temperature, rise, policy, distribution, unspent, last_values)
+        return Response(
+            shift, temperature, rise, policy, distribution, unspent, tail.values, tail.gains
+        )
 
     def tail_values(self, response: Response) -> Values | None:
         """Return the tail's optimal values at the origin, without smoothing, if there is a tail."""
         if not self.has_tail:
             return None
-        _, values, _ = self.solve_tail(
-            response.shift, 1e-6 * response.temperature, response.last_values
+        coldest = 1e-6 * response.temperature / self.warmth[-1]
+        return (
+            self.origin_values
+            + self.solve_tail(response.shift, coldest, response.last_values).values
         )
-        return self.origin_values + values
 
     def unsettled(self, response: Response) -> float:
         """Return the weighted share of the arms that has not reached the tail's mean when it begins."""
-        if not self.has_tail:
+        if not self.has_tail or not self.head:
             return 0.0
-        arriving = self._flow @ (response.policy[-2] * response.distribution[-2]).ravel()
-        distance = abs(arriving - response.distribution[-1]) @ self.shares
-        return (
-            2 * distance * self.attention[0] * self.objective.discount_factor ** len(self.weights)
-        )
+        last = self.head - 1
+        arriving = self._arriving(last, response.policy[last] * response.distribution[last])
+        distance = abs(arriving - response.distribution[self.head]) @ self.shares
+        return 2 * distance * self.attention[0] * self.objective.discount_factor ** (self.head + 1)
 
     def _sampled_places(
         self, response: Response, wanted: int
@@ -328,11 +401,48 @@ class SoftDual:
         places = (types[:, None] * self.num_states + np.arange(self.num_states)).ravel()
         return places, self.shares[places] / np.repeat(chances[types], self.num_states)
 
+    def _slopes_of_actions(
+        self,
+        row: int,
+        places: Int[np.ndarray, " M"],
+        moves: "scipy.sparse.csr_array",
+        later_slopes: Float[np.ndarray, "later columns"],
+    ) -> Float[np.ndarray, "A M prices"]:
+        """Return the Q-values' slopes in the prices from this row on, or in all those of the tail."""
+        costs = np.moveaxis(self.costs[self.phases[row]][..., places], 0, -1)
+        later = (moves @ later_slopes).reshape(*costs.shape[:2], -1)
+        if row < self.head:
+            return np.concatenate([costs, later], -1)
+        first = (row - self.head) * costs.shape[-1]
+        later[..., first : first + costs.shape[-1]] += costs
+        return later
+
+    def _slopes_of_the_tail(
+        self,
+        response: Response,
+        places: Int[np.ndarray, " M"],
+        moves: "dict[int, scipy.sparse.csr_array]",
+    ) -> Float[np.ndarray, "M prices"]:
+        """Return the slopes of the values at the tail's first row, in the tail's prices."""
+        policy = response.policy[self.head :, :, places]
+        slopes = np.zeros((len(places), response.shift[self.head :].size))
+        for row in reversed(range(self.head, len(response.shift))):
+            by_action = self._slopes_of_actions(row, places, moves[self.phases[row]], slopes)
+            slopes = np.einsum("ac,acp->cp", policy[row - self.head], by_action)
+        if not self._is_cycle:
+            return stationary_system(moves[self.phases[-1]], policy[0], self.num_states).solve(
+                slopes
+            )
+        types = places[:: self.num_states] // self.num_states
+        anchors = self._anchors(response.last_values)
+        system = self._tail_system(policy, None if anchors is None else anchors[types], types)
+        return system.solve(slopes)
+
     def _moves_between(
         self, places: Int[np.ndarray, " M"], targets: Int[np.ndarray, " later"]
-    ) -> "scipy.sparse.csr_array":
-        cells = np.arange(len(self.rewards))[:, None] * len(self.shares) + places
-        return self._discounted_moves[cells.ravel()][:, targets]
+    ) -> "dict[int, scipy.sparse.csr_array]":
+        cells = self._cells(places)
+        return {p: self._discounted_moves[p][cells][:, targets] for p in set(self.phases.tolist())}
 
     def curvature(self, response: Response) -> Float[np.ndarray, "prices prices"]:
         """Return the dual's Hessian, estimated from a sample of the types if there are many.
@@ -341,41 +451,37 @@ class SoftDual:
         summed over the arms and the steps, and divided by the temperature.
         """
         rows, kinds = response.shift.shape
-        choices = len(self.rewards)
         hessian = np.zeros((rows * kinds, rows * kinds))
         places, shares = self._sampled_places(response, 100 + 2 * rows * kinds)
         if not len(places):
             return hessian
-        later_slopes = np.zeros((len(places), 0))  # The next values' slopes, in the later prices.
-        pending = np.zeros((_BLOCK + choices * len(places), len(hessian)))
+        pending = np.zeros((_BLOCK + self.rewards.shape[1] * len(places), len(hessian)))
         filled = 0
+        if self._is_sparse:  # At any one step, the arms are in few of its states.
+            places = np.flatnonzero(response.distribution[-1] > _NEGLIGIBLE_MASS)
         moves = self._moves_between(places, places)
+        later_slopes = np.zeros((len(places), 0))  # The next values' slopes, in the later prices.
+        if self.has_tail:
+            later_slopes = self._slopes_of_the_tail(response, places, moves)
         for row in reversed(range(rows)):
-            if self._is_sparse:  # At any one step, the arms are in few of its states.
+            if self._is_sparse:
                 later = places
                 places = np.flatnonzero(response.distribution[row] > _NEGLIGIBLE_MASS)
                 shares = self.shares[places]
-                is_tail = self.has_tail and row == rows - 1
-                moves = self._moves_between(places, places if is_tail else later)
-            costs = np.moveaxis(self.costs[..., places], 0, -1)
+                moves = self._moves_between(places, later)
             policy = response.policy[row][:, places]
-            # The parts of the Q-values' slopes are those in this row's prices and in the later ones.
-            if self.has_tail and row == rows - 1:
-                spending = np.einsum("ac,ack->ck", policy, costs)
-                future = moves @ _stationary_system(moves, policy, self.num_states).solve(spending)
-                parts = [costs + future.reshape(costs.shape)]
-            else:
-                parts = [costs, (moves @ later_slopes).reshape(choices, len(places), -1)]
-            later_slopes = np.hstack([np.einsum("ac,acp->cp", policy, part) for part in parts])
+            slopes = self._slopes_of_actions(row, places, moves[self.phases[row]], later_slopes)
+            later_slopes = np.einsum("ac,acp->cp", policy, slopes)
             mass = policy * (shares * response.distribution[row, places])
             action, place = np.nonzero((mass > 1e-18) & (policy < 1))
-            centred = np.hstack([part[action, place] for part in parts]) - later_slopes[place]
+            centred = slopes[action, place] - later_slopes[place]
             centred *= np.sqrt(self.weights[row] / self.warmth[row] * mass[action, place])[:, None]
-            pending[filled : filled + len(centred), row * kinds :] = centred
+            first = min(row, self.head) * kinds
+            pending[filled : filled + len(centred), first:] = centred
             filled += len(centred)
             if filled >= _BLOCK or not row:
-                block = pending[:filled, row * kinds :]
-                hessian[row * kinds :, row * kinds :] += block.T @ block
+                block = pending[:filled, first:]
+                hessian[first:, first:] += block.T @ block
                 filled = 0
         return hessian / response.temperature
 
@@ -383,30 +489,33 @@ class SoftDual:
         """Follow the response through every step, mended to meet the budgets, and return its reward.
 
         The LP's value lies between this reward and the bound. The reward is -inf if mending fails,
-        or would take minutes.
+        or would take minutes, or if the steps never end.
         """
-        if self.objective.steps > _MOST_STEPS_FOLLOWED:
+        if self.objective.steps > _MOST_STEPS_FOLLOWED or not self.objective.is_total:
             return -np.inf
         is_allowed = self.rewards > -np.inf
         rewards = np.where(is_allowed, self.rewards, 0)
         present = self.start
         total = 0.0
-        number = np.arange(len(rewards))[:, None]
-        resting = number == is_allowed.argmax(0)
-        pulling = number == np.where(is_allowed, self.costs[0], -1).argmax(0)
-        for step, weight in enumerate(self.objective.step_weights):
-            row = min(step, len(self.amounts) - 1)
+        number = np.arange(rewards.shape[1])[:, None]
+        resting = number == is_allowed.argmax(1, keepdims=True)
+        pulling = number == np.where(is_allowed, self.costs[:, 0], -1).argmax(1, keepdims=True)
+        rows = row_of_step(
+            np.arange(self.objective.steps), len(self.amounts), self.objective.period
+        )
+        for row, weight in zip(rows, self.objective.step_weights, strict=True):
+            phase = self.phases[row]
             policy = response.policy[row]
             amounts = self.amounts[row]
             mass = present * self.shares
-            spent = np.tensordot(self.costs, policy * mass, 2)
+            spent = np.tensordot(self.costs[phase], policy * mass, 2)
             (excess,) = self.budgets.nearest_valid((spent - amounts)[None])
-            other = pulling if (excess < 0).any() else resting
-            relief = spent - np.tensordot(self.costs, other * mass, 2)
+            other = pulling[phase] if (excess < 0).any() else resting[phase]
+            relief = spent - np.tensordot(self.costs[phase], other * mass, 2)
             share = np.clip(excess / np.where(relief == 0, 1, relief), 0, 1).max()
             if self.budgets.violation((spent - share * relief - amounts)[None]).max() > 1e-12:
                 return -np.inf
             occupancy = ((1 - share) * policy + share * other) * present
-            total += weight * (occupancy * rewards).sum(0) @ self.shares
-            present = self._flow @ occupancy.ravel()
+            total += weight * (occupancy * rewards[phase]).sum(0) @ self.shares
+            present = self._arriving(row, occupancy)
         return total + weight * (occupancy * self.last_rewards).sum(0) @ self.shares

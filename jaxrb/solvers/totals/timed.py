@@ -1,4 +1,4 @@
-"""Solve the LP of a horizon or a discount, which has an occupancy and budgets for each step.
+"""Solve an LP with an occupancy and budgets for each step: of a horizon, a discount or a cycle of phases.
 
 A small LP is solved whole by cvxpy, and a large one by its prices. Each method is the other's fallback.
 Backward induction at the prices then gives a bound that holds whatever the solver did, and the
@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import OK
 from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
-from jaxrb.solvers.answers.certificate import LOOSE, Answer, Floors, certify
+from jaxrb.solvers.answers.certificate import LOOSE, Floors, certify_rows
 from jaxrb.solvers.answers.solution import (
     Infeasible,
     Outcome,
@@ -24,9 +23,11 @@ from jaxrb.solvers.answers.solution import (
     usual_difference,
 )
 from jaxrb.solvers.arms.induction import backward_induction
+from jaxrb.solvers.arms.rows import Rows
 from jaxrb.solvers.arms.sparse_arm import SparseArm
 from jaxrb.solvers.blas import one_blas_thread
 from jaxrb.solvers.totals import price_search, whole_lp
+from jaxrb.solvers.totals.soft_dual import SoftDual
 from jaxrb.solvers.totals.whole_lp import Occupancy, Prices
 
 # An action that the smoothed solution uses is at most this many temperatures from the best.
@@ -34,24 +35,24 @@ _TIED_TEMPERATURES = 20
 
 
 def _prices_of_empty_budgets(
-    budgets: Budgets, mass: Occupancy, q_values: Occupancy, values: Float[np.ndarray, "H C"]
+    rows: Rows, mass: Occupancy, q_values: Occupancy, values: Float[np.ndarray, "H C"]
 ) -> Prices:
     """Return what a first unit of each empty budget would earn at its step, and 0 elsewhere.
 
     Every high enough price is optimal for a budget of 0. The least of them is the best use of one
     unit on an arm that is there, by an action that needs no other empty budget.
     """
-    costs = budgets.costs
-    is_empty = budgets.is_empty
+    is_empty = rows.budgets.is_empty
     prices = np.zeros(is_empty.shape)
-    for step, kind in np.argwhere(is_empty):
+    for step, kind in np.argwhere(is_empty & rows.budgets.costs.any((0, 1))).tolist():
+        costs = rows.stage(step).budgets.costs
         needs = (costs > 0) & is_empty[step]
         advantages = q_values[step] - values[step, :, None]
         is_present = mass[step].sum(-1, keepdims=True) > 1e-9 / len(costs)
         uses = needs[..., kind] & (needs.sum(-1) == 1) & is_present & (advantages > -np.inf)
         if uses.any():
             prices[step, kind] = (advantages[uses] / costs[uses, kind]).max()
-    return budgets.nearest_valid(prices)
+    return rows.budgets.nearest_valid(prices)
 
 
 def _judged(
@@ -66,27 +67,23 @@ def _judged(
     `blur` is how far from the best an action may be, at the first step, and still count as tied.
     """
     spec = batch[0]
-    rows = len(prices)
-    budgets = spec.budgets.over(rows)
-    weights = spec.objective.row_weights(rows)
-    rewards = spec.rewards
-    shares = spec.place_weights
+    rows = Rows(spec, len(prices))
     reward_scale = usual_difference(spec)
-    q_values, values = backward_induction(spec, prices, tail_values)
+    induced = backward_induction(spec, rows, prices, tail_values)
     floors = Floors(reward=1e-3 * reward_scale, budget=1.0)
-    certificate = certify(batch, Answer(occupancy[None], prices[None], values[None]), floors)
+    certificate = certify_rows(spec, rows, occupancy, prices, induced, floors)
 
-    mass = occupancy * shares[:, None]
-    spending = np.tensordot(mass, budgets.costs, 2)
-    bound = (shares * spec.start.ravel()) @ values[0]
-    bound += weights @ (prices * budgets.amounts).sum(-1)
-    size = weights @ np.tensordot(mass, np.where(rewards > -np.inf, abs(rewards), 0), 2)
-    first_units = _prices_of_empty_budgets(budgets, mass, q_values, values)
-    reduced_costs = np.maximum(values[..., None] - q_values + budgets.charges(first_units), 0)
-    del mass, q_values  # On a large fleet, each of these arrays takes 100 MB.
+    q_values, values, bound = induced
+    mass = occupancy * spec.place_weights[:, None]
+    spending = rows.spending(mass)
+    bound += rows.weights @ (prices * rows.budgets.amounts).sum(-1)
+    size = rows.weights @ rows.earned(mass)[1]
+    first_units = _prices_of_empty_budgets(rows, mass, q_values, values)
+    reduced_costs = np.maximum(values[..., None] - q_values + rows.charges(first_units), 0)
+    del mass, q_values, induced  # On a large fleet, each of these arrays takes 100 MB.
 
     # Both solvers are less exact at a late step, by the square root of its weight.
-    lateness = spec.objective.step_weights[:rows, None, None] ** -0.5
+    lateness = spec.objective.discount_factor ** (-np.arange(len(rows))[:, None, None] / 2)
     noise = 1e-10 * reward_scale * lateness + 1e-13 * abs(values[..., None])
     is_used = occupancy > 1e-7
     is_tied = (reduced_costs <= noise) | is_used & (reduced_costs <= 1e4 * noise + blur * lateness)
@@ -110,7 +107,7 @@ class _Reach(NamedTuple):
     places: Int[np.ndarray, " reached"] | slice
 
     def in_the_whole(self, occupancy: Occupancy, whole: Spec) -> Float[np.ndarray, "H places A"]:
-        padded = np.zeros((len(occupancy), *whole.rewards.shape))
+        padded = np.zeros((len(occupancy), whole.num_places, whole.num_actions))
         padded[:, self.places] = occupancy
         return padded
 
@@ -159,29 +156,40 @@ def _by_prices(batch: Spec) -> Solution:
     return solution
 
 
+def _long_run_values(spec: Spec, prices: Prices) -> Float[np.ndarray, " C"]:
+    """Return the relative values of arms that pay a cycle of prices for ever."""
+    dual = SoftDual(spec, len(prices))
+    temperature = 1e-13 * usual_difference(spec)
+    return dual.solve_tail(prices * dual.units, temperature, dual.origin_values).values
+
+
 def _whole(batch: Spec) -> Solution:
     """Solve the whole LP by one method after another, until one is certified."""
     failure = "the solvers found no solution"
     reach = _reach(batch[0])
     for occupancy, prices in whole_lp.WholeLP(reach.spec).attempts():
-        solution = _judged(batch, reach.in_the_whole(occupancy, batch[0]), prices)
+        tail_values = None if batch.objective.is_total else _long_run_values(batch[0], prices)
+        solution = _judged(batch, reach.in_the_whole(occupancy, batch[0]), prices, tail_values)
         if not (failure := solution.certificate.failures()[0]):
             return solution
     return Solution.blank(batch, Outcome.UNCERTIFIED, failure)
 
 
 def _too_large(spec: Spec) -> str:
-    if spec.objective.horizon is None:
+    if spec.objective.truncated_weight and spec.schedule is None:
         return (
             f"it has {spec.rewards.size:,} pairs of a state and an action, and with a discount the limit is "
             f"{price_search.MOST_DISCOUNTED_CELLS:,}. Use the Whittle index, fewer types, or the "
             "long-run average"
         )
+    remedy = "a shorter horizon, fewer types, a discount alone, or the long-run average"
+    if spec.schedule is not None:
+        remedy = "fewer and longer steps, or fewer types"
     return (
-        f"it has {spec.rewards.size:,} pairs of a state and an action, and "
+        f"it has {spec.num_cells:,} pairs of a state and an action, and "
         f"{spec.num_budgets} of the budgets, for each of {spec.objective.steps:,} steps. The limits are "
         f"{price_search.MAX_CELLS:,} pairs and {price_search.MAX_PRICES:,} budgets over all the steps. Use "
-        "a shorter horizon, fewer types, a discount alone, or the long-run average"
+        f"{remedy}"
     )
 
 
@@ -191,7 +199,7 @@ def methods_for(spec: Spec) -> list[Callable[[Spec], Solution]]:
     if price_search.most_rows(spec):
         methods.append(_by_prices)
     reached = _reach(spec).spec
-    has_room_for_every_step = spec.objective.steps * spec.rewards.size <= price_search.MAX_CELLS
+    has_room_for_every_step = spec.objective.steps * spec.num_cells <= price_search.MAX_CELLS
     if whole_lp.fits(reached) and has_room_for_every_step:
         methods.insert(0 if whole_lp.is_quick(reached) else len(methods), _whole)
     return methods

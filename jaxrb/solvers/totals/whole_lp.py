@@ -1,13 +1,13 @@
-"""Solve the LP of a horizon or a discount whole, with cvxpy. It has variables and budgets for each
-step.
-"""
+"""Solve an LP of several steps whole, with cvxpy. It has variables and budgets for each step."""
 
 import contextlib
 import copy
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from jaxrb.model.spec import Spec
@@ -16,6 +16,7 @@ from jaxrb.solvers.answers.solution import (
     usual_difference,
 )
 from jaxrb.solvers.arms.induction import constraint_matrices
+from jaxrb.solvers.arms.rows import Rows
 from jaxrb.solvers.quiet import solve_quietly
 
 MAX_CELLS = 1_000_000
@@ -54,7 +55,7 @@ Prices = Float[np.ndarray, "H K"]
 def _size(spec: Spec) -> tuple[int, int]:
     """Return the numbers of the LP's variables and of its non-zero transitions."""
     steps = spec.objective.steps
-    return steps * spec.rewards.size, steps * spec.kernel.nonzeros
+    return steps * spec.num_cells, steps * spec.kernel.nonzeros // math.prod(spec.phase_axis)
 
 
 def fits(spec: Spec) -> bool:
@@ -66,7 +67,7 @@ def fits(spec: Spec) -> bool:
 def is_quick(spec: Spec) -> bool:
     """Say whether solving the LP whole is likely to be quicker than searching for its prices."""
     variables, entries = _size(spec)
-    most = _QUICK_IF_NARROW if spec.rewards.size <= _NARROW else _QUICK
+    most = _QUICK_IF_NARROW if spec.num_cells <= _NARROW else _QUICK
     if variables <= most and entries <= 10 * most:
         return True
     if (
@@ -86,25 +87,46 @@ class WholeLP:
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         self.objective = spec.objective
-        self.budgets = spec.budgets.over(spec.objective.steps)
-        self.flow = spec.kernel.flow_matrix()
-        self.allowed = spec.allowed
-        self.rewards = spec.finite_rewards
+        self.rows = Rows(spec, spec.objective.steps)
+        self.budgets = self.rows.budgets
         self.reward_scale = usual_difference(spec)
         self.shares = spec.place_weights
         self.start = spec.start.ravel()
         # Step t's variables are scaled by the square root of its weight, so that late steps stay
         # above the solver's primal and dual tolerances alike.
-        self.scaling = np.sqrt(self.objective.step_weights)
+        self.scaling = np.sqrt(self.objective.step_weights / self.objective.step_weights[0])
 
     def _reachable(self) -> Bool[np.ndarray, "H C A"]:
         """Mark the places and actions that an arm can reach at each step."""
-        cells = np.empty((self.objective.steps, *self.allowed.shape), bool)
+        cells = self.spec.allowed.reshape(-1, self.spec.num_places, self.spec.num_actions)
+        cells = cells[self.rows.phases]
+        if not self.objective.is_total:
+            return cells
         present = self.start > 0
-        for step in range(len(cells)):
-            cells[step] = present[:, None] & self.allowed
-            present = self.flow @ cells[step].ravel().astype(float) > 0
+        for step, phase in enumerate(self.rows.phases):
+            cells[step] &= present[:, None]
+            present = self.rows.flows[phase] @ cells[step].ravel().astype(float) > 0
         return cells
+
+    def _equations(self) -> "tuple[scipy.sparse.csr_array, np.ndarray, scipy.sparse.csr_array]":
+        """Return the balance equations, their right-hand side, and the rows of the spending."""
+        spec = self.spec
+        # Types are weighted so that an average one counts as 1, however many there are.
+        weights = spec.num_types * self.shares[:, None, None] / self.budgets.units
+        costs = [(weights * x.budgets.costs).reshape(spec.num_cells, -1) for x in self.rows.stages]
+        flows = [np.sqrt(self.objective.discount_factor) * flow for flow in self.rows.flows]
+        is_cycle = not self.objective.is_total
+        balance, spending = constraint_matrices(flows, costs, self.rows.phases, is_cycle)
+        arriving = np.zeros(balance.shape[0])
+        if not is_cycle:
+            arriving[: len(self.start)] = self.start
+            return balance, arriving, spending
+        # One of each type's equations follows from the others, so it may as well hold the total mass.
+        firsts = np.arange(spec.num_types) * spec.num_states
+        cell = np.arange(spec.num_cells)
+        totals = (np.ones(len(cell)), (firsts.repeat(len(cell) // len(firsts)), cell))
+        arriving[firsts] = 1
+        return balance + scipy.sparse.csr_array(totals, balance.shape), arriving, spending
 
     def attempts(self) -> Iterator[tuple[Occupancy, Prices]]:
         """Yield the occupancies and prices that one method after another finds."""
@@ -113,21 +135,18 @@ class WholeLP:
         scaling = self.scaling
         units = self.budgets.units
         reachable = self._reachable()
-        # Types are weighted so that an average one counts as 1, however many there are.
         weights = self.spec.num_types * self.shares[:, None]
-        costs = (weights[..., None] * self.budgets.costs / units).reshape(-1, len(units))
-        flow = np.sqrt(self.objective.discount_factor) * self.flow
-        balance, spending = constraint_matrices(flow, costs, self.objective.steps)
+        balance, arriving, spending = self._equations()
         rows = np.flatnonzero(reachable.any(-1))
         columns = np.flatnonzero(reachable)
-        centred = np.tile(self.rewards - np.median(self.rewards), (len(scaling), 1, 1))
-        centred[-1] += self.spec.last_rewards
+        by_phase = np.stack([stage.finite_rewards for stage in self.rows.stages])
+        centred = (by_phase - np.median(by_phase))[self.rows.phases]
+        centred[-1] += self.rows.stage(-1).last_rewards
         centred /= self.reward_scale
         rewards = np.clip(
             (scaling[:, None, None] * weights * centred).ravel()[columns], -1e15, 1e15
         )
         limits = (self.spec.num_types * scaling[:, None] * self.budgets.amounts / units).ravel()
-        arriving = np.r_[self.start, np.zeros(balance.shape[0] - len(self.start))]
 
         y = cp.Variable(len(columns), nonneg=True)
         # A floor is a ceiling with its sign changed.
@@ -149,7 +168,7 @@ class WholeLP:
             with contextlib.suppress(cp.SolverError, ValueError):
                 solve_quietly(problem, warm_start=False, **copy.deepcopy(method))
             if problem.status == cp.INFEASIBLE and (
-                self.budgets.has_floor.any() or not self.allowed.all()
+                self.budgets.has_floor.any() or self.spec.forbids
             ):
                 raise Infeasible
             if y.value is not None and conservation.dual_value is not None:
@@ -172,7 +191,7 @@ class WholeLP:
         """
         amounts = self.budgets.amounts
         units = self.budgets.units
-        spending = np.einsum("hca,c,cak->hk", occupancy, self.shares, self.budgets.costs)
+        spending = self.rows.spending(occupancy * self.shares[:, None])
         slack = np.clip(abs(amounts - spending) / units, 1e-11, 1e-6)
         noise = slack * self.reward_scale / self.scaling[:, None] / units
         return np.where(

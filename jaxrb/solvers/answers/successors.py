@@ -1,0 +1,71 @@
+"""Which rows of a solution follow each row, and how much each row weighs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxrb.model.schedule import Layout
+from jaxrb.model.spec import Spec
+from jaxrb.solvers.answers.solution import Solution
+
+
+class Successors(NamedTuple):
+    """The rows that may come after each: one for each next phase of a signal, and otherwise just one.
+
+    Attributes:
+        rows: Their numbers.
+        chances: Their chances, which are 0 after a horizon's last step.
+    """
+
+    rows: Int[np.ndarray, "H Q"]
+    chances: Float[np.ndarray, "B H Q"]
+
+
+def successors(spec: Spec, solution: Solution) -> Successors:
+    layout = solution.layout or Layout()
+    step, history = np.divmod(np.arange(solution.rows), layout.histories)
+    chances = np.ones((len(spec), solution.rows, 1))
+    if spec.schedule is not None and spec.schedule.is_signal:
+        chances = spec.schedule.chain[:, history % spec.schedule.count]
+    count = chances.shape[-1]
+    rows = layout.row(step[:, None] + 1, history[:, None] * count + np.arange(count), solution.rows)
+    goes_on = (step < step[-1]) | spec.objective.has_tail(int(step[-1]) + 1)
+    return Successors(np.broadcast_to(rows, chances.shape[1:]), chances * goes_on[:, None])
+
+
+def next_values(spec: Spec, solution: Solution) -> Float[np.ndarray, "B H C"]:
+    """Return the next step's values of the places, as they are seen from each row of a flat batch."""
+    rows, chances = successors(spec, solution)
+    later = np.where(chances[..., None] > 0, solution.values[:, rows], 0)
+    later = (chances[..., None] * later).sum(2)
+    if spec.terminal is not None:
+        later += ~chances.any(-1, keepdims=True) * spec.terminal[:, None]
+    return later * (1 if spec.objective.is_continuous else spec.objective.discount_factor)
+
+
+def row_weights(spec: Spec, solution: Solution) -> Float[np.ndarray, "B H"]:
+    """Return each row's weight in the objective, which under a signal includes its chance."""
+    histories = (solution.layout or Layout()).histories
+    weights = spec.objective.row_weights(solution.rows // histories).repeat(histories)
+    return weights * (np.ones((len(spec), 1)) if solution.chances is None else solution.chances)
+
+
+def by_phase(spec: Spec, by_row: Float[np.ndarray, "B H *axes"]) -> np.ndarray:
+    """Add up the rows of each phase. The result has the model's axis of phases, if it has one."""
+    if spec.schedule is None:
+        return by_row.sum(1)
+    phases = spec.schedule.phases_of_rows(by_row.shape[1])
+    return np.stack([by_row[:, phases == phase].sum(1) for phase in range(spec.schedule.count)], 1)
+
+
+def usual_rows(spec: Spec, solution: Solution) -> Solution:
+    """Return one typical row of the plan for each phase, on the axes (instance, phase)."""
+    assert spec.schedule is not None and solution.chances is not None
+    is_own = (
+        spec.schedule.phases_of_rows(solution.rows, solution.layout)
+        == np.arange(spec.schedule.count)[:, None]
+    )
+    running = (is_own * solution.chances[:, None]).cumsum(-1)
+    middle = (running >= running[..., -1:] / 2).argmax(-1)
+    return solution.by_row[np.arange(len(spec))[:, None], middle]
