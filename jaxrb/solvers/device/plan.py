@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxrb.model.signals import as_a_signal, as_rows, mean_chances, with_signal_in_states
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.device import smoothed, two_policies
 from jaxrb.solvers.device.derivatives import first_order
@@ -26,7 +27,8 @@ class Plan(NamedTuple):
     `jaxrb.rollout` and `jaxrb.diff.reward` run it as "lp-index", "look-ahead", "id" or a set-expansion.
 
     The shapes are a fleet's; a `Bandit` has no axis T, and K = 1. With a horizon, all but `value` have a
-    first axis of steps, and no step's numbers are discounted. Everything is NaN if the planner failed.
+    first axis of steps, and no step's numbers are discounted. With phases that axis has the rows of a
+    `PhasedRelaxation` of depth 1, or of one cycle under a discount. Everything is NaN if the planner failed.
 
     Attributes:
         value: The plan's reward for each arm: the long-run average, or the total.
@@ -48,10 +50,22 @@ class Plan(NamedTuple):
     occupancy: Float[Array, "... S A"]
 
 
+def row_axis(spec: Spec) -> tuple[int, ...]:
+    """Return the axis of rows in a model's `Plan`. There is none without a horizon or phases."""
+    horizon = spec.objective.horizon
+    if spec.schedule is None:
+        return (horizon,) if horizon else ()
+    layout = spec.schedule.layout
+    return ((horizon or layout.period) * layout.histories,)
+
+
 def _reward(work: Workspace, occupancy: Float[Array, "H S A T"]) -> Float[Array, ""]:
-    mean = (work.step_shares * work.mean(occupancy, work.rewards)).sum()
+    mean = (work.step_shares * work.mean(occupancy, work.by_step(work.rewards))).sum()
     if work.has_horizon:
-        mean += work.step_shares[-1] * work.mean(occupancy[-1:], work.expected(work.terminal))[0]
+        mean += (
+            work.step_shares[-1]
+            * work.mean(occupancy[-1:], work.at(-1).expected(work.terminal)[None])[0]
+        )
     return work.total_weight * (mean + (work.weights * work.offsets).sum())
 
 
@@ -83,7 +97,9 @@ def _checked(
 ) -> Plan:
     """Make a plan on the workspace's axes, which is NaN, in its derivatives too, unless it is sound."""
     is_sound = _is_sound(work, answer, _error(work, answer, state_values) + loss)
-    advantage = jnp.where(work.allowed[None], answer.q_values - state_values[:, :, None], -jnp.inf)
+    advantage = jnp.where(
+        work.by_step(work.allowed), answer.q_values - state_values[:, :, None], -jnp.inf
+    )
     prices = answer.prices / work.units[None]
     occupancy = jnp.maximum(answer.occupancy, 0)
     plan = Plan(_reward(work, answer.occupancy), prices, answer.policy, advantage, occupancy)
@@ -91,7 +107,10 @@ def _checked(
 
 
 def _soft(work: Workspace, temperature: Array, answer: Answer) -> Plan:
-    values = jax.vmap(lambda q: smoothed.soft_choice(work, q, temperature)[1])(answer.q_values)
+    def best_of(step: Array, q_values: Array) -> Array:
+        return smoothed.soft_choice(work.at(step), q_values, temperature)[1]
+
+    values = jax.vmap(best_of)(jnp.arange(len(answer.q_values)), answer.q_values)
     return _checked(work, answer, values)
 
 
@@ -126,8 +145,10 @@ def _optimum(work: Workspace) -> tuple[Plan, Answer]:
         answer = two_policies.solve(work)
     else:
         answer = smoothed.coldest_answer(work)
-    best = jnp.where(work.allowed[None], answer.q_values, -jnp.inf).max(2)
-    losses = work.mean(answer.occupancy * (best[:, :, None] - answer.q_values), 1.0 * work.allowed)
+    best = jnp.where(work.by_step(work.allowed), answer.q_values, -jnp.inf).max(2)
+    losses = work.mean(
+        answer.occupancy * (best[:, :, None] - answer.q_values), 1.0 * work.by_step(work.allowed)
+    )
     return _checked(work, answer, best, (work.step_shares * losses).sum()), answer
 
 
@@ -151,8 +172,26 @@ def _optimal_slopes(given: tuple, changes: tuple) -> tuple[Plan, Plan]:
     return plan, Plan(slope, *(jnp.full_like(array, jnp.nan) * slope for array in plan[1:]))
 
 
+def _with_phase_in_states(spec: Spec, temperature: Float[Array, ""] | None) -> Plan:
+    """Plan with a signal's phase, or the place in a cycle, beside each state. Each has its own prices."""
+    spec = as_a_signal(spec).normalised()
+    chances = mean_chances(spec)
+    found = plan_of(with_signal_in_states(spec, chances), temperature)
+    occupancy = as_rows(spec, found.occupancy)
+    chance = chances.reshape(-1, 1, 1)
+    return Plan(
+        found.value,
+        found.prices.reshape(-1, spec.num_budgets),
+        as_rows(spec, found.policy),
+        as_rows(spec, found.advantage),
+        occupancy / jnp.where(chance > 0, chance, 1),
+    )
+
+
 def plan_of(spec: Spec, temperature: Float[Array, ""] | None) -> Plan:
     """Plan one instance, at temperature 0 if that is None. The plan has the axes (H, C, A) and (H, K)."""
+    if spec.schedule is not None and (spec.schedule.is_signal or not spec.objective.horizon):
+        return _with_phase_in_states(spec, temperature)
     work = workspace_of(spec)
     found = _optimal_plan(work) if temperature is None else _soft_plan(work, temperature)
     return Plan(
@@ -175,9 +214,11 @@ def outcome_of(spec: Spec, chances: Float[Array, "rows C A"]) -> tuple[Array, Fl
         fixed, (stationary,), (cells,) = jax.lax.stop_gradient((work, policy, occupancy))
         for quantity in (fixed.rewards, fixed.costs.sum(0)):
             values = values_of(fixed, stationary, (stationary * quantity).sum(1))
-            size = fixed.mean(abs(cells)[None], abs(quantity))[0] + 0.01 * abs(quantity).mean()
+            size = (
+                fixed.mean(abs(cells)[None], abs(quantity)[None])[0] + 0.01 * abs(quantity).mean()
+            )
             is_sound &= rounding_error(fixed, cells, values) <= fixed.accuracy * size
     validity = jnp.where(is_sound, 1, jnp.nan)
     is_forbidden = ((occupancy > work.epsilon) & ~work.allowed[None]).any()
     reward = jnp.where(is_forbidden, -jnp.inf, _reward(work, occupancy))
-    return validity * reward, validity * work.mean(occupancy, work.costs) * work.units[None]
+    return validity * reward, validity * work.mean(occupancy, work.costs[None]) * work.units[None]

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 
 from jaxrb.model.sparse import SparseMoves
 from jaxrb.sampling.folds import fold_max, fold_sum
-from jaxrb.sampling.lanes import lanewise, short_scan
+from jaxrb.sampling.lanes import at_step, lanewise, short_scan
 from jaxrb.sampling.linear import solve_without_pivoting
 from jaxrb.solvers.newton import FIRST_STRIDE, newton_step
 
@@ -52,22 +52,26 @@ class StepBudgets(NamedTuple):
 class Window(NamedTuple):
     """The LP of the coming steps. The types are on the last axis, where a CPU's vector units want them.
 
+    The moves and the costs have a first axis with an entry for each step, or one for all.
+
     Attributes:
-        moves: The chance of each next state (the first axis), after each action in each state. A sparse
+        moves: The chance of each next state (the second axis), after each action in each state. A sparse
             arm's moves are constants of the compiled program.
         costs: What each action takes of each budget.
         advantages: What each action is worth at each step, at the whole LP's prices and values.
         budgets: Each step's budgets.
         discounts: The weight of each step relative to the one before. It is 0 once a horizon has ended.
         start: The share of all the arms that is in each place today.
+        switching: Under a signal, its chain. The axis T then has the types of each phase in turn.
     """
 
-    moves: Float[Array, "S A S T *lanes"] | SparseMoves
-    costs: Float[Array, "K A S T *lanes"]
+    moves: Float[Array, "#H S A S T *lanes"] | SparseMoves
+    costs: Float[Array, "#H K A S T *lanes"]
     advantages: Float[Array, "H A S T *lanes"]
     budgets: StepBudgets
     discounts: Float[Array, "H *lanes"]
     start: Float[Array, "S T *lanes"]
+    switching: Float[Array, "P P *lanes"] | None = None
 
 
 class Improved(NamedTuple):
@@ -105,23 +109,40 @@ def _listed(moves: SparseMoves, like: Array, axes: int) -> tuple[np.ndarray, Arr
     return targets, jnp.asarray(chances.reshape(chances.shape + (1,) * axes), like.dtype)
 
 
-def _expected(window: Window, later: Float[Array, "S *axes"]) -> Float[Array, "A S *axes"]:
+def _across_phases(window: Window, array: Array, is_forward: bool) -> Array:
+    """Take the mean over a signal's next phase or, going forward, move the mass to it."""
+    if window.switching is None:
+        return array
+    lanes = window.switching.shape[2:]
+    axis = array.ndim - len(lanes) - 1
+    by_phase = array.reshape(*array.shape[:axis], len(window.switching), 1, -1, *lanes)
+    chances = window.switching if is_forward else window.switching.swapaxes(0, 1)
+    chances = jnp.expand_dims(chances, (*range(1, axis + 1), axis + 2))
+    return _sum_of_products(chances, jnp.moveaxis(by_phase, axis, 0)).reshape(array.shape)
+
+
+def _expected(
+    window: Window, step: Array, later: Float[Array, "S *axes"]
+) -> Float[Array, "A S *axes"]:
     """Return the mean over the next state, after each action in each state."""
     if isinstance(window.moves, SparseMoves):
         targets, chances = _listed(window.moves, later, later.ndim - 1)
         return _sum_of_products(chances, later[targets])
     of_prices = range(3, 3 + later.ndim - window.start.ndim)
-    return _sum_of_products(jnp.expand_dims(window.moves, of_prices), later[:, None, None])
+    moves = at_step(window.moves, step)
+    later = _across_phases(window, later, is_forward=False)
+    return _sum_of_products(jnp.expand_dims(moves, of_prices), later[:, None, None])
 
 
 def _arriving(
-    window: Window, occupancy: Float[Array, "A S T *lanes"]
+    window: Window, step: Array, occupancy: Float[Array, "A S T *lanes"]
 ) -> Float[Array, "S T *lanes"]:
     if isinstance(window.moves, SparseMoves):
         targets, chances = _listed(window.moves, occupancy, occupancy.ndim - 2)
         return jnp.zeros_like(occupancy[0]).at[targets].add(chances * occupancy[None])
-    moves_by_source = jnp.moveaxis(window.moves, (2, 1), (0, 1))
-    return fold_sum(_sum_of_products(moves_by_source, occupancy.swapaxes(0, 1)[:, :, None]))
+    moves_by_source = jnp.moveaxis(at_step(window.moves, step), (2, 1), (0, 1))
+    moved = fold_sum(_sum_of_products(moves_by_source, occupancy.swapaxes(0, 1)[:, :, None]))
+    return _across_phases(window, moved, is_forward=True)
 
 
 def softmax(
@@ -201,13 +222,14 @@ def _backward(
     """Solve each type's smoothed MDP. Return the worth of today, and the choices of every step."""
     steps, kinds, *lanes = shifts.shape
     step_of_price = jnp.arange(steps).repeat(kinds).reshape(1, 1, -1, 1, *(1 for _ in lanes))
-    own_costs = jnp.moveaxis(jnp.concatenate([window.costs] * steps), 0, 2)
+    by_price = jnp.broadcast_to(window.costs, (steps, *window.costs.shape[1:]))
+    own_costs = jnp.moveaxis(by_price.reshape(-1, *window.costs.shape[2:]), 0, 2)
 
     def back_up(later: _Worth, now: tuple[Array, ...]) -> tuple[_Worth, _Choices]:
         step, advantages, shift, discount = now
-        q_values = advantages - fold_sum(shift[:, None, None, None] * window.costs)
-        q_values += _expected(window, later.values)
-        uses = _expected(window, later.uses)
+        q_values = advantages - fold_sum(shift[:, None, None, None] * at_step(window.costs, step))
+        q_values += _expected(window, step, later.values)
+        uses = _expected(window, step, later.uses)
         uses = jnp.where(step_of_price == step, own_costs, uses)
         policy, values = softmax(q_values, temperature)
         mean_uses, spreads, contrasts = _contrasts(policy, uses)
@@ -223,17 +245,20 @@ def _curvature(window: Window, choices: _Choices) -> Float[Array, "prices prices
     """Move the arms forwards, and add up the covariances of their uses."""
     prices, *types_and_lanes = choices.contrasts.shape[3:]
 
-    def advance(earlier: tuple[Array, Array], now: tuple[_Choices, Array]) -> tuple[tuple, None]:
+    def advance(
+        earlier: tuple[Array, Array], now: tuple[Array, _Choices, Array]
+    ) -> tuple[tuple, None]:
         mass, curvature = earlier
-        (policy, spreads, contrasts), discount = now
+        step, (policy, spreads, contrasts), discount = now
         mass = discount * mass
         weighted = (mass[None] * spreads)[:, :, None] * contrasts
         weighted = weighted.reshape(-1, 1, prices, *types_and_lanes)
         curvature += _sum_of_products(weighted, contrasts.reshape(-1, prices, 1, *types_and_lanes))
-        return (_arriving(window, mass[None] * policy), curvature), None
+        return (_arriving(window, step, mass[None] * policy), curvature), None
 
     flat = jnp.zeros((prices, prices, *types_and_lanes), window.start.dtype)
-    (_, curvature), _ = short_scan(advance, (window.start, flat), (choices, window.discounts))
+    by_step = (jnp.arange(len(window.discounts)), choices, window.discounts)
+    (_, curvature), _ = short_scan(advance, (window.start, flat), by_step)
     return curvature.sum(2)
 
 

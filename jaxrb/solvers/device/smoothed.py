@@ -66,10 +66,12 @@ def respond(work: Workspace, prices: Prices, temperature: Array, guess: Values) 
     """Return what the arms do at these prices. Without a horizon, `guess` is where their values start."""
 
     def backup(
-        next_values: Values, step_prices: Array
+        next_values: Values, now: tuple[Array, Array]
     ) -> tuple[Values, tuple[Array, Array, Array]]:
-        q_values = work.net_rewards(step_prices) + work.expected(next_values)
-        policy, values = soft_choice(work, q_values, temperature)
+        step, step_prices = now
+        today = work.at(step)
+        q_values = today.net_rewards(step_prices) + today.expected(next_values)
+        policy, values = soft_choice(today, q_values, temperature)
         # A constant changes no choice, and leaving it out keeps the rounding errors small.
         centred = values - values.mean(0, keepdims=True)
         return centred, (policy, centred if work.has_horizon else next_values, q_values)
@@ -79,18 +81,18 @@ def respond(work: Workspace, prices: Prices, temperature: Array, guess: Values) 
         if work.has_horizon
         else _stationary_values(work, prices[0], temperature, guess)
     )
-    steps: Any = jax.lax.scan(backup, last, prices, reverse=True)[1]
+    steps: Any = jax.lax.scan(backup, last, (jnp.arange(len(prices)), prices), reverse=True)[1]
     policy, values, q_values = steps
     return Answer(prices, policy, occupancy_of(work, policy), values, q_values)
 
 
 def unspent_by(work: Workspace, answer: Answer) -> Prices:
-    return work.amounts - work.mean(answer.occupancy, work.costs)
+    return work.amounts - work.mean(answer.occupancy, work.by_step(work.costs))
 
 
 def reward_scale(work: Workspace, answer: Answer) -> Float[Array, ""]:
     """Return the size of what is earned and paid in a step, as a unit for tolerances."""
-    earned = work.mean(abs(answer.occupancy), abs(work.rewards))
+    earned = work.mean(abs(answer.occupancy), abs(work.by_step(work.rewards)))
     paid = abs(answer.prices * work.amounts).sum(1)
     smallest = jnp.where(work.rewards != 0, abs(work.rewards), jnp.inf).min()
     paid += abs(work.terminal).mean() / len(paid)
@@ -178,7 +180,7 @@ def _tolerated_miss(work: Workspace, answer: Answer, temperature: Array, scale: 
 
     Rounding blurs the Q-values, and a low temperature magnifies that in the undecided arms.
     """
-    size = abs(answer.q_values).max(0) + scale
+    size = abs(answer.q_values).max(0, keepdims=True) + scale
     undecided = work.mean(answer.occupancy * (1 - answer.policy), size)
     return work.epsilon * (4 + 2 * (work.step_shares * undecided).sum() / temperature)
 

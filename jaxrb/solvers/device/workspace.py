@@ -6,13 +6,14 @@ measured from the one that is nearest to zero.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import AT_LEAST, AT_MOST, EXACT
 from jaxrb.model.objective import Objective
@@ -31,6 +32,9 @@ _MOST_STATES_IN_LANES = 24
 class Workspace:
     """One instance. H is the horizon if there is one, and otherwise 1.
 
+    If a horizon's steps have `phases`, then the moves, the rewards, `allowed` and the costs have a first
+    axis of those, until `at` picks one.
+
     Attributes:
         moves: The chance of each next state, from each state under each action.
         rewards: The rewards less their `offsets`, with 0 for a forbidden action.
@@ -45,13 +49,14 @@ class Workspace:
         is_valid: Whether the arrays, which may be traced, make a valid model.
         objective: How the rewards add up over time.
         kinds: Whether each budget is "at-most", "exact" or "at-least".
+        phases: The phase of each step, or None.
     """
 
-    moves: Float[Array, "S A S T *lanes"]
-    rewards: Float[Array, "S A T *lanes"]
+    moves: Float[Array, "..."]
+    rewards: Float[Array, "..."]
     offsets: Float[Array, "T *lanes"]
-    allowed: Bool[Array, "S A T *lanes"]
-    costs: Float[Array, "K S A T *lanes"]
+    allowed: Bool[Array, "..."]
+    costs: Float[Array, "..."]
     amounts: Float[Array, "H K *lanes"]
     units: Float[Array, "K *lanes"]
     weights: Float[Array, "T *lanes"]
@@ -60,6 +65,21 @@ class Workspace:
     is_valid: Bool[Array, "*lanes"]
     objective: Objective = dataclasses.field(metadata=STATIC)
     kinds: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    phases: tuple[int, ...] | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def at(self, step: Integer) -> Self:
+        """Keep only the arrays of one step's phase."""
+        if self.phases is None:
+            return self
+        phase = jnp.asarray(self.phases)[step]
+        arrays = {
+            name: getattr(self, name)[phase] for name in ("moves", "rewards", "allowed", "costs")
+        }
+        return dataclasses.replace(self, phases=None, **arrays)
+
+    def by_step(self, array: Array) -> Array:
+        """Give the rewards, `allowed` or the costs a first axis, for each step or one for all."""
+        return array[None] if self.phases is None else array[np.array(self.phases)]
 
     @property
     def discount(self) -> float:
@@ -141,10 +161,12 @@ class Workspace:
         """Return the next step's distribution of states."""
         return (self.moves * occupancy[:, :, None]).sum((0, 1))
 
-    def mean(self, occupancy: Float[Array, "H S A T"], cells: Float[Array, "... S A T"]) -> Array:
+    def mean(
+        self, occupancy: Float[Array, "H S A T"], cells: Float[Array, "#H ... S A T"]
+    ) -> Array:
         """Return the mean of a quantity over all the arms, at each step."""
-        mass = jnp.expand_dims(occupancy * self.weights[None, None, None], range(1, cells.ndim - 2))
-        return (mass * cells[None]).sum((-3, -2, -1))
+        mass = jnp.expand_dims(occupancy * self.weights[None, None, None], range(1, cells.ndim - 3))
+        return (mass * cells).sum((-3, -2, -1))
 
 
 class Answer(NamedTuple):
@@ -162,36 +184,48 @@ def _normalised(shares: Array) -> Array:
 
 
 def workspace_of(spec: Spec) -> Workspace:
-    """Lay out one instance in discrete time. Shares are treated as weights."""
+    """Lay out one instance in discrete time. Shares are treated as weights.
+
+    Only a horizon may have phases here, and they must follow an order.
+    """
+    rank = len(spec.phase_axis)
 
     def types_last(array: HostOrDevice) -> Array:
-        return jnp.moveaxis(spec.by_type(jnp.asarray(array, float)), 0, -1)
+        return jnp.moveaxis(spec.stages.by_type(jnp.asarray(array, float)), rank, -1)
 
     given = types_last(spec.rewards)
     allowed = given != -jnp.inf
     rewards = jnp.where(allowed, given, 0)
+    of_a_type = tuple(range(given.ndim - 1))
     sizes = abs(given)
-    is_nearest = sizes == sizes.min((0, 1), keepdims=True)
-    offsets = jax.lax.stop_gradient(jnp.where(is_nearest, rewards, -jnp.inf).max((0, 1)))
-    costs = jnp.moveaxis(types_last(spec.budgets.costs), 2, 0)
-    units = jax.lax.stop_gradient(costs.max((1, 2, 3)))
+    is_nearest = sizes == sizes.min(of_a_type, keepdims=True)
+    offsets = jnp.where(is_nearest, rewards, -jnp.inf).max(of_a_type, keepdims=True)
+    offsets = jax.lax.stop_gradient(offsets)
+    costs = jnp.moveaxis(types_last(spec.budgets.costs), -2, rank)
+    units = jax.lax.stop_gradient(costs.max((*range(rank), -3, -2, -1), keepdims=True))
     units = jnp.where(units > 0, units, 1)
-    amounts = jnp.asarray(spec.budgets.amounts, float) / units[None]
+    amounts = jnp.asarray(spec.budgets.amounts, float)
+    phases = None
+    if spec.schedule is not None:
+        phases = tuple(spec.schedule.phases_of_rows(spec.objective.steps).tolist())
+        amounts = amounts[np.array(phases), 0]
+    amounts = amounts / units.reshape(1, -1)
     terminal = np.zeros(spec.num_places) if spec.terminal is None else spec.terminal
     return Workspace(
         moves=types_last(_normalised(jnp.asarray(spec.kernel.dense))),
-        rewards=jnp.where(allowed, rewards - offsets[None, None], 0),
-        offsets=offsets,
+        rewards=jnp.where(allowed, rewards - offsets, 0),
+        offsets=offsets.ravel(),
         allowed=allowed,
-        costs=costs / units[:, None, None, None],
-        amounts=jnp.broadcast_to(amounts, (spec.objective.horizon or 1, len(units))),
-        units=units,
+        costs=costs / units,
+        amounts=jnp.broadcast_to(amounts, (spec.objective.horizon or 1, units.size)),
+        units=units.ravel(),
         weights=_normalised(jnp.asarray(spec.weights, float)),
         start=_normalised(jnp.asarray(spec.start, float)).T,
-        terminal=types_last(terminal),
+        terminal=spec.by_type(jnp.asarray(terminal, float)).T,
         is_valid=jnp.asarray(spec.is_valid),
         objective=spec.objective,
         kinds=spec.budgets.kinds,
+        phases=phases,
     )
 
 
@@ -232,11 +266,12 @@ def occupancy_of(work: Workspace, policy: Float[Array, "H S A T"]) -> Float[Arra
         distribution = solve(work.system(policy[0]).swapaxes(0, 1), work.restarts[:, None])
         return policy * distribution[None]
 
-    def step(distribution: Array, chances: Array) -> tuple[Array, Array]:
+    def advance(distribution: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, chances = now
         occupancy = chances * distribution[:, None]
-        return work.arriving(occupancy), occupancy
+        return work.at(step).arriving(occupancy), occupancy
 
-    return jax.lax.scan(step, work.start, policy)[1]
+    return jax.lax.scan(advance, work.start, (jnp.arange(len(policy)), policy))[1]
 
 
 def values_of(

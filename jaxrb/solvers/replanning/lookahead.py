@@ -69,7 +69,9 @@ class Planner:
         self._places = places
         self._cells = flow.shape[1]
         self._lp = WarmLP(
-            scipy.sparse.vstack(constraint_matrices(flow, spends, horizon), "csr"),
+            scipy.sparse.vstack(
+                constraint_matrices([flow], [spends], np.zeros(horizon, int)), "csr"
+            ),
             np.r_[np.ones(horizon * places, bool), np.tile(is_exact, horizon)],
         )
         self._changing = np.r_[np.arange(places), horizon * places + np.arange(kinds)]
