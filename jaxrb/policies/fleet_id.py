@@ -14,13 +14,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
+from jaxrb.model.schedule import Layout
 from jaxrb.model.spec import Spec
+from jaxrb.policies.by_row import ByRow, for_each_phase, for_each_row, todays
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, State, Traits
 from jaxrb.policies.single_arm import describe_following
 from jaxrb.sampling.alias import alias_table, categorical
 from jaxrb.sampling.lanes import array_module, at_step, contract, lookup
 from jaxrb.sampling.selection import fitting_prefix
-from jaxrb.solvers.answers.views import FleetRelaxation
+from jaxrb.solvers.answers.views import AnyRelaxation
 
 _NEIGHBOURS = 32
 
@@ -37,28 +39,34 @@ class IdealActions(NamedTuple):
         stretch: The paper's d. Every run of so many IDs holds a spender of each active budget.
     """
 
-    policy: UInt32[HostOrDevice, "*B H C width"]
-    costs: Float[HostOrDevice, "*B K cells"]
+    policy: UInt32[HostOrDevice, "*B H C width"] | ByRow
+    costs: Float[HostOrDevice, "*B K cells"] | ByRow
     kind: Int[HostOrDevice, "*B C"]
     spenders: Bool[HostOrDevice, "*B K C"]
     stretch: Float[HostOrDevice, "*B"]
 
 
 def ideal_actions(
-    spec: Spec, policy: Float[HostOrDevice, "B H C A"], occupancy: Float[HostOrDevice, "B H C A"]
+    spec: Spec,
+    policy: Float[HostOrDevice, "B H C A"],
+    occupancy: Float[HostOrDevice, "B H C A"],
+    layout: Layout | None,
 ) -> IdealActions:
     """Prepare a flat batch, given the policy and the occupancy of its LP or of a device's plan."""
     xp = array_module(policy, spec.rewards)
     kinds = spec.num_budgets
-    amounts = xp.maximum(spec.budgets.amounts[:, : policy.shape[1]].mean(1), 1e-30)[..., None]
-    by_type = (spec.by_type(x) for x in (occupancy.mean(1), spec.budgets.costs))
+    usual = spec.averaged().budgets
+    amounts = xp.maximum(usual.amounts[:, : policy.shape[1]].mean(1), 1e-30)[..., None]
+    by_type = (spec.by_type(x) for x in (occupancy.mean(1), usual.costs))
     usage = contract("btsa,btsak->bkt", *by_type) / amounts
     usage = xp.where((usage * spec.weights[:, None]).sum(-1, keepdims=True) >= 0.5, usage, 0)
     spenders = xp.repeat(usage >= 0.25, spec.num_states, -1)
     stretch = xp.ceil(xp.maximum(4 * usage.max((1, 2)) - 1, 1) * kinds)
-    costs = spec.budgets.costs.reshape(len(spec), -1, kinds).swapaxes(1, 2)
+    costs = for_each_phase(
+        spec, lambda x: x.budgets.costs.reshape(*x.batch_shape, -1, kinds).swapaxes(-2, -1)
+    )
     kind = np.broadcast_to(np.arange(spec.num_places) // spec.num_states, spenders[:, 0].shape)
-    return IdealActions(alias_table(policy), costs, kind, spenders, stretch)
+    return IdealActions(for_each_row(alias_table(policy), layout), costs, kind, spenders, stretch)
 
 
 def _taking_turns(kinds: Int[Array, " N"], arms: Int[Array, ""]) -> Int[Array, " N"]:
@@ -86,10 +94,12 @@ class FleetID(Policy):
     traits = Traits(float64=False)
 
     def prepare_batch(
-        self, bandit: Model, lp: FleetRelaxation
+        self, bandit: Model, lp: AnyRelaxation
     ) -> tuple[IdealActions, Shaped[np.ndarray, " B"]]:
         solution = lp.solution
-        return ideal_actions(spec_of(bandit), solution.policy, solution.occupancy), lp.status
+        return ideal_actions(
+            spec_of(bandit), solution.policy, solution.occupancy, solution.layout
+        ), lp.status
 
     def line_up(
         self, params: IdealActions, population: Int[Array, " N"], arms: Int[Array, ""]
@@ -120,12 +130,11 @@ class FleetID(Policy):
     ) -> tuple[Decision, Diagnostics]:
         places = state.population
         ids = jnp.arange(len(state.population))
-        table = at_step(params.policy, budget.step)
+        table = at_step(todays(params.policy, budget.context), budget.step)
+        costs = todays(params.costs, budget.context)
         ideal = categorical(key, table, places)
-        cells = places * (params.costs.shape[1] // len(table)) + ideal
-        prefix, _ = fitting_prefix(
-            jnp.stack([lookup(costs, cells) for costs in params.costs]), budget.pulls
-        )
+        cells = places * (costs.shape[1] // len(table)) + ideal
+        prefix, _ = fitting_prefix(jnp.stack([lookup(own, cells) for own in costs]), budget.pulls)
         actions = jnp.where(ids < prefix, ideal, 0)
         diagnostics = describe_following((ids < budget.arms) & (actions == ideal), budget.arms)
         return Decision(actions), diagnostics | {"conforming": jnp.minimum(prefix, budget.arms)}

@@ -18,6 +18,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.base import Model, spec_of
+from jaxrb.model.features import features
+from jaxrb.policies.by_row import for_each_row, todays
 from jaxrb.policies.fleet_id import FleetID
 from jaxrb.policies.protocol import (
     MAX_LISTED_ARMS,
@@ -67,7 +69,7 @@ def _in_order(
 
 @dataclasses.dataclass(frozen=True)
 class TimedID(Policy):
-    """The ID policy with a horizon or a discount, where each step has its own ideal actions.
+    """The ID policy with a horizon, a discount or phases, where each step has its own ideal actions.
 
     It also serves a sparse arm, whose matrix W would be too large to describe a focus set by.
     """
@@ -79,12 +81,14 @@ class TimedID(Policy):
     def prepare_batch(
         self, bandit: Model, lp: AnyRelaxation
     ) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
-        return lp.solution.policy[..., 1], lp.status
+        solution = lp.solution
+        return for_each_row(solution.policy[..., 1], solution.layout), lp.status
 
     def step(
-        self, params: Array, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: PyTree, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        return _in_order(at_step(params, budget.step), state.population, budget, key)
+        chances = at_step(todays(params, budget.context), budget.step)
+        return _in_order(chances, state.population, budget, key)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +97,7 @@ class IDPolicy(Policy):
 
     name = "id"
     per_arm = True
-    serves = ("fleet", "horizon", "discount", "sparse")
+    serves = ("fleet", "horizon", "discount", "sparse", "phases")
     traits = Traits(float64=False)
 
     def prepare(self, bandit: Model, lp: Relaxation) -> SingleArm:
@@ -110,7 +114,7 @@ class IDPolicy(Policy):
         spec = spec_of(model)
         if not spec.budgets.counts_pulls:
             return FleetID().for_model(model)
-        return TimedID() if spec.objective.is_total or spec.kernel.is_sparse else self
+        return TimedID() if features(spec) else self
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Policy:
         if arms > MAX_LISTED_ARMS:

@@ -64,7 +64,8 @@ class LPIndex(Policy):
 
     def for_model(self, model: Model) -> Policy:
         spec = spec_of(model)
-        if spec.budgets.counts_pulls and not spec.objective.is_total:
+        has_one_plan = not spec.objective.is_total and spec.schedule is None
+        if spec.budgets.counts_pulls and has_one_plan:
             return Ranked(self).for_model(model)
         policy = Ranked(self, Allocating.traits).for_model(model)
         may_fall_short = policy._sizing.exchanged_actions > 0
@@ -74,7 +75,7 @@ class LPIndex(Policy):
 
     def rank(self, spec: Spec, lp: AnyRelaxation, is_live: bool) -> tuple[Ranking, Statuses]:
         solution = lp.solution
-        if is_live and not spec.objective.horizon:  # Every day is then the plan's first step.
+        if is_live and spec.is_the_same_every_day:  # Every day is then the plan's first step.
             solution = solution.at_steps([0])
         return ranking_of(spec, scores_of_solution(solution)), lp.status
 
@@ -97,6 +98,7 @@ class Whittle(Policy):
     """Pulls in order of Whittle index for a unit of cost, while that is positive or the budget demands."""
 
     name = "whittle"
+    serves = ("fleet", "horizon", "discount", "rates", "sparse")
     needs = ("two actions", "one budget")
 
     def for_model(self, model: Model) -> Policy:

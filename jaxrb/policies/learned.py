@@ -18,6 +18,7 @@ from jaxrb.policies.network import Extension, Network, Scorer
 from jaxrb.policies.protocol import MAX_ARMS, Budget, Decision, Diagnostics, PolicyUndefined, State
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.answers.views import AnyRelaxation
+from jaxrb.solvers.lp import with_one_price_for_each_phase
 
 # A file has the first version unless the network has an extension.
 VERSION = 4
@@ -58,7 +59,13 @@ def signature_of(spec: Spec) -> Float[np.ndarray, "B 6"]:
         flat = array.reshape(len(spec), -1)
         return flat @ np.cos(np.arange(flat.shape[1])) / np.maximum(abs(flat).max(1), 1)
 
-    arrays = (spec.kernel.dense, spec.finite_rewards, spec.budgets.costs, spec.budgets.amounts)
+    amounts = spec.budgets.amounts.reshape(len(spec), -1)
+    if spec.schedule is not None:
+        sequence = np.tile(spec.schedule.order, (len(spec), 1))
+        amounts = np.c_[
+            amounts, sequence, *(x.reshape(len(spec), -1) for x in jax.tree.leaves(spec.schedule))
+        ]
+    arrays = (spec.kernel.dense, spec.finite_rewards, spec.budgets.costs, amounts)
     objective = (spec.objective.horizon or 0, spec.objective.discount_factor)
     return np.c_[*map(weighted_mean, arrays), np.tile(objective, (len(spec), 1))]
 
@@ -77,14 +84,14 @@ class ByNetwork(Allocating):
     """Gives each action a share of each place's arms that grows with the network's score for it."""
 
     name = "learned"
-    serves = ("fleet", "horizon", "discount")
+    serves = ("fleet", "horizon", "discount", "phases")
 
     def step(
         self, params: Trained, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         spec, scorer = params
         mass = mass_of(state.population, budget.arms, spec.num_places)
-        ranking = scorer.ranking(spec, mass, budget.arms.astype(float), budget.step)
+        ranking = scorer.ranking(spec, mass, budget.arms.astype(float), budget.context)
         return self._allocate(ranking, state, budget, key), {}
 
 
@@ -132,6 +139,9 @@ class Learned(ByNetwork):
             )
         actions = self._network.output_bias.shape[1] // places + 1
         budgets = 1 if self._extension is None else self._extension.prices.shape[-1]
+        rows = 1 if self._extension is None else self._extension.planned.shape[1]
+        if rows % spec.layout.histories:
+            raise InputError("The policy was not trained for a signal with these phases.")
         if (actions, budgets) != (spec.num_actions, spec.num_budgets):
             raise InputError(
                 f"The policy was trained for {actions} actions and {budgets} budget(s), "
@@ -150,7 +160,7 @@ class Learned(ByNetwork):
     ) -> tuple[Trained, Shaped[np.ndarray, " B"]]:
         spec = spec_of(bandit)
         self._check_fit(spec)
-        if not self._was_trained_on(spec, lp.solution):
+        if not self._was_trained_on(spec, with_one_price_for_each_phase(spec, lp).solution):
             warn("The learned policy was trained on another model or budget; train it again.")
         scorer = jax.tree.map(
             lambda array: np.broadcast_to(array, (len(spec), *array.shape[1:])),

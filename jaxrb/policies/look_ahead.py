@@ -8,13 +8,12 @@ At each step the policy does the following.
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import whole_number
 from jaxrb.model.sparse import SparseMoves
@@ -25,12 +24,12 @@ from jaxrb.policies.allocation.identical import levels_of
 from jaxrb.policies.allocation.items import mass_of
 from jaxrb.policies.allocation.ranking import Ranking
 from jaxrb.policies.allocation.scores import Scores, may_be_needed, scores_of_solution
-from jaxrb.policies.allocation.soft_prices import BySoftPrices, amounts_of, step_budgets
+from jaxrb.policies.allocation.soft_prices import BySoftPrices
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, PolicyUndefined, State
-from jaxrb.sampling.lanes import array_module, at_step
-from jaxrb.solvers.answers.solution import LARGEST_REDUCED_COST
+from jaxrb.policies.windows import Outlook, first_step, outlook_of, window_of
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.device import receding
+from jaxrb.solvers.lp import with_one_price_for_each_phase
 
 _USUAL_HORIZON = 10
 _LONGEST_HORIZON = 100
@@ -38,76 +37,14 @@ _LONGEST_HORIZON = 100
 _FLEET_VARIABLES = 2000
 _FEWEST_FLEET_STEPS = 3
 _MOST_LISTED_MOVES = 200_000
+_USUAL_PRICES_OF_A_SIGNAL = 16
+_MOST_PRICES_OF_A_SIGNAL = 100
 # There is one Newton step at each of these temperatures, which are in units of the LP's reward scale.
 # A simulation starts from the last step's prices. Real arms get a search from nothing, and a long one.
 _WARM_START = receding.cooling(0.05, 0.02, 4)
 _THOROUGH = receding.cooling(10, 0.002, 240) + (0.002,) * 20
 # A smaller gain than this, in the same units, is only rounding error.
 _NEGLIGIBLE_GAIN = 1e-5
-
-
-class Outlook(NamedTuple):
-    """What look-ahead knows of a model. Rewards are counted in units of `scale`.
-
-    Attributes:
-        spec: The model.
-        advantages: What each action is worth at the LP's prices, with a row for each step or one for all.
-        prices: The LP's price of each budget's largest cost.
-        scale: The LP's reward scale.
-    """
-
-    spec: Spec
-    advantages: Float[HostOrDevice, "*B H C A"]
-    prices: Float[HostOrDevice, "*B H K"]
-    scale: Float[HostOrDevice, "*B"]
-
-
-def outlook_of(spec: Spec, scores: Scores) -> Outlook:
-    assert scores.prices is not None and scores.unit is not None
-    scale = scores.unit[..., None, None]
-    advantages = scores.advantages / scale[..., None]
-    advantages = array_module(advantages).maximum(advantages, -LARGEST_REDUCED_COST)
-    prices = scores.prices * spec.budgets.units[..., None, :] / scale
-    return Outlook(spec.unlabelled().normalised(), advantages, prices, scores.unit)
-
-
-def _rows(
-    by_step: Float[Array, "rows *cells"], steps: Int[Array, " H"]
-) -> Float[Array, "H *cells"]:
-    """Return an array's rows for some steps. Past the end, return its last row."""
-    if len(by_step) == 1:
-        return jnp.broadcast_to(by_step, (len(steps), *by_step.shape[1:]))
-    return by_step[jnp.minimum(steps, len(by_step) - 1)]
-
-
-def _amounts(spec: Spec, steps: Int[Array, " H"], budget: Budget) -> Float[Array, "H K"]:
-    """Return each step's budgets for each arm, with today's as they were rounded for whole arms."""
-    budgets = spec.budgets
-    # A constant budget is rounded alike at every step, unless it is exact and so rounded at random.
-    is_constant = ~budgets.is_exact & (not budgets.is_scheduled)
-    is_as_today = (steps == budget.step)[:, None] | is_constant[None]
-    return jnp.where(is_as_today, amounts_of(budgets, budget)[None], _rows(budgets.amounts, steps))
-
-
-def _window(
-    outlook: Outlook, mass: Float[Array, " C"], budget: Budget, length: int
-) -> receding.Window:
-    """Return the LP of so many steps, from the share of the arms that is in each place today."""
-    spec = outlook.spec
-    budgets = spec.budgets
-    kernel = spec.kernel
-    steps = jnp.arange(length) + budget.step
-    discounts = jnp.where(steps > budget.step, spec.objective.discount_factor, 1.0)
-    if spec.objective.horizon:
-        discounts = jnp.where(steps < spec.objective.horizon, discounts, 0)
-    return receding.Window(
-        moves=kernel.moves if isinstance(kernel, SparseKernel) else spec.by_type(kernel.dense).T,
-        costs=spec.by_type(budgets.costs / budgets.units[None, None]).T,
-        advantages=spec.by_type(jnp.moveaxis(_rows(outlook.advantages, steps), 0, -1)).T,
-        budgets=step_budgets(budgets, _amounts(spec, steps, budget), _rows(outlook.prices, steps)),
-        discounts=discounts.astype(mass.dtype),
-        start=spec.by_type(mass).T,
-    )
 
 
 def _gains(
@@ -128,6 +65,20 @@ def _check_size(moves: SparseMoves) -> None:
         )
 
 
+def _window_under_a_signal(window: int, prices_in_a_step: int, asked: int | None) -> int:
+    """Shorten a default plan, since each of its steps has prices for every phase."""
+    if asked is None:
+        window = min(
+            window, max(_USUAL_PRICES_OF_A_SIGNAL // prices_in_a_step, _FEWEST_FLEET_STEPS)
+        )
+    if window * prices_in_a_step > _MOST_PRICES_OF_A_SIGNAL:
+        raise PolicyUndefined(
+            f"under a signal it has a price for each step, phase and budget. That makes "
+            f"{window * prices_in_a_step:,} prices here, and the limit is {_MOST_PRICES_OF_A_SIGNAL}"
+        )
+    return window
+
+
 @dataclasses.dataclass(frozen=True)
 class LookAhead(Policy):
     """Model-predictive control on the device: plan a few steps from today's counts, and take the first.
@@ -141,8 +92,8 @@ class LookAhead(Policy):
     is what the plan found each action in each place to be worth over resting.
 
     Attributes:
-        horizon: The number of steps to plan, up to 100. By default it is 10, and on a large fleet as
-            few as 3. The LP's own values stand for all the later steps.
+        horizon: The number of steps to plan, up to 100. By default it is 10, and on a large fleet or
+            under a signal as few as 3. The LP's own values stand for all the later steps.
 
     Examples:
         >>> jaxrb.LookAhead(horizon=12).name
@@ -150,7 +101,7 @@ class LookAhead(Policy):
     """
 
     horizon: int | None = None
-    serves = ("fleet", "horizon", "discount", "sparse")
+    serves = ("fleet", "horizon", "discount", "sparse", "phases")
     traits = Allocating.traits._replace(reports_gains=True)
 
     def __post_init__(self) -> None:
@@ -172,6 +123,8 @@ class LookAhead(Policy):
             affordable = _FLEET_VARIABLES // (spec.num_places * spec.num_actions)
             window = min(window, max(affordable, _FEWEST_FLEET_STEPS))
         window = min(window, spec.objective.most_steps(window))
+        if (histories := spec.layout.histories) > 1:
+            window = _window_under_a_signal(window, histories * spec.num_budgets, self.horizon)
         return LookingAhead(self.name, window).for_model(model)
 
 
@@ -196,18 +149,21 @@ class LookingAhead(Allocating):
     def prepare_batch(
         self, bandit: Model, lp: AnyRelaxation
     ) -> tuple[Outlook, Shaped[np.ndarray, " B"]]:
-        return outlook_of(spec_of(bandit), scores_of_solution(lp.solution)), lp.status
+        spec = spec_of(bandit)
+        lp = with_one_price_for_each_phase(spec, lp)
+        return outlook_of(spec, scores_of_solution(lp.solution)), lp.status
 
     def init(self, params: Outlook, population: Array, key: PRNGKeyArray) -> State:
-        shifts = None if self.is_thorough else jnp.zeros((self.window, params.spec.num_budgets))
+        prices_in_a_step = params.spec.layout.histories * params.spec.num_budgets
+        shifts = None if self.is_thorough else jnp.zeros((self.window, prices_in_a_step))
         return super().init(params, population, key)._replace(memory=shifts)
 
     def step(
         self, params: Outlook, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        spec = params.spec
+        spec = params.spec.stage(budget.context.phase)
         mass = mass_of(state.population, budget.arms, spec.num_places)
-        window = _window(params, mass, budget, self.window)
+        window = window_of(params, mass, budget, self.window)
         if self.is_thorough:
             temperatures = _THOROUGH
             plan = receding.improved(window, 0 * window.budgets.amounts, temperatures)
@@ -216,8 +172,7 @@ class LookingAhead(Allocating):
             plan = receding.improved(window, state.memory, temperatures)
             state = state._replace(memory=jnp.pad(plan.shifts[1:], ((0, 1), (0, 0))))
 
-        q_values = plan.q_values.T.reshape(spec.rewards.shape)
-        prices = at_step(params.prices, budget.step) + plan.shifts[0]
+        q_values, prices = first_step(params, plan, budget.context)
         gains = _gains(spec, q_values, prices)
         ranking: Ranking
         if spec.budgets.counts_pulls:

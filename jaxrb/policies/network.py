@@ -14,6 +14,7 @@ from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.soft import Softly
 from jaxrb.policies.allocation.soft_prices import BySoftPrices
+from jaxrb.policies.protocol import Context
 from jaxrb.policies.single_arm import FULL_PRECISION
 from jaxrb.sampling.lanes import at_step
 
@@ -43,9 +44,9 @@ class Network(NamedTuple):
 
 
 class Extension(NamedTuple):
-    """What the network further needs for a fleet, a horizon, a discount or a range of N.
+    """What the network further needs for a fleet, a horizon, a discount, phases or a range of N.
 
-    There is a row for each step, or one for all. Gradient descent changes only the last four fields.
+    There is a row for each row of the plan. Gradient descent changes only the last four fields.
 
     Attributes:
         path: The plan's share of the arms in each place, less the network's `centre`.
@@ -80,33 +81,41 @@ class Scorer(NamedTuple):
     network: Network
     extension: Extension | None
 
+    def row(self, spec: Spec, context: Context) -> Integer:
+        """Return the row of the extension that holds in a context."""
+        if self.extension is None:
+            return 0
+        return spec.layout.row(context.step, context.history, len(self.extension.planned))
+
     def scores(
-        self, mass: Float[Array, " C"], arms: Float[Array, ""], step: Integer
+        self, mass: Float[Array, " C"], arms: Float[Array, ""], row: Integer
     ) -> Float[Array, " O"]:
         """Score the actions, given the share of the arms that is in each place."""
         deviation = mass - jax.lax.stop_gradient(self.network.centre)
         if (trained := self.extension) is None:
             return self.network.outputs(deviation, arms)
         fixed = jax.lax.stop_gradient(trained)
-        deviation -= at_step(fixed.path, step)
+        deviation -= at_step(fixed.path, row)
         size = (jnp.clip(jnp.log(arms), *fixed.sizes) - fixed.sizes.mean()) / 2
-        bias = at_step(trained.step_hidden, step) + size * trained.size_hidden
+        bias = at_step(trained.step_hidden, row) + size * trained.size_hidden
         change = self.network.outputs(deviation, arms, bias)
-        change += at_step(trained.step_output, step) + size * trained.size_output
+        change += at_step(trained.step_output, row) + size * trained.size_output
         # Where the plan splits a place, the best correction is of order 1 / sqrt(N) (Yan, Wang and Ying).
         reach = jnp.minimum(_REACH * jnp.sqrt(1 / arms + (deviation**2).sum()), 1)
-        change *= jnp.where(at_step(fixed.is_split, step) > 0, reach, 1)
-        planned = at_step(fixed.planned, step) + at_step(fixed.for_few_arms, step) / jnp.sqrt(arms)
+        change *= jnp.where(at_step(fixed.is_split, row) > 0, reach, 1)
+        planned = at_step(fixed.planned, row) + at_step(fixed.for_few_arms, row) / jnp.sqrt(arms)
         return planned + change
 
     def ranking(
-        self, spec: Spec, mass: Float[Array, " C"], arms: Float[Array, ""], step: Integer
+        self, spec: Spec, mass: Float[Array, " C"], arms: Float[Array, ""], context: Context
     ) -> Softly | BySoftPrices:
         """Return the scores in the form that shares out this model's budgets."""
-        scores = self.scores(mass, arms, step)
+        row = self.row(spec, context)
+        spec = spec.stage(context.phase)
+        scores = self.scores(mass, arms, row)
         if spec.budgets.counts_pulls:
             return Softly(scores, spec.budgets.all_exact)
         assert self.extension is not None
         gains = jnp.pad(scores.reshape(spec.num_places, -1), ((0, 0), (1, 0)))
-        prices = at_step(jax.lax.stop_gradient(self.extension.prices), step)
+        prices = at_step(jax.lax.stop_gradient(self.extension.prices), row)
         return BySoftPrices(spec.budgets, jnp.where(spec.allowed, gains, -jnp.inf), prices)

@@ -5,17 +5,20 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxrb.model.errors import InputError
+from jaxrb.model.features import features
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.identical import order_of
 from jaxrb.policies.allocation.ranking import ranking_of
 from jaxrb.policies.allocation.scores import Scores, scores_of_plan
+from jaxrb.policies.by_row import for_each_row
 from jaxrb.policies.fleet_id import ideal_actions
 from jaxrb.policies.id import IDPolicy
 from jaxrb.policies.indices import LPIndex
-from jaxrb.policies.look_ahead import LookAhead, outlook_of
+from jaxrb.policies.look_ahead import LookAhead
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.set_expansion import SetExpansion
 from jaxrb.policies.single_arm import SingleArm
+from jaxrb.policies.windows import outlook_of
 from jaxrb.solvers.device.plan import Plan
 
 # The plan never visits a state that has less than this share of the arms.
@@ -45,7 +48,11 @@ def params_of_plan(policy: Policy, spec: Spec, plan: Plan) -> PyTree:
             f"not as {name_of(policy)!r}."
         )
     chances = scores.tie_shares
-    if not spec.budgets.counts_pulls:
-        batch = ideal_actions(spec.flat, chances[None], plan.occupancy.reshape(1, *chances.shape))
-        return jax.tree.map(lambda array: array[0], batch)
-    return chances[..., 1] if spec.objective.is_total else _single_arm(spec, plan, scores)
+    if not features(spec):
+        return _single_arm(spec, plan, scores)
+    if spec.budgets.counts_pulls:
+        batch = for_each_row(chances[None, ..., 1], scores.layout)
+    else:
+        occupancy = plan.occupancy.reshape(1, *chances.shape)
+        batch = ideal_actions(spec.flat, chances[None], occupancy, scores.layout)
+    return jax.tree.map(lambda array: array[0], batch)

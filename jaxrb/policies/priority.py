@@ -9,8 +9,9 @@ from jaxtyping import PRNGKeyArray
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError
 from jaxrb.model.labels import state_number
-from jaxrb.policies.allocation.identical import Order, order_by
-from jaxrb.policies.allocation.ranking import allocate
+from jaxrb.policies.allocation.identical import order_by
+from jaxrb.policies.allocation.ranking import Ranking, allocate
+from jaxrb.policies.by_row import for_each_phase
 from jaxrb.policies.indices import IN_A_FIXED_ORDER
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, Policy, PolicyUndefined, State
 
@@ -34,14 +35,14 @@ class Priority(Policy):
     # The order is left out of comparisons, so that all orders share one compiled program.
     order: Sequence[int | str] = dataclasses.field(compare=False)
 
-    serves = ("horizon", "discount", "rates", "sparse")
+    serves = ("horizon", "discount", "rates", "sparse", "phases")
     traits = IN_A_FIXED_ORDER
 
     @property
     def name(self) -> str:
         return "priority:" + ">".join(map(str, self.order))
 
-    def prepare(self, bandit: Model, lp: object) -> Order:
+    def prepare(self, bandit: Model, lp: object) -> Ranking:
         spec = spec_of(bandit)
         listed = [state_number(spec, state) for state in self.order]
         if len(set(listed)) < len(listed):
@@ -52,9 +53,11 @@ class Priority(Policy):
                 f"the order leaves out state {others[0]}, and the budget is exact"
             )
         rank = np.argsort(listed + others)
-        return order_by(spec, -1.0 * rank, rank < len(listed))
+        return for_each_phase(
+            spec, lambda stages: order_by(stages, -1.0 * rank, rank < len(listed))
+        )
 
     def step(
-        self, params: Order, state: State, budget: Budget, key: PRNGKeyArray
+        self, params: Ranking, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
         return allocate(params, state, budget, key), {}

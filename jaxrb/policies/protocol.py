@@ -19,6 +19,7 @@ from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.features import FEATURES, unmet_need
 from jaxrb.model.records import pytree
+from jaxrb.model.schedule import Schedule
 from jaxrb.model.spec import Spec
 
 MAX_ARMS = 10**9
@@ -62,6 +63,10 @@ class Context(NamedTuple):
 
     Attributes:
         step: The number of this step, from 0.
+        phase: The number of this step's phase. Without phases it is 0.
+        history: Under a signal with P phases, the latest few as the digits of a number in base P. The last
+            digit is this step's, so the step before was in phase `history // P % P`. Otherwise it is
+            the `phase`.
 
     Examples:
         >>> machines = jaxrb.Environment(jaxrb.example("maintenance").replace(horizon=9), 20)
@@ -70,11 +75,19 @@ class Context(NamedTuple):
     """
 
     step: Integer = 0
+    phase: Integer = 0
+    history: Integer = 0
 
 
-def following(context: Context) -> Context:
-    """Return the context of the next step."""
-    return context._replace(step=context.step + 1)
+def context_at(schedule: Schedule | None, step: Integer, history: Integer | None = None) -> Context:
+    """Return a step's context. Only a signal needs its `history`."""
+    if schedule is None:
+        return Context(step)
+    if not schedule.is_signal:
+        phase = schedule.phase_in_order(step)
+        return Context(step, phase, phase)
+    assert history is not None
+    return Context(step, history % schedule.count, history)
 
 
 @pytree
@@ -268,7 +281,7 @@ class Policy:
             type rather than at random, which is faster.
         traits: What the engine may assume about the policy.
         serves: What the policy can run on besides identical arms with a long-run average in
-            discrete time: any of "fleet", "horizon", "discount", "rates" and "sparse".
+            discrete time: any of "fleet", "horizon", "discount", "rates", "sparse" and "phases".
         needs: What it further asks of a model: any of "two actions", "one budget" and "no forced
             spending", which rules out floors, exact budgets and forced actions.
 

@@ -15,6 +15,7 @@ from jaxrb.policies.allocation.items import Shortcuts, as_actions, costs_by_kind
 from jaxrb.policies.allocation.knapsack import demand_of, searched, whole_actions
 from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.ranking import Ranking
+from jaxrb.policies.by_row import for_each_phase
 from jaxrb.policies.protocol import Budget, Decision, Diagnostics, State, all_defined
 from jaxrb.sampling import split, take_uniformly, uniform
 from jaxrb.sampling.lanes import lookup, stored
@@ -103,7 +104,7 @@ class Random(Allocating):
 
     def prepare_batch(self, bandit: Model, lp: object) -> tuple[Ranking, Shaped[np.ndarray, " B"]]:
         spec = spec_of(bandit)
-        return lottery_of(spec), all_defined(spec)
+        return for_each_phase(spec, lottery_of), all_defined(spec)
 
     def step(
         self, params: Ranking, state: State, budget: Budget, key: PRNGKeyArray

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxrb.model.arguments import Integer
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError
 from jaxrb.model.spec import Spec
@@ -30,6 +31,14 @@ class ScoredParams(NamedTuple):
 
     spec: Spec
     params: PyTree
+
+
+def scores_in_phase(spec: Spec, scores: Array, phase: Integer) -> Array:
+    """Pick one phase's scores, if a model has phases and a score function gives a row for each."""
+    by_phase = [(*spec.phase_axis, *shape) for shape in (spec.state_shape, spec.cell_shape)]
+    if spec.schedule is None or jnp.shape(scores) not in by_phase[: 1 + spec.has_types]:
+        return scores
+    return jnp.asarray(scores)[phase]
 
 
 def checked_scores(spec: Spec, scores: Array) -> Float[Array, "..."]:
@@ -110,7 +119,7 @@ class Scored(Policy):
     draws: bool = True
     name: str = "scored"
 
-    serves = ("fleet", "horizon", "discount")
+    serves = ("fleet", "horizon", "discount", "phases")
     traits = Traits(seeks_feasibility=True)
 
     def prepare(self, bandit: Model, lp: object) -> ScoredParams:
@@ -119,13 +128,13 @@ class Scored(Policy):
     def step(
         self, params: ScoredParams, state: State, budget: Budget, key: PRNGKeyArray
     ) -> tuple[Decision, Diagnostics]:
-        spec = params.spec
+        phase = budget.context.phase
+        spec = params.spec.stage(phase)
         counts = state.population[0]
         by_type = spec.by_type(counts.astype(float))
         distribution = by_type / jnp.maximum(by_type.sum(1, keepdims=True), 1)
-        scores = checked_scores(
-            spec, self.score(params.params, distribution.reshape(spec.state_shape))
-        )
+        scores = self.score(params.params, distribution.reshape(spec.state_shape))
+        scores = checked_scores(spec, scores_in_phase(params.spec, scores, phase))
         ranking = _ranking(spec, scores)
         if not self.draws:
             return Decision(ranking.actions(state.population, budget, key, Shortcuts())), {}

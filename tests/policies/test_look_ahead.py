@@ -32,7 +32,7 @@ def test_the_gradient_and_the_hessian_are_those_of_the_smoothed_dual():
         return (start * values).sum()
 
     window = receding.Window(
-        moves, costs, advantages, receding.StepBudgets(*[shifts] * 3), discounts, start
+        moves[None], costs[None], advantages, receding.StepBudgets(*[shifts] * 3), discounts, start
     )
     today, chosen = receding._backward(window, shifts, temperature)
     spending = jnp.einsum("st,spt->p", start, today.uses)

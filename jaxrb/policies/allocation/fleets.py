@@ -30,7 +30,7 @@ from jaxrb.policies.allocation.one_budget import (
 )
 from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.scores import Scores, may_be_needed
-from jaxrb.policies.allocation.vertices import Vertices, are_few, shares_at_best_vertex, vertices_of
+from jaxrb.policies.allocation.vertices import Vertices, shares_at_best_vertex, vertices_of
 from jaxrb.policies.protocol import Budget
 from jaxrb.sampling.lanes import array_module, at_step, lookup, stored
 from jaxrb.sampling.selection import count_marked
@@ -185,7 +185,7 @@ def _scale(
 
 
 @np.errstate(invalid="ignore")
-def by_prices(spec: Spec, scores: Scores) -> ByPrices:
+def by_prices(spec: Spec, scores: Scores, lists_vertices: bool) -> ByPrices:
     xp = array_module(scores.advantages)
     costs = costs_by_kind(spec)
     paying = xp.maximum((costs > 0).sum((-2, -1)), 1).astype(scores.advantages.dtype)
@@ -204,6 +204,6 @@ def by_prices(spec: Spec, scores: Scores) -> ByPrices:
     advantages = advantages.swapaxes(-2, -1)
     prices = prices / scale
     vertices = None
-    if array_module(advantages, costs) is np and are_few(prices.shape[-2], *costs.shape[-3:]):
+    if array_module(advantages, costs) is np and lists_vertices:
         vertices = vertices_of(costs / units[..., None, None], advantages, prices)
     return ByPrices(costs, advantages, tie_weights.swapaxes(-2, -1), prices, units, vertices)

@@ -1,5 +1,6 @@
 """The one way from scores to a feasible decision: `rank_actions` prepares it, and `allocate` applies it."""
 
+import math
 from typing import Protocol, runtime_checkable
 
 import jax
@@ -16,6 +17,8 @@ from jaxrb.model.validation import numbers
 from jaxrb.policies.allocation import fleets, identical
 from jaxrb.policies.allocation.items import Shortcuts
 from jaxrb.policies.allocation.scores import Scores
+from jaxrb.policies.allocation.vertices import are_few
+from jaxrb.policies.by_row import ByRow
 from jaxrb.policies.protocol import Budget, Decision, PolicyError, State
 from jaxrb.sampling.lanes import array_module
 
@@ -34,6 +37,13 @@ class Ranking(Protocol):
 
 def ranking_of(spec: Spec, scores: Scores, is_rough: bool = False) -> Ranking:
     """Do all the work that does not depend on a step's population. Rough scores are not sorted."""
+    lists_vertices = are_few(spec, scores.advantages.shape[-3])
+    if scores.layout is None:
+        return _without_phases(spec, scores, is_rough, lists_vertices)
+    return ByRow(_without_phases(*scores.rows_apart(spec), is_rough, lists_vertices), scores.layout)
+
+
+def _without_phases(spec: Spec, scores: Scores, is_rough: bool, lists_vertices: bool) -> Ranking:
     if spec.budgets.counts_pulls:
         follows_a_plan = scores.mass is not None and spec.objective.is_total
         if follows_a_plan or scores.advantages.shape[-3] > 1:
@@ -41,28 +51,35 @@ def ranking_of(spec: Spec, scores: Scores, is_rough: bool = False) -> Ranking:
         return identical.order_of(spec, scores)
     if spec.num_budgets == 1:
         return fleets.by_rank(spec, scores, is_rough)
-    return fleets.by_prices(spec, scores)
+    return fleets.by_prices(spec, scores, lists_vertices)
 
 
 def _by_cell(spec: Spec, name: str, given: HostOrDevice) -> HostOrDevice:
     """Put a user's array, which has a number for each action or for a pull alone, on the axes (H, C, A)."""
     xp = array_module(given)
     batch = spec.batch_shape
-    if given.shape == (*batch, *spec.state_shape) and spec.num_actions == 2:
-        given = xp.stack([xp.zeros_like(given), given], -1)
-    if given.shape != (*batch, *spec.cell_shape):
-        raise InputError(f"{name} must have shape {(*batch, *spec.cell_shape)}, not {given.shape}.")
-    return given.reshape(*batch, 1, spec.num_places, spec.num_actions)
+    phase_axes = (spec.phase_axis, ())
+    if spec.num_actions == 2 and given.shape != (*batch, *spec.phase_axis, *spec.cell_shape):
+        is_for_a_pull = any(given.shape == (*batch, *x, *spec.state_shape) for x in phase_axes)
+        given = xp.stack([xp.zeros_like(given), given], -1) if is_for_a_pull else given
+    if not any(given.shape == (*batch, *axis, *spec.cell_shape) for axis in phase_axes):
+        wanted = (*batch, *spec.phase_axis, *spec.cell_shape)
+        raise InputError(f"{name} must have shape {wanted}, not {given.shape}.")
+    return given.reshape(*batch, -1, spec.num_places, spec.num_actions)
 
 
 def scores_of_array(spec: Spec, given: Numbers, prices: Numbers | None = None) -> Scores:
-    """Take an array as what each action is worth if it is free."""
+    """Take an array as what each action is worth if it is free. With phases there is a row for each."""
     xp = array_module(given, spec.rewards, spec.budgets.costs, prices)
     worth = xp.clip(_by_cell(spec, "scores", given), -_LARGEST_SCORE, _LARGEST_SCORE)
+    rows = (*spec.batch_shape, math.prod(spec.phase_axis))
+    cells = (*rows, spec.num_places, spec.num_actions)
     if prices is not None:
-        prices = xp.asarray(prices)[..., None, :]
-        worth = worth - spec.budgets.charges(prices)
-    return Scores(xp.where(spec.allowed[..., None, :, :], worth, -np.inf), prices)
+        prices = xp.broadcast_to(xp.asarray(prices)[..., None, :], (*rows, spec.num_budgets))
+        by_phase = prices.reshape(*spec.stages.batch_shape, 1, -1)
+        worth = worth - spec.budgets.charges(by_phase).reshape(cells)
+    layout = None if spec.schedule is None else spec.schedule.by_phase
+    return Scores(xp.where(spec.allowed.reshape(cells), worth, -np.inf), prices, layout=layout)
 
 
 def rank_actions(model: Model, scores: Numbers, *, prices: Numbers | None = None) -> Ranking:
@@ -72,10 +89,10 @@ def rank_actions(model: Model, scores: Numbers, *, prices: Numbers | None = None
     `Policy.step` if they do; the model can be part of the `params`, since it is a pytree.
 
     Args:
-        model: A `Bandit` or a `Fleet`, which says what the actions cost and which are forbidden. It may
-            be traced.
+        model: The model, which says what the actions cost and which are forbidden. It may be traced.
         scores: What each action is worth in each state, in the shape of the model's rewards. With two
-            actions it may be one number for each state, which is what a pull gains over resting.
+            actions it may be one number for each state, which is what a pull gains over resting. The
+            axis of phases may be left out, if the scores are the same in all.
         prices: A guess at what a unit of each budget is worth in scores, such as the LP's prices. With
             several budgets, a good one shortens each step's search.
 

@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import InputError
+from jaxrb.model.schedule import Layout
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
 from jaxrb.solvers.answers.solution import Solution, reward_scale
-from jaxrb.solvers.device.plan import Plan
+from jaxrb.solvers.device.plan import Plan, row_axis
 
 # The host's LP is accurate to this share of a price.
 _HOST_TOLERANCE = 1e-9
@@ -27,6 +29,7 @@ class Scores(NamedTuple):
         shares: The proportions in which a place's arms are split among actions that tie.
         mass: The share of all the arms that is expected in each place, taking each action.
         unit: A size that no typical difference between advantages exceeds.
+        layout: For a model with phases, what the rows stand for.
     """
 
     advantages: Float[HostOrDevice, "*B H C A"]
@@ -34,6 +37,20 @@ class Scores(NamedTuple):
     shares: Float[HostOrDevice, "*B H C A"] | None = None
     mass: Float[HostOrDevice, "*B H C A"] | None = None
     unit: Float[HostOrDevice, "*B"] | None = None
+    layout: Layout | None = None
+
+    def rows_apart(self, spec: Spec) -> tuple[Spec, "Scores"]:
+        """Make the rows of a model with phases one more axis of the batch, with one step each."""
+        assert spec.schedule is not None
+        xp = array_module(self.advantages)
+        rank = len(spec.batch_shape)
+        rows = self.advantages.shape[rank]
+        by_row = self._replace(unit=None, layout=None)
+        apart = jax.tree.map(lambda array: xp.expand_dims(array, rank + 1), by_row)
+        unit = None if self.unit is None else xp.asarray(self.unit)[..., None].repeat(rows, -1)
+        return spec.in_rows(spec.schedule.phases_of_rows(rows, self.layout)), apart._replace(
+            unit=unit
+        )
 
     @property
     def tolerance(self) -> float:
@@ -61,6 +78,9 @@ class Scores(NamedTuple):
 
         Where resting is ruled out, the gains are measured from some other level, so that they are finite.
         """
+        if self.layout is not None:
+            stages, apart = self.rows_apart(spec)
+            return apart.gains(stages)[..., 0, :, :]
         xp = array_module(self.advantages)
         gains = self.advantages - xp.where(self.must_act, 0, self.advantages[..., :1])
         if self.prices is None:
@@ -78,13 +98,13 @@ def scores_of_solution(solution: Solution) -> Scores:
         solution.policy,
         solution.mass,
         solution.reward_scale,
+        solution.layout,
     )
 
 
 def scores_of_plan(spec: Spec, plan: Plan) -> Scores:
     """Score the actions by a device's plan, so that planning and acting fit in one `jit`."""
-    horizon = spec.objective.horizon
-    shape = (horizon, *spec.cell_shape) if horizon else spec.cell_shape
+    shape = (*row_axis(spec), *spec.cell_shape)
     if plan.policy.shape != shape:
         raise InputError(
             f"The plan's policy has the shape {plan.policy.shape}, and this model needs {shape}."
@@ -94,12 +114,13 @@ def scores_of_plan(spec: Spec, plan: Plan) -> Scores:
     prices = plan.prices.reshape(-1, spec.num_budgets)
     mass = plan.occupancy.reshape(cells) * spec.place_weights[None, :, None]
     losses = advantages.max(-1, keepdims=True) - advantages
-    unit = reward_scale(spec.finite_rewards, spec.budgets.costs, mass, prices, losses)
+    usual = spec.averaged()
+    unit = reward_scale(usual.finite_rewards, usual.budgets.costs, mass, prices, losses)
     # A discounted plan has only the average of its steps, which is no step's occupancy.
-    is_an_average = spec.objective.is_total and not horizon
-    return Scores(
-        advantages, prices, plan.policy.reshape(cells), None if is_an_average else mass, unit
-    )
+    is_an_average = spec.objective.is_total and not spec.objective.horizon
+    shares = plan.policy.reshape(cells)
+    layout = None if spec.schedule is None else spec.schedule.layout
+    return Scores(advantages, prices, shares, None if is_an_average else mass, unit, layout)
 
 
 def may_be_needed(spec: Spec) -> HostOrDevice:

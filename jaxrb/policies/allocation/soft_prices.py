@@ -39,9 +39,12 @@ def amounts_of(budgets: Budgets, budget: Budget) -> Float[Array, " K"]:
 def step_budgets(
     budgets: Budgets, amounts: Float[Array, "H K"], prices: Float[Array, "H K"]
 ) -> StepBudgets:
-    """Count some steps' amounts in each budget's largest cost, and bound the shifts of their prices."""
-    lowest, highest = (jnp.asarray(side, prices.dtype)[None] for side in budgets.price_range)
-    return StepBudgets(amounts / budgets.units[None], lowest - prices, highest - prices)
+    """Bound the shifts of some steps' prices. The amounts are counted in each budget's largest cost."""
+    lowest, highest = (
+        jnp.broadcast_to(jnp.asarray(side, prices.dtype), prices.shape)
+        for side in budgets.price_range
+    )
+    return StepBudgets(amounts, lowest - prices, highest - prices)
 
 
 class BySoftPrices(NamedTuple):
@@ -62,7 +65,7 @@ class BySoftPrices(NamedTuple):
         costs = self.budgets.costs.T / self.budgets.units[:, None, None]
         advantages = jnp.maximum(self.gains.T, FORBIDDEN)
         advantages -= fold_sum(self.prices[:, None, None] * costs)
-        today = step_budgets(self.budgets, amounts[None], self.prices[None])
+        today = step_budgets(self.budgets, (amounts / self.budgets.units)[None], self.prices[None])
 
         # The search's coldest temperature is a unit of the scores.
         lowest, highest = (COLD * side[0] for side in (today.lowest, today.highest))

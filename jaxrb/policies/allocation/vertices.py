@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.price_search import COLD, FORBIDDEN, Demand
 from jaxrb.sampling.folds import fold_max, fold_sum, lowest_position
 from jaxrb.sampling.lanes import lanewise, positions, stored, until_settled
@@ -23,6 +24,7 @@ from jaxrb.sampling.linear import solve_without_pivoting
 # This limits the points that are tried, times the places. Under two budgets it allows 15 places with three
 # actions, and 33 with two.
 _MOST_NUMBERS = 20_000
+_MOST_ROWS_IN_THE_LONG_RUN = 40
 _HOST_ROUNDING = 1e-9
 _DEVICE_ROUNDING = 1e-6
 _LEAST_FACTOR = 1e-6
@@ -40,10 +42,13 @@ class Vertices(NamedTuple):
     surpluses: Float[HostOrDevice, "*B H V C"]
 
 
-def are_few(steps: int, kinds: int, choices: int, places: int) -> bool:
-    """Say whether a fleet of this size has few enough vertices to list."""
-    planes = places * math.comb(choices, 2) + kinds
-    return steps * places * math.comb(planes, kinds) <= _MOST_NUMBERS
+def are_few(spec: Spec, rows: int) -> bool:
+    """Say whether a fleet has few enough vertices to list, for a plan of so many rows."""
+    planes = spec.num_places * math.comb(spec.num_actions, 2) + spec.num_budgets
+    numbers = spec.num_places * math.comb(planes, spec.num_budgets)
+    # Every run gets a copy of the list, which the many short runs of a total would not repay.
+    most_in_all = _MOST_NUMBERS * (1 if spec.objective.is_total else _MOST_ROWS_IN_THE_LONG_RUN)
+    return numbers <= _MOST_NUMBERS and rows * numbers <= most_in_all
 
 
 @np.errstate(invalid="ignore")
