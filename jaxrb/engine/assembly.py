@@ -12,20 +12,23 @@ from jaxrb.engine.quota import Quota, costs_by_cell, quota_for
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import STATIC, pytree
+from jaxrb.model.schedule import Schedule
 from jaxrb.model.spec import Spec
+from jaxrb.policies.protocol import Context
+from jaxrb.sampling.lanes import array_module, at_step
 
 
 class ForbiddenActions(NamedTuple):
     """The actions that a model allows, and the order in which places get a pull that is left over."""
 
-    allowed: Bool[HostOrDevice, "*B C A"]
+    allowed: Bool[HostOrDevice, "... C A"]
     rank: Int[HostOrDevice, "*B _"] | None
 
 
 class Payments(NamedTuple):
     """The rewards; and, if there is one, the terminal reward and the horizon after which it is paid."""
 
-    rewards: Float[HostOrDevice, "*B C A"]
+    rewards: Float[HostOrDevice, "... C A"]
     terminal: Float[HostOrDevice, "*B C"] | None
     horizon: Int[HostOrDevice, "*B"] | None
 
@@ -34,6 +37,9 @@ class Payments(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Run:
     """The inputs that stay fixed during a run. What a program does not need is None.
+
+    With phases, the tables, the quota's limits, the costs, the allowed actions and the rewards have an axis
+    of those after the runs', until `at` picks one.
 
     Attributes:
         params: What the policy prepared.
@@ -44,21 +50,45 @@ class Run:
         forbidden: What is needed to overrule forbidden actions.
         payments: The rewards, if they are observed or recorded on the device.
         seed: A pair of 32-bit words.
+        schedule: The sequence of the phases.
         counts_pulls: As in `Budgets`.
     """
 
     params: PyTree
     tables: PyTree
     quota: Quota
-    costs: Float[HostOrDevice, "*B K cells"] | None
+    costs: Float[HostOrDevice, "... K cells"] | None
     decay: Float[HostOrDevice, "*B"] | None
     forbidden: ForbiddenActions | None
     payments: Payments | None
     seed: Any
+    schedule: Schedule | None
     counts_pulls: bool = dataclasses.field(metadata=STATIC)
 
     def seeded(self, seed: Any) -> Self:
         return dataclasses.replace(self, seed=seed)
+
+    def at(self, context: Context) -> Self:
+        """Keep only the arrays of one run's present phase. The result has no phases."""
+        if self.schedule is None:
+            return self
+
+        def todays(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda array: at_step(array, context.phase), tree)
+
+        quota = self.quota
+        down, up, chance = todays((quota.down, quota.up, quota.chance))
+        forbidden = self.forbidden
+        payments = self.payments
+        return dataclasses.replace(
+            self,
+            tables=todays(self.tables),
+            quota=quota._replace(down=down, up=up, chance=chance),
+            costs=todays(self.costs),
+            forbidden=forbidden and forbidden._replace(allowed=todays(forbidden.allowed)),
+            payments=payments and payments._replace(rewards=todays(payments.rewards)),
+            schedule=None,
+        )
 
 
 def _tables(mover: Mover, spec: Spec, instances: Int[np.ndarray, " runs"] | None) -> PyTree:
@@ -66,10 +96,22 @@ def _tables(mover: Mover, spec: Spec, instances: Int[np.ndarray, " runs"] | None
         runs = np.shape(instances) if instances is not None else ()
         tables = mover.tables(spec.kernel.rows)
         return jax.tree.map(lambda table: np.broadcast_to(table, (*runs, *table.shape)), tables)
-    if instances is None:
-        return jax.tree.map(lambda table: table[0], mover.tables(spec.kernel.rows[None]))
-    distinct, copies = np.unique(instances, return_inverse=True)
-    return jax.tree.map(lambda table: table[copies], mover.tables(spec.kernel.rows[distinct]))
+    rows = spec.kernel.rows
+    copies: Any = 0
+    if instances is not None:
+        distinct, copies = np.unique(instances, return_inverse=True)
+        rows = rows[distinct]
+    tables = mover.tables(rows.reshape(-1, *rows.shape[-3:]))
+    lead = rows.shape[:-3] if instances is not None else (1, *spec.phase_axis)
+    return jax.tree.map(lambda table: table.reshape(*lead, *table.shape[1:])[copies], tables)
+
+
+def quota_of(spec: Spec, arms: Integer, is_forced: bool) -> Quota:
+    """Scale a model's budgets to N arms, in each of its phases."""
+    if spec.schedule is None:
+        return quota_for(spec.budgets, arms, is_forced)
+    quota = quota_for(spec.budgets, array_module(arms).asarray(arms)[..., None], is_forced)
+    return quota._replace(arms=quota.arms[..., 0], exact=quota.exact[..., 0])
 
 
 def assemble(
@@ -105,12 +147,13 @@ def assemble(
     return Run(
         params=params,
         tables=tables,
-        quota=quota_for(own.budgets, arms, is_forced),
+        quota=quota_of(own, arms, is_forced),
         costs=None if spec.budgets.counts_pulls else costs_by_cell(own.budgets),
         decay=np.full(batch, np.log(objective.discount)) if objective.discount else None,
         forbidden=ForbiddenActions(own.allowed, rank) if overrules else None,
         payments=Payments(own.rewards, own.terminal, horizon) if pays else None,
         seed=None,
+        schedule=own.schedule,
         counts_pulls=spec.budgets.counts_pulls,
     )
 

@@ -18,7 +18,6 @@ from jaxrb.policies.protocol import (
     Policy,
     PolicyError,
     PolicyUndefined,
-    following,
     name_of,
 )
 
@@ -132,11 +131,12 @@ def reward_per_arm(
     mover: Mover, run: Run, visits: Array, moved: Array, context: Context
 ) -> Float[Array, ""]:
     """Return the reward of a step's discounted visits. The last also pays for where the arms have `moved`."""
-    assert run.payments is not None
-    rewards, terminal, horizon = run.payments
+    payments = run.at(context).payments
+    assert payments is not None
+    rewards, terminal, horizon = payments
     total = earned(visits, rewards).sum()
     if terminal is not None:
-        after = following(context)
+        after = Context(context.step + 1)
         at_the_end = earned(mover.census(moved, run.quota.arms), terminal).sum()
         total += jnp.where(after.step == horizon, discounted(run, at_the_end, after), 0)
     return total / jnp.asarray(run.quota.arms, float)

@@ -1,5 +1,6 @@
 """Choose the form of a policy that runs, the mover that moves its arms, and its precision."""
 
+import math
 from typing import Any
 
 import jax
@@ -116,8 +117,11 @@ def choose_movers(
     """
     if spec.kernel.is_sparse:
         return [(_sparse_mover(policy, spec, arms), np.arange(np.size(spec.kernel.ticks)))]
-    transitions: Any = spec.kernel.rows.reshape(-1, *spec.kernel.rows.shape[-3:])
-    count, places, choices, size = transitions.shape
+    *_, places, choices, size = spec.kernel.rows.shape
+    transitions: Any = spec.kernel.rows.reshape(
+        -1, math.prod(spec.phase_axis), places, choices, size
+    )
+    count = len(transitions)
     every = np.arange(count)
     traits = policy.traits
     known = not isinstance(transitions, jax.core.Tracer)
@@ -135,7 +139,7 @@ def choose_movers(
     chains = BinomialChainMover(places, choices, size, one_split=one_split)
     draws = np.full(count, float(chains.draws))
     if known:
-        sparse = counts.SPARSE_COST * np.count_nonzero(np.asarray(transitions), (1, 2, 3))
+        sparse = counts.SPARSE_COST * np.count_nonzero(np.asarray(transitions), (2, 3, 4)).max(1)
         draws = np.where(2 * sparse < draws, sparse, draws)
     strays = np.full(count, np.inf)
     is_small = likeliest.FEWEST_STATES <= size <= likeliest.MOST_STATES
@@ -148,9 +152,8 @@ def choose_movers(
     ):
         shortened = likeliest.LikeliestMover(places, choices, size, one_split=one_split)
         fewer_draws = _COST_WITH_STRAYS * shortened.draws
-        strays = np.where(
-            fewer_draws < draws, arms * likeliest.share_of_strays(transitions), np.inf
-        )
+        by_phase = likeliest.share_of_strays(transitions.reshape(-1, places, choices, size))
+        strays = np.where(fewer_draws < draws, arms * by_phase.reshape(count, -1).max(1), np.inf)
         draws = np.where(strays <= likeliest.MOST_STRAYS, fewer_draws, draws)
     each = _ARM_COST + _LINE_COST * traits.groups * places * choices
     by_arms = (arms or np.inf) * each < _DRAW_COST * traits.groups * draws
@@ -163,7 +166,11 @@ def choose_movers(
         # A tile waits for its run with the most strays, so instances with as many go together.
         chosen.append((shortened, every[by_likeliest][np.argsort(strays[by_likeliest])]))
     if by_chains.any():
-        packed = chains.packed(np.asarray(transitions)[by_chains]) if known else chains
+        packed = chains
+        if known:
+            packed = chains.packed(
+                np.asarray(transitions)[by_chains].reshape(-1, places, choices, size)
+            )
         chosen.append((packed, every[by_chains]))
     return chosen
 

@@ -64,8 +64,9 @@ class Quota(NamedTuple):
 
     def fixed_at(self, pulls: int) -> "Quota":
         """Give one run of identical arms this number of pulls at every step."""
-        limits = Limits(np.array([pulls]))
-        return self._replace(down=limits, up=limits, chance=np.zeros(1))
+        shape = (*self.chance.shape[:-1], 1)
+        limits = Limits(np.full(shape, pulls))
+        return self._replace(down=limits, up=limits, chance=np.zeros(shape))
 
 
 def _common_measure(costs: Float[HostOrDevice, "*B K cells"]) -> Float[HostOrDevice, "*B K"]:

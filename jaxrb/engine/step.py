@@ -190,6 +190,7 @@ class Engine:
         self, run: Run, state: State, pair: noise.Words, context: Context
     ) -> tuple[Decision, Outcome, Budget]:
         """Take a step without moving the arms. Only the records that real arms need are kept."""
+        run = run.at(context)
         budget = run.quota.draw(_key(pair, _BUDGET), context)
         decision, outcome = self._audited(run, budget, state, pair)
         wanted = ("follows", "gains", "miss") if self.policy.traits.reports_gains else ("follows",)
@@ -208,6 +209,7 @@ class Engine:
         self, run: Run, state: State, pair: noise.Words, context: Context
     ) -> tuple[State, Outcome, Int[Array, "C A S"]]:
         """Take a step in discrete time, and count its moves. It keeps every diagnostic, undiscounted."""
+        run = run.at(context)
         budget = run.quota.draw(_key(pair, _BUDGET), context)
         (actions, memory), outcome = self._audited(run, budget, state, pair)
         population, moves = self.mover.move_in_view(
@@ -220,6 +222,8 @@ class Engine:
         self, run: Run, state: State, pair: noise.Words, context: Context
     ) -> tuple[State, Outcome]:
         """Take a whole step. If the model has a discount, the visits are discounted."""
+        phase = {} if run.schedule is None else {"phase": context.phase}
+        run = run.at(context)
         if observes(self.policy):
             state, outcome, _ = self.step_in_view(run, state, pair, context)
         else:
@@ -231,13 +235,14 @@ class Engine:
             return state, Outcome(
                 visits, outcome.faults, {TOTAL_REWARD: earned(visits, run.payments.rewards).sum()}
             )
+        known = outcome.records | phase
         if self.traced is True:
-            names = [name for name in outcome.records if name not in ("follows", "regrouping")]
+            names = [name for name in known if name not in ("follows", "regrouping")]
         else:
             kind = f"{name_of(self.policy)} diagnostic"
-            names = [known_name(name, outcome.records, kind) for name in self.traced or ()]
-        records = {name: jnp.asarray(outcome.records[name]) for name in names}
-        measured = self.metrics and self.metrics.of_step(outcome.records | {"step": context.step})
+            names = [known_name(name, known, kind) for name in self.traced or ()]
+        records = {name: jnp.asarray(known[name]) for name in names}
+        measured = self.metrics and self.metrics.of_step(known | {"step": context.step})
         return state, Outcome(visits, outcome.faults, records, measured)
 
 

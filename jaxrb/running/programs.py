@@ -17,12 +17,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from jaxrb.engine.assembly import Run
+from jaxrb.engine.signal import first_history, next_history
 from jaxrb.engine.start import Start, first_counts
 from jaxrb.engine.step import Engine, Outcome
-from jaxrb.policies.protocol import Context, State, is_frozen
+from jaxrb.model.arrays import HostOrDevice
+from jaxrb.policies.protocol import State, context_at, is_frozen
 from jaxrb.running import archive
 from jaxrb.sampling.lanes import expecting_lanes
-from jaxrb.sampling.noise import as_key, branch, split, step_words
+from jaxrb.sampling.noise import Words, as_key, branch, split, step_words
 
 # An accelerator waits for the host at every turn of a loop whose length is traced.
 _STEPS_BETWEEN_WAITS = 16
@@ -71,7 +73,10 @@ def _cpu_options(engine: Engine) -> dict[str, object]:
 
 
 def _start(engine: Engine, run: Run, first: Array | Start) -> tuple[Any, Array]:
-    """Start each run from its population or, if the host has not drawn that, from its `Start`."""
+    """Start each run from its population or, if the host has not drawn that, from its `Start`.
+
+    A run's state is its population, its policy's memory and its signal's history.
+    """
 
     def draw_and_start(run: Run, start: Start) -> tuple[State, Array]:
         counts_key, order_key = split(as_key(branch(run.seed, _FIRST_POPULATION)))
@@ -82,7 +87,8 @@ def _start(engine: Engine, run: Run, first: Array | Start) -> tuple[Any, Array]:
             state, faults = jax.vmap(draw_and_start)(run, first)
         else:
             state, faults = jax.vmap(engine.start)(run, first)
-    return tuple(state), faults
+    history = first_history(run.schedule)
+    return (*state, None if history is None else jnp.broadcast_to(history, faults.shape)), faults
 
 
 def _repeat(
@@ -103,6 +109,28 @@ def _repeat(
     return jax.lax.fori_loop(jnp.zeros_like(count), count, block, carry)
 
 
+def one_step(
+    engine: Engine, run: Run, state: PyTree, pair: Words, time: Array
+) -> tuple[PyTree, Outcome]:
+    """Take one run through one step, and move its signal on."""
+    *seen, history = state
+    moved, outcome = engine.step(run, State(*seen), pair, context_at(run.schedule, time, history))
+    return (*moved, next_history(run.schedule, history, pair)), outcome
+
+
+def _with_visits(total: Array, visits: Array, phase: HostOrDevice, axis: int) -> Array:
+    """Add a tile's visits to its flat total. With phases, that has a row for each."""
+    if phase is None:
+        return total + visits.ravel()
+    if not phase.ndim:
+        return total.at[phase].add(visits.ravel())
+    by_phase = total.reshape(-1, *visits.shape)
+    if axis == 0:
+        return by_phase.at[phase, jnp.arange(len(phase))].add(visits).reshape(total.shape)
+    is_now = (jnp.arange(len(total))[:, None] == phase[None])[:, None, None]
+    return (by_phase + jnp.where(is_now, visits[None], 0)).reshape(total.shape)
+
+
 def _advance(
     engine: Engine,
     slots: int,
@@ -118,14 +146,19 @@ def _advance(
     """
     begin, end, every = times
     axis = engine.mover.runs_axis
-    run, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), (run, State(*state)))
-    step = jax.vmap(engine.step, in_axes=(axis, axis, axis, None), out_axes=axis)
-    step = jax.jit(expecting_lanes(len(run.seed[0]))(step))
+    run, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), (run, state))
+    schedule = run.schedule
+    phase_axis = () if schedule is None else (schedule.count,)
+    # In a chunk's totals, the phases come before the runs.
+    totals_axis = axis or len(phase_axis)
+    batched = jax.vmap(functools.partial(one_step, engine), (axis, axis, axis, None), axis)
+    step = jax.jit(expecting_lanes(len(run.seed[0]))(batched))
 
-    def body(time: Array, carry: tuple[State, Outcome, PyTree]) -> tuple[State, Outcome, PyTree]:
+    def body(time: Array, carry: tuple[PyTree, Outcome, PyTree]) -> tuple[PyTree, Outcome, PyTree]:
         # The words are carried, or every kernel would compute them again.
         state, total, pair = carry
-        moved, new = step(run, state, pair, Context(time.astype(int)))
+        moved, new = step(run, state, pair, time.astype(int))
+        phase = None if schedule is None else context_at(schedule, time, state[-1]).phase
         slot = jnp.where(time % every == 0, (time - begin) // every, slots)
         if blocks:  # A step past the end leaves no mark.
             unchanged = (state, jax.tree.map(jnp.zeros_like, new), jnp.full_like(slot, slots))
@@ -133,28 +166,28 @@ def _advance(
             moved, new, slot = jax.tree.map(if_in_time, (moved, new, slot), unchanged)
         records = jax.tree.map(lambda kept, x: kept.at[slot].set(x), total.records, new.records)
         measured = jax.tree.map(jnp.add, total.measured, new.measured)
-        total = Outcome(
-            total.visits + new.visits.ravel(), total.faults | new.faults, records, measured
-        )
+        visits = _with_visits(total.visits, new.visits, phase, axis)
+        total = Outcome(visits, total.faults | new.faults, records, measured)
         return moved, total, step_words(run.seed, time + 1)
 
     pair = step_words(run.seed, begin)
-    empty = jax.tree.map(
-        jnp.zeros_like, step.eval_shape(run, state, pair, Context(begin.astype(int)))[1]
-    )
+    empty = jax.tree.map(jnp.zeros_like, step.eval_shape(run, state, pair, begin.astype(int))[1])
+    visits = jnp.broadcast_to(empty.visits, (*phase_axis, *empty.visits.shape))
     if earlier is not None:
-        visits, measured = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), earlier)
-        empty = empty._replace(visits=visits, measured=measured)
+        visits = jnp.moveaxis(earlier[0], 0, totals_axis)
+        empty = empty._replace(
+            measured=jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), earlier[1])
+        )
     buffers = jax.tree.map(lambda x: jnp.zeros((slots + 1, *x.shape), x.dtype), empty.records)
     # The visits are carried flat, since XLA then counts listed arms straight into them.
-    first = empty._replace(visits=empty.visits.ravel(), records=buffers)
+    first = empty._replace(visits=visits.reshape(*phase_axis, -1), records=buffers)
     state, total, _ = _repeat(body, begin, end, (state, first, pair), blocks)
-    total = total._replace(visits=total.visits.reshape(empty.visits.shape))
+    visits = jnp.moveaxis(total.visits.reshape(visits.shape), totals_axis, 0)
     records = jax.tree.map(lambda x: jnp.moveaxis(x, axis or 1, 0), total.records)
-    state, total = jax.tree.map(
-        lambda x: jnp.moveaxis(x, axis, 0), (tuple(state), total._replace(records={}))
+    state, faults, measured = jax.tree.map(
+        lambda x: jnp.moveaxis(x, axis, 0), (state, total.faults, total.measured)
     )
-    return state, tuple(total._replace(records=records))
+    return state, (visits, faults, records, measured)
 
 
 class Programs(NamedTuple):

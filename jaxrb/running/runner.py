@@ -88,7 +88,7 @@ class Runner:
         longest = (2**62 if self.group.float64 else 2**31 - 1) // most_arms
         if settings.trace:
             longest = min(longest, self.tiles.needs.slots * settings.trace_every)
-        stretches = np.array([(0, settings.burn_in), *settings.batches]) // self.tiles.span
+        stretches = np.array([(0, settings.batches[0][0]), *settings.batches]) // self.tiles.span
         wide = np.float64 if self.tiles.has_fractional_visits else np.int64
         for batch, (begin, end) in enumerate(stretches.tolist(), -1):
             now = begin

@@ -20,11 +20,11 @@ from jaxrb.engine.start import Start, is_drawn, start_at
 from jaxrb.engine.step import TOTAL_REWARD, Engine, Outcome
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.spec import Spec
-from jaxrb.policies.protocol import Context, PolicyUndefined, State, observes
+from jaxrb.policies.protocol import PolicyUndefined, observes
 from jaxrb.results.settings import Settings
 from jaxrb.running import tiling
 from jaxrb.running.populations import Runs, cell_seeds, first_counts, listed_arms, run_seeds
-from jaxrb.running.programs import Programs, programs
+from jaxrb.running.programs import Programs, one_step, programs
 
 # These count pairs of a place and an action, for a policy that calls the host. It gets threads only if
 # one run has more than 64 pairs, and then one thread for every 1,024 pairs of all the runs together.
@@ -180,28 +180,30 @@ class Tiles:
             run, first = jax.tree.map(lambda leaf: leaf[copies_there], shared)
         return run.seeded(tuple(run_seeds(seeds[copies], runs[:, 2]))), first
 
-    def _shapes_of_a_run(self) -> tuple[Run, State]:
+    def _shapes_of_a_run(self) -> tuple[Run, PyTree]:
         with jax.enable_x64(self.group.float64):
             run, population = self.inputs(np.c_[self.group.cells[:1], [0]])
             start = programs(self.engine, 0, self.settings.devices[:1]).start
-            state = State(*jax.tree.map(_first_shape, start.eval_shape(run, population)[0]))
+            state = jax.tree.map(_first_shape, start.eval_shape(run, population)[0])
         return jax.tree.map(_first_shape, run), state
 
     def trace_a_step(self, engine: Engine) -> Outcome:
         """Trace one step of one run without compiling it, and return the shapes of its outcome."""
         run, state = self._shapes_of_a_run()
         with jax.enable_x64(self.group.float64):
-            return jax.eval_shape(engine.step, run, state, run.seed, Context(run.quota.arms))[1]
+            step = functools.partial(one_step, engine)
+            return jax.eval_shape(step, run, state, run.seed, run.quota.arms)[1]
 
     @functools.cached_property
     def needs(self) -> Needs:
         run, state = self._shapes_of_a_run()
         records = self.trace_a_step(self.engine).records if self.settings.trace else {}
-        elements, working = self.group.mover.work(state.population.shape)
+        population, *_ = state
+        elements, working = self.group.mover.work(population.shape)
         recorded = _bytes(records)
         slots = int(np.clip(_RECORD_BYTES_IN_A_RUN // recorded, 1, _MAX_SLOTS)) if recorded else 0
         memory = 8 * working + _bytes((run, state)) + 2 * (slots + 1) * recorded
-        arrivals = math.prod(state.population.shape) + self.group.mover.size
+        arrivals = math.prod(population.shape) + self.group.mover.size
         if observes(self.group.policy):
             arrivals *= self.group.mover.choices * self.group.mover.size
         indexed = max(arrivals, *(math.prod(table.shape) for table in jax.tree.leaves(run.tables)))
@@ -288,7 +290,7 @@ class Tiles:
         mover = self.group.mover
         metrics = self.settings.metrics
         number = float if self.has_fractional_visits else int
-        visits = np.zeros((width, mover.places, mover.choices), number)
+        visits = np.zeros((width, *self.spec.phase_axis, mover.places, mover.choices), number)
         measured = None if metrics is None else np.zeros((width, len(metrics.functions)))
         if earlier is not None:
             visits[: len(earlier.visits)] = earlier.visits

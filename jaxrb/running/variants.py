@@ -40,7 +40,7 @@ class Variant(NamedTuple):
 
     def first_states(self, given: Model, settings: Settings) -> np.ndarray:
         """Return the law of the first states. `given` is the model with the user's own batch axes."""
-        stationary = self.lp.solution.occupancy[:, 0].sum(-1)
+        stationary = self.lp.solution.usual_states
         return law_of_runs(settings.initial, spec_of(given), stationary, settings.arms)
 
     def take(self, rows: Int[np.ndarray, " rows"]) -> "Variant":

@@ -150,7 +150,7 @@ def test_the_host_and_an_accelerator_draw_starts_of_the_same_law(name):
     runner, *_ = tile(name, 30)
     runs = np.c_[np.zeros((4000, 2), int), :4000]
     for device in (None, jax.devices()[0]):
-        (population, _), faults = programs._start(runner.engine, *runner.inputs(runs, device))
+        (population, *_), faults = programs._start(runner.engine, *runner.inputs(runs, device))
         counts = np.array([runner.group.mover.census(x, 30) for x in np.asarray(population)])
         assert not faults.any() and (counts.sum(1) == 30).all()
         np.testing.assert_allclose(counts.mean(0), 10, atol=0.15)
