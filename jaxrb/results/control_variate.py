@@ -24,7 +24,7 @@ class Control(NamedTuple):
         rare_loss: What it usually costs to deny an arm its best action.
     """
 
-    values: Float[np.ndarray, "B C A"]
+    values: Float[np.ndarray, "B ... C A"]
     rare_loss: Float[np.ndarray, " B"]
 
     def floor(self, arms: int, steps: Int[np.ndarray, " B"]) -> Float[np.ndarray, " B"]:

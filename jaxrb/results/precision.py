@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxrb.model.errors import OK
 from jaxrb.results.result import Result
-from jaxrb.results.settings import Settings
+from jaxrb.results.settings import BATCHES, Settings
 
 _PILOT_STEPS = 1024
 _BURN_IN_SHARE = 0.1
@@ -25,6 +25,7 @@ _TRUSTED_WIDENING = 0.15  # This is a share of the width that was asked for.
 def of_length(settings: Settings, steps: int) -> Settings:
     """Return the settings for runs of so many steps, with a burn-in to match."""
     burn_in = 0 if settings.episode else max(settings.burn_in, int(_BURN_IN_SHARE * steps))
+    burn_in = min(burn_in, steps - (settings.cycle or 1))
     return dataclasses.replace(settings, steps=steps, burn_in=burn_in)
 
 
@@ -32,9 +33,8 @@ def pilot(settings: Settings) -> Settings:
     """Return the settings of the first round, which is the only one unless a precision was asked for."""
     if settings.precision is None:
         return settings
-    return of_length(
-        settings, settings.episode or min(settings.steps, _PILOT_STEPS + 2 * settings.burn_in)
-    )
+    steps = max(_PILOT_STEPS, (BATCHES + 1) * (settings.cycle or 1)) + 2 * settings.burn_in
+    return of_length(settings, settings.episode or min(settings.steps, steps))
 
 
 def shortfall(result: Result, precision: float) -> Float[np.ndarray, "*B A"]:

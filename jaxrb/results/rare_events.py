@@ -16,6 +16,7 @@ from jaxrb.solvers.answers.solution import Solution
 
 # Once a run should have met about this many events of some size, its own variance shows them.
 _ENOUGH_EVENTS = 8
+QUANTILE = 1.959963984540054  # This is the normal law's, for an interval of 95%.
 
 
 class Events(NamedTuple):
@@ -35,13 +36,13 @@ class Exposure(NamedTuple):
         steps: The measured steps of one run.
     """
 
-    visits: Float[np.ndarray, "B C A"]
+    visits: Float[np.ndarray, "B ... C A"]
     arms: int
     runs: Float[np.ndarray, " B"]
     steps: Float[np.ndarray, " B"]
 
 
-def _unseen_variance(events: Events) -> Float[np.ndarray, " B"]:
+def unseen_variance(events: Events) -> Float[np.ndarray, " B"]:
     """Return the Poisson variance of the total cost of the few costliest events.
 
     Events count less as more of their size or larger are expected, since the run then shows them.
@@ -126,8 +127,8 @@ def interval_floor(spec: Spec, solution: Solution, exposure: Exposure) -> Float[
     # Then the rests are a budget too.
     if solution.budgets.is_exact.all() and solution.budgets.costs.max() == 1:
         kinds.append((1 - solution.budgets.costs[..., 0], 1 - solution.budgets.amounts[..., 0]))
-    variance = _unseen_variance(_moves(spec, solution, exposure))
+    variance = unseen_variance(_moves(spec, solution, exposure))
     for costs, budgets in kinds:
-        variance += _unseen_variance(_shortages(spec, solution, exposure, costs, budgets))
+        variance += unseen_variance(_shortages(spec, solution, exposure, costs, budgets))
     divisor = exposure.arms * exposure.runs * (1 if spec.objective.length else exposure.steps)
-    return np.nan_to_num(scipy.special.ndtri(0.975) * np.sqrt(variance) / divisor, posinf=np.inf)
+    return np.nan_to_num(QUANTILE * np.sqrt(variance) / divisor, posinf=np.inf)

@@ -57,6 +57,7 @@ class Settings:
     reduce_variance: bool | None = None
     precision: float | None = None
     episode: int | None = None  # The steps of one run, if the reward is their total.
+    cycle: int | None = None  # The steps after which the phases repeat, in a long-run average.
     learning: bool | None = None  # Whether some policy learns, so that a run is not stationary.
     # Without this only the rewards are wanted: no interval is widened, and no type is told apart.
     judges_runs: bool = True
@@ -133,7 +134,7 @@ class Settings:
             steps = max(steps, 20, 2 * self.burn_in) * (100 if self.precision else 1)
             return dataclasses.replace(self, steps=int(min(steps, MAX_STEPS)))
         if not (length := spec.objective.length):
-            return self
+            return self._in_whole_cycles(spec.objective.period, "steps" in said)
         if self.episode is None:
             if self.burn_in or ("steps" in said and self.steps != length and not self.precision):
                 warn(
@@ -156,6 +157,20 @@ class Settings:
             reduce_variance=False,
             episode=length,
         )
+
+    def _in_whole_cycles(self, cycle: int, has_own_steps: bool) -> "Settings":
+        """Measure whole cycles of the phases, since a part of one would favour some of them."""
+        if cycle == 1:
+            return self
+        steps = (
+            self.steps if has_own_steps else max(self.steps, self.burn_in + (BATCHES + 1) * cycle)
+        )
+        if steps - self.burn_in < cycle:
+            raise InputError(
+                f"The phases repeat after {cycle:,} steps, so a long-run average needs at least as many "
+                f"after the burn-in, not {steps - self.burn_in:,}. For a shorter run, give a horizon."
+            )
+        return dataclasses.replace(self, steps=steps, cycle=cycle)
 
     def for_policies(self, policies: Iterable[Policy]) -> "Settings":
         """Note whether any of the policies learns."""
@@ -184,7 +199,8 @@ class Settings:
         """The stretches of steps whose mean rewards give the confidence interval."""
         if self.episode:
             return [(0, self.episode)]
-        measured = self.steps - self.burn_in
+        cycle = self.cycle or 1
+        cycles = (self.steps - self.burn_in) // cycle
         # A regression, or a width that decides when to stop, needs more than one replication's four.
         wanted = (
             -(-_BATCHES_IN_ALL // self.replications)
@@ -193,9 +209,10 @@ class Settings:
         )
         # What a learner happens to learn lasts, so only whole replications are independent.
         usual = 1 if self.learning and self.replications > 1 else BATCHES
-        count = min(max(usual, wanted), measured)
+        count = min(max(usual, wanted), cycles)
+        first = self.steps - cycles * cycle
         return list(
-            itertools.pairwise(self.burn_in + measured * k // count for k in range(count + 1))
+            itertools.pairwise(first + cycle * (cycles * k // count) for k in range(count + 1))
         )
 
     @property

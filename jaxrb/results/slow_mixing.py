@@ -12,7 +12,6 @@ from jaxtyping import Float, Shaped
 from jaxrb.model.sparse import Matrix
 from jaxrb.model.spec import Spec
 from jaxrb.results.rare_events import Exposure
-from jaxrb.solvers.answers.solution import Solution
 
 # The chain is followed for this many times the run's length, which stands for the long run.
 _FORESIGHT = 64
@@ -83,20 +82,21 @@ def _where_the_arms_are(
 @np.errstate(all="ignore")
 def memory_of(
     spec: Spec,
-    solution: Solution,
+    planned: Float[np.ndarray, "B C A"],
     exposure: Exposure,
     start: Shaped[np.ndarray, "B ... S"],
     burn_in: Float[np.ndarray, " B"],
 ) -> Memory:
-    """Estimate the memory of a long-run average, for runs from the distribution `start`."""
+    """Estimate the memory of a long-run average, for runs from the distribution `start`.
+
+    In a state that no arm visited, the actions have the chances that were `planned`.
+    """
     count = len(spec)
     size = spec.num_states
     choices = spec.num_actions
     visits = exposure.visits.reshape(-1, size, choices)
     present = visits.sum(-1)
-    policy = np.where(
-        present[..., None] > 0, visits, np.nan_to_num(solution.policy).reshape(visits.shape)
-    )
+    policy = np.where(present[..., None] > 0, visits, np.nan_to_num(planned).reshape(visits.shape))
     policy = np.nan_to_num(policy / policy.sum(-1, keepdims=True))
     rewards = (policy * spec.finite_rewards.reshape(visits.shape)).sum(-1)
 

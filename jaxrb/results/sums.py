@@ -13,16 +13,20 @@ from jaxrb.model.errors import OK, InputError
 from jaxrb.model.labels import resource_labels, type_labels
 from jaxrb.model.population import apportion
 from jaxrb.model.spec import Spec
-from jaxrb.results.control_variate import control_of
-from jaxrb.results.rare_events import Exposure, interval_floor
+from jaxrb.results import phases, rare_events, slow_mixing
+from jaxrb.results.control_variate import Control, control_of
+from jaxrb.results.rare_events import Exposure
 from jaxrb.results.result import ByType, Result
 from jaxrb.results.settings import Settings
-from jaxrb.results.slow_mixing import memory_of
 from jaxrb.results.truncation import remainder, run_lengths
 from jaxrb.solvers.answers.solution import Solution
 
 MAX_TRACE_BYTES = 2**31
 _NEGLIGIBLE_FLOOR = 0.2
+
+
+def _control(spec: Spec, solution: Solution) -> Control:
+    return control_of(solution) if spec.schedule is None else phases.control_variate(spec, solution)
 
 
 class RewardSums:
@@ -34,7 +38,9 @@ class RewardSums:
         self.settings = settings
         self._solutions = solutions
         self.bounds = bounds = np.stack([solution.value for solution in solutions], 1)
-        self._controls = controls = [control_of(x) for x in solutions if settings.reduce_variance]
+        self._controls = controls = [
+            _control(spec, x) for x in solutions if settings.reduce_variance
+        ]
         self.starts: dict[int, np.ndarray] = {}  # The law of the first states, for each arm count.
         self._rewards = solutions[0].rewards
         self._weight = spec.objective.total_weight
@@ -91,7 +97,7 @@ class RewardSums:
         self,
         runs: Int[np.ndarray, "T 3"],
         batch: int,
-        visits: Shaped[np.ndarray, "T C A"],
+        visits: Shaped[np.ndarray, "T ... C A"],
         episodes: int,
     ) -> None:
         """Add the rewards of some runs' visits to one batch mean of their replications.
@@ -103,7 +109,7 @@ class RewardSums:
         flat = visits.reshape(len(runs), -1)
         arm_steps = flat.sum(1)
 
-        def mean(tables: Float[np.ndarray, "T C A"]) -> Float[np.ndarray, " T"]:
+        def mean(tables: Float[np.ndarray, "T ... C A"]) -> Float[np.ndarray, " T"]:
             paid = tables.reshape(flat.shape)
             if not np.isfinite(paid).all():  # A forbidden action that nobody takes earns 0.
                 paid[flat == 0] = 0
@@ -159,16 +165,23 @@ class RewardSums:
         visits = self._visits[:, column]
         lengths = 1.0 * self.steps[:, column]
         runs = np.full(len(visits), 1.0 * self.settings.replications)
+        interval_floor = (rare_events if spec.schedule is None else phases).interval_floor
         if spec.objective.length:
             episodes = np.maximum(lengths / spec.objective.length, 1)
             exposure = Exposure(visits, arms, runs * episodes, lengths / episodes)
             cut_off = remainder(spec, solution, self.steps[:, column])
             return np.hypot(interval_floor(spec, solution, exposure), cut_off)
-        exposure = Exposure(visits, arms, runs, visits.sum((1, 2)) / (arms * runs))
+        exposure = Exposure(
+            visits, arms, runs, visits.reshape(len(runs), -1).sum(1) / (arms * runs)
+        )
         # A learner is judged on its whole run, so its start is no source of error.
         if self.settings.learning:
             return interval_floor(spec, solution, exposure)
-        memory = memory_of(spec, solution, exposure, self.starts[column], lengths - exposure.steps)
+        beginning = (self.starts[column], lengths - exposure.steps)
+        if spec.schedule is None:
+            memory = slow_mixing.memory_of(spec, solution.policy[:, 0], exposure, *beginning)
+        else:
+            memory = phases.memory_of(spec, solution, exposure, *beginning)
         # Correlated batches hide this multiple of the variance; between replications they hide none.
         batches = self.means.shape[-1]
         hidden = 2 * memory.correlation_time * batches / np.maximum(exposure.steps, 1)
@@ -184,15 +197,15 @@ class RewardSums:
             [apportion(spec.weights, np.full(len(spec.weights), n)) for n in self.settings.arms],
             1,
         )
-        visits = self._visits.reshape(*self.bounds.shape, *spec.cell_shape)
-        arm_steps = visits.sum((-2, -1))
+        # The axis p has the phases, of which there may be only one.
+        cells = (-1, *spec.cell_shape)
+        visits = self._visits.reshape(*self.bounds.shape, *cells)
+        rewards = spec.finite_rewards.reshape(len(spec), *cells)
+        costs = spec.budgets.costs.reshape(*rewards.shape, -1)
+        arm_steps = visits.sum((2, -2, -1))
         counted = np.where((self.status == OK)[..., None] & (arm_steps > 0), arm_steps, np.nan)
-        reward = np.einsum("bntsa,btsa->bnt", visits, spec.by_type(spec.finite_rewards))
-        reward = (reward + self._at_the_end) / counted
-        spending = (
-            np.einsum("bntsa,btsak->bntk", visits, spec.by_type(spec.budgets.costs))
-            / counted[..., None]
-        )
+        reward = (np.einsum("bnptsa,bptsa->bnt", visits, rewards) + self._at_the_end) / counted
+        spending = np.einsum("bnptsa,bptsak->bntk", visits, costs) / counted[..., None]
         return ByType(
             type_labels(spec), resource_labels(spec), arms, self._weight * reward, spending
         )

@@ -17,7 +17,7 @@ def remainder(
     """Bound the error of a total whose steps from `steps` on are taken to earn the mean of the others."""
     objective = spec.objective
     weight = objective.discount_factor**steps * objective.total_weight * (steps < objective.steps)
-    return weight * np.ptp(solution.rewards, axis=(1, 2))
+    return weight * np.ptp(solution.rewards.reshape(len(steps), -1), axis=1)
 
 
 @np.errstate(all="ignore")
@@ -34,7 +34,8 @@ def run_lengths(
 ) -> Int[np.ndarray, " B"]:
     """Return the steps to run on each instance. A trace, a metric or a precision keeps them all."""
     lengths = np.full(len(spec), settings.steps)
-    if not spec.objective.truncated_weight or settings.sees_every_step or settings.precision:
+    is_discounted_alike = spec.objective.truncated_weight and spec.schedule is None
+    if not is_discounted_alike or settings.sees_every_step or settings.precision:
         return lengths
     allowed = _SHARE_OF_THE_INTERVAL * _expected_half_width(
         spec, solution, arms * settings.replications
