@@ -64,7 +64,7 @@ def _kind(model: Model | None) -> object:
     shapes = tuple(getattr(x, "shape", None) for x in fields_of(model, Role.ARRAY).values())
     settings = tuple(fields_of(model, Role.SETTING, Role.MEANING).values())
     shared = model.transitions if spec_of(model).kernel.is_sparse else None
-    return type(model), shapes, settings, model.states, shared
+    return type(model), shapes, settings, model.states, model.phase_names, shared
 
 
 def _streams(span: Span, count: int) -> UInt64[np.ndarray, " count"]:

@@ -170,7 +170,7 @@ def run_sweep(
     each process takes a share of the parts, and all the processes must see the same folder.
 
     Args:
-        instances: A batched `Bandit` or `Fleet`, a `RandomFamily`, the path of a stacked .npz file
+        instances: A batched model, a `RandomFamily`, the path of a stacked .npz file
             or of a folder of instance files, an iterable of models, or a `grid` of any of these. The
             first instance sets the kind of reward.
         folder: The folder for the results, which is made if it is absent.

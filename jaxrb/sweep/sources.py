@@ -226,6 +226,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
             or np.ndim(changes.get("alpha", 0))
             or "rewards" not in fields
             or 0 in shape
+            or "phases" in fields
             or any(FIELD_BY_NAME[name].version > 1 for name in fields.keys() & FIELD_BY_NAME)
         ):
             return None

@@ -13,6 +13,8 @@ from jaxrb.files.models.fields import (
     MATRICES,
     NOTES,
     OBJECTIVE,
+    OF_PHASES,
+    PHASES,
     TOOLBOX,
     by_field,
 )
@@ -23,7 +25,9 @@ from jaxrb.model.toolbox import from_toolbox
 
 if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
+    from jaxrb.model.base import AnyModel
     from jaxrb.model.fleet import Fleet
+    from jaxrb.model.phased import Phased
 
 VERSION = 4
 _AMOUNTS = ("alpha", "pulls", "budgets")
@@ -102,7 +106,7 @@ def _arms(fields: dict[str, Any]) -> dict[str, Any]:
     return {name.replace("p", "P") if by_matrix else name: fields[name] for name in needed}
 
 
-def _with_counts(model: "Bandit | Fleet", fields: dict[str, Any]) -> "Bandit | Fleet":
+def _with_counts(model: "AnyModel", fields: dict[str, Any]) -> "AnyModel":
     """Attach the model's meanings, and a fitted model's notes and the moves behind its transitions."""
     from jaxrb.files.models.meanings import with_meanings
     from jaxrb.model.base import fields_of, with_arrays
@@ -145,10 +149,8 @@ def _floors(written: Any) -> Any:
     )
 
 
-def _fleet(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any]) -> "Fleet":
-    from jaxrb.model.fleet import Fleet
-    from jaxrb.model.transformations.floors import with_floors
-
+def _of_a_fleet(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments that give a fleet its costs and budgets."""
     alpha = _share(fields)
     budgets = fields.get("budgets", [])
     if not np.size(budgets):
@@ -157,22 +159,16 @@ def _fleet(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any
                 "budgets is missing: what may be spent for each arm and step. Add it, or give --budgets."
             )
         budgets = np.asarray(alpha)[..., None]
-    fleet = Fleet(
-        arms.get("transitions"),
-        arms["rewards"],
-        fields["costs"],
-        budgets,
-        fields.get("weights"),
-        rates=arms.get("rates"),
-        budget=_kinds(fields.get("budget")) or "at-most",
-        **keywords,
-    )
-    return with_floors(fleet, _floors(fields["floors"])) if "floors" in fields else fleet
+    return {
+        "costs": fields["costs"],
+        "budgets": budgets,
+        "weights": fields.get("weights"),
+        "budget": _kinds(fields.get("budget")) or "at-most",
+    }
 
 
-def _bandit(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, Any]) -> "Bandit":
-    from jaxrb.model.bandit import Bandit
-
+def _of_identical_arms(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments that give identical arms their budget."""
     if "floors" in fields:
         raise InputError("floors are for the types of a fleet, and these arms are identical.")
     if "budgets" in fields:
@@ -183,11 +179,35 @@ def _bandit(fields: dict[str, Any], arms: dict[str, Any], keywords: dict[str, An
         raise InputError(
             "alpha, the fraction of arms to pull, is missing. Add it, or give --alpha or --pulls."
         )
+    return {"alpha": alpha, "budget": _kinds(fields.get("budget")) or "exact"}
+
+
+def _model(fields: dict[str, Any], arms: dict[str, Any]) -> Any:
+    is_fleet = "costs" in fields and "rewards" in fields
+    arguments = arms | (_of_a_fleet(fields) if is_fleet else _of_identical_arms(fields))
+    arguments |= {
+        name: fields[name] for name in (*LABELS, *OBJECTIVE, *OF_PHASES) if name in fields
+    }
+    from jaxrb.model.bandit import Bandit
+    from jaxrb.model.fleet import Fleet
+    from jaxrb.model.phased import Phased
+    from jaxrb.model.transformations.floors import with_floors
+
     make: Any = Bandit.from_matrices if "P0" in arms else Bandit
-    return make(**arms, alpha=alpha, budget=_kinds(fields.get("budget")) or "exact", **keywords)
+    if PHASES in arguments:
+        if "transitions" not in arms:
+            raise InputError("phases need transitions, with an axis of phases first.")
+        arguments["phase_names"] = arguments.pop(PHASES)
+        make = Phased._of_fields
+    elif is_fleet:
+        make = Fleet
+    model = make(**arguments)
+    return with_floors(model, _floors(fields["floors"])) if "floors" in fields else model
 
 
-def _with_another_budget(stored: dict[str, Any], given: dict[str, Any]) -> "Bandit | Fleet":
+def _with_another_budget(
+    stored: dict[str, Any], given: dict[str, Any]
+) -> "Bandit | Fleet | Phased":
     """Build a fleet with its own budgets and then change them, so that floors keep their shares."""
     others = {name: value for name, value in given.items() if name not in (*_AMOUNTS, "budget")}
     changes = {
@@ -200,7 +220,7 @@ def _with_another_budget(stored: dict[str, Any], given: dict[str, Any]) -> "Band
     return build(stored, **others).replace(**{k: v for k, v in changes.items() if v is not None})
 
 
-def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
+def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet | Phased":
     """Build a model from a file's entries. The `overrides` that are not None replace them."""
     fields = by_field(found)
     given = {name: value for name, value in overrides.items() if value is not None}
@@ -212,7 +232,4 @@ def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet":
         fields = {name: value for name, value in fields.items() if name not in _AMOUNTS}
     fields |= given
     # The arrays are read first, so that a file's faults are found without waiting for JAX.
-    arms = _arms(fields)
-    keywords = {name: fields[name] for name in (*LABELS, *OBJECTIVE) if name in fields}
-    make = _fleet if "costs" in fields and "rewards" in fields else _bandit
-    return _with_counts(make(fields, arms, keywords), fields)
+    return _with_counts(_model(fields, _arms(fields)), fields)

@@ -12,13 +12,17 @@ from jaxrb.model.fields import FIELD_BY_NAME, FLEET, Role, field_names
 NOTES = "jaxrbnotes"
 MATRICES = ("p0", "p1", "r0", "r1")
 TOOLBOX = ("p", "r")
-LABELS = field_names(Role.LABEL)
-LISTS_OF_LABELS = tuple(name for name in LABELS if FIELD_BY_NAME[name].axes)
+PHASES = "phases"  # This is the entry for the field `phase_names`.
+OF_PHASES = (PHASES, "order", "switching", "first")
+LABELS = tuple(PHASES if name == "phase_names" else name for name in field_names(Role.LABEL))
+LISTS_OF_LABELS = tuple(name for name in LABELS if name != "name")
 OBJECTIVE = ("horizon", "discount", "initial", "terminal")
 # The meanings travel among the notes, and every other field is an entry of its own, the shortest first.
 _ARRAYS = sorted(field_names(Role.ARRAY), key=lambda name: len(FIELD_BY_NAME[name].axes))
 WRITTEN = (*LABELS, *field_names(Role.SETTING), *_ARRAYS)
-OF_A_FLEET = tuple(name for name in WRITTEN if FIELD_BY_NAME[name].only_in == FLEET)
+OF_A_FLEET = tuple(
+    name for name in field_names() if name in WRITTEN and FIELD_BY_NAME[name].only_in == FLEET
+)
 # A sparse model has one of these entries, whose rows are a state, an action, a next state and a number.
 LISTED = {"sparsetransitions": "transitions", "sparserates": "rates"}
 FIELDS = ("version", *WRITTEN, *LISTED, "seen", NOTES)
@@ -40,6 +44,7 @@ def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
     # Without a horizon, an entry "terminal" is more likely to mark the final states.
     common -= set() if "horizon" in present else {"terminal"}
     common |= {"pulls", "arms"} if "pulls" in present else set()
+    common |= {*OF_PHASES} if PHASES in present else set()
     own = {"transitions", "rewards"}
     if any(name in present for name in LISTED):
         return common | own | {"rates", *LISTED}, {"rewards"}
@@ -65,6 +70,8 @@ def recognised(names: Iterable[str]) -> dict[str, str]:
     names = list(names)
     usable, needed = _of_layout({keyword(name) for name in names})
     spelt: dict[str, str] = {}
+    if PHASES not in usable and "switching" in map(keyword, names):
+        raise InputError("switching needs an entry 'phases' beside it, which lists their names.")
     others = []
     for name in names:
         if (field := keyword(name)) not in usable:

@@ -9,12 +9,13 @@ import numpy as np
 from jaxrb.files import storage
 from jaxrb.files.cells.grids import TEXTS, WORKBOOKS, read_grids, write_grid
 from jaxrb.files.cells.text import decode
-from jaxrb.files.models import json_format, mat_format, table_format
+from jaxrb.files.models import json_format, mat_format, table_format, table_writer
 from jaxrb.files.models.building import build
 from jaxrb.files.models.fields import (
     LABELS,
     LISTED,
     NOTES,
+    PHASES,
     WRITTEN,
     recognised,
 )
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
     from jaxrb.model.base import Model
     from jaxrb.model.fleet import Fleet
+    from jaxrb.model.phased import Phased
 
 _TABLES = (*TEXTS, *WORKBOOKS)
 SUFFIXES = (".json", ".npz", ".mat", *_TABLES)
@@ -40,7 +42,7 @@ def read_npz(file: Path, skip: Collection[str] = ()) -> dict[str, Any]:
     return {
         fields[name]: (a.astype(str) if a.dtype.kind == "S" else a).tolist()
         if fields[name] in ("version", "budget", NOTES, *LABELS)
-        or (a.dtype.kind in "SU" and fields[name] == "initial")
+        or (a.dtype.kind in "SU" and fields[name] in ("initial", "order", "first"))
         else a
         for name, a in arrays.items()
     }
@@ -72,8 +74,8 @@ def load(
     discount: float | None = None,
     initial: Numbers | None = None,
     terminal: Numbers | None = None,
-) -> "Bandit | Fleet":
-    """Read a `Bandit` or a `Fleet`, or a batch of them, from a file.
+) -> "Bandit | Fleet | Phased":
+    """Read a `Bandit`, a `Fleet` or a `Phased` model, or a batch of them, from a file.
 
     The keywords supply settings that the file lacks, or override those that it has. Anything in the
     file that is not used is named in a warning.
@@ -137,7 +139,7 @@ def _version(model: "Model", written: Collection[str]) -> int:
     from jaxrb.model.transformations.beliefs import states_ever_seen
 
     spec = spec_of(model)
-    versions = [FIELD_BY_NAME[name].version for name in written]
+    versions = [FIELD_BY_NAME[name].version for name in written if name != PHASES]
     if model._notes.as_text({}) != "{}":
         versions.append(model._notes.format_version)
     # Some combinations came later than their fields.
@@ -157,6 +159,9 @@ def _write(model: "Model", path: storage.PathLike) -> None:
 
     suffix = _suffix(path)
     values = fields_of(model)
+    values[PHASES] = model.phase_names
+    if values.get("order") is not None:
+        values["order"] = np.array(values["order"])
     if values["rates"] is not None:
         del values["transitions"]
     fields: dict[str, Any] = {
@@ -169,14 +174,14 @@ def _write(model: "Model", path: storage.PathLike) -> None:
     if (notes := model._notes.as_text(meanings)) != "{}":
         fields[NOTES] = notes
     if suffix in _TABLES:  # Every version of a table may have a column of counts.
-        return write_grid(path, table_format.rows_of(fields, model._moves_seen), "model")
+        return write_grid(path, table_writer.rows_of(fields, model._moves_seen), "model")
     for name, kind in LISTED.items():
         if isinstance(fields.get(kind), SparseMoves):
             cell, target, values = fields.pop(kind).entries
             fields[name] = np.column_stack([*np.divmod(cell, 2), target, values])
     if model._moves_seen is not None:
         fields |= {"version": max(fields["version"], 3), "seen": model._moves_seen}
-    if model.horizon and model.batch_shape:
+    if model.horizon and model.batch_shape and not model.phase_names:
         # The budget is written with its axis of steps, so that it cannot be read in two ways.
         name, own = (
             ("alpha", ()) if "alpha" in fields else ("budgets", fields["budgets"].shape[-1:])
@@ -198,7 +203,7 @@ def save(bandit: "Model", path: storage.PathLike) -> None:
     """Write a model to a file that `load` reads, in this release or any later one.
 
     Args:
-        bandit: A `Bandit` or a `Fleet`. Only .json, .npz and .mat files can hold a batch.
+        bandit: Any model. Only .json, .npz and .mat files can hold a batch.
         path: A .json, .csv, .xlsx, .npz or .mat file. An old one is replaced only once the new one
             is whole.
 

@@ -44,6 +44,8 @@ def read(text: str) -> dict[str, Any]:
             *LABELS,
             "budget",
             "seen",
+            "order",
+            "first",
             NOTES,
         }
         used = recognised([name for name, value in fields.items() if value is not None])

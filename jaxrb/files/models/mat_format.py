@@ -10,7 +10,15 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxrb.files.models.fields import LABELS, LISTED, LISTS_OF_LABELS, MATRICES, NOTES, recognised
+from jaxrb.files.models.fields import (
+    LABELS,
+    LISTED,
+    LISTS_OF_LABELS,
+    MATRICES,
+    NOTES,
+    PHASES,
+    recognised,
+)
 from jaxrb.files.storage import MAX_UNPACKED_BYTES
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.limits import dense, stays_sparse
@@ -126,13 +134,14 @@ def read(file: Path) -> dict[str, Any]:
     if "rewards" in fields and fields.keys() & LISTED:
         states = fields["rewards"].shape[:-1]
     batch = states[: -1 - of_fleet]
+    shared = (*batch[:-1], *states[len(batch) :]) if PHASES in fields else states
     shapes = {
         "r0": states,
         "r1": states,
         "alpha": batch,
-        "initial": states,
-        "terminal": states,
-        "weights": states[:-1],
+        "initial": shared,
+        "terminal": shared,
+        "weights": shared[:-1],
     }
     if of_fleet:
         fields["costs"] = (
@@ -144,20 +153,23 @@ def read(file: Path) -> dict[str, Any]:
     for field, value in fields.items():
         if field == "budget" and value.size > 1:
             fields[field] = [_text(kind).strip() for kind in value.ravel()]
-        elif field in ("name", "budget", NOTES) or (field == "initial" and value.dtype.kind == "U"):
+        elif field in ("name", "budget", NOTES) or (
+            field in ("initial", "first") and value.dtype.kind == "U"
+        ):
             fields[field] = _text(value)
-        elif field in LISTS_OF_LABELS:
+        elif field in LISTS_OF_LABELS or (field == "order" and value.dtype.kind in "OU"):
             fields[field] = [
                 _text(v) if value.dtype == object else str(v).rstrip() for v in value.ravel()
             ]
         elif (
-            field in ("alpha", "version", "horizon", "discount", "pulls", "arms")
+            field in ("alpha", "version", "horizon", "discount", "pulls", "arms", "first")
             and value.size == 1
         ):
             fields[field] = value.item()
         elif (
             field in ("alpha", "budgets")
             and "horizon" in fields
+            and PHASES not in fields
             and batch
             and value.shape[: len(batch)] == batch
             and value.ndim > len(shapes[field])
@@ -165,9 +177,14 @@ def read(file: Path) -> dict[str, Any]:
             continue  # The budget has an axis of steps, so it keeps its shape.
         elif field in shapes and value.squeeze().shape == tuple(n for n in shapes[field] if n > 1):
             fields[field] = value.reshape(shapes[field])
-        elif field in ("alpha", "pulls", "initial", "terminal", "floors") and value.size == max(
-            value.shape
-        ):
+        elif field in (
+            "order",
+            "alpha",
+            "pulls",
+            "initial",
+            "terminal",
+            "floors",
+        ) and value.size == max(value.shape):
             fields[field] = value.ravel()
     return fields
 

@@ -45,7 +45,7 @@ def _apparent(model: Model) -> dict[str, Any]:
         for group, has_ceiling in zip(declared, spec.budgets.has_ceiling, strict=True)
     ]
     return {
-        "padding": _apparent_padding(spec.flat),
+        "padding": _apparent_padding(spec.stages.flat),
         "floor_groups": tuple(groups) if set(groups) != {None} else None,
     }
 
@@ -54,11 +54,14 @@ def to_be_stated(model: Model) -> dict[str, Any]:
     """Return the meanings that a reader could not work out."""
     apparent = _apparent(model)
     return {
-        name: own for name, own in fields_of(model, Role.MEANING).items() if own != apparent[name]
+        name: own
+        for name, own in fields_of(model, Role.MEANING).items()
+        if own != apparent.get(name)
     }
 
 
 def with_meanings(model: AnyModel, stated: dict[str, Any]) -> AnyModel:
     """Give a model that was read the meanings that its file states, and work out the others."""
     meanings = _apparent(model) | stated
-    return model if meanings == fields_of(model, Role.MEANING) else model.replace(**meanings)
+    own = fields_of(model, Role.MEANING)
+    return model if all(own.get(k) == v for k, v in meanings.items()) else model.replace(**meanings)

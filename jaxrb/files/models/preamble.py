@@ -20,9 +20,9 @@ _SPACED = re.compile(
     re.IGNORECASE,
 )
 # A label follows its setting, and may stand in brackets or have brackets of its own.
-_LABEL = r"(?: of| for)?(?:[\s_:-]*\((.+)\)|[\s_:-]+(.+))"
-_FLOOR = re.compile(f"floors?(?:{_LABEL})?", re.IGNORECASE)
-_NAMED_BUDGET = re.compile(f"budget{_LABEL}", re.IGNORECASE)
+LABEL = r"(?: of| for)?(?:[\s_:-]*\((.+)\)|[\s_:-]+(.+))"
+_FLOOR = re.compile(f"floors?(?:{LABEL})?", re.IGNORECASE)
+_NAMED_BUDGET = re.compile(f"budget{LABEL}", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -46,7 +46,7 @@ def _misspelt(name: str, value: str, given: Collection[str]) -> str | None:
     return None
 
 
-def _parts(cells: list[str]) -> tuple[str, list[str]]:
+def name_and_values(cells: list[str]) -> tuple[str, list[str]]:
     """Split a line into the name of a setting and its values."""
     written, *values = [cell for cell in cells if cell]
     if not (values and _NAMED_BUDGET.fullmatch(written)):
@@ -60,20 +60,21 @@ def _parts(cells: list[str]) -> tuple[str, list[str]]:
 def has_settings(rows: Sequence[Row]) -> bool:
     return any(
         keyword(written) in SETTINGS and values
-        for written, values in (_parts(cells) for _, cells in rows)
+        for written, values in (name_and_values(cells) for _, cells in rows)
     )
 
 
-def _value(name: str, values: list[str], delimiter: str, horizon: object) -> object:
+def _value(name: str, values: list[str], delimiter: str, length: object) -> object:
+    """Read a setting's value. An amount may be a list of some `length`, by step or by phase."""
     if name in ("budgets", "initial", "terminal") or (
-        name in _LISTS and len(values) == horizon != 1
+        name in _LISTS and len(values) == length != 1
     ):
         if name == "initial" and len(values) == 1:
             return values[0]
         return [parse_number(value.replace(",", ".")) for value in values]
     if name in _LISTS and (len(values) > 2 or (len(values) == 2 and "." in values[0])):
         raise InputError(
-            f"{name} has {len(values)} values, which needs a horizon of as many steps."
+            f"{name} has {len(values)} values, which needs a horizon of as many steps, or as many phases."
         )
     # A comma that was not quoted may be a decimal mark, or part of a name.
     return (
@@ -83,7 +84,7 @@ def _value(name: str, values: list[str], delimiter: str, horizon: object) -> obj
     )
 
 
-def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
+def read_settings(rows: Sequence[Row], delimiter: str, phases: int | None = None) -> dict[str, Any]:
     """Read the settings by name. A fleet's named budgets go under the key "named budgets".
 
     A line with a single cell is taken for a title.
@@ -94,7 +95,7 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
     notes: dict[str, Any] = {}
     floors: Any = {}
     for line, cells in rows:
-        written, values = _parts(cells)
+        written, values = name_and_values(cells)
         name = _SPELLINGS.get(keyword(written), keyword(written))
         if name == NOTES:
             notes = {NOTES: "".join(values)}
@@ -125,11 +126,11 @@ def read_settings(rows: Sequence[Row], delimiter: str) -> dict[str, Any]:
     settings: dict[str, Any] = notes | ({} if floors == {} else {"floors": floors})
     for name, (line, values) in sorted(found.items(), key=lambda item: item[0] != "horizon"):
         with on_line(line):
-            settings[name] = _value(name, values, delimiter, settings.get("horizon"))
+            settings[name] = _value(name, values, delimiter, phases or settings.get("horizon"))
     for name, (line, _, values) in named.items():
         with on_line(line):
             settings.setdefault("named budgets", {})[name] = _value(
-                "alpha", values, delimiter, settings.get("horizon")
+                "alpha", values, delimiter, phases or settings.get("horizon")
             )
     for line, written, value in others:
         if meant := _misspelt(keyword(written), value, settings):

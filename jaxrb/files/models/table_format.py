@@ -1,10 +1,8 @@
-"""Read and write a model as a table, with a row for each move or a matrix for each action."""
+"""Read a model from a table, with a row for each move or a matrix for each action."""
 
 import re
 from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from jaxrb.files.cells.grids import Grid, Row
 from jaxrb.files.cells.tables import (
@@ -17,10 +15,16 @@ from jaxrb.files.cells.tables import (
     title_word,
     warn_of_unread,
 )
-from jaxrb.files.cells.text import fold, keyword, tidy
+from jaxrb.files.cells.text import fold, keyword
 from jaxrb.files.models.blocks import has_blocks, read_blocks
-from jaxrb.files.models.fields import NOTES
+from jaxrb.files.models.fields import PHASES
 from jaxrb.files.models.moves import Layout, Move, fields_of
+from jaxrb.files.models.phases import (
+    is_of_the_schedule,
+    phased_fields,
+    read_schedule,
+    sorts_the_moves,
+)
 from jaxrb.files.models.preamble import has_settings, read_settings
 from jaxrb.model.errors import InputError, warn
 
@@ -37,28 +41,42 @@ _OPTIONAL = {
     "rate": ("rates",),
     "cost": ("costs",),
     "type": (),
+    "phase": (),
     SEEN: (),
     "initial": (),
     "terminal": ("terminal reward",),
     "share": ("weight", "arms"),
 }
-# More rows than this would pass the limit on a file's size, and take gigabytes to find that out.
-_MAX_ROWS = 4_000_000
-# These are the characters that a cell and a line of CSV can hold.
-_CELL = 30_000
-_MAX_NOTES = 100_000
 _NAMED_COST = re.compile(
     r"costs?\s*[(\[](.+)[)\]]|costs?[\s_:.-]+(.+)|(.+?)[\s_-]+costs?|costs?(\d+)",
     re.IGNORECASE,
 )
 
 
-def _settings(rows: list[Row], sheets: dict[str, list[Row]], delimiter: str) -> dict[str, Any]:
+def _lines_of_settings(rows: list[Row], sheets: dict[str, list[Row]]) -> list[Row]:
     used = {name: has_settings(own) for name, own in sheets.items() if own}
     warn_of_unread([name for name in used if not used[name]], "sheet")
-    return read_settings(
-        [*rows, *(row for name in used if used[name] for row in sheets[name])], delimiter
-    )
+    return [*rows, *(row for name in used if used[name] for row in sheets[name])]
+
+
+def _phase_of_each_row(header: Header, lines: list[Row]) -> list[str] | None:
+    """Return the column of phases, unless there is none or it is only a note on the rows."""
+    if not header.found.keys() >= {"phase", "state", "action"}:
+        return None
+    names = ("phase", "type", "state", "action")
+    places = {name: header.place(name) if name in header.found else None for name in names}
+    rows = [cells for _, cells in read_rows(header, places, ()).rows]
+    if not (sorts_the_moves(rows) or any(map(is_of_the_schedule, lines))):
+        return None
+    return [cells[0] for _, cells in read_rows(header, places, ["phase"]).rows]
+
+
+def _settings(lines: list[Row], delimiter: str, phases: list[str] | None) -> dict[str, Any]:
+    if phases is None:
+        return read_settings(lines, delimiter)
+    schedule = read_schedule(list(filter(is_of_the_schedule, lines)), phases)
+    others = [line for line in lines if not is_of_the_schedule(line)]
+    return read_settings(others, delimiter, len(schedule[PHASES])) | schedule
 
 
 def _cost_columns(header: Header, objective: int) -> dict[str, int]:
@@ -97,11 +115,10 @@ def _read_rows(
 ) -> dict[str, Any]:
     found = header.found
     grid = header.grid
-    settings = _settings(
-        header.above,
-        {other.sheet: list(other.after(0)) for other in other_sheets(grids, header)},
-        grid.delimiter,
-    )
+    sheets = {other.sheet: list(other.after(0)) for other in other_sheets(grids, header)}
+    lines = _lines_of_settings(header.above, sheets)
+    phases = _phase_of_each_row(header, lines)
+    settings = _settings(lines, grid.delimiter, phases)
     rates = "rate" in found and "probability" not in found
     of_costs = "cost" in found and "reward" not in found
     names = [
@@ -134,11 +151,13 @@ def _read_rows(
             header, wanted, [*names, *(["type"] if of_fleet and "type" in found else [])]
         )
         moves = [Move._make((line, *cells[:7], tuple(cells[7:]))) for line, cells in table.rows]
-        return moves, table.unread
+        unread = [title for title in table.unread if not phases or title_word(title) != "phase"]
+        return moves, unread
 
     moves, unread = read(budgeted)
     if "type" in found and not budgeted:
-        if budgeted := _sorts_the_arms(moves):
+        of_one_phase = [m for k, m in enumerate(moves) if not phases or phases[k] == phases[0]]
+        if budgeted := _sorts_the_arms(of_one_phase):
             moves, unread = read(True)
         else:
             unread += (
@@ -148,12 +167,10 @@ def _read_rows(
     refuse_other_money(unread)
     warn_of_unread(unread)
     numbered = keyword(header.titles[header.place("action")]) == "idaction"
-    return fields_of(
-        moves,
-        Layout(grid.delimiter, of_costs, rates, numbered, tuple(costs) if budgeted else None),
-        settings,
-        pull,
-    )
+    layout = Layout(grid.delimiter, of_costs, rates, numbered, tuple(costs) if budgeted else None)
+    if phases:
+        return phased_fields(phases, moves, layout, settings, pull)
+    return fields_of(moves, layout, settings, pull)
 
 
 def _is_header_of_moves(header: Header | None) -> bool:
@@ -190,9 +207,8 @@ def read(grids: Sequence[Grid], pull: str | None, budgeted: bool) -> dict[str, A
             for name, rows in sheets.items()
             if not name or rows != list(next(g for g in grids if g.sheet == name).after(0))
         ]
-        settings = _settings(
-            [row for name in used for row in sheets.pop(name)], sheets, matrices.delimiter
-        )
+        lines = _lines_of_settings([row for name in used for row in sheets.pop(name)], sheets)
+        settings = read_settings(lines, matrices.delimiter)
         return fields_of(
             matrices.moves, Layout(matrices.delimiter, matrices.of_costs), settings, pull
         )
@@ -202,108 +218,3 @@ def read(grids: Sequence[Grid], pull: str | None, budgeted: bool) -> dict[str, A
             "states across its top and down its left."
         )
     return _read_rows(grids, header, pull, budgeted)
-
-
-def _distinct(labels: Sequence[str] | None, count: int) -> Sequence[str]:
-    """Return the labels or the numbers of an axis, unless a table could not tell them apart."""
-    labels = labels or tuple(map(str, range(count)))
-    if len({fold(label) for label in labels} - {""}) < len(labels):
-        raise InputError(
-            "A table's labels ignore case and spaces, so these would be blank or equal. Save as JSON."
-        )
-    return labels
-
-
-def _after_a_word(label: str) -> str:
-    """Write a budget's label so that it can follow "budget" or "cost", in brackets unless it is plain."""
-    label = tidy(label)
-    is_plain = re.fullmatch(r"(?!of\b|for\b|s$)[^\W_][\w ]*", label, re.IGNORECASE)
-    return label if is_plain else f"({label})"
-
-
-def _entries(moves: Any, cells: tuple[int, ...]) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """List the type, state, action and next state of each move in order, and its number."""
-    import scipy.sparse
-
-    from jaxrb.model.sparse import SparseMoves
-
-    rows = (
-        moves.rows
-        if isinstance(moves, SparseMoves)
-        else scipy.sparse.csr_array(moves.reshape(-1, cells[1]))
-    )
-    if rows.nnz > _MAX_ROWS:
-        raise InputError(
-            f"A table of {rows.nnz:,} moves is too large to load again. Save it as .npz."
-        )
-    # A state that no move leaves still needs a row, for its reward.
-    idle = np.flatnonzero(np.diff(rows.indptr) == 0)
-    listed = rows.tocoo()
-    cell = np.r_[listed.row, idle]
-    order = np.argsort(cell, kind="stable")
-    target = np.r_[listed.col, np.unravel_index(idle, cells)[1]]
-    values = np.r_[listed.data, np.zeros(len(idle))]
-    return (*np.unravel_index(cell[order], cells), target[order]), values[order]
-
-
-def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequence[object]]:
-    """Lay out a model's settings and then its moves. `seen` counts the moves behind each entry."""
-    of_fleet = "costs" in fields
-    rates = "rates" in fields
-    if fields["rewards"].ndim > 2 + of_fleet:
-        raise InputError("A table holds one instance; save a batch as .npz.")
-    moves = fields["rates" if rates else "transitions"]
-    rewards = fields["rewards"] if of_fleet else fields["rewards"][None]
-    types, states, actions = map(
-        _distinct, map(fields.get, ("types", "states", "actions")), rewards.shape
-    )
-    rows: list[Sequence[object]] = [
-        [name, *np.ravel(fields[name]).tolist()]
-        for name in ("version", "alpha", "budget", "horizon", "discount")
-        if name in fields
-    ]
-    rows[1:1] = [["name", tidy(fields["name"])]] if tidy(fields.get("name", "")) else []
-    if len(notes := fields.get(NOTES, "")) > _MAX_NOTES:
-        raise InputError(
-            "This model's regression is too large for a table. Save it as .npz or JSON."
-        )
-    if notes:
-        rows.append([NOTES, *(notes[k : k + _CELL] for k in range(0, len(notes), _CELL))])
-    entry, values = _entries(moves, rewards.shape)
-    kind, state, action, target = entry
-    columns = {
-        "state": np.array(states, object)[state],
-        "action": np.array(actions, object)[action],
-        "next state": np.array(states, object)[target],
-        "rate" if rates else "probability": values,
-        "reward": np.where(rewards == -np.inf, "forbidden", rewards.astype(object))[entry[:3]],
-    }
-    if of_fleet:
-        resources = _distinct(fields.get("resources"), fields["costs"].shape[-1])
-        rows += [
-            [f"budget {_after_a_word(name)}", *np.ravel(fields["budgets"][..., k]).tolist()]
-            for k, name in enumerate(resources)
-        ]
-        columns = {
-            "type": np.array(types, object)[kind],
-            "share": fields["weights"][kind],
-        } | columns
-        columns |= {
-            f"cost {_after_a_word(name)}": fields["costs"][..., k][entry[:3]]
-            for k, name in enumerate(resources)
-        }
-    if "initial" in fields:
-        columns["initial"] = fields["initial"].reshape(len(types), -1)[kind, state]
-    if "terminal" in fields:
-        columns["terminal"] = fields["terminal"].reshape(len(types), -1)[kind, state]
-    if seen is not None:
-        counts = seen.reshape(*rewards.shape, -1)[entry]
-        columns[SEEN] = np.where(
-            np.isnan(counts), "", np.nan_to_num(counts).round().astype(int).astype(object)
-        )
-    rows += [
-        ["rest", tidy(actions[0])] if of_fleet else ["pull", tidy(actions[1])],
-        [],
-        list(columns),
-    ]
-    return rows + list(zip(*(column.tolist() for column in columns.values()), strict=True))
