@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -56,9 +57,14 @@ def _open(instance: str, flags: ModelFlags, pulls: Any) -> Any:
     flags = dataclasses.replace(flags, pulls=None)
     try:
         return flags.open(instance)
-    except InputError:  # The file may leave its budget to --pulls. Any other fault is met again.
+    except (
+        InputError
+    ) as error:  # The file may leave its budget to --pulls. Any other fault is met again.
         stand_in = {"budgets": [0.5] * len(pulls)} if isinstance(pulls, list) else {"alpha": 0.5}
-        return flags.open(instance, **stand_in)
+        model = flags.open(instance, **stand_in)
+        if model.phase_names:  # The plan also needs the budgets of the other phases.
+            raise error from None
+        return model
 
 
 def _learns(named: str | None, memory: Path | None) -> bool:
@@ -79,17 +85,27 @@ def _pulls_that_fit(model: "Model", roster: "Roster", pulls: Any) -> Any:
     return min(pulls, len(roster.ids)) if roster.excused and is_count else pulls
 
 
-def _budget_of_all(model: "Model", roster: "Roster") -> Any:
+def _budget_of_all(model: "Model", roster: "Roster", phase: int) -> Any:
     """Return the budget of all the arms in the file, which does not shrink when some are excused."""
     from jaxrb.model.base import spec_of
 
-    if not roster.excused or spec_of(model).budgets.is_scheduled:
+    budgets = spec_of(model).stage(phase).budgets
+    if not roster.excused or budgets.is_scheduled:
         return None
-    budgets = spec_of(model).budgets
     amounts = budgets.amounts[0] * (len(roster.ids) + len(roster.excused))
     return (
         min(int(amounts[0] + 1e-9), len(roster.ids)) if budgets.counts_pulls else amounts.tolist()
     )
+
+
+def _todays_phase(model: "Model", memory: Path | None, phase: str | None) -> int:
+    from jaxrb.control.calendar import Calendar, today
+    from jaxrb.control.memory import calendar_in_memory
+    from jaxrb.model.base import spec_of
+
+    steps, calendar = calendar_in_memory(memory) if memory and memory.exists() else (0, Calendar())
+    with warnings.catch_warnings(action="ignore"):  # The controller gives the same ones.
+        return int(today(spec_of(model), steps, calendar, phase)[0].phase)
 
 
 def _excused_row(
@@ -174,6 +190,9 @@ def act(
         str | None, typer.Option(help="Today's date or period, if states are seen only on a pull.")
     ] = None,
     period: opt.Period = None,
+    phase: Annotated[
+        str | None, typer.Option(help="Today's phase. [default: the next in the model's order]")
+    ] = None,
     seed: Annotated[int, typer.Option(help="Used when the memory is first made.")] = 0,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Leave the memory as it is.")] = False,
     json: opt.Json = False,
@@ -201,9 +220,12 @@ def act(
     titles = opt.pairs("--columns", columns) if columns else {}
     arms = arms if period is None else with_notes(arms, period=checked_period(period))
     roster = read_roster(states, arms, flags.encoding, titles, today, _learns(policy, memory))
-    pulls = _budget_of_all(arms, roster) if pulls is None else _pulls_that_fit(arms, roster, pulls)
-    if pulls is not None and not spec_of(arms).budgets.is_scheduled:
-        arms = with_pulls(arms, pulls, len(roster.ids), 0)
+    if pulls is None:
+        pulls = _budget_of_all(arms, roster, _todays_phase(arms, memory, phase))
+    else:
+        pulls = _pulls_that_fit(arms, roster, pulls)
+    if pulls is not None and not spec_of(arms).has_changing_budgets:
+        arms = with_pulls(arms, pulls, len(roster.ids), jaxrb.Context())
     if learned_model is not None:
         opt.check_ending(learned_model, ".csv", *SUFFIXES)
         opt.check_apart(learned_model, states, Path(model), *filter(None, (memory, out)))
@@ -232,6 +254,7 @@ def act(
                 taken=roster.taken,
                 features=roster.features,
                 ages=roster.ages,
+                phase=phase,
             )
             rows = jaxrb.explain(controller)
         rows += [_excused_row(arms, rows[0], *entry) for entry in roster.excused]
@@ -251,6 +274,7 @@ def act(
                 "joined": controller.joined,
                 "left": controller.left,
                 "remaining": controller.remaining,
+                **({"phase": controller.phase} if controller.phase else {}),
             }
             show_json({"step": controller.steps, "pull": pulled, **changes, "arms": rows})
         else:
@@ -264,8 +288,9 @@ def act(
         if names:
             tell(f"{len(names):,} {verb}: {some(list(map(str, names)))}")
     left = "" if controller.remaining is None else f" {counted(controller.remaining, 'step')} left."
+    in_phase = f", in the phase {controller.phase!r}" if controller.phase else ""
     summary = (
-        f"Step {controller.steps}{' (a dry run)' if dry_run else ''}: pull {len(pulled):,} of "
+        f"Step {controller.steps}{in_phase}{' (a dry run)' if dry_run else ''}: pull {len(pulled):,} of "
         f"{len(rows):,} arms."
     )
     summary += f" {len(roster.excused):,} could get no action today." if roster.excused else ""

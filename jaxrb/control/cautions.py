@@ -13,7 +13,7 @@ _TOLERATED_MISS = 0.01
 
 
 def _row_in_words(step: Step, place: int, action: int) -> str:
-    spec = step.situation.spec
+    spec = step.spec
     return row_in_words(row_labels(spec, (*divmod(place, spec.num_states), action)))
 
 

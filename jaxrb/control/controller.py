@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
 from jaxrb.control.arms import actions_taken, places_of, plain_ids
+from jaxrb.control.calendar import today
 from jaxrb.control.cautions import warn_of_a_miss, warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.decider import Decider
 from jaxrb.control.lessons import LastStep, moves_since, types_of
@@ -27,7 +28,8 @@ from jaxrb.model.evidence import (
     warn_if_no_evidence,
 )
 from jaxrb.model.labels import action_labels
-from jaxrb.policies.protocol import Policy, name_of, observes
+from jaxrb.policies.by_row import todays
+from jaxrb.policies.protocol import Context, Policy, name_of, observes
 
 
 class Controller:
@@ -41,7 +43,7 @@ class Controller:
     present at two calls in a row, so call it once in every period.
 
     Args:
-        bandit: One `Bandit` or `Fleet`. If it was fitted to little data, or to a history that does not
+        bandit: One instance of any model. If it was fitted to little data, or to a history that does not
             show pulls to help, there is a warning.
         policy: A policy's name, or a `Policy`.
         seed: A whole number or a JAX key, for the lots that break ties.
@@ -83,12 +85,17 @@ class Controller:
     @property
     def steps(self) -> int:
         """The number of decisions that have been made."""
-        return int(self._memory.context.step)
+        return self._memory.steps
 
     @property
     def remaining(self) -> int | None:
         """The number of decisions that are left, or None if the model has no horizon."""
-        return self._model.objective.steps_left(self.steps)
+        return self._model.objective.steps_left(self.steps + self._memory.calendar.skipped)
+
+    @property
+    def phase(self) -> str | None:
+        """The name of the last decision's phase, or None if there is none."""
+        return None if self._last is None else self._last.phase
 
     @property
     def actions(self) -> list[str]:
@@ -98,17 +105,20 @@ class Controller:
             [] if self._last is None else [labels[action] for action in self._last.actions.tolist()]
         )
 
-    def _decider_for(self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None) -> Decider:
+    def _decider_for(
+        self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None, context: Context
+    ) -> Decider:
         model = self._model
         arms = len(places)
         members = np.bincount(places // model.num_states, minlength=model.num_types)
-        changed_step = (
-            self.steps if pulls is not None and spec_of(model).budgets.is_scheduled else None
-        )
+        budgets = spec_of(model).budgets
+        changed_step = None
+        if pulls is not None:
+            changed_step = int(context.step if budgets.is_scheduled else context.phase)
         key = (members.tobytes(), repr(pulls), changed_step)
         if self._decider is None or key != self._decider_key:
             model = model if self._usual else model.replace(weights=members)
-            model = model if pulls is None else with_pulls(model, pulls, arms, self.steps)
+            model = model if pulls is None else with_pulls(model, pulls, arms, context)
             situation = (
                 self._usual if self._usual and pulls is None else Situation(model, self._is_known)
             )
@@ -128,6 +138,7 @@ class Controller:
         taken: ArrayLike | None = None,
         features: Mapping[str, ArrayLike] | None = None,
         ages: ArrayLike | None = None,
+        phase: int | str | None = None,
     ) -> list[Id] | dict[Id, str]:
         """Decide one step. A call that fails changes nothing.
 
@@ -139,8 +150,8 @@ class Controller:
                 floats are raw scores.
             types: In a fleet, each arm's type. Leave it out if the types are named as the ids.
             pulls: This step's budget as a number of pulls, in place of the model's. In a fleet it
-                is what may be spent of each budget. If the model has a budget for each step, the later
-                steps keep theirs; otherwise they are planned with this one.
+                is what may be spent of each budget. If the model has a budget for each step or phase,
+                the others keep theirs; otherwise they are planned with this one.
             taken: For a learner, the action that each arm really got since the last call, by number or
                 label. None or "" means the one that was advised, and "?" that it is not known. "yes"
                 and "no" say whether an advised pull was made.
@@ -148,12 +159,14 @@ class Controller:
                 was not in the history gets its model from them.
             ages: For a model from `seen_on_pull`, the steps since each arm was last pulled. `states`
                 are then those that were seen at that time.
+            phase: Today's phase, by name or number. A signal needs it. An order is followed from step to
+                step without it, and with it moves on to the next step that is in this phase.
 
         Returns:
             The ids to pull, in the order given; for a fleet, the label of each arm's action by id.
 
         Raises:
-            InputError: If an id is repeated, a state or a type is unknown, or the horizon is over.
+            InputError: If an id is repeated, a state, a type or a phase is unknown, or the horizon is over.
             PolicyUndefined: If the policy cannot run on these arms.
         """
         ids = plain_ids(ids)
@@ -161,11 +174,12 @@ class Controller:
             raise InputError(
                 f"The horizon of {self._model.horizon:,} steps is over. Start again with a new memory."
             )
+        memory = self._memory
+        context, calendar = today(spec_of(self._model), memory.steps, memory.calendar, phase)
         model = self._model if types is not None else with_newcomers(self._model, ids, features)
         places = places_of(model, ids, states, types, ages)
         self._model = model
-        decider = self._decider_for(places, pulls)
-        memory = self._memory
+        decider = self._decider_for(places, pulls, context)
         rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(self.steps,)))
         kept, by_seniority, joined, left = memory.turnover(ids)
         if not len(kept):
@@ -178,7 +192,7 @@ class Controller:
             stayed = by_seniority[: len(kept)]
             really = actions_taken(self._model, ids, taken)[stayed]
             moves, last = moves_since(last, self._model, kept, places[stayed], really)
-        decided = decider.decide(places[by_seniority], memory, kept, moves, rng)
+        decided = decider.decide(places[by_seniority], memory, context, kept, moves, rng)
         if observes(decider.policy):
             tallies = (last.stays, last.changes) if last else ()
             last = LastStep(
@@ -194,9 +208,11 @@ class Controller:
             decided.assignment.following[as_given] if "follows" in decided.records else None,
             decided.budget,
             decider.policy,
-            decider.preparation.params,
+            todays(decider.preparation.params, context._replace(step=int(decided.budget.step))),
             decider.situation,
-            moves_by_row(counted).reshape(-1, self._model.num_actions),
+            moves_by_row(counted).reshape(-1, *decider.situation.spec.rewards.shape[-2:])[
+                context.phase
+            ],
             decided.estimate,
             decided.records.get("gains"),
         )
@@ -204,7 +220,7 @@ class Controller:
         warn_of_coin_tosses(step)
         warn_of_harm(step)
         self._memory = decided.memory._replace(
-            ids=[ids[i] for i in by_seniority.tolist()], last=last
+            ids=[ids[i] for i in by_seniority.tolist()], last=last, calendar=calendar
         )
         self.joined = joined
         self.left = left
@@ -261,7 +277,7 @@ class Controller:
 
         Args:
             path: A file from `save`.
-            bandit: The model. Its numbers may have changed, but not its states or its horizon;
+            bandit: The model. Its numbers may have changed, but not its states, phases or horizon;
                 nor, for a policy that learns, its actions.
             policy: The policy that the memory was made with.
 

@@ -28,10 +28,10 @@ from jaxrb.model.errors import OK, InputError, warn
 from jaxrb.policies.allocation.scores import may_be_needed, scores_of_solution
 from jaxrb.policies.protocol import (
     Budget,
+    Context,
     Policy,
     PolicyUndefined,
     State,
-    following,
     is_same,
     name_of,
     undefined_here,
@@ -145,9 +145,9 @@ class Decider:
         leaves, structure = jax.tree.flatten(fresh.memory)
         groups, group_count = arms.groups_in(np.asarray(fresh.population))
         fits = group_count == memory.group_count and len(leaves) in (0, len(memory.leaves))
-        if memory.context.step and not fits:
+        if memory.steps and not fits:
             warn("The policy keeps another kind of memory for this N or model, and starts afresh.")
-        elif memory.context.step:
+        elif memory.steps:
             groups[: len(kept)] = memory.groups[kept]
             for i, is_by_arm in enumerate(
                 self._programs.has_a_row_per_arm(run, first) if leaves else ()
@@ -180,8 +180,8 @@ class Decider:
         self, places: Places, actions: Places, budget: Budget, rng: np.random.Generator
     ) -> Places | None:
         """Replace the device's answer to a fleet's knapsack by the best one. Return None if none fits."""
-        now = self.situation.solution.at_steps([int(budget.step)])
-        spec = self.situation.spec
+        now = self.situation.plan_at(budget.context)
+        spec = self.situation.spec.stage(int(budget.context.phase))
         limits = np.asarray(budget.pulls, float)
         (costs,) = spec.budgets.costs
         scores = scores_of_solution(now)
@@ -208,6 +208,7 @@ class Decider:
         self,
         places: Places,
         memory: Memory,
+        context: Context,
         kept: Int[np.ndarray, " kept"],
         moves: Int[np.ndarray, "C A S"] | None,
         rng: np.random.Generator,
@@ -218,14 +219,16 @@ class Decider:
         """
         refuse_if_forked()
         seed, step_words = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
-        step = self.situation.spec.objective.planned_step(int(memory.context.step))
-        context = in_precision(memory.context._replace(step=step), self._float64)
+        step = self.situation.spec.objective.planned_step(int(context.step))
+        context = in_precision(context._replace(step=step), self._float64)
         run = self._run.seeded(seed)
         arms = real_population(self._programs.engine.mover, places, rng)
         with jax.enable_x64(self._float64):
             state, groups, group_count = self._recall(run, arms, memory, kept)
             if moves is not None:
-                state = self._programs.observe(run, state, in_precision(moves, self._float64))
+                state = self._programs.observe(
+                    run.at(context), state, in_precision(moves, self._float64)
+                )
             decision, outcome, budget = self._programs.decide(run, state, step_words, context)
             estimate = None
             if isinstance(self.policy, ModelBased):
@@ -247,7 +250,7 @@ class Decider:
         elif fault:
             raise fault.error(self.policy, "on these arms", self.situation.spec)
         memory = memory._replace(
-            context=following(memory.context),
+            steps=memory.steps + 1,
             groups=assignment.groups,
             group_count=group_count,
             leaves=list(map(leaf_on_host, jax.tree.leaves(decision.memory))),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Int
 
+from jaxrb.control.calendar import Calendar
 from jaxrb.control.lessons import LastStep
 from jaxrb.control.situation import Id
 from jaxrb.files import storage
@@ -13,9 +14,9 @@ from jaxrb.model.errors import InputError
 from jaxrb.model.fields import FIELDS
 from jaxrb.model.labels import state_labels
 from jaxrb.model.transformations.beliefs import states_ever_seen
-from jaxrb.policies.protocol import Context, Policy, name_of, observes
+from jaxrb.policies.protocol import Policy, name_of, observes
 
-VERSION = 3
+VERSION = 4
 
 
 def _identity(policy: Policy, model: Model) -> dict[str, Any]:
@@ -23,7 +24,7 @@ def _identity(policy: Policy, model: Model) -> dict[str, Any]:
     identity: dict[str, Any] = {"policy": name_of(policy)}
     for field in FIELDS:
         if field.is_remembered:
-            value = getattr(model, field.name)
+            value = getattr(model, field.name, None)
             identity[field.name] = list(value) if isinstance(value, tuple) else value
     identity["states"] = list(state_labels(model))
     if not observes(policy):  # Only a policy that learns keeps anything by action.
@@ -44,6 +45,10 @@ def _check_identity(header: dict[str, Any], policy: Policy, model: Model) -> Non
                 f"this memory is for the {name} {header.get(name)!r:.200}, not {value!r:.200}. "
                 "Use the model and the policy that it was made with, or another file to start afresh."
             )
+
+
+def _calendar(header: dict[str, Any]) -> Calendar:
+    return Calendar(header.get("skipped", 0), header.get("history"))
 
 
 class Turnover(NamedTuple):
@@ -67,25 +72,27 @@ class Memory(NamedTuple):
 
     Attributes:
         seed: With the step's number, it fixes the next step's random numbers.
-        context: The context of the next decision, whose step is the number of decisions so far.
+        steps: The number of decisions so far.
         ids: The arms in order of seniority, which is the order of the ID policy.
         groups: Each arm's group, such as inside or outside a focus set.
         group_count: The number of groups that the policy keeps.
         leaves: The arrays of the policy's own memory.
         last: For a policy that observes its moves, where the arms were and what they were advised.
+        calendar: Where the phases stand.
     """
 
     seed: int
-    context: Context
+    steps: int
     ids: list[Id]
     groups: Int[np.ndarray, " N"]
     group_count: int
     leaves: list[np.ndarray]
     last: LastStep | None = None
+    calendar: Calendar = Calendar()
 
     @classmethod
     def empty(cls, seed: int) -> Self:
-        return cls(seed, Context(), [], np.zeros(0, np.int64), 1, [])
+        return cls(seed, 0, [], np.zeros(0, np.int64), 1, [])
 
     def turnover(self, ids: list[Id]) -> Turnover:
         if ids == self.ids:
@@ -105,7 +112,7 @@ class Memory(NamedTuple):
         }
         header |= {
             "seed": self.seed,
-            "steps": self.context.step,
+            "steps": self.steps,
             "group_count": self.group_count,
             "ids": self.ids,
         }
@@ -115,6 +122,9 @@ class Memory(NamedTuple):
             last = self.last
             header |= {"types": last.types, "stays": last.stays, "changes": last.changes}
             arrays |= {"places": last.places, "actions": last.actions}
+            version = 3
+        if model.phase_names:
+            header |= self.calendar._asdict()
             version = VERSION
         storage.write_record(path, "memory", version, header, arrays)
 
@@ -138,8 +148,9 @@ class Memory(NamedTuple):
                     header["stays"],
                     header["changes"],
                 )
+            calendar = _calendar(header)
             memory = cls(
-                seed, Context(steps), ids, arrays["groups"], header["group_count"], leaves, last
+                seed, steps, ids, arrays["groups"], header["group_count"], leaves, last, calendar
             )
         return memory._with_more_states(len(header["states"]), model.num_states)
 
@@ -164,3 +175,9 @@ def policy_in_memory(path: storage.PathLike) -> str:
     """Return the name of the policy whose memory a file holds."""
     with storage.open_record(path, "memory", VERSION) as (header, _):
         return str(header["policy"])
+
+
+def calendar_in_memory(path: storage.PathLike) -> tuple[int, Calendar]:
+    """Return the number of decisions that a file's memory holds, and where its phases stand."""
+    with storage.open_record(path, "memory", VERSION) as (header, _):
+        return header["steps"], _calendar(header)

@@ -45,13 +45,23 @@ def _values(feature: Feature, given: object, rows: list[int], count: int) -> np.
 
 def _costs(spec: Spec, features: tuple[Feature, ...], values: dict[str, np.ndarray]) -> np.ndarray:
     """Return the newcomers' costs, which count towards the floors of their own groups."""
-    usual = spec.by_type(spec.budgets.costs)[0]
+    usual = spec.stages.by_type(spec.budgets.costs)[..., :1, :, :, :]
     if not (groups := floored_groups(spec)):
         return usual
     feature = feature_with(features, groups)
     levels = values[feature.title] if feature else np.array([""])
     counts_towards = np.c_[np.ones(len(levels)), levels[:, None] == np.array(groups)]
     return usual[..., :1] * counts_towards[:, None, None]
+
+
+def _in_each_phase(model: Model, moves: np.ndarray, rewards: np.ndarray) -> dict[str, np.ndarray]:
+    """Change the newcomers' moves and rewards in each phase as that phase changes the other arms' mean."""
+    if model.phase_names:
+        of_phases = model.transitions.mean(1, keepdims=True)
+        tilted = (moves + 1e-12) * of_phases / np.maximum(of_phases.mean(0), 1e-300)
+        moves = tilted / tilted.sum(-1, keepdims=True)
+        rewards = rewards + model.rewards.mean(1, keepdims=True) - model.rewards.mean((0, 1))
+    return {"transitions": moves, "rewards": rewards}
 
 
 def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | None) -> Model:
@@ -74,22 +84,21 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
         f"come from {source}."
     )
 
-    def longer(array: HostOrDevice, new: Numbers) -> HostOrDevice:
-        return np.concatenate([array, np.broadcast_to(new, (len(rows), *array.shape[1:]))])
-
     spec = spec_of(model)
-    known_of_newcomers = {
-        "transitions": moves,
-        "rewards": regression.rewards,
-        "costs": _costs(spec, regression.features, values),
-    }
+
+    def longer(array: HostOrDevice, new: Numbers, axis: int) -> HostOrDevice:
+        shape = (*array.shape[:axis], len(rows), *array.shape[axis + 1 :])
+        return np.concatenate([array, np.broadcast_to(new, shape)], axis)
+
+    known_of_newcomers = _in_each_phase(model, moves, regression.rewards)
+    known_of_newcomers["costs"] = _costs(spec, regression.features, values)
     changes = {"weights": None, "types": [*type_labels(model), *(str(ids[k]) for k in rows)]}
     for name, array in fields_of(model, Role.ARRAY).items():
+        axes = FIELD_BY_NAME[name].axes
         # Of any other array by type, such as the start, a newcomer gets the mean.
-        if array is not None and FIELD_BY_NAME[name].axes.startswith("TS"):
-            changes[name] = longer(array, known_of_newcomers.get(name, array.mean(0)))
+        if array is not None and "TS" in axes:
+            new = known_of_newcomers[name] if name in known_of_newcomers else array.mean(0)
+            changes[name] = longer(array, new, len(spec.phase_axis) * axes.startswith("P"))
     extended = model.replace(**changes)
-    seen = (
-        None if model._moves_seen is None else longer(model._moves_seen, 0 * model._moves_seen[0])
-    )
+    seen = None if model._moves_seen is None else longer(model._moves_seen, 0, len(spec.phase_axis))
     return with_arrays(extended, _moves_seen=seen, _notes=model._notes)

@@ -9,8 +9,9 @@ from jaxrb.engine.preparation import Preparation, prepare_lazily, prepare_policy
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.base import Model, flattened, spec_of, with_amounts
 from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.spec import Spec
 from jaxrb.model.validation import numbers
-from jaxrb.policies.protocol import Budget, Policy, PolicyUndefined
+from jaxrb.policies.protocol import Budget, Context, Policy, PolicyUndefined
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.cautions import warn_of_instances
@@ -57,6 +58,10 @@ class Situation:
         """The LP's solution, which is NaN if it was not solved."""
         return Solution.blank(self.spec) if self.lp is None else self.lp.solution
 
+    def plan_at(self, context: Context) -> Solution:
+        """Return the LP's solution at one step alone."""
+        return self.solution.at(int(context.step), int(context.history))
+
 
 class Estimate(NamedTuple):
     """What a learner that plans has learned so far.
@@ -99,16 +104,28 @@ class Step(NamedTuple):
     @property
     def plan(self) -> Solution:
         """The LP's solution at this step alone."""
-        return self.situation.solution.at_steps([int(self.budget.step)])
+        return self.situation.plan_at(self.budget.context)
+
+    @property
+    def spec(self) -> Spec:
+        """The model in this step's phase, as a batch of one."""
+        return self.situation.spec.stage(int(self.budget.context.phase))
+
+    @property
+    def phase(self) -> str | None:
+        names = self.situation.spec.phase_names
+        return names[int(self.budget.context.phase)] if names else None
 
 
-def with_pulls(model: Model, pulls: Numbers, arms: int, step: int) -> Model:
+def with_pulls(model: Model, pulls: Numbers, arms: int, context: Context) -> Model:
     """Return the model to plan on, if there are so many pulls for so many arms at this step.
 
-    If the model schedules its budgets, the other steps keep theirs. Otherwise every step is taken to
-    have as many pulls. Alpha must then lie strictly between 0 and 1, so none or all of the arms is clipped.
+    If the model schedules its budgets, the other steps or phases keep theirs. Otherwise every step is
+    taken to have as many pulls. Alpha must then lie strictly between 0 and 1, so none or all of the arms is
+    clipped.
     """
-    budgets = spec_of(model).budgets
+    spec = spec_of(model)
+    budgets = spec.budgets
     if not budgets.counts_pulls:
         amounts = np.atleast_1d(numbers("pulls", pulls)) / arms
         wanted = int((~budgets.is_group_floor).sum())
@@ -118,15 +135,15 @@ def with_pulls(model: Model, pulls: Numbers, arms: int, step: int) -> Model:
                 f"but it has {amounts.shape[-1]}."
             )
         constant = model.replace(budgets=amounts)
-        today = spec_of(constant).budgets.amounts[0]
+        today = spec_of(constant).stage(context.phase).budgets.amounts[0]
     else:
         pulls = whole_number("pulls", pulls, 0, 10**18)
         if pulls > arms and budgets.all_exact:
             raise InputError(f"Exactly {pulls:,} pulls cannot be made with {arms:,} arms.")
         constant = model.replace(alpha=np.clip(pulls, 0.5, arms - 0.5) / arms)
         today = np.array(min(pulls / arms, 1))
-    if not budgets.is_scheduled or spec_of(constant).budgets.is_scheduled:
+    if not spec.has_changing_budgets or spec_of(constant).budgets.is_scheduled:
         return constant
-    schedule = budgets.amounts.copy()
-    schedule[step] = today
-    return with_amounts(model, schedule)
+    amounts = budgets.amounts.copy()
+    amounts[context.step if budgets.is_scheduled else context.phase] = today
+    return with_amounts(model, amounts)
