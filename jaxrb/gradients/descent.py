@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxrb.engine.signal import first_history, next_history
 from jaxrb.gradients.dynamics import unit_noise, with_noise
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.mean_field import mean_field_step
 from jaxrb.model.spec import Spec
 from jaxrb.policies.network import Scorer
+from jaxrb.policies.protocol import context_at
 from jaxrb.sampling import split
 from jaxrb.sampling.lanes import at_step
+from jaxrb.sampling.noise import Words
 
 _WINDOW = 24
 STEPS_IN_A_GRADIENT = 32 * _WINDOW
@@ -32,7 +35,7 @@ def _optimizer() -> tuple[Any, Any]:
 
 
 class Task(NamedTuple):
-    """One instance's training, at G numbers of arms. With a horizon or a discount, an episode has H steps.
+    """One instance's training, at G numbers of arms. Its arrays have the H rows of the plan.
 
     Attributes:
         spec: The model.
@@ -49,9 +52,14 @@ class Task(NamedTuple):
     arms: Float[HostOrDevice, "*B G"]
 
     @property
+    def steps(self) -> int:
+        """The number of steps in an episode or, in the long run, in a cycle of the phases."""
+        return self.costs.shape[-3] // self.spec.layout.histories
+
+    @property
     def window(self) -> int:
         """The number of steps through which a gradient is taken."""
-        return min(self.costs.shape[-3], _WINDOW) if self.spec.objective.is_total else _WINDOW
+        return min(self.steps, _WINDOW) if self.spec.objective.is_total else _WINDOW
 
     @property
     def populations(self) -> int:
@@ -59,10 +67,11 @@ class Task(NamedTuple):
 
 
 class Populations(NamedTuple):
-    """The share of each type's arms in each place, and the step that the episode has reached."""
+    """Each type's distribution, the step that the episode has reached, and any signal's history."""
 
     distribution: Float[HostOrDevice, "*E C"]
     step: Int[HostOrDevice, "*E"]
+    history: Int[HostOrDevice, "*E"] | None
 
 
 class Descent(NamedTuple):
@@ -73,13 +82,14 @@ class Descent(NamedTuple):
 
 def begin(task: Task, scorer: Scorer) -> Descent:
     """Put the populations on the LP's plan. In an episode that outlasts a window, spread them over it."""
-    rows = len(task.costs)
+    spec = task.spec
     steps = jnp.zeros(task.populations, int)
+    history = jax.tree.map(lambda first: first + steps, first_history(spec.schedule))
     mass = jnp.tile(scorer.network.centre, (task.populations, 1))
-    if scorer.extension is not None and rows > task.window:
-        steps = jnp.arange(task.populations) * rows // task.populations
-        mass += scorer.extension.path[steps]
-    populations = Populations(_within_types(task.spec, jnp.maximum(mass, 1e-20)), steps)
+    if scorer.extension is not None and task.steps > task.window:
+        steps = jnp.arange(task.populations) * task.steps // task.populations
+        mass += scorer.extension.path[scorer.row(spec, context_at(spec.schedule, steps, history))]
+    populations = Populations(_within_types(spec, jnp.maximum(mass, 1e-20)), steps, history)
     return Descent(scorer, _optimizer()[0].init(scorer), populations)
 
 
@@ -95,31 +105,38 @@ def _step(
     arms: Float[Array, ""],
     amounts: Float[Array, "H K"],
     population: Populations,
-    noise: Float[Array, "C A S"],
+    draws: tuple[Float[Array, "... C A S"], Words],
 ) -> tuple[Populations, Float[Array, ""]]:
-    """Move one population on, and return what its actions lost against the LP."""
-    spec = task.spec
-    distribution, step = population
-    today = at_step(amounts, step)
+    """Move one population on, and return what its actions lost against the LP.
+
+    The `draws` are the arms' noise in each phase, and the random words for a signal.
+    """
+    distribution, step, history = population
+    schedule = task.spec.schedule
+    context = context_at(schedule, step, history)
+    row = scorer.row(task.spec, context)
+    spec = task.spec.stage(context.phase)
+    today = at_step(amounts, row)
     mass = distribution * spec.place_weights
-    shares = scorer.ranking(spec, mass, arms, step).shares(mass, today).T
+    shares = scorer.ranking(task.spec, mass, arms, context).shares(mass, today).T
     taken = mass[:, None] * shares
     unspent = today - (taken[..., None] * spec.budgets.costs).sum((0, 1))
-    loss = (taken * at_step(task.costs, step)).sum() + (
-        unspent * at_step(task.idle_costs, step)
+    loss = (taken * at_step(task.costs, row)).sum() + (
+        unspent * at_step(task.idle_costs, row)
     ).sum()
 
+    noise, pair = draws
+    noise = noise if schedule is None else noise[context.phase]
     cells = distribution[:, None] * shares
     members = jnp.maximum(arms * spec.weights, 1)
     moved, _ = mean_field_step(
         spec, cells, step, functools.partial(with_noise, cells, members, noise)
     )
+    following = Populations(moved, (step + 1) % task.steps, next_history(schedule, history, pair))
     if not spec.objective.is_total:
-        return Populations(moved, step), loss
-    is_over = step + 1 == len(task.costs)
-    following = Populations(
-        jnp.where(is_over, spec.start.ravel(), moved), jnp.where(is_over, 0, step + 1)
-    )
+        return following, loss
+    fresh = Populations(spec.start.ravel(), following.step, first_history(schedule))
+    following = jax.tree.map(functools.partial(jnp.where, following.step == 0), fresh, following)
     return following, loss * spec.objective.discount_factor ** step.astype(loss.dtype)
 
 
@@ -133,7 +150,10 @@ def _loss(
         jax.vmap(_step, (None, None, 0, 0, 0, 0)), scorer, task, arms, task.amounts[size]
     )
     noise = unit_noise(key, task.spec.kernel.dense, (task.window, task.populations))
-    populations, losses = jax.lax.scan(step, populations, noise)
+    pairs = tuple(
+        jax.random.bits(jax.random.fold_in(key, 1), (2, task.window, task.populations), jnp.uint32)
+    )
+    populations, losses = jax.lax.scan(step, populations, (noise, pairs))
     # The gap to the LP falls like 1 / sqrt(N), so this gives every N the same say.
     losses = losses.mean(0) * jnp.sqrt(arms)
     least = 1e-3 / jnp.sqrt(task.arms[-1])

@@ -17,8 +17,8 @@ def _root(x: Float[Array, "..."], floor: Float[Array, ""] | float) -> Float[Arra
 
 
 def unit_noise(
-    key: PRNGKeyArray, transitions: Float[Array, "C A S"], shape: tuple[int, ...] = ()
-) -> Float[Array, "*shape C A S"]:
+    key: PRNGKeyArray, transitions: Float[Array, "... C A S"], shape: tuple[int, ...] = ()
+) -> Float[Array, "... C A S"]:
     """Draw, for each state and action, a centred Gaussian with the covariance of one arm's move."""
     normals = normal_score(uniform(key, (*shape, *transitions.shape))).astype(transitions.dtype)
     rows = jax.lax.broadcast_to_rank(transitions, normals.ndim)

@@ -2,21 +2,25 @@
 
 import dataclasses
 import functools
+import math
 from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxrb.gradients.bridge import on_device, per_instance, solve_on_host
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model
-from jaxrb.model.errors import warn, warn_of_failures
+from jaxrb.model.errors import OK, warn, warn_of_failures
 from jaxrb.model.kernel import Kernel
+from jaxrb.model.schedule import Schedule
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.answers.successors import by_phase, next_values, row_weights, successors
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.lp import completed_policy, relax
 
@@ -33,13 +37,22 @@ def _slopes_in_moves(spec: Spec, solution: Solution, mass: Float[np.ndarray, "B 
     """A move's slope is the flow through its row, times the value of its destination."""
     by_type = (*mass.shape[:2], spec.num_types, spec.num_states)
     # A leak to where the best gain is lost costs infinitely much, but 0 times that must stay 0.
-    next_values = np.maximum(spec.next_values(solution.values), -_HUGE).reshape(by_type)
-    gained = np.einsum("bhtsa,bhtu->btsau", mass.reshape(*by_type, -1), next_values)
+    later = np.maximum(next_values(spec, solution), -_HUGE).reshape(by_type)
+    mass = mass.reshape(*by_type, -1)
+    phases = (
+        np.zeros(solution.rows, int)
+        if spec.schedule is None
+        else spec.schedule.phases_of_rows(solution.rows)
+    )
+    rows = [phases == phase for phase in range(math.prod(spec.phase_axis))]
+    gained = np.stack(
+        [np.einsum("bhtsa,bhtu->btsau", mass[:, own], later[:, own]) for own in rows], 1
+    )
     # More chance of one move takes chance from the whole row; more rate takes time from staying.
     if spec.objective.is_continuous:
         given_up = np.eye(spec.num_states)[:, None]
     else:
-        given_up = spec.by_type(spec.kernel.dense)
+        given_up = spec.kernel.dense.reshape(gained.shape)
     slopes = np.clip(gained - (gained * given_up).sum(-1, keepdims=True), -_HUGE, _HUGE)
     slopes = slopes.reshape(spec.kernel.dense.shape)
     return Kernel(0 * slopes, slopes) if spec.objective.is_continuous else Kernel(slopes)
@@ -50,34 +63,85 @@ def _slopes_in_shares(
 ) -> tuple[Float[np.ndarray, "B T"], Float[np.ndarray, "B T S"]]:
     """Return the slopes in the weights and in the start: the value of those arms, less the mean value."""
     if spec.objective.is_total:
-        values = spec.by_type(solution.values[:, 0])
+        first = (
+            0
+            if spec.schedule is None
+            else solution.row_at(0, spec.schedule.history_of(spec.schedule.order[0]))
+        )
+        values = spec.by_type(solution.values[:, first])
         of_types = (values * spec.start).sum(-1)
         in_start = spec.weights[..., None] * (values - of_types[..., None])
     else:  # In the long run an arm's first state does not matter.
-        net_rewards = solution.occupancy[:, 0] * (solution.rewards - solution.charges[:, 0])
-        of_types = spec.by_type(net_rewards).sum((-2, -1))
+        visits = row_weights(spec, solution)[..., None, None] * solution.occupancy
+        net_rewards = by_phase(spec, visits) * solution.rewards - by_phase(
+            spec, visits * solution.charges
+        )
+        of_types = net_rewards.reshape(
+            len(spec), -1, spec.num_types, spec.num_states * spec.num_actions
+        ).sum((1, 3))
         in_start = np.zeros(spec.start.shape)
     return of_types - (spec.weights * of_types).sum(-1, keepdims=True), in_start
+
+
+def _slopes_in_switching(
+    spec: Spec, solution: Solution, mass: Float[np.ndarray, "B H C A"]
+) -> Schedule:
+    """A next phase is worth the arriving arms' values in it, and the worth of the budgets from there on."""
+    assert spec.schedule is not None
+    if not spec.schedule.is_signal:
+        return spec.schedule
+    rows, chances = successors(spec, solution)
+    discount = spec.objective.discount or 1 - 1e-10 * (not spec.objective.horizon)
+    phases = spec.schedule.phases_of_rows(solution.rows)
+    gained = np.full(chances.shape, np.nan)
+    for i in np.flatnonzero(solution.status == OK):
+        sources = np.arange(solution.rows).repeat(rows.shape[1])
+        links = scipy.sparse.csc_array(
+            (chances[i].ravel(), (sources, rows.ravel())), 2 * (solution.rows,)
+        )
+        system = scipy.sparse.eye_array(solution.rows, format="csc") - discount * links
+        of_budgets = (solution.prices[i] * solution.budgets.amounts[i]).sum(1)
+        if (
+            not spec.objective.is_total
+        ):  # Without its mean, the worth stays small, and keeps its digits.
+            of_budgets = of_budgets - of_budgets @ row_weights(spec, solution)[i]
+        to_go = np.atleast_1d(scipy.sparse.linalg.spsolve(system, of_budgets))
+        arriving = np.empty(solution.values.shape[1:])
+        for phase in np.unique(phases):
+            arriving[phases == phase] = (
+                spec[i].stage(phase).kernel.forward(mass[i, phases == phase])
+            )
+        of_arms = np.einsum("hc,hqc->hq", arriving, np.maximum(solution.values[i], -_HUGE)[rows])
+        gained[i] = discount * (of_arms + arriving.sum(1, keepdims=True) * to_go[rows])
+    gained = by_phase(spec, gained * chances.any(-1, keepdims=True))
+    slopes = gained - (gained * spec.schedule.chain).sum(-1, keepdims=True)
+    return dataclasses.replace(spec.schedule, switching=slopes)
 
 
 @np.errstate(invalid="ignore")
 def bound_and_slopes(spec: Spec) -> tuple[Float[np.ndarray, " B"], Spec]:
     """Return the LP's value, and its slope in each of a flat batch's arrays, by the envelope theorem."""
     solution = _solved(spec).solution
-    step_weights = spec.objective.row_weights(solution.rows)
-    mass = step_weights[:, None, None] * solution.mass
-    in_amounts = step_weights[:, None] * solution.prices
+    spec = spec.replace(schedule=solution.schedule)
+    weights = row_weights(spec, solution)[..., None]
+    mass = weights[..., None] * solution.mass
+    in_amounts = weights * solution.prices
     if not spec.budgets.is_scheduled:
-        in_amounts = in_amounts.sum(1, keepdims=True)
-    in_costs = -np.einsum("bhca,bhk->bcak", mass, solution.prices)
+        in_amounts = by_phase(spec, in_amounts)[..., None, :]
+    in_costs = -by_phase(spec, mass[..., None] * solution.prices[:, :, None, None])
     in_terminal = None
     if spec.terminal is not None:
-        in_terminal = spec.objective.discount_factor * spec.kernel.forward(mass[:, -1])
+        is_last = successors(spec, solution).chances.sum(-1) == 0
+        arriving = spec.kernel.forward(by_phase(spec, mass * is_last[..., None, None]))
+        in_terminal = spec.objective.discount_factor * arriving.reshape(
+            len(spec), -1, spec.num_places
+        ).sum(1)
     in_weights, in_start = _slopes_in_shares(spec, solution)
     slopes = spec.replace(
         kernel=_slopes_in_moves(spec, solution, mass),
-        rewards=mass.sum(1),
+        rewards=by_phase(spec, mass),
         budgets=dataclasses.replace(spec.budgets, costs=in_costs, amounts=in_amounts),
+        schedule=spec.schedule and _slopes_in_switching(spec, solution, mass),
         weights=in_weights,
         start=in_start,
         terminal=in_terminal,
@@ -114,7 +178,7 @@ def lp_value(bandit: Model) -> Float[Array, "*B"]:
     is the slope to the right.
 
     Args:
-        bandit: A `Bandit` or a `Fleet` with any objective; one instance or a batch. It may be traced.
+        bandit: Any dense model; one instance or a batch. It may be traced.
 
     Returns:
         The value of each instance, or NaN where the traced arrays are not a valid model.
@@ -125,7 +189,7 @@ def lp_value(bandit: Model) -> Float[Array, "*B"]:
         0.1820
     """
     return per_instance(
-        _value, on_device(bandit, "lp_value", "fleet", "horizon", "discount", "rates")
+        _value, on_device(bandit, "lp_value", "fleet", "horizon", "discount", "rates", "phases")
     )
 
 

@@ -21,13 +21,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrb.engine.assembly import Run
 from jaxrb.engine.audit import earned
+from jaxrb.engine.signal import first_history, next_history
 from jaxrb.engine.start import Start, first_counts
 from jaxrb.engine.step import Engine, Outcome
 from jaxrb.gradients import nudges
-from jaxrb.gradients.control import Control, control_of, usual_decay
+from jaxrb.gradients.control import Control, control_of, seen_from, usual_decay
 from jaxrb.model.arguments import Integer
 from jaxrb.model.spec import Spec
-from jaxrb.policies.protocol import Context, State, name_of, observes
+from jaxrb.policies.protocol import Context, State, context_at, name_of, observes
 from jaxrb.sampling import noise
 from jaxrb.sampling.lanes import at_step, expecting_lanes
 
@@ -64,20 +65,20 @@ class Estimate(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """One step of one run.
+    """One step of one run. With phases, `_in_its_phase` gives its arrays an axis of those.
 
     Attributes:
         state: The next state.
         outcome: The step's visits and faults.
-        amounts: The budgets for each arm.
+        nudge: What was added to the budgets for each arm.
         before: The scores of what was drawn before the actions, or with them.
         after: The scores of what was drawn after them.
         moves: The arms that made each move, if they were counted.
     """
 
-    state: State
+    state: PyTree
     outcome: Outcome
-    amounts: Float[Array, " K"]
+    nudge: Float[Array, "... K"]
     before: ByName
     after: ByName
     moves: Array | None = None
@@ -90,7 +91,7 @@ def _plain_step(
     job: Job, spec: Spec, run: Run, state: State, pair: noise.Words, context: Context
 ) -> _Step:
     state, outcome = job.engine.step(run, state, pair, context)
-    return _Step(state, outcome, at_step(spec.budgets.amounts, context.step), {}, {})
+    return _Step(state, outcome, jnp.zeros(spec.num_budgets), {}, {})
 
 
 def _scored_step(
@@ -129,18 +130,43 @@ def _scored_step(
     if "transitions" in wanted:
         # This is the score times the chance, which is divided out at the end.
         after["transitions"] = (
-            moves.astype(float) - outcome.visits[..., None].astype(float) * spec.kernel.dense
+            moves.astype(float)
+            - outcome.visits[..., None].astype(float) * spec.stage(context.phase).kernel.dense
         )
-    amounts = at_step(spec.budgets.amounts, context.step)
-    return _Step(moved, outcome._replace(records={}), amounts, before, after, moves)
+    return _Step(
+        moved, outcome._replace(records={}), jnp.zeros(spec.num_budgets), before, after, moves
+    )
 
 
 def _nudged_step(
     job: Job, levels: nudges.Levels, run: Run, state: State, pair: noise.Words, context: Context
 ) -> _Step:
-    quota, amounts, score = nudges.nudged_budgets(levels, pair, context.step)
-    state, outcome = job.engine.step(dataclasses.replace(run, quota=quota), state, pair, context)
-    return _Step(state, outcome, amounts, {"amounts": score}, {})
+    if run.schedule is not None:
+        levels = jax.tree.map(lambda array: array[context.phase], levels)
+    quota, nudge, score = nudges.nudged_budgets(levels, pair, context.step)
+    run = dataclasses.replace(run.at(context), quota=quota)
+    state, outcome = job.engine.step(run, state, pair, context)
+    return _Step(state, outcome, nudge, {"amounts": score}, {})
+
+
+def _in_its_phase(spec: Spec, taken: _Step, phase: Integer, history: Array | None) -> _Step:
+    """Put a step's numbers in its phase's row of zeros, and score a signal's next `history`."""
+    if spec.schedule is None:
+        return taken
+    count = spec.schedule.count
+
+    def spread(array: Array) -> Array:
+        is_now = jnp.expand_dims(jnp.arange(count) == phase, range(1, array.ndim + 1))
+        return jnp.where(is_now, array[None], 0)
+
+    before = {name: x if name == "params" else spread(x) for name, x in taken.before.items()}
+    after = dict(taken.after)
+    if history is not None:  # This too is the score times the chance.
+        after["switching"] = jax.nn.one_hot(history % count, count) - spec.schedule.chain[phase]
+    visits, nudge, after, moves = jax.tree.map(
+        spread, (taken.outcome.visits, taken.nudge, after, taken.moves)
+    )
+    return _Step(taken.state, taken.outcome._replace(visits=visits), nudge, before, after, moves)
 
 
 def _weight(job: Job, spec: Spec, step: Integer) -> Float[Array, "..."]:
@@ -150,7 +176,7 @@ def _weight(job: Job, spec: Spec, step: Integer) -> Float[Array, "..."]:
     return jnp.where(step >= job.burn_in, 1 / (job.steps - job.burn_in), 0)
 
 
-def _later_values(job: Job, spec: Spec, control: Control, step: Array) -> Float[Array, " C"]:
+def _later_values(job: Job, spec: Spec, control: Control, step: Array) -> Float[Array, "... C"]:
     """Return the next step's discounted values. A mean that counts from the start also feels its end."""
     is_last = (step + 1 == job.steps) & (not spec.objective.is_total and not job.burn_in)
     return jnp.where(is_last, 0, spec.objective.discount_factor * at_step(control.values, step + 1))
@@ -180,27 +206,33 @@ def _follow(
     axis = job.engine.mover.runs_axis
     arms = jnp.asarray(given.run.quota.arms, float)
 
-    def begin(key: PRNGKeyArray) -> tuple[noise.Words, State, Array, ByName]:
+    def begin(key: PRNGKeyArray) -> tuple[noise.Words, PyTree, Array, ByName]:
         counts_key, nudge_key, order_key, run_key = noise.split(key, 4)
         counts = first_counts(counts_key, given.start)
         scores = {}
         if nudges_start:
             counts, scores["start"] = nudges.nudged_start(spec, counts, nudge_key)
         seed = noise.words(run_key)
-        return (
-            seed,
-            *job.engine.start_from(given.run.seeded(seed), counts, order_key),
-            scores,
-        )
+        state, faults = job.engine.start_from(given.run.seeded(seed), counts, order_key)
+        return seed, (state, first_history(spec.schedule)), faults, scores
 
-    def one_step(seed: noise.Words, state: State, pair: noise.Words, step: Array) -> _Step:
-        return stepper(given.run.seeded(seed), state, pair, Context(step))
+    def one_step(seed: noise.Words, state: PyTree, pair: noise.Words, step: Array) -> _Step:
+        """Take a step from a state that is paired with the signal's history, as is the next one."""
+        seen, history = state
+        context = context_at(spec.schedule, step, history)
+        taken = stepper(given.run.seeded(seed), seen, pair, context)
+        history = next_history(spec.schedule, history, pair)
+        taken = _in_its_phase(spec, taken, context.phase, history)
+        return taken._replace(state=(taken.state, history))
 
     def over_runs(array: Array, weights: Array) -> Array:
         return jnp.tensordot(weights, array.astype(weights.dtype), (0, axis), precision="highest")
 
+    def sum_for_each_run(array: Array, factors: Array) -> Array:
+        return (jnp.moveaxis(array, axis, 0) * factors[None]).reshape(count, -1).sum(1)
+
     def advance(
-        state: State, pair: noise.Words, traces: ByName, step: Array
+        state: PyTree, pair: noise.Words, traces: ByName, step: Array
     ) -> tuple[_Step, ByName, ByName]:
         """Return a step of every run, the next traces, and what the step adds to each mean."""
         taken = all_step(seeds, state, pair, step)
@@ -210,14 +242,15 @@ def _follow(
         terms = {"rewards": occupancy}
         if control is None:
             return taken, traces, terms
-        later = _later_values(job, spec, control, step)
+        values = _later_values(job, spec, control, step)
+        later = seen_from(spec, step, values)
         gains = (
             spec.finite_rewards
             + spec.kernel.expected(later)
-            - at_step(control.values, step)[:, None]
+            - at_step(control.values, step)[..., None]
         )
-        surplus = (jnp.moveaxis(visits, axis, 0) * gains[None]).sum((1, 2)) / arms
-        surplus -= jnp.moveaxis(taken.amounts, axis, 0) @ at_step(control.prices, step)
+        surplus = sum_for_each_run(visits, gains) / arms
+        surplus -= sum_for_each_run(taken.nudge, at_step(control.prices, step))
         lead = (surplus - surplus.mean()) * weight / (count - 1)
 
         def with_scores(traces: ByName, scores: ByName) -> ByName:
@@ -227,11 +260,14 @@ def _follow(
 
         traces = with_scores(traces, taken.before)
         terms["by surplus"] = jax.tree.map(lambda trace: over_runs(trace, lead), traces)
-        if taken.after:
-            terms["by values"] = occupancy[..., None] * later.reshape(
-                -1, 1, spec.num_states
-            ).repeat(spec.num_states, 0)
+        if "transitions" in taken.after:
+            of_own_type = spec.stages.by_type(later)[..., None, :].repeat(spec.num_states, -3)
+            terms["by values"] = occupancy[..., None] * of_own_type
             terms["moves"] = taken.moves.sum(axis, dtype=float)
+        if "switching" in taken.after:
+            terms["by next phase"] = jnp.matmul(
+                spec.kernel.forward(occupancy), values.T, precision="highest"
+            )
         faded = jax.tree.map(lambda trace: given.decay * trace, traces)
         return taken, with_scores(faded, taken.after), terms
 
@@ -252,10 +288,21 @@ def _follow(
     state, _, _, (means, _), faults = jax.lax.fori_loop(0, job.steps, body, carry)
     if spec.terminal is not None:
         census = jax.vmap(job.engine.mover.census, (axis, None))(
-            state.population, given.run.quota.arms
+            state[0].population, given.run.quota.arms
         )
         means["terminal"] = spec.objective.terminal_weight * census.mean(0, dtype=float) / arms
     return means, jax.lax.reduce_or(faults, (0,))
+
+
+def _levels(spec: Spec, run: Run) -> nudges.Levels:
+    def of_phase(phase: Integer) -> nudges.Levels:
+        return nudges.levels_of(spec.stage(phase), run.at(Context(phase=phase)).quota)
+
+    return (
+        of_phase(0)
+        if spec.schedule is None
+        else jax.vmap(of_phase)(jnp.arange(spec.schedule.count))
+    )
 
 
 def _nudged_slopes(
@@ -265,52 +312,64 @@ def _nudged_slopes(
     spec = given.spec
     stepper: Stepper = functools.partial(_plain_step, job, spec)
     if "amounts" in wanted:
-        stepper = functools.partial(_nudged_step, job, nudges.levels_of(spec, given.run.quota))
+        stepper = functools.partial(_nudged_step, job, _levels(spec, given.run))
     means, faults = _follow(job, given, key, stepper, control, "start" in wanted)
     slopes = means["by surplus"]
-    if "amounts" in wanted:
+    if "amounts" in wanted and spec.schedule is not None:
+        slopes["amounts"] += (
+            means["rewards"].sum((1, 2))[:, None, None] * control.prices[0, :, None]
+        )
+    elif "amounts" in wanted:
         worth = _weight(job, spec, jnp.arange(job.steps))[:, None] * control.prices
         slopes["amounts"] += worth if spec.budgets.is_scheduled else worth.sum(0, keepdims=True)
     if "start" in wanted:
-        slopes["start"] += (
-            _weight(job, spec, 0) * spec.weights[:, None] * spec.by_type(control.values[0])
+        values = (
+            control.values[0]
+            if spec.schedule is None
+            else control.values[0, spec.schedule.order[0]]
         )
+        slopes["start"] += _weight(job, spec, 0) * spec.weights[:, None] * spec.by_type(values)
     return jax.tree.map(lambda slope: jnp.where(faults > 0, jnp.nan, slope), slopes)
 
 
-def _by_surplus_of_moves(spec: Spec, means: ByName) -> Float[Array, "C A S"]:
-    """Return what each move adds to the later surpluses.
+def _by_surplus_of_moves(
+    spec: Spec,
+    scores: Float[Array, "C A S"],
+    visits: Float[Array, "C A"],
+    moves: Float[Array, "C A S"],
+) -> Float[Array, "C A S"]:
+    """Return what each move of one phase adds to the later surpluses.
 
     A rare move takes that from all the moves into the same state, by least squares: the pooled scores are
     the covariance of the moves times each state's worth.
     """
-    scores = means["by surplus"]["transitions"]
     chances = spec.by_type(spec.kernel.dense)
-    occupancy = spec.by_type(means["rewards"])[..., None]
+    occupancy = spec.by_type(visits)[..., None]
     flows = occupancy * chances
     identity = jnp.eye(spec.num_states)[None]
     covariance = flows.sum((1, 2))[..., None] * identity
     covariance -= jnp.einsum("tsau,tsav->tuv", flows, chances, precision="highest")
     # A state that is hardly ever entered keeps its worth at the LP's prices.
-    ridge = occupancy.sum() * FEWEST_MOVES / means["moves"].sum() + 1e-5 * flows.sum((1, 2, 3))
+    ridge = occupancy.sum() * FEWEST_MOVES / moves.sum() + 1e-5 * flows.sum((1, 2, 3))
+    ridge = jnp.where(moves.any(), ridge, 1)
     pooled = spec.by_type(scores).sum((1, 2))[..., None]
     worth = jnp.linalg.solve(covariance + ridge[:, None, None] * identity, pooled)[
         :, None, None, :, 0
     ]
     of_rare_moves = occupancy * (worth - (chances * worth).sum(-1, keepdims=True))
-    is_common = means["moves"] >= FEWEST_MOVES
+    is_common = moves >= FEWEST_MOVES
     return jnp.where(is_common, scores / spec.kernel.dense, of_rare_moves.reshape(scores.shape))
 
 
 def estimate(job: Job, wanted: frozenset[str], given: Given) -> Estimate:
     """Simulate, and estimate the `wanted` slopes.
 
-    They may be any of "transitions", "rewards", "amounts", "start", "terminal" and "params". The rows of
-    the transitions and of the start sum to 1, so their slopes are known only up to a constant for each row.
+    They may be any of "transitions", "rewards", "amounts", "start", "terminal", "switching" and "params".
+    Rows of chances sum to 1, so their slopes are known only up to a constant for each row.
     """
     spec = given.spec
     own_key, nudged_key = noise.split(given.key)
-    is_scored = bool(wanted & {"transitions", "params"})
+    is_scored = bool(wanted & {"transitions", "switching", "params"})
     is_nudged = bool(wanted & {"amounts", "start"})
     control = control_of(spec) if is_scored or is_nudged else None
     if control is not None and given.decay is None:
@@ -331,7 +390,15 @@ def estimate(job: Job, wanted: frozenset[str], given: Given) -> Estimate:
         slopes["terminal"] = means["terminal"]
         reward += (means["terminal"] * spec.terminal).sum()
     if "transitions" in wanted:
-        slopes["transitions"] = means["by values"] + _by_surplus_of_moves(spec, means)
+        of_moves = jax.vmap(_by_surplus_of_moves) if spec.phase_axis else _by_surplus_of_moves
+        by_surplus = of_moves(spec.stages, slopes["transitions"], means["rewards"], means["moves"])
+        slopes["transitions"] = means["by values"] + by_surplus
+    if "switching" in wanted:
+        assert spec.schedule is not None
+        chances = spec.schedule.chain
+        slopes["switching"] = means["by next phase"] + slopes["switching"] / jnp.where(
+            chances > 0, chances, 1
+        )
     if control is not None and is_nudged:
         slopes |= _nudged_slopes(job, given, nudged_key, control, wanted)
     return Estimate(reward, faults, {name: slopes[name] for name in wanted})

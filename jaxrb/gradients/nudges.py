@@ -64,7 +64,7 @@ def levels_of(spec: Spec, quota: Quota) -> Levels:
 def nudged_budgets(
     levels: Levels, pair: noise.Words, step: Integer
 ) -> tuple[Quota, Float[Array, " K"], Float[Array, "H K"]]:
-    """Draw a level of each budget for one step. Return the quota, the amounts, and the score in them."""
+    """Draw a level of each budget for one step. Return the quota, the nudge, and the score."""
     low, high, chance = (at_step(x, step) for x in (levels.low, levels.high, levels.chance))
     is_high = noise.uniform(noise.as_key(noise.branch(pair, _STREAM)), chance.shape) < chance
 
@@ -77,7 +77,8 @@ def nudged_budgets(
     rows = len(levels.low)
     is_today = jnp.arange(rows) == jnp.minimum(step, rows - 1)
     quota = jax.tree.map(chosen, levels.high_quota, levels.low_quota)
-    return quota, chosen(high, low), jnp.where(is_today[:, None], score[None], 0)
+    nudge = chosen(high, low) - (low + chance * (high - low))
+    return quota, nudge, jnp.where(is_today[:, None], score[None], 0)
 
 
 def nudged_start(

@@ -1,5 +1,7 @@
 """`plan` and `evaluate`: solve and judge a model wholly on the device."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
-from jaxrb.solvers.device.plan import Plan, outcome_of, plan_of
+from jaxrb.solvers.device.plan import Plan, outcome_of, plan_of, row_axis
 
 # Newton's method follows each price through every step, so its work grows as the square of their number.
 _MAX_PRICES = 1000
@@ -22,7 +24,7 @@ _MAX_TANGENTS = 2 * 10**8
 def _plan(spec: Spec, temperature: Array | None) -> Plan:
     """Plan one instance, and drop the axes that this kind of model has not."""
     found = plan_of(spec, temperature)
-    steps = (spec.objective.horizon,) if spec.objective.horizon else ()
+    steps = row_axis(spec)
     cells = (*steps, *spec.cell_shape)
     return Plan(
         found.value,
@@ -31,6 +33,31 @@ def _plan(spec: Spec, temperature: Array | None) -> Plan:
         found.advantage.reshape(cells),
         found.occupancy.reshape(cells),
     )
+
+
+def _check_size(spec: Spec) -> None:
+    steps = spec.objective.horizon or 1
+    # A signal's phases, or the places in an endless cycle, are planned as if they were further states.
+    copies = math.prod(row_axis(spec)) // steps
+    prices = steps * copies * spec.num_budgets
+    slopes = prices * steps * copies * spec.num_cells
+    moves = copies**2 * spec.num_cells * spec.num_states
+    if prices > _MAX_PRICES or max(slopes, moves) > _MAX_TANGENTS:
+        what = (
+            f"A horizon of {steps:,} steps"
+            if spec.objective.horizon
+            else f"A cycle of {copies:,} steps"
+        )
+        advice = (
+            "Use a discount, or jaxrb.solve_lp."
+            if spec.objective.horizon
+            else "Use jaxrb.solve_lp."
+        )
+        raise InputError(
+            f"{what} is too long to plan on the device for this model: it has "
+            f"{prices:,} prices (limit {_MAX_PRICES:,}), whose slopes take {max(slopes, moves):,} "
+            f"numbers (limit {_MAX_TANGENTS:,}). {advice}"
+        )
 
 
 def plan(model: Model, temperature: float | Array = 0.0) -> Plan:
@@ -45,10 +72,11 @@ def plan(model: Model, temperature: float | Array = 0.0) -> Plan:
     less temperature * log(A) a step.
 
     With a discount and no horizon, the budgets hold on the discounted average, at one price each. That
-    bound is looser than the one from `solve_lp`, whose budgets hold at every step.
+    bound is looser than the one from `solve_lp`, whose budgets hold at every step. Under a signal the prices
+    depend on today's phase alone, as in `solve_lp(model, depth=1)`.
 
     Args:
-        model: A `Bandit` or a `Fleet` in discrete time; one instance or a batch. It may be traced.
+        model: Any dense model in discrete time; one instance or a batch. It may be traced.
         temperature: The weight of the entropy, in units of one step's reward. If traced, it must
             be positive.
 
@@ -65,19 +93,10 @@ def plan(model: Model, temperature: float | Array = 0.0) -> Plan:
         >>> print(f"{found.value:.4f} {found.prices[0]:.3f}")
         0.1238 0.182
     """
-    spec = on_device(model, "plan", "fleet", "horizon", "discount").unlabelled()
+    spec = on_device(model, "plan", "fleet", "horizon", "discount", "phases").unlabelled()
     if np.ndim(temperature) or not (is_traced(temperature) or 0 <= temperature < np.inf):
         raise InputError(f"temperature must be one number, from 0, not {temperature!r:.40}.")
-    steps = model.horizon or 1
-    cells = model.num_types * model.num_states * model.num_actions
-    if (
-        prices := steps * model.num_budgets
-    ) > _MAX_PRICES or prices * steps * cells > _MAX_TANGENTS:
-        raise InputError(
-            f"A horizon of {steps:,} steps is too long to plan on the device for this model: it has "
-            f"{prices:,} prices (limit {_MAX_PRICES:,}), whose slopes take {prices * steps * cells:,} "
-            f"numbers (limit {_MAX_TANGENTS:,}). Use a discount, or jaxrb.solve_lp."
-        )
+    _check_size(spec)
     warmth = jnp.asarray(temperature, float) if is_traced(temperature) or temperature else None
     return per_instance(lambda instance: _plan(instance, warmth), spec)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.ode import odeint
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.engine.quota import quota_for
 from jaxrb.gradients.bridge import on_device
@@ -29,13 +29,14 @@ from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.protocol import MAX_ARMS, Context
-from jaxrb.policies.scored import Score, granted, log_likelihood
+from jaxrb.policies.scored import Score, granted, log_likelihood, scores_in_phase
 from jaxrb.results.result import Trajectory
 from jaxrb.sampling import multinomial, split
 from jaxrb.sampling.quantiles import SINGLE_PRECISION_LIMIT
 from jaxrb.solvers.device.derivatives import refusing_derivative, refusing_second_derivative
 
 _MAX_STEPS = 10**7
+_MOST_PATHS = 5000
 
 
 def _first_distribution(spec: Spec, initial: Numbers | None) -> Float[Array, " C"]:
@@ -62,7 +63,10 @@ def _length(spec: Spec, steps: int | None) -> int:
 @pytree
 @dataclasses.dataclass(frozen=True)
 class _ScoredRun:
-    """One instance under a scoring policy. It has Gaussian noise if it has a number of `arms`."""
+    """One instance under a scoring policy. It has Gaussian noise if it has a number of `arms`.
+
+    If the model has phases, the run has the phase of each of its steps.
+    """
 
     spec: Spec
     score: TracedScore = dataclasses.field(metadata=STATIC)
@@ -70,6 +74,10 @@ class _ScoredRun:
     initial: Float[Array, " C"]
     arms: Float[Array, ""] | None = None
     key: PRNGKeyArray | None = None
+    phases: Int[Array, " steps"] | None = None
+
+    def phase(self, step: Integer) -> Integer:
+        return 0 if self.phases is None else self.phases[step]
 
     @property
     def validity(self) -> Float[Array, ""]:
@@ -79,7 +87,9 @@ class _ScoredRun:
     def chances(self, distribution: Float[Array, " C"], step: Integer = 0) -> Float[Array, "C A"]:
         """Return the chance of each action in each place, or NaN if the budgets cannot be met."""
         scores = self.score(self.params, distribution.reshape(self.spec.state_shape))
-        return soft_choice(self.spec, scores, distribution, step) * self.validity
+        phase = self.phase(step)
+        scores = scores_in_phase(self.spec, scores, phase)
+        return soft_choice(self.spec.stage(phase), scores, distribution, step) * self.validity
 
     def advance(self, distribution: Float[Array, " C"], step: Array) -> tuple[Array, Trajectory]:
         occupancy = distribution[:, None] * self.chances(distribution, step)
@@ -87,7 +97,7 @@ class _ScoredRun:
         if self.key is not None and self.arms is not None:
             draws = unit_noise(jax.random.fold_in(self.key, step), self.spec.kernel.dense)
             disturb = functools.partial(with_noise, occupancy, self.arms, draws)
-        moved, reward = mean_field_step(self.spec, occupancy, step, disturb)
+        moved, reward = mean_field_step(self.spec.stage(self.phase(step)), occupancy, step, disturb)
         return moved, Trajectory(distribution.reshape(self.spec.state_shape), reward)
 
 
@@ -102,6 +112,44 @@ def _scored_run(spec: Spec, score: Score, params: PyTree, initial: Numbers | Non
 def _follow(steps: int, run: _ScoredRun) -> Trajectory:
     """Run the population in discrete time."""
     return watched(_ScoredRun.advance, run, checkpointed_scan(run.advance, run.initial, steps))
+
+
+def _follow_every_path(steps: int, run: _ScoredRun) -> Trajectory:
+    """Average the population over all the paths that a signal can take."""
+    schedule = run.spec.schedule
+    assert schedule is not None
+    later = np.indices((schedule.count,) * (steps - 1)).reshape(
+        steps - 1, schedule.count ** (steps - 1)
+    )
+    paths = jnp.asarray(np.insert(later, 0, schedule.order[0], 0).T)
+    chances = schedule.chain[paths[:, :-1], paths[:, 1:]].prod(1)
+    runs = jax.vmap(lambda path: _follow(steps, dataclasses.replace(run, phases=path)))(paths)
+    return jax.tree.map(lambda x: jnp.tensordot(chances, x, 1, precision="highest"), runs)
+
+
+def _phases_of_steps(spec: Spec, steps: int, given: Numbers | None) -> Int[Array, " steps"] | None:
+    """Return each step's phase, or None if the model has none or a signal leaves them open."""
+    schedule = spec.schedule
+    if given is not None:
+        if schedule is None:
+            raise InputError("phases is for a Phased model.")
+        path = jnp.asarray(given)
+        is_valid = path.shape == (steps,) and path.dtype.kind in "iu"
+        if not is_valid or not (is_traced(path) or np.isin(given, np.arange(schedule.count)).all()):
+            raise InputError(
+                f"phases must have a number below {schedule.count} for each of the {steps:,} steps."
+            )
+        return path
+    if schedule is None:
+        return None
+    if not schedule.is_signal:
+        return jnp.asarray(schedule.phases_of_rows(steps))
+    if (steps - 1) * np.log(schedule.count) > np.log(_MOST_PATHS):
+        raise InputError(
+            f"The signal has over {_MOST_PATHS:,} paths of {steps:,} steps, which is too many to average. "
+            "Give one as `phases`, or several under jax.vmap. rollout(..., trace='phase') draws a path."
+        )
+    return None
 
 
 def _flow(steps: int, run: _ScoredRun) -> Trajectory:
@@ -128,6 +176,7 @@ def mean_field(
     steps: int | None = None,
     *,
     initial: Numbers | None = None,
+    phases: Numbers | None = None,
 ) -> Trajectory:
     """Run infinitely many arms, differentiably.
 
@@ -141,13 +190,15 @@ def mean_field(
     reverse-mode derivatives exist.
 
     Args:
-        bandit: One `Bandit` or `Fleet`, with any objective. It may be traced.
+        bandit: One instance of any dense model. It may be traced.
         score: A function `(params, distribution)` that returns a number for each state. In a fleet,
             the distribution is (T, S), and the scores are (T, S, A) or, for a pull against resting,
-            (T, S).
+            (T, S). With phases, the scores may have a first axis with a row for each.
         params: Any pytree, which is passed to `score`.
         steps: The number of steps, or of units of time. A horizon or a discount gives a default.
         initial: The first distribution of states. By default it is the model's, or else uniform.
+        phases: The phase of each step, in place of the model's order or signal. Without it, a signal's
+            paths are all averaged by their chances, which is possible for about a dozen steps.
 
     Returns:
         Each step's distribution and reward. With a horizon or a discount, the rewards sum to the
@@ -162,12 +213,16 @@ def mean_field(
         >>> jax.grad(reward)(jnp.zeros(3)) > 0
         Array([ True, False, False], dtype=bool)
     """
-    spec = on_device(bandit, "mean_field", "fleet", "horizon", "discount", "rates")
+    spec = on_device(bandit, "mean_field", "fleet", "horizon", "discount", "rates", "phases")
     if spec.has_types:
-        require(spec, "For a fleet, mean_field", "fleet", "horizon", "discount")
+        require(spec, "For a fleet, mean_field", "fleet", "horizon", "discount", "phases")
     run = _scored_run(spec, score, params, initial)
+    steps = _length(spec, steps)
+    run = dataclasses.replace(run, phases=_phases_of_steps(spec, steps, phases))
     method = _flow if spec.objective.is_continuous else _follow
-    return compiled(run.score, method, _length(spec, steps))(run)
+    if spec.schedule is not None and run.phases is None:
+        method = _follow_every_path
+    return compiled(run.score, method, steps)(run)
 
 
 def gaussian(

@@ -25,12 +25,13 @@ from jaxrb.model.spec import Spec
 from jaxrb.policies.learned import ByNetwork, Learned, Trained, arms_to_train_for
 from jaxrb.policies.network import Scorer
 from jaxrb.policies.protocol import PolicyUndefined, undefined_here
+from jaxrb.policies.windows import units_by_row
 from jaxrb.running.evaluation import Progress, share_of_progress
 from jaxrb.running.threads import ThreadPool, dispatch_threads
 from jaxrb.sampling.noise import as_key
-from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.answers.solution import Solution, budgets_by_row
 from jaxrb.solvers.answers.views import AnyRelaxation
-from jaxrb.solvers.lp import relax
+from jaxrb.solvers.lp import relax, with_one_price_for_each_phase
 
 MAX_STATES = 200
 MAX_HORIZON = 1000
@@ -48,23 +49,24 @@ _descend = jax.jit(jax.vmap(descent.descend, (0, 0, None, None)))
 _begin = jax.jit(jax.vmap(descent.begin))
 
 
-def _mean_amounts(spec: Spec, arms: int) -> Float[np.ndarray, "B H K"]:
-    """Return the mean of each step's budgets for each arm, once they are rounded for so many arms."""
+def _mean_amounts(spec: Spec, arms: int, rows: int) -> Float[np.ndarray, "B H K"]:
+    """Return the mean of each row's budgets for each arm, once they are rounded for so many arms."""
     quota = quota_for(spec.budgets, arms, spec.forces_spending)
     down, up = (
         most if least is None else np.where(spec.budgets.has_ceiling, most, least)
         for most, least in (quota.down, quota.up)
     )
     mean = (1 - quota.chance) * down + quota.chance * up
-    return mean.reshape(spec.budgets.amounts.shape) / arms
+    rounded = spec.with_budgets(amounts=mean.reshape(spec.budgets.amounts.shape) / arms)
+    return budgets_by_row(rounded, rows).amounts
 
 
 def _task(spec: Spec, plan: Solution, sizes: Float[np.ndarray, " G"]) -> descent.Task:
     costs = plan.capped_reduced_costs
     idle = np.where(spec.budgets.is_exact, 0, plan.prices)
-    highest_idle = abs(idle * spec.budgets.units[:, None]).max((1, 2))
+    highest_idle = abs(idle * units_by_row(spec, plan.rows)).max((1, 2))
     scale = np.maximum(np.maximum(costs.max((1, 2, 3)), highest_idle), 1e-300)[:, None, None]
-    amounts = np.stack([_mean_amounts(spec, int(arms))[:, : plan.rows] for arms in sizes], 1)
+    amounts = np.stack([_mean_amounts(spec, int(arms), plan.rows) for arms in sizes], 1)
     arms = np.tile(sizes, (len(spec), 1))
     fields = (spec.unlabelled(), costs / scale[..., None], idle / scale, amounts, arms)
     return in_precision(descent.Task._make(fields), False)
@@ -137,11 +139,14 @@ def _fit(
     spec = spec_of(model)
     ends = np.atleast_1d(arms)
     sizes = np.unique(np.geomspace(ends[0], ends[-1], _SIZES_IN_A_RANGE).round())
-    rows = int((spec.objective.step_weights > _LAST_WEIGHT).sum())
-    plan = lp.solution.at_steps(range(min(rows, MAX_HORIZON)))
+    lp = with_one_price_for_each_phase(spec, lp)
+    steps = int((spec.objective.step_weights > _LAST_WEIGHT).sum())
+    if not spec.objective.horizon:  # The last cycle of the phases must be whole, since it repeats.
+        steps = max(min(steps, MAX_HORIZON), spec.objective.period)
+    plan = lp.solution.at_steps(range(min(steps, MAX_HORIZON)))
     has_crowded_places = spec.num_places <= min(MAX_STATES, ends[-1] / _ARMS_IN_A_PLACE)
     descends = bool(has_crowded_places) or not spec.has_types
-    refits = spec.has_types and spec.num_places <= _MOST_PLACES_REFITTED
+    refits = spec.has_types and spec.schedule is None and spec.num_places <= _MOST_PLACES_REFITTED
     soft, strict = untrained(spec, plan, sizes, descends, seed)
     shared = [strict]
     if descends:
@@ -151,9 +156,12 @@ def _fit(
         )
         shared = [*checkpoints[::-1], soft, strict]
     elif not refits:
+        fleet = f"more than {_MOST_PLACES_REFITTED:,} states over all its types"
+        if spec.schedule is not None:
+            fleet = "phases, unless it has a few arms for each state of each type"
         warn(
-            f"Nothing is trained for a fleet with more than {_MOST_PLACES_REFITTED:,} states over all its "
-            "types, so this policy follows the LP's scores, as lp-index does."
+            f"Nothing is trained for a fleet with {fleet}, so this policy follows the LP's scores, as "
+            "lp-index does."
         )
 
     judged = np.unique(np.geomspace(ends[0], ends[-1], 3).round()).astype(int).tolist()
@@ -186,7 +194,7 @@ def train(
     stands behind it.
 
     Args:
-        bandit: A `Bandit` or a `Fleet` in discrete time, with up to 200 states for each type and a
+        bandit: A model in discrete time, with up to 200 states for each type and a
             horizon of up to 1,000 steps. Each instance of a batch gets its own network.
         arms: The number of arms to train for, or the ends of a range, as in `[100, 10_000]`.
         iterations: The number of gradient steps. The default needs no tuning.
@@ -232,8 +240,10 @@ class TrainFirst(ByNetwork):
         spec = spec_of(model)
         if spec.num_states > MAX_STATES:
             raise PolicyUndefined(f"learned trains on at most {MAX_STATES} states")
-        if (spec.objective.horizon or 0) > MAX_HORIZON:
-            raise PolicyUndefined(f"learned trains on a horizon of at most {MAX_HORIZON:,} steps")
+        if (spec.objective.horizon or spec.objective.period) > MAX_HORIZON:
+            raise PolicyUndefined(
+                f"learned trains on a horizon or a cycle of at most {MAX_HORIZON:,} steps"
+            )
         return policy
 
     def for_size(self, arms: int, states: int, real: bool = False) -> Self:

@@ -50,7 +50,7 @@ def _trial(
 
 
 def _affordable_steps(spec: Spec) -> int:
-    return min(_STEPS_IN_ALL, _CELLS_IN_ALL // spec.rewards.size)
+    return min(_STEPS_IN_ALL, _CELLS_IN_ALL // spec.num_cells)
 
 
 def _starts(spec: Spec) -> Float[np.ndarray, "starts T S"]:
@@ -73,11 +73,14 @@ def merits(
         runs = int(np.clip(10 * _affordable_steps(spec) // length, 32, 4000))
         result = _trial(model, lp, candidates, arms, seed, steps=None, replications=runs, burn_in=0)
         return result.reward @ np.sqrt(arms)
-    # Reduced costs rank the candidates as the rewards do, with far less noise.
-    costs = np.where(spec.allowed, lp.solution.step_costs[:, 0], np.inf)
-    model = model.replace(rewards=-costs.reshape(1, *spec.cell_shape))
+    if (
+        spec.schedule is None
+    ):  # Reduced costs rank the candidates as the rewards do, with far less noise.
+        costs = np.where(spec.allowed, lp.solution.step_costs[:, 0], np.inf)
+        model = model.replace(rewards=-costs.reshape(1, *spec.cell_shape))
     starts = _starts(spec).reshape(-1, *spec.state_shape)
     steps = int(np.clip(_affordable_steps(spec) // 8, 100, _LONG_RUN))
+    steps = max(steps, 3 * spec.objective.period)
     result = _trial(
         model,
         lp,

@@ -4,10 +4,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.engine.assembly import in_precision
+from jaxrb.model.features import features
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.scores import scores_of_solution
 from jaxrb.policies.learned import signature_of
 from jaxrb.policies.network import Extension, Network, Scorer
+from jaxrb.policies.windows import units_by_row
 from jaxrb.solvers.answers.solution import Solution
 
 _UNITS = 32
@@ -64,16 +66,16 @@ def _scorer(
         output=np.zeros((count, units, outputs)),
         output_bias=np.zeros((count, outputs)),
     )
-    if not (spec.has_types or spec.objective.is_total or len(sizes) > 1):
+    if not features(spec) and len(sizes) == 1:
         return Scorer(network._replace(output_bias=planned[:, 0]), None)
     # In the long run, the budgets alone settle how the few split places are split.
-    is_split = ((plan.policy > 1e-6).sum(-1) > 1) & spec.objective.is_total
+    is_split = ((plan.policy > 1e-6).sum(-1) > 1) & (rows > 1 or spec.objective.is_total)
     extension = Extension(
         path=path - path[:, :1],
         planned=planned,
         for_few_arms=0 * planned,
         is_split=1.0 * is_split.repeat(spec.num_actions - 1, -1),
-        prices=plan.prices * spec.budgets.units[:, None] / unit[:, None, None],
+        prices=plan.prices * units_by_row(spec, rows) / unit[:, None, None],
         sizes=np.tile(np.log(sizes[[0, -1]]), (count, 1)),
         signature=signature_of(spec),
         step_hidden=np.zeros((count, rows, units)),
@@ -91,7 +93,7 @@ def untrained(
     units = _UNITS if has_units else 0
     hidden = np.random.default_rng(seed).normal(0, spec.num_places**-0.5, (spec.num_places, units))
     costs = plan.capped_reduced_costs
-    worst = np.where(spec.allowed[:, None], costs, 0).max((1, 2, 3))
+    worst = np.where(plan.reduced_costs < np.inf, costs, 0).max((1, 2, 3))
     soft_unit = np.where(worst > 0, worst, plan.reward_scale) / _SOFT_RANGE
     strict_unit = STRICT_UNIT * plan.reward_scale
     order = _by_rank(plan) if spec.budgets.counts_pulls else _gains(spec, plan, strict_unit)
