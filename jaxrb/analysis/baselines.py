@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.analysis.phases import with_phases_alike
 from jaxrb.interface.simulating import compare
 from jaxrb.model.base import Model, spec_of, with_amounts
 from jaxrb.model.budgets import AT_MOST
@@ -31,10 +32,14 @@ class Baselines(NamedTuple):
     Attributes:
         nothing: The reward per arm if only the pulls that the model forces are made.
         one_more: For each budget, what one more unit at every step adds to the reward of all the arms.
+        without_phases: With phases, the reward per arm if the policy is planned on their mean.
+        by_phases: What all the arms gain over that, on the same random numbers.
     """
 
     nothing: Estimate | None
     one_more: list[Estimate | None]
+    without_phases: Estimate | None = None
+    by_phases: Estimate | None = None
 
 
 def baselines(
@@ -46,10 +51,12 @@ def baselines(
     """
     budgets = spec_of(model).budgets
 
-    def run(make: Callable[[], Model], policy: str | Policy, name: str) -> Result | None:
+    def run(
+        make: Callable[[], Model], policy: str | Policy, name: str, believed: Model | None = None
+    ) -> Result | None:
         try:
             with warnings.catch_warnings(action="ignore", category=JaxrbWarning):
-                result = compare(make(), {name: policy}, arms, **settings)[name]
+                result = compare(make(), {name: policy}, arms, believed=believed, **settings)[name]
         except InputError:  # The larger budget may exceed the number of arms, for example.
             return None
         return result if result.status[0] == OK else None
@@ -60,10 +67,22 @@ def baselines(
         ceilings = model.replace(budget=[AT_MOST] * model.num_budgets)
         idle = run(lambda: with_amounts(ceilings, 0 * budgets.amounts), "random", "nothing")
     now = dataclasses.replace(now, policy="now") if now else run(lambda: model, policy, "now")
+
+    def lead(better: Result | None, worse: Result | None) -> Estimate | None:
+        if not (better and worse):
+            return None
+        gain = Comparison([better, worse]).difference(better.policy, worse.policy)
+        return Estimate(arms * gain.reward[0], arms * gain.reward_ci95[0])
+
     one_more = []
     for unit, has_ceiling in zip(np.eye(model.num_budgets), budgets.has_ceiling, strict=True):
         richer = functools.partial(with_amounts, model, budgets.amounts + unit / arms)
-        more = run(richer, policy, "more") if has_ceiling else None
-        gain = Comparison([more, now]).difference("more", "now") if more and now else None
-        one_more.append(gain and Estimate(arms * gain.reward[0], arms * gain.reward_ci95[0]))
-    return Baselines(Estimate(idle.reward[0], idle.reward_ci95[0]) if idle else None, one_more)
+        one_more.append(lead(run(richer, policy, "more"), now) if has_ceiling else None)
+    blind = (
+        run(lambda: model, policy, "blind", with_phases_alike(model)) if model.phase_names else None
+    )
+    return Baselines(_mean(idle), one_more, _mean(blind), lead(now, blind))
+
+
+def _mean(result: Result | None) -> Estimate | None:
+    return Estimate(result.reward[0], result.reward_ci95[0]) if result else None

@@ -48,6 +48,10 @@ def _index_falls_short(spec: Spec) -> bool:
 def default_policy(model: Model) -> Choice:
     """Return a policy that does well with a real number of arms, and the reason for it."""
     spec = spec_of(model)
+    if spec.schedule is not None:
+        return Choice(
+            "lp-index", "it gives each phase's budget to the arms that gain most, given what comes"
+        )
     if model.length and spec.rewards.size <= _MOST_CELLS_PLANNED:
         return Choice("lp-update", "it plans the coming steps from today's states")
     has_an_index = not unmet_need(spec, list(FEATURES), ["two actions", "one budget"])

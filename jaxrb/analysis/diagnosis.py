@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxrb.analysis import plans
 from jaxrb.analysis.frames import ByInstance
+from jaxrb.analysis.phases import PhasedAnalysis, of_phases
 from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.analysis.synchronization import at_once, synchronization
 from jaxrb.model.arrays import Host, Status
@@ -20,6 +21,12 @@ from jaxrb.model.spec import Spec
 from jaxrb.running.threads import ThreadPool
 from jaxrb.solvers import local
 from jaxrb.solvers.answers.certificate import Certificate
+from jaxrb.solvers.answers.views import (
+    AnyRelaxation,
+    FleetRelaxation,
+    PhasedRelaxation,
+    TimedRelaxation,
+)
 from jaxrb.solvers.arms import chains
 from jaxrb.solvers.arms.indices import Whittle, whittle
 from jaxrb.solvers.lp import Relaxation, assumption_holds, relax_or_refuse
@@ -174,7 +181,7 @@ def _in_continuous_time(found: Analysis, spec: Spec) -> Analysis:
     )
 
 
-AnyAnalysis = Analysis | TimedAnalysis | FleetAnalysis
+AnyAnalysis = Analysis | TimedAnalysis | FleetAnalysis | PhasedAnalysis
 
 
 def analyze(bandit: Model, *, progress: Callable[[float], None] | None = None) -> AnyAnalysis:
@@ -182,12 +189,13 @@ def analyze(bandit: Model, *, progress: Callable[[float], None] | None = None) -
     bound.
 
     Args:
-        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        bandit: Any model; one instance or a batch.
         progress: A function that is called now and then with the fraction done.
 
     Returns:
-        An `Analysis`; for a `Bandit` with a horizon or a discount, a `TimedAnalysis`; and for a
-        `Fleet`, a `FleetAnalysis`. An instance whose LP cannot be certified says so in `status`.
+        An `Analysis`; for a `Bandit` with a horizon or a discount, a `TimedAnalysis`; for a
+        `Fleet`, a `FleetAnalysis`; and for phases, a `PhasedAnalysis`. An instance whose LP cannot be
+        certified says so in `status`.
 
     Raises:
         InputError: If the budget of a single instance cannot be met, or the LP is too large.
@@ -198,13 +206,17 @@ def analyze(bandit: Model, *, progress: Callable[[float], None] | None = None) -
         (True, True)
     """
     spec = spec_of(on_host(bandit, "analyze"))
-    diagnose: Callable[..., AnyAnalysis] = _of_long_run
-    if spec.has_types:
-        diagnose = plans.of_fleet
-    elif spec.objective.is_total:
-        diagnose = plans.of_steps
     with in_equal_parts(progress, PLANNING, INDICES):
-        return unflatten(diagnose(spec.flat, relax_or_refuse(spec)), spec.batch_shape)
+        return unflatten(diagnosis_of(spec.flat, relax_or_refuse(spec)), spec.batch_shape)
+
+
+def diagnosis_of(spec: Spec, lp: AnyRelaxation) -> AnyAnalysis:
+    """Diagnose a flat batch, given its LP."""
+    if isinstance(lp, PhasedRelaxation):
+        return of_phases(spec, lp)
+    if isinstance(lp, FleetRelaxation):
+        return plans.of_fleet(spec, lp)
+    return plans.of_steps(spec, lp) if isinstance(lp, TimedRelaxation) else _of_long_run(spec, lp)
 
 
 def _without_dense_matrices(spec: Spec, lp: Relaxation, indices: Whittle) -> Analysis:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxrb.analysis.backups import Backups, Values
 from jaxrb.analysis.backups_of_bandits import OfJumps, OfPulls
 from jaxrb.analysis.backups_of_fleets import OfTypes
+from jaxrb.analysis.backups_of_phases import InPhases
 from jaxrb.analysis.count_space import vectors
 from jaxrb.engine.start import Initial, is_drawn, law_of_runs, start_at, with_start
 from jaxrb.model.arguments import Numbers
@@ -65,7 +66,7 @@ def _check_start(backups: Backups, start: Values, value: Values) -> None:
                 f"With N={backups.arms}, the budget cannot be met: the arms may reach states in "
                 f"which no allowed actions keep to {names}."
             )
-        counts = vectors(backups.arms, backups.spec.num_states)[stuck.argmax()]
+        counts = vectors(backups.arms, backups.spec.num_states).take(stuck.argmax(), 0, mode="wrap")
         raise InputError(
             f"With N={backups.arms}, the budget cannot be met: from the counts {counts.tolist()}, the arms "
             "are or may end up in states whose forbidden actions leave no way to meet it."
@@ -162,6 +163,8 @@ def _best_gain(
 
 
 def backups_of(spec: Spec, arms: int, centre: float = 0.0) -> Backups:
+    if spec.schedule is not None:
+        return InPhases(spec, arms, centre, backups_of)
     if not spec.budgets.counts_pulls:
         return OfTypes(spec, arms, centre)
     return (OfJumps if spec.objective.is_continuous else OfPulls)(spec, arms, centre)
@@ -176,7 +179,7 @@ def solve_exact(
     to the LP's bound any policy could close.
 
     Args:
-        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        bandit: Any dense model; one instance or a batch.
         arms: The number of arms N, or several values of it.
         initial: The first states, as in `simulate`. In the long run they matter only if the optimum
             depends on them.
@@ -196,12 +199,12 @@ def solve_exact(
     counts = arm_counts(arms)
     given = with_start(on_host(bandit, "solve_exact"), initial, counts)
     whole = spec_of(given)
-    require(whole, "solve_exact", "fleet", "horizon", "discount", "rates")
+    require(whole, "solve_exact", "fleet", "horizon", "discount", "rates", "phases")
     flat = whole.flat
     optima, bounds = np.zeros((2, len(flat), len(counts)))
     for i, column in np.ndindex(optima.shape):
         if (
-            backups_of(flat[i], counts[column]).operations * (given.objective.steps)
+            backups_of(flat[i], counts[column]).operations * (given.length or 1)
             > 10 * _MAX_OPERATIONS
         ):
             raise InputError(
@@ -211,7 +214,7 @@ def solve_exact(
         ran = spec_of(with_whole_arms(given, count))
         lp = relax_or_refuse(ran)
         ran = ran.flat
-        laws = law_of_runs(initial, whole, lp.stationary, counts)
+        laws = law_of_runs(initial, whole, lp.solution.usual_states, counts)
         scales = lp.solution.reward_scale
         bounds[:, column] = lp.value
         for i, law in enumerate(laws):
@@ -225,7 +228,7 @@ def solve_exact(
             elif given.length:
                 optima[i, column] = _best_total(backups, start, share)
             else:
-                usual = backups.chances(np.nan_to_num(lp.stationary[i]) + 1e-300)
+                usual = backups.chances(np.nan_to_num(lp.solution.usual_states[i]) + 1e-300)
                 optima[i, column] = _best_gain(
                     backups, start, usual, centre, float(scales[i]), share
                 )

@@ -160,7 +160,7 @@ def _as_users_see_them(spec: Spec, model: Model, arrays: Slopes) -> Slopes:
     shapes = {
         "transitions": model.transitions.shape,
         "rewards": spec.cell_shape,
-        "budgets": np.shape(getattr(model, model._AMOUNTS)),
+        "budgets": np.shape(getattr(model, model._amounts_field)),
     }
     return {name: x.reshape(shapes.get(name, spec.state_shape)) for name, x in arrays.items()}
 
