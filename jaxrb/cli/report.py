@@ -31,15 +31,20 @@ def _usual_steps(model: "Model", arms: int) -> int:
 
     if model.objective.is_continuous:
         return Settings(arms, None, 1, 0, 0).suited_to(spec_of(model)).steps
-    return min(max(round(_ARM_STEPS // min(arms, model.num_types), -3), _FEWEST_STEPS), _MOST_STEPS)
+    steps = min(
+        max(round(_ARM_STEPS // min(arms, model.num_types), -3), _FEWEST_STEPS), _MOST_STEPS
+    )
+    return max(steps, 5 * model.objective.period)
 
 
 def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, arms: int) -> str:
     """Write out the act command, with the budget as a number of pulls wherever it is a whole one."""
     from jaxrb.model.base import spec_of
 
-    budgets = spec_of(model).budgets
-    pulls = arms * budgets.amounts[:, ~budgets.is_group_floor]
+    spec = spec_of(model)
+    budgets = spec.budgets
+    has_signal = spec.schedule is not None and spec.schedule.is_signal
+    pulls = arms * budgets.amounts[..., ~budgets.is_group_floor]
     if pulls.size == 1 and abs(pulls.item() - round(pulls.item())) < 1e-9:
         flags = dataclasses.replace(flags, alpha=None, budgets=None, pulls=str(round(pulls.item())))
     elif flags.pulls is not None:
@@ -54,6 +59,7 @@ def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, 
         "--policy",
         policy,
         *flags.as_words(),
+        *(["--phase", "PHASE"] if has_signal else []),
         "--memory",
         "memory.npz",
         "--out",
@@ -93,18 +99,29 @@ def _advice(
     from jaxrb.reporting import advice
     from jaxrb.reporting.fairness import fairness, has_floors
     from jaxrb.reporting.page import Advice
+    from jaxrb.reporting.phases import cost_of_ignoring
+    from jaxrb.solvers.answers.successors import usual_rows
     from jaxrb.solvers.lp import relax
 
     result = comparison[name]
-    first = relax(spec_of(model).flat).solution.at_steps([0])
+    spec = spec_of(model)
+    solution = relax(spec.flat).solution
     arms = max(result.arms)
     against = baselines(model, policy, arms, result if len(result.arms) == 1 else None, **settings)
     benchmarks = advice.benchmarks_of(comparison, name, result.arms.index(arms), against)
     worth = advice.what_it_is_worth(model, benchmarks, against, arms, result.measure)
-    rule = advice.rule(model, first, policy, arms)
-    spec = spec_of(model)
+    if spec.schedule is None:
+        first = solution.at_steps([0])
+        rule = advice.rule(model, first, policy, arms)
+        by_phases = None
+    else:
+        first = usual_rows(spec.flat, solution)
+        rule = advice.by_phases(model, analysis, policy, arms)
+        by_phases = cost_of_ignoring(model, against, arms)
     floors = fairness(spec, analysis, arms) if has_floors(spec) else None
-    return Advice(rule, benchmarks, worth, command, floors), advice.harm(model, first, policy)
+    return Advice(rule, benchmarks, worth, command, floors, by_phases), advice.harm(
+        model, first, policy
+    )
 
 
 def report(
@@ -203,5 +220,7 @@ def report(
     show(f"Recommended: {name}. {reason}")
     for text in what_to_do.what_it_is_worth if what_to_do else ():
         show(in_the_logs_words(model, text))
+    if what_to_do and what_to_do.by_phases:
+        show(in_the_logs_words(model, what_to_do.by_phases))
     if what_to_do and what_to_do.floors:
         show(in_the_logs_words(model, what_to_do.floors.text))

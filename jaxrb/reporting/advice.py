@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.analysis.baselines import Baselines, Estimate
+from jaxrb.analysis.phases import PhasedAnalysis
 from jaxrb.interface.pure import GuardedParams, prepare
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
@@ -12,11 +13,13 @@ from jaxrb.model.evidence import doubt_in_words, lacks_evidence, row_in_words, r
 from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
 from jaxrb.model.spec import Spec
 from jaxrb.policies.allocation.identical import Order
+from jaxrb.policies.by_row import ByRow
 from jaxrb.policies.indices import LPIndex, Ranked
 from jaxrb.policies.look_ahead import LookAhead
 from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy, name_of
 from jaxrb.policies.random import Random
+from jaxrb.reporting import phases
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.formatting import RewardTerms, counted, number, some
 from jaxrb.reporting.words import KINDS_IN_WORDS
@@ -53,8 +56,8 @@ def _what_is_spent(spec: Spec, k: int) -> str:
     return " pulls" if label == "pulls" else f" of {label}"
 
 
-def budget_in_words(model: Model, arms: int) -> str:
-    spec = spec_of(model)
+def budget_in_words(model: Model, arms: int, phase: int = 0) -> str:
+    spec = spec_of(model).stage(phase)
     budgets = spec.budgets
     if budgets.is_scheduled:
         return "that step's budget"
@@ -76,7 +79,8 @@ def _is_a_fixed_order(model: Model, policy: Policy) -> bool:
 
 def _order(model: Model, policy: Policy) -> Order:
     order = prepare(model, policy)
-    return order.params if isinstance(order, GuardedParams) else order
+    order = order.params if isinstance(order, GuardedParams) else order
+    return order.rows if isinstance(order, ByRow) else order
 
 
 def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
@@ -164,14 +168,32 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     )
 
 
+def by_phases(model: Model, found: PhasedAnalysis, policy: Policy, arms: int) -> Rule:
+    """Describe a policy by what the LP does in each phase."""
+    if isinstance(policy, Random):
+        return Rule("Spend each phase's budget on arms drawn by lot: nothing else did better.", [])
+    budgets = [budget_in_words(model, arms, phase) for phase in range(len(found.phase_share))]
+    return Rule(
+        f"The rule for the {arms:,} arms changes with the phase. On average, these shares of each state's "
+        "arms get an action:",
+        phases.plan_in_words(model, found, budgets),
+        False,
+        f"The policy {name_of(policy)} fits this plan to each step's states, and to the phases that are "
+        "coming, so take the list from the command below.",
+    )
+
+
 def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
-    """Say where the recommended policy may take an action that is worth less than resting."""
+    """Say where the recommended policy may take an action that is worth less than resting.
+
+    The solution is that of the first step or, with phases, of a typical step of each.
+    """
     spec = spec_of(model)
-    gains = first.gains.reshape(spec.cell_shape)
+    gains = first.gains.reshape(*spec.phase_axis, *spec.cell_shape)
     exact = spec.budgets.all_exact
     is_harmful = (gains < 0) & (gains > -np.inf)
     if not exact and _is_a_fixed_order(model, policy):
-        is_harmful &= _order(model, policy).worth_pulling[:, None]
+        is_harmful &= _order(model, policy).worth_pulling[..., None]
     elif spec.budgets.has_floor.any() and not exact:
         is_harmful &= first.mass.reshape(gains.shape) > 0
     elif not exact and isinstance(policy, LPIndex | LookAhead):
@@ -211,6 +233,8 @@ def benchmarks_of(
     benchmarks = [Benchmark("Doing nothing", against.nothing)] if against.nothing else []
     if "random" in comparison and comparison["random"].status[column] == OK:
         benchmarks.append(Benchmark("Choosing at random", measured("random")))
+    if against.without_phases:
+        benchmarks.append(Benchmark("Ignoring the phases", against.without_phases))
     bound = Estimate(comparison[recommended].bounds[column], 0.0)
     return [
         *benchmarks,

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.analysis.plans import FleetAnalysis, of_fleet
+from jaxrb.analysis.diagnosis import diagnosis_of
+from jaxrb.analysis.phases import PhasedAnalysis
+from jaxrb.analysis.plans import FleetAnalysis
 from jaxrb.model.errors import OK
 from jaxrb.model.spec import Spec
 from jaxrb.model.transformations.floors import groups_of_types
@@ -49,7 +51,7 @@ class _Groups(NamedTuple):
     share_of_pulls: Float[np.ndarray, " groups"]
 
 
-def _by_group(spec: Spec, analysis: FleetAnalysis) -> _Groups:
+def _by_group(spec: Spec, analysis: FleetAnalysis | PhasedAnalysis) -> _Groups:
     labels, group = np.unique(np.array(groups_of_types(spec)), return_inverse=True)
     size, reward, spent = (
         np.bincount(group, spec.weights * np.nan_to_num(x))
@@ -59,12 +61,11 @@ def _by_group(spec: Spec, analysis: FleetAnalysis) -> _Groups:
     return _Groups(names, reward / np.where(size > 0, size, 1), spent / (spent.sum() or 1))
 
 
-def fairness(spec: Spec, floored: FleetAnalysis, arms: int) -> Fairness:
+def fairness(spec: Spec, floored: FleetAnalysis | PhasedAnalysis, arms: int) -> Fairness:
     """Compare the LP's plan under the floors with its plan without them."""
     batch = _at_scale(spec, 0)
     terms = RewardTerms.of(floored.upper_bound)
-    lp: Any = relax(batch)
-    free = of_fleet(batch, lp)[0]
+    free: Any = diagnosis_of(batch, relax(batch))[0]
     before = _by_group(spec, free)
     after = _by_group(spec, floored)
     cost = free.upper_bound - floored.upper_bound

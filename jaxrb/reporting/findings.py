@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis, AnyAnalysis
+from jaxrb.analysis.phases import PhasedAnalysis
 from jaxrb.analysis.plans import FleetAnalysis, TimedAnalysis
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import OK
 from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
 from jaxrb.model.records import stored
-from jaxrb.reporting import words
+from jaxrb.reporting import phases, words
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
 from jaxrb.reporting.tables import state_table
 from jaxrb.reporting.words import Finding
@@ -153,10 +154,31 @@ def _of_steps(bandit: Model, found: TimedAnalysis) -> list[Finding]:
     ]
 
 
-def findings(model: Model, found: AnyAnalysis) -> list[Finding]:
+def _of_phases(model: Model, found: PhasedAnalysis) -> list[Finding]:
+    return [
+        ("Phases", phases.sequence_in_words(model)),
+        ("Upper bound", _bound(model, found) + phases.depth_in_words(found)),
+        (
+            "lp-index, look-ahead, id, learned, random",
+            "jaxrb establishes no guarantee for these with phases: simulate them. The tables give the LP's "
+            "means over each phase's steps.",
+        ),
+    ]
+
+
+def _by_kind(model: Model, found: AnyAnalysis) -> list[Finding]:
     if isinstance(found, Analysis) or found.status != OK:
         return words.findings(found, state_labels(model))
+    if isinstance(found, PhasedAnalysis):
+        return _of_phases(model, found)
     return _of_fleet(model, found) if isinstance(found, FleetAnalysis) else _of_steps(model, found)
+
+
+def findings(model: Model, found: AnyAnalysis) -> list[Finding]:
+    paragraphs = _by_kind(model, found)
+    if phases.has_a_period(spec_of(model)) or (isinstance(found, Analysis) and found.period > 1):
+        paragraphs.append(("The arms move in a fixed cycle", phases.CLOCK))
+    return paragraphs
 
 
 def mixture(chances: Sequence[float] | np.ndarray, labels: Sequence[str]) -> str:
@@ -251,7 +273,7 @@ def type_table(
     )
 
 
-def _index_tables(model: Model, found: AnyAnalysis) -> list[TextTable]:
+def _index_tables(model: Model, found: TimedAnalysis | FleetAnalysis) -> list[TextTable]:
     """Tabulate the Whittle indices alone, which need no LP."""
     indices = found.whittle_index.reshape(-1, model.num_states)
     states = state_labels(model)
@@ -264,6 +286,9 @@ def _index_tables(model: Model, found: AnyAnalysis) -> list[TextTable]:
 def diagnosis_tables(model: Model, found: AnyAnalysis) -> list[TextTable]:
     if isinstance(found, Analysis):
         return [state_table(state_labels(model), found, action_labels(model))]
+    if isinstance(found, PhasedAnalysis):
+        tables = (phases.budget_table, phases.rule_table)
+        return [table(model, found) for table in tables] if found.status == OK else []
     if found.status != OK:
         return _index_tables(model, found)
     if isinstance(found, TimedAnalysis):

@@ -21,6 +21,7 @@ from jaxrb.model.evidence import (
 from jaxrb.model.labels import action_labels, state_labels, type_labels
 from jaxrb.model.notes import Interval, Ranges
 from jaxrb.reporting.formatting import RewardTerms, TextTable, counted, number, some
+from jaxrb.reporting.phases import sequence_in_words
 
 BIAS = (
     "If past actions were chosen on something that the state leaves out, such as who seemed worse, then the "
@@ -93,6 +94,8 @@ def summary(fit: Fit) -> str:
     if fit.shrinkage:
         target = "the prediction from its features" if fit.features else "the pooled model"
         text += f" Each row of a type is shrunk toward {target} by {number(fit.shrinkage)} moves."
+    if fit.model.phase_names:
+        text += f" {sequence_in_words(fit.model)} The first step is the next one to be decided."
     if fit.model._notes.has_gaps and (fit.counts % 1).any():
         text += " Moves across gaps are counted below as the one-period moves that they are worth."
     if fit.mean_rewards and fit.mean_rewards.agree:  # Otherwise there has been a warning.
@@ -114,11 +117,16 @@ def _rows_to_show(fit: Fit) -> tuple[list[dict[str, str]], np.ndarray, np.ndarra
     if not _is_pooled(fit):
         names = fit.row_names()
     else:
-        labels = itertools.product(state_labels(model), action_labels(model))
-        names = [{"state": state, "action": action} for state, action in labels]
-        counts = counts.sum(0)
-        chances = chances.mean(0)
-        rewards = rewards.mean(0)
+        axes = {
+            "phase": model.phase_names,
+            "state": state_labels(model),
+            "action": action_labels(model),
+        }
+        labels = {title: own for title, own in axes.items() if own}
+        names = [dict(zip(labels, row, strict=True)) for row in itertools.product(*labels.values())]
+        counts = counts.sum(-4)
+        chances = chances.mean(-4)
+        rewards = rewards.mean(-3)
     return names, counts.reshape(len(names), -1), chances.reshape(len(names), -1), rewards.ravel()
 
 
@@ -244,8 +252,9 @@ def how_sure(fit: Fit, assessment: Assessment) -> Iterator[str]:
         f"{number(max(np.nanmean(assessment.regret), 0), 2)} on average."
     )
     if len(order) > 1:
+        when = " at the first step" if fit.model.phase_names else ""
         text = (
-            f"The order of priority is {some([places[i] for i in order], ' > ')}, as in "
+            f"The order of priority{when} is {some([places[i] for i in order], ' > ')}, as in "
             f"{assessment.same_order:.0%} of the models."
         )
         swaps = (assessment.ranks[:, order[:-1]] > assessment.ranks[:, order[1:]]).mean(0)
@@ -288,7 +297,7 @@ def as_json(fit: Fit, assessment: Assessment | None) -> dict[str, Any]:
     if assessment is None:
         return document | {"assessment": None}
     places = [
-        {k: v for k, v in row.items() if k != "action"}
+        {k: v for k, v in row.items() if k not in ("phase", "action")}
         for row in fit.row_names()[:: fit.model.num_actions]
     ]
     order = [

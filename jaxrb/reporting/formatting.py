@@ -15,7 +15,7 @@ class TextTable(NamedTuple):
 
     header: list[str]
     rows: list[list[str]]
-    text_columns: tuple[str, ...] = ("policy", "type", "state", "action", "note")
+    text_columns: tuple[str, ...] = ("policy", "phase", "type", "state", "action", "note")
 
     def as_html(self) -> str:
         sides = ["left" if title in self.text_columns else "right" for title in self.header]

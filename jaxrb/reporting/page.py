@@ -10,6 +10,7 @@ from typing import NamedTuple
 from matplotlib.axes import Axes
 
 from jaxrb.analysis.diagnosis import AnyAnalysis
+from jaxrb.analysis.phases import PhasedAnalysis
 from jaxrb.files.cells.text import printable
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.evidence import (
@@ -19,7 +20,7 @@ from jaxrb.model.evidence import (
     mean_rewards_in_words,
 )
 from jaxrb.model.features import features
-from jaxrb.reporting import curves, plots, words
+from jaxrb.reporting import curves, phases, plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.drawing import standalone
 from jaxrb.reporting.fairness import Fairness
@@ -63,6 +64,7 @@ class Advice(NamedTuple):
     what_it_is_worth: list[str]
     command: str
     floors: Fairness | None  # What the floors cost, if the model has any.
+    by_phases: str | None  # What it would cost to ignore the phases, if the model has any.
 
 
 def _paragraphs(texts: Iterable[str], kind: str = "") -> str:
@@ -160,6 +162,12 @@ def _what_to_do(
         "once a step. It "
         "writes a row for each arm, with the reason. Add --dry-run to look without counting the step."
     )
+    if (schedule := spec_of(model).schedule) is not None:
+        today += (
+            " Give today's phase each time."
+            if schedule.is_signal
+            else " It follows the order of the phases from the first step, unless you give --phase."
+        )
     return f"""<h2>What to do</h2>
 <div class="advice">{said(lead)}<{tag}>{items}</{tag}>
 {said(rule.closing)}</div>
@@ -171,6 +179,23 @@ def _what_to_do(
 <h2>Today's list</h2>
 {said(today)}
 <pre>{_unbroken(advice.command)}</pre>"""
+
+
+def _phases(model: Model, analysis: PhasedAnalysis, cost: str) -> str:
+    sequence, cost, caption = (
+        in_the_logs_words(model, text)
+        for text in (
+            phases.sequence_in_words(model),
+            cost,
+            "The share of each state's arms that gets an action, with very many arms. A dash means that no "
+            "arm is in that state then.",
+        )
+    )
+    return (
+        f"<h2>How the rule changes from phase to phase</h2>{_paragraphs([sequence])}"
+        f"{phases.rule_table(model, analysis).as_html()}{_paragraphs([caption], 'quiet')}"
+        f"<h2>What ignoring the phases would cost</h2>{_paragraphs([cost])}"
+    )
 
 
 def page(
@@ -196,6 +221,8 @@ def page(
         if by_type
         else ""
     )
+    if advice and advice.by_phases and isinstance(analysis, PhasedAnalysis):
+        who = _phases(model, analysis, advice.by_phases) + who
     if advice and advice.floors and spec.has_types:
         text, table = advice.floors
         who += (
@@ -204,7 +231,7 @@ def page(
         )
         who += _image(lambda ax: plots.floor_curve(model, ax), "The bound against the floors")
     curve = ""
-    if not spec.has_types and not model.objective.is_total:
+    if set(features(spec)) <= {"rates", "sparse"}:
         curve = (
             "<h3>What the budget is worth</h3><p>The bound, for each fraction of arms pulled.</p>"
         )

@@ -18,21 +18,25 @@ from jaxrb.policies.lp_update import Replanner
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
 from jaxrb.reporting.formatting import counted, number
+from jaxrb.solvers.answers.successors import next_values
 
 
 class _Reasons:
     """Writes the reasons for one decision. Arms that are alike and were treated alike share one."""
 
     def __init__(self, step: Step) -> None:
-        spec = step.situation.spec
+        spec = step.spec
         now = step.plan
         self.step = step
         self.spec = spec
         self.gains = step.gains
         self.plan = now.policy[0, 0]
         self.visited = now.mass[0, 0].any(-1)
-        next_values = spec.next_values(step.situation.solution.values)[0]
-        self.next_values = next_values[min(int(step.budget.step), len(next_values) - 1)]
+        solution = step.situation.solution
+        context = step.budget.context
+        row = solution.row_at(int(context.step), int(context.history))
+        self.next_values = next_values(step.situation.spec, solution)[0, row]
+        self.here = "Here" if step.phase is None else f"Here, in the phase '{step.phase}',"
         self.negligible = 1e-9 * np.abs(self.gains[np.isfinite(self.gains)]).max(initial=0)
         self.allowed = spec.allowed[0]
         self.actions = action_labels(spec)
@@ -62,9 +66,9 @@ class _Reasons:
         rest = self.actions[0]
         act = self.actions[action]
         if abs(gain) <= self.negligible:
-            return f" Here '{act}' does no better than '{rest}'."
+            return f" {self.here} '{act}' does no better than '{rest}'."
         return (
-            f" Here '{act}' is worth {number(abs(gain), 3)} {'more' if gain > 0 else 'less'} than "
+            f" {self.here} '{act}' is worth {number(abs(gain), 3)} {'more' if gain > 0 else 'less'} than "
             f"'{rest}', counting what follows."
         )
 

@@ -37,8 +37,8 @@ def _budget(model: Model) -> str:
     if spec.has_types:
         sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
         budgets = spec.budgets
-        if budgets.is_scheduled:
-            return f"{sizes}, budgets that change by step"
+        if spec.has_changing_budgets:
+            return f"{sizes}, budgets that change by {'step' if budgets.is_scheduled else 'phase'}"
         amounts = [number(amount) for amount in budgets.amounts[0]]
         if budgets.has_floor.any():
             amounts = [
@@ -57,6 +57,8 @@ def _budget(model: Model) -> str:
 def headline(model: Model) -> str:
     """Describe a model's size, budget and objective in one line."""
     aim = model.objective.in_words()
+    if model.phase_names:
+        aim = f", {counted(len(model.phase_names), 'phase')}{aim}"
     if (error := model.belief_error) is not None:
         aim += f", seen only when pulled (the oldest belief is right to within {error:.1g})"
     if (cut := model.cut_off) is not None:
@@ -268,6 +270,8 @@ def closing(model: Model) -> str:
 def _guaranteed(bandit: Any, found: Any) -> set[str]:
     """Return the names of the policies whose gap is proven to vanish on this instance."""
     spec = spec_of(bandit)
+    if spec.schedule is not None:
+        return set()
     if spec.has_types and (spec.forces_spending or bandit.objective.is_continuous):
         return set()
     if spec.has_types:
