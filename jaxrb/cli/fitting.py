@@ -155,6 +155,20 @@ def fit(
     skip_dates: Annotated[
         str | None, typer.Option(help="Dates or periods that do not count, as in 12,20..23.")
     ] = None,
+    phases: Annotated[
+        str | None,
+        typer.Option(help="A column that names each period's phase, such as its season."),
+    ] = None,
+    order: Annotated[
+        str | None,
+        typer.Option(
+            help="One cycle of phases from today: 'winter x13,summer x39'. [default: the log's]"
+        ),
+    ] = None,
+    signal: Annotated[
+        bool,
+        typer.Option("--signal", help="The phases come at random, even if they seem to repeat."),
+    ] = False,
     draws: Annotated[
         int | None,
         typer.Option(
@@ -210,6 +224,9 @@ def fit(
             counts_back=counts_back,
             since=since,
             skip_dates=skip_dates,
+            phases=phases,
+            order=order,
+            signal=signal,
             floors=flags.shares_of_groups,
             initial=None if flags.initial == "uniform" else flags.start,
             **changes,

@@ -54,7 +54,9 @@ class ModelFlags:
 
     alpha: Annotated[
         str | None,
-        _option("The fraction of arms to pull, such as 0.2, 20% or 1/5; or one for each step."),
+        _option(
+            "The fraction of arms to pull, such as 0.2, 20% or 1/5; or one for each step or phase."
+        ),
     ] = None
     pulls: Annotated[
         str | None, _option("The budget as a number of pulls, in place of --alpha.")

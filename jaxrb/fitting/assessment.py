@@ -20,6 +20,7 @@ from jaxrb.running.evaluation import Progress, evaluate, share_of_progress
 from jaxrb.running.threads import ThreadPool
 from jaxrb.running.variants import Belief
 from jaxrb.solvers.answers.solution import Solution
+from jaxrb.solvers.answers.successors import by_phase, row_weights, usual_rows
 from jaxrb.solvers.arms.indices import ranks
 from jaxrb.solvers.blas import one_blas_thread
 from jaxrb.solvers.lp import relax
@@ -97,25 +98,33 @@ def _worth_of_rows(
     the error in the expected value of the next state.
     """
     spec = spec_of(model)
+    if spec.schedule is None:
+        values = solution.at_steps([model.objective.steps // 2]).values[0]
+    else:
+        values = usual_rows(spec.flat, solution).values[0]
     size = model.num_states
-    values = solution.at_steps([model.objective.steps // 2]).values[0, 0].reshape(-1, size)
-    values = np.repeat(np.nan_to_num(values, neginf=0), size, 0)[:, None]
+    values = (
+        np.nan_to_num(values, neginf=0)
+        .reshape(*spec.phase_axis, -1, size)
+        .repeat(size, -2)[..., None, :]
+    )
     rows = spec.kernel.dense
     moves = moves.reshape(rows.shape[:-1])
     reward_error = reward_error.reshape(rows.shape[:-1])
     variance_of_a_move = (rows * (values - (rows * values).sum(-1, keepdims=True)) ** 2).sum(-1)
     error = np.sqrt(variance_of_a_move / (moves + 1) + reward_error**2) + 1e-300
+    by_row = error if spec.schedule is None else error[spec.schedule.phases_of_rows(solution.rows)]
 
     reduced_costs = solution.reduced_costs[0]
-    mass = model.objective.row_weights(solution.rows)[:, None, None] * solution.mass[0]
+    mass = row_weights(spec.flat, solution)[0, :, None, None] * solution.mass[0]
     # An action that is not taken must make up its reduced cost; one that is must lose its lead.
     margin = np.where(reduced_costs > 0, reduced_costs, np.sort(reduced_costs)[..., 1:2])
     # Where the LP mixes two actions, only the arms on the smaller side could gain by swapping.
     is_split = (mass > 0).sum(-1, keepdims=True) > 1
     affected = np.where(is_split, np.sort(mass)[..., -2:-1], mass.sum(-1, keepdims=True))
-    information = (affected * _expected_regret(margin, error)).sum(0)
-    variance = (mass.sum(0) * error) ** 2
-    return [x.reshape(spec.cell_shape) for x in (information, variance / (variance.sum() or 1))]
+    information = by_phase(spec, (affected * _expected_regret(margin, by_row))[None])
+    variance = (by_phase(spec, mass[None]) * error) ** 2
+    return [x.reshape(model.rewards.shape) for x in (information, variance / (variance.sum() or 1))]
 
 
 def _outcomes(
@@ -181,6 +190,7 @@ def assess(
     `spread` holds each row's Dirichlet strength, and the standard error of its reward.
     """
     steps = int(np.clip(_ARM_STEPS // max(arms, 1), *_STEPS))
+    steps = max(steps, 2 * model.objective.period)
     if model.length:
         settings = Settings(arms, None, max(steps // model.length, 8), 0, seed)
     else:

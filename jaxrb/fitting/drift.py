@@ -124,7 +124,8 @@ def warn_of_drift(counted: Tally, rewards: Float[np.ndarray, " S"], dates: Colum
         date = date_of(int(np.searchsorted(stretch, found[0])))
         warn(
             f"The log changes at about {date!r}: from then on, {found[1]}. The fit mixes the two times. "
-            f"To fit only the later rows, give --since {date!r}."
+            f"To fit only the later rows, give --since {date!r}. If these are seasons, name a column of "
+            "them with --phases."
         )
     if len(odd) and not (found and is_a_tail):
         dates_of_odd = [date_of(place) for place in np.searchsorted(period, odd[:8]).tolist()]

@@ -21,20 +21,22 @@ from jaxrb.fitting.drift import warn_of_drift
 from jaxrb.fitting.effect import effect_of
 from jaxrb.fitting.estimator import Estimator
 from jaxrb.fitting.nouns import arm_noun, step_noun
+from jaxrb.fitting.phases import ByPhase, as_if_pulled_alike, moves_by_phase, rewards_by_phase
 from jaxrb.fitting.posterior import Fit
 from jaxrb.fitting.records import Conventions, Tally
 from jaxrb.fitting.replay import mean_rewards
 from jaxrb.fitting.rewards import Rewards, estimate_rewards
+from jaxrb.fitting.sequence import Periods, periods_of, schedule_of
 from jaxrb.fitting.tally import tally
 from jaxrb.fitting.timeline import Spacing
 from jaxrb.fitting.transitions import Dirichlet, across_gaps
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import spec_of
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.evidence import warn_if_unlike_its_log, with_moves_seen, with_notes
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import share_of
 from jaxrb.model.notes import Codes, StateColumn
+from jaxrb.model.phased import Phased
 from jaxrb.model.transformations.floors import with_floors
 from jaxrb.model.validation import numbers
 
@@ -132,6 +134,32 @@ def _model(
     )
 
 
+def _mean_alpha(alpha: ArrayLike, periods: Periods) -> float:
+    shares = numbers("alpha", alpha)
+    if shares.shape not in ((), (len(periods.names),)):
+        raise InputError(
+            f"The budget must be one number, or one for each of the phases {', '.join(periods.names)}."
+        )
+    return float(np.broadcast_to(shares, len(periods.names))[periods.filled].mean())
+
+
+def _in_phases(
+    overall: Bandit | Fleet,
+    periods: Periods,
+    moves: ByPhase,
+    rewards: Rewards,
+    alpha: ArrayLike,
+    schedule: dict[str, Any],
+) -> Phased:
+    """Give the model of all the phases together each phase's own estimates."""
+    alike = Phased(dict.fromkeys(periods.names, overall), **schedule)
+    return alike.replace(
+        transitions=moves.transitions.reshape(alike.transitions.shape),
+        rewards=rewards.means.reshape(alike.rewards.shape),
+        alpha=alpha,
+    )
+
+
 def _costs(actions: list[str], given: Mapping[str, float] | None) -> np.ndarray | None:
     """Return what each action takes of the budget. A pull that is not named takes 1."""
     if given is None:
@@ -157,14 +185,18 @@ def _alpha(
     return 0.1  # Where a pull changes nothing, any budget will do.
 
 
-def _names(given: object) -> list[str]:
-    """Read a list of titles or dates, which may be one text with commas or semicolons."""
+def _entries(given: object) -> list[str]:
+    """Read a list, which may be one text with commas or semicolons."""
     if isinstance(given, str):
         given = given.split(";" if ";" in given else ",")
     if given is None:
         return []
     listed = given if isinstance(given, Iterable) else [given]
-    return list(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
+    return list(filter(None, (str(name).strip() for name in listed)))
+
+
+def _names(given: object) -> list[str]:
+    return list(dict.fromkeys(_entries(given)))
 
 
 def _codes(given: object) -> Codes:
@@ -194,7 +226,6 @@ def _warn_of_symptoms(
     counted: Tally,
     state_columns: Sequence[StateColumn],
     codes: Codes,
-    rewards: Rewards,
 ) -> None:
     """Name the flags that the log seems to need."""
     for scores in binned_scores(
@@ -205,7 +236,6 @@ def _warn_of_symptoms(
         symptoms.warn_of_codes(scores, counted)
     if not counted.law.action_continues:
         symptoms.warn_of_lasting_actions(counted)
-    warn_of_drift(counted, rewards.means.mean((0, 2)), table.columns["date"])
 
 
 def fit(
@@ -244,6 +274,9 @@ def fit(
     counts_back: bool = False,
     since: object = None,
     skip_dates: object = None,
+    phases: str | None = None,
+    order: str | Sequence[str] | None = None,
+    signal: bool = False,
     **objective: Any,
 ) -> Fit:
     """Estimate a model from a log of each arm's state and action in past periods.
@@ -306,6 +339,12 @@ def fit(
         since: The date or the period of the first rows that count.
         skip_dates: Dates or periods that do not count, each alone or as a range such as "20..23". No move
             into them, out of them or across them is counted.
+        phases: A column that names each period's phase, such as its season. The model is then `Phased`, and
+            begins where the log ends. Each phase is shrunk toward all of them together, as a type is.
+            `alpha` or `pulls` may have a number for each phase, in the order in which they first come.
+        order: The phases of one cycle from today, as in `["winter x13", "summer x39"]`. By default it is the
+            order that the log repeats. If there is none, the phases are taken to follow a signal.
+        signal: Whether the phases follow a Markov chain, even if they seem to repeat.
         **objective: The model's `horizon`, `discount`, `initial` or `terminal`.
 
     Returns:
@@ -339,7 +378,15 @@ def fit(
             f"With features each id is a type of its own, so list {by!r} among them rather than as --by."
         )
     by = "id" if features else by
-    if shrinkage is not None and by is None:
+    if phases is None and (order is not None or signal):
+        raise InputError(
+            "An order or a signal is for phases: give the column that names them (--phases)."
+        )
+    if phases is not None and seen_on_pull:
+        raise InputError(
+            "Phases need arms whose states are always seen, so they cannot go with --seen-on-pull."
+        )
+    if shrinkage is not None and by is None and phases is None:
         raise InputError("shrinkage is for groups: give the column that names them (--by).")
     pull, rest, leavers = (None if label is None else str(label) for label in (pull, rest, leavers))
     if action_continues and seen_on_pull:
@@ -372,7 +419,8 @@ def fit(
     coded = _codes(codes)
     events = _names(event)
 
-    table = read_history(history, by, columns or {}, features, events, encoding, actions is None)
+    described = [*features, *filter(None, [phases])]
+    table = read_history(history, by, columns or {}, described, events, encoding, actions is None)
     pulled = None if actions is None else read_pulls(actions, columns or {}, encoding)
     with _naming(history):
         state_columns = state_columns_of(table, bins, coded)
@@ -386,18 +434,40 @@ def fit(
         estimator = Estimator(table, counted, features, prior, shrinkage)
         worth, posterior = across_gaps(counted, prior, estimator, estimator.rounds)
         earned = estimate_rewards(counted, rewards, posterior.shrinkage or 0)
-    _warn_of_symptoms(table, counted, state_columns, coded, earned)
+        periods = None if phases is None else periods_of(table, phases, counted)
+    _warn_of_symptoms(table, counted, state_columns, coded)
+    if periods is None:
+        warn_of_drift(counted, earned.means.mean((0, 2)), table.columns["date"])
     _warn_of_assumptions(worth, earned, prior)
     means = mean_rewards(counted, posterior.means, earned)
     posterior = _with_replacements(posterior, counted)
 
-    model = _model(counted, posterior, earned, alpha, budget, costs, objective)
-    counts = worth.moves.reshape((*spec_of(model).cell_shape, -1))
+    usual_alpha = alpha if periods is None else _mean_alpha(alpha, periods)
+    model: Any = _model(counted, posterior, earned, usual_alpha, budget, costs, objective)
+    counts = worth.moves
+    strengths = posterior.strengths
     usual_rewards = earned.means.mean(0)
     assert earned.is_given is not None
-    effect = effect_of(
-        counted, model, estimator.strata(counted, usual_rewards), earned.is_given, seen_on_pull
+    test = functools.partial(
+        effect_of,
+        model=model,
+        stratum=estimator.strata(counted, usual_rewards),
+        is_given=earned.is_given,
+        is_hidden=seen_on_pull,
     )
+    if periods is None:
+        effect = test(counted)
+    else:
+        by_phase = moves_by_phase(
+            counted, periods, posterior.means, 0.0 if prior == 0 and not features else shrinkage
+        )
+        earned = rewards_by_phase(counted, periods, earned)
+        effect = test(as_if_pulled_alike(counted, periods, earned))
+        schedule = schedule_of(periods, _entries(order), bool(signal))
+        model = _in_phases(model, periods, by_phase, earned, alpha, schedule)
+        counts = by_phase.moves
+        strengths = np.where(counted.is_final[:, None], strengths, by_phase.strengths)
+    counts = counts.reshape(model.transitions.shape)
     if floors is not None:
         model = with_floors(model, floors, estimator.groups_named(floors))
     is_by_id = table.columns.get("group") is table.columns["id"]
@@ -429,8 +499,8 @@ def fit(
         counted.rows,
         posterior.shrinkage,
         tuple(counted.states[state] for state in np.flatnonzero(counted.is_absorbing)),
-        posterior.strengths.reshape(spec_of(model).cell_shape),
-        earned.standard_errors.reshape(spec_of(model).cell_shape),
+        strengths.reshape(model.rewards.shape),
+        earned.standard_errors.reshape(model.rewards.shape),
         estimator.regressed and estimator.regressed.evidence,
         len(counted.arm_groups),
         tuple(np.array(counted.states)[counted.is_final & ~counted.is_absorbing].tolist()),

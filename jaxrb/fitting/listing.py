@@ -188,6 +188,14 @@ class Listing:
             law = law._replace(is_final=law.is_final[:size], is_dated=law.is_dated[:size])
         return departures.joined_tables(table, later), law
 
+    def times_of(self, table: Moves) -> Float[np.ndarray, " M"]:
+        """Return when each move began. Those between rows come first, and then those after last rows."""
+        visits = self.visits
+        between = visits.time[(visits.length > 0) & (visits.action >= 0)]
+        last = np.zeros(max(table.arm.max(initial=0), visits.arm.max()) + 1)
+        last[visits.arm] = visits.time
+        return np.r_[between, last[table.arm[len(between) :]]]
+
     def payments(self, report: LossReport) -> Payments:
         """List the rewards of the rows that count."""
         visits = self.visits

@@ -22,6 +22,7 @@ from jaxrb.model.evidence import FEW_MOVES, effect_in_words, moves_by_row, row_l
 from jaxrb.model.fleet import Fleet
 from jaxrb.model.limits import check_size
 from jaxrb.model.notes import Interval, MeanRewards
+from jaxrb.model.phased import Phased
 from jaxrb.running.evaluation import Progress
 
 # An assessment takes this many probabilities at a time, which keeps it within 2 GB.
@@ -34,7 +35,8 @@ _MOST_DRAWS = 200
 class Fit(Displayed):
     """A model that `fit` estimated, with the data behind it.
 
-    If the arms were sorted into groups, the arrays have the types on their first axis.
+    If the arms were sorted into groups, the arrays have the types on their first axis. Any phases come
+    before those.
 
     Attributes:
         model: The posterior mean. It remembers its counts, so that advice which rests on few
@@ -60,7 +62,7 @@ class Fit(Displayed):
         (10,)
     """
 
-    model: Bandit | Fleet
+    model: Bandit | Fleet | Phased
     counts: Float[np.ndarray, "*T S A S"]
     arms: int
     period: str
@@ -100,7 +102,7 @@ class Fit(Displayed):
         """Name the rows of the model, in the order of `counts`.
 
         Returns:
-            For each row, the labels of its "state" and "action", and in a fleet of its "type".
+            For each row, the labels of its "state" and "action", and of any "phase" and "type".
         """
         spec = spec_of(self.model)
         return [row_labels(spec, row) for row in np.ndindex(self.counts.shape[:-1])]
@@ -118,7 +120,7 @@ class Fit(Displayed):
         ]
         return sorted(rows, key=lambda row: row["moves"])
 
-    def draw(self, count: int = 200, seed: Seed = 0) -> Bandit | Fleet:
+    def draw(self, count: int = 200, seed: Seed = 0) -> Bandit | Fleet | Phased:
         """Draw models from the posterior: Dirichlet rows, and normal rewards.
 
         Args:
@@ -134,7 +136,7 @@ class Fit(Displayed):
         count = whole_number("count", count, 1, 10**7)
         return self._draw(count, np.random.default_rng(seed_number(seed)))
 
-    def _draw(self, count: int, rng: np.random.Generator) -> Bandit | Fleet:
+    def _draw(self, count: int, rng: np.random.Generator) -> Bandit | Fleet | Phased:
         size = self.model.num_states
         choices = self.model.num_actions
         check_size(count * self.counts.size // (size * size * choices), size, choices)
@@ -146,9 +148,7 @@ class Fit(Displayed):
         logs -= rng.exponential(size=logs.shape) / np.where(is_possible, parameters, 1)
         rows = special.softmax(np.where(is_possible, logs, -np.inf), -1)
         rows[rows <= 1e-12] = 0
-        rewards = spec.rewards.reshape(spec.cell_shape) + self._reward_errors * rng.standard_normal(
-            rows.shape[:-1]
-        )
+        rewards = self.model.rewards + self._reward_errors * rng.standard_normal(rows.shape[:-1])
         copies = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.model)
         return with_arrays(copies, transitions=rows, rewards=rewards).replace()
 
@@ -179,8 +179,8 @@ class Fit(Displayed):
         """
         if draws is None:
             work = self.counts.size * (self.model.objective.steps)
-            # A fleet's LPs are solved one by one.
-            work *= 31 if spec_of(self.model).has_types else 1
+            # The LPs of a fleet, or of phases, are solved one by one.
+            work *= 31 if spec_of(self.model).has_types or self.model.phase_names else 1
             draws = int(np.clip(200_000 // work, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = whole_number("draws", draws, 2, 10**5)
         if self.counts.size > MAX_ASSESSED_ENTRIES:

@@ -114,6 +114,7 @@ class Tally(NamedTuple):
     Attributes:
         moves: The moves seen, by group, state, action and next state, whatever their lengths.
         table, payments: The single moves and rewards.
+        move_times: The time at which each of those moves began, in periods.
         law: How a move unfolds over several periods.
         visits: The rows that count.
         longest_wait: If arms leave unannounced, the periods without a row after which one has left.
@@ -130,6 +131,7 @@ class Tally(NamedTuple):
 
     moves: Float[np.ndarray, "G S A S"]
     table: Moves
+    move_times: Float[np.ndarray, " M"]
     law: GapLaw
     visits: Visits
     longest_wait: float | None

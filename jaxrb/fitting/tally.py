@@ -388,6 +388,7 @@ def tally(
     return Tally(
         moves=moves[..., :-1],
         table=table,
+        move_times=listing.times_of(table),
         law=law,
         visits=listing.visits,
         longest_wait=endings.longest_wait(timeline) if have_left and spacing.bridges_gaps else None,

@@ -43,7 +43,7 @@ def _pooled_parameters(tally: Tally, prior: float | None) -> Float[np.ndarray, "
     return np.where(tally.is_final[:, None, None], staying, parameters)
 
 
-def _best_shrinkage(
+def best_shrinkage(
     moves: Float[np.ndarray, "G S A S"], expected: Float[np.ndarray, "*G S A S"]
 ) -> float:
     """Find the number of expected moves under which the groups' counts are likeliest (empirical Bayes)."""
@@ -79,7 +79,7 @@ def grouped_posterior(
     expected, held_out = predictions or [pooled_posterior(tally, prior).means[0]] * 2
     if shrinkage is None:
         shrinkage = (
-            0.0 if prior == 0 and predictions is None else _best_shrinkage(tally.moves, held_out)
+            0.0 if prior == 0 and predictions is None else best_shrinkage(tally.moves, held_out)
         )
     parameters = tally.moves + shrinkage * expected
     np.copyto(parameters, expected, where=~parameters.any(-1, keepdims=True))
