@@ -36,6 +36,7 @@ MODELS = [
     ARM.replace(discount=0.3),
     jaxrb.Bandit(rates=ARM.transitions * [[[0, 1]], [[1, 0]]], rewards=ARM.rewards, alpha=0.5),
     enlarged(ARM),
+    jaxrb.Phased([ARM, ARM.replace(alpha=0.9)]),
 ]
 KEY = jax.random.key(0)
 
@@ -109,7 +110,7 @@ def test_the_table_has_every_policy_and_every_differentiable_function():
     )
 
 
-FLEET, _, _, JUMPING, _ = MODELS
+FLEET, _, _, JUMPING, *_ = MODELS
 COMBINED = [
     (
         (0,),
@@ -119,6 +120,7 @@ COMBINED = [
     ((0, 1), FLEET.replace(horizon=3, terminal=[1, 0], budget="exact"), {"id"}),
     ((0, 3), jaxrb.Fleet.from_bandits([JUMPING], budget="exact"), {"diff.mean_field"}),
     ((2, 3), JUMPING.replace(discount=0.3), {"Environment"}),
+    ((0, 1, 5), jaxrb.Phased([FLEET, FLEET], switching=[[0.5, 0.5]] * 2, horizon=3), set()),
 ]
 
 

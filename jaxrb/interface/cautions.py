@@ -18,6 +18,8 @@ from jaxrb.solvers.cautions import warn_of_instances, where
 
 def warn_of_no_pulls(spec: Spec, arms: int) -> None:
     """Warn if the budget of a flat batch is too small for N arms to take any action but 0."""
+    if spec.schedule is not None:  # A budget is too small only if it is so in the richest phase.
+        spec = spec.stages[np.arange(len(spec)), spec.alpha.argmax(1)]
     budgets = spec.budgets
     most = budgets.amounts.max(1)
     fits = ((budgets.costs <= arms * most[:, None, None] * (1 + 1e-9)) | ~budgets.has_ceiling).all(

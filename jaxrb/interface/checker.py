@@ -14,6 +14,7 @@ from jaxrb.engine.assembly import Run, assemble, in_precision
 from jaxrb.engine.audit import Fault
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.preparation import prepare_policy
+from jaxrb.engine.signal import first_history, next_history
 from jaxrb.engine.step import Engine, leaf_on_host
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Sizes
@@ -24,10 +25,10 @@ from jaxrb.model.catalogue.examples import example
 from jaxrb.model.errors import OK, InputError, whole_number
 from jaxrb.model.population import apportion
 from jaxrb.policies.protocol import (
-    Context,
     Policy,
     PolicyError,
     PolicyUndefined,
+    context_at,
     is_same,
     name_of,
     observes,
@@ -124,11 +125,14 @@ def _check_runs(
         raise PolicyError(
             f"{trial.name}.init did not conserve the arms: {first} became {state.population}."
         )
+    history = first_history(run.schedule)
     for step in range(steps):
         pair, move_pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
+        context = context_at(run.schedule, np.asarray(step, first.dtype), history)
         (actions, memory), (taken, faults, *_), budget = trial.call(
-            "step", run, state, pair, Context(np.asarray(step, first.dtype))
+            "step", run, state, pair, context
         )
+        history = next_history(run.schedule, history, pair)
         if Fault(int(faults)).is_unmeetable_budget:
             return
         problem = Fault(int(faults)).describe()
@@ -145,7 +149,7 @@ def _check_runs(
         population, moves = _move(
             engine.mover,
             observes(engine.policy),
-            run.tables,
+            run.at(context).tables,
             state.population,
             actions,
             move_pair,
@@ -153,7 +157,7 @@ def _check_runs(
         )
         state = state._replace(population=population, memory=memory)
         if observes(engine.policy):
-            state = trial.call("observe", run, state, moves)
+            state = trial.call("observe", run.at(context), state, moves)
             _check_finite(f"{trial.name}.observe", state.memory)
 
 

@@ -110,7 +110,12 @@ def lengths_of(spec: Spec, steps: int | None, burn_in: int) -> tuple[int, int]:
             )
         return length, 0
     steps = whole_number("steps", USUAL_STEPS if steps is None else steps, 1, MAX_STEPS)
-    return steps, whole_number("burn_in", burn_in, 0, steps - 1)
+    burn_in = whole_number("burn_in", burn_in, 0, steps - 1)
+    # A part of a cycle of phases would favour some of them.
+    measured = steps - burn_in
+    return steps, burn_in + (
+        measured % spec.objective.period if measured > spec.objective.period else 0
+    )
 
 
 def job_of(
@@ -154,9 +159,9 @@ def reward(
 ) -> Float[Array, ""]:
     """Simulate a policy with N whole arms, as `simulate` does, and give its reward a gradient.
 
-    The first derivatives in the transitions, the rewards, the budgets, the start and the terminal reward
-    are estimates, whose noise falls with the replications and the steps. They hold `params` fixed, as
-    `simulate(changed, believed=model)` does. Memory does not grow with the steps.
+    The first derivatives in the transitions, the rewards, the budgets, the start, the terminal reward and
+    a signal's chances are estimates, whose noise falls with the replications and the steps. They hold
+    `params` fixed, as `simulate(changed, believed=model)` does. Memory does not grow with the steps.
 
     Whole arms feel no change smaller than one arm. So the slope in a budget or in the start is that of a
     secant, over one arm or sqrt(N) / 5 of them. A move that the runs made fewer than ten times, as one of
@@ -164,7 +169,7 @@ def reward(
     that state's value at the LP's prices.
 
     Args:
-        model: One `Bandit` or `Fleet` in discrete time, with any objective. It may be traced.
+        model: One instance of any dense model in discrete time. It may be traced.
         policy: A policy's name, or a `Policy`.
         params: As for `rollout`. They have derivatives only if the policy's diagnostics include the
             "log_chance" of its own draws, as those of `jaxrb.Scored` do.
@@ -197,7 +202,7 @@ def reward(
     refuse_if_forked()
     model = one_instance(model, "diff.reward")
     spec = spec_of(model)
-    require(spec, "diff.reward", "fleet", "horizon", "discount")
+    require(spec, "diff.reward", "fleet", "horizon", "discount", "phases")
     lengths = lengths_of(spec, steps, burn_in)
     replications = whole_number("replications", replications, 1, _MAX_REPLICATIONS)
     if not (decay is None or is_traced(decay) or 0 <= decay <= 1):
@@ -216,6 +221,7 @@ def reward(
         "amounts": spec.budgets.amounts,
         "start": spec.start,
         "terminal": spec.terminal,
+        "switching": spec.schedule and spec.schedule.switching,
         "params": params,
         "plan": plan,
     }

@@ -1,6 +1,7 @@
 """The population as an environment, for people who train their own agents."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,17 +14,18 @@ from jaxrb.engine.assembly import Run, assemble
 from jaxrb.engine.audit import audit, discounted, reward_per_arm
 from jaxrb.engine.choice import mover_for
 from jaxrb.engine.movers import Mover
+from jaxrb.engine.signal import next_phase
 from jaxrb.engine.start import Initial, Start
 from jaxrb.interface import pure
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
 from jaxrb.policies.allocation.ranking import allocate, ranking_of, scores_of_array
-from jaxrb.policies.protocol import Budget, Context, Policy, State, by_action
+from jaxrb.policies.protocol import Budget, Context, Policy, State, by_action, context_at
 from jaxrb.sampling import noise
 
 if TYPE_CHECKING:
@@ -62,6 +64,7 @@ def _step(
     context: Context,
 ) -> tuple[Array, Array, Array]:
     """Audit an action and move the arms. Return their counts, their reward, and which problems there are."""
+    run = run.at(context)
     assert run.payments is not None
     population = counts.reshape(1, -1)
     actions = cells[None]
@@ -84,6 +87,7 @@ def _step(
 def _best_actions(
     spec: Spec, scores: Array, counts: Array, budget: Budget, key: PRNGKeyArray
 ) -> Int[Array, "C A"]:
+    spec = spec.stage(budget.context.phase)
     if spec.budgets.counts_pulls:  # A score of 0 still gets a pull that is spare.
         scores = jnp.where(scores == 0, jnp.finfo(scores.dtype).tiny, scores)
     ranking = ranking_of(spec, scores_of_array(spec, scores))
@@ -149,16 +153,44 @@ class Environment:
     def _spec(self) -> Spec:
         return spec_of(self.bandit)
 
-    def _context(self, time: Integer | None) -> Context:
+    def _context(self, time: Integer | None, phase: Integer | None) -> Context:
         spec = self._spec
+        schedule = spec.schedule
+        has_signal = schedule is not None and schedule.is_signal
+        has_order = schedule is not None and not has_signal
+        if has_signal and phase is None:
+            raise InputError(
+                "This model's phases follow a signal: give the step's phase, as from `phase`."
+            )
+        if phase is not None and not is_traced(phase):
+            whole_number("phase", phase, 0, math.prod(spec.phase_axis) - 1)
         needs_the_time = (
             spec.objective.discount or spec.budgets.is_scheduled or spec.terminal is not None
         )
-        if time is None and needs_the_time:
+        if time is None and (needs_the_time or has_order):
             raise InputError(
-                "This model has a discount, a terminal reward or a budget that changes: give the step's time."
+                "This model has a discount, a terminal reward, or a budget or phase that changes: give the "
+                "step's time."
             )
-        return Context(jnp.asarray(0 if time is None else time, int))
+        history = None if phase is None else jnp.asarray(phase, int)
+        return context_at(schedule, jnp.asarray(0 if time is None else time, int), history)
+
+    def phase(self, key: PRNGKeyArray, time: Integer, previous: Integer = 0) -> Int[Array, ""]:
+        """Look up a step's phase or, under a signal, draw it.
+
+        Args:
+            key: A JAX key, other than that of any step.
+            time: The step's number, from 0.
+            previous: The phase of the step before. It does not matter at step 0, or under an order.
+
+        Returns:
+            The phase's number, which is 0 if the model has no phases.
+        """
+        schedule = self._run.schedule
+        time = jnp.asarray(time, int)
+        if schedule is None or not schedule.is_signal:
+            return jnp.asarray(context_at(schedule, time).phase, int)
+        return jnp.where(time == 0, schedule.order[0], next_phase(schedule, previous, key))
 
     def reset(self, key: PRNGKeyArray) -> Int[Array, "*T S"]:
         """Draw the first counts.
@@ -172,19 +204,23 @@ class Environment:
         refuse_if_forked()
         return pure.first_counts(key, self._start).reshape(self._spec.state_shape)
 
-    def budget(self, key: PRNGKeyArray, time: Integer | None = None) -> Budget:
+    def budget(
+        self, key: PRNGKeyArray, time: Integer | None = None, phase: Integer | None = None
+    ) -> Budget:
         """Look up a step's budget.
 
         Args:
             key: A JAX key. If the budget is exact and alpha N is not whole, the key rounds it at
                 random.
-            time: The step's number, from 0. It is needed with a discount, or a budget that changes.
+            time: The step's number, from 0. It is needed with a discount, or a budget or phase that changes.
+            phase: Under a signal, the step's phase.
 
         Returns:
             What may be spent.
         """
-        quota = jax.tree.map(jnp.asarray, self._run.quota)
-        return quota.draw(noise.split(key)[0], self._context(time))
+        context = self._context(time, phase)
+        quota = jax.tree.map(jnp.asarray, self._run.at(context).quota)
+        return quota.draw(noise.split(key)[0], context)
 
     def allocate(
         self,
@@ -192,6 +228,7 @@ class Environment:
         counts: HostOrDevice,
         scores: HostOrDevice,
         time: Integer | None = None,
+        phase: Integer | None = None,
     ) -> Int[Array, "..."]:
         """Spend the budget by scores, to make an action that `step` accepts.
 
@@ -202,12 +239,13 @@ class Environment:
                 skips those below 0. A fleet has a score for each type, state and action, whose sum
                 over the arms is maximised.
             time: The step's number, as in `budget`.
+            phase: Under a signal, the step's phase.
 
         Returns:
             The pulls in each state; in a fleet, the arms that take each action.
         """
         spec = self._spec.unlabelled()
-        budget = self.budget(key, time)
+        budget = self.budget(key, time, phase)
         scores = jnp.nan_to_num(jnp.asarray(scores, float))
         if scores.shape != (wanted := self._action_shape):
             raise InputError(f"scores must have shape {wanted}, not {scores.shape}.")
@@ -220,7 +258,7 @@ class Environment:
         return spec.state_shape if spec.budgets.counts_pulls else spec.cell_shape
 
     def _budget_in_words(self, context: Context) -> str:
-        now = self._run.quota.at(context)
+        now = self._run.at(context).quota.at(context)
         mean = now.down.most + now.chance * (now.up.most - now.down.most)
         limits = ", ".join(f"{amount:.5g}" for amount in np.ravel(mean))
         if now.exact:
@@ -235,6 +273,7 @@ class Environment:
         counts: HostOrDevice,
         pulls: HostOrDevice,
         time: Integer | None = None,
+        phase: Integer | None = None,
     ) -> tuple[Int[Array, "*T S"], Float[Array, ""]]:
         """Apply an action, and move the arms.
 
@@ -246,6 +285,7 @@ class Environment:
             counts: The number of arms in each state.
             pulls: The number of them to pull; in a fleet, the number that take each action.
             time: The step's number, as in `budget`.
+            phase: Under a signal, the step's phase.
 
         Returns:
             The next counts, and the reward per arm, which is discounted if the model is.
@@ -267,11 +307,11 @@ class Environment:
                 )
         counts = counts.astype(int)
         pulls = pulls.astype(int)
-        context = self._context(time)
+        context = self._context(time, phase)
         if spec.budgets.counts_pulls:
             cells = by_action(counts - pulls, pulls)
         else:
-            cells = pulls.reshape(spec.rewards.shape)
+            cells = pulls.reshape(spec.num_places, spec.num_actions)
         moved, reward, faults = _step(
             self._mover,
             spec.objective.horizon,
@@ -295,7 +335,7 @@ class Environment:
 
         The agent observes each state's share of the arms, and gives the scores for `allocate`. With
         a horizon or a discount, it also observes the share of the steps that have passed, and the
-        last step ends the episode.
+        last step ends the episode. With phases, it last of all observes a 1 for the present one.
 
         Args:
             max_steps: The number of steps after which an episode is cut off.

@@ -40,7 +40,7 @@ def regret(
     numbers. The memory needed does not depend on the number of runs.
 
     Args:
-        model: A `Bandit` or a `Fleet`; one instance or a batch.
+        model: Any model; one instance or a batch.
         policies: Names or `Policy` objects, as in `compare`. By default they are the learners that
             serve the model, and "random".
         arms: The number of arms N. By default it is 100 or, if a fleet has five or more types of equal

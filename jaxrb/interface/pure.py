@@ -14,6 +14,7 @@ from jaxrb.engine.audit import Fault, reward_per_arm
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.preparation import prepare_lazily, prepare_policy
+from jaxrb.engine.signal import first_history, next_history
 from jaxrb.engine.start import Initial, Start, first_counts, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine
 from jaxrb.interface.registry import resolve
@@ -32,11 +33,10 @@ from jaxrb.policies.indices import LPIndex, Whittle
 from jaxrb.policies.planned import params_of_plan
 from jaxrb.policies.protocol import (
     MAX_ARMS,
-    Context,
     Policy,
     PolicyUndefined,
     State,
-    following,
+    context_at,
     is_frozen,
     name_of,
     undefined_here,
@@ -103,7 +103,7 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
     """Compute a policy's parameters on the host, for `rollout`. The LP is solved if the policy uses it.
 
     Args:
-        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        bandit: Any model; one instance or a batch.
         policy: A policy's name, or a `Policy`.
         arms: The largest N that will be run. "learned" needs it to train for, and "block-id" is
             faster with it.
@@ -182,7 +182,10 @@ def start_of(initial: Any, model: Model, arms: Any) -> Start:
         if is_traced(arms):  # Counts are then checked against the arms in the run.
             total = round(float(np.sum(initial))) if np.ndim(initial) else 1
         law = initial_law(
-            initial, spec, solve_lp(model).stationary[None] if wants_lp else None, [total]
+            initial,
+            spec,
+            solve_lp(model).solution.usual_states[None] if wants_lp else None,
+            [total],
         )[0]
     return start_at(law, is_drawn(initial, spec), spec.weights, arms)
 
@@ -192,6 +195,8 @@ def countable(spec: Spec) -> Spec:
     if is_traced(spec.kernel):
         kernel: Kernel = jax.tree.map(_counted, spec.kernel)
         spec = spec.replace(kernel=kernel if spec.objective.is_continuous else kernel.normalised())
+    if is_traced(spec.schedule):
+        spec = spec.replace(schedule=jax.tree.map(_counted, spec.schedule))
     if is_traced(spec.budgets.amounts):
         spec = spec.with_budgets(amounts=_counted(spec.budgets.amounts))
     return spec
@@ -285,17 +290,16 @@ def _run(
     run = run.seeded(noise.words(run_key))
     state, faults = engine.start_from(run, first_counts(counts_key, start), order_key)
 
-    def step(
-        carry: tuple[State, PyTree, Context], _: None
-    ) -> tuple[tuple[State, PyTree, Context], PyTree]:
-        state, pair, context = carry
+    def step(carry: tuple[State, PyTree, Array, Any], _: None) -> tuple[tuple, PyTree]:
+        state, pair, time, history = carry
+        context = context_at(run.schedule, time, history)
         state, outcome = engine.step(run, state, pair, context)
         reward = reward_per_arm(engine.mover, run, outcome.visits, state.population, context)
-        context = following(context)
-        carry = (state, step_words(run.seed, jnp.asarray(context.step)), context)
+        history = next_history(run.schedule, history, pair)
+        carry = (state, step_words(run.seed, time + 1), time + 1, history)
         return carry, (reward, outcome.faults | faults, outcome.records)
 
-    carry = (state, step_words(run.seed, 0), Context(jnp.zeros((), int)))
+    carry = (state, step_words(run.seed, 0), jnp.zeros((), int), first_history(run.schedule))
     step = jax.jit(step)  # Then its shapes and the scan need only one trace between them.
     _check_size(steps, jax.eval_shape(step, carry, None)[1])
     return jax.lax.scan(step, carry, length=steps)[1]
@@ -324,7 +328,7 @@ def rollout(
     For a gradient use `jaxrb.diff.reward`.
 
     Args:
-        bandit: One `Bandit` or `Fleet`. Map over a batch with `jax.vmap`.
+        bandit: One instance of any model. Map over a batch with `jax.vmap`.
         policy: A policy's name, or a `Policy`.
         params: The result of `prepare` or, for "lp-index", "look-ahead", "id" and the
             set-expansions, of `jaxrb.diff.plan`. Either may have planned on another model. For "whittle"

@@ -1,5 +1,6 @@
 """Look up policies by name."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -91,7 +92,7 @@ def report_policies(model: Model) -> tuple[str, ...]:
     """Return the policies that a report considers. It leaves out look-ahead where that would be slow."""
     spec = spec_of(model)
     others = ["whittle"]
-    if spec.kernel.size <= _MOST_MOVES_IN_A_REPORT:
+    if spec.kernel.size // math.prod(spec.phase_axis) <= _MOST_MOVES_IN_A_REPORT:
         others.append("look-ahead")
     return tuple(dict.fromkeys([*default_policies(model), *_serving(model, others)]))
 

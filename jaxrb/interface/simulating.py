@@ -14,6 +14,7 @@ from jaxrb.model.arguments import Seed, Sizes
 from jaxrb.model.base import Model, flattened, on_host, spec_of
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.model.labels import state_names
+from jaxrb.model.phased import Phased
 from jaxrb.policies.protocol import Policy, undefined_here
 from jaxrb.results.comparison import Comparison
 from jaxrb.results.result import Result
@@ -30,6 +31,7 @@ def _kind(model: Model) -> tuple[object, ...]:
         model.num_actions,
         model.num_budgets,
         model.objective,
+        jax.tree.structure(spec_of(model).schedule),
     )
 
 
@@ -40,9 +42,12 @@ def belief_of(bandit: Model, believed: Model, settings: Settings) -> tuple[Model
         raise InputError(
             f"believed has {believed.num_states} states, and the true model {bandit.num_states}."
         )
+    if bandit.phase_names and not believed.phase_names:  # Such a belief ignores the phases.
+        schedule = {name: getattr(bandit, name) for name in ("order", "switching", "first")}
+        believed = Phased(dict.fromkeys(bandit.phase_names, believed), **schedule)  # type: ignore[arg-type]
     if _kind(believed) != _kind(bandit):
         raise InputError(
-            "believed must have the true model's types, actions, budgets and objective."
+            "believed must have the true model's types, actions, budgets, phases and objective."
         )
     if state_names(bandit) and state_names(believed) and bandit.states != believed.states:
         raise InputError("believed must have the true model's states, in the same order.")
@@ -116,7 +121,7 @@ def simulate(
     and no result depends on the rest of the batch.
 
     Args:
-        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        bandit: Any model; one instance or a batch.
         policy: A policy's name, or a `Policy`.
         arms: The number of arms N, or several values of it.
         steps: The length of each replication, the burn-in included; by default 20,000. With
@@ -130,7 +135,7 @@ def simulate(
             or a probability or a number of arms for each state. By default it is the model's own,
             or else uniform. With a horizon or a discount, the bound follows it.
         believed: Another model to prepare the policy on. The arms, the budget and the bound remain
-            those of the true model. Batches are broadcast.
+            those of the true model. Batches are broadcast. A model without phases is believed in each one.
         common_noise: If False, a run's random numbers also depend on its instance's place in the batch.
             A mean over similar instances is then more precise, and a difference between them less so.
         reduce_variance: Whether to use the LP's reduced costs as a control variate. By default that
@@ -200,7 +205,7 @@ def compare(
     """Simulate several policies on the same random numbers, so that their differences are paired.
 
     Args:
-        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        bandit: Any model; one instance or a batch.
         policies: A list of names, `Policy` objects or grids of them, or a dict that names them.
             By default they are the paper's or, on other kinds of model, those of "lp-index",
             "whittle", "id" and "random" that apply.

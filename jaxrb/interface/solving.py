@@ -6,11 +6,18 @@ import numpy as np
 
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import Model, on_host, spec_of
-from jaxrb.model.errors import OK, InputError, warn_of_failures
+from jaxrb.model.errors import OK, InputError, warn_of_failures, whole_number
 from jaxrb.model.fleet import Fleet
+from jaxrb.model.phased import Phased
 from jaxrb.model.records import unflatten
 from jaxrb.solvers.answers.solution import Outcome
-from jaxrb.solvers.answers.views import FleetRelaxation, Relaxation, TimedRelaxation
+from jaxrb.solvers.answers.views import (
+    AnyRelaxation,
+    FleetRelaxation,
+    PhasedRelaxation,
+    Relaxation,
+    TimedRelaxation,
+)
 from jaxrb.solvers.arms.priced import SolverError
 from jaxrb.solvers.lp import relax_or_refuse
 
@@ -20,8 +27,10 @@ def solve_lp(bandit: Fleet) -> FleetRelaxation: ...
 @overload
 def solve_lp(bandit: Bandit) -> Relaxation | TimedRelaxation: ...
 @overload
-def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation: ...
-def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation:
+def solve_lp(bandit: Phased, *, depth: int | None = None) -> PhasedRelaxation: ...
+@overload
+def solve_lp(bandit: Model) -> AnyRelaxation: ...
+def solve_lp(bandit: Model, *, depth: int | None = None) -> AnyRelaxation:
     """Solve the linear program whose value bounds the reward of every policy, for any N.
 
     For identical arms and a long-run average, let y(s, a) be the share of the time that an arm
@@ -33,15 +42,18 @@ def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation:
                     y is a probability distribution.
 
     A fleet has a y for each type and a constraint for each budget. A horizon or a discount has a y
-    and the budgets' constraints for each step. Every answer comes with a certificate of optimality.
+    and the budgets' constraints for each step, and so has a model with phases. Every answer comes with a
+    certificate of optimality.
 
     Args:
-        bandit: A `Bandit` or a `Fleet`; one instance or a batch.
+        bandit: A `Bandit`, a `Fleet` or a `Phased` model; one instance or a batch.
+        depth: Under a signal, the number of latest phases on which the prices may depend. A greater one
+            gives a tighter bound. By default it is the greatest that takes about a second.
 
     Returns:
-        A `Relaxation`; for a `Bandit` with a horizon or a discount, a `TimedRelaxation`; and for a
-        `Fleet`, a `FleetRelaxation`. In a batch, an instance that fails has NaN for its numbers and
-        the reason in `status`, and there is a warning.
+        A `Relaxation`; for a `Bandit` with a horizon or a discount, a `TimedRelaxation`; for a
+        `Fleet`, a `FleetRelaxation`; and for phases, a `PhasedRelaxation`. In a batch, an instance that
+        fails has NaN for its numbers and the reason in `status`, and there is a warning.
 
     Raises:
         InputError: If the budget of a single instance cannot be met, or the LP is too large.
@@ -53,7 +65,12 @@ def solve_lp(bandit: Model) -> Relaxation | TimedRelaxation | FleetRelaxation:
         0.1238 per arm and step; one more pull is worth 0.1820
     """
     bandit = on_host(bandit, "solve_lp")
-    lp = relax_or_refuse(spec_of(bandit))
+    spec = spec_of(bandit)
+    if depth is not None:
+        if spec.schedule is None or not spec.schedule.is_signal:
+            raise InputError("depth is for a model whose phases follow a signal.")
+        spec = spec.with_depth(whole_number("depth", depth, 1, spec.schedule.longest_depth))
+    lp = relax_or_refuse(spec)
     if np.all(lp.solution.outcome == Outcome.TOO_LARGE):
         raise InputError(f"T{lp.status[0][1:]}.")
     if not bandit.batch_shape and lp.status[0] != OK:
