@@ -51,6 +51,7 @@ class Recipe:
     has_floor: bool
     is_hidden: bool
     is_fitted: bool
+    phases: str | None
 
 
 FEATURES = {
@@ -62,6 +63,7 @@ FEATURES = {
         st.sampled_from(["at-most", "at-most", "exact", "at-least"]), min_size=1, max_size=2
     ).map(tuple),
     "objective": st.sampled_from(list(OBJECTIVES)),
+    "phases": st.sampled_from([None, None, "order", "signal"]),
 }
 SELDOM = st.sampled_from([False, False, True])
 
@@ -194,14 +196,36 @@ def enlarged(bandit, extra=1000):
     )
 
 
+SCHEDULES = {
+    "order": {"order": [1, 0, 0]},
+    "signal": {"switching": [[0.7, 0.3], [0.6, 0.4]], "first": 1},
+}
+
+
+def _in_phases(recipe):
+    """Add a second phase, which has other moves, rewards, costs and budgets."""
+    first, other = (_plain(dataclasses.replace(recipe, seed=recipe.seed + k)) for k in (0, 1))
+    own = ("transitions", "rewards", *(("costs", "budgets") if recipe.is_fleet else ("alpha",)))
+    second = first.replace(**{name: getattr(other, name) for name in own})
+    phases = {"term": first, "holiday (long)": second} if recipe.is_labelled else [first, second]
+    return jaxrb.Phased(phases, **SCHEDULES[recipe.phases])
+
+
+def rebuilt(model, fields):
+    """Make a model of the same class from all its fields."""
+    return (jaxrb.Phased._of_fields if model.phase_names else type(model))(**fields)
+
+
 def build(recipe):
     model = _plain(recipe)
+    if recipe.phases and model.rates is None and not spec_of(model).budgets.is_scheduled:
+        model = _in_phases(recipe)
     if recipe.is_fitted and model.rates is None:
         model = with_moves_seen(model, np.round(1000 * model.transitions))
         model = with_notes(model, arm_noun="patient", period="week")
     if recipe.has_floor and recipe.is_fleet:
         model = jaxrb.with_floors(model, {model.types[0] if model.types else "0": 0.25})
-    if recipe.is_hidden and model.rates is None:
+    if recipe.is_hidden and model.rates is None and not model.phase_names:
         model = hidden(model, ages=2)
     return model
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import jaxrb
 from jaxrb.model.base import fields_of, spec_of
 from jaxrb.model.fields import FIELD_BY_NAME, Role
-from tests.laws.generator import bound, build, hidden, law, optimum
+from tests.laws.generator import SCHEDULES, bound, build, hidden, law, optimum, rebuilt
 
 
 def same(value):
@@ -49,11 +49,14 @@ def shuffled(model, seed):
         # Floors are shares of the first budget, so that one stays first.
         kept = int(spec.budgets.is_group_floor.any())
         orders["K"] = np.r_[np.arange(kept), kept + rng.permutation(spec.num_budgets - kept)]
-    return type(model)(**reindexed(model, **orders)), orders
+    return rebuilt(model, reindexed(model, **orders)), orders
 
 
 def as_fleet(bandit):
-    return jaxrb.Fleet.from_bandits([bandit], budget=bandit.budget)
+    if bandit.phase_names:
+        phases = dict(zip(bandit.phase_names, map(as_fleet, bandit.phases), strict=True))
+        return jaxrb.Phased(phases, bandit.order, bandit.switching, bandit.first)
+    return jaxrb.Fleet.from_bandits([bandit], budget=bandit.budget, types=None)
 
 
 @law(20)
@@ -83,7 +86,14 @@ def test_splitting_a_type_keeps_the_bound(recipe):
     fleet = build(recipe)
     fields = reindexed(fleet, T=[0, *range(fleet.num_types)])
     fields["weights"][:2] *= [0.3, 0.7]
-    assert bound(jaxrb.Fleet(**fields | {"types": None})) == same(bound(fleet))
+    assert bound(rebuilt(fleet, fields | {"types": None})) == same(bound(fleet))
+
+
+@law(10, st.sampled_from(list(SCHEDULES)), phases=None, is_scheduled=False, is_hidden=False)
+def test_equal_phases_keep_the_bound(recipe, schedule):
+    model = build(recipe)
+    assume(model.rates is None)
+    assert bound(jaxrb.Phased([model, model], **SCHEDULES[schedule])) == same(bound(model))
 
 
 def assert_no_higher(restricted, model, slack=0.0):
@@ -109,7 +119,12 @@ def test_a_lower_ceiling_does_not_raise_the_bound(recipe, factor):
     assert_no_higher(model.replace(**lower), model)
 
 
-@law(8, is_hidden=False, objective=st.sampled_from(["long run", "one step", "horizon", "discount"]))
+@law(
+    8,
+    is_hidden=False,
+    phases=None,
+    objective=st.sampled_from(["long run", "one step", "horizon", "discount"]),
+)
 def test_hiding_the_state_does_not_raise_the_bound(recipe):
     model = build(recipe)
     if recipe.is_fleet and spec_of(model).budgets.has_floor.any():  # See the next test.

@@ -26,7 +26,7 @@ def mixed(array):
 def score(model, distribution):
     return (
         3 * distribution
-        if isinstance(model, jaxrb.Bandit)
+        if distribution.ndim == 1
         else distribution[..., None] * jnp.arange(model.num_actions)
     )
 

@@ -31,15 +31,19 @@ def simulated(model, policy, **keywords):
 
 def assert_within_budgets_and_bound(model, policy):
     spec = spec_of(model)
-    result = simulated(model, policy, trace=["pulls" if spec.budgets.counts_pulls else "spent"])
+    names = ["pulls" if spec.budgets.counts_pulls else "spent", *["phase"] * len(spec.phase_axis)]
+    result = simulated(model, policy, trace=names)
     spent = (
         result.trace["spent"]
         if "spent" in result.trace
         else result.trace["pulls"].sum(-1, keepdims=True)
     )
-    amounts = ARMS * spec.budgets.over(spent.shape[-2]).amounts
+    if spec.schedule is None:
+        amounts = ARMS * spec.budgets.over(spent.shape[-2]).amounts
+    else:
+        amounts = ARMS * spec.budgets.amounts[result.trace["phase"].astype(int), 0]
     # An exact budget that is not whole is rounded, by less than the highest cost.
-    rounding = np.where(spec.budgets.is_exact, spec.budgets.units - 1e-3, 1e-3)
+    rounding = np.where(spec.budgets.is_exact, spec.budgets.units.max() - 1e-3, 1e-3)
     assert ((spent <= amounts + rounding) | ~spec.budgets.has_ceiling).all()
     assert ((spent >= amounts - rounding) | ~spec.budgets.has_floor).all()
     # The long-run bound says nothing of arms that have yet to forget their start.
@@ -67,7 +71,7 @@ def test_no_trained_policy_breaks_a_budget_or_beats_the_bound(recipe):
 def test_no_scored_policy_breaks_a_budget_or_beats_the_bound(recipe, draws):
     model = build(recipe)
     scores = np.random.default_rng(recipe.seed).normal(size=model.rewards.shape)
-    scores = scores if recipe.is_fleet else scores[:, 0]
+    scores = scores if recipe.is_fleet else scores[..., 0]
     assert_within_budgets_and_bound(model, jaxrb.Scored(lambda params, _: params, scores, draws))
 
 
@@ -76,6 +80,7 @@ def test_no_scored_policy_breaks_a_budget_or_beats_the_bound(recipe, draws):
     st.sampled_from(sorted(POLICIES.keys() - {*GENERAL, "learned"})),
     is_fleet=False,
     objective="long run",
+    phases=None,
     **SHAPE,
 )
 def test_no_policy_of_identical_arms_breaks_a_budget_or_beats_the_bound(recipe, policy):
@@ -98,7 +103,7 @@ def test_the_law_of_rewards_survives_reordering_and_writing_a_bandit_as_a_fleet(
 def decision(model, arms, **keywords):
     try:
         controller = jaxrb.Controller(model, "lp-index")
-        controller.act(*arms, **keywords)
+        controller.act(*arms, phase=1 if model.phase_names else None, **keywords)
     except jaxrb.PolicyUndefined:
         reject()
     return controller.last_step()
@@ -107,7 +112,8 @@ def decision(model, arms, **keywords):
 @law(2, **SHAPE)
 def test_todays_own_budget_as_pulls_gives_the_same_decision(recipe):
     model = build(recipe)
-    budgets, count = spec_of(model).budgets, 40  # Every amount is a whole number for so many arms.
+    count = 40  # Every amount is a whole number for so many arms.
+    budgets = spec_of(model).stage(1).budgets
     pulls = (count * budgets.amounts[0, ~budgets.is_group_floor]).round()
     arms = some_arms(model, count, recipe.seed)
     usual = decision(model, arms)

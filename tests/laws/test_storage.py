@@ -31,7 +31,11 @@ def assert_equal(found, model):
     )
     for labels in (state_labels, action_labels, type_labels, resource_labels):
         assert labels(found) == labels(model)
-    assert (found.name, found._notes) == (model.name, model._notes)
+    assert (found.name, found.phase_names, found._notes) == (
+        model.name,
+        model.phase_names,
+        model._notes,
+    )
     np.testing.assert_equal(found._moves_seen, model._moves_seen)
 
 
@@ -78,16 +82,24 @@ CHANGES = {
     "costs": lambda model: model.costs * 2,
     "budgets": lambda model: model.budgets / 2,
     "weights": lambda model: _tilted(model.weights),
-    "initial": lambda model: _tilted(spec_of(model).start).reshape(model.rewards.shape[:-1]),
+    "initial": lambda model: _tilted(spec_of(model).start).reshape(spec_of(model).state_shape),
     "rates": lambda model: model.transitions * (1 - np.eye(model.num_states))[:, None] * 3,
-    "terminal": lambda model: np.full(model.rewards.shape[:-1], 7.0),
+    "terminal": lambda model: np.full(spec_of(model).state_shape, 7.0),
     "padding": lambda model: (),
     "floor_groups": lambda model: [group and "others" for group in spec_of(model).budgets.groups],
+    "phase_names": lambda model: model.phase_names[::-1],
+    "order": lambda model: (0, 1),
+    "first": lambda model: 0,
+    "switching": lambda model: np.full((2, 2), 0.5),
 }
 
 
 def changed(model, name):
     assume(name in fields_of(model))
+    is_absent = (
+        name not in ("horizon", "discount", "initial", "terminal") and getattr(model, name) is None
+    )
+    assume(not (model.phase_names and is_absent))
     try:
         other = model.replace(**{name: CHANGES[name](model)})
     except jaxrb.InputError:
@@ -109,7 +121,7 @@ def test_a_learners_memory_is_refused_if_its_counts_would_change_their_meaning(r
     other = changed(model, name)
     with tempfile.TemporaryDirectory() as folder:
         jaxrb.Controller(model, "thompson").save(path := Path(folder, "memory.npz"))
-        if name in ("states", "actions", "horizon"):
+        if name in ("states", "actions", "horizon", "phase_names", "order"):
             with pytest.raises(jaxrb.InputError, match=f"memory is for the {name}"):
                 jaxrb.Controller.load(path, other, "thompson")
         else:
