@@ -18,6 +18,7 @@ from jaxrb.policies.lp_update import Replanner
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
 from jaxrb.reporting.formatting import counted, number
+from jaxrb.solvers.answers.solution import SLIGHT_GAIN
 from jaxrb.solvers.answers.successors import next_values
 
 
@@ -65,6 +66,8 @@ class _Reasons:
             return ""
         rest = self.actions[0]
         act = self.actions[action]
+        if gain == SLIGHT_GAIN:
+            return f" {self.here} '{act}' could as well come later, but the later budgets are needed too."
         if abs(gain) <= self.negligible:
             return f" {self.here} '{act}' does no better than '{rest}'."
         return (

@@ -15,6 +15,7 @@ from jaxrb.solvers import signals
 from jaxrb.solvers.answers import views
 from jaxrb.solvers.answers.certificate import LOOSE
 from jaxrb.solvers.answers.solution import Outcome, Solution, side_by_side
+from jaxrb.solvers.answers.successors import with_actions_that_are_due
 from jaxrb.solvers.answers.views import AnyRelaxation, Relaxation
 from jaxrb.solvers.long_run import decomposition, identical, restarting, sparse
 from jaxrb.solvers.totals import timed
@@ -87,7 +88,8 @@ def _one_by_one(spec: Spec) -> Solution:
         solve = timed.solve
     if not spec.budgets.counts_pulls:
         solve = functools.partial(_with_marginal_prices, solve)
-    return side_by_side([solve(spec[i : i + 1]) for i in range(len(spec))])
+    solution = side_by_side([solve(spec[i : i + 1]) for i in range(len(spec))])
+    return with_actions_that_are_due(spec, solution)
 
 
 def relax(spec: Spec) -> AnyRelaxation:

@@ -231,3 +231,17 @@ def test_the_real_rewards_slopes_agree_with_the_exact_chain(schedule, objective)
         assert (getattr(slopes, name) * direction).sum() == pytest.approx(
             right, rel=0.08, abs=2e-3
         ), name
+
+
+@pytest.mark.parametrize("objective", [{}, {"horizon": 48}])
+def test_pulls_that_could_as_well_come_later_are_not_all_put_off(objective):
+    # By day a charge gains nothing over one in the next hour, and no budget has a price.
+    cars = jaxrb.example("charging").replace(**objective)
+    length = {} if objective else {"steps": 960, "burn_in": 480}
+    assert jaxrb.simulate(cars, "lp-index", 2000, replications=4, **length).ratio[0] > 0.98
+
+
+def test_a_pull_that_changes_nothing_later_is_not_due():
+    moves = np.tile([[1.0, 0], [0, 1]], (2, 1, 1))
+    model = jaxrb.Bandit(moves, np.ones((2, 2)), 0.5, "at-most", horizon=1)
+    assert jaxrb.Controller(model.replace(horizon=3), "lp-index").act("abcd", [0, 0, 1, 1]) == []

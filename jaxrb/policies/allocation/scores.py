@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.errors import InputError
 from jaxrb.model.schedule import Layout
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
-from jaxrb.solvers.answers.solution import Solution, reward_scale
+from jaxrb.solvers.answers.solution import SLIGHT_GAIN, Solution, reward_scale
 from jaxrb.solvers.device.plan import Plan, row_axis
 
 # The host's LP is accurate to this share of a price.
@@ -30,6 +30,7 @@ class Scores(NamedTuple):
         mass: The share of all the arms that is expected in each place, taking each action.
         unit: A size that no typical difference between advantages exceeds.
         layout: For a model with phases, what the rows stand for.
+        is_due: The actions that gain nothing and yet should not be put off; see `Solution`.
     """
 
     advantages: Float[HostOrDevice, "*B H C A"]
@@ -38,6 +39,7 @@ class Scores(NamedTuple):
     mass: Float[HostOrDevice, "*B H C A"] | None = None
     unit: Float[HostOrDevice, "*B"] | None = None
     layout: Layout | None = None
+    is_due: Bool[HostOrDevice, "*B H C A"] | None = None
 
     def rows_apart(self, spec: Spec) -> tuple[Spec, "Scores"]:
         """Make the rows of a model with phases one more axis of the batch, with one step each."""
@@ -87,7 +89,8 @@ class Scores(NamedTuple):
             return gains
         charges = spec.budgets.charges(self.prices)
         gains = gains + charges
-        return xp.where(abs(gains) <= self.tolerance * abs(charges), 0, gains)
+        gains = xp.where(abs(gains) <= self.tolerance * abs(charges), 0, gains)
+        return gains if self.is_due is None else xp.where(self.is_due, SLIGHT_GAIN, gains)
 
 
 def scores_of_solution(solution: Solution) -> Scores:
@@ -99,6 +102,7 @@ def scores_of_solution(solution: Solution) -> Scores:
         solution.mass,
         solution.reward_scale,
         solution.layout,
+        solution.is_due,
     )
 
 

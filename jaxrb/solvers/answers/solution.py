@@ -30,8 +30,9 @@ from jaxrb.solvers.answers.certificate import Certificate
 LARGEST_REDUCED_COST = 1e4
 # A gain is an index plus a price. Below this share of the price, it is only their rounding error.
 _NEGLIGIBLE_GAIN = 1e-9
+SLIGHT_GAIN = 1e-20  # An action that is due is given this gain, so that it gets spare budget.
 _STATES_NEAR_THE_START = 100
-_BY_ROW = ("occupancy", "policy", "prices", "spending", "reduced_costs", "values")
+_BY_ROW = ("occupancy", "policy", "prices", "spending", "reduced_costs", "values", "is_due")
 
 
 class Outcome(enum.Enum):
@@ -79,6 +80,8 @@ class Solution(Record):
         budgets: The model's budgets, with amounts for each row.
         schedule: The sequence of the model's phases, if it has any.
         chances: With phases, the chance that each row holds at its step.
+        is_due: The planned actions that gain nothing only because they could as well be taken later, if
+            there are any. If every arm put them off, the later budgets would not suffice.
     """
 
     value: Float[Host, "*B"]
@@ -97,6 +100,7 @@ class Solution(Record):
     budgets: Budgets
     schedule: Schedule | None = None
     chances: Float[np.ndarray, "*B H"] | None = None
+    is_due: Bool[np.ndarray, "*B H C A"] | None = None
 
     @classmethod
     def blank(cls, spec: Spec, outcome: Outcome = Outcome.SOLVED, reason: str = "") -> Self:
@@ -169,7 +173,8 @@ class Solution(Record):
         """
         charges = self.charges
         gains = self.advantages + charges
-        return np.where(abs(gains) <= _NEGLIGIBLE_GAIN * abs(charges), 0.0, gains)
+        gains = np.where(abs(gains) <= _NEGLIGIBLE_GAIN * abs(charges), 0.0, gains)
+        return gains if self.is_due is None else np.where(self.is_due, SLIGHT_GAIN, gains)
 
     @property
     def reward_scale(self) -> Float[np.ndarray, "*B"]:
@@ -202,9 +207,13 @@ class Solution(Record):
         """With phases, what the rows stand for."""
         return None if self.schedule is None else self.schedule.layout
 
+    @property
+    def _arrays_by_row(self) -> dict[str, np.ndarray]:
+        return {name: vars(self)[name] for name in _BY_ROW if vars(self)[name] is not None}
+
     def _with_rows(self, rows: Int[np.ndarray, " rows"]) -> Self:
         budgets = dataclasses.replace(self.budgets, amounts=self.budgets.amounts[:, rows])
-        arrays = {name: getattr(self, name)[:, rows] for name in _BY_ROW}
+        arrays = {name: array[:, rows] for name, array in self._arrays_by_row.items()}
         chances = None if self.chances is None else self.chances[:, rows]
         return dataclasses.replace(self, budgets=budgets, chances=chances, **arrays)
 
@@ -248,7 +257,7 @@ class Solution(Record):
         return dataclasses.replace(
             self,
             **{name: repeated(getattr(self, name)) for name in shared},
-            **{name: np.expand_dims(getattr(self, name), rank + 1) for name in _BY_ROW},
+            **{name: np.expand_dims(x, rank + 1) for name, x in self._arrays_by_row.items()},
             certificate=self.certificate._map(repeated),
             rewards=self.rewards.take(phases, rank),
             budgets=budgets,

@@ -1,13 +1,17 @@
 """Which rows of a solution follow each row, and how much each row weighs."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrb.model.schedule import Layout
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
+
+_LEAST_PLANNED = 1e-3  # This is a share of a state's arms.
+_STEPS_AHEAD = 24  # A plan that repeats is followed for at least so many steps.
 
 
 class Successors(NamedTuple):
@@ -69,3 +73,38 @@ def usual_rows(spec: Spec, solution: Solution) -> Solution:
     running = (is_own * solution.chances[:, None]).cumsum(-1)
     middle = (running >= running[..., -1:] / 2).argmax(-1)
     return solution.by_row[np.arange(len(spec))[:, None], middle]
+
+
+def _saves_later_spending(spec: Spec, solution: Solution) -> Bool[np.ndarray, "B H C A"]:
+    """Mark the actions after which a flat batch's plan spends less than after resting."""
+    rows, chances = successors(spec, solution)
+    phases = np.zeros(solution.rows, int)
+    if spec.schedule is not None:
+        phases = spec.schedule.phases_of_rows(solution.rows, solution.layout)
+    stages = {phase: spec.stage(phase) for phase in set(phases.tolist())}
+    units = spec.budgets.units.reshape(len(spec), -1, spec.num_budgets).max(1)
+    to_spend = np.zeros(solution.values.shape)
+    saves = np.zeros(solution.policy.shape, bool)
+    layout = solution.layout or Layout()
+    repeats = chances[:, -1].any()
+    for _ in range(1 + repeats * (_STEPS_AHEAD // layout.period)):
+        for row in reversed(range(solution.rows)):
+            stage = stages[phases[row]]
+            later = stage.kernel.expected(
+                (chances[:, row, :, None] * to_spend[:, rows[row]]).sum(1)
+            )
+            saves[:, row] = later < later[..., :1] - 1e-6
+            now = stage.budgets.charges(1 / units[:, None])[:, 0]
+            to_spend[:, row] = (solution.policy[:, row] * (now + later)).sum(-1)
+    return saves
+
+
+def with_actions_that_are_due(spec: Spec, solution: Solution) -> Solution:
+    """Fill in `is_due` for a flat batch."""
+    if solution.rows == 1 or solution.prices.all():
+        return solution
+    is_tied = (solution.policy > _LEAST_PLANNED) & (solution.reduced_costs[..., :1] == 0)
+    is_tied[..., 0] = False
+    if not is_tied.any() or not (is_idle := is_tied & (solution.gains == 0)).any():
+        return solution
+    return dataclasses.replace(solution, is_due=is_idle & _saves_later_spending(spec, solution))
