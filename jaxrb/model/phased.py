@@ -114,7 +114,7 @@ class Phased(Model):
         >>> machines = jaxrb.example("maintenance")
         >>> week = {"weekday": machines, "weekend": machines.replace(alpha=0.02)}
         >>> jaxrb.Phased(week, order=5 * ["weekday"] + 2 * ["weekend"])
-        Phased(phases=('weekday', 'weekend'), period=7, S=6, budget='at-most')
+        Phased(phases=('weekday', 'weekend'), period=7, S=5, budget='at-most')
     """
 
     transitions: Float[np.ndarray, "..."]

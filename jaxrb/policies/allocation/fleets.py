@@ -27,13 +27,13 @@ from jaxrb.policies.allocation.one_budget import (
     ladders_of,
     lowest_ranks,
     shares_in_order,
+    wanted_spending,
 )
 from jaxrb.policies.allocation.price_search import FORBIDDEN
 from jaxrb.policies.allocation.scores import Scores, may_be_needed
 from jaxrb.policies.allocation.vertices import Vertices, shares_at_best_vertex, vertices_of
 from jaxrb.policies.protocol import Budget
 from jaxrb.sampling.lanes import array_module, at_step, lookup, stored
-from jaxrb.sampling.selection import count_marked
 
 _WORST_LOSS = 1e5
 _LEAST_TIE_WEIGHT = 1e-3
@@ -61,6 +61,9 @@ class ByRank(NamedTuple):
             lambda array: of_items(at_step(array, budget.step), population),
             (self.ladders, self.gains),
         )
+        if ladders.wanted_cost is not None and items.least is None:
+            wanted = wanted_spending(items, ladders) + ladders.extra_cost.max() / 2
+            items = items._replace(limits=jnp.minimum(items.limits, wanted))
         shares = shares_in_order(items, ladders, self.rank_limit(math.prod(self.gains.shape[1:])))
         return as_actions(best_rounding(key, items, shares, gains, shortcuts.few_arms), population)
 
@@ -75,11 +78,11 @@ class ByRank(NamedTuple):
         quota = jnp.minimum(budget.pulls[0] / cost, budget.arms.astype(cost.dtype)).astype(
             places.dtype
         )
-        if budget.least is not None:
-            wanted_cost = at_step(self.ladders.wanted_cost, budget.step)[1]
-            is_wanted = (rank < NEVER) & (lookup(wanted_cost, places) > 0)
-            fewest = jnp.ceil(budget.least[0] / cost).astype(quota.dtype)
-            quota = jnp.minimum(jnp.maximum(count_marked(is_wanted), fewest), quota)
+        if self.ladders.wanted_cost is not None:
+            wanted_cost = lookup(at_step(self.ladders.wanted_cost, budget.step)[1], places)
+            wanted = jnp.round(jnp.where(rank < NEVER, wanted_cost / cost, 0).sum())
+            fewest = 0 if budget.least is None else jnp.ceil(budget.least[0] / cost)
+            quota = jnp.minimum(jnp.maximum(wanted, fewest).astype(quota.dtype), quota)
         return lowest_ranks(key, rank, quota, self.rank_limit(len(ranks))).astype(places.dtype)
 
 
@@ -103,6 +106,7 @@ def by_rank(spec: Spec, scores: Scores, is_rough: bool) -> ByRank:
         scores.tie_shares.swapaxes(-2, -1),
         None if is_rough else scores.tolerance,
         has_floor,
+        None if scores.is_due is None else scores.is_due.swapaxes(-2, -1),
     )
     kept_gains = xp.where(is_kept, xp.minimum(gains, 1e20), FORBIDDEN).swapaxes(-2, -1)
     return (ByLeadingBits if is_rough else ByRank)(costs, ladders, kept_gains)

@@ -52,21 +52,22 @@ def pull_in_order(order: Order, counts: Int[Array, " S"], budget: Budget) -> Int
 
 
 def _listed_in_tiers(
-    level: Float[Array, " S"],
-    order: Order,
+    todays: tuple[Array, Array, Array],
     states: Int[Array, " N"],
     budget: Budget,
     key: PRNGKeyArray,
 ) -> Bool[Array, " N"]:
     """Pull listed arms by `Levels`. Each arm draws its tier, so that on average the levels are kept."""
+    level, ranks, worth_pulling = todays
     tier_key, lot_key = split(key)
     size = len(level)
     is_present = jnp.arange(len(states)) < budget.arms
     alike = lookup(histogram(states, size, is_present), states).astype(level.dtype)
     wanted = lookup(level, states) * budget.arms.astype(level.dtype)
     is_later = uniform(tier_key, states.shape).astype(level.dtype) * alike > wanted
-    is_eligible = is_present & (budget.exact | lookup(order.worth_pulling, states))
-    rank = jnp.where(is_eligible, lookup(order.rank, states) + jnp.where(is_later, size, 0), NEVER)
+    tier = jnp.where(is_later, size, 0)
+    is_eligible = is_present & (budget.exact | lookup(worth_pulling.ravel(), states + tier))
+    rank = jnp.where(is_eligible, lookup(ranks, states) + tier, NEVER)
     return lowest_ranks(lot_key, rank, jnp.asarray(budget.pulls), 2 * size)
 
 
@@ -76,24 +77,24 @@ class Levels(NamedTuple):
     Attributes:
         level: The share of all the arms that each state has in the first tier.
         rank: Each state's rank within a tier.
-        worth_pulling: Whether the state may have spare budget.
+        worth_pulling: Whether the state may have spare budget, in each tier.
     """
 
-    level: Float[HostOrDevice, "*B H S"]
-    rank: Int[HostOrDevice, "*B H S"]
-    worth_pulling: Bool[HostOrDevice, "*B H S"]
+    level: Float[HostOrDevice, "*rows S"]
+    rank: Int[HostOrDevice, "*rows S"]
+    worth_pulling: Bool[HostOrDevice, "*rows 2 S"]
 
     def actions(
         self, population: Array, budget: Budget, key: PRNGKeyArray, shortcuts: Shortcuts
     ) -> Array:
         level, rank, worth_pulling = (at_step(array, budget.step) for array in self)
         if population.ndim == 1:
-            return _listed_in_tiers(level, Order(rank, worth_pulling), population, budget, key)
+            return _listed_in_tiers((level, rank, worth_pulling), population, budget, key)
         counts = population[0]
         first = jnp.round(level * budget.arms.astype(level.dtype)).astype(counts.dtype)
         first = jnp.minimum(counts, first)
         is_eligible = budget.exact | worth_pulling
-        tiers = jnp.where(is_eligible[None], jnp.stack([first, counts - first]), 0)
+        tiers = jnp.where(is_eligible, jnp.stack([first, counts - first]), 0)
         tier_ranks = rank[None] + len(counts) * jnp.arange(2, dtype=rank.dtype)[:, None]
         return Decision.pull(counts, take_lowest(tiers, tier_ranks, budget.pulls).sum(0)).actions
 
@@ -163,4 +164,7 @@ def levels_of(spec: Spec, scores: Scores) -> Levels:
     level = xp.ones_like(index)
     if scores.mass is not None:
         level = xp.where(chance >= (1 if xp is np else _NEARLY_ALL), 1, scores.mass[..., 1])
-    return Levels(level, _ranks_of_allowed(allowed, index, chance), worth_pulling)
+    # A pull that is merely due is taken no further than the plan takes it.
+    beyond = worth_pulling if scores.is_due is None else worth_pulling & ~scores.is_due[..., 1]
+    by_tier = xp.stack([worth_pulling, beyond], -2)
+    return Levels(level, _ranks_of_allowed(allowed, index, chance), by_tier)

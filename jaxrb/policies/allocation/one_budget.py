@@ -35,13 +35,14 @@ class Ladders(NamedTuple):
     Attributes:
         rank: Its position in the order of prices, from 0 for the highest. Equal prices share a rank.
         extra_cost: What it costs beyond the rung below.
-        wanted_cost: The same, or 0 if only a floor would make the rung worth taking.
+        wanted_cost: The same, or 0 if only a floor would make the rung worth taking. A rung that is merely
+            due is wanted in its planned share. It is None if every rung is wanted in full.
         planned: The share of the arms on the rung below that the LP takes up to this one.
     """
 
     rank: Int[HostOrDevice, "*B A I"]
     extra_cost: Float[HostOrDevice, "*B A I"]
-    wanted_cost: Float[HostOrDevice, "*B A I"]
+    wanted_cost: Float[HostOrDevice, "*B A I"] | None
     planned: Float[HostOrDevice, "*B A I"]
 
 
@@ -74,6 +75,7 @@ def ladders_of(
     policy: Float[HostOrDevice, "*B A C"],
     tolerance: float | None,
     has_floor: bool = False,
+    is_due: Bool[HostOrDevice, "*B A C"] | None = None,
 ) -> Ladders:
     """Build the ladders from each action's gain over resting, which is -inf if it is forbidden.
 
@@ -111,7 +113,10 @@ def ladders_of(
     rank = xp.where(is_rung, xp.concatenate([rank[..., :1, :], rank], -2), NEVER)
     planned = xp.clip(reaching, _LEAST_SHARE, 1 - _LEAST_SHARE)
     extra_cost = xp.where(is_rung, costs - cost_below, 0)
-    return Ladders(rank, extra_cost, xp.where(highest > 0, extra_cost, 0), planned)
+    wanted_cost = xp.where(highest > 0, extra_cost, 0)
+    if is_due is not None:
+        return Ladders(rank, extra_cost, xp.where(is_due, planned, 1) * wanted_cost, planned)
+    return Ladders(rank, extra_cost, wanted_cost if has_floor else None, planned)
 
 
 def _cut(is_within: HostOrDevice, ranks: int, items: int) -> Int[Array, ""]:
@@ -130,6 +135,12 @@ def _cut(is_within: HostOrDevice, ranks: int, items: int) -> Int[Array, ""]:
     return cut
 
 
+def wanted_spending(items: Items, ladders: Ladders) -> Float[Array, ""]:
+    """Return what the items would spend if there were no budget and no floor."""
+    assert ladders.wanted_cost is not None
+    return (ladders.wanted_cost * items.counts.astype(items.costs.dtype)[None]).sum()
+
+
 def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, "A I"]:
     """Return the share of each item's arms that takes each action, in the knapsack's LP.
 
@@ -140,8 +151,7 @@ def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, 
     rank = ladders.rank
     asked = stored(ladders.extra_cost * items.counts.astype(costs.dtype)[None])
     if items.least is not None:
-        wanted = (ladders.wanted_cost * items.counts.astype(costs.dtype)[None]).sum()
-        limit = jnp.minimum(jnp.maximum(wanted, items.least[0]), limit)
+        limit = jnp.minimum(jnp.maximum(wanted_spending(items, ladders), items.least[0]), limit)
     cut = _cut(lambda cut: jnp.where(rank < cut, asked, 0).sum() <= limit, ranks, len(items.counts))
     room = limit - jnp.where(rank < cut, asked, 0).sum()
     tied = jnp.where(rank == cut, asked, 0)

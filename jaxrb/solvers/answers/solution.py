@@ -11,7 +11,7 @@ phases.
 import dataclasses
 import enum
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -208,7 +208,7 @@ class Solution(Record):
         return None if self.schedule is None else self.schedule.layout
 
     @property
-    def _arrays_by_row(self) -> dict[str, np.ndarray]:
+    def _arrays_by_row(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in _BY_ROW if vars(self)[name] is not None}
 
     def _with_rows(self, rows: Int[np.ndarray, " rows"]) -> Self:
