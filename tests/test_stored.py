@@ -203,3 +203,24 @@ def test_a_sparse_model_with_its_cut_off(suffix):
     )
     assert model.transitions.matrices[1][[5]].toarray()[0, [0, 6]].tolist() == [0.5, 0.5]
     assert model.rewards[1000].tolist() == [-1001, -1001]
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_models_with_phases(suffix):
+    signal = jaxrb.load(FOURTH / f"signal.{suffix}")
+    assert (signal.phase_names, signal.first) == (("calm", "storm"), 1)
+    assert signal.switching.tolist() == [[0.9, 0.1], [0.4, 0.6]]
+    assert (signal.alpha.tolist(), signal.rewards[:, 0, 0].tolist()) == ([0.1, 0.3], [1, 2])
+    seasons = jaxrb.load(FOURTH / f"seasons.{suffix}")
+    assert (seasons.phase_names, seasons.order) == (("term", "holiday"), (0, 0, 1))
+    np.testing.assert_allclose(seasons.budgets[0], 2 * seasons.budgets[1])
+
+
+def test_a_memory_that_has_skipped_some_of_an_order():
+    model = jaxrb.load(FOURTH / "signal.json").replace(order=[0, 0, 1])
+    controller = jaxrb.Controller.load(FOURTH / "phased-memory.npz", model, "lp-index")
+    phases = []
+    for _ in range(3):
+        controller.act("abc", [0, 1, 2])
+        phases.append(controller.phase)
+    assert phases == ["calm", "calm", "storm"]
