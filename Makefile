@@ -74,6 +74,7 @@ learned: .venv/.library
 
 figures: .venv/.library
 	$(BIN)/python -m experiments.concepts
+	$(BIN)/python -m experiments.charging
 	$(BIN)/python -m experiments.publish
 
 notebooks: .venv/.dev

@@ -36,6 +36,7 @@ nav:
       - fitting.md
       - fleets.md
       - objectives.md
+      - phases.md
       - large-arms.md
       - policies.md
       - learning.md

@@ -6,6 +6,7 @@ import pytest
 
 from experiments import __main__ as everything
 from experiments import (
+    charging,
     choose_alpha,
     concepts,
     coverage,
@@ -59,6 +60,11 @@ def test_a_small_crew_is_enlarged_towards_the_best_in_simulation(tmp_path):
     best = found["alphas"][np.argmax(found["simulated"])]
     assert (np.diff(found["path"]) > 0).all() and found["path"][-1] < best < found["alphas"][-1]
     assert (np.array(found["simulated"]) < np.array(found["bound"]) + 0.01).all()
+
+
+def test_planning_for_an_average_hour_costs_much_of_a_depots_reward(tmp_path):
+    found = findings(charging, tmp_path)
+    assert max(found["blind"]) < 0.85 < 0.95 < min(found["lp-index"])
 
 
 def test_a_budget_is_moved_towards_the_better_split(tmp_path):
