@@ -65,7 +65,7 @@ def type_structure(
     Both are 0 where the LP was not solved, or where its policy changes from step to step.
     """
     by_type = (len(spec), spec.num_types)
-    if spec.objective.is_total:
+    if spec.objective.is_total or spec.schedule is not None:
         return np.zeros(by_type, int), np.zeros(by_type, int)
     classes, period = chains.structure(spec.kernel.chains(np.nan_to_num(solution.policy[:, 0])))
     is_solved = (solution.status == OK)[:, None]

@@ -245,3 +245,12 @@ def test_a_pull_that_changes_nothing_later_is_not_due():
     moves = np.tile([[1.0, 0], [0, 1]], (2, 1, 1))
     model = jaxrb.Bandit(moves, np.ones((2, 2)), 0.5, "at-most", horizon=1)
     assert jaxrb.Controller(model.replace(horizon=3), "lp-index").act("abcd", [0, 0, 1, 1]) == []
+
+
+def test_a_sweep_of_a_grid_of_long_run_phases_gives_each_models_own_numbers(tmp_path):
+    depots = jaxrb.grid(
+        lambda tariff: jaxrb.example("charging", peak_tariff=tariff), tariff=[0.1, 0.9]
+    )
+    swept = jaxrb.run_sweep(depots, tmp_path, ["lp-index"], [50], 480, 2, 48)["lp-index"]
+    alone = jaxrb.simulate(jaxrb.example("charging"), "lp-index", 50, 480, 2, 48)
+    np.testing.assert_allclose(swept.reward[1], alone.reward, rtol=1e-6)
