@@ -96,6 +96,7 @@ class _Gathered:
             reduce_variance=stored.get("reduce_variance"),
             precision=stored.get("precision"),
             episode=stored.get("episode"),
+            cycle=stored.get("cycle"),
             learning=self._record["learning"],
         )
         shape = (count, len(self._settings.arms))
