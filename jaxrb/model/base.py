@@ -9,12 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.model import limits
+from jaxrb.model.additions import Fairness, Rules, Turnover
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
+from jaxrb.model.counters import MOST_COUNTED, Counters, reachable, staying_and_replaced
 from jaxrb.model.errors import InputError
+from jaxrb.model.features import FEATURES, require
 from jaxrb.model.fields import FIELD_BY_NAME, Role, field_names
 from jaxrb.model.grid import Grid
 from jaxrb.model.kernel import Kernel
+from jaxrb.model.labels import state_labels
 from jaxrb.model.notes import NO_NOTES, CutOff, Notes
 from jaxrb.model.objective import Objective
 from jaxrb.model.schedule import Schedule
@@ -24,7 +29,7 @@ from jaxrb.model.spec import Padding, Spec, evenly_over, real_states
 from jaxrb.model.validation import frozen, is_traced, numbers
 from jaxrb.sampling.lanes import array_module
 
-_STATIC = (Role.LABEL, Role.SETTING, Role.MEANING)
+_STATIC = (Role.LABEL, Role.SETTING, Role.MEANING, Role.ADDITION)
 _PROVENANCE = ("_moves_seen", "_notes")
 
 
@@ -81,6 +86,9 @@ class Model:
     types: tuple[str, ...] | None = None
     resources: tuple[str, ...] | None = None
     phase_names: tuple[str, ...] | None = None
+    rules: Rules | None = None
+    turnover: Turnover | None = None
+    fairness: Fairness | None = None
     _moves_seen: np.ndarray | None = None  # See the module `evidence`.
     _notes: Notes = NO_NOTES
 
@@ -102,7 +110,8 @@ class Model:
         return len(axes if self.phase_names else axes.replace("P", ""))
 
     def _keep(self, **fields: object) -> None:
-        """Store a constructor's checked arguments, which must be all the fields."""
+        """Store a constructor's checked arguments, which must be all the fields but the additions."""
+        fields = dict.fromkeys(field_names(Role.ADDITION)) | fields
         vars(self).update({name: frozen(fields[name]) for name in self._names()})
 
     def _budgets(self) -> Budgets:
@@ -188,7 +197,9 @@ class Model:
             fields |= {"rates": None} if "transitions" in changes else {"transitions": None}
         if self.batch_shape and changes.get("horizon", self.horizon):
             fields, changes = self._with_axis_of_steps(fields, changes)
-        copy = type(self)(**fields | changes)
+        fields |= changes
+        additions = taken_additions(fields)
+        copy = with_additions(type(self)(**fields), **additions)
         if changes.keys() & {"transitions", "rates"}:
             return copy
         return with_arrays(copy, **_Provenance(self).fields)
@@ -231,6 +242,8 @@ class Model:
         timed = [f"{k}={vars(self)[k]}" for k in ("horizon", "discount") if vars(self)[k]]
         timed += ["rates"] if self.rates is not None else []
         timed += ["sparse"] if isinstance(self.transitions, SparseMoves) else []
+        timed += [f"{name}={value}" for name, value in (self.rules or Rules()).given.items()]
+        timed += [self.fairness.aim or "floors on rewards"] if self.fairness else []
         return f"{type(self).__name__}({', '.join([*named, *parts, *timed])})"
 
     def tree_flatten(self) -> tuple[tuple[object, ...], tuple[object, ...]]:
@@ -267,11 +280,105 @@ def spec_of(model: Model) -> Spec:
     """Return the complete description of a model. It shares the model's arrays, which may be traced."""
     if (spec := _SPECS.get(model)) is not None:
         return spec
-    spec = _described_in_full(model)
+    spec = _described_in_full(written_out(model))
+    if model.rules is not None:
+        spec = spec.replace(counters=counters_of(model), has_own_start=model.initial is not None)
     arrays = jax.tree.leaves(model)
     if all(isinstance(array, np.ndarray) and not array.flags.writeable for array in arrays):
         _SPECS[model] = spec
     return spec
+
+
+def spec_without_rules(model: Model) -> Spec:
+    """Describe a model by the user's own states, leaving out any rules."""
+    return spec_of(model if model.rules is None else with_arrays(model, rules=None))
+
+
+def counters_of(model: Model) -> Counters:
+    """Return the counters of a model that has rules, or refuse them if they make too many states."""
+    assert model.rules is not None
+    values = reachable(model.rules, model.horizon)
+    if (states := len(values) * model.num_states) > limits.MAX_STATES:
+        over = "over " if len(values) >= MOST_COUNTED else ""
+        raise InputError(
+            f"These rules put {over}{len(values):,} values of a counter beside each of the "
+            f"{model.num_states:,} states. That makes {over}{states:,} states, and the limit is "
+            f"{limits.MAX_STATES:,}."
+        )
+    return Counters(model.rules, values, state_labels(model))
+
+
+def entries_with_rules(model: Model) -> int:
+    """Count the probabilities of a dense model, once any counters are part of its states."""
+    return model.transitions.size * (len(counters_of(model)) ** 2 if model.rules else 1)
+
+
+def written_out(model: AnyModel) -> AnyModel:
+    """Return a model without rules that is equal to this one, because its states include the counters."""
+    if model.rules is None:
+        return model
+    counters = counters_of(model)
+    if (entries := entries_with_rules(model)) > limits.MAX_ENTRIES:
+        raise InputError(
+            f"With its rules this model has {entries:,} probabilities, and the limit is "
+            f"{limits.MAX_ENTRIES:,}. lp-index can still give its list; for anything else, use fewer types."
+        )
+    size = model.num_states
+    start = spec_without_rules(model).start.reshape(*model.batch_shape, -1, size)
+    added = counters.added_rewards(model.num_actions).repeat(size, 0)
+    rewards = counters.repeated(model.rewards, -2)
+    changes = {
+        "transitions": counters.moves(*staying_and_replaced(model.transitions, model.turnover)),
+        "rewards": rewards + np.broadcast_to(added, rewards.shape),
+        "initial": counters.of_newcomers(start if has_types(model) else start[..., 0, :]),
+        "terminal": None if model.terminal is None else counters.repeated(model.terminal),
+        "states": counters.labels,
+    }
+    if has_types(model):
+        own = vars(model)
+        changes["costs"] = counters.repeated(own["costs"], -3)
+        changes["padding"] = tuple(
+            (kind, m * size + state) for kind, state in own["padding"] for m in range(len(counters))
+        )
+    # An arm that is due may wait while the model itself forbids a pull.
+    is_stuck = (changes["rewards"] == -np.inf).all(-1, keepdims=True)
+    changes["rewards"] = array_module(rewards).where(is_stuck, rewards, changes["rewards"])
+    changes = {name: frozen(value) for name, value in changes.items()}
+    return with_arrays(model, rules=None, turnover=None, _moves_seen=None, **changes)
+
+
+def taken_additions(fields: dict[str, Any]) -> dict[str, Any]:
+    """Remove what transformations added from among some fields, and return it."""
+    return {name: fields.pop(name) for name in field_names(Role.ADDITION) if name in fields}
+
+
+def with_additions(model: AnyModel, **additions: Any) -> AnyModel:
+    """Return a copy of a model with some rules, turnover or fairness, and check that they suit it."""
+    if not any(additions.values()) and not any(fields_of(model, Role.ADDITION).values()):
+        return model
+    model = with_arrays(model, **additions)
+    if model.turnover and not model.turnover.fits(model.num_types, model.num_states):
+        model = with_arrays(model, turnover=Turnover())
+    if model.fairness and len(model.fairness.groups.codes) != model.num_types:
+        raise InputError(
+            "The fleet's types have changed, so give with_fairness their groups again."
+        )
+    if model.rules is None:
+        return model
+    spec = spec_without_rules(model)
+    require(spec, "A rule", *FEATURES.keys() - {"rates", "sparse"})
+    forces_a_pull = spec.forbids and not spec.allowed[..., 0].all()
+    if forces_a_pull and (model.rules.cooldown or model.rules.max_pulls is not None):
+        raise InputError(
+            "The model forbids resting in some state, where a cooldown or a cap could forbid a pull too."
+        )
+    if model.turnover == Turnover():
+        raise InputError(
+            "Rules must know which moves replace an arm, since a newcomer's counters start afresh. Apply "
+            "with_turnover once, to the whole model, and with numbers that are not traced."
+        )
+    counters_of(model)
+    return model
 
 
 def _described_in_full(model: Model) -> Spec:
@@ -311,6 +418,7 @@ def _described_in_full(model: Model) -> Spec:
         resources=model.resources,
         phase_names=model.phase_names,
         schedule=schedule,
+        fairness=model.fairness,
     )
 
 

@@ -10,7 +10,7 @@ from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import STATIC, Record, pytree
 from jaxrb.sampling.lanes import array_module, contract
 
-AT_MOST, EXACT, AT_LEAST = KINDS = ("at-most", "exact", "at-least")
+AT_MOST, EXACT, AT_LEAST, TOTAL = KINDS = ("at-most", "exact", "at-least", "total")
 
 
 @pytree
@@ -21,7 +21,8 @@ class Budgets(Record):
     Attributes:
         costs: What each action takes of each budget, in each place.
         amounts: The amount of each budget for each arm. There is a row for each step, or one for all.
-        kinds: Whether each budget is "at-most", "exact" or "at-least".
+        kinds: Whether each budget is "at-most", "exact" or "at-least" at every step, or is a "total"
+            for all the steps together.
         groups: For each budget, the group whose floor it is, or None.
         is_scheduled: Whether the amounts were given step by step.
         counts_pulls: Whether the one budget is a whole number of pulls, rather than a sum of costs.
@@ -42,7 +43,11 @@ class Budgets(Record):
     @property
     def has_floor(self) -> Bool[np.ndarray, " K"]:
         """Whether each budget limits the spending from below. An exact budget does both."""
-        return np.array(self.kinds) != AT_MOST
+        return np.isin(self.kinds, (EXACT, AT_LEAST))
+
+    @property
+    def is_total(self) -> Bool[np.ndarray, " K"]:
+        return np.array(self.kinds) == TOTAL
 
     @property
     def is_exact(self) -> Bool[np.ndarray, " K"]:

@@ -34,6 +34,14 @@ FEATURES = {
         lambda spec: spec.schedule is not None,
         "a model that never changes, and this one has phases",
     ),
+    "total": Condition(
+        lambda spec: bool(spec.budgets.is_total.any()),
+        "a budget for each step, and this model has one for the whole horizon",
+    ),
+    "fairness": Condition(
+        lambda spec: spec.fairness is not None,
+        "a model that aims at the total reward, and this one aims at fairness",
+    ),
 }
 # These are what code may further ask of a model whose features it serves.
 NEEDS = {

@@ -19,6 +19,7 @@ class Role(enum.Enum):
     LABEL = "text, which changes no number"
     SETTING = "a static value, which changes what the arrays mean"
     MEANING = "a static value that a file leaves out if its reader can work it out"
+    ADDITION = "a static value that a transformation adds, and that no constructor takes"
 
 
 class Field(NamedTuple):
@@ -68,6 +69,9 @@ FIELDS = (
     Field("order", Role.SETTING, "", PHASED, 4, is_remembered=True),
     Field("first", Role.SETTING, "", PHASED, 4),
     Field("switching", Role.ARRAY, "PP", PHASED, 4),
+    Field("rules", Role.ADDITION, version=4),
+    Field("turnover", Role.ADDITION, version=4),
+    Field("fairness", Role.ADDITION, only_in=FLEET, version=4),
 )
 FIELD_BY_NAME = {field.name: field for field in FIELDS}
 

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from jaxrb.model import continuous, limits, validation
 from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.arrays import HostOrDevice
-from jaxrb.model.base import Model
-from jaxrb.model.budgets import AT_LEAST, KINDS, Budgets
+from jaxrb.model.base import Model, taken_additions, with_additions
+from jaxrb.model.budgets import AT_LEAST, KINDS, TOTAL, Budgets
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.fields import FLEET
 from jaxrb.model.joining import joined
@@ -59,6 +59,18 @@ def _checked_kinds(budget: Any, count: int) -> tuple[str, ...]:
     if len(kinds) != count:
         raise InputError(f"budget has {len(kinds)} kinds, and there are {count} budgets.")
     return kinds
+
+
+def _check_totals(kinds: tuple[str, ...], amounts: Any, objective: Objective, rank: int) -> None:
+    if TOTAL not in kinds:
+        return
+    if not objective.horizon or objective.discount or objective.is_continuous:
+        raise InputError(
+            "A total budget needs a horizon in discrete time, without a discount or phases."
+        )
+    is_scheduled = amounts.ndim > rank + 1 and not is_traced(amounts)
+    if is_scheduled and np.ptp(amounts[..., np.array(kinds) == TOTAL], axis=-2).any():
+        raise InputError("A total budget is one amount, so every step's row must have the same.")
 
 
 def groups_in_labels(resources: tuple[str, ...]) -> list[str | None]:
@@ -137,8 +149,9 @@ class Fleet(Model):
         budgets: The amount of each budget for each arm and step. With a horizon there may be a row
             for each step.
         weights: The types' shares of the arms, or their numbers of arms. By default they are equal.
-        budget: "at-most", "exact" or "at-least"; or a list of those, one for each budget. An exact
-            budget needs costs that are multiples of some unit.
+        budget: "at-most", "exact", "at-least" or "total"; or a list of those, one for each budget. An
+            exact budget needs costs that are multiples of some unit. A total is the most that may be spent
+            over the whole horizon, and needs one without a discount.
         name: A name for tables and plots.
         types: A label for each type.
         states: A label for each state.
@@ -261,6 +274,7 @@ class Fleet(Model):
             )
             weights = _checked_weights(weights, names)
         kind_of_each = _checked_kinds(budget, kinds)
+        _check_totals(kind_of_each, budgets, objective, len(batch))
         if floor_groups is None and resources is not None:
             floor_groups = groups_in_labels(resources)
         self._keep(
@@ -322,7 +336,9 @@ class Fleet(Model):
         Raises:
             InputError: If the bandits differ in something that is not given.
         """
-        return cls(costs=[0, 1], weights=weights, **joined(bandits, alpha, keywords))
+        fields = joined(bandits, alpha, keywords)
+        additions = taken_additions(fields)
+        return with_additions(cls(costs=[0, 1], weights=weights, **fields), **additions)
 
     @classmethod
     def from_arms(
@@ -407,10 +423,10 @@ class Fleet(Model):
 
 
 def _keeping_lower_limits(fleet: Fleet, kind: str) -> str | tuple[str, ...]:
-    """Apply one kind to a fleet's budgets, but for at-least budgets that stand beside other kinds."""
+    """Apply one kind to a fleet's budgets, but for floors and totals that stand beside other kinds."""
     if isinstance(fleet.budget, str):
         return kind
-    return tuple(own if own == AT_LEAST else kind for own in fleet.budget)
+    return tuple(own if own in (AT_LEAST, TOTAL) else kind for own in fleet.budget)
 
 
 def _with_shares_of_floors(

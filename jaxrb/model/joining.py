@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb.model import limits, validation
+from jaxrb.model.additions import Turnover, common_turnover
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.base import flattened, on_host
@@ -101,5 +102,11 @@ def joined(bandits: Any, alpha: Numbers | None, given: dict[str, Any]) -> dict[s
         "budgets": validation.numbers("alpha", alpha)[..., None],
         "types": names if all(names) and len(set(names)) == len(names) else None,
         "actions": actions.pop() if len(actions) == 1 else None,
+        "rules": listed[0].rules,
+        "turnover": common_turnover(x.turnover for x in listed),
     }
+    if len({x.rules for x in listed}) > 1:
+        raise InputError("The bandits differ in their rules. Give the fleet its rules instead.")
+    if len({x.states for x in listed}) > 1 and shared["turnover"]:
+        shared["turnover"] = Turnover()
     return _arrays(listed) | objective | shared | given

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxrb.model import limits
+from jaxrb.model.additions import common_turnover
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, fields_of, spec_of
+from jaxrb.model.base import Model, fields_of, spec_without_rules
 from jaxrb.model.errors import InputError
 from jaxrb.model.fields import FIELD_BY_NAME, Role
 from jaxrb.model.fleet import Fleet
@@ -38,7 +39,7 @@ def _named(phases: Any) -> dict[str, Any]:
 def _check_kind(name: str, phase: object) -> None:
     if not isinstance(phase, Bandit | Fleet):
         raise InputError(f"Phase {name!r} must be a Bandit or a Fleet, not {type(phase).__name__}.")
-    spec = spec_of(phase)
+    spec = spec_without_rules(phase)
     if spec.objective.is_continuous:
         raise InputError(f"Phase {name!r} has rates, and phases need discrete time.")
     if spec.kernel.is_sparse:
@@ -123,6 +124,9 @@ def matched(given_phases: Any, given: dict[str, Any], batch: tuple[int, ...]) ->
         if field == "name" or field in given:
             continue
         values = {name: in_the_batch(phase, field) for name, phase in phases.items()}
+        if field == "turnover":
+            fields[field] = common_turnover(values.values())
+            continue
         if FIELD_BY_NAME[field].axes.startswith("P"):
             fields[field] = stacked(values)
             continue

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.model.additions import Fairness, Grouping, Turnover
 from jaxrb.model.errors import InputError
 from jaxrb.model.fields import Role, field_names
 
@@ -174,6 +175,7 @@ class Notes:
         counts_back: Whether the log's periods are numbered backward from the present.
         longest_wait: With uneven visits, the periods without a row after which an arm has left.
         cut_off: For a countable model, where its states end.
+        groupings: If each arm is a type, the arms by each of their features.
     """
 
     effect: Effect | None = None
@@ -194,12 +196,13 @@ class Notes:
     counts_back: bool = False
     longest_wait: float | None = None
     cut_off: CutOff | None = None
+    groupings: tuple[Grouping, ...] = ()
 
     @property
     def format_version(self) -> int:
         """The first version of a model's file that can hold these notes."""
         newer = (self.mean_rewards, self.codes, self.events, self.counts_back, self.longest_wait)
-        return 4 if any(newer) or self.cut_off else 3
+        return 4 if any(newer) or self.cut_off or self.groupings else 3
 
     def as_text(self, meanings: dict[str, object]) -> str:
         """Write the notes and some meanings as JSON without spaces, which a spreadsheet's cell keeps."""
@@ -217,9 +220,12 @@ class Notes:
         """Read the notes, and the meanings that were written beside them."""
         try:
             found = json.loads(text)
-            meanings = {
+            meanings: dict[str, Any] = {
                 name: list(found.pop(name)) for name in field_names(Role.MEANING) if name in found
             }
+            for name, read in (("turnover", Turnover.of), ("fairness", Fairness.read)):
+                if name in found:
+                    meanings[name] = read(*found.pop(name))
             return cls(**{name: _READERS[name](value) for name, value in found.items()}), meanings
         except (AttributeError, KeyError, TypeError, ValueError, RecursionError):
             raise InputError(
@@ -258,6 +264,7 @@ _READERS: dict[str, Any] = {
     "codes": lambda x: tuple((str(value), str(label)) for value, label in x),
     "longest_wait": float,
     "cut_off": lambda x: CutOff(int(x[0]), float(x[1]), float(x[2]), bool(x[3])),
+    "groupings": lambda x: tuple(Grouping.read(*grouping) for grouping in x),
     "events": lambda x: tuple(map(str, x)),
     **dict.fromkeys(("has_gaps", "is_hidden", "counts_back"), bool),
 }

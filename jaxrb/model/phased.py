@@ -12,7 +12,14 @@ from jaxrb.model import limits, validation
 from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.base import Model, fields_of, has_types, with_arrays
+from jaxrb.model.base import (
+    Model,
+    fields_of,
+    has_types,
+    taken_additions,
+    with_additions,
+    with_arrays,
+)
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.fields import FIELD_BY_NAME, PHASED, Role, field_names
@@ -168,6 +175,7 @@ class Phased(Model):
     def _check_and_keep(self, fields: dict[str, Any]) -> None:
         fields = {name: value for name, value in fields.items() if value is not None}
         own = {name: fields.pop(name, None) for name in _OWN_FIELDS}
+        additions = taken_additions(fields)
         kind = Fleet if "costs" in fields else Bandit
         stages = _checked_stages(kind, fields)
         *batch, count = stages.batch_shape
@@ -206,6 +214,7 @@ class Phased(Model):
         if kind is Fleet:
             kept["weights"] = kept["weights"][first_phase]
         self._keep(**kept)
+        vars(self).update(vars(with_additions(self, **additions)))
 
     def _stages(self) -> Model:
         """Return the phases, unchecked, as the last axis of a batch of their own class."""

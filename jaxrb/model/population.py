@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrb.model.arrays import HostOrDevice
-from jaxrb.model.base import AnyModel, spec_of
+from jaxrb.model.base import AnyModel, spec_without_rules
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
 
@@ -45,7 +45,7 @@ def with_whole_arms(model: AnyModel, arms: int) -> AnyModel:
 
     A start that is drawn needs no rounding. If nothing changes, the very same object is returned.
     """
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
     changes = {}
     members = apportion(spec.weights, np.full(spec.batch_shape, arms))
     if abs(members / arms - spec.weights).max() > 1e-12:

@@ -15,9 +15,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrb.model.additions import Fairness
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
+from jaxrb.model.counters import Counters
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.labels import Labels
 from jaxrb.model.objective import Objective
@@ -63,6 +65,8 @@ class Spec(Record):
         types: The labels of the types, if any were given; and likewise `states`, `actions` and
             `resources`, which label the budgets, and `phase_names`.
         schedule: The sequence of the phases, if the model has any.
+        counters: With rules, the counter that is part of each state.
+        fairness: What the plan owes to the groups of types, if anything.
     """
 
     kernel: Kernel | SparseKernel
@@ -81,6 +85,8 @@ class Spec(Record):
     resources: Labels | None = dataclasses.field(default=None, metadata=STATIC)
     phase_names: Labels | None = dataclasses.field(default=None, metadata=STATIC)
     schedule: Schedule | None = None
+    counters: Counters | None = dataclasses.field(default=None, metadata=STATIC)
+    fairness: Fairness | None = dataclasses.field(default=None, metadata=STATIC)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -187,6 +193,12 @@ class Spec(Record):
         return (self.num_types, self.num_states) if self.has_types else (self.num_states,)
 
     @property
+    def plain_shape(self) -> tuple[int, ...]:
+        """The same for the user's own states, which leave out any counter."""
+        size = self.num_states if self.counters is None else len(self.counters.states)
+        return (*self.state_shape[:-1], size)
+
+    @property
     def cell_shape(self) -> tuple[int, ...]:
         """The axes on which the user sees the places and the actions."""
         return (*self.state_shape, self.num_actions)
@@ -214,13 +226,21 @@ class Spec(Record):
     @functools.cached_property
     def forbids(self) -> bool:
         """Whether any instance is known to forbid an action. Traced rewards are taken to allow all."""
+        if self.counters and self.counters.rules.given.keys() != {"switching_cost"}:
+            return True
         return not is_traced(self.rewards) and bool((np.asarray(self.rewards) == -np.inf).any())
 
     @functools.cached_property
     def forces_spending(self) -> bool:
         """Whether resting may be no way to meet the budgets, as under a floor or a forced action."""
-        forbids_rest = self.forbids and (np.asarray(self.rewards)[..., 0] == -np.inf).any()
-        return bool(forbids_rest or self.budgets.has_floor.any())
+        is_known = self.forbids and not is_traced(self.rewards)
+        forbids_rest = is_known and (np.asarray(self.rewards)[..., 0] == -np.inf).any()
+        return bool(forbids_rest or self.max_wait or self.budgets.has_floor.any())
+
+    @property
+    def max_wait(self) -> int | None:
+        """The rule of that name, if the model has it."""
+        return None if self.counters is None else self.counters.rules.max_wait
 
     @property
     def is_the_same_every_day(self) -> bool:
@@ -254,7 +274,10 @@ class Spec(Record):
 
     @property
     def uniform_start(self) -> Float[np.ndarray, "*B T S"]:
-        return evenly_over(self.is_real, self.batch_shape)
+        if self.counters is None:
+            return evenly_over(self.is_real, self.batch_shape)
+        is_new = self.counters.of_newcomers(np.ones(len(self.counters.states), bool))
+        return evenly_over(self.is_real & is_new, self.batch_shape)
 
     @property
     def last_rewards(self) -> Float[HostOrDevice, "*B C A"]:
@@ -332,7 +355,7 @@ class Spec(Record):
         """Drop the labels, so that models which differ only in those share a compiled program."""
         plain = self.with_budgets(groups=(None,) * self.num_budgets)
         return plain.replace(
-            types=None, states=None, actions=None, resources=None, phase_names=None
+            types=None, states=None, actions=None, resources=None, phase_names=None, fairness=None
         )
 
     def normalised(self) -> Self:
