@@ -31,7 +31,10 @@ from .model.fleet import Fleet
 from .model.grid import Grid, grid
 from .model.phased import Phased
 from .model.transformations.beliefs import seen_on_pull
+from .model.transformations.fairness import with_fairness
 from .model.transformations.floors import with_floors
+from .model.transformations.rules import with_rules
+from .model.transformations.turnover import with_turnover
 from .policies.allocation.ranking import allocate, rank_actions
 from .policies.focus_set import FocusSet
 from .policies.learned import Learned
@@ -147,5 +150,8 @@ __all__ = [
     "solve_exact",
     "solve_lp",
     "train",
+    "with_fairness",
     "with_floors",
+    "with_rules",
+    "with_turnover",
 ]

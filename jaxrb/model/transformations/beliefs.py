@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxrb.model.base import AnyModel, Model, on_host, spec_of, with_arrays
+from jaxrb.model.base import AnyModel, Model, on_host, spec_without_rules, with_arrays
 from jaxrb.model.errors import InputError, warn, whole_number
 from jaxrb.model.evidence import doubt_in_words
 from jaxrb.model.features import require
@@ -201,8 +201,8 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
         (('0 (1 ago)', '1 (1 ago)', '0 (2 ago)'), array([0.2 , 0.8 , 0.32]), True)
     """
     model = on_host(model, "seen_on_pull")
-    spec = spec_of(model)
-    require(spec, "seen_on_pull", "fleet", "horizon", "discount")
+    spec = spec_without_rules(model)
+    require(spec, "seen_on_pull", "fleet", "horizon", "discount", "total", "fairness")
     if model._notes.beliefs:
         raise InputError("This model's states are beliefs already.")
     choices = model.num_actions
@@ -249,6 +249,7 @@ def seen_on_pull(model: AnyModel, ages: int | None = None) -> AnyModel:
         ),
         "states": _labels(model, ages, unseen_ages),
         "initial": ages * each_age if has_a_start else None,
+        "turnover": None,  # A replacement is not seen, so it starts no counter afresh.
     }
     if model.terminal is not None:
         changes["terminal"] = (beliefs @ model.terminal[..., None])[..., 0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.model.base import AnyModel, Model, fields_of, has_types, on_host, spec_of
+from jaxrb.model.base import AnyModel, Model, fields_of, has_types, on_host, spec_without_rules
 from jaxrb.model.budgets import AT_LEAST
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.fleet import FLOOR
@@ -17,7 +17,7 @@ from jaxrb.model.validation import as_floats
 
 
 def _without_floors(fleet: Any) -> Any:
-    budgets = spec_of(fleet).budgets
+    budgets = spec_without_rules(fleet).budgets
     kept = ~budgets.is_group_floor
     if kept.all():
         return fleet
@@ -50,6 +50,16 @@ def groups_of_types(spec: Spec) -> Sequence[str]:
     costs = spec.stages.by_type(spec.budgets.costs)[..., spec.budgets.is_group_floor]
     is_member = costs.any((*range(costs.ndim - 4), -3, -2))
     return [groups[row.argmax()] if row.any() else "" for row in is_member]
+
+
+def _usual_groups(fleet: Model, floors: object) -> Sequence[str]:
+    """Return the types' groups by a fitted feature whose levels the floors name, or else as they stand."""
+    own = groups_of_types(spec_without_rules(fleet))
+    named = {str(label).casefold() for label in floors} if isinstance(floors, Mapping) else set()
+    if named <= set(map(str.casefold, own)):
+        return own
+    having = (x for x in fleet._notes.groupings if named <= set(map(str.casefold, x.levels)))
+    return next((x.labels for x in having if len(x.codes) == fleet.num_types), own)
 
 
 def _known_group(label: str, names: list[str], fleet: Model) -> str:
@@ -96,7 +106,7 @@ def with_floors(
             "Floors are for the groups of a fleet, and these arms are identical. jaxrb fit --by "
             "makes a fleet."
         )
-    of_type = np.array(groups_of_types(spec_of(fleet)) if groups is None else groups, str)
+    of_type = np.array(_usual_groups(fleet, floors) if groups is None else groups, str)
     fleet = _without_floors(fleet)
     if of_type.shape != (fleet.num_types,):
         raise InputError(f"groups must name a group for each of the {fleet.num_types:,} types.")
@@ -118,7 +128,7 @@ def with_floors(
     return fleet.replace(
         costs=np.concatenate([costs, costs[..., :1] * is_member], -1),
         budgets=np.concatenate([budgets, budgets[..., :1] * shares], -1),
-        budget=[*spec_of(fleet).budgets.kinds, *[AT_LEAST] * len(labels)],
+        budget=[*spec_without_rules(fleet).budgets.kinds, *[AT_LEAST] * len(labels)],
         floor_groups=[*[None] * fleet.num_budgets, *labels],
         resources=[*own, *(FLOOR + label for label in labels)],
     )
