@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrb.model.arrays import Host, HostOrDevice
+from jaxrb.model.base import Model
 from jaxrb.model.errors import OK, warn
 from jaxrb.model.labels import state_labels, type_labels
 from jaxrb.model.spec import Spec
@@ -117,10 +118,29 @@ def _warn_of_truncation(
         )
 
 
+def _ends_without_pulls(spec: Spec) -> bool:
+    """Say whether an arm that has used up its pulls keeps that counter for ever."""
+    assert spec.counters is not None
+    is_used_up = np.array([x.pulls == spec.counters.rules.max_pulls for x in spec.counters.values])
+    is_used_up = is_used_up.repeat(len(spec.counters.states))
+    return bool(is_used_up.any() and not spec.kernel.by_arm[:, is_used_up][..., ~is_used_up].any())
+
+
+def is_capped_for_ever(model: Model) -> bool:
+    """Say whether a model's arms would all use up their `max_pulls` in its long run."""
+    is_capped = model.rules is not None and model.rules.max_pulls is not None
+    return is_capped and not model.objective.is_total and model.turnover is None
+
+
 def warn_of_instances(spec: Spec, lp: Any, steps: int | None = None) -> None:
     """Warn of what could mislead in a flat batch that will run so many steps, the gravest first."""
     if spec.objective.is_total:
         _warn_of_truncation(spec, lp)
+    elif spec.counters is not None and _ends_without_pulls(spec):
+        warn(
+            "In the long run every arm uses up its max_pulls, so the long-run average is that of never "
+            "pulling. Give a horizon, a discount or turnover."
+        )
     elif spec.schedule is not None:
         _warn_of_dead_ends(spec.replace(rewards=spec.rewards.max(1, keepdims=True)).averaged())
     elif spec.has_types:

@@ -11,7 +11,7 @@ from jaxrb.model.budgets import AT_LEAST
 from jaxrb.model.errors import OK, InputError, warn
 from jaxrb.model.labels import resource_labels
 from jaxrb.model.spec import Spec
-from jaxrb.solvers import signals
+from jaxrb.solvers import coupled, signals
 from jaxrb.solvers.answers import views
 from jaxrb.solvers.answers.certificate import LOOSE
 from jaxrb.solvers.answers.solution import Outcome, Solution, side_by_side
@@ -74,6 +74,21 @@ def _with_marginal_prices(solve: Callable[[Spec], Solution], spec: Spec) -> Solu
     return solution
 
 
+def _with_advice_on_rules(spec: Spec, solution: Solution) -> Solution:
+    """Add to the reason why a budget cannot be met what the rules ask of it."""
+    if spec.counters is None:
+        return solution
+    advice = f", under the rules {spec.counters.rules.in_words}"
+    if spec.max_wait:
+        advice += (
+            f". That needs a pull for at least 1 in {spec.max_wait:,} of the arms at each step"
+        )
+    elif spec.budgets.has_floor.any():
+        advice += ". An at-most budget would not have to be spent"
+    solution.status[solution.outcome == Outcome.INFEASIBLE] += advice
+    return solution
+
+
 def _one_by_one(spec: Spec) -> Solution:
     """Solve each instance of a flat batch alone, by the solver that suits its budgets and objective."""
     solve: Callable[[Spec], Solution]
@@ -88,8 +103,10 @@ def _one_by_one(spec: Spec) -> Solution:
         solve = timed.solve
     if not spec.budgets.counts_pulls:
         solve = functools.partial(_with_marginal_prices, solve)
+    if spec.fairness or spec.budgets.is_total.any():
+        solve = functools.partial(coupled.solve, solve)
     solution = side_by_side([solve(spec[i : i + 1]) for i in range(len(spec))])
-    return with_actions_that_are_due(spec, solution)
+    return with_actions_that_are_due(spec, _with_advice_on_rules(spec, solution))
 
 
 def relax(spec: Spec) -> AnyRelaxation:
@@ -118,8 +135,9 @@ def is_quick(spec: Spec) -> bool:
 
 def relax_long_run(spec: Spec) -> Relaxation:
     """Do the same as `relax`, for a `Bandit` that is known to have a long-run average."""
-    solve = _one_by_one if spec.kernel.is_sparse else identical.solve
-    return views.for_long_run(spec, solve(spec))
+    if spec.kernel.is_sparse:
+        return views.for_long_run(spec, _one_by_one(spec))
+    return views.for_long_run(spec, _with_advice_on_rules(spec, identical.solve(spec)))
 
 
 def relax_or_refuse(spec: Spec) -> AnyRelaxation:

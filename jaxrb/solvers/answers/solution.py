@@ -42,6 +42,7 @@ class Outcome(enum.Enum):
     INFEASIBLE = "the budget cannot be met"
     UNCERTIFIED = "the LP could not be certified"
     TOO_LARGE = "the LP is too large"
+    UNDEFINED = "the aim is undefined"
 
     def because(self, reason: str) -> str:
         return f"{self.value}: {reason}" if reason else self.value
@@ -131,8 +132,10 @@ class Solution(Record):
 
     @property
     def is_infeasible(self) -> Bool[np.ndarray, " B"]:
-        """Whether the budget cannot be met. After any other failure, only the bound is missing."""
-        return np.asarray(self.outcome == Outcome.INFEASIBLE)
+        """Whether the problem has no solution. After any other failure, only the bound is missing."""
+        return np.asarray(
+            (self.outcome == Outcome.INFEASIBLE) | (self.outcome == Outcome.UNDEFINED)
+        )
 
     @property
     def mass(self) -> Float[np.ndarray, "*B H C A"]:

@@ -63,6 +63,19 @@ def by_phase(spec: Spec, by_row: Float[np.ndarray, "B H *axes"]) -> np.ndarray:
     return np.stack([by_row[:, phases == phase].sum(1) for phase in range(spec.schedule.count)], 1)
 
 
+def type_rewards(spec: Spec, solution: Solution) -> Float[np.ndarray, "B T"]:
+    """Return what one arm of each type earns in a flat batch's plan, measured as the bound is."""
+    weights = row_weights(spec, solution)
+    earned = by_phase(spec, weights[..., None, None] * solution.occupancy) * spec.finite_rewards
+    if spec.terminal is not None:
+        is_last = ~successors(spec.replace(schedule=solution.schedule), solution).chances.any(-1)
+        last_visits = by_phase(spec, (weights * is_last)[..., None, None] * solution.occupancy)
+        earned += last_visits * spec.last_rewards
+    return earned.reshape(len(spec), -1, spec.num_types, spec.num_states * spec.num_actions).sum(
+        (1, 3)
+    )
+
+
 def usual_rows(spec: Spec, solution: Solution) -> Solution:
     """Return one typical row of the plan for each phase, on the axes (instance, phase)."""
     assert spec.schedule is not None and solution.chances is not None
