@@ -4,9 +4,11 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxrb.engine.deadlines import Deadlines, deadlines_of
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.quota import Quota, costs_by_cell, quota_for
 from jaxrb.model.arguments import Integer
@@ -14,7 +16,7 @@ from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.schedule import Schedule
 from jaxrb.model.spec import Spec
-from jaxrb.policies.protocol import Context
+from jaxrb.policies.protocol import Budget, Context
 from jaxrb.sampling.lanes import array_module, at_step
 
 
@@ -51,6 +53,9 @@ class Run:
         payments: The rewards, if they are observed or recorded on the device.
         seed: A pair of 32-bit words.
         schedule: The sequence of the phases.
+        deadlines: What is needed to keep the rule `max_wait`.
+        pace: The share of what is left of a total budget that each step gets; NaN for the other budgets.
+        counters: The number of values that the counter of any rules has.
         counts_pulls: As in `Budgets`.
     """
 
@@ -63,10 +68,24 @@ class Run:
     payments: Payments | None
     seed: Any
     schedule: Schedule | None
+    deadlines: Deadlines | None
+    pace: Float[HostOrDevice, "*B H K"] | None
+    counters: int = dataclasses.field(metadata=STATIC)
     counts_pulls: bool = dataclasses.field(metadata=STATIC)
 
     def seeded(self, seed: Any) -> Self:
         return dataclasses.replace(self, seed=seed)
+
+    def budget(self, key: PRNGKeyArray, context: Context) -> Budget:
+        """Draw one run's budget for a step, once `at` has picked its phase."""
+        budget = self.quota.draw(key, context)
+        if self.pace is None or self.costs is None:
+            return budget
+        share = at_step(self.pace, context.step)
+        # Half a pull is added, so that on average the share is not rounded down.
+        half = jnp.where(self.costs > 0, self.costs, jnp.inf).min(1) / 2
+        paced = jnp.minimum(share * context.left + half, context.left)
+        return budget._replace(pulls=jnp.where(jnp.isnan(share), budget.pulls, paced))
 
     def at(self, context: Context) -> Self:
         """Keep only the arrays of one run's present phase. The result has no phases."""
@@ -80,6 +99,7 @@ class Run:
         down, up, chance = todays((quota.down, quota.up, quota.chance))
         forbidden = self.forbidden
         payments = self.payments
+        deadlines = self.deadlines
         return dataclasses.replace(
             self,
             tables=todays(self.tables),
@@ -87,6 +107,7 @@ class Run:
             costs=todays(self.costs),
             forbidden=forbidden and forbidden._replace(allowed=todays(forbidden.allowed)),
             payments=payments and payments._replace(rewards=todays(payments.rewards)),
+            deadlines=deadlines and deadlines._replace(pulls=todays(deadlines.pulls)),
             schedule=None,
         )
 
@@ -114,12 +135,23 @@ def quota_of(spec: Spec, arms: Integer, is_forced: bool) -> Quota:
     return quota._replace(arms=quota.arms[..., 0], exact=quota.exact[..., 0])
 
 
+def pace_of(
+    spec: Spec, planned: Float[np.ndarray, "*B H K"], spare: Any
+) -> Float[np.ndarray, "*B H K"]:
+    """Return a `Run.pace` from each step's `planned` spending, and what the plan leaves `spare`."""
+    from_now_on = np.flip(np.flip(planned, -2).cumsum(-2), -2)
+    return np.where(
+        spec.budgets.is_total, (planned + spare + 1e-12) / (from_now_on + spare + 1e-12), np.nan
+    )
+
+
 def assemble(
     spec: Spec,
     arms: Integer,
     mover: Mover | None,
     params: PyTree = None,
     rank: Any = None,
+    pace: Any = None,
     *,
     overrules: bool,
     pays: bool = True,
@@ -133,6 +165,7 @@ def assemble(
         mover: The mover, or None for real arms, which do their own moving.
         params: What the policy prepared for each run.
         rank: For identical arms, the order in which states make up for a forbidden action.
+        pace: How a total budget is spread over the steps. By default that is evenly.
         overrules: Whether forbidden actions are to be overruled.
         pays: Whether the rewards are needed on the device.
         instances: The instance of each run.
@@ -144,16 +177,22 @@ def assemble(
     batch = own.batch_shape
     objective = spec.objective
     horizon = None if own.terminal is None else np.full(batch, objective.horizon)
+    quota = quota_of(own, arms, is_forced)
+    if pace is None and spec.budgets.is_total.any():
+        pace = pace_of(spec, np.ones((*batch, objective.steps, spec.num_budgets)), 0)
     return Run(
         params=params,
         tables=tables,
-        quota=quota_of(own, arms, is_forced),
+        quota=quota,
         costs=None if spec.budgets.counts_pulls else costs_by_cell(own.budgets),
         decay=np.full(batch, np.log(objective.discount)) if objective.discount else None,
         forbidden=ForbiddenActions(own.allowed, rank) if overrules else None,
         payments=Payments(own.rewards, own.terminal, horizon) if pays else None,
         seed=None,
         schedule=own.schedule,
+        deadlines=deadlines_of(own, quota) if overrules else None,
+        pace=pace,
+        counters=len(spec.counters or [0]),
         counts_pulls=spec.budgets.counts_pulls,
     )
 

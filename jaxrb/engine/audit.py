@@ -53,6 +53,11 @@ class Fault(enum.IntFlag):
         return self % _FIRST_BUDGET == Fault.CANNOT_MEET
 
     def error(self, policy: Policy, when: str, spec: Spec) -> Exception:
+        if self.is_unmeetable_budget and spec.max_wait:
+            return PolicyUndefined(
+                f"the budget cannot be met {when}: no way was found to keep it together with "
+                f"max_wait={spec.max_wait}, which needs a pull for 1 in {spec.max_wait} arms at each step"
+            )
         if self.is_unmeetable_budget and spec.has_types:
             labels = list(map(repr, resource_labels(spec)))
             missed = [
@@ -110,7 +115,9 @@ def audit(mover: Mover, run: Run, budget: Budget, population: Array, actions: Ar
     else:
         assert run.costs is not None
         spent = mover.spent(run.costs, population, actions, visits, budget.arms)
-        is_broken = spent > budget.pulls * (1 + AUDITED)
+        left = budget.context.left
+        limits = budget.pulls if left is None else jnp.where(left < jnp.inf, left, budget.pulls)
+        is_broken = spent > limits * (1 + AUDITED)
         if budget.least is not None:
             is_broken |= spent < budget.least * (1 - AUDITED)
     return Audit(visits, spent, is_negative, is_lost, is_broken)

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxrb.engine import counts, likeliest
+from jaxrb.engine.assembly import quota_of
+from jaxrb.engine.deadlines import shortage_in_words
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
 from jaxrb.engine.quota import inexact_budgets
@@ -48,6 +50,16 @@ def _check_sparse_run(policy: Policy, arms: int | None) -> None:
         raise PolicyUndefined(f"a sparse model runs at most {MAX_LISTED_ARMS:,} arms")
 
 
+def check_max_wait(spec: Spec, arms: int | None) -> None:
+    if spec.budgets.is_total.any():
+        raise PolicyUndefined("max_wait cannot be promised under a total budget, which may run out")
+    if arms is None or is_traced(spec):
+        return
+    spec = jax.tree.map(np.asarray, spec)
+    if shortage := shortage_in_words(spec, quota_of(spec, np.full(spec.batch_shape, arms), True)):
+        raise PolicyUndefined(shortage)
+
+
 def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = False) -> Policy:
     """Return the form of a policy for this model and, if it is known, this N.
 
@@ -70,6 +82,8 @@ def policy_for(policy: Policy, model: Model, arms: int | None, real: bool = Fals
         policy = policy.for_size(arms, spec.num_places, real)
     if spec.kernel.is_sparse:
         _check_sparse_run(policy, arms)
+    if spec.max_wait:
+        check_max_wait(spec, arms)
     if spec.objective.is_continuous and observes(policy):
         raise PolicyUndefined(
             "a policy that observes its moves needs discrete time, and the model has rates"

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice, all_in
-from jaxrb.model.base import AnyModel, spec_of
-from jaxrb.model.errors import InputError, known_name
-from jaxrb.model.labels import state_labels, state_number
+from jaxrb.model.base import AnyModel, spec_without_rules
+from jaxrb.model.errors import InputError, known_name, whole_number
+from jaxrb.model.labels import Labels, state_labels
 from jaxrb.model.population import apportion, placed_arms
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import as_floats, is_traced
@@ -30,26 +30,38 @@ def initial_law(
 ) -> Shaped[HostOrDevice, "B T S"]:
     """Return each instance's distribution of first states, by type; or, as integers, its first counts."""
     flat = spec.flat
-    size = spec.num_states
-    shape = flat.start.shape
     if initial is None:
         return flat.start
     if isinstance(initial, str):
-        known_name(initial, ("uniform", "stationary", *state_labels(spec)), "initial state")
+        known_name(initial, ("uniform", "stationary", *_plain_labels(spec)), "initial state")
         if initial == "stationary" and spec.objective.is_total:
             raise InputError(
                 "A model with a horizon or a discount has no stationary distribution to start from."
             )
         if initial == "stationary" and stationary is not None:
-            return stationary.reshape(shape)
+            return stationary.reshape(flat.start.shape)
         if initial in ("uniform", "stationary"):
             return flat.uniform_start
+    law = _given_law(initial, spec, arms)
+    return spec.counters.of_newcomers(law) if spec.counters else law
+
+
+def _plain_labels(spec: Spec) -> Labels:
+    return spec.counters.states if spec.counters else state_labels(spec)
+
+
+def _given_law(initial: Any, spec: Spec, arms: Sequence[int]) -> Shaped[np.ndarray, "B T S"]:
+    """Read one state, or a number for each. They are the user's own states, without any counters."""
+    size = spec.plain_shape[-1]
+    shape = (len(spec.flat), spec.num_types, size)
     if np.ndim(initial) == 0:
-        return np.broadcast_to(all_in(state_number(spec, initial), size), shape)
+        labels = _plain_labels(spec)
+        state = labels.index(initial) if isinstance(initial, str) else initial
+        return np.broadcast_to(all_in(whole_number("a state", state, 0, size - 1), size), shape)
 
     given = as_floats("initial", initial)
-    for_each_instance = (*spec.batch_shape, *spec.state_shape)
-    if given.shape not in ((size,), spec.state_shape, for_each_instance):
+    for_each_instance = (*spec.batch_shape, *spec.plain_shape)
+    if given.shape not in ((size,), spec.plain_shape, for_each_instance):
         raise InputError(
             f"initial must have one entry for each of the {size} states, not shape {given.shape}."
         )
@@ -73,9 +85,9 @@ def initial_law(
 
 def with_start(model: AnyModel, initial: Initial, arms: Sequence[int]) -> AnyModel:
     """Put `initial` into a model with a horizon or a discount, whose bound depends on the start."""
-    spec = spec_of(model)
-    if initial is None or not spec.objective.is_total:
+    if initial is None or not model.objective.is_total:
         return model
+    spec = spec_without_rules(model)
     law = initial_law(initial, spec, None, arms)
     return model.replace(initial=law.reshape(*spec.batch_shape, *spec.state_shape))
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxrb.engine.assembly import Run
 from jaxrb.engine.audit import Fault, audit, discounted, earned, fault_bits
+from jaxrb.engine.deadlines import with_deadlines_kept
 from jaxrb.engine.metrics import Metrics
 from jaxrb.engine.movers import MOVE, Mover, Switch
 from jaxrb.model.arrays import HostOrDevice
@@ -170,6 +171,12 @@ class Engine:
         if run.forbidden is not None:
             asked = actions
             actions = self._overrule(run, state.population, asked, found.visits, budget)
+            if run.deadlines is not None:
+                actions = self.mover.stored(
+                    with_deadlines_kept(
+                        run.deadlines, run.forbidden, state.population, actions, budget
+                    )
+                )
             found = audit(self.mover, run, budget, state.population, actions)
             if run.counts_pulls:
                 # A number of pulls that even overruling misses could not be met by any policy.
@@ -179,9 +186,11 @@ class Engine:
                 records = records | {"follows": follows}
         if run.forbidden is not None or is_excused:
             faults |= jnp.where(faults == 0, found.unmet, 0)
-        by_state = found.visits
-        if not run.counts_pulls:
-            by_state = found.visits.reshape(-1, self.mover.size, self.mover.choices)
+        by_counter = (-1, run.counters, self.mover.size // run.counters, self.mover.choices)
+        by_state = found.visits.reshape(by_counter).sum(1)
+        if run.counts_pulls:
+            (by_state,) = by_state
+        else:
             records = records | {"actions": by_state, "spent": found.spent}
         records = records | {"counts": by_state.sum(-1), "pulls": by_state[..., 1:].sum(-1)}
         return Decision(actions, memory), Outcome(found.visits, faults, records)
@@ -191,7 +200,7 @@ class Engine:
     ) -> tuple[Decision, Outcome, Budget]:
         """Take a step without moving the arms. Only the records that real arms need are kept."""
         run = run.at(context)
-        budget = run.quota.draw(_key(pair, _BUDGET), context)
+        budget = run.budget(_key(pair, _BUDGET), context)
         decision, outcome = self._audited(run, budget, state, pair)
         wanted = ("follows", "gains", "miss") if self.policy.traits.reports_gains else ("follows",)
         records = {name: outcome.records[name] for name in wanted if name in outcome.records}
@@ -210,7 +219,7 @@ class Engine:
     ) -> tuple[State, Outcome, Int[Array, "C A S"]]:
         """Take a step in discrete time, and count its moves. It keeps every diagnostic, undiscounted."""
         run = run.at(context)
-        budget = run.quota.draw(_key(pair, _BUDGET), context)
+        budget = run.budget(_key(pair, _BUDGET), context)
         (actions, memory), outcome = self._audited(run, budget, state, pair)
         population, moves = self.mover.move_in_view(
             run.tables, state.population, actions, noise.branch(pair, MOVE), run.quota.arms
@@ -227,7 +236,7 @@ class Engine:
         if observes(self.policy):
             state, outcome, _ = self.step_in_view(run, state, pair, context)
         else:
-            budget = run.quota.draw(_key(pair, _BUDGET), context)
+            budget = run.budget(_key(pair, _BUDGET), context)
             decide = functools.partial(self._audited, run, budget)
             state, outcome = self.mover.advance(run.tables, decide, state, pair)
         visits = discounted(run, outcome.visits, context)

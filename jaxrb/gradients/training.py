@@ -146,7 +146,8 @@ def _fit(
     plan = lp.solution.at_steps(range(min(steps, MAX_HORIZON)))
     has_crowded_places = spec.num_places <= min(MAX_STATES, ends[-1] / _ARMS_IN_A_PLACE)
     descends = bool(has_crowded_places) or not spec.has_types
-    refits = spec.has_types and spec.schedule is None and spec.num_places <= _MOST_PLACES_REFITTED
+    is_plain_fleet = spec.has_types and spec.schedule is None and spec.counters is None
+    refits = is_plain_fleet and spec.num_places <= _MOST_PLACES_REFITTED
     soft, strict = untrained(spec, plan, sizes, descends, seed)
     shared = [strict]
     if descends:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Shaped
 
 from jaxrb.gradients.refitting import corrections
 from jaxrb.gradients.untrained import STRICT_UNIT
-from jaxrb.model.base import Model, spec_of
+from jaxrb.model.base import Model, spec_of, spec_without_rules
 from jaxrb.model.spec import Spec
 from jaxrb.policies.learned import ByNetwork, Trained
 from jaxrb.policies.network import Scorer
@@ -73,12 +73,11 @@ def merits(
         runs = int(np.clip(10 * _affordable_steps(spec) // length, 32, 4000))
         result = _trial(model, lp, candidates, arms, seed, steps=None, replications=runs, burn_in=0)
         return result.reward @ np.sqrt(arms)
-    if (
-        spec.schedule is None
-    ):  # Reduced costs rank the candidates as the rewards do, with far less noise.
+    if spec.schedule is None and spec.counters is None:
+        # Reduced costs rank the candidates as the rewards do, with far less noise.
         costs = np.where(spec.allowed, lp.solution.step_costs[:, 0], np.inf)
         model = model.replace(rewards=-costs.reshape(1, *spec.cell_shape))
-    starts = _starts(spec).reshape(-1, *spec.state_shape)
+    starts = _starts(spec_without_rules(model)).reshape(-1, *spec.plain_shape)
     steps = int(np.clip(_affordable_steps(spec) // 8, 100, _LONG_RUN))
     steps = max(steps, 3 * spec.objective.period)
     result = _trial(

@@ -80,7 +80,7 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
     """Yield each reason to doubt a result: where it holds, and what to do about it."""
     if settings.precision:
         yield (
-            shortfall(result, settings.precision) > 1,
+            shortfall(result, settings) > 1,
             f"the precision {settings.precision} was not reached, or the runs had not settled, "
             f"at the cap of {settings.steps:,} steps. Raise steps or replications.",
         )
@@ -101,6 +101,7 @@ def _doubts(result: Result, settings: Settings) -> Iterator[tuple[np.ndarray, st
         noticeable = np.maximum(0.9 * result.reward_ci95, 1e-3 * np.abs(result.reward))
         yield result._widening > noticeable, problem
     too_good = -result.gap > result.reward_ci95 + 1e-9 * np.abs(result.reward)
+    too_good &= not settings.may_pass_the_bound
     cause = "lucky" if is_total else "lucky, or too short to forget their start"
     yield (
         too_good,

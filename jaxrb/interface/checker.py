@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -14,7 +15,7 @@ from jaxrb.engine.assembly import Run, assemble, in_precision
 from jaxrb.engine.audit import Fault
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.preparation import prepare_policy
-from jaxrb.engine.signal import first_history, next_history
+from jaxrb.engine.shared import Shared
 from jaxrb.engine.step import Engine, leaf_on_host
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Sizes
@@ -28,7 +29,6 @@ from jaxrb.policies.protocol import (
     Policy,
     PolicyError,
     PolicyUndefined,
-    context_at,
     is_same,
     name_of,
     observes,
@@ -125,14 +125,14 @@ def _check_runs(
         raise PolicyError(
             f"{trial.name}.init did not conserve the arms: {first} became {state.population}."
         )
-    history = first_history(run.schedule)
+    shared = Shared.first(run)
     for step in range(steps):
         pair, move_pair = map(tuple, rng.integers(2**32, size=(2, 2), dtype=np.uint32))
-        context = context_at(run.schedule, np.asarray(step, first.dtype), history)
+        context = shared.context(run, np.asarray(step, first.dtype))
         (actions, memory), (taken, faults, *_), budget = trial.call(
             "step", run, state, pair, context
         )
-        history = next_history(run.schedule, history, pair)
+        shared = shared.after(run, jnp.asarray(taken), pair)
         if Fault(int(faults)).is_unmeetable_budget:
             return
         problem = Fault(int(faults)).describe()
@@ -180,7 +180,7 @@ def _check_instance(
         or trials[-1].engine.mover != mover
     ):
         trials[:] = [_Trial(Engine(policy, mover))]
-    run = assemble(spec, arms, mover, plan.params, plan.rank, overrules=spec.forbids)
+    run = assemble(spec, arms, mover, plan.params, plan.rank, plan.pace, overrules=spec.forbids)
     run = in_precision(run, float64)
     size = spec.num_states
     members = apportion(spec.weights, arms)

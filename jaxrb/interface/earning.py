@@ -127,7 +127,7 @@ def job_of(
     decay: float | Array | None = None,
 ) -> tuple[Job, Given]:
     """Assemble the runs of an estimate. Their arrays are constants to JAX's differentiation."""
-    params, _, rank = ready.guarded
+    params, _, rank, _ = ready.guarded
     spec = _held(spec)
     run = assemble(spec, ready.arms, ready.mover, _held(params), rank, overrules=rank is not None)
     run = dataclasses.replace(run, decay=None)  # The estimator discounts the steps itself.
@@ -212,7 +212,7 @@ def reward(
     )
     plan = params if is_plan else None
     ready = ready_to_run(model, _held(spec), policy, _held(params) if is_plan else params, arms)
-    params, is_defined, _ = ready.guarded
+    params, is_defined, *_ = ready.guarded
     is_valid = is_runnable(_held(spec), ready.arms)
     spec = _with_fixed_counting(spec).unlabelled().normalised()
     inputs = {

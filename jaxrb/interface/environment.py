@@ -21,6 +21,7 @@ from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.base import Model, spec_of
 from jaxrb.model.errors import InputError, whole_number
+from jaxrb.model.features import FEATURES, require
 from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import is_traced
@@ -139,6 +140,7 @@ class Environment:
         bandit = pure.one_instance(bandit, "Environment")
         count = pure.checked_arms(arms, Policy())
         spec = spec_of(bandit)
+        require(spec, "Environment", *FEATURES.keys() - {"total"})
         if spec.objective.is_continuous and spec.objective.discount:
             raise InputError(
                 "With rates, an Environment steps by ticks, so it needs the long-run average reward."

@@ -14,7 +14,7 @@ from jaxrb.engine.audit import Fault, reward_per_arm
 from jaxrb.engine.choice import mover_for, needs_float64, policy_for
 from jaxrb.engine.movers import Mover
 from jaxrb.engine.preparation import prepare_lazily, prepare_policy
-from jaxrb.engine.signal import first_history, next_history
+from jaxrb.engine.shared import Shared
 from jaxrb.engine.start import Initial, Start, first_counts, initial_law, is_drawn, start_at
 from jaxrb.engine.step import Engine
 from jaxrb.interface.registry import resolve
@@ -36,7 +36,6 @@ from jaxrb.policies.protocol import (
     Policy,
     PolicyUndefined,
     State,
-    context_at,
     is_frozen,
     name_of,
     undefined_here,
@@ -85,11 +84,12 @@ class Rollout(NamedTuple):
 
 
 class GuardedParams(NamedTuple):
-    """A policy's parameters for a batch on which it is not always defined, or that forbids actions."""
+    """A policy's parameters beside what the engine needs of their `Preparation`."""
 
     params: PyTree
     defined: Bool[HostOrDevice, "*B"] | bool
     rank: Int[HostOrDevice, "*B S"] | None
+    pace: Float[HostOrDevice, "*B H K"] | None = None
 
 
 def _form_of(policy: Policy, model: Model, arms: int | None) -> Policy:
@@ -129,15 +129,15 @@ def prepare(bandit: Model, policy: str | Policy, *, arms: int | None = None) -> 
     spec = spec_of(bandit)
     # Only the LP shows whether forbidden actions leave a way to meet the budget.
     if spec.forbids and is_quick(spec.flat[0]):
-        params, rank, status = prepare_policy(chosen, flat, relax_or_refuse(spec))
+        params, rank, status, pace = prepare_policy(chosen, flat, relax_or_refuse(spec))
     else:
-        params, rank, status = prepare_lazily(chosen, flat, lambda: relax_or_refuse(spec))
+        params, rank, status, pace = prepare_lazily(chosen, flat, lambda: relax_or_refuse(spec))
     if (status != OK).all():
         raise undefined_here(name_of(chosen), status[0])
     warn_of_failures(name_of(chosen), status)
-    if spec.forbids or (status != OK).any():
+    if spec.forbids or pace is not None or (status != OK).any():
         order = np.zeros((len(status), 1), int) if rank is None else rank
-        params = GuardedParams(params, status == OK, order if spec.forbids else None)
+        params = GuardedParams(params, status == OK, order if spec.forbids else None, pace)
     return jax.tree.map(lambda leaf: leaf.reshape((*bandit.batch_shape, *leaf.shape[1:])), params)
 
 
@@ -167,13 +167,14 @@ def checked_arms(arms: object, policy: Policy) -> int | None:
 def start_of(initial: Any, model: Model, arms: Any) -> Start:
     """Return the start of a run, from an `initial` that may be traced."""
     spec = spec_of(model)
-    shape = spec.state_shape
+    shape = spec.plain_shape
     if is_traced(initial):
         if jnp.shape(initial) != shape:
             raise InputError(
                 f"A traced initial must have one entry for each state, in shape {shape}."
             )
         law = jnp.asarray(initial)
+        law = spec.counters.of_newcomers(law) if spec.counters else law
     else:
         # Under `jit`, even a concrete JAX array would give traced sums.
         initial = np.asarray(initial) if isinstance(initial, jax.Array) else initial
@@ -225,7 +226,7 @@ def _params_of_array(policy: Policy, model: Model, array: HostOrDevice) -> PyTre
     if (
         isinstance(policy, LPIndex | Whittle)
         and not spec.has_types
-        and array.shape == spec.state_shape
+        and array.shape in (spec.state_shape, spec.plain_shape)
     ):
         return rank_actions(model, jnp.asarray(array))
     if isinstance(policy, Random) and array.dtype == bool:
@@ -256,13 +257,15 @@ def ready_to_run(
     chosen = _form_of(named, model, count)
     if count is None and chosen.per_arm:
         try:
-            chosen = chosen.for_size(MAX_ARMS, model.num_states)
+            chosen = chosen.for_size(MAX_ARMS, spec.num_states)
         except PolicyUndefined:
             raise InputError(
                 f"{name_of(chosen)} keeps a list of arms, so arms cannot be traced."
             ) from None
 
-    params, defined, rank = params if isinstance(params, GuardedParams) else (params, True, None)
+    params, defined, rank, pace = (
+        params if isinstance(params, GuardedParams) else GuardedParams(params, True, None)
+    )
     if isinstance(params, Plan):
         defined = ~jnp.isnan(params.value)
         params = params_of_plan(named, spec, params)
@@ -272,10 +275,10 @@ def ready_to_run(
         defined = ~jnp.isnan(params).any()
         params = _params_of_array(named, model, params)
     if rank is None and spec.forbids:
-        rank = np.arange(model.num_states)
+        rank = np.arange(spec.num_places)
     mover = mover_for(chosen, spec, count, rank is not None)
     return Ready(
-        chosen, mover, count or jnp.asarray(arms, int), GuardedParams(params, defined, rank)
+        chosen, mover, count or jnp.asarray(arms, int), GuardedParams(params, defined, rank, pace)
     )
 
 
@@ -291,15 +294,15 @@ def _run(
     state, faults = engine.start_from(run, first_counts(counts_key, start), order_key)
 
     def step(carry: tuple[State, PyTree, Array, Any], _: None) -> tuple[tuple, PyTree]:
-        state, pair, time, history = carry
-        context = context_at(run.schedule, time, history)
+        state, pair, time, shared = carry
+        context = shared.context(run, time)
         state, outcome = engine.step(run, state, pair, context)
         reward = reward_per_arm(engine.mover, run, outcome.visits, state.population, context)
-        history = next_history(run.schedule, history, pair)
-        carry = (state, step_words(run.seed, time + 1), time + 1, history)
+        shared = shared.after(run, outcome.visits, pair)
+        carry = (state, step_words(run.seed, time + 1), time + 1, shared)
         return carry, (reward, outcome.faults | faults, outcome.records)
 
-    carry = (state, step_words(run.seed, 0), jnp.zeros((), int), first_history(run.schedule))
+    carry = (state, step_words(run.seed, 0), jnp.zeros((), int), Shared.first(run))
     step = jax.jit(step)  # Then its shapes and the scan need only one trace between them.
     _check_size(steps, jax.eval_shape(step, carry, None)[1])
     return jax.lax.scan(step, carry, length=steps)[1]
@@ -366,10 +369,11 @@ def rollout(
         bandit.objective.most_steps(MAX_STEPS),
     )
     spec = spec_of(bandit)
-    chosen, mover, arms, (params, defined, rank) = ready_to_run(bandit, spec, policy, params, arms)
+    chosen, mover, arms, guarded = ready_to_run(bandit, spec, policy, params, arms)
+    params, defined, rank, pace = guarded
     asked = () if isinstance(trace, bool) else tuple(np.atleast_1d(trace).tolist())
     engine = Engine(chosen, mover, trace is True or ("counts", "pulls", *asked))
-    run = assemble(countable(spec), arms, mover, params, rank, overrules=rank is not None)
+    run = assemble(countable(spec), arms, mover, params, rank, pace, overrules=rank is not None)
     run, start = jax.tree.map(jnp.asarray, (run, start_of(initial, bandit, arms)))
     program = _run_compiled if is_frozen(chosen) else _run
     reward, faults, records = program(engine, steps, run, start, key)

@@ -11,7 +11,7 @@ from jaxrb.engine.start import Initial, with_start
 from jaxrb.interface.cautions import warn_of_results, warn_of_settings
 from jaxrb.interface.registry import Policies, default_policies, resolve, with_settings
 from jaxrb.model.arguments import Seed, Sizes
-from jaxrb.model.base import Model, flattened, on_host, spec_of
+from jaxrb.model.base import Model, flattened, on_host, spec_of, with_additions
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.model.labels import state_names
 from jaxrb.model.phased import Phased
@@ -45,6 +45,9 @@ def belief_of(bandit: Model, believed: Model, settings: Settings) -> tuple[Model
     if bandit.phase_names and not believed.phase_names:  # Such a belief ignores the phases.
         schedule = {name: getattr(bandit, name) for name in ("order", "switching", "first")}
         believed = Phased(dict.fromkeys(bandit.phase_names, believed), **schedule)  # type: ignore[arg-type]
+    believed = with_additions(
+        believed, rules=bandit.rules
+    )  # Every policy must keep the true rules.
     if _kind(believed) != _kind(bandit):
         raise InputError(
             "believed must have the true model's types, actions, budgets, phases and objective."

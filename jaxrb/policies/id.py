@@ -97,7 +97,7 @@ class IDPolicy(Policy):
 
     name = "id"
     per_arm = True
-    serves = ("fleet", "horizon", "discount", "sparse", "phases")
+    serves = ("fleet", "horizon", "discount", "sparse", "phases", "total", "fairness")
     traits = Traits(float64=False)
 
     def prepare(self, bandit: Model, lp: Relaxation) -> SingleArm:

@@ -98,7 +98,7 @@ class Whittle(Policy):
     """Pulls in order of Whittle index for a unit of cost, while that is positive or the budget demands."""
 
     name = "whittle"
-    serves = ("fleet", "horizon", "discount", "rates", "sparse")
+    serves = ("fleet", "horizon", "discount", "rates", "sparse", "total")
     needs = ("two actions", "one budget")
 
     def for_model(self, model: Model) -> Policy:

@@ -101,7 +101,7 @@ class LookAhead(Policy):
     """
 
     horizon: int | None = None
-    serves = ("fleet", "horizon", "discount", "sparse", "phases")
+    serves = ("fleet", "horizon", "discount", "sparse", "phases", "total")
     traits = Allocating.traits._replace(reports_gains=True)
 
     def __post_init__(self) -> None:

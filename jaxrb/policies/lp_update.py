@@ -169,7 +169,7 @@ class LPUpdate(Policy):
     """
 
     horizon: int = _USUAL_HORIZON
-    serves = ("fleet", "horizon", "discount")
+    serves = ("fleet", "horizon", "discount", "total")
     traits = Traits(float64=False, calls_host=True)
 
     def __post_init__(self) -> None:

@@ -42,17 +42,20 @@ class Priority(Policy):
     def name(self) -> str:
         return "priority:" + ">".join(map(str, self.order))
 
+    def _as_shown(self, model: Model) -> Model:
+        return model
+
     def prepare(self, bandit: Model, lp: object) -> Ranking:
         spec = spec_of(bandit)
-        listed = [state_number(spec, state) for state in self.order]
+        listed = [state_number(bandit, state) for state in self.order]
         if len(set(listed)) < len(listed):
             raise InputError(f"{self.name} lists a state more than once.")
-        others = sorted(set(range(spec.num_states)) - set(listed))
+        others = sorted(set(range(bandit.num_states)) - set(listed))
         if others and spec.budgets.all_exact:
             raise PolicyUndefined(
                 f"the order leaves out state {others[0]}, and the budget is exact"
             )
-        rank = np.argsort(listed + others)
+        rank = np.resize(np.argsort(listed + others), spec.num_states)
         return for_each_phase(
             spec, lambda stages: order_by(stages, -1.0 * rank, rank < len(listed))
         )

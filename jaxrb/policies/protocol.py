@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
-from jaxrb.model.base import Model, spec_of
+from jaxrb.model.base import Model, spec_of, written_out
 from jaxrb.model.errors import OK, InputError
 from jaxrb.model.features import FEATURES, unmet_need
 from jaxrb.model.records import pytree
@@ -67,6 +67,8 @@ class Context(NamedTuple):
         history: Under a signal with P phases, the latest few as the digits of a number in base P. The last
             digit is this step's, so the step before was in phase `history // P % P`. Otherwise it is
             the `phase`.
+        left: If there is a total budget, what all the arms may still spend of each budget, which is
+            infinite for the others. Otherwise it is None.
 
     Examples:
         >>> machines = jaxrb.Environment(jaxrb.example("maintenance").replace(horizon=9), 20)
@@ -77,6 +79,7 @@ class Context(NamedTuple):
     step: Integer = 0
     phase: Integer = 0
     history: Integer = 0
+    left: Any = None
 
 
 def context_at(schedule: Schedule | None, step: Integer, history: Integer | None = None) -> Context:
@@ -96,7 +99,8 @@ class Budget:
     """What a policy may spend at this step. It unpacks to `pulls`, `arms` and `exact`.
 
     Attributes:
-        pulls: The number of arms to pull. In a fleet, it is what may be spent of each budget.
+        pulls: The number of arms to pull. In a fleet, it is what may be spent of each budget. Of a total
+            budget it is this step's share of what is left, and a policy may spend up to `context.left`.
         arms: The number of arms, N.
         exact: Whether all the pulls must be made; otherwise there may be fewer.
         context: What else all the arms share.
@@ -281,7 +285,8 @@ class Policy:
             type rather than at random, which is faster.
         traits: What the engine may assume about the policy.
         serves: What the policy can run on besides identical arms with a long-run average in
-            discrete time: any of "fleet", "horizon", "discount", "rates", "sparse" and "phases".
+            discrete time: any of "fleet", "horizon", "discount", "rates", "sparse", "phases", "total"
+            and "fairness".
         needs: What it further asks of a model: any of "two actions", "one budget" and "no forced
             spending", which rules out floors, exact budgets and forced actions.
 
@@ -304,7 +309,7 @@ class Policy:
         """Compute, on the host, whatever `init` and `step` need for one instance.
 
         Args:
-            bandit: The instance.
+            bandit: The instance. If it has rules, its states include their counters.
             lp: Its LP's solution, as `solve_lp` gives it.
 
         Returns:
@@ -408,6 +413,10 @@ class Policy:
             raise PolicyUndefined(f"a per-arm policy runs at most {MAX_LISTED_ARMS:,} arms")
         return self
 
+    def _as_shown(self, model: Model) -> Model:
+        """Give `prepare` a model whose states are those of the population, with any rules' counters."""
+        return written_out(model)
+
     def prepare_batch(self, bandit: Model, lp: Any) -> tuple[PyTree, Shaped[np.ndarray, " B"]]:
         """Prepare every instance of a batch. Override this if NumPy can do them all at once.
 
@@ -423,7 +432,7 @@ class Policy:
         prepared = {}
         for i in range(len(status)):
             try:
-                prepared[i] = self.prepare(bandit[i], lp[i])
+                prepared[i] = self.prepare(self._as_shown(bandit[i]), lp[i])
             except PolicyUndefined as reason:
                 status[i] = str(reason)
         filler = next(iter(prepared.values()), None)

@@ -119,7 +119,7 @@ class Scored(Policy):
     draws: bool = True
     name: str = "scored"
 
-    serves = ("fleet", "horizon", "discount", "phases")
+    serves = ("fleet", "horizon", "discount", "phases", "total", "fairness")
     traits = Traits(seeks_feasibility=True)
 
     def prepare(self, bandit: Model, lp: object) -> ScoredParams:

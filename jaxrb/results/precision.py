@@ -37,15 +37,17 @@ def pilot(settings: Settings) -> Settings:
     return of_length(settings, settings.episode or min(settings.steps, steps))
 
 
-def shortfall(result: Result, precision: float) -> Float[np.ndarray, "*B A"]:
+def shortfall(result: Result, settings: Settings) -> Float[np.ndarray, "*B A"]:
     """Return how many times longer each run should be. It is at most 1 where a run is long enough."""
+    assert settings.precision is not None
     bound = np.abs(result.bounds)
     width = result.reward_ci95
     if result._widening is not None:  # It is only an estimate, so a run must not stop on its word.
         width = np.maximum(width, result._widening / _TRUSTED_WIDENING)
-    factor = (width / (precision * np.where(bound > 0, bound, 1))) ** 2
+    factor = (width / (settings.precision * np.where(bound > 0, bound, 1))) ** 2
     # Each case is tested as if it were alone, so that its length does not depend on the rest of its batch.
-    unsettled = result._replications_disagree(1) | result._above_bound(1) | result._drifts(1)
+    unsettled = result._replications_disagree(1) | result._drifts(1)
+    unsettled |= result._above_bound(1) & (not settings.may_pass_the_bound)
     return np.where(result.status == OK, np.fmax(factor, 2 * unsettled), 0)
 
 

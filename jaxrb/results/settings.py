@@ -58,6 +58,7 @@ class Settings:
     precision: float | None = None
     episode: int | None = None  # The steps of one run, if the reward is their total.
     cycle: int | None = None  # The steps after which the phases repeat, in a long-run average.
+    may_pass_the_bound: bool = False  # A policy that is less fair than the plan may earn more.
     learning: bool | None = None  # Whether some policy learns, so that a run is not stationary.
     # Without this only the rewards are wanted: no interval is widened, and no type is told apart.
     judges_runs: bool = True
@@ -126,6 +127,8 @@ class Settings:
 
     def suited_to(self, spec: Spec) -> "Settings":
         """Fill in the defaults that depend on the model. A horizon or a discount settles the length."""
+        if spec.fairness and not self.may_pass_the_bound:
+            return dataclasses.replace(self, may_pass_the_bound=True).suited_to(spec)
         said = {"steps", "replications", "reduce_variance"} - set(self.unsaid or ())
         if spec.objective.is_continuous and not spec.objective.length and "steps" not in said:
             exits = (1 - spec.kernel.staying).max(-1) * spec.kernel.ticks[..., None]

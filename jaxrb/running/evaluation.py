@@ -76,7 +76,7 @@ def _further_work(
     if settings.precision is None:
         return
     factors = {
-        sums: precision.shortfall(sums.result("", sums.shape[:1]), settings.precision)
+        sums: precision.shortfall(sums.result("", sums.shape[:1]), settings)
         for sums in {runner.sums for runner in runners}
     }
     for runner in runners:

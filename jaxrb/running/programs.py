@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from jaxrb.engine.assembly import Run
-from jaxrb.engine.signal import first_history, next_history
+from jaxrb.engine.shared import Shared
 from jaxrb.engine.start import Start, first_counts
 from jaxrb.engine.step import Engine, Outcome
 from jaxrb.model.arrays import HostOrDevice
@@ -75,7 +75,7 @@ def _cpu_options(engine: Engine) -> dict[str, object]:
 def _start(engine: Engine, run: Run, first: Array | Start) -> tuple[Any, Array]:
     """Start each run from its population or, if the host has not drawn that, from its `Start`.
 
-    A run's state is its population, its policy's memory and its signal's history.
+    A run's state is its population, its policy's memory and what its arms share.
     """
 
     def draw_and_start(run: Run, start: Start) -> tuple[State, Array]:
@@ -87,8 +87,7 @@ def _start(engine: Engine, run: Run, first: Array | Start) -> tuple[Any, Array]:
             state, faults = jax.vmap(draw_and_start)(run, first)
         else:
             state, faults = jax.vmap(engine.start)(run, first)
-    history = first_history(run.schedule)
-    return (*state, None if history is None else jnp.broadcast_to(history, faults.shape)), faults
+    return (*state, jax.vmap(Shared.first)(run)), faults
 
 
 def _repeat(
@@ -112,10 +111,10 @@ def _repeat(
 def one_step(
     engine: Engine, run: Run, state: PyTree, pair: Words, time: Array
 ) -> tuple[PyTree, Outcome]:
-    """Take one run through one step, and move its signal on."""
-    *seen, history = state
-    moved, outcome = engine.step(run, State(*seen), pair, context_at(run.schedule, time, history))
-    return (*moved, next_history(run.schedule, history, pair)), outcome
+    """Take one run through one step, and move on what its arms share."""
+    *seen, shared = state
+    moved, outcome = engine.step(run, State(*seen), pair, shared.context(run, time))
+    return (*moved, shared.after(run, outcome.visits, pair)), outcome
 
 
 def _with_visits(total: Array, visits: Array, phase: HostOrDevice, axis: int) -> Array:
@@ -158,7 +157,7 @@ def _advance(
         # The words are carried, or every kernel would compute them again.
         state, total, pair = carry
         moved, new = step(run, state, pair, time.astype(int))
-        phase = None if schedule is None else context_at(schedule, time, state[-1]).phase
+        phase = None if schedule is None else context_at(schedule, time, state[-1].history).phase
         slot = jnp.where(time % every == 0, (time - begin) // every, slots)
         if blocks:  # A step past the end leaves no mark.
             unchanged = (state, jax.tree.map(jnp.zeros_like, new), jnp.full_like(slot, slots))

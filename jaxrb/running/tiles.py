@@ -123,7 +123,7 @@ class Tiles:
         """Build the inputs that all replications share."""
         instance, column = np.transpose(cells)
         arms = np.array(self.settings.arms)[column]
-        params, rank, _ = self.plan.take(instance)
+        params, rank, _, pace = self.plan.take(instance)
         pays = observes(self.group.policy) or self.settings.trace == (TOTAL_REWARD,)
         spec = self.spec
         run = assemble(
@@ -132,6 +132,7 @@ class Tiles:
             self.group.mover,
             params,
             rank,
+            pace,
             overrules=spec.forbids,
             pays=pays,
             instances=instance,

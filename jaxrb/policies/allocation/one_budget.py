@@ -150,7 +150,7 @@ def shares_in_order(items: Items, ladders: Ladders, ranks: int) -> Float[Array, 
     (limit,) = items.limits
     rank = ladders.rank
     asked = stored(ladders.extra_cost * items.counts.astype(costs.dtype)[None])
-    if items.least is not None:
+    if items.least is not None and ladders.wanted_cost is not None:
         limit = jnp.minimum(jnp.maximum(wanted_spending(items, ladders), items.least[0]), limit)
     cut = _cut(lambda cut: jnp.where(rank < cut, asked, 0).sum() <= limit, ranks, len(items.counts))
     room = limit - jnp.where(rank < cut, asked, 0).sum()

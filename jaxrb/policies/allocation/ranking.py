@@ -59,6 +59,11 @@ def _by_cell(spec: Spec, name: str, given: HostOrDevice) -> HostOrDevice:
     xp = array_module(given)
     batch = spec.batch_shape
     phase_axes = (spec.phase_axis, ())
+    for actions in ((spec.num_actions,), ()):
+        plain = [(*batch, *axis, *spec.plain_shape, *actions) for axis in phase_axes]
+        if spec.counters and given.shape in plain:
+            given = spec.counters.repeated(given, -1 - len(actions))
+            break
     if spec.num_actions == 2 and given.shape != (*batch, *spec.phase_axis, *spec.cell_shape):
         is_for_a_pull = any(given.shape == (*batch, *x, *spec.state_shape) for x in phase_axes)
         given = xp.stack([xp.zeros_like(given), given], -1) if is_for_a_pull else given
@@ -92,7 +97,8 @@ def rank_actions(model: Model, scores: Numbers, *, prices: Numbers | None = None
         model: The model, which says what the actions cost and which are forbidden. It may be traced.
         scores: What each action is worth in each state, in the shape of the model's rewards. With two
             actions it may be one number for each state, which is what a pull gains over resting. The
-            axis of phases may be left out, if the scores are the same in all.
+            axis of phases may be left out, if the scores are the same in all, and so may the
+            counters of any rules.
         prices: A guess at what a unit of each budget is worth in scores, such as the LP's prices. With
             several budgets, a good one shortens each step's search.
 

@@ -1,0 +1,226 @@
+"""Keep the rule `max_wait` under any policy, even when many arms fall due together.
+
+At every step, and for each j, the arms that are due within j steps must fit in j steps' budgets. Whatever
+the later budgets cannot take is pulled now, the earliest deadlines first. The pulls of the arms with the
+latest deadlines make room for that.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrb.engine.quota import Quota
+from jaxrb.model.arguments import Integer
+from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.population import apportion
+from jaxrb.model.spec import Spec
+from jaxrb.policies.protocol import Budget
+from jaxrb.sampling.lanes import array_module
+
+_NO_HORIZON = 2**30
+_ROUNDING = 1e-3  # This is a share of one pull's cost.
+
+
+class Pulls(NamedTuple):
+    """What is known of each place's pulls. With phases, the arrays have an axis of those after the runs'.
+
+    Attributes:
+        costs: What each action takes of each budget.
+        cheapest: The allowed pull that costs least.
+        may_rest_for: How many more steps an arm may rest. It is `max_wait` if there is no deadline.
+    """
+
+    costs: Float[HostOrDevice, "... C A K"]
+    cheapest: Int[HostOrDevice, "... C"]
+    may_rest_for: Int[HostOrDevice, "... C"]
+
+
+class Deadlines(NamedTuple):
+    """What a run needs in order to keep `max_wait`.
+
+    Attributes:
+        pulls: The places' pulls.
+        capacity: What each step can surely spend on the arms that are due. The rows repeat.
+        ahead: The numbers from 0 to `max_wait` - 1.
+        horizon: The number of steps, after which no deadline counts.
+        is_floor: Whether each budget is only a floor.
+    """
+
+    pulls: Pulls
+    capacity: Float[HostOrDevice, "*B rows K"]
+    ahead: Int[HostOrDevice, "*B W"]
+    horizon: Int[HostOrDevice, "*B"]
+    is_floor: Bool[HostOrDevice, "*B K"]
+
+
+def _pulls_of(spec: Spec) -> Pulls:
+    assert spec.counters is not None
+    counters = spec.counters
+    xp = array_module(spec.rewards, spec.budgets.costs)
+    costs = spec.budgets.costs
+    by_counter = (*spec.rewards.shape[:-2], spec.num_types, len(counters), -1)
+    # A cooldown ends before the deadline, so only what the model itself forbids excuses an arm.
+    is_possible = spec.allowed[..., 1:].reshape(*by_counter, spec.num_actions - 1)
+    is_possible = xp.broadcast_to(is_possible.any(-3, keepdims=True), is_possible.shape)
+    burdens = (costs / spec.budgets.units[..., None, None, :])[..., 1:, spec.budgets.has_ceiling]
+    burdens = xp.where(is_possible.reshape(burdens.shape[:-1]), burdens.sum(-1), np.inf)
+    steps = np.broadcast_to(counters.steps_to_deadline[:, None], is_possible.shape[:-1])
+    steps = xp.where(is_possible.any(-1), steps, counters.rules.max_wait).reshape(
+        burdens.shape[:-1]
+    )
+    return Pulls(costs, 1 + burdens.argmin(-1), xp.where(spec.allowed[..., 0], steps, 0))
+
+
+def cheapest_costs(pulls: Pulls) -> Float[HostOrDevice, "... C K"]:
+    xp = array_module(*pulls)
+    return xp.take_along_axis(pulls.costs, pulls.cheapest[..., None, None], -2)[..., 0, :]
+
+
+def _by_step(spec: Spec, limits: HostOrDevice) -> Float[HostOrDevice, "*B rows K"]:
+    """Put a quota's limits in the order of the steps. Under a signal, only the lowest is sure."""
+    limits = limits.astype(float).reshape(*spec.batch_shape, -1, spec.num_budgets)
+    if spec.schedule is None:
+        return limits
+    if spec.schedule.is_signal:
+        return limits.min(-2, keepdims=True)
+    return limits[..., np.array(spec.schedule.order), :]
+
+
+def deadlines_of(spec: Spec, quota: Quota) -> Deadlines | None:
+    """Return the deadlines of one instance or of several runs, if the model has a `max_wait`."""
+    if not (longest := spec.max_wait):
+        return None
+    pulls = _pulls_of(spec)
+    batch = spec.batch_shape
+    costs = cheapest_costs(pulls).reshape(*batch, -1, spec.num_budgets)
+    xp = array_module(costs, quota.down.most)
+    dearest = costs.max(-2, keepdims=True)
+    limits = _by_step(spec, quota.down.most)
+    # Pulls of unequal costs may leave nearly one of them unspent.
+    are_equal = ((costs == dearest) | (costs == 0)).all(-2, keepdims=True)
+    in_whole_pulls = xp.floor(limits / xp.maximum(dearest, 1e-30)) * dearest
+    return Deadlines(
+        pulls,
+        xp.where(are_equal, in_whole_pulls, xp.maximum(limits - dearest, 0)),
+        np.broadcast_to(np.arange(longest), (*batch, longest)),
+        np.full(batch, spec.objective.horizon or _NO_HORIZON),
+        np.broadcast_to(~spec.budgets.has_ceiling, (*batch, spec.num_budgets)),
+    )
+
+
+def shortage_in_words(spec: Spec, quota: Quota) -> str | None:
+    """Say how much more budget `max_wait` needs, if N arms of no instance can all be pulled in time."""
+    longest = spec.max_wait or 0
+    if not longest or longest > (spec.objective.horizon or longest):
+        return None
+    pulls = _pulls_of(spec)
+    costs = np.where((pulls.may_rest_for < longest)[..., None], cheapest_costs(pulls), np.inf)
+    by_type = (*spec.batch_shape, -1, spec.num_types, spec.num_states, spec.num_budgets)
+    least = np.nan_to_num(costs.reshape(by_type).min((-4, -2)), posinf=0)
+    needed = (apportion(spec.weights, quota.arms)[..., None] * least).sum(-2)
+    limits = _by_step(
+        spec, np.floor(quota.down.most) if spec.budgets.counts_pulls else quota.down.most
+    )
+    rows = limits.shape[-2]
+    starts = rows - longest + 1 if spec.budgets.is_scheduled else rows
+    windows = (np.arange(starts)[:, None] + np.arange(longest)) % rows
+    allowed = limits[..., windows, :].sum(-2).min(-2)
+    if not (is_short := needed > allowed * (1 + 1e-5)).any(-1).all():
+        return None
+    worst = tuple(np.argwhere(is_short)[0])
+    unit = "pulls" if least.max() == 1 else "units of the budget"
+    return (
+        f"max_wait={longest} needs {needed[worst]:,.0f} {unit} in any {longest:,} steps in a row, which is "
+        f"{math.ceil(needed[worst] / longest):,} a step, and the budget allows only {allowed[worst]:,.0f} in "
+        f"{longest:,} steps"
+    )
+
+
+def needed_now(
+    deadlines: Deadlines, due: Float[HostOrDevice, "W K"], step: Integer
+) -> Float[HostOrDevice, "W K"]:
+    """From the cost of the arms that are due within each number of steps, take what later steps can do."""
+    xp = array_module(due, step)
+    steps = step + deadlines.ahead
+    later = xp.asarray(deadlines.capacity)[steps % len(deadlines.capacity)]
+    needed = due - (later.cumsum(0) - later[:1])
+    return xp.where((steps < deadlines.horizon)[:, None], needed, 0)
+
+
+def _first_to_reach(
+    counts: Int[Array, " I"], costs: Float[Array, "I K"], targets: Float[Array, " K"]
+) -> Int[Array, " I"]:
+    """Take arms from the front of a line until their costs reach every target."""
+    own = counts.astype(costs.dtype)[:, None] * costs
+    missing = (targets[None] - (own.cumsum(0) - own)) / jnp.maximum(costs, 1e-30)
+    wanted = jnp.where(costs > 0, jnp.ceil(missing - _ROUNDING), 0).max(1)
+    return jnp.clip(wanted, 0, counts.astype(costs.dtype)).astype(counts.dtype)
+
+
+def _first_that_fit(
+    counts: Int[Array, "I A"], costs: Float[Array, "I A K"], room: Float[Array, " K"]
+) -> Int[Array, "I A"]:
+    own = counts.astype(costs.dtype)[..., None] * costs
+    before = own.reshape(-1, len(room)).cumsum(0).reshape(own.shape) - own
+    fitting = jnp.where(costs > 0, (room[None, None] - before) / jnp.maximum(costs, 1e-30), jnp.inf)
+    return jnp.clip(jnp.floor(fitting.min(-1)), 0, counts.astype(costs.dtype)).astype(counts.dtype)
+
+
+def _in_time(
+    deadlines: Deadlines, pulls: Pulls, may_pull: Array, chosen: Int[Array, "I A"], budget: Budget
+) -> Int[Array, "I A"]:
+    """Mend a decision. Its items are groups of like arms, or single ones, in order of their deadlines."""
+    costs = cheapest_costs(pulls)
+    is_cheapest = jnp.arange(chosen.shape[1])[None] == pulls.cheapest[:, None]
+    is_due = (pulls.may_rest_for[None] <= deadlines.ahead[:, None]).astype(costs.dtype)
+
+    def due(counts: Array) -> Float[Array, "W K"]:
+        return jnp.matmul(is_due, counts.astype(costs.dtype)[:, None] * costs, precision="highest")
+
+    def spent(counts: Array) -> Float[Array, " K"]:
+        return (counts.astype(costs.dtype)[..., None] * pulls.costs).sum((0, 1))
+
+    arms = chosen.sum(1)
+    needed = needed_now(deadlines, due(arms), budget.step)
+    missing = (needed - due(arms - chosen[:, 0])).max(0)
+    added = _first_to_reach(jnp.where(may_pull, chosen[:, 0], 0), costs, missing)
+    acting = chosen.at[:, 0].set(0) + jnp.where(is_cheapest, added[:, None], 0)
+
+    floors = 0 if budget.least is None else jnp.where(deadlines.is_floor, budget.least, 0)
+    urgent = _first_to_reach(acting.sum(1), costs, jnp.maximum(needed.max(0), floors))
+    kept = jnp.clip(urgent[:, None] - (acting.cumsum(1) - acting), 0, acting)
+    others = acting - kept
+    limits = jnp.atleast_1d(budget.pulls).astype(costs.dtype)
+    kept = jnp.where((spent(kept) > limits).any(), jnp.where(is_cheapest, urgent[:, None], 0), kept)
+    acting = kept + _first_that_fit(others, pulls.costs, limits - spent(kept))
+    return acting.at[:, 0].set(arms - acting.sum(1))
+
+
+def with_deadlines_kept(
+    deadlines: Deadlines,
+    forbidden: tuple[Any, Any],
+    population: Array,
+    actions: Array,
+    budget: Budget,
+) -> Array:
+    """Mend a `Decision.actions`. Among arms with one deadline, those of the lowest `rank` come first."""
+    allowed, rank = forbidden
+    places, choices = allowed.shape
+    if population.ndim == 1:
+        place = population
+        is_present = jnp.arange(len(place)) < budget.arms
+        is_chosen = actions.astype(place.dtype)[:, None] == jnp.arange(choices)[None]
+        chosen = (is_chosen & is_present[:, None]).astype(place.dtype)
+    else:
+        place = jnp.tile(jnp.arange(places), len(population))
+        chosen = actions.reshape(-1, choices)
+    order = jnp.lexsort((rank[place], deadlines.pulls.may_rest_for[place]))
+    pulls = Pulls._make(array[place[order]] for array in deadlines.pulls)
+    mended = _in_time(deadlines, pulls, allowed[place[order], 1:].any(1), chosen[order], budget)
+    mended = chosen.at[order].set(mended, unique_indices=True)
+    if population.ndim == 1:
+        return mended.argmax(1).astype(actions.dtype)
+    return mended.reshape(actions.shape)
