@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrb.files import storage
 from jaxrb.files.cells.periods import LEEWAY, periods_between
@@ -27,7 +27,7 @@ from jaxrb.files.logs.source import MISSING, Column, Source, numbers_in, opened
 from jaxrb.files.logs.state_columns import states_in
 from jaxrb.files.logs.time_column import Reading, counting_back, readings
 from jaxrb.files.models.preamble import on_line
-from jaxrb.model.base import Model, spec_of
+from jaxrb.model.base import Model, has_types
 from jaxrb.model.errors import InputError, known_name, warn
 from jaxrb.model.labels import action_labels, state_labels, type_labels
 
@@ -38,6 +38,18 @@ _COLUMNS = {role: COLUMNS[role] for role in ("id", "state", "action", "year")} |
     "available": ("availability", "eligible"),
     "away": ("unavailable", "not available", "absent"),
 }
+_OF_RULES = {
+    "last_pull": (
+        "last pull",
+        "last pulled",
+        "last call",
+        "last called",
+        "last contact",
+        "last visit",
+        "date of last pull",
+    ),
+    "past_pulls": ("past pulls", "pulls", "pulls so far", "calls", "past calls", "calls so far"),
+}
 _YES = ("yes", "y", "true", "1", "x", "done")
 _NO = ("no", "n", "false", "0", "missed")
 _NOT_KNOWN = ("?", "unknown", "n/a", "na")
@@ -47,7 +59,7 @@ class Roster(NamedTuple):
     """Today's arms.
 
     Attributes:
-        ids, states, types, features, ages: As `Controller.act` takes them.
+        ids, states, types, features, ages, since_pull, past_pulls: As `Controller.act` takes them.
         taken: What was really done, as an action's label, "yes", "no", "?" or "".
         excused: The arms that can get no action today: the id, the state and the reason of each.
     """
@@ -59,6 +71,8 @@ class Roster(NamedTuple):
     ages: Int[np.ndarray, " N"] | None
     taken: list[str] | None
     excused: list[tuple[str, str, str]]
+    since_pull: Float[np.ndarray, " N"] | None = None
+    past_pulls: Float[np.ndarray, " N"] | None = None
 
 
 def _numbers(
@@ -85,13 +99,10 @@ def _request(source: Source, model: Model, titles: Titles) -> Request:
     their titles.
     """
     notes = model._notes
-    titles = checked_titles(titles, [role for role in _COLUMNS if role != "year"])
+    titles = checked_titles(titles, [role for role in _COLUMNS | _OF_RULES if role != "year"])
     present = source.possible_titles()
-    roles = {
-        role: names
-        for role, names in _COLUMNS.items()
-        if role != "type" or spec_of(model).has_types
-    }
+    roles = {role: names for role, names in _COLUMNS.items() if role != "type" or has_types(model)}
+    roles |= _OF_RULES if model.rules else {}
     states = pop_state_titles(titles)
     if not states and all(title_word(column.title) in present for column in notes.state_columns):
         states = [column.title for column in notes.state_columns]
@@ -107,12 +118,12 @@ def _request(source: Source, model: Model, titles: Titles) -> Request:
     return request.with_columns(states, features, events)
 
 
-def _reading(table: History, model: Model) -> Reading:
+def _reading(table: History, model: Model, role: str = "date") -> Reading:
     """Read the dates. Of several readings, take the one in which they span the least time."""
-    found = [x for x in readings(table.columns["date"].texts, None) if x.understood]
+    found = [x for x in readings(table.columns[role].texts, None) if x.understood]
     if not found:
         raise InputError(
-            f"line {table.lines[0]}: {table.columns['date'].cells[0]!r:.40} is not a date or a period."
+            f"line {table.lines[0]}: {table.columns[role].cells[0]!r:.40} is not a date or a period."
         )
     if model._notes.counts_back and not found[0].in_days:
         found = counting_back(found)
@@ -191,7 +202,14 @@ def _ages(table: History, model: Model, today: str | None) -> Int[np.ndarray, " 
             "the states are seen only on a pull, so the file needs a column 'date' of when each "
             "was last seen."
         )
-    reading = _reading(table, model)
+    return np.nan_to_num(_periods_since(table, model, today, "date"), nan=10**6).astype(int)
+
+
+def _periods_since(
+    table: History, model: Model, today: str | None, role: str
+) -> Float[np.ndarray, " N"]:
+    """Count the periods from a column's dates to today. A blank gives NaN."""
+    reading = _reading(table, model, role)
     if today is not None:
         now = max(readings([today], reading.order), key=lambda x: x.understood).times[0]
         if np.isnan(now):
@@ -207,12 +225,75 @@ def _ages(table: History, model: Model, today: str | None) -> Int[np.ndarray, " 
     period = (
         model._notes.period if reading.in_days or not isinstance(model._notes.period, str) else None
     )
-    times = reading.times[table.columns["date"].codes]
+    times = reading.times[table.columns[role].codes]
     if len(late := np.flatnonzero(times >= now + reading.in_days)):
         raise InputError(
             f"line {table.lines[late[0]]}: its date is after today. Give today's with --today."
         )
-    return np.nan_to_num(periods_between(times, now, period or 1.0), nan=10**6).astype(int)
+    return periods_between(times, now, period or 1.0)
+
+
+def _past_in_columns(table: History, model: Model, today: str | None) -> dict[str, Any]:
+    """Read the date of each arm's last pull and the number of its pulls, if the file has such columns."""
+    found = {}
+    if "past_pulls" in table.columns:
+        column = table.columns["past_pulls"]
+        found["past_pulls"] = numbers_in(
+            column, table.titles["past_pulls"], table.lines, table.delimiter
+        )
+    if "last_pull" not in table.columns:
+        return found
+    column = table.columns["last_pull"]
+    is_blank = np.array([fold(text) in (*MISSING, "never", "none", "-") for text in column.texts])[
+        column.codes
+    ]
+    since = np.full(len(is_blank), np.nan)
+    if not is_blank.all():
+        dated = table.at(~is_blank)
+        since[~is_blank] = _periods_since(dated, model, today, "last_pull")
+    if len(unread := np.flatnonzero(np.isnan(since) & ~is_blank)):
+        line = table.lines[unread[0]]
+        raise InputError(f"line {line}: {column.cells[unread[0]]!r:.40} is not a date or a period.")
+    # A pull earlier in this same period counts as the latest that the rules know.
+    return found | {"since_pull": np.maximum(since, 1)}
+
+
+def _past_in_rows(
+    history: History, last: History, model: Model, today: str | None
+) -> dict[str, Any]:
+    """Count the pulls of the arms whose `last` rows are given, from their whole history."""
+    actions = np.array(_taken(history.columns["action"], model, "?"))
+    is_pull = np.isin(actions, ["yes", *action_labels(model)[1:]])
+    ids = history.columns["id"]
+    if "date" in history.columns:
+        reading = _reading(history, model)
+        times = reading.times[history.columns["date"].codes]
+        period: Any = (
+            model._notes.period
+            if reading.in_days or not isinstance(model._notes.period, str)
+            else None
+        )
+        distinct = np.unique(times[~np.isnan(times)])
+        period = period or float(np.diff(distinct).min(initial=np.inf))
+        ago = periods_between(times, np.nanmax(times), period)
+        if today is not None:
+            ago = _periods_since(history, model, today, "date")
+    else:
+        place = numbered_in_order(ids).codes
+        ago = 1.0 * (
+            place if model._notes.counts_back else np.bincount(ids.codes)[ids.codes] - 1 - place
+        )
+    # If the latest rows have their actions already, then today is the period after them.
+    ago += (is_pull & (ago == 0)).any()
+    since = np.full(len(ids.texts), np.inf)
+    np.fmin.at(since, ids.codes[is_pull], ago[is_pull])
+    number = {name: code for code, name in enumerate(ids.texts)}
+    own = [number[name] for name in last.columns["id"].cells]
+    pulls = np.bincount(ids.codes[is_pull], minlength=len(since))
+    return {
+        "since_pull": np.where(since < np.inf, since, np.nan)[own],
+        "past_pulls": 1.0 * pulls[own],
+    }
 
 
 def _is_away(table: History) -> Bool[np.ndarray, " N"]:
@@ -294,12 +375,13 @@ def read_roster(
         table = read_table(source, _request(source, model, titles))
         if len(blank := np.flatnonzero(table.columns["id"].cells == "")):
             raise InputError(f"line {table.lines[blank[0]]}: id is missing.")
+        history = table
         rows = len(table.lines)
         table, earlier = _last_rows(table, model)
         uses = {
             "date": rows > len(table.lines) or model._notes.beliefs,
             "action": rows > len(table.lines),
-            "taken": learns,
+            "taken": learns or model.rules,
         }
         warn_of_unread(
             [
@@ -343,11 +425,15 @@ def read_roster(
             types = _numbers(table.columns["type"], table.lines, type_labels(model), "type")
             if (types < 0).any():
                 raise InputError(f"line {table.lines[types.argmin()]}: type is missing.")
-        if learns and "taken" in table.columns:
+        if (learns or model.rules) and "taken" in table.columns:
             taken = _taken(table.columns["taken"], model)
         elif learns and earlier is not None:
             taken = _taken(earlier.at(is_here), model, "?")
         ages = None if ages is None else ages[is_here]
+        past = {}
+        if model.rules and earlier is not None:
+            past = _past_in_rows(history, table, model, today)
+        past |= _past_in_columns(table, model, today)
         return Roster(
             ids[is_here].tolist(),
             states[is_here],
@@ -356,4 +442,5 @@ def read_roster(
             ages,
             taken,
             excused,
+            **past,
         )

@@ -15,6 +15,7 @@ from jaxrb.files.models.fields import (
     OBJECTIVE,
     OF_PHASES,
     PHASES,
+    RULES,
     TOOLBOX,
     by_field,
 )
@@ -31,7 +32,13 @@ if TYPE_CHECKING:
 
 VERSION = 4
 _AMOUNTS = ("alpha", "pulls", "budgets")
-_KINDS = {"exact": "exact", "exactly": "exact", "atmost": "at-most", "atleast": "at-least"}
+_KINDS = {
+    "exact": "exact",
+    "exactly": "exact",
+    "atmost": "at-most",
+    "atleast": "at-least",
+    "total": "total",
+}
 
 
 def _share(fields: dict[str, Any]) -> Any:
@@ -111,9 +118,12 @@ def _with_counts(model: "AnyModel", fields: dict[str, Any]) -> "AnyModel":
     from jaxrb.files.models.meanings import with_meanings
     from jaxrb.model.base import fields_of, with_arrays
     from jaxrb.model.evidence import with_moves_seen
+    from jaxrb.model.transformations.rules import with_rules
 
     notes, meanings = Notes.from_text(fields[NOTES]) if NOTES in fields else (NO_NOTES, {})
     model = with_meanings(model, meanings)
+    if rules := {RULES[key]: np.squeeze(fields[key])[()] for key in RULES if key in fields}:
+        model = with_rules(model, **rules)
     if NOTES in fields:
         model = with_arrays(model, _notes=notes)
     if (seen := fields.get("seen")) is None:
@@ -226,7 +236,11 @@ def build(found: dict[str, Any], **overrides: Any) -> "Bandit | Fleet | Phased":
     given = {name: value for name, value in overrides.items() if value is not None}
     storage.check_version(fields.get("version", VERSION), VERSION)
     kinds = _kinds(fields.get("budget"))
-    if isinstance(kinds, list) and "at-least" in kinds and given.keys() & {*_AMOUNTS, "budget"}:
+    if (
+        isinstance(kinds, list)
+        and {"at-least", "total"} & {*kinds}
+        and given.keys() & {*_AMOUNTS, "budget"}
+    ):
         return _with_another_budget(fields, given)
     if given.keys() & _AMOUNTS:
         fields = {name: value for name, value in fields.items() if name not in _AMOUNTS}

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from jaxrb.files.cells.text import keyword
+from jaxrb.model.additions import Rules
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.fields import FIELD_BY_NAME, FLEET, Role, field_names
 
@@ -25,7 +26,9 @@ OF_A_FLEET = tuple(
 )
 # A sparse model has one of these entries, whose rows are a state, an action, a next state and a number.
 LISTED = {"sparsetransitions": "transitions", "sparserates": "rates"}
-FIELDS = ("version", *WRITTEN, *LISTED, "seen", NOTES)
+# Each rule is an entry of its own. This maps the entries' plain spellings to the rules.
+RULES = {keyword(name): name for name in Rules._fields}
+FIELDS = ("version", *WRITTEN, *RULES, *LISTED, "seen", NOTES)
 
 
 def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
@@ -40,6 +43,7 @@ def _of_layout(present: Collection[str]) -> tuple[set[str], set[str]]:
         "seen",
         NOTES,
         *OBJECTIVE,
+        *RULES,
     }
     # Without a horizon, an entry "terminal" is more likely to mark the final states.
     common -= set() if "horizon" in present else {"terminal"}
@@ -78,7 +82,7 @@ def recognised(names: Iterable[str]) -> dict[str, str]:
             others.append(name)
         elif spelt.setdefault(field, name) != name:
             raise InputError(f"{spelt[field]!r} and {name!r} are the same entry, given twice.")
-    wanted = {"alpha", "budget", "horizon", "discount", *needed} - spelt.keys()
+    wanted = {"alpha", "budget", "horizon", "discount", *RULES, *needed} - spelt.keys()
     for name in others:
         if nearest := difflib.get_close_matches(keyword(name), wanted, 1, 0.75):
             raise InputError(f"unknown entry {name!r}. Did you mean {nearest[0]!r}?")

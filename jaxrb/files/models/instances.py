@@ -83,7 +83,7 @@ def load(
     Args:
         path: A .json, .csv, .xlsx, .npz or .mat file. Its ending gives the format.
         alpha: The fraction of the arms to pull.
-        budget: "exact" or "at-most"; in a fleet also "at-least", or a list of those.
+        budget: "exact" or "at-most"; in a fleet also "at-least" or "total", or a list of those.
         pull: In a table, the action that uses the budget, if the names leave that open.
         encoding: The encoding of a text file that is neither UTF-8 nor UTF-16.
         pulls: The budget as a number of pulls, in place of `alpha`.
@@ -135,10 +135,10 @@ def load(
 
 def _version(model: "Model", written: Collection[str]) -> int:
     """Return the first version of the format that can hold a model, so that earlier releases refuse it."""
-    from jaxrb.model.base import spec_of
+    from jaxrb.model.base import spec_without_rules
     from jaxrb.model.transformations.beliefs import states_ever_seen
 
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
     versions = [FIELD_BY_NAME[name].version for name in written if name != PHASES]
     if model._notes.as_text({}) != "{}":
         versions.append(model._notes.format_version)
@@ -148,6 +148,8 @@ def _version(model: "Model", written: Collection[str]) -> int:
     if spec.has_types and spec.forces_spending:
         versions.append(3)
     if states_ever_seen(model) < model.num_states or spec.kernel.is_sparse:
+        versions.append(4)
+    if model.rules or spec.budgets.is_total.any():
         versions.append(4)
     return max(versions)
 
@@ -171,6 +173,7 @@ def _write(model: "Model", path: storage.PathLike) -> None:
         del fields["budget"]
     meanings = to_be_stated(model)
     fields = {"version": _version(model, [*fields, *meanings])} | fields
+    fields |= model.rules.given if model.rules else {}
     if (notes := model._notes.as_text(meanings)) != "{}":
         fields[NOTES] = notes
     if suffix in _TABLES:  # Every version of a table may have a column of counts.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.model.base import AnyModel, Model, fields_of, spec_of
+from jaxrb.model.base import AnyModel, Model, fields_of, spec_without_rules
 from jaxrb.model.fields import Role
 from jaxrb.model.fleet import groups_in_labels
 from jaxrb.model.spec import Padding, Spec
@@ -36,7 +36,7 @@ def _apparent_padding(spec: Spec) -> Padding:
 
 
 def _apparent(model: Model) -> dict[str, Any]:
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
     if not spec.has_types:
         return {}
     declared = groups_in_labels(spec.resources) if spec.resources else [None] * spec.num_budgets
@@ -53,15 +53,13 @@ def _apparent(model: Model) -> dict[str, Any]:
 def to_be_stated(model: Model) -> dict[str, Any]:
     """Return the meanings that a reader could not work out."""
     apparent = _apparent(model)
-    return {
-        name: own
-        for name, own in fields_of(model, Role.MEANING).items()
-        if own != apparent.get(name)
-    }
+    meanings = fields_of(model, Role.MEANING, Role.ADDITION)
+    del meanings["rules"]  # These are entries that a user may edit.
+    return {name: own for name, own in meanings.items() if own != apparent.get(name)}
 
 
 def with_meanings(model: AnyModel, stated: dict[str, Any]) -> AnyModel:
     """Give a model that was read the meanings that its file states, and work out the others."""
     meanings = _apparent(model) | stated
-    own = fields_of(model, Role.MEANING)
+    own = fields_of(model, Role.MEANING, Role.ADDITION)
     return model if all(own.get(k) == v for k, v in meanings.items()) else model.replace(**meanings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrb.files.cells.grids import Row
 from jaxrb.files.cells.text import fold, keyword, parse_number
-from jaxrb.files.models.fields import PHASES
+from jaxrb.files.models.fields import PHASES, RULES
 from jaxrb.files.models.moves import Layout, Move, fields_of
 from jaxrb.files.models.preamble import LABEL, name_and_values, on_line
 from jaxrb.model.errors import InputError, known_name
@@ -30,7 +30,8 @@ def sorts_the_moves(rows: Sequence[tuple[str, ...]]) -> bool:
 
 def is_of_the_schedule(row: Row) -> bool:
     written, values = name_and_values(row[1])
-    return bool(values) and bool(
+    is_a_rule = keyword(written) in RULES and len(values) == 1
+    return bool(values and not is_a_rule) and bool(
         keyword(written) in (PHASES, "order", "first") or _SWITCHING.fullmatch(written)
     )
 

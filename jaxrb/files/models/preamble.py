@@ -8,10 +8,10 @@ from typing import Any
 
 from jaxrb.files.cells.grids import Row
 from jaxrb.files.cells.text import keyword, parse_number, tidy
-from jaxrb.files.models.fields import NOTES
+from jaxrb.files.models.fields import NOTES, RULES
 from jaxrb.model.errors import InputError, warn
 
-_NUMBERS = ("version", "horizon", "discount", "arms")
+_NUMBERS = ("version", "horizon", "discount", "arms", *RULES)
 _LISTS = ("alpha", "pulls", "budgets", "initial", "terminal")
 SETTINGS = ("name", "budget", "pull", "rest", "time", *_NUMBERS, *_LISTS)
 _SPELLINGS = {"discountfactor": "discount", "pullaction": "pull", "restaction": "rest"}
@@ -37,7 +37,7 @@ def on_line(line: int | str) -> Iterator[None]:
 def _misspelt(name: str, value: str, given: Collection[str]) -> str | None:
     """Return the setting that was plainly meant: one with a similar name that takes such a value."""
     for meant in difflib.get_close_matches(name, set(SETTINGS) - set(given), 1, 0.7):
-        numeric = meant in ("alpha", "horizon", "discount") and value[:1].isdigit()
+        numeric = meant in ("alpha", "horizon", "discount", *RULES) and value[:1].isdigit()
         return (
             meant
             if numeric or (meant == "budget" and keyword(value) in ("exact", "atmost", "atleast"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.files.cells.text import fold, tidy
-from jaxrb.files.models.fields import NOTES, PHASES
+from jaxrb.files.models.fields import NOTES, PHASES, RULES
 from jaxrb.files.models.table_format import SEEN
 from jaxrb.model.errors import InputError
 
@@ -16,7 +16,7 @@ from jaxrb.model.errors import InputError
 _MAX_ROWS = 4_000_000
 # These are the characters that a cell and a line of CSV can hold.
 _CELL = 30_000
-_MAX_NOTES = 100_000
+_MAX_NOTES = 1_000_000
 _MOST_STRETCHES = 900
 
 
@@ -99,7 +99,7 @@ def rows_of(fields: dict[str, Any], seen: np.ndarray | None = None) -> list[Sequ
     )
     rows: list[Sequence[object]] = [
         [name, *np.ravel(fields[name]).tolist()]
-        for name in ("version", "alpha", "budget", "horizon", "discount")
+        for name in ("version", "alpha", "budget", "horizon", "discount", *RULES.values())
         if name in fields
     ]
     rows[1:1] = [["name", tidy(fields["name"])]] if tidy(fields.get("name", "")) else []
