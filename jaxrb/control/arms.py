@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from jaxrb.control.ledger import Id
 from jaxrb.control.lessons import AS_ADVISED, NO, UNKNOWN, YES
-from jaxrb.control.situation import Id
 from jaxrb.files.logs.state_columns import labels_of_codes
-from jaxrb.model.base import Model, has_types, spec_of
+from jaxrb.model.base import Model, has_types, spec_without_rules
 from jaxrb.model.errors import InputError, known_name, whole_number
 from jaxrb.model.labels import action_labels, state_labels, state_number, type_labels
 from jaxrb.model.transformations.beliefs import belief_numbers
@@ -128,10 +128,31 @@ def places_of(
         types = np.array([place.get(str(name), 0) for name in ids])
     else:
         types = _numbers("types", types, ids, number)
-    if len(strays := np.flatnonzero(~spec_of(model).is_real[types, states])):
+    if len(strays := np.flatnonzero(~spec_without_rules(model).is_real[types, states])):
         arm = strays[0]
         raise InputError(
             f"Arm {ids[arm]!r}: the type {type_labels(model)[types[arm]]!r} has no state "
             f"{state_labels(model)[states[arm]]!r}."
         )
     return types * model.num_states + states
+
+
+def past_of(
+    ids: list[Id], since_pull: Any, past_pulls: Any
+) -> tuple[Float[np.ndarray, " N"], Int[np.ndarray, " N"]]:
+    """Check what is known of the arms' earlier pulls. The steps since one that is not known are NaN."""
+    found = []
+    for name, given, least in (("since_pull", since_pull, 1), ("past_pulls", past_pulls, 0)):
+        try:
+            numbers = np.full(len(ids), np.nan) if given is None else np.asarray(given, float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a number or None for each arm.") from None
+        if numbers.shape != (len(ids),):
+            raise InputError(f"There are {len(ids):,} ids, but {name} has shape {numbers.shape}.")
+        if (is_wrong := (numbers < least) | (numbers > np.floor(numbers))).any():
+            arm = is_wrong.argmax()
+            raise InputError(
+                f"Arm {ids[arm]!r}: {name} must be a whole number from {least} up, not {numbers[arm]:g}."
+            )
+        found.append(np.minimum(numbers, 10**9))
+    return found[0], np.nan_to_num(found[1]).astype(np.int64)

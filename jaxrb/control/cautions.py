@@ -28,6 +28,8 @@ def warn_of_harm(step: Step) -> None:
         return
     if step.budget.exact:
         cause = "The budget is exact, so all of it is spent. Give --budget at-most to let pulls go unused."
+    elif step.ruled is not None and step.ruled.crowd is not None:
+        cause = "The rule max_wait demands that."
     elif step.situation.spec.budgets.has_floor.any():
         cause = "A floor or an exact budget demands that."
     elif step.estimate is not None:

@@ -1,26 +1,36 @@
 """`Controller`: apply a policy to real arms, one step at a time, with the simulator's own code."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxrb.control.arms import actions_taken, places_of, plain_ids
+from jaxrb.control.arms import actions_taken, past_of, places_of, plain_ids
 from jaxrb.control.calendar import today
 from jaxrb.control.cautions import warn_of_a_miss, warn_of_coin_tosses, warn_of_harm
 from jaxrb.control.decider import Decider
+from jaxrb.control.ledger import Id, Ledger, Ruled, crowd_of
 from jaxrb.control.lessons import LastStep, moves_since, types_of
-from jaxrb.control.memory import Memory
+from jaxrb.control.many_members import has_many_members, model_of_today
+from jaxrb.control.memory import Account, Memory
 from jaxrb.control.newcomers import with_newcomers
-from jaxrb.control.situation import Id, Situation, Step, with_pulls
+from jaxrb.control.situation import Situation, Step, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
 from jaxrb.learners.base import Learner
 from jaxrb.model.arguments import Seed
-from jaxrb.model.base import Model, has_types, on_host, spec_of
+from jaxrb.model.base import (
+    Model,
+    counters_of,
+    has_types,
+    on_host,
+    spec_without_rules,
+    with_amounts,
+    written_out,
+)
 from jaxrb.model.errors import InputError, seed_number, warn
 from jaxrb.model.evidence import (
     doubt_in_words,
@@ -29,7 +39,22 @@ from jaxrb.model.evidence import (
 )
 from jaxrb.model.labels import action_labels
 from jaxrb.policies.by_row import todays
+from jaxrb.policies.indices import LPIndex
 from jaxrb.policies.protocol import Context, Policy, name_of, observes
+from jaxrb.solvers.cautions import is_capped_for_ever
+
+# A cap means nothing in the long run, so it is then planned with this discount.
+_DISCOUNT_OF_A_CAP = 0.95
+
+
+class _Today(NamedTuple):
+    """A decider, with the arms' places, the context and the moves that were seen in its model's terms."""
+
+    decider: Decider
+    places: Int[np.ndarray, " N"]
+    context: Context
+    ruled: Ruled | None
+    moves_seen: Float[np.ndarray, "T S A"]
 
 
 class Controller:
@@ -38,6 +63,9 @@ class Controller:
     Arms may come and go between steps. A newcomer ranks after all the others and starts as at the
     first step, and the budget follows the number of arms. A fleet is planned for the mix of types
     that is present. With a horizon, each decision counts as one of its steps.
+
+    Under `with_rules`, the memory keeps the pulls of every arm that was ever present, and each call counts
+    as one step. It also keeps what has been spent of a total budget, which is that of the first call's arms.
 
     A learner such as "thompson" ignores the model's transitions. It learns from the arms that are
     present at two calls in a row, so call it once in every period.
@@ -74,7 +102,14 @@ class Controller:
         if self._is_known and (doubt := doubt_in_words(self._model)):
             warn(doubt)
         # A fleet's LP depends on the mix of types, which is not known until the arms are.
-        self._usual = None if has_types(bandit) else Situation(self._model, self._is_known)
+        has_one_plan = not has_types(bandit) and not bandit.rules
+        self._usual = Situation(self._model, self._is_known) if has_one_plan else None
+        if is_capped_for_ever(self._model):
+            warn(
+                "In the long run every arm uses up its max_pulls, so the list is planned with a discount of "
+                f"{_DISCOUNT_OF_A_CAP}. Give a horizon or a discount of your own."
+            )
+            self._model = self._model.replace(discount=_DISCOUNT_OF_A_CAP)
         self._decider: Decider | None = None
         self._decider_key: tuple[bytes, str, int | None] | None = None
         self._last: Step | None = None
@@ -105,28 +140,80 @@ class Controller:
             [] if self._last is None else [labels[action] for action in self._last.actions.tolist()]
         )
 
+    @property
+    def spent(self) -> list[float] | None:
+        """Under a total budget, what the decisions so far have spent of each budget. Otherwise it is None."""
+        return None if self._memory.account is None else list(self._memory.account.spent)
+
+    def _planned(
+        self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None, context: Context
+    ) -> Model:
+        """Return the model with today's mix of types and today's budget."""
+        model = self._model
+        if has_types(model):
+            members = np.bincount(places // model.num_states, minlength=model.num_types)
+            model = model.replace(weights=members)
+        if pulls is not None:
+            return with_pulls(model, pulls, len(places), context)
+        if (account := self._memory.account) is None:
+            return model
+        budgets = spec_without_rules(model).budgets
+        scale = np.where(budgets.is_total, account.arms / len(places), 1)
+        return with_amounts(model, budgets.amounts * scale)
+
     def _decider_for(
         self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None, context: Context
     ) -> Decider:
         model = self._model
         arms = len(places)
         members = np.bincount(places // model.num_states, minlength=model.num_types)
-        budgets = spec_of(model).budgets
         changed_step = None
         if pulls is not None:
-            changed_step = int(context.step if budgets.is_scheduled else context.phase)
+            is_scheduled = spec_without_rules(model).budgets.is_scheduled
+            changed_step = int(context.step if is_scheduled else context.phase)
         key = (members.tobytes(), repr(pulls), changed_step)
         if self._decider is None or key != self._decider_key:
-            model = model if self._usual else model.replace(weights=members)
-            model = model if pulls is None else with_pulls(model, pulls, arms, context)
-            situation = (
-                self._usual if self._usual and pulls is None else Situation(model, self._is_known)
-            )
+            situation = self._usual
+            if situation is None or pulls is not None:
+                situation = Situation(self._planned(places, pulls, context), self._is_known)
             self._decider = Decider(self._policy, situation, arms, pulls, self._decider)
             self._decider_key = key
             if pulls is None:
                 warn_of_no_pulls(situation.spec, arms)
         return self._decider
+
+    def _todays(
+        self,
+        given: Int[np.ndarray, " N"],
+        counter: Int[np.ndarray, " N"] | None,
+        pulls: Any,
+        context: Context,
+    ) -> "_Today":
+        """Find the decider, and where the arms stand in its model. `counter` is None without rules."""
+        model = self._model
+        size = model.num_states
+        seen = moves_by_row(model).reshape(-1, model.num_types, size, model.num_actions)[
+            context.phase
+        ]
+        has_many = isinstance(self._policy, LPIndex) and has_many_members(model)
+        if counter is None and not has_many:
+            return _Today(self._decider_for(given, pulls, context), given, context, None, seen)
+        planned = self._planned(given, pulls, context)
+        ruled = None
+        if counter is not None:
+            crowd = crowd_of(planned, given, counter, context, None if has_types(model) else pulls)
+            ruled = Ruled(counters_of(model), counter, crowd)
+        types, states = np.divmod(given, size)
+        if has_many or ruled is None:
+            one_step, places = model_of_today(planned, given, ruled, context)
+            self._decider = Decider(
+                self._policy, Situation(one_step), len(given), None, self._decider
+            )
+            self._decider_key = None
+            return _Today(self._decider, places, Context(), ruled, seen[types])
+        places = (types * len(ruled.counters) + ruled.counter) * size + states
+        decider = self._decider_for(given, pulls, context)
+        return _Today(decider, places, context, ruled, ruled.counters.repeated(seen, 1))
 
     def act(
         self,
@@ -139,6 +226,8 @@ class Controller:
         features: Mapping[str, ArrayLike] | None = None,
         ages: ArrayLike | None = None,
         phase: int | str | None = None,
+        since_pull: ArrayLike | None = None,
+        past_pulls: ArrayLike | None = None,
     ) -> list[Id] | dict[Id, str]:
         """Decide one step. A call that fails changes nothing.
 
@@ -152,22 +241,25 @@ class Controller:
             pulls: This step's budget as a number of pulls, in place of the model's. In a fleet it
                 is what may be spent of each budget. If the model has a budget for each step or phase,
                 the others keep theirs; otherwise they are planned with this one.
-            taken: For a learner, the action that each arm really got since the last call, by number or
-                label. None or "" means the one that was advised, and "?" that it is not known. "yes"
-                and "no" say whether an advised pull was made.
+            taken: For a learner or under rules, the action that each arm really got since the last call, by
+                number or label. None or "" means the one that was advised, and "?" that it is not known.
+                "yes" and "no" say whether an advised pull was made.
             features: For a model that was fitted with features, each arm's values by title. An id that
                 was not in the history gets its model from them.
             ages: For a model from `seen_on_pull`, the steps since each arm was last pulled. `states`
                 are then those that were seen at that time.
             phase: Today's phase, by name or number. A signal needs it. An order is followed from step to
                 step without it, and with it moves on to the next step that is in this phase.
+            since_pull: Under rules, the steps since each arm's last pull, which is 1 for a pull at the step
+                before this. None or NaN means that none is known. It adds to what the memory knows.
+            past_pulls: Likewise, the number of pulls that each arm has had.
 
         Returns:
             The ids to pull, in the order given; for a fleet, the label of each arm's action by id.
 
         Raises:
             InputError: If an id is repeated, a state, a type or a phase is unknown, or the horizon is over.
-            PolicyUndefined: If the policy cannot run on these arms.
+            PolicyUndefined: If the policy cannot run on these arms, or `max_wait` needs more budget.
         """
         ids = plain_ids(ids)
         if self.remaining is not None and self.remaining <= 0:
@@ -175,34 +267,62 @@ class Controller:
                 f"The horizon of {self._model.horizon:,} steps is over. Start again with a new memory."
             )
         memory = self._memory
-        context, calendar = today(spec_of(self._model), memory.steps, memory.calendar, phase)
+        context, calendar = today(
+            spec_without_rules(self._model), memory.steps, memory.calendar, phase
+        )
         model = self._model if types is not None else with_newcomers(self._model, ids, features)
-        places = places_of(model, ids, states, types, ages)
+        given = places_of(model, ids, states, types, ages)
         self._model = model
-        decider = self._decider_for(places, pulls, context)
+        ledger = memory.ledger or (Ledger.empty() if model.rules else None)
+        counter = None
+        now = int(context.step)
+        if ledger is not None:
+            ledger = ledger.with_arms(ids, now)
+            rows = ledger.rows_of(ids)
+            ledger.correct(rows, actions_taken(model, ids, taken))
+            ledger.enter_past(rows, now, *past_of(ids, since_pull, past_pulls))
+            counter = ledger.counters(model, rows, now) if model.rules else None
+        elif since_pull is not None or past_pulls is not None:
+            raise InputError(
+                "since_pull and past_pulls are for a model with rules, from with_rules."
+            )
+        phase_name = model.phase_names[int(context.phase)] if model.phase_names else None
+        decider, places, context, ruled, moves_seen = self._todays(given, counter, pulls, context)
+        account = None
+        if decider.situation.spec.budgets.is_total.any():
+            account = memory.account or Account(len(ids), [0.0] * model.num_budgets)
+            if len(account.spent) != model.num_budgets:
+                raise InputError(
+                    "The memory is for other budgets. Use another file to start afresh."
+                )
+            context = context._replace(left=decider.left_of_totals(account.spent))
         rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(self.steps,)))
         kept, by_seniority, joined, left = memory.turnover(ids)
         if not len(kept):
             by_seniority = decider.first_order(places, rng.spawn(1)[0])
         moves = None
         last = memory.last
-        if taken is not None and not observes(self._policy):
+        if taken is not None and not observes(self._policy) and ledger is None:
             warn(f"What was really done is ignored, since {name_of(self._policy)} does not learn.")
         if last is not None:
             stayed = by_seniority[: len(kept)]
             really = actions_taken(self._model, ids, taken)[stayed]
-            moves, last = moves_since(last, self._model, kept, places[stayed], really)
+            moves, last = moves_since(last, written_out(model), kept, places[stayed], really)
         decided = decider.decide(places[by_seniority], memory, context, kept, moves, rng)
         if observes(decider.policy):
             tallies = (last.stays, last.changes) if last else ()
             last = LastStep(
                 types_of(self._model), places[by_seniority], decided.assignment.actions, *tallies
             )
-        counted = self._model if decided.estimate is None else decided.estimate.model
+        if decided.estimate is not None:
+            moves_seen = moves_by_row(decided.estimate.model)
 
         as_given = np.argsort(by_seniority)
         step = Step(
             ids,
+            given,
+            phase_name,
+            ruled,
             places,
             decided.assignment.actions[as_given],
             decided.assignment.following[as_given] if "follows" in decided.records else None,
@@ -210,17 +330,25 @@ class Controller:
             decider.policy,
             todays(decider.preparation.params, context._replace(step=int(decided.budget.step))),
             decider.situation,
-            moves_by_row(counted).reshape(-1, *decider.situation.spec.rewards.shape[-2:])[
-                context.phase
-            ],
+            moves_seen.reshape(-1, model.num_actions),
             decided.estimate,
             decided.records.get("gains"),
         )
         warn_of_a_miss(step, float(decided.records.get("miss", 0)))
         warn_of_coin_tosses(step)
         warn_of_harm(step)
+        if ledger is not None:
+            ledger.enter_pulls(rows[step.actions > 0], now)
+            ledger = ledger._replace(step=now)
+        if account is not None:
+            spent = step.spec.budgets.costs[0, places, step.actions].sum(0)
+            account = account._replace(spent=(account.spent + spent).tolist())
         self._memory = decided.memory._replace(
-            ids=[ids[i] for i in by_seniority.tolist()], last=last, calendar=calendar
+            ids=[ids[i] for i in by_seniority.tolist()],
+            last=last,
+            calendar=calendar,
+            ledger=ledger,
+            account=account or memory.account,
         )
         self.joined = joined
         self.left = left

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxrb.backends import refuse_if_forked
@@ -24,6 +24,7 @@ from jaxrb.engine.preparation import Preparation
 from jaxrb.engine.step import Engine, leaf_like, leaf_on_host
 from jaxrb.learners.base import Learner
 from jaxrb.learners.model_based import ModelBased
+from jaxrb.model.base import written_out
 from jaxrb.model.errors import OK, InputError, warn
 from jaxrb.policies.allocation.scores import may_be_needed, scores_of_solution
 from jaxrb.policies.protocol import (
@@ -111,8 +112,8 @@ class Decider:
             self._programs = last._programs
         else:
             self._programs = _Programs(Engine(self.policy, mover))
-        params, rank, _ = self.preparation
-        run = assemble(spec, arms, None, params, rank, overrules=spec.forbids)
+        params, rank, _, pace = self.preparation
+        run = assemble(spec, arms, None, params, rank, pace, overrules=spec.forbids)
         if (
             pulls is not None and spec.budgets.counts_pulls
         ):  # An alpha cannot stand for none or all.
@@ -120,6 +121,11 @@ class Decider:
                 run, quota=run.quota.fixed_at(min(int(np.asarray(pulls)), arms))
             )
         self._run: Run = in_precision(run, self._float64)
+
+    def left_of_totals(self, spent: list[float]) -> Float[np.ndarray, " K"]:
+        """Return a `Context.left`, given what has been spent."""
+        left = np.maximum(self._run.quota.down.most[0] - np.array(spent), 0)
+        return np.where(self.situation.spec.budgets.is_total, left, np.inf)
 
     def first_order(self, places: Places, rng: np.random.Generator) -> Int[np.ndarray, " N"]:
         """Rank the first arms by seniority: as given, unless the policy has an order of its own."""
@@ -233,10 +239,15 @@ class Decider:
             estimate = None
             if isinstance(self.policy, ModelBased):
                 estimate = estimate_of(
-                    self.policy, self.situation.model[0], run.params, state.memory, context.step
+                    self.policy,
+                    written_out(self.situation.model[0]),
+                    run.params,
+                    state.memory,
+                    context.step,
                 )
         fault = Fault(int(outcome.faults))
-        is_improved = self.policy.traits.maximises_gains
+        # The exact knapsack knows nothing of the arms that fall due later.
+        is_improved = self.policy.traits.maximises_gains and not self.situation.spec.max_wait
         if fault and not (is_improved and fault.is_unmeetable_budget):
             raise fault.error(self.policy, "on these arms", self.situation.spec)
         actions = np.asarray(decision.actions)

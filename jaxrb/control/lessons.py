@@ -47,7 +47,7 @@ def new_positions(old: list[str], new: list[str]) -> Int[np.ndarray, " old"]:
     return np.array([position.get(label, -1) for label in old], int)
 
 
-def _real_actions(
+def real_actions(
     advised: Int[np.ndarray, " N"], taken: Int[np.ndarray, " N"], choices: int
 ) -> Int[np.ndarray, " N"]:
     """Resolve "as advised", "yes" and "no" into actions.
@@ -77,7 +77,7 @@ def moves_since(
     size = model.num_states
     old_type, source = np.divmod(last.places[kept], size)
     kind, target = np.divmod(places, size)
-    actions = _real_actions(last.actions[kept], taken, model.num_actions)
+    actions = real_actions(last.actions[kept], taken, model.num_actions)
     counts = (new_positions(last.types, types_of(model))[old_type] == kind) & (actions != UNKNOWN)
     total = int(counts.sum())
     stays = int((source == target)[counts].sum())

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxrb.control.calendar import Calendar
+from jaxrb.control.ledger import ARRAYS, Id, Ledger
 from jaxrb.control.lessons import LastStep
-from jaxrb.control.situation import Id
 from jaxrb.files import storage
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
@@ -27,6 +27,7 @@ def _identity(policy: Policy, model: Model) -> dict[str, Any]:
             value = getattr(model, field.name, None)
             identity[field.name] = list(value) if isinstance(value, tuple) else value
     identity["states"] = list(state_labels(model))
+    identity["rules"] = model.rules and model.rules.given
     if not observes(policy):  # Only a policy that learns keeps anything by action.
         identity["actions"] = None
     return identity
@@ -34,6 +35,7 @@ def _identity(policy: Policy, model: Model) -> dict[str, Any]:
 
 def _check_identity(header: dict[str, Any], policy: Policy, model: Model) -> None:
     identity = _identity(policy, model)
+    del identity["rules"]  # They may change, unless the policy has a memory of its own.
     if identity["actions"] is None or "actions" not in header:
         del identity["actions"]  # Without labels on both sides, the actions go by their numbers.
     # The beliefs about arms that were never seen come last, and may be absent.
@@ -67,6 +69,11 @@ class Turnover(NamedTuple):
     left: list[Id]
 
 
+class Account(NamedTuple):
+    arms: int
+    spent: list[float]
+
+
 class Memory(NamedTuple):
     """Everything that passes from one step to the next.
 
@@ -79,6 +86,8 @@ class Memory(NamedTuple):
         leaves: The arrays of the policy's own memory.
         last: For a policy that observes its moves, where the arms were and what they were advised.
         calendar: Where the phases stand.
+        ledger: Each arm's pulls, once the model has had rules.
+        account: Under a total budget, the first number of arms and what has been spent of each budget.
     """
 
     seed: int
@@ -89,6 +98,8 @@ class Memory(NamedTuple):
     leaves: list[np.ndarray]
     last: LastStep | None = None
     calendar: Calendar = Calendar()
+    ledger: Ledger | None = None
+    account: Account | None = None
 
     @classmethod
     def empty(cls, seed: int) -> Self:
@@ -126,6 +137,13 @@ class Memory(NamedTuple):
         if model.phase_names:
             header |= self.calendar._asdict()
             version = VERSION
+        if self.ledger is not None:
+            header |= {"ledger": {"ids": self.ledger.ids, "step": self.ledger.step}}
+            arrays |= {name: getattr(self.ledger, name) for name in ARRAYS}
+        if self.account is not None:
+            header |= {"account": self.account._asdict()}
+        if self.ledger is not None or self.account is not None:
+            version = VERSION
         storage.write_record(path, "memory", version, header, arrays)
 
     @classmethod
@@ -152,6 +170,17 @@ class Memory(NamedTuple):
             memory = cls(
                 seed, steps, ids, arrays["groups"], header["group_count"], leaves, last, calendar
             )
+            if "ledger" in header:
+                rows = (header["ledger"]["ids"], header["ledger"]["step"])
+                ledger = Ledger(*rows, *(arrays[name] for name in ARRAYS))
+                memory = memory._replace(ledger=ledger)
+            if "account" in header:
+                memory = memory._replace(account=Account(**header["account"]))
+            if leaves and header.get("rules") != _identity(policy, model)["rules"]:
+                raise InputError(
+                    f"what {name_of(policy)} remembers holds only under the rules that it was made with. "
+                    "Use those, or another file to start afresh."
+                )
         return memory._with_more_states(len(header["states"]), model.num_states)
 
     def _with_more_states(self, old: int, new: int) -> Self:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.control.situation import Id
+from jaxrb.control.ledger import Id
+from jaxrb.model.additions import Grouping
 from jaxrb.model.arguments import Numbers
 from jaxrb.model.arrays import HostOrDevice
-from jaxrb.model.base import Model, fields_of, has_types, spec_of, with_arrays
+from jaxrb.model.base import Model, fields_of, has_types, spec_without_rules, with_arrays
 from jaxrb.model.errors import InputError, warn
 from jaxrb.model.fields import FIELD_BY_NAME, Role
 from jaxrb.model.labels import type_labels
@@ -64,6 +65,15 @@ def _in_each_phase(model: Model, moves: np.ndarray, rewards: np.ndarray) -> dict
     return {"transitions": moves, "rewards": rewards}
 
 
+def _with_groups_of_newcomers(
+    groups: Grouping, values: dict[str, np.ndarray], count: int
+) -> Grouping:
+    """Put each newcomer in the group that its feature of the same title names, if there is one."""
+    named = values.get(groups.title, np.full(count, "")).tolist()
+    labels = [label if label in groups.levels else "" for label in named]
+    return Grouping.of(groups.title, [*groups.labels, *labels])
+
+
 def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | None) -> Model:
     """Add a type for each id that a fleet which was fitted by id does not have."""
     regression = model._notes.regression
@@ -84,7 +94,7 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
         f"come from {source}."
     )
 
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
 
     def longer(array: HostOrDevice, new: Numbers, axis: int) -> HostOrDevice:
         shape = (*array.shape[:axis], len(rows), *array.shape[axis + 1 :])
@@ -92,13 +102,19 @@ def with_newcomers(model: Model, ids: list[Id], features: Mapping[str, Any] | No
 
     known_of_newcomers = _in_each_phase(model, moves, regression.rewards)
     known_of_newcomers["costs"] = _costs(spec, regression.features, values)
-    changes = {"weights": None, "types": [*type_labels(model), *(str(ids[k]) for k in rows)]}
+    changes: dict[str, Any] = {
+        "weights": None,
+        "types": [*type_labels(model), *(str(ids[k]) for k in rows)],
+    }
     for name, array in fields_of(model, Role.ARRAY).items():
         axes = FIELD_BY_NAME[name].axes
         # Of any other array by type, such as the start, a newcomer gets the mean.
         if array is not None and "TS" in axes:
             new = known_of_newcomers[name] if name in known_of_newcomers else array.mean(0)
             changes[name] = longer(array, new, len(spec.phase_axis) * axes.startswith("P"))
+    if model.fairness is not None:
+        groups = _with_groups_of_newcomers(model.fairness.groups, values, len(rows))
+        changes["fairness"] = model.fairness._replace(groups=groups)
     extended = model.replace(**changes)
     seen = None if model._moves_seen is None else longer(model._moves_seen, 0, len(spec.phase_axis))
     return with_arrays(extended, _moves_seen=seen, _notes=model._notes)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxrb.control.ledger import Id, Ruled
 from jaxrb.engine.preparation import Preparation, prepare_lazily, prepare_policy
 from jaxrb.model.arguments import Numbers
-from jaxrb.model.base import Model, flattened, spec_of, with_amounts
+from jaxrb.model.base import Model, flattened, spec_of, spec_without_rules, with_amounts
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.spec import Spec
 from jaxrb.model.validation import numbers
@@ -16,8 +17,6 @@ from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.cautions import warn_of_instances
 from jaxrb.solvers.lp import is_quick, relax
-
-Id = str | int
 
 
 class Situation:
@@ -80,9 +79,15 @@ class Estimate(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One decision, for the arms in the order in which they were given."""
+    """One decision, for the arms in the order in which they were given.
+
+    The `places` are those of the `situation`'s model, and the `given_places` those of the user's.
+    """
 
     ids: list[Id]
+    given_places: Int[np.ndarray, " N"]
+    phase: str | None
+    ruled: Ruled | None
     places: Int[np.ndarray, " N"]
     actions: Int[np.ndarray, " N"]
     following: Bool[np.ndarray, " N"] | None
@@ -111,11 +116,6 @@ class Step(NamedTuple):
         """The model in this step's phase, as a batch of one."""
         return self.situation.spec.stage(int(self.budget.context.phase))
 
-    @property
-    def phase(self) -> str | None:
-        names = self.situation.spec.phase_names
-        return names[int(self.budget.context.phase)] if names else None
-
 
 def with_pulls(model: Model, pulls: Numbers, arms: int, context: Context) -> Model:
     """Return the model to plan on, if there are so many pulls for so many arms at this step.
@@ -124,7 +124,7 @@ def with_pulls(model: Model, pulls: Numbers, arms: int, context: Context) -> Mod
     taken to have as many pulls. Alpha must then lie strictly between 0 and 1, so none or all of the arms is
     clipped.
     """
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
     budgets = spec.budgets
     if not budgets.counts_pulls:
         amounts = np.atleast_1d(numbers("pulls", pulls)) / arms
@@ -135,15 +135,15 @@ def with_pulls(model: Model, pulls: Numbers, arms: int, context: Context) -> Mod
                 f"but it has {amounts.shape[-1]}."
             )
         constant = model.replace(budgets=amounts)
-        today = spec_of(constant).stage(context.phase).budgets.amounts[0]
+        today = spec_without_rules(constant).stage(context.phase).budgets.amounts[0]
     else:
         pulls = whole_number("pulls", pulls, 0, 10**18)
         if pulls > arms and budgets.all_exact:
             raise InputError(f"Exactly {pulls:,} pulls cannot be made with {arms:,} arms.")
         constant = model.replace(alpha=np.clip(pulls, 0.5, arms - 0.5) / arms)
         today = np.array(min(pulls / arms, 1))
-    if not spec.has_changing_budgets or spec_of(constant).budgets.is_scheduled:
+    if not spec.has_changing_budgets or spec_without_rules(constant).budgets.is_scheduled:
         return constant
     amounts = budgets.amounts.copy()
     amounts[context.step if budgets.is_scheduled else context.phase] = today
-    return with_amounts(model, amounts)
+    return with_amounts(model, np.where(budgets.is_total, today, amounts))
