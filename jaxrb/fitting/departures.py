@@ -137,6 +137,13 @@ def moves_after(last: LastRows, seen: Seen | None, law: GapLaw) -> tuple[Moves, 
     return _weighted_moves(last, found, kind.ravel(), law), transitions
 
 
+def chances_of_leaving(moves: Moves, size: int) -> Float[np.ndarray, " S"]:
+    """Return each state's leavers for each period spent there. Leaving is the state numbered `size`."""
+    periods = np.bincount(moves.state, moves.weight * moves.length, size)
+    leavers = np.bincount(moves.state, moves.weight * (moves.target == size), size)
+    return leavers / np.maximum(periods, 1)
+
+
 def with_newcomers_for_leavers(
     moves: Moves, joined: Float[np.ndarray, "G others"], transitions: gaps.Rows | None, law: GapLaw
 ) -> Moves:

@@ -31,6 +31,7 @@ from jaxrb.fitting.tally import tally
 from jaxrb.fitting.timeline import Spacing
 from jaxrb.fitting.transitions import Dirichlet, across_gaps
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.base import with_additions
 from jaxrb.model.errors import InputError, known_name, warn, whole_number
 from jaxrb.model.evidence import warn_if_unlike_its_log, with_moves_seen, with_notes
 from jaxrb.model.fleet import Fleet
@@ -470,6 +471,7 @@ def fit(
     counts = counts.reshape(model.transitions.shape)
     if floors is not None:
         model = with_floors(model, floors, estimator.groups_named(floors))
+    model = with_additions(model, turnover=counted.turnover)
     is_by_id = table.columns.get("group") is table.columns["id"]
     model = with_notes(
         with_moves_seen(model, np.where(counted.is_final[:, None, None], np.nan, counts)),
@@ -489,6 +491,7 @@ def fit(
         events=tuple(events),
         counts_back=conventions.counts_back,
         longest_wait=counted.longest_wait,
+        groupings=estimator.groupings(),
     )
     warn_if_unlike_its_log(model)
     return Fit(

@@ -9,8 +9,21 @@ from jaxrb.fitting.effect import MAX_STRATA, strata_by_benefit
 from jaxrb.fitting.features import Regressed, features_of, regress
 from jaxrb.fitting.records import Tally
 from jaxrb.fitting.transitions import Dirichlet, grouped_posterior, pooled_posterior
-from jaxrb.model.notes import Feature, Regression, design_of, predicted
+from jaxrb.model.additions import MAX_GROUPS, Grouping
+from jaxrb.model.notes import Feature, Regression, StateColumn, design_of, predicted
 from jaxrb.model.transformations.floors import feature_with
+
+_FEW_VALUES = 5
+
+
+def _thirds(title: str, values: np.ndarray) -> list[str]:
+    """Label each number by its third or, if there are few distinct ones, by itself. NaN gets ""."""
+    known = values[~np.isnan(values)]
+    if len(np.unique(known)) <= _FEW_VALUES:
+        return ["" if value != value else f"{value:g}" for value in values.tolist()]
+    cuts = sorted({float(f"{cut:.3g}") for cut in np.quantile(known, [1 / 3, 2 / 3])})
+    labels = np.array(StateColumn(title, tuple(cuts)).bins)[np.digitize(values, cuts)]
+    return np.where(np.isnan(values), "", labels).tolist()
 
 
 class Estimator:
@@ -60,6 +73,16 @@ class Estimator:
         """Return each arm's level of the feature whose levels the floors name, if they name any."""
         feature = feature_with(self.features, floors if isinstance(floors, Mapping) else ())
         return feature and self.values[feature.title].tolist()
+
+    def groupings(self) -> tuple[Grouping, ...]:
+        """Group the arms by each feature: by its levels or, if it is a number, in thirds."""
+        found = []
+        for feature in self.features:
+            values = self.values[feature.title]
+            labels = values.tolist() if feature.levels else _thirds(feature.title, values)
+            if len(set(labels)) <= MAX_GROUPS:
+                found.append(Grouping.of(feature.title, labels))
+        return tuple(found)
 
     def for_newcomers(self, counted: Tally, rewards: np.ndarray, strength: float) -> Regression:
         pooled = np.log(

@@ -139,6 +139,10 @@ class Listing:
             *begun, outcome[is_known], ~is_waiting[is_known], periods_left[is_known]
         )
 
+    leaving: Float[np.ndarray, " S"] | None = (
+        None  # With turnover, `moves` fills in each state's chance.
+    )
+
     def newcomers(self, groups: int, states: int) -> Float[np.ndarray, "G S"]:
         """Count the arms that joined after the log began, by their group and their first state."""
         joined = endings.late_starts(self.timeline, self.entries)
@@ -184,6 +188,9 @@ class Listing:
             self._last_rows(law, exit_state, is_uneven, report), seen, law
         )
         if newcomers is not None:
+            self.leaving = departures.chances_of_leaving(
+                departures.joined_tables(table, later), size
+            )
             later = departures.with_newcomers_for_leavers(later, newcomers, fitted, law)
             law = law._replace(is_final=law.is_final[:size], is_dated=law.is_dated[:size])
         return departures.joined_tables(table, later), law

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrb.files.cells.dates import Order
 from jaxrb.files.cells.periods import Period
 from jaxrb.fitting.timeline import Spacing
+from jaxrb.model.additions import Turnover
 
 
 class Conventions(NamedTuple):
@@ -119,6 +120,7 @@ class Tally(NamedTuple):
         visits: The rows that count.
         longest_wait: If arms leave unannounced, the periods without a row after which one has left.
         newcomers: With turnover, how many arms joined in each state.
+        leaving: With turnover, each state's chance of being replaced.
         rows_in_time: The history's usable rows, in order of arm and time.
         row_groups: The group of every row of the history.
         arm_groups: The group of each arm.
@@ -136,6 +138,7 @@ class Tally(NamedTuple):
     visits: Visits
     longest_wait: float | None
     newcomers: Float[np.ndarray, " S"] | None
+    leaving: Float[np.ndarray, " S"] | None
     payments: Payments | None
     rows_in_time: Int[np.ndarray, " usable"]
     row_groups: Int[np.ndarray, " rows"]
@@ -159,6 +162,14 @@ class Tally(NamedTuple):
     def is_absorbing(self) -> Bool[np.ndarray, " S"]:
         """Whether each state is never left in the model. With turnover a newcomer follows a final state."""
         return self.is_final & (self.newcomers is None)
+
+    @property
+    def turnover(self) -> Turnover | None:
+        """The part of the estimated moves that replaces an arm, as `with_turnover` records it."""
+        if self.newcomers is None or self.leaving is None:
+            return None
+        leaving = np.where(self.is_final, 1, self.leaving)
+        return Turnover.of(leaving, self.newcomers / self.newcomers.sum())
 
     def with_replacements(
         self, transitions: Float[np.ndarray, "*B S A S"]

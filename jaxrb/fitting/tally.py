@@ -393,6 +393,7 @@ def tally(
         visits=listing.visits,
         longest_wait=endings.longest_wait(timeline) if have_left and spacing.bridges_gaps else None,
         newcomers=None if newcomers is None else newcomers.sum(0),
+        leaving=listing.leaving,
         payments=payments,
         rows_in_time=timeline.rows,
         row_groups=groups.codes,

@@ -1,6 +1,7 @@
 """An invented outreach programme's files, to try `fit` and `act` on. No real person is in them."""
 
 import datetime
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ _PATIENTS = 60
 _WEEKS = 40
 _CALLS = 7
 _MISSED = 0.02
+_LEAVING = (0.005, 0.02, 0.1)
 _CLINICS = {"north": adherence(0.06, 0.12, 0.3, 0.35), "south": adherence(0.16, 0.2, 0.15, 0.55)}
 
 
@@ -45,4 +47,32 @@ def today() -> list[list[object]]:
     return [["id", "state"], *([row[0], row[3]] for row in _weeks()[-_PATIENTS:])]
 
 
-LOGS: dict[str, Callable[[], list[list[object]]]] = {"history": history, "today": today}
+def members() -> list[list[object]]:
+    """A log of 300 places in two regions, whose members leave and are replaced."""
+    rng = np.random.RandomState(5)
+    rows: list[list[object]] = [["id", "region", "date", "state", "action", "reward"]]
+    regions = 180 * ["north"] + 120 * ["south"]
+    ids = list(range(len(regions)))
+    new_ids = itertools.count(len(regions))
+    states = rng.choice(2, len(regions))
+    for week in range(_WEEKS + 1):
+        date = datetime.date(2026, 1, 5) + datetime.timedelta(weeks=week)
+        for place, (region, state) in enumerate(zip(regions, states, strict=True)):
+            model: Any = _CLINICS[region]
+            action = int(rng.random_sample() < _CALLS / _PATIENTS)
+            # The last week's calls are still to be decided.
+            call = model.actions[action] if week < _WEEKS else ""
+            cells = [model.states[state], call, int(model.rewards[state, action])]
+            rows.append([f"M{ids[place] + 1:04}", region, date.isoformat(), *cells])
+            states[place] = rng.choice(3, p=model.transitions[state, action])
+            if rng.random_sample() < _LEAVING[state]:
+                ids[place] = next(new_ids)
+                states[place] = 0
+    return rows
+
+
+LOGS: dict[str, Callable[[], list[list[object]]]] = {
+    "history": history,
+    "today": today,
+    "members": members,
+}
