@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrb.analysis.phases import with_phases_alike
 from jaxrb.interface.simulating import compare
-from jaxrb.model.base import Model, spec_of, with_amounts
+from jaxrb.model.base import Model, spec_of, with_additions, with_amounts
 from jaxrb.model.budgets import AT_MOST
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
 from jaxrb.policies.priority import Priority
@@ -61,10 +61,11 @@ def baselines(
             return None
         return result if result.status[0] == OK else None
 
+    free = with_additions(model, rules=None, fairness=None)
     if budgets.counts_pulls:
-        idle = run(lambda: model.replace(budget=AT_MOST), Priority([]), "nothing")
+        idle = run(lambda: free.replace(budget=AT_MOST), Priority([]), "nothing")
     else:
-        ceilings = model.replace(budget=[AT_MOST] * model.num_budgets)
+        ceilings = free.replace(budget=[AT_MOST] * model.num_budgets)
         idle = run(lambda: with_amounts(ceilings, 0 * budgets.amounts), "random", "nothing")
     now = dataclasses.replace(now, policy="now") if now else run(lambda: model, policy, "now")
 

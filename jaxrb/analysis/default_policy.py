@@ -47,6 +47,10 @@ def _index_falls_short(spec: Spec) -> bool:
 
 def default_policy(model: Model) -> Choice:
     """Return a policy that does well with a real number of arms, and the reason for it."""
+    if model.rules or model.fairness:
+        return Choice(
+            "lp-index", "it follows the plan that was made for the programme's rules and aims"
+        )
     spec = spec_of(model)
     if spec.schedule is not None:
         return Choice(
@@ -56,7 +60,7 @@ def default_policy(model: Model) -> Choice:
         return Choice("lp-update", "it plans the coming steps from today's states")
     has_an_index = not unmet_need(spec, list(FEATURES), ["two actions", "one budget"])
     is_timed = spec.objective.is_total and not spec.objective.is_continuous
-    if has_an_index and is_timed and not timed.methods_for(spec):
+    if has_an_index and is_timed and not model.horizon and not timed.methods_for(spec):
         return Choice("whittle", "the model is too large for its LP, and this index needs none")
     if features(spec) or not _index_falls_short(spec):
         return Choice("lp-index", "it gives the budget to the arms that gain most")

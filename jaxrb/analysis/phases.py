@@ -7,12 +7,12 @@ from jaxtyping import Float
 
 from jaxrb.analysis.frames import ByInstance
 from jaxrb.model.arrays import Host, Status
-from jaxrb.model.base import Model, fields_of, spec_of
+from jaxrb.model.base import Model, fields_of, spec_without_rules
 from jaxrb.model.records import STATIC, Record
 from jaxrb.model.signals import shares_of_phases
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
-from jaxrb.solvers.answers.successors import by_phase, row_weights, successors
+from jaxrb.solvers.answers.successors import by_phase, row_weights, type_rewards
 from jaxrb.solvers.answers.views import PhasedRelaxation
 
 
@@ -72,9 +72,6 @@ def of_phases(spec: Spec, lp: PhasedRelaxation) -> PhasedAnalysis:
     occupancy = mean(solution.occupancy)
     present = occupancy.sum(-1, keepdims=True)
     visits = by_phase(spec, weights[..., None, None] * solution.occupancy)
-    is_last = ~successors(spec.replace(schedule=solution.schedule), solution).chances.any(-1)
-    last_visits = by_phase(spec, (weights * is_last)[..., None, None] * solution.occupancy)
-    earned = visits * spec.finite_rewards + last_visits * spec.last_rewards
     spent = spec.stages.by_type(visits[..., None] * spec.budgets.costs).sum((1, 3, 4))
     cells = (*totals.shape, *spec.cell_shape)
     return PhasedAnalysis(
@@ -88,7 +85,7 @@ def of_phases(spec: Spec, lp: PhasedRelaxation) -> PhasedAnalysis:
         stationary=present.reshape(cells[:-1]),
         policy=np.where(present > 1e-9, occupancy / present, mean(solution.policy)).reshape(cells),
         gains=mean(solution.gains).reshape(cells),
-        type_reward=spec.stages.by_type(earned).sum((1, 3, 4)),
+        type_reward=type_rewards(spec, solution),
         type_spending=spent / totals.sum(1)[:, None, None],
         certificate=lp.certificate,
     )
@@ -99,7 +96,7 @@ def with_phases_alike(model: Model) -> Model:
 
     Each phase keeps its costs and its forbidden actions, which a policy cannot ignore.
     """
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
     shares = shares_of_phases(spec)
     mean = spec.replace(rewards=spec.finite_rewards).averaged(shares)
     allowed = np.tensordot(shares, spec.allowed, 1)

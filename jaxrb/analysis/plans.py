@@ -10,6 +10,7 @@ from jaxrb.model.arrays import Host, Status
 from jaxrb.model.records import Stepwise, stored
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.certificate import Certificate
+from jaxrb.solvers.answers.successors import type_rewards
 from jaxrb.solvers.answers.views import FleetRelaxation, TimedRelaxation
 from jaxrb.solvers.arms.finite_horizon import whittle_by_step
 from jaxrb.solvers.arms.indices import Whittle, whittle, whittle_of_types
@@ -137,6 +138,8 @@ def of_fleet(spec: Spec, lp: FleetRelaxation) -> FleetAnalysis:
     """Diagnose a flat batch of fleets."""
     if (spec.num_actions, spec.num_budgets) != (2, 1):
         indices = _no_indices(spec.start.shape, "undefined with more actions or more budgets")
+    elif spec.fairness:
+        indices = _no_indices(spec.start.shape, "undefined under an aim of fairness")
     elif spec.objective.horizon:
         indices = _at_the_first_step(spec)
     else:
@@ -145,19 +148,22 @@ def of_fleet(spec: Spec, lp: FleetRelaxation) -> FleetAnalysis:
     plan = stored(lp)
     weights = spec.objective.row_weights(lp.solution.rows)
     visits = np.einsum("h,bhca->bca", weights, solution.occupancy)
-    at_the_end = weights[-1] * solution.occupancy[:, -1] * spec.last_rewards
     budgets = solution.budgets.amounts.reshape(plan.spending.shape)
+    in_all = solution.spending.sum(1, keepdims=True)
+    spent = np.where(spec.budgets.is_total, in_all, solution.spending).reshape(budgets.shape)
     return FleetAnalysis(
         status=lp.status,
         upper_bound=lp.value,
         truncation_error=lp.truncation_error,
         prices=plan.prices,
         spending=plan.spending,
-        budget_binds=np.isclose(plan.spending, budgets, 1e-7, 1e-12),
+        budget_binds=np.isclose(
+            spent, budgets, 1e-6 if spec.budgets.is_total.any() else 1e-7, 1e-12
+        ),
         stationary=plan.occupancy.sum(-1),
         policy=plan.policy,
         reduced_costs=plan.reduced_costs,
-        type_reward=spec.by_type(visits * spec.finite_rewards + at_the_end).sum((2, 3)),
+        type_reward=type_rewards(spec, solution),
         type_spending=np.einsum(
             "btsa,btsak->btk", spec.by_type(visits), spec.by_type(spec.budgets.costs)
         )

@@ -22,6 +22,7 @@ from jaxrb.policies.random import Random
 from jaxrb.reporting import phases
 from jaxrb.reporting.findings import mixture
 from jaxrb.reporting.formatting import RewardTerms, counted, number, some
+from jaxrb.reporting.rules import rules_in_words
 from jaxrb.reporting.words import KINDS_IN_WORDS
 from jaxrb.results.comparison import Comparison
 from jaxrb.solvers.answers.solution import Solution
@@ -112,14 +113,26 @@ def _by_order(model: Model, policy: Policy, arms: int) -> Rule:
     )
 
 
-def _by_state(fleet: Model, first: Solution, policy: np.ndarray) -> list[tuple[str, np.ndarray]]:
+def _by_state(fleet: Model, mass: np.ndarray, policy: np.ndarray) -> list[tuple[str, np.ndarray]]:
     """Average the plan over a fleet's types, for each state that some arms are in."""
-    mass = first.mass.reshape(policy.shape).sum(-1, keepdims=True)
     return [
         (f"“{label}”", (mass * policy)[:, s].sum(0) / mass[:, s].sum())
         for s, label in enumerate(state_labels(fleet))
         if mass[:, s].any()
     ]
+
+
+def _where_free(spec: Spec, mass: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Average a plan over the counters at which the rules leave a choice, for each of the user's states."""
+    assert spec.counters is not None
+    has_a_choice = spec.allowed.reshape(policy.shape).sum(-1, keepdims=True) > 1
+    # A state that no arm is in takes the plan of a newcomer there.
+    weights = (
+        mass * has_a_choice
+        + 1e-30 * spec.counters.of_newcomers(np.ones(spec.plain_shape))[..., None]
+    )
+    totals = spec.counters.summed(weights, -2)
+    return spec.counters.summed(mass, -2), spec.counters.summed(weights * policy, -2) / totals
 
 
 def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
@@ -133,17 +146,20 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
     # Where the LP is indifferent it may spend a spare budget on nothing, which no policy here does.
     policy = np.where((gains > 0) | spec.budgets.has_floor.any(), plan, 0)
     policy[..., 0] = 1 - policy[..., 1:].sum(-1)
+    mass = first.mass.reshape(policy.shape).sum(-1, keepdims=True)
+    if spec.counters is not None:
+        mass, policy = _where_free(spec, mass, policy)
     if spec.has_types:
         places = [
             (
                 f"“{states[s]}”" + (f" ({type_labels(model)[t]})" if model.num_types > 1 else ""),
                 policy[t, s],
             )
-            for t, s in np.argwhere(spec.is_real)
+            for t, s in np.argwhere(spec.is_real[:, : model.num_states])
         ]
         lead = f"Each step, spend {budget_in_words(model, arms)} on the {arms:,} arms."
         if model.num_types > _MAX_ITEMS:
-            places = _by_state(model, first, policy)
+            places = _by_state(model, mass, policy)
             lead += " Within a state, it goes to those who gain most."
     else:
         places = [(f"“{label}”", chances) for label, chances in zip(states, policy, strict=True)]
@@ -157,6 +173,10 @@ def _by_plan(model: Model, first: Solution, name: str, arms: int) -> Rule:
         [f"and {len(acted) - _MAX_ITEMS:,} more"] if len(acted) > _MAX_ITEMS else []
     )
     closing = f"Other arms get “{actions[0]}”. " if len(acted) < len(places) else ""
+    if model.rules:
+        closing += (
+            f"The rules come first ({rules_in_words(model.rules)}), and this is for the rest. "
+        )
     closing += f"The policy {name} fits this plan to each step's states and budget" + (
         ", and changes it as the steps pass" if model.length else ""
     )
@@ -211,7 +231,7 @@ def harm(model: Model, first: Solution, policy: Policy) -> list[str]:
 
 def rule(model: Model, first: Solution, policy: Policy, arms: int) -> Rule:
     """Describe what a policy does with this model and number of arms."""
-    if _is_a_fixed_order(model, policy):
+    if _is_a_fixed_order(model, policy) and not model.rules:
         return _by_order(model, policy, arms)
     if isinstance(policy, Random):
         return Rule(
@@ -264,7 +284,8 @@ def what_it_is_worth(
     if doubt_in_words(model) or lacks_evidence(model):
         text += " With so little data behind the model, a better rule may well exist."
     elif left > own.ci95 * arms:
-        text += f" No rule could improve on it by more than {number(left, 3)}."
+        rivals = "rule that is as fair" if model.fairness else "rule"
+        text += f" No {rivals} could improve on it by more than {number(left, 3)}."
     else:
         text += " It is within sampling error of the bound."
     sentences = [text]
@@ -273,10 +294,10 @@ def what_it_is_worth(
         if spec.has_types
         else [f"“{action_labels(model)[1]}”"]
     )
-    for unit, more in zip(units, against.one_more, strict=True):
+    for unit, more, is_total in zip(units, against.one_more, spec.budgets.is_total, strict=True):
         if more is None:
             continue
-        when = model.objective.throughout
+        when = "for the whole horizon" if is_total else model.objective.throughout
         if abs(more.value) <= more.ci95:
             sentences.append(
                 f"One more {unit} {when} would make no clear difference ({number(more.value, 2)} ± "

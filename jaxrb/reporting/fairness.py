@@ -1,4 +1,4 @@
-"""Say what a fleet's floors cost, and who gains by them, according to the LP."""
+"""Say what a fleet's floors and its aim of fairness cost, and who gains by them, according to the LP."""
 
 from typing import Any, NamedTuple
 
@@ -39,8 +39,9 @@ def floor_curve(spec: Spec) -> tuple[Float[np.ndarray, " points"], Float[np.ndar
 
 
 class Fairness(NamedTuple):
-    """A paragraph on the floors, and a table of the groups that they affect most."""
+    """A title, a paragraph on the cost, and a table of the groups that are affected most."""
 
+    title: str
     text: str
     table: TextTable
 
@@ -52,7 +53,8 @@ class _Groups(NamedTuple):
 
 
 def _by_group(spec: Spec, analysis: FleetAnalysis | PhasedAnalysis) -> _Groups:
-    labels, group = np.unique(np.array(groups_of_types(spec)), return_inverse=True)
+    of_types = spec.fairness.groups.labels if spec.fairness else groups_of_types(spec)
+    labels, group = np.unique(np.array(of_types), return_inverse=True)
     size, reward, spent = (
         np.bincount(group, spec.weights * np.nan_to_num(x))
         for x in (1.0, analysis.type_reward, analysis.type_spending[:, 0])
@@ -62,8 +64,10 @@ def _by_group(spec: Spec, analysis: FleetAnalysis | PhasedAnalysis) -> _Groups:
 
 
 def fairness(spec: Spec, floored: FleetAnalysis | PhasedAnalysis, arms: int) -> Fairness:
-    """Compare the LP's plan under the floors with its plan without them."""
-    batch = _at_scale(spec, 0)
+    """Compare the LP's plan under the floors and the aim with its plan without them."""
+    batch = _at_scale(spec, 0).replace(fairness=None)
+    subject, costs = ("fairness", "costs") if spec.fairness else ("the floors", "cost")
+    noun = subject.removeprefix("the ")
     terms = RewardTerms.of(floored.upper_bound)
     free: Any = diagnosis_of(batch, relax(batch))[0]
     before = _by_group(spec, free)
@@ -71,11 +75,13 @@ def fairness(spec: Spec, floored: FleetAnalysis | PhasedAnalysis, arms: int) -> 
     cost = free.upper_bound - floored.upper_bound
     change = after.reward - before.reward
     noise = 1e-6 * abs(before.reward).max()
-    if cost <= noise:
+    if cost <= noise and spec.fairness:
+        text = "Fairness costs nothing on average: a best plan is as fair as any."
+    elif cost <= noise:
         text = "The floors cost nothing on average: the best plan meets them anyway."
     else:
         text = (
-            f"With very many arms, the floors cost {number(cost, 3)} {spec.objective.measure}, which is "
+            f"With very many arms, {subject} {costs} {number(cost, 3)} {spec.objective.measure}, which is "
             f"{cost / abs(free.upper_bound or np.nan):.1%} of the best {terms.noun}, or "
             f"{number(cost * arms, 3)} {spec.objective.for_all_arms} for {arms:,} arms."
         )
@@ -93,9 +99,9 @@ def fairness(spec: Spec, floored: FleetAnalysis | PhasedAnalysis, arms: int) -> 
     ]
     header = [
         "group",
-        "share of the pulls without floors",
-        "with floors",
-        f"{terms.noun} without floors",
-        "with floors",
+        f"share of the pulls without {noun}",
+        f"with {noun}",
+        f"{terms.noun} without {noun}",
+        f"with {noun}",
     ]
-    return Fairness(text, TextTable(header, rows, ("group",)))
+    return Fairness(f"What {subject} {costs}", text, TextTable(header, rows, ("group",)))

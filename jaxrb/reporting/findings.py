@@ -28,6 +28,7 @@ def _bound(model: Any, found: Any) -> str:
         f"No policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} {model.objective.measure}, "
         "the LP's value."
     )
+    text = text.replace("No policy", "No policy that is as fair") if model.fairness else text
     if found.truncation_error:
         text += (
             f" The first {model.length:,} steps are counted; the rest could change it by "
@@ -48,7 +49,12 @@ def _prices(fleet: Model, found: FleetAnalysis) -> str:
         resource_labels(fleet), spec_of(fleet).budgets.kinds, *by_step, strict=True
     ):
         label = repr(name) if fleet.resources else name
-        if step_weights @ prices < 0:
+        if kind == "total" and prices.any():
+            sentences.append(
+                f"With very many arms, one more unit of {label}, for the whole horizon, is worth "
+                f"{number(prices[0])} in total."
+            )
+        elif step_weights @ prices < 0:
             sentences.append(
                 f"With very many arms, one more unit that must be spent on {label} "
                 f"{fleet.objective.throughout} costs "
@@ -70,6 +76,8 @@ def _prices(fleet: Model, found: FleetAnalysis) -> str:
                 f"On average {label} is not used up ({number(spending.mean(), 3)} for each arm), "
                 "so more of it would not raise the bound."
             )
+    if fleet.fairness:
+        sentences.append("Those figures weigh each group's reward by its need.")
     return " ".join(sentences)
 
 
@@ -91,6 +99,10 @@ def _of_fleet(fleet: Model, found: FleetAnalysis) -> list[Finding]:
         )
     if spec.forces_spending or fleet.objective.is_continuous:
         guarantee = "It is undefined with a floor, a forced action or continuous time."
+    elif fleet.fairness:
+        guarantee = (
+            "It follows the fair plan, as lp-index does. Policies that plan anew do not run."
+        )
     elif fleet.length:
         guarantee = f"Its gap to the LP's value {words.closing(fleet)}."
     elif len(failing := types[present & ~found.assumption_holds]):
@@ -168,7 +180,7 @@ def _of_phases(model: Model, found: PhasedAnalysis) -> list[Finding]:
 
 def _by_kind(model: Model, found: AnyAnalysis) -> list[Finding]:
     if isinstance(found, Analysis) or found.status != OK:
-        return words.findings(found, state_labels(model))
+        return words.findings(found, state_labels(spec_of(model)))
     if isinstance(found, PhasedAnalysis):
         return _of_phases(model, found)
     return _of_fleet(model, found) if isinstance(found, FleetAnalysis) else _of_steps(model, found)
@@ -203,7 +215,7 @@ def _limited(header: list[str], rows: list[list[str]], total: int) -> TextTable:
 
 
 def _step_table(bandit: Model, found: TimedAnalysis) -> TextTable:
-    states = state_labels(bandit)
+    states = state_labels(spec_of(bandit))
     rows = []
     found = stored(found)  # The steps that a discounted plan repeats would take much memory.
     steps, visited = np.nonzero(found.distribution[: bandit.horizon or 10] > 1e-9)
@@ -232,7 +244,7 @@ def _place_table(fleet: Model, found: FleetAnalysis) -> TextTable:
         for x in (stored(found).stationary, stored(found).policy)
     )
     types = type_labels(fleet)
-    states = state_labels(fleet)
+    states = state_labels(spec_of(fleet))
     places = np.argwhere(spec_of(fleet).is_real)
     rows = [
         [types[t], states[s], number(shares[t, s]), mixture(policy[t, s], action_labels(fleet))]
@@ -275,8 +287,8 @@ def type_table(
 
 def _index_tables(model: Model, found: TimedAnalysis | FleetAnalysis) -> list[TextTable]:
     """Tabulate the Whittle indices alone, which need no LP."""
-    indices = found.whittle_index.reshape(-1, model.num_states)
-    states = state_labels(model)
+    indices = found.whittle_index.reshape(-1, spec_of(model).num_states)
+    states = state_labels(spec_of(model))
     places = np.argwhere(~np.isnan(indices))
     types = type_labels(model) if model.num_types > 1 else ["all"]
     rows = [[types[t], states[s], number(indices[t, s])] for t, s in places[:_MAX_ROWS]]
@@ -285,7 +297,7 @@ def _index_tables(model: Model, found: TimedAnalysis | FleetAnalysis) -> list[Te
 
 def diagnosis_tables(model: Model, found: AnyAnalysis) -> list[TextTable]:
     if isinstance(found, Analysis):
-        return [state_table(state_labels(model), found, action_labels(model))]
+        return [state_table(state_labels(spec_of(model)), found, action_labels(model))]
     if isinstance(found, PhasedAnalysis):
         tables = (phases.budget_table, phases.rule_table)
         return [table(model, found) for table in tables] if found.status == OK else []

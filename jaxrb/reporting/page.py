@@ -23,13 +23,15 @@ from jaxrb.model.features import features
 from jaxrb.reporting import curves, phases, plots, words
 from jaxrb.reporting.advice import Benchmark, Rule
 from jaxrb.reporting.drawing import standalone
-from jaxrb.reporting.fairness import Fairness
+from jaxrb.reporting.fairness import Fairness, has_floors
 from jaxrb.reporting.findings import result_by_type
 from jaxrb.reporting.fitted import BIAS, ranges_in_words
 from jaxrb.reporting.formatting import RewardTerms, escape, number
+from jaxrb.reporting.groups import Shares
 from jaxrb.reporting.notebook import diagnosis_html
 from jaxrb.reporting.tables import caption, result_table
 from jaxrb.results.comparison import Comparison
+from jaxrb.results.result import Result
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 50rem;
@@ -63,8 +65,10 @@ class Advice(NamedTuple):
     benchmarks: list[Benchmark]
     what_it_is_worth: list[str]
     command: str
-    floors: Fairness | None  # What the floors cost, if the model has any.
+    floors: Fairness | None  # What the floors and the aim of fairness cost, if the model has any.
     by_phases: str | None  # What it would cost to ignore the phases, if the model has any.
+    rules: list[str]  # What each of the model's rules costs.
+    shares: list[Shares]  # Who gets what, by each feature or group.
 
 
 def _paragraphs(texts: Iterable[str], kind: str = "") -> str:
@@ -162,6 +166,10 @@ def _what_to_do(
         "once a step. It "
         "writes a row for each arm, with the reason. Add --dry-run to look without counting the step."
     )
+    if model.rules:
+        today += (
+            " The memory keeps each arm's past pulls. A column 'last pull' can add earlier ones."
+        )
     if (schedule := spec_of(model).schedule) is not None:
         today += (
             " Give today's phase each time."
@@ -198,6 +206,27 @@ def _phases(model: Model, analysis: PhasedAnalysis, cost: str) -> str:
     )
 
 
+def _who_gets_what(model: Model, result: Result, shares: list[Shares]) -> str:
+    if (by_type := result_by_type(result)) is None:
+        return ""
+    uneven = [in_the_logs_words(model, x.text) for x in shares if x.text]
+    if uneven and not model.fairness:
+        uneven.append(
+            "--floors promises groups a share of it, and --fairness evens out their rewards."
+        )
+    # The types' own table says more than a grouping that is no coarser.
+    tables = [
+        x.table
+        for x in shares
+        if len(x.table.rows) < model.num_types or len(by_type.rows) < model.num_types
+    ]
+    caption = in_the_logs_words(model, f"The figures are {result.measure}.")
+    return (
+        f"<h2>Who gets what</h2>{_paragraphs(uneven)}{''.join(x.as_html() for x in [*tables, by_type])}"
+        f"{_paragraphs([caption], 'quiet')}"
+    )
+
+
 def page(
     model: Model,
     analysis: AnyAnalysis,
@@ -214,21 +243,16 @@ def page(
         opening = f"<h2>What to do</h2>{_paragraphs([recommendation, *cautions], 'caution')}"
     else:
         opening = _what_to_do(advice, model, first.measure, recommendation, cautions)
-    by_type = result_by_type(comparison[policy]) if advice else None
-    caption_by_type = in_the_logs_words(model, f"The figures are {first.measure}.")
-    who = (
-        f"<h2>Who gets what</h2>{by_type.as_html()}{_paragraphs([caption_by_type], 'quiet')}"
-        if by_type
-        else ""
-    )
+    who = _who_gets_what(model, comparison[policy], advice.shares) if advice else ""
     if advice and advice.by_phases and isinstance(analysis, PhasedAnalysis):
         who = _phases(model, analysis, advice.by_phases) + who
-    if advice and advice.floors and spec.has_types:
-        text, table = advice.floors
-        who += (
-            "<h2>What the floors cost</h2>"
-            f"{_paragraphs([in_the_logs_words(model, text)])}{table.as_html()}"
-        )
+    if advice and advice.rules:
+        said = (in_the_logs_words(model, text) for text in advice.rules)
+        who = f"<h2>What the rules cost</h2>{_paragraphs(said)}{who}"
+    if advice and advice.floors:
+        heading, text, table = advice.floors
+        who += f"<h2>{heading}</h2>{_paragraphs([in_the_logs_words(model, text)])}{table.as_html()}"
+    if advice and has_floors(spec):
         who += _image(lambda ax: plots.floor_curve(model, ax), "The bound against the floors")
     curve = ""
     if set(features(spec)) <= {"rates", "sparse"}:

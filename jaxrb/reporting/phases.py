@@ -72,8 +72,13 @@ def _acting(
     # Where the LP is indifferent it may spend a spare budget on nothing, which no policy here does.
     policy = np.where((found.gains.reshape(cells) > 0) | spec.forces_spending, policy, 0)
     mass = found.stationary.reshape(cells[:-1]) * spec.weights[:, None]
+    present = mass.sum(1)
+    acting = (mass[..., None] * policy).sum(1)
+    if spec.counters is not None:
+        present = spec.counters.summed(present)
+        acting = spec.counters.summed(acting, -2)
     with np.errstate(invalid="ignore"):
-        return mass.sum(1), (mass[..., None] * policy).sum(1) / mass.sum(1)[..., None]
+        return present, acting / present[..., None]
 
 
 def _shown(found: PhasedAnalysis) -> list[int]:

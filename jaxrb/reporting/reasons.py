@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrb.control.controller import Controller
 from jaxrb.control.situation import Step
+from jaxrb.model.base import has_types
 from jaxrb.model.evidence import FEW_MOVES, in_the_logs_words, lacks_evidence, moves_in_words
 from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
 from jaxrb.policies.allocation.identical import Order
@@ -18,6 +19,7 @@ from jaxrb.policies.lp_update import Replanner
 from jaxrb.policies.protocol import name_of
 from jaxrb.policies.random import Random
 from jaxrb.reporting.formatting import counted, number
+from jaxrb.reporting.rules import ByRule, reasons_of_rules
 from jaxrb.solvers.answers.solution import SLIGHT_GAIN
 from jaxrb.solvers.answers.successors import next_values
 
@@ -53,6 +55,9 @@ class _Reasons:
             resource_labels(spec)[k]: now.budgets.costs[0, ..., k]
             for k in np.flatnonzero(is_pressing)
         }
+        self._weight_in_words = (
+            " That weighs the group's reward by its need, for fairness." if spec.fairness else ""
+        )
         self.present = Counter(step.places.tolist())
         self.taken = Counter(zip(step.places.tolist(), step.actions.tolist(), strict=True))
 
@@ -286,6 +291,7 @@ class _Reasons:
         return (
             text
             + self._gain_in_words(place, compared)
+            + self._weight_in_words
             + (self._doubt(place, compared) if self.is_fitted else "")
         )
 
@@ -314,34 +320,33 @@ def explain(controller: Controller) -> list[dict[str, Any]]:
         The state 'lapsed' is number 1 of 3 in the order of priority
     """
     step = controller.last_step()
-    spec = step.situation.spec
-    size = step.situation.spec.num_states
     reasons = _Reasons(step)
     fitted = controller._model
     has_own_words = (fitted._notes.arm_noun, fitted._notes.step_noun) != ("arm", "step")
     caveat = " The history does not show that pulls help at all." if lacks_evidence(fitted) else ""
 
     @functools.cache
-    def reason(place: int, action: int, following: bool | None) -> str:
-        text = reasons.of(place, action, following)
+    def reason(place: int, action: int, following: bool | None, rule: ByRule) -> str:
+        text = rule.text if rule.decides else reasons.of(place, action, following) + rule.text
         if action:
             text += caveat
         return in_the_logs_words(fitted, text) if has_own_words else text
 
-    states = state_labels(spec)
-    actions = action_labels(spec)
-    types = type_labels(spec) if spec.has_types else None
+    states = state_labels(fitted)
+    actions = action_labels(fitted)
+    types = type_labels(fitted) if has_types(fitted) else None
     following = [None] * len(step.ids) if step.following is None else step.following.tolist()
+    arms = (step.given_places.tolist(), step.places.tolist(), step.actions.tolist())
     return [
         {
             "id": name,
-            **({"type": types[place // size]} if types else {}),
-            "state": states[place % size],
+            **({"type": types[given // len(states)]} if types else {}),
+            "state": states[given % len(states)],
             "action": actions[action],
             "pulled": action > 0,
-            "why": reason(place, action, follows),
+            "why": reason(place, action, follows, rule),
         }
-        for name, place, action, follows in zip(
-            step.ids, step.places.tolist(), step.actions.tolist(), following, strict=True
+        for name, given, place, action, follows, rule in zip(
+            step.ids, *arms, following, reasons_of_rules(step), strict=True
         )
     ]

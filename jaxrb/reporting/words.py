@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxrb.analysis.diagnosis import Analysis
-from jaxrb.model.base import Model, spec_of
+from jaxrb.model.base import Model, spec_of, spec_without_rules
 from jaxrb.model.errors import OK
 from jaxrb.model.features import features
 from jaxrb.model.labels import state_labels
 from jaxrb.model.objective import Objective
 from jaxrb.reporting.formatting import RewardTerms, counted, number
+from jaxrb.reporting.rules import aim_in_words, rules_in_words
 from jaxrb.reporting.tables import leads, ranked
 from jaxrb.results.comparison import Comparison
 from jaxrb.solvers.arms.chains import dead_ends
@@ -29,24 +30,30 @@ _COIN_TOSS = (
 Finding = tuple[str, str]  # A finding is a heading and a paragraph.
 
 
-KINDS_IN_WORDS = {"at-most": "at most", "exact": "exactly", "at-least": "at least"}
+KINDS_IN_WORDS = {
+    "at-most": "at most",
+    "exact": "exactly",
+    "at-least": "at least",
+    "total": "over the whole horizon at most",
+}
 
 
 def _budget(model: Model) -> str:
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
     if spec.has_types:
         sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
         budgets = spec.budgets
         if spec.has_changing_budgets:
             return f"{sizes}, budgets that change by {'step' if budgets.is_scheduled else 'phase'}"
         amounts = [number(amount) for amount in budgets.amounts[0]]
-        if budgets.has_floor.any():
+        if set(budgets.kinds) != {"at-most"}:
             amounts = [
                 f"{KINDS_IN_WORDS[kind]} {amount}"
                 for kind, amount in zip(budgets.kinds, amounts, strict=True)
             ]
         noun = "a budget" if model.num_budgets == 1 else "budgets"
-        return f"{sizes}, {noun} of {', '.join(amounts)} per arm and {model.objective.time_unit}"
+        span = "" if budgets.is_total.any() else f" and {model.objective.time_unit}"
+        return f"{sizes}, {noun} of {', '.join(amounts)} per arm{span}"
     kind = KINDS_IN_WORDS[spec.budgets.kinds[0]]
     low = 100 * spec.budgets.amounts.min()
     high = 100 * spec.budgets.amounts.max()
@@ -59,6 +66,9 @@ def headline(model: Model) -> str:
     aim = model.objective.in_words()
     if model.phase_names:
         aim = f", {counted(len(model.phase_names), 'phase')}{aim}"
+    aim += ", with turnover" if model.turnover else ""
+    aim += f", with {rules_in_words(model.rules)}" if model.rules else ""
+    aim += f", planned for {aim_in_words(model.fairness)}" if model.fairness else ""
     if (error := model.belief_error) is not None:
         aim += f", seen only when pulled (the oldest belief is right to within {error:.1g})"
     if (cut := model.cut_off) is not None:
@@ -296,7 +306,7 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     """Recommend the policy that earned most at the largest N. A guarantee only breaks a tie."""
     long_run = isinstance(found, Analysis)
     if long_run and found.absorbing.any():
-        return "none", dead_end(found.absorbing, state_labels(bandit))
+        return "none", dead_end(found.absorbing, state_labels(spec_of(bandit)))
     arms = next(iter(comparison.values())).arms
     column = int(np.argmax(arms))
     at = f"at N = {arms[column]:,}"
@@ -304,6 +314,10 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     if not order:
         return "none", f"None of the policies can run {at}."
 
+    if bandit.fairness and (following := [name for name in order if name in ("lp-index", "id")]):
+        return following[
+            0
+        ], f"It follows the fair plan, and did best {at} among the policies that do."
     best = order[0]
     terms = RewardTerms.of(found.upper_bound)
     did_best = "earned the most" if terms.sign > 0 else "cost the least"
