@@ -20,6 +20,7 @@ OF_A_PROGRAMME = (
     "fit log.csv --alpha 0.1 --budget at-most --features age --out model.npz",
     "report model.npz --arms {members}",
     "act model.npz today.csv --discount 0.95 --dry-run",
+    "act model.npz today.csv --discount 0.95 --cooldown 4 --max-pulls 6 --dry-run",
 )
 OF_THE_EXAMPLES = ("compare outreach", "regret cohort")
 

@@ -235,6 +235,8 @@ def fit(
     from jaxrb.model.evidence import in_the_logs_words, lacks_evidence, with_notes
     from jaxrb.reporting import fitted, words
 
+    # The rules and aims go into the model's file. What the fit says of itself is without them.
+    saved = flags.with_rules_and_aims(found.model)
     for text in fitted.evidence(found):
         if not json:
             show(text, "bold")
@@ -244,7 +246,7 @@ def fit(
     for warning in caught:
         tell_warning(warning.message)
     if out is not None:
-        found.save(out)
+        jaxrb.save(saved, out)
         tell(f"Wrote {out}")
     if not json:
         show(words.headline(found.model.replace(name=history.stem)), "bold")
@@ -259,8 +261,10 @@ def fit(
         keep_compilations()
         with progress_bar("Drawing models") as progress:
             assessment = found.assess(draws=draws, seed=seed, progress=progress)
-        if out is not None:  # The report takes the ranges from the model's file.
-            jaxrb.save(with_notes(found.model, ranges=fitted.ranges_of(assessment)), out)
+        if (
+            out is not None and saved is found.model
+        ):  # The report takes the ranges from the model's file.
+            jaxrb.save(with_notes(saved, ranges=fitted.ranges_of(assessment)), out)
     if json:
         return show_json({"path": out and str(out), **fitted.as_json(found, assessment)})
     if assessment is not None:

@@ -15,6 +15,10 @@ import jaxrb
 from jaxrb.cli.options import items, number, pairs
 from jaxrb.model.errors import InputError
 
+_WHOLE_RULES = ("cooldown", "max_pulls", "max_wait")
+_OF_FAIRNESS = ("fairness", "reward_floors", "groups")
+_TRANSFORMING = ("floors", "seen_on_pull", *_WHOLE_RULES, "switching_cost", *_OF_FAIRNESS)
+
 
 def _option(text: str) -> Any:
     return typer.Option(help=text)
@@ -29,6 +33,15 @@ def _one_or_list(flag: str, text: str) -> Any:
     )
     parts = text.split(";") if ";" in text else items(text)
     return [number(flag, part) for part in parts] if is_list else number(flag, text)
+
+
+def _by_group(flag: str, text: str | None) -> float | dict[str, float] | None:
+    """Read one number for all the groups, or a number for each by its label."""
+    if text is None:
+        return None
+    if "=" not in text:
+        return number(flag, text)
+    return {group: number(flag, value) for group, value in pairs(flag, text).items()}
 
 
 def _is_example(name: str) -> bool:
@@ -64,7 +77,8 @@ class ModelFlags:
     budget: Annotated[
         str | None,
         _option(
-            "exact or at-most; in a fleet also at-least, or one for each budget. [default: the model's]"
+            "exact or at-most; in a fleet also at-least or total, or one for each budget. "
+            "[default: the model's]"
         ),
     ] = None
     budgets: Annotated[str | None, _option("A fleet's, for each arm and step, as in 0.1,0.05.")] = (
@@ -75,6 +89,23 @@ class ModelFlags:
         _option(
             "Each group's least share of the pulls: north=30%,south=20%, or one share for all."
         ),
+    ] = None
+    cooldown: Annotated[int | None, _option("After a pull, an arm rests for so many steps.")] = None
+    max_pulls: Annotated[int | None, _option("No arm is pulled more often in all.")] = None
+    max_wait: Annotated[
+        int | None, _option("Every arm is pulled in any so many steps in a row.")
+    ] = None
+    switching_cost: Annotated[
+        str | None, _option("The charge for a pull that does not follow one.")
+    ] = None
+    fairness: Annotated[
+        str | None, _option("maximin or nash: plan for fair rewards between the groups.")
+    ] = None
+    reward_floors: Annotated[
+        str | None, _option("Each group's least reward: north=0.6,south=0.5, or one for all.")
+    ] = None
+    groups: Annotated[
+        str | None, _option("The feature that gives those groups. [default: the types]")
     ] = None
     horizon: Annotated[int | None, _option("Maximise the total of so many steps.")] = None
     discount: Annotated[
@@ -151,28 +182,52 @@ class ModelFlags:
                     f"{path} holds a batch of shape {model.batch_shape}; use jaxrb sweep."
                 )
             model = model.replace(name=model.name or path.stem)
+        from jaxrb.engine.start import with_start
         from jaxrb.model.evidence import warn_if_no_evidence
 
+        warn_if_no_evidence(model)
+        start = self.start
+        if self._hides(model) and _is_of_true_states(start, model):
+            model = with_start(model, start, arms or [1])
+            start = None if model.length else start
+        return with_start(self.transformed(model), start, arms or [1])
+
+    def _hides(self, model: Any) -> bool:
+        return (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs
+
+    @property
+    def rules(self) -> dict[str, Any]:
+        """The keywords for `with_rules` that were given."""
+        cost = self.switching_cost and number("--switching-cost", self.switching_cost)
+        given = {name: getattr(self, name) for name in _WHOLE_RULES}
+        return {k: v for k, v in (given | {"switching_cost": cost}).items() if v is not None}
+
+    @property
+    def transforming(self) -> "ModelFlags":
+        """The same flags, without those that `transformed` does not read."""
+        return ModelFlags(**{name: getattr(self, name) for name in _TRANSFORMING})
+
+    def transformed(self, model: Any) -> Any:
+        """Give a model its floors and its hidden states, and then its rules and its fairness."""
         if (floors := self.shares_of_groups) is not None:
             model = jaxrb.with_floors(model, floors)
-        warn_if_no_evidence(model)
-        from jaxrb.engine.start import with_start
-
-        start = self.start
-        if (self.seen_on_pull or model._notes.is_hidden) and not model._notes.beliefs:
-            if _is_of_true_states(start, model):
-                model = with_start(model, start, arms or [1])
-                start = None if model.length else start
+        if self._hides(model):
             model = jaxrb.seen_on_pull(model)
-        return with_start(model, start, arms or [1])
+        return self.with_rules_and_aims(model)
+
+    def with_rules_and_aims(self, model: Any) -> Any:
+        if self.rules:
+            model = jaxrb.with_rules(model, **self.rules)
+        if self.fairness or self.reward_floors:
+            floors = _by_group("--reward-floors", self.reward_floors)
+            return jaxrb.with_fairness(model, self.fairness, self.groups, floors=floors)
+        if self.groups:
+            raise InputError("--groups goes with --fairness or --reward-floors.")
+        return model
 
     @property
     def shares_of_groups(self) -> float | dict[str, float] | None:
-        if self.floors is None:
-            return None
-        if "=" not in self.floors:
-            return number("--floors", self.floors)
-        return {k: number("--floors", v) for k, v in pairs("--floors", self.floors).items()}
+        return _by_group("--floors", self.floors)
 
     def as_words(self) -> list[str]:
         """Return the flags as they would be typed in another command."""

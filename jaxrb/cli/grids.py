@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxrb
+from jaxrb.cli.flags import ModelFlags
 from jaxrb.cli.options import items
 from jaxrb.files.cells.text import parse_number
 from jaxrb.model.errors import InputError, known_name
@@ -16,6 +17,7 @@ from jaxrb.model.grid import MAX_CELLS
 
 OF_THE_FAMILY = ("states", "concentration", "rewards")
 OF_ANY_MODEL = ("alpha", "budget", "budgets", "horizon", "discount")
+OF_THE_RULES = ("cooldown", "max_pulls", "max_wait", "switching_cost")
 _WORDS = {"true": True, "false": False, "none": None}
 _MAX_FILE_BYTES = 2**20
 
@@ -97,28 +99,36 @@ def read_factors(given: Sequence[str]) -> Factors:
                 known = factors.of_policies.setdefault(policy, {})
             else:
                 known = factors.of_models
-                known_name(factor, OF_THE_FAMILY + OF_ANY_MODEL, "factor")
+                known_name(factor, OF_THE_FAMILY + OF_ANY_MODEL + OF_THE_RULES, "factor")
             if factor in known:
                 raise InputError(f"--grid gives {key} twice.")
             known[factor] = listed
     return factors
 
 
-def _cell(instances: Any, **factors: Any) -> Any:
-    from jaxrb.sweep.sources import Changed
+def _cell(instances: Any, flags: ModelFlags, **factors: Any) -> Any:
+    from jaxrb.sweep.sources import Changed, Transformed
 
     of_the_family = {name: factors.pop(name) for name in OF_THE_FAMILY if name in factors}
     if of_the_family:
         instances = dataclasses.replace(instances, **of_the_family)
-    return Changed(instances, factors) if factors else instances
+    rules = {name: factors.pop(name) for name in OF_THE_RULES if name in factors}
+    if rules.get("switching_cost") is not None:
+        rules["switching_cost"] = str(rules["switching_cost"])
+    instances = Changed(instances, factors) if factors else instances
+    own = dataclasses.replace(flags.transforming, **rules)
+    return Transformed(instances, own.transformed, own.as_words()) if own.as_words() else instances
 
 
-def grid_of_models(instances: Any, factors: dict[str, list[Any]]) -> Any:
-    """Return the instances at every combination of the factors, or as they are if there are none."""
+def grid_of_models(instances: Any, factors: dict[str, list[Any]], flags: ModelFlags) -> Any:
+    """Return the instances, as the flags transform them, at every combination of any factors."""
     strays = factors.keys() & OF_THE_FAMILY
     if strays and not isinstance(instances, jaxrb.RandomFamily):
         raise InputError(f"The factor {strays.pop()} goes with 'random'.")
-    return jaxrb.grid(functools.partial(_cell, instances), **factors) if factors else instances
+    if twice := factors.keys() & flags.rules.keys():
+        raise InputError(f"{twice.pop()} is given both as a factor and for all the instances.")
+    make = functools.partial(_cell, instances, flags)
+    return jaxrb.grid(make, **factors) if factors else make()
 
 
 def with_grids(policies: Sequence[Any], settings: dict[str, dict[str, list[Any]]]) -> list[Any]:

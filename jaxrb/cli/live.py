@@ -79,17 +79,17 @@ def _learns(named: str | None, memory: Path | None) -> bool:
 
 def _pulls_that_fit(model: "Model", roster: "Roster", pulls: Any) -> Any:
     """Cut a number of pulls down to the arms that can have them, if some are excused today."""
-    from jaxrb.model.base import spec_of
+    from jaxrb.model.base import spec_without_rules
 
-    is_count = spec_of(model).budgets.counts_pulls and not isinstance(pulls, list)
+    is_count = spec_without_rules(model).budgets.counts_pulls and not isinstance(pulls, list)
     return min(pulls, len(roster.ids)) if roster.excused and is_count else pulls
 
 
 def _budget_of_all(model: "Model", roster: "Roster", phase: int) -> Any:
     """Return the budget of all the arms in the file, which does not shrink when some are excused."""
-    from jaxrb.model.base import spec_of
+    from jaxrb.model.base import spec_without_rules
 
-    budgets = spec_of(model).stage(phase).budgets
+    budgets = spec_without_rules(model).stage(phase).budgets
     if not roster.excused or budgets.is_scheduled:
         return None
     amounts = budgets.amounts[0] * (len(roster.ids) + len(roster.excused))
@@ -101,11 +101,11 @@ def _budget_of_all(model: "Model", roster: "Roster", phase: int) -> Any:
 def _todays_phase(model: "Model", memory: Path | None, phase: str | None) -> int:
     from jaxrb.control.calendar import Calendar, today
     from jaxrb.control.memory import calendar_in_memory
-    from jaxrb.model.base import spec_of
+    from jaxrb.model.base import spec_without_rules
 
     steps, calendar = calendar_in_memory(memory) if memory and memory.exists() else (0, Calendar())
     with warnings.catch_warnings(action="ignore"):  # The controller gives the same ones.
-        return int(today(spec_of(model), steps, calendar, phase)[0].phase)
+        return int(today(spec_without_rules(model), steps, calendar, phase)[0].phase)
 
 
 def _excused_row(
@@ -121,6 +121,21 @@ def _excused_row(
         "why": reason,
     }
     return dict.fromkeys(like, "") | filled
+
+
+def _spent_in_words(model: "Model", spent: list[float] | None) -> str:
+    from jaxrb.model.base import spec_without_rules
+    from jaxrb.model.labels import resource_labels
+
+    budgets = zip(
+        resource_labels(model),
+        spent or (),
+        spec_without_rules(model).budgets.is_total,
+        strict=False,
+    )
+    return "".join(
+        f" Of {name}, {x:,.6g} has been spent so far." for name, x, is_total in budgets if is_total
+    )
 
 
 def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
@@ -187,7 +202,7 @@ def act(
     ] = None,
     columns: opt.Columns = None,
     today: Annotated[
-        str | None, typer.Option(help="Today's date or period, if states are seen only on a pull.")
+        str | None, typer.Option(help="Today's date or period, for the dates of last pulls.")
     ] = None,
     period: opt.Period = None,
     phase: Annotated[
@@ -213,7 +228,7 @@ def act(
     from jaxrb.files.logs.roster import read_roster
     from jaxrb.files.models.instances import SUFFIXES
     from jaxrb.files.storage import check_writable, exclusively
-    from jaxrb.model.base import spec_of
+    from jaxrb.model.base import spec_without_rules
     from jaxrb.model.evidence import in_the_logs_words, with_notes
     from jaxrb.reporting.formatting import counted, some
 
@@ -224,7 +239,7 @@ def act(
         pulls = _budget_of_all(arms, roster, _todays_phase(arms, memory, phase))
     else:
         pulls = _pulls_that_fit(arms, roster, pulls)
-    if pulls is not None and not spec_of(arms).has_changing_budgets:
+    if pulls is not None and not spec_without_rules(arms).has_changing_budgets:
         arms = with_pulls(arms, pulls, len(roster.ids), jaxrb.Context())
     if learned_model is not None:
         opt.check_ending(learned_model, ".csv", *SUFFIXES)
@@ -255,6 +270,8 @@ def act(
                 features=roster.features,
                 ages=roster.ages,
                 phase=phase,
+                since_pull=roster.since_pull,
+                past_pulls=roster.past_pulls,
             )
             rows = jaxrb.explain(controller)
         rows += [_excused_row(arms, rows[0], *entry) for entry in roster.excused]
@@ -275,6 +292,7 @@ def act(
                 "left": controller.left,
                 "remaining": controller.remaining,
                 **({"phase": controller.phase} if controller.phase else {}),
+                **({"spent": controller.spent} if controller.spent else {}),
             }
             show_json({"step": controller.steps, "pull": pulled, **changes, "arms": rows})
         else:
@@ -293,5 +311,6 @@ def act(
         f"Step {controller.steps}{in_phase}{' (a dry run)' if dry_run else ''}: pull {len(pulled):,} of "
         f"{len(rows):,} arms."
     )
+    summary += _spent_in_words(arms, controller.spent)
     summary += f" {len(roster.excused):,} could get no action today." if roster.excused else ""
     tell(in_the_logs_words(arms, summary + left) + (f" Wrote {out}" if out else ""))

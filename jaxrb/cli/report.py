@@ -98,8 +98,10 @@ def _advice(
     from jaxrb.model.base import spec_of
     from jaxrb.reporting import advice
     from jaxrb.reporting.fairness import fairness, has_floors
+    from jaxrb.reporting.groups import who_gets_what
     from jaxrb.reporting.page import Advice
     from jaxrb.reporting.phases import cost_of_ignoring
+    from jaxrb.reporting.rules import cost_of_rules
     from jaxrb.solvers.answers.successors import usual_rows
     from jaxrb.solvers.lp import relax
 
@@ -118,10 +120,11 @@ def _advice(
         first = usual_rows(spec.flat, solution)
         rule = advice.by_phases(model, analysis, policy, arms)
         by_phases = cost_of_ignoring(model, against, arms)
-    floors = fairness(spec, analysis, arms) if has_floors(spec) else None
-    return Advice(rule, benchmarks, worth, command, floors, by_phases), advice.harm(
-        model, first, policy
-    )
+    floors = fairness(spec, analysis, arms) if has_floors(spec) or spec.fairness else None
+    rules = cost_of_rules(model, analysis.upper_bound, arms) if model.rules else []
+    shares = who_gets_what(model, result.by_type, result.arms.index(arms))
+    found = Advice(rule, benchmarks, worth, command, floors, by_phases, rules, shares)
+    return found, advice.harm(model, first, policy)
 
 
 def report(
@@ -218,9 +221,9 @@ def report(
     if mean_rewards:
         show(mean_rewards)
     show(f"Recommended: {name}. {reason}")
-    for text in what_to_do.what_it_is_worth if what_to_do else ():
+    if what_to_do is None:
+        return
+    texts = [*what_to_do.what_it_is_worth, what_to_do.by_phases, *what_to_do.rules]
+    texts += [what_to_do.floors and what_to_do.floors.text, *(x.text for x in what_to_do.shares)]
+    for text in filter(None, texts):
         show(in_the_logs_words(model, text))
-    if what_to_do and what_to_do.by_phases:
-        show(in_the_logs_words(model, what_to_do.by_phases))
-    if what_to_do and what_to_do.floors:
-        show(in_the_logs_words(model, what_to_do.floors.text))

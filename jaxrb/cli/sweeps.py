@@ -213,11 +213,6 @@ def sweep(
     """Run policies on many instances, saving as it goes."""
     factors = read_factors(grid or ())
     own_shard = _shard(shard)
-    if flags.floors is not None or flags.seen_on_pull:
-        raise InputError(
-            "A sweep takes neither --floors nor --seen-on-pull. Put the floors in the instances' "
-            "files, or give run_sweep the results of with_floors or seen_on_pull."
-        )
     from jaxrb.interface.registry import default_policies, with_settings
     from jaxrb.model.base import spec_of
     from jaxrb.model.features import features
@@ -231,7 +226,7 @@ def sweep(
         share = Share.of(own_shard)
         with failing_together(out, share):
             family = jaxrb.RandomFamily(count, states, concentration, rewards, instance_seed)
-            instances = grid_of_models(_instances(source, family), factors.of_models)
+            instances = grid_of_models(_instances(source, family), factors.of_models, flags)
             changes = flags.changes(opt.arms_from(arms))
             sample = _sample(instances, changes, flags)
             usual = default_policies(sample) if features(spec_of(sample)) else _POLICIES

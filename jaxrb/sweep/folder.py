@@ -23,7 +23,7 @@ VERSION_OF_SETTING = {
     **dict.fromkeys(["reduce_variance", "precision", "measure", "episode", "fleets"], 2),
     **dict.fromkeys(["budgets", "horizon", "discount"], 2),
     **dict.fromkeys(["learning", "terminal"], 3),
-    **dict.fromkeys(["believed", "common_noise", "metrics"], 4),
+    **dict.fromkeys(["believed", "common_noise", "metrics", "cycle"], 4),
 }
 _VERSION_OF_WIDENED_INTERVALS = 3
 MANIFEST = "manifest.json"

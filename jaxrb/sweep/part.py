@@ -14,6 +14,7 @@ from jaxrb.interface.simulating import belief_of
 from jaxrb.model.base import Model, fields_of, spec_of, stacked
 from jaxrb.model.errors import InputError
 from jaxrb.model.fields import Role
+from jaxrb.model.sparse import SparseMoves
 from jaxrb.policies.protocol import Policy
 from jaxrb.policies.tuned import Setting
 from jaxrb.results.precision import pilot
@@ -62,8 +63,8 @@ def _kind(model: Model | None) -> object:
     if model is None:
         return None
     shapes = tuple(getattr(x, "shape", None) for x in fields_of(model, Role.ARRAY).values())
-    settings = tuple(fields_of(model, Role.SETTING, Role.MEANING).values())
-    shared = model.transitions if spec_of(model).kernel.is_sparse else None
+    settings = tuple(fields_of(model, Role.SETTING, Role.MEANING, Role.ADDITION).values())
+    shared = model.transitions if isinstance(model.transitions, SparseMoves) else None
     return type(model), shapes, settings, model.states, model.phase_names, shared
 
 

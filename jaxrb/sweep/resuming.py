@@ -86,6 +86,8 @@ def described_settings(
         described |= {name: overrides[name] for name in ("budgets", "horizon", "discount")}
         described |= {"measure": sample.objective.measure, "episode": settings.episode}
         described |= {"fleets": "fleet" in special}
+    if settings.cycle:
+        described["cycle"] = settings.cycle
     if has_beliefs:
         described["believed"] = True
     if not job.common_noise:

@@ -17,6 +17,7 @@ import numpy as np
 from jaxrb.files import storage
 from jaxrb.files.models import instances as files
 from jaxrb.files.models.building import build
+from jaxrb.files.models.fields import RULES
 from jaxrb.model.arguments import Seed
 from jaxrb.model.base import Model, flattened, on_host
 from jaxrb.model.catalogue.generators import random_bandits
@@ -66,6 +67,14 @@ class Changed(NamedTuple):
 
     instances: object
     changes: dict[str, Any]
+
+
+class Transformed(NamedTuple):
+    """Instances of any kind, a function that makes a model of each, and what that does in words."""
+
+    instances: object
+    transform: Callable[[Any], Model]
+    description: list[str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -226,7 +235,7 @@ def _stack(path: Path, changes: dict[str, Any]) -> Source | None:
             or np.ndim(changes.get("alpha", 0))
             or "rewards" not in fields
             or 0 in shape
-            or "phases" in fields
+            or fields.keys() & {"phases", *RULES}
             or any(FIELD_BY_NAME[name].version > 1 for name in fields.keys() & FIELD_BY_NAME)
         ):
             return None
@@ -307,6 +316,29 @@ def _iterable(items: Iterable[Model], changes: dict[str, Any], is_counted: bool)
     )
 
 
+def _transformed_entries(transform: Callable[[Any], Model], recipe: Recipe) -> list[Entry]:
+    def transformed(entry: Entry) -> Entry:
+        if not isinstance(entry.bandit, Model):
+            return entry
+        try:
+            return entry._replace(bandit=transform(entry.bandit))
+        except InputError as error:
+            return entry._replace(bandit=str(error))
+
+    return list(map(transformed, recipe()))
+
+
+def _transformed(source: Source, how: Transformed) -> Source:
+    return dataclasses.replace(
+        source,
+        description=source.description | {"transformed": how.description},
+        sample=how.transform(source.sample),
+        take=lambda numbers: functools.partial(
+            _transformed_entries, how.transform, source.take(numbers)
+        ),
+    )
+
+
 def open_source(
     instances: object, changes: dict[str, Any], reading: dict[str, Any], is_counted: bool = False
 ) -> Source:
@@ -318,6 +350,10 @@ def open_source(
         reading: The keywords for `load`.
         is_counted: Whether an iterable is read to its end at once, so that its length is known.
     """
+    if isinstance(instances, Transformed):
+        return _transformed(
+            open_source(instances.instances, changes, reading, is_counted), instances
+        )
     if isinstance(instances, Changed):
         source = open_source(instances.instances, changes | instances.changes, reading, is_counted)
         described = source.description | {"changes": fingerprints.identity(instances.changes)}
