@@ -37,6 +37,8 @@ MODELS = [
     jaxrb.Bandit(rates=ARM.transitions * [[[0, 1]], [[1, 0]]], rewards=ARM.rewards, alpha=0.5),
     enlarged(ARM),
     jaxrb.Phased([ARM, ARM.replace(alpha=0.9)]),
+    jaxrb.Fleet.from_bandits([ARM], 0.5).replace(horizon=3, budget="total"),
+    jaxrb.with_fairness(jaxrb.Fleet.from_bandits([ARM], 0.5), "nash"),
 ]
 KEY = jax.random.key(0)
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxrb
-from jaxrb.model.base import spec_of
+from jaxrb.model.base import spec_of, spec_without_rules, taken_additions, with_additions
 from jaxrb.model.evidence import with_moves_seen, with_notes
 
 OBJECTIVES = {
@@ -24,6 +24,12 @@ OBJECTIVES = {
     "horizon and discount": {"horizon": 3, "discount": 0.8},
     "rates": {},
     "rates and discount": {"discount": 0.4},
+}
+
+RULES = {
+    "cooldown": {"cooldown": 1},
+    "cap": {"max_pulls": 1, "switching_cost": 0.25},
+    "wait": {"max_wait": 4},
 }
 
 
@@ -52,6 +58,10 @@ class Recipe:
     is_hidden: bool
     is_fitted: bool
     phases: str | None
+    rules: str | None
+    has_turnover: bool
+    aim: str | None
+    has_total: bool
 
 
 FEATURES = {
@@ -64,6 +74,8 @@ FEATURES = {
     ).map(tuple),
     "objective": st.sampled_from(list(OBJECTIVES)),
     "phases": st.sampled_from([None, None, "order", "signal"]),
+    "rules": st.sampled_from([None, None, None, None, *RULES]),
+    "aim": st.sampled_from([None, None, None, "maximin"]),
 }
 SELDOM = st.sampled_from([False, False, True])
 
@@ -213,13 +225,36 @@ def _in_phases(recipe):
 
 def rebuilt(model, fields):
     """Make a model of the same class from all its fields."""
-    return (jaxrb.Phased._of_fields if model.phase_names else type(model))(**fields)
+    additions = taken_additions(fields)
+    plain = (jaxrb.Phased._of_fields if model.phase_names else type(model))(**fields)
+    return with_additions(plain, **additions)
+
+
+def _with_total(fleet):
+    kinds = spec_of(fleet).budgets.kinds
+    amounts = fleet.budgets.copy()
+    amounts[..., -1] = 1
+    return fleet.replace(budget=[*kinds[:-1], "total"], budgets=amounts)
+
+
+def _with_rules_and_aim(recipe, model):
+    can_rest = not recipe.forces_a_pull or recipe.rules == "wait"
+    ends = recipe.rules != "cap" or model.length or model.turnover
+    if recipe.rules and model.rates is None and can_rest and ends:
+        model = jaxrb.with_rules(model, **RULES[recipe.rules])
+    if recipe.aim and recipe.is_fleet:
+        model = jaxrb.with_fairness(model, recipe.aim)
+    return model
 
 
 def build(recipe):
     model = _plain(recipe)
     if recipe.phases and model.rates is None and not spec_of(model).budgets.is_scheduled:
         model = _in_phases(recipe)
+    elif recipe.has_total and recipe.is_fleet and recipe.objective in ("one step", "horizon"):
+        model = _with_total(model)
+    if recipe.has_turnover and model.rates is None:
+        model = jaxrb.with_turnover(model, np.linspace(0.25, 0.5, model.num_states), 0)
     if recipe.is_fitted and model.rates is None:
         model = with_moves_seen(model, np.round(1000 * model.transitions))
         model = with_notes(model, arm_noun="patient", period="week")
@@ -227,7 +262,7 @@ def build(recipe):
         model = jaxrb.with_floors(model, {model.types[0] if model.types else "0": 0.25})
     if recipe.is_hidden and model.rates is None and not model.phase_names:
         model = hidden(model, ages=2)
-    return model
+    return _with_rules_and_aim(recipe, model)
 
 
 def bound(model):
@@ -249,7 +284,7 @@ def optimum(model, arms):
 
 def some_arms(model, count, seed):
     """Return the ids, the states and the types of some real arms, as a `Controller` takes them."""
-    rng, spec = np.random.default_rng(seed), spec_of(model)
+    rng, spec = np.random.default_rng(seed), spec_without_rules(model)
     types = np.arange(count) % spec.num_types
     states = np.array([rng.choice(np.flatnonzero(spec.is_real[kind])) for kind in types])
     return list(range(count)), states, types if spec.has_types else None

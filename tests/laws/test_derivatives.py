@@ -101,6 +101,8 @@ def test_a_derivative_agrees_with_differences_or_is_refused(recipe, name, order)
     types=2,
     has_ties=False,
     is_hidden=False,
+    aim=None,
+    has_total=False,
 )
 def test_the_real_rewards_slope_agrees_with_differences_of_the_simulator(recipe, policy):
     model, rng = build(recipe), np.random.default_rng(recipe.seed)

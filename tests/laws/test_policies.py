@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxrb
 from jaxrb.interface.registry import POLICIES
-from jaxrb.model.base import spec_of
+from jaxrb.model.base import spec_of, written_out
 from tests.laws.generator import bound, build, law, some_arms
 from tests.laws.test_bounds import as_fleet, shuffled
 
@@ -42,13 +42,14 @@ def assert_within_budgets_and_bound(model, policy):
         amounts = ARMS * spec.budgets.over(spent.shape[-2]).amounts
     else:
         amounts = ARMS * spec.budgets.amounts[result.trace["phase"].astype(int), 0]
+    spent = np.where(spec.budgets.is_total, spent.cumsum(-2), spent)
     # An exact budget that is not whole is rounded, by less than the highest cost.
     rounding = np.where(spec.budgets.is_exact, spec.budgets.units.max() - 1e-3, 1e-3)
     assert ((spent <= amounts + rounding) | ~spec.budgets.has_ceiling).all()
     assert ((spent >= amounts - rounding) | ~spec.budgets.has_floor).all()
     # The long-run bound says nothing of arms that have yet to forget their start.
     mixes_quickly = (spec.kernel.dense > 0).sum(-1).min() > 1
-    if model.length or mixes_quickly:
+    if (model.length or mixes_quickly) and not model.fairness:
         assert result.reward[0] <= result.bounds[0] + 3 * result.reward_ci95[0] + 1e-5
 
 
@@ -59,7 +60,7 @@ def test_no_general_policy_breaks_a_budget_or_beats_the_bound(recipe, policy):
 
 
 @pytest.mark.long
-@law(1, **SHAPE)
+@law(1, **SHAPE, aim=None, has_total=False)
 def test_no_trained_policy_breaks_a_budget_or_beats_the_bound(recipe):
     model = build(recipe)
     assume(bound(model) > -np.inf and not model.objective.is_continuous)
@@ -70,7 +71,7 @@ def test_no_trained_policy_breaks_a_budget_or_beats_the_bound(recipe):
 @law(1, st.booleans(), **SHAPE)
 def test_no_scored_policy_breaks_a_budget_or_beats_the_bound(recipe, draws):
     model = build(recipe)
-    scores = np.random.default_rng(recipe.seed).normal(size=model.rewards.shape)
+    scores = np.random.default_rng(recipe.seed).normal(size=written_out(model).rewards.shape)
     scores = scores if recipe.is_fleet else scores[..., 0]
     assert_within_budgets_and_bound(model, jaxrb.Scored(lambda params, _: params, scores, draws))
 
@@ -121,7 +122,7 @@ def test_todays_own_budget_as_pulls_gives_the_same_decision(recipe):
     np.testing.assert_array_equal(given.actions, usual.actions)
 
 
-@law(2, has_ties=False, **SHAPE)
+@law(2, has_ties=False, **SHAPE, aim=None)
 def test_reordering_gives_advice_that_is_as_good(recipe):
     model = build(recipe)
     other, orders = shuffled(model, recipe.seed)

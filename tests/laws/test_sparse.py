@@ -14,7 +14,7 @@ from tests.laws.generator import bound, build, enlarged, law
 from tests.laws.test_bounds import same
 from tests.laws.test_policies import simulated
 
-PLAIN = {"is_fleet": False, "phases": None, "is_fitted": False, "is_hidden": False}
+PLAIN = {"is_fleet": False, "phases": None, "is_fitted": False, "is_hidden": False, "rules": None}
 
 
 @law(25, **PLAIN)

@@ -11,7 +11,8 @@ from hypothesis import assume, reject
 from hypothesis import strategies as st
 
 import jaxrb
-from jaxrb.model.base import fields_of, spec_of
+from jaxrb.model.additions import Rules, Turnover
+from jaxrb.model.base import fields_of, spec_without_rules
 from jaxrb.model.fields import FIELD_BY_NAME, Role
 from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
 from jaxrb.sweep.sources import Entry, digests
@@ -26,8 +27,8 @@ def assert_equal(found, model):
             np.testing.assert_allclose(
                 getattr(found, name), array, atol=1e-12, strict=True, err_msg=name
             )
-    assert fields_of(found, Role.SETTING, Role.MEANING) == fields_of(
-        model, Role.SETTING, Role.MEANING
+    assert fields_of(found, Role.SETTING, Role.MEANING, Role.ADDITION) == fields_of(
+        model, Role.SETTING, Role.MEANING, Role.ADDITION
     )
     for labels in (state_labels, action_labels, type_labels, resource_labels):
         assert labels(found) == labels(model)
@@ -56,7 +57,10 @@ def test_a_model_comes_back_from_a_pytree_and_from_a_copy(recipe):
     assert_equal(model.replace(), model)
     assert_equal(copy.deepcopy(model), model)
     batch = jax.tree.map(lambda array: np.stack([array] * 3), model).replace()
-    assert spec_of(batch).budgets.is_scheduled == spec_of(model).budgets.is_scheduled
+    assert (
+        spec_without_rules(batch).budgets.is_scheduled
+        == spec_without_rules(model).budgets.is_scheduled
+    )
     for found, array in zip(jax.tree.leaves(batch[1]), jax.tree.leaves(model), strict=True):
         np.testing.assert_allclose(found, array, atol=1e-12, strict=True)
 
@@ -82,20 +86,27 @@ CHANGES = {
     "costs": lambda model: model.costs * 2,
     "budgets": lambda model: model.budgets / 2,
     "weights": lambda model: _tilted(model.weights),
-    "initial": lambda model: _tilted(spec_of(model).start).reshape(spec_of(model).state_shape),
+    "initial": lambda model: _tilted(spec_without_rules(model).start).reshape(
+        spec_without_rules(model).state_shape
+    ),
     "rates": lambda model: model.transitions * (1 - np.eye(model.num_states))[:, None] * 3,
-    "terminal": lambda model: np.full(spec_of(model).state_shape, 7.0),
+    "terminal": lambda model: np.full(spec_without_rules(model).state_shape, 7.0),
     "padding": lambda model: (),
-    "floor_groups": lambda model: [group and "others" for group in spec_of(model).budgets.groups],
+    "floor_groups": lambda model: [
+        group and "others" for group in spec_without_rules(model).budgets.groups
+    ],
     "phase_names": lambda model: model.phase_names[::-1],
     "order": lambda model: (0, 1),
     "first": lambda model: 0,
     "switching": lambda model: np.full((2, 2), 0.5),
+    "rules": lambda model: Rules(switching_cost=7.0),
+    "turnover": lambda model: Turnover.of(np.zeros(model.num_states), np.eye(model.num_states)[0]),
+    "fairness": lambda model: jaxrb.with_fairness(model, "nash").fairness,
 }
 
 
 def changed(model, name):
-    assume(name in fields_of(model))
+    assume(name in fields_of(model) and (name != "fairness" or model.num_types > 1))
     is_absent = (
         name not in ("horizon", "discount", "initial", "terminal") and getattr(model, name) is None
     )
@@ -104,7 +115,9 @@ def changed(model, name):
         other = model.replace(**{name: CHANGES[name](model)})
     except jaxrb.InputError:
         reject()
-    assume(not np.array_equal(getattr(other, name), getattr(model, name)))
+    before, after = getattr(model, name), getattr(other, name)
+    is_added = FIELD_BY_NAME[name].role is Role.ADDITION
+    assume(before != after if is_added else not np.array_equal(before, after))
     return other
 
 
