@@ -34,6 +34,7 @@ nav:
       - paper.md
   - Guides for a programme:
       - fitting.md
+      - programmes.md
       - fleets.md
       - objectives.md
       - phases.md
