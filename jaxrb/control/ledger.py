@@ -169,7 +169,8 @@ def crowd_of(
     costs = cheapest_costs(todays)[places]
     due = (may_rest_for <= np.arange(longest)[:, None]) @ costs
     needed = needed_now(deadlines, due, int(context.step))
-    if (is_short := needed > limit * (1 + 1e-6)).any():
+    due = due[:, : len(limit)]
+    if (is_short := needed[:, : len(limit)] > limit * (1 + 1e-6)).any():
         each_step = np.where(is_short, due / (1 + np.arange(longest)[:, None]), 0)
         ahead, kind = np.unravel_index(each_step.argmax(), due.shape)
         unit = "pulls" if costs.max() == 1 else "units of the budget"

@@ -3,6 +3,9 @@
 At every step, and for each j, the arms that are due within j steps must fit in j steps' budgets. Whatever
 the later budgets cannot take is pulled now, the earliest deadlines first. The pulls of the arms with the
 latest deadlines make room for that.
+
+A group's floor leaves less of the first budget for all the other arms. So here the K budgets are followed by
+one more for each of the F floors, which counts what those others spend.
 """
 
 import math
@@ -10,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxrb.engine.quota import Quota
 from jaxrb.model.arguments import Integer
@@ -46,14 +49,14 @@ class Deadlines(NamedTuple):
         capacity: What each step can surely spend on the arms that are due. The rows repeat.
         ahead: The numbers from 0 to `max_wait` - 1.
         horizon: The number of steps, after which no deadline counts.
-        is_floor: Whether each budget is only a floor.
+        floors: For each group's floor, a 1 for the budget that it is.
     """
 
     pulls: Pulls
     capacity: Float[HostOrDevice, "*B rows K"]
     ahead: Int[HostOrDevice, "*B W"]
     horizon: Int[HostOrDevice, "*B"]
-    is_floor: Bool[HostOrDevice, "*B K"]
+    floors: Float[HostOrDevice, "*B F budgets"]
 
 
 def _pulls_of(spec: Spec) -> Pulls:
@@ -89,16 +92,28 @@ def _by_step(spec: Spec, limits: HostOrDevice) -> Float[HostOrDevice, "*B rows K
     return limits[..., np.array(spec.schedule.order), :]
 
 
+def _beside_floors(
+    floors: HostOrDevice, amounts: HostOrDevice, of_groups: HostOrDevice
+) -> HostOrDevice:
+    """Extend some amounts of the budgets by what each group leaves of the first."""
+    xp = array_module(floors, amounts, of_groups)
+    return xp.concatenate([amounts, xp.maximum(amounts[..., :1] - of_groups @ floors.T, 0)], -1)
+
+
 def deadlines_of(spec: Spec, quota: Quota) -> Deadlines | None:
     """Return the deadlines of one instance or of several runs, if the model has a `max_wait`."""
     if not (longest := spec.max_wait):
         return None
     pulls = _pulls_of(spec)
     batch = spec.batch_shape
-    costs = cheapest_costs(pulls).reshape(*batch, -1, spec.num_budgets)
+    floors = np.eye(spec.num_budgets)[spec.budgets.is_group_floor]
+    limits = _by_step(spec, quota.down.most)
+    if len(floors):
+        pulls = pulls._replace(costs=_beside_floors(floors, pulls.costs, pulls.costs))
+        limits = _beside_floors(floors, limits, -_by_step(spec, 0 - quota.down.least))
+    costs = cheapest_costs(pulls).reshape(*batch, -1, limits.shape[-1])
     xp = array_module(costs, quota.down.most)
     dearest = costs.max(-2, keepdims=True)
-    limits = _by_step(spec, quota.down.most)
     # Pulls of unequal costs may leave nearly one of them unspent.
     are_equal = ((costs == dearest) | (costs == 0)).all(-2, keepdims=True)
     in_whole_pulls = xp.floor(limits / xp.maximum(dearest, 1e-30)) * dearest
@@ -107,7 +122,7 @@ def deadlines_of(spec: Spec, quota: Quota) -> Deadlines | None:
         xp.where(are_equal, in_whole_pulls, xp.maximum(limits - dearest, 0)),
         np.broadcast_to(np.arange(longest), (*batch, longest)),
         np.full(batch, spec.objective.horizon or _NO_HORIZON),
-        np.broadcast_to(~spec.budgets.has_ceiling, (*batch, spec.num_budgets)),
+        np.broadcast_to(floors, (*batch, *floors.shape)),
     )
 
 
@@ -183,20 +198,38 @@ def _in_time(
     def spent(counts: Array) -> Float[Array, " K"]:
         return (counts.astype(costs.dtype)[..., None] * pulls.costs).sum((0, 1))
 
+    def completed(kept: Array, others: Array) -> Array:
+        acting = kept + _first_that_fit(others, pulls.costs, limits - spent(kept))
+        return acting.at[:, 0].set(arms - acting.sum(1))
+
     arms = chosen.sum(1)
+    limits = jnp.atleast_1d(budget.pulls).astype(costs.dtype)
+    least = jnp.zeros(costs.shape[1], costs.dtype)
+    if len(deadlines.floors):
+        least = least.at[: len(limits)].set(deadlines.floors.sum(0) * budget.least)
+        limits = _beside_floors(deadlines.floors, limits, budget.least)
     needed = needed_now(deadlines, due(arms), budget.step)
     missing = (needed - due(arms - chosen[:, 0])).max(0)
     added = _first_to_reach(jnp.where(may_pull, chosen[:, 0], 0), costs, missing)
     acting = chosen.at[:, 0].set(0) + jnp.where(is_cheapest, added[:, None], 0)
-
-    floors = 0 if budget.least is None else jnp.where(deadlines.is_floor, budget.least, 0)
-    urgent = _first_to_reach(acting.sum(1), costs, jnp.maximum(needed.max(0), floors))
+    urgent = _first_to_reach(acting.sum(1), costs, needed.max(0))
     kept = jnp.clip(urgent[:, None] - (acting.cumsum(1) - acting), 0, acting)
     others = acting - kept
-    limits = jnp.atleast_1d(budget.pulls).astype(costs.dtype)
     kept = jnp.where((spent(kept) > limits).any(), jnp.where(is_cheapest, urgent[:, None], 0), kept)
-    acting = kept + _first_that_fit(others, pulls.costs, limits - spent(kept))
-    return acting.at[:, 0].set(arms - acting.sum(1))
+    mended = completed(kept, others)
+    if not len(deadlines.floors):
+        return mended
+
+    # If that misses a floor, the groups' own most urgent arms fill their floors, and the others follow.
+    free = jnp.where(may_pull, arms, 0)
+    urgent = _first_to_reach(free, costs, least)
+    is_first = jnp.arange(len(limits)) == 0
+    for is_counted in (~is_first, is_first):
+        missing = jnp.where(is_counted, (needed - due(urgent)).max(0), 0)
+        urgent += _first_to_reach(free - urgent, costs, missing)
+    others = jnp.clip(acting.cumsum(1) - urgent[:, None], 0, acting)
+    afresh = completed(jnp.where(is_cheapest, urgent[:, None], 0), others)
+    return jnp.where(((spent(mended) < least) | (spent(mended) > limits)).any(), afresh, mended)
 
 
 def with_deadlines_kept(

@@ -98,3 +98,15 @@ def test_the_list_for_many_members_has_the_gains_of_the_whole_lp(model, rules, m
     np.testing.assert_allclose(found[~is_picked], right[~is_picked], atol=0.05)
     assert is_picked.sum() == (2 if "max_wait" in rules else 0)
     assert sampled.actions.count("pull") == whole.actions.count("pull") == 7
+
+
+def test_max_wait_leaves_room_for_a_groups_floor_at_every_step():
+    fleet = jaxrb.with_floors(programmes.fleet(142, budgets=[1 / 3], discount=0.8), {"0": 0.25})
+    controller = jaxrb.Controller(jaxrb.with_rules(fleet, max_wait=4), "lp-index")
+    rng = np.random.default_rng(0)
+    lists = [
+        controller.act(range(12), rng.integers(2, size=12), np.arange(12) % 3) for _ in range(14)
+    ]
+    pulls = np.array([list(x.values()) for x in lists]) == "pull"
+    assert pulls[:, ::3].any(1).all() and pulls.sum(1).max() <= 4
+    assert all(programmes.obeys(own, max_wait=4) for own in pulls.T)

@@ -42,7 +42,9 @@ def closed_on_one_day(model):
 )
 def test_each_arm_keeps_the_rules_under_a_policy_that_ignores_them(model, policy, rules):
     ruled = jaxrb.with_rules(model, **rules)
-    run = jaxrb.rollout(ruled, policy, jaxrb.prepare(ruled, policy), jax.random.key(0), ARMS, trace=["places"])
+    run = jaxrb.rollout(
+        ruled, policy, jaxrb.prepare(ruled, policy), jax.random.key(0), ARMS, trace=["places"]
+    )
     assert np.isfinite(run.reward).all() and run.counts.shape[-1] == model.num_states
     labels = np.array(jaxrb.model.base.spec_of(ruled).states)
     seen = labels[run.trace["places"][:, :ARMS] % len(labels)]
@@ -91,7 +93,9 @@ TOTAL = programmes.fleet(budgets=[1.5], budget="total", horizon=6)
 
 
 def test_a_policy_sees_what_is_left_of_a_total_and_may_not_pass_it():
-    spent = jaxrb.simulate(TOTAL, Spendthrift(), ARMS, replications=2, trace=["spent"]).trace["spent"]
+    spent = jaxrb.simulate(TOTAL, Spendthrift(), ARMS, replications=2, trace=["spent"]).trace[
+        "spent"
+    ]
     assert spent[0, 0, :, 0].tolist() == [12, 6, 0, 0, 0, 0]
     with pytest.raises(jaxrb.PolicyError, match="broke the budget"):
         jaxrb.simulate(TOTAL, Spendthrift(1), ARMS, replications=2)
