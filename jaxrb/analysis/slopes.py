@@ -17,7 +17,7 @@ from jaxrb.interface.pure import one_instance, prepare, ready_to_run
 from jaxrb.interface.registry import resolve
 from jaxrb.model.arguments import Seed
 from jaxrb.model.arrays import HostOrDevice
-from jaxrb.model.base import Model, on_host, spec_of
+from jaxrb.model.base import Model, on_host, spec_of, spec_without_rules
 from jaxrb.model.errors import seed_number, warn, whole_number
 from jaxrb.model.evidence import moves_by_row
 from jaxrb.model.features import require
@@ -77,7 +77,7 @@ class Sensitivity(Tabular):
     model: Model
 
     def _columns(self) -> Iterator[dict[str, np.ndarray]]:
-        spec = spec_of(self.model)
+        spec = spec_without_rules(self.model)
         blocks = []
         for name, values in _numbers(spec).items():
             if name not in self.slopes:
@@ -156,7 +156,8 @@ def _in_proportion(slopes: np.ndarray, chances: np.ndarray) -> np.ndarray:
     return centred / np.where(chances < 1, 1 - chances, np.nan)
 
 
-def _as_users_see_them(spec: Spec, model: Model, arrays: Slopes) -> Slopes:
+def _as_users_see_them(model: Model, arrays: Slopes) -> Slopes:
+    spec = spec_without_rules(model)
     shapes = {
         "transitions": model.transitions.shape,
         "rewards": spec.cell_shape,
@@ -166,7 +167,7 @@ def _as_users_see_them(spec: Spec, model: Model, arrays: Slopes) -> Slopes:
 
 
 def _changes(model: Model) -> Slopes:
-    spec = spec_of(model)
+    spec = spec_without_rules(model)
     numbers = _numbers(spec)
     chances = numbers["transitions"]
     moves = moves_by_row(model).reshape(chances.shape[:-1])[..., None]
@@ -184,10 +185,29 @@ def _changes(model: Model) -> Slopes:
     }
 
 
-def _by_proportions(spec: Spec, slopes: dict[str, HostOrDevice]) -> Slopes:
-    """Shape some slopes like the model's `_numbers`, and let each row of chances keep its sum."""
-    numbers = _numbers(spec)
-    shaped = {name: np.asarray(x, float).reshape(numbers[name].shape) for name, x in slopes.items()}
+def _summed_over_counters(spec: Spec, name: str, slopes: np.ndarray) -> np.ndarray:
+    """Return the slopes in one of the user's arrays, each of whose entries the rules repeat."""
+    if (counters := spec.counters) is None or name == "budgets":
+        return slopes
+    if name == "initial":
+        return slopes[:, : len(counters.states)]
+    if name == "transitions":
+        following = counters.following(spec.num_actions).repeat(len(counters.states), 0)
+        by_counter = slopes.reshape(*slopes.shape[:-1], len(counters), -1)
+        slopes = np.take_along_axis(by_counter, following[None, :, :, None, None], -2)[..., 0, :]
+        slopes = np.where(spec.by_type(spec.allowed)[..., None], slopes, 0)
+    return counters.summed(slopes, 1)
+
+
+def _by_proportions(model: Model, slopes: dict[str, HostOrDevice]) -> Slopes:
+    """Shape some slopes like the user's `_numbers`, and let each row of chances keep its sum."""
+    spec = spec_of(model)
+    shapes = {name: x.shape for name, x in _numbers(spec).items()}
+    shaped = {
+        name: _summed_over_counters(spec, name, np.asarray(x, float).reshape(shapes[name]))
+        for name, x in slopes.items()
+    }
+    numbers = _numbers(spec_without_rules(model))
     for name in shaped.keys() & {"transitions", "initial"}:
         shaped[name] = _in_proportion(shaped[name], numbers[name])
     return shaped
@@ -262,7 +282,7 @@ def sensitivity(
                 raise Fault(int(found.faults)).error(ready.policy, "in some run", spec)
             rewards.append(float(found.reward))
             groups.append(
-                _by_proportions(spec, {name: found.slopes[inner_names[name]] for name in names})
+                _by_proportions(model, {name: found.slopes[inner_names[name]] for name in names})
             )
             if progress is not None:
                 progress(len(groups) / _GROUPS)
@@ -276,10 +296,10 @@ def sensitivity(
     arrays = (
         {name: x.mean(-1) for name, x in by_group.items()},
         {name: half_width(x[..., None]) for name, x in by_group.items()},
-        _by_proportions(spec, _numbers(of_bound[0])),
+        _by_proportions(model, _numbers(of_bound[0])),
         _changes(model),
     )
-    slopes, widths, bound_slopes, changes = (_as_users_see_them(spec, model, x) for x in arrays)
+    slopes, widths, bound_slopes, changes = (_as_users_see_them(model, x) for x in arrays)
     reward = float(np.mean(rewards))
     reward_ci95 = float(half_width(np.array(rewards)[:, None]))
     return Sensitivity(

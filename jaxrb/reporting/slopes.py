@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrb.analysis.slopes import Sensitivity
-from jaxrb.model.base import spec_of
+from jaxrb.model.base import spec_without_rules
 from jaxrb.model.errors import whole_number
 from jaxrb.model.evidence import (
     in_the_logs_words,
@@ -75,10 +75,11 @@ def _what_to_measure(found: Sensitivity) -> str:
     if not variances.sum():
         return "No estimated chance moves this reward."
     row = tuple(map(int, np.unravel_index(variances.argmax(), variances.shape)))
+    labels = row_labels(spec_without_rules(found.model), row)
     return (
         f"The doubt of a chance is its standard error, and together they leave a standard error of "
         f"{number(np.sqrt(variances.sum()), 2)} in this reward. Measure next what follows "
-        f"{row_in_words(row_labels(spec_of(found.model), row))} ({moves_in_words(moves[row])} so far), "
+        f"{row_in_words(labels)} ({moves_in_words(moves[row])} so far), "
         f"which makes {variances.max() / variances.sum():.0%} of that variance."
     )
 

@@ -120,3 +120,20 @@ def test_the_arms_get_what_the_fair_plan_promises(objective):
     np.testing.assert_allclose(earned, promised, rtol=0.01)
     with pytest.raises(jaxrb.PolicyUndefined, match="aims at fairness"):
         jaxrb.prepare(fair, "look-ahead")
+
+
+def test_sensitivity_speaks_of_the_users_own_chances_under_rules():
+    model = jaxrb.with_rules(programmes.bandit(horizon=4), cooldown=1, switching_cost=0.1)
+    found = jaxrb.sensitivity(model, "lp-index", 600)
+    row = model.transitions[0, 0]
+
+    def bound(change):
+        moves = model.transitions.copy()
+        moves[0, 0] = row + change * (np.eye(3)[2] - row) / (1 - row[2])
+        return jaxrb.solve_lp(model.replace(transitions=moves)).value
+
+    slope = (bound(1e-4) - bound(-1e-4)) / 2e-4
+    assert abs(slope) > 0.01
+    assert found.bound_slopes["transitions"][0, 0, 2] == pytest.approx(slope, rel=0.01)
+    assert found.slopes["transitions"][0, 0, 2] == pytest.approx(slope, rel=0.2)
+    assert {row["state"] for row in found.rows()} <= {"", "0", "1", "2"}
