@@ -224,3 +224,21 @@ def test_a_memory_that_has_skipped_some_of_an_order():
         controller.act("abc", [0, 1, 2])
         phases.append(controller.phase)
     assert phases == ["calm", "calm", "storm"]
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx", "npz", "mat"])
+def test_a_programme_with_rules_turnover_fairness_and_a_total(suffix):
+    model = jaxrb.load(FOURTH / f"programme.{suffix}")
+    assert model.rules.given == {"cooldown": 2, "max_pulls": 3, "switching_cost": 0.25}
+    assert set(model.turnover.leaving[0]) == {0.05} and model.turnover.entering[0][0] == 1
+    aim, groups, floors = model.fairness
+    assert (aim, groups.labels, floors) == ("nash", ["a", "b", "b"], (("b", 1.5),))
+    assert model.budget == ("total", "at-most")
+
+
+def test_a_memory_with_each_arms_pulls_and_an_account():
+    model = jaxrb.load(FOURTH / "programme.json")
+    controller = jaxrb.Controller.load(FOURTH / "programme-memory.npz", model, "random")
+    assert controller.spent == [3, 1]
+    controller.act(range(40), [1] * 40, [0, 1] * 20)
+    assert [row["id"] for row in jaxrb.explain(controller) if "cooldown" in row["why"]] == [21, 34]
