@@ -16,7 +16,7 @@ from jaxrb.control.lessons import LastStep, moves_since, types_of
 from jaxrb.control.many_members import has_many_members, model_of_today
 from jaxrb.control.memory import Account, Memory
 from jaxrb.control.newcomers import with_newcomers
-from jaxrb.control.situation import Situation, Step, with_pulls
+from jaxrb.control.situation import Situation, Step, planned_from, with_pulls
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
@@ -28,7 +28,6 @@ from jaxrb.model.base import (
     has_types,
     on_host,
     spec_without_rules,
-    with_amounts,
     written_out,
 )
 from jaxrb.model.errors import InputError, seed_number, warn
@@ -153,13 +152,15 @@ class Controller:
         if has_types(model):
             members = np.bincount(places // model.num_states, minlength=model.num_types)
             model = model.replace(weights=members)
-        if pulls is not None:
-            return with_pulls(model, pulls, len(places), context)
-        if (account := self._memory.account) is None:
-            return model
-        budgets = spec_without_rules(model).budgets
-        scale = np.where(budgets.is_total, account.arms / len(places), 1)
-        return with_amounts(model, budgets.amounts * scale)
+        if spec_without_rules(model).budgets.is_total.any():
+            model = planned_from(model, self._account(places).first_counts, len(places))
+        return model if pulls is None else with_pulls(model, pulls, len(places), context)
+
+    def _account(self, places: Int[np.ndarray, " N"]) -> Account:
+        """Return the account of a total budget, which begins with these arms if there is none yet."""
+        size = self._model.num_states
+        counts = np.bincount(places % size, minlength=size).tolist()
+        return self._memory.account or Account(counts, [0.0] * self._model.num_budgets)
 
     def _decider_for(
         self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None, context: Context
@@ -290,7 +291,7 @@ class Controller:
         decider, places, context, ruled, moves_seen = self._todays(given, counter, pulls, context)
         account = None
         if decider.situation.spec.budgets.is_total.any():
-            account = memory.account or Account(len(ids), [0.0] * model.num_budgets)
+            account = self._account(given)
             if len(account.spent) != model.num_budgets:
                 raise InputError(
                     "The memory is for other budgets. Use another file to start afresh."

@@ -70,7 +70,9 @@ class Turnover(NamedTuple):
 
 
 class Account(NamedTuple):
-    arms: int
+    """Under a total budget: the first day's number of arms in each state, and what has been spent since."""
+
+    first_counts: list[int]
     spent: list[float]
 
 
@@ -87,7 +89,7 @@ class Memory(NamedTuple):
         last: For a policy that observes its moves, where the arms were and what they were advised.
         calendar: Where the phases stand.
         ledger: Each arm's pulls, once the model has had rules.
-        account: Under a total budget, the first number of arms and what has been spent of each budget.
+        account: What a total budget needs to be carried from day to day.
     """
 
     seed: int

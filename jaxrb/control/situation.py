@@ -117,6 +117,15 @@ class Step(NamedTuple):
         return self.situation.spec.stage(int(self.budget.context.phase))
 
 
+def planned_from(fleet: Model, first_counts: list[int], arms: int) -> Model:
+    """Give today's `arms` the total budgets of the first day's, whose states say how to spread them."""
+    spec = spec_without_rules(fleet)
+    scale = np.where(spec.budgets.is_total, sum(first_counts) / arms, 1)
+    shares = spec.is_real * (np.array(first_counts) + 1e-9)
+    start = shares / shares.sum(1, keepdims=True) if fleet.initial is None else fleet.initial
+    return with_amounts(fleet.replace(initial=start), spec.budgets.amounts * scale)
+
+
 def with_pulls(model: Model, pulls: Numbers, arms: int, context: Context) -> Model:
     """Return the model to plan on, if there are so many pulls for so many arms at this step.
 

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxrb.engine.assembly import quota_of
+from jaxrb.engine.deadlines import shortage_in_words
 from jaxrb.engine.start import Initial, with_start
 from jaxrb.interface.cautions import warn_of_results, warn_of_settings
 from jaxrb.interface.registry import Policies, default_policies, resolve, with_settings
@@ -15,7 +17,8 @@ from jaxrb.model.base import Model, flattened, on_host, spec_of, with_additions
 from jaxrb.model.errors import OK, InputError, warn_of_failures
 from jaxrb.model.labels import state_names
 from jaxrb.model.phased import Phased
-from jaxrb.policies.protocol import Policy, undefined_here
+from jaxrb.model.spec import Spec
+from jaxrb.policies.protocol import Policy, PolicyUndefined, undefined_here
 from jaxrb.results.comparison import Comparison
 from jaxrb.results.result import Result
 from jaxrb.results.settings import Settings
@@ -73,6 +76,12 @@ def belief_of(bandit: Model, believed: Model, settings: Settings) -> tuple[Model
     return bandit, Belief(flattened(believed), relax_or_refuse(spec_of(believed)), rows.ravel())
 
 
+def _refuse_a_short_budget(spec: Spec, arms: int) -> None:
+    """Say how many pulls `max_wait` needs of N arms. The LP could only give that as a share."""
+    if spec.max_wait and (shortage := shortage_in_words(spec, quota_of(spec, arms, True))):
+        raise PolicyUndefined(f"The budget cannot be met: {shortage}.")
+
+
 def _run(
     bandit: Model,
     policies: Policies,
@@ -89,6 +98,8 @@ def _run(
     settings.check_runs(count := math.prod(bandit.batch_shape))
     if not common_noise:
         settings = dataclasses.replace(settings, streams=np.arange(count, dtype=np.uint64))
+    if len(settings.arms) == 1 and not bandit.batch_shape:
+        _refuse_a_short_budget(spec_of(bandit), settings.arms[0])
     lp = relax_or_refuse(spec_of(bandit))
     warn_of_settings(spec_of(bandit).flat, lp, settings)
     results = evaluate(bandit, lp, chosen, settings, progress, belief, grid_settings)

@@ -13,7 +13,7 @@ from jaxrb.model import continuous, limits, sparse, toolbox, validation
 from jaxrb.model.arguments import Integer, Numbers
 from jaxrb.model.arrays import Host, HostOrDevice
 from jaxrb.model.base import Model
-from jaxrb.model.budgets import Budgets
+from jaxrb.model.budgets import TOTAL, Budgets
 from jaxrb.model.errors import InputError, known_name
 from jaxrb.model.fields import BANDIT
 from jaxrb.model.objective import Objective
@@ -125,6 +125,10 @@ class Bandit(Model):
         rates: Numbers | None = None,
         terminal: Numbers | None = None,
     ) -> None:
+        if budget == TOTAL:
+            raise InputError(
+                "A total budget needs a fleet, which Fleet.from_bandits or jaxrb fit --by makes."
+            )
         known_name(budget, BUDGETS, "budget")
         validation.check_name(name)
         if (transitions is None) == (rates is None):

@@ -8,6 +8,7 @@ from jaxrb.analysis.baselines import Baselines, Estimate
 from jaxrb.analysis.phases import PhasedAnalysis
 from jaxrb.interface.pure import GuardedParams, prepare
 from jaxrb.model.base import Model, spec_of
+from jaxrb.model.budgets import TOTAL
 from jaxrb.model.errors import OK
 from jaxrb.model.evidence import doubt_in_words, lacks_evidence, row_in_words, row_labels
 from jaxrb.model.labels import action_labels, resource_labels, state_labels, type_labels
@@ -64,7 +65,8 @@ def budget_in_words(model: Model, arms: int, phase: int = 0) -> str:
         return "that step's budget"
     if not budgets.counts_pulls:
         return " and ".join(
-            f"{KINDS_IN_WORDS[kind]} {number(budgets.amounts[0, k] * arms)}{_what_is_spent(spec, k)}"
+            f"{'its share of ' if kind == TOTAL else ''}{KINDS_IN_WORDS[kind]} "
+            f"{number(budgets.amounts[0, k] * arms)}{_what_is_spent(spec, k)}"
             for k, kind in enumerate(budgets.kinds)
         )
     pulls = round(float(spec.alpha) * arms, 9)

@@ -103,6 +103,8 @@ def _of_fleet(fleet: Model, found: FleetAnalysis) -> list[Finding]:
         guarantee = (
             "It follows the fair plan, as lp-index does. Policies that plan anew do not run."
         )
+    elif spec.budgets.is_total.any():
+        guarantee = "jaxrb establishes no guarantee for it under a total budget."
     elif fleet.length:
         guarantee = f"Its gap to the LP's value {words.closing(fleet)}."
     elif len(failing := types[present & ~found.assumption_holds]):

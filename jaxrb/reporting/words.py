@@ -34,7 +34,7 @@ KINDS_IN_WORDS = {
     "at-most": "at most",
     "exact": "exactly",
     "at-least": "at least",
-    "total": "over the whole horizon at most",
+    "total": "a total of",
 }
 
 
@@ -51,9 +51,10 @@ def _budget(model: Model) -> str:
                 f"{KINDS_IN_WORDS[kind]} {amount}"
                 for kind, amount in zip(budgets.kinds, amounts, strict=True)
             ]
+        if budgets.is_total.any():
+            return f"{sizes}, {' and '.join(amounts)} per arm"
         noun = "a budget" if model.num_budgets == 1 else "budgets"
-        span = "" if budgets.is_total.any() else f" and {model.objective.time_unit}"
-        return f"{sizes}, {noun} of {', '.join(amounts)} per arm{span}"
+        return f"{sizes}, {noun} of {', '.join(amounts)} per arm and {model.objective.time_unit}"
     kind = KINDS_IN_WORDS[spec.budgets.kinds[0]]
     low = 100 * spec.budgets.amounts.min()
     high = 100 * spec.budgets.amounts.max()
@@ -280,7 +281,7 @@ def closing(model: Model) -> str:
 def _guaranteed(bandit: Any, found: Any) -> set[str]:
     """Return the names of the policies whose gap is proven to vanish on this instance."""
     spec = spec_of(bandit)
-    if spec.schedule is not None:
+    if {"phases", "total", "fairness"} & set(features(spec)):
         return set()
     if spec.has_types and (spec.forces_spending or bandit.objective.is_continuous):
         return set()
