@@ -36,6 +36,8 @@ def test_counters_start_from_a_column_of_dates_and_one_of_counts():
     flags = ("--cooldown", 2, "--max-pulls", 3, "--period", "week")
     assert pulled(text, *flags, "--today", "2026-03-09") == "bc"
     assert pulled(text, *flags, "--today", "2026-03-23") == "abc"
+    mixed = command("act", "model.json", "today.csv", "--dry-run", *flags, "--today", 12)
+    assert mixed.status == 2 and "both be dates" in mixed.err
 
 
 @pytest.mark.parametrize("has_a_row_for_today", [False, True])

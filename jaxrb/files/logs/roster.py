@@ -211,9 +211,15 @@ def _periods_since(
     """Count the periods from a column's dates to today. A blank gives NaN."""
     reading = _reading(table, model, role)
     if today is not None:
-        now = max(readings([today], reading.order), key=lambda x: x.understood).times[0]
+        of_today = max(readings([today], reading.order), key=lambda x: x.understood)
+        now = of_today.times[0]
         if np.isnan(now):
             raise InputError(f"--today {today!r:.40} is not a date or a period.")
+        if of_today.in_days != reading.in_days:
+            raise InputError(
+                f"line {table.lines[0]}: {table.columns[role].cells[0]!r:.40} and --today {today!r:.40} must "
+                "both be dates, or both be numbered periods."
+            )
     else:
         now = datetime.date.today().toordinal() if reading.in_days else np.nanmax(reading.times) + 1
         named = datetime.date.today().isoformat() if reading.in_days else f"period {now:g}"

@@ -75,6 +75,7 @@ def _value(name: str, values: list[str], delimiter: str, length: object) -> obje
     if name in _LISTS and (len(values) > 2 or (len(values) == 2 and "." in values[0])):
         raise InputError(
             f"{name} has {len(values)} values, which needs a horizon of as many steps, or as many phases."
+            + (f" This model has {length}." if length else "")
         )
     # A comma that was not quoted may be a decimal mark, or part of a name.
     return (
