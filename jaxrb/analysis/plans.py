@@ -134,6 +134,7 @@ def of_steps(spec: Spec, lp: TimedRelaxation) -> TimedAnalysis:
     )
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # An LP that failed has NaN, and a single row.
 def of_fleet(spec: Spec, lp: FleetRelaxation) -> FleetAnalysis:
     """Diagnose a flat batch of fleets."""
     if (spec.num_actions, spec.num_budgets) != (2, 1):

@@ -19,13 +19,15 @@ from jaxrb.model.labels import resource_labels
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Outcome, Solution, side_by_side
 from jaxrb.solvers.answers.successors import type_rewards
+from jaxrb.solvers.quiet import solve_quietly
 
 # These are in units of the largest sum. A floor or a total may be broken at the penalty, so that the master
 # always has a solution.
 _PENALTY = 1e4
 _GAP = 3e-8
 _GAP_OF_FAIRNESS = 1e-6
-_MAX_PLANS = 400
+_TOLERANCES = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
+_MAX_PLANS = 1000
 _NEGLIGIBLE = 1e-7
 Sums = Float[np.ndarray, " sums"]
 
@@ -47,6 +49,7 @@ class _Search:
         self.shares = shares[shares > 0]
         self._is_member = is_member[shares > 0]
         self._totals = np.flatnonzero(batch.budgets.is_total)
+        self.amounts = batch.budgets.amounts.reshape(-1, batch.num_budgets)[0]
         self.plans: list[Solution] = []
         self._sums: list[Sums] = []
         self.coefficients = np.r_[1.0, np.zeros(len(self.names) + len(self._totals))]
@@ -112,21 +115,14 @@ class _Search:
         totals = 1 + len(groups) + np.arange(len(self._totals))
         mixture = cp.Variable(len(self.plans), nonneg=True)
         sums = cp.Variable(len(self._units))
-        is_mixed = sums == self.sums.T @ mixture
         excess = cp.Variable(len(self._units), nonneg=True)
-        amounts = self.batch.budgets.amounts[0, ..., self._totals].reshape(
-            len(totals), -1 if len(totals) else 1
-        )[:, 0]
+        is_mixed = sums == self.sums.T @ mixture
         limits: list[Any] = [cp.sum(mixture) == 1, is_mixed]
-        limits += [
-            sums[k] - excess[k] <= x
-            for k, x in zip(totals, amounts / self._units[totals], strict=True)
-        ]
-        limits += [
-            sums[k] + excess[k] >= x
-            for k, x in zip(groups, self.floors, strict=True)
-            if x > -np.inf
-        ]
+        for k, amount in zip(totals, self.amounts[self._totals], strict=True):
+            limits.append(sums[k] - excess[k] <= amount / self._units[k])
+        for k, floor in zip(groups, self.floors, strict=True):
+            if floor > -np.inf:
+                limits.append(sums[k] + excess[k] >= floor)
         value: Any = sums[0]
         if aim == "maximin":
             value = cp.Variable()
@@ -135,7 +131,7 @@ class _Search:
             value = self.shares @ cp.log(sums[groups]) + 1e-5 * sums[0]
         problem = cp.Problem(cp.Maximize(value - _PENALTY * cp.sum(excess)), limits)
         try:
-            problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+            solve_quietly(problem, solver=cp.CLARABEL, **_TOLERANCES)
         except cp.SolverError as error:
             raise self.fail(Outcome.UNCERTIFIED, f"its master problem failed ({error})") from None
         if mixture.value is None or excess.value is None:
@@ -199,11 +195,7 @@ def _mixed(search: _Search) -> Solution:
         batch.weights * type_rewards(batch, dataclasses.replace(last, occupancy=occupancy))
     ).sum(1)
     gap = np.maximum(last.certificate.duality_gap, 0 if batch.fairness else search.gap)
-    amounts = np.where(
-        batch.budgets.is_total,
-        batch.budgets.amounts.reshape(1, -1, batch.num_budgets)[:, :1],
-        last.budgets.amounts,
-    )
+    amounts = np.where(batch.budgets.is_total, search.amounts, last.budgets.amounts)
     return dataclasses.replace(
         last,
         value=value,
