@@ -117,6 +117,13 @@ def table() -> Iterator[str]:
     cases += [("`lp-index`, three actions, two budgets", several, "lp-index")]
     cases += [("`lp-index`, `outreach`", jaxrb.example("outreach"), "lp-index")]
     cases += [("`look-ahead`, `three-state`", jaxrb.example("three-state"), "look-ahead")]
+    seasons = [patients, patients.replace(budgets=patients.budgets / 2)]
+    changing = {
+        "under an order of phases": jaxrb.Phased(seasons),
+        "under a signal": jaxrb.Phased(seasons, switching=[[0.9, 0.1], [0.4, 0.6]]),
+        "with a cooldown": jaxrb.with_rules(patients, cooldown=2),
+    }
+    cases += [(f"`lp-index`, 1,000 patients {how}", x, "lp-index") for how, x in changing.items()]
     for name, model, policy in cases:
 
         def run(
