@@ -109,6 +109,7 @@ def deadlines_of(spec: Spec, quota: Quota) -> Deadlines | None:
     floors = np.eye(spec.num_budgets)[spec.budgets.is_group_floor]
     limits = _by_step(spec, quota.down.most)
     if len(floors):
+        assert quota.down.least is not None
         pulls = pulls._replace(costs=_beside_floors(floors, pulls.costs, pulls.costs))
         limits = _beside_floors(floors, limits, -_by_step(spec, 0 - quota.down.least))
     costs = cheapest_costs(pulls).reshape(*batch, -1, limits.shape[-1])

@@ -9,7 +9,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from jaxrb.model.additions import Rules, Turnover
 from jaxrb.model.arrays import HostOrDevice
@@ -54,7 +54,7 @@ def _simplest(rules: Rules, counter: Counter) -> Counter:
 
 
 def counter_after(rules: Rules, steps_left: int, pulls: int, waited: int, is_new: bool) -> Counter:
-    """Return the counter of an arm that has `waited` since its last pull or, if it has had none, its start."""
+    """Return the counter of an arm that has `waited` since its last pull, or else since its start."""
     pulls = min(pulls, rules.max_pulls or 0)
     covered = (rules.max_wait or 0) * ((rules.max_pulls or 0) - pulls + 1) - 1 - waited
     resting = 0 if is_new else (rules.cooldown or 0) - waited
@@ -156,7 +156,9 @@ class Counters:
     def added_rewards(self, actions: int) -> Float[np.ndarray, "M A"]:
         """Return what the rules add to each action's reward, which is -inf where they forbid it."""
         is_allowed = np.array([_allows(self.rules, counter) for counter in self.values])
-        charges = np.outer([not x.follows for x in self.values], [0, self.rules.switching_cost or 0])
+        charges = np.outer(
+            [not x.follows for x in self.values], [0, self.rules.switching_cost or 0]
+        )
         return np.where(is_allowed, 0.0 - charges, -np.inf)[:, np.minimum(np.arange(actions), 1)]
 
     @property
@@ -164,7 +166,9 @@ class Counters:
         """With `max_wait`, how many steps an arm may still rest. It is `max_wait` if there is no limit."""
         longest = self.rules.max_wait or 0
         cap = self.rules.max_pulls
-        return np.array([longest if x.pulls == cap else longest - 1 - x.waited for x in self.values])
+        return np.array(
+            [longest if x.pulls == cap else longest - 1 - x.waited for x in self.values]
+        )
 
     @property
     def labels(self) -> Labels:
@@ -176,7 +180,9 @@ class Counters:
         """Give an array by the user's states the same entries for every counter."""
         return array_module(array).concatenate(len(self) * [array], axis)
 
-    def of_newcomers(self, shares: Shaped[HostOrDevice, "... S"]) -> Shaped[HostOrDevice, "... own"]:
+    def of_newcomers(
+        self, shares: Shaped[HostOrDevice, "... S"]
+    ) -> Shaped[HostOrDevice, "... own"]:
         """Spread some arms, given by the user's states, over the model's own."""
         widths = [*(shares.ndim - 1) * [(0, 0)], (0, (len(self) - 1) * shares.shape[-1])]
         return array_module(shares).pad(shares, widths)

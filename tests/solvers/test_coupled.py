@@ -46,7 +46,9 @@ def test_a_floor_on_a_groups_reward_costs_what_it_must(objective):
 
 
 def one_state(rewards, budget):
-    return jaxrb.Fleet(np.ones((len(rewards), 1, 2, 1)), np.array(rewards)[:, None], [0, 1], [budget])
+    return jaxrb.Fleet(
+        np.ones((len(rewards), 1, 2, 1)), np.array(rewards)[:, None], [0, 1], [budget]
+    )
 
 
 def test_maximin_goes_on_to_the_next_worst_if_the_worst_cannot_be_helped():
@@ -59,13 +61,18 @@ def test_maximin_goes_on_to_the_next_worst_if_the_worst_cannot_be_helped():
 def test_nash_needs_positive_rewards_but_finds_them_where_it_can():
     found = jaxrb.analyze(jaxrb.with_fairness(one_state([[0, 1], [0, 5]], 0.2), "nash"))
     np.testing.assert_allclose(found.type_reward, [0.2, 1], atol=2e-3)
-    with pytest.raises(jaxrb.InputError, match="positive rewards.*'0'"):
+    with pytest.raises(jaxrb.InputError, match=r"positive rewards.*'0'"):
         jaxrb.solve_lp(jaxrb.with_fairness(one_state([[-2, -1], [0, 5]], 0.2), "nash"))
 
 
 @pytest.mark.parametrize(
     ("amounts", "kinds"),
-    [([0.8], ["total"]), ([50], ["total"]), ([0.8, 0.3], ["total", "at-most"]), ([0.9, 0.5], ["total"] * 2)],
+    [
+        ([0.8], ["total"]),
+        ([50], ["total"]),
+        ([0.8, 0.3], ["total", "at-most"]),
+        ([0.9, 0.5], ["total"] * 2),
+    ],
 )
 def test_a_total_budget_has_the_lps_value_and_one_price(amounts, kinds):
     costs = np.array([[0, 0], [1, 1], [2, 0.5]])[:, : len(kinds)]
