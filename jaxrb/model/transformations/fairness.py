@@ -60,7 +60,7 @@ def with_fairness(
     Examples:
         >>> fair = jaxrb.with_fairness(jaxrb.example("outreach"), "maximin")
         >>> print(jaxrb.analyze(fair).type_reward.round(2))
-        [0.5]
+        [0.89 0.68 0.68]
     """
     if not isinstance(fleet, Model) or not has_types(fleet):
         raise InputError("Fairness is between the groups of a fleet. jaxrb fit --by makes one.")
