@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.engine.quota import Quota
 from jaxrb.model.arguments import Integer
@@ -111,7 +111,8 @@ def deadlines_of(spec: Spec, quota: Quota) -> Deadlines | None:
     if len(floors):
         assert quota.down.least is not None
         pulls = pulls._replace(costs=_beside_floors(floors, pulls.costs, pulls.costs))
-        limits = _beside_floors(floors, limits, -_by_step(spec, 0 - quota.down.least))
+        highest_floors = -_by_step(spec, -quota.down.least)
+        limits = _beside_floors(floors, limits, highest_floors)
     costs = cheapest_costs(pulls).reshape(*batch, -1, limits.shape[-1])
     xp = array_module(costs, quota.down.most)
     dearest = costs.max(-2, keepdims=True)
@@ -179,58 +180,93 @@ def _first_to_reach(
 def _first_that_fit(
     counts: Int[Array, "I A"], costs: Float[Array, "I A K"], room: Float[Array, " K"]
 ) -> Int[Array, "I A"]:
+    """Take pulls from the front of a line for as long as their costs fit in the room."""
     own = counts.astype(costs.dtype)[..., None] * costs
     before = own.reshape(-1, len(room)).cumsum(0).reshape(own.shape) - own
     fitting = jnp.where(costs > 0, (room[None, None] - before) / jnp.maximum(costs, 1e-30), jnp.inf)
     return jnp.clip(jnp.floor(fitting.min(-1)), 0, counts.astype(costs.dtype)).astype(counts.dtype)
 
 
-def _in_time(
-    deadlines: Deadlines, pulls: Pulls, may_pull: Array, chosen: Int[Array, "I A"], budget: Budget
-) -> Int[Array, "I A"]:
-    """Mend a decision. Its items are groups of like arms, or single ones, in order of their deadlines."""
-    costs = cheapest_costs(pulls)
-    is_cheapest = jnp.arange(chosen.shape[1])[None] == pulls.cheapest[:, None]
-    is_due = (pulls.may_rest_for[None] <= deadlines.ahead[:, None]).astype(costs.dtype)
+class _Line:
+    """A decision whose I items, which are groups of like arms or single ones, stand in order of deadline."""
 
-    def due(counts: Array) -> Float[Array, "W K"]:
-        return jnp.matmul(is_due, counts.astype(costs.dtype)[:, None] * costs, precision="highest")
+    def __init__(
+        self,
+        deadlines: Deadlines,
+        pulls: Pulls,
+        may_pull: Bool[Array, " I"],
+        chosen: Int[Array, "I A"],
+        budget: Budget,
+    ) -> None:
+        self._pulls = pulls
+        self._may_pull = may_pull
+        self._chosen = chosen
+        self._arms = chosen.sum(1)
+        self._costs = cheapest_costs(pulls)
+        dtype = self._costs.dtype
+        self._is_due = (pulls.may_rest_for[None] <= deadlines.ahead[:, None]).astype(dtype)
+        self._has_floors = len(deadlines.floors) > 0
+        self._limits = jnp.atleast_1d(budget.pulls).astype(dtype)
+        self._least = jnp.zeros(self._costs.shape[1], dtype)
+        if self._has_floors:
+            floors = deadlines.floors.sum(0) * budget.least
+            self._least = self._least.at[: len(self._limits)].set(floors)
+            self._limits = _beside_floors(deadlines.floors, self._limits, budget.least)
+        self._needed = needed_now(deadlines, self._due(self._arms), budget.step)
 
-    def spent(counts: Array) -> Float[Array, " K"]:
-        return (counts.astype(costs.dtype)[..., None] * pulls.costs).sum((0, 1))
+    def _due(self, counts: Int[Array, " I"]) -> Float[Array, "W K"]:
+        """Return the cost of pulling those of some arms that are due within each number of steps."""
+        costs = counts.astype(self._costs.dtype)[:, None] * self._costs
+        return jnp.matmul(self._is_due, costs, precision="highest")
 
-    def completed(kept: Array, others: Array) -> Array:
-        acting = kept + _first_that_fit(others, pulls.costs, limits - spent(kept))
-        return acting.at[:, 0].set(arms - acting.sum(1))
+    def _spent(self, actions: Int[Array, "I A"]) -> Float[Array, " K"]:
+        return (actions.astype(self._costs.dtype)[..., None] * self._pulls.costs).sum((0, 1))
 
-    arms = chosen.sum(1)
-    limits = jnp.atleast_1d(budget.pulls).astype(costs.dtype)
-    least = jnp.zeros(costs.shape[1], costs.dtype)
-    if len(deadlines.floors):
-        least = least.at[: len(limits)].set(deadlines.floors.sum(0) * budget.least)
-        limits = _beside_floors(deadlines.floors, limits, budget.least)
-    needed = needed_now(deadlines, due(arms), budget.step)
-    missing = (needed - due(arms - chosen[:, 0])).max(0)
-    added = _first_to_reach(jnp.where(may_pull, chosen[:, 0], 0), costs, missing)
-    acting = chosen.at[:, 0].set(0) + jnp.where(is_cheapest, added[:, None], 0)
-    urgent = _first_to_reach(acting.sum(1), costs, needed.max(0))
-    kept = jnp.clip(urgent[:, None] - (acting.cumsum(1) - acting), 0, acting)
-    others = acting - kept
-    kept = jnp.where((spent(kept) > limits).any(), jnp.where(is_cheapest, urgent[:, None], 0), kept)
-    mended = completed(kept, others)
-    if not len(deadlines.floors):
-        return mended
+    def _as_cheapest_pulls(self, counts: Int[Array, " I"]) -> Int[Array, "I A"]:
+        is_cheapest = jnp.arange(self._chosen.shape[1])[None] == self._pulls.cheapest[:, None]
+        return jnp.where(is_cheapest, counts[:, None], 0)
 
-    # If that misses a floor, the groups' own most urgent arms fill their floors, and the others follow.
-    free = jnp.where(may_pull, arms, 0)
-    urgent = _first_to_reach(free, costs, least)
-    is_first = jnp.arange(len(limits)) == 0
-    for is_counted in (~is_first, is_first):
-        missing = jnp.where(is_counted, (needed - due(urgent)).max(0), 0)
-        urgent += _first_to_reach(free - urgent, costs, missing)
-    others = jnp.clip(acting.cumsum(1) - urgent[:, None], 0, acting)
-    afresh = completed(jnp.where(is_cheapest, urgent[:, None], 0), others)
-    return jnp.where(((spent(mended) < least) | (spent(mended) > limits)).any(), afresh, mended)
+    def _completed(self, kept: Int[Array, "I A"], others: Int[Array, "I A"]) -> Int[Array, "I A"]:
+        """Keep some pulls, add as many of the others as fit, and let the remaining arms rest."""
+        room = self._limits - self._spent(kept)
+        acting = kept + _first_that_fit(others, self._pulls.costs, room)
+        return acting.at[:, 0].set(self._arms - acting.sum(1))
+
+    def _with_missing_pulls(self) -> Int[Array, "I A"]:
+        """Return the policy's pulls and those that the deadlines still need. They may exceed the budget."""
+        resting = self._chosen[:, 0]
+        missing = (self._needed - self._due(self._arms - resting)).max(0)
+        added = _first_to_reach(jnp.where(self._may_pull, resting, 0), self._costs, missing)
+        return self._chosen.at[:, 0].set(0) + self._as_cheapest_pulls(added)
+
+    def _urgent_first(self, wanted: Int[Array, "I A"]) -> Int[Array, "I A"]:
+        """Fit the wanted pulls into the budget. If need be, the urgent arms get their cheapest pull."""
+        urgent = _first_to_reach(wanted.sum(1), self._costs, self._needed.max(0))
+        of_urgent = jnp.clip(urgent[:, None] - (wanted.cumsum(1) - wanted), 0, wanted)
+        is_too_dear = (self._spent(of_urgent) > self._limits).any()
+        kept = jnp.where(is_too_dear, self._as_cheapest_pulls(urgent), of_urgent)
+        return self._completed(kept, wanted - of_urgent)
+
+    def _floors_first(self, wanted: Int[Array, "I A"]) -> Int[Array, "I A"]:
+        """Fill each group's floor with its own most urgent arms, and then see to the other deadlines."""
+        free = jnp.where(self._may_pull, self._arms, 0)
+        urgent = _first_to_reach(free, self._costs, self._least)
+        is_first_budget = jnp.arange(len(self._limits)) == 0
+        for is_counted in (~is_first_budget, is_first_budget):
+            missing = jnp.where(is_counted, (self._needed - self._due(urgent)).max(0), 0)
+            urgent += _first_to_reach(free - urgent, self._costs, missing)
+        others = jnp.clip(wanted.cumsum(1) - urgent[:, None], 0, wanted)
+        return self._completed(self._as_cheapest_pulls(urgent), others)
+
+    def in_time(self) -> Int[Array, "I A"]:
+        """Return the decision, mended so that every deadline can still be kept."""
+        wanted = self._with_missing_pulls()
+        mended = self._urgent_first(wanted)
+        if not self._has_floors:
+            return mended
+        spent = self._spent(mended)
+        is_broken = ((spent < self._least) | (spent > self._limits)).any()
+        return jnp.where(is_broken, self._floors_first(wanted), mended)
 
 
 def with_deadlines_kept(
@@ -253,7 +289,8 @@ def with_deadlines_kept(
         chosen = actions.reshape(-1, choices)
     order = jnp.lexsort((rank[place], deadlines.pulls.may_rest_for[place]))
     pulls = Pulls._make(array[place[order]] for array in deadlines.pulls)
-    mended = _in_time(deadlines, pulls, allowed[place[order], 1:].any(1), chosen[order], budget)
+    may_pull = allowed[place[order], 1:].any(1)
+    mended = _Line(deadlines, pulls, may_pull, chosen[order], budget).in_time()
     mended = chosen.at[order].set(mended, unique_indices=True)
     if population.ndim == 1:
         return mended.argmax(1).astype(actions.dtype)
