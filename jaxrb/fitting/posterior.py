@@ -90,6 +90,7 @@ class Fit(Displayed):
 
         It is judged on arms that the rule was not fitted to. `median` is the estimate, and `low` and `high`
         are the ends of its 95% interval. The history shows that pulls help if `low` is above 0.
+        The test takes the mean of any phases, and leaves out any rules, floors and fairness.
         """
         return self.model._notes.effect and self.model._notes.effect.gain
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model.base import AnyModel, Model, spec_of, with_arrays
+from jaxrb.model.base import AnyModel, Model, spec_of, spec_without_rules, with_arrays
 from jaxrb.model.errors import warn
 from jaxrb.model.labels import action_labels, state_labels, type_labels
 from jaxrb.model.notes import Interval
@@ -110,6 +110,21 @@ def _amount(found: Interval) -> str:
     return f"{found.median:.3g} (95% interval: {found.low:.3g} to {found.high:.3g})"
 
 
+def _left_out_of_the_effect(model: Model) -> list[str]:
+    """Say what the test of whether pulls help takes no account of, if the model has any such thing."""
+    features = {
+        "the changes from phase to phase": model.phase_names,
+        "the programme's rules": model.rules,
+        "the groups' floors": spec_without_rules(model).budgets.is_group_floor.any(),
+        "fairness": model.fairness,
+    }
+    if not (names := [name for name, is_present in features.items() if is_present]):
+        return []
+    return [
+        f"That test leaves out {' and '.join(names)}, so the real gains may be lower or higher."
+    ]
+
+
 def effect_in_words(model: Model) -> str | None:
     """Say whether a fitted model's history shows that pulls help, and how much."""
     if (effect := model._notes.effect) is None:
@@ -134,7 +149,7 @@ def effect_in_words(model: Model) -> str | None:
             "The history does not show that pulls help, so any gain that the model promises "
             "may be noise."
         )
-    return in_the_logs_words(model, f"{verdict} {figures}")
+    return in_the_logs_words(model, " ".join([verdict, figures, *_left_out_of_the_effect(model)]))
 
 
 def mean_rewards_in_words(model: Model) -> str | None:

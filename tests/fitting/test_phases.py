@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxrb
+from jaxrb.model.evidence import effect_in_words
 from tests.instances import command
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrb.JaxrbWarning")
@@ -83,6 +84,13 @@ def test_calls_that_are_commoner_in_the_good_season_do_not_get_its_credit():
     assert jaxrb.fit(log, alpha=0.2, **keywords).gain.low > 0
     gain = fitted(log, **keywords).gain
     assert gain.low < 0 < gain.high
+
+
+def test_the_held_out_gain_says_which_features_it_leaves_out():
+    log = log_of([0, 0, 1] * 6)
+    assert "leaves out" not in effect_in_words(jaxrb.fit(log, alpha=0.2).model)
+    ruled = jaxrb.with_rules(fitted(log).model, cooldown=2)
+    assert "from phase to phase and the programme's rules" in effect_in_words(ruled)
 
 
 def test_a_column_that_sorts_the_arms_is_no_phase():
