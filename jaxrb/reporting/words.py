@@ -43,9 +43,10 @@ def _budget(model: Model) -> str:
     if spec.has_types:
         sizes = f"{counted(model.num_types, 'type')}, {model.num_actions} actions"
         budgets = spec.budgets
-        if spec.has_changing_budgets:
+        rows = budgets.amounts.reshape(-1, spec.num_budgets)
+        if np.ptp(rows, axis=0).any():
             return f"{sizes}, budgets that change by {'step' if budgets.is_scheduled else 'phase'}"
-        amounts = [number(amount) for amount in budgets.amounts[0]]
+        amounts = [number(amount) for amount in rows[0]]
         if set(budgets.kinds) != {"at-most"}:
             amounts = [
                 f"{KINDS_IN_WORDS[kind]} {amount}"

@@ -13,6 +13,13 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrb.JaxrbW
 MACHINES = jaxrb.example("maintenance", states=6, wear=0.5, failure=0, repair_cost=0, alpha=0.25)
 
 
+def test_the_headline_says_that_budgets_change_only_if_they_do():
+    fleet = jaxrb.example("outreach")
+    tighter = fleet.replace(budgets=fleet.budgets / 2)
+    assert "change by phase" in words.headline(jaxrb.Phased([fleet, tighter]))
+    assert words.headline(jaxrb.Phased([fleet, fleet])).endswith("per arm and step, 2 phases")
+
+
 def said(bandit):
     labels = bandit.states or "012345"
     return " ".join(text for _, text in words.findings(jaxrb.analyze(bandit), labels))
