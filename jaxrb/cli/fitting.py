@@ -232,12 +232,16 @@ def fit(
             **changes,
         )
     from jaxrb.fitting.posterior import MAX_ASSESSED_ENTRIES
-    from jaxrb.model.evidence import in_the_logs_words, lacks_evidence, with_notes
+    from jaxrb.model.evidence import (
+        in_the_logs_words,
+        lacks_evidence,
+        left_out_of_the_ranges,
+        with_notes,
+    )
     from jaxrb.reporting import fitted, words
 
-    # The rules and aims go into the model's file. What the fit says of itself is without them.
     saved = flags.with_rules_and_aims(found.model)
-    for text in fitted.evidence(found):
+    for text in fitted.evidence(dataclasses.replace(found, model=saved)):
         if not json:
             show(text, "bold")
         elif lacks_evidence(found.model):
@@ -261,15 +265,14 @@ def fit(
         keep_compilations()
         with progress_bar("Drawing models") as progress:
             assessment = found.assess(draws=draws, seed=seed, progress=progress)
-        if (
-            out is not None and saved is found.model
-        ):  # The report takes the ranges from the model's file.
+        # The report takes the ranges from the model's file.
+        if out is not None:
             jaxrb.save(with_notes(saved, ranges=fitted.ranges_of(assessment)), out)
     if json:
         return show_json({"path": out and str(out), **fitted.as_json(found, assessment)})
     if assessment is not None:
         show("How sure is it?", "bold")
-        for text in fitted.how_sure(found, assessment):
+        for text in (*fitted.how_sure(found, assessment), *left_out_of_the_ranges(saved)):
             show(in_the_logs_words(found.model, text), indent=2)
     show(fitted.BIAS)
     tell(

@@ -110,19 +110,24 @@ def _amount(found: Interval) -> str:
     return f"{found.median:.3g} (95% interval: {found.low:.3g} to {found.high:.3g})"
 
 
-def _left_out_of_the_effect(model: Model) -> list[str]:
-    """Say what the test of whether pulls help takes no account of, if the model has any such thing."""
-    features = {
-        "the changes from phase to phase": model.phase_names,
-        "the programme's rules": model.rules,
-        "the groups' floors": spec_without_rules(model).budgets.is_group_floor.any(),
-        "fairness": model.fairness,
-    }
+def _left_out(model: Model, figures: str, others: Mapping[str, object]) -> list[str]:
+    """Say which features of a model some figures of its fit leave out. They never know its rules and aims."""
+    features = {**others, "the programme's rules": model.rules, "fairness": model.fairness}
     if not (names := [name for name, is_present in features.items() if is_present]):
         return []
-    return [
-        f"That test leaves out {' and '.join(names)}, so the real gains may be lower or higher."
-    ]
+    return [f"{figures} leave out {' and '.join(names)}, so the real ones may be lower or higher."]
+
+
+def left_out_of_the_ranges(model: Model) -> list[str]:
+    return _left_out(model, "Those figures", {})
+
+
+def _left_out_of_the_effect(model: Model) -> list[str]:
+    others = {
+        "the changes from phase to phase": model.phase_names,
+        "the groups' floors": spec_without_rules(model).budgets.is_group_floor.any(),
+    }
+    return _left_out(model, "Those gains", others)
 
 
 def effect_in_words(model: Model) -> str | None:

@@ -13,6 +13,7 @@ from jaxrb.model.evidence import (
     FEW_MOVES,
     effect_in_words,
     in_the_logs_words,
+    left_out_of_the_ranges,
     mean_rewards_in_words,
     moves_by_row,
     row_in_words,
@@ -79,6 +80,7 @@ def ranges_in_words(model: Model) -> Iterator[str]:
                 else ""
             )
         )
+        yield from left_out_of_the_ranges(model)
 
 
 def summary(fit: Fit) -> str:

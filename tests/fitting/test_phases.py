@@ -88,7 +88,7 @@ def test_calls_that_are_commoner_in_the_good_season_do_not_get_its_credit():
 
 def test_the_held_out_gain_says_which_features_it_leaves_out():
     log = log_of([0, 0, 1] * 6)
-    assert "leaves out" not in effect_in_words(jaxrb.fit(log, alpha=0.2).model)
+    assert "leave out" not in effect_in_words(jaxrb.fit(log, alpha=0.2).model)
     ruled = jaxrb.with_rules(fitted(log).model, cooldown=2)
     assert "from phase to phase and the programme's rules" in effect_in_words(ruled)
 
@@ -117,9 +117,10 @@ def test_from_a_log_to_a_report_and_a_list_with_a_newcomer(tmp_path, monkeypatch
         "m.csv",
     )
     assert "repeat after 3 weeks" in " ".join(fit.out.split())
-    command("report", "m.csv", "--steps", 200, "--policies", "lp-index")
+    command("report", "m.csv", "--steps", 200, "--policies", "lp-index", "--cooldown", 1)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "How the rule changes from phase to phase" in page and "Ignoring the phases" in page
+    assert "Those figures leave out the programme" in page
     pd.DataFrame({"id": [*range(39), 99], "state": 0}).to_csv("today.csv", index=False)
     listed = command("act", "m.csv", "today.csv", "--phase", "wet", "--dry-run", "--ids-only")
     assert len(listed.out.split()) == 4
