@@ -19,6 +19,7 @@ from jaxrb.model.errors import OK, warn, warn_of_failures
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.schedule import Schedule
 from jaxrb.model.spec import Spec
+from jaxrb.sampling.linear import solve_with_pivoting
 from jaxrb.solvers.answers.solution import Solution
 from jaxrb.solvers.answers.successors import by_phase, next_values, row_weights, successors
 from jaxrb.solvers.arms import chains
@@ -226,10 +227,8 @@ def _system(
 def _vertex(pull: Array, neutral: Array, transitions: Array, alpha: Array) -> Float[Array, "S 2"]:
     """Solve a basis's equations for the occupancy, differentiably."""
     system = _system(jnp, pull, neutral, transitions / transitions.sum(-1, keepdims=True))
-    with jax.default_matmul_precision("highest"):
-        solution = jnp.linalg.solve(
-            system, jnp.zeros_like(system[0]).at[-2].set(1).at[-1].set(alpha)
-        )
+    side = jnp.zeros_like(system[0]).at[-2].set(1).at[-1].set(alpha)
+    solution = solve_with_pivoting(system, side)
     pulled = pull * solution[:-1] - neutral * solution[-1]
     return jnp.stack([solution[:-1] - pulled, pulled], -1)
 

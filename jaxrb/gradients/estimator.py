@@ -31,6 +31,7 @@ from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import Context, State, context_at, name_of, observes
 from jaxrb.sampling import noise
 from jaxrb.sampling.lanes import at_step, expecting_lanes
+from jaxrb.sampling.linear import solve_with_pivoting
 
 # A move that all the runs together made less often than this says nothing of its own effect.
 FEWEST_MOVES = 10
@@ -352,10 +353,8 @@ def _by_surplus_of_moves(
     # A state that is hardly ever entered keeps its worth at the LP's prices.
     ridge = occupancy.sum() * FEWEST_MOVES / moves.sum() + 1e-5 * flows.sum((1, 2, 3))
     ridge = jnp.where(moves.any(), ridge, 1)
-    pooled = spec.by_type(scores).sum((1, 2))[..., None]
-    worth = jnp.linalg.solve(covariance + ridge[:, None, None] * identity, pooled)[
-        :, None, None, :, 0
-    ]
+    pooled = spec.by_type(scores).sum((1, 2))
+    worth = solve_with_pivoting(covariance + ridge[:, None, None] * identity, pooled)[:, None, None]
     of_rare_moves = occupancy * (worth - (chances * worth).sum(-1, keepdims=True))
     is_common = moves >= FEWEST_MOVES
     return jnp.where(is_common, scores / spec.kernel.dense, of_rare_moves.reshape(scores.shape))

@@ -6,6 +6,7 @@ signals", 2022). It must never be simulated, since its arms would no longer shar
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxrb.model.objective import Objective
 from jaxrb.model.schedule import Schedule
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.lanes import array_module
+from jaxrb.sampling.linear import solve_with_pivoting
 
 
 def chain_of_histories(schedule: Schedule) -> Float[HostOrDevice, "J J"]:
@@ -76,7 +78,8 @@ def mean_chances(spec: Spec) -> Float[HostOrDevice, "H J"]:
     discount = spec.objective.discount_factor
     own = np.eye(len(chain))
     first = (1 - discount) * own[first_history(spec.schedule)]
-    return array_module(chain).linalg.solve(own - discount * chain.T, first)[None]
+    solve: Any = np.linalg.solve if array_module(chain) is np else solve_with_pivoting
+    return solve(own - discount * chain.T, array_module(chain).asarray(first))[None]
 
 
 def as_a_signal(spec: Spec) -> Spec:

@@ -40,6 +40,7 @@ from jaxrb.policies.single_arm import (
 )
 from jaxrb.sampling.alias import bernoulli
 from jaxrb.sampling.lanes import at_step
+from jaxrb.sampling.linear import solve_with_pivoting
 from jaxrb.sampling.selection import running_count
 from jaxrb.solvers.answers.views import AnyRelaxation
 from jaxrb.solvers.lp import Relaxation
@@ -128,7 +129,7 @@ def _describe_prefix(arm: SingleArm, states: Int[Array, " C"], arms: Int[Array, 
     prefixes = jnp.cumsum(jax.nn.one_hot(states, len(arm.pull), dtype=states.dtype), axis=0)
     prefixes = jnp.pad(prefixes, ((1, 0), (0, 0)))
     envelope = jax.lax.cummax(jax.vmap(partial(distance, arm))(prefixes))
-    pull_norm = jnp.sqrt((arm.pull * jnp.linalg.solve(arm.weights, arm.pull)).sum())
+    pull_norm = jnp.sqrt((arm.pull * solve_with_pivoting(arm.weights, arm.pull)).sum())
     size = jnp.where(
         pull_norm * envelope <= arm.beta * (arms - sizes).astype(float), sizes, 0
     ).max()

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrb.sampling.linear import solve_with_pivoting
 from jaxrb.solvers import newton
 from jaxrb.solvers.device.workspace import Answer, Workspace, occupancy_of, values_of
 
@@ -245,7 +246,7 @@ def search(work: Workspace, temperature: Array | None, effort: Effort = _THOROUG
 
         is_free = work.is_binding(prices) | (work.valid(-unspent) != 0)
         damping = (abs(unspent) + work.epsilon) / (stride * warmth)
-        step = newton.newton_step(slopes, unspent, is_free, damping, jnp.linalg.solve)
+        step = newton.newton_step(slopes, unspent, is_free, damping, solve_with_pivoting)
         scale = reward_scale(work, answer)
         miss = (shares * abs(unspent * is_free)).sum(0).max()
         goal = 0.2 * work.accuracy * scale if temperature is None else temperature
@@ -306,5 +307,5 @@ def at_solution(work: Workspace, temperature: Array, prices: Prices, values: Val
     unspent = unspent_by(work, respond(work, prices, temperature, values))
     damping = jnp.full_like(prices, work.epsilon) * slopes.diagonal().max() + 1e-30
     change = unspent - jax.lax.stop_gradient(unspent)
-    step = newton.newton_step(slopes, change, work.is_binding(prices), damping, jnp.linalg.solve)
+    step = newton.newton_step(slopes, change, work.is_binding(prices), damping, solve_with_pivoting)
     return respond(work, prices + step, temperature, values)

@@ -21,7 +21,7 @@ from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.folds import fold_sum
 from jaxrb.sampling.lanes import lanewise, positions
-from jaxrb.sampling.linear import solve_without_pivoting
+from jaxrb.sampling.linear import solve_with_pivoting, solve_without_pivoting
 
 # Beyond this many states, LAPACK is faster than elimination in all lanes at once.
 _MOST_STATES_IN_LANES = 24
@@ -241,7 +241,7 @@ def eliminate(
     if len(matrix) <= _MOST_STATES_IN_LANES:
         return solve_without_pivoting(matrix, sides)
     matrix, sides = (jnp.moveaxis(x, (0, 1), (-2, -1)) for x in (matrix, sides))
-    return jnp.moveaxis(jnp.linalg.solve(matrix, sides), (-2, -1), (0, 1))
+    return jnp.moveaxis(solve_with_pivoting(matrix, sides), (-2, -1), (0, 1))
 
 
 _eliminate_lanewise = lanewise(eliminate)
