@@ -20,11 +20,13 @@ from jaxrb.model.objective import Objective
 from jaxrb.model.records import STATIC, pytree
 from jaxrb.model.spec import Spec
 from jaxrb.sampling.folds import fold_sum
-from jaxrb.sampling.lanes import lanewise, positions
+from jaxrb.sampling.lanes import contract, lanewise, positions
 from jaxrb.sampling.linear import solve_with_pivoting, solve_without_pivoting
 
 # Beyond this many states, LAPACK is faster than elimination in all lanes at once.
 _MOST_STATES_IN_LANES = 24
+# Beyond this many, a product of matrices is faster than its terms written out: 15 times at 40 states.
+_MOST_STATES_WRITTEN_OUT = 8
 
 
 @pytree
@@ -139,6 +141,8 @@ class Workspace:
 
     def expected(self, values: Float[Array, "S T *lanes"]) -> Float[Array, "S A T *lanes"]:
         """Return the discounted mean of the next state's value, after each action in each state."""
+        if len(values) > _MOST_STATES_WRITTEN_OUT:
+            return self.discount * contract("sau...,u...->sa...", self.moves, values)
         return self.discount * fold_sum(self.moves * values[None, None], 2)
 
     def net_rewards(self, prices: Float[Array, " K"]) -> Float[Array, "S A T"]:
@@ -159,6 +163,8 @@ class Workspace:
 
     def arriving(self, occupancy: Float[Array, "S A T"]) -> Float[Array, "S T"]:
         """Return the next step's distribution of states."""
+        if len(occupancy) > _MOST_STATES_WRITTEN_OUT:
+            return contract("saut,sat->ut", self.moves, occupancy)
         return (self.moves * occupancy[:, :, None]).sum((0, 1))
 
     def mean(
