@@ -6,6 +6,9 @@ PYTHON ?= $(or $(call first_allowed,python3 $(VERSIONS:%=python%)),python3)
 NEWEST_PYTHON ?= $(firstword $(VERSIONS))
 PARALLEL := -q -n auto --maxprocesses 4
 BY_FILE := --dist loadfile --no-loadscope-reorder
+# These tests spend longer running their programs than compiling them, so XLA optimises those.
+MOSTLY_RUNNING := tests/test_manual.py tests/policies/test_laws.py tests/gradients/test_training.py \
+	tests/gradients/test_gradients.py tests/policies/test_lemmas.py tests/cli/test_doctor.py
 BIN := .venv/bin
 FUSE_LOOPS := --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000
 
@@ -18,7 +21,8 @@ test: .venv/.dev
 	$(BIN)/pytest $(PARALLEL) $(BY_FILE) -m "not long"
 
 test-long: .venv/.dev
-	XLA_LEVEL=1 $(BIN)/pytest $(PARALLEL) $(BY_FILE) -m long --ignore tests/test_pinned.py
+	$(BIN)/pytest $(PARALLEL) $(BY_FILE) -m long $(addprefix --ignore=,$(MOSTLY_RUNNING) tests/test_pinned.py)
+	XLA_LEVEL=1 $(BIN)/pytest $(PARALLEL) $(BY_FILE) -m long $(MOSTLY_RUNNING)
 
 # Seeded outputs depend on the processor and on JAX's version, so CI does not compare them.
 pins: .venv/.dev

@@ -15,7 +15,7 @@ QUICK_COMPILATION = (
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_llvm_disable_expensive_passes=true",
-    # Most tests compile for longer than they run. `make test-long` asks for a higher level.
+    # Most tests compile for longer than they run. The Makefile names the exceptions.
     f"--xla_backend_optimization_level={os.environ.get('XLA_LEVEL', '0')}",
 )
 
@@ -51,6 +51,7 @@ def shared_compilations(tmp_path_factory):
     """Workers and subprocesses share programs, and leave the user's own cache alone."""
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    folder = os.environ.get("TESTS_COMPILED", folder)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
