@@ -52,7 +52,6 @@ class _Today(NamedTuple):
     decider: Decider
     places: Int[np.ndarray, " N"]
     context: Context
-    ruled: Ruled | None
     moves_seen: Float[np.ndarray, "T S A"]
 
 
@@ -183,38 +182,45 @@ class Controller:
                 warn_of_no_pulls(situation.spec, arms)
         return self._decider
 
-    def _todays(
+    def _under_rules(
         self,
         given: Int[np.ndarray, " N"],
-        counter: Int[np.ndarray, " N"] | None,
+        counter: Int[np.ndarray, " N"],
         pulls: Any,
         context: Context,
-    ) -> "_Today":
-        """Find the decider, and where the arms stand in its model. `counter` is None without rules."""
+    ) -> Ruled:
+        """Return today's counters, and what any `max_wait` asks of today's list."""
+        counters = counters_of(self._model)
+        if not counters.rules.max_wait:
+            return Ruled(counters, counter, None)
+        planned = self._planned(given, pulls, context)
+        of_identical_arms = None if has_types(planned) else pulls
+        return Ruled(
+            counters, counter, crowd_of(planned, given, counter, context, of_identical_arms)
+        )
+
+    def _todays(
+        self, given: Int[np.ndarray, " N"], ruled: Ruled | None, pulls: Any, context: Context
+    ) -> _Today:
+        """Choose the model on which today is decided, and number the arms' `given` places as it does."""
         model = self._model
         size = model.num_states
-        seen = moves_by_row(model).reshape(-1, model.num_types, size, model.num_actions)[
-            context.phase
-        ]
-        has_many = isinstance(self._policy, LPIndex) and has_many_members(model)
-        if counter is None and not has_many:
-            return _Today(self._decider_for(given, pulls, context), given, context, None, seen)
-        planned = self._planned(given, pulls, context)
-        ruled = None
-        if counter is not None:
-            crowd = crowd_of(planned, given, counter, context, None if has_types(model) else pulls)
-            ruled = Ruled(counters_of(model), counter, crowd)
+        by_phase = moves_by_row(model).reshape(-1, model.num_types, size, model.num_actions)
+        seen = by_phase[context.phase]
         types, states = np.divmod(given, size)
-        if has_many or ruled is None:
+        if isinstance(self._policy, LPIndex) and has_many_members(model):
+            planned = self._planned(given, pulls, context)
             one_step, places = model_of_today(planned, given, ruled, context)
             self._decider = Decider(
                 self._policy, Situation(one_step), len(given), None, self._decider
             )
             self._decider_key = None
-            return _Today(self._decider, places, Context(), ruled, seen[types])
-        places = (types * len(ruled.counters) + ruled.counter) * size + states
+            return _Today(self._decider, places, Context(), seen[types])
         decider = self._decider_for(given, pulls, context)
-        return _Today(decider, places, context, ruled, ruled.counters.repeated(seen, 1))
+        if ruled is None:
+            return _Today(decider, given, context, seen)
+        places = (types * len(ruled.counters) + ruled.counter) * size + states
+        return _Today(decider, places, context, ruled.counters.repeated(seen, 1))
 
     def act(
         self,
@@ -275,20 +281,21 @@ class Controller:
         given = places_of(model, ids, states, types, ages)
         self._model = model
         ledger = memory.ledger or (Ledger.empty() if model.rules else None)
-        counter = None
+        ruled = None
         now = int(context.step)
         if ledger is not None:
             ledger = ledger.with_arms(ids, now)
             rows = ledger.rows_of(ids)
             ledger.correct(rows, actions_taken(model, ids, taken))
             ledger.enter_past(rows, now, *past_of(ids, since_pull, past_pulls))
-            counter = ledger.counters(model, rows, now) if model.rules else None
+            if model.rules:
+                ruled = self._under_rules(given, ledger.counters(model, rows, now), pulls, context)
         elif since_pull is not None or past_pulls is not None:
             raise InputError(
                 "since_pull and past_pulls are for a model with rules, from with_rules."
             )
         phase_name = model.phase_names[int(context.phase)] if model.phase_names else None
-        decider, places, context, ruled, moves_seen = self._todays(given, counter, pulls, context)
+        decider, places, context, moves_seen = self._todays(given, ruled, pulls, context)
         account = None
         if decider.situation.spec.budgets.is_total.any():
             account = self._account(given)

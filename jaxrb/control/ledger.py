@@ -142,14 +142,14 @@ def crowd_of(
     counter: Int[np.ndarray, " N"],
     context: Context,
     pulls: Any,
-) -> Crowd | None:
+) -> Crowd:
     """Work out what `max_wait` asks today, or say how many pulls it needs if the budget has too few.
 
-    `pulls` is any number of them that identical arms have in place of the model's budget.
+    For identical arms, `pulls` is today's number of pulls if the user gave one in place of the budget.
     """
     counters = counters_of(model)
-    if not (longest := counters.rules.max_wait):
-        return None
+    longest = counters.rules.max_wait
+    assert longest is not None
     # One counter is enough to tell each place's costs, and whether an arm there can be pulled at all.
     spec = spec_without_rules(model).replace(counters=Counters(counters.rules, (Counter(),), ()))
     quota = quota_of(spec, len(places), True)
