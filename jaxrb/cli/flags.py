@@ -16,8 +16,9 @@ from jaxrb.cli.options import items, number, pairs
 from jaxrb.model.errors import InputError
 
 _WHOLE_RULES = ("cooldown", "max_pulls", "max_wait")
+OF_THE_RULES = (*_WHOLE_RULES, "switching_cost")
 _OF_FAIRNESS = ("fairness", "reward_floors", "groups")
-_TRANSFORMING = ("floors", "seen_on_pull", *_WHOLE_RULES, "switching_cost", *_OF_FAIRNESS)
+_TRANSFORMING = ("floors", "seen_on_pull", *OF_THE_RULES, *_OF_FAIRNESS)
 
 
 def _option(text: str) -> Any:

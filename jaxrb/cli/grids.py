@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxrb
-from jaxrb.cli.flags import ModelFlags
+from jaxrb.cli.flags import OF_THE_RULES, ModelFlags
 from jaxrb.cli.options import items
 from jaxrb.files.cells.text import parse_number
 from jaxrb.model.errors import InputError, known_name
@@ -17,7 +17,6 @@ from jaxrb.model.grid import MAX_CELLS
 
 OF_THE_FAMILY = ("states", "concentration", "rewards")
 OF_ANY_MODEL = ("alpha", "budget", "budgets", "horizon", "discount")
-OF_THE_RULES = ("cooldown", "max_pulls", "max_wait", "switching_cost")
 _WORDS = {"true": True, "false": False, "none": None}
 _MAX_FILE_BYTES = 2**20
 

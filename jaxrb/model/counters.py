@@ -67,12 +67,17 @@ def _steps_early(rules: Rules, counter: Counter) -> int:
     return (rules.max_wait or 0) - 1 - counter.waited if is_capped else 0
 
 
+def is_too_early(rules: Rules, counter: Counter) -> bool:
+    """Say whether a pull now would leave an arm too few to keep `max_wait` until the horizon."""
+    return _steps_early(rules, counter) > counter.slack
+
+
 def _allows(rules: Rules, counter: Counter) -> tuple[bool, bool]:
     """Say whether an arm may rest, and whether it may be pulled."""
     if counter.pulls == rules.max_pulls:
         return True, False
-    is_in_time = _steps_early(rules, counter) <= counter.slack
-    return counter.waited + 1 != rules.max_wait, not counter.resting and is_in_time
+    may_rest = counter.waited + 1 != rules.max_wait
+    return may_rest, not counter.resting and not is_too_early(rules, counter)
 
 
 def _next(rules: Rules, counter: Counter, is_pulled: bool) -> Counter:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxrb.control.situation import Step
 from jaxrb.model.additions import Fairness, Rules
 from jaxrb.model.base import Model, spec_of, with_additions
-from jaxrb.model.counters import Counter
+from jaxrb.model.counters import Counter, is_too_early
 from jaxrb.model.errors import OK
 from jaxrb.reporting.formatting import counted, number
 from jaxrb.solvers.lp import relax
@@ -84,7 +84,7 @@ def _by_counter(rules: Rules, counter: Counter, is_pulled: bool) -> ByRule:
             f"By the rule max_wait, this arm is due, after resting for {counted(counter.waited, 'step')}.",
             True,
         )
-    if rules.max_wait and rules.max_pulls and rules.max_wait - 1 - counter.waited > counter.slack:
+    if is_too_early(rules, counter):
         return ByRule(
             "By the rules max_pulls and max_wait, this arm must save its pulls for later.", True
         )

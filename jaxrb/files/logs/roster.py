@@ -205,6 +205,12 @@ def _ages(table: History, model: Model, today: str | None) -> Int[np.ndarray, " 
     return np.nan_to_num(_periods_since(table, model, today, "date"), nan=10**6).astype(int)
 
 
+def _period(model: Model, reading: Reading) -> Any:
+    """Return the length of the model's step, if it has one. A named one, such as "month", needs dates."""
+    period = model._notes.period
+    return None if isinstance(period, str) and not reading.in_days else period
+
+
 def _periods_since(
     table: History, model: Model, today: str | None, role: str
 ) -> Float[np.ndarray, " N"]:
@@ -228,15 +234,12 @@ def _periods_since(
         raise InputError(
             "the model does not say how long a step is. Give --period, as in --period week."
         )
-    period = (
-        model._notes.period if reading.in_days or not isinstance(model._notes.period, str) else None
-    )
     times = reading.times[table.columns[role].codes]
     if len(late := np.flatnonzero(times >= now + reading.in_days)):
         raise InputError(
             f"line {table.lines[late[0]]}: its date is after today. Give today's with --today."
         )
-    return periods_between(times, now, period or 1.0)
+    return periods_between(times, now, _period(model, reading) or 1.0)
 
 
 def _past_in_columns(table: History, model: Model, today: str | None) -> dict[str, Any]:
@@ -264,6 +267,22 @@ def _past_in_columns(table: History, model: Model, today: str | None) -> dict[st
     return found | {"since_pull": np.maximum(since, 1)}
 
 
+def _periods_ago(history: History, model: Model, today: str | None) -> Float[np.ndarray, " rows"]:
+    """Count the periods from each row to today or, if that is not given, to the latest row."""
+    if "date" not in history.columns:
+        ids = history.columns["id"]
+        place = numbered_in_order(ids).codes
+        rows_after = np.bincount(ids.codes)[ids.codes] - 1 - place
+        return 1.0 * (place if model._notes.counts_back else rows_after)
+    if today is not None:
+        return _periods_since(history, model, today, "date")
+    reading = _reading(history, model)
+    times = reading.times[history.columns["date"].codes]
+    distinct = np.unique(times[~np.isnan(times)])
+    period = _period(model, reading) or float(np.diff(distinct).min(initial=np.inf))
+    return periods_between(times, np.nanmax(times), period)
+
+
 def _past_in_rows(
     history: History, last: History, model: Model, today: str | None
 ) -> dict[str, Any]:
@@ -271,24 +290,7 @@ def _past_in_rows(
     actions = np.array(_taken(history.columns["action"], model, "?"))
     is_pull = np.isin(actions, ["yes", *action_labels(model)[1:]])
     ids = history.columns["id"]
-    if "date" in history.columns:
-        reading = _reading(history, model)
-        times = reading.times[history.columns["date"].codes]
-        period: Any = (
-            model._notes.period
-            if reading.in_days or not isinstance(model._notes.period, str)
-            else None
-        )
-        distinct = np.unique(times[~np.isnan(times)])
-        period = period or float(np.diff(distinct).min(initial=np.inf))
-        ago = periods_between(times, np.nanmax(times), period)
-        if today is not None:
-            ago = _periods_since(history, model, today, "date")
-    else:
-        place = numbered_in_order(ids).codes
-        ago = 1.0 * (
-            place if model._notes.counts_back else np.bincount(ids.codes)[ids.codes] - 1 - place
-        )
+    ago = _periods_ago(history, model, today)
     # If the latest rows have their actions already, then today is the period after them.
     ago += (is_pull & (ago == 0)).any()
     since = np.full(len(ids.texts), np.inf)
