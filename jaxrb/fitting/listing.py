@@ -139,10 +139,6 @@ class Listing:
             *begun, outcome[is_known], ~is_waiting[is_known], periods_left[is_known]
         )
 
-    leaving: Float[np.ndarray, " S"] | None = (
-        None  # With turnover, `moves` fills in each state's chance.
-    )
-
     def newcomers(self, groups: int, states: int) -> Float[np.ndarray, "G S"]:
         """Count the arms that joined after the log began, by their group and their first state."""
         joined = endings.late_starts(self.timeline, self.entries)
@@ -162,15 +158,17 @@ class Listing:
         newcomers: Float[np.ndarray, "G S"] | None,
         conventions: Conventions,
         report: LossReport,
-    ) -> tuple[Moves, GapLaw]:
-        """List the moves, with those after the arms' last rows. Also say how a long move unfolds."""
+    ) -> tuple[Moves, GapLaw, Float[np.ndarray, " S"] | None]:
+        """List the moves, with those after the arms' last rows.
+
+        Also return how a long move unfolds and, with turnover, the chance of leaving from each state.
+        """
         table = self._between_rows(report)
         exit_state = self.ends.exit_state
         size = len(is_final)
         choices = len(report.actions.names)
-        if (
-            newcomers is not None
-        ):  # Leaving is a state of its own until the newcomers take its place.
+        # Leaving is a state of its own until the newcomers take its place.
+        if newcomers is not None:
             exit_state = size
             is_final = np.r_[is_final, True]
         law = GapLaw(
@@ -187,13 +185,12 @@ class Listing:
         later, fitted = departures.moves_after(
             self._last_rows(law, exit_state, is_uneven, report), seen, law
         )
+        leaving = None
         if newcomers is not None:
-            self.leaving = departures.chances_of_leaving(
-                departures.joined_tables(table, later), size
-            )
+            leaving = departures.chances_of_leaving(departures.joined_tables(table, later), size)
             later = departures.with_newcomers_for_leavers(later, newcomers, fitted, law)
             law = law._replace(is_final=law.is_final[:size], is_dated=law.is_dated[:size])
-        return departures.joined_tables(table, later), law
+        return departures.joined_tables(table, later), law, leaving
 
     def times_of(self, table: Moves) -> Float[np.ndarray, " M"]:
         """Return when each move began. Those between rows come first, and then those after last rows."""

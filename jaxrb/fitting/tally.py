@@ -370,7 +370,7 @@ def tally(
         timeline, entries, numbered, rewards, Endings(stops, exit_state, events), window
     )
     newcomers = listing.newcomers(*shape[:2]) if conventions.turnover else None
-    table, law = listing.moves(is_final, newcomers, conventions, report)
+    table, law, leaving = listing.moves(is_final, newcomers, conventions, report)
     row_counts["dropped"] += listing.without_action
     moves = np.zeros((*shape, shape[1] + 1))
     np.add.at(moves, (table.group, table.state, table.action, table.target), table.weight)
@@ -393,7 +393,7 @@ def tally(
         visits=listing.visits,
         longest_wait=endings.longest_wait(timeline) if have_left and spacing.bridges_gaps else None,
         newcomers=None if newcomers is None else newcomers.sum(0),
-        leaving=listing.leaving,
+        leaving=leaving,
         payments=payments,
         rows_in_time=timeline.rows,
         row_groups=groups.codes,
