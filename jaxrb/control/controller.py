@@ -47,7 +47,7 @@ _DISCOUNT_OF_A_CAP = 0.95
 
 
 class _Today(NamedTuple):
-    """A decider, with the arms' places, the context and the moves that were seen in its model's terms."""
+    """What decides today. The arms' places, the context and the counts of moves are those of its model."""
 
     decider: Decider
     places: Int[np.ndarray, " N"]

@@ -79,7 +79,7 @@ class Ledger(NamedTuple):
         since_pull: Float[np.ndarray, " N"],
         pulls: Steps,
     ) -> None:
-        """Add what the user knows of earlier pulls. Where both know of some, the later and the more hold."""
+        """Add the earlier pulls that the user gave. Keep the later last pull, and the greater number."""
         given = np.nan_to_num(step - since_pull, nan=NEVER, neginf=NEVER).astype(np.int64)
         self.last_pull[rows] = np.maximum(self.last_pull[rows], given)
         self.pulls[rows] = np.maximum(self.pulls[rows], np.maximum(pulls, given > NEVER))
@@ -129,7 +129,7 @@ class Crowd(NamedTuple):
     needed: Float[np.ndarray, "W K"]
 
     def pressed(self, is_pulled: Bool[np.ndarray, " N"]) -> int | None:
-        """Return the greatest j for which a list spends no more than is needed, if there is one."""
+        """Return the furthest deadline, in steps from now, that the list only just meets, if any."""
         is_due = self.may_rest_for <= np.arange(len(self.needed))[:, None]
         spent = is_due @ (self.costs * is_pulled[:, None])
         is_tight = ((self.needed > 0) & (spent < self.needed + self.costs.max(0))).any(1)

@@ -43,7 +43,7 @@ _MOST_SAMPLED = 600
 # The long run is planned so many steps ahead, and a discount until the rest has this little weight.
 _STEPS_OF_THE_LONG_RUN = 200
 _NEGLIGIBLE_WEIGHT = 3e-3
-_TEMPERATURE = 0.1  # A colder search would only find the sample's own errors more exactly.
+_TEMPERATURE = 0.1  # Less smoothing of the prices' LP would only fit the sample's noise.
 
 
 def has_many_members(model: Model) -> bool:
@@ -104,7 +104,7 @@ def _prices_of_a_sample(
     types, states = np.divmod(places, model.num_states)
     sampled = np.random.default_rng(0).choice(np.sort(types), count, replace=False)
     spec = _from_today(spec_of(_of_types(model, sampled)), context)
-    # Each sampled type starts as all the arms do, so that no chance crowd among them is due at once.
+    # Each sampled type starts as all the arms do. Otherwise too many might fall due together by chance.
     start = np.bincount(ruled.counter * model.num_states + states, minlength=spec.num_states)
     spec = spec.replace(start=np.tile(start / len(places), (count, 1)))
     has_a_signal = spec.schedule is not None and spec.schedule.is_signal

@@ -118,7 +118,7 @@ class Step(NamedTuple):
 
 
 def planned_from(fleet: Model, first_counts: list[int], arms: int) -> Model:
-    """Give today's `arms` the total budgets of the first day's, whose states say how to spread them."""
+    """Plan a total budget as on the first day: for that day's number of arms, and from their states."""
     spec = spec_without_rules(fleet)
     scale = np.where(spec.budgets.is_total, sum(first_counts) / arms, 1)
     shares = spec.is_real * (np.array(first_counts) + 1e-9)

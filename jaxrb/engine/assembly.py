@@ -138,7 +138,7 @@ def quota_of(spec: Spec, arms: Integer, is_forced: bool) -> Quota:
 def pace_of(
     spec: Spec, planned: Float[np.ndarray, "*B H K"], spare: Any
 ) -> Float[np.ndarray, "*B H K"]:
-    """Return a `Run.pace` from each step's `planned` spending, and what the plan leaves `spare`."""
+    """Return each step's share of what is left of a total budget. `spare` is what the plan never spends."""
     from_now_on = np.flip(np.flip(planned, -2).cumsum(-2), -2)
     return np.where(
         spec.budgets.is_total, (planned + spare + 1e-12) / (from_now_on + spare + 1e-12), np.nan
@@ -192,7 +192,7 @@ def assemble(
         schedule=own.schedule,
         deadlines=deadlines_of(own, quota) if overrules else None,
         pace=pace,
-        counters=len(spec.counters or [0]),
+        counters=1 if spec.counters is None else len(spec.counters),
         counts_pulls=spec.budgets.counts_pulls,
     )
 

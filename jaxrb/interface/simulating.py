@@ -48,9 +48,8 @@ def belief_of(bandit: Model, believed: Model, settings: Settings) -> tuple[Model
     if bandit.phase_names and not believed.phase_names:  # Such a belief ignores the phases.
         schedule = {name: getattr(bandit, name) for name in ("order", "switching", "first")}
         believed = Phased(dict.fromkeys(bandit.phase_names, believed), **schedule)  # type: ignore[arg-type]
-    believed = with_additions(
-        believed, rules=bandit.rules
-    )  # Every policy must keep the true rules.
+    # Every policy must keep the true rules.
+    believed = with_additions(believed, rules=bandit.rules)
     if _kind(believed) != _kind(bandit):
         raise InputError(
             "believed must have the true model's types, actions, budgets, phases and objective."

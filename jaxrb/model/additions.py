@@ -35,8 +35,9 @@ class Rules(NamedTuple):
 class Turnover(NamedTuple):
     """Which part of a model's moves is the replacement of arms.
 
-    Each has a row for every type, or one for all. Both are
-    empty if the arms are replaced in some way that was not recorded.
+    `leaving` is the chance of being replaced in each state, and `entering` is the distribution of a
+    newcomer's state. Each has a row for every type, or one for all. Both are empty if the arms are replaced
+    in some way that was not recorded.
     """
 
     leaving: tuple[tuple[float, ...], ...] = ()
@@ -103,7 +104,7 @@ class Grouping(NamedTuple):
 
 
 class Fairness(NamedTuple):
-    """What a fleet's plan owes to its groups, as `with_fairness` takes it."""
+    """The aim of fairness, the groups and the floors on their rewards, as `with_fairness` takes them."""
 
     aim: str | None
     groups: Grouping

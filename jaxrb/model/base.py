@@ -377,7 +377,7 @@ def with_additions(model: AnyModel, **additions: Any) -> AnyModel:
             "Rules must know which moves replace an arm, since a newcomer's counters start afresh. Apply "
             "with_turnover once, to the whole model, and with numbers that are not traced."
         )
-    counters_of(model)
+    counters_of(model)  # This refuses rules that would make too many states.
     return model
 
 

@@ -111,7 +111,7 @@ def _amount(found: Interval) -> str:
 
 
 def _left_out(model: Model, figures: str, others: Mapping[str, object]) -> list[str]:
-    """Say which features of a model some figures of its fit leave out. They never know its rules and aims."""
+    """Say that some `figures` of a fit leave out the model's rules, its fairness and the `others`."""
     features = {**others, "the programme's rules": model.rules, "fairness": model.fairness}
     if not (names := [name for name, is_present in features.items() if is_present]):
         return []

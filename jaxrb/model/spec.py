@@ -66,7 +66,7 @@ class Spec(Record):
             `resources`, which label the budgets, and `phase_names`.
         schedule: The sequence of the phases, if the model has any.
         counters: With rules, the counter that is part of each state.
-        fairness: What the plan owes to the groups of types, if anything.
+        fairness: The aim of fairness between groups of types, and any floors on their rewards.
     """
 
     kernel: Kernel | SparseKernel

@@ -24,11 +24,11 @@ _MAX_ROWS = 60
 
 def _bound(model: Any, found: Any) -> str:
     terms = RewardTerms.of(found.upper_bound)
+    rivals = "No policy that is as fair" if model.fairness else "No policy"
     text = (
-        f"No policy {terms.beyond} {number(terms.sign * found.upper_bound, 6)} {model.objective.measure}, "
+        f"{rivals} {terms.beyond} {number(terms.sign * found.upper_bound, 6)} {model.objective.measure}, "
         "the LP's value."
     )
-    text = text.replace("No policy", "No policy that is as fair") if model.fairness else text
     if found.truncation_error:
         text += (
             f" The first {model.length:,} steps are counted; the rest could change it by "

@@ -60,7 +60,7 @@ def cost_of_rules(model: Model, bound: float, arms: int) -> list[str]:
 
 
 class ByRule(NamedTuple):
-    """A rule's part in a reason. It is the whole of it if the rule `decides`."""
+    """What a rule adds to the reason for an action. If the rule `decides`, no other reason is given."""
 
     text: str = ""
     decides: bool = False
@@ -99,7 +99,7 @@ def reasons_of_rules(step: Step) -> list[ByRule]:
         return [ByRule()] * len(step.ids)
     counters, counter, crowd = step.ruled
     pressed = None if crowd is None else crowd.pressed(step.actions > 0)
-    # For very many members, the arms that make up today's share of the crowd are picked beforehand.
+    # With very many members, the arms that must be pulled early were chosen first, and may not rest.
     was_picked = ~step.spec.allowed[0, step.places, 0] & (crowd is not None)
     is_in_the_crowd = [False] * len(counter)
     if crowd is not None and pressed:

@@ -317,9 +317,8 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
         return "none", f"None of the policies can run {at}."
 
     if bandit.fairness and (following := [name for name in order if name in ("lp-index", "id")]):
-        return following[
-            0
-        ], f"It follows the fair plan, and did best {at} among the policies that do."
+        reason = f"It follows the fair plan, and did best {at} among the policies that do."
+        return following[0], reason
     best = order[0]
     terms = RewardTerms.of(found.upper_bound)
     did_best = "earned the most" if terms.sign > 0 else "cost the least"

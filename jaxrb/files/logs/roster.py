@@ -253,9 +253,8 @@ def _past_in_columns(table: History, model: Model, today: str | None) -> dict[st
     if "last_pull" not in table.columns:
         return found
     column = table.columns["last_pull"]
-    is_blank = np.array([fold(text) in (*MISSING, "never", "none", "-") for text in column.texts])[
-        column.codes
-    ]
+    means_never = [fold(text) in (*MISSING, "never", "none", "-") for text in column.texts]
+    is_blank = np.array(means_never)[column.codes]
     since = np.full(len(is_blank), np.nan)
     if not is_blank.all():
         dated = table.at(~is_blank)

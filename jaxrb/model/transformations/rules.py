@@ -21,9 +21,9 @@ def with_rules(
 ) -> AnyModel:
     """Put rules on each arm's pulls. A pull is any action but 0.
 
-    The bound and every policy then account for the rules, and no policy can break one. You go on giving
-    plain states. Inside, each state has a counter beside it, so the LP's arrays have more states than the
-    model, with labels such as "lapsed (rests 2 more)". Every arm begins as if it had never been pulled.
+    The bound and every policy then account for the rules, and no policy can break one. You still give
+    the model's own states. jaxrb adds a counter of past pulls to each, so the LP's arrays have more states,
+    with labels such as "lapsed (rests 2 more)". Every arm begins as if it had never been pulled.
 
     Args:
         model: A dense model in discrete time. Any rules that it has are kept, unless they are given anew.

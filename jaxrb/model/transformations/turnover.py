@@ -28,7 +28,7 @@ def with_turnover(model: AnyModel, leaving: Numbers, entering: Numbers | str) ->
         A model of the same kind, whose transitions include the replacements.
 
     Raises:
-        InputError: If a shape is wrong, or a chance is not one.
+        InputError: If a shape is wrong, or a chance is not between 0 and 1.
 
     Examples:
         >>> patients = jaxrb.with_turnover(jaxrb.example("adherence"), [0, 0, 1], "adherent")

@@ -71,9 +71,8 @@ def type_rewards(spec: Spec, solution: Solution) -> Float[np.ndarray, "B T"]:
         is_last = ~successors(spec.replace(schedule=solution.schedule), solution).chances.any(-1)
         last_visits = by_phase(spec, (weights * is_last)[..., None, None] * solution.occupancy)
         earned += last_visits * spec.last_rewards
-    return earned.reshape(len(spec), -1, spec.num_types, spec.num_states * spec.num_actions).sum(
-        (1, 3)
-    )
+    by_type = earned.reshape(len(spec), -1, spec.num_types, spec.num_states * spec.num_actions)
+    return by_type.sum((1, 3))
 
 
 def usual_rows(spec: Spec, solution: Solution) -> Solution:
