@@ -51,7 +51,7 @@ def _as_markdown(report: dict[str, Any]) -> str:
         "The table gives each policy's reward over the LP's bound, with 100 arms.",
         "",
         f"| {'Policy':16} | {'Model':15} | {'Known':16} | Device | CPU    | Result |",
-        f"|{'-' if 18 else ''}|{'-' if 17 else ''}|{'-' if 18 else ''}|--------|--------|--------|",
+        f"|{'-' * 18}|{'-' * 17}|{'-' * 18}|--------|--------|--------|",
     ]
     for row in report["checks"]:
         known = " to ".join(dict.fromkeys(map(figure, (row["low"], row["high"]))))

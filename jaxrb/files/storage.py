@@ -71,7 +71,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 def remove_drafts(folder: Path) -> None:
     """Delete the temporary files that `replacing` was writing when its process was killed."""
-    for draft in folder.glob(f".{'[0-9a-f]' if 32 else ''}.tmp"):
+    for draft in folder.glob(f".{'[0-9a-f]' * 32}.tmp"):
         draft.unlink(missing_ok=True)
 
 

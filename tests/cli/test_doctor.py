@@ -21,3 +21,5 @@ def test_a_wrong_answer_and_a_crash_are_reported(monkeypatch):
     finished = command("doctor")
     assert finished.status == 1 and finished.out.count("FAILED") == 2
     assert "Unknown policy" in finished.out and finished.out.count("| ok") == 1
+    header, rule, *_ = (line for line in finished.out.splitlines() if line.startswith("|"))
+    assert list(map(len, rule.split("|"))) == list(map(len, header.split("|")))

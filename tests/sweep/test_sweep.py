@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+import uuid
 
 import numpy as np
 import pytest
@@ -108,7 +109,10 @@ def test_killed_and_truncated_it_resumes_to_the_same_numbers(tmp_path, unbroken,
         assert jaxrb.load_sweep(tmp_path)["lp-index"].status[-1, 0] == "not run yet"
     os.truncate(tmp_path / "part-000001.npz", 700)
     written = (tmp_path / "part-000000.npz").stat().st_mtime_ns
+    draft = tmp_path / f".{uuid.uuid4().hex}.tmp"
+    draft.write_bytes(b"half of a part")
     assert command(*words(tmp_path), "--json").json["instances"] == 80
+    assert not draft.exists()
     assert (tmp_path / "part-000000.npz").stat().st_mtime_ns == written
     sweep = jaxrb.load_sweep(tmp_path)
     assert_equal(sweep, unbroken)
