@@ -292,7 +292,7 @@ def sensitivity(
         warn(
             "The slopes in the budgets and the start are NaN: a slightly different budget cannot be met."
         )
-    (bound,), of_bound = bound_and_slopes(spec.flat)
+    (bound,), of_bound = bound_and_slopes(spec.flat.written_out())
     arrays = (
         {name: x.mean(-1) for name, x in by_group.items()},
         {name: half_width(x[..., None]) for name, x in by_group.items()},

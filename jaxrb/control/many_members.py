@@ -18,7 +18,7 @@ from jaxrb.control.ledger import Crowd, Ruled
 from jaxrb.model.additions import Rules
 from jaxrb.model.base import (
     Model,
-    entries_with_rules,
+    counters_of,
     fields_of,
     spec_of,
     spec_without_rules,
@@ -46,6 +46,10 @@ _NEGLIGIBLE_WEIGHT = 3e-3
 _TEMPERATURE = 0.1  # Less smoothing of the prices' LP would only fit the sample's noise.
 
 
+def _entries_with_rules(model: Model) -> int:
+    return model.transitions.size * (len(counters_of(model)) ** 2 if model.rules else 1)
+
+
 def has_many_members(model: Model) -> bool:
     """Say whether lp-index is to make a model's list in this way."""
     if model.fairness or model.num_types <= _MOST_SAMPLED or model.objective.is_continuous:
@@ -53,7 +57,7 @@ def has_many_members(model: Model) -> bool:
     spec = spec_without_rules(model)
     if spec.budgets.is_total.any():
         return False
-    if model.rules and entries_with_rules(model) > _MOST_ENTRIES:
+    if model.rules and _entries_with_rules(model) > _MOST_ENTRIES:
         return True
     return model.objective.is_total and not timed.methods_for(spec_of(model).averaged())
 
@@ -99,7 +103,7 @@ def _prices_of_a_sample(
     model: Model, places: Int[np.ndarray, " N"], ruled: Ruled, context: Context
 ) -> Float[np.ndarray, "rows K"]:
     """Return the prices of a plan's rows, from today on. Under a signal they follow today's phase alone."""
-    wanted = _SAMPLED_ENTRIES * model.num_types // entries_with_rules(model)
+    wanted = _SAMPLED_ENTRIES * model.num_types // _entries_with_rules(model)
     count = min(np.clip(wanted, _FEWEST_SAMPLED, _MOST_SAMPLED), len(places))
     types, states = np.divmod(places, model.num_states)
     sampled = np.random.default_rng(0).choice(np.sort(types), count, replace=False)

@@ -117,7 +117,7 @@ def _tables(mover: Mover, spec: Spec, instances: Int[np.ndarray, " runs"] | None
         runs = np.shape(instances) if instances is not None else ()
         tables = mover.tables(spec.kernel.rows)
         return jax.tree.map(lambda table: np.broadcast_to(table, (*runs, *table.shape)), tables)
-    rows = spec.kernel.rows
+    rows = mover.rows(spec.kernel)
     copies: Any = 0
     if instances is not None:
         distinct, copies = np.unique(instances, return_inverse=True)

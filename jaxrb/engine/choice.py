@@ -13,8 +13,14 @@ from jaxrb.engine.deadlines import shortage_in_words
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, BinomialChainMover, CountMover, Mover
 from jaxrb.engine.quota import inexact_budgets
-from jaxrb.engine.sparse_movers import SparseCountMover, SparseJumpMover, SparseListMover
+from jaxrb.engine.sparse_movers import (
+    FactoredListMover,
+    SparseCountMover,
+    SparseJumpMover,
+    SparseListMover,
+)
 from jaxrb.model.base import Model, spec_of
+from jaxrb.model.factored_kernel import FactoredKernel
 from jaxrb.model.labels import resource_labels
 from jaxrb.model.sparse import NEEDS_DENSE
 from jaxrb.model.spec import Spec
@@ -121,6 +127,16 @@ def _sparse_mover(policy: Policy, spec: Spec, arms: int | None) -> Mover:
     return kind(size, 2, size, _rounded_up(arms or MAX_LISTED_ARMS, WORD))
 
 
+def _list_mover(spec: Spec, arms: int) -> Mover:
+    numbered = not spec.budgets.counts_pulls
+    costs = spec.budgets.costs
+    is_flat = numbered and not is_traced(costs) and not np.ptp(np.asarray(costs), axis=-3).any()
+    sizes = (spec.num_places, spec.num_actions, spec.num_states, _rounded_up(arms, WORD))
+    if isinstance(spec.kernel, FactoredKernel):
+        return FactoredListMover(*sizes, numbered, is_flat, spec.kernel.following)
+    return ArmListMover(*sizes, numbered, is_flat)
+
+
 def choose_movers(
     policy: Policy, spec: Spec, arms: int | None, overruled: bool = False, may_shorten: bool = False
 ) -> list[tuple[Mover, Int[np.ndarray, " _"]]]:
@@ -131,21 +147,15 @@ def choose_movers(
     """
     if spec.kernel.is_sparse:
         return [(_sparse_mover(policy, spec, arms), np.arange(np.size(spec.kernel.ticks)))]
-    *_, places, choices, size = spec.kernel.rows.shape
-    transitions: Any = spec.kernel.rows.reshape(
-        -1, math.prod(spec.phase_axis), places, choices, size
-    )
-    count = len(transitions)
+    count = math.prod(spec.batch_shape)
     every = np.arange(count)
-    traits = policy.traits
-    known = not isinstance(transitions, jax.core.Tracer)
     if policy.per_arm:
         assert arms is not None
-        numbered = not spec.budgets.counts_pulls
-        costs = spec.budgets.costs
-        is_flat = numbered and not is_traced(costs) and not np.ptp(np.asarray(costs), axis=-3).any()
-        capacity = _rounded_up(arms, WORD)
-        return [(ArmListMover(places, choices, size, capacity, numbered, is_flat), every)]
+        return [(_list_mover(spec, arms), every)]
+    *_, places, choices, size = spec.kernel.rows.shape
+    transitions: Any = spec.kernel.rows.reshape(count, -1, places, choices, size)
+    traits = policy.traits
+    known = not isinstance(transitions, jax.core.Tracer)
     if spec.objective.is_continuous:
         decay = float(np.log(spec.objective.discount_factor))
         return [(JumpMover(places, choices, size, decay=decay), every)]

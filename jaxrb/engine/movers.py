@@ -44,6 +44,10 @@ class Mover(abc.ABC):
         """Whether much of a step is spent looking up arms in tables."""
         return self.capacity > 0
 
+    def rows(self, kernel: Any) -> Float[HostOrDevice, "*B C A S"]:
+        """Return the transitions, in the form that `tables` takes."""
+        return kernel.rows
+
     def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> PyTree:
         """Precompute what `move` needs from each instance's transitions."""
         return alias.alias_table(transitions.reshape(len(transitions), -1, self.size))

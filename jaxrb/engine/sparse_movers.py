@@ -1,8 +1,9 @@
-"""The movers of a sparse model. Each arm draws from its own row, which lists only its possible moves."""
+"""The movers of sparse and factored models. An arm draws from a row of its possible moves alone."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
@@ -10,6 +11,7 @@ from jaxtyping import Array, Int, PyTree, UInt32
 from jaxrb.engine.jumps import JumpMover
 from jaxrb.engine.movers import ArmListMover, CountMover
 from jaxrb.model.arrays import HostOrDevice
+from jaxrb.model.factored_kernel import FactoredKernel
 from jaxrb.model.sparse import SparseMoves
 from jaxrb.sampling import alias, noise
 from jaxrb.sampling.lanes import histogram, lookup, stored
@@ -108,3 +110,33 @@ class SparseJumpMover(JumpMover):
 
     def _destination(self, pair: noise.Words, tables: PyTree, cell: Array) -> Array:
         return _next_states(pair, tables, cell[None])[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class FactoredListMover(ArmListMover):
+    """Holds each arm's place. It draws the plain state from the user's own rows, and looks the counter up.
+
+    Attributes:
+        following: As in `FactoredKernel`.
+    """
+
+    following: tuple[tuple[int, ...], ...] = ()
+
+    def rows(self, kernel: FactoredKernel) -> HostOrDevice:
+        return kernel.chances
+
+    def tables(self, transitions: Any) -> PyTree:
+        return alias.alias_table(transitions.reshape(len(transitions), -1, transitions.shape[-1]))
+
+    def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
+        def divided(number: Array, divisor: int) -> tuple[Array, Array]:
+            quotient = jax.lax.div(number, jnp.asarray(divisor, number.dtype))
+            return quotient, number - quotient * divisor
+
+        plain_states = self.size // len(self.following)
+        kind, own = divided(population, self.size)
+        counter, state = divided(own, plain_states)
+        outcome = alias.draw(pair, tables, self._cells(kind * plain_states + state, actions))
+        following = jnp.asarray(np.ravel(self.following), population.dtype)
+        staying = lookup(following, self._cells(counter, actions)) * plain_states + outcome
+        return kind * self.size + jnp.where(outcome < plain_states, staying, outcome - plain_states)

@@ -25,7 +25,7 @@ def on_device(model: Model, caller: str, *served: str) -> Spec:
     spec = spec_of(model)
     require(spec, caller, *served)
     refuse_if_forked()
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), spec)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), spec).written_out()
 
 
 def per_instance(function: Callable[..., PyTree], spec: Spec, *others: Array) -> PyTree:

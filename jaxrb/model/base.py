@@ -13,7 +13,7 @@ from jaxrb.model import limits
 from jaxrb.model.additions import Fairness, Rules, Turnover
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
-from jaxrb.model.counters import MOST_COUNTED, Counters, reachable, staying_and_replaced
+from jaxrb.model.counters import MOST_COUNTED, Counters, reachable
 from jaxrb.model.errors import InputError
 from jaxrb.model.features import FEATURES, require
 from jaxrb.model.fields import FIELD_BY_NAME, Role, field_names
@@ -27,6 +27,7 @@ from jaxrb.model.sparse import SparseMoves
 from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Padding, Spec, evenly_over, real_states
 from jaxrb.model.validation import frozen, is_traced, numbers
+from jaxrb.model.with_counters import with_counters
 from jaxrb.sampling.lanes import array_module
 
 _STATIC = (Role.LABEL, Role.SETTING, Role.MEANING, Role.ADDITION)
@@ -280,9 +281,9 @@ def spec_of(model: Model) -> Spec:
     """Return the complete description of a model. It shares the model's arrays, which may be traced."""
     if (spec := _SPECS.get(model)) is not None:
         return spec
-    spec = _described_in_full(written_out(model))
+    spec = _described_in_full(model)
     if model.rules is not None:
-        spec = spec.replace(counters=counters_of(model), has_own_start=model.initial is not None)
+        spec = with_counters(spec, counters_of(model), model.turnover)
     arrays = jax.tree.leaves(model)
     if all(isinstance(array, np.ndarray) and not array.flags.writeable for array in arrays):
         _SPECS[model] = spec
@@ -308,41 +309,22 @@ def counters_of(model: Model) -> Counters:
     return Counters(model.rules, values, state_labels(model))
 
 
-def entries_with_rules(model: Model) -> int:
-    """Count the probabilities of a dense model, once any counters are part of its states."""
-    return model.transitions.size * (len(counters_of(model)) ** 2 if model.rules else 1)
-
-
 def written_out(model: AnyModel) -> AnyModel:
     """Return a model without rules that is equal to this one, because its states include the counters."""
     if model.rules is None:
         return model
-    counters = counters_of(model)
-    if (entries := entries_with_rules(model)) > limits.MAX_ENTRIES:
-        raise InputError(
-            f"With its rules this model has {entries:,} probabilities, and the limit is "
-            f"{limits.MAX_ENTRIES:,}. lp-index can still give its list; for anything else, use fewer types."
-        )
-    size = model.num_states
-    start = spec_without_rules(model).start.reshape(*model.batch_shape, -1, size)
-    added = counters.added_rewards(model.num_actions).repeat(size, 0)
-    rewards = counters.repeated(model.rewards, -2)
+    spec = spec_of(model)
+    cells = (*model.rewards.shape[:-2], spec.num_states, spec.num_actions)
+    states = (*model.batch_shape, *spec.state_shape)
     changes = {
-        "transitions": counters.moves(*staying_and_replaced(model.transitions, model.turnover)),
-        "rewards": rewards + np.broadcast_to(added, rewards.shape),
-        "initial": counters.of_newcomers(start if has_types(model) else start[..., 0, :]),
-        "terminal": None if model.terminal is None else counters.repeated(model.terminal),
-        "states": counters.labels,
+        "transitions": spec.kernel.dense.reshape(*cells, -1),
+        "rewards": spec.rewards.reshape(cells),
+        "initial": spec.start.reshape(states),
+        "terminal": None if spec.terminal is None else spec.terminal.reshape(states),
+        "states": spec.states,
     }
     if has_types(model):
-        own = vars(model)
-        changes["costs"] = counters.repeated(own["costs"], -3)
-        changes["padding"] = tuple(
-            (kind, m * size + state) for kind, state in own["padding"] for m in range(len(counters))
-        )
-    # An arm that is due may wait while the model itself forbids a pull.
-    is_stuck = (changes["rewards"] == -np.inf).all(-1, keepdims=True)
-    changes["rewards"] = array_module(rewards).where(is_stuck, rewards, changes["rewards"])
+        changes |= {"costs": spec.budgets.costs.reshape(*cells, -1), "padding": spec.padding}
     changes = {name: frozen(value) for name, value in changes.items()}
     return with_arrays(model, rules=None, turnover=None, _moves_seen=None, **changes)
 

@@ -197,19 +197,6 @@ class Counters:
         axis %= array.ndim
         return array.reshape(*array.shape[:axis], len(self), -1, *array.shape[axis + 1 :]).sum(axis)
 
-    def moves(
-        self, staying: Float[HostOrDevice, "*B S A S"], replaced: HostOrDevice = None
-    ) -> Float[HostOrDevice, "*B own A own"]:
-        """Return the moves between the model's own states, from those of arms that stay or are replaced."""
-        *batch, size, actions, _ = staying.shape
-        is_next = np.eye(len(self), dtype=bool)[self.following(actions)]
-        xp = array_module(staying, replaced)
-        moves = xp.where(is_next[:, None, :, :, None], staying[..., None, :, :, None, :], 0)
-        if replaced is not None:
-            is_new = (np.arange(len(self)) == 0)[:, None]
-            moves += xp.where(is_new, replaced[..., None, :, :, None, :], 0)
-        return moves.reshape(*batch, len(self) * size, actions, -1)
-
 
 def staying_and_replaced(
     transitions: Float[HostOrDevice, "*B S A S"], turnover: Turnover | None

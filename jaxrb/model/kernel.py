@@ -40,6 +40,13 @@ class Exits(NamedTuple):
     chance: Float[np.ndarray, " E"]
 
 
+def of_some_types(
+    moves: Float[np.ndarray, "*B C A W"], types: Int[np.ndarray, " kept"], size: int
+) -> Float[np.ndarray, "*B places A W"]:
+    """Keep the places of some types, each of which has `size` states."""
+    return moves.take((types[:, None] * size + np.arange(size)).ravel(), -3)
+
+
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernel(Record):
@@ -64,6 +71,11 @@ class Kernel(Record):
         return array.reshape(*batch, places // size, size, choices, size)
 
     @property
+    def written_out(self) -> Self:
+        """The same moves as a `Kernel` with every entry, which this one is."""
+        return self
+
+    @property
     def by_arm(self) -> Float[HostOrDevice, "M S A S"]:
         """The chances of every type of every instance, as one list of separate arms."""
         return self.dense.reshape(-1, self.dense.shape[-1], *self.dense.shape[-2:])
@@ -75,7 +87,7 @@ class Kernel(Record):
 
     @property
     def size(self) -> int:
-        """The number of chances that are stored, for the whole batch."""
+        """The number of chances that a planner holds, for the whole batch."""
         return self.dense.size
 
     @property
@@ -158,6 +170,10 @@ class Kernel(Record):
     def types_apart(self) -> Self:
         """Make each type of a flat batch an instance of its own."""
         return self._map(lambda array: array.reshape(-1, array.shape[-1], *array.shape[-2:]))
+
+    def of_types(self, types: Int[np.ndarray, " kept"]) -> Self:
+        """Keep some types, which may repeat."""
+        return self._map(lambda array: of_some_types(array, types, array.shape[-1]))
 
     def restarting(self, rates: Float[np.ndarray, "B T S"]) -> Self:
         """In continuous time, add these rates of a jump to each state of the type, from anywhere."""

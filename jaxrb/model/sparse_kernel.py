@@ -45,6 +45,7 @@ class SparseKernel(Record):
         raise InputError(f"This {NEEDS_DENSE}.")
 
     by_arm = dense
+    written_out = dense
 
     @property
     def rows(self) -> HostOrDevice:

@@ -20,6 +20,7 @@ from jaxrb.model.arguments import Integer
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
 from jaxrb.model.counters import Counters
+from jaxrb.model.factored_kernel import FactoredKernel
 from jaxrb.model.kernel import Kernel
 from jaxrb.model.labels import Labels
 from jaxrb.model.objective import Objective
@@ -69,7 +70,7 @@ class Spec(Record):
         fairness: The aim of fairness between groups of types, and any floors on their rewards.
     """
 
-    kernel: Kernel | SparseKernel
+    kernel: Kernel | SparseKernel | FactoredKernel
     rewards: Float[HostOrDevice, "... C A"]
     budgets: Budgets
     weights: Float[HostOrDevice, "*B T"]
@@ -170,7 +171,7 @@ class Spec(Record):
 
     def in_rows(self, phases: Int[np.ndarray, " rows"]) -> Self:
         """Return some single steps' rewards and budgets, without moves, as one more axis of the batch."""
-        stages = self.stages.replace(kernel=Kernel(self.kernel.dense[..., :0]), terminal=None)
+        stages = self.stages.replace(kernel=Kernel(self.rewards[..., None][..., :0]), terminal=None)
         rank = len(self.batch_shape)
         return stages._map(lambda array: array.take(phases, rank)).with_objective(horizon=1)
 
@@ -358,6 +359,10 @@ class Spec(Record):
             types=None, states=None, actions=None, resources=None, phase_names=None, fairness=None
         )
 
+    def written_out(self) -> Self:
+        """Hold every entry of the transitions, as a derivative in each of them needs."""
+        return self.replace(kernel=self.kernel.written_out)
+
     def normalised(self) -> Self:
         """Take the transitions and the shares as weights, and scale them to sum to 1."""
         weights, start = (x / x.sum(-1, keepdims=True) for x in (self.weights, self.start))
@@ -368,12 +373,13 @@ class Spec(Record):
 
     def sample_of_types(self, count: int) -> Self:
         """Draw a smaller fleet from one instance, by the types' weights. It has nearly the same prices."""
+        assert not isinstance(self.kernel, SparseKernel)
         marks = (np.random.default_rng(0).random(count) + np.arange(count)) / count
         types = np.searchsorted(self.weights.cumsum()[:-1], marks)
         places = (types[:, None] * self.num_states + np.arange(self.num_states)).ravel()
         in_every_phase = (*(slice(None) for _ in self.phase_axis), places)
         return self.unlabelled().replace(
-            kernel=self.kernel[in_every_phase],
+            kernel=self.kernel.of_types(types),
             rewards=self.rewards[in_every_phase],
             budgets=dataclasses.replace(
                 self.unlabelled().budgets, costs=self.budgets.costs[in_every_phase]

@@ -83,7 +83,8 @@ class _Reasons:
     def _standard_error(self, place: int, action: int) -> float:
         """Return the error that the sampling of two rows' moves leaves in a gain, to first order."""
         size = self.spec.num_states
-        rows = self.spec.kernel.dense[0, place, [0, action]]
+        own = self.spec.kernel.types_apart()[place // size]
+        rows = own.dense[place % size, [0, action]]
         values = self.next_values.reshape(-1, size)[place // size]
         values = np.where(np.isfinite(values), values, 0)
         variances = (rows * (values - (rows @ values)[:, None]) ** 2).sum(-1)

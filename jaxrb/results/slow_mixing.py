@@ -12,10 +12,14 @@ from jaxtyping import Float, Shaped
 from jaxrb.model.sparse import Matrix
 from jaxrb.model.spec import Spec
 from jaxrb.results.rare_events import Exposure
+from jaxrb.solvers.arms.chains import Chains
 
 # The chain is followed for this many times the run's length, which stands for the long run.
 _FORESIGHT = 64
 _MOST_STATES_FOLLOWED = 600
+# These settle how many of a fleet's types are followed. Squaring a chain takes S^3 products.
+_MOST_PRODUCTS = 2 * 10**8
+_FEWEST_TYPES = 200
 
 
 class Memory(NamedTuple):
@@ -55,6 +59,25 @@ def _running_sums(
         chains = chains @ chains
         chains[chains < 1e-100] = 0  # Denormal numbers would slow every product.
     return sums
+
+
+def _sums_of_all_types(
+    chains: Chains,
+    rewards: Float[np.ndarray, "M S"],
+    weights: Float[np.ndarray, "M 2 S"],
+    doublings: int,
+    types: int,
+) -> Float[np.ndarray, "B 2 times"]:
+    """Add up the `_running_sums` of each instance's types. If they are many, a sample stands for all."""
+    size = rewards.shape[1]
+    count = min(max(_MOST_PRODUCTS // size**3, _FEWEST_TYPES), types)
+    sampled = np.arange(count) * types // count
+    arms = (np.arange(0, len(rewards), types)[:, None] + sampled).ravel()
+    rows = chains.reshape(-1, size)[(arms[:, None] * size + np.arange(size)).ravel()]
+    rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+    lazy = (rows.reshape(-1, size, size) + np.eye(size)) / 2
+    sums = _running_sums(lazy, rewards[arms], weights[arms], doublings)
+    return sums.reshape(-1, count, 2, doublings + 1).sum(1) * (types / count)
 
 
 def _where_the_arms_are(
@@ -117,8 +140,8 @@ def memory_of(
     chains = spec.kernel.chains(policy.reshape(spec.rewards.shape))
     if spec.kernel.is_sparse:
         chains, rewards, weights = _where_the_arms_are(chains, rewards, weights, shares + start)
-    sums = _running_sums((chains + np.eye(chains.shape[-1])) / 2, rewards, weights, doublings)
-    excess, covariance = sums.reshape(count, -1, 2, doublings + 1).sum(1).swapaxes(0, 1)
+    sums = _sums_of_all_types(chains, rewards, weights, doublings, spec.num_types)
+    excess, covariance = sums.swapaxes(0, 1)
 
     def at(time: Float[np.ndarray, " B"], sums: Float[np.ndarray, "B times"]) -> np.ndarray:
         power = np.log2(np.maximum(time, 1))

@@ -122,8 +122,9 @@ def _ends_without_pulls(spec: Spec) -> bool:
     """Say whether an arm that has used up its pulls keeps that counter for ever."""
     assert spec.counters is not None
     is_used_up = np.array([x.pulls == spec.counters.rules.max_pulls for x in spec.counters.values])
-    is_used_up = is_used_up.repeat(len(spec.counters.states))
-    return bool(is_used_up.any() and not spec.kernel.by_arm[:, is_used_up][..., ~is_used_up].any())
+    is_used_up = np.tile(is_used_up.repeat(len(spec.counters.states)), spec.num_types)
+    renewed = spec.kernel.expected(np.broadcast_to(1.0 * ~is_used_up, spec.rewards.shape[:-1]))
+    return bool(is_used_up.any() and not renewed[..., is_used_up, :].any())
 
 
 def is_capped_for_ever(model: Model) -> bool:

@@ -20,7 +20,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxrb.model.arrays import Host, HostOrDevice, over_actions
 from jaxrb.model.budgets import Budgets
-from jaxrb.model.kernel import Exits, Kernel
+from jaxrb.model.kernel import Exits
 from jaxrb.model.records import Record
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms.induction import Induced
@@ -183,7 +183,7 @@ def _in_the_long_run(
     gains = moves.best_gain(arithmetic.numbers(rewards), charges, allowed, values)
     for t, precise in answer.precise_values.items():
         with gmpy2.context(precision=(bits := max(value.precision for value in precise))):
-            exits = Kernel(spec.kernel.by_arm[t]).exits()
+            exits = spec.kernel.types_apart()[t].exits()
             own = _Moves(exits, spec.num_actions, Arithmetic(as_meant, gmpy2.exp2(16 - bits), bits))
             gains[t] = own.best_gain(as_meant(rewards[[t]]), charges[[t]], allowed[[t]], precise)[0]
     best = (spec.weights * gains.reshape(count, -1)).sum(-1)

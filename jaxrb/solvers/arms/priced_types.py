@@ -15,6 +15,9 @@ from jaxrb.solvers.arms.priced import SolverError, invert_each
 
 # A policy with several classes is valued with this discount rate, which ranks them by their gains.
 _LEAK = 1e-12
+_ENTRIES_AT_ONCE = (
+    500_000  # The types are evaluated in groups that have about so many probabilities.
+)
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -91,9 +94,8 @@ class PricedTypes:
     """
 
     def __init__(self, spec: Spec) -> None:
-        self._transitions = spec.kernel.by_arm
+        self._kernel = spec.kernel.types_apart()
         self._allowed = spec.by_type(spec.allowed)
-        self._drift = -chains.generator(self._transitions.swapaxes(1, 2)).swapaxes(1, 2)
         parts = np.concatenate([spec.finite_rewards[..., None], spec.budgets.costs], -1)
         self._parts = spec.by_type(parts)
         count, size, _, parts = self._parts.shape
@@ -120,15 +122,26 @@ class PricedTypes:
         self, rows: Int[np.ndarray, " R"], coefficients: Float[np.ndarray, " parts"]
     ) -> None:
         """Evaluate these types' policies, separately for the reward and for each kind of cost."""
-        chain = self._taken(self._transitions, rows)
+        together = max(_ENTRIES_AT_ONCE // self._allowed[0].size // self.law.shape[1], 1)
+        for first in range(0, len(rows), together):
+            self._evaluate_together(rows[first : first + together], coefficients)
+
+    def _evaluate_together(
+        self, rows: Int[np.ndarray, " R"], coefficients: Float[np.ndarray, " parts"]
+    ) -> None:
+        each = np.arange(len(rows))
+        states = np.arange(self.law.shape[1])
+        # Indexing has copied the moves. Their diagonal is summed from the exits, which loses no digits.
+        drift = self._kernel[rows].by_arm
+        chain = drift[each[:, None], states, self.policy[rows]]
+        drift[:, states, :, states] = 0
+        drift[:, states, :, states] = -(drift @ np.ones(len(states))).swapaxes(0, 1)
         earned = self._taken(self._parts, rows)
         leaders = chains.class_leaders(chain)
-        each = np.arange(len(rows))
         several = chains.count_classes(leaders) > 1
         root = leaders.max(-1)
-        rates = several[:, None, None] * _LEAK * np.eye(chain.shape[-1]) - self._taken(
-            self._drift, rows
-        )
+        rates = several[:, None, None] * _LEAK * np.eye(len(states))
+        rates -= drift[each[:, None], states, self.policy[rows]]
 
         def bias_from(root: np.ndarray) -> np.ndarray:
             system = rates.copy()
@@ -144,7 +157,7 @@ class PricedTypes:
             root = np.where(leaders >= 0, np.nan_to_num(bias @ coefficients), -np.inf).argmax(-1)
             bias = bias_from(root)
         shape = (len(rows), *self._parts.shape[1:])
-        drift = self._drift[rows].reshape(len(rows), -1, chain.shape[-1])
+        drift = drift.reshape(len(rows), -1, len(states))
         self._q_coefficients[rows] = self._parts[rows] + (drift @ bias).reshape(shape)
         self._sizes[rows] = abs(self._parts[rows]) + (abs(drift) @ abs(bias)).reshape(shape)
         self._bias[rows] = bias
@@ -223,5 +236,5 @@ class PricedTypes:
         for t in sorted(new):
             sizes = abs(self._parts[t, ..., 0])
             spread = sizes.max() / sizes[sizes > 0].min() if sizes.any() else 1.0
-            self._precise[t] = _PreciseType(self._transitions[t], spread)
+            self._precise[t] = _PreciseType(self._kernel[t].dense, spread)
         return bool(new)
