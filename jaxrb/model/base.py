@@ -9,11 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrb.model import limits
 from jaxrb.model.additions import Fairness, Rules, Turnover
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.budgets import Budgets
-from jaxrb.model.counters import MOST_COUNTED, Counters, reachable
+from jaxrb.model.counters import Counters, reachable
 from jaxrb.model.errors import InputError
 from jaxrb.model.features import FEATURES, require
 from jaxrb.model.fields import FIELD_BY_NAME, Role, field_names
@@ -27,7 +26,7 @@ from jaxrb.model.sparse import SparseMoves
 from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Padding, Spec, evenly_over, real_states
 from jaxrb.model.validation import frozen, is_traced, numbers
-from jaxrb.model.with_counters import with_counters
+from jaxrb.model.with_counters import check_size, with_counters
 from jaxrb.sampling.lanes import array_module
 
 _STATIC = (Role.LABEL, Role.SETTING, Role.MEANING, Role.ADDITION)
@@ -296,17 +295,9 @@ def spec_without_rules(model: Model) -> Spec:
 
 
 def counters_of(model: Model) -> Counters:
-    """Return the counters of a model that has rules, or refuse them if they make too many states."""
+    """Return the counters of a model that has rules."""
     assert model.rules is not None
-    values = reachable(model.rules, model.horizon)
-    if (states := len(values) * model.num_states) > limits.MAX_STATES:
-        over = "over " if len(values) >= MOST_COUNTED else ""
-        raise InputError(
-            f"These rules put {over}{len(values):,} values of a counter beside each of the "
-            f"{model.num_states:,} states. That makes {over}{states:,} states, and the limit is "
-            f"{limits.MAX_STATES:,}."
-        )
-    return Counters(model.rules, values, state_labels(model))
+    return Counters(model.rules, reachable(model.rules, model.horizon), state_labels(model))
 
 
 def written_out(model: AnyModel) -> AnyModel:
@@ -316,8 +307,9 @@ def written_out(model: AnyModel) -> AnyModel:
     spec = spec_of(model)
     cells = (*model.rewards.shape[:-2], spec.num_states, spec.num_actions)
     states = (*model.batch_shape, *spec.state_shape)
+    moves = spec.kernel.rows
     changes = {
-        "transitions": spec.kernel.dense.reshape(*cells, -1),
+        "transitions": moves if spec.kernel.is_sparse else moves.reshape(*cells, -1),
         "rewards": spec.rewards.reshape(cells),
         "initial": spec.start.reshape(states),
         "terminal": None if spec.terminal is None else spec.terminal.reshape(states),
@@ -348,7 +340,7 @@ def with_additions(model: AnyModel, **additions: Any) -> AnyModel:
     if model.rules is None:
         return model
     spec = spec_without_rules(model)
-    require(spec, "A rule", *FEATURES.keys() - {"rates", "sparse"})
+    require(spec, "A rule", *FEATURES.keys() - {"rates"})
     forces_a_pull = spec.forbids and not spec.allowed[..., 0].all()
     if forces_a_pull and (model.rules.cooldown or model.rules.max_pulls is not None):
         raise InputError(
@@ -359,7 +351,7 @@ def with_additions(model: AnyModel, **additions: Any) -> AnyModel:
             "Rules must know which moves replace an arm, since a newcomer's counters start afresh. Apply "
             "with_turnover once, to the whole model, and with numbers that are not traced."
         )
-    counters_of(model)  # This refuses rules that would make too many states.
+    check_size(spec, len(reachable(model.rules, model.horizon)))
     return model
 
 

@@ -1,18 +1,24 @@
 """Put the counter of a model's rules beside each state of its `Spec`."""
 
 import dataclasses
+import math
 
 import numpy as np
 
+from jaxrb.model import limits
 from jaxrb.model.additions import Turnover
 from jaxrb.model.arrays import HostOrDevice
-from jaxrb.model.counters import Counters, staying_and_replaced
+from jaxrb.model.counters import MOST_COUNTED, Counters, staying_and_replaced
+from jaxrb.model.errors import InputError
 from jaxrb.model.factored_kernel import FactoredKernel
+from jaxrb.model.sparse import SparseMoves
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.model.spec import Spec
+from jaxrb.model.validation import is_traced
 from jaxrb.sampling.lanes import array_module
 
 
-def _kernel(plain: Spec, counters: Counters, turnover: Turnover | None) -> FactoredKernel:
+def _factored(plain: Spec, counters: Counters, turnover: Turnover | None) -> FactoredKernel:
     moves = plain.kernel.dense
     by_type = moves.reshape(*moves.shape[:-3], -1, plain.num_states, *moves.shape[-2:])
     parts = [part for part in staying_and_replaced(by_type, turnover) if part is not None]
@@ -21,8 +27,59 @@ def _kernel(plain: Spec, counters: Counters, turnover: Turnover | None) -> Facto
     return FactoredKernel(chances, following, plain.num_states)
 
 
+def _kernel(
+    plain: Spec, counters: Counters, turnover: Turnover | None
+) -> FactoredKernel | SparseKernel:
+    """Return the moves between the model's own states. Past the limit of dense ones, they are sparse."""
+    size = plain.num_states
+    if isinstance(plain.kernel, SparseKernel):
+        cell, target, chance = plain.kernel.moves.entries
+        cells = 2 * size * np.arange(len(counters))[:, None] + cell
+        targets = size * counters.following(2)[:, cell % 2] + target
+        chances = np.tile(chance, len(counters))
+        moves = SparseMoves.listing(cells.ravel(), targets.ravel(), chances, len(counters) * size)
+        return SparseKernel.of(moves, None, plain.batch_shape)
+    factored = _factored(plain, counters, turnover)
+    if len(counters) * size <= limits.MAX_STATES:
+        return factored
+    first = factored[(0,) * len(plain.batch_shape)]
+    return SparseKernel.of(SparseMoves(first.flow_matrix().T), None, plain.batch_shape)
+
+
+def _may_be_sparse(plain: Spec) -> bool:
+    if plain.kernel.is_sparse:
+        return True
+    if plain.has_types or plain.phase_axis or is_traced(plain.kernel):
+        return False
+    return not np.ptp(np.asarray(plain.kernel.by_arm), axis=0).any()
+
+
+def check_size(plain: Spec, count: int) -> None:
+    """Refuse a counter with so many values if that would pass a limit, before anything is allocated."""
+    states = count * plain.num_states
+    if states <= limits.MAX_STATES:
+        return
+    over = "over " if count >= MOST_COUNTED else ""
+    found = (
+        f"These rules put {over}{count:,} values of a counter beside each of the "
+        f"{plain.num_states:,} states. That makes {over}{states:,} states"
+    )
+    if count >= MOST_COUNTED:
+        raise InputError(f"{found}, and a counter must have fewer than {MOST_COUNTED:,} values.")
+    if not _may_be_sparse(plain):
+        raise InputError(
+            f"{found}, and the limit is {limits.MAX_STATES:,}. Only a Bandit may have more, if its "
+            "transitions are not traced and are the same in all its instances."
+        )
+    if (moves := count * plain.kernel.nonzeros // math.prod(plain.batch_shape)) > limits.MAX_MOVES:
+        raise InputError(
+            f"{found} with {moves:,} non-zero transitions, and the limit is {limits.MAX_MOVES:,}."
+        )
+
+
 def with_counters(plain: Spec, counters: Counters, turnover: Turnover | None) -> Spec:
     """Describe a model by its own states, given its description by the user's."""
+    check_size(plain, len(counters))
     size = plain.num_states
 
     def repeated(array: HostOrDevice, axis: int) -> HostOrDevice:

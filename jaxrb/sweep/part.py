@@ -64,7 +64,11 @@ def _kind(model: Model | None) -> object:
         return None
     shapes = tuple(getattr(x, "shape", None) for x in fields_of(model, Role.ARRAY).values())
     settings = tuple(fields_of(model, Role.SETTING, Role.MEANING, Role.ADDITION).values())
-    shared = model.transitions if isinstance(model.transitions, SparseMoves) else None
+    # Rules can make a model sparse too.
+    moves = (
+        model.transitions if model.rules is None else getattr(spec_of(model).kernel, "moves", None)
+    )
+    shared = moves if isinstance(moves, SparseMoves) else None
     return type(model), shapes, settings, model.states, model.phase_names, shared
 
 

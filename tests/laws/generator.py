@@ -194,18 +194,19 @@ def enlarged(bandit, extra=1000):
     ]
     for matrix in matrices:
         matrix.resize(size + extra, size + extra)
-    return jaxrb.Bandit(
+    large = jaxrb.Bandit(
         **{name: matrices},
         rewards=np.r_[bandit.rewards, np.full((extra, 2), -3.0)],
         alpha=bandit.alpha,
         budget=bandit.budget,
         horizon=bandit.horizon,
         discount=bandit.discount,
-        initial=np.r_[spec_of(bandit).start[0], np.zeros(extra)],
+        initial=np.r_[spec_without_rules(bandit).start[0], np.zeros(extra)],
         terminal=None if bandit.terminal is None else np.r_[bandit.terminal, np.zeros(extra)],
         states=bandit.states and [*bandit.states, *(f"far {k}" for k in range(extra))],
         actions=bandit.actions,
     )
+    return jaxrb.with_rules(large, **bandit.rules.given) if bandit.rules else large
 
 
 SCHEDULES = {

@@ -14,7 +14,13 @@ from tests.laws.generator import bound, build, enlarged, law
 from tests.laws.test_bounds import same
 from tests.laws.test_policies import simulated
 
-PLAIN = {"is_fleet": False, "phases": None, "is_fitted": False, "is_hidden": False, "rules": None}
+PLAIN = {
+    "is_fleet": False,
+    "phases": None,
+    "is_fitted": False,
+    "is_hidden": False,
+    "has_turnover": False,
+}
 
 
 @law(25, **PLAIN)
@@ -23,7 +29,13 @@ def test_a_sparse_model_keeps_the_bound(recipe):
     assert bound(enlarged(bandit)) == same(bound(bandit))
 
 
-@law(6, objective=st.sampled_from(["long run", "discount", "rates"]), has_ties=False, **PLAIN)
+@law(
+    6,
+    objective=st.sampled_from(["long run", "discount", "rates"]),
+    has_ties=False,
+    rules=None,
+    **PLAIN,
+)
 def test_a_sparse_model_keeps_the_whittle_indices(recipe):
     bandit = build(recipe)
     assume(bound(bandit) > -np.inf)
@@ -40,7 +52,11 @@ def test_a_sparse_model_comes_back_from_a_file_and_a_pytree(recipe, suffix):
         loaded = jaxrb.load(path)
     for found in (loaded, jax.tree.map(np.array, model).replace()):
         assert abs(found.transitions.rows - model.transitions.rows).max() < 1e-12
-        assert (found.objective, found.budget) == (model.objective, model.budget)
+        assert (found.objective, found.budget, found.rules) == (
+            model.objective,
+            model.budget,
+            model.rules,
+        )
         for name in ("rewards", "alpha", "initial"):
             np.testing.assert_allclose(getattr(found, name), getattr(model, name), atol=1e-12)
 

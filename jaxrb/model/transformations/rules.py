@@ -26,7 +26,7 @@ def with_rules(
     with labels such as "lapsed (rests 2 more)". Every arm begins as if it had never been pulled.
 
     Args:
-        model: A dense model in discrete time. Any rules that it has are kept, unless they are given anew.
+        model: A model in discrete time. Any rules that it has are kept, unless they are given anew.
         cooldown: After a pull, an arm rests for so many steps.
         max_pulls: No arm is pulled more often in all. This needs a horizon, a discount or turnover, since
             otherwise every arm uses up its pulls in the long run.
@@ -38,7 +38,8 @@ def with_rules(
         A model with the same arrays, whose attribute `rules` has these four.
 
     Raises:
-        InputError: If the rules contradict each other, or would make more than 1,000 states.
+        InputError: If the rules contradict each other, or would give a fleet or phases more than 1,000
+            states. A `Bandit` with more becomes sparse.
 
     Examples:
         >>> calls = jaxrb.with_rules(jaxrb.example("adherence"), cooldown=1)
