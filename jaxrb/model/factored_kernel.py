@@ -9,6 +9,7 @@ import functools
 import math
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
@@ -144,8 +145,18 @@ class FactoredKernel(Record):
         return np.einsum("...saw,msaw->...msa", self._by_type, stays).reshape(self._cells)
 
     def expected(self, values: Float[HostOrDevice, "*B C"]) -> Float[HostOrDevice, "*B C A"]:
-        reached = values.reshape(*self._batch, -1, self._states)[..., self.targets]
-        return contract("...saw,...maw->...msa", self._by_type, reached).reshape(self._cells)
+        xp = array_module(values, self.chances)
+        multiplied = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
+        size = self.plain_states
+        by_counter = values.reshape(*self._batch, -1, len(self.following), size)
+        by_action = []
+        for action, following in enumerate(np.transpose(self.following)):
+            chances = self._by_type[..., action, :].swapaxes(-1, -2)
+            means = multiplied(by_counter[..., following, :], chances[..., :size, :])
+            if chances.shape[-2] > size:
+                means += multiplied(by_counter[..., :1, :], chances[..., size:, :])
+            by_action.append(means)
+        return xp.stack(by_action, -1).reshape(self._cells)
 
     def forward(self, occupancy: Float[HostOrDevice, "... C A"]) -> Float[HostOrDevice, "... C"]:
         by_type = self._by_type.reshape(-1, *self._by_type.shape[-4:])

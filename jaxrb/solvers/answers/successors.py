@@ -98,16 +98,14 @@ def _saves_later_spending(spec: Spec, solution: Solution) -> Bool[np.ndarray, "B
     to_spend = np.zeros(solution.values.shape)
     saves = np.zeros(solution.policy.shape, bool)
     layout = solution.layout or Layout()
-    repeats = chances[:, -1].any()
-    for _ in range(1 + repeats * (_STEPS_AHEAD // layout.period)):
-        for row in reversed(range(solution.rows)):
-            stage = stages[phases[row]]
-            later = stage.kernel.expected(
-                (chances[:, row, :, None] * to_spend[:, rows[row]]).sum(1)
-            )
-            saves[:, row] = later < later[..., :1] - 1e-6
-            now = stage.budgets.charges(1 / units[:, None])[:, 0]
-            to_spend[:, row] = (solution.policy[:, row] * (now + later)).sum(-1)
+    backward = list(reversed(range(solution.rows)))
+    tail = backward[: layout.period * layout.histories] if chances[:, -1].any() else []
+    for row in tail * (_STEPS_AHEAD // layout.period) + backward:
+        stage = stages[phases[row]]
+        later = stage.kernel.expected((chances[:, row, :, None] * to_spend[:, rows[row]]).sum(1))
+        saves[:, row] = later < later[..., :1] - 1e-6
+        now = stage.budgets.charges(1 / units[:, None])[:, 0]
+        to_spend[:, row] = (solution.policy[:, row] * (now + later)).sum(-1)
     return saves
 
 
