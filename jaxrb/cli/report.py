@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _FEWEST_STEPS = 1000
 _MOST_STEPS = 10_000
 _ARM_STEPS = 3_000_000
+_RUNS_OF_A_SAMPLE = 32  # More would only measure the sample of types more exactly.
 
 
 def _usual_steps(model: "Model", arms: int) -> int:
@@ -144,6 +145,7 @@ def report(
     json: opt.Json = False,
 ) -> None:
     """Write one HTML page: what to do, what that is worth, and the theory behind it."""
+    from jaxrb.control.many_members import stand_in
     from jaxrb.files.storage import check_writable, write_text
     from jaxrb.interface.registry import by_name, report_policies
     from jaxrb.model.evidence import (
@@ -153,7 +155,7 @@ def report(
         mean_rewards_in_words,
     )
     from jaxrb.reporting.page import page
-    from jaxrb.reporting.words import recommendation
+    from jaxrb.reporting.words import recommendation, sample_in_words
 
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)
@@ -163,12 +165,18 @@ def report(
         if doubt := doubt_in_words(model):
             warn(doubt)
         counts = opt.arms_from(arms) or opt.usual_arms(model)
-        written = opt.items(policies) if policies else list(report_policies(model))
+        whole = model
+        model = stand_in(whole, max(counts))
+        # Only lp-index can give a list to as many members as need a sample.
+        usual = report_policies(model) if model is whole else ("lp-index",)
+        written = opt.items(policies) if policies else list(usual)
         written += ["random"] if "random" not in written else []
         chosen = by_name(opt.policies_from(",".join(written)))
         if not model.length and precision is None:
             steps = _usual_steps(model, max(counts)) if steps is None else steps
             burn_in = steps // 10 if burn_in is None else burn_in
+        if model is not whole and model.length and replications is None:
+            replications = _RUNS_OF_A_SAMPLE
         settings: dict[str, Any] = {
             "steps": steps,
             "replications": replications,
@@ -179,6 +187,8 @@ def report(
             "reduce_variance": reduce_variance,
         }
         comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
+        if model is not whole:
+            warn(sample_in_words(whole, model, comparison))
     for warning in caught:
         tell_warning(warning.message)
     evidence = effect_in_words(model)

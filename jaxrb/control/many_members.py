@@ -19,15 +19,14 @@ from jaxrb.model.additions import Rules
 from jaxrb.model.base import (
     Model,
     counters_of,
-    fields_of,
     spec_of,
     spec_without_rules,
     with_arrays,
 )
 from jaxrb.model.counters import Counter, Counters, staying_and_replaced
 from jaxrb.model.errors import OK
-from jaxrb.model.fields import FIELD_BY_NAME, Role
-from jaxrb.model.labels import type_labels
+from jaxrb.model.members import of_types, representatives
+from jaxrb.model.population import with_whole_arms
 from jaxrb.model.spec import Spec
 from jaxrb.policies.protocol import Context, PolicyUndefined
 from jaxrb.solvers.answers.solution import Infeasible
@@ -40,6 +39,11 @@ _MOST_ENTRIES = 5_000_000
 _SAMPLED_ENTRIES = 2_000_000
 _FEWEST_SAMPLED = 80
 _MOST_SAMPLED = 600
+# These are pairs of a state and an action, over all the rows of a plan.
+_MOST_CELLS_IN_A_REPORT = 8_000_000
+_SAMPLED_CELLS = 1_500_000
+_ROWS_OF_THE_LONG_RUN = 8
+_ROWS_OF_A_DISCOUNT = 32
 # The long run is planned so many steps ahead, and a discount until the rest has this little weight.
 _STEPS_OF_THE_LONG_RUN = 200
 _NEGLIGIBLE_WEIGHT = 3e-3
@@ -62,24 +66,18 @@ def has_many_members(model: Model) -> bool:
     return model.objective.is_total and not timed.methods_for(spec_of(model).averaged())
 
 
-def _of_types(model: Any, types: Int[np.ndarray, " kept"]) -> Any:
-    """Return the fleet of some types, which may repeat, in equal shares."""
-    arrays = {}
-    for name, array in fields_of(model, Role.ARRAY).items():
-        axes = FIELD_BY_NAME[name].axes
-        if array is not None and "T" in axes:
-            arrays[name] = array.take(types, int(bool(model.phase_names) and axes.startswith("P")))
-    turnover = model.turnover and model.turnover._make(
-        rows if len(rows) == 1 else tuple(map(rows.__getitem__, types)) for rows in model.turnover
-    )
-    return with_arrays(
-        model,
-        **arrays | {"weights": np.full(len(types), 1 / len(types))},
-        types=tuple(np.array(type_labels(model), object)[types]),
-        padding=(),
-        turnover=turnover,
-        _moves_seen=None,
-    )
+def stand_in(model: Model, arms: int) -> Model:
+    """Return a sample of the members if all of them would take a report too long, and else the model."""
+    if not has_many_members(model):
+        return model
+    spec = spec_of(model)
+    rows = max(spec.objective.horizon or 0, spec.objective.period, _ROWS_OF_THE_LONG_RUN)
+    if spec.objective.truncated_weight:
+        rows = max(rows, _ROWS_OF_A_DISCOUNT)
+    if (cells := rows * spec.num_cells) <= _MOST_CELLS_IN_A_REPORT:
+        return model
+    count = np.clip(_SAMPLED_CELLS * model.num_types // cells, _FEWEST_SAMPLED, _MOST_SAMPLED)
+    return with_whole_arms(representatives(model, count), arms)
 
 
 def _from_today(spec: Spec, context: Context) -> Spec:
@@ -107,7 +105,7 @@ def _prices_of_a_sample(
     count = min(np.clip(wanted, _FEWEST_SAMPLED, _MOST_SAMPLED), len(places))
     types, states = np.divmod(places, model.num_states)
     sampled = np.random.default_rng(0).choice(np.sort(types), count, replace=False)
-    spec = _from_today(spec_of(_of_types(model, sampled)), context)
+    spec = _from_today(spec_of(of_types(model, sampled)), context)
     # Each sampled type starts as all the arms do. Otherwise too many might fall due together by chance.
     start = np.bincount(ruled.counter * model.num_states + states, minlength=spec.num_states)
     spec = spec.replace(start=np.tile(start / len(places), (count, 1)))
@@ -209,9 +207,9 @@ def model_of_today(
     prices = _prices_of_a_sample(model, places, ruled, context)
     types, states = np.divmod(places, model.num_states)
     present, own = np.unique(types, return_inverse=True)
-    values = _next_values(_of_types(model, present), ruled.counters, prices, context)
+    values = _next_values(of_types(model, present), ruled.counters, prices, context)
     arms = np.arange(len(places))
-    today = _of_types(model.phases[int(context.phase)] if model.phase_names else model, types)
+    today = of_types(model.phases[int(context.phase)] if model.phase_names else model, types)
     following = ruled.counters.following(model.num_actions)[ruled.counter]
     later = values[following, :, own[:, None]]
     after_resting = later[:, 0]

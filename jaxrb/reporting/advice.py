@@ -288,7 +288,7 @@ def what_it_is_worth(
     elif left > own.ci95 * arms:
         rivals = "rule that is as fair" if model.fairness else "rule"
         text += f" No {rivals} could improve on it by more than {number(left, 3)}."
-    else:
+    elif np.isfinite(bound.value):
         text += " It is within sampling error of the bound."
     sentences = [text]
     units = (

@@ -1,6 +1,7 @@
 """Put a model's rules in words: what they are, what they cost, and where one decided an arm's action."""
 
 import functools
+import math
 from typing import NamedTuple
 
 from jaxrb.control.situation import Step
@@ -35,6 +36,8 @@ def aim_in_words(fairness: Fairness) -> str:
 def cost_of_rules(model: Model, bound: float, arms: int) -> list[str]:
     """Say by how much the LP's value would rise without each rule, and without all of them."""
     assert model.rules is not None
+    if math.isnan(bound):
+        return ["The rules could not be priced, since there is no bound."]
     given = model.rules.given
     lifted = {rule_in_words(name, value).capitalize(): [name] for name, value in given.items()}
     if len(given) > 1:

@@ -11,6 +11,7 @@ from jaxrb.model.base import Model, spec_of, spec_without_rules
 from jaxrb.model.errors import OK
 from jaxrb.model.features import features
 from jaxrb.model.labels import state_labels
+from jaxrb.model.members import sampling_error
 from jaxrb.model.objective import Objective
 from jaxrb.reporting.formatting import RewardTerms, counted, number
 from jaxrb.reporting.rules import aim_in_words, rules_in_words
@@ -315,6 +316,9 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     order = ranked(comparison, column)
     if not order:
         return "none", f"None of the policies can run {at}."
+    if order == ["random"] and (others := [name for name in comparison if name != "random"]):
+        reason = comparison[others[0]].status[column]
+        return "none", f"Only the random policy can run {at}. For {others[0]}, {reason}."
 
     if bandit.fairness and (following := [name for name in order if name in ("lp-index", "id")]):
         reason = f"It follows the fair plan, and did best {at} among the policies that do."
@@ -338,6 +342,23 @@ def recommendation(bandit: Any, found: Any, comparison: Comparison) -> Finding:
     if safest:
         text += f" The best policy with a guarantee, {safest}, did {number(loss, 2)} worse."
     return best, text
+
+
+def sample_in_words(whole: Model, sample: Model, comparison: Comparison) -> str:
+    """Say that a report rests on a sample of a fleet's types, and how far that may move its rewards."""
+    text = (
+        f"The LP of all {whole.num_types:,} types is too large, so the figures are for a sample of "
+        f"{sample.num_types:,}, which stand for the rest. Today's list still weighs each arm by itself."
+    )
+    for best in ranked(comparison, -1)[:1]:
+        by_type = comparison[best].by_type
+        assert by_type is not None
+        error = sampling_error(spec_of(sample).weights, np.nan_to_num(by_type.reward[-1]))
+        text += (
+            f" The sample may move the bound and the rewards by {number(error, 2)} "
+            f"{comparison[best].measure}, which their intervals leave out."
+        )
+    return text
 
 
 def verdicts(bandit: Model, comparison: Comparison) -> Iterator[str]:
