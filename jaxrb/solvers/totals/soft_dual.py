@@ -27,8 +27,10 @@ from jaxtyping import Float, Int
 
 from jaxrb.model.objective import TAIL
 from jaxrb.model.schedule import row_of_step
+from jaxrb.model.sparse import Matrix
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.arms.rows import Rows
+from jaxrb.solvers.totals.slopes import slopes_one_step_back
 from jaxrb.solvers.totals.tails import (
     RESTARTING,
     CycleSystem,
@@ -40,11 +42,12 @@ from jaxrb.solvers.totals.tails import (
 )
 
 Prices = Float[np.ndarray, "H K"]
+Step = tuple[Matrix, Float[np.ndarray, "M A K"]]  # These are some places' moves and costs.
 # An action that is worse than the best by this many temperatures is never taken.
 _OUT_OF_REACH = 50.0
-_BLOCK = (
-    512  # The Hessian's terms are added so many at a time, since one product is the fastest way.
-)
+# The Hessian's terms are added so many at a time, since one product is the fastest way.
+_BLOCK = 512
+_ROWS_ADDED_AT_ONCE = 8  # Making room for the slopes in more prices takes a copy.
 _FEW_UNDECIDED = 0.25  # This is a share of the places or of the types.
 _FEW_STATES = 5
 _NEGLIGIBLE_MASS = 1e-10
@@ -401,48 +404,35 @@ class SoftDual:
         places = (types[:, None] * self.num_states + np.arange(self.num_states)).ravel()
         return places, self.shares[places] / np.repeat(chances[types], self.num_states)
 
-    def _slopes_of_actions(
-        self,
-        row: int,
-        places: Int[np.ndarray, " M"],
-        moves: "scipy.sparse.csr_array",
-        later_slopes: Float[np.ndarray, "later columns"],
-    ) -> Float[np.ndarray, "A M prices"]:
-        """Return the Q-values' slopes in the prices from this row on, or in all those of the tail."""
-        costs = np.moveaxis(self.costs[self.phases[row]][..., places], 0, -1)
-        later = (moves @ later_slopes).reshape(*costs.shape[:2], -1)
-        if row < self.head:
-            return np.concatenate([costs, later], -1)
-        first = (row - self.head) * costs.shape[-1]
-        later[..., first : first + costs.shape[-1]] += costs
-        return later
-
     def _slopes_of_the_tail(
-        self,
-        response: Response,
-        places: Int[np.ndarray, " M"],
-        moves: "dict[int, scipy.sparse.csr_array]",
+        self, response: Response, places: Int[np.ndarray, " M"], steps: dict[int, Step]
     ) -> Float[np.ndarray, "M prices"]:
         """Return the slopes of the values at the tail's first row, in the tail's prices."""
         policy = response.policy[self.head :, :, places]
-        slopes = np.zeros((len(places), response.shift[self.head :].size))
-        for row in reversed(range(self.head, len(response.shift))):
-            by_action = self._slopes_of_actions(row, places, moves[self.phases[row]], slopes)
-            slopes = np.einsum("ac,acp->cp", policy[row - self.head], by_action)
-        if not self._is_cycle:
-            return stationary_system(moves[self.phases[-1]], policy[0], self.num_states).solve(
-                slopes
+        kinds = response.shift.shape[1]
+        slopes = np.zeros((len(places), len(policy) * kinds))
+        for row in reversed(range(len(policy))):
+            step = steps[self.phases[self.head + row]]
+            slopes, _ = slopes_one_step_back(
+                *step, policy[row].T, np.arange(0), slopes, row * kinds
             )
+        if not self._is_cycle:
+            moves = self._discounted_moves[self.phases[-1]][self._cells(places)][:, places]
+            return stationary_system(moves, policy[0], self.num_states).solve(slopes)
         types = places[:: self.num_states] // self.num_states
         anchors = self._anchors(response.last_values)
         system = self._tail_system(policy, None if anchors is None else anchors[types], types)
         return system.solve(slopes)
 
-    def _moves_between(
+    def _steps_between(
         self, places: Int[np.ndarray, " M"], targets: Int[np.ndarray, " later"]
-    ) -> "dict[int, scipy.sparse.csr_array]":
-        cells = self._cells(places)
-        return {p: self._discounted_moves[p][cells][:, targets] for p in set(self.phases.tolist())}
+    ) -> dict[int, Step]:
+        """Return each phase's step from some places to the `targets`."""
+        cells = self._cells(places).reshape(-1, len(places)).T.ravel()
+        return {
+            phase: (self._discounted_moves[phase][cells][:, targets], self.costs[phase].T[places])
+            for phase in set(self.phases.tolist())
+        }
 
     def curvature(self, response: Response) -> Float[np.ndarray, "prices prices"]:
         """Return the dual's Hessian, estimated from a sample of the types if there are many.
@@ -459,24 +449,30 @@ class SoftDual:
         filled = 0
         if self._is_sparse:  # At any one step, the arms are in few of its states.
             places = np.flatnonzero(response.distribution[-1] > _NEGLIGIBLE_MASS)
-        moves = self._moves_between(places, places)
-        later_slopes = np.zeros((len(places), 0))  # The next values' slopes, in the later prices.
+        steps = self._steps_between(places, places)
+        # These are the next values' slopes, in the prices from the `first` on.
+        later_slopes = np.zeros((len(places), 0))
+        first = self.head * kinds
         if self.has_tail:
-            later_slopes = self._slopes_of_the_tail(response, places, moves)
+            later_slopes = self._slopes_of_the_tail(response, places, steps)
         for row in reversed(range(rows)):
             if self._is_sparse:
                 later = places
                 places = np.flatnonzero(response.distribution[row] > _NEGLIGIBLE_MASS)
                 shares = self.shares[places]
-                moves = self._moves_between(places, later)
-            policy = response.policy[row][:, places]
-            slopes = self._slopes_of_actions(row, places, moves[self.phases[row]], later_slopes)
-            later_slopes = np.einsum("ac,acp->cp", policy, slopes)
-            mass = policy * (shares * response.distribution[row, places])
-            action, place = np.nonzero((mass > 1e-18) & (policy < 1))
-            centred = slopes[action, place] - later_slopes[place]
-            centred *= np.sqrt(self.weights[row] / self.warmth[row] * mass[action, place])[:, None]
-            first = min(row, self.head) * kinds
+                steps = self._steps_between(places, later)
+            if row * kinds < first:
+                added = min(_ROWS_ADDED_AT_ONCE * kinds, first)
+                later_slopes = np.hstack([np.zeros((len(later_slopes), added)), later_slopes])
+                first -= added
+            step = steps[self.phases[row]]
+            column = row * kinds - first
+            policy = response.policy[row].T[places]
+            mass = policy * (shares * response.distribution[row, places])[:, None]
+            cells = np.flatnonzero((mass > 1e-18) & (policy < 1))
+            later_slopes, centred = slopes_one_step_back(*step, policy, cells, later_slopes, column)
+            centred -= later_slopes[cells // policy.shape[1]]
+            centred *= np.sqrt(self.weights[row] / self.warmth[row] * mass.ravel()[cells])[:, None]
             pending[filled : filled + len(centred), first:] = centred
             filled += len(centred)
             if filled >= _BLOCK or not row:
