@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _FEWEST_STEPS = 1000
 _MOST_STEPS = 10_000
 _ARM_STEPS = 3_000_000
-_RUNS_OF_A_SAMPLE = 32  # More would only measure the sample of types more exactly.
+_RUNS_OF_A_SAMPLE = 100  # More would only measure the sample of types more exactly.
 
 
 def _usual_steps(model: "Model", arms: int) -> int:
@@ -156,62 +156,67 @@ def report(
     )
     from jaxrb.reporting.page import page
     from jaxrb.reporting.words import recommendation, sample_in_words
+    from jaxrb.solvers.lp import keeping_the_first
 
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)
     keep_compilations()
-    with warnings.catch_warnings(record=True) as caught, progress_bar("Simulating") as progress:
-        model = flags.open(instance, opt.arms_from(arms))
-        if doubt := doubt_in_words(model):
-            warn(doubt)
-        counts = opt.arms_from(arms) or opt.usual_arms(model)
-        whole = model
-        model = stand_in(whole, max(counts))
-        # Only lp-index can give a list to as many members as need a sample.
-        usual = report_policies(model) if model is whole else ("lp-index",)
-        written = opt.items(policies) if policies else list(usual)
-        written += ["random"] if "random" not in written else []
-        chosen = by_name(opt.policies_from(",".join(written)))
-        if not model.length and precision is None:
-            steps = _usual_steps(model, max(counts)) if steps is None else steps
-            burn_in = steps // 10 if burn_in is None else burn_in
-        if model is not whole and model.length and replications is None:
-            replications = _RUNS_OF_A_SAMPLE
-        settings: dict[str, Any] = {
-            "steps": steps,
-            "replications": replications,
-            "burn_in": burn_in or 0,
-            "seed": seed,
-            "initial": flags.start,
-            "precision": precision,
-            "reduce_variance": reduce_variance,
-        }
-        comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
-        if model is not whole:
-            warn(sample_in_words(whole, model, comparison))
-    for warning in caught:
-        tell_warning(warning.message)
-    evidence = effect_in_words(model)
-    mean_rewards = mean_rewards_in_words(model)
-    cautions = [
-        str(w.message)
-        for w in caught
-        if issubclass(w.category, JaxrbWarning) and str(w.message) not in (evidence, mean_rewards)
-    ]
+    with keeping_the_first():
+        with warnings.catch_warnings(record=True) as caught, progress_bar("Simulating") as progress:
+            model = flags.open(instance, opt.arms_from(arms))
+            if doubt := doubt_in_words(model):
+                warn(doubt)
+            counts = opt.arms_from(arms) or opt.usual_arms(model)
+            whole = model
+            model = stand_in(whole, max(counts))
+            # Only lp-index can give a list to as many members as need a sample.
+            usual = report_policies(model) if model is whole else ("lp-index",)
+            written = opt.items(policies) if policies else list(usual)
+            written += ["random"] if "random" not in written else []
+            chosen = by_name(opt.policies_from(",".join(written)))
+            if not model.length and precision is None:
+                steps = _usual_steps(model, max(counts)) if steps is None else steps
+                burn_in = steps // 10 if burn_in is None else burn_in
+            if model is not whole and model.length and replications is None:
+                replications = _RUNS_OF_A_SAMPLE
+            settings: dict[str, Any] = {
+                "steps": steps,
+                "replications": replications,
+                "burn_in": burn_in or 0,
+                "seed": seed,
+                "initial": flags.start,
+                "precision": precision,
+                "reduce_variance": reduce_variance,
+            }
+            comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
+            if model is not whole:
+                warn(sample_in_words(whole, model, comparison))
+        for warning in caught:
+            tell_warning(warning.message)
+        evidence = effect_in_words(model)
+        mean_rewards = mean_rewards_in_words(model)
+        cautions = [
+            str(w.message)
+            for w in caught
+            if issubclass(w.category, JaxrbWarning)
+            and str(w.message) not in (evidence, mean_rewards)
+        ]
 
-    with progress_bar("Writing the advice"):
-        analysis = jaxrb.analyze(model)
-        yours = max(counts)
-        name, reason = recommendation(model, analysis, comparison)
-        what_to_do = None
-        if name in comparison:
-            command = _act_command(instance, flags, model, written[list(chosen).index(name)], yours)
-            what_to_do, harms = _advice(
-                model, analysis, comparison, name, chosen[name], command, settings
-            )
-            for harm in harms:
-                tell_warning(harm)
-            cautions += harms
+        with progress_bar("Writing the advice"):
+            analysis = jaxrb.analyze(model)
+            yours = max(counts)
+            name, reason = recommendation(model, analysis, comparison)
+            what_to_do = None
+            if name in comparison:
+                command = _act_command(
+                    instance, flags, model, written[list(chosen).index(name)], yours
+                )
+                what_to_do, harms = _advice(
+                    model, analysis, comparison, name, chosen[name], command, settings
+                )
+                for harm in harms:
+                    tell_warning(harm)
+                cautions += harms
     method = _method(model, comparison["random"].batch_means.shape[-2], settings, flags.initial)
     write_text(out, page(model, analysis, comparison, what_to_do, cautions, method))
     tell(f"Wrote {out}")

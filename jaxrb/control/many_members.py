@@ -77,7 +77,7 @@ def stand_in(model: Model, arms: int) -> Model:
     if (cells := rows * spec.num_cells) <= _MOST_CELLS_IN_A_REPORT:
         return model
     count = np.clip(_SAMPLED_CELLS * model.num_types // cells, _FEWEST_SAMPLED, _MOST_SAMPLED)
-    return with_whole_arms(representatives(model, count), arms)
+    return with_whole_arms(representatives(model, int(count)), arms)
 
 
 def _from_today(spec: Spec, context: Context) -> Spec:

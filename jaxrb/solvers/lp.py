@@ -1,8 +1,11 @@
 """The LP relaxation, in which the budgets need only hold on average. This module picks the solver."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -23,6 +26,7 @@ from jaxrb.solvers.totals import timed
 # A very small budget, as a share of the largest cost.
 _FIRST_UNIT = 1e-6
 _QUICK_CELLS = 50_000
+_KEPT: ContextVar[list[tuple[Spec, AnyRelaxation]] | None] = ContextVar("kept", default=None)
 
 
 def _conflict(solve: Callable[[Spec], Solution], spec: Spec) -> str:
@@ -109,8 +113,35 @@ def _one_by_one(spec: Spec) -> Solution:
     return with_actions_that_are_due(spec, _with_advice_on_rules(spec, solution))
 
 
+@contextlib.contextmanager
+def keeping_the_first() -> Iterator[None]:
+    """Let all the code in a block share the first LP that it solves, as the parts of a report do."""
+    token = _KEPT.set([])
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+def _is_equal(one: Spec, other: Spec) -> bool:
+    arrays, structure = jax.tree.flatten(one)
+    others, other_structure = jax.tree.flatten(other)
+    is_alike = structure == other_structure  # type: ignore[operator]
+    return is_alike and all(map(np.array_equal, arrays, others))
+
+
 def relax(spec: Spec) -> AnyRelaxation:
     """Solve a flat batch. Failures are marked in `status`, not raised."""
+    kept = _KEPT.get()
+    if kept is None:
+        return _solved(spec)
+    if not kept:
+        kept.append((spec, _solved(spec)))
+    first, lp = kept[0]
+    return lp if _is_equal(first, spec) else _solved(spec)
+
+
+def _solved(spec: Spec) -> AnyRelaxation:
     if spec.schedule is not None:
         if spec.schedule.is_signal and spec.schedule.depth is None:
             spec = spec.with_depth(signals.usual_depth(spec))

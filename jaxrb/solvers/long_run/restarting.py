@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxrb.model.factored_kernel import FactoredKernel
 from jaxrb.model.spec import Spec
 from jaxrb.solvers.answers.solution import Solution
 
@@ -18,6 +19,7 @@ def solve(solve_long_run: Callable[[Spec], Solution], spec: Spec) -> Solution:
     """Solve a flat batch, with the solver that would serve it without its discount."""
     weight = spec.objective.total_weight
     start = spec.start
+    assert not isinstance(spec.kernel, FactoredKernel)  # Rules need discrete time.
     restarting = spec.replace(kernel=spec.kernel.restarting(start / weight))
     solution = solve_long_run(restarting.with_objective(discount=None))
     # The long run gives each type's values only up to a constant, which its net reward settles.
