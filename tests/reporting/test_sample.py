@@ -14,6 +14,7 @@ from tests.instances import command
 
 def test_the_error_of_a_sample_covers_the_whole_fleets_bound():
     covered = []
+    relative_errors = []
     for seed in range(12):
         fleet = programmes.fleet(seed, types=1500)
         sample = representatives(fleet, 100)
@@ -25,6 +26,7 @@ def test_the_error_of_a_sample_covers_the_whole_fleets_bound():
         )  # A simple random sample would have this error.
         covered.append(abs(solution.value - jaxrb.solve_lp(fleet).value) < error)
     assert sum(covered) >= 10
+    assert np.mean(relative_errors) < 1
 
 
 def test_a_small_group_with_a_floor_keeps_its_share():
