@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.analysis.phases import with_phases_alike
+from jaxrb.interface.registry import resolve
 from jaxrb.interface.simulating import compare
 from jaxrb.model.base import Model, spec_of, with_additions, with_amounts
 from jaxrb.model.budgets import AT_MOST
 from jaxrb.model.errors import OK, InputError, JaxrbWarning
+from jaxrb.policies.indices import LPIndex
 from jaxrb.policies.priority import Priority
 from jaxrb.policies.protocol import Policy
 from jaxrb.results.comparison import Comparison
@@ -75,10 +77,13 @@ def baselines(
         gain = Comparison([better, worse]).difference(better.policy, worse.policy)
         return Estimate(arms * gain.reward[0], arms * gain.reward_ci95[0])
 
+    # Two fair plans settle their ties differently, which can matter more than one unit does.
+    keeps_its_plan = model.fairness and isinstance(resolve(policy), LPIndex)
+    same_plan = model if keeps_its_plan and not budgets.is_total.any() else None
     one_more = []
     for unit, has_ceiling in zip(np.eye(model.num_budgets), budgets.has_ceiling, strict=True):
         richer = functools.partial(with_amounts, model, budgets.amounts + unit / arms)
-        one_more.append(lead(run(richer, policy, "more"), now) if has_ceiling else None)
+        one_more.append(lead(run(richer, policy, "more", same_plan), now) if has_ceiling else None)
     blind = (
         run(lambda: model, policy, "blind", with_phases_alike(model)) if model.phase_names else None
     )

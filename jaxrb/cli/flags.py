@@ -159,7 +159,8 @@ class ModelFlags:
                 raise InputError(
                     "--pulls needs the number of arms: give one with --arms, as in --arms 60."
                 )
-            given["alpha"] = share_of(self.number_of_pulls, arms[0])
+            is_total = "total" in (self.budget or "")
+            given["alpha"] = share_of(self.number_of_pulls, arms[0], is_total)
         return {name: value for name, value in given.items() if value is not None}
 
     def open(

@@ -12,7 +12,7 @@ from jaxrb.cli import options as opt
 from jaxrb.cli.cache import keep_compilations
 from jaxrb.cli.flags import ModelFlags, shell_line
 from jaxrb.cli.terminal import progress_bar, show, show_json, tell, tell_warning
-from jaxrb.model.errors import JaxrbWarning, warn
+from jaxrb.model.errors import InputError, JaxrbWarning, warn
 
 if TYPE_CHECKING:
     from jaxrb.model.base import Model
@@ -36,6 +36,49 @@ def _usual_steps(model: "Model", arms: int) -> int:
         max(round(_ARM_STEPS // min(arms, model.num_types), -3), _FEWEST_STEPS), _MOST_STEPS
     )
     return max(steps, 5 * model.objective.period)
+
+
+def _opened(instance: str, flags: ModelFlags, arms: list[int]) -> "Model":
+    from jaxrb.model.evidence import doubt_in_words
+    from jaxrb.solvers.cautions import is_capped_for_ever
+
+    model = flags.open(instance, arms)
+    if is_capped_for_ever(model):
+        raise InputError(
+            "In the long run every arm uses up its max_pulls, so all policies earn the same. Give "
+            "--horizon or --discount, or fit the log with --turnover."
+        )
+    if doubt := doubt_in_words(model):
+        warn(doubt)
+    return model
+
+
+def _policies(asked: str | None, model: "Model", is_a_sample: bool) -> list[str]:
+    """List the policies to compare, as the user would write them."""
+    from jaxrb.interface.registry import report_policies
+
+    if asked:
+        written = opt.items(asked)
+    elif is_a_sample:  # No other policy can give so many members their list.
+        written = ["lp-index"]
+    else:
+        written = list(report_policies(model))
+    return written if "random" in written else [*written, "random"]
+
+
+def _with_defaults(
+    given: dict[str, Any], model: "Model", arms: int, is_a_sample: bool
+) -> dict[str, Any]:
+    """Fill in the settings of `compare` that the user left open."""
+    settings = dict(given)
+    if not model.length and given["precision"] is None:
+        if given["steps"] is None:
+            settings["steps"] = _usual_steps(model, arms)
+        if given["burn_in"] is None:
+            settings["burn_in"] = settings["steps"] // 10
+    if model.length and is_a_sample and given["replications"] is None:
+        settings["replications"] = _RUNS_OF_A_SAMPLE
+    return settings | {"burn_in": settings["burn_in"] or 0}
 
 
 def _act_command(instance: str, flags: ModelFlags, model: "Model", policy: str, arms: int) -> str:
@@ -147,9 +190,8 @@ def report(
     """Write one HTML page: what to do, what that is worth, and the theory behind it."""
     from jaxrb.control.many_members import stand_in
     from jaxrb.files.storage import check_writable, write_text
-    from jaxrb.interface.registry import by_name, report_policies
+    from jaxrb.interface.registry import by_name
     from jaxrb.model.evidence import (
-        doubt_in_words,
         effect_in_words,
         in_the_logs_words,
         mean_rewards_in_words,
@@ -161,33 +203,24 @@ def report(
     opt.check_ending(out, ".html", ".htm")
     check_writable(out)
     keep_compilations()
+    settings: dict[str, Any] = {
+        "steps": steps,
+        "replications": replications,
+        "burn_in": burn_in,
+        "seed": seed,
+        "initial": flags.start,
+        "precision": precision,
+        "reduce_variance": reduce_variance,
+    }
     with keeping_the_first():
         with warnings.catch_warnings(record=True) as caught, progress_bar("Simulating") as progress:
-            model = flags.open(instance, opt.arms_from(arms))
-            if doubt := doubt_in_words(model):
-                warn(doubt)
-            counts = opt.arms_from(arms) or opt.usual_arms(model)
-            whole = model
-            model = stand_in(whole, max(counts))
-            # Only lp-index can give a list to as many members as need a sample.
-            usual = report_policies(model) if model is whole else ("lp-index",)
-            written = opt.items(policies) if policies else list(usual)
-            written += ["random"] if "random" not in written else []
+            whole = _opened(instance, flags, opt.arms_from(arms))
+            counts = opt.arms_from(arms) or opt.usual_arms(whole)
+            yours = max(counts)
+            model = stand_in(whole, yours)
+            written = _policies(policies, model, model is not whole)
             chosen = by_name(opt.policies_from(",".join(written)))
-            if not model.length and precision is None:
-                steps = _usual_steps(model, max(counts)) if steps is None else steps
-                burn_in = steps // 10 if burn_in is None else burn_in
-            if model is not whole and model.length and replications is None:
-                replications = _RUNS_OF_A_SAMPLE
-            settings: dict[str, Any] = {
-                "steps": steps,
-                "replications": replications,
-                "burn_in": burn_in or 0,
-                "seed": seed,
-                "initial": flags.start,
-                "precision": precision,
-                "reduce_variance": reduce_variance,
-            }
+            settings = _with_defaults(settings, whole, yours, model is not whole)
             comparison = jaxrb.compare(model, chosen, counts, progress=progress, **settings)
             if model is not whole:
                 warn(sample_in_words(whole, model, comparison))
@@ -195,22 +228,16 @@ def report(
             tell_warning(warning.message)
         evidence = effect_in_words(model)
         mean_rewards = mean_rewards_in_words(model)
-        cautions = [
-            str(w.message)
-            for w in caught
-            if issubclass(w.category, JaxrbWarning)
-            and str(w.message) not in (evidence, mean_rewards)
-        ]
+        said = (str(w.message) for w in caught if issubclass(w.category, JaxrbWarning))
+        cautions = [text for text in said if text not in (evidence, mean_rewards)]
 
         with progress_bar("Writing the advice"):
             analysis = jaxrb.analyze(model)
-            yours = max(counts)
             name, reason = recommendation(model, analysis, comparison)
             what_to_do = None
             if name in comparison:
-                command = _act_command(
-                    instance, flags, model, written[list(chosen).index(name)], yours
-                )
+                policy = written[list(chosen).index(name)]
+                command = _act_command(instance, flags, model, policy, yours)
                 what_to_do, harms = _advice(
                     model, analysis, comparison, name, chosen[name], command, settings
                 )

@@ -61,12 +61,12 @@ def dense(value: Any) -> Any:
     return value.toarray()
 
 
-def share_of(pulls: object, arms: int) -> Any:
+def share_of(pulls: object, arms: int, is_total: bool = False) -> Any:
     """Return the alpha of a number of pulls among so many arms, or of a list of such numbers."""
     try:
         counts = np.asarray(pulls, float)
     except (TypeError, ValueError):
         raise InputError(f"pulls must be a number, not {pulls!r:.40}.") from None
-    if not counts.ndim and not 0 < counts < arms:
+    if not counts.ndim and not is_total and not 0 < counts < arms:
         raise InputError(f"pulls must be above 0 and below the {arms:,} arms, not {counts:g}.")
     return (counts / arms)[()]

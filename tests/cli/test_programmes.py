@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrb
+from tests import programmes
 from tests.instances import command
 
 pytestmark = pytest.mark.slow
@@ -84,3 +85,16 @@ def test_a_sweep_takes_rules_floors_and_a_grid_of_cooldowns():
     np.testing.assert_allclose(jaxrb.load_sweep("sweep")["random"].upper_bound, right)
     other = command("sweep", "outreach", *flags[:-1], 0.02, *runs, "--out", "sweep")
     assert other.status == 2
+
+
+def test_a_total_may_be_more_pulls_than_there_are_arms():
+    jaxrb.save(programmes.fleet(), "fleet.json")
+    flags = ["--horizon", 6, "--budget", "total", "--pulls", 18, "--arms", 9, "--replications", 2]
+    found = command("compare", "fleet.json", *flags, "--policies", "random", "--json").json
+    model = programmes.fleet(budgets=[2], budget="total", horizon=6)
+    assert found["upper_bound"] == pytest.approx(jaxrb.solve_lp(model).value)
+
+
+def test_a_report_on_a_cap_needs_an_end():
+    refused = command("report", "adherence", "--max-pulls", 2)
+    assert refused.status == 2 and "--discount" in refused.err

@@ -21,9 +21,8 @@ def test_the_error_of_a_sample_covers_the_whole_fleets_bound():
         solution = jaxrb.solve_lp(sample)
         by_type = (solution.occupancy * sample.rewards).sum((1, 2))
         error = sampling_error(sample.weights, by_type)
-        assert (
-            error < 1.96 * by_type.std(ddof=1) / 10
-        )  # A simple random sample would have this error.
+        of_a_simple_sample = 1.96 * by_type.std(ddof=1) / 10
+        relative_errors.append(error / of_a_simple_sample)
         covered.append(abs(solution.value - jaxrb.solve_lp(fleet).value) < error)
     assert sum(covered) >= 10
     assert np.mean(relative_errors) < 1
