@@ -6,6 +6,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb.control.controller import Controller
 from jaxrb.control.situation import Step
@@ -80,15 +81,16 @@ class _Reasons:
             f"'{rest}', counting what follows."
         )
 
-    def _standard_error(self, place: int, action: int) -> float:
-        """Return the error that the sampling of two rows' moves leaves in a gain, to first order."""
-        size = self.spec.num_states
-        own = self.spec.kernel.types_apart()[place // size]
-        rows = own.dense[place % size, [0, action]]
-        values = self.next_values.reshape(-1, size)[place // size]
-        values = np.where(np.isfinite(values), values, 0)
-        variances = (rows * (values - (rows @ values)[:, None]) ** 2).sum(-1)
-        return float(np.sqrt((variances / (self.step.moves_seen[place, [0, action]] + 1)).sum()))
+    @functools.cached_property
+    def _standard_errors(self) -> Float[np.ndarray, "C A"]:
+        """The error that the sampling of two rows' moves leaves in each gain, to first order."""
+        values = np.where(np.isfinite(self.next_values), self.next_values, 0)
+        by_type = values.reshape(self.spec.num_types, -1)
+        centred = (by_type - np.median(by_type, 1, keepdims=True)).reshape(1, -1)
+        means, squares = (self.spec.kernel.expected(x)[0] for x in (centred, centred**2))
+        variances = np.maximum(squares - means**2, 0)
+        of_rows = variances / (self.step.moves_seen + 1)
+        return np.sqrt(of_rows + of_rows[:, :1])
 
     def _doubt(self, place: int, action: int) -> str:
         moves = self.step.moves_seen[place]
@@ -102,7 +104,7 @@ class _Reasons:
         if (
             self.step.estimate is None
             and moves.min() < np.inf
-            and abs(self.gains[place, action]) < 2 * self._standard_error(place, action)
+            and abs(self.gains[place, action]) < 2 * self._standard_errors.item(place, action)
         ):
             return " That is in doubt: the history is too short to show which of the two is better."
         return ""
@@ -145,7 +147,7 @@ class _Reasons:
             else "There is no budget to spend."
         )
 
-    @property
+    @functools.cached_property
     def _indices(self) -> np.ndarray:
         """Today's Whittle indices."""
         by_step = self.step.params.indices
@@ -199,7 +201,7 @@ class _Reasons:
             "that others did not take."
         )
 
-    @property
+    @functools.cached_property
     def _steps_planned(self) -> int:
         assert isinstance(self.step.policy, LookingAhead)
         window = self.step.policy.window
