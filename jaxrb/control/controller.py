@@ -159,7 +159,10 @@ class Controller:
         """Return the account of a total budget, which begins with these arms if there is none yet."""
         size = self._model.num_states
         counts = np.bincount(places % size, minlength=size).tolist()
-        return self._memory.account or Account(counts, [0.0] * self._model.num_budgets)
+        account = self._memory.account or Account(counts, [0.0] * self._model.num_budgets)
+        if len(account.spent) != self._model.num_budgets:
+            raise InputError("The memory is for other budgets. Use another file to start afresh.")
+        return account
 
     def _decider_for(
         self, places: Int[np.ndarray, " N"], pulls: ArrayLike | None, context: Context
@@ -222,6 +225,28 @@ class Controller:
         places = (types * len(ruled.counters) + ruled.counter) * size + states
         return _Today(decider, places, context, ruled.counters.repeated(seen, 1))
 
+    def _ledger_of_today(
+        self,
+        ids: list[Id],
+        now: int,
+        taken: ArrayLike | None,
+        since_pull: ArrayLike | None,
+        past_pulls: ArrayLike | None,
+    ) -> Ledger | None:
+        """Return a copy of any ledger, with today's arms and with what the user says of their past."""
+        ledger = self._memory.ledger or (Ledger.empty() if self._model.rules else None)
+        if ledger is None:
+            if since_pull is None and past_pulls is None:
+                return None
+            raise InputError(
+                "since_pull and past_pulls are for a model with rules, from with_rules."
+            )
+        ledger = ledger.with_arms(ids, now)
+        rows = ledger.rows_of(ids)
+        ledger.correct(rows, actions_taken(self._model, ids, taken))
+        ledger.enter_past(rows, now, *past_of(ids, since_pull, past_pulls))
+        return ledger
+
     def act(
         self,
         ids: Iterable[Hashable],
@@ -280,29 +305,17 @@ class Controller:
         model = self._model if types is not None else with_newcomers(self._model, ids, features)
         given = places_of(model, ids, states, types, ages)
         self._model = model
-        ledger = memory.ledger or (Ledger.empty() if model.rules else None)
-        ruled = None
         now = int(context.step)
-        if ledger is not None:
-            ledger = ledger.with_arms(ids, now)
-            rows = ledger.rows_of(ids)
-            ledger.correct(rows, actions_taken(model, ids, taken))
-            ledger.enter_past(rows, now, *past_of(ids, since_pull, past_pulls))
-            if model.rules:
-                ruled = self._under_rules(given, ledger.counters(model, rows, now), pulls, context)
-        elif since_pull is not None or past_pulls is not None:
-            raise InputError(
-                "since_pull and past_pulls are for a model with rules, from with_rules."
-            )
+        ledger = self._ledger_of_today(ids, now, taken, since_pull, past_pulls)
+        ruled = None
+        if ledger is not None and model.rules:
+            counters = ledger.counters(model, ledger.rows_of(ids), now)
+            ruled = self._under_rules(given, counters, pulls, context)
         phase_name = model.phase_names[int(context.phase)] if model.phase_names else None
         decider, places, context, moves_seen = self._todays(given, ruled, pulls, context)
         account = None
         if decider.situation.spec.budgets.is_total.any():
             account = self._account(given)
-            if len(account.spent) != model.num_budgets:
-                raise InputError(
-                    "The memory is for other budgets. Use another file to start afresh."
-                )
             context = context._replace(left=decider.left_of_totals(account.spent))
         rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(self.steps,)))
         kept, by_seniority, joined, left = memory.turnover(ids)
@@ -346,7 +359,7 @@ class Controller:
         warn_of_coin_tosses(step)
         warn_of_harm(step)
         if ledger is not None:
-            ledger.enter_pulls(rows[step.actions > 0], now)
+            ledger.enter_pulls(ledger.rows_of(ids)[step.actions > 0], now)
             ledger = ledger._replace(step=now)
         if account is not None:
             spent = step.spec.budgets.costs[0, places, step.actions].sum(0)

@@ -204,24 +204,26 @@ def scheduled(
     raise InputError(f"{name} must be {wanted}, not of shape {array.shape}. There may be {steps}.")
 
 
-def initial_shares(initial: Numbers | None, shape: tuple[int, ...], names: Names) -> Any:
+def initial_shares(
+    initial: Numbers | None, shape: tuple[int, ...], names: Names, name: str = "initial"
+) -> Any:
     """Turn shares, numbers of arms, or the one state in which all arms start, into shares."""
     if initial is None:
         return None
     if isinstance(initial, str):
         states = names.states or tuple(map(str, range(shape[-1])))
-        initial = all_in(states.index(known_name(initial, states, "initial state")), shape[-1])
+        initial = all_in(states.index(known_name(initial, states, f"{name} state")), shape[-1])
     elif isinstance(initial, int | np.integer):
-        initial = all_in(whole_number("the initial state", initial, 0, shape[-1] - 1), shape[-1])
-    shares = spread("initial", numbers("initial", initial), shape)
+        initial = all_in(whole_number(f"the {name} state", initial, 0, shape[-1] - 1), shape[-1])
+    shares = spread(name, numbers(name, initial), shape)
     if not isinstance(shares, np.ndarray):
         return shares
-    require("initial", shares, (shares >= 0) & (shares < np.inf), "at least 0", names, -1)
+    require(name, shares, (shares >= 0) & (shares < np.inf), "at least 0", names, -1)
     totals = shares.sum(-1, keepdims=True)
     counts = (shares % 1 == 0).all(-1, keepdims=True) & (totals > 0)
     if (wrong := ~counts & (abs(totals - 1) > REFUSED_ROW_ERROR)).any():
         raise InputError(
-            f"initial sums to {totals[wrong][0]:.6g}. Give shares that sum to 1, or whole numbers of arms."
+            f"{name} sums to {totals[wrong][0]:.6g}. Give shares that sum to 1, or whole numbers of arms."
         )
     return shares / np.where(abs(totals - 1) > _ROUNDING, totals, 1)
 

@@ -1,6 +1,5 @@
 """Read today's list of real arms and their present states. It may be the history itself."""
 
-import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jaxrb.files import storage
 from jaxrb.files.cells.periods import LEEWAY, periods_between
 from jaxrb.files.cells.tables import Titles, title_word, warn_of_unread
 from jaxrb.files.cells.text import fold
+from jaxrb.files.logs.elapsed import ages_of, reading_of
 from jaxrb.files.logs.events import events_in
 from jaxrb.files.logs.history import (
     COLUMNS,
@@ -23,13 +23,13 @@ from jaxrb.files.logs.history import (
     pop_state_titles,
     read_table,
 )
+from jaxrb.files.logs.past_pulls import NO, YES, actions_in, past_in_columns, past_in_rows
 from jaxrb.files.logs.source import MISSING, Column, Source, numbers_in, opened
 from jaxrb.files.logs.state_columns import states_in
-from jaxrb.files.logs.time_column import Reading, counting_back, readings
 from jaxrb.files.models.preamble import on_line
 from jaxrb.model.base import Model, has_types
 from jaxrb.model.errors import InputError, known_name, warn
-from jaxrb.model.labels import action_labels, state_labels, type_labels
+from jaxrb.model.labels import state_labels, type_labels
 
 _COLUMNS = {role: COLUMNS[role] for role in ("id", "state", "action", "year")} | {
     "date": (*COLUMNS["date"], "last seen", "seen", "last date"),
@@ -50,9 +50,6 @@ _OF_RULES = {
     ),
     "past_pulls": ("past pulls", "pulls", "pulls so far", "calls", "past calls", "calls so far"),
 }
-_YES = ("yes", "y", "true", "1", "x", "done")
-_NO = ("no", "n", "false", "0", "missed")
-_NOT_KNOWN = ("?", "unknown", "n/a", "na")
 
 
 class Roster(NamedTuple):
@@ -118,18 +115,6 @@ def _request(source: Source, model: Model, titles: Titles) -> Request:
     return request.with_columns(states, features, events)
 
 
-def _reading(table: History, model: Model, role: str = "date") -> Reading:
-    """Read the dates. Of several readings, take the one in which they span the least time."""
-    found = [x for x in readings(table.columns[role].texts, None) if x.understood]
-    if not found:
-        raise InputError(
-            f"line {table.lines[0]}: {table.columns[role].cells[0]!r:.40} is not a date or a period."
-        )
-    if model._notes.counts_back and not found[0].in_days:
-        found = counting_back(found)
-    return min(found, key=lambda x: (x.is_unusual, np.nanmax(x.times) - np.nanmin(x.times)))
-
-
 def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
     """Keep each id's last row of a history. Also return the action in the row before that."""
     ids = table.columns["id"]
@@ -138,7 +123,7 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
         return table, None
     is_dated = "date" in table.columns
     if is_dated:
-        reading = _reading(table, model)
+        reading = reading_of(table, model)
         times = reading.times[table.columns["date"].codes]
     else:
         times = 1.0 * numbered_in_order(ids).codes
@@ -195,114 +180,6 @@ def _last_rows(table: History, model: Model) -> tuple[History, Column | None]:
     return table.at(last), taken
 
 
-def _ages(table: History, model: Model, today: str | None) -> Int[np.ndarray, " N"]:
-    """Count the periods since each arm was seen. One without a date gets the oldest age."""
-    if "date" not in table.columns:
-        raise InputError(
-            "the states are seen only on a pull, so the file needs a column 'date' of when each "
-            "was last seen."
-        )
-    return np.nan_to_num(_periods_since(table, model, today, "date"), nan=10**6).astype(int)
-
-
-def _period(model: Model, reading: Reading) -> Any:
-    """Return the length of the model's step, if it has one. A named one, such as "month", needs dates."""
-    period = model._notes.period
-    return None if isinstance(period, str) and not reading.in_days else period
-
-
-def _periods_since(
-    table: History, model: Model, today: str | None, role: str
-) -> Float[np.ndarray, " N"]:
-    """Count the periods from a column's dates to today. A blank gives NaN."""
-    reading = _reading(table, model, role)
-    if today is not None:
-        of_today = max(readings([today], reading.order), key=lambda x: x.understood)
-        now = of_today.times[0]
-        if np.isnan(now):
-            raise InputError(f"--today {today!r:.40} is not a date or a period.")
-        if of_today.in_days != reading.in_days:
-            raise InputError(
-                f"line {table.lines[0]}: {table.columns[role].cells[0]!r:.40} and --today {today!r:.40} must "
-                "both be dates, or both be numbered periods."
-            )
-    else:
-        now = datetime.date.today().toordinal() if reading.in_days else np.nanmax(reading.times) + 1
-        named = datetime.date.today().isoformat() if reading.in_days else f"period {now:g}"
-        warn(f"Today was taken to be {named}. --today gives another.")
-    if reading.in_days and model._notes.period is None:
-        raise InputError(
-            "the model does not say how long a step is. Give --period, as in --period week."
-        )
-    times = reading.times[table.columns[role].codes]
-    if len(late := np.flatnonzero(times >= now + reading.in_days)):
-        raise InputError(
-            f"line {table.lines[late[0]]}: its date is after today. Give today's with --today."
-        )
-    return periods_between(times, now, _period(model, reading) or 1.0)
-
-
-def _past_in_columns(table: History, model: Model, today: str | None) -> dict[str, Any]:
-    """Read the date of each arm's last pull and the number of its pulls, if the file has such columns."""
-    found = {}
-    if "past_pulls" in table.columns:
-        column = table.columns["past_pulls"]
-        found["past_pulls"] = numbers_in(
-            column, table.titles["past_pulls"], table.lines, table.delimiter
-        )
-    if "last_pull" not in table.columns:
-        return found
-    column = table.columns["last_pull"]
-    means_never = [fold(text) in (*MISSING, "never", "none", "-") for text in column.texts]
-    is_blank = np.array(means_never)[column.codes]
-    since = np.full(len(is_blank), np.nan)
-    if not is_blank.all():
-        dated = table.at(~is_blank)
-        since[~is_blank] = _periods_since(dated, model, today, "last_pull")
-    if len(unread := np.flatnonzero(np.isnan(since) & ~is_blank)):
-        line = table.lines[unread[0]]
-        raise InputError(f"line {line}: {column.cells[unread[0]]!r:.40} is not a date or a period.")
-    # A pull earlier in this same period counts as the latest that the rules know.
-    return found | {"since_pull": np.maximum(since, 1)}
-
-
-def _periods_ago(history: History, model: Model, today: str | None) -> Float[np.ndarray, " rows"]:
-    """Count the periods from each row to today or, if that is not given, to the latest row."""
-    if "date" not in history.columns:
-        ids = history.columns["id"]
-        place = numbered_in_order(ids).codes
-        rows_after = np.bincount(ids.codes)[ids.codes] - 1 - place
-        return 1.0 * (place if model._notes.counts_back else rows_after)
-    if today is not None:
-        return _periods_since(history, model, today, "date")
-    reading = _reading(history, model)
-    times = reading.times[history.columns["date"].codes]
-    distinct = np.unique(times[~np.isnan(times)])
-    period = _period(model, reading) or float(np.diff(distinct).min(initial=np.inf))
-    return periods_between(times, np.nanmax(times), period)
-
-
-def _past_in_rows(
-    history: History, last: History, model: Model, today: str | None
-) -> dict[str, Any]:
-    """Count the pulls of the arms whose `last` rows are given, from their whole history."""
-    actions = np.array(_taken(history.columns["action"], model, "?"))
-    is_pull = np.isin(actions, ["yes", *action_labels(model)[1:]])
-    ids = history.columns["id"]
-    ago = _periods_ago(history, model, today)
-    # If the latest rows have their actions already, then today is the period after them.
-    ago += (is_pull & (ago == 0)).any()
-    since = np.full(len(ids.texts), np.inf)
-    np.fmin.at(since, ids.codes[is_pull], ago[is_pull])
-    number = {name: code for code, name in enumerate(ids.texts)}
-    own = [number[name] for name in last.columns["id"].cells]
-    pulls = np.bincount(ids.codes[is_pull], minlength=len(since))
-    return {
-        "since_pull": np.where(since < np.inf, since, np.nan)[own],
-        "past_pulls": 1.0 * pulls[own],
-    }
-
-
 def _is_away(table: History) -> Bool[np.ndarray, " N"]:
     """Mark the arms that are not available today.
 
@@ -311,8 +188,8 @@ def _is_away(table: History) -> Bool[np.ndarray, " N"]:
     is_away = np.zeros(len(table.lines), bool)
     for role in {"available", "away"} & table.columns.keys():
         column = table.columns[role]
-        yes = (*_YES, role)
-        no = (*_NO, "away", "unavailable")
+        yes = (*YES, role)
+        no = (*NO, "away", "unavailable")
         words = [fold(text) for text in column.texts]
         if strays := [k for k, word in enumerate(words) if word not in (*yes, *no, "")]:
             line = table.lines[(column.codes == strays[0]).argmax()]
@@ -354,21 +231,6 @@ def _features(table: History, model: Model) -> dict[str, Any] | None:
     return found or None
 
 
-def _taken(column: Column, model: Model, otherwise: str | None = None) -> list[str]:
-    """Read what was really done. A cell is the label of an action, or says yes or no."""
-    words = (
-        {"": ""}
-        | dict.fromkeys(_YES, "yes")
-        | dict.fromkeys(_NO, "no")
-        | dict.fromkeys(_NOT_KNOWN, "?")
-    )
-    words |= {fold(label): label for label in action_labels(model)}
-    words |= {"": words.get("no action", "?")} if otherwise else {}
-    return column.rewritten(
-        [words.get(fold(text), otherwise or text) for text in column.texts]
-    ).cells.tolist()
-
-
 def read_roster(
     path: storage.PathLike,
     model: Model,
@@ -398,7 +260,7 @@ def read_roster(
         )
 
         column, states = _states(table, model)
-        ages = _ages(table, model, today) if model._notes.beliefs else None
+        ages = ages_of(table, model, today) if model._notes.beliefs else None
         if ages is not None:  # An arm that was never seen has the oldest belief.
             ages = np.where(states < 0, 10**6, ages)
             states = np.maximum(states, 0)
@@ -433,14 +295,14 @@ def read_roster(
             if (types < 0).any():
                 raise InputError(f"line {table.lines[types.argmin()]}: type is missing.")
         if (learns or model.rules) and "taken" in table.columns:
-            taken = _taken(table.columns["taken"], model)
+            taken = actions_in(table.columns["taken"], model)
         elif learns and earlier is not None:
-            taken = _taken(earlier.at(is_here), model, "?")
+            taken = actions_in(earlier.at(is_here), model, "?")
         ages = None if ages is None else ages[is_here]
         past = {}
         if model.rules and earlier is not None:
-            past = _past_in_rows(history, table, model, today)
-        past |= _past_in_columns(table, model, today)
+            past = past_in_rows(history, table, model, today)
+        past |= past_in_columns(table, model, today)
         return Roster(
             ids[is_here].tolist(),
             states[is_here],

@@ -45,10 +45,7 @@ def with_turnover(model: AnyModel, leaving: Numbers, entering: Numbers | str) ->
     chances = validation.numbers("leaving", leaving)
     chances = chances if chances.ndim else chances * np.ones(spec.num_states)
     chances = validation.spread("leaving", chances, spec.state_shape)
-    try:
-        shares = validation.initial_shares(entering, spec.state_shape, names)
-    except InputError as error:
-        raise InputError(str(error).replace("initial", "entering")) from None
+    shares = validation.initial_shares(entering, spec.state_shape, names, "entering")
     validation.check_given(entering=shares)
     assert shares is not None
     turnover = Turnover()
