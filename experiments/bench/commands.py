@@ -21,6 +21,7 @@ OF_A_PROGRAMME = (
     "report model.npz --arms {members}",
     "act model.npz today.csv --discount 0.95 --dry-run",
     "act model.npz today.csv --discount 0.95 --cooldown 4 --max-pulls 6 --dry-run",
+    "report model.npz --arms {members} --discount 0.95 --cooldown 4 --max-pulls 6",
 )
 OF_THE_EXAMPLES = ("compare outreach", "regret cohort")
 

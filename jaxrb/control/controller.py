@@ -16,7 +16,7 @@ from jaxrb.control.lessons import LastStep, moves_since, types_of
 from jaxrb.control.many_members import has_many_members, model_of_today
 from jaxrb.control.memory import Account, Memory
 from jaxrb.control.newcomers import with_newcomers
-from jaxrb.control.situation import Situation, Step, planned_from, with_pulls
+from jaxrb.control.situation import Situation, Step, planned_from, with_pulls, with_totals_left
 from jaxrb.files import storage
 from jaxrb.interface.cautions import warn_of_no_pulls
 from jaxrb.interface.registry import resolve
@@ -213,6 +213,8 @@ class Controller:
         types, states = np.divmod(given, size)
         if isinstance(self._policy, LPIndex) and has_many_members(model):
             planned = self._planned(given, pulls, context)
+            if spec_without_rules(model).budgets.is_total.any():
+                planned = with_totals_left(planned, self._account(given).spent, len(given))
             one_step, places = model_of_today(planned, given, ruled, context)
             self._decider = Decider(
                 self._policy, Situation(one_step), len(given), None, self._decider
@@ -314,7 +316,7 @@ class Controller:
         phase_name = model.phase_names[int(context.phase)] if model.phase_names else None
         decider, places, context, moves_seen = self._todays(given, ruled, pulls, context)
         account = None
-        if decider.situation.spec.budgets.is_total.any():
+        if spec_without_rules(model).budgets.is_total.any():
             account = self._account(given)
             context = context._replace(left=decider.left_of_totals(account.spent))
         rng = np.random.default_rng(np.random.SeedSequence(memory.seed, spawn_key=(self.steps,)))

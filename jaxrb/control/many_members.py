@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb.control.ledger import Crowd, Ruled
+from jaxrb.engine.assembly import pace_of
 from jaxrb.model.additions import Rules
 from jaxrb.model.base import (
     Model,
@@ -23,6 +24,7 @@ from jaxrb.model.base import (
     spec_without_rules,
     with_arrays,
 )
+from jaxrb.model.budgets import AT_MOST, TOTAL
 from jaxrb.model.counters import Counter, Counters, staying_and_replaced
 from jaxrb.model.errors import OK
 from jaxrb.model.members import of_types, representatives
@@ -57,9 +59,6 @@ def _entries_with_rules(model: Model) -> int:
 def has_many_members(model: Model) -> bool:
     """Say whether lp-index is to make a model's list in this way."""
     if model.fairness or model.num_types <= _MOST_SAMPLED or model.objective.is_continuous:
-        return False
-    spec = spec_without_rules(model)
-    if spec.budgets.is_total.any():
         return False
     if model.rules and _entries_with_rules(model) > _MOST_ENTRIES:
         return True
@@ -97,10 +96,9 @@ def _from_today(spec: Spec, context: Context) -> Spec:
     return spec.replace(schedule=schedule)
 
 
-def _prices_of_a_sample(
+def _sample_from_today(
     model: Model, places: Int[np.ndarray, " N"], ruled: Ruled, context: Context
-) -> Float[np.ndarray, "rows K"]:
-    """Return the prices of a plan's rows, from today on. Under a signal they follow today's phase alone."""
+) -> Spec:
     wanted = _SAMPLED_ENTRIES * model.num_types // _entries_with_rules(model)
     count = min(np.clip(wanted, _FEWEST_SAMPLED, _MOST_SAMPLED), len(places))
     types, states = np.divmod(places, model.num_states)
@@ -108,16 +106,28 @@ def _prices_of_a_sample(
     spec = _from_today(spec_of(of_types(model, sampled)), context)
     # Each sampled type starts as all the arms do. Otherwise too many might fall due together by chance.
     start = np.bincount(ruled.counter * model.num_states + states, minlength=spec.num_states)
-    spec = spec.replace(start=np.tile(start / len(places), (count, 1)))
-    has_a_signal = spec.schedule is not None and spec.schedule.is_signal
-    if spec.objective.steps > 1 and not has_a_signal and (rows := price_search.most_rows(spec)):
+    return spec.replace(start=np.tile(start / len(places), (count, 1)))
+
+
+def _plan(sample: Spec) -> tuple[Float[np.ndarray, "rows K"], Float[np.ndarray, " K"]]:
+    """Return the prices of a plan's rows, and the share of each budget that today may spend.
+
+    Under a signal the prices follow today's phase alone.
+    """
+    budgets = sample.budgets
+    has_a_signal = sample.schedule is not None and sample.schedule.is_signal
+    is_plain = sample.objective.steps > 1 and not has_a_signal and not budgets.is_total.any()
+    if is_plain and (rows := price_search.most_rows(sample)):
         with contextlib.suppress(Infeasible), one_blas_thread(), np.errstate(all="ignore"):
-            dual, _ = price_search.search(spec, rows, coldest=_TEMPERATURE)
-            return dual.origin / dual.units
-    solution = relax(spec.flat).solution
+            dual, _ = price_search.search(sample, rows, coldest=_TEMPERATURE)
+            return dual.origin / dual.units, np.ones(sample.num_budgets)
+    solution = relax(sample.flat).solution
     if solution.status[0] != OK:
         raise PolicyUndefined(f"The coming steps cannot be planned: {solution.status[0]}.")
-    return solution.prices[0]
+    if not budgets.is_total.any():
+        return solution.prices[0], np.ones(sample.num_budgets)
+    spare = np.maximum(budgets.amounts[0] - solution.spending[0].sum(0), 0)
+    return solution.prices[0], np.nan_to_num(pace_of(sample, solution.spending[0], spare)[0], nan=1)
 
 
 @jax.jit
@@ -200,11 +210,14 @@ def _must_be_pulled(crowd: Crowd, gains: Float[np.ndarray, " N"]) -> Bool[np.nda
 def model_of_today(
     model: Any, places: Int[np.ndarray, " N"], ruled: Ruled | None, context: Context
 ) -> tuple[Model, Int[np.ndarray, " N"]]:
-    """Return a fleet of one step with a type for each arm, and each arm's place in it."""
+    """Return a fleet of one step with a type for each arm, and each arm's place in it.
+
+    A total budget of the `model` must be what is left of it.
+    """
     if ruled is None:
         one_counter = Counters(Rules(), (Counter(),), ())
         ruled = Ruled(one_counter, np.zeros(len(places), int), None)
-    prices = _prices_of_a_sample(model, places, ruled, context)
+    prices, todays_shares = _plan(_sample_from_today(model, places, ruled, context))
     types, states = np.divmod(places, model.num_states)
     present, own = np.unique(types, return_inverse=True)
     values = _next_values(of_types(model, present), ruled.counters, prices, context)
@@ -231,7 +244,10 @@ def model_of_today(
     one_step = with_arrays(
         today,
         rewards=rewards,
-        budgets=amounts,
+        budgets=amounts * todays_shares,
+        budget=tuple(
+            AT_MOST if kind == TOTAL else kind for kind in spec_without_rules(today).budgets.kinds
+        ),
         horizon=1,
         terminal=after_resting,
         initial=np.eye(model.num_states)[states],

@@ -126,6 +126,13 @@ def planned_from(fleet: Model, first_counts: list[int], arms: int) -> Model:
     return with_amounts(fleet.replace(initial=start), spec.budgets.amounts * scale)
 
 
+def with_totals_left(fleet: Model, spent: list[float], arms: int) -> Model:
+    """Take what so many arms have spent off a fleet's total budgets."""
+    budgets = spec_without_rules(fleet).budgets
+    used = np.where(budgets.is_total, spent, 0) / arms
+    return with_amounts(fleet, np.maximum(budgets.amounts - used, 0))
+
+
 def with_pulls(model: Model, pulls: Numbers, arms: int, context: Context) -> Model:
     """Return the model to plan on, if there are so many pulls for so many arms at this step.
 

@@ -110,3 +110,18 @@ def test_max_wait_leaves_room_for_a_groups_floor_at_every_step():
     pulls = np.array([list(x.values()) for x in lists]) == "pull"
     assert pulls[:, ::3].any(1).all() and pulls.sum(1).max() <= 4
     assert all(programmes.obeys(own, max_wait=4) for own in pulls.T)
+
+
+def test_many_members_spread_a_total_as_the_whole_lp_does(monkeypatch):
+    model = jaxrb.with_rules(members(30, budgets=[1.0], budget="total", horizon=4), cooldown=1)
+
+    def pulls_by_day():
+        controller = jaxrb.Controller(model, "lp-index")
+        days = [controller.act(range(30), (np.arange(30) + day) % 2) for day in range(4)]
+        assert controller.spent == [30]
+        return [list(day.values()).count("pull") for day in days]
+
+    whole = pulls_by_day()
+    for name, value in {"_MOST_SAMPLED": 29, "_MOST_ENTRIES": 0}.items():
+        monkeypatch.setattr(many_members, name, value)
+    np.testing.assert_allclose(pulls_by_day(), whole, atol=3)

@@ -6,9 +6,7 @@ import numpy as np
 
 from jaxrb.files.cells.text import fold
 from jaxrb.files.logs.elapsed import periods_ago, periods_since
-from jaxrb.files.logs.history import (
-    History,
-)
+from jaxrb.files.logs.history import History
 from jaxrb.files.logs.source import MISSING, Column, numbers_in
 from jaxrb.model.base import Model
 from jaxrb.model.errors import InputError
