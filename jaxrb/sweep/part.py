@@ -15,6 +15,7 @@ from jaxrb.model.base import Model, fields_of, spec_of, stacked
 from jaxrb.model.errors import InputError
 from jaxrb.model.fields import Role
 from jaxrb.model.sparse import SparseMoves
+from jaxrb.model.sparse_kernel import SparseKernel
 from jaxrb.policies.protocol import Policy
 from jaxrb.policies.tuned import Setting
 from jaxrb.results.precision import pilot
@@ -64,10 +65,9 @@ def _kind(model: Model | None) -> object:
         return None
     shapes = tuple(getattr(x, "shape", None) for x in fields_of(model, Role.ARRAY).values())
     settings = tuple(fields_of(model, Role.SETTING, Role.MEANING, Role.ADDITION).values())
-    # Rules can make a model sparse too.
-    moves = (
-        model.transitions if model.rules is None else getattr(spec_of(model).kernel, "moves", None)
-    )
+    moves = model.transitions
+    if model.rules is not None and isinstance(kernel := spec_of(model).kernel, SparseKernel):
+        moves = kernel.moves
     shared = moves if isinstance(moves, SparseMoves) else None
     return type(model), shapes, settings, model.states, model.phase_names, shared
 

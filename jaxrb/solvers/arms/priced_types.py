@@ -15,9 +15,8 @@ from jaxrb.solvers.arms.priced import SolverError, invert_each
 
 # A policy with several classes is valued with this discount rate, which ranks them by their gains.
 _LEAK = 1e-12
-_ENTRIES_AT_ONCE = (
-    500_000  # The types are evaluated in groups that have about so many probabilities.
-)
+# The types are evaluated in groups that have about so many probabilities.
+_ENTRIES_AT_ONCE = 500_000
 _ROUNDING = 4 * np.finfo(float).eps
 
 
