@@ -65,7 +65,7 @@ def _kind(model: Model | None) -> object:
         return None
     shapes = tuple(getattr(x, "shape", None) for x in fields_of(model, Role.ARRAY).values())
     settings = tuple(fields_of(model, Role.SETTING, Role.MEANING, Role.ADDITION).values())
-    moves = model.transitions
+    moves: object = model.transitions
     if model.rules is not None and isinstance(kernel := spec_of(model).kernel, SparseKernel):
         moves = kernel.moves
     shared = moves if isinstance(moves, SparseMoves) else None
