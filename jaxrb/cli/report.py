@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _FEWEST_STEPS = 1000
 _MOST_STEPS = 10_000
 _ARM_STEPS = 3_000_000
-_RUNS_OF_A_SAMPLE = 100  # More would only measure the sample of types more exactly.
+_RUNS_OF_A_SAMPLE = 100  # More runs would not reduce the error that comes from sampling the types.
 
 
 def _usual_steps(model: "Model", arms: int) -> int:

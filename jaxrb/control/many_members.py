@@ -41,9 +41,10 @@ _MOST_ENTRIES = 5_000_000
 _SAMPLED_ENTRIES = 2_000_000
 _FEWEST_SAMPLED = 80
 _MOST_SAMPLED = 600
-# These are pairs of a state and an action, over all the rows of a plan.
+# These are pairs of a state and an action, over all the steps of a plan.
 _MOST_CELLS_IN_A_REPORT = 8_000_000
 _SAMPLED_CELLS = 1_500_000
+# The LP of the long run, and that of a discount, take about as long as a plan of so many steps.
 _ROWS_OF_THE_LONG_RUN = 8
 _ROWS_OF_A_DISCOUNT = 32
 # The long run is planned so many steps ahead, and a discount until the rest has this little weight.
@@ -66,7 +67,7 @@ def has_many_members(model: Model) -> bool:
 
 
 def stand_in(model: Model, arms: int) -> Model:
-    """Return a sample of the members if all of them would take a report too long, and else the model."""
+    """Return the model for a report: a sample of the members if the whole LP would take too long."""
     if not has_many_members(model):
         return model
     spec = spec_of(model)

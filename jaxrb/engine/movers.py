@@ -50,7 +50,7 @@ class Mover(abc.ABC):
 
     def tables(self, transitions: Float[HostOrDevice, "B C A S"]) -> PyTree:
         """Precompute what `move` needs from each instance's transitions."""
-        return alias.alias_table(transitions.reshape(len(transitions), -1, self.size))
+        return alias.alias_table(transitions.reshape(len(transitions), -1, transitions.shape[-1]))
 
     @abc.abstractmethod
     def populate(self, first: Int[HostOrDevice, " C"], key: PRNGKeyArray) -> Any:

@@ -114,7 +114,7 @@ class SparseJumpMover(JumpMover):
 
 @dataclasses.dataclass(frozen=True)
 class FactoredListMover(ArmListMover):
-    """Holds each arm's place. It draws the plain state from the user's own rows, and looks the counter up.
+    """Moves listed arms under rules. It draws the user's state, and looks up the next counter.
 
     Attributes:
         following: As in `FactoredKernel`.
@@ -124,9 +124,6 @@ class FactoredListMover(ArmListMover):
 
     def rows(self, kernel: FactoredKernel) -> HostOrDevice:
         return kernel.chances
-
-    def tables(self, transitions: Any) -> PyTree:
-        return alias.alias_table(transitions.reshape(len(transitions), -1, transitions.shape[-1]))
 
     def move(self, tables: PyTree, population: Array, actions: Array, pair: noise.Words) -> Array:
         def divided(number: Array, divisor: int) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ import functools
 import math
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
@@ -20,19 +19,20 @@ from jaxrb.model.errors import InputError
 from jaxrb.model.kernel import Exits, Kernel, Outcomes, of_some_types
 from jaxrb.model.records import STATIC, Record, pytree
 from jaxrb.model.sparse import Matrix
-from jaxrb.sampling.lanes import array_module, contract
+from jaxrb.sampling.lanes import array_module, contract, matrix_product
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class FactoredKernel(Record):
-    """The moves of T types of arm, each among M counters times S plain states, in discrete time.
+    """The moves of T types of arm, whose state is one of M counters and one of the user's S states.
 
     Attributes:
-        chances: For each of the T S plain places and each action, the chance of each of W outcomes. The first
-            S are the next states of an arm that stays. With turnover, S more are those of a newcomer.
+        chances: For each type, each of the user's states and each action, the chance of each outcome. The
+            first S outcomes are the next states of an arm that stays. With turnover, S more are the states
+            of a newcomer who replaces it.
         following: For each counter, the next one after each action.
-        plain_states: The number S.
+        plain_states: The number of the user's states, S.
     """
 
     chances: Float[HostOrDevice, "*B plain A W"]
@@ -109,7 +109,7 @@ class FactoredKernel(Record):
 
     @property
     def written_out(self) -> Kernel:
-        """The same moves with every entry. JAX's arrays are not kept, since they may be traced."""
+        """The same moves as a dense `Kernel`. It is cached unless JAX could be tracing them."""
         return self._multiplied_once if isinstance(self.chances, np.ndarray) else self._multiplied()
 
     @property
@@ -145,18 +145,16 @@ class FactoredKernel(Record):
         return np.einsum("...saw,msaw->...msa", self._by_type, stays).reshape(self._cells)
 
     def expected(self, values: Float[HostOrDevice, "*B C"]) -> Float[HostOrDevice, "*B C A"]:
-        xp = array_module(values, self.chances)
-        multiplied = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
         size = self.plain_states
         by_counter = values.reshape(*self._batch, -1, len(self.following), size)
         by_action = []
         for action, following in enumerate(np.transpose(self.following)):
             chances = self._by_type[..., action, :].swapaxes(-1, -2)
-            means = multiplied(by_counter[..., following, :], chances[..., :size, :])
+            means = matrix_product(by_counter[..., following, :], chances[..., :size, :])
             if chances.shape[-2] > size:
-                means += multiplied(by_counter[..., :1, :], chances[..., size:, :])
+                means += matrix_product(by_counter[..., :1, :], chances[..., size:, :])
             by_action.append(means)
-        return xp.stack(by_action, -1).reshape(self._cells)
+        return array_module(*by_action).stack(by_action, -1).reshape(self._cells)
 
     def forward(self, occupancy: Float[HostOrDevice, "... C A"]) -> Float[HostOrDevice, "... C"]:
         by_type = self._by_type.reshape(-1, *self._by_type.shape[-4:])

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
@@ -11,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrb.model import continuous
 from jaxrb.model.arrays import HostOrDevice
 from jaxrb.model.records import Record, pytree
-from jaxrb.sampling.lanes import array_module, contract
+from jaxrb.sampling.lanes import contract, matrix_product
 
 
 class Outcomes(NamedTuple):
@@ -72,7 +71,7 @@ class Kernel(Record):
 
     @property
     def written_out(self) -> Self:
-        """The same moves as a `Kernel` with every entry, which this one is."""
+        """The same moves as a dense `Kernel`. This one is dense already."""
         return self
 
     @property
@@ -87,7 +86,7 @@ class Kernel(Record):
 
     @property
     def size(self) -> int:
-        """The number of chances that a planner holds, for the whole batch."""
+        """The number of entries of `dense` in the whole batch. A sparse kernel counts its non-zero ones."""
         return self.dense.size
 
     @property
@@ -133,10 +132,7 @@ class Kernel(Record):
         *batch, places, choices, size = self.dense.shape
         rows = self.rows.reshape(*batch, -1, size * choices, size)
         by_type = occupancy.reshape(*batch, -1, places // size, size * choices).swapaxes(-3, -2)
-        if array_module(rows, by_type) is np:
-            arriving = by_type @ rows
-        else:
-            arriving = jnp.matmul(by_type, rows, precision="highest")
+        arriving = matrix_product(by_type, rows)
         return arriving.swapaxes(-3, -2).reshape(occupancy.shape[:-1])
 
     def chains(self, policy: Float[np.ndarray, "*B C A"]) -> Float[np.ndarray, "M S S"]:

@@ -360,7 +360,7 @@ class Spec(Record):
         )
 
     def written_out(self) -> Self:
-        """Hold every entry of the transitions, as a derivative in each of them needs."""
+        """Return the same model with a dense kernel, which derivatives in the transitions need."""
         return self.replace(kernel=self.kernel.written_out)
 
     def normalised(self) -> Self:

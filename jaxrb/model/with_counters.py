@@ -78,7 +78,7 @@ def check_size(plain: Spec, count: int) -> None:
 
 
 def with_counters(plain: Spec, counters: Counters, turnover: Turnover | None) -> Spec:
-    """Describe a model by its own states, given its description by the user's."""
+    """Return the `Spec` whose states include the rules' counter, given the `Spec` without rules."""
     check_size(plain, len(counters))
     size = plain.num_states
 

@@ -235,6 +235,13 @@ def contract(subscripts: str, *arrays: Any) -> Any:
     return jnp.einsum(subscripts, *arrays, precision="highest")
 
 
+def matrix_product(left: Any, right: Any) -> Any:
+    """Multiply stacks of matrices in NumPy or in JAX, at the same precision as `contract`."""
+    if array_module(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision="highest")
+
+
 def at_step(array: Shaped[Any, "H ..."], step: Any) -> Shaped[Any, "..."]:
     """Return an array's row for this step. Past the end, return its last row."""
     if len(array) == 1:

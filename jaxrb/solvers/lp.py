@@ -115,7 +115,7 @@ def _one_by_one(spec: Spec) -> Solution:
 
 @contextlib.contextmanager
 def keeping_the_first() -> Iterator[None]:
-    """Let all the code in a block share the first LP that it solves, as the parts of a report do."""
+    """Keep the first LP that a block solves, and reuse its solution whenever the same LP comes again."""
     token = _KEPT.set([])
     try:
         yield

@@ -10,7 +10,9 @@ from jaxtyping import Float, Int
 
 from jaxrb.model.sparse import Matrix
 
-_PRODUCTS_WORTH_A_SELECTION = 300_000  # Selecting rows of a sparse matrix takes as long as so many.
+_PRODUCTS_WORTH_A_SELECTION = (
+    300_000  # With fewer, selecting the rows would cost more than it saves.
+)
 _FEW_CELLS = 0.3  # This is a share of all the cells.
 
 
